@@ -1,0 +1,59 @@
+"""Least-cost multistage expansion planning for pandapower distribution grids."""
+
+from pp_expansion.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
+from pp_expansion.horizon import Horizon
+from pp_expansion.kinds.capacitor import create_candidate_capacitor, create_candidate_capacitors
+from pp_expansion.kinds.compressed_air import CompressedAirPlant, create_candidate_compressed_air
+from pp_expansion.kinds.demand_response import (
+    create_candidate_demand_response,
+    create_candidate_demand_responses,
+)
+from pp_expansion.kinds.dg import create_candidate_dg, create_candidate_dgs
+from pp_expansion.kinds.evcs import create_candidate_evcs, create_candidate_evcss, set_ev_demand
+from pp_expansion.kinds.line import (
+    create_candidate_line,
+    create_candidate_line_upgrade,
+    create_candidate_line_upgrades,
+    create_candidate_lines,
+)
+from pp_expansion.kinds.regulator import create_candidate_regulator, create_candidate_regulators
+from pp_expansion.kinds.storage import create_candidate_storage, create_candidate_storages
+from pp_expansion.kinds.substation import create_candidate_substation, create_candidate_substations
+from pp_expansion.kinds.trafo import create_candidate_trafo, create_candidate_trafos
+from pp_expansion.tables.forecast import set_forecast
+from pp_expansion.write.undo import clear_plan
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CompressedAirPlant",
+    "ExpansionError",
+    "Horizon",
+    "InvalidInput",
+    "NoPlanFound",
+    "PlanningInfeasible",
+    "clear_plan",
+    "create_candidate_capacitor",
+    "create_candidate_capacitors",
+    "create_candidate_compressed_air",
+    "create_candidate_demand_response",
+    "create_candidate_demand_responses",
+    "create_candidate_dg",
+    "create_candidate_dgs",
+    "create_candidate_evcs",
+    "create_candidate_evcss",
+    "create_candidate_line",
+    "create_candidate_line_upgrade",
+    "create_candidate_line_upgrades",
+    "create_candidate_lines",
+    "create_candidate_regulator",
+    "create_candidate_regulators",
+    "create_candidate_storage",
+    "create_candidate_storages",
+    "create_candidate_substation",
+    "create_candidate_substations",
+    "create_candidate_trafo",
+    "create_candidate_trafos",
+    "set_ev_demand",
+    "set_forecast",
+]

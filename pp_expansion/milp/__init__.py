@@ -1,0 +1,1 @@
+"""The planning problem as a Pyomo model, and the solvers that take it."""

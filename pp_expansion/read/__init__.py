@@ -1,0 +1,1 @@
+"""From a pandapower net and a horizon to a Problem."""

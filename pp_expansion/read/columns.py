@@ -1,0 +1,56 @@
+"""pandapower's own columns, with the defaults that hold where they are missing."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+MIN_VM_PU, MAX_VM_PU = 0.9, 1.1
+
+
+def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
+    if column not in table:
+        return np.full(len(table), default)
+    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(table: pd.DataFrame, column: str, default: bool | np.ndarray = False) -> np.ndarray:
+    values = numbers(table, column)
+    return np.where(np.isnan(values), default, values != 0)
+
+
+def texts(table: pd.DataFrame, column: str) -> list[str]:
+    if column not in table:
+        return [""] * len(table)
+    return [value if isinstance(value, str) else "" for value in table[column]]
+
+
+def cell(cells: dict[str, Any], column: str, default: Any) -> Any:
+    """One cell of a row given as a dict."""
+    value = cells.get(column)
+    return default if value is None or pd.isna(value) else value
+
+
+def voltage_limits(net: pandapowerNet) -> tuple[np.ndarray, np.ndarray]:
+    """Lowest and highest voltage of each bus in pu; 0 and 2 are pandapower's placeholders."""
+    low, high = numbers(net.bus, "min_vm_pu", 0.0), numbers(net.bus, "max_vm_pu", 2.0)
+    return np.where(low == 0, MIN_VM_PU, low), np.where(high == 2, MAX_VM_PU, high)
+
+
+def loading_limits(table: pd.DataFrame) -> np.ndarray:
+    """Highest loading of each line or transformer in percent."""
+    limits = numbers(table, "max_loading_percent", 0.0)
+    return np.where(limits == 0, 100.0, limits)
+
+
+def active(net: pandapowerNet, table: str) -> np.ndarray:
+    """Which rows of a one-bus table take part in the power flow."""
+    rows = net[table]
+    return (
+        flags(rows, "in_service", True)
+        & rows["bus"].isin(net.bus.index[flags(net.bus, "in_service")]).to_numpy()
+    )

@@ -1,0 +1,1 @@
+"""Compiled radial power flow, and the local search built on it."""

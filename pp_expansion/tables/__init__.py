@@ -1,0 +1,1 @@
+"""The tables that this package adds to a net: their declaration, creation and checks."""

@@ -1,0 +1,1 @@
+"""From a Decision back to pandapower nets, checked with runpp."""
