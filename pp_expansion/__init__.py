@@ -20,6 +20,8 @@ from pp_expansion.kinds.regulator import create_candidate_regulator, create_cand
 from pp_expansion.kinds.storage import create_candidate_storage, create_candidate_storages
 from pp_expansion.kinds.substation import create_candidate_substation, create_candidate_substations
 from pp_expansion.kinds.trafo import create_candidate_trafo, create_candidate_trafos
+from pp_expansion.planning import build_model, plan
+from pp_expansion.result import Result
 from pp_expansion.tables.forecast import set_forecast
 from pp_expansion.write.undo import clear_plan
 
@@ -32,6 +34,8 @@ __all__ = [
     "InvalidInput",
     "NoPlanFound",
     "PlanningInfeasible",
+    "Result",
+    "build_model",
     "clear_plan",
     "create_candidate_capacitor",
     "create_candidate_capacitors",
@@ -54,6 +58,7 @@ __all__ = [
     "create_candidate_substations",
     "create_candidate_trafo",
     "create_candidate_trafos",
+    "plan",
     "set_ev_demand",
     "set_forecast",
 ]

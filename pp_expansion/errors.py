@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 _FAULTS_SHOWN = 40
 
@@ -35,12 +36,28 @@ class InvalidInput(ExpansionError, ValueError):
         return "\n".join(lines)
 
 
-class PlanningInfeasible(ExpansionError):
-    """It is proven that no plan with these candidates keeps the limits."""
+class _NoPlan(ExpansionError):
+    result: Any = None
 
 
-class NoPlanFound(ExpansionError):
-    """No valid plan was found in the time allowed. One may still exist."""
+class PlanningInfeasible(_NoPlan):
+    """It is proven that no plan with these candidates keeps the limits.
+
+    Attributes
+    ----------
+    result : Result
+        The plan that came closest, with its ``violations``.
+    """
+
+
+class NoPlanFound(_NoPlan):
+    """No valid plan was found in the time allowed. One may still exist.
+
+    Attributes
+    ----------
+    result : Result
+        The plan that came closest, with its ``violations``.
+    """
 
 
 class Faults:

@@ -87,6 +87,7 @@ INVESTMENT = record(
     site="i8",  # the investment that this one needs first, or -1
     is_site="?",
     edge="i8",  # or -1
+    slot="i8",  # options of an edge with the same slot exclude each other
 )
 PROFILE = record(
     # Per built unit, as injection: p in [p_min, p_max] and q - q_per_p·p in [q_min, q_max].
@@ -95,6 +96,7 @@ PROFILE = record(
     q_min="f8",
     q_max="f8",
     q_per_p="f8",
+    s_peak="f8",  # largest apparent power, also among the points merged into this one
     price="f8",  # per MWh injected
     weight="f8",  # present hours at which that price counts
     schedule="f8",  # the p that the search uses for a device whose points depend on each other, else NaN
@@ -114,6 +116,9 @@ class Operating(Protocol):
     def variable(self, high: float, integer: bool = False) -> Any: ...
 
     def require(self, relation: Any) -> None: ...
+
+    def prefer_less(self, power: Any) -> None:
+        """Break ties of an exact dispatch towards less of this power."""
 
 
 @dataclass(frozen=True)
@@ -139,6 +144,11 @@ class Device:
 
     coupled: ClassVar[bool] = False
     """True if `constrain` ties the points of a cycle together."""
+
+    @property
+    def label(self) -> str:
+        """Its kind in the result's dispatch table."""
+        return self.kind if self.cost_item == "fuel" else self.cost_item
 
     def constrain(self, operating: Operating) -> None:
         """State what the profile cannot. Kinds override this."""
@@ -230,6 +240,9 @@ class Decision:
     """(T, C) units built by the stage."""
     closed: np.ndarray
     """(T, edges)"""
+
+    def in_stage(self, stage: int) -> Decision:
+        return Decision(self.units[stage : stage + 1], self.closed[stage : stage + 1])
 
     def key(self) -> bytes:
         return self.units.astype(np.int64).tobytes() + self.closed.astype(bool).tobytes()

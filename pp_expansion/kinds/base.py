@@ -64,8 +64,12 @@ class Kind:
             share = (1 if element.table == "sgen" else -1) * element.units / total
             set_power(net, element, share * p_mw, share * q_mvar)
 
+    def describe(self, row: Row) -> str:
+        """Say in a few words what one unit of a row is."""
+        return f"{self.name} at bus {row.bus}"
+
     def mark(self, net: pandapowerNet, table: str, indices: Any, builds: list[Build]) -> None:
-        """Mark new rows with their year and candidate. clear_plan removes every marked row."""
+        """Mark new rows with their year and candidate."""
         values = ([b.year for b in builds], [self.name] * len(builds), [b.row.index for b in builds])
         for column, cells in zip(MARKS, values, strict=True):
             if column not in net[table]:

@@ -78,6 +78,9 @@ class Capacitor(Kind):
                 )
             )
 
+    def describe(self, row: Row) -> str:
+        return f"{row.q_mvar:g} Mvar module at bus {row.bus}"
+
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []
         for build in builds:

@@ -77,6 +77,9 @@ class DemandResponse(Kind):
                 Device(self.name, (TABLE.name, row.index), reader.grid.node_of[row.bus], profile, investment)
             )
 
+    def describe(self, row: Row) -> str:
+        return f"smart meters for {100 * row.penetration:g} % of the load at bus {row.bus}"
+
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = [
             pp.create_load(net, b.row.bus, 0.0, name=self.label(b), type="demand_response") for b in builds

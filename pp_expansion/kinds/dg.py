@@ -140,6 +140,9 @@ class Generation(Kind):
             element, node = ("sgen", int(sgen.index[at])), reader.grid.node_of[sgen.bus.iloc[at]]
             reader.add_device(Device(self.name, element, node, profile, cost_item="curtailment"))
 
+    def describe(self, row: Row) -> str:
+        return f"{row.p_mw:g} MW {row.technology} at bus {row.bus}"
+
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = [
             pp.create_sgen(

@@ -120,6 +120,9 @@ class ChargingStation(Kind):
             element, node = (TABLE.name, row.index), reader.grid.node_of[row.bus]
             reader.add_device(Device(self.name, element, node, profile, investment, pool=pool))
 
+    def describe(self, row: Row) -> str:
+        return f"{1000 * row.p_mw:g} kW charger at bus {row.bus}"
+
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = [
             pp.create_load(

@@ -115,6 +115,8 @@ class Line(Kind):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
             old = None if row.line is None else ("line", row.line)
+            if old and reader.is_dead(old, TABLE.name, row):
+                continue
             cells = _cells(reader.net, row, grid.rows[old] if old else {})
             buses = (cells["from_bus"], cells["to_bus"])
             corridor = grid.corridor_of[old] if old else grid.bundle("line", buses)
@@ -123,6 +125,12 @@ class Line(Kind):
             branch = grid.make_branch("line", (TABLE.name, row.index), buses, cells)
             investment = reader.investments.add(self.name, row)
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
+
+    def describe(self, row: Row) -> str:
+        circuits = f"{row.parallel} x " * (row.parallel > 1) + row.std_type
+        if row.line is None:
+            return f"{circuits} from bus {row.from_bus} to bus {row.to_bus}, {row.length_km:.3g} km"
+        return f"{circuits} {'beside' if row.mode == 'add' else 'in place of'} line {row.line}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         rows = [build.row for build in builds]
@@ -153,9 +161,8 @@ class Line(Kind):
             net.line.loc[indices, "switchable"] = [old.get("switchable", True) for old in olds]
         self.mark(net, "line", indices, builds)
         add_switches(self, net, "line", [(i, b.row.line, b) for i, b in zip(indices, builds, strict=True)])
-        net.line.loc[
-            [row.line for row in rows if row.line is not None and row.mode != "add"], "in_service"
-        ] = False
+        replaced = [row.line for row in rows if row.line is not None and row.mode != "add"]
+        net.line.loc[replaced, net.line.columns.intersection(["in_service", "switchable"])] = False
         return [("line", int(index)) for index in indices]
 
 
@@ -180,10 +187,6 @@ def _fault(reader: Reader, row: Row) -> str | None:
         old = grid.rows["line", row.line]
         if {row.from_bus, row.to_bus} - {None, old["from_bus"], old["to_bus"]}:
             return f"from_bus and to_bus are not the ends of line {row.line}. Leave them empty in an upgrade."
-        if ("line", row.line) not in grid.corridor_of:
-            return (
-                f"line {row.line} can never carry power: it is out of service, or its ends are dead or fused."
-            )
         return None
     if empty := [name for name in (*_ROUTE, "length_km") if getattr(row, name) is None]:
         return f"{empty[0]} is empty or NaN. A new route needs from_bus, to_bus and length_km; an upgrade needs line."

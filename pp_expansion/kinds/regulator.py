@@ -58,8 +58,8 @@ class Regulator(Kind):
             element = ("line", row.line) if row.route is None else _offered_on_route(reader, row.route)
             if element is None and not row.must_build:
                 continue
-            if element not in grid.corridor_of:
-                reader.faults.add(TABLE.name, row.index, "its line or route can never carry power.")
+            element = element or ("candidate_line", row.route)
+            if reader.is_dead(element, TABLE.name, row):
                 continue
             corridor, line = grid.corridor_of[element], grid.branch_of[element]
             branches = [
@@ -83,6 +83,9 @@ class Regulator(Kind):
             tap = Tap(end, row.range_percent / 100 / row.steps, -row.steps, row.steps)
             booster = Booster(_VK_PERCENT / 100 / row.sn_mva, tap)
             corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
+
+    def describe(self, row: Row) -> str:
+        return f"range of {row.range_percent:g} % at bus {row.bus}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []

@@ -101,6 +101,7 @@ class StorageDevice(Device):
             operating.require(p == delivered - drawn)
             operating.require(drawn / charging_mw + delivered / discharging_mw <= units)
             if operating.exact:
+                operating.prefer_less(drawn + delivered)
                 is_charging = operating.variable(1, integer=True)
                 operating.require(drawn <= charging_mw * operating.max_units * is_charging)
                 operating.require(delivered <= discharging_mw * operating.max_units * (1 - is_charging))
@@ -194,6 +195,9 @@ class Storage(Kind):
             reservoir = Reservoir(usable, efficiencies[0], 1 / efficiencies[1])
             units.append((("storage", index), cells["bus"], -1, (charging, discharging, (reservoir,))))
         return units
+
+    def describe(self, row: Row) -> str:
+        return f"{row.p_mw:g} MW, {row.e_mwh:.3g} MWh at bus {row.bus}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = []

@@ -59,6 +59,9 @@ class Substation(Kind):
             infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint)
             corridor.options.append(Option(reader.investments.add(self.name, row), "capacity", infeed))
 
+    def describe(self, row: Row) -> str:
+        return f"{row.sn_mva:g} MVA {'new infeed' if row.reinforces is None else 'more'} at bus {row.bus}"
+
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []
         for build in builds:

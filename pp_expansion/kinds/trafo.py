@@ -79,6 +79,8 @@ class Trafo(Kind):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
             buses, old = (row.hv_bus, row.lv_bus), None if row.replaces is None else ("trafo", row.replaces)
+            if old and reader.is_dead(old, TABLE.name, row):
+                continue
             corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
             neighbour = old or next((member.element for member in corridor.members), None)
             # Kept on the row, so that what is built is what was modelled.
@@ -90,6 +92,12 @@ class Trafo(Kind):
             branch = grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells)
             investment = reader.investments.add(self.name, row)
             reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
+
+    def describe(self, row: Row) -> str:
+        what = f"{row.parallel} x " * (row.parallel > 1) + row.std_type + " with tap changer" * row.oltc
+        if row.replaces is None:
+            return f"{what} from bus {row.hv_bus} to bus {row.lv_bus}"
+        return f"{what} in place of trafo {row.replaces}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = []
@@ -160,6 +168,4 @@ def _fault(reader: Reader, row: Row) -> str | None:
         old = grid.rows["trafo", row.replaces]
         if (old["hv_bus"], old["lv_bus"]) != (row.hv_bus, row.lv_bus):
             return f"replaces trafo {row.replaces}, whose hv_bus and lv_bus are {old['hv_bus']} and {old['lv_bus']}."
-        if ("trafo", row.replaces) not in grid.corridor_of:
-            return f"replaces trafo {row.replaces}, which is out of service. Leave replaces empty."
     return None

@@ -47,6 +47,10 @@ def loading_limits(table: pd.DataFrame) -> np.ndarray:
     return np.where(limits == 0, 100.0, limits)
 
 
+def element_tables(net: pandapowerNet) -> list[str]:
+    return [name for name, table in net.items() if isinstance(table, pd.DataFrame) and f"res_{name}" in net]
+
+
 def active(net: pandapowerNet, table: str) -> np.ndarray:
     """Which rows of a one-bus table take part in the power flow."""
     rows = net[table]

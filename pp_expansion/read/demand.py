@@ -87,7 +87,7 @@ class Demand:
         for table, rows in self._tables.items():
             if table in _WITH_POWER_COLUMNS:
                 power = self._unscaled(table, year, scenario)
-                columns = {"p_mw": power.real, "q_mvar": power.imag}
+                columns = {"p_mw": power.real, "q_mvar": power.imag, "scaling": numbers(rows, "scaling", 1.0)}
             elif table != "ward":
                 factor = self._growth(table, year) * self._scenario_factors(table, scenario).real
                 columns = {"scaling": numbers(rows, "scaling", 1.0) * factor}

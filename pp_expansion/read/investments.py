@@ -26,6 +26,7 @@ class Investment:
     site: int = -1
     is_site: bool = False
     edge: int = -1
+    slot: int = 0
 
     @property
     def name(self) -> str:

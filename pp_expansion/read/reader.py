@@ -49,7 +49,20 @@ class Reader:
         profile = np.zeros(len(self.points), PROFILE)
         for name, value in ({"weight": self.points["weight"], "schedule": np.nan} | values).items():
             profile[name] = value
+        p, q = (np.maximum(-profile[f"{power}_min"], profile[f"{power}_max"]) for power in "pq")
+        profile["s_peak"] = np.hypot(p, q + np.abs(profile["q_per_p"]) * p)
         return profile
+
+    def is_dead(self, element: Element, table: str, row: Row) -> bool:
+        """Whether a candidate's line or transformer can never carry power, which is then reported."""
+        if element in self.grid.corridor_of:
+            return False
+        reason = f"{element[0]} {element[1]} can never carry power: it is out of service, or its ends are dead or fused."
+        if row.must_build:
+            self.faults.add(table, row.index, f"must_build is set, but {reason}")
+        else:
+            self.notes.append(f"{table} {row.index} is not used, because {reason}")
+        return True
 
     def add_device(self, device: Device) -> None:
         if self.grid.nodes["has_zip"][device.node]:

@@ -181,16 +181,20 @@ def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
     for number, corridor in enumerate(grid.edges):
         first, first_option = len(variants), len(options)
         variants += make_variants(corridor, limits)
-        for option in corridor.options:
-            options.append(option.investment)
-            investments.items[option.investment].edge = number
+        options += [option.investment for option in corridor.options]
+        for slot, bits in enumerate(corridor.slots()):
+            for bit in bits:
+                item = investments.items[corridor.options[bit].investment]
+                item.edge, item.slot = number, slot
         is_new = not corridor.members
         # Between two dead buses a closed line carries nothing without being switched.
         pays = not is_new and corridor.ends[0] >= 0 and any(always_live[end] for end in corridor.ends)
         state = (corridor.ends, corridor.mode, corridor.closed_today, is_new, pays)
         edges.append((*state, first, len(variants), first_option, len(options)))
     items = investments.items
-    decisions = [(i.max_units, i.row.must_build and not i.is_site, i.site, i.is_site, i.edge) for i in items]
+    decisions = [
+        (i.max_units, i.row.must_build and not i.is_site, i.site, i.is_site, i.edge, i.slot) for i in items
+    ]
     return Problem(
         years=tuple(horizon.years),
         nodes=grid.nodes,

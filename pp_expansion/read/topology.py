@@ -30,6 +30,7 @@ def required_nodes(reader: Reader, has_power: np.ndarray) -> np.ndarray:
     grid, horizon = reader.grid, reader.horizon
     edges, n_nodes = grid.edges, len(grid.nodes)
     today = supplied_by([edge for edge in edges if edge.closed_today], n_nodes)
+    today[[device.node for device in reader.devices if device.investment < 0]] = True
     built_by = np.logical_or.accumulate(reader.investments.buildable(), axis=0)
     required = np.zeros((len(horizon.years), n_nodes), bool)
     reported = reachable = np.zeros(n_nodes, bool)

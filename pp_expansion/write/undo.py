@@ -1,7 +1,7 @@
 """Puts a plan into the user's net so that it can be taken out again exactly.
 
-Added rows carry the marks of their candidate. A changed row carries its old cells as JSON text, so both
-survive reindexing. The table `expansion_undo` lists the columns that were added or changed their dtype.
+The column `expansion_was` says "added" in a new row, and holds the old cells of a changed row as JSON
+text, so both survive reindexing. The table `expansion_undo` lists the columns with their old dtypes.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.read.columns import element_tables
 from pp_expansion.tables.version import check_version, stamp_version
 
 WAS = "expansion_was"
@@ -24,13 +25,13 @@ _ADDED = "added"
 def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd.DataFrame]) -> None:
     """Make `net`, which holds no plan, equal to its `planned` copy, and remember how to go back."""
     log, tables = [], {}
-    for name in _element_tables(net):
+    for name in element_tables(net):
         before, after = net[name], planned[name]
         if before.equals(after):
             continue
         tables[name] = after = after.copy()
-        if old_cells := _changed_cells(before, after):
-            after[WAS] = pd.Series([old_cells.get(index) for index in after.index], after.index, object)
+        history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
+        after[WAS] = pd.Series([history.get(index) for index in after.index], after.index, object)
         # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
         log += [(name, column, str(before[column].dtype) if column in before else _ADDED) for column in after]
     had_version = "expansion_format" in net
@@ -65,7 +66,7 @@ def clear_plan(net: pandapowerNet) -> None:
                 net.pop(name, None)
             continue
         table = net[name]
-        built = table["expansion_kind"].notna() if "expansion_kind" in table else np.zeros(len(table), bool)
+        built = table[WAS] == _ADDED if WAS in table else np.zeros(len(table), bool)
         dropped[name], table = table.index[built], table[~built].copy()
         for index, text in table.get(WAS, pd.Series()).dropna().items():
             for column, value in json.loads(text).items():
@@ -80,14 +81,6 @@ def clear_plan(net: pandapowerNet) -> None:
         orphans = (net.switch.et == code) & net.switch.element.isin(dropped.get(name, []))
         if orphans.any():
             net["switch"] = net.switch[~orphans].copy()
-
-
-def _element_tables(net: pandapowerNet) -> list[str]:
-    return [
-        name
-        for name, table in net.items()
-        if isinstance(table, pd.DataFrame) and f"res_{name}" in net and not name.startswith(("_", "res_"))
-    ]
 
 
 def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:

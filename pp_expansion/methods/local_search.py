@@ -1,0 +1,174 @@
+"""Annealing and tabu search on both cores, in rounds whose length never depends on the clock."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from pp_expansion.methods.dispatch import best_dispatch
+from pp_expansion.methods.run import THREADS, Run
+from pp_expansion.problem import OPEN, Decision
+from pp_expansion.reduce import Selection, condense
+from pp_expansion.search.chain import Chain, count_choices, free_switches, make_focus
+from pp_expansion.search.data import pack
+from pp_expansion.search.flows import Plan
+
+_MEANS = 4
+_TABU_SAMPLE = 24
+_WINDOW = 150
+"""Nodes that one walk works on. Larger grids are searched window by window."""
+_HEATS = (3.0, 10.0, 1.0, 30.0, 0.3)
+
+
+class Search:
+    """Carries its chains from round to round."""
+
+    def __init__(
+        self,
+        run: Run,
+        tabu: bool = False,
+        stop: Callable[[], bool] | None = None,
+        threads: int = THREADS,
+        stream: int = 0,
+    ) -> None:
+        """Searches of one run draw the same random numbers unless their `stream` differs."""
+        self._threads = threads
+        self._run, self._stop = run, stop or run.must_stop
+        self._sample = _TABU_SAMPLE if tabu else 1
+        self._selection = Selection(run.problem, _MEANS, for_bound=False)
+        self._random = np.random.default_rng([run.settings.seed, stream])
+        self._switches = free_switches(run.problem)
+        self._rounds = 0
+        self._seen: dict[bytes, Plan] = {}
+        self._prepare()
+
+    def _prepare(self) -> None:
+        run = self._run
+        problem = condense(run.problem, self._selection.groups())
+        data = pack(problem)
+        self._chains = [
+            Chain(problem, data, int(self._random.integers(2**62)), run.scale, run.tie)
+            for _ in range(THREADS)
+        ]
+
+    def construct(self, decision: Decision) -> Plan:
+        """Mend a Decision by sizing alone, until it holds at all points or nothing more helps."""
+        while True:
+            self._chains[0].start(decision, mend=True)
+            decision = self._chains[0].best()
+            plan = self._run.flow.run(decision)
+            if self._stop() or not self._selection.include(plan.outcomes["violation"]):
+                return plan
+            self._prepare()
+
+    def round(self, start: Decision, effort: float, heat: float | None = None) -> Plan:
+        """Search from a Decision with `effort` moves for each choice that there is, and return the best found."""
+        plan = min(self.finalists(start, effort, heat), key=self._run.rank)
+        if self._selection.include(plan.outcomes["violation"]):
+            self._prepare()
+            plan = min(plan, self.construct(plan.decision), key=self._run.rank)
+        return plan
+
+    def mend(self, plan: Plan) -> Plan:
+        """Make the nearest valid plan of one that just fails."""
+        return self.finish(self.round(self.construct(plan.decision).decision, 3, heat=0.0))
+
+    def finalists(self, start: Decision, effort: float, heat: float | None) -> list[Plan]:
+        """Let each chain walk once, and return where they got to."""
+        problem = self._run.problem
+        for chain in self._chains:
+            chain.start(start, mend=False)
+        windows, tasks = self._windows(), []
+        for number, chain in enumerate(self._chains):
+            heats = _HEATS[(THREADS * self._rounds + number) % len(_HEATS)] if heat is None else heat
+            own = windows if len(windows) == 1 else windows[number::THREADS]
+            tasks.append(partial(self._walk, chain, own, effort, heats))
+        self._rounds += 1
+        self._run.in_parallel(tasks, self._threads)
+        decisions = [chain.best() for chain in self._chains]
+        if len(windows) > 1:
+            # The chains worked on different windows, so their changes usually add up.
+            one, other = decisions
+            changed = (one.units != start.units).any(axis=0)
+            units = np.where(changed, one.units, other.units)
+            for edge in np.unique(problem.investments["edge"][changed]):
+                options = problem.options_of(edge) if edge >= 0 else []
+                units[:, options] = one.units[:, options]
+            self._chains[0].start(
+                Decision(units, np.where(one.closed != start.closed, one.closed, other.closed)), True
+            )
+            decisions.append(self._chains[0].best())
+        return [self._run.flow.run(decision) for decision in decisions]
+
+    def finish(self, plan: Plan) -> Plan:
+        """Give a finalist its best dispatch."""
+        key = plan.decision.key()
+        if key not in self._seen:
+            self._seen = dict(list(self._seen.items())[-3:]) | {key: best_dispatch(self._run, plan)}
+        return self._seen[key]
+
+    def converge(
+        self,
+        efforts: Iterable[float],
+        patience: int,
+        offer: Callable[[Plan], object],
+        seconds: float = math.inf,
+    ) -> None:
+        """Search round after round from the run's best plan, until `patience` rounds in a row bring little."""
+        run, idle, ends = self._run, 0, self._run.seconds_left - seconds
+        # The rules' dispatch is compared with its own kind, and only the winners get the exact one.
+        best = run.flow.run(run.best.decision if run.best else run.untouched())
+        for effort in efforts:
+            plan = self.round(best.decision, effort, None if self._rounds else 0.0)
+            (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
+            idle = (
+                0
+                if violation < 0.99 * least
+                or (violation <= least and cost < cheapest - 0.02 * run.allowed_gap)
+                else idle + 1
+            )
+            if (violation, cost) < (least, cheapest) or self._rounds == 1:
+                best = min(best, plan, key=run.rank)
+                if best.is_valid:
+                    offer(best)
+                offer(self.finish(best))
+            if (
+                idle >= patience
+                or self._stop()
+                or run.is_finished
+                or (run.seconds_left < ends and run.has_plan)
+            ):
+                return
+
+    def _walk(self, chain: Chain, windows: list[np.ndarray | None], effort: float, heat: float) -> None:
+        for window in windows:
+            focus = make_focus(chain.problem, self._switches, window)
+            moves = int(effort * count_choices(focus) * chain.problem.n_stages)
+            if heat > 0:
+                chain.improve(focus, moves, heat, self._stop, self._sample)
+            chain.improve(focus, moves // 5 if heat > 0 else moves, 0.0, self._stop)
+
+    def _windows(self) -> list[np.ndarray | None]:
+        """Cover a large grid with connected sets of nodes, which differ from round to round."""
+        problem, n_nodes = self._run.problem, len(self._run.problem.nodes)
+        if n_nodes <= 2 * _WINDOW:
+            return [None]
+        ends = problem.edges["ends"][(problem.edges["mode"] != OPEN) & (problem.edges["ends"][:, 0] >= 0)]
+        graph = scipy.sparse.csr_array((np.ones(len(ends)), ends.T), shape=(n_nodes, n_nodes))
+        covered, windows = np.zeros(n_nodes, bool), list[np.ndarray | None]()
+        for centre in self._random.permutation(n_nodes):
+            if covered.mean() > 0.9:
+                break
+            if not covered[centre]:
+                window = np.zeros(n_nodes, bool)
+                window[
+                    breadth_first_order(graph, centre, directed=False, return_predecessors=False)[:_WINDOW]
+                ] = True
+                covered |= window
+                windows.append(window)
+        return windows

@@ -1,0 +1,135 @@
+"""The methods that `plan` offers, put together from the search, the descent and the proofs."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, repeat
+
+import numpy as np
+
+from pp_expansion.methods.descent import Descent
+from pp_expansion.methods.local_search import Search
+from pp_expansion.methods.proof import Proof, model_size
+from pp_expansion.methods.run import Run
+from pp_expansion.methods.stagewise import Stagewise
+from pp_expansion.milp.scope import Scope
+from pp_expansion.problem import Decision
+from pp_expansion.reduce import Selection, independent_grids
+from pp_expansion.search.flows import Plan
+
+_SMALL = 130
+"""Size of a model, as model_size counts it, that the solver closes at once."""
+_SIZE_PER_SECOND = 40
+"""The largest model that is worth building, per second of the time limit."""
+
+
+def tabu(run: Run) -> None:
+    _search(run, Search(run, tabu=True), patience=10)
+
+
+def vnd(run: Run) -> None:
+    search = Search(run)
+    run.offer(search.finish(search.construct(run.untouched())))
+    descent = Descent(run, lambda plan: search.finish(search.construct(plan.decision)))
+    descent.descend([descent.loops, descent.sizes, descent.devices])
+
+
+def milp(run: Run) -> None:
+    Proof(run, Scope.whole(run.problem), 1.0, run.prove).close()
+
+
+def auto(run: Run) -> None:
+    """Search finds the plan, small MILPs improve it, and the relaxed model proves it."""
+    if run.settings.customise:
+        return milp(run)
+    problem, search, grids = run.problem, Search(run), independent_grids(run.problem)
+    size = max(_size(run, nodes) for nodes in grids)
+    provable = size / problem.n_stages < _SIZE_PER_SECOND * (run.deadline - run.started)
+    _search(
+        run, search, patience=2 if size < _SMALL else 5, seconds=run.seconds_left * (0.3 if provable else 0.7)
+    )
+
+    descent = Descent(run, search.mend)
+    if not run.has_plan or any(device.coupled for device in problem.devices):
+        descent.descend([descent.devices, descent.sizes], passes=1)
+    if not provable:
+        descent.descend([descent.sizes], passes=1)
+        return search.converge(repeat(60), 5, run.offer)
+    if size >= _SMALL and problem.n_stages > 1 and len(grids) == 1:
+        Stagewise(run).prove()
+    if size >= _SMALL:
+        descent.descend([descent.devices, descent.sizes], passes=2)
+    if not run.is_finished and size < _SIZE_PER_SECOND * (run.deadline - run.started):
+        _prove_whole(run, grids, search if size >= _SMALL else None)
+
+
+METHODS: dict[str, Callable[[Run], None]] = {"auto": auto, "milp": milp, "tabu": tabu, "vnd": vnd}
+
+
+def _size(run: Run, nodes: np.ndarray) -> int:
+    scope = Scope.whole(run.problem).within(nodes)
+    return model_size(run.problem, scope, Selection(run.problem, 2, for_bound=True).groups())
+
+
+def _search(run: Run, search: Search, patience: int, seconds: float = math.inf) -> None:
+    run.offer(search.construct(run.untouched()))
+    if run.has_plan and run.best and run.best.cost == 0 and _costs_are_positive(run):
+        run.prove(0.0)
+    search.converge(chain((2, 8, 15), repeat(30)), patience, run.offer, seconds)
+
+
+def _costs_are_positive(run: Run) -> bool:
+    points = run.problem.points
+    credits = points["weight"] * (np.abs(points["energy_price"]) + np.maximum(-points["loss_price"], 0))
+    return not credits.any() and bool(np.all(run.problem.own_cost >= 0))
+
+
+def _prove_whole(run: Run, grids: list[np.ndarray], search: Search | None) -> None:
+    """Close the gap of each independent grid. A lone grid leaves the other core to the search."""
+    bounds, whole, done = [-math.inf] * len(grids), Scope.whole(run.problem), threading.Event()
+    lock, mender = threading.Lock(), Search(run)
+
+    def on_bound(number: int, bound: float) -> None:
+        bounds[number] = max(bounds[number], bound)
+        run.prove(math.inf if bound == math.inf else sum(bounds))
+
+    def mend(plan: Plan) -> Plan:
+        with lock:
+            return mender.mend(plan)
+
+    def close(number: int) -> None:
+        proof = Proof(run, whole.within(grids[number]), grids[number].mean(), partial(on_bound, number))
+        try:
+            proof.close(run.seconds_left * min(2 / (len(grids) - number), 1), mend)
+        finally:
+            done.set()
+
+    tasks: list[Callable[[], None]] = [partial(close, number) for number in range(len(grids))]
+    found: list[Plan] = []
+    if search and len(grids) == 1:
+        beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=1, stream=1)
+        tasks.append(partial(beside.converge, repeat(60), 30, found.append))
+    run.in_parallel(tasks)
+    # How far that search got depends on the clock, so it counts only if the gap is still open.
+    for plan in found if not run.is_finished else []:
+        run.offer(plan)
+
+
+def keep_todays_switches(run: Run) -> None:
+    """Undo switching that saves nothing, which the solver has no reason to avoid."""
+    edges = run.problem.edges
+    for stages in range(run.problem.n_stages, 0, -1) if not run.settings.customise else ():
+        if run.has_plan and run.best:
+            decision = run.best.decision
+            closed = decision.closed.copy()
+            closed[:stages] = np.where(edges["is_new"], closed[:stages], edges["closed_today"])
+            if (closed != decision.closed).any():
+                run.offer(run.flow.run(Decision(decision.units, closed)))
+    if run.has_plan and run.best and not run.settings.customise and not run.must_stop():
+        search = Search(run)
+        plan = search.round(run.best.decision, 2, heat=0.0)
+        if plan.changes < run.best.changes:
+            run.offer(search.finish(plan))

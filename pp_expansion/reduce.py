@@ -1,0 +1,190 @@
+"""Smaller Problems whose optimum is never above the full one's, so that their bounds hold for it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from pp_expansion.problem import OPEN, Problem
+from pp_expansion.search.flows import Plan
+
+
+def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:
+    """Return the Problem with one point per group, in this order: the weighted mean of the group's points."""
+    points = problem.points
+    sizes = np.array([len(group) for group in groups])
+    members, starts = np.concatenate(groups), np.cumsum(sizes) - sizes
+    weights = np.where(np.repeat(sizes, sizes) > 1, points["weight"][members], 1.0)
+    shares = weights / np.repeat(np.add.reduceat(weights, starts), sizes)
+    mean = scipy.sparse.csr_array(
+        (shares, members, [*starts, len(members)]), shape=(len(groups), len(points))
+    )
+
+    merged = points[members[starts]].copy()
+    merged["merged"] |= sizes > 1
+    for name in ("hours", "weight"):
+        merged[name] = np.add.reduceat(points[name][members], starts)
+    for name in ("energy_price", "loss_price"):
+        merged[name] = mean @ points[name]
+    devices = []
+    for device in problem.devices:
+        profile = device.profile[members[starts]].copy()
+        for name in ("p_min", "p_max", "q_min", "q_max", "price"):
+            profile[name] = mean @ device.profile[name]
+        profile["weight"] = np.add.reduceat(device.profile["weight"][members], starts)
+        profile["s_peak"] = np.maximum.reduceat(device.profile["s_peak"][members], starts)
+        devices.append(replace(device, profile=profile))
+    return replace(
+        problem,
+        points=merged,
+        p=mean @ problem.p,
+        q=mean @ problem.q,
+        s_peak=np.maximum.reduceat(problem.s_peak[members], starts, axis=0),
+        devices=tuple(devices),
+        pool_demand=mean @ problem.pool_demand,
+    )
+
+
+def single_stage(problem: Problem, stage: int) -> Problem:
+    """Return one stage on its own, free to own whatever could have been built by then."""
+    own, count, here = problem.points_of(stage), len(problem.investments), slice(stage, stage + 1)
+    part = condense(problem, list(own[:, None]))
+    points, investments = part.points.copy(), problem.investments.copy()
+    points["stage"] = 0
+    investments["must_build"] &= ~problem.buildable[stage + 1 :].any(axis=0)
+    # A cap on what is owned later holds now too. A later budget, which caps a difference, does not.
+    rules = problem.rules.tocoo()
+    at, columns = np.divmod(rules.col, max(count, 1))
+    kept = np.setdiff1d(rules.row, rules.row[(rules.data < 0) | (at < stage)])
+    folded = scipy.sparse.csr_array((rules.data, (rules.row, columns)), shape=(rules.shape[0], count))
+    return replace(
+        part,
+        years=problem.years[here],
+        points=points,
+        required=problem.required[here],
+        investments=investments,
+        own_cost=problem.own_cost[here],
+        buildable=problem.buildable[: stage + 1].any(axis=0, keepdims=True),
+        rules=folded[kept],
+        rule_limits=problem.rule_limits[kept],
+        switching_cost=problem.switching_cost[here] * (stage == 0),
+        co2_cap=problem.co2_cap[here],
+        names=problem.names | {"rule": [problem.names["rule"][rule] for rule in kept]},
+    )
+
+
+class Selection:
+    """Chooses which points to carry: the binding ones as they are, and the priced rest as a few means.
+
+    Dropping a point that is only checked relaxes the problem. So does merging points that differ only in
+    their powers, because for fixed investments the relaxed power flow is convex.
+    """
+
+    def __init__(self, problem: Problem, means: int, for_bound: bool) -> None:
+        """Keep up to `means` means per stage; more if that is needed `for_bound` to stay valid."""
+        self._problem, self.means = problem, means
+        points = problem.points
+        self._coupled = any(device.coupled for device in problem.devices)
+        self._load = problem.p.sum(axis=1)
+        self._binding = np.zeros(len(points), bool)
+
+        traits = [points["stage"], np.nan_to_num(points["source_v"])]
+        if for_bound:
+            traits += [points["energy_price"], points["loss_price"]]
+            traits += [device.profile[name] for device in problem.devices for name in ("price", "q_per_p")]
+        if self._coupled or (for_bound and problem.nodes["has_zip"].any()):
+            traits = [np.arange(len(points))]
+        self._family = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1].ravel()
+
+        demand = self._load + problem.pool_demand.sum(axis=1)
+        fed_back = self._load - sum(
+            device.profile["p_max"] for device in problem.devices if device.investment >= 0
+        )
+        for stage in range(problem.n_stages):
+            own = problem.points_of(stage)
+            self._binding[own[np.argmax(demand[own])]] = True
+            if problem.p[own].min() < 0 or fed_back[own].min() < 0:
+                self._binding[own[np.argmin(self._load[own])]] = True
+
+    def include(self, violations: np.ndarray) -> bool:
+        """Carry the most violated point of each stage from now on. Returns whether any is new."""
+        alone = np.zeros(len(violations), bool)
+        alone[[group[0] for group in self.groups() if len(group) == 1]] = True
+        missed = np.where(alone, 0, violations)
+        self._require(missed)
+        return bool(missed.any())
+
+    def carry_binding(self, plan: Plan) -> None:
+        """Carry the points at which a plan comes near its limits."""
+        nodes = self._problem.nodes
+        regulated = np.ones(len(nodes), bool)
+        regulated[self._problem.edges["ends"][: self._problem.n_sources, 1]] = False
+        self._require(plan.flows["loading"].max(axis=1) - 0.9)
+        for breach in (nodes["v_min"] - plan.v, plan.v - nodes["v_max"]):
+            self._require(np.fmax.reduce(breach[:, regulated], axis=1, initial=-1) + 0.01)
+
+    def _require(self, closeness: np.ndarray) -> None:
+        """Carry the point of each stage that comes closest to a limit, if its `closeness` is above 0."""
+        for stage in range(self._problem.n_stages):
+            own = self._problem.points_of(stage)
+            self._binding[own[np.argmax(closeness[own])]] |= closeness[own].max() > 0
+
+    def refine(self) -> bool:
+        """Double the means. Returns False if no point was merged anyway."""
+        if all(len(group) == 1 for group in self.groups()):
+            return False
+        self.means *= 2
+        return True
+
+    def groups(self) -> list[np.ndarray]:
+        points, binding = self._problem.points, self._binding
+        priced = points["weight"] > 0
+        if self._coupled:
+            binding = binding | (np.isin(points["cycle"], points["cycle"][binding]) & (points["cycle"] >= 0))
+            return [np.array([point]) for point in np.flatnonzero(binding | priced)]
+        groups = [np.array([point]) for point in np.flatnonzero(binding)]
+        for stage in range(self._problem.n_stages):
+            rest = np.flatnonzero(priced & ~binding & (points["stage"] == stage))
+            parts = [rest[self._family[rest] == family] for family in np.unique(self._family[rest])]
+            while len(parts) < min(self.means, len(rest)):
+                spreads = [self._spread(part) if len(part) > 1 else -1 for part in parts]
+                part = parts.pop(int(np.argmax(spreads)))
+                order = part[np.argsort(self._load[part], kind="stable")]
+                cut = np.searchsorted(
+                    self._load[order], np.average(self._load[order], weights=points["weight"][order])
+                )
+                parts += np.split(order, [min(max(int(cut), 1), len(order) - 1)])
+            groups += parts
+        return sorted(groups, key=lambda group: group.min())
+
+    def _spread(self, group: np.ndarray) -> float:
+        weights, load = self._problem.points["weight"][group], self._load[group]
+        return float(weights @ (load - np.average(load, weights=weights)) ** 2)
+
+
+def components(problem: Problem, edges: np.ndarray) -> np.ndarray:
+    """Label the nodes by the groups that the masked edges join."""
+    ends = problem.edges["ends"][edges & (problem.edges["ends"][:, 0] >= 0)]
+    graph = scipy.sparse.coo_array((np.ones(len(ends)), ends.T), shape=(len(problem.nodes),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def is_coupled(problem: Problem, rules: bool = True) -> bool:
+    """Whether anything but wires ties distant parts of the grid together."""
+    return bool(
+        problem.pool_demand.size or np.isfinite(problem.co2_cap).any() or (rules and len(problem.rule_limits))
+    )
+
+
+def independent_grids(problem: Problem) -> list[np.ndarray]:
+    """Return node masks of the grids that share no line, candidate, rule or limit."""
+    edges = problem.edges
+    if is_coupled(problem):
+        return [np.ones(len(problem.nodes), bool)]
+    labels = components(problem, (edges["mode"] != OPEN) | (edges["stop"] - edges["first"] > 1))
+    fed = np.unique(labels[edges["ends"][: problem.n_sources, 1]])
+    labels[~np.isin(labels, fed)] = fed[0]
+    return [labels == label for label in fed]

@@ -1,0 +1,121 @@
+"""The exact power flow, cost and violations of a Decision at every point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_expansion.problem import Decision, Dispatch, Problem
+from pp_expansion.search.control import KEEP_DEVICES, KEEP_SETTINGS
+from pp_expansion.search.data import OUTCOME, Data, empty_state, empty_work, pack
+from pp_expansion.search.forest import grow_forest
+from pp_expansion.search.sweep import FEASIBLE
+from pp_expansion.search.walk import FLOW, Replay, load, replay
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A Decision with a dispatch and its exact AC power flows."""
+
+    decision: Decision
+    dispatch: Dispatch
+    cost: float
+    """Present cost."""
+    breaches: tuple[str, ...]
+    """The broken rules that belong to no single point."""
+    outcomes: np.ndarray
+    """(P,) OUTCOME"""
+    v: np.ndarray
+    """(P, N) NaN where the node is dead."""
+    flows: np.ndarray
+    """(P, edges) FLOW"""
+    changes: int
+    """Switching operations and units owned, summed over the stages. Of two equal plans, fewer wins."""
+
+    @property
+    def violation(self) -> float:
+        return float(self.outcomes["violation"].sum()) + len(self.breaches)
+
+    @property
+    def is_valid(self) -> bool:
+        return self.violation == 0
+
+
+class PowerFlow:
+    """Evaluates Decisions on one Problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.data: Data = pack(problem)
+
+    def run(self, decision: Decision, dispatch: Dispatch | None = None, regulate: bool = False) -> Plan:
+        """Operate by rules, or as `dispatch` says. With `regulate`, taps and setpoints go by rules anyway."""
+        problem, data = self.problem, self.data
+        state, work = empty_state(problem), empty_work(problem)
+        work.control["as_given"], work.control["tolerance"] = True, 1e-11
+        for stage, closed in enumerate(decision.closed):
+            state.parent[stage] = grow_forest(problem, data, stage, closed, complete=False)
+        variants = problem.variants_built(decision.units)
+        load(data, state, work, variants, decision.units.astype(np.int64))
+
+        shapes = [
+            (len(problem.points), len(items)) for items in (problem.devices, problem.edges, problem.nodes)
+        ]
+        start = dispatch or Dispatch(np.zeros(shapes[0]), np.zeros(shapes[0]), np.zeros(shapes[1]))
+        out = Replay(
+            *(np.array(values, float, order="C") for values in (start.p, start.q, start.setting)),
+            np.full(shapes[2], np.nan),
+            np.zeros(shapes[1], FLOW),
+            np.zeros(len(problem.points), OUTCOME),
+        )
+        replay(
+            data,
+            state,
+            work,
+            out,
+            0 if dispatch is None else KEEP_DEVICES | (0 if regulate else KEEP_SETTINGS),
+        )
+
+        # Closed edges that no infeed reaches carry nothing, and count as open.
+        live, units = state.edges["live"].copy(), state.units["built"].astype(np.int64)
+        switched = (
+            np.diff(live, axis=0, prepend=problem.edges["closed_today"][None]) & ~problem.edges["is_new"]
+        )
+        cost = (problem.own_cost * units).sum() + out.outcomes["cost"].sum()
+        cost += problem.switching_cost @ (switched & problem.edges["pays_switching"]).sum(axis=1)
+        breaches = self._breaches(state.parent, state.rule_excess, out)
+        if not problem.variants["present"][variants][live].all():
+            breaches.append("a line, transformer or substation is needed before it may be built")
+        return Plan(
+            Decision(units, live),
+            Dispatch(out.p, out.q, out.setting),
+            float(cost),
+            tuple(breaches),
+            out.outcomes,
+            out.v,
+            out.flows,
+            int(switched.sum() + units.sum()),
+        )
+
+    def _breaches(self, parent: np.ndarray, rule_excess: np.ndarray, out: Replay) -> list[str]:
+        problem, names, points = self.problem, self.problem.names, self.problem.points
+        breaches = [f"{names['rule'][rule]} is exceeded" for rule in np.flatnonzero(rule_excess > FEASIBLE)]
+        for stage, node in np.argwhere(problem.required & (parent < 0)):
+            breaches.append(f"{names['node'][node]} has no supply in {problem.years[stage]}")
+        yearly = out.outcomes["co2"] * points["hours"] * (points["weight"] > 0)
+        for year, co2, cap in zip(
+            problem.years,
+            np.bincount(points["stage"], yearly, problem.n_stages),
+            problem.co2_cap,
+            strict=True,
+        ):
+            if co2 > cap * (1 + FEASIBLE) + FEASIBLE:
+                breaches.append(f"the CO2 of {year} is {co2:,.0f} t against a co2_cap_t of {cap:,.0f}")
+        for pool, name in enumerate(names["pool"]):
+            unmet = problem.pool_demand[:, pool] + out.p[:, self.data.devices["pool"] == pool].sum(axis=1)
+            if np.abs(unmet).max() > 1e-6:
+                breaches.append(
+                    f"{unmet.max():.3g} MW of {name} find no charger in {points['year'][unmet.argmax()]}"
+                )
+        return breaches
