@@ -1,0 +1,36 @@
+"""Keeps text from turning into a formula, number or date when a spreadsheet opens a CSV file.
+
+Such text is written after an apostrophe, and before a second one if it ends in a space or apostrophe.
+"""
+
+from __future__ import annotations
+
+import re
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_AT_RISK = re.compile(
+    rf"[=+\-@#\s].*|.*\s|true|false|(?=.*\d)(?:[\d\s.,:/%()$€£'\u2019\u2212+\-etz]|[ap]m|{_MONTH})+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def guard(text: str) -> str:
+    """Return the cell to write for this text."""
+    if not _needs_guard(text):
+        return text
+    return "'" + text + "'" * (text[-1].isspace() or text[-1] == "'")
+
+
+def unguard(cell: str) -> str:
+    """Return the text of a trimmed cell. An apostrophe that `guard` would not have added stays."""
+    if not cell.startswith("'"):
+        return cell
+    inner = cell[1:].removesuffix("'")
+    return inner if _needs_guard(inner) else cell
+
+
+def _needs_guard(text: str) -> bool:
+    # One letter and a number, such as T1 or E2, is a common name that no spreadsheet converts.
+    if re.fullmatch(r"[A-Za-z]\d+", text):
+        return False
+    return bool(_AT_RISK.fullmatch(text)) or unguard(text) != text

@@ -1,0 +1,54 @@
+"""pandapower's own files."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_expansion.errors import InvalidInput
+from pp_expansion.files.decoding import decode, read_bytes
+from pp_expansion.files.options import Options
+
+
+def read_network(path: Path) -> pp.pandapowerNet:
+    """Read a net that pandapower saved as JSON, Excel or SQLite."""
+    data = read_bytes(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            if data.startswith(b"SQLite format"):
+                net = pp.from_sqlite(str(path))
+            elif data.startswith(b"PK"):
+                net = pp.from_excel(str(path))
+            else:
+                net = pp.from_json_string(decode(data, path.name, Options()), convert=True)
+        if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
+            raise ValueError("it has no buses")
+    except Exception as error:  # pandapower's readers raise whatever their parsers do.
+        cause = "" if isinstance(error, InvalidInput | AttributeError | KeyError) else f" ({error})"
+        raise InvalidInput(
+            f"{path.name}: is not a net that pandapower can read{cause}. "
+            "Save it with pandapower.to_json, to_excel or to_sqlite."
+        ) from error
+    return net
+
+
+def network_bytes(net: pp.pandapowerNet) -> bytes:
+    """Return the net as pandapower's JSON, with all digits of the floats that `to_json` rounds."""
+    document = json.loads(pp.to_json(net))
+    for name, stored in document["_object"].items():
+        table = net[name]
+        if not isinstance(table, pd.DataFrame) or table.empty or stored.get("orient") != "split":
+            continue
+        split = json.loads(stored["_object"])
+        for position in range(table.shape[1]):
+            for row, value in zip(split["data"], table.iloc[:, position].tolist(), strict=True):
+                if isinstance(value, float) and not np.isnan(value):
+                    row[position] = value
+        stored["_object"] = json.dumps(split, separators=(",", ":"))
+    return json.dumps(document, indent=1).encode() + b"\n"

@@ -1,0 +1,143 @@
+"""Reads scenario tables, whose factor columns are the user's to name."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from pp_expansion.errors import Faults, InvalidInput, suggestion
+from pp_expansion.files.options import Options
+from pp_expansion.files.sheet import Sheet, key, read_sheet
+from pp_expansion.files.values import Numbers, read_column
+from pp_expansion.horizon import LABEL_COLUMNS, Horizon
+
+FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
+_COLUMNS = ("hours", "duration_h", *LABEL_COLUMNS, *FACTORS)
+_INDEX_NAMES = ("index", "scenario", "", "unnamed0")
+
+
+def read_scenarios(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read the scenarios of a `Horizon` from a CSV or Excel file.
+
+    The file has a row per operating point, with ``hours`` a year [h] and factor columns such as ``load``,
+    ``pv`` and ``price``. A column ``index`` or ``scenario`` labels the rows.
+
+    Parameters
+    ----------
+    path : str or path
+        A CSV file or an .xlsx workbook.
+    sheet : str, optional
+        The sheet to read, if several could be the table.
+    decimal : {".", ","}, optional
+        The decimal mark, if the file's numbers do not show it.
+    encoding : str, optional
+        Of a CSV file that is not Unicode, such as ``"cp1250"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        To pass as ``Horizon(scenarios=...)``. Hours and factors are floats.
+
+    Raises
+    ------
+    InvalidInput
+        Listing every fault with its file, row and column.
+    """
+    frame = load_scenarios(path, Options(encoding, decimal, sheet))
+    if frame.empty:
+        raise InvalidInput(f"{os.path.basename(path)}: has no rows under its header. Add a scenario.")
+    return frame.astype({name: float for name in frame if name not in LABEL_COLUMNS})
+
+
+def load_scenarios(path: str | os.PathLike[str], options: Options, profiles: Iterable[str] = ()) -> pd.DataFrame:
+    """Return a checked scenario table. `profiles` are further names to spell as the net does."""
+    faults, known = Faults(), [*_COLUMNS, *profiles]
+    sheet = read_sheet(path, [*_INDEX_NAMES[:2], *known], options, faults, "scenarios")
+    labels, cells = _split_index(sheet, named_columns(sheet, known, faults))
+    if "hours" not in cells:
+        near = next((f' Is it "{name}"?' for name in cells if suggestion(name, ["hours"])), "")
+        faults.add(sheet.name, None, f'the column "hours" is missing.{near} Give the hours a year of each row.')
+    numbers = Numbers(sheet, [column for name, column in cells.items() if name not in LABEL_COLUMNS])
+
+    def needed(cell: Any) -> float:
+        if (number := numbers.read(cell)) is None:
+            raise ValueError("is empty, but needs a number.")
+        return number
+
+    readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | {"source_vm_pu": numbers.read}
+    frame = pd.DataFrame(
+        {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
+    )
+    if "source_vm_pu" in frame and frame["source_vm_pu"].dtype == object:
+        frame["source_vm_pu"] = frame["source_vm_pu"].astype(float)
+    index = _read_labels(sheet, labels, numbers, faults)
+    if len(frame) and "hours" in frame:
+        _check(sheet, frame, faults)
+    faults.raise_any()
+    return frame.set_axis(index)
+
+
+def load_labelled(path: str | os.PathLike[str], options: Options, title: str) -> pd.DataFrame:
+    """Return a table without a schema, each cell typed as it is written."""
+    faults = Faults()
+    sheet = read_sheet(path, ["index"], options, faults, title)
+    labels, cells = _split_index(sheet, named_columns(sheet, [], faults))
+    numbers = Numbers(sheet, cells.values())
+    frame = pd.DataFrame({name: read_column(sheet, name, cells[name], numbers.label, faults) for name in cells})
+    index = _read_labels(sheet, labels, numbers, faults)
+    faults.raise_any()
+    return frame.set_axis(index)
+
+
+def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, list[Any]]:
+    """Return the sheet's columns, with known names spelt the known way and others as they stand."""
+    spelling = {key(name): name for name in reversed(known)}
+    columns: dict[str, list[Any]] = {}
+    for title, cells in zip(sheet.header, sheet.columns, strict=True):
+        name = title if title in known else spelling.get(key(title), title)
+        if name in columns:
+            faults.add(sheet.name, None, f'column "{title}" repeats the column {name}. Rename or delete one.')
+        columns[name] = cells
+    return columns
+
+
+def _split_index(sheet: Sheet, cells: dict[str, list[Any]]) -> tuple[list[Any] | None, dict[str, list[Any]]]:
+    title = next((title for name in _INDEX_NAMES for title in cells if key(title) == name), None)
+    return None if title is None else cells.pop(title), cells
+
+
+def _read_labels(sheet: Sheet, cells: list[Any] | None, numbers: Numbers, faults: Faults) -> pd.Index:
+    if cells is None or all(cell is None for cell in cells):
+        return pd.RangeIndex(len(sheet.row_numbers))
+    seen = set()
+
+    def read(cell: Any) -> Any:
+        label = numbers.label(cell)
+        if label is None or label in seen:
+            raise ValueError(f"{'is empty' if label is None else f'{label} is used twice'}. Give each row its own.")
+        seen.add(label)
+        return label
+
+    return pd.Index(read_column(sheet, "the label", cells, read, faults))
+
+
+def _check(sheet: Sheet, frame: pd.DataFrame, faults: Faults) -> None:
+    """Record what a Horizon would refuse, by row of the file."""
+    # Cells that could not be read have their fault already, so they get a value that passes.
+    passing = {name: 0.0 if name == "hours" else 1.0 for name in frame if name not in LABEL_COLUMNS}
+    numeric = frame.astype(dict.fromkeys(passing, float)).fillna(passing)
+    try:
+        Horizon([0], 1, 0.0, scenarios=numeric.set_axis(sheet.row_numbers))
+    except InvalidInput as error:
+        for fault in error.faults:
+            rest = fault.removeprefix("scenarios")
+            faults.messages.append((sheet.name if rest.startswith(":") else sheet.where) + rest)

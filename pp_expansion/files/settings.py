@@ -1,0 +1,151 @@
+"""A study's TOML file: the format version, the horizon, and options for reading its tables."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import textwrap
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.files.decoding import decode, read_bytes
+from pp_expansion.files.options import Options
+from pp_expansion.horizon import Horizon
+
+SETTINGS = "study.toml"
+STUDY_VERSION = 1
+_FILE_OPTIONS = ("encoding", "decimal", "sheet", "elements_by")
+_FILES_HELP = """\
+# Where a table's file is ambiguous, settle it in a section of this form:
+# [files.candidate_line]
+# decimal = ","
+# encoding = "cp1250"
+# sheet = "2027"
+# elements_by = "name"
+"""
+
+
+@dataclass(frozen=True)
+class Settings:
+    horizon: dict[str, Any] | None
+    """Arguments of the Horizon; None if one that it needs is missing."""
+    files: dict[str, Options]
+
+
+def frame_fields() -> list[str]:
+    """Return the fields of a Horizon that can hold a DataFrame, and so have a file of their own."""
+    return [field.name for field in fields(Horizon) if "DataFrame" in str(field.type)]
+
+
+def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
+    """Read the file. Faults that leave nothing to go on are raised, and the others recorded."""
+    try:
+        document = tomllib.loads(decode(read_bytes(path), path.name, Options()))
+    except tomllib.TOMLDecodeError as error:
+        raise InvalidInput(
+            f"{path.name}: {error}. Write numbers like 1200.5 without a comma or %, text in straight double "
+            "quotes, and true or false in lower case."
+        ) from None
+    version = document.get("format_version")
+    if type(version) is not int or version < 1:
+        raise InvalidInput(f"{path.name}: its first setting must be format_version = {STUDY_VERSION}.")
+    if version > STUDY_VERSION:
+        raise InvalidInput(
+            f"{path.name}: the study has format_version {version}, and this release reads up to "
+            f"{STUDY_VERSION}. Upgrade pp_expansion."
+        )
+    document = _section(document, "", ("format_version", "horizon", "files"), faults)
+    names = [field.name for field in fields(Horizon)]
+    horizon = _section(document.get("horizon", {}), "horizon", names, faults)
+    for field in fields(Horizon):
+        if re.fullmatch(r"_Copied\[pd\.DataFrame\]", str(field.type)) and horizon.pop(field.name, None):
+            faults.add(SETTINGS, None, f"{field.name} is not set here, but read from {field.name}.csv.")
+    needed = [f.name for f in fields(Horizon) if f.default is MISSING and f.default_factory is MISSING]
+    if missing := [name for name in needed if name not in horizon]:
+        faults.add(f"{SETTINGS} [horizon]", None, f"needs {listing(missing)}.")
+
+    files = {name: Options(toml_section=f"files.{name}") for name in tables}
+    for name, given in _section(document.get("files", {}), "files", tables, faults).items():
+        section = f"files.{name}"
+        try:
+            files[name] = Options(**_section(given, section, _FILE_OPTIONS, faults), toml_section=section)
+        except InvalidInput as error:
+            faults.messages += error.faults
+    return Settings(None if missing else {name: _from_toml(v) for name, v in horizon.items()}, files)
+
+
+def _section(content: Any, title: str, known: Iterable[str], faults: Faults) -> dict[str, Any]:
+    """Return the known keys of a section, and record the others."""
+    where = f"{SETTINGS} [{title}]" if title else SETTINGS
+    if not isinstance(content, dict):
+        faults.add(SETTINGS, None, f"{title} must be a section, headed [{title}].")
+        return {}
+    for name in content:
+        if name not in known:
+            hint = suggestion(name, known) or f" Known here: {listing(known, 40)}."
+            faults.add(where, None, f'unknown key "{name}".{hint}')
+    return {name: value for name, value in content.items() if name in known}
+
+
+def _from_toml(value: Any) -> Any:
+    """TOML's keys are all text, so those that are years become numbers again."""
+    if isinstance(value, dict):
+        return {int(name) if name.isdecimal() else name: _from_toml(item) for name, item in value.items()}
+    return value
+
+
+def settings_bytes(horizon: Horizon, by_index: Iterable[str]) -> bytes:
+    """Return the file, with defaults as comments. The tables `by_index` are marked as giving indices."""
+    meanings, described = _meanings(), ""
+    lines = ["# A pp_expansion study. Settings that start with # show their defaults."]
+    lines += [f"format_version = {STUDY_VERSION}", "", "[horizon]"]
+    for field in fields(Horizon):
+        value = getattr(horizon, field.name)
+        if isinstance(value, pd.DataFrame) or (value is None and field.name in frame_fields()):
+            continue
+        if (meaning := meanings.get(field.name, "")) != described:
+            lines += ["", *textwrap.wrap(meaning, 100, initial_indent="## ", subsequent_indent="## ")]
+            described = meaning
+        try:
+            text = "..." if value is None else _to_toml(value)
+        except TypeError:
+            raise InvalidInput(f"horizon: {field.name} = {value!r} cannot be written to {SETTINGS}.") from None
+        is_default = value is None or (np.isscalar(value) and value == field.default)
+        lines.append(f"{'# ' * bool(is_default)}{field.name} = {text}")
+    lines += ["", _FILES_HELP]
+    lines += [f'[files.{name}]\nelements_by = "index"\n' for name in by_index]
+    return "\n".join(lines).encode()
+
+
+def _to_toml(value: Any) -> str:
+    """Return a value on one line, which is easier to edit than the blocks that tomli_w makes."""
+    if isinstance(value, Mapping):
+        pairs = (f"{_to_key(name)} = {_to_toml(item)}" for name, item in value.items())
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list | tuple | np.ndarray):
+        return "[" + ", ".join(map(_to_toml, value)) + "]"
+    scalar = value.item() if isinstance(value, np.generic) else value
+    return tomli_w.dumps({"x": scalar}).removeprefix("x = ").strip()
+
+
+def _to_key(name: Any) -> str:
+    text = str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
+    return tomli_w.dumps({text: 0}).removesuffix(" = 0\n")
+
+
+def _meanings() -> dict[str, str]:
+    """Return what the Horizon's docstring says of each field."""
+    entries = re.findall(r"^([\w, ]+) : .*\n((?: {4}.*\n?)+)", inspect.getdoc(Horizon) or "", re.MULTILINE)
+    return {
+        name: re.sub(r"\b(True|False)\b", lambda word: word[0].lower(), " ".join(text.replace("`", "").split()))
+        for names, text in entries
+        for name in names.split(", ")
+    }

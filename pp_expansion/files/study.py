@@ -1,0 +1,246 @@
+"""Study folders: a pandapower net, a TOML file with the horizon, and tables that a person can edit."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.errors import Faults, InvalidInput, listing
+from pp_expansion.files.network import network_bytes, read_network
+from pp_expansion.files.options import Options
+from pp_expansion.files.references import Elements
+from pp_expansion.files.scenarios import load_labelled, load_scenarios
+from pp_expansion.files.settings import SETTINGS, Settings, frame_fields, read_settings, settings_bytes
+from pp_expansion.files.sheet import key
+from pp_expansion.files.tables import OWN, append_file, check_file, short_name, unlinked
+from pp_expansion.files.writing import csv_bytes, write_files
+from pp_expansion.horizon import Horizon
+from pp_expansion.kinds import input_tables
+from pp_expansion.tables.anchors import TAG
+from pp_expansion.tables.cells import referred_table
+from pp_expansion.tables.rows import read_rows, typed_frame
+from pp_expansion.tables.schema import ANCHOR, Table
+from pp_expansion.tables.version import VERSION_TABLE, check_version
+from pp_expansion.write.undo import clear_plan
+
+NETWORK = "network.json"
+_READ = (".csv", ".xlsx")
+_NOT_READ = (".xls", ".xlsm", ".xlsb", ".ods", ".tsv", ".txt", ".numbers", "")
+
+
+def read_study(folder: str | os.PathLike[str]) -> tuple[pandapowerNet, Horizon]:
+    """Read a study folder.
+
+    Parameters
+    ----------
+    folder : str or path
+        Holds ``network.json``, ``study.toml``, and a .csv or .xlsx file for each table that has rows.
+
+    Returns
+    -------
+    net : pandapowerNet
+        With its candidates and forecasts.
+    horizon : Horizon
+
+    Raises
+    ------
+    InvalidInput
+        Listing the faults of all files, each with its row and column.
+    """
+    folder, faults = Path(folder), Faults()
+    if not (folder / SETTINGS).is_file():
+        cause = f"has no {SETTINGS}" if folder.is_dir() else "is not a folder"
+        raise InvalidInput(f"{folder}: {cause}. Make a study with write_study or `pp-expansion init`.")
+    settings = read_settings(folder / SETTINGS, _table_names(), faults)
+    paths = _find_tables(folder, faults)
+    net = None
+    with _recording(faults):
+        net = _read_net(folder / NETWORK)
+    if net is not None:
+        _read_tables(net, paths, settings, faults)
+    horizon = _read_horizon(net, paths, settings, faults)
+    faults.raise_any()
+    assert net is not None and horizon is not None
+    return net, horizon
+
+
+def write_study(
+    net: pandapowerNet, horizon: Horizon, folder: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a study folder that `read_study` reads back exactly.
+
+    A table without rows is written as a header, to be filled in. If this raises, the folder is unchanged.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Not changed. If it holds a plan, it is written without that.
+    horizon : Horizon
+        Its scenarios go to ``scenarios.csv``, and the rest to ``study.toml``.
+    folder : str or path
+        Made if it does not exist. Files in it that are no part of a study are left alone.
+    overwrite : bool
+        Whether to replace the files of a study that is there already.
+
+    Raises
+    ------
+    InvalidInput
+        If a row is faulty or stale, or if files would be replaced without `overwrite`.
+    """
+    check_version(net)
+    if not isinstance(horizon, Horizon):
+        raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    folder, faults, net = Path(folder), Faults(), copy.deepcopy(net)
+    clear_plan(net)
+    frames = {table.name: _frame_to_write(net, table, faults) for table in input_tables()}
+    faults.raise_any()
+    by_index = [table.name for table in input_tables() if _indices_are_ambiguous(net, table)]
+    values = {field.name: getattr(horizon, field.name) for field in fields(horizon)}
+    frames |= {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
+    _strip(net)
+
+    files: dict[str, bytes | None] = {NETWORK: network_bytes(net), SETTINGS: settings_bytes(horizon, by_index)}
+    files |= {f"{name}.csv": csv_bytes(frame, name) for name, frame in frames.items()}
+    outdated = _files_to_replace(folder, overwrite)
+    write_files(folder, dict.fromkeys(outdated) | files)
+
+
+@contextmanager
+def _recording(faults: Faults) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        faults.messages += error.faults
+
+
+def _table_names() -> list[str]:
+    return [*(table.name for table in input_tables()), *frame_fields()]
+
+
+def _table_in(path: Path) -> str | None:
+    """Return the name of the table that this file is read as."""
+    names = [name for name in _table_names() if key(name) == key(path.stem)]
+    return names[0] if names and path.suffix.lower() in _READ else None
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    """Leave out the lock files of spreadsheets, and those set aside with an underscore."""
+    return sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] not in ".~_")
+
+
+def _find_tables(folder: Path, faults: Faults) -> dict[str, Path]:
+    spellings = {key(name): name for name in _table_names()}
+    short = {key(short_name(table)) + end: table.name for table in input_tables() for end in ("", "s")}
+    paths: dict[str, Path] = {}
+    for path in _visible_files(folder):
+        name, stem = _table_in(path), key(path.name.partition(".")[0])
+        if name and paths.setdefault(name, path) != path:
+            faults.add(path.name, None, f"{paths[name].name} holds {name} too. Keep one of the two.")
+        elif not name and path.suffix.lower() in _READ + _NOT_READ:
+            near = [word for word in spellings if stem.startswith(word)]
+            near = near or difflib.get_close_matches(stem, spellings, 1, 0.75)
+            if meant := short.get(stem) or (near and spellings[near[0]]):
+                message = f"is not read. Save it as {meant}.csv or .xlsx, or set it aside as _{path.name}."
+                faults.add(path.name, None, message)
+    return paths
+
+
+def _read_net(path: Path) -> pandapowerNet:
+    net = read_network(path)
+    clear_plan(net)
+    if held := [table.name for table in input_tables() if len(net.get(table.name, ()))]:
+        raise InvalidInput(
+            f"{path.name}: holds {listing(held)}, which a study keeps in files of their own. "
+            "Make the study with write_study or `pp-expansion init`."
+        )
+    _strip(net)
+    return net
+
+
+def _strip(net: pandapowerNet) -> None:
+    """Take this package's tables and tags out of the net."""
+    for name in (VERSION_TABLE, *(table.name for table in input_tables())):
+        net.pop(name, None)
+    for table in net.values():
+        if isinstance(table, pd.DataFrame) and TAG in table:
+            del table[TAG]
+
+
+def _read_tables(net: pandapowerNet, paths: dict[str, Path], settings: Settings, faults: Faults) -> None:
+    failed: set[str] = set()
+    for table in (table for table in input_tables() if table.name in paths):
+        path, options, before = paths[table.name], settings.files[table.name], len(faults.messages)
+        with _recording(faults):
+            # References into a table that could not be read would only repeat its faults.
+            if any(column.refers_to in failed for column in table.columns):
+                check_file(net, unlinked(table, failed), path, options)
+            else:
+                append_file(net, table, path, options)
+        if len(faults.messages) > before:
+            failed.add(table.name)
+
+
+def _read_horizon(
+    net: pandapowerNet | None, paths: dict[str, Path], settings: Settings, faults: Faults
+) -> Horizon | None:
+    tables = [table for table in (net or {}).values() if isinstance(table, pd.DataFrame) and "profile" in table]
+    profiles = sorted({name for table in tables for name in table["profile"] if isinstance(name, str)})
+    frames: dict[str, Any] = {}
+    for name in (name for name in frame_fields() if name in paths):
+        with _recording(faults):
+            if name == "scenarios":
+                frame = load_scenarios(paths[name], settings.files[name], profiles)
+            else:
+                frame = load_labelled(paths[name], settings.files[name], name)
+            if len(frame):
+                frames[name] = frame
+    if settings.horizon is None:
+        return None
+    for name in frames.keys() & settings.horizon.keys():
+        faults.add(SETTINGS, None, f"{name} is set here and in {paths[name].name}. Keep one of the two.")
+    try:
+        return Horizon(**(settings.horizon | frames))
+    except InvalidInput as error:
+        faults.messages += [fault.replace("horizon:", f"{SETTINGS} [horizon]:", 1) for fault in error.faults]
+        return None
+
+
+def _frame_to_write(net: pandapowerNet, table: Table, faults: Faults) -> pd.DataFrame:
+    frame = typed_frame(table, read_rows(net, table, faults))
+    if len(frame) and not faults.messages:
+        for name in net[table.name].columns.difference([*table.names, ANCHOR, TAG], sort=False):
+            frame[f"{OWN}{name}"] = net[table.name][name].array
+    return frame
+
+
+def _indices_are_ambiguous(net: pandapowerNet, table: Table) -> bool:
+    rows = net[table.name].to_dict("records") if table.name in net else []
+    targets = {referred_table(column, cells) for column in table.columns for cells in rows} - {None}
+    return any(Elements(net, str(target), Options()).has_names_like_indices() for target in targets)
+
+
+def _files_to_replace(folder: Path, overwrite: bool) -> list[str]:
+    """Return the files of the study that is in the folder, if they may be replaced."""
+    if folder.exists() and not folder.is_dir():
+        raise InvalidInput(f"{folder}: is a file. Name a folder for the study.")
+    files = _visible_files(folder) if folder.exists() else []
+    found = [path.name for path in files if path.name.lower() in (NETWORK, SETTINGS) or _table_in(path)]
+    if found and not overwrite:
+        raise InvalidInput(
+            f"{folder}: already holds {listing(found, 3)}. Choose another folder, or ask to overwrite them."
+        )
+    if workbooks := [name for name in found if name.lower().endswith(".xlsx")]:
+        raise InvalidInput(
+            f"{folder}: {listing(workbooks)} would clash with the CSV of the same table, and a workbook is "
+            "never replaced, as it may hold more than the table. Move it away, or choose another folder."
+        )
+    return found

@@ -1,0 +1,283 @@
+"""Reads a file into a table that has a schema."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.files.options import Options
+from pp_expansion.files.references import Elements, folded
+from pp_expansion.files.sheet import Sheet, key, read_sheet
+from pp_expansion.files.values import CURRENCY, Numbers, is_nothing, read_column, read_flag, read_text
+from pp_expansion.kinds import input_tables
+from pp_expansion.kinds.evcs import DEMAND
+from pp_expansion.tables.cells import check_rows
+from pp_expansion.tables.forecast import FORECAST
+from pp_expansion.tables.rows import add_rows, typed_frame
+from pp_expansion.tables.schema import ANCHOR, Column, Table
+from pp_expansion.tables.version import check_version
+
+INDEX = "index"
+OWN = "#"
+"""Starts the name of a column that is the user's own."""
+
+_IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    frame: pd.DataFrame
+    own: pd.DataFrame
+
+
+def import_table(
+    net: pandapowerNet,
+    table: str,
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    elements_by: str | None = None,
+) -> np.ndarray:
+    """Add the rows of a CSV or Excel file to a table of candidates, forecasts or EV demand.
+
+    The file has the table's columns, in their units. It may give buses and other elements by index or by
+    name. A forecast or EV demand replaces an earlier one for the same element or zone and year.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Changed in place, and only if the whole file is sound.
+    table : str
+        A kind such as ``"line"``, ``"forecast"`` or ``"ev_demand"``, or a table such as ``"candidate_line"``.
+    path : str or path
+        A CSV file or an .xlsx workbook.
+    sheet : str, optional
+        The sheet to read, if several could be the table.
+    decimal : {".", ","}, optional
+        The decimal mark, if the file's numbers do not show it.
+    encoding : str, optional
+        Of a CSV file that is not Unicode, such as ``"cp1250"``.
+    elements_by : {"index", "name"}, optional
+        What the file gives, if a number is one element's index and another's name.
+
+    Returns
+    -------
+    numpy.ndarray
+        Indices of the new rows.
+
+    Raises
+    ------
+    InvalidInput
+        Listing every fault with its file, row and column.
+    """
+    check_version(net)
+    tables = {name: one for one in input_tables() for name in (one.name, short_name(one))}
+    chosen = tables.get(str(table).lower())
+    if chosen is None:
+        kinds = listing(map(short_name, input_tables()), 20)
+        raise InvalidInput(f'table: "{table}" is not one of {kinds}.{suggestion(table, tables)}')
+    return append_file(net, chosen, path, Options(encoding, decimal, sheet, elements_by))
+
+
+def read_frame(
+    path: str | os.PathLike[str],
+    table: Table,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Return a file as a checked DataFrame with the table's columns, dtypes and defaults.
+
+    References to a net's elements and standard types are taken as they stand.
+    """
+    return _load(pandapowerNet({}), unlinked(table), path, Options(encoding, decimal, sheet)).frame
+
+
+def append_file(
+    net: pandapowerNet, table: Table, path: str | os.PathLike[str], options: Options
+) -> np.ndarray:
+    """Add a file's rows to the net, which stays as it was on a fault."""
+    loaded = _load(net, table, path, options)
+    if loaded.frame.empty:
+        return np.array([], "int64")
+    added = add_rows(net, table, {**loaded.frame.to_dict("list"), INDEX: loaded.frame.index})
+    rows = net[table.name]
+    for name, cells in loaded.own.items():
+        earlier = rows[name].drop(added).tolist() if name in rows else [None] * (len(rows) - len(added))
+        rows[name] = pd.Series([*earlier, *cells.tolist()], rows.index)
+    if table.name in _IDENTIFIED_BY:
+        net[table.name] = rows.drop_duplicates(_IDENTIFIED_BY[table.name], keep="last").copy()
+    return added
+
+
+def check_file(net: pandapowerNet, table: Table, path: str | os.PathLike[str], options: Options) -> None:
+    """Raise the faults of a file, without adding its rows."""
+    _load(net, table, path, options)
+
+
+def short_name(table: Table) -> str:
+    return table.name.partition("_")[2]
+
+
+def unlinked(table: Table, targets: set[str] | None = None) -> Table:
+    """Return the table without its references into the net, or with text for those into `targets`."""
+    if targets is None:
+        return replace(table, columns=tuple(replace(c, refers_to=None, std_type_of=None) for c in table.columns))
+    columns = (replace(c, refers_to=None, type=str) if c.refers_to in targets else c for c in table.columns)
+    return replace(table, columns=tuple(columns))
+
+
+def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], options: Options) -> _Loaded:
+    faults = Faults()
+    sheet = read_sheet(path, [INDEX, *table.names], options, faults, table.name)
+    cells, own = _match_columns(sheet, table, faults)
+    numeric = [c.name for c in table.columns if c.type in (int, float) and not c.refers_to]
+    numbers = Numbers(sheet, [cells[name] for name in numeric if name in cells])
+    index = _read_index(sheet, cells.get(INDEX), net.get(table.name), numbers, faults)
+    values = _read_values(net, table, sheet, cells, numbers, faults)
+    labels = {name: read_column(sheet, OWN + name, own[name], numbers.label, faults) for name in own}
+
+    # Checked under the file's name and row numbers. A cell that could not be read is not also "empty".
+    missing = [column.name for column in table.columns if column.required and column.name not in cells]
+    reported = {message[: message.find(" ", message.find(": ", len(sheet.where)) + 2)] for message in faults.messages}
+    reported |= {f"{sheet.where} {number}: {name}" for number in sheet.row_numbers for name in missing}
+    checked = Faults()
+    by_row = pd.DataFrame(values, sheet.row_numbers, table.names, dtype=object)
+    rows = check_rows(net, replace(table, name=sheet.where), by_row, checked)
+    faults.messages += [m for m in checked.messages if m.partition(" is empty")[0] not in reported]
+    frame = typed_frame(table, rows)
+    if identity := _IDENTIFIED_BY.get(table.name):
+        for number in frame.index[frame.duplicated(identity)]:
+            faults.add(sheet.where, number, f"repeats the {listing(identity)} of a row above. Keep one.")
+    faults.raise_any()
+    return _Loaded(frame.set_axis(pd.Index(index, dtype="int64")), pd.DataFrame(labels, dtype=object))
+
+
+def _match_columns(
+    sheet: Sheet, table: Table, faults: Faults
+) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+    """Return the cells of the table's columns, and of the user's own."""
+    cells: dict[str, list[Any]] = {}
+    own: dict[str, list[Any]] = {}
+    unknown = []
+    for position, (title, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
+        name = _column_named(title, table)
+        # In the first column, "#" can also be the mark of a header that was written as a comment.
+        is_own = title.startswith(OWN) and title != OWN and (name is None or position > 0)
+        into, name = (own, title[1:].strip()) if is_own else (cells, name)
+        if name is None:
+            unknown.append(title)
+        elif name in into or (is_own and name in (*table.names, ANCHOR)):
+            faults.add(sheet.name, None, f'column "{title}" repeats the column {name}. Rename or delete one.')
+        else:
+            into[name] = column
+    absent = [name for name in table.names if name not in cells]
+    hints = ""
+    for title in unknown:
+        hints += (hint := suggestion(re.sub(r"\W+", "_", title).strip("_"), absent))
+        hint = hint or f" The table also has {listing(absent, 30)}."
+        faults.add(sheet.name, None, f'unknown column "{title}".{hint} Call it "{OWN}{title}" if it is your own.')
+    for declared in table.columns:
+        if declared.required and declared.name in absent and f'"{declared.name}"' not in hints:
+            faults.add(sheet.name, None, f'the column "{declared.name}" is missing. Add it: {declared.describe()}')
+    return cells, own
+
+
+def _column_named(title: str, table: Table) -> str | None:
+    if key(title) in ("", INDEX, "unnamed0") and INDEX not in table.names:
+        return INDEX
+    if title == ANCHOR:
+        return ANCHOR
+    # A unit in brackets is accepted only if it is the column's own: "cost (kEUR)" is not cost.
+    bracketed = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", title)
+    unit = re.sub(CURRENCY, "money", bracketed[2], flags=re.IGNORECASE) if bracketed else None
+    for column in table.columns:
+        if key(title) == key(column.name):
+            return column.name
+        if bracketed and key(bracketed[1]) == key(column.name) and key(unit) == key(column.unit):
+            return column.name
+    return None
+
+
+def _read_index(
+    sheet: Sheet, cells: list[Any] | None, old: pd.DataFrame | None, numbers: Numbers, faults: Faults
+) -> list[int]:
+    """Return the index of each row. Rows without one get the next that are free."""
+    taken = set() if old is None else set(old.index)
+
+    def read(cell: Any) -> int | None:
+        number = numbers.read(cell)
+        if number is None:
+            return None
+        if number != int(number) or abs(number) > 2**53:
+            raise ValueError(f"must be a whole number, not {cell}.")
+        if number in taken:
+            raise ValueError(f"{cell} is already in use. Leave it empty to get the next free one.")
+        taken.add(int(number))
+        return int(number)
+
+    given = read_column(sheet, INDEX, cells or [None] * len(sheet.row_numbers), read, faults)
+    first = int(max(taken, default=-1)) + 1
+    free = iter(range(first, first + len(given)))
+    return [next(free) if number is None else number for number in given]
+
+
+def _read_values(
+    net: pandapowerNet, table: Table, sheet: Sheet, cells: dict[str, list[Any]], numbers: Numbers, faults: Faults
+) -> dict[str, list[Any]]:
+    elements = cache(lambda target: Elements(net, target, sheet.options))
+    values: dict[str, list[Any]] = {}
+    for column in (column for column in table.columns if column.name in cells):
+        if column.refers_to and column.refers_to.startswith("@"):
+            targets = values.get(column.refers_to[1:], [None] * len(sheet.row_numbers))
+            choices = table.columns[table.names.index(column.refers_to[1:])].choices
+            values[column.name] = []
+            for number, target, cell in zip(sheet.row_numbers, targets, cells[column.name], strict=True):
+                read = elements(target).find if target in choices else _refuse_without(column.refers_to[1:])
+                one_row = replace(sheet, row_numbers=[number])
+                values[column.name] += read_column(one_row, column.name, [cell], read, faults)
+        else:
+            read = elements(column.refers_to).find if column.refers_to else _reader(net, column, numbers)
+            values[column.name] = read_column(sheet, column.name, cells[column.name], read, faults)
+    return values
+
+
+def _refuse_without(name: str) -> Callable[[Any], Any]:
+    def refuse(cell: Any) -> None:
+        raise ValueError(f"cannot be looked up until {name} is mended.")
+
+    return refuse
+
+
+def _reader(net: pandapowerNet, column: Column, numbers: Numbers) -> Callable[[Any], Any]:
+    if column.type is bool:
+        return read_flag
+    if column.type is not str:
+        return lambda cell: numbers.read(cell, in_percent=column.unit == "%")
+    if not (column.choices or column.std_type_of):
+        return read_text
+    known = column.choices or net.std_types.get(column.std_type_of, {})
+    spellings: dict[str, list[str]] = {}
+    for name in known:
+        spellings.setdefault(folded(str(name)), []).append(name)
+
+    def read(cell: Any) -> str | None:
+        text = read_text(cell)
+        if text is None or text in known:
+            return text
+        same = spellings.get(folded(text), [])
+        return same[0] if len(same) == 1 else None if is_nothing(cell) else text
+
+    return read
