@@ -44,7 +44,9 @@ def decode(data: bytes, name: str, options: Options) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise InvalidInput(f'{name}, row {line}: is not {encoding} text. Save it as "CSV UTF-8".') from None
+            raise InvalidInput(
+                f'{name}, row {line}: is not {encoding} text. Save it as "CSV UTF-8".'
+            ) from None
         text = _decode_code_page(data, name, options)
     # DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
@@ -84,7 +86,6 @@ def _decode_code_page(data: bytes, name: str, options: Options) -> str:
 
 def _looks_western(word: str) -> bool:
     """Text in another code page shows as stray signs, runs of accents or capitals inside a word."""
-    return (
-        all(c.isascii() or c.lower() in _WESTERN_LETTERS or c in _WESTERN_SIGNS for c in word)
-        and not re.search(r"[À-ÿ]{3}|[a-z][À-ÖØ-Þ]|[A-Za-z][£³§±\u201c\u201d\u201e][a-z]|[£§][A-Za-zÀ-ÿ]", word)
-    )
+    return all(
+        c.isascii() or c.lower() in _WESTERN_LETTERS or c in _WESTERN_SIGNS for c in word
+    ) and not re.search(r"[À-ÿ]{3}|[a-z][À-ÖØ-Þ]|[A-Za-z][£³§±\u201c\u201d\u201e][a-z]|[£§][A-Za-zÀ-ÿ]", word)

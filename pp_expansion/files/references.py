@@ -58,7 +58,9 @@ class Elements:
                 )
             return number
         if len(named) > 1:
-            raise ValueError(f'"{text}" is the name of {self._table} {listing(named)}. Give the index instead.')
+            raise ValueError(
+                f'"{text}" is the name of {self._table} {listing(named)}. Give the index instead.'
+            )
         if named:
             return int(named[0])
         if is_nothing(cell):

@@ -58,14 +58,18 @@ def read_scenarios(
     return frame.astype({name: float for name in frame if name not in LABEL_COLUMNS})
 
 
-def load_scenarios(path: str | os.PathLike[str], options: Options, profiles: Iterable[str] = ()) -> pd.DataFrame:
+def load_scenarios(
+    path: str | os.PathLike[str], options: Options, profiles: Iterable[str] = ()
+) -> pd.DataFrame:
     """Return a checked scenario table. `profiles` are further names to spell as the net does."""
     faults, known = Faults(), [*_COLUMNS, *profiles]
     sheet = read_sheet(path, [*_INDEX_NAMES[:2], *known], options, faults, "scenarios")
     labels, cells = _split_index(sheet, named_columns(sheet, known, faults))
     if "hours" not in cells:
         near = next((f' Is it "{name}"?' for name in cells if suggestion(name, ["hours"])), "")
-        faults.add(sheet.name, None, f'the column "hours" is missing.{near} Give the hours a year of each row.')
+        faults.add(
+            sheet.name, None, f'the column "hours" is missing.{near} Give the hours a year of each row.'
+        )
     numbers = Numbers(sheet, [column for name, column in cells.items() if name not in LABEL_COLUMNS])
 
     def needed(cell: Any) -> float:
@@ -92,7 +96,9 @@ def load_labelled(path: str | os.PathLike[str], options: Options, title: str) ->
     sheet = read_sheet(path, ["index"], options, faults, title)
     labels, cells = _split_index(sheet, named_columns(sheet, [], faults))
     numbers = Numbers(sheet, cells.values())
-    frame = pd.DataFrame({name: read_column(sheet, name, cells[name], numbers.label, faults) for name in cells})
+    frame = pd.DataFrame(
+        {name: read_column(sheet, name, cells[name], numbers.label, faults) for name in cells}
+    )
     index = _read_labels(sheet, labels, numbers, faults)
     faults.raise_any()
     return frame.set_axis(index)
@@ -123,7 +129,9 @@ def _read_labels(sheet: Sheet, cells: list[Any] | None, numbers: Numbers, faults
     def read(cell: Any) -> Any:
         label = numbers.label(cell)
         if label is None or label in seen:
-            raise ValueError(f"{'is empty' if label is None else f'{label} is used twice'}. Give each row its own.")
+            raise ValueError(
+                f"{'is empty' if label is None else f'{label} is used twice'}. Give each row its own."
+            )
         seen.add(label)
         return label
 

@@ -117,7 +117,9 @@ def settings_bytes(horizon: Horizon, by_index: Iterable[str]) -> bytes:
         try:
             text = "..." if value is None else _to_toml(value)
         except TypeError:
-            raise InvalidInput(f"horizon: {field.name} = {value!r} cannot be written to {SETTINGS}.") from None
+            raise InvalidInput(
+                f"horizon: {field.name} = {value!r} cannot be written to {SETTINGS}."
+            ) from None
         is_default = value is None or (np.isscalar(value) and value == field.default)
         lines.append(f"{'# ' * bool(is_default)}{field.name} = {text}")
     lines += ["", _FILES_HELP]
@@ -145,7 +147,9 @@ def _meanings() -> dict[str, str]:
     """Return what the Horizon's docstring says of each field."""
     entries = re.findall(r"^([\w, ]+) : .*\n((?: {4}.*\n?)+)", inspect.getdoc(Horizon) or "", re.MULTILINE)
     return {
-        name: re.sub(r"\b(True|False)\b", lambda word: word[0].lower(), " ".join(text.replace("`", "").split()))
+        name: re.sub(
+            r"\b(True|False)\b", lambda word: word[0].lower(), " ".join(text.replace("`", "").split())
+        )
         for names, text in entries
         for name in names.split(", ")
     }

@@ -144,7 +144,9 @@ def _split_text(text: str, name: str, keys: set[str]) -> tuple[str, Rows]:
         # Spaces after a closing quote do no harm, but an open quote swallows the rows below it.
         for number, row in rows:
             if any(cell and delimiter in cell and re.search("[\r\n]", cell) for cell in row):
-                raise InvalidInput(f"{name}, row {number}: a quote is left open. Close or remove it.") from None
+                raise InvalidInput(
+                    f"{name}, row {number}: a quote is left open. Close or remove it."
+                ) from None
     return delimiter, rows
 
 

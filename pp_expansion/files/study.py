@@ -108,7 +108,10 @@ def write_study(
     frames |= {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
     _strip(net)
 
-    files: dict[str, bytes | None] = {NETWORK: network_bytes(net), SETTINGS: settings_bytes(horizon, by_index)}
+    files: dict[str, bytes | None] = {
+        NETWORK: network_bytes(net),
+        SETTINGS: settings_bytes(horizon, by_index),
+    }
     files |= {f"{name}.csv": csv_bytes(frame, name) for name, frame in frames.items()}
     outdated = _files_to_replace(folder, overwrite)
     write_files(folder, dict.fromkeys(outdated) | files)
@@ -192,7 +195,9 @@ def _read_tables(net: pandapowerNet, paths: dict[str, Path], settings: Settings,
 def _read_horizon(
     net: pandapowerNet | None, paths: dict[str, Path], settings: Settings, faults: Faults
 ) -> Horizon | None:
-    tables = [table for table in (net or {}).values() if isinstance(table, pd.DataFrame) and "profile" in table]
+    tables = [
+        table for table in (net or {}).values() if isinstance(table, pd.DataFrame) and "profile" in table
+    ]
     profiles = sorted({name for table in tables for name in table["profile"] if isinstance(name, str)})
     frames: dict[str, Any] = {}
     for name in (name for name in frame_fields() if name in paths):

@@ -134,7 +134,9 @@ def short_name(table: Table) -> str:
 def unlinked(table: Table, targets: set[str] | None = None) -> Table:
     """Return the table without its references into the net, or with text for those into `targets`."""
     if targets is None:
-        return replace(table, columns=tuple(replace(c, refers_to=None, std_type_of=None) for c in table.columns))
+        return replace(
+            table, columns=tuple(replace(c, refers_to=None, std_type_of=None) for c in table.columns)
+        )
     columns = (replace(c, refers_to=None, type=str) if c.refers_to in targets else c for c in table.columns)
     return replace(table, columns=tuple(columns))
 
@@ -151,7 +153,9 @@ def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], option
 
     # Checked under the file's name and row numbers. A cell that could not be read is not also "empty".
     missing = [column.name for column in table.columns if column.required and column.name not in cells]
-    reported = {message[: message.find(" ", message.find(": ", len(sheet.where)) + 2)] for message in faults.messages}
+    reported = {
+        message[: message.find(" ", message.find(": ", len(sheet.where)) + 2)] for message in faults.messages
+    }
     reported |= {f"{sheet.where} {number}: {name}" for number in sheet.row_numbers for name in missing}
     checked = Faults()
     by_row = pd.DataFrame(values, sheet.row_numbers, table.names, dtype=object)
@@ -188,10 +192,14 @@ def _match_columns(
     for title in unknown:
         hints += (hint := suggestion(re.sub(r"\W+", "_", title).strip("_"), absent))
         hint = hint or f" The table also has {listing(absent, 30)}."
-        faults.add(sheet.name, None, f'unknown column "{title}".{hint} Call it "{OWN}{title}" if it is your own.')
+        faults.add(
+            sheet.name, None, f'unknown column "{title}".{hint} Call it "{OWN}{title}" if it is your own.'
+        )
     for declared in table.columns:
         if declared.required and declared.name in absent and f'"{declared.name}"' not in hints:
-            faults.add(sheet.name, None, f'the column "{declared.name}" is missing. Add it: {declared.describe()}')
+            faults.add(
+                sheet.name, None, f'the column "{declared.name}" is missing. Add it: {declared.describe()}'
+            )
     return cells, own
 
 
@@ -235,7 +243,12 @@ def _read_index(
 
 
 def _read_values(
-    net: pandapowerNet, table: Table, sheet: Sheet, cells: dict[str, list[Any]], numbers: Numbers, faults: Faults
+    net: pandapowerNet,
+    table: Table,
+    sheet: Sheet,
+    cells: dict[str, list[Any]],
+    numbers: Numbers,
+    faults: Faults,
 ) -> dict[str, list[Any]]:
     elements = cache(lambda target: Elements(net, target, sheet.options))
     values: dict[str, list[Any]] = {}

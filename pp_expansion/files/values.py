@@ -18,7 +18,24 @@ from pp_expansion.files.workbook import Broken, Percent
 
 CURRENCY = r"(?:[€$£¥]|US\$|R\$|EUR|USD|GBP|CHF)"
 
-_YES = {"true", "yes", "y", "t", "x", "on", "1", "wahr", "ja", "j", "vrai", "oui", "verdadero", "sí", "si", "sim"}
+_YES = {
+    "true",
+    "yes",
+    "y",
+    "t",
+    "x",
+    "on",
+    "1",
+    "wahr",
+    "ja",
+    "j",
+    "vrai",
+    "oui",
+    "verdadero",
+    "sí",
+    "si",
+    "sim",
+}
 _NO = {"false", "no", "n", "f", "off", "0", "falsch", "nein", "faux", "non", "falso", "não", "nee"}
 _NOTHING = {"na", "n/a", "n.a.", "nan", "none", "null", "<na>", "-", "\u2013", "\u2014"}
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?]|#+)")

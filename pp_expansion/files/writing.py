@@ -57,7 +57,9 @@ def write_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
     try:
         inside = folder.is_dir()
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder if inside else folder.parent) as scratch:
+        with tempfile.TemporaryDirectory(
+            prefix=".writing-", dir=folder if inside else folder.parent
+        ) as scratch:
             new, old = Path(scratch, "new"), Path(scratch, "old")
             new.mkdir()
             old.mkdir()
