@@ -1,0 +1,1 @@
+"""Many studies at once, and sweeps over one input."""

@@ -1,0 +1,88 @@
+"""plan_many on real processes: its own, a process pool's and a Dask cluster's."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+from grids import built, feeder, one_year, plan, random_study
+
+import pp_expansion as ppe
+from pp_expansion.batch.many import plan_many
+from pp_expansion.batch.pool import LocalPool
+from pp_expansion.files.result import load_result
+
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
+
+
+def study(cost, year=2030):
+    net = feeder([9.0])
+    ppe.create_candidate_line_upgrade(net, 0, "new", cost)
+    return net, ppe.Horizon([year], year + 1, 0.0)
+
+
+def killer(marker):
+    """Return a `constraints` function that kills the first worker to plan the year 2040."""
+    test_process = os.getpid()
+
+    def kill_own_process(model):
+        if ("line", 0, 2040) in model.built and not marker.exists() and os.getpid() != test_process:
+            marker.touch()
+            os.kill(os.getpid(), KILL)
+
+    return kill_own_process
+
+
+def test_a_killed_worker_loses_nothing(tmp_path):
+    studies, others = [study(1.0), study(2.0, 2040), study(3.0)], set(multiprocessing.active_children())
+    results = plan_many(studies, workers=2, folder=tmp_path, constraints=killer(tmp_path / "killed"))
+    assert (tmp_path / "killed").exists()
+    assert list(results.summary.cost) == [load_result(tmp_path / name).cost for name in "012"] == [1, 2, 3]
+    assert set(multiprocessing.active_children()) <= others
+
+
+def test_a_broken_process_pool_loses_nothing(tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        results = plan_many([study(1.0), study(2.0, 2040)], executor, constraints=killer(tmp_path / "killed"))
+    assert (tmp_path / "killed").exists() and list(results.summary.cost) == [1, 2]
+
+
+def test_a_task_that_kills_every_worker_is_given_up():
+    with LocalPool(1) as pool, pytest.raises(ppe.ExpansionError, match="died 2 times, last with exit code 9"):
+        pool.submit(os._exit, 9).result()
+
+
+def test_dask_gives_the_same_plans(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    studies = {"a": random_study(0), "twin": random_study(0), "weak": (feeder([9.0]), one_year())}
+    with distributed.Client(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path / "dask"),
+    ) as client:
+        results = plan_many(studies, client, folder=tmp_path / "out", gap=1e-6)
+        assert client.status == "running"
+    alone = plan(*random_study(0))
+    assert built(results["a"]) == built(results["twin"]) == built(alone) != []
+    assert load_result(tmp_path / "out" / "a").cost == pytest.approx(alone.cost)
+    assert isinstance(results["weak"], ppe.PlanningInfeasible)
+
+
+def test_an_unguarded_script_is_told_what_to_do(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "from grids import feeder, one_year\n"
+        "from pp_expansion.batch.many import plan_many\n"
+        "plan_many([(feeder(), one_year())])\n"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    ended = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert ended.returncode == 1
+    assert ended.stderr.count('if __name__ == "__main__":') == ended.stderr.count("Traceback") == 1
