@@ -1,5 +1,6 @@
 """Least-cost multistage expansion planning for pandapower distribution grids."""
 
+from pp_expansion.checking import check_limits, evaluate
 from pp_expansion.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
 from pp_expansion.horizon import Horizon
 from pp_expansion.kinds.capacitor import create_candidate_capacitor, create_candidate_capacitors
@@ -22,6 +23,14 @@ from pp_expansion.kinds.substation import create_candidate_substation, create_ca
 from pp_expansion.kinds.trafo import create_candidate_trafo, create_candidate_trafos
 from pp_expansion.planning import build_model, plan
 from pp_expansion.result import Result
+from pp_expansion.scenarios import (
+    ev_fleet_demand,
+    pv_output,
+    scenarios_from_series,
+    simbench_scenarios,
+    simbench_series,
+    wind_output,
+)
 from pp_expansion.tables.forecast import set_forecast
 from pp_expansion.write.undo import clear_plan
 
@@ -36,6 +45,7 @@ __all__ = [
     "PlanningInfeasible",
     "Result",
     "build_model",
+    "check_limits",
     "clear_plan",
     "create_candidate_capacitor",
     "create_candidate_capacitors",
@@ -58,7 +68,14 @@ __all__ = [
     "create_candidate_substations",
     "create_candidate_trafo",
     "create_candidate_trafos",
+    "ev_fleet_demand",
+    "evaluate",
     "plan",
+    "pv_output",
+    "scenarios_from_series",
     "set_ev_demand",
     "set_forecast",
+    "simbench_scenarios",
+    "simbench_series",
+    "wind_output",
 ]

@@ -51,7 +51,7 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
         cost=float(tables["costs"]["total"].sum(skipna=False)),
         bound=None,
         history=pd.DataFrame(columns=["seconds", "cost", "bound"], dtype=float),
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         seconds=0.0,
         _inputs=inputs,
         **tables,

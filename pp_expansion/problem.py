@@ -26,6 +26,7 @@ NODE = record(
     v_max="f8",
     g="f8",  # constant admittance; it draws g·v and -b·v
     b="f8",
+    g_lost="f8",  # the part of g that is lost in lines
     zip_p="(2,)f8",  # shares of the node's demand that go with the voltage and with its square
     zip_q="(2,)f8",
     has_zip="?",
@@ -141,6 +142,8 @@ class Device:
     co2_t_per_mwh: float = 0.0
     pool: int = -1
     """Devices of a pool share out its demand."""
+    is_frozen: bool = False
+    """The search must leave its units as they are."""
 
     coupled: ClassVar[bool] = False
     """True if `constrain` ties the points of a cycle together."""

@@ -76,6 +76,16 @@ def single_stage(problem: Problem, stage: int) -> Problem:
     )
 
 
+def with_units(problem: Problem, units: np.ndarray) -> Problem:
+    """Return the Problem in which exactly these (T, C) units are built, and only the switching is open."""
+    investments = problem.investments.copy()
+    investments["must_build"] = units[-1] > 0
+    devices = tuple(replace(device, is_frozen=True) for device in problem.devices)
+    return replace(
+        problem, investments=investments, buildable=np.diff(units, axis=0, prepend=0) > 0, devices=devices
+    )
+
+
 class Selection:
     """Chooses which points to carry: the binding ones as they are, and the priced rest as a few means.
 

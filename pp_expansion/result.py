@@ -21,6 +21,7 @@ from pp_expansion.methods.dispatch import best_dispatch
 from pp_expansion.methods.run import Run, Settings
 from pp_expansion.problem import Decision, Dispatch
 from pp_expansion.read.study import Study, read_problem
+from pp_expansion.reasons import give_reasons
 from pp_expansion.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.write.stages import StageNets
 
@@ -37,7 +38,9 @@ class Inputs:
     reconfigure: bool = True
 
     def read(self, extra_year: int | None = None) -> Study:
-        return read_problem(self.net, self.horizon, self.candidates, self.reconfigure, extra_year)
+        return read_problem(
+            self.net, self.horizon, self.candidates, self.reconfigure, [extra_year] if extra_year else []
+        )
 
 
 @dataclass(frozen=True)
@@ -144,6 +147,22 @@ class Result:
         for table in input_tables():
             net.pop(table.name, None)
         return net
+
+    def reasons(self) -> pd.DataFrame:
+        """Say why each investment is in the plan, by taking it out and running the power flows again.
+
+        Everything else stays as planned, except that a new line's absence closes today's lines again.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `investments` with a ``reason`` in words, and the present ``saving`` of those that no limit needs.
+        """
+        return self._reasons.copy()
+
+    @cached_property
+    def _reasons(self) -> pd.DataFrame:
+        return give_reasons(self._restored.study, self._restored.decision, self.investments)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the result into a folder, from which `load_result` reads it again.

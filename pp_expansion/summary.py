@@ -65,7 +65,7 @@ def worst_violations(violations: pd.DataFrame, most: int = 6) -> list[str]:
         )
         if row.quantity == "converged":
             lines.append(
-                f"the power flow does not converge in {when}: the load is far beyond what the grid can carry"
+                f"the power flow does not converge in {when}, which points to a load far beyond what the grid can carry"
             )
         elif row.quantity == "supplied":
             lines.append(f"bus {row.element_index} has no supply in {when}")

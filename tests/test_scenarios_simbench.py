@@ -91,7 +91,6 @@ def test_the_series_gives_simbench_values(renamed, series, absolute):
     assert_series_gives(absolute, renamed, series)
 
 
-@pytest.mark.xfail(strict=True, reason='Demand does not look up "<table>.<profile>" columns.')
 def test_shared_profile_names_need_no_renaming(net, series, absolute):
     assert_series_gives(absolute, net, series)
 

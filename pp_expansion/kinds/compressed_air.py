@@ -127,7 +127,8 @@ def create_candidate_compressed_air(
     # The air is counted as the electricity that it would deliver.
     values = {
         "charge_p_mw": plant.charge_p_mw,
-        "charge_efficiency": delivered / drawn,
+        # Air for which there is no heat is blown off.
+        "charge_efficiency": delivered / drawn * min(heat_stored / heat_used, 1.0),
         "discharge_efficiency": 1.0,
         "min_soc_percent": 100 * plant.min_pressure_bar / plant.max_pressure_bar,
         "heat_mwh": plant.oil_tank_m3

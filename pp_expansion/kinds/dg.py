@@ -96,6 +96,13 @@ class Generation(Kind):
         if row.profile is not None and row.profile not in reader.demand.scenarios:
             raise ValueError(f'profile "{row.profile}" is not a column of the scenarios.')
         weather = () if row.technology == "dispatchable" else (row.technology, "sgen")
+        if (
+            weather
+            and row.availability == 1
+            and not {row.profile, row.technology} & set(reader.demand.scenarios)
+        ):
+            note = f'The scenarios have no column "{row.technology}", so its candidates follow "sgen" or are always available.'
+            reader.notes.append(note)
         available = row.p_mw * row.availability * np.maximum(reader.factor(row.profile, *weather), 0)
         reactive, capability, p_range = _reactive(row, float(available.max()))
         available = np.minimum(available, p_range[1])

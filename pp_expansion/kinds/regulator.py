@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 
@@ -24,9 +25,16 @@ TABLE = candidate_table(
     Column("side", str, "The end whose bus it regulates.", default="to", choices=("from", "to")),
     Column("range_percent", float, "Largest change of voltage, either way.", "%", 10.0, above=0, maximum=30),
     Column("steps", int, "Tap steps in each direction.", default=16, minimum=1),
+    Column(
+        "x_ohm",
+        float,
+        "Its reactance. By default about the least with which runpp converges.",
+        "ohm",
+        above=0,
+    ),
 )
-_VK_PERCENT = 0.02
-"""Assumed: as near to an ideal regulator as runpp converges on reliably."""
+_STIFFNESS = 8.0
+"""runpp starts flat, and diverges unless the reactance is a few times range² times the impedance upstream."""
 
 
 @documented(TABLE)
@@ -50,7 +58,7 @@ class Regulator(Kind):
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
-        grid = reader.grid
+        grid, distances = reader.grid, _distances(reader) if rows else {}
         for row in rows:
             if (row.line is None) == (row.route is None):
                 reader.faults.add(TABLE.name, row.index, "needs either line or route.")
@@ -81,7 +89,10 @@ class Regulator(Kind):
             row.sn_mva = min(2 * sum(branch.max_current[0] for branch in branches), 500.0)
             end = corridor.ends.index(grid.node_of[row.bus])
             tap = Tap(end, row.range_percent / 100 / row.steps, -row.steps, row.steps)
-            booster = Booster(_VK_PERCENT / 100 / row.sn_mva, tap)
+            upstream = max(distances.get(node, 0.0) for node in corridor.ends) + abs(1 / line.y_01)
+            row.x_pu = _STIFFNESS * (row.range_percent / 100) ** 2 * upstream
+            row.x_pu = row.x_pu if row.x_ohm is None else row.x_ohm / grid.vn_kv[row.bus] ** 2
+            booster = Booster(row.x_pu, tap)
             corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
 
     def describe(self, row: Row) -> str:
@@ -108,7 +119,7 @@ class Regulator(Kind):
                 vn_hv_kv=vn_kv,
                 vn_lv_kv=vn_kv,
                 vkr_percent=0.0,
-                vk_percent=_VK_PERCENT,
+                vk_percent=100 * row.x_pu * row.sn_mva,
                 pfe_kw=0.0,
                 i0_percent=0.0,
                 tap_side="lv",
@@ -125,6 +136,17 @@ class Regulator(Kind):
             self.mark(net, "trafo", [index], [build])
             elements.append(("trafo", int(index)))
         return elements
+
+
+def _distances(reader: Reader) -> dict[int, float]:
+    """Impedance from each node to the nearest infeed that exists today, in pu."""
+    graph = nx.MultiGraph()
+    graph.add_node(-1)
+    graph.add_edges_from((c.ends for c in reader.grid.infeeds.values() if c.members), weight=0.0)
+    for corridor in reader.grid.corridors:
+        branch = corridor.members[0] if corridor.members else corridor.options[0].adds
+        graph.add_edge(*corridor.ends, weight=abs(1 / branch.y_01))
+    return nx.single_source_dijkstra_path_length(graph, -1)
 
 
 def _offered_on_route(reader: Reader, index: int) -> Element | None:

@@ -237,7 +237,7 @@ def _schedule(
     drain = reservoirs[0].drain
     gain = min(r.gain * drain / r.drain for r in reservoirs if r.drain)
     usable = min(r.usable_mwh * drain / r.drain for r in reservoirs if r.drain)
-    if gain < reservoirs[0].gain:
+    if gain < reservoirs[0].gain - 1e-9:
         return schedule
     for cycle in cycles(points):
         count, durations = len(cycle), points["duration"][cycle]

@@ -105,13 +105,22 @@ class Run:
         return self.bound >= self.target
 
     def untouched(self) -> Decision:
-        """Today's switch states, with the devices that must be built."""
-        problem = self.problem
-        first = np.logical_or.accumulate(problem.buildable, axis=0)
-        forced = problem.investments["must_build"] & (problem.investments["edge"] < 0)
-        return Decision(
-            (first & forced).astype(np.int64), np.tile(problem.edges["closed_today"], (problem.n_stages, 1))
+        """Today's switch states, and only what must be built, as early as it may be."""
+        problem, edges, built = self.problem, self.problem.edges, self.problem.variants["built"]
+        reached, forced = (
+            np.logical_or.accumulate(problem.buildable, axis=0),
+            problem.investments["must_build"],
         )
+        units = (reached & forced).astype(np.int64)
+        for edge in set(problem.investments["edge"][forced]) - {-1}:
+            # An option can need another, as a regulator needs a line.
+            options, own = problem.options_of(edge), slice(edges["first"][edge], edges["stop"][edge])
+            goal = built[own][np.argmin(self.flow.data.offers["cost"][-1, own])]
+            for stage, bits in enumerate(reached[:, options] @ (1 << np.arange(len(options)))):
+                units[stage, options] = (
+                    built[own][built[own] & ~(goal & bits) == 0].max() >> np.arange(len(options)) & 1
+                )
+        return Decision(units, np.tile(edges["closed_today"], (problem.n_stages, 1)))
 
     def rank(self, plan: Plan) -> tuple[float, float]:
         return plan.violation, plan.cost + self.tie * plan.changes

@@ -114,7 +114,9 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
                 for power, shares in ((p, nodes["zip_p"][node].tolist()), (q, nodes["zip_q"][node].tolist()))
             )
         p, q = p + float(nodes["g"][node]) * v, q - float(nodes["b"][node]) * v
-        ledger.consumed.append(p)
+        lost = float(nodes["g_lost"][node]) * v
+        ledger.consumed.append(p - lost)
+        ledger.losses.append(lost)
         scale = float(scales[node])
         model.require("active_balance", (sum(ledger.p[node]) - p) / scale == 0)
         model.require("reactive_balance", (sum(ledger.q[node]) - q) / scale == 0)

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from pp_expansion.milp.arcs import Arcs
 from pp_expansion.milp.envelope import Envelope
-from pp_expansion.milp.scope import Scope
+from pp_expansion.milp.scope import Scope, investment_nodes
 from pp_expansion.problem import Decision, Dispatch, Problem
 
 
@@ -132,10 +132,10 @@ class Model:
         """Read the solution, taking from `outside` what the scope does not cover."""
         units, closed = outside.units.copy(), outside.closed.copy()
         inside = self.scope.nodes[self.problem.edges["ends"][:, 1]]
+        own = self.scope.nodes[investment_nodes(self.problem)]
         for stage in self.stages:
-            for investment, owned in enumerate(self.units[stage.number]):
-                if not is_number(owned):
-                    units[stage.number, investment] = round(value(owned))
+            owned = np.rint([value(number) for number in self.units[stage.number]])
+            units[stage.number, own] = owned[own]
             closed[stage.number, inside] = False
             for edge, on in stage.closed.items():
                 closed[stage.number, edge] = value(on) > 0.5

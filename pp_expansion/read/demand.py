@@ -128,7 +128,7 @@ class Demand:
         for profile, kind in zip(texts(rows, "profile"), texts(rows, "type"), strict=True):
             technology = [word for word in ("pv", "wind") if default == "sgen" and word in kind.lower()]
             technology += ["wind"] if default == "sgen" and kind == "WP" else []
-            choices = (profile, *technology, default) if default else ()
+            choices = (f"{table}.{profile}", profile, *technology, default) if default else ()
             names.append(next((name for name in choices if name in self.scenarios), default))
         distinct, column_of = np.unique(names, return_inverse=True)
         factors = [self.factor(name) + 1j * self.factor(f"{name}_q", name) for name in distinct.tolist()]

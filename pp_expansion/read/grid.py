@@ -140,9 +140,9 @@ class Grid:
             if min(nodes) >= 0 and nodes[0] != nodes[1]:
                 self._add_branch(branch, closed, switchable and reconfigure)
             elif closed:
-                _add_admittance(self.nodes, nodes[0], branch.y_00 + 2 * branch.y_01 + branch.y_11)
+                _add_admittance(self.nodes, nodes[0], branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True)
             elif branch.hangs_at is not None and (table == "line" or min(nodes) >= 0):
-                _add_admittance(self.nodes, nodes[branch.hangs_at], branch.stub(branch.hangs_at))
+                _add_admittance(self.nodes, nodes[branch.hangs_at], branch.stub(branch.hangs_at), lost=True)
 
     def make_branch(
         self, table: str, element: Element, buses: tuple[int, int], cells: dict[str, Any]
@@ -175,7 +175,8 @@ class Grid:
         self.corridor_of[branch.element], self.branch_of[branch.element] = corridor, branch
 
 
-def _add_admittance(nodes: np.ndarray, node: int, admittance: complex) -> None:
+def _add_admittance(nodes: np.ndarray, node: int, admittance: complex, lost: bool = False) -> None:
+    nodes["g_lost"][node] += admittance.real * lost
     nodes["g"][node] += admittance.real
     nodes["b"][node] += admittance.imag
 

@@ -51,9 +51,14 @@ def read_problem(
     horizon: Horizon,
     candidates: Iterable[str] | None = None,
     reconfigure: bool = True,
-    extra_year: int | None = None,
+    extra_years: Iterable[int] = (),
+    as_it_is: bool = False,
 ) -> Study:
-    """Check and translate a net that holds no plan. `extra_year` gets operating points of its own."""
+    """Check and translate a net that holds no plan.
+
+    `extra_years` get operating points too. With `as_it_is`, nothing will be planned, so loops and demand
+    that cannot be supplied are no faults.
+    """
     check_version(net)
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
@@ -69,14 +74,16 @@ def read_problem(
 
     grid = Grid(net, reconfigure, faults, notes)
     demand = Demand(net, horizon, rows[FORECAST.name])
-    points = _points(horizon, demand, rows, extra_year, len(grid.nodes))
+    points = _points(horizon, demand, rows, extra_years, len(grid.nodes))
     net_demand, has_power = demand.at_nodes(points, grid.node_of, len(grid.nodes))
     investments = Investments(horizon, faults)
     reader = Reader(net, horizon, rows, grid, demand, points, net_demand, investments, faults, notes)
+    if as_it_is:
+        rows.update({table.name: [] for kind in KINDS for table in kind.forecasts})
     for kind in KINDS:
         kind.read(reader, offered.get(kind.name, []))
     _check_corridors(reader)
-    required = required_nodes(reader, has_power)
+    required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
     rules = investments.rules()
     faults.raise_any()
     return Study(net, horizon, _assemble(reader, required, rules), grid, demand, investments, notes)
@@ -132,7 +139,15 @@ def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: li
         )
     columns = scenario_table(horizon).columns
     tables = [*DEMAND_TABLES, *(table.name for table in input_tables() if table.name in net)]
-    factors = {*_FACTOR_COLUMNS, *(name for table in tables for name in texts(net[table], "profile"))}
+    factors = {
+        *_FACTOR_COLUMNS,
+        *(
+            f"{prefix}{name}"
+            for table in tables
+            for name in set(texts(net[table], "profile"))
+            for prefix in ("", f"{table}.")
+        ),
+    }
     unused = columns.difference([*factors, *(f"{name}_q" for name in factors), *_OTHER_COLUMNS])
     for name in unused:
         if hint := suggestion(name, {*_FACTOR_COLUMNS, *_OTHER_COLUMNS} - set(columns)):
@@ -144,7 +159,7 @@ def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: li
 
 
 def _points(
-    horizon: Horizon, demand: Demand, rows: dict[str, list[Row]], extra_year: int | None, n_nodes: int
+    horizon: Horizon, demand: Demand, rows: dict[str, list[Row]], extra_years: Iterable[int], n_nodes: int
 ) -> np.ndarray:
     dated = [row.year for kind in KINDS for table in kind.forecasts for row in rows[table.name]]
 
@@ -152,7 +167,7 @@ def _points(
         return demand.fingerprint(year) + str(sum(start <= year for start in dated)).encode()
 
     years = checked_years(horizon, demand.forecast_years | set(dated), fingerprint)
-    years = sorted({*years, extra_year or years[0]})
+    years = sorted({*years, *extra_years})
     count = len(years) * len(demand.scenarios)
     if count * n_nodes > MAX_NODE_POINTS:
         raise InvalidInput(

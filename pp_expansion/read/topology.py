@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pp_expansion.errors import listing
+from pp_expansion.errors import Faults, listing
 from pp_expansion.problem import CLOSED, OPEN
 from pp_expansion.read.corridors import Corridor
 from pp_expansion.read.reader import Reader
@@ -21,7 +21,7 @@ def supplied_by(corridors: list[Corridor], n_nodes: int) -> np.ndarray:
     return labels[1:] == labels[0]
 
 
-def required_nodes(reader: Reader, has_power: np.ndarray) -> np.ndarray:
+def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.ndarray:
     """Return (T, N): a node needs supply if it has it today, or if an element there has power in the stage.
 
     Records a fault for each such node that nothing can reach, and for each loop that cannot be opened.
@@ -49,16 +49,16 @@ def required_nodes(reader: Reader, has_power: np.ndarray) -> np.ndarray:
                 f"bus {listing(buses)} needs supply in {year}, but no line, switch or allowed candidate "
                 "links it to an infeed by then. Add a candidate, or mark an open line as switchable."
             )
-            reader.faults.add(*reader.demand.elements_at(buses)[0], message)
+            faults.add(*reader.demand.elements_at(buses)[0], message)
         reported = reported | (required[stage] & ~reachable)
     for edge in edges:
         if not reachable[edge.ends[1]]:
             edge.mode = OPEN
-    _check_loops(reader)
+    _check_loops(reader, faults)
     return required
 
 
-def _check_loops(reader: Reader) -> None:
+def _check_loops(reader: Reader, faults: Faults) -> None:
     forest, joined = nx.Graph(), nx.utils.UnionFind()
     for edge in reader.grid.edges:
         if edge.mode != CLOSED:
@@ -74,4 +74,4 @@ def _check_loops(reader: Reader) -> None:
             f"closes a loop with {names}, and no switch in it may be opened. Plans are radial: open the "
             "loop, or set line.switchable on one of its lines and plan with reconfigure=True."
         )
-        reader.faults.add(*edge.elements[0], message)
+        faults.add(*edge.elements[0], message)

@@ -42,7 +42,12 @@ def make_focus(problem: Problem, switches: np.ndarray, nodes: np.ndarray | None 
     switches = switches[near[switches]]
     sizable = np.flatnonzero(near & (edges["stop"] - edges["first"] > 1) & (edges["mode"] != OPEN))
     devices = np.array(
-        [at for at, d in enumerate(problem.devices) if d.investment >= 0 and nodes[d.node]], np.int64
+        [
+            at
+            for at, d in enumerate(problem.devices)
+            if d.investment >= 0 and not d.is_frozen and nodes[d.node]
+        ],
+        np.int64,
     )
     weights = np.array([3.0, 1.0, 2.0]) * [min(len(items), 8) for items in (switches, sizable, devices)]
     return Focus(switches, sizable, devices, np.cumsum(weights) / max(weights.sum(), 1))

@@ -85,6 +85,12 @@ class PowerFlow:
         cost = (problem.own_cost * units).sum() + out.outcomes["cost"].sum()
         cost += problem.switching_cost @ (switched & problem.edges["pays_switching"]).sum(axis=1)
         breaches = self._breaches(state.parent, state.rule_excess, out)
+        wrong = (problem.investments["must_build"] & (units[-1] == 0)) | (
+            (np.diff(units, axis=0, prepend=0) > 0) & ~problem.buildable
+        ).any(axis=0)
+        breaches += [
+            f"{problem.names['investment'][c]} is not built when it must be" for c in np.flatnonzero(wrong)
+        ]
         if not problem.variants["present"][variants][live].all():
             breaches.append("a line, transformer or substation is needed before it may be built")
         return Plan(

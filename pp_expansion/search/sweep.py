@@ -212,7 +212,12 @@ def judge(d: Data, w: Work, point: int, unsettled: float) -> None:
     for at in range(control.n_spots):
         spot = spots[at]
         node = d.nodes[spot.node]
-        loss += spot.r * spot.l + spot.g_send * spot.w + spot.g_receive * spot.u + (spot.g - node.g) * spot.v
+        loss += (
+            spot.r * spot.l
+            + spot.g_send * spot.w
+            + spot.g_receive * spot.u
+            + (spot.g - node.g + node.g_lost) * spot.v
+        )
         if spot.loading > 1 + FEASIBLE:
             overload += min(np.sqrt(spot.loading), 100.0) - 1 + STEP
         breach = max(node.v_min - spot.v, spot.v - node.v_max)

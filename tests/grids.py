@@ -1,0 +1,107 @@
+"""Small nets for the tests."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+import pp_expansion as ppe
+
+THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
+ONE_YEAR = {"years": [2030], "end_year": 2031, "discount_rate": 0.0}
+
+
+_EMPTY = pp.create_empty_network()
+
+
+def plan(net, horizon, **options):
+    return ppe.plan(net, horizon, **({"progress": False, "gap": 1e-6, "time_limit_s": 60} | options))
+
+
+def one_year(scenarios=None, **fields):
+    return ppe.Horizon(**ONE_YEAR, scenarios=scenarios and pd.DataFrame(scenarios), **fields)
+
+
+def feeder(loads_mw=(4.0,), r_ohm=0.5, x_ohm=0.3, max_i_ka=0.2, vm_pu=1.0):
+    """A 20 kV chain with no capacitance: infeed at bus 0, line n - 1 and load n - 1 at bus n."""
+    net = copy.deepcopy(_EMPTY)
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0), vm_pu=vm_pu)
+    for name, share in (("old", 1), ("new", 4)):
+        data = {"r_ohm_per_km": r_ohm / share, "x_ohm_per_km": x_ohm / share, "max_i_ka": max_i_ka * share}
+        pp.create_std_type(net, data | {"c_nf_per_km": 0.0}, name)
+    for p_mw in loads_mw:
+        bus = pp.create_bus(net, 20.0)
+        pp.create_line(net, bus - 1, bus, 1.0, "old")
+        pp.create_load(net, bus, p_mw)
+    return net
+
+
+def two_bus_loss_mw(p_mw, q_mvar=0.0, r_ohm=0.5, x_ohm=0.3):
+    """Closed form for one line from a 20 kV infeed."""
+    half = 200 - (r_ohm * p_mw + x_ohm * q_mvar)
+    squared_kv = half + np.sqrt(half**2 - (r_ohm**2 + x_ohm**2) * (p_mw**2 + q_mvar**2))
+    return r_ohm * (p_mw**2 + q_mvar**2) / squared_kv
+
+
+def random_study(seed, generation=False):
+    """A transformer and a ring of four cables, with a new route, upgrades and two stages."""
+    random = np.random.default_rng(seed)
+    net = copy.deepcopy(_EMPTY)
+    high = pp.create_bus(net, 110.0, index=50)
+    pp.create_buses(net, 4, 20.0, index=[3, 7, 8, 12], min_vm_pu=0.93, max_vm_pu=1.06)
+    pp.create_ext_grid(net, high, vm_pu=1.02)
+    for sn_mva in (10, 20):
+        data = net.std_types["trafo"]["25 MVA 110/20 kV"] | {"sn_mva": sn_mva, "vk_percent": 8}
+        pp.create_std_type(net, data, f"{sn_mva} MVA", "trafo")
+    pp.create_transformer(net, high, 3, "10 MVA", tap_pos=-int(random.integers(2)), index=4)
+    for index, (one, other) in zip((2, 5, 6, 9), ((3, 7), (7, 8), (12, 8), (12, 3)), strict=True):
+        pp.create_line(net, one, other, random.uniform(2, 9), THIN, index=index)
+        if index in (5, 6):
+            pp.create_switch(net, one, index, "l")
+            pp.create_switch(net, other, index, "l", closed=index == 5)
+    for bus in (7, 8, 12):
+        p_mw = random.uniform(1.5, 3.8)
+        pp.create_load(net, bus, p_mw, p_mw * random.uniform(0.1, 0.4))
+    scenarios = None
+    if generation:
+        pp.create_sgen(net, 8, random.uniform(5, 8.5))
+        scenarios = pd.DataFrame({"hours": [4000, 0], "load": [1, 0.2], "sgen": [0, 1]})
+    prices = random.uniform(0.3, 1.5, 3)
+    ppe.create_candidate_line_upgrade(net, 2, THICK, 2e5 * prices[0], mode=("replace", "add")[seed % 2])
+    ppe.create_candidate_line(net, 3, 8, random.uniform(3, 6), THICK, 3e5 * prices[1])
+    ppe.create_candidate_trafo(net, high, 3, "20 MVA", 4e5 * prices[2], replaces=4)
+    growth, price = random.uniform(0.01, 0.06), random.uniform(30, 150)
+    return net, ppe.Horizon([2030, 2034], 2040, 0.06, growth, loss_price_per_mwh=price, scenarios=scenarios)
+
+
+def holds(net):
+    """Whether runpp finds every load supplied and every limit kept."""
+    try:
+        pp.runpp(net, numba=False)
+    except pp.LoadflowNotConverged:
+        return False
+
+    def limit(table, column, default, placeholder=0):
+        values = net[table].get(column, pd.Series(np.nan, net[table].index)).astype(float)
+        return values.replace(placeholder, np.nan).fillna(default)
+
+    vm_pu, infeeds = net.res_bus.vm_pu, net.res_ext_grid
+    return not (
+        vm_pu[net.load.bus[net.load.p_mw != 0]].isna().any()
+        or (vm_pu < limit("bus", "min_vm_pu", 0.9) - 1e-6).any()
+        or (vm_pu > limit("bus", "max_vm_pu", 1.1, 2) + 1e-6).any()
+        or (net.res_line.loading_percent > limit("line", "max_loading_percent", 100) + 1e-4).any()
+        or (net.res_trafo.loading_percent > limit("trafo", "max_loading_percent", 100) + 1e-4).any()
+        or (np.hypot(infeeds.p_mw, infeeds.q_mvar) > limit("ext_grid", "max_s_mva", np.inf) + 1e-5).any()
+    )
+
+
+def losses_mw(net):
+    return net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+
+
+def built(result):
+    return [
+        tuple(row) for row in result.investments[["year", "kind", "candidate", "units"]].to_numpy().tolist()
+    ]

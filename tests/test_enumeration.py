@@ -1,0 +1,81 @@
+"""The plan against every possible plan, each run in pandapower."""
+
+import copy
+import functools
+import itertools
+import math
+
+import pandapower as pp
+import pytest
+from grids import THICK, holds, losses_mw, plan, random_study
+
+import pp_expansion as ppe
+
+
+def stage_cost(net, horizon, stage, owned, closed_line):
+    """Present loss cost of one stage with these candidates, and bus 8 fed by this line; inf if it fails."""
+    net = copy.deepcopy(net)
+    upgrade, route, _ = owned
+    if upgrade:
+        pp.create_line(net, 3, 7, net.line.length_km[2], THICK)
+        net.line.at[2, "in_service"] = net.candidate_line["mode"][0] == "add"
+    if closed_line == "route":
+        if not route:
+            return math.inf
+        pp.create_line(net, 3, 8, net.candidate_line.length_km[1], THICK)
+    if owned[2]:
+        net.trafo.at[4, "sn_mva"] = 20
+    if closed_line != 5:
+        net.switch.loc[net.switch.element == 5, "closed"] = False
+    if closed_line == 6:
+        net.switch.loc[net.switch.element == 6, "closed"] = True
+
+    first, end = [*horizon.years, horizon.end_year][stage : stage + 2]
+    scenarios = [(8760, 1, 1)] if horizon.scenarios is None else horizon.scenarios.to_numpy()
+    yearly = 0.0
+    for year, (hours, load, sgen) in itertools.product((end - 1, first), scenarios):
+        net.load["scaling"], net.sgen["scaling"] = load * (1 + horizon.load_growth) ** (year - 2030), sgen
+        if not holds(net):
+            return math.inf
+        yearly += (year == first) * hours * horizon.loss_price_per_mwh * losses_mw(net)
+    return sum(yearly * 1.06 ** -(year + 1 - 2030) for year in range(first, end))
+
+
+@functools.cache
+def enumerated(seed, generation):
+    net, horizon = random_study(seed, generation)
+    prices = [*net.candidate_line.cost, *net.candidate_trafo.cost]
+    states = list(itertools.product((0, 1), repeat=3))
+    cheapest = {
+        (stage, owned): min(stage_cost(net, horizon, stage, owned, line) for line in (5, 6, "route"))
+        for stage in (0, 1)
+        for owned in states
+    }
+    return min(
+        cheapest[0, early]
+        + cheapest[1, late]
+        + sum(price * (a + (b - a) * 1.06**-4) for price, a, b in zip(prices, early, late, strict=True))
+        for early, late in itertools.product(states, states)
+        if all(a <= b for a, b in zip(early, late, strict=True))
+    )
+
+
+STUDIES = [(0, False), (1, False), (2, False), (3, True), (4, True), (5, True)]
+
+
+@pytest.mark.parametrize(("seed", "generation"), STUDIES)
+def test_every_method_and_solver_finds_the_enumerated_optimum(seed, generation):
+    best = enumerated(seed, generation)
+    for method, solver in itertools.product(("auto", "milp"), ("highs", "cbc")):
+        net, horizon = random_study(seed, generation)
+        if best == math.inf:
+            with pytest.raises(ppe.PlanningInfeasible):
+                plan(net, horizon, method=method, solver=solver)
+            continue
+        result = plan(net, horizon, method=method, solver=solver, gap=1e-5)
+        assert result.cost == pytest.approx(best, rel=1e-6), (method, solver)
+        assert best * (1 - 1e-4) <= result.bound <= best, (method, solver)
+    for method in ("tabu", "vnd") if best < math.inf else ():
+        result = plan(*random_study(seed, generation), method=method)
+        assert result.cost == pytest.approx(best, rel=1e-6), method
+        assert (result.status, result.bound, result.gap) == ("feasible", None, None)
