@@ -15,6 +15,7 @@ from typing import Any
 
 from pp_expansion.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.files.network import read_network
+from pp_expansion.files.result import files_to_replace
 from pp_expansion.files.settings import SETTINGS
 from pp_expansion.files.study import read_study, write_study
 from pp_expansion.horizon import Horizon, scenario_table
@@ -163,5 +164,4 @@ def _check_destination(out: Path, study: Path, overwrite: bool) -> None:
         raise InvalidInput(f"--out {out}: {nearest} is a file. Name a folder.")
     if not os.access(nearest, os.W_OK):
         raise InvalidInput(f"--out {out}: {nearest} may not be written to. Name another folder.")
-    if nearest == out and any(out.iterdir()) and not overwrite:
-        raise InvalidInput(f"--out {out}: is not empty. Name another folder, or add --overwrite.")
+    files_to_replace(out, overwrite)

@@ -7,8 +7,6 @@ import re
 import warnings
 from pathlib import Path
 
-import charset_normalizer
-
 from pp_expansion.errors import InvalidInput, suggestion
 from pp_expansion.files.options import Options
 
@@ -20,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gb18030", "cp949"]
+_CODE_PAGES = "cp1250 is Central European, cp1251 Cyrillic, cp1252 Western, cp932 Japanese and gbk Chinese"
 _WESTERN_LETTERS = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœ")
 _WESTERN_SIGNS = set("€£°²³µ§±\xd7\xa0\u2013\u2014\u2018\u2019\u201c\u201d\u201e")
 
@@ -35,17 +33,18 @@ def read_bytes(path: Path) -> bytes:
         raise InvalidInput(f"{path}: cannot be read: {error.strerror}.") from None
 
 
-def decode(data: bytes, name: str, options: Options) -> str:
-    """Return the text of the file `name`, without byte-order marks."""
+def decode(data: bytes, name: str, options: Options | None = None) -> str:
+    """Return the text of the file `name`, without byte-order marks. Without options it must be Unicode."""
     marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    encoding = marked or options.encoding or _unmarked_utf16(data)
+    encoding = marked or (options.encoding if options else None) or _unmarked_utf16(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+        if encoding or options is None or _is_mostly_utf8(data):
+            line = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
             raise InvalidInput(
-                f'{name}, row {line}: is not {encoding} text. Save it as "CSV UTF-8".'
+                f"{name}, row {line}: has a character that is not {encoding or 'UTF-8'}. "
+                "Type it again, and save the file as UTF-8."
             ) from None
         text = _decode_code_page(data, name, options)
     # DOS programs end a file with Ctrl-Z.
@@ -62,18 +61,21 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    return len(re.findall(r"[^\0-\x7f\ufffd]", text)) > 2 * text.count("\ufffd")
+
+
 def _decode_code_page(data: bytes, name: str, options: Options) -> str:
     """No file says which code page it has. Only the commonest is assumed, and never in silence."""
     text = data.decode("cp1252", "replace")
     words = list(re.finditer(r"[A-Za-z]*[^\0-\x7f](?:[A-Za-z]|[^\0-\x7f])*", text))
     odd = [word for word in words if not _looks_western(word[0])]
     if odd:
-        guess = charset_normalizer.from_bytes(data, cp_isolation=_CODE_PAGES).best()
-        remedy = options.remedy("encoding", guess.encoding if guess else "cp1250")
         line = text.count("\n", 0, odd[0].start()) + 1
         raise InvalidInput(
             f'{name}, row {line}: the encoding is not UTF-8, and Windows-1252 gives "{odd[0][0]}". '
-            f'{remedy}, or whichever code page it has, or save the file as "CSV UTF-8".'
+            f'{options.remedy("encoding", "...")} ({_CODE_PAGES}), or save the file as "CSV UTF-8".'
         )
     if spelt := [word[0] for word in words if set(word[0].lower()) & _WESTERN_LETTERS]:
         warnings.warn(

@@ -1,11 +1,16 @@
 """Keeps text from turning into a formula, number or date when a spreadsheet opens a CSV file.
 
 Such text is written after an apostrophe, and before a second one if it ends in a space or apostrophe.
+So is text that reading would otherwise tidy.
 """
 
 from __future__ import annotations
 
 import re
+import unicodedata
+
+TOTAL = re.compile(r"(?:grand )?totals?:?|sum(?:me)?:?|gesamt:?", re.IGNORECASE)
+"""What starts a row of totals."""
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _AT_RISK = re.compile(
@@ -14,11 +19,19 @@ _AT_RISK = re.compile(
 )
 
 
+def tidy(cell: str) -> str:
+    """Return a cell without outer spaces, and with plain spaces and accents unless it is guarded."""
+    cell = cell.strip().strip("\u200b").strip()
+    if cell.isascii() or cell.startswith("'"):
+        return cell
+    return unicodedata.normalize("NFC", cell).replace("\xa0", " ")
+
+
 def guard(text: str) -> str:
     """Return the cell to write for this text."""
     if not _needs_guard(text):
         return text
-    return "'" + text + "'" * (text[-1].isspace() or text[-1] == "'")
+    return "'" + text + "'" * (text[-1].isspace() or text[-1] in "'\u200b")
 
 
 def unguard(cell: str) -> str:
@@ -33,4 +46,4 @@ def _needs_guard(text: str) -> bool:
     # One letter and a number, such as T1 or E2, is a common name that no spreadsheet converts.
     if re.fullmatch(r"[A-Za-z]\d+", text):
         return False
-    return bool(_AT_RISK.fullmatch(text)) or unguard(text) != text
+    return bool(_AT_RISK.fullmatch(text) or TOTAL.fullmatch(text)) or unguard(tidy(text)) != text

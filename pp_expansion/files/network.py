@@ -12,25 +12,26 @@ import pandas as pd
 
 from pp_expansion.errors import InvalidInput
 from pp_expansion.files.decoding import decode, read_bytes
-from pp_expansion.files.options import Options
 
 
 def read_network(path: Path) -> pp.pandapowerNet:
     """Read a net that pandapower saved as JSON, Excel or SQLite."""
     data = read_bytes(path)
+    is_sqlite, is_excel = data.startswith(b"SQLite format"), data.startswith(b"PK")
+    text = "" if is_sqlite or is_excel else decode(data, path.name)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            if data.startswith(b"SQLite format"):
+            if is_sqlite:
                 net = pp.from_sqlite(str(path))
-            elif data.startswith(b"PK"):
+            elif is_excel:
                 net = pp.from_excel(str(path))
             else:
-                net = pp.from_json_string(decode(data, path.name, Options()), convert=True)
+                net = pp.from_json_string(text, convert=True)
         if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
             raise ValueError("it has no buses")
     except Exception as error:  # pandapower's readers raise whatever their parsers do.
-        cause = "" if isinstance(error, InvalidInput | AttributeError | KeyError) else f" ({error})"
+        cause = "" if isinstance(error, AttributeError | KeyError) else f" ({error})"
         raise InvalidInput(
             f"{path.name}: is not a net that pandapower can read{cause}. "
             "Save it with pandapower.to_json, to_excel or to_sqlite."

@@ -1,4 +1,4 @@
-"""Cells that point at an element, by its index or by its name."""
+"""Cells that point at an element, by its index or by its name, and labels that rows share."""
 
 from __future__ import annotations
 
@@ -7,17 +7,34 @@ import unicodedata
 from collections import defaultdict
 from typing import Any
 
+import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.errors import listing, suggestion
+from pp_expansion.errors import Faults, listing, suggestion
 from pp_expansion.files.options import Options
 from pp_expansion.files.values import is_nothing, read_text
 from pp_expansion.tables.cells import is_empty
+
+_SHARED_LABELS = ["group", "zone", "block", "day"]
 
 
 def folded(name: str) -> str:
     """Return a name without its differences in letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def check_spellings(where: str, frame: pd.DataFrame, faults: Faults) -> None:
+    """Record labels that tie rows together, and that differ from another only as a slip of typing would."""
+    for name in frame.columns.intersection(_SHARED_LABELS):
+        first: dict[str, str] = {}
+        for row, label in frame[name].items():
+            if (
+                isinstance(label, str)
+                and (other := first.setdefault(folded(label).rstrip("."), label)) != label
+            ):
+                faults.add(
+                    where, row, f'{name} "{label}" is almost "{other}". Spell them alike, or clearly apart.'
+                )
 
 
 class Elements:

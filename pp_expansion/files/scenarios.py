@@ -10,8 +10,9 @@ import pandas as pd
 
 from pp_expansion.errors import Faults, InvalidInput, suggestion
 from pp_expansion.files.options import Options
-from pp_expansion.files.sheet import Sheet, key, read_sheet
-from pp_expansion.files.values import Numbers, read_column
+from pp_expansion.files.references import check_spellings
+from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
+from pp_expansion.files.values import Numbers, is_nothing, read_column
 from pp_expansion.horizon import LABEL_COLUMNS, Horizon
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
@@ -65,6 +66,7 @@ def load_scenarios(
     faults, known = Faults(), [*_COLUMNS, *profiles]
     sheet = read_sheet(path, [*_INDEX_NAMES[:2], *known], options, faults, "scenarios")
     labels, cells = _split_index(sheet, named_columns(sheet, known, faults))
+    drop_remarks(sheet, cells, known, faults)
     if "hours" not in cells:
         near = next((f' Is it "{name}"?' for name in cells if suggestion(name, ["hours"])), "")
         faults.add(
@@ -84,6 +86,7 @@ def load_scenarios(
     if "source_vm_pu" in frame and frame["source_vm_pu"].dtype == object:
         frame["source_vm_pu"] = frame["source_vm_pu"].astype(float)
     index = _read_labels(sheet, labels, numbers, faults)
+    check_spellings(sheet.where, frame.set_axis(sheet.row_numbers[: len(frame)]), faults)
     if len(frame) and "hours" in frame:
         _check(sheet, frame, faults)
     faults.raise_any()
@@ -105,15 +108,32 @@ def load_labelled(path: str | os.PathLike[str], options: Options, title: str) ->
 
 
 def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, list[Any]]:
-    """Return the sheet's columns, with known names spelt the known way and others as they stand."""
+    """Return the columns but for the user's own, with known names spelt the known way."""
     spelling = {key(name): name for name in reversed(known)}
     columns: dict[str, list[Any]] = {}
-    for title, cells in zip(sheet.header, sheet.columns, strict=True):
-        name = title if title in known else spelling.get(key(title), title)
+    for position, (title, cells) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
+        # In the first column, "#" can also be the mark of a header that was written as a comment.
+        if title.startswith(OWN) and (position > 0 or key(title) not in spelling):
+            continue
+        bare, unit = split_unit(title)
+        name = title if title in known else spelling.get(key(title)) or spelling.get(key(bare), title)
+        if name != title and name in FACTORS and key(unit or "") not in ("", "pu", "factor"):
+            remedy = f"Convert it, and call it {name}."
+            faults.add(sheet.name, None, f'column "{title}" must be a factor, not in {unit}. {remedy}')
         if name in columns:
             faults.add(sheet.name, None, f'column "{title}" repeats the column {name}. Rename or delete one.')
         columns[name] = cells
     return columns
+
+
+def drop_remarks(sheet: Sheet, cells: dict[str, list[Any]], known: Iterable[str], faults: Faults) -> None:
+    """Take out unknown columns that hold no numbers, with one fault for each."""
+    for name in [name for name in cells if name not in known]:
+        filled = [cell for cell in cells[name] if not is_nothing(cell)]
+        if filled and all(isinstance(cell, str) and cell[0].isalpha() for cell in filled):
+            message = f'unknown column "{name}" holds text.{suggestion(name, known)}'
+            faults.add(sheet.name, None, f'{message} Call it "{OWN}{name}" to have it skipped.')
+            del cells[name]
 
 
 def _split_index(sheet: Sheet, cells: dict[str, list[Any]]) -> tuple[list[Any] | None, dict[str, list[Any]]]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pp_expansion.errors import Faults, InvalidInput
 from pp_expansion.files.options import Options
-from pp_expansion.files.scenarios import FACTORS, named_columns
-from pp_expansion.files.sheet import Sheet, key, read_sheet
+from pp_expansion.files.scenarios import FACTORS, drop_remarks, named_columns
+from pp_expansion.files.sheet import Sheet, key, read_sheet, split_unit
 from pp_expansion.files.stamps import is_clock, is_stamp, joined, read_stamps
 from pp_expansion.files.values import Numbers, read_column
 
@@ -60,6 +60,7 @@ def read_series(
         raise InvalidInput(f"{table.name}: has no rows under its header.")
     cells = named_columns(table, list(FACTORS), faults)
     index = read_stamps(table, *_take_stamps(table, cells), faults)
+    drop_remarks(table, cells, FACTORS, faults)
     if not cells:
         faults.add(table.name, None, "has only time stamps. Add a column such as load.")
     numbers = Numbers(table, cells.values())
@@ -75,7 +76,7 @@ def _take_stamps(sheet: Sheet, cells: dict[str, list[Any]]) -> tuple[str, list[A
         sample = cells[name][:20]
         return 2 * sum(map(test, sample)) > len(sample)
 
-    named = [name for name in cells if key(name) in _TIME_NAMES]
+    named = [name for name in cells if key(split_unit(name)[0]) in _TIME_NAMES]
     # A column of values can pass for Excel's day numbers, so only the first two are taken without a name.
     name = next((name for name in [*named, *list(cells)[:2]] if mostly(is_stamp, name)), None)
     if name is None and not named:

@@ -47,8 +47,9 @@ def frame_fields() -> list[str]:
 
 def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
     """Read the file. Faults that leave nothing to go on are raised, and the others recorded."""
+    text = "\n".join(decode(read_bytes(path), path.name).replace("\xa0", " ").splitlines())
     try:
-        document = tomllib.loads(decode(read_bytes(path), path.name, Options()))
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InvalidInput(
             f"{path.name}: {error}. Write numbers like 1200.5 without a comma or %, text in straight double "
@@ -56,7 +57,9 @@ def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
         ) from None
     version = document.get("format_version")
     if type(version) is not int or version < 1:
-        raise InvalidInput(f"{path.name}: its first setting must be format_version = {STUDY_VERSION}.")
+        raise InvalidInput(
+            f"{path.name}: its first setting must be format_version = {STUDY_VERSION}, without quotes."
+        )
     if version > STUDY_VERSION:
         raise InvalidInput(
             f"{path.name}: the study has format_version {version}, and this release reads up to "

@@ -17,11 +17,11 @@ from pandapower import pandapowerNet
 from pp_expansion.errors import Faults, InvalidInput, listing
 from pp_expansion.files.network import network_bytes, read_network
 from pp_expansion.files.options import Options
-from pp_expansion.files.references import Elements
+from pp_expansion.files.references import Elements, check_spellings
 from pp_expansion.files.scenarios import load_labelled, load_scenarios
 from pp_expansion.files.settings import SETTINGS, Settings, frame_fields, read_settings, settings_bytes
-from pp_expansion.files.sheet import key
-from pp_expansion.files.tables import OWN, append_file, check_file, short_name, unlinked
+from pp_expansion.files.sheet import OWN, key
+from pp_expansion.files.tables import append_file, check_file, short_name, unlinked
 from pp_expansion.files.writing import csv_bytes, write_files
 from pp_expansion.horizon import Horizon
 from pp_expansion.kinds import input_tables
@@ -102,10 +102,12 @@ def write_study(
     folder, faults, net = Path(folder), Faults(), copy.deepcopy(net)
     clear_plan(net)
     frames = {table.name: _frame_to_write(net, table, faults) for table in input_tables()}
-    faults.raise_any()
-    by_index = [table.name for table in input_tables() if _indices_are_ambiguous(net, table)]
     values = {field.name: getattr(horizon, field.name) for field in fields(horizon)}
     frames |= {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
+    for name, frame in frames.items():
+        check_spellings(name, frame, faults)
+    faults.raise_any()
+    by_index = [table.name for table in input_tables() if _indices_are_ambiguous(net, table)]
     _strip(net)
 
     files: dict[str, bytes | None] = {

@@ -15,11 +15,12 @@ from pandapower import pandapowerNet
 
 from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.files.options import Options
-from pp_expansion.files.references import Elements, folded
-from pp_expansion.files.sheet import Sheet, key, read_sheet
-from pp_expansion.files.values import CURRENCY, Numbers, is_nothing, read_column, read_flag, read_text
+from pp_expansion.files.references import Elements, check_spellings, folded
+from pp_expansion.files.sheet import CURRENCY, OWN, Sheet, key, read_sheet, split_unit
+from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag, read_text
 from pp_expansion.kinds import input_tables
 from pp_expansion.kinds.evcs import DEMAND
+from pp_expansion.tables.anchors import TAG
 from pp_expansion.tables.cells import check_rows
 from pp_expansion.tables.forecast import FORECAST
 from pp_expansion.tables.rows import add_rows, typed_frame
@@ -27,10 +28,9 @@ from pp_expansion.tables.schema import ANCHOR, Column, Table
 from pp_expansion.tables.version import check_version
 
 INDEX = "index"
-OWN = "#"
-"""Starts the name of a column that is the user's own."""
-
 _IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}
+
+_Cells = dict[str, list[Any]]
 
 
 @dataclass(frozen=True)
@@ -151,17 +151,8 @@ def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], option
     values = _read_values(net, table, sheet, cells, numbers, faults)
     labels = {name: read_column(sheet, OWN + name, own[name], numbers.label, faults) for name in own}
 
-    # Checked under the file's name and row numbers. A cell that could not be read is not also "empty".
-    missing = [column.name for column in table.columns if column.required and column.name not in cells]
-    reported = {
-        message[: message.find(" ", message.find(": ", len(sheet.where)) + 2)] for message in faults.messages
-    }
-    reported |= {f"{sheet.where} {number}: {name}" for number in sheet.row_numbers for name in missing}
-    checked = Faults()
-    by_row = pd.DataFrame(values, sheet.row_numbers, table.names, dtype=object)
-    rows = check_rows(net, replace(table, name=sheet.where), by_row, checked)
-    faults.messages += [m for m in checked.messages if m.partition(" is empty")[0] not in reported]
-    frame = typed_frame(table, rows)
+    frame = _checked(net, table, sheet, cells, values, faults)
+    check_spellings(sheet.where, frame, faults)
     if identity := _IDENTIFIED_BY.get(table.name):
         for number in frame.index[frame.duplicated(identity)]:
             faults.add(sheet.where, number, f"repeats the {listing(identity)} of a row above. Keep one.")
@@ -169,12 +160,28 @@ def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], option
     return _Loaded(frame.set_axis(pd.Index(index, dtype="int64")), pd.DataFrame(labels, dtype=object))
 
 
-def _match_columns(
-    sheet: Sheet, table: Table, faults: Faults
-) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+def _checked(
+    net: pandapowerNet, table: Table, sheet: Sheet, cells: _Cells, values: _Cells, faults: Faults
+) -> pd.DataFrame:
+    """Return the rows that keep the schema, by row number, and record the faults of the others."""
+    found = Faults()
+    by_row = pd.DataFrame(values, sheet.row_numbers, table.names, dtype=object)
+    rows = check_rows(net, replace(table, name=sheet.where), by_row, found)
+    # A missing column and a cell that could not be read have their fault, and are not also called empty.
+    explained = {
+        f"{sheet.where} {number}: {name}"
+        for name in table.names
+        for at, number in enumerate(sheet.row_numbers)
+        if name not in cells or not is_nothing(cells[name][at])
+    }
+    faults.messages += [fault for fault in found.messages if fault.partition(" is empty")[0] not in explained]
+    return typed_frame(table, rows)
+
+
+def _match_columns(sheet: Sheet, table: Table, faults: Faults) -> tuple[_Cells, _Cells]:
     """Return the cells of the table's columns, and of the user's own."""
-    cells: dict[str, list[Any]] = {}
-    own: dict[str, list[Any]] = {}
+    cells: _Cells = {}
+    own: _Cells = {}
     unknown = []
     for position, (title, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
         name = _column_named(title, table)
@@ -191,7 +198,7 @@ def _match_columns(
     hints = ""
     for title in unknown:
         hints += (hint := suggestion(re.sub(r"\W+", "_", title).strip("_"), absent))
-        hint = hint or f" The table also has {listing(absent, 30)}."
+        hint = hint or f" The table has {listing(table.names, 30)}."
         faults.add(
             sheet.name, None, f'unknown column "{title}".{hint} Call it "{OWN}{title}" if it is your own.'
         )
@@ -206,15 +213,14 @@ def _match_columns(
 def _column_named(title: str, table: Table) -> str | None:
     if key(title) in ("", INDEX, "unnamed0") and INDEX not in table.names:
         return INDEX
-    if title == ANCHOR:
-        return ANCHOR
+    # A table saved straight from a net has these, and they are made afresh.
+    if title in (ANCHOR, TAG):
+        return title
     # A unit in brackets is accepted only if it is the column's own: "cost (kEUR)" is not cost.
-    bracketed = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", title)
-    unit = re.sub(CURRENCY, "money", bracketed[2], flags=re.IGNORECASE) if bracketed else None
+    name, unit = split_unit(title)
+    unit = unit and re.sub(CURRENCY, "money", unit, flags=re.IGNORECASE)
     for column in table.columns:
-        if key(title) == key(column.name):
-            return column.name
-        if bracketed and key(bracketed[1]) == key(column.name) and key(unit) == key(column.unit):
+        if key(title) == key(column.name) or (key(name), key(unit)) == (key(column.name), key(column.unit)):
             return column.name
     return None
 
@@ -246,19 +252,20 @@ def _read_values(
     net: pandapowerNet,
     table: Table,
     sheet: Sheet,
-    cells: dict[str, list[Any]],
+    cells: _Cells,
     numbers: Numbers,
     faults: Faults,
-) -> dict[str, list[Any]]:
+) -> _Cells:
     elements = cache(lambda target: Elements(net, target, sheet.options))
-    values: dict[str, list[Any]] = {}
+    values: _Cells = {}
+    read: Callable[[Any], Any]
     for column in (column for column in table.columns if column.name in cells):
         if column.refers_to and column.refers_to.startswith("@"):
             targets = values.get(column.refers_to[1:], [None] * len(sheet.row_numbers))
             choices = table.columns[table.names.index(column.refers_to[1:])].choices
             values[column.name] = []
             for number, target, cell in zip(sheet.row_numbers, targets, cells[column.name], strict=True):
-                read = elements(target).find if target in choices else _refuse_without(column.refers_to[1:])
+                read = elements(target).find if target in choices else lambda cell: None
                 one_row = replace(sheet, row_numbers=[number])
                 values[column.name] += read_column(one_row, column.name, [cell], read, faults)
         else:
@@ -267,18 +274,11 @@ def _read_values(
     return values
 
 
-def _refuse_without(name: str) -> Callable[[Any], Any]:
-    def refuse(cell: Any) -> None:
-        raise ValueError(f"cannot be looked up until {name} is mended.")
-
-    return refuse
-
-
 def _reader(net: pandapowerNet, column: Column, numbers: Numbers) -> Callable[[Any], Any]:
     if column.type is bool:
         return read_flag
     if column.type is not str:
-        return lambda cell: numbers.read(cell, in_percent=column.unit == "%")
+        return lambda cell: numbers.read(cell, column.unit)
     if not (column.choices or column.std_type_of):
         return read_text
     known = column.choices or net.std_types.get(column.std_type_of, {})

@@ -13,10 +13,8 @@ import pandas as pd
 
 from pp_expansion.errors import Faults
 from pp_expansion.files.guard import unguard
-from pp_expansion.files.sheet import Sheet
+from pp_expansion.files.sheet import CURRENCY, Sheet
 from pp_expansion.files.workbook import Broken, Percent
-
-CURRENCY = r"(?:[€$£¥]|US\$|R\$|EUR|USD|GBP|CHF)"
 
 _YES = {
     "true",
@@ -47,6 +45,8 @@ _NUMBER = {
     )
     for mark, other in ((".", ","), (",", "."))
 }
+# Minus signs, and the full-width characters of East Asian keyboards.
+_TO_ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d[\d:.]*(?:Z|[-+]\d\d:\d\d)?)?")
 
@@ -63,8 +63,9 @@ class Numbers:
         self._sheet = sheet
         self._marks = {sheet.options.decimal} if sheet.options.decimal else _marks_shown(columns)
 
-    def read(self, cell: Any, in_percent: bool = False) -> int | float | None:
-        """Return the cell's number. "5 %" is 0.05, or 5 in a column that is `in_percent`."""
+    def read(self, cell: Any, unit: str = "") -> int | float | None:
+        """Return the cell's number. "5 %" is 0.05, or 5 in a column whose `unit` is %."""
+        in_percent = unit == "%"
         if is_nothing(cell):
             return None
         if isinstance(cell, Percent):
@@ -75,7 +76,7 @@ class Numbers:
             raise ValueError(f"must be a number, not {cell}.")
         if not isinstance(cell, str):
             return cell
-        digits = self._digits(cell)
+        digits = self._digits(re.sub(rf"(?i)\s*{re.escape(unit)}$", "", cell) if unit else cell)
         if cell.endswith("%") and not in_percent:
             return float(Decimal(digits).scaleb(-2))
         if not math.isfinite(float(digits)):
@@ -120,7 +121,7 @@ class Numbers:
 
 def _readings(cell: str) -> dict[str, str]:
     """Return the cell in Python's spelling, for each decimal mark with which it is a number."""
-    text = re.sub(r"[\u2212\u2013]", "-", cell.removeprefix("'").removesuffix("%"))
+    text = cell.translate(_TO_ASCII).removeprefix("'").removesuffix("%")
     text = re.sub(rf"^([-+(]?)\s*{CURRENCY}\s*|\s*{CURRENCY}(?=\)?$)", r"\1", text).strip()
     text = re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text)
     return {
@@ -134,7 +135,8 @@ def _marks_shown(columns: Iterable[list[Any]]) -> set[str]:
     # Cells of one shape show the same, so one of each is enough.
     to_shape = str.maketrans("23456789", "11111111")
     shapes = {cell.translate(to_shape) for cells in columns for cell in cells if isinstance(cell, str)}
-    return {next(iter(readings)) for readings in map(_readings, shapes) if len(readings) == 1}
+    bare = {re.sub(r"(?<=\d)\s*[A-Za-z]+$", "", shape) for shape in shapes}
+    return {next(iter(readings)) for readings in map(_readings, bare) if len(readings) == 1}
 
 
 def read_flag(cell: Any) -> bool | None:
@@ -162,14 +164,14 @@ def read_column(
     values = []
     for number, cell in zip(sheet.row_numbers, cells, strict=True):
         try:
-            values.append(read(sound(cell)))
+            values.append(read(_sound(cell)))
         except ValueError as fault:
             faults.add(sheet.where, number, f"{name} {fault}")
             values.append(None)
     return values
 
 
-def sound(cell: Any) -> Any:
+def _sound(cell: Any) -> Any:
     """Return the cell, unless it holds a spreadsheet's error."""
     if isinstance(cell, Broken):
         raise ValueError(cell.cause)
