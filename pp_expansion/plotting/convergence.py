@@ -53,7 +53,7 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     reach = max(np.ptp(ends), 0.1 * np.abs(ends).max())
     low, high = ax.get_ylim()
     low, high = max(low, min(ends) - reach), min(high, max(ends) + reach)
-    margin = max(0.04 * (high - low), 1e-4 * abs(high))
+    margin = max(0.04 * (high - low), 1e-4 * abs(high)) or 1
     ax.set(xlim=(0, end), ylim=(low - margin, high + margin))
     ax.set_xlabel("seconds", fontsize=style.FONT_SIZE)
     ax.set_ylabel("present cost", fontsize=style.FONT_SIZE)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,16 +77,12 @@ def plot_dispatch(result: Result, year: int | None = None, ax: Axes | None = Non
         for end in np.cumsum([len(day) for day in days]):
             if end < len(order):
                 ax.axvline(end - 0.5, color=style.GREY, linewidth=0.8)
-    names = [style.plain(label, 16) for label in labels]
-    room = max(1, int(0.85 * style.width_pt(ax) / (14 + 6 * max(map(len, names)))))
-    step = -(-len(names) // room)
-    ax.set_xticks(range(0, len(names), step), names[::step])
-    ax.set_xlim(-0.5 - (len(names) < 3), len(names) - 0.5 + (len(names) < 3))
+    depth_pt = _name_scenarios(ax, labels)
     ax.set_xlabel("scenario", fontsize=style.FONT_SIZE)
     ax.set_ylabel((_POWERS | _SETTINGS)[column], fontsize=style.FONT_SIZE)
     ax.grid(axis="y", color=style.PALE)
     style.title(ax, f"Dispatch in {year}")
-    style.legend(ax, keys)
+    style.legend(ax, keys, below_pt=24 + depth_pt)
     return ax
 
 
@@ -121,6 +118,18 @@ def state_of_charge(result: Result, day: np.ndarray) -> np.ndarray | None:
     return 100 * held / size if size else None
 
 
+def _name_scenarios(ax: Axes, labels: np.ndarray) -> float:
+    """Name as many scenarios as fit, upright if the names are long, and return how deep they reach."""
+    names, width = [style.plain(label, 20) for label in labels], 0.85 * style.width_pt(ax)
+    longest = 5.6 * max(map(len, names))
+    is_upright = longest > 30 and (longest + 12) * len(names) > width
+    step = math.ceil(len(names) * (15 if is_upright else longest + 12) / width)
+    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 * is_upright)
+    margin = 0.5 + (len(names) < 3)
+    ax.set_xlim(-margin, len(names) - 1 + margin)
+    return longest if is_upright else 10
+
+
 def _draw_power(ax: Axes, rows: pd.DataFrame, column: str, labels: np.ndarray) -> list[Any]:
     from matplotlib.patches import Patch
 
@@ -146,6 +155,8 @@ def _draw_power(ax: Axes, rows: pd.DataFrame, column: str, labels: np.ndarray) -
 def _draw_settings(ax: Axes, rows: pd.DataFrame, column: str, labels: np.ndarray) -> list[Any]:
     table = rows.dropna(subset=column).pivot(index="scenario", columns="element_index", values=column)
     table, noun = table.reindex(labels), "transformer" if column == "tap_pos" else "infeed"
+    if column == "tap_pos":
+        ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     if table.shape[1] <= len(_SERIES):
         series = {f"{noun} {index}": values for index, values in table.items()}
     else:

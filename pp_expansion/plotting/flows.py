@@ -48,8 +48,10 @@ class Flow:
 
 def when(result: Result, flow: Flow) -> str:
     """Name the year, and the scenario if there is more than one."""
-    several = len(result._restored.study.demand.scenarios) > 1
-    return f"{flow.year}" + f", scenario {plain(flow.scenario, 24)}" * several
+    study = result._restored.study
+    labels = scenario_labels(study)
+    label = labels[study.demand.scenarios.index.get_loc(flow.scenario)]
+    return f"{flow.year}" + f", scenario {plain(label, 24)}" * (len(labels) > 1)
 
 
 def with_plan(result: Result, year: int | None = None, scenario: Hashable | None = None) -> Flow:

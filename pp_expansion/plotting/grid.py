@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -126,7 +126,7 @@ class _Canvas:
         from matplotlib.transforms import offset_copy
 
         if places:
-            look = {"markeredgecolor": style.INK, "markeredgewidth": 0.7} | look
+            look = {"markeredgecolor": style.INK, "markeredgewidth": 0.7, **look}
             self.ax.plot(
                 *np.transpose(places),
                 linestyle="none",
@@ -149,6 +149,13 @@ class _Canvas:
         if table == "switch":
             return self.layout.buses[self.net.switch.at[index, "bus"]]
         return self.layout.buses[index if table == "bus" else self.bus_of(table, index)]
+
+    def bearings(self, bus: int) -> list[float]:
+        """Return the angles at which lines leave a bus."""
+        ends = self.net.line[["from_bus", "to_bus"]].to_numpy()
+        here = self.layout.buses[bus]
+        offsets = [self.layout.buses[end] - here for end in ends[(ends == bus).any(axis=1)].flat]
+        return [math.atan2(y, x) for x, y in offsets if x or y]
 
     def draw_buses(self) -> None:
         """Number the buses of a small grid, but for those too close to one that has its number."""
@@ -212,31 +219,40 @@ def _draw_assets(canvas: _Canvas, built: pd.DataFrame, replaced: dict[tuple[str,
         places = [canvas.place(table, index) for index in sorted(own)]
         canvas.marks(label, places, size, 6, marker=marker, color="#555555" if marker == "s" else style.PALE)
 
-    # Symbols stand in a ring around their bus, so that several at one bus can all be seen.
-    taken: Counter[int] = Counter()
-    groups: dict[tuple[str, str, bool], dict[int, int]] = defaultdict(dict)
+    # Symbols stand in a ring around their bus, clear of its lines and of each other.
+    taken: dict[int, list[float]] = {}
+    groups: dict[tuple[str, str, bool], dict[int, float]] = defaultdict(dict)
     for row in assets.itertuples():
         element = row.element, row.element_index
         bus, is_successor = canvas.bus_of(*element), element in replaced
         slots = groups[row.kind, style.symbol(row.kind).name, is_successor]
         if bus not in slots:
-            slots[bus] = taken[bus]
-            taken[bus] += 1
-    radius = 16 if canvas.is_numbered else 9 * canvas.scale**0.7
+            if bus not in taken:
+                taken[bus] = canvas.bearings(bus)
+            slots[bus] = _clearest(taken[bus])
+            taken[bus].append(slots[bus])
+    radius = 17 if canvas.is_numbered else 11 * canvas.scale**0.7
     for (kind, name, is_successor), slots in groups.items():
         symbol = style.symbol(kind)
         label = "substation built or reinforced" if kind == "substation" else f"new {name}"
-        for slot in sorted(set(slots.values())):
-            angle = math.radians(50 + 60 * slot)
+        for angle in sorted(set(slots.values())):
             canvas.marks(
                 f"replaced {name}" if is_successor else label,
-                [canvas.layout.buses[bus] for bus, own in slots.items() if own == slot],
+                [canvas.layout.buses[bus] for bus, own in slots.items() if own == angle],
                 13 if symbol.marker == "*" else 10,
                 7,
                 (radius * math.cos(angle), radius * math.sin(angle)),
                 marker=symbol.marker,
                 color=style.GREEN if is_successor else symbol.colour,
             )
+
+
+def _clearest(taken: list[float]) -> float:
+    """Return the one of twelve directions that is furthest from all of these."""
+    return max(
+        (math.radians(degrees) for degrees in range(45, 405, 30)),
+        key=lambda angle: min((abs(math.remainder(angle - other, math.tau)) for other in taken), default=0),
+    )
 
 
 def _highlight(canvas: _Canvas, latest: pd.DataFrame) -> None:
@@ -249,16 +265,16 @@ def _highlight(canvas: _Canvas, latest: pd.DataFrame) -> None:
 
 
 def _draw_faults(canvas: _Canvas, flow: Flow) -> None:
-    canvas.lines("overloaded line", flow.breaking("line", "loading_percent"), 7, 2.8, color=style.RED)
-    ring = {"markerfacecolor": "none", "markeredgecolor": style.RED}
-    large, small = (31, 19) if canvas.is_numbered else (21, 5 * canvas.scale**0.5)
+    canvas.lines("overloaded line", flow.breaking("line", "loading_percent"), 5, 4.5, color=style.RED)
+    ring: dict[str, Any] = {"markerfacecolor": "none", "markeredgecolor": style.RED}
+    large, small = (31, 19) if canvas.is_numbered else (21, 8 * canvas.scale**0.7)
     places = [canvas.place("trafo", index) for index in flow.breaking("trafo", "loading_percent")]
-    canvas.marks("overloaded transformer", places, large, 6.5, marker="D", markeredgewidth=2, **ring)
+    canvas.marks("overloaded transformer", places, large, 7.5, marker="D", markeredgewidth=2, **ring)
     places = [canvas.place("ext_grid", index) for index in flow.breaking("ext_grid", "s_mva", "p_mw")]
-    canvas.marks("overloaded infeed", places, large, 6.5, marker="s", markeredgewidth=2, **ring)
+    canvas.marks("overloaded infeed", places, large, 7.5, marker="s", markeredgewidth=2, **ring)
     places = [canvas.place("bus", bus) for bus in flow.breaking("bus", "vm_pu")]
     canvas.marks(
-        "voltage outside limits", places, small, 2.7, marker="o", color=style.ORANGE, markeredgewidth=0
+        "voltage outside limits", places, small, 4, marker="o", color=style.PURPLE, markeredgewidth=0
     )
     places = [canvas.place("bus", bus) for bus in flow.breaking("bus", "supplied")]
-    canvas.marks("no supply", places, small + 2, 4, marker="X", color=style.RED, markeredgewidth=0)
+    canvas.marks("no supply", places, small + 3, 4, marker="X", color=style.RED, markeredgewidth=0)

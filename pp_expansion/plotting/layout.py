@@ -12,10 +12,8 @@ import numpy as np
 from pandapower import pandapowerNet
 from pandapower.topology import create_nxgraph
 
+from pp_expansion.plotting.stress import stress_layout
 from pp_expansion.result import Result
-
-_MOST_BUSES_RELAXED = 150
-"""Larger grids are drawn as trees, which is quick and has no crossings."""
 
 Places = dict[int, np.ndarray]
 
@@ -50,7 +48,7 @@ def _lay_out(result: Result) -> Layout:
 
     known = {bus: place for bus, place in _geodata(net, "bus", 1).items() if bus in graph}
     is_mapped = 2 * len(known) >= len(graph) and len({tuple(place) for place in known.values()}) > 1
-    buses = _completed(graph, known) if is_mapped else _automatic(graph, net, twins)
+    buses = _completed(graph, known) if is_mapped else _automatic(graph)
     buses |= {inner: buses[bus] for inner, bus in twins.items()}
     routes = _geodata(net, "line", 2) if is_mapped else {}
     lines = {
@@ -104,36 +102,9 @@ def _completed(graph: nx.Graph, known: Places) -> Places:
     return places
 
 
-def _automatic(graph: nx.Graph, net: pandapowerNet, twins: dict[int, int]) -> Places:
-    closed = nx.relabel_nodes(create_nxgraph(net, multi=False), twins)
-    for one, other, data in graph.edges(data=True):
-        data["open"] = not closed.has_edge(one, other)
-    sources, parts = set(net.ext_grid.bus), []
-    for buses in sorted(nx.connected_components(graph), key=lambda own: (-len(own), min(own))):
-        part = graph.subgraph(buses).copy()
-        places = _tree(nx.minimum_spanning_tree(part, "open"), min(buses & sources or buses))
-        if 3 < len(part) <= _MOST_BUSES_RELAXED:
-            places = nx.kamada_kawai_layout(part, pos=places, weight=None)
-        parts.append(_levelled(places))
-    return _packed(parts)
-
-
-def _tree(tree: nx.Graph, root: int) -> Places:
-    """Give each branch a wedge as wide as its share of the leaves, so that no two branches cross."""
-    children = dict(nx.bfs_successors(tree, root, sort_neighbors=sorted))
-    leaves: dict[int, int] = {}
-    for bus in reversed(children):
-        leaves[bus] = sum(leaves.get(child, 1) for child in children[bus])
-    places, start = {root: np.zeros(2)}, {root: 0.0}
-    for bus, own in children.items():
-        angle = start[bus]
-        # The heaviest branch goes in the middle, so that a feeder runs straight on.
-        ranked = sorted(own, key=lambda child: leaves.get(child, 1))
-        for child in ranked[::2] + ranked[1::2][::-1]:
-            wedge = 2 * math.pi * leaves.get(child, 1) / leaves[root]
-            places[child], start[child] = places[bus] + _towards(angle + wedge / 2), angle
-            angle += wedge
-    return places
+def _automatic(graph: nx.Graph) -> Places:
+    parts = sorted(nx.connected_components(graph), key=lambda buses: (-len(buses), min(buses)))
+    return _packed([_levelled(stress_layout(graph.subgraph(buses).copy())) for buses in parts])
 
 
 def _towards(angle: float) -> np.ndarray:
@@ -153,7 +124,8 @@ def _packed(parts: list[Places]) -> Places:
     """Set unconnected parts in rows."""
     sizes = [np.max(list(part.values()), axis=0) + 0.8 for part in parts]
     width = max(1.3 * math.sqrt(sum(size.prod() for size in sizes)), *(size[0] for size in sizes))
-    places, left, top, height = {}, 0.0, 0.0, 0.0
+    places: Places = {}
+    left = top = height = 0.0
     for part, size in zip(parts, sizes, strict=True):
         if left + size[0] > width:
             left, top, height = 0.0, top - height, 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ def plot_loading(
     if table.empty:
         return style.say(ax, "The grid has no line, transformer or infeed with a rating.")
     shown = _most_loaded(table, room)
-    rows, keys = np.arange(len(shown)), []
+    rows, keys = np.arange(len(shown)), list[Any]()
     for flow, column, name, colour, shift in (
         (before, "before", "nothing built", style.ORANGE, -0.19),
         (after, "after", "with the plan", style.BLUE, 0.19),

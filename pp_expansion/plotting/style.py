@@ -115,14 +115,15 @@ def key(label: str, **style: Any) -> Artist:
     """Return a legend entry; it is a bare marker unless it has a line style."""
     from matplotlib.lines import Line2D
 
-    return Line2D([], [], label=label, **({"linestyle": "none"} | style))
+    style.setdefault("linestyle", "none")
+    return Line2D([], [], label=label, **style)
 
 
 def legend(ax: Axes, handles: Sequence[Any], below_pt: float = 34) -> None:
     """Put a legend under the axes, where it hides no data, in as many columns as fit."""
     from matplotlib.transforms import ScaledTranslation
 
-    widths = [40 + 0.56 * FONT_SIZE * len(handle.get_label()) for handle in handles]
+    widths = [36 + 0.53 * FONT_SIZE * len(handle.get_label()) for handle in handles]
     columns = len(widths)
     while columns > 1:
         rows = -(-len(widths) // columns)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _ROW_PT = 15
 _MOST_ROWS = 24
+_LONGEST_LABEL = 44
 
 
 def plot_timeline(result: Result, ax: Axes | None = None) -> Axes:
@@ -62,10 +63,19 @@ def plot_timeline(result: Result, ax: Axes | None = None) -> Axes:
 def _rows(investments: pd.DataFrame, room: int) -> list[tuple[str, pd.DataFrame]]:
     if len(investments) <= room:
         return [
-            (f"{row.units} x " * (row.units > 1) + style.plain(row.description), investments.iloc[[at]])
+            (f"{row.units} x " * (row.units > 1) + _shortened(row.description), investments.iloc[[at]])
             for at, row in enumerate(investments.itertuples())
         ]
     groups = investments.groupby(["year", "kind"], sort=False)
     if groups.ngroups > room:
         groups = investments.groupby("kind", sort=False)
     return [(style.counted(len(own), style.symbol(own.kind.iloc[0]).name), own) for _, own in groups]
+
+
+def _shortened(description: str) -> str:
+    """Drop the name in brackets, and then the first words: the end says where the asset goes."""
+    if len(description) > _LONGEST_LABEL and description.endswith(")"):
+        description = description.rpartition(" (")[0] or description
+    if len(description) > _LONGEST_LABEL:
+        description = "…" + description[1 - _LONGEST_LABEL :].split(" ", 1)[-1]
+    return style.plain(description)

@@ -75,7 +75,15 @@ def _draw_profile(ax: Axes, flow: Flow, name: str, colour: str, marker: str) -> 
     graph = create_nxgraph(net)
     km = nx.multi_source_dijkstra_path_length(graph, set(net.ext_grid.bus[active(net, "ext_grid")]))
     points = {bus: (km[bus], vm_pu[bus]) for bus in km if bus in vm_pu}
-    segments = [(points[one], points[other]) for one, other in graph.edges() if {one, other} <= points.keys()]
+    if "expansion_kind" in net.trafo:
+        # The bus inside a regulator has no customer and no limit, so it is not shown.
+        regulators = net.trafo[net.trafo.expansion_kind == "regulator"]
+        for inner, bus in regulators[["hv_bus", "lv_bus"]].to_numpy():
+            if bus in points:
+                points[inner] = points[bus]
+    segments = [
+        (points[one], points[other]) for one, other in graph.edges() if one in points and other in points
+    ]
     scale = float(np.clip((40 / len(points)) ** 0.3, 0.3, 1))
     ax.add_collection(LineCollection(segments, color=colour, linewidths=1.4 * scale, alpha=0.8))
     ax.plot(*np.transpose(list(points.values())), marker, color=colour, ms=4.5 * scale, mew=0, label=name)
