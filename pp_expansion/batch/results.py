@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,15 @@ import pandas as pd
 
 from pp_expansion.errors import ExpansionError, NoPlanFound, PlanningInfeasible
 from pp_expansion.result import Result
+from pp_expansion.summary import money
 
-_NUMBERS = ("cost", "gap", "investment", "co2_t_per_year", "seconds")
+_NUMBERS: dict[str, Callable[[float], str]] = {
+    "cost": money,
+    "gap": "{:.3%}".format,
+    "investment": money,
+    "co2_t_per_year": "{:,.1f}".format,
+    "seconds": "{:.1f}".format,
+}
 
 
 class Batch(Mapping[Hashable, Result | Exception]):
@@ -52,13 +60,21 @@ class Batch(Mapping[Hashable, Result | Exception]):
         return len(self._outcomes)
 
     def __repr__(self) -> str:
-        return f"{tally(self.values())}\n{self._shown()!r}"
+        return f"{tally(self.values())}\n{readable(self.summary).to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{tally(self.values())}</p>{self._shown().to_html(max_rows=60)}"
+        return f"<p>{tally(self.values())}</p>{readable(self.summary).to_html(max_rows=60)}"
 
-    def _shown(self) -> pd.DataFrame:
-        return self.summary.drop(columns=["resumed", "folder"])
+
+def readable(summary: pd.DataFrame) -> pd.DataFrame:
+    """Return a summary as short text, without the columns that have nothing to say."""
+    shown = summary.filter(["value", "status"]).astype(str)
+    for name, form in _NUMBERS.items():
+        if name in summary and (name == "cost" or summary[name].fillna(0).any()):
+            shown[name] = ["" if pd.isna(number) else form(number) for number in summary[name]]
+    if any(summary["error"]):
+        shown["error"] = [textwrap.shorten(text, 50, placeholder="...") for text in summary["error"]]
+    return shown
 
 
 def labels(names: Iterable[Hashable], title: str | None) -> pd.Index:

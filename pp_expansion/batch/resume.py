@@ -15,6 +15,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -71,7 +72,15 @@ def _without(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
-        return encode_table(value.sort_index(axis=1, key=lambda names: names.map(str)))[0].decode()
+        # A net may hold a year of profiles, which are too many numbers to write out.
+        table = value.sort_index(axis=1, key=lambda names: names.map(str))
+        numbers = table.select_dtypes("number")
+        digest = hashlib.sha256(numbers.to_numpy(float, na_value=np.nan).tobytes()).hexdigest()
+        return [
+            list(map(str, numbers)),
+            digest,
+            encode_table(table.select_dtypes(exclude="number"))[0].decode(),
+        ]
     if isinstance(value, dict):
         filled = {str(k): v for k, v in value.items() if not (isinstance(v, pd.DataFrame) and v.empty)}
         return [[key, _canonical(filled[key])] for key in sorted(filled)]

@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.batch.many import plan_many
-from pp_expansion.batch.results import Batch, labels
+from pp_expansion.batch.results import Batch, labels, readable
 from pp_expansion.errors import Faults, InvalidInput, suggestion
 from pp_expansion.horizon import Horizon
 from pp_expansion.judge import private_inputs
@@ -47,10 +47,12 @@ class Sweep:
     investments: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"Sweep of {self.parameter}\n{self.summary!r}\n{self._verdict()}"
+        return (
+            f"Sweep of {self.parameter}\n{readable(self.summary).to_string(index=False)}\n{self._verdict()}"
+        )
 
     def _repr_html_(self) -> str:
-        table = self.summary.to_html(index=False)
+        table = readable(self.summary).to_html(index=False)
         return f"<p>Sweep of {html.escape(self.parameter)}</p>{table}<p>{self._verdict()}</p>"
 
     def _verdict(self) -> str:
