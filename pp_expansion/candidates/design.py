@@ -86,7 +86,7 @@ def _mend_voltage(
     choices: Choices, built: list[Choice], flow: Flow, margin: Margin, most_units: int | None
 ) -> bool:
     """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
-    tree, touched, hopeless = choices.tree, set[int](), set[int]()
+    tree, touched = choices.tree, set[int]()
     low, high = excess_voltage(tree, flow, margin)
     excess = np.maximum(low, high)
     worst = excess.max(axis=1)
@@ -96,15 +96,13 @@ def _mend_voltage(
         # Above a tap changer that has steps left, a stronger grid does nothing for this node.
         free = (flow.can_raise if sign > 0 else flow.can_lower)[tree.paths[node], case]
         path = tree.paths[node][np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
-        if node in hopeless or touched.intersection(path):
+        if touched.intersection(path):
             continue
         steps = _steps(choices, built, flow, path, case, sign, margin, most_units)
         if chosen := _cheapest_relief(steps, worst[node]):
             for number, choice in chosen.items():
                 built[number] = choice
             touched.update(chosen)
-        else:
-            hopeless.add(node)
     return bool(touched)
 
 

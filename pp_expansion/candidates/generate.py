@@ -93,7 +93,7 @@ def generate_candidates(
     offers, reference = offer_upgrades(need, Choices(need.tree, stock, allowed))
     any_measure = Choices(need.tree, stock, MEASURES)
     plain = design(any_measure, need.cases)
-    routes, switched = Routes(any_measure, need.cases, plain, detour_factor).offer(allowed)
+    routes, switched = Routes(any_measure, need, plain, detour_factor).offer(allowed)
     offers += routes
     _write(own, offers, switched)
     if shortfall := _shortfall(need.tree, reference):
@@ -171,11 +171,13 @@ def _shortfall(tree: Tree, reference: Design) -> str | None:
         if np.abs(reference.flow.power[number]).max() > sum(infeed.max_s_mva for infeed in infeeds):
             found.append(f"max_s_mva of ext_grid {infeeds[0].element[1]}")
     if reference.off_voltage.any():
-        found.append(f"the voltage at bus {listing(map(tree.bus, np.flatnonzero(reference.off_voltage)), 5)}")
+        found.append(
+            f"the voltage at bus {listing(map(tree.bus, np.flatnonzero(reference.off_voltage).tolist()), 5)}"
+        )
     if not found:
         return None
     return (
-        f"With today's switch states, no upgrade from this catalogue and these measures mends {listing(found)}. "
+        f"With today's switch states, no upgrade on offer mends {listing(found)}. "
         "If plan finds no other way, check the limits and the infeed voltage, or add types or candidates."
     )
 

@@ -10,15 +10,15 @@ from scipy.spatial import KDTree
 
 from pp_expansion.candidates.choices import Choices, Offer
 from pp_expansion.candidates.design import NONE, Design, excess_voltage
-from pp_expansion.candidates.flow import Cases, solve
+from pp_expansion.candidates.flow import solve
+from pp_expansion.candidates.need import Need
 from pp_expansion.candidates.tree import SHORTEST_KM
 from pp_expansion.read.columns import cell
 
-_PER_FEEDER = 2
-"""Most splits, and most ties."""
-_WORTH = 0.5
+_PER_FEEDER = {"split": 3, "tie": 2}
+_WORTH = 0.4
 """Least share of its price that a route must be expected to save. A feeder's best split needs half of it."""
-_TIES_TRIED, _NODES_WATCHED = 12, 20
+_TIES_TRIED, _NODES_WATCHED = 24, 20
 
 
 @dataclass(frozen=True)
@@ -34,16 +34,18 @@ class _Route:
 class Routes:
     """Ranks routes by a linear estimate of how much of a design without them they would make needless."""
 
-    def __init__(self, choices: Choices, cases: Cases, plain: Design, detour: float) -> None:
+    def __init__(self, choices: Choices, need: Need, plain: Design, detour: float) -> None:
         self.choices, self.tree, self.detour = choices, choices.tree, detour
         tree = self.tree
-        self.flow = solve(tree, choices.today, cases)
+        self.flow = solve(tree, choices.today, need.cases)
         self.low, self.high = excess_voltage(tree, self.flow, NONE)
         self.power = plain.flow.power
         self.peak = plain.flow.current.max(axis=1)
         self.spare = np.array([choice.rating for choice in choices.today]) - self.peak
         self.cost = np.array([c.cost - now.cost for c, now in zip(plain.built, choices.today, strict=True)])
         self.z = tree.above @ np.array([choice.z for choice in choices.today])
+        self.loss_value = need.loss_value
+        self.loss_cost = need.loss_value * [choice.z.real for choice in choices.today]
         self.km = tree.above @ np.array([section.length_km for section in tree.sections])
         self.feeder = tree.nearest([tree.busbar[n] in (n, above) for n, above in enumerate(tree.parent)])
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
@@ -123,27 +125,28 @@ class Routes:
         data = self.choices.stock.net.std_types["line"][kind.name]
         circuits = max(self.peak[cut] / (3**0.5 * tree.vn_kv[cut] * data["max_i_ka"]), 1)
         shared = set(tree.paths[source])
-        relieved = [n for n in tree.paths[cut] if n not in shared and self.spare[n] < 0]
+        lighter = [n for n in tree.paths[cut] if n not in shared]
+        relieved = [n for n in lighter if self.spare[n] < 0]
         saved = self.cost[relieved] @ np.minimum(self.peak[cut] / -self.spare[relieved], 1) ** 2
+        z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
+        staying = np.clip(1 - self.peak[cut] / (self.peak[lighter] + 1e-12), 0, 1)
+        z_after = z_new + self.z[source] - self._shared_z(source, cut) + self.z[target] - self.z[cut]
+        saved += max(self.loss_cost[lighter] @ (1 - staying**2) - self.loss_value[cut] * z_after.real, 0)
         if watched:
-            z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
-            share = self._voltage_relief(source, target, cut, z_new, watched)
+            share = self._voltage_relief(source, cut, z_after, watched)
             saved += share * self.cost[members][self.spare[members] >= 0].sum()
         return _Route(
             source, target, cut, km, saved / (kind.cost * km * circuits + self._switch_cost(cut) + 1e-9)
         )
 
-    def _voltage_relief(
-        self, source: int, target: int, cut: int, z_new: complex, watched: list[int]
-    ) -> float:
+    def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
         """Return the share of the feeder's worst voltage violation that the route would remove."""
         paths, v, moved = self.tree.paths, self.flow.v, self.power[cut]
 
         changes = []
         for node in watched:
             if cut in paths[node]:
-                z = self.z[source] - self._shared_z(source, cut) + z_new + self.z[target] - self.z[cut]
-                changes.append(v[source] - v[cut] - 2 * (np.conj(z) * moved).real)
+                changes.append(v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real)
             else:
                 z = self._shared_z(node, cut) - self._shared_z(node, source)
                 changes.append(2 * (np.conj(z) * moved).real)
@@ -160,7 +163,9 @@ class Routes:
         """Return the most promising routes that differ in where they end and in the load that they move."""
         chosen: list[_Route] = []
         for route in sorted(routes, key=lambda route: -route.worth):
-            if len(chosen) == _PER_FEEDER or route.worth < _WORTH / (1 + (measure == "split" and not chosen)):
+            if len(chosen) == _PER_FEEDER[measure] or route.worth < _WORTH / (
+                1 + (measure == "split" and not chosen)
+            ):
                 break
             alike = any(
                 route.target == other.target
@@ -172,7 +177,7 @@ class Routes:
         return chosen
 
     def _sized(self, measure: str, route: _Route, members: np.ndarray) -> list[Offer]:
-        """Return the cheapest line that carries the load and, against a voltage violation, the stiffest too."""
+        """Return the cheapest line that carries the load and, if voltage is at stake, the stiffest too."""
         sizes = self.choices.routes(
             measure, route.source, route.target, route.km, self._switch_cost(route.cut)
         )

@@ -31,7 +31,7 @@ class Section:
 
     @property
     def table(self) -> str:
-        """ "line", "trafo" or "switch"; "ext_grid" for an infeed, and "route" where a line is still missing."""
+        """The members' table; "ext_grid" for an infeed, and "route" where a line is still missing."""
         return self.members[0].element[0] if self.members else "ext_grid" if self.parent < 0 else "route"
 
 
