@@ -16,7 +16,7 @@ from pp_expansion.files.values import Numbers, is_nothing, read_column
 from pp_expansion.horizon import LABEL_COLUMNS, Horizon
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
-_COLUMNS = ("hours", "duration_h", *LABEL_COLUMNS, *FACTORS)
+_COLUMNS = ("hours", "duration_h", "load_growth", "sgen_growth", *LABEL_COLUMNS, *FACTORS)
 _INDEX_NAMES = ("index", "scenario", "", "unnamed0")
 
 
