@@ -24,7 +24,6 @@ import pandapower.networks as pn
 import pandas as pd
 
 import pp_expansion as ppe
-from pp_expansion.batch.many import plan_many
 
 Studies = dict[str, tuple[pp.pandapowerNet, ppe.Horizon]]
 
@@ -37,7 +36,7 @@ TRANSFORMER_COSTS = {"0.25 MVA 10/0.4 kV": 9_000, "0.4 MVA 10/0.4 kV": 12_000, "
 
 
 def make_studies(count: int) -> Studies:
-    """Kerber grids whose households differ, with a second cable for each main line and larger transformers."""
+    """Kerber grids whose households differ, with second cables and larger transformers on offer."""
     studies = {}
     for number in range(count):
         name, (create, years) = list(GRIDS.items())[number % len(GRIDS)]
@@ -61,7 +60,7 @@ def make_studies(count: int) -> Studies:
 def measure(studies: Studies, **how: Any) -> tuple[dict[str, float], dict[Any, Any]]:
     """Return the figures of one run, and what each plan builds."""
     started, used = time.perf_counter(), sum(os.times()[:4])
-    results = plan_many(studies, progress=False, **how)
+    results = ppe.plan_many(studies, progress=False, **how)
     seconds, used = time.perf_counter() - started, sum(os.times()[:4]) - used
     plans = {}
     for name, result in results.items():

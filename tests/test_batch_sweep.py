@@ -10,8 +10,7 @@ from grids import feeder, one_year, two_bus_loss_mw
 from matplotlib.figure import Figure
 
 import pp_expansion as ppe
-from pp_expansion.batch.plot import plot_sweep
-from pp_expansion.batch.sweep import sweep
+from pp_expansion.batch import plot_sweep, sweep
 
 
 def overloaded():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pp_expansion.batch.sweep import Sweep
+from pp_expansion.batch.sweeps import Sweep
 from pp_expansion.errors import InvalidInput
 from pp_expansion.horizon import is_number
 
