@@ -1,7 +1,16 @@
 """Least-cost multistage expansion planning for pandapower distribution grids."""
 
+from pp_expansion.batch.many import plan_many
+from pp_expansion.batch.plot import plot_sweep
+from pp_expansion.batch.sweeps import sweep
+from pp_expansion.candidates import default_catalogue, generate_candidates
 from pp_expansion.checking import check_limits, evaluate
 from pp_expansion.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
+from pp_expansion.files.result import load_result
+from pp_expansion.files.scenarios import read_scenarios
+from pp_expansion.files.series import read_series
+from pp_expansion.files.study import read_study, write_study
+from pp_expansion.files.tables import import_table
 from pp_expansion.horizon import Horizon
 from pp_expansion.kinds.capacitor import create_candidate_capacitor, create_candidate_capacitors
 from pp_expansion.kinds.compressed_air import CompressedAirPlant, create_candidate_compressed_air
@@ -22,6 +31,16 @@ from pp_expansion.kinds.storage import create_candidate_storage, create_candidat
 from pp_expansion.kinds.substation import create_candidate_substation, create_candidate_substations
 from pp_expansion.kinds.trafo import create_candidate_trafo, create_candidate_trafos
 from pp_expansion.planning import build_model, plan
+from pp_expansion.plotting import (
+    plot_convergence,
+    plot_costs,
+    plot_dispatch,
+    plot_grid,
+    plot_loading,
+    plot_timeline,
+    plot_voltages,
+)
+from pp_expansion.report import write_report
 from pp_expansion.result import Result
 from pp_expansion.scenarios import (
     ev_fleet_demand,
@@ -68,14 +87,33 @@ __all__ = [
     "create_candidate_substations",
     "create_candidate_trafo",
     "create_candidate_trafos",
+    "default_catalogue",
     "ev_fleet_demand",
     "evaluate",
+    "generate_candidates",
+    "import_table",
+    "load_result",
     "plan",
+    "plan_many",
+    "plot_convergence",
+    "plot_costs",
+    "plot_dispatch",
+    "plot_grid",
+    "plot_loading",
+    "plot_sweep",
+    "plot_timeline",
+    "plot_voltages",
     "pv_output",
+    "read_scenarios",
+    "read_series",
+    "read_study",
     "scenarios_from_series",
     "set_ev_demand",
     "set_forecast",
     "simbench_scenarios",
     "simbench_series",
+    "sweep",
     "wind_output",
+    "write_report",
+    "write_study",
 ]

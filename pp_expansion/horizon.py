@@ -16,7 +16,7 @@ import pandas as pd
 from pp_expansion.errors import Faults, suggestion
 
 HOURS_PER_YEAR = 8760.0
-LABEL_COLUMNS = ("name", "block", "day")
+LABEL_COLUMNS = ("name", "block", "day", "future")
 """Scenario columns that hold labels; all others hold numbers."""
 
 _END_OF_HORIZON = ("residual", "perpetual")
@@ -241,13 +241,19 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
     if "day" in scenarios and "block" in scenarios:
         faults.add("scenarios", None, 'give either "day" (ordered rows) or "block" (unordered), not both.')
     for column in scenarios.columns.difference(LABEL_COLUMNS):
-        for label, value in scenarios[column].items():
+        cells = scenarios[column]
+        if cells.dtype.kind in "fiu":  # a year has many rows, and these are sound in every column
+            cells = cells[~cells.between(0, 1 if str(column).endswith("_growth") else 1e12, "right")]
+            cells = cells[~(cells.duplicated() & (cells == 0))]
+        for label, value in cells.items():
             if column == "source_vm_pu" and pd.isna(value):
                 continue
             if not is_number(value):
                 faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
             elif value < 0 and column in ("hours", "load", "sgen", "pv", "wind", "ev"):
                 faults.add("scenarios", label, f"{column} must not be negative, but is {value}.")
+            elif not -1 < value <= 1 and column in ("load_growth", "sgen_growth"):
+                faults.add("scenarios", label, f"{column} must be a yearly rate (0.04 is 4 %), not {value}.")
             elif value <= 0 and column in ("source_vm_pu", "duration_h"):
                 faults.add("scenarios", label, f"{column} must be above 0, but is {value}.")
     total = pd.to_numeric(scenarios["hours"], errors="coerce").sum()

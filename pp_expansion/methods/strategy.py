@@ -10,6 +10,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
+from pp_expansion.methods.benders import benders
 from pp_expansion.methods.descent import Descent
 from pp_expansion.methods.local_search import Search
 from pp_expansion.methods.proof import Proof, model_size
@@ -66,7 +67,13 @@ def auto(run: Run) -> None:
         _prove_whole(run, grids, search if size >= _SMALL else None)
 
 
-METHODS: dict[str, Callable[[Run], None]] = {"auto": auto, "milp": milp, "tabu": tabu, "vnd": vnd}
+METHODS: dict[str, Callable[[Run], None]] = {
+    "auto": auto,
+    "milp": milp,
+    "tabu": tabu,
+    "vnd": vnd,
+    "benders": benders,
+}
 
 
 def _size(run: Run, nodes: np.ndarray) -> int:

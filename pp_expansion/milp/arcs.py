@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
@@ -31,6 +33,20 @@ class Arcs:
     """(arcs, N) nodes that the arc feeds whenever it is on."""
     maybe_behind: scipy.sparse.csr_array
     """(arcs, N) other nodes that it can feed."""
+
+    @cached_property
+    def turns(self) -> np.ndarray:
+        """(2, turns) each arc, in order, with each arc that can feed it."""
+        starts, ends, into = self.start.tolist(), self.end.tolist(), defaultdict(list)
+        for arc, end in enumerate(ends):
+            into[end].append(arc)
+        pairs = [
+            (arc, feeder)
+            for arc, start in enumerate(starts)
+            for feeder in into[start]
+            if starts[feeder] != ends[arc]
+        ]
+        return np.array(pairs, np.int64).reshape(-1, 2).T
 
 
 def possible_variants(problem: Problem, scope: Scope, stage: int, edge: int) -> list[int]:

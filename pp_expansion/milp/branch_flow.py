@@ -33,7 +33,7 @@ def _within(model: Model, name: str, low: float, high: float, on: Any) -> Any:
     if is_number(on):
         return model.variable(name, low, max(low, high))
     excess = model.variable(name)
-    if low < -0.1 * abs(high):
+    if low < -0.1 * abs(high) and name == "P":
         model.require("flow_range", excess <= (high - low) * on)
     return low * on + excess
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from pp_expansion.milp.arcs import Arcs, possible_variants
 from pp_expansion.milp.scope import Scope
@@ -64,13 +65,15 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
         current = np.minimum(current * np.where(is_infeed, vm_high, 1), flat.highest(flat.thermal)[:, None])
         apparent = current * np.where(is_infeed, 1, vm_high)
         losses = [at_ends(flat.highest(part)[:, None] * current**2) for part in (flat.r, flat.x)]
-        low = [np.maximum(behind(part, np.minimum), -apparent) for part in (local[0].real, local[0].imag)]
+        along = [local[0].real * np.cos(angle) + local[0].imag * np.sin(angle) for angle in _ANGLES]
+        least = np.concatenate(along, axis=1)
+        least = _least_flows(arcs, least, behind(least, np.minimum)).reshape(len(arcs.end), len(_ANGLES), -1)
+        low = [np.maximum(least[:, at], -apparent) for at in (0, -1)]
         high = [
             np.minimum(behind(part, np.maximum) + anywhere @ loss, apparent)
             for part, loss in zip((local[1].real, local[1].imag), losses, strict=True)
         ]
-        along = [behind(local[0].real * np.cos(a) + local[0].imag * np.sin(a), np.minimum) for a in _ANGLES]
-        least_drop = flat.least_drop(np.array(along))
+        least_drop = flat.least_drop(least.swapaxes(0, 1))
         most_drop = 2 * (flat.r[:, None] * high[0][flat.arc] + flat.x[:, None] * high[1][flat.arc])
         source_v = problem.points["source_v"][points]
         upper = _walk(arcs, flat, 1, least_drop, limits[1], source_v)
@@ -136,6 +139,21 @@ class _Flat:
         return shares[0][:, None] * along[below, self.arc] + shares[1][:, None] * along[below + 1, self.arc]
 
 
+def _least_flows(arcs: Arcs, local: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Raise a floor on the flows: a node that feeds in can be reached only through those before it."""
+    later, earlier = arcs.turns
+    onward = scipy.sparse.csr_array((np.ones(len(later)), (earlier, later)), shape=(len(arcs.end),) * 2)
+    flows = np.zeros_like(floor)
+    for _ in range(len(local)):  # no tree is deeper than that
+        new = np.maximum(
+            local[arcs.end] + onward @ np.where(arcs.is_certain[:, None], flows, np.minimum(flows, 0)), floor
+        )
+        if np.array_equal(new, flows):
+            break
+        flows = new
+    return flows
+
+
 def _walk(
     arcs: Arcs, flat: _Flat, sign: int, drop: np.ndarray, limit: np.ndarray, source_v: np.ndarray
 ) -> np.ndarray:
@@ -149,21 +167,11 @@ def _walk(
         arcs.start[:, None] < 0, sign * np.where(np.isnan(source_v), setpoint, source_v), -np.inf
     )
 
-    into: dict[int, list[int]] = {}
-    for arc, end in enumerate(arcs.end.tolist()):
-        into.setdefault(end, []).append(arc)
-    starts = arcs.start.tolist()
-    turns = [
-        (arc, earlier)
-        for arc, (start, end) in enumerate(zip(starts, arcs.end.tolist(), strict=True))
-        for earlier in into.get(start, [])
-        if starts[earlier] != end
-    ]
-    if turns:
-        later, earlier = np.array(turns).T
+    later, earlier = arcs.turns
+    if later.size:
         fed, firsts = np.unique(later, return_index=True)
         ceiling = sign * limit[arcs.start[fed]]
-        for _ in range(len(into)):  # no path is longer than that
+        for _ in range(len(limit)):  # no path is longer than that
             sending = np.minimum(np.maximum.reduceat(value[earlier], firsts, axis=0), ceiling)
             new = gain[fed] * sending + rise[fed]
             if np.array_equal(new, value[fed]):

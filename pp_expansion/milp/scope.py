@@ -39,6 +39,10 @@ class Scope:
     def within(self, nodes: np.ndarray) -> Scope:
         return replace(self, nodes=nodes)
 
+    def in_stage(self, stage: int) -> Scope:
+        here = slice(stage, stage + 1)
+        return Scope(self.nodes, self.may_close[here], self.must_close[here], self.low[here], self.high[here])
+
     def around(
         self, decision: Decision, edges: np.ndarray | bool = False, units: np.ndarray | bool = False
     ) -> Scope:

@@ -29,6 +29,10 @@ class Demand:
     def __init__(self, net: pandapowerNet, horizon: Horizon, forecasts: list[Row]) -> None:
         self._horizon = horizon
         self.scenarios = scenario_table(horizon)
+        self._rates = {
+            table: numbers(self.scenarios, rate or "", getattr(horizon, rate) if rate else 0.0)
+            for table, (_, rate, _) in TABLES.items()
+        }
         self._tables = {table: net[table].copy() for table in TABLES if len(net[table])}
         self._active = {table: active(net, table) for table in self._tables}
         self._base = {table: _base_power(table, rows) for table, rows in self._tables.items()}
@@ -39,7 +43,7 @@ class Demand:
             base = self._base[row.element][position]
             q_mvar = row.q_mvar if row.q_mvar is not None else row.p_mw * base.imag / (base.real or np.inf)
             self._forecasts[row.element].append((row.year, position, complex(row.p_mw, q_mvar)))
-        self._by_year: dict[tuple[str, int], np.ndarray] = {}
+        self._by_year: dict[tuple[str, int, float], np.ndarray] = {}
 
     @property
     def forecast_years(self) -> set[int]:
@@ -52,16 +56,23 @@ class Demand:
 
     def fingerprint(self, year: int) -> bytes:
         """Equal for two years in which every element has the same power."""
-        return b"".join(self._in_year(table, year)[self._active[table]].tobytes() for table in self._tables)
+        return b"".join(
+            self._in_year(table, year, rate)[self._active[table]].tobytes()
+            for table in self._tables
+            for rate in np.unique(self._rates[table])
+        )
 
     def power(self, table: str, points: np.ndarray) -> np.ndarray:
         """Return (points, rows) complex MVA in the table's own sign, with scaling; 0 out of service."""
         if table not in self._tables:
             return np.zeros((len(points), 0), complex)
         scaling = numbers(self._tables[table], "scaling", 1.0) * self._active[table]
-        return np.array(
-            [self._unscaled(table, year, s) * scaling for year, s in points[["year", "scenario"]].tolist()]
-        )
+        power = np.zeros((len(points), len(scaling)), complex)
+        rates = self._rates[table][points["scenario"]]
+        for year, rate in set(zip(points["year"].tolist(), rates.tolist(), strict=True)):
+            alike = (points["year"] == year) & (rates == rate)
+            power[alike] = self._unscaled(table, year, points["scenario"][alike]) * scaling
+        return power
 
     def at_nodes(
         self, points: np.ndarray, node_of: dict[int, int], n_nodes: int
@@ -86,10 +97,13 @@ class Demand:
         """Set the user's elements in `net`, which may hold further rows, to a year and scenario."""
         for table, rows in self._tables.items():
             if table in _WITH_POWER_COLUMNS:
-                power = self._unscaled(table, year, scenario)
+                power = self._unscaled(table, year, np.array([scenario]))[0]
                 columns = {"p_mw": power.real, "q_mvar": power.imag, "scaling": numbers(rows, "scaling", 1.0)}
             elif table != "ward":
-                factor = self._growth(table, year) * self._scenario_factors(table, scenario).real
+                factor = (
+                    self._growth(year, self._rates[table][scenario])
+                    * self._scenario_factors(table, scenario).real
+                )
                 columns = {"scaling": numbers(rows, "scaling", 1.0) * factor}
             else:
                 continue
@@ -98,28 +112,29 @@ class Demand:
                 column[: len(rows)] = values
                 net[table][name] = column
 
-    def _unscaled(self, table: str, year: int, scenario: int) -> np.ndarray:
-        power, factors = self._in_year(table, year), self._scenario_factors(table, scenario)
+    def _unscaled(self, table: str, year: int, scenarios: np.ndarray) -> np.ndarray:
+        """Return (scenarios, rows) power, for scenarios that share a growth rate."""
+        power = self._in_year(table, year, self._rates[table][scenarios[0]])
+        factors = self._scenario_factors(table, scenarios)
         if table not in _WITH_POWER_COLUMNS:
             return power * factors.real
         return power.real * factors.real + 1j * power.imag * factors.imag
 
-    def _growth(self, table: str, year: int) -> float:
-        rate = TABLES[table][1]
-        return 1.0 if rate is None else (1 + getattr(self._horizon, rate)) ** (year - self._horizon.years[0])
+    def _growth(self, year: int, rate: float) -> float:
+        return (1 + rate) ** (year - self._horizon.years[0])
 
-    def _in_year(self, table: str, year: int) -> np.ndarray:
-        if (table, year) not in self._by_year:
-            power = self._base[table] * self._growth(table, year)
+    def _in_year(self, table: str, year: int, rate: float) -> np.ndarray:
+        if (table, year, rate) not in self._by_year:
+            power = self._base[table] * self._growth(year, rate)
             for start, position, value in self._forecasts[table]:
                 if start <= year:
                     power[position] = value
-            self._by_year[table, year] = power
-        return self._by_year[table, year]
+            self._by_year[table, year, rate] = power
+        return self._by_year[table, year, rate]
 
-    def _scenario_factors(self, table: str, scenario: int) -> np.ndarray:
+    def _scenario_factors(self, table: str, scenarios: int | np.ndarray) -> np.ndarray:
         factors, column_of = self._factors[table]
-        return factors[scenario, column_of]
+        return factors[scenarios][..., column_of]
 
     def _element_factors(self, table: str) -> tuple[np.ndarray, np.ndarray]:
         """Return (scenarios, columns) factors, for p and for q as a complex pair, and each row's column."""

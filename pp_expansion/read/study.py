@@ -30,7 +30,15 @@ from pp_expansion.tables.version import check_version
 
 MAX_NODE_POINTS = 50_000_000
 _FACTOR_COLUMNS = ("load", "sgen", "pv", "wind", "storage", "ev")
-_OTHER_COLUMNS = ("hours", "price", "source_vm_pu", "duration_h", *LABEL_COLUMNS)
+_OTHER_COLUMNS = (
+    "hours",
+    "price",
+    "source_vm_pu",
+    "duration_h",
+    "load_growth",
+    "sgen_growth",
+    *LABEL_COLUMNS,
+)
 
 
 @dataclass(frozen=True)

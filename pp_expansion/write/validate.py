@@ -11,6 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.read.columns import active, loading_limits, numbers, voltage_limits
+from pp_expansion.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.read.study import Study
 from pp_expansion.search.flows import Plan
 from pp_expansion.write.stages import StageNets
@@ -64,16 +65,13 @@ def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
     buses = [group[0] for group in study.grid.buses_of]
     for stage in range(problem.n_stages):
         net = stages.net(stage)
-        needed = [
-            bus for node in np.flatnonzero(problem.required[stage]) for bus in study.grid.buses_of[node]
-        ]
         for point in problem.points_of(stage):
             year, scenario, hours = problem.points[["year", "scenario", "hours"]][point].tolist()
             stages.operate(net, point, plan.dispatch)
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
             found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
             if run_power_flow(net):
-                found, measures = find_violations(net, needed), _measure(net)
+                found, measures = find_violations(net), _measure(net)
                 measures["vm_error_pu"] = _largest(
                     np.abs(net.res_bus.vm_pu[buses] - np.sqrt(np.abs(plan.v[point])))
                 )
@@ -89,7 +87,7 @@ def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
     )
 
 
-def find_violations(net: pp.pandapowerNet, needed_buses: list[int]) -> list[tuple]:
+def find_violations(net: pp.pandapowerNet, also_needed: list[int] | None = None) -> list[tuple]:
     """Return (element, index, quantity, value, limit) for each limit that a solved net breaks."""
     found: list[tuple] = []
 
@@ -103,7 +101,7 @@ def find_violations(net: pp.pandapowerNet, needed_buses: list[int]) -> list[tupl
     vm_pu, (low, high) = net.res_bus.vm_pu.reindex(net.bus.index), voltage_limits(net)
     compare("bus", "vm_pu", vm_pu, low, -1)
     compare("bus", "vm_pu", vm_pu, high, 1)
-    compare("bus", "supplied", vm_pu[needed_buses].notna().astype(float), 1.0, -1)
+    compare("bus", "supplied", vm_pu[also_needed or _buses_with_power(net)].notna().astype(float), 1.0, -1)
     for table in ("line", "trafo"):
         loading = net[f"res_{table}"].loading_percent.reindex(net[table].index)
         compare(table, "loading_percent", loading, loading_limits(net[table]), 1, 100)
@@ -113,6 +111,20 @@ def find_violations(net: pp.pandapowerNet, needed_buses: list[int]) -> list[tupl
         "ext_grid", "p_mw", power.map(np.real).astype(float), _per_busbar(net, "min_p_mw", -np.inf), -1, 10
     )
     return found
+
+
+def _buses_with_power(net: pp.pandapowerNet) -> list[int]:
+    buses = set()
+    for table in (table for table in DEMAND_TABLES if len(net[table])):
+        powers = (
+            net[table]
+            .filter(regex="^(p|q|ps|qs|pn_mech|[pq]_[abc])_(mw|mvar)$")
+            .astype(float)
+            .abs()
+            .sum(axis=1)
+        )
+        buses |= set(net[table].bus[active(net, table) & (powers * numbers(net[table], "scaling", 1.0) != 0)])
+    return sorted(buses)
 
 
 def _busbars(net: pp.pandapowerNet) -> pd.Series:
@@ -147,10 +159,14 @@ def _measure(net: pp.pandapowerNet) -> dict[str, float]:
     if resistive.any():
         losses += net.res_switch.loc[resistive, ["p_from_mw", "p_to_mw"]].sum().sum()
     capacity = _per_busbar(net, "max_s_mva", np.inf)
+    # A bus that the plan added lies inside a regulator, and serves no one.
+    vm_pu = net.res_bus.vm_pu.drop(
+        net.bus.index[net.bus.get("expansion_kind", pd.Series(index=net.bus.index)).notna()]
+    )
     limited = np.isfinite(capacity) & (capacity > 0)
     return {
-        "min_vm_pu": net.res_bus.vm_pu.min(),
-        "max_vm_pu": net.res_bus.vm_pu.max(),
+        "min_vm_pu": vm_pu.min(),
+        "max_vm_pu": vm_pu.max(),
         "max_line_loading_percent": _largest(net.res_line.loading_percent),
         "max_trafo_loading_percent": _largest(net.res_trafo.loading_percent),
         "max_infeed_loading_percent": _largest(100 * _infeed_power(net).abs()[limited] / capacity[limited]),
