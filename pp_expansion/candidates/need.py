@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.candidates.choices import Choice
 from pp_expansion.candidates.flow import Cases
 from pp_expansion.candidates.geo import bus_positions
 from pp_expansion.candidates.tree import Tree
 from pp_expansion.errors import Faults, InvalidInput
+from pp_expansion.finance import purchase_factor
 from pp_expansion.horizon import Horizon
 from pp_expansion.read.checks import check_net
 from pp_expansion.read.demand import Demand
@@ -37,6 +39,11 @@ class Need:
     idle_value: float
     """The present cost of losing 1 MW all the time."""
     horizon: Horizon
+
+    def present_cost(self, choice: Choice) -> float:
+        """Return the cost of building in the first year, less the life that is left at the end."""
+        year = self.horizon.years[0]
+        return sum(o.cost * purchase_factor(self.horizon, year, o.type.lifetime_years) for o in choice.offers)
 
 
 def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Need:

@@ -44,7 +44,7 @@ class Routes:
         self.spare = np.array([choice.rating for choice in choices.today]) - self.peak
         self.cost = np.array([c.cost - now.cost for c, now in zip(plain.built, choices.today, strict=True)])
         self.z = tree.above @ np.array([choice.z for choice in choices.today])
-        self.loss_value = need.loss_value
+        self.need = need
         self.loss_cost = need.loss_value * [choice.z.real for choice in choices.today]
         self.km = tree.above @ np.array([section.length_km for section in tree.sections])
         self.feeder = tree.nearest([tree.busbar[n] in (n, above) for n, above in enumerate(tree.parent)])
@@ -131,7 +131,7 @@ class Routes:
         z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
         staying = np.clip(1 - self.peak[cut] / (self.peak[lighter] + 1e-12), 0, 1)
         z_after = z_new + self.z[source] - self._shared_z(source, cut) + self.z[target] - self.z[cut]
-        saved += max(self.loss_cost[lighter] @ (1 - staying**2) - self.loss_value[cut] * z_after.real, 0)
+        saved += max(self.loss_cost[lighter] @ (1 - staying**2) - self.need.loss_value[cut] * z_after.real, 0)
         if watched:
             share = self._voltage_relief(source, cut, z_after, watched)
             saved += share * self.cost[members][self.spare[members] >= 0].sum()
@@ -177,7 +177,7 @@ class Routes:
         return chosen
 
     def _sized(self, measure: str, route: _Route, members: np.ndarray) -> list[Offer]:
-        """Return the cheapest line that carries the load and, if voltage is at stake, the stiffest too."""
+        """Return the cheapest line for the load, without and with losses, and for voltage the stiffest."""
         sizes = self.choices.routes(
             measure, route.source, route.target, route.km, self._switch_cost(route.cut)
         )
@@ -189,4 +189,6 @@ class Routes:
             chosen.append(
                 min((one for one in enough if one.units == enough[0].units), key=lambda one: abs(one.z))
             )
+        value = self.need.loss_value[route.cut]
+        chosen += sorted(enough, key=lambda one: self.need.present_cost(one) + value * one.z.real)[:1]
         return list(dict.fromkeys(one.offers[0] for one in chosen))

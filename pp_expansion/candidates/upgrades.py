@@ -86,10 +86,7 @@ def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tup
             continue
 
         def total(choice: Choice, value: float = value) -> float:
-            paid = sum(
-                o.cost * purchase_factor(horizon, horizon.years[0], o.type.lifetime_years)
-                for o in choice.offers
-            )
+            paid = need.present_cost(choice)
             return _NEARLY_PAYS * paid + value * choice.z.real + need.idle_value * choice.shunt.real
 
         current = reference.flow.current[number].max()
