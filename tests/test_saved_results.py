@@ -209,3 +209,15 @@ def test_a_folder_that_cannot_be_read_says_why(saved, damage, message):
     damage(saved)
     with pytest.raises(ppe.InvalidInput, match=message):
         load_result(saved)
+
+
+def test_a_folder_of_format_1_still_opens():
+    """The sample stands for the folders that users have, so it is never written again."""
+    result = load_result(SAMPLE)
+    assert (result.status, result.horizon.budget) == ("optimal", {2030: 5000})
+    assert result.cost == pytest.approx(result.costs.total.sum()) and result.costs.investment.sum() == 1100
+    assert list(result.investments.kind) == ["line", "dg"]
+    assert list(result.validation.scenario.unique()) == ["=peak", "007"]
+    net = result.net(2031, "007")
+    assert holds(net) and net.sgen.p_mw.tolist() == pytest.approx([0.5])
+    assert net.load.p_mw.tolist() == pytest.approx([9 * 0.5 * 1.02])
