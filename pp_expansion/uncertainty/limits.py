@@ -65,7 +65,7 @@ def broken_limits(study: Study, plan: Plan, stages: StageNets) -> pd.DataFrame:
             np.flatnonzero(plan.decision.closed[stage]),
         )
         tables, indices = map(
-            np.array, zip(*(stages.standing(edge, stage)[0] for edge in edges), strict=True)
+            np.array, zip(*(stages.standing(edge, stage)[0] for edge in edges.tolist()), strict=True)
         )
         loading = plan.flows["loading"][own][:, edges]
         add(own, loading - 1, tables, indices, "percent_of_limit", 100.0, 100 * loading)

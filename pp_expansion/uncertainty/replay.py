@@ -67,9 +67,9 @@ def needs_whole_cycles(result: Result) -> bool:
 
 
 def replay(result: Result, steps: Steps, years: list[int], optimise: bool, seconds: float) -> Replayed:
-    """Operate by rules, and by linear programs where those break a limit or, with `optimise`, everywhere.
+    """Operate by rules, and by linear programs where those break a limit or shed load.
 
-    Only the linear programs count against `seconds`.
+    With `optimise` every priced point gets one. Only the linear programs count against `seconds`.
     """
     restored, net, timed_out = result._restored, _lean_net(result), False
     problem = restored.study.problem
@@ -162,30 +162,34 @@ def _redispatch(
         for whole, values in zip(vars(dispatch).values(), vars(better.dispatch).values(), strict=True):
             whole[own] = values
         tried[own], changed = not run.must_stop(), True
-    if changed or optimise:
-        run = Run(problem, Settings(), 0.0, deadline)
-        plan = run.flow.run(plan.decision, dispatch)
-        if optimise:
-            sound = np.bincount(group, plan.outcomes["violation"])[group] == 0
-            plan = best_dispatch(run, plan, sound & (points["weight"] > 0))
+    plan = PowerFlow(problem).run(plan.decision, dispatch) if changed else plan
+    # The rules may shed load that a generator could serve, and that is too dear to leave.
+    wanted = (optimise & (points["weight"] > 0)) | (_power(problem, plan, "load_shedding") > 1e-9)
+    wanted = (np.bincount(group, wanted) > 0) & (np.bincount(group, plan.outcomes["violation"]) == 0)
+    if wanted.any():
+        priced = points.copy()  # best_dispatch passes over points without a weight
+        priced["weight"] = np.maximum(points["weight"], 1e-9)
+        plan = best_dispatch(
+            Run(replace(problem, points=priced), Settings(), 0.0, deadline), plan, wanted[group]
+        )
     return plan, tried
+
+
+def _power(problem: Problem, plan: Plan, cost_item: str) -> np.ndarray:
+    return plan.dispatch.p[:, [device.cost_item == cost_item for device in problem.devices]].sum(axis=1)
 
 
 def _facts(problem: Problem, plan: Plan, steps: Steps, rows: np.ndarray, found: pd.DataFrame) -> pd.DataFrame:
     points, solved = problem.points, np.where(has_no_solution(plan), np.nan, 1.0)
     hours = steps.share[rows] * steps.hours * solved
-
-    def power(cost_item: str) -> np.ndarray:
-        return plan.dispatch.p[:, [device.cost_item == cost_item for device in problem.devices]].sum(axis=1)
-
     facts = pd.DataFrame(
         {
             "year": points["year"],
             "row": rows,
             "cost": plan.outcomes["cost"] * hours / np.where(points["hours"] > 0, points["hours"], math.inf),
             "loss_mwh": plan.outcomes["loss"] * hours,
-            "curtailed_mwh": 0.0 - power("curtailment") * hours,
-            "shed_mwh": power("load_shedding") * hours,
+            "curtailed_mwh": 0.0 - _power(problem, plan, "curtailment") * hours,
+            "shed_mwh": _power(problem, plan, "load_shedding") * hours,
             "co2_t": plan.outcomes["co2"] * hours,
         }
     )

@@ -1,0 +1,158 @@
+"""Risk, robustness and the replay of a year, measured. Run it alone: python benchmarks/uncertainty.py
+
+An argument of "risk", "budget" or "year" runs that part only. The exit status is 1 if a target is missed.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import simbench
+
+import pp_expansion as ppe
+from pp_expansion.candidates import generate_candidates
+from pp_expansion.files.study import read_study
+from pp_expansion.uncertainty import assess, violation_bound, with_risk, with_robustness
+from pp_expansion.uncertainty.feedback import plan_until_it_holds
+
+STUDY = Path(__file__).parents[1] / "networks" / "sask24"
+SECONDS, SAMPLES, RISK = 7, 10_000, 0.05
+AVAILABILITY = 0.45
+"""Of the study's wind turbines. The moments below are shares of the rating, so they are divided by it."""
+UNCERTAINTY = {
+    "load": {"mean": (0.95, 1.05), "std": (math.sqrt(0.01), math.sqrt(0.02))},
+    "wind": {
+        "mean": (0.3 / AVAILABILITY, 0.5 / AVAILABILITY),
+        "std": (math.sqrt(0.02) / AVAILABILITY, math.sqrt(0.08) / AVAILABILITY),
+        "max": 1 / AVAILABILITY,
+    },
+}
+DEVIATIONS = {"load": 0.2, "wind": 0.5, "price": 0.1}
+GRID = "1-MV-rural--2-sw"
+
+
+def distributions() -> dict[str, pd.DataFrame]:
+    """Draws at the hardest allowed moments: load of mean 1.05 and variance 0.02, wind of 0.3 and 0.08."""
+    random = np.random.default_rng(0)
+
+    def two_point(p: float) -> np.ndarray:
+        high = random.permutation(SAMPLES) < round(p * SAMPLES)
+        return np.where(high, math.sqrt((1 - p) / p), -math.sqrt(p / (1 - p)))
+
+    size = 0.3 * 0.7 / 0.08 - 1
+    beta = random.beta(0.3 * size, 0.7 * size, SAMPLES)
+    standard = {
+        "normal": random.standard_normal(SAMPLES),
+        "skewed": random.exponential(size=SAMPLES) - 1,
+        "two-point 10 %": two_point(0.1),
+        "two-point 4.5 %": two_point(0.045),
+    }
+    draws = {}
+    for name, load in standard.items():
+        wind = beta
+        if name.startswith("two-point"):  # and no wind whenever the load is high
+            blowing = 0.3**2 / (0.3**2 + 0.08)
+            rank = np.lexsort((random.random(SAMPLES), load)).argsort()
+            wind = (rank < round(blowing * SAMPLES)) * 0.3 / blowing
+        draws[name] = pd.DataFrame({"load": 1.05 + math.sqrt(0.02) * load, "wind": wind / AVAILABILITY})
+    return draws
+
+
+def plan_all(net: object, horizons: list[ppe.Horizon]) -> list[ppe.Result]:
+    return [
+        ppe.plan(net, horizon, time_limit_s=SECONDS, inplace=False, progress=False) for horizon in horizons
+    ]
+
+
+def rises(results: list[ppe.Result]) -> bool:
+    return all(later.cost >= earlier.cost * (1 - 1e-6) for earlier, later in itertools.pairwise(results))
+
+
+def show(title: str, rows: dict[str, dict[str, str]]) -> None:
+    print(f"\n{title}\n{pd.DataFrame.from_dict(rows, orient='index').fillna('').to_string()}", flush=True)
+
+
+def priced(result: ppe.Result) -> dict[str, str]:
+    return {"cost": f"{result.cost:,.0f}", "gap": "" if result.gap is None else f"{result.gap:.2%}"}
+
+
+def risk() -> dict[str, bool]:
+    net, horizon = read_study(STUDY)
+    horizons = {
+        "deterministic": horizon,
+        "gaussian 5 %": with_risk(horizon, UNCERTAINTY, RISK, "gaussian"),
+        "any 20 %": with_risk(horizon, UNCERTAINTY, 0.2),
+        "any 10 %": with_risk(horizon, UNCERTAINTY, 0.1),
+        "any 5 %": with_risk(horizon, UNCERTAINTY, RISK),
+    }
+    results = dict(zip(horizons, plan_all(net, list(horizons.values())), strict=True))
+    rows, worst = {name: priced(result) for name, result in results.items()}, {}
+    for name in ("deterministic", "gaussian 5 %", "any 5 %"):
+        found = {
+            shape: assess(results[name], samples=samples, time_limit_s=2).probability
+            for shape, samples in distributions().items()
+        }
+        rows[name] |= {shape: f"{probability:.2%}" for shape, probability in found.items()}
+        worst[name] = max(found.values())
+    show(f"sask24: cost, and share of {SAMPLES:,} samples that break a limit in the worse year", rows)
+    return {
+        "at most 5 % of the samples break a limit": worst["any 5 %"] <= RISK,
+        "cost does not fall with the risk": rises([r for name, r in results.items() if "gauss" not in name]),
+    }
+
+
+def budget() -> dict[str, bool]:
+    net, horizon = read_study(STUDY)
+    budgets = (0, 0.5, 1, 2)
+    horizons = [with_robustness(horizon, DEVIATIONS, size) for size in budgets]
+    results = plan_all(net, horizons)
+    rows = {
+        f"budget {size:g}": priced(result) | {"bound per limit": f"{violation_bound(DEVIATIONS, size):.1%}"}
+        for size, result in zip(budgets, results, strict=True)
+    }
+    show(f"sask24 with deviations of {DEVIATIONS}", rows)
+    return {
+        "a budget of 0 changes nothing": horizons[0] == horizon,
+        "cost does not fall as the budget rises": rises(results),
+    }
+
+
+def year() -> dict[str, bool]:
+    net = simbench.get_simbench_net(GRID)
+    series, started = ppe.simbench_series(net), time.monotonic()
+    scenarios = ppe.scenarios_from_series(series, net=net)
+    horizon = ppe.Horizon([2030], 2040, 0.05, 0.02, 0.02, loss_price_per_mwh=80, scenarios=scenarios)
+    generate_candidates(net, horizon)
+
+    def plan_once(horizon: ppe.Horizon, seconds: float) -> ppe.Result:
+        return ppe.plan(net, horizon, time_limit_s=seconds, inplace=False, progress=False)
+
+    result = plan_until_it_holds(plan_once, horizon, series, time.monotonic() + 60)
+    planned = time.monotonic()
+    found = assess(result, series)
+    planning_s, replay_s = planned - started, time.monotonic() - planned
+    print(f"\n{GRID}, {len(series):,} steps: planned in {planning_s:.0f} s, replayed in {replay_s:.1f} s")
+    print(f"Cost {result.cost:,.0f} with {len(result.investments)} investments. {result.notes[-1]}\n{found}")
+    return {
+        "the year is planned within 5 minutes": planning_s <= 300,
+        "the year has no violation": found.violations.empty and bool(found.validation["valid"].all()),
+        "the loss cost is within 2 %": abs(found.operating_cost / found.planned_cost - 1) <= 0.02,
+        "the replay takes at most 10 s": replay_s <= 10,
+    }
+
+
+def main() -> int:
+    parts = {"risk": risk, "budget": budget, "year": year}
+    targets = {name: met for part in sys.argv[1:] or parts for name, met in parts[part]().items()}
+    print("", *(f"{'met   ' if met else 'MISSED'} {name}" for name, met in targets.items()), sep="\n")
+    return int(not all(targets.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
