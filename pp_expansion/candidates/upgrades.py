@@ -45,8 +45,13 @@ def offer_upgrades(need: Need, choices: Choices) -> tuple[list[Offer], Design]:
         for number, choice in enumerate(one.built):
             if choice.offers and (number == busbar[number] or not too_dear[busbar[number]]):
                 wanted[number].append(choice)
-    for number, choice in (*_for_losses(need, choices, reference), *_other_ways(choices, reference)):
-        wanted[number].append(choice)
+    for further in (
+        _reserves(choices, reference),
+        _for_losses(need, choices, reference),
+        _other_ways(choices, reference),
+    ):
+        for number, choice in further:
+            wanted[number].append(choice)
     return [offer for number in sorted(wanted) for offer in _lean(wanted[number])], reference
 
 
@@ -69,6 +74,15 @@ def _reference(need: Need, choices: Choices, plain: Design) -> tuple[Design, lis
     if best.off_voltage.any():
         best = design(choices, need.cases, regulated=regulated, most_units=None)
     return best, regulated
+
+
+def _reserves(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
+    """Yield a choice for each nearly full section, which other taps or switch states could overload."""
+    current = reference.flow.current.max(axis=1) / ROOMY.loading
+    for number, now in enumerate(reference.built):
+        if current[number] > now.rating:
+            enough = [one for one in choices.of(number) if one.rating >= current[number]]
+            yield from ((number, one) for one in enough[:1])
 
 
 def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
