@@ -39,8 +39,11 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: str | No
         lines.append(hint)
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
-        lines += [f"- {line}" for line in (*closest.breaches[:4], *worst_violations(result.violations))]
-        lines += _policy_in_the_way(study, run, seconds) or _remedies(study, run, closest)
+        built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
+        lines += [
+            f"- {line}" for line in (*closest.breaches[:4], *worst_violations(result.violations, built=built))
+        ]
+        lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
         if stopped_by and not proven:
             lines.append("A longer time_limit_s may also help.")
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))
@@ -60,7 +63,7 @@ def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
     return own.best
 
 
-def _policy_in_the_way(study: Study, run: Run, seconds: float) -> list[str]:
+def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[str, ...]) -> list[str]:
     """Search again without the budget, site limits and CO2 cap, and say what such a plan needs of them."""
     problem = study.problem
     policies = np.array(
@@ -79,8 +82,16 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float) -> list[str]:
         f"- {problem.names['rule'][rule]} is {_amount(problem.rule_limits[rule])}, and that plan needs {_amount(needs[rule])}"
         for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
     ]
-    lines += [f"- {breach}" for breach in run.flow.run(free.decision).breaches if "CO2" in breach]
-    return ["The horizon's policies stand in the way. A plan exists without them:", *lines] if lines else []
+    lines += [
+        f"- {breach}"
+        for breach in run.flow.run(free.decision).breaches
+        if "CO2" in breach and breach not in said
+    ]
+    return (
+        ["The horizon's policies stand in the way. A plan exists without them:", *lines]
+        if lines
+        else ["Raise co2_cap_t, or offer cleaner generation."]
+    )
 
 
 def _amount(number: float) -> str:

@@ -99,6 +99,7 @@ class Selection:
         points = problem.points
         self._coupled = any(device.coupled for device in problem.devices)
         self._load = problem.p.sum(axis=1)
+        self._features = self._load[:, None]
         self._binding = np.zeros(len(points), bool)
 
         traits = [points["stage"], np.nan_to_num(points["source_v"])]
@@ -110,13 +111,10 @@ class Selection:
         self._family = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1].ravel()
 
         demand = self._load + problem.pool_demand.sum(axis=1)
-        fed_back = self._load - sum(
-            device.profile["p_max"] for device in problem.devices if device.investment >= 0
-        )
         for stage in range(problem.n_stages):
             own = problem.points_of(stage)
             self._binding[own[np.argmax(demand[own])]] = True
-            if problem.p[own].min() < 0 or fed_back[own].min() < 0:
+            if problem.p[own].min() < 0:
                 self._binding[own[np.argmin(self._load[own])]] = True
 
     def include(self, violations: np.ndarray) -> bool:
@@ -128,12 +126,21 @@ class Selection:
         return bool(missed.any())
 
     def carry_binding(self, plan: Plan) -> None:
-        """Carry the points at which a plan comes near its limits."""
-        nodes = self._problem.nodes
+        """Carry the points at which a plan comes near its limits, and merge by what its losses go with."""
+        problem = self._problem
+        resistance = problem.variants["r"][problem.variants_built(plan.decision.units)][
+            problem.points["stage"]
+        ]
+        weighted = plan.flows["P"] * np.sqrt(resistance)
+        self._features = weighted[:, np.argsort(-weighted.var(axis=0), kind="stable")[:60]]
+        nodes = problem.nodes
         regulated = np.ones(len(nodes), bool)
         regulated[self._problem.edges["ends"][: self._problem.n_sources, 1]] = False
         self._require(plan.flows["loading"].max(axis=1) - 0.9)
-        for breach in (nodes["v_min"] - plan.v, plan.v - nodes["v_max"]):
+        # Controls sit at a voltage limit by choice, which says nothing about what binds.
+        for breach in (
+            () if self._problem.is_dispatched else (nodes["v_min"] - plan.v, plan.v - nodes["v_max"])
+        ):
             self._require(np.fmax.reduce(breach[:, regulated], axis=1, initial=-1) + 0.01)
 
     def _require(self, closeness: np.ndarray) -> None:
@@ -143,10 +150,10 @@ class Selection:
             self._binding[own[np.argmax(closeness[own])]] |= closeness[own].max() > 0
 
     def refine(self) -> bool:
-        """Double the means. Returns False if no point was merged anyway."""
-        if all(len(group) == 1 for group in self.groups()):
+        """Use more means. Returns False if no point was merged anyway."""
+        if all(len(group) == 1 for group in self.groups()) or self.means > len(self._load):
             return False
-        self.means *= 2
+        self.means += max(self.means // 2, 1)
         return True
 
     def groups(self) -> list[np.ndarray]:
@@ -159,20 +166,39 @@ class Selection:
         for stage in range(self._problem.n_stages):
             rest = np.flatnonzero(priced & ~binding & (points["stage"] == stage))
             parts = [rest[self._family[rest] == family] for family in np.unique(self._family[rest])]
+            spreads = [self._halve(part) for part in parts]
             while len(parts) < min(self.means, len(rest)):
-                spreads = [self._spread(part) if len(part) > 1 else -1 for part in parts]
-                part = parts.pop(int(np.argmax(spreads)))
-                order = part[np.argsort(self._load[part], kind="stable")]
-                cut = np.searchsorted(
-                    self._load[order], np.average(self._load[order], weights=points["weight"][order])
-                )
-                parts += np.split(order, [min(max(int(cut), 1), len(order) - 1)])
-            groups += parts
+                widest = int(np.argmax([spread for spread, _ in spreads]))
+                halves = spreads.pop(widest)[1]
+                parts = [*parts[:widest], *parts[widest + 1 :], *halves]
+                spreads += [self._halve(half) for half in halves]
+            groups += self._settle(parts)
         return sorted(groups, key=lambda group: group.min())
 
-    def _spread(self, group: np.ndarray) -> float:
-        weights, load = self._problem.points["weight"][group], self._load[group]
-        return float(weights @ (load - np.average(load, weights=weights)) ** 2)
+    def _settle(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        """Move each point to the nearest mean of its family, a few times over."""
+        weights, members = self._problem.points["weight"], np.concatenate([np.zeros(0, int), *parts])
+        for _ in range(5 if 1 < len(parts) < min(len(members), 30) else 0):
+            means = np.array(
+                [np.average(self._features[part], axis=0, weights=weights[part]) for part in parts]
+            )
+            distances = ((self._features[members, None] - means) ** 2).sum(axis=2)
+            distances[self._family[members, None] != self._family[[part[0] for part in parts]]] = np.inf
+            nearest = distances.argmin(axis=1)
+            parts = [members[nearest == at] for at in np.unique(nearest)]
+        return parts
+
+    def _halve(self, group: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        """Return the weighted spread of a group, and its halves on either side of its main direction."""
+        if len(group) == 1:
+            return -1.0, []
+        weights, features = self._problem.points["weight"][group], self._features[group]
+        centred = features - np.average(features, axis=0, weights=weights)
+        _, sizes, directions = np.linalg.svd(centred * np.sqrt(weights)[:, None], full_matrices=False)
+        along = centred @ directions[0]
+        order = np.argsort(along, kind="stable")
+        cut = min(max(int(np.searchsorted(along[order], 0)), 1), len(group) - 1)
+        return float(sizes @ sizes), np.split(group[order], [cut])
 
 
 def components(problem: Problem, edges: np.ndarray) -> np.ndarray:

@@ -46,8 +46,13 @@ def headline(result: Result) -> list[str]:
     return lines
 
 
-def worst_violations(violations: pd.DataFrame, most: int = 6) -> list[str]:
-    """One sentence for each of the elements that break a limit by most, with the year in which it starts."""
+def worst_violations(
+    violations: pd.DataFrame, most: int = 6, built: dict[tuple[str, int], str] | None = None
+) -> list[str]:
+    """One sentence for each of the elements that break a limit by most, with the year in which it starts.
+
+    `built` describes the elements that the plan adds.
+    """
     if violations.empty:
         return []
     weight = violations.quantity.map({"vm_pu": 10.0}).fillna(1.0)
@@ -70,9 +75,11 @@ def worst_violations(violations: pd.DataFrame, most: int = 6) -> list[str]:
         elif row.quantity == "supplied":
             lines.append(f"bus {row.element_index} has no supply in {when}")
         else:
+            name = f"{row.element} {row.element_index}"
+            name += f" (new: {what})" if (what := (built or {}).get((row.element, row.element_index))) else ""
             unit, digits = _UNITS[row.quantity], {"vm_pu": 4, "loading_percent": 1}.get(row.quantity, 3)
             lines.append(
-                f"{row.element} {row.element_index} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit} in {when}"
+                f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit} in {when}"
             )
     return lines + ([f"and {len(ranked) - most} more elements"] if len(ranked) > most else [])
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pp_expansion.candidates.stock import Stock, Type
 from pp_expansion.candidates.tree import Section, Tree
-from pp_expansion.kinds.trafo import _cells as new_trafo_cells
+from pp_expansion.kinds.trafo import planned_cells as new_trafo_cells
 from pp_expansion.read.branches import Branch, Tap
 from pp_expansion.read.columns import cell
 from pp_expansion.read.corridors import shared_tap

@@ -54,6 +54,10 @@ class Substation(Kind):
                 reader.notes.append(
                     f"{TABLE.name} {row.index} adds nothing: {corridor.name} has no max_s_mva, so it is unlimited."
                 )
+            if corridor.members and row.controllable and np.diff(corridor.members[0].vm_pu) == 0:
+                reader.notes.append(
+                    f"{TABLE.name} {row.index} reinforces {corridor.name}, which stays uncontrollable."
+                )
             least = 0.0 if corridor.members else -np.inf if row.min_p_mw is None else row.min_p_mw
             setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
             infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint)

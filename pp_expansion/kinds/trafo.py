@@ -84,7 +84,7 @@ class Trafo(Kind):
             corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
             neighbour = old or next((member.element for member in corridor.members), None)
             # Kept on the row, so that what is built is what was modelled.
-            row.cells = _cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
+            row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
             if not neighbour and corridor.options:
                 row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
             if row.cells["oltc"] and (fault := tap_fault(row.cells)):
@@ -123,7 +123,7 @@ class Trafo(Kind):
         return [("trafo", index) for index in indices]
 
 
-def _cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
+def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
     """Return the new transformer as a row of net.trafo."""
     std_type = net.std_types["trafo"][row.std_type]
     cells = {name: std_type[name] for name in (*_RATINGS, *_OPTIONAL) if name in std_type} | {

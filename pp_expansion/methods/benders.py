@@ -132,6 +132,8 @@ class _Subproblem:
         self._session = Session(run.part(problem, 1.0), scope.in_stage(stage), groups, None)
         self.floor = self._session.relax(0.1 * run.allowed_gap).bound
         """Least cost under any decisions."""
+        self._session.relax(0.1 * run.allowed_gap, rounds=0)
+        self._session.program.update()
         run.checkpoint()
         links, program = _decisions(self._session.model, 0), self._session.program
         self._columns = np.array([program.column(link) for link in links], np.int32)

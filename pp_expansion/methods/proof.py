@@ -9,7 +9,8 @@ import numpy as np
 
 from pp_expansion.methods.dispatch import best_dispatch
 from pp_expansion.methods.run import Run
-from pp_expansion.milp.cone import add_tangents_at, refine
+from pp_expansion.milp.cone import add_cones, add_tangents_at, add_tangents_at_solution, refine
+from pp_expansion.milp.conic import Relaxation
 from pp_expansion.milp.highs import INFEASIBLE, Answer, Program, Request
 from pp_expansion.milp.model import make_model
 from pp_expansion.milp.parts import Anchor, Model, value
@@ -17,10 +18,13 @@ from pp_expansion.milp.scope import Scope
 from pp_expansion.milp.solvers import solve
 from pp_expansion.problem import Decision, Problem
 from pp_expansion.reduce import Selection, condense
-from pp_expansion.search.flows import Plan
+from pp_expansion.search.flows import Plan, PowerFlow
 
 MAX_ROUNDS = 60
 _LP_ROUNDS = 8
+_FINEST = 400
+_CONIC_FROM = 300
+"""Flows in a model from which the conic solver relaxes it faster than rounds of tangents do."""
 
 
 def flows_at(plan: Plan, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -67,32 +71,43 @@ class Session:
         settings, seen = run.settings, near and flows_at(near, groups)
         anchor = Anchor(*seen, margin=margin) if seen and corrected else None
         self._tangents = settings.flow_model == "tangents" or corrected
-        flow_model = "tangents" if self._tangents else settings.flow_model
-        problem = condense(run.problem, groups)
-        self.model = make_model(problem, scope, anchor, flow_model, settings.accuracy, run.checkpoint)
-        self.solver = settings.solver
+        self.model = make_model(condense(run.problem, groups), scope, anchor, False, run.checkpoint)
         if settings.customise:
             settings.customise(self.model)
-        if seen and self._tangents:
-            add_tangents_at(self.model, seen[0], (1.0, 0.85, 1.15))
-        self.program = Program(self.model.pyomo)
+        self.program, self._seen = Program(self.model.pyomo), seen
+        self._has_cones = self._conic = False
 
     def relax(
-        self,
-        error: float,
-        on_bound: Callable[[float], None] = lambda bound: None,
-        enough: Callable[[], bool] = lambda: False,
-        rounds: int = _LP_ROUNDS,
+        self, error: float, on_bound: Callable[[float], None] = lambda bound: None, rounds: int = _LP_ROUNDS
     ) -> Answer:
-        """Solve the LP relaxation, adding tangents until it hides less than `error` of cost."""
-        answer = INFEASIBLE if self.model.is_contradictory else Answer()
-        for _ in range(rounds if self._tangents and answer.bound < math.inf else 0):
-            self.run.checkpoint()
-            answer = self.program.solve(Request(self.run.seconds_left, 0.0), relax=True)
+        """Solve the continuous relaxation, and leave tangents that hide less than `error` of its cost."""
+        run, answer = self.run, INFEASIBLE
+        if len(self.model.flows) > _CONIC_FROM and not self._has_cones:
+            run.checkpoint()
+            answer = Relaxation(self.model, self.program).solve(run.must_stop)
             on_bound(answer.bound)
-            if answer.objective is None or enough() or self.refine(error / 2, 1e-2)[1] < error:
+            self._conic = answer.objective is not None
+            return answer
+        self._add_cones()
+        if not self._tangents or self._conic:
+            return Answer()
+        for _ in range(0 if self.model.is_contradictory else rounds):
+            run.checkpoint()
+            answer = self.program.solve(Request(run.seconds_left, 0.0), relax=True)
+            if answer.objective is None or self.refine(error / 2, 1e-2)[1] < error:
                 break
+        on_bound(answer.bound)
         return answer
+
+    def _add_cones(self) -> None:
+        """Put off until a linear solver needs them."""
+        if not self._has_cones:
+            settings, self._has_cones = self.run.settings, True
+            if self._tangents and self._conic:
+                add_tangents_at_solution(self.model)
+            add_cones(self.model, "tangents" if self._tangents else settings.flow_model, settings.accuracy)
+            if self._seen and self._tangents:
+                add_tangents_at(self.model, self._seen[0], (1.0, 0.85, 1.15))
 
     def refine(self, error: float, tolerance: float, spread: bool = False) -> tuple[int, float]:
         return refine(self.model, error, tolerance, spread) if self._tangents else (0, 0.0)
@@ -102,6 +117,7 @@ class Session:
         run.checkpoint()
         if self.model.is_contradictory:
             return INFEASIBLE
+        self._add_cones()
         values: tuple = ()
         if start is not None:
             senders = start.flows["sender"][
@@ -114,7 +130,7 @@ class Session:
             "seed": run.settings.seed % 2**31,
             "start": values,
         }
-        return solve(self.solver, self.model.pyomo, self.program, Request(**(defaults | request)))  # type: ignore[arg-type]
+        return solve(run.settings.solver, self.model.pyomo, self.program, Request(**(defaults | request)))  # type: ignore[arg-type]
 
     def plan(self, outside: Decision) -> Plan:
         """Check the solution in AC, with the best dispatch that it allows."""
@@ -152,7 +168,7 @@ class Proof:
     def __init__(self, run: Run, scope: Scope, share: float, on_bound: Callable[[float], None]) -> None:
         """The scope may use `share` of the allowed gap."""
         self._run, self._scope, self._share, self._on_bound = run, scope, share, on_bound
-        self.selection = Selection(run.problem, 2, for_bound=True)
+        self.selection = Selection(run.problem, 1, for_bound=True)
         self._session: Session | None = None
 
     @property
@@ -165,14 +181,29 @@ class Proof:
             run = self._run
             if run.best is not None:
                 self.selection.carry_binding(run.best)
+                self._merge_finely(run.best.decision)
             self._session = Session(run, self._scope, self.selection.groups(), run.best)
-            self._session.relax(0.2 * self._gap, self._on_bound, lambda: run.is_finished)
+            self._session.relax(0.2 * self._gap, self._on_bound)
         return self._session
+
+    def _merge_finely(self, decision: Decision) -> None:
+        """Add means until merging hides only a part of the allowed gap from this Decision's cost."""
+        run, selection = self._run, self.selection
+        cost, most = (
+            run.flow.run(decision).cost,
+            max(_FINEST, model_size(run.problem, self._scope, selection.groups())),
+        )
+        while (
+            cost - PowerFlow(condense(run.problem, selection.groups())).run(decision).cost
+            > 0.75 * run.allowed_gap
+        ):
+            if model_size(run.problem, self._scope, selection.groups()) >= 2 * most or not selection.refine():
+                return
 
     def close(self, seconds: float = math.inf, mend: Callable[[Plan], Plan] | None = None) -> None:
         """Loop until the scope's gap is closed. `mend` may turn a plan that fails in AC into one that holds."""
         run, whole = self._run, self._scope.nodes.all()
-        ends, gap_share = run.seconds_left - seconds, 0.7
+        ends, gap_share = run.seconds_left - seconds, 0.15 if whole and run.has_plan else 0.7
         for _ in range(MAX_ROUNDS):
             session = self.relax()
             if run.is_finished or run.seconds_left < ends:

@@ -36,6 +36,11 @@ class Settings:
     """Called with each Model of the whole problem, to add the user's constraints."""
 
 
+def total_bound(bounds: list[float]) -> float:
+    """The bound of a whole from those of its parts. One infeasible part is enough to make it infeasible."""
+    return math.inf if math.inf in bounds else sum(bounds)
+
+
 class Run:
     def __init__(self, problem: Problem, settings: Settings, started: float, deadline: float) -> None:
         """The times are of time.monotonic."""

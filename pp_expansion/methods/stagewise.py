@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 
 from pp_expansion.methods.local_search import Search
 from pp_expansion.methods.proof import Proof
-from pp_expansion.methods.run import Run
+from pp_expansion.methods.run import Run, total_bound
 from pp_expansion.milp.scope import Scope
 from pp_expansion.problem import Decision
 from pp_expansion.reduce import single_stage
@@ -42,10 +42,8 @@ class Stagewise:
             share = max((promise - run.target) / run.allowed_gap, 0.3) * 0.8 / len(self._stages)
             parts = [self._part(stage, prices, share) for stage in range(len(self._stages))]
             for part in parts:
-                part.on_bound = lambda parts=parts: run.prove(sum(part.bound for part in parts))  # type: ignore[misc]
+                part.on_bound = lambda parts=parts: run.prove(total_bound([part.bound for part in parts]))  # type: ignore[misc]
             run.in_parallel([partial(self._solve, part) for part in parts], threads=min(len(parts), 6))
-            if any(part.bound == math.inf for part in parts):
-                run.prove(math.inf)
             found = sum(part.best.cost if part.has_plan and part.best else math.inf for part in parts)
             for stage, part in enumerate(parts):
                 self._remember(stage, part.best, prices)

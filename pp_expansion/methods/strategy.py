@@ -14,17 +14,20 @@ from pp_expansion.methods.benders import benders
 from pp_expansion.methods.descent import Descent
 from pp_expansion.methods.local_search import Search
 from pp_expansion.methods.proof import Proof, model_size
-from pp_expansion.methods.run import Run
+from pp_expansion.methods.run import Run, total_bound
 from pp_expansion.methods.stagewise import Stagewise
 from pp_expansion.milp.scope import Scope
 from pp_expansion.problem import Decision
 from pp_expansion.reduce import Selection, independent_grids
 from pp_expansion.search.flows import Plan
 
+# Sizes of models, as model_size counts them.
 _SMALL = 130
-"""Size of a model, as model_size counts it, that the solver closes at once."""
-_SIZE_PER_SECOND = 40
-"""The largest model that is worth building, per second of the time limit."""
+"""The solver closes it at once."""
+_SOLVABLE_PER_SECOND = 8
+"""Per second of the time limit: branch and bound gets beyond its root."""
+_RELAXABLE_PER_SECOND = 300
+"""Per second of the time limit: it can be built, and its relaxation solved."""
 
 
 def tabu(run: Run) -> None:
@@ -47,24 +50,27 @@ def auto(run: Run) -> None:
     if run.settings.customise:
         return milp(run)
     problem, search, grids = run.problem, Search(run), independent_grids(run.problem)
-    size = max(_size(run, nodes) for nodes in grids)
-    provable = size / problem.n_stages < _SIZE_PER_SECOND * (run.deadline - run.started)
-    _search(
-        run, search, patience=2 if size < _SMALL else 5, seconds=run.seconds_left * (0.3 if provable else 0.7)
-    )
-
+    sizes, seconds = [_size(run, nodes) for nodes in grids], run.deadline - run.started
+    size, solvable = max(sizes), _SOLVABLE_PER_SECOND * seconds
+    _search(run, search, patience=2 if size < _SMALL else 4, seconds=0.3 * run.seconds_left)
+    if run.is_finished:
+        return None
     descent = Descent(run, search.mend)
     if not run.has_plan or any(device.coupled for device in problem.devices):
         descent.descend([descent.devices, descent.sizes], passes=1)
-    if not provable:
-        descent.descend([descent.sizes], passes=1)
-        return search.converge(repeat(60), 5, run.offer)
-    if size >= _SMALL and problem.n_stages > 1 and len(grids) == 1:
+
+    if size < _SMALL or not run.has_plan or (problem.n_stages == 1 and size < solvable):
+        return _prove(run, grids, branch=True) if sum(sizes) < _RELAXABLE_PER_SECOND * seconds else None
+    if sum(sizes) < _RELAXABLE_PER_SECOND * seconds:
+        _prove(run, grids, branch=False)
+    if not run.is_finished and len(grids) == 1 and size / problem.n_stages < solvable:
         Stagewise(run).prove()
-    if size >= _SMALL:
-        descent.descend([descent.devices, descent.sizes], passes=2)
-    if not run.is_finished and size < _SIZE_PER_SECOND * (run.deadline - run.started):
-        _prove_whole(run, grids, search if size >= _SMALL else None)
+    descent.descend([descent.devices, descent.sizes], passes=1)
+    if not run.is_finished and size < solvable:
+        _prove(run, grids, branch=True)
+    elif not run.is_finished:
+        search.converge(repeat(60), 4, run.offer)
+    return None
 
 
 METHODS: dict[str, Callable[[Run], None]] = {
@@ -78,7 +84,7 @@ METHODS: dict[str, Callable[[Run], None]] = {
 
 def _size(run: Run, nodes: np.ndarray) -> int:
     scope = Scope.whole(run.problem).within(nodes)
-    return model_size(run.problem, scope, Selection(run.problem, 2, for_bound=True).groups())
+    return model_size(run.problem, scope, Selection(run.problem, 1, for_bound=True).groups())
 
 
 def _search(run: Run, search: Search, patience: int, seconds: float = math.inf) -> None:
@@ -94,14 +100,14 @@ def _costs_are_positive(run: Run) -> bool:
     return not credits.any() and bool(np.all(run.problem.own_cost >= 0))
 
 
-def _prove_whole(run: Run, grids: list[np.ndarray], search: Search | None) -> None:
-    """Close the gap of each independent grid. A lone grid leaves the other core to the search."""
+def _prove(run: Run, grids: list[np.ndarray], branch: bool) -> None:
+    """Relax each independent grid and, with `branch`, close its gap. A lone grid leaves a core to the search."""
     bounds, whole, done = [-math.inf] * len(grids), Scope.whole(run.problem), threading.Event()
     lock, mender = threading.Lock(), Search(run)
 
     def on_bound(number: int, bound: float) -> None:
         bounds[number] = max(bounds[number], bound)
-        run.prove(math.inf if bound == math.inf else sum(bounds))
+        run.prove(total_bound(bounds))
 
     def mend(plan: Plan) -> Plan:
         with lock:
@@ -110,13 +116,16 @@ def _prove_whole(run: Run, grids: list[np.ndarray], search: Search | None) -> No
     def close(number: int) -> None:
         proof = Proof(run, whole.within(grids[number]), grids[number].mean(), partial(on_bound, number))
         try:
-            proof.close(run.seconds_left * min(2 / (len(grids) - number), 1), mend)
+            if branch:
+                proof.close(run.seconds_left * min(2 / (len(grids) - number), 1), mend)
+            else:
+                proof.relax()
         finally:
             done.set()
 
     tasks: list[Callable[[], None]] = [partial(close, number) for number in range(len(grids))]
     found: list[Plan] = []
-    if search and len(grids) == 1:
+    if branch and len(grids) == 1 and _size(run, grids[0]) >= _SMALL:
         beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=1, stream=1)
         tasks.append(partial(beside.converge, repeat(60), 30, found.append))
     run.in_parallel(tasks)

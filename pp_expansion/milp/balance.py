@@ -31,8 +31,6 @@ class Ledger:
     v_fed: dict[int, list[Any]] = _lists()
     v_at: dict[tuple[int, int], list[Any]] = _lists()
     """By edge and node: the node's voltage while the edge is closed, else 0."""
-    sent: dict[int, tuple[Any, Any]] = field(default_factory=dict)
-    received: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     losses: list[Any] = field(default_factory=list)
     consumed: list[Any] = field(default_factory=list)
     """Demand less generation."""
@@ -131,38 +129,6 @@ def _square_root(model: Model, v: Any, low: float, high: float) -> Any:
         model.require("voltage_dependence", vm <= (v / at + at) / 2)
     model.require("voltage_dependence", vm >= (v + ends[0] * ends[1]) / sum(ends) - 1e-9)
     return vm
-
-
-def forbid_u_turns(model: Model, stage: Stage, ledger: Ledger) -> None:
-    """What leaves a node on one edge must have come in on another, together with the node's own demand.
-
-    Whole-number plans meet this anyway. It stops the relaxation from feeding a chain from a little of each
-    end at no cost, and so makes a chain of switches as tight as one choice of its open point.
-    """
-    arcs, envelope = stage.arcs, stage.envelope
-    into, out_of = defaultdict(list), defaultdict(list)
-    for arc, (start, end) in enumerate(zip(arcs.start.tolist(), arcs.end.tolist(), strict=True)):
-        into[end].append(arc)
-        out_of[start].append(arc)
-    edges, certain = arcs.edge.tolist(), arcs.is_certain.tolist()
-    for part, take in enumerate((np.real, np.imag)):
-        local, power = take(envelope.local[:, :, ledger.column]), take(envelope.power[:, :, ledger.column])
-        for node, feeders in into.items():
-            # Bound the flow on the side to which the node's own power pushes it.
-            side, sign = (0, 1.0) if local[:, node].sum() >= 0 else (1, -1.0)
-            least = {c: sign * float(power[side, c]) for c in out_of[node]}
-            least = {c: flow if certain[c] else min(flow, 0.0) for c, flow in least.items()}
-            for out in out_of[node] if len(feeders) > 1 else []:
-                others = [arc for arc in feeders if edges[arc] != edges[out]]
-                if len(others) == len(feeders):
-                    continue
-                spare = []
-                for arc in others:
-                    rest = sum(flow for c, flow in least.items() if edges[c] not in (edges[arc], edges[out]))
-                    kept = sign * float(local[side, node]) + rest
-                    spare.append(sign * ledger.received[arc][part] - kept * stage.arc_on[arc])
-                scale = max(float(envelope.current[out, ledger.column]), 1e-4)
-                model.require("no_u_turn", (sum(spare) - sign * ledger.sent[out][part]) / scale >= 0)
 
 
 def add_operating_cost(model: Model, stage: Stage, ledger: Ledger) -> None:

@@ -19,9 +19,8 @@ from pp_expansion.milp.parts import Flow, Model, Stage, is_number
 def add_branch_flow(model: Model, stage: Stage, ledger: Ledger) -> None:
     for arc, variants in enumerate(stage.arcs.variants):
         add = _add_infeed if stage.arcs.start[arc] < 0 else _add_branch
-        parts = [add(model, stage, ledger, arc, k, on) for k, on in zip(variants, stage.on[arc], strict=True)]
-        sent_p, sent_q, received_p, received_q = (sum(terms) for terms in zip(*parts, strict=True))
-        ledger.sent[arc], ledger.received[arc] = (sent_p, sent_q), (received_p, received_q)
+        for number, on in zip(variants, stage.on[arc], strict=True):
+            add(model, stage, ledger, arc, number, on)
 
 
 def _within(model: Model, name: str, low: float, high: float, on: Any) -> Any:
@@ -112,9 +111,7 @@ def _add_flow(
     return flow
 
 
-def _add_infeed(
-    model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any
-) -> tuple[Any, ...]:
+def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any) -> None:
     """An infeed is an arc with no impedance, whose l is its squared apparent power."""
     problem, node, edge = model.problem, int(stage.arcs.end[arc]), int(stage.arcs.edge[arc])
     variant, point = problem.variants[number], problem.points[ledger.point]
@@ -136,7 +133,6 @@ def _add_infeed(
     ledger.v_fed[node].append(setpoint)
     ledger.p[node].append(p)
     ledger.q[node].append(q)
-    return p, q, p, q
 
 
 def _tap_factors(model: Model, ledger: Ledger, stage: Stage, arc: int, number: int) -> tuple[float, float]:
@@ -147,9 +143,7 @@ def _tap_factors(model: Model, ledger: Ledger, stage: Stage, arc: int, number: i
     return factor, factor
 
 
-def _add_branch(
-    model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any
-) -> tuple[Any, ...]:
+def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any) -> None:
     arcs, variant = stage.arcs, model.problem.variants[number]
     edge, sender, start, end = (int(values[arc]) for values in (arcs.edge, arcs.sender, arcs.start, arcs.end))
     r, x, ratio, g, b = (variant[name].tolist() for name in ("r", "x", "ratio", "g", "b"))
@@ -192,7 +186,6 @@ def _add_branch(
     ledger.p[end].append(received_p - g[1 - sender] * u)
     ledger.q[end].append(received_q + b[1 - sender] * u)
     ledger.losses.append(r * priced_l + g[sender] * w + g[1 - sender] * u)
-    return p, q, received_p, received_q
 
 
 def _tapped(model: Model, v: Any, low: float, high: float) -> Any:

@@ -15,7 +15,7 @@ _LADDER = 0.55
 """Ratio of neighbouring starting tangents. Refinement adds more where solutions fall between them."""
 
 
-def add_cones(model: Model, flow_model: str, accuracy: int) -> None:
+def add_cones(model: Model, flow_model: str, accuracy: int = 0) -> None:
     for flow in model.flows:
         if flow_model == "cone":
             w = model.variable("w_cone")
@@ -96,6 +96,12 @@ def add_tangents_at(
                     factor * complex(seen["P"], seen["Q"]) / float(seen["w"]) / flow.scale,
                     digits,
                 )
+
+
+def add_tangents_at_solution(model: Model) -> None:
+    for flow in model.flows:
+        if value(flow.on) > 1e-3 and (w := value(flow.w)) > 1e-6:
+            add_tangent(model, flow, complex(value(flow.P), value(flow.Q)) / w)
 
 
 def refine(

@@ -14,7 +14,6 @@ from pp_expansion.milp.balance import (
     add_operating_cost,
     add_power_balance,
     add_voltages,
-    forbid_u_turns,
 )
 from pp_expansion.milp.branch_flow import add_branch_flow
 from pp_expansion.milp.cone import add_cones
@@ -30,11 +29,10 @@ def make_model(
     problem: Problem,
     scope: Scope,
     anchor: Anchor | None = None,
-    flow_model: str = "tangents",
-    accuracy: int = 8,
+    with_tangents: bool = True,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Model:
-    """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
+    """Build the model of a scope, whose cones the caller may add instead. `checkpoint` is called often, and may raise to give up."""
     model = Model(problem, scope, anchor)
     add_investments(model)
     for number in range(problem.n_stages):
@@ -45,7 +43,8 @@ def make_model(
         add_operation(model, stage, checkpoint)
         add_co2_cap(model, stage)
     add_switching_cost(model)
-    add_cones(model, flow_model, accuracy)
+    if with_tangents:
+        add_cones(model, "tangents")
     add_present_cost(model)
     return model
 
@@ -60,8 +59,6 @@ def add_operation(model: Model, stage: Stage, checkpoint: Callable[[], None]) ->
         add_voltages(model, stage, ledger)
         add_branch_flow(model, stage, ledger)
         add_open_lines(model, stage, ledger)
-        if model.anchor is None or not stage.envelope.may_invent_losses[ledger.column]:
-            forbid_u_turns(model, stage, ledger)
     add_devices(model, stage, ledgers)
     for ledger in ledgers:
         checkpoint()

@@ -43,7 +43,11 @@ def operate(d: Data, s: State, w: Work, point: int, keep: int) -> None:
         changed = False
         if regulated:
             headroom(d, spots, count)
-            if _regulate(d.variants, spots, count, low, high, here.weight > 0 and turn < 2):
+            measure_loading(d.variants, d.limits, spots, count)
+            lift = turn < 2 and here.weight > 0
+            for at in range(count):
+                lift |= turn < 2 and spots[at].loading > 1
+            if _regulate(d.variants, spots, count, low, high, lift):
                 changed = True
                 sweep(d.nodes, spots, count, 1e-6, 60)
         if flexible:
@@ -88,8 +92,8 @@ def _tap_shift(spot: Any, variant: Any, position: float) -> float:
 
 
 @kernel
-def _regulate(variants: Any, spots: Any, count: int, low: float, high: float, for_losses: bool) -> bool:
-    """Move the setpoint and the taps into the window: as high as it allows, which saves losses."""
+def _regulate(variants: Any, spots: Any, count: int, low: float, high: float, lift: bool) -> bool:
+    """Move the setpoint to the top of its window, which lowers the currents; with `lift`, the taps too."""
     root = spots[0]
     shift = root.rise if root.rise + root.fall >= 0 else (root.rise - root.fall) / 2
     root.shift = min(max(root.setting + shift, low), high) - root.setting
@@ -101,13 +105,13 @@ def _regulate(variants: Any, spots: Any, count: int, low: float, high: float, fo
         if not spot.has_tap:
             continue
         variant, rise, fall = variants[spot.variant], spot.rise - spot.shift, spot.fall + spot.shift
-        if min(rise, fall) > -MARGIN and not for_losses:
+        if min(rise, fall) > -MARGIN and not lift:
             continue
         best, best_score = spot.setting, np.inf
         for position in range(variant.tap_min, variant.tap_max + 1):
             shift = _tap_shift(spot, variant, position)
             breach = max(shift - rise, -shift - fall, 0.0)
-            score = 1e6 * breach + (-shift if for_losses else abs(shift))
+            score = 1e6 * breach + (-shift if lift else abs(shift))
             if score < best_score:
                 best, best_score = position, score
         if best != spot.setting:

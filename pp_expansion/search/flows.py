@@ -30,12 +30,14 @@ class Plan:
     """(P, N) NaN where the node is dead."""
     flows: np.ndarray
     """(P, edges) FLOW"""
+    excess: float
+    """By how much those rules are broken, as shares of their limits."""
     changes: int
     """Switching operations and units owned, summed over the stages. Of two equal plans, fewer wins."""
 
     @property
     def violation(self) -> float:
-        return float(self.outcomes["violation"].sum()) + len(self.breaches)
+        return float(self.outcomes["violation"].sum()) + 0.1 * len(self.breaches) + self.excess
 
     @property
     def is_valid(self) -> bool:
@@ -101,21 +103,26 @@ class PowerFlow:
             out.outcomes,
             out.v,
             out.flows,
+            self._excess(state.rule_excess, out) if breaches else 0.0,
             int(switched.sum() + units.sum()),
         )
+
+    def _co2(self, out: Replay) -> np.ndarray:
+        points = self.problem.points
+        yearly = out.outcomes["co2"] * points["hours"] * (points["weight"] > 0)
+        return np.bincount(points["stage"], yearly, self.problem.n_stages)
+
+    def _excess(self, rule_excess: np.ndarray, out: Replay) -> float:
+        co2 = self._co2(out)
+        above = np.maximum(co2 - self.problem.co2_cap, 0) / np.maximum(co2, 1e-9)
+        return float(np.maximum(rule_excess, 0).sum() + above.sum())
 
     def _breaches(self, parent: np.ndarray, rule_excess: np.ndarray, out: Replay) -> list[str]:
         problem, names, points = self.problem, self.problem.names, self.problem.points
         breaches = [f"{names['rule'][rule]} is exceeded" for rule in np.flatnonzero(rule_excess > FEASIBLE)]
         for stage, node in np.argwhere(problem.required & (parent < 0)):
             breaches.append(f"{names['node'][node]} has no supply in {problem.years[stage]}")
-        yearly = out.outcomes["co2"] * points["hours"] * (points["weight"] > 0)
-        for year, co2, cap in zip(
-            problem.years,
-            np.bincount(points["stage"], yearly, problem.n_stages),
-            problem.co2_cap,
-            strict=True,
-        ):
+        for year, co2, cap in zip(problem.years, self._co2(out), problem.co2_cap, strict=True):
             if co2 > cap * (1 + FEASIBLE) + FEASIBLE:
                 breaches.append(f"the CO2 of {year} is {co2:,.0f} t against a co2_cap_t of {cap:,.0f}")
         for pool, name in enumerate(names["pool"]):

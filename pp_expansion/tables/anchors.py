@@ -24,6 +24,7 @@ def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[
     """Tag the elements that the rows of `frame` point at, and return the rows' anchors."""
     anchors = []
     tags: dict[str, dict[int, object]] = {}
+    taken: dict[str, set[object]] = {}
     for cells in frame.to_dict("records"):
         parts = []
         for column in table.columns:
@@ -32,11 +33,13 @@ def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[
                 continue
             if target not in tags:
                 tags[target] = net[target][TAG].to_dict() if TAG in net[target] else {}
+                taken[target] = {tag for tag in tags[target].values() if not is_empty(tag)}
             index = int(cells[column.name])
             if is_empty(tags[target].get(index)):
                 # The table's size and the name tell apart the elements of two nets that are merged later.
-                seed = f"{len(net[target])} {net[target].at[index, 'name']}"
+                seed = f"{len(net[target])} {len(taken[target])} {net[target].at[index, 'name']}"
                 tags[target][index] = f"t{index}-{zlib.crc32(seed.encode()):08x}"
+                taken[target].add(tags[target][index])
             parts.append(f"{column.name}:{index}:{tags[target][index]}")
         anchors.append(" ".join(parts))
     for target, by_index in tags.items():

@@ -33,7 +33,7 @@ class StageNets:
         net, items = study.net, study.investments.items
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
             net = copy.deepcopy(net) if added.any() else net
-            with _flags_left_open(net) if added.any() else nullcontext():
+            with _room_for_rows(net) if added.any() else nullcontext():
                 for kind in KINDS:
                     chosen = [
                         c
@@ -139,7 +139,7 @@ class StageNets:
 
 
 @contextmanager
-def _flags_left_open(net: pandapowerNet) -> Iterator[None]:
+def _room_for_rows(net: pandapowerNet) -> Iterator[None]:
     """pandapower refuses new rows in a table with a bool column that it does not know. They get False."""
     flags = [
         (name, column)
@@ -152,6 +152,8 @@ def _flags_left_open(net: pandapowerNet) -> Iterator[None]:
     yield
     for name, column in flags:
         net[name][column] = read_flags(net[name], column)
+    for table in (net.bus, net.line):  # pandapower's files take None for no place, but not NaN
+        table["geo"] = table["geo"].astype(object).where(table["geo"].notna(), None)
 
 
 def set_switches(net: pandapowerNet, element: Element, closed: bool) -> None:

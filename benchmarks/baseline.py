@@ -1,0 +1,137 @@
+"""Planning by rule, as utilities do: mend the worst violation as cheaply as possible, stage by stage.
+
+An overload gets the cheapest upgrade that carries it, and a voltage the upgrade on its path with the most
+effect for its price. Only if no upgrade helps is load moved to another feeder. A line that turns out too
+weak later may be swapped for a stronger one at no extra charge, which flatters the baseline.
+"""
+
+import math
+
+import numpy as np
+
+from pp_expansion.judge import judge, private_inputs
+from pp_expansion.methods.run import Run, Settings
+from pp_expansion.problem import SWITCHABLE, Decision
+from pp_expansion.reduce import single_stage
+from pp_expansion.search.flows import PowerFlow
+from pp_expansion.search.forest import grow_forest
+
+
+def plan_by_rule(net, horizon, candidates=None):
+    """Return the Result of the rules, which is "invalid" if they get stuck."""
+    inputs = private_inputs(net, horizon, candidates)
+    study = inputs.read()
+    run = Run(study.problem, Settings(), 0.0, math.inf)
+    units, closed = run.untouched().units, run.untouched().closed
+    for stage in range(study.problem.n_stages):
+        rules = _Rules(single_stage(study.problem, stage), study.problem.own_cost[stage:].sum(axis=0))
+        mended = rules.mend(Decision(units[stage : stage + 1], closed[stage : stage + 1]))
+        slots = study.problem.investments[["edge", "slot"]]
+        for given_up in np.flatnonzero(units[stage] > mended.units[0]):
+            swapped = (slots == slots[given_up]) & (mended.units[0] > 0)
+            units[:, swapped], units[:, given_up] = units[:, [given_up]], 0
+        units[stage:], closed[stage:] = mended.units, mended.closed
+    return judge(inputs, study, run.flow.run(Decision(units, closed)))[0]
+
+
+class _Rules:
+    def __init__(self, problem, prices):
+        self.problem, self.flow, self.prices = problem, PowerFlow(problem), prices
+
+    def mend(self, decision):
+        plan = self.flow.run(self._connected(decision))
+        while not plan.is_valid:
+            better = self._upgrade(plan) or self._transfer(plan)
+            if better is None:
+                break
+            plan = better
+        return plan.decision
+
+    def _forest(self, decision):
+        return grow_forest(self.problem, self.flow.data, 0, decision.closed[0], complete=True)
+
+    def _path(self, parent, node):
+        path = []
+        while node >= 0:
+            path.append(parent[node])
+            node = self.problem.edges["ends"][parent[node]].sum() - node
+        return path
+
+    def _variants(self, edge):
+        """The variants that can stand in an edge, with their units and price, the cheapest first."""
+        options, edges = self.problem.options_of(edge), self.problem.edges
+        found = []
+        for number in range(edges["first"][edge], edges["stop"][edge]):
+            variant = self.problem.variants[number]
+            units = variant["built"] >> np.arange(len(options)) & 1
+            if variant["present"] and np.isfinite(self.flow.data.offers["cost"][0, number]):
+                found.append((self.prices[options] @ units, variant, units))
+        return sorted(found, key=lambda entry: entry[0])
+
+    def _with(self, decision, edge, units):
+        changed = decision.units.copy()
+        changed[0, self.problem.options_of(edge)] = units
+        return Decision(changed, decision.closed)
+
+    def _connected(self, decision):
+        """Supply each new load by the shortest way, with the cheapest conductor."""
+        parent, closed = self._forest(decision), np.zeros_like(decision.closed)
+        for node in np.flatnonzero(self.problem.required[0]):
+            while node >= 0 and not closed[0, parent[node]]:
+                closed[0, parent[node]] = True
+                node = self.problem.edges["ends"][parent[node]].sum() - node
+        empty = ~self.problem.variants["present"][self.problem.variants_built(decision.units)[0]]
+        for edge in np.flatnonzero(closed[0] & empty):
+            decision = self._with(decision, edge, self._variants(edge)[0][2])
+        return Decision(decision.units, closed)
+
+    def _upgrade(self, plan):
+        problem, decision = self.problem, plan.decision
+        standing = problem.variants[problem.variants_built(decision.units)[0]]
+        loading = plan.flows["loading"].max(axis=0)
+        for edge in np.argsort(-loading)[: np.count_nonzero(loading > 1)]:
+            stronger = [
+                entry for entry in self._variants(edge) if entry[1]["rating"] > standing["rating"][edge]
+            ]
+            enough = [
+                entry for entry in stronger if entry[1]["rating"] >= standing["rating"][edge] * loading[edge]
+            ]
+            if stronger:
+                units = (enough or [max(stronger, key=lambda entry: entry[1]["rating"])])[0][2]
+                return self.flow.run(self._with(decision, edge, units))
+
+        sides = np.nan_to_num(
+            np.array([problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]]), nan=-1
+        )
+        side, point, node = np.unravel_index(np.argmax(sides), sides.shape)
+        need, choices = sides[side, point, node], []
+        for edge in self._path(self._forest(decision), node) if need > 0 else []:
+            old, flow = standing[edge], plan.flows[point, edge]
+            spent = self.prices[problem.options_of(edge)] @ decision.units[0, problem.options_of(edge)]
+            for price, new, units in self._variants(edge):
+                gain = (
+                    2
+                    * (1 - 2 * side)
+                    * ((old["r"] - new["r"]) * flow["P"] + (old["x"] - new["x"]) * flow["Q"])
+                )
+                gain += need * (int(new["tap_end"] >= 0) - int(old["tap_end"] >= 0))
+                if gain > 1e-9 and price > spent and new["rating"] >= old["rating"] * min(loading[edge], 1):
+                    choices.append(((price - spent) / min(gain, need), edge, units))
+        return self.flow.run(self._with(decision, *min(choices, key=lambda c: c[0])[1:])) if choices else None
+
+    def _transfer(self, plan):
+        """Close one open route or infeed and open another line of its loop: the most relief for the money."""
+        problem, parent, best = self.problem, self._forest(plan.decision), (math.inf, None)
+        tree = np.isin(np.arange(len(problem.edges)), parent)
+        for edge in np.flatnonzero((problem.edges["mode"] == SWITCHABLE) & ~tree):
+            one, other = (set(self._path(parent, node)) for node in problem.edges["ends"][edge])
+            for opened in (opened for opened in one ^ other if problem.edges["mode"][opened] == SWITCHABLE):
+                closed = tree.copy()
+                closed[[edge, opened]] = True, False
+                trial = self.flow.run(self._connected(Decision(plan.decision.units, closed[None])))
+                price = self.prices @ (trial.decision.units - plan.decision.units)[0]
+                if trial.violation < plan.violation - 1e-6:
+                    best = min(
+                        best, ((price + 1) / (plan.violation - trial.violation), trial), key=lambda b: b[0]
+                    )
+        return best[1]

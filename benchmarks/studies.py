@@ -1,0 +1,127 @@
+"""The benchmark studies. Prices on the pandapower and SimBench nets are assumed."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandapower.networks as pn
+from pandapower.toolbox import drop_buses
+
+import pp_expansion as ppe
+
+NETWORKS = Path(__file__).parents[1] / "networks"
+WIRES = ["line", "substation"]
+STAGES = {"years": [2027, 2032, 2037], "end_year": 2042, "discount_rate": 0.05, "loss_price_per_mwh": 80}
+MV_CABLE, LV_CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV", "NAYY 4x240SE 0.6/1kV"
+
+
+@dataclass(frozen=True)
+class Study:
+    make: object
+    candidates: list | None = None
+    best_known: float | None = None
+    """From outside this package: a local search, confirmed with runpp."""
+    gap: float = 1e-3
+    time_limit_s: float = 60
+
+
+def folder(name):
+    return functools.partial(ppe.read_study, NETWORKS / name)
+
+
+def public_net(name):
+    if name.startswith("1-"):
+        import simbench
+
+        return simbench.get_simbench_net(name)
+    return getattr(pn, name)()
+
+
+def oberrhein():
+    net = pn.mv_oberrhein()
+    ppe.create_candidate_line_upgrades(net, net.line.index, MV_CABLE, net.line.length_km * 120e3)
+    ppe.create_candidate_line_upgrades(net, net.line.index, MV_CABLE, net.line.length_km * 130e3, mode="add")
+    buses = (net.trafo.hv_bus, net.trafo.lv_bus)
+    ppe.create_candidate_trafos(net, *buses, "40 MVA 110/20 kV", 1.2e6, replaces=net.trafo.index)
+    ppe.create_candidate_trafos(net, *buses, "25 MVA 110/20 kV", 1e6)
+    return net, ppe.Horizon(**STAGES, load_growth=0.04)
+
+
+def upgrades_everywhere(net):
+    """One or two 240 mm² circuits in place of every line, and a twin for every transformer."""
+    low = net.bus.vn_kv[net.line.from_bus].to_numpy() < 1
+    for lines, std_type, price in ((net.line[low], LV_CABLE, 80e3), (net.line[~low], MV_CABLE, 120e3)):
+        for parallel, factor in ((1, 1.0), (2, 1.6)) if len(lines) else ():
+            cost = lines.length_km * price * factor
+            ppe.create_candidate_line_upgrades(net, lines.index, std_type, cost, parallel=parallel)
+    trafos = net.trafo
+    cost = trafos.sn_mva.map(lambda sn_mva: 1e6 if sn_mva > 5 else 1e4)
+    ppe.create_candidate_trafos(net, trafos.hv_bus, trafos.lv_bus, trafos.std_type, cost)
+    ppe.create_candidate_trafos(net, trafos.hv_bus, trafos.lv_bus, trafos.std_type, 1.8 * cost, parallel=2)
+
+
+def simbench_rural():
+    net = public_net("1-MV-rural--2-sw")
+    upgrades_everywhere(net)
+    return net, ppe.Horizon([2027], 2032, 0.05, scenarios=ppe.simbench_scenarios(net, ["hL", "lW"]))
+
+
+def simbench_mvlv(buses=None):
+    """The 5,479-bus grid, or about `buses` of it: whole LV grids are left out, from the last."""
+    net = public_net("1-MVLV-rural-all-0-sw")
+    if buses:
+        low = net.bus[net.bus.vn_kv < 1]
+        kept = low.groupby("subnet", sort=False).size().cumsum() <= buses - (len(net.bus) - len(low))
+        drop_buses(net, low.index[~low.subnet.map(kept)])
+    upgrades_everywhere(net)
+    scenarios = ppe.simbench_scenarios(net, hours={"hL": 2000}, source_vm_pu=1.025)
+    return net, ppe.Horizon(**STAGES, load_growth=0.04, sgen_growth=0.02, scenarios=scenarios)
+
+
+def generated(name):
+    net, horizon = public_net(name), ppe.Horizon(**STAGES, load_growth=0.04)
+    ppe.generate_candidates(net, horizon)
+    return net, horizon
+
+
+def case33bw():
+    net = pn.case33bw()
+    net.line["switchable"] = True
+    return net, ppe.Horizon([2027], 2028, 0.0, loss_price_per_mwh=80)
+
+
+_TABARES = folder("tabares24")
+STUDIES = {
+    "tabares24": Study(_TABARES, WIRES, 83_133_085),
+    "tabares24+capacitor": Study(_TABARES, [*WIRES, "capacitor"], 82_894_209, gap=0.01, time_limit_s=300),
+    "tabares24+regulator": Study(_TABARES, [*WIRES, "regulator"], 83_133_085, gap=0.01, time_limit_s=300),
+    "tabares24+both": Study(
+        _TABARES, [*WIRES, "capacitor", "regulator"], 82_894_209, gap=0.01, time_limit_s=300
+    ),
+    "tabares24+dg": Study(_TABARES, [*WIRES, "dg"], 67_426_209, gap=0.01, time_limit_s=300),
+    "tabares24+all": Study(_TABARES, None, 67_146_871, gap=0.01, time_limit_s=300),
+    "homeortiz24": Study(folder("homeortiz24"), WIRES, 114_836_958, time_limit_s=120),
+    "homeortiz24+wind": Study(folder("homeortiz24"), None, 110_070_260, time_limit_s=120),
+    "sask24": Study(folder("sask24"), None, 35_014_213),
+    "sask138": Study(folder("sask138"), None, 34_267_227),
+    "sask24_day": Study(folder("sask24_day"), gap=0.02, time_limit_s=300),
+    "case33bw": Study(case33bw),
+    "oberrhein": Study(oberrhein, gap=0.02, time_limit_s=120),
+    "simbench_rural": Study(simbench_rural),
+    "simbench_mvlv": Study(simbench_mvlv, time_limit_s=120),
+    **{
+        f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
+        for buses in (500, 5000)
+    },
+    **{
+        f"generated:{name}": Study(functools.partial(generated, name), gap=0.01, time_limit_s=30)
+        for name in (
+            "mv_oberrhein",
+            "create_cigre_network_mv",
+            "lv_schutterwald",
+            "1-MV-rural--2-sw",
+            "1-MV-semiurb--2-sw",
+            "1-LV-rural1--2-sw",
+        )
+    },
+}
