@@ -22,7 +22,7 @@ from pp_expansion.uncertainty import assess, violation_bound, with_risk, with_ro
 from pp_expansion.uncertainty.feedback import plan_until_it_holds
 
 STUDY = Path(__file__).parents[1] / "networks" / "sask24"
-SECONDS, SAMPLES, RISK = 7, 10_000, 0.05
+SECONDS, SAMPLES, RISK = 8, 10_000, 0.05
 AVAILABILITY = 0.45
 """Of the study's wind turbines. The moments below are shares of the rating, so they are divided by it."""
 UNCERTAINTY = {
@@ -66,7 +66,8 @@ def distributions() -> dict[str, pd.DataFrame]:
 
 def plan_all(net: object, horizons: list[ppe.Horizon]) -> list[ppe.Result]:
     return [
-        ppe.plan(net, horizon, time_limit_s=SECONDS, inplace=False, progress=False) for horizon in horizons
+        ppe.plan(net, horizon, method="tabu", time_limit_s=SECONDS, inplace=False, progress=False)
+        for horizon in horizons
     ]
 
 
@@ -79,7 +80,7 @@ def show(title: str, rows: dict[str, dict[str, str]]) -> None:
 
 
 def priced(result: ppe.Result) -> dict[str, str]:
-    return {"cost": f"{result.cost:,.0f}", "gap": "" if result.gap is None else f"{result.gap:.2%}"}
+    return {"cost": f"{result.cost:,.0f}", "investment": f"{result.costs.investment.sum():,.0f}"}
 
 
 def risk() -> dict[str, bool]:

@@ -55,13 +55,27 @@ def test_futures_share_no_cycle(label, count):
         ({"std": 0.3}, "any", (0, 1 + 0.3 * 19**0.5)),
         ({"std": 0.1, "min": 0.9}, "gaussian", (0.9, 1 + 0.1644854)),
         ({"std": 0.1, "min": 0.8, "max": 1.2}, "any", (0.8, 1.2)),
-        ({"std": (0.01, 0.1), "mean": (0.9, 1.1)}, "any", (0.9 - 0.1 * 20**0.5, 1.1 + 0.1 * 20**0.5)),
+        ({"std": (0.01, 0.1), "mean": (0.9, 1.1)}, "any", (0.9 - 0.1 * 19**0.5, 1.1 + 0.1 * 19**0.5)),
     ],
 )
 def test_margins_are_the_textbook_quantiles(load, distribution, expected):
     horizon = with_risk(one_year(), {"load": load}, 0.05, distribution)
     assert span(horizon, "load") == pytest.approx(expected, abs=1e-6)
     assert horizon.scenarios["hours"].tolist() == [8760, 0, 0]
+
+
+@pytest.mark.parametrize("doubt", [0, 0.01, 0.02, 0.1])
+def test_the_worst_distribution_just_reaches_the_risk(doubt):
+    low, high = span(
+        with_risk(one_year(), {"load": {"std": 0.1, "mean": (1 - doubt, 1 + doubt)}}, 0.05), "load"
+    )
+    x = np.r_[np.linspace(0, 2, 1001), low, high]
+    outside = (x <= low) | (x >= high)
+    worst = [
+        -linprog(-1.0 * outside, A_eq=[x**0, x, (x - mean) ** 2], b_eq=[1, mean, 0.01]).fun
+        for mean in np.linspace(1 - doubt, 1 + doubt, 5)
+    ]
+    assert max(worst) == pytest.approx(0.05, rel=1e-3)
 
 
 def test_the_risk_is_shared_and_a_bounded_quantity_takes_none():

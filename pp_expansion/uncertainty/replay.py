@@ -204,7 +204,7 @@ def _by_place(found: pd.DataFrame) -> pd.DataFrame:
 
 
 def _probes(study: Study, plan: Plan, facts: pd.DataFrame, counted: np.ndarray) -> _Probes:
-    scores = pd.DataFrame([*strain(study, plan), facts["excess"].fillna(0).to_numpy()]).T[counted]
+    scores = pd.DataFrame(np.column_stack([*strain(study, plan), facts["excess"].fillna(0)]))[counted]
     chosen = np.unique(scores.groupby(facts["year"]).idxmax().to_numpy(int))
     kept = facts.loc[chosen, ["year", "row", "excess"]].join(scores).reset_index(drop=True)
     part = replace(study, problem=_only(study.problem, chosen))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.horizon import Horizon, is_number
@@ -45,9 +46,15 @@ class _Quantity:
         """The most probability that can lie beyond those ends."""
         low, high = self.ends(k)
         sides = (low > self.least) + (high < self.most) if self.std else 0
+        if not sides:
+            return 0.0
+        # The worst mean is at an end of its interval, this many deviations from the middle.
+        offset = (self.mean[1] - self.mean[0]) / 2 / self.std
         if distribution == "gaussian":
-            return sides * math.erfc(k / math.sqrt(2)) / 2
-        return min(sides / (1 + k * k), 1 / (k * k))  # Cantelli for each side, or Chebyshev for both
+            return float(ndtr(-k) + (sides == 2) * ndtr(-k - 2 * offset))
+        if sides == 1 or offset * k >= 1:
+            return 1 / (1 + k * k)  # Cantelli
+        return (1 + offset**2) / (k + offset) ** 2  # Selberg, which is Chebyshev for a known mean
 
 
 def with_risk(
