@@ -112,6 +112,8 @@ def test_every_plot_shows_something_and_no_texts_overlap(name, request):
             ticks = zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=True)
             texts += [axis.label, *(label for at, label in ticks if low <= at <= high)]
         boxes = [(text.get_text(), text.get_window_extent()) for text in set(texts) if text.get_text()]
+        for text, box in boxes:
+            assert all(ax.figure.bbox.contains(*corner) for corner in box.corners()), (plot.__name__, text)
         for (one, box), (other, other_box) in itertools.combinations(boxes, 2):
             assert not box.overlaps(other_box), (plot.__name__, one, other)
 

@@ -129,13 +129,13 @@ def _extremes(result: Result, year: int) -> tuple[Hashable, Hashable]:
 
 
 def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) -> Flow:
-    study = result._restored.study
-    required = np.flatnonzero(study.problem.required[stage_of(result.horizon, year)])
-    needed = [bus for node in required for bus in study.grid.buses_of[node]]
     if active(net, "ext_grid").any():
         converged = run_power_flow(net)
-        broken = find_violations(net, needed) if converged else []
+        broken = find_violations(net) if converged else []
     else:
+        study = result._restored.study
+        required = np.flatnonzero(study.problem.required[stage_of(result.horizon, year)])
+        needed = [bus for node in required for bus in study.grid.buses_of[node]]
         # runpp refuses a net without an infeed, which is how a green field starts.
         converged, broken = False, [("bus", bus, "supplied", 0.0, 1.0) for bus in needed]
     return Flow(net, year, scenario, converged, pd.DataFrame(broken, columns=VIOLATION_COLUMNS[2:]))

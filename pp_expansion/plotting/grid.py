@@ -80,11 +80,12 @@ class _Canvas:
         self.scale = float(np.clip((60 / len(net.bus)) ** 0.2, 0.45, 1))
         self.is_numbered = len(net.bus) <= _MOST_BUSES_NUMBERED
         places = np.array(list(layout.buses.values()))
-        margin = (0.07 if self.is_numbered else 0.03) * (np.ptp(places, axis=0).max() or 1)
+        margin = (0.05 if self.is_numbered else 0.01) * (np.ptp(places, axis=0).max() or 1)
         ax.update_datalim([places.min(axis=0) - margin, places.max(axis=0) + margin])
         for route in layout.lines.values():
             ax.update_datalim(route)
-        ax.margins(0)
+        # With less than 2.5 %, matplotlib only ever zooms out while it arranges the figure.
+        ax.margins(0.03)
         ax.set_aspect(layout.aspect, "datalim")
         ax.autoscale_view()
         ax.set_axis_off()

@@ -65,7 +65,7 @@ def _decision(result: Result, before: Flow) -> list[Html]:
         else ("Failed", f"the AC check in {(~checks).sum():,} of {counted(len(checks), 'power flow')}"),
     ]
     if result.bound is not None:
-        cards.append((facts.gap_percent(result), "is the most that another plan could save"))
+        cards.append((facts.gap_percent(result), "at most could still be saved"))
     stages = facts.stages(result).rename(columns=str.capitalize)
     if len(stages) > _MOST_STAGES_ON_TOP:
         stages = stages[(stages.Build != "nothing") | (stages.Switching != "none")]
