@@ -8,53 +8,65 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_expansion.methods.dispatch import best_dispatch
-from pp_expansion.methods.run import Run, Settings
-from pp_expansion.problem import Decision, Problem
+from pp_expansion.problem import Decision, Dispatch, Problem
 from pp_expansion.read.study import Study
-from pp_expansion.search.flows import Plan
+from pp_expansion.search.flows import Plan, PowerFlow
 from pp_expansion.summary import money
 from pp_expansion.write.validate import scenario_labels
 
 
-def give_reasons(study: Study, decision: Decision, investments: pd.DataFrame) -> pd.DataFrame:
+def give_reasons(
+    study: Study, decision: Decision, dispatch: Dispatch, investments: pd.DataFrame
+) -> pd.DataFrame:
     problem, items = study.problem, study.investments.items
-    run = Run(problem, Settings(), 0.0, math.inf)
     number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
-    by_rules = run.flow.run(decision)
-    planned = best_dispatch(run, by_rules)
-    # Where the rules operate the plan as well as the solver does, they are good enough for its neighbours.
-    needs_solver = not by_rules.is_valid or any(device.coupled for device in problem.devices)
+    # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
+    numbers = [device.investment for device in problem.devices]
+    owned = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.points["stage"]][
+        :, numbers
+    ]
+    devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
+    for device, p in zip(devices, (dispatch.p / np.maximum(owned, 1)).T, strict=True):
+        device.profile["schedule"] = p if device.coupled else np.nan
+    flow = PowerFlow(replace(problem, devices=tuple(devices)))
 
-    def without(number: int, count: int, first: int, stop: int) -> Plan:
-        plan = run.flow.run(_remove(problem, decision, number, count, first, stop))
-        return best_dispatch(run, plan) if needs_solver else plan
+    def operate(decision: Decision) -> Plan:
+        """By rules or as planned, whichever is better."""
+        plans = [flow.run(decision)]
+        if problem.devices:
+            left = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.points["stage"]][
+                :, numbers
+            ]
+            share = left / np.maximum(owned, 1)
+            plans.append(
+                flow.run(decision, Dispatch(dispatch.p * share, dispatch.q * share, dispatch.setting))
+            )
+        return min(plans, key=lambda plan: (plan.violation, plan.cost))
 
-    reasons, savings, base = [], [], planned if needs_solver else by_rules
+    reasons, savings, base = [], [], operate(decision)
     for row in investments.itertuples():
         number, stage = number_of[row.kind, row.candidate], problem.years.index(row.year)
-        never = without(number, row.units, stage, problem.n_stages)
-        later = never if stage + 1 == problem.n_stages else without(number, row.units, stage, stage + 1)
-        saving = never.cost - base.cost if _breach(study, base, never) is None else math.nan
+        never = operate(_remove(problem, decision, number, row.units, stage, problem.n_stages))
+        breach, saving = _breach(study, base, never), never.cost - base.cost
         if items[number].row.must_build:
             reason = "It is marked must_build."
-        elif breach := _breach(study, base, later):
+        elif breach:
             reason = f"Without it, {breach}."
-        elif breach := _breach(study, base, never):
-            early = later.cost - base.cost
-            why = (
-                f"Building it now saves {money(early)}"
-                if early > 0
-                else "A policy or its dates bring it forward"
-            )
-            reason = f"Without it, {breach}. {why}."
+            worse = never.outcomes["violation"] > base.outcomes["violation"] + 1e-9
+            if base.is_valid and not never.breaches and not worse[problem.points_of(stage)].any():
+                later = (
+                    operate(_remove(problem, decision, number, row.units, stage, stage + 1)).cost - base.cost
+                )
+                reason += f" Building it this early saves {money(later)}." if later > 0 else ""
         elif saving > 0:
             reason = f"It saves {money(saving)} more than it costs."
         else:
             reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
         reasons.append(reason)
-        savings.append(saving)
-    return investments.assign(reason=pd.Series(reasons, investments.index, object), saving=np.array(savings))
+        savings.append(math.nan if breach else saving)
+    return investments.assign(
+        reason=pd.Series(reasons, investments.index, object), saving=np.array(savings, float)
+    )
 
 
 def _remove(problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int) -> Decision:
@@ -93,15 +105,20 @@ def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
     when = f"in {year}" + (
         f", scenario {scenario_labels(study)[scenario]}" if len(study.demand.scenarios) > 1 else ""
     )
-    loading, vm_pu = plan.flows["loading"][point], np.sqrt(np.maximum(plan.v[point], 0))
+    # Only what gets worse counts, since a plan that was merely evaluated may break limits as it is.
+    loading = np.where(
+        plan.flows["loading"][point] > base.flows["loading"][point] + 1e-9, plan.flows["loading"][point], 0
+    )
     low, high = np.sqrt(problem.nodes["v_min"]), np.sqrt(problem.nodes["v_max"])
-    beyond = np.nan_to_num(np.fmax(low - vm_pu, vm_pu - high), nan=-1)
+    vm_pu, before = (np.sqrt(np.maximum(v[point], 0)) for v in (plan.v, base.v))
+    beyond = np.nan_to_num(np.fmax(np.fmin(low, before) - vm_pu, vm_pu - np.fmax(high, before)), nan=-1)
     node, edge = int(np.argmax(beyond)), int(np.argmax(loading))
     if loading[edge] > 1 and loading[edge] - 1 >= 10 * beyond[node]:
-        return f"{names['edge'][edge]} would be at {100 * loading[edge]:.1f} % of its limit {when}"
+        return (
+            f"{names['edge'][edge]} would be at {max(100 * loading[edge], 100.1):.1f} % of its limit {when}"
+        )
     if beyond[node] > 0:
         limit = low[node] if vm_pu[node] < low[node] else high[node]
-        return (
-            f"{names['node'][node]} would be at {vm_pu[node]:.4f} pu against a limit of {limit:.4g} pu {when}"
-        )
+        digits = max(3, math.ceil(-math.log10(abs(vm_pu[node] - limit))))
+        return f"{names['node'][node]} would be at {vm_pu[node]:.{digits}f} pu against a limit of {limit:.4g} pu {when}"
     return f"an infeed would take less than its min_p_mw {when}"

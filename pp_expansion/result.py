@@ -151,7 +151,8 @@ class Result:
     def reasons(self) -> pd.DataFrame:
         """Say why each investment is in the plan, by taking it out and running the power flows again.
 
-        Everything else stays as planned, except that a new line's absence closes today's lines again.
+        The other assets and the switches stay as planned, and the devices are operated anew. Only where a new
+        line is missing are today's lines closed again.
 
         Returns
         -------
@@ -162,7 +163,9 @@ class Result:
 
     @cached_property
     def _reasons(self) -> pd.DataFrame:
-        return give_reasons(self._restored.study, self._restored.decision, self.investments)
+        return give_reasons(
+            self._restored.study, self._restored.decision, self._restored.dispatch, self.investments
+        )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the result into a folder, from which `load_result` reads it again.

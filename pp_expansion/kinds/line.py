@@ -127,7 +127,9 @@ class Line(Kind):
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
 
     def describe(self, row: Row) -> str:
-        circuits = f"{row.parallel} x " * (row.parallel > 1) + row.std_type
+        circuits = (
+            f"{row.parallel} x " * (row.parallel > 1) + "type " * (len(row.std_type) < 4) + row.std_type
+        )
         if row.line is None:
             return f"{circuits} from bus {row.from_bus} to bus {row.to_bus}, {row.length_km:.3g} km"
         return f"{circuits} {'beside' if row.mode == 'add' else 'in place of'} line {row.line}"

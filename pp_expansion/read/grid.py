@@ -61,6 +61,15 @@ class Grid:
             self.corridors.append(self._bundles[key])
         return self._bundles[key]
 
+    def describe(self, corridor: Corridor) -> str:
+        """Name a corridor for a reader who knows the grid, but not its candidates."""
+        buses = [self.buses_of[node][0] for node in corridor.ends if node >= 0]
+        if len(buses) == 1:
+            return f"the infeed at bus {buses[0]}"
+        if corridor.members:
+            return corridor.name
+        return f"the new {corridor.elements[0][0].removeprefix('candidate_')} from bus {buses[0]} to bus {buses[1]}"
+
     def aligned(self, corridor: Corridor, branch: Branch) -> Branch:
         return branch if self.node_of[branch.buses[0]] == corridor.ends[0] else branch.reversed()
 

@@ -243,7 +243,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
         substation_cost=float(horizon.substation_cost_per_mva2h),
         names={
             "node": [f"bus {listing(buses, 2)}" for buses in grid.buses_of],
-            "edge": [corridor.name for corridor in grid.edges],
+            "edge": [grid.describe(corridor) for corridor in grid.edges],
             "investment": [item.name for item in items],
             "rule": rules[2],
             "pool": list(reader.pools),

@@ -70,6 +70,9 @@ class Chain:
         self._control = self._work.control[0]
         self._control["tolerance"], self._control["tie"] = 3e-7, tie
         self._control["least_penalty"] = scale
+        self._control["highest_penalty"] = max(
+            1e4 * scale, 1e3 * np.abs(problem.own_cost).sum(axis=0).max(initial=0)
+        )
         self._nothing = make_focus(problem, np.zeros(0, np.int64), np.zeros(len(problem.nodes), bool))
 
     @property
@@ -86,7 +89,7 @@ class Chain:
         units = decision.units.astype(np.int64)
         load(self._data, state, self._work, problem.variants_built(units), units)
         self._control["best_violation"] = self._control["best_cost"] = np.inf
-        self._control["penalty"] = 1e4 * self.scale
+        self._control["penalty"] = self._control["highest_penalty"]
         self._walk(self._nothing, _SWEEP_ONLY)
         if mend:
             self._walk(self._nothing, _RESIZE_ALL)
@@ -107,10 +110,6 @@ class Chain:
             temperature = self._walk(focus, size, temperature, cooling, sample)
             done += size
             size = max(int(size * min(_SLICE_S / (time.perf_counter() - began + 1e-9), 4)), 1)
-
-    def adopt(self, other: Chain) -> None:
-        self._memory.best[:] = other._memory.best
-        self._control["best_violation"], self._control["best_cost"] = other.score
 
     def best(self) -> Decision:
         self._state.memory[:] = self._memory.best

@@ -112,6 +112,7 @@ CONTROL = record(
     tie="f8",  # cost that breaks ties towards fewer changes
     penalty="f8",  # per unit of violation
     least_penalty="f8",
+    highest_penalty="f8",
     n_todo="i8",
     stamp="i8",
     moves="i8",

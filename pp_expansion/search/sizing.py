@@ -150,7 +150,8 @@ def settle(d: Data, s: State, w: Work, threshold: float, rounds: int, noise: flo
     refresh(d, s, w)
     for turn in range(rounds):
         cost, violation, voltage = totals(d, s)
-        change = _size_queued(d, s, w)
+        # Late rounds only mend, or downsizing and mending could chase each other.
+        change = _size_queued(d, s, w) if turn < 5 or violation > voltage + 1e-9 else 0.0
         allowance = threshold - (cost + control.penalty * (violation - voltage) + 1.2 * change)
         if allowance < 0 and turn == 0:
             return np.inf
@@ -164,7 +165,7 @@ def settle(d: Data, s: State, w: Work, threshold: float, rounds: int, noise: flo
                         return np.inf
                     refresh(d, s, w)
                     mended = True
-        if not mended and (threshold < np.inf or control.n_todo == 0):
+        if not mended and (threshold < np.inf or control.n_todo == 0 or turn >= 5):
             break
     cost, violation, _ = totals(d, s)
     return cost + control.penalty * violation

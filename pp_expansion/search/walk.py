@@ -133,9 +133,7 @@ def _adapt_penalty(control: Any, infeasible: bool, period: int) -> None:
     control.infeasible_moves += infeasible
     if control.moves % period == 0:
         factor = 1.3 if 2 * control.infeasible_moves > period else 0.9
-        control.penalty = min(
-            max(control.penalty * factor, control.least_penalty), 1e5 * control.least_penalty
-        )
+        control.penalty = min(max(control.penalty * factor, control.least_penalty), control.highest_penalty)
         control.infeasible_moves = 0
 
 
