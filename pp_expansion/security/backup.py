@@ -44,12 +44,15 @@ def can_be_backed_up(
 def marked_nodes(study: Study) -> np.ndarray:
     """Return (T, N): where a load needs backup. Raises InvalidInput if none does, or one cannot have it."""
     marked = marked_loads(study.net.load) & drawing_loads(study)
+    weak, faults, reported = _weak_links(study), Faults(), np.zeros(marked.shape[1], bool)
     if not marked.any():
+        advice = f"To mark all that can have backup: {HOW_TO_MARK}"
+        if weak.size and np.all(weak[-1] != ""):
+            advice = f"None can have backup without a way round {listing(dict.fromkeys(weak[-1]))}."
         raise InvalidInput(
             f"load: {MARK} is True for no load that is in service and has power, so N-1 would ask for "
-            f"nothing. To mark all that can have backup: {HOW_TO_MARK}"
+            f"nothing. {advice}"
         )
-    weak, faults, reported = _weak_links(study), Faults(), np.zeros(marked.shape[1], bool)
     for stage, year in enumerate(study.problem.years):
         stranded = marked[stage] & (weak[stage] != "") & ~reported
         for link in dict.fromkeys(weak[stage, stranded]):

@@ -65,6 +65,6 @@ def reached(problem: Problem, usable: np.ndarray) -> np.ndarray:
 
 
 def switches_in_reach(problem: Problem) -> np.ndarray:
-    """Return the edges that the search may exchange. It cannot trace a loop through nodes without a feeder."""
+    """Return the edges that the search may exchange. It cannot trace a loop through unfed nodes."""
     mode = problem.edges["mode"]
     return np.flatnonzero((mode == SWITCHABLE) & touching(problem, reached(problem, mode != OPEN)))

@@ -33,7 +33,9 @@ class Unsecured(Exception):
 class Hardening:
     """Every plan that passes through here is valid in normal operation."""
 
-    def __init__(self, run: Run, emergency: Emergency) -> None:
+    def __init__(self, run: Run, emergency: Emergency, unsecured: Plan) -> None:
+        self._unsecured = unsecured
+        """The best plan for normal operation alone."""
         self._run, self._problem, self._emergency = run, run.problem, emergency
         self._binding: list[int] = []
         """Edges whose outage has failed some plan, the latest first. Trials are checked against these."""
@@ -49,7 +51,10 @@ class Hardening:
             own = self._problem.points_of(number)
             parts = (own, variants, plan.decision.closed[number], carried[own])
             key = b"".join(part.tobytes() for part in (*parts, plan.dispatch.p[own], plan.dispatch.q[own]))
-            stages.append(self._stages.pop(key, None) or Stage(self._emergency, plan, number, variants))
+            is_known = key in self._stages
+            stages.append(
+                self._stages.pop(key) if is_known else Stage(self._emergency, plan, number, variants)
+            )
             self._stages[key] = stages[-1]
         for key in list(self._stages)[:-_STAGES_KEPT]:
             del self._stages[key]
@@ -60,25 +65,42 @@ class Hardening:
         try:
             self.best = self._repair(plan, self._none, everything=True)
         except Unsecured:
-            # An early choice can use up a budget or a group, so the outage that failed goes first.
+            # An early choice can use up a budget or a group. The outage that failed is now the first.
             self.best = self._repair(plan, self._none, everything=True, doubling=False)
         return self.best
 
-    def improve(self, unsecured: Plan) -> None:
+    def improve(self) -> None:
         """Make `best` cheaper until nothing helps. Raises OutOfTime."""
         assert self.best is not None
         self._offer(self._polish(self.best))
-        self._try(unsecured, self._none, doubling=False)
+        self._try(self._unsecured, self._none, doubling=False)
+        self._refine()
+        refined = self.best
         tried: set[tuple[int, bytes]] = set()
         turns = np.zeros(len(self._none), int)
         while left := [
             c for c in self._built(self.best) if (c, self.best.decision.units.tobytes()) not in tried
         ]:
-            option = min(left, key=lambda c: turns[c])
+            option = min(left, key=lambda c: (turns[c], self._unsecured.decision.units[-1, c]))
             tried.add((option, self.best.decision.units.tobytes()))
             turns[option] += 1
             self._do_without(self.best, option)
-        self._offer(self._reswitched(self.best, self.best.decision.units, (2, 8, 15)))
+        if self.best is not refined:
+            self._refine()
+
+    def _refine(self) -> None:
+        """Save losses: build earlier where that pays, and search longer for switching and dispatch."""
+        assert self.best is not None
+        for option in self._built(self.best):
+            for stage in np.flatnonzero(self._problem.buildable[:, option])[::-1]:
+                units = self.best.decision.units.copy()
+                if units[stage, option] or not units[-1, option]:
+                    continue
+                self._run.checkpoint()
+                units[stage:, option] = 1
+                if self._can_stand(units):
+                    self._offer(self._reswitched(self.best, units, (1,)))
+        self._offer(self._reswitched(self.best, self.best.decision.units, (2, 8)))
         self._offer(best_dispatch(self._run, self.best))
 
     def _offer(self, plan: Plan) -> None:
@@ -121,7 +143,7 @@ class Hardening:
             self._try(trial, banned)
 
     def _polish(self, plan: Plan) -> Plan:
-        """Switch the plan's assets to best effect, then drop or delay what the binding outages do not need."""
+        """Switch the assets to best effect, then drop or delay what the binding outages do not need."""
         switched = self._reswitched(plan, plan.decision.units, (2,))
         if self._is_cheaper(switched, plan) and self._failure(switched, everything=False) is None:
             plan = switched
@@ -129,7 +151,12 @@ class Hardening:
             for units in self._delays(plan.decision.units, option):
                 self._run.checkpoint()
                 units = np.minimum(units, plan.decision.units)
-                trial = self._operated(plan, units)
+                # No switching is sought for what normal operation was already found to need.
+                is_needed = np.any(units[:, option] < self._unsecured.decision.units[:, option])
+                if is_needed and not self._problem.edges["is_new"][self._problem.investments["edge"][option]]:
+                    trial = self._evaluated(plan, units, plan.decision.closed)
+                else:
+                    trial = self._operated(plan, units)
                 if not trial.is_valid or self._failure(trial, everything=False):
                     break
                 plan = trial if self._is_cheaper(trial, plan) else plan
@@ -181,7 +208,7 @@ class Hardening:
         doubling: bool = True,
         attempts: int | None = None,
     ) -> Plan:
-        """Add to the plan until the outages hold. Without `doubling`, a parallel circuit is the last resort."""
+        """Add to the plan until the outages hold. Without `doubling`, a parallel circuit comes last."""
         banned = banned.copy()
         while failure := self._failure(plan, everything):
             stage, outage = failure

@@ -78,11 +78,16 @@ def emergency_study(inputs: Inputs, study: Study, options: NMinus1) -> Study:
             net[f"candidate_{item.kind}"].loc[item.row.index, "max_loading_percent"] = float(
                 max(own, percent)
             )
-    return replace(inputs, net=net, reconfigure=True).read()
+    relaxed = replace(inputs, net=net, reconfigure=True).read()
+    # A regulator is sized by the limit of its line, and must stay the one that the plan builds.
+    for item, normal in zip(relaxed.investments.items, study.investments.items, strict=True):
+        if item.kind == "regulator":
+            item.row.sn_mva = normal.row.sn_mva
+    return relaxed
 
 
 def marked_loads(loads: pd.DataFrame) -> np.ndarray:
-    """Return which rows of net.load need backup. At least one must."""
+    """Return which rows of net.load need backup."""
     if MARK not in loads:
         near = [name for name in loads.columns if suggestion(name, [MARK])]
         hint = f' Is "{near[0]}" meant to be it?' if near else ""

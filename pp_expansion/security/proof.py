@@ -99,6 +99,10 @@ class Proof:
         self._emergency, self._nets, self._stage = emergency, nets, stage
         self._study, self._problem = emergency.study, emergency.study.problem
         self._dispatch, self._net = emergency.dispatch(plan), nets.net(stage.number)
+        for number, additions in nets.built.items():
+            at, built = additions[0]
+            if self._study.investments.items[number].kind == "regulator" and at <= stage.number:
+                self._net.trafo.loc[built.index, "max_loading_percent"] = np.inf  # its line sets the limit
         self._states = switch_states(self._problem, nets, stage.number)
         self._node_of = np.array([self._study.grid.node_of.get(bus, -1) for bus in self._net.bus.index])
 
@@ -192,10 +196,10 @@ class Proof:
         low = np.fmin.reduce(vm_pu - np.sqrt(nodes["v_min"]), axis=1, initial=1)
         high = np.fmin.reduce(np.sqrt(nodes["v_max"]) - vm_pu, axis=1, initial=1)
         room = 1 - flows.flows["loading"].max(axis=1)
+        # A voltage band is about a tenth as wide as the range of a loading.
         chosen = {int(room.argmin()), int(low.argmin())}
-        if high.min() < max(_NEAR_PU, low.min()):
+        if high.min() < max(_NEAR_PU, min(low.min(), room.min() / 10)):
             chosen.add(int(high.argmin()))
-        # Voltage bands are about a tenth as wide as the range of a loading.
         return sorted(chosen, key=lambda at: (min(room[at], 10 * low[at], 10 * high[at]), at))
 
     def _regulate(self, flows: Plan, at: int) -> list[tuple[str, str, int, float]]:

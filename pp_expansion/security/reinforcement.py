@@ -35,9 +35,9 @@ def with_sunk_costs(problem: Problem, units: np.ndarray, banned: np.ndarray) -> 
         if problem.rules.nnz
         else None
     )
-    for old in np.flatnonzero((units[-1] > 0) & (investments["edge"] >= 0)):
+    for old in np.flatnonzero((units[-1] > 0) & (investments["edge"] >= 0)).tolist():
         owned = units[:, old] > 0
-        for new in _rivals(problem, old):
+        for new in _rivals(problem, old).tolist():
             if (
                 _rating(problem, new) < _rating(problem, old)
                 or not buildable[: owned.argmax() + 1, new].any()
@@ -72,7 +72,7 @@ def with_sunk_costs(problem: Problem, units: np.ndarray, banned: np.ndarray) -> 
 def merge(problem: Problem, units: np.ndarray, proposed: np.ndarray) -> np.ndarray:
     """Return the units with the proposed ones added. A stronger option is built when the weaker one was."""
     merged = np.maximum(units, proposed)
-    for new in np.flatnonzero((proposed[-1] > units[-1]) & (problem.investments["edge"] >= 0)):
+    for new in np.flatnonzero((proposed[-1] > units[-1]) & (problem.investments["edge"] >= 0)).tolist():
         rivals = _rivals(problem, new)
         first = np.argmax(merged[:, [new, *rivals]].any(axis=1))
         merged[:, rivals] = 0
@@ -109,7 +109,7 @@ def outage_problem(
     problem = circuits.fail(problem, edge, failures)
 
     edges, required = problem.edges.copy(), np.array([stage.needed(edge) for stage in stages])
-    edges["closed_today"] = failing.closed & ~touching(problem, ~required.all(axis=0))
+    edges["closed_today"] = failing.closed & ~touching(problem, np.asarray(~required.all(axis=0)))
     if edges["mode"][edge] != OPEN:
         edges["mode"][edge] = SWITCHABLE if problem.variants["present"][own].any() else OPEN
     edges["closed_today"][edge], edges["is_new"][edge] = False, True

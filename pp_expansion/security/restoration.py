@@ -94,7 +94,7 @@ class Stage:
         """Return the stage as a Problem with one variant to an edge, whose only cost is switching."""
         problem = self._emergency.problem(self._plan, points)
         edges, variants, own = problem.edges.copy(), problem.variants[self.variants], problem.points.copy()
-        for edge in np.flatnonzero(self.closed & ~edges["closed_today"] & ~edges["is_new"]):
+        for edge in np.flatnonzero(self.closed & ~edges["closed_today"] & ~edges["is_new"]).tolist():
             stubs = self._emergency.circuits.stubs_once_opened(edge, self.variants[edge])
             variants["stub_g"][edge], variants["stub_b"][edge] = stubs.real, stubs.imag
         variants["built"] = own["stage"] = edges["first_option"] = edges["stop_option"] = 0
@@ -159,8 +159,9 @@ class Stage:
             chain.improve(focus, moves if heat else moves // 2, heat, lambda: chain.score[0] == 0)
         if chain.score[0] > 0:
             return None
-        if tidy and moves:
-            chain.improve(focus, moves, 0.0, lambda: False)
+        for heat in (0.0, 2.0, 0.0) if tidy and moves else ():
+            if np.sum(chain.best().closed[0] != self.closed) > 2 + 2 * (heat > 0):
+                chain.improve(focus, moves * (3 if heat else 1), heat, lambda: False)
         return chain.best().closed[0]
 
     def _plain_starts(self, problem: Problem, failed: int) -> list[np.ndarray]:

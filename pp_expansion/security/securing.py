@@ -34,25 +34,27 @@ def check_marks(inputs: Inputs, study: Study) -> None:
     marked_nodes(study if inputs.reconfigure else replace(inputs, reconfigure=True).read())
 
 
-def secure(inputs: Inputs, study: Study, run: Run, options: NMinus1) -> tuple[Plan, pd.DataFrame]:
+def secure(
+    inputs: Inputs, study: Study, run: Run, options: NMinus1, deadline: float
+) -> tuple[Plan, pd.DataFrame]:
     """Return a plan that survives every single outage, and its restorations.
 
-    It starts from ``run.best``, which must be valid, and aims to end by ``run.deadline``. The power flows
-    that confirm the restorations are never cut short. The run is not changed.
+    It starts from ``run.best``, which must be valid, and aims to end by `deadline`, a time.monotonic. The
+    power flows that confirm the restorations are never cut short. The run is not changed.
     """
     assert run.best is not None and run.best.is_valid
     relaxed = emergency_study(inputs, study, options)
     emergency = Emergency(relaxed, marked_nodes(relaxed), run.best, run.settings.seed)
-    own = Run(run.problem, run.settings, run.started, run.deadline)
-    hardening = Hardening(own, emergency)
+    own = Run(run.problem, run.settings, run.started, deadline)
+    hardening = Hardening(own, emergency, run.best)
     plan, reserve = run.best, _proof_seconds(relaxed, hardening, run.best)
     try:
         while True:
-            hardening.best, own.deadline = None, max(run.deadline, time.monotonic() + reserve)
+            hardening.best, own.deadline = None, max(deadline, time.monotonic() + reserve)
             plan = hardening.construct(plan)
-            own.deadline = run.deadline - reserve
+            own.deadline = deadline - reserve
             with contextlib.suppress(OutOfTime, KeyboardInterrupt):
-                hardening.improve(run.best)
+                hardening.improve()
             plan = hardening.best or plan
             restorations = _restorations(emergency, hardening, plan)
             if restorations is not None:
@@ -65,14 +67,13 @@ def secure(inputs: Inputs, study: Study, run: Run, options: NMinus1) -> tuple[Pl
             "emergency limits or the budget, or mark fewer loads."
         )
         where = _describe(study, failure.stage, failure.outage)
-        message = (
-            f"No plan was found that restores the marked loads after {where}, though one may exist. {advice}"
-        )
+        message = f"No plan was found that restores the marked loads after {where}. {advice}"
         raise _error(inputs, study, failure.plan, message) from None
     except Refuted as failure:
         table, index, quantity, value, limit = failure.violation
+        where = _describe(study, failure.stage, failure.outage)
         message = (
-            f"runpp does not confirm the restoration after {_describe(study, failure.stage, failure.outage)}: "
+            f"runpp does not confirm the restoration after {where}: "
             f"{table} {index} has {quantity} {value:.6g} against {limit:.6g}."
         )
         raise _error(inputs, study, plan, message) from None
@@ -84,7 +85,7 @@ def _proof_seconds(study: Study, hardening: Hardening, plan: Plan) -> float:
     counts = [len(stage.outages) for stage in hardening.stages(plan)]
     copies, began = min(copies_at_once(net), max(*counts, 1)), time.monotonic()
     run_power_flow(stack(net, [{}] * copies))
-    return 4 * (time.monotonic() - began) * max(sum(counts) / copies, len(counts))
+    return 6 * (time.monotonic() - began) * max(sum(counts) / copies, len(counts))
 
 
 def _restorations(emergency: Emergency, hardening: Hardening, plan: Plan) -> list[list[Restoration]] | None:
