@@ -18,6 +18,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "arcp"}, "no_cfunc_wrapper": True}
 
 
+as_int: Any = np.int64
+"""Widens an argument inside a kernel. numba would compile the callee again for a constant or an int32."""
+
+
 def kernel(function: F) -> F:
     """Compile a function that only other kernels call."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

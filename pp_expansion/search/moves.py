@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.problem import SWITCHABLE
 from pp_expansion.search.data import Data, State, Work
-from pp_expansion.search.jit import below, kernel, uniform
+from pp_expansion.search.jit import as_int, below, kernel, uniform
 from pp_expansion.search.sizing import size_edge
 from pp_expansion.search.state import DIRTY, HELD, QUEUED, rule_violation, set_device, touch, upstream
 from pp_expansion.search.sweep import queue, set_live
@@ -64,15 +64,15 @@ def _trace_loop(d: Data, s: State, w: Work, stage: int, edge: int) -> tuple[int,
     stamp, node = w.node_stamp[-1], d.edges[edge].ends[0]
     while node >= 0:
         w.node_stamp[node] = stamp
-        node = upstream(d.edges, np.int64(s.parent[stage, node]), node)
+        node = upstream(d.edges, as_int(s.parent[stage, node]), node)
     second, meeting = 0, d.edges[edge].ends[1]
     while meeting >= 0 and w.node_stamp[meeting] != stamp:
         w.loop[1, second] = meeting
-        second, meeting = second + 1, upstream(d.edges, np.int64(s.parent[stage, meeting]), meeting)
+        second, meeting = second + 1, upstream(d.edges, as_int(s.parent[stage, meeting]), meeting)
     first, node = 0, d.edges[edge].ends[0]
     while node != meeting:
         w.loop[0, first] = node
-        first, node = first + 1, upstream(d.edges, np.int64(s.parent[stage, node]), node)
+        first, node = first + 1, upstream(d.edges, as_int(s.parent[stage, node]), node)
     return first, second
 
 
@@ -91,7 +91,7 @@ def _exchange(d: Data, s: State, w: Work, stage: int, edge: int, wanted: int, li
     for end in range(2):
         weight = 1.0
         for at in range(lengths[end]):
-            other = np.int64(s.parent[stage, w.loop[end, at]])
+            other = as_int(s.parent[stage, w.loop[end, at]])
             if d.edges[other].mode != SWITCHABLE:
                 continue
             chance = 1e12 if other == wanted else weight
@@ -109,7 +109,7 @@ def _exchange(d: Data, s: State, w: Work, stage: int, edge: int, wanted: int, li
     feeder = edge
     for at in range(depth + 1):
         node = w.loop[side, at]
-        s.parent[stage, node], feeder = feeder, np.int64(s.parent[stage, node])
+        s.parent[stage, node], feeder = feeder, as_int(s.parent[stage, node])
     set_live(d, s, w, stage, feeder, False)
     queue(w, feeder)
     return feeder
@@ -117,7 +117,7 @@ def _exchange(d: Data, s: State, w: Work, stage: int, edge: int, wanted: int, li
 
 @kernel
 def _move_switches(d: Data, s: State, w: Work, switches: Any) -> bool:
-    n_stages, none = len(d.stages), np.int64(-1)
+    n_stages, none = len(d.stages), as_int(-1)
     stage = below(w.seed, n_stages)
     other = stage + (1 if stage == 0 or (stage + 1 < n_stages and uniform(w.seed) < 0.5) else -1)
     if other < n_stages and uniform(w.seed) < 0.03:
@@ -168,7 +168,7 @@ def _move_size(d: Data, s: State, w: Work, sizable: Any) -> bool:
     item, stage = d.edges[edge], below(w.seed, n_stages)
     number = item.first + below(w.seed, item.stop - item.first)
     if wants_built and uniform(w.seed) < 0.4:
-        number = np.int64(s.edges[stage - 1, edge].variant) if stage else item.first
+        number = as_int(s.edges[stage - 1, edge].variant) if stage else item.first
     if number == s.edges[stage, edge].variant or (
         s.edges[stage, edge].live and not d.variants[number].present
     ):
@@ -193,20 +193,20 @@ def _move_device(d: Data, s: State, w: Work, devices: Any) -> bool:
             return False
         target, swap = d.devices[other].investment, uniform(w.seed) < 0.7
         for stage in range(n_stages):
-            given, held = np.int64(s.units[stage, investment].built), np.int64(s.units[stage, target].built)
+            given, held = as_int(s.units[stage, investment].built), as_int(s.units[stage, target].built)
             kept = min(held, d.investments[investment].max_units) if swap else max(given - 1, 0)
             set_device(d, s, w, stage, one, kept)
             taken = given if swap else held + given - kept
             set_device(d, s, w, stage, other, min(taken, d.investments[target].max_units))
     else:
         chosen, most = below(w.seed, n_stages), d.investments[investment].max_units
-        held = np.int64(s.units[chosen, investment].built)
+        held = as_int(s.units[chosen, investment].built)
         units = held + (1 if held == 0 or (held < most and uniform(w.seed) < 0.5) else -1)
         if most > 1 and uniform(w.seed) < 0.4:
             units = below(w.seed, most + 1)
         onward = units < held and uniform(w.seed) < 0.3
         for stage in range(n_stages):
-            now = np.int64(s.units[stage, investment].built)
+            now = as_int(s.units[stage, investment].built)
             lowest = units if stage >= chosen else 0
             highest = units if stage <= chosen or onward else most
             set_device(d, s, w, stage, one, min(max(now, lowest), highest))

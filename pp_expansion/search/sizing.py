@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_expansion.search.control import headroom, operate
 from pp_expansion.search.data import Data, State, Work
-from pp_expansion.search.jit import kernel, uniform
+from pp_expansion.search.jit import as_int, kernel, uniform
 from pp_expansion.search.state import BANNED, HELD, QUEUED, SWEPT, refresh, set_variant, totals
 from pp_expansion.search.sweep import STEP, VOLTAGE_WEIGHT, gather
 
@@ -42,7 +42,7 @@ def size_edge(d: Data, s: State, w: Work, edge: int, pinned_stage: int, pinned: 
     """
     first, stop, n_stages, now = d.edges[edge].first, d.edges[edge].stop, len(d.stages), 0.0
     for stage in range(n_stages):
-        now += _stage_cost(d, s, w, stage, edge, np.int64(s.edges[stage, edge].variant))
+        now += _stage_cost(d, s, w, stage, edge, as_int(s.edges[stage, edge].variant))
         for number in range(first, stop):
             offer, built = d.offers[stage, number], d.variants[number].built
             least = 0.0 if stage == 0 and built & ~offer.new_bits == 0 else np.inf
@@ -77,7 +77,7 @@ def _size_queued(d: Data, s: State, w: Work) -> float:
         edge = w.todo[at]
         w.edge_stamp[QUEUED, edge] = 0
         if d.edges[edge].stop - d.edges[edge].first > 1 and w.edge_stamp[HELD, edge] != control.stamp:
-            change += min(size_edge(d, s, w, edge, np.int64(ANY), np.int64(ANY)), 0.0)
+            change += min(size_edge(d, s, w, edge, as_int(ANY), as_int(ANY)), 0.0)
     control.n_todo = 0
     return change
 
@@ -88,7 +88,7 @@ def _mend_voltage(
 ) -> float:
     """Upgrade, again and again, what helps the worst bus most for its price. Returns the money spent."""
     gather(d, s, w, stage, source)
-    operate(d, s, w, s.trees[stage, source].worst_point, np.int64(0))
+    operate(d, s, w, s.trees[stage, source].worst_point, as_int(0))
     control, spots, spent = w.control[0], w.spots, 0.0
     count = control.n_spots
     headroom(d, spots, count)

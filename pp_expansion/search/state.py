@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.search.control import headroom, operate
 from pp_expansion.search.data import Data, State, Work
-from pp_expansion.search.jit import kernel
+from pp_expansion.search.jit import as_int, kernel
 from pp_expansion.search.sweep import FEASIBLE, STEP, gather, queue
 
 DIRTY, SWEPT = 1, 2
@@ -106,7 +106,7 @@ def _refresh_tree(d: Data, s: State, w: Work, stage: int, source: int) -> None:
         spot.slack = np.inf
         tree.violation += not d.variants[spot.variant].present
     for point in range(d.stages[stage].first, d.stages[stage].stop if count else 0):
-        operate(d, s, w, point, np.int64(0))
+        operate(d, s, w, point, as_int(0))
         here = d.points[point]
         tree.cost += outcome.cost
         tree.violation += outcome.violation
