@@ -22,7 +22,7 @@ from pp_expansion.uncertainty import assess, violation_bound, with_risk, with_ro
 from pp_expansion.uncertainty.feedback import plan_until_it_holds
 
 STUDY = Path(__file__).parents[1] / "networks" / "sask24"
-SECONDS, SAMPLES, RISK = 8, 10_000, 0.05
+SECONDS, SAMPLES, RISK = 6, 10_000, 0.05
 AVAILABILITY = 0.45
 """Of the study's wind turbines. The moments below are shares of the rating, so they are divided by it."""
 UNCERTAINTY = {
@@ -64,11 +64,16 @@ def distributions() -> dict[str, pd.DataFrame]:
     return draws
 
 
-def plan_all(net: object, horizons: list[ppe.Horizon]) -> list[ppe.Result]:
-    return [
-        ppe.plan(net, horizon, method="tabu", time_limit_s=SECONDS, inplace=False, progress=False)
-        for horizon in horizons
-    ]
+def search(net: object, horizon: ppe.Horizon, seed: int = 0) -> ppe.Result:
+    """The widest margin needs nearly all the capacity on offer, so a short search can find no plan."""
+    options = {"method": "tabu", "time_limit_s": SECONDS, "inplace": False, "progress": False}
+    try:
+        return ppe.plan(net, horizon, seed=seed, **options)
+    except ppe.NoPlanFound:
+        if seed == 3:
+            raise
+        print(f"No plan with seed {seed} in {SECONDS} s; trying the next seed.")
+        return search(net, horizon, seed + 1)
 
 
 def rises(results: list[ppe.Result]) -> bool:
@@ -92,7 +97,7 @@ def risk() -> dict[str, bool]:
         "any 10 %": with_risk(horizon, UNCERTAINTY, 0.1),
         "any 5 %": with_risk(horizon, UNCERTAINTY, RISK),
     }
-    results = dict(zip(horizons, plan_all(net, list(horizons.values())), strict=True))
+    results = {name: search(net, horizon) for name, horizon in horizons.items()}
     rows, worst = {name: priced(result) for name, result in results.items()}, {}
     for name in ("deterministic", "gaussian 5 %", "any 5 %"):
         found = {
@@ -112,7 +117,7 @@ def budget() -> dict[str, bool]:
     net, horizon = read_study(STUDY)
     budgets = (0, 0.5, 1, 2)
     horizons = [with_robustness(horizon, DEVIATIONS, size) for size in budgets]
-    results = plan_all(net, horizons)
+    results = [search(net, horizon) for horizon in horizons]
     rows = {
         f"budget {size:g}": priced(result) | {"bound per limit": f"{violation_bound(DEVIATIONS, size):.1%}"}
         for size, result in zip(budgets, results, strict=True)

@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from pp_expansion.errors import Faults, InvalidInput
 from pp_expansion.horizon import is_number, is_whole, per_stage
+from pp_expansion.methods.dispatch import flexible_stages
 from pp_expansion.result import Result
 from pp_expansion.summary import money
 from pp_expansion.uncertainty.limits import PLACE
@@ -118,7 +119,9 @@ def assess(
     else:
         steps = steps_of_series(result.horizon, series)
     years = checked_years(result) if year is None else [int(year)]
-    return _summarise(result, steps, replay(result, steps, years, bool(optimise), time_limit_s))
+    return _summarise(
+        result, steps, replay(result, steps, years, bool(optimise), time_limit_s), bool(optimise)
+    )
 
 
 def checked_years(result: Result) -> list[int]:
@@ -138,7 +141,7 @@ def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed
     faults.raise_any()
 
 
-def _summarise(result: Result, steps: Steps, found: Replayed) -> Assessment:
+def _summarise(result: Result, steps: Steps, found: Replayed, optimised: bool) -> Assessment:
     planned = result.costs.set_index("year").drop(columns=_NOT_OPERATING).sum(axis=1, skipna=False)
     # Load that is shed in a stage's later years is paid for too.
     stages = np.searchsorted(planned.index, found.points["year"], side="right") - 1
@@ -171,7 +174,7 @@ def _summarise(result: Result, steps: Steps, found: Replayed) -> Assessment:
         labelled(broken, ["step", *PLACE, "value"]),
         places.rename(columns={"value": "worst_value", "step": "worst_step"}),
         labelled(found.checked, ["step", *found.checked.columns.drop(["year", "row"])]),
-        (*steps.notes, *_notes(result, found, years)),
+        (*steps.notes, *_notes(result, found, years, optimised)),
     )
 
 
@@ -192,13 +195,16 @@ def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
     return p, float(low), float(high)
 
 
-def _notes(result: Result, found: Replayed, years: pd.DataFrame) -> list[str]:
-    notes, points, horizon = [], found.points, result.horizon
+def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
+    notes, points, horizon, restored = [], found.points, result.horizon, result._restored
     if untried := int((points["excess"].notna() & ~points["tried"]).sum()):
         notes.append(
             f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "
             "some, so the probability errs on the high side."
         )
+    dearer = years["operating_cost"].sum() > years["planned_cost"].sum()
+    if dearer and not optimised and flexible_stages(restored.study.problem, restored.decision).any():
+        notes.append("Part of the added cost may come from dispatching by rules. optimise=True avoids that.")
     if years["shed_mwh"].max() > 1e-6:
         notes.append(f"Up to {years['shed_mwh'].max():,.1f} MWh a year are shed: a cost, not a violation.")
     if found.timed_out:

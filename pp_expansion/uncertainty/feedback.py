@@ -42,7 +42,7 @@ def plan_until_it_holds(
     steps are added, so a bound, or a proof that there is no plan, holds for the whole year too.
     """
     started = time.monotonic()
-    table_of(horizon)
+    table_of(horizon)  # refuses what is no Horizon
     if horizon.scenarios is None:
         method = "days" if net is not None and _may_shift_energy(net) else "kmeans"
         horizon = replace(horizon, scenarios=scenarios_from_series(series, None, method, net=net, seed=seed))

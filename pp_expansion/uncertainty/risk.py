@@ -111,8 +111,11 @@ def with_risk(
 
     k = _margin(quantities, risk, distribution)
     table = with_columns(table, [name for columns in keys for name in columns])
-    corners = {}
-    for sides in itertools.product((1, 0), repeat=len(groups)):
+    # The hardest corners lead, since the search starts from the first of the rows with equal demand.
+    feeding = {quantity.group for quantity in quantities if set(quantity.columns) <= {"sgen", "pv", "wind"}}
+    peak = tuple(int(group not in feeding) for group in groups)
+    hardest, corners = [peak, tuple(1 - side for side in peak)], {}
+    for sides in dict.fromkeys([*hardest, *itertools.product((1, 0), repeat=len(groups))]):
         side_of = dict(zip(groups, sides, strict=True))
         title = ", ".join(f"{group} {'high' if side else 'low'}" for group, side in side_of.items())
         corners[title] = {
