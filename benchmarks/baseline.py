@@ -26,10 +26,9 @@ def plan_by_rule(net, horizon, candidates=None):
     for stage in range(study.problem.n_stages):
         rules = _Rules(single_stage(study.problem, stage), study.problem.own_cost[stage:].sum(axis=0))
         mended = rules.mend(Decision(units[stage : stage + 1], closed[stage : stage + 1]))
-        slots = study.problem.investments[["edge", "slot"]]
+        edge_of, added = study.problem.investments["edge"], mended.units[0] > units[stage]
         for given_up in np.flatnonzero(units[stage] > mended.units[0]):
-            swapped = (slots == slots[given_up]) & (mended.units[0] > 0)
-            units[:, swapped], units[:, given_up] = units[:, [given_up]], 0
+            units[:, added & (edge_of == edge_of[given_up])], units[:, given_up] = units[:, [given_up]], 0
         units[stage:], closed[stage:] = mended.units, mended.closed
     return judge(inputs, study, run.flow.run(Decision(units, closed)))[0]
 

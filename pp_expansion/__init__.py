@@ -50,7 +50,11 @@ from pp_expansion.scenarios import (
     simbench_series,
     wind_output,
 )
+from pp_expansion.security.backup import can_be_backed_up
+from pp_expansion.security.options import NMinus1
+from pp_expansion.security.reliability import reliability
 from pp_expansion.tables.forecast import set_forecast
+from pp_expansion.uncertainty import assess, violation_bound, with_futures, with_risk, with_robustness
 from pp_expansion.write.undo import clear_plan
 
 __version__ = "0.1.0"
@@ -60,10 +64,13 @@ __all__ = [
     "ExpansionError",
     "Horizon",
     "InvalidInput",
+    "NMinus1",
     "NoPlanFound",
     "PlanningInfeasible",
     "Result",
+    "assess",
     "build_model",
+    "can_be_backed_up",
     "check_limits",
     "clear_plan",
     "create_candidate_capacitor",
@@ -107,13 +114,18 @@ __all__ = [
     "read_scenarios",
     "read_series",
     "read_study",
+    "reliability",
     "scenarios_from_series",
     "set_ev_demand",
     "set_forecast",
     "simbench_scenarios",
     "simbench_series",
     "sweep",
+    "violation_bound",
     "wind_output",
+    "with_futures",
+    "with_risk",
+    "with_robustness",
     "write_report",
     "write_study",
 ]

@@ -79,7 +79,8 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[str, 
         return []
     needs = problem.rules @ free.decision.units.ravel()
     lines = [
-        f"- {problem.names['rule'][rule]} is {_amount(problem.rule_limits[rule])}, and that plan needs {_amount(needs[rule])}"
+        f"- {problem.names['rule'][rule]} is {_amount(problem.rule_limits[rule])}, "
+        f"and that plan needs {_amount(needs[rule])}"
         for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
     ]
     lines += [

@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.diagnosis import explain_failure
-from pp_expansion.errors import Faults, listing, suggestion
+from pp_expansion.errors import Faults, NoPlanFound, listing, suggestion
 from pp_expansion.horizon import Horizon, is_number, is_whole
 from pp_expansion.judge import judge, private_inputs
 from pp_expansion.methods.run import Run, Settings
@@ -26,8 +26,11 @@ from pp_expansion.milp.parts import Model
 from pp_expansion.milp.scope import Scope
 from pp_expansion.milp.solvers import check_solver
 from pp_expansion.read.study import Study
-from pp_expansion.result import TABLES, Result, highest_load, relative_gap
+from pp_expansion.result import TABLES, Inputs, Restored, Result, highest_load, relative_gap
 from pp_expansion.search.compile import compile_kernels
+from pp_expansion.security.options import NMinus1, read_option
+from pp_expansion.security.securing import NORMAL_SHARE, check_marks, secure
+from pp_expansion.uncertainty.feedback import plan_until_it_holds
 from pp_expansion.write.undo import apply_plan, clear_plan
 
 
@@ -44,6 +47,8 @@ def plan(
     inplace: bool = True,
     progress: bool = True,
     seed: int = 0,
+    n_minus_1: NMinus1 | bool = False,
+    series: pd.DataFrame | None = None,
     constraints: Callable[[Any], None] | None = None,
     flow_model: str = "tangents",
     accuracy: int = 8,
@@ -76,6 +81,10 @@ def plan(
         Whether to print the time, best cost and bound during long solves.
     seed : int
         The same seed gives the same plan, unless the time limit cuts in.
+    n_minus_1 : bool or NMinus1
+        Whether loads marked ``needs_backup`` must be restorable after any one line or transformer fails.
+    series : pandas.DataFrame, optional
+        A year of factors, in which every step must hold. It also gives the scenarios if the horizon has none.
     constraints : callable, optional
         Called with each Pyomo model, to add constraints; see `build_model`. Implies ``method="milp"``.
     flow_model : {"tangents", "polyhedral", "cone"}
@@ -97,24 +106,66 @@ def plan(
         If no valid plan was found in the time allowed.
     """
     started = time.monotonic()
-    settings = Settings(solver, gap, seed, flow_model, accuracy)
-    _check_options(settings, method, time_limit_s, constraints)
+    settings, security = Settings(solver, gap, seed, flow_model, accuracy), read_option(n_minus_1)
+    _check_options(settings, method, time_limit_s, constraints, security)
     inputs = private_inputs(net, horizon, candidates, reconfigure)
-    study = inputs.read()
+
+    def plan_once(horizon: Horizon, seconds: float) -> Result:
+        return _solve(
+            replace(inputs, horizon=horizon), method, settings, seconds, progress, constraints, security
+        )
+
+    if series is None:
+        result = plan_once(horizon, time_limit_s - (time.monotonic() - started))
+    else:
+        started += compile_kernels(inputs.read().problem, progress)
+        result = plan_until_it_holds(
+            plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed
+        )
+    if inplace:
+        restored = result._restored
+        planned = restored.stages.net(len(horizon.years) - 1)
+        last = np.flatnonzero(restored.study.problem.points["year"] == horizon.years[-1])
+        restored.stages.operate(
+            planned, highest_load(restored.study, last), restored.dispatch, only_built=True
+        )
+        clear_plan(net)
+        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name != "history"})
+    return result
+
+
+def _solve(
+    inputs: Inputs,
+    method: str,
+    settings: Settings,
+    seconds: float,
+    progress: bool,
+    constraints: Callable[[Any], None] | None,
+    security: NMinus1 | None,
+) -> Result:
+    started, study = time.monotonic(), inputs.read()
+    if security:
+        check_marks(inputs, study)
     if constraints is not None:
         settings = replace(settings, customise=lambda model: constraints(_exposed(model, study)))
     started += compile_kernels(study.problem, progress)
 
     # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
-    reserve = 0.4 + len(net.bus) * 6e-4 + len(study.problem.points) * (0.06 + len(net.bus) * 3e-5)
-    deadline = max(started + time_limit_s - reserve, time.monotonic() + min(0.25 * time_limit_s, 5))
-    run = Run(study.problem, settings, started, deadline)
+    buses = len(inputs.net.bus)
+    reserve = 0.8 + buses * 6e-4 + len(study.problem.points) * (0.07 + buses * 3e-5)
+    end = max(started + seconds - reserve, time.monotonic() + min(0.25 * seconds, 5))
+    run = Run(
+        study.problem,
+        settings,
+        started,
+        min(end, time.monotonic() + NORMAL_SHARE * seconds) if security else end,
+    )
 
-    def solve(run: Run) -> None:
+    def work(run: Run) -> None:
         METHODS[method](run)
         keep_todays_switches(run)
 
-    stopped_by = supervise(run, solve, progress)
+    stopped_by = supervise(run, work, progress)
     bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
     for best in list(run.valid_plans):
         result, stages = judge(inputs, study, best)
@@ -122,16 +173,18 @@ def plan(
             break
     else:
         raise explain_failure(inputs, study, run, stopped_by)
+    if security:
+        run.best = best
+        best, restorations = secure(inputs, study, run, security, end)
+        result, stages = judge(inputs, study, best)
+        if result.status == "invalid":
+            raise NoPlanFound(f"The plan that survives all outages fails in normal operation:\n{result}")
+        result, stopped_by = replace(result, restorations=restorations), None
+        history.loc[len(history)] = [time.monotonic() - started, result.cost, history.bound.max()]
 
-    result = _with_proof(result, bound, gap, stopped_by)
+    result = _with_proof(result, bound, settings.gap, stopped_by)
     result = replace(result, history=history, seconds=time.monotonic() - started)
-    if inplace:
-        last = study.problem.n_stages - 1
-        planned = stages.net(last)
-        first_year = np.flatnonzero(study.problem.points["year"] == horizon.years[-1])
-        stages.operate(planned, highest_load(study, first_year), best.dispatch, only_built=True)
-        clear_plan(net)
-        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name != "history"})
+    vars(result)["_restored"] = Restored(study, best.decision, best.dispatch, stages)  # saves rebuilding it
     return result
 
 
@@ -185,7 +238,9 @@ def _with_proof(result: Result, bound: float, gap: float, stopped_by: str | None
     return replace(result, notes=notes)
 
 
-def _check_options(settings: Settings, method: str, time_limit_s: float, constraints: object) -> None:
+def _check_options(
+    settings: Settings, method: str, time_limit_s: float, constraints: object, security: object
+) -> None:
     faults = Faults()
     for name, chosen, known in (
         ("method", method, METHODS),
@@ -205,6 +260,8 @@ def _check_options(settings: Settings, method: str, time_limit_s: float, constra
         faults.add(
             "constraints", None, 'must be a function of the Pyomo model, and needs method "auto" or "milp".'
         )
+    if constraints is not None and security:
+        faults.add("constraints", None, "cannot be combined with n_minus_1, whose search would not see them.")
     if settings.flow_model == "cone" and (settings.solver in ("highs", "cbc") or method == "benders"):
         faults.add(
             "flow_model", None, '"cone" needs a conic solver such as solver="scip", and not method="benders".'

@@ -16,7 +16,7 @@ from pp_expansion.write.validate import scenario_labels
 
 
 def give_reasons(
-    study: Study, decision: Decision, dispatch: Dispatch, investments: pd.DataFrame
+    study: Study, decision: Decision, dispatch: Dispatch, investments: pd.DataFrame, secured: bool
 ) -> pd.DataFrame:
     problem, items = study.problem, study.investments.items
     number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
@@ -60,6 +60,11 @@ def give_reasons(
                 reason += f" Building it this early saves {money(later)}." if later > 0 else ""
         elif saving > 0:
             reason = f"It saves {money(saving)} more than it costs."
+        elif secured:
+            reason, saving = (
+                "Normal operation does not need it; it is there to restore supply after an outage.",
+                math.nan,
+            )
         else:
             reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
         reasons.append(reason)

@@ -67,7 +67,7 @@ def single_stage(problem: Problem, stage: int) -> Problem:
         required=problem.required[here],
         investments=investments,
         own_cost=problem.own_cost[here],
-        buildable=problem.buildable[: stage + 1].any(axis=0, keepdims=True),
+        buildable=np.logical_or.accumulate(problem.buildable)[here],
         rules=folded[kept],
         rule_limits=problem.rule_limits[kept],
         switching_cost=problem.switching_cost[here] * (stage == 0),

@@ -25,7 +25,16 @@ from pp_expansion.reasons import give_reasons
 from pp_expansion.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.write.stages import StageNets
 
-TABLES = ("investments", "costs", "switching", "dispatch", "validation", "violations", "history")
+TABLES = (
+    "investments",
+    "costs",
+    "switching",
+    "dispatch",
+    "validation",
+    "violations",
+    "restorations",
+    "history",
+)
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,8 @@ class Result:
         Per checked year and scenario: what runpp found, and how far the planner's own power flow was off.
     violations : pandas.DataFrame
         The limits that runpp found broken. Empty unless the status is ``"invalid"``.
+    restorations : pandas.DataFrame
+        With ``n_minus_1``: the switching that restores supply after each outage. Otherwise empty.
     history : pandas.DataFrame
         The best cost and the bound over the seconds of the solve.
     notes : tuple of str
@@ -98,6 +109,7 @@ class Result:
     dispatch: pd.DataFrame
     validation: pd.DataFrame
     violations: pd.DataFrame
+    restorations: pd.DataFrame
     history: pd.DataFrame
     notes: tuple[str, ...]
     seconds: float
@@ -164,7 +176,11 @@ class Result:
     @cached_property
     def _reasons(self) -> pd.DataFrame:
         return give_reasons(
-            self._restored.study, self._restored.decision, self._restored.dispatch, self.investments
+            self._restored.study,
+            self._restored.decision,
+            self._restored.dispatch,
+            self.investments,
+            secured=not self.restorations.empty,
         )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -12,7 +12,6 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from grids import THICK, THIN, built, feeder, holds, losses_mw, one_year, plan, random_study
-from test_security_wiring import wired  # noqa: F401
 
 import pp_expansion as ppe
 

@@ -3,7 +3,6 @@
 import pandapower as pp
 import pytest
 from grids import feeder, one_year, plan
-from test_security_wiring import wired  # noqa: F401
 
 import pp_expansion as ppe
 

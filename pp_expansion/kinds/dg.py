@@ -101,7 +101,7 @@ class Generation(Kind):
             and row.availability == 1
             and not {row.profile, row.technology} & set(reader.demand.scenarios)
         ):
-            note = f'The scenarios have no column "{row.technology}", so its candidates follow "sgen" or are always available.'
+            note = f'No scenario column "{row.technology}": those candidates follow "sgen", or are always available.'
             reader.notes.append(note)
         available = row.p_mw * row.availability * np.maximum(reader.factor(row.profile, *weather), 0)
         reactive, capability, p_range = _reactive(row, float(available.max()))

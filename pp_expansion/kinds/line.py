@@ -136,7 +136,9 @@ class Line(Kind):
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         rows = [build.row for build in builds]
-        olds = [{} if row.line is None else net.line.loc[row.line].to_dict() for row in rows]
+        olds: list[dict[str, Any]] = [
+            {} if row.line is None else net.line.loc[row.line].to_dict() for row in rows
+        ]
         lines = [_cells(net, row, old) for row, old in zip(rows, olds, strict=True)]
 
         def column(name: str, default: Any = None) -> list[Any]:
@@ -198,7 +200,10 @@ def _fault(reader: Reader, row: Row) -> str | None:
         return f"from_bus {row.from_bus} and to_bus {row.to_bus} are the same busbar."
     one, other = grid.vn_kv[row.from_bus], grid.vn_kv[row.to_bus]
     if abs(one / other - 1) > 1e-6:
-        return f"from_bus {row.from_bus} ({one:g} kV) and to_bus {row.to_bus} ({other:g} kV) are on different voltage levels."
+        return (
+            f"from_bus {row.from_bus} ({one:g} kV) and to_bus {row.to_bus} ({other:g} kV) "
+            "are on different voltage levels."
+        )
     return None
 
 

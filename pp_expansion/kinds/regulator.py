@@ -70,10 +70,7 @@ class Regulator(Kind):
             if reader.is_dead(element, TABLE.name, row):
                 continue
             corridor, line = grid.corridor_of[element], grid.branch_of[element]
-            branches = [
-                *corridor.members,
-                *(o.adds for o in corridor.options if not isinstance(o.adds, Booster)),
-            ]
+            branches = corridor.branches
             if any(set(branch.buses) != set(line.buses) for branch in branches):
                 reader.faults.add(
                     TABLE.name, row.index, "its line runs in parallel with one between other buses."
@@ -144,8 +141,7 @@ def _distances(reader: Reader) -> dict[int, float]:
     graph.add_node(-1)
     graph.add_edges_from((c.ends for c in reader.grid.infeeds.values() if c.members), weight=0.0)
     for corridor in reader.grid.corridors:
-        branch = corridor.members[0] if corridor.members else corridor.options[0].adds
-        graph.add_edge(*corridor.ends, weight=abs(1 / branch.y_01))
+        graph.add_edge(*corridor.ends, weight=abs(1 / corridor.branches[0].y_01))
     return nx.single_source_dijkstra_path_length(graph, -1)
 
 

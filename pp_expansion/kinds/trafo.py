@@ -163,7 +163,7 @@ def _fault(reader: Reader, row: Row) -> str | None:
     for side, bus in (("hv", row.hv_bus), ("lv", row.lv_bus)):
         rated = std_type[f"vn_{side}_kv"]
         if abs(rated / grid.vn_kv[bus] - 1) > 0.2:
-            return f'{side}_bus {bus} is at {grid.vn_kv[bus]:g} kV, but std_type "{row.std_type}" is made for {rated:g} kV.'
+            return f'{side}_bus {bus} is at {grid.vn_kv[bus]:g} kV, but "{row.std_type}" is for {rated:g} kV.'
     if row.replaces is not None:
         old = grid.rows["trafo", row.replaces]
         if (old["hv_bus"], old["lv_bus"]) != (row.hv_bus, row.lv_bus):

@@ -50,7 +50,7 @@ def model_size(problem: Problem, scope: Scope, groups: list[np.ndarray]) -> int:
             1,
         )
         used = scope.may_close[stage] & scope.nodes[edges["ends"][:, 1]]
-        size += int(variants[used].sum()) * np.count_nonzero(stage_of == stage)
+        size += int(variants[used].sum()) * int(np.sum(stage_of == stage))
     return size
 
 
@@ -145,7 +145,7 @@ def exclude(model: Model, stage_number: int, decision: Decision) -> None:
         is_dead = value(stage.supplied[int(stage.arcs.end[arc])]) < 0.5
         differences += [1 - on if value(on) > 0.5 else on if is_dead else 0 for on in ons]
     # A cable that hangs open still charges, so its size is part of the state.
-    for edge in np.flatnonzero(~decision.closed[stage_number]):
+    for edge in np.flatnonzero(~decision.closed[stage_number]).tolist():
         if problem.variants["stub_b"][problem.edges["first"][edge] : problem.edges["stop"][edge]].any():
             owned = [model.units[stage_number][option] for option in problem.options_of(edge)]
             differences += [1 - units if value(units) > 0.5 else units for units in owned]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,7 @@ import numpy as np
 from pp_expansion.milp.arcs import possible_variants
 from pp_expansion.milp.parts import Model, Stage, is_number
 
-
-def _lists() -> Any:
-    return field(default_factory=lambda: defaultdict(list))
+_lists: Any = partial(defaultdict, list)
 
 
 @dataclass
@@ -25,11 +24,11 @@ class Ledger:
     column: int
     """Its position among the points of its stage."""
     v: dict[int, Any] = field(default_factory=dict)
-    p: dict[int, list[Any]] = _lists()
+    p: dict[int, list[Any]] = field(default_factory=_lists)
     """Power arriving at each node."""
-    q: dict[int, list[Any]] = _lists()
-    v_fed: dict[int, list[Any]] = _lists()
-    v_at: dict[tuple[int, int], list[Any]] = _lists()
+    q: dict[int, list[Any]] = field(default_factory=_lists)
+    v_fed: dict[int, list[Any]] = field(default_factory=_lists)
+    v_at: dict[tuple[int, int], list[Any]] = field(default_factory=_lists)
     """By edge and node: the node's voltage while the edge is closed, else 0."""
     losses: list[Any] = field(default_factory=list)
     consumed: list[Any] = field(default_factory=list)

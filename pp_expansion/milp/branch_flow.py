@@ -60,7 +60,7 @@ def _add_flow(
     )
     l = model.variable("l")  # noqa: E741
 
-    limits = []
+    limits: list[tuple[float, ...]] = []
     for limit in problem.limits[variant["first_limit"] : variant["stop_limit"]]:
         by_l, by_w, by_p, by_q = limit["terms"][sender].tolist()
         allowed = (

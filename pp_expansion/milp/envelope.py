@@ -191,7 +191,7 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
     extra = sum(np.sort(term, axis=0) for term in terms)  # (low and high, p and q, N, points)
 
     admittance = np.array([nodes["g"], -nodes["b"]])[None].repeat(2, axis=0)
-    for edge in np.flatnonzero(np.append(scope.nodes, False)[problem.edges["ends"]].any(axis=1)):
+    for edge in np.flatnonzero(np.append(scope.nodes, False)[problem.edges["ends"]].any(axis=1)).tolist():
         if edge < problem.n_sources:
             continue
         variants = problem.variants[possible_variants(problem, scope, stage, edge)]
@@ -216,7 +216,7 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
         )
         profile, node = device.profile[points], device.node
         p = np.array([profile["p_min"], profile["p_max"]])
-        q = np.sort(p * profile["q_per_p"], axis=0) + [profile["q_min"], profile["q_max"]]
+        q = np.sort(p * profile["q_per_p"], axis=0) + np.array([profile["q_min"], profile["q_max"]])
         q = q * (v[:, node] if device.is_shunt else 1)
         injected = np.array([np.array([p, q]) * count for count in units])
         extra[:, :, node] -= [injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)]

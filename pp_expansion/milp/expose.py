@@ -14,7 +14,7 @@ def expose(model: Model, candidates: dict[int, tuple[str, int]], lines: dict[int
 
     `candidates` gives the kind and index of each investment, and `lines` the edge of each line.
     """
-    built, closed = {}, {}
+    built, closed = dict[tuple, Any](), dict[tuple, Any]()
     for stage, year in zip(model.stages, model.problem.years, strict=True):
         built |= {
             (*key, year): model.units[stage.number][investment] for investment, key in candidates.items()

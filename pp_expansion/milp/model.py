@@ -32,7 +32,7 @@ def make_model(
     with_tangents: bool = True,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Model:
-    """Build the model of a scope, whose cones the caller may add instead. `checkpoint` is called often, and may raise to give up."""
+    """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
     model = Model(problem, scope, anchor)
     add_investments(model)
     for number in range(problem.n_stages):

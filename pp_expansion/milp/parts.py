@@ -151,7 +151,7 @@ class Model:
 
     def choices(self, decision: Decision, senders: np.ndarray) -> list[tuple[Any, float]]:
         """Return the investment and arc variables with their values in a plan; `senders` is (T, edges)."""
-        values, built = [], self.problem.variants_built(decision.units)
+        values, built = list[tuple[Any, float]](), self.problem.variants_built(decision.units)
         for stage in self.stages:
             number, arcs = stage.number, stage.arcs
             values += zip(self.units[number], decision.units[number].tolist(), strict=True)

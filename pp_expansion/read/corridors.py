@@ -65,6 +65,15 @@ class Corridor:
         elements = self.elements if self.members else self.elements[:1]
         return f"{elements[0][0]} {listing(index for _, index in elements)}"
 
+    @property
+    def branches(self) -> list[Branch]:
+        """The lines or transformers that stand in it or are offered for it."""
+        return [
+            part
+            for part in (*self.members, *(option.adds for option in self.options))
+            if isinstance(part, Branch)
+        ]
+
     def slots(self) -> list[list[int]]:
         slots: dict[Hashable, list[int]] = {}
         for bit, option in enumerate(self.options):

@@ -51,7 +51,7 @@ class Demand:
 
     def factor(self, *columns: str | None) -> np.ndarray:
         """Return, per scenario, the first of these columns that the scenario table has, or ones."""
-        name = next((name for name in columns if name in self.scenarios), "")
+        name = next((name for name in columns if name and name in self.scenarios), "")
         return numbers(self.scenarios, name, 1.0)
 
     def fingerprint(self, year: int) -> bytes:

@@ -205,7 +205,9 @@ def _check_parallel(corridor: Corridor, faults: Faults, notes: list[str]) -> Non
     for other in corridor.members[1:]:
         if abs((other.shift_degree - first.shift_degree + 180) % 360 - 180) > 1e-6:
             faults.add(
-                *other.element, f"shift_degree differs from that of parallel trafo {first.element[1]}."
+                "trafo",
+                other.element[1],
+                f"shift_degree differs from that of parallel trafo {first.element[1]}.",
             )
     if any(member.tap for member in corridor.members) and not shared_tap(corridor.members):
         notes.append(f"The taps of parallel {corridor.name} stay put: not all have oltc with the same step.")

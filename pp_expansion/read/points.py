@@ -19,7 +19,7 @@ def checked_years(horizon: Horizon, changes: set[int], fingerprint: Callable[[in
     Between two forecasts demand moves one way, so those are the years on either side of each change and
     the last. Years that repeat an earlier one of the stage are left out.
     """
-    years = []
+    years: list[int] = []
     for first, end in stage_spans(horizon):
         later = {end - 1, *changes, *(year - 1 for year in changes)} if horizon.hold_through_stage else set()
         distinct: dict[bytes, int] = {}

@@ -57,7 +57,7 @@ class Reader:
         """Whether a candidate's line or transformer can never carry power, which is then reported."""
         if element in self.grid.corridor_of:
             return False
-        reason = f"{element[0]} {element[1]} can never carry power: it is out of service, or its ends are dead or fused."
+        reason = f"{element[0]} {element[1]} is out of service, or its ends are dead or fused."
         if row.must_build:
             self.faults.add(table, row.index, f"must_build is set, but {reason}")
         else:

@@ -200,7 +200,7 @@ def _check_corridors(reader: Reader) -> None:
 def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
     grid, horizon, investments = reader.grid, reader.horizon, reader.investments
     edges, variants, limits, options = [], list[tuple](), list[tuple](), list[int]()
-    always_live = required.all(axis=0)
+    always_live = np.logical_and.reduce(required)
     for number, corridor in enumerate(grid.edges):
         first, first_option = len(variants), len(options)
         variants += make_variants(corridor, limits)

@@ -66,7 +66,9 @@ class Chain:
         self._state, self._work = empty_state(problem), empty_work(problem, seed)
         self._empty = self._state.memory.copy()
         keys = len(problem.edges) + len(problem.devices)
-        self._memory = Memory(*(self._empty.copy() for _ in range(3)), np.zeros(keys, np.int64))
+        self._memory = Memory(
+            self._empty.copy(), self._empty.copy(), self._empty.copy(), np.zeros(keys, np.int64)
+        )
         self._control = self._work.control[0]
         self._control["tolerance"], self._control["tie"] = 3e-7, tie
         self._control["least_penalty"] = scale

@@ -169,19 +169,7 @@ def pack(problem: Problem) -> Data:
     terms["rule"], terms["value"] = rules.indices, rules.data
     offers, before = _offers(problem)
 
-    shared = (
-        "nodes",
-        "edges",
-        "variants",
-        "limits",
-        "options",
-        "points",
-        "p",
-        "q",
-        "required",
-        "investments",
-    )
-    shared += ("own_cost", "buildable", "pool_demand")
+    shared = [name for name in Data._fields if isinstance(getattr(problem, name, None), np.ndarray)]
     return Data(
         # Copies, because numba would compile again for read-only or strided arrays.
         **{name: np.array(getattr(problem, name), order="C") for name in shared},

@@ -66,7 +66,9 @@ class PowerFlow:
         ]
         start = dispatch or Dispatch(np.zeros(shapes[0]), np.zeros(shapes[0]), np.zeros(shapes[1]))
         out = Replay(
-            *(np.array(values, float, order="C") for values in (start.p, start.q, start.setting)),
+            np.array(start.p, float, order="C"),
+            np.array(start.q, float, order="C"),
+            np.array(start.setting, float, order="C"),
             np.full(shapes[2], np.nan),
             np.zeros(shapes[1], FLOW),
             np.zeros(len(problem.points), OUTCOME),

@@ -150,10 +150,10 @@ def _move_switches(d: Data, s: State, w: Work, switches: Any) -> bool:
 
 @kernel
 def _can_stand(d: Data, stage: int, edge: int) -> bool:
+    cheapest = np.inf
     for number in range(d.edges[edge].first + 1, d.edges[edge].stop):
-        if d.offers[stage, number].cost < np.inf:
-            return True
-    return False
+        cheapest = min(cheapest, d.offers[stage, number].cost)
+    return cheapest < np.inf
 
 
 @kernel

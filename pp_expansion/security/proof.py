@@ -19,22 +19,6 @@ from pp_expansion.security.stack import State, stack
 from pp_expansion.write.stages import StageNets, set_switches
 from pp_expansion.write.validate import find_violations, run_power_flow, scenario_labels
 
-COLUMNS = (
-    "year",
-    "outage_element",
-    "outage_index",
-    "action",
-    "element",
-    "element_index",
-    "setting",
-    "worst_year",
-    "worst_scenario",
-    "min_vm_pu",
-    "max_vm_pu",
-    "max_line_loading_percent",
-    "max_trafo_loading_percent",
-    "unsupplied_mw",
-)
 _CHANGED = (
     ("switch", "closed"),
     *((table, column) for table in ("line", "trafo") for column in ("in_service", "parallel")),
@@ -225,7 +209,7 @@ def copies_at_once(net: pandapowerNet) -> int:
 
 
 def _measure(net: pandapowerNet, copies: int) -> np.ndarray:
-    """Return the last five COLUMNS for each copy in a solved stack."""
+    """Return the last five RESTORATION_COLUMNS for each copy in a solved stack."""
     vm_pu, loads = net.res_bus.vm_pu.to_numpy(), net.load
     dark = active(net, "load") & np.isnan(vm_pu[loads.bus.to_numpy(int)])
     highest = [

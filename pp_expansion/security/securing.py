@@ -20,9 +20,10 @@ from pp_expansion.security.emergency import Emergency
 from pp_expansion.security.hardening import Hardening, Unsecured
 from pp_expansion.security.options import NMinus1, emergency_study
 from pp_expansion.security.outages import Outage
-from pp_expansion.security.proof import COLUMNS, Proof, Refuted, Restoration, copies_at_once
+from pp_expansion.security.proof import Proof, Refuted, Restoration, copies_at_once
 from pp_expansion.security.stack import stack
 from pp_expansion.write.stages import StageNets
+from pp_expansion.write.tables import RESTORATION_COLUMNS
 from pp_expansion.write.validate import run_power_flow
 
 NORMAL_SHARE = 0.25
@@ -117,7 +118,7 @@ def _prove(
     nets, rows = StageNets(emergency.study, plan.decision), []
     for stage, own in zip(hardening.stages(plan), restorations, strict=True):
         rows += Proof(emergency, plan, nets, stage).rows(own)
-    table = pd.DataFrame(rows, columns=list(COLUMNS))
+    table = pd.DataFrame(rows, columns=list(RESTORATION_COLUMNS))
     return table.sort_values(["year", "outage_element", "outage_index"], kind="stable", ignore_index=True)
 
 

@@ -49,7 +49,7 @@ class StageNets:
     def net(self, stage: int) -> pandapowerNet:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
         net, edges = copy.deepcopy(self._nets[stage]), self._study.problem.edges
-        for edge in np.flatnonzero(self._states[stage] != (edges["closed_today"] | edges["is_new"])):
+        for edge in np.flatnonzero(self._states[stage] != (edges["closed_today"] | edges["is_new"])).tolist():
             for element in self.standing(edge, stage, boosters=False):
                 set_switches(net, element, bool(self._states[stage, edge]))
         return net

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from pp_expansion.search.flows import Plan
 from pp_expansion.write.stages import StageNets
 from pp_expansion.write.validate import Check, scenario_labels
 
-COLUMNS = {
+COLUMNS: dict[str, dict[str, str | None]] = {
     "investments": {
         "year": "int64",
         "kind": "object",
@@ -34,6 +36,22 @@ COLUMNS = {
         **dict.fromkeys(("p_mw", "q_mvar", "tap_pos", "vm_pu"), "float64"),
     },
 }
+RESTORATION_COLUMNS = (
+    "year",
+    "outage_element",
+    "outage_index",
+    "action",
+    "element",
+    "element_index",
+    "setting",
+    "worst_year",
+    "worst_scenario",
+    "min_vm_pu",
+    "max_vm_pu",
+    "max_line_loading_percent",
+    "max_trafo_loading_percent",
+    "unsupplied_mw",
+)
 _DEVICE_ITEMS = ("fuel", "curtailment", "load_shedding")
 
 
@@ -53,9 +71,10 @@ def make_tables(study: Study, plan: Plan, stages: StageNets, check: Check) -> di
         "dispatch": _frame("dispatch", _dispatch(study, plan, stages)),
         "validation": validation,
         "violations": check.violations,
+        "restorations": pd.DataFrame(columns=list(RESTORATION_COLUMNS)),
     }
 
-    def by_stage(per_point: object) -> np.ndarray:
+    def by_stage(per_point: Any) -> np.ndarray:
         return np.bincount(points["stage"], per_point, problem.n_stages)
 
     horizon, co2_price = study.horizon, study.horizon.co2_price_per_t
