@@ -74,7 +74,7 @@ def test_samples_get_the_exact_binomial_interval(plain, high):
 
 def test_samples_multiply_the_scenarios_by_their_hours():
     horizon = one_year({"hours": [6000, 2000, 0], "load": [0.5, 1, 1.3]}, loss_price_per_mwh=1)
-    result, samples = plan(feeder([5]), horizon), pd.DataFrame({"load": [1.5] * 100})
+    result, samples = plan(feeder([5]), horizon), pd.DataFrame({"load": [1.5] * 101})
     found = assess(result, samples=samples)
     assert found.probability == pytest.approx(0.25)
     assert found.operating_cost == pytest.approx(6000 * two_bus_loss_mw(3.75) + 2000 * two_bus_loss_mw(7.5))

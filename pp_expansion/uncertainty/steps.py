@@ -128,7 +128,10 @@ def steps_of_samples(
         steps["block"] = sample
     counted = rows == drawn[sample]
     total = hours.sum() if scenario is None else np.nan
-    return Steps(steps, samples.index[sample], sample, counted, counted / count, sample, total, [])
+    # Whole samples cannot match the hours exactly, so their weights make up for the rounding.
+    weights = (hours[drawn] if scenario is None else 1.0) / np.bincount(drawn)[drawn]
+    share = counted * weights[sample] / weights.sum()
+    return Steps(steps, samples.index[sample], sample, counted, share, sample, total, [])
 
 
 def _draw(table: pd.DataFrame, scenario: Hashable | None, count: int, seed: int) -> np.ndarray:
