@@ -118,7 +118,7 @@ def plan(
     if series is None:
         result = plan_once(horizon, time_limit_s - (time.monotonic() - started))
     else:
-        started += compile_kernels(inputs.read().problem, progress)
+        started += compile_kernels(progress)
         result = plan_until_it_holds(
             plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed
         )
@@ -148,7 +148,7 @@ def _solve(
         check_marks(inputs, study)
     if constraints is not None:
         settings = replace(settings, customise=lambda model: constraints(_exposed(model, study)))
-    started += compile_kernels(study.problem, progress)
+    started += compile_kernels(progress)
 
     # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
     buses = len(inputs.net.bus)
@@ -235,6 +235,10 @@ def _with_proof(result: Result, bound: float, gap: float, stopped_by: str | None
         result = replace(result, bound=bound, status="optimal" if proven else "feasible")
     if stopped_by and result.status != "optimal":
         notes += (f"Stopped by {stopped_by}.",)
+    if result.gap is not None and result.gap > max(gap, 0.02):
+        notes += (
+            "The gap says how much could be proven, not that a cheaper plan exists. Many switches widen it.",
+        )
     return replace(result, notes=notes)
 
 

@@ -110,7 +110,9 @@ class Selection:
             traits = [np.arange(len(points))]
         self._family = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1].ravel()
 
-        demand = self._load + problem.pool_demand.sum(axis=1)
+        # Among points of equal demand, the hardest is the one in which the devices can help least.
+        help_mw = sum(device.profile["p_max"] for device in problem.devices) / max(len(problem.devices), 1)
+        demand = self._load + problem.pool_demand.sum(axis=1) - 1e-3 * help_mw
         for stage in range(problem.n_stages):
             own = problem.points_of(stage)
             self._binding[own[np.argmax(demand[own])]] = True

@@ -49,7 +49,8 @@ def with_storage():
 def test_benders_the_flow_models_and_the_whole_model_agree(study):
     reference = plan(*study(), gap=1e-4)
     assert reference.status == "optimal"
-    for way in WAYS:
+    # SCIP needs minutes for the exact cones of six scenarios.
+    for way in WAYS[: -1 if study is many_scenarios else None]:
         result = plan(*study(), gap=1e-3, **way)
         assert result.status == "optimal", way
         assert result.cost == pytest.approx(reference.cost, rel=1e-3), way

@@ -10,7 +10,6 @@ from grids import built, feeder, one_year, plan, two_bus_loss_mw
 from scipy.optimize import linprog
 
 import pp_expansion as ppe
-from pp_expansion import uncertainty as uncertainty_package
 from pp_expansion.uncertainty import violation_bound, with_futures, with_risk, with_robustness
 
 FUTURES = {"slow": {"probability": 0.75}, "fast": {"probability": 0.25, "load_growth": 0.5}}
@@ -168,9 +167,7 @@ def test_bad_input(function, arguments, message):
         function(one_year(), *arguments)
 
 
-def test_the_manual_runs(monkeypatch):
-    for name in set(uncertainty_package.__all__) - set(vars(ppe)):
-        monkeypatch.setattr(ppe, name, getattr(uncertainty_package, name), raising=False)
+def test_the_manual_shows_what_it_says():
     text, names = (Path(__file__).parents[1] / "docs" / "uncertainty.md").read_text("utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)

@@ -13,8 +13,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pandapower import pandapowerNet
-
 from pp_expansion.batch import arguments
 from pp_expansion.batch.job import Answer, pack, work
 from pp_expansion.batch.pool import CannotStart, LocalPool, stop_if_importing_main, usable_cores
@@ -22,8 +20,6 @@ from pp_expansion.batch.results import Batch, message_of, status_of, tally
 from pp_expansion.batch.resume import fingerprint, folder_names, saved_result
 from pp_expansion.errors import ExpansionError, InvalidInput
 from pp_expansion.files.result import files_to_replace, store
-from pp_expansion.horizon import Horizon
-from pp_expansion.judge import private_inputs
 from pp_expansion.result import Result
 from pp_expansion.search.compile import compile_kernels
 from pp_expansion.summary import money
@@ -97,7 +93,7 @@ class _Run:
         self._folders: dict[Hashable, Path] = {}
         self._resumed: set[Hashable] = set()
         self._saved: set[Hashable] = set()
-        self._compiled, self._started = False, time.monotonic()
+        self._started = time.monotonic()
         if folder is not None:
             _make_writable(folder)
             self._folders = {name: folder / safe for name, safe in folder_names(studies).items()}
@@ -161,17 +157,9 @@ class _Run:
                 self._record(name, result)
                 return None
             files_to_replace(folder, overwrite=True)
-        self._compile(net, horizon)
+        # Fill numba's cache, so that the workers read it instead of each compiling the same.
+        compile_kernels(self._progress)
         return pack(net, horizon, self._options, digest)
-
-    def _compile(self, net: pandapowerNet, horizon: Horizon) -> None:
-        """Fill numba's cache, so that the workers read it instead of each compiling the same."""
-        if not self._compiled:
-            reading = {
-                key: self._options[key] for key in ("candidates", "reconfigure") if key in self._options
-            }
-            compile_kernels(private_inputs(net, horizon, **reading).read().problem, self._progress)
-            self._compiled = True
 
     def _receive(self, name: Hashable, answer: Answer) -> None:
         self.outcomes[name] = answer.outcome

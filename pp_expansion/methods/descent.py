@@ -18,7 +18,7 @@ from pp_expansion.search.flows import Plan
 from pp_expansion.search.forest import grow_forest
 
 Neighbourhood = Callable[[], Iterator[Scope]]
-_LARGEST = 6000
+_LARGEST = 2000
 _NODES = 50
 """Branch-and-bound nodes per MILP: a limit that, unlike time, is the same in every run."""
 
@@ -63,7 +63,7 @@ class Descent:
         session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
         session.relax(5 * gap, rounds=3)
         start = near if near.is_valid else None
-        if session.solve(start, gap=gap, nodes=_NODES, seconds=min(run.seconds_left, 20)).objective is None:
+        if session.solve(start, gap=gap, nodes=_NODES, seconds=run.seconds_left / 4).objective is None:
             return None
         decision = session.model.decision(near.decision)
         return None if decision.key() == near.decision.key() else session.plan(near.decision)

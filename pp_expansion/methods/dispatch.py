@@ -61,7 +61,12 @@ def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.n
         groups = [own[cycle] for cycle in cycles(points[own])] if coupled else list(own[:, None])
         # What is only checked, and holds already, has nothing to gain.
         groups = [
-            g for g in groups if coupled or points["weight"][g].any() or plan.outcomes["violation"][g].any()
+            g
+            for g in groups
+            if coupled
+            or plan.outcomes["cost"][g].any()
+            or points["weight"][g].any()
+            or plan.outcomes["violation"][g].any()
         ]
         most = np.inf if np.isfinite(problem.co2_cap[stage]) else _BATCH / len(problem.nodes)
         batch: list[int] = []

@@ -65,11 +65,12 @@ def auto(run: Run) -> None:
         _prove(run, grids, branch=False)
     if not run.is_finished and len(grids) == 1 and size / problem.n_stages < solvable:
         Stagewise(run).prove()
-    descent.descend([descent.devices, descent.sizes], passes=1)
+    if size / problem.n_stages < solvable:
+        descent.descend([descent.devices, descent.sizes], passes=1)
     if not run.is_finished and size < solvable:
         _prove(run, grids, branch=True)
     elif not run.is_finished:
-        search.converge(repeat(60), 4, run.offer)
+        search.converge(repeat(40), 3, run.offer)
     return None
 
 

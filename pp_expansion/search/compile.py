@@ -6,15 +6,17 @@ import threading
 import time
 
 import numpy as np
+import pandapower as pp
 
-from pp_expansion.problem import Decision, Problem
-from pp_expansion.reduce import condense
+from pp_expansion.horizon import Horizon
+from pp_expansion.problem import Decision
+from pp_expansion.read.study import read_problem
 from pp_expansion.search.chain import Chain
 from pp_expansion.search.flows import PowerFlow
 from pp_expansion.search.walk import walk
 
 
-def compile_kernels(problem: Problem, progress: bool) -> float:
+def compile_kernels(progress: bool) -> float:
     """Return the seconds spent, if the kernels were not in numba's cache; else 0."""
     if walk.signatures:  # type: ignore[attr-defined]
         return 0.0
@@ -23,10 +25,10 @@ def compile_kernels(problem: Problem, progress: bool) -> float:
     if progress:
         notice.start()
     try:
-        flow = PowerFlow(condense(problem, [np.zeros(1, int)]))
-        nothing = Decision(
-            np.zeros(problem.own_cost.shape, int), np.zeros((problem.n_stages, len(problem.edges)), bool)
-        )
+        net = pp.create_empty_network(add_stdtypes=False)
+        pp.create_ext_grid(net, pp.create_bus(net, 20.0))
+        flow = PowerFlow(read_problem(net, Horizon([0], 1, 0.0)).problem)
+        nothing = Decision(np.zeros((1, 0), int), np.ones((1, 1), bool))
         flow.run(nothing)
         Chain(flow.problem, flow.data, 0, 1.0, 0.0).start(nothing, mend=False)
     finally:

@@ -18,6 +18,8 @@ MARGIN = 2e-5
 """How far inside a limit the controls aim, in squared voltage or squared loading."""
 KEEP_DEVICES, KEEP_SETTINGS = 1, 2
 _ROUNDS = 14
+_PATIENCE = 2
+"""Rounds that the other devices get before any load is shed."""
 
 
 @kernel
@@ -194,6 +196,9 @@ def _adjust_devices(d: Data, w: Work, point: int, turn: int) -> bool:
         active = w.active[number]
         device, profile = d.devices[active.device], d.profiles[active.device, point]
         if active.p_low == active.p_high and profile.q_min == profile.q_max:
+            continue
+        if device.is_last_resort and turn < _PATIENCE:
+            changed = True
             continue
         if stale:
             measure_loading(d.variants, d.limits, spots, control.n_spots)

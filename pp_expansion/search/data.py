@@ -20,6 +20,7 @@ DEVICE = record(
     q_step="f8",
     co2="f8",
     is_shunt="?",
+    is_last_resort="?",
 )
 STAGE = record(first="i8", stop="i8", switching_cost="f8", co2_cap="f8")
 OFFER = record(cost="f8", new_bits="i8", first_before="i8", stop_before="i8")
@@ -155,6 +156,7 @@ def pack(problem: Problem) -> Data:
     table = np.zeros(len(devices), DEVICE)
     for name in ("node", "investment", "pool", "q_step", "is_shunt"):
         table[name] = [getattr(device, name) for device in devices]
+    table["is_last_resort"] = [device.cost_item == "load_shedding" for device in devices]
     table["co2"] = [device.co2_t_per_mwh for device in devices]
     table["family"] = np.unique([device.kind for device in devices], return_inverse=True)[1]
     table["stop_side"] = np.cumsum([len(device.capability) for device in devices])

@@ -1,0 +1,53 @@
+"""The package works when installed outside the checkout, from a wheel and from a git URL."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SCRIPT = """
+import pathlib, sys
+import pandapower.networks as pn
+import pp_expansion as ppe
+
+package = pathlib.Path(ppe.__file__).parent
+assert package.parent == pathlib.Path(sys.argv[1]), package
+assert (package / "py.typed").exists()
+net = pn.create_cigre_network_mv()
+ppe.create_candidate_trafo(net, 0, 1, "40 MVA 110/20 kV", 1e6, replaces=0)
+print(ppe.plan(net, ppe.Horizon([2030], 2031, 0.05), reconfigure=False, progress=False).cost)
+"""
+
+
+def run(*command, **options):
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_plans_a_net(tmp_path, source):
+    checkout, site = tmp_path / "checkout", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "pp_expansion", checkout / "pp_expansion", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, checkout)
+    pip = (sys.executable, "-m", "pip", "--disable-pip-version-check")
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
+    if source == "wheel":
+        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, checkout)
+        requirement = next(tmp_path.glob("*.whl"))
+    else:
+        identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+        for command in (("init", "-q"), ("add", "."), (*identity, "commit", "-qm", "test")):
+            run("git", *command, cwd=checkout)
+        requirement = f"git+{checkout.as_uri()}"
+    run(*pip, "install", *offline, "--target", site, requirement)
+    assert (site / "bin" / "pp-expansion").exists()
+    settings = {"PYTHONPATH": str(site)}
+    assert float(run(sys.executable, "-c", SCRIPT, site, cwd=tmp_path, env=os.environ | settings)) == 1e6
