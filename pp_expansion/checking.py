@@ -41,8 +41,8 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row per broken limit, earliest first: ``element``, ``element_index``, ``quantity``, ``limit``,
-        ``first_year``, ``cause`` ("today" or "growth"), and the ``worst_value`` with its ``worst_year``
+        A row per broken limit, earliest first: ``element``, ``element_index``, ``name``, ``quantity``,
+        ``limit``, ``first_year``, ``cause`` ("today" or "growth"), and the ``worst_value`` with its ``worst_year``
         and ``worst_scenario``. Empty if all limits hold.
     """
     inputs = private_inputs(net, horizon)
@@ -57,7 +57,11 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     worst = found.iloc[np.argsort(-(found.value - found.limit).abs().to_numpy(float), kind="stable")]
     worst = worst.drop_duplicates(keys).sort_values(["first_year", *keys], ignore_index=True)
     renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
-    return worst[[*keys, "first_year", "cause", *renamed]].rename(columns=renamed)
+    rows = zip(worst.element, worst.element_index, strict=True)
+    worst["name"] = [
+        inputs.net[table].at[index, "name"] if table in inputs.net else None for table, index in rows
+    ]
+    return worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
 
 
 def evaluate(

@@ -13,6 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from pp_expansion.candidates import generate_candidates
 from pp_expansion.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.files.network import read_network
 from pp_expansion.files.result import files_to_replace
@@ -72,6 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", _init)
     init.add_argument("net", metavar="NET", type=Path, help="a pandapower JSON, Excel or SQLite file")
     init.add_argument("folder", metavar="FOLDER", type=Path, help="where to put the study")
+    init.add_argument("--no-candidates", action="store_true", help="leave the candidate tables as they are")
 
     check = command("check", _check)
     check.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
@@ -109,10 +111,17 @@ def _init(arguments: argparse.Namespace) -> None:
         load_growth=0.02,
         loss_price_per_mwh=80.0,
     )
+    step = "List what may be built in the candidate_*.csv files."
+    if not arguments.no_candidates and not any(table.name in net for table in candidate_kinds().values()):
+        try:
+            generate_candidates(net, horizon)
+            step = "Edit the candidate_*.csv files. Their rows are proposals for that growth, at indicative prices."
+        except InvalidInput as error:
+            warnings.warn(f"no candidates were proposed: {error}", stacklevel=1)
     write_study(net, horizon, arguments.folder)
     print(f"Wrote a study of {len(net.bus):,} buses to {arguments.folder}. Next:")
     print(f"1. Replace the example years, rates and prices in {arguments.folder / SETTINGS}.")
-    print("2. List what may be built in the candidate_*.csv files.")
+    print(f"2. {step}")
     print(f"3. Run: pp-expansion check {arguments.folder}")
 
 

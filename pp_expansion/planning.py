@@ -237,7 +237,7 @@ def _with_proof(result: Result, bound: float, gap: float, stopped_by: str | None
         notes += (f"Stopped by {stopped_by}.",)
     if result.gap is not None and result.gap > max(gap, 0.02):
         notes += (
-            "The gap says how much could be proven, not that a cheaper plan exists. Many switches widen it.",
+            "The gap is what could be proven, not a known saving. More time or fewer switches narrow it.",
         )
     return replace(result, notes=notes)
 

@@ -30,6 +30,10 @@ def headline(result: Result) -> list[str]:
         f"Plan for {horizon.years[0]} to {horizon.end_year - 1}: {result.status}, after {result.seconds:.1f} s",
         f"Present cost {money(result.cost)}" + (f" ({shares})" if shares else ""),
     ]
+    if abs((paid := result.investments.cost.sum()) - parts["investment"]) > 1e-3 * paid:
+        lines.append(
+            f"The investments come to {money(paid)} before discounting, renewals and any life left at the end"
+        )
     if result.bound is not None:
         lines.append(f"Proven: no plan costs less than {money(result.bound)}, a gap of {result.gap:.3%}")
     elif result.status != "invalid":

@@ -71,7 +71,7 @@ def test_init_makes_a_study_to_fill_in(capsys, save, name):
     if save is pp.to_excel:
         pytest.importorskip("xlsxwriter")
     save(net, name)
-    assert main(["init", name, "new"]) == 0
+    assert main(["init", name, "new", "--no-candidates"]) == 0
     assert main(["check", "new"]) == 2
     assert "bus 11 needs supply" in capsys.readouterr().err
     with open("new/candidate_substation.csv", "a") as file:
@@ -102,3 +102,11 @@ def test_check_summarises_a_study(capsys):
 def test_errors_are_plain(capsys, arguments, cause):
     assert main(arguments.split()) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_net_of_ones_own_becomes_a_report(public_net, capsys):
+    pp.to_json(public_net("create_cigre_network_mv"), "grid.json")
+    assert main(["init", "grid.json", "own"]) == 0
+    assert main(["plan", "own", "--out", "answer", "--gap", "0.05", "--time-limit", "10"]) == 0
+    assert "AC check passed" in capsys.readouterr().out
+    assert "would be at" in Path("answer/report.html").read_text(encoding="utf-8")

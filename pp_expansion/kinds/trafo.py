@@ -94,7 +94,11 @@ class Trafo(Kind):
             reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
 
     def describe(self, row: Row) -> str:
-        what = f"{row.parallel} x " * (row.parallel > 1) + row.std_type + " with tap changer" * row.oltc
+        what = (
+            f"{row.parallel} x " * (row.parallel > 1)
+            + row.std_type
+            + " with tap changer" * (row.oltc and "OLTC" not in row.std_type)
+        )
         if row.replaces is None:
             return f"{what} from bus {row.hv_bus} to bus {row.lv_bus}"
         return f"{what} in place of trafo {row.replaces}"

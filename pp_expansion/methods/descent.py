@@ -18,7 +18,7 @@ from pp_expansion.search.flows import Plan
 from pp_expansion.search.forest import grow_forest
 
 Neighbourhood = Callable[[], Iterator[Scope]]
-_LARGEST = 2000
+_LARGEST = 3000
 _NODES = 50
 """Branch-and-bound nodes per MILP: a limit that, unlike time, is the same in every run."""
 
@@ -28,15 +28,21 @@ class Descent:
         self._run, self._problem, self._mend = run, run.problem, mend
         self._whole = Scope.whole(run.problem)
         self._selection = Selection(run.problem, 3, for_bound=False)
+        self._ends = 0.0
+        """The run's seconds left at which to stop."""
         self._home = investment_nodes(run.problem)
 
-    def descend(self, neighbourhoods: list[Neighbourhood], passes: float = math.inf) -> None:
+    def descend(
+        self, neighbourhoods: list[Neighbourhood], passes: float = math.inf, seconds: float = math.inf
+    ) -> None:
         """Go through the neighbourhoods in order, and start over after each one that improves the plan."""
-        at = 0
+        at, self._ends = 0, max(self._run.seconds_left - seconds, 0) if seconds < math.inf else 0.0
         while at < len(neighbourhoods) and not self._run.is_finished:
             improved, scopes = False, neighbourhoods[at]()
             while pair := list(islice(scopes, THREADS)):
                 self._run.checkpoint()
+                if self._run.seconds_left < self._ends:
+                    return
                 best = self._best
                 self._selection.carry_binding(best)
                 groups = self._selection.groups()
@@ -63,7 +69,12 @@ class Descent:
         session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
         session.relax(5 * gap, rounds=3)
         start = near if near.is_valid else None
-        if session.solve(start, gap=gap, nodes=_NODES, seconds=run.seconds_left / 4).objective is None:
+        if (
+            session.solve(
+                start, gap=gap, nodes=_NODES, seconds=min(run.seconds_left / 4, run.seconds_left - self._ends)
+            ).objective
+            is None
+        ):
             return None
         decision = session.model.decision(near.decision)
         return None if decision.key() == near.decision.key() else session.plan(near.decision)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from pp_expansion.methods.branching import branch
 from pp_expansion.methods.dispatch import best_dispatch
 from pp_expansion.methods.run import Run
 from pp_expansion.milp.cone import add_cones, add_tangents_at, add_tangents_at_solution, refine
@@ -76,6 +78,8 @@ class Session:
             settings.customise(self.model)
         self.program, self._seen = Program(self.model.pyomo), seen
         self._has_cones = self._conic = False
+        self.branch: Callable[[int], None] = lambda most: None
+        """Raises the bound of a model that `relax` has solved with exact cones."""
 
     def relax(
         self, error: float, on_bound: Callable[[float], None] = lambda bound: None, rounds: int = _LP_ROUNDS
@@ -84,10 +88,14 @@ class Session:
         run, answer = self.run, INFEASIBLE
         if len(self.model.flows) > _CONIC_FROM and not self._has_cones:
             run.checkpoint()
-            answer = Relaxation(self.model, self.program).solve(run.must_stop)
-            on_bound(answer.bound)
-            self._conic = answer.objective is not None
-            return answer
+            relaxation = Relaxation(self.model, self.program)
+            root = relaxation.solve(run.must_stop)
+            on_bound(root.bound)
+            self._conic = math.isfinite(root.bound)
+            if self._conic:
+                self.program.load(root.solution.tolist())
+                self.branch = partial(branch, run, relaxation, root, on_bound)
+            return Answer(bound=root.bound)
         self._add_cones()
         if not self._tangents or self._conic:
             return Answer()

@@ -28,6 +28,8 @@ _SOLVABLE_PER_SECOND = 8
 """Per second of the time limit: branch and bound gets beyond its root."""
 _RELAXABLE_PER_SECOND = 300
 """Per second of the time limit: it can be built, and its relaxation solved."""
+_LEAST_SECONDS = 60
+"""With a shorter limit the same steps are tried, as far as they get."""
 
 
 def tabu(run: Run) -> None:
@@ -48,30 +50,44 @@ def milp(run: Run) -> None:
 def auto(run: Run) -> None:
     """Search finds the plan, small MILPs improve it, and the relaxed model proves it."""
     if run.settings.customise:
-        return milp(run)
+        milp(run)
+        return
     problem, search, grids = run.problem, Search(run), independent_grids(run.problem)
-    sizes, seconds = [_size(run, nodes) for nodes in grids], run.deadline - run.started
-    size, solvable = max(sizes), _SOLVABLE_PER_SECOND * seconds
-    _search(run, search, patience=2 if size < _SMALL else 4, seconds=0.3 * run.seconds_left)
-    if run.is_finished:
-        return None
-    descent = Descent(run, search.mend)
-    if not run.has_plan or any(device.coupled for device in problem.devices):
-        descent.descend([descent.devices, descent.sizes], passes=1)
+    sizes, seconds = [_size(run, nodes) for nodes in grids], max(run.deadline - run.started, _LEAST_SECONDS)
+    size, relaxable = max(sizes), sum(sizes) < _RELAXABLE_PER_SECOND * (run.deadline - run.started)
+    solvable = relaxable and size < _SOLVABLE_PER_SECOND * seconds
+    stages_solvable = (
+        relaxable and len(grids) == 1 and size / problem.n_stages < _SOLVABLE_PER_SECOND * seconds
+    )
+    has_storage, descent = any(device.coupled for device in problem.devices), Descent(run, search.mend)
 
-    if size < _SMALL or not run.has_plan or (problem.n_stages == 1 and size < solvable):
-        return _prove(run, grids, branch=True) if sum(sizes) < _RELAXABLE_PER_SECOND * seconds else None
-    if sum(sizes) < _RELAXABLE_PER_SECOND * seconds:
-        _prove(run, grids, branch=False)
-    if not run.is_finished and len(grids) == 1 and size / problem.n_stages < solvable:
-        Stagewise(run).prove()
-    if size / problem.n_stages < solvable:
-        descent.descend([descent.devices, descent.sizes], passes=1)
-    if not run.is_finished and size < solvable:
-        _prove(run, grids, branch=True)
-    elif not run.is_finished:
-        search.converge(repeat(40), 3, run.offer)
-    return None
+    def descend() -> None:
+        descent.descend([descent.devices, descent.sizes], passes=1, seconds=0.2 * run.seconds_left)
+
+    def relax() -> None:
+        if len(grids) > 1:
+            _prove(run, grids, branch=False)
+        else:
+            Proof(run, Scope.whole(problem), 1.0, run.prove).relax().branch(8 if stages_solvable else 200)
+
+    def search_on() -> None:
+        search.converge(repeat(40), 3 if run.has_plan else 12, run.offer, 0.7 * run.seconds_left)
+
+    _search(run, search, patience=2 if size < _SMALL else 4, seconds=0.3 * run.seconds_left)
+    large, staged = size >= _SMALL, problem.n_stages > 1
+    # The search cannot schedule storage, so small MILPs go first where there is any.
+    steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [
+        (lambda: has_storage or not run.has_plan, descend),
+        (lambda: large and relaxable and (staged or not solvable or not run.has_plan), relax),
+        (lambda: large and not run.has_plan, search_on),
+        (lambda: large and staged and stages_solvable and run.has_plan, lambda: Stagewise(run).prove()),
+        (lambda: large and stages_solvable and not has_storage, descend),
+        (lambda: solvable or (relaxable and not run.has_plan), lambda: _prove(run, grids, branch=True)),
+        (lambda: not solvable, search_on),
+    ]
+    for is_worthwhile, step in steps:
+        if not run.is_finished and is_worthwhile():
+            step()
 
 
 METHODS: dict[str, Callable[[Run], None]] = {

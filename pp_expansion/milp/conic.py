@@ -7,14 +7,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import clarabel
 import numpy as np
 import scipy.sparse
 from pyomo.repn import generate_standard_repn
 
-from pp_expansion.milp.highs import INFEASIBLE, Answer, Program
-from pp_expansion.milp.parts import Model
+from pp_expansion.milp.highs import Program
+from pp_expansion.milp.parts import Model, is_number
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """The relaxation within a range of each column."""
+
+    low: np.ndarray
+    high: np.ndarray
+    bound: float
+    """inf if it is infeasible, and -inf if the solver gave up."""
+    solution: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Relaxation:
@@ -33,6 +45,12 @@ class Relaxation:
         self._less = scipy.sparse.vstack([rows[below], -rows[above]]), np.r_[high[below], -low[above]]
         self._low, self._high = np.array(lp.col_lower_), np.array(lp.col_upper_)
         self._cost, self._offset = np.array(lp.col_cost_), lp.offset_
+        owned = [units for stage in model.units for units in stage if not is_number(units)]
+        self.investments = np.array([program.column(units) for units in owned], int)
+        on_edge = np.tile(model.problem.investments["edge"] >= 0, model.problem.n_stages)
+        is_wire = on_edge[[not is_number(units) for stage in model.units for units in stage]]
+        self.stakes = np.abs(self._cost[self.investments]) * program.scale * np.where(is_wire, 1, 0.1)
+        """What a unit of each is worth branching on. A device counts less, having a twin at the next bus."""
 
         # l·w >= P² + Q² is the second-order cone |(l - w, 2P, 2Q)| <= l + w.
         terms = [
@@ -48,10 +66,12 @@ class Relaxation:
         quantities = scipy.sparse.csr_array((factors, columns, starts), shape=(len(terms), lp.num_col_))
         self._cones = -turn @ quantities, turn @ np.array([term.constant for term in terms], float)
 
-    def solve(self, stop: Callable[[], bool]) -> Answer:
+    def solve(
+        self, stop: Callable[[], bool], low: np.ndarray | None = None, high: np.ndarray | None = None
+    ) -> Relaxed:
+        low, high = self._low if low is None else low, self._high if high is None else high
         if self.is_contradictory:
-            return INFEASIBLE
-        low, high = self._low, self._high
+            return Relaxed(low, high, math.inf)
         identity, fixed = scipy.sparse.eye_array(len(low), format="csr"), low == high
         above, below = np.isfinite(low) & ~fixed, np.isfinite(high) & ~fixed
         blocks = [
@@ -77,17 +97,12 @@ class Relaxation:
         solver.set_termination_callback(lambda _: stop())
         solved = solver.solve()
         if solved.status == clarabel.SolverStatus.PrimalInfeasible:
-            return INFEASIBLE
+            return Relaxed(low, high, math.inf)
         if solved.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-            return Answer()
+            return Relaxed(low, high, -math.inf)
         solution, duals = np.array(solved.x), np.array(solved.z)
-        self._program.load(solved.x)
         # What the duals miss of feasibility is charged at the widest that each variable can be.
         width = np.where(np.isfinite(high - low), np.maximum(np.abs(low), np.abs(high)), np.abs(solution) + 1)
         bound = -limits @ duals - np.abs(self._cost + matrix.T @ duals) @ width
-        scale = self._program.scale
-        return (
-            Answer((solved.obj_val + self._offset) * scale, (bound + self._offset) * scale)
-            if math.isfinite(bound)
-            else Answer()
-        )
+        bound = float((bound + self._offset) * self._program.scale)
+        return Relaxed(low, high, bound if math.isfinite(bound) else -math.inf, solution)

@@ -35,6 +35,16 @@ def cell(cells: dict[str, Any], column: str, default: Any) -> Any:
     return default if value is None or pd.isna(value) else value
 
 
+def label(net: pandapowerNet, table: str, index: int) -> str:
+    """Call an element by its table and index, and by its name if that says more."""
+    plain, name = f"{table} {index}", net[table].at[index, "name"]
+    return (
+        f"{plain} ({name})"
+        if isinstance(name, str) and name.lower() not in ("", plain, str(index))
+        else plain
+    )
+
+
 def voltage_limits(net: pandapowerNet) -> tuple[np.ndarray, np.ndarray]:
     """Lowest and highest voltage of each bus in pu; 0 and 2 are pandapower's placeholders."""
     low, high = numbers(net.bus, "min_vm_pu", 0.0), numbers(net.bus, "max_vm_pu", 2.0)

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 from pp_expansion.errors import Faults
 from pp_expansion.problem import CLOSED, NODE, OPEN, SWITCHABLE
 from pp_expansion.read.branches import Branch, Element, line_branch, switch_branch, tap_fault, trafo_branch
-from pp_expansion.read.columns import active, cell, flags, numbers, voltage_limits
+from pp_expansion.read.columns import active, cell, flags, label, numbers, voltage_limits
 from pp_expansion.read.corridors import Corridor, Infeed, shared_tap
 
 BRANCH_TABLES = {"line": ("l", "from_bus", "to_bus"), "trafo": ("t", "hv_bus", "lv_bus")}
@@ -65,9 +65,9 @@ class Grid:
         """Name a corridor for a reader who knows the grid, but not its candidates."""
         buses = [self.buses_of[node][0] for node in corridor.ends if node >= 0]
         if len(buses) == 1:
-            return f"the infeed at bus {buses[0]}"
+            return f"the infeed at {label(self._net, 'bus', buses[0])}"
         if corridor.members:
-            return corridor.name
+            return label(self._net, *corridor.elements[0]) if len(corridor.members) == 1 else corridor.name
         return f"the new {corridor.elements[0][0].removeprefix('candidate_')} from bus {buses[0]} to bus {buses[1]}"
 
     def aligned(self, corridor: Corridor, branch: Branch) -> Branch:

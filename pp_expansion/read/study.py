@@ -242,7 +242,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
         grid_co2=float(horizon.grid_co2_t_per_mwh),
         substation_cost=float(horizon.substation_cost_per_mva2h),
         names={
-            "node": [f"bus {listing(buses, 2)}" for buses in grid.buses_of],
+            "node": [label(reader.net, "bus", buses[0]) for buses in grid.buses_of],
             "edge": [grid.describe(corridor) for corridor in grid.edges],
             "investment": [item.name for item in items],
             "rule": rules[2],
