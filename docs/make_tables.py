@@ -17,17 +17,30 @@ kept by the package: see [stored data](stored-data.md).
 
 
 def section(title, meaning, columns):
-    lines = [f"## {title}", "", meaning, "", "| column | type | unit | default | meaning |", "|---|---|---|---|---|"]
+    lines = [
+        f"## {title}",
+        "",
+        meaning,
+        "",
+        "| column | type | unit | default | meaning |",
+        "|---|---|---|---|---|",
+    ]
     for column in columns:
         default = "required" if column.required else "" if column.default is None else f"`{column.default}`"
-        lines.append(f"| `{column.name}` | {column.type.__name__} | {column.unit} | {default} | {column.describe()} |")
+        lines.append(
+            f"| `{column.name}` | {column.type.__name__} | {column.unit} | {default} | {column.describe()} |"
+        )
     return "\n".join([*lines, ""])
 
 
 def page():
-    sections = [section("Columns of every candidate table", "`cost` is paid in the first year of a stage.", SHARED_COLUMNS)]
+    sections = [
+        section("Columns of every candidate table", "`cost` is paid at the start of a stage.", SHARED_COLUMNS)
+    ]
     for table in input_tables():
-        sections.append(section(table.name, table.meaning, [c for c in table.columns if c not in SHARED_COLUMNS]))
+        sections.append(
+            section(table.name, table.meaning, [c for c in table.columns if c not in SHARED_COLUMNS])
+        )
     return "\n".join([INTRODUCTION, *sections])
 
 

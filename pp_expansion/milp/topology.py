@@ -43,6 +43,16 @@ def _add_rules(model: Model) -> None:
         scale = float(np.abs(rules.data[terms]).max())
         factors = zip((rules.data[terms] / scale).tolist(), rules.indices[terms], strict=True)
         model.require("policy", sum(factor * units[at] for factor, at in factors) <= limit / scale + 1e-9)
+        if limit == 1 and np.all(rules.data[terms] == 1):
+            _share_sites(model, rules.indices[terms] % len(model.problem.investments))
+
+
+def _share_sites(model: Model, exclusive: np.ndarray) -> None:
+    """Rows that exclude each other need their site together; half of each must not pass as half a site."""
+    sites = model.problem.investments["site"][exclusive]
+    for site in np.unique(sites[sites >= 0]):
+        for units in model.units if model.scope.nodes.all() else ():
+            model.require("site_first", sum(units[row] for row in exclusive[sites == site]) <= units[site])
 
 
 def add_radial_topology(model: Model, stage: Stage) -> None:

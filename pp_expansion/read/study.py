@@ -14,7 +14,7 @@ from pp_expansion.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_tab
 from pp_expansion.kinds import KINDS, candidate_kinds, input_tables
 from pp_expansion.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
 from pp_expansion.read.checks import check_net, check_size
-from pp_expansion.read.columns import flags, texts
+from pp_expansion.read.columns import flags, label, texts
 from pp_expansion.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
 from pp_expansion.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.read.demand import Demand
@@ -140,10 +140,10 @@ def _offered_rows(
 
 def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: list[str]) -> None:
     """Find names that nothing would act on."""
-    labels = [*candidate_kinds(), *(label for kind in KINDS for label in kind.technologies)]
-    for label in (horizon.max_sites or {}).keys() - set(labels):
+    labels = [*candidate_kinds(), *(name for kind in KINDS for name in kind.technologies)]
+    for name in (horizon.max_sites or {}).keys() - set(labels):
         faults.add(
-            "horizon", None, f'max_sites names "{label}", no kind or technology.{suggestion(label, labels)}'
+            "horizon", None, f'max_sites names "{name}", no kind or technology.{suggestion(name, labels)}'
         )
     columns = scenario_table(horizon).columns
     tables = [*DEMAND_TABLES, *(table.name for table in input_tables() if table.name in net)]
