@@ -11,7 +11,7 @@ import pandapower as pp
 from pp_expansion.kinds.base import Build, Kind
 from pp_expansion.kinds.switchgear import add_switches
 from pp_expansion.read.branches import Element
-from pp_expansion.read.columns import cell
+from pp_expansion.read.columns import cell, read_std_type
 from pp_expansion.read.reader import Reader
 from pp_expansion.tables.cells import Row
 from pp_expansion.tables.rows import add_row, add_rows
@@ -172,7 +172,7 @@ class Line(Kind):
 
 def _cells(net: pp.pandapowerNet, row: Row, old: dict[str, Any]) -> dict[str, Any]:
     """Return the new line as a row of net.line."""
-    return net.std_types["line"][row.std_type] | {
+    return read_std_type(net, "line", row.std_type) | {
         "from_bus": int(old["from_bus"]) if old else row.from_bus,
         "to_bus": int(old["to_bus"]) if old else row.to_bus,
         "length_km": row.length_km or old["length_km"],
@@ -182,7 +182,7 @@ def _cells(net: pp.pandapowerNet, row: Row, old: dict[str, Any]) -> dict[str, An
 
 
 def _fault(reader: Reader, row: Row) -> str | None:
-    grid, std_type = reader.grid, reader.net.std_types["line"][row.std_type]
+    grid, std_type = reader.grid, read_std_type(reader.net, "line", row.std_type)
     for name in _PARAMETERS[1:]:
         value = cell(std_type, name, -1)
         if value < 0 or (value == 0 and name in ("x_ohm_per_km", "max_i_ka")):

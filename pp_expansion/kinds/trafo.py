@@ -10,7 +10,7 @@ import pandapower as pp
 from pp_expansion.kinds.base import Build, Kind
 from pp_expansion.kinds.switchgear import add_switches
 from pp_expansion.read.branches import Element, tap_effect, tap_fault
-from pp_expansion.read.columns import cell
+from pp_expansion.read.columns import cell, read_std_type
 from pp_expansion.read.reader import Reader
 from pp_expansion.tables.cells import Row
 from pp_expansion.tables.rows import add_row, add_rows
@@ -129,7 +129,7 @@ class Trafo(Kind):
 
 def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
     """Return the new transformer as a row of net.trafo."""
-    std_type = net.std_types["trafo"][row.std_type]
+    std_type = read_std_type(net, "trafo", row.std_type)
     cells = {name: std_type[name] for name in (*_RATINGS, *_OPTIONAL) if name in std_type} | {
         "parallel": row.parallel,
         "oltc": row.oltc,
@@ -157,7 +157,7 @@ def _ratio(trafo: dict[str, Any]) -> float:
 
 
 def _fault(reader: Reader, row: Row) -> str | None:
-    grid, std_type = reader.grid, reader.net.std_types["trafo"][row.std_type]
+    grid, std_type = reader.grid, read_std_type(reader.net, "trafo", row.std_type)
     if missing := [name for name in _RATINGS if cell(std_type, name, -1) < 0]:
         return f'std_type "{row.std_type}" has no usable {missing[0]}.'
     if std_type["vkr_percent"] >= std_type["vk_percent"] or std_type["sn_mva"] == 0:

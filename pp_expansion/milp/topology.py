@@ -43,7 +43,8 @@ def _add_rules(model: Model) -> None:
         scale = float(np.abs(rules.data[terms]).max())
         factors = zip((rules.data[terms] / scale).tolist(), rules.indices[terms], strict=True)
         model.require("policy", sum(factor * units[at] for factor, at in factors) <= limit / scale + 1e-9)
-        if limit == 1 and np.all(rules.data[terms] == 1):
+        at_the_end = rules.indices[terms].min() >= len(units) - len(model.problem.investments)
+        if limit == 1 and at_the_end and np.all(rules.data[terms] == 1):
             _share_sites(model, rules.indices[terms] % len(model.problem.investments))
 
 

@@ -40,7 +40,10 @@ def plot_costs(result: Result, ax: Axes | None = None) -> Axes:
     unknown = "operating costs are unknown, as a power flow does not converge"
     if parts.empty:
         return style.say(ax, "The plan costs nothing." if is_whole else f"Nothing is bought, and {unknown}.")
-    rows, bars = np.arange(parts.shape[1]), []
+    # Rows are given by name, so that plots which share their axis agree on them.
+    names, bars = [_NAMES.get(name, name) for name in parts], []
+    ax.yaxis.update_units(names)
+    rows = np.asarray(ax.yaxis.convert_units(names))
     paid, earned = np.zeros(len(rows)), np.zeros(len(rows))
     colours = colormaps["cividis"](np.linspace(0.1, 0.9, len(parts)))
     for (first, end), costs, colour in zip(stage_spans(result.horizon), parts.values, colours, strict=True):
@@ -48,11 +51,10 @@ def plot_costs(result: Result, ax: Axes | None = None) -> Axes:
         bars.append(ax.barh(rows, costs, 0.6, np.where(costs < 0, earned, paid), color=colour, label=label))
         paid, earned = paid + costs.clip(min=0), earned + costs.clip(max=0)
     for row, total in enumerate(parts.sum()):
-        text, end_of_bar = style.short_money(total), (paid[row], row)
+        text, end_of_bar = style.short_money(total), (paid[row], rows[row])
         ax.annotate(text, end_of_bar, (4, 0), textcoords="offset points", va="center", size=style.FONT_SIZE)
-    ax.set_yticks(rows, [_NAMES.get(name, name) for name in parts])
     ax.set(xlim=(1.03 * earned.min(), paid.max() + 0.12 * (paid.max() - earned.min())))
-    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_ylim(len(ax.get_yticks()) - 0.4, -0.6)
     ax.grid(axis="x", color=style.PALE)
     style.money_ticks(ax.xaxis)
     total = f", {style.short_money(result.cost)} in all" if is_whole else f"; {unknown}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,16 @@ def cell(cells: dict[str, Any], column: str, default: Any) -> Any:
     """One cell of a row given as a dict."""
     value = cells.get(column)
     return default if value is None or pd.isna(value) else value
+
+
+def read_std_type(net: pandapowerNet, table: str, name: str) -> dict[str, Any]:
+    """Return a std_type's data. pandapower's SQLite files give its numbers back as text."""
+    data = dict(net.std_types[table][name])
+    for key, value in data.items():
+        if isinstance(value, str) and key != "type":
+            with contextlib.suppress(ValueError):
+                data[key] = None if value == "None" else float(value)
+    return data
 
 
 def label(net: pandapowerNet, table: str, index: int) -> str:
