@@ -22,7 +22,18 @@ METHODS = {
     "cone": {"method": "milp", "flow_model": "cone", "solver": "scip"},
     "rule": None,
 }
-HEADER = ("study", "method", "cost", "bound", "gap", "first plan", "within 0.1 %", "total", "peak memory")
+HEADER = (
+    "study",
+    "method",
+    "built",
+    "cost",
+    "bound",
+    "gap",
+    "first plan",
+    "within 0.1 %",
+    "total",
+    "peak memory",
+)
 
 
 def measure(name, method, seed, overrides):
@@ -66,6 +77,7 @@ def row(name, method, outcome, best):
     return (
         name,
         method,
+        str(outcome.get("built", "-")),
         "no plan" if np.isnan(cost) else f"{cost:,.0f}",
         "-" if bound is None else f"{bound:,.0f}",
         "-" if bound is None else f"{1 - bound / cost:.2%}",

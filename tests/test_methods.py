@@ -6,11 +6,17 @@ import threading
 from pathlib import Path
 
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from grids import feeder, holds, losses_mw, one_year, plan, random_study
 
 import pp_expansion as ppe
 from pp_expansion.methods import strategy
+from pp_expansion.milp.highs import Program, Request
+from pp_expansion.milp.model import make_model
+from pp_expansion.milp.parts import is_number
+from pp_expansion.milp.scope import Scope
+from pp_expansion.read.study import read_problem
 
 NETWORKS = Path(__file__).parents[1] / "networks"
 WAYS = [
@@ -129,3 +135,20 @@ def test_the_time_limit_does_not_wait_for_a_solver_that_overruns(monkeypatch, ca
 def test_one_more_kind_never_costs_more():
     costs = [plan(*many_scenarios(), candidates=kinds, gap=1e-4).cost for kinds in (["line", "trafo"], None)]
     assert costs[1] <= costs[0] * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("generation", [False, True])
+def test_no_power_passes_an_arc_that_is_off(generation):
+    net, horizon = random_study(1, generation)
+    net.trafo["oltc"], net.load["q_mvar"] = True, 0.0
+    problem = read_problem(net, horizon).problem
+    model = make_model(problem, Scope.whole(problem))
+    switched = [flow for flow in model.flows if not is_number(flow.on)][::7]
+    assert switched
+    for flow in switched:
+        off = pyo.Constraint(expr=flow.on == 0)
+        model.pyomo.add_component("off", off)
+        model.pyomo.present_cost.set_value(-flow.P - flow.Q)
+        answer = Program(model.pyomo).solve(Request(60, 0.0), relax=True)
+        assert answer.bound > -1e-6
+        model.pyomo.del_component(off)

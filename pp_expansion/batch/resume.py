@@ -20,7 +20,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.errors import InvalidInput
-from pp_expansion.files.result import encode_table, encode_value, load_result, read_manifest
+from pp_expansion.files.exact import encode_table, encode_value
+from pp_expansion.files.result import load_result, read_manifest
 from pp_expansion.horizon import Horizon, is_number
 from pp_expansion.planning import plan
 from pp_expansion.result import Result

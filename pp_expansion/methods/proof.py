@@ -223,6 +223,8 @@ class Proof:
                 gap=gap_share * self._gap,
                 target=run.target if whole else math.inf,
                 on_bound=self._on_bound,
+                on_solution=partial(self._offer_solution, session) if whole else None,
+                stop=lambda: run.must_stop() or (whole and run.is_finished),
                 searching=start is None or mend is None,
             )
             self._on_bound(answer.bound)
@@ -253,6 +255,10 @@ class Proof:
                 self._session = None
             elif not added or not whole:
                 return
+
+    def _offer_solution(self, session: Session) -> None:
+        run = self._run
+        run.offer(run.flow.run(session.model.decision(run.untouched())))
 
     def _correct(self, plan: Plan) -> Plan:
         """Solve again with the model corrected at a failed plan, and with growing margins."""

@@ -5,6 +5,7 @@ Every copy is zero while the arc is off, so the equations need no big-M.
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import Any
 
@@ -23,16 +24,16 @@ def add_branch_flow(model: Model, stage: Stage, ledger: Ledger) -> None:
             add(model, stage, ledger, arc, number, on)
 
 
-def _within(model: Model, name: str, low: float, high: float, on: Any) -> Any:
+def _within(model: Model, name: str, low: float, high: float, on: Any, capped: bool) -> Any:
     """Return a quantity between low·on and high·on.
 
-    It is counted from `low`, which then needs no row. Where it cannot fall, `high` needs none either:
-    the cone and the limit on l hold it at 0 while the arc is off.
+    It is counted from `low`, which then needs no row. Unless `capped`, `high` gets none either: the cone
+    and the limit on l hold it at 0 while the arc is off.
     """
     if is_number(on):
         return model.variable(name, low, max(low, high))
     excess = model.variable(name)
-    if low < -0.1 * abs(high) and name == "P":
+    if capped:
         model.require("flow_range", excess <= (high - low) * on)
     return low * on + excess
 
@@ -54,8 +55,9 @@ def _add_flow(
     scale = max(min(current, float(variant["rating"])), 1e-4)
     low, high = (complex(bound) / scale for bound in envelope.power[:, arc, ledger.column])
     span, slack = (low, high), 0.05 if anchor else 1e-7
+    capped = bool(envelope.may_invent_losses[ledger.column]) or high.imag < 0.1 * high.real
     p, q = (
-        _within(model, name, least - slack, most + slack, on)
+        _within(model, name, least - slack, most + slack, on, capped)
         for name, least, most in (("P", low.real, high.real), ("Q", low.imag, high.imag))
     )
     l = model.variable("l")  # noqa: E741
@@ -161,6 +163,8 @@ def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
         w_range = (w_range[0] / taps[1], w_range[1] / taps[0])
         w = _tapped(model, w, 1 / taps[1], 1 / taps[0])
     flow = _add_flow(model, stage, ledger, arc, number, on, w, w_range)
+    if variant["tap_end"] == sender and taps[0] < taps[1] and flow.is_limited:
+        _limit_power_at_tap(model, flow, variant, high / ratio[sender], w_range[1])
     p, q = flow.scale * flow.P, flow.scale * flow.Q
     priced_l = l = flow.scale**2 * flow.l  # noqa: E741
     if model.anchor and stage.envelope.may_invent_losses[ledger.column]:
@@ -186,6 +190,23 @@ def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
     ledger.p[end].append(received_p - g[1 - sender] * u)
     ledger.q[end].append(received_q + b[1 - sender] * u)
     ledger.losses.append(r * priced_l + g[sender] * w + g[1 - sender] * u)
+
+
+def _limit_power_at_tap(model: Model, flow: Flow, variant: np.void, v_high: float, w_high: float) -> None:
+    """No tap lowers the current on its own side, which the loading limit at the extreme tap would allow.
+
+    That limit times w, with l·w >= P² + Q², caps the apparent power; a polygon around the circle states it.
+    """
+    most = math.inf
+    for limit in model.problem.limits[variant["first_limit"] : variant["stop_limit"]]:
+        by_l, _, by_p, by_q = limit["terms"][flow.sender].tolist()
+        if limit["end"] == flow.sender:
+            cross = math.hypot(by_p, by_q) * w_high / 2
+            most = min(most, (cross + math.sqrt(cross**2 + by_l * v_high)) / by_l)
+    for degrees in range(-36, 60, 6) if most < math.inf else ():
+        for sign in (1, -1) if flow.span[0].real < 0 else (1,):
+            side = sign * cmath.rect(flow.scale / most, math.radians(degrees))
+            add_limit(model, flow, (0.0, 0.0, side.real, side.imag, -1.0))
 
 
 def _tapped(model: Model, v: Any, low: float, high: float) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.milp.parts import Flow, Model, value
+from pp_expansion.milp.parts import Flow, Model, is_number, value
 
 FLOW_MODELS = ("tangents", "polyhedral", "cone")
 _LADDER = 0.55
@@ -27,6 +27,9 @@ def add_cones(model: Model, flow_model: str, accuracy: int = 0) -> None:
             _add_polygon(model, apparent, (flow.l - flow.w) / 2, (flow.l + flow.w) / 2, accuracy)
         else:
             _add_starting_tangents(model, flow)
+            # Only a tangent that rises with both P and Q keeps them out of an arc that is off.
+            if not is_number(flow.on) and not any(min(at) >= 0.1 for at in flow.tangents):
+                add_tangent(model, flow, 0.7 + 0.3j)
 
 
 def _add_polygon(model: Model, x: Any, y: Any, radius: Any, levels: int) -> None:

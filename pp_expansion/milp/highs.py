@@ -29,6 +29,8 @@ class Request:
     start: tuple[tuple[Any, float], ...] = ()
     stop: Callable[[], bool] = lambda: False
     on_bound: Callable[[float], None] = lambda bound: None
+    on_solution: Callable[[], None] | None = None
+    """Called with each better solution loaded, by solvers that can."""
     nodes: int | None = None
     seed: int = 0
     searching: bool = True
@@ -177,11 +179,18 @@ class Program:
                 request.on_bound(bound)
             event.data_in.user_interrupt = request.stop() or request.target <= bound < math.inf
 
+        def on_solution(event: Any) -> None:
+            if request.on_solution:
+                self.load(event.data_out.mip_solution.tolist())
+                request.on_solution()
+
         self.highs.cbMipInterrupt.subscribe(on_mip)
+        self.highs.cbMipImprovingSolution.subscribe(on_solution)
         try:
             self.highs.run()
         finally:
             self.highs.cbMipInterrupt.unsubscribe(on_mip)
+            self.highs.cbMipImprovingSolution.unsubscribe(on_solution)
 
 
 def _linear(expression: Any, owner: Any) -> Any:

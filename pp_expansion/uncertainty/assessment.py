@@ -232,7 +232,7 @@ def _lines(assessment: Assessment) -> list[str]:
         verdict += f", {hours:,.1f} hours a year" if math.isfinite(hours) else ""
     lines = [
         f"Replay of {', '.join(map(str, years.index))}: {verdict}",
-        f"95 % confidence interval of the probability: {low:.3%} to {high:.3%}",
+        f"95 % confidence interval of the probability of a violation: {low:.3%} to {high:.3%}",
     ]
     if abs(assessment.planned_cost) > 0:
         change = (assessment.operating_cost - assessment.planned_cost) / abs(assessment.planned_cost)

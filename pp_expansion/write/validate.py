@@ -87,7 +87,7 @@ def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
     )
 
 
-def find_violations(net: pp.pandapowerNet, also_needed: list[int] | None = None) -> list[tuple]:
+def find_violations(net: pp.pandapowerNet, needed_buses: list[int] | None = None) -> list[tuple]:
     """Return (element, index, quantity, value, limit) for each limit that a solved net breaks."""
     found: list[tuple] = []
 
@@ -101,7 +101,7 @@ def find_violations(net: pp.pandapowerNet, also_needed: list[int] | None = None)
     vm_pu, (low, high) = net.res_bus.vm_pu.reindex(net.bus.index), voltage_limits(net)
     compare("bus", "vm_pu", vm_pu, low, -1)
     compare("bus", "vm_pu", vm_pu, high, 1)
-    compare("bus", "supplied", vm_pu[also_needed or _buses_with_power(net)].notna().astype(float), 1.0, -1)
+    compare("bus", "supplied", vm_pu[needed_buses or _buses_with_power(net)].notna().astype(float), 1.0, -1)
     for table in ("line", "trafo"):
         loading = net[f"res_{table}"].loading_percent.reindex(net[table].index)
         compare(table, "loading_percent", loading, loading_limits(net[table]), 1, 100)
