@@ -107,17 +107,26 @@ class _Master:
         self.session = Session(run.part(relaxed, 1.0), scope, groups, run.best)
 
     def add_estimates(self, subproblems: list[_Subproblem]) -> list[Any]:
-        """Replace the operating cost by one estimate per subproblem, in units of the run's scale."""
+        """Add one estimate of the operating cost per subproblem, in units of the run's scale."""
         model, scale = self.session.model, self._run.scale
         thetas = [model.variable("estimate", subproblem.floor / scale) for subproblem in subproblems]
         model.is_contradictory |= any(subproblem.floor == math.inf for subproblem in subproblems)
-        for stage in range(model.problem.n_stages) if self._prices_operation else ():
+        costs = list(model.costs)
+        for stage in range(model.problem.n_stages):
+            estimate = sum(
+                theta for theta, part in zip(thetas, subproblems, strict=True) if part.stage == stage
+            )
+            if not self._prices_operation:
+                costs.append(scale * estimate)
+                continue
+            # The larger of the two, written so that the flows keep their prices and guide the simplex method.
             simplified = sum(
                 cost for point in model.problem.points_of(stage) for cost in model.point_costs[point]
             )
-            own = [theta for theta, part in zip(thetas, subproblems, strict=True) if part.stage == stage]
-            model.require("simplified_flow", sum(own) >= simplified / scale)
-        model.pyomo.present_cost.set_value(sum(model.costs) + scale * sum(thetas))
+            excess = model.variable("excess")
+            model.require("simplified_flow", excess >= estimate - simplified / scale)
+            costs.append(simplified + scale * excess)
+        model.pyomo.present_cost.set_value(sum(costs))
         return thetas
 
 

@@ -39,6 +39,9 @@ def tabu(run: Run) -> None:
 def vnd(run: Run) -> None:
     search = Search(run)
     run.offer(search.finish(search.construct(run.untouched())))
+    for effort in (2, 4, 8, 16, 32):  # one neighbourhood alone can rarely make an invalid plan valid
+        if not run.has_plan and run.best:
+            run.offer(search.finish(search.round(run.best.decision, effort, 0.0 if effort < 8 else None)))
     descent = Descent(run, lambda plan: search.finish(search.construct(plan.decision)))
     descent.descend([descent.loops, descent.sizes, descent.devices])
 
