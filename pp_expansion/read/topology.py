@@ -52,7 +52,7 @@ def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.
             faults.add(*reader.demand.elements_at(buses)[0], message)
         reported = reported | (required[stage] & ~reachable)
     if not (fed := required.any(axis=1)).all():
-        year = horizon.years[np.argmin(fed)]
+        year = horizon.years[int(np.argmin(fed))]
         faults.add(
             "ext_grid", None, f"none is in service, and no load needs one in {year}. Add one, or start later."
         )
