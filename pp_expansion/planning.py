@@ -16,6 +16,7 @@ from pp_expansion.diagnosis import explain_failure
 from pp_expansion.errors import Faults, NoPlanFound, listing, suggestion
 from pp_expansion.horizon import Horizon, is_number, is_whole
 from pp_expansion.judge import judge, private_inputs
+from pp_expansion.methods.compile import compile_kernels
 from pp_expansion.methods.run import Run, Settings
 from pp_expansion.methods.strategy import METHODS, keep_todays_switches
 from pp_expansion.methods.supervise import supervise
@@ -27,7 +28,6 @@ from pp_expansion.milp.scope import Scope
 from pp_expansion.milp.solvers import check_solver
 from pp_expansion.read.study import Study
 from pp_expansion.result import TABLES, Inputs, Restored, Result, highest_load, relative_gap
-from pp_expansion.search.compile import compile_kernels
 from pp_expansion.security.options import NMinus1, read_option
 from pp_expansion.security.securing import NORMAL_SHARE, check_marks, secure
 from pp_expansion.uncertainty.feedback import plan_until_it_holds

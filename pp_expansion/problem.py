@@ -104,6 +104,27 @@ PROFILE = record(
 )
 
 
+def tap_ranges(variants: np.ndarray) -> np.ndarray:
+    """Return the (2, variants) lowest and highest factor of each tap changer on the squared voltage."""
+    return np.sort(
+        [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
+    )
+
+
+def current_limits(
+    limits: np.ndarray, variants: np.ndarray, sender: np.ndarray, w_high: np.ndarray
+) -> np.ndarray:
+    """Return a series current that no variant can exceed, up to the squared sending voltage `w_high`."""
+    taps, least = tap_ranges(variants), np.full(len(variants), np.inf)
+    for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
+        has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
+        terms = limits["terms"][variants["first_limit"][has] + offset, sender[has]]
+        # |a·I + b·V| <= tap gives |I| <= (tap + |b|·V) / |a|.
+        most = (np.sqrt(taps[1, has]) + np.sqrt(terms[:, 1] * w_high[has])) / np.sqrt(terms[:, 0])
+        least[has] = np.minimum(least[has], most)
+    return least
+
+
 class Operating(Protocol):
     """What a device sees of the optimisation model, for one stage."""
 
@@ -217,6 +238,10 @@ class Problem:
         return bool(
             self.devices or np.any(variants["tap_end"] >= 0) or np.any(variants["v_low"] < variants["v_high"])
         )
+
+    @property
+    def edge_of_variant(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.edges)), self.edges["stop"] - self.edges["first"])
 
     def points_of(self, stage: int) -> np.ndarray:
         return np.flatnonzero(self.points["stage"] == stage)

@@ -100,7 +100,7 @@ class Selection:
         self._coupled = any(device.coupled for device in problem.devices)
         self._load = problem.p.sum(axis=1)
         self._features = self._load[:, None]
-        self._binding = np.zeros(len(points), bool)
+        self.binding = np.zeros(len(points), bool)
 
         traits = [points["stage"], np.nan_to_num(points["source_v"])]
         if for_bound:
@@ -115,9 +115,9 @@ class Selection:
         demand = self._load + problem.pool_demand.sum(axis=1) - 1e-3 * help_mw
         for stage in range(problem.n_stages):
             own = problem.points_of(stage)
-            self._binding[own[np.argmax(demand[own])]] = True
+            self.binding[own[np.argmax(demand[own])]] = True
             if problem.p[own].min() < 0:
-                self._binding[own[np.argmin(self._load[own])]] = True
+                self.binding[own[np.argmin(self._load[own])]] = True
 
     def include(self, violations: np.ndarray) -> bool:
         """Carry the most violated point of each stage from now on. Returns whether any is new."""
@@ -149,7 +149,7 @@ class Selection:
         """Carry the point of each stage that comes closest to a limit, if its `closeness` is above 0."""
         for stage in range(self._problem.n_stages):
             own = self._problem.points_of(stage)
-            self._binding[own[np.argmax(closeness[own])]] |= closeness[own].max() > 0
+            self.binding[own[np.argmax(closeness[own])]] |= closeness[own].max() > 0
 
     def refine(self) -> bool:
         """Use more means. Returns False if no point was merged anyway."""
@@ -159,7 +159,7 @@ class Selection:
         return True
 
     def groups(self) -> list[np.ndarray]:
-        points, binding = self._problem.points, self._binding
+        points, binding = self._problem.points, self.binding
         priced = points["weight"] > 0
         if self._coupled:
             binding = binding | (np.isin(points["cycle"], points["cycle"][binding]) & (points["cycle"] >= 0))

@@ -20,8 +20,8 @@ from pp_expansion.batch.results import Batch, message_of, status_of, tally
 from pp_expansion.batch.resume import fingerprint, folder_names, saved_result
 from pp_expansion.errors import ExpansionError, InvalidInput
 from pp_expansion.files.result import files_to_replace, store
+from pp_expansion.methods.compile import compile_kernels
 from pp_expansion.result import Result
-from pp_expansion.search.compile import compile_kernels
 from pp_expansion.summary import money
 
 _LONGEST_MESSAGE = 160

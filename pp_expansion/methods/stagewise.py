@@ -2,141 +2,113 @@
 
 Only "what is built stays" ties the stages together. That rule is dropped, and its multipliers shift the
 cost of owning an asset from one stage to the next. The sum of the stages' bounds is valid for any
-multipliers, so the local search may choose them, and only the final stage problems go to the solver.
+multipliers, so the local search may choose them, and only the final stage problems need a proof.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse
-from scipy.optimize import linprog
 
 from pp_expansion.methods.local_search import Search
+from pp_expansion.methods.multipliers import Multipliers
 from pp_expansion.methods.proof import Proof
 from pp_expansion.methods.run import Run, total_bound
 from pp_expansion.milp.scope import Scope
-from pp_expansion.problem import Decision
+from pp_expansion.problem import Decision, Problem
 from pp_expansion.reduce import single_stage
-from pp_expansion.search.flows import Plan
 
 _PRICING_ROUNDS = 40
-_PASSES = 3
+_PASSES = 4
 
 
-class Stagewise:
-    def __init__(self, run: Run) -> None:
-        self._run, self._problem = run, run.problem
-        self._stages = [single_stage(run.problem, stage) for stage in range(run.problem.n_stages)]
-        self._known: list[dict[bytes, tuple[Decision, float]]] = [{} for _ in self._stages]
-        """Per stage: valid plans with their operating cost."""
-
-    def prove(self) -> None:
-        run = self._run
-        for _ in range(_PASSES):
-            prices, promise = self._choose_prices(run.seconds_left / 5)
-            # The stages may leave open whatever the multipliers do not need of the gap.
-            share = max((promise - run.target) / run.allowed_gap, 0.3) * 0.8 / len(self._stages)
-            parts = [self._part(stage, prices, share) for stage in range(len(self._stages))]
-            for part in parts:
-                part.on_bound = lambda parts=parts: run.prove(total_bound([part.bound for part in parts]))  # type: ignore[misc]
-            run.in_parallel([partial(self._solve, part) for part in parts], threads=min(len(parts), 6))
-            found = sum(part.best.cost if part.has_plan and part.best else math.inf for part in parts)
-            for stage, part in enumerate(parts):
-                self._remember(stage, part.best, prices)
-            run.checkpoint()
-            if run.is_finished or promise < run.target or found > promise - 0.05 * run.allowed_gap:
-                return
-
-    def _solve(self, part: Run) -> None:
+def close_by_milp(parts: list[Run]) -> None:
+    def close(part: Run) -> None:
         search = Search(part)
         part.offer(search.finish(search.round(part.best.decision if part.best else part.untouched(), 10)))
         Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(mend=search.mend)
 
-    def _part(self, stage: int, prices: np.ndarray, share: float) -> Run:
-        part = self._run.part(replace(self._stages[stage], own_cost=prices[stage : stage + 1].copy()), share)
-        known = self._known[stage].values()
-        if known:
-            part.offer(
-                part.flow.run(min(known, key=lambda entry: entry[1] + prices[stage] @ entry[0].units[0])[0])
-            )
+    parts[0].in_parallel([partial(close, part) for part in parts], threads=min(len(parts), 6))
+
+
+class Stagewise:
+    def __init__(self, run: Run, close: Callable[[list[Run]], None]) -> None:
+        """The run must have a plan. `close` proves a bound in the run of each stage, and may find better plans."""
+        self._run, self._close, self._turn = run, close, 0
+        self._stages = [single_stage(run.problem, stage) for stage in range(run.problem.n_stages)]
+        self._multipliers = Multipliers(run.problem, self._stages)
+
+    def prove(self) -> None:
+        run, multipliers = self._run, self._multipliers
+        for _ in range(_PASSES):
+            if not self._choose_prices(run.seconds_left / 5):
+                return
+            promise = multipliers.value()
+            # The stages may leave open whatever the multipliers do not need of the gap.
+            share = max((promise - run.target) / run.allowed_gap, 0.3) * 0.8 / len(self._stages)
+            parts = [self._part(stage, share) for stage in range(len(self._stages))]
+            for part in parts:
+                part.on_bound = lambda parts=parts: run.prove(total_bound([part.bound for part in parts]))  # type: ignore[misc]
+            self._close(parts)
+            for stage, part in enumerate(parts):
+                multipliers.remember(stage, part.best)
+            run.checkpoint()
+            if run.is_finished:
+                return
+            self._join([part.best.decision for part in parts if part.best])
+            if run.is_finished or multipliers.value() > promise - 0.05 * run.allowed_gap:
+                return
+
+    def _part(self, stage: int, share: float, starts: list[Decision] | None = None) -> Run:
+        prices = self._multipliers.prices[stage : stage + 1]
+        part = self._run.part(replace(self._stages[stage], own_cost=prices), share)
+        for decision in starts or self._multipliers.cheapest(stage):
+            part.offer(part.flow.run(decision))
         return part
 
-    def _remember(self, stage: int, plan: Plan | None, prices: np.ndarray) -> None:
-        if plan is not None and plan.is_valid:
-            operation = plan.cost - prices[stage] @ plan.decision.units[0]
-            _, before = self._known[stage].get(plan.decision.key(), (None, math.inf))
-            self._known[stage][plan.decision.key()] = (plan.decision, min(operation, before))
-
-    def _choose_prices(self, seconds: float) -> tuple[np.ndarray, float]:
-        """Return (T, C) costs of owning that make the best plan look best in each stage, and their likely bound."""
-        run, prices = self._run, self._problem.own_cost
-        if run.best is None or not run.best.is_valid:
-            return prices, -math.inf
-        for stage in range(len(self._stages)):
-            part = self._part(stage, prices, 1.0)
-            self._remember(
-                stage, Search(part).finish(part.flow.run(run.best.decision.in_stage(stage))), prices
-            )
-        ends, tried, calm = run.seconds_left - seconds, [prices], 0
-        for turn in range(_PRICING_ROUNDS):
-            expected = self._value(prices)
-            run.in_parallel(
-                partial(self._price_stage, stage, prices, turn) for stage in range(len(self._stages))
-            )
-            calm = calm + 1 if self._value(prices) > expected - 0.05 * run.allowed_gap else 0
-            prices = self._best_prices()
-            tried.append(prices)
+    def _choose_prices(self, seconds: float) -> bool:
+        """Look for prices at which the best plan is the best in each stage. Returns False if there is no start."""
+        run, multipliers, stages = self._run, self._multipliers, range(len(self._stages))
+        for stage in stages if run.best else ():
+            part = self._part(stage, 1.0, [run.best.decision.in_stage(stage)])  # type: ignore[union-attr]
+            if part.best:
+                multipliers.remember(stage, Search(part).finish(part.best))
+        if multipliers.value() == math.inf:
+            return False
+        ends, calm = run.seconds_left - seconds, 0
+        blur = min(0.05 * run.allowed_gap, 0.05 * run.scale)
+        for _ in range(_PRICING_ROUNDS if len(stages) > 1 else 0):
+            multipliers.improve(blur)
             if calm >= 3 or run.seconds_left < ends or run.must_stop():
                 break
-        prices = max(tried if calm >= 3 else tried[:-1], key=self._value)
-        return prices, self._value(prices)
+            expected, self._turn = multipliers.value(), self._turn + 1
+            run.in_parallel(partial(self._price_stage, stage) for stage in stages)
+            calm = calm + 1 if multipliers.value() > expected - 0.05 * run.allowed_gap else 0
+        return True
 
-    def _price_stage(self, stage: int, prices: np.ndarray, turn: int) -> None:
-        part = self._part(stage, prices, 1.0)
-        start = part.best.decision if part.best else part.untouched()
-        for plan in Search(part, stream=turn).finalists(start, 15, (1.0, 3.0, 10.0)[turn % 3]):
-            self._remember(stage, plan, prices)
+    def _price_stage(self, stage: int) -> None:
+        part = self._part(stage, 1.0)
+        start, heat = part.best.decision if part.best else part.untouched(), (1.0, 3.0, 10.0)[self._turn % 3]
+        for plan in Search(part, stream=self._turn).finalists(start, 8, heat):
+            self._multipliers.remember(stage, plan)
 
-    def _value(self, prices: np.ndarray) -> float:
-        return sum(
-            min(
-                (cost + prices[stage] @ decision.units[0] for decision, cost in known.values()),
-                default=math.inf,
-            )
-            for stage, known in enumerate(self._known)
-        )
+    def _join(self, decisions: list[Decision]) -> None:
+        """Offer the plan that strings the stages' own plans together."""
+        run = self._run
+        plan = run.flow.run(_strung_together(run.problem, decisions))
+        run.offer(plan)
+        run.offer(Search(run).mend(plan))
 
-    def _best_prices(self) -> np.ndarray:
-        """Maximise the sum of the stages' cheapest known plans over the multipliers, kept small."""
-        own, scale = self._problem.own_cost, self._run.scale
-        n_stages, count = own.shape
-        if not all(self._known) or not count:
-            return own
-        # Multiplier [t, c] is added to the cost in stage t and taken off that in t + 1.
-        shift = scipy.sparse.eye_array(n_stages, n_stages - 1) - scipy.sparse.eye_array(
-            n_stages, n_stages - 1, k=-1
-        )
-        rows, limits = [], []
-        for stage, known in enumerate(self._known):
-            units = np.array([decision.units[0] for decision, _ in known.values()])
-            costs = np.array([cost for _, cost in known.values()]) + units @ own[stage]
-            theta = np.tile(np.arange(n_stages) == stage, (len(units), 1))
-            rows.append(
-                scipy.sparse.hstack(
-                    [scipy.sparse.csr_array(theta), -scipy.sparse.kron(shift.tocsr()[[stage]], units)]
-                )
-            )
-            limits.append((costs - costs.min()) / scale)
-        most = np.tile(np.abs(own).sum(axis=0) / scale, n_stages - 1)
-        bounds = [(None, None)] * n_stages + [(0, high) for high in most]
-        objective = np.r_[-np.ones(n_stages), np.full(len(most), 1e-3)]
-        solution = linprog(objective, scipy.sparse.vstack(rows), np.concatenate(limits), bounds=bounds).x
-        return (
-            own
-            if solution is None
-            else own + shift @ np.maximum(solution[n_stages:], 0).reshape(-1, count) * scale
-        )
+
+def _strung_together(problem: Problem, decisions: list[Decision]) -> Decision:
+    """Where a stage owns something that the next does not, it gets what the next has in that place."""
+    units, on_edge = np.concatenate([decision.units for decision in decisions]), problem.investments["edge"]
+    for stage in range(len(units) - 2, -1, -1):
+        lost = units[stage] > units[stage + 1]
+        lost |= np.isin(on_edge, on_edge[lost & (on_edge >= 0)])
+        units[stage, lost] = units[stage + 1, lost]
+    return Decision(units, np.concatenate([decision.closed for decision in decisions]))

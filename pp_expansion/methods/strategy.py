@@ -13,9 +13,10 @@ import numpy as np
 from pp_expansion.methods.benders import benders
 from pp_expansion.methods.descent import Descent
 from pp_expansion.methods.local_search import Search
+from pp_expansion.methods.open_points import OpenPoints
 from pp_expansion.methods.proof import Proof, model_size
 from pp_expansion.methods.run import Run, total_bound
-from pp_expansion.methods.stagewise import Stagewise
+from pp_expansion.methods.stagewise import Stagewise, close_by_milp
 from pp_expansion.milp.scope import Scope
 from pp_expansion.problem import Decision
 from pp_expansion.reduce import Selection, independent_grids
@@ -76,14 +77,22 @@ def auto(run: Run) -> None:
     def search_on() -> None:
         search.converge(repeat(40), 3 if run.has_plan else 12, run.offer, 0.7 * run.seconds_left)
 
+    def open_rings() -> None:
+        if rings := OpenPoints.if_few(run, grids, 0.01 * seconds if solvable else 0.25 * seconds):
+            Stagewise(run, rings.close).prove()
+
     _search(run, search, patience=2 if size < _SMALL else 4, seconds=0.3 * run.seconds_left)
     large, staged = size >= _SMALL, problem.n_stages > 1
     # The search cannot schedule storage, so small MILPs go first where there is any.
     steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [
         (lambda: has_storage or not run.has_plan, descend),
+        (lambda: large and run.has_plan, open_rings),
         (lambda: large and relaxable and (staged or not solvable or not run.has_plan), relax),
         (lambda: large and not run.has_plan, search_on),
-        (lambda: large and staged and stages_solvable and run.has_plan, lambda: Stagewise(run).prove()),
+        (
+            lambda: large and staged and stages_solvable and run.has_plan,
+            lambda: Stagewise(run, close_by_milp).prove(),
+        ),
         (lambda: large and stages_solvable and not has_storage, descend),
         (lambda: solvable or (relaxable and not run.has_plan), lambda: _prove(run, grids, branch=True)),
         (lambda: not solvable, search_on),

@@ -13,8 +13,8 @@ import numpy as np
 
 from pp_expansion.milp.balance import Ledger
 from pp_expansion.milp.cone import add_limit
-from pp_expansion.milp.envelope import tap_range
 from pp_expansion.milp.parts import Flow, Model, Stage, is_number
+from pp_expansion.problem import tap_ranges
 
 
 def add_branch_flow(model: Model, stage: Stage, ledger: Ledger) -> None:
@@ -140,7 +140,8 @@ def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
 def _tap_factors(model: Model, ledger: Ledger, stage: Stage, arc: int, number: int) -> tuple[float, float]:
     variant = model.problem.variants[number]
     if model.anchor is None or model.anchor.taps is None:
-        return tap_range(variant)
+        low, high = tap_ranges(variant).tolist()
+        return low, high
     factor = float(1 + model.anchor.taps[ledger.point, stage.arcs.edge[arc]] * variant["tap_step"]) ** 2
     return factor, factor
 

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from pp_expansion.milp.arcs import Arcs, possible_variants
 from pp_expansion.milp.scope import Scope
-from pp_expansion.problem import Problem
+from pp_expansion.problem import Problem, current_limits, tap_ranges
 
 _ANGLES = np.linspace(0, np.pi / 2, 7)
 
@@ -28,12 +28,6 @@ class Envelope:
     """(2, N, points)"""
     may_invent_losses: np.ndarray
     """(points,) whether losses could help to keep a limit or to lower the cost."""
-
-
-def tap_range(variant: np.void) -> tuple[float, float]:
-    """Lowest and highest factor of a variant's tap changer on the squared voltage."""
-    one, other = ((1 + variant[name] * variant["tap_step"]) ** 2 for name in ("tap_min", "tap_max"))
-    return float(min(one, other)), float(max(one, other))
 
 
 def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Envelope:
@@ -105,9 +99,7 @@ class _Flat:
         ]
         self.r, self.x = variants["r"], variants["x"]
         sender, rows = arcs.sender[self.arc], np.arange(len(variants))
-        taps = np.sort(
-            [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
-        )
+        taps = tap_ranges(variants)
         sending, self.receiving = (
             variants["ratio"][rows, end] * np.where(variants["tap_end"] == end, taps, 1)
             for end in (sender, 1 - sender)
@@ -115,14 +107,8 @@ class _Flat:
         self.w_loss, self.w_gain = 1 / sending[1], 1 / sending[0]
         self.current_gain = np.sqrt(np.maximum(self.w_gain, 1) * np.maximum(self.receiving[1], 1))
 
-        # |a·I + b·V| <= tap gives |I| <= (tap + |b|·V) / |a|.
-        highest_vm = np.sqrt(np.append(problem.nodes["v_max"], 0)[arcs.start[self.arc]] * self.w_gain)
-        self.thermal = np.full(len(variants), np.inf)
-        for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
-            has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
-            terms = problem.limits["terms"][variants["first_limit"][has] + offset, sender[has]]
-            most = (np.sqrt(taps[1, has]) + np.sqrt(terms[:, 1]) * highest_vm[has]) / np.sqrt(terms[:, 0])
-            self.thermal[has] = np.minimum(self.thermal[has], most)
+        w_high = np.append(problem.nodes["v_max"], 0)[arcs.start[self.arc]] * self.w_gain
+        self.thermal = current_limits(problem.limits, variants, sender, w_high)
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(values, self._starts, axis=0)
@@ -198,7 +184,7 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
         states = []
         if scope.may_close[stage, edge]:
             states.append(np.array([variants["g"], -variants["b"]]) / variants["ratio"])
-            for factor in {f for variant in variants[variants["tap_end"] >= 0] for f in tap_range(variant)}:
+            for factor in np.unique(tap_ranges(variants[variants["tap_end"] >= 0])):
                 states.append(states[0] / factor)
         if not scope.must_close[stage, edge]:
             states.append(np.array([variants["stub_g"], -variants["stub_b"]]))

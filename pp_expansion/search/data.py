@@ -247,7 +247,7 @@ def _group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.nda
 
 def _offers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     offers, before = np.zeros((problem.n_stages, len(problem.variants)), OFFER), list[int]()
-    edge_of = np.repeat(np.arange(len(problem.edges)), problem.edges["stop"] - problem.edges["first"])
+    edge_of = problem.edge_of_variant
     masks, reached = problem.variants["built"], np.logical_or.accumulate(problem.buildable, axis=0)
     counts = problem.edges["stop_option"] - problem.edges["first_option"]
     for bit in range(counts.max()):

@@ -11,6 +11,8 @@ import pandapower as pp
 from pp_expansion.horizon import Horizon
 from pp_expansion.problem import Decision
 from pp_expansion.read.study import read_problem
+from pp_expansion.rings.data import empty_memory, pack
+from pp_expansion.rings.explore import explore
 from pp_expansion.search.chain import Chain
 from pp_expansion.search.flows import PowerFlow
 from pp_expansion.search.walk import walk
@@ -18,9 +20,9 @@ from pp_expansion.search.walk import walk
 
 def compile_kernels(progress: bool) -> float:
     """Return the seconds spent, if the kernels were not in numba's cache; else 0."""
-    if walk.signatures:  # type: ignore[attr-defined]
+    if explore.signatures:  # type: ignore[attr-defined]
         return 0.0
-    message = "Compiling the search. This takes about half a minute, once after installing."
+    message = "Compiling the search. This takes under a minute, once after installing."
     notice, began = threading.Timer(2.0, print, [message], {"flush": True}), time.monotonic()
     if progress:
         notice.start()
@@ -31,6 +33,9 @@ def compile_kernels(progress: bool) -> float:
         nothing = Decision(np.zeros((1, 0), int), np.ones((1, 1), bool))
         flow.run(nothing)
         Chain(flow.problem, flow.data, 0, 1.0, 0.0).start(nothing, mend=False)
+        if grid := pack(flow.problem, flow.data, np.ones(1, bool), 1):
+            explore(grid, empty_memory(grid), np.zeros(0, np.int64), np.zeros(1), 0)
     finally:
         notice.cancel()
-    return time.monotonic() - began if walk.stats.cache_misses else 0.0  # type: ignore[attr-defined]
+    missed = walk.stats.cache_misses or explore.stats.cache_misses  # type: ignore[attr-defined]
+    return time.monotonic() - began if missed else 0.0

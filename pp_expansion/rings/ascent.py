@@ -1,0 +1,122 @@
+"""Runs the relaxation's solution, and moves the multipliers against the limits that it breaks.
+
+Nothing here has to be exact: it only guides the search.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.rings.data import Grid, Memory
+from pp_expansion.rings.pairs import clip, dot, times
+from pp_expansion.rings.prices import has_tap
+from pp_expansion.search.jit import kernel
+
+_SHIFT = 0.2
+"""Share of the way to the swept flow that the reference moves in one step."""
+
+
+@kernel
+def mark_live(g: Grid, m: Memory, level: int) -> None:
+    """Mark the places that the relaxation's solution feeds, and start their voltages at the reference."""
+    places, count = m.places, m.progress[0].count
+    for at in range(1, count):
+        place = places[at]
+        fits = place.possible and place.need_low <= m.spans[level, place.ring].chosen <= place.need_high
+        place.live = fits and (place.needed or place.counted < 0)
+        for point in range(len(g.prices)):
+            cell, scrap = m.cells[level, at, point], m.scraps[at, point]
+            scrap.w, scrap.v = cell.w, min(max(cell.w, cell.v_low), cell.v_high)
+            scrap.u = min(max(cell.w, cell.u_low), cell.u_high)
+    for at in range(count - 1, 0, -1):
+        places[places[at].up].live |= places[at].live
+
+
+@kernel
+def operate(g: Grid, m: Memory, level: int) -> float:
+    """Sweep the live places once. Returns their cost, or inf if they break a limit."""
+    places, picks, count = m.places, m.picks[level], m.progress[0].count
+    cost, holds = 0.0, True
+    for at in range(count):
+        for point in range(len(g.prices)):
+            m.scraps[at, point].R = 0j
+    for at in range(count - 1, 0, -1):
+        place = places[at]
+        if not place.live:
+            continue
+        way = g.ways[place.first + picks[at].chosen, place.sender]
+        cost += way.cost
+        for point in range(len(g.prices)):
+            scrap, price, demand = m.scraps[at, point], g.prices[point], g.demand[place.node, point]
+            scrap.R += demand + times(place.y_low + place.y_high, scrap.v / 2) + times(way.y_receive, scrap.u)
+            scrap.l = min(dot(scrap.R, scrap.R) / scrap.u, 4 * scrap.l_high)
+            scrap.S = scrap.R + times(way.z, scrap.l)
+            m.scraps[place.up, point].R += scrap.S + times(way.y_send, scrap.w)
+            cost -= price.loss * (demand.real + g.buses[place.node].g_used * scrap.v)
+            cost += 0.0 if place.up else price.power * scrap.S.real + price.apparent * scrap.l
+            holds &= scrap.l <= way.cap
+    for at in range(1, count):
+        place = places[at]
+        if not place.live:
+            continue
+        way, bus = g.ways[place.first + picks[at].chosen, place.sender], g.buses[place.node]
+        for point in range(len(g.prices)):
+            cell, scrap = m.cells[level, at, point], m.scraps[at, point]
+            wanted = cell.v_low if scrap.onward > 0 else cell.v_high
+            if place.up == 0:
+                scrap.v = wanted
+                continue
+            above, drop = m.scraps[place.up, point].v, 2 * dot(way.z, scrap.R) + dot(way.z, way.z) * scrap.l
+            scrap.w = above * way.send_low
+            if has_tap(way):
+                scrap.w = min(max(wanted / way.receive_low + drop, scrap.w), above * way.send_high)
+            scrap.u = max(scrap.w - drop, 0.1)
+            scrap.v = min(max(wanted, scrap.u * way.receive_low), scrap.u * way.receive_high)
+            holds &= bus.v_low - 1e-9 <= scrap.v <= bus.v_high + 1e-9
+    return cost if holds else np.inf
+
+
+@kernel
+def ascend(g: Grid, m: Memory, level: int, rise: float, keep: float) -> None:
+    """Move the reference towards the swept flow, and the multipliers by a step that promises `rise`.
+
+    The step keeps a share of the last one's direction.
+    """
+    places, picks, cells, count = m.places, m.picks[level], m.cells[level], m.progress[0].count
+    norm = 0.0
+    for at in range(count):
+        for point in range(len(g.prices)):
+            m.scraps[at, point].worst = 0.0
+    for at in range(count - 1, 0, -1):
+        place = places[at]
+        if not place.possible:
+            continue
+        way, bus = g.ways[place.first + picks[at].chosen, place.sender], g.buses[place.node]
+        place.is_hot = False
+        for point in range(len(g.prices)):
+            cell, scrap = cells[at, point], m.scraps[at, point]
+            cell.S += times(clip(scrap.S if place.live else 0j, scrap.S_low, scrap.S_high) - cell.S, _SHIFT)
+            cell.w += _SHIFT * (scrap.w - cell.w)
+            if not place.sure:
+                continue
+            # Each limit is measured against the width of its range.
+            over = scrap.l - min(way.cap, scrap.l_high)
+            width = max(scrap.l_high - scrap.l_low, 1e-3 * scrap.l_high) + 1e-12
+            scrap.too_hot = (over / width**2 + keep * scrap.too_hot) if scrap.l > way.cap or cell.heat > 0 else 0.0
+            norm += (scrap.too_hot * width) ** 2
+            place.is_hot |= cell.heat > 0
+            side = cell.push if cell.push else scrap.v - (bus.v_low + bus.v_high) / 2
+            over, width = scrap.v - (bus.v_high if side > 0 else bus.v_low), max(cell.v_high - cell.v_low, 1e-3)
+            breach = over if side > 0 else -over
+            # Of the nodes of a feeder that break a limit, the farthest out is enough.
+            scrap.too_high = over / width**2 + keep * scrap.too_high if cell.push or breach > max(scrap.worst, 1e-9) else 0.0
+            norm += (scrap.too_high * width) ** 2
+            above = m.scraps[place.up, point]
+            above.worst = max(above.worst, scrap.worst, breach)
+    norm = max(norm, 0.5)  # or a slight breach would call for a huge step
+    for at in range(1, count):
+        for point in range(len(g.prices) if places[at].sure else 0):
+            cell, scrap = cells[at, point], m.scraps[at, point]
+            cell.heat = max(cell.heat + rise / norm * scrap.too_hot, 0.0)
+            push = cell.push + rise / norm * scrap.too_high
+            cell.push = push if push * cell.push >= 0 else 0.0
