@@ -118,10 +118,13 @@ def current_limits(
     taps, least = tap_ranges(variants), np.full(len(variants), np.inf)
     for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
         has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
-        terms = limits["terms"][variants["first_limit"][has] + offset, sender[has]]
-        # |a·I + b·V| <= tap gives |I| <= (tap + |b|·V) / |a|.
-        most = (np.sqrt(taps[1, has]) + np.sqrt(terms[:, 1] * w_high[has])) / np.sqrt(terms[:, 0])
-        least[has] = np.minimum(least[has], most)
+        row = variants["first_limit"][has] + offset
+        own, previous = (limits["terms"][at, sender[has]] for at in (row, row - (offset > 0)))
+        # The mean of two limits holds too. For the two ends of a cable, the charging current cancels in it.
+        for terms in (own, (own + previous) / 2):
+            half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[has]) / 2
+            most = (half + np.sqrt(half**2 + terms[:, 0] * taps[1, has])) / terms[:, 0]
+            least[has] = np.minimum(least[has], most)
     return least
 
 

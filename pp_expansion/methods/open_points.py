@@ -23,7 +23,7 @@ _CELLS_PER_SECOND = 4e6
 """Openings times nodes times points that get a first bound in a second."""
 _SLICE = 2e5
 """Steps times nodes times points between two looks at the clock."""
-_PATIENCE = 1e6
+_PATIENCE = 3e6
 """And that one opening gets at first."""
 _FAILURES = 2
 """Passes in a row that may bring little before a piece is left."""

@@ -81,7 +81,7 @@ def auto(run: Run) -> None:
         if rings := OpenPoints.if_few(run, grids, 0.01 * seconds if solvable else 0.25 * seconds):
             Stagewise(run, rings.close).prove()
 
-    _search(run, search, patience=2 if size < _SMALL else 4, seconds=0.3 * run.seconds_left)
+    _search(run, search, patience=2 if size < _SMALL else 4, seconds=3)
     large, staged = size >= _SMALL, problem.n_stages > 1
     # The search cannot schedule storage, so small MILPs go first where there is any.
     steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [
