@@ -10,6 +10,10 @@ import pytest
 from grids import THICK, holds, losses_mw, plan, random_study
 
 import pp_expansion as ppe
+from pp_expansion.methods import strategy
+from pp_expansion.methods.open_points import OpenPoints
+from pp_expansion.methods.stagewise import Stagewise
+from pp_expansion.reduce import independent_grids
 
 
 def stage_cost(net, horizon, stage, owned, closed_line):
@@ -79,3 +83,21 @@ def test_every_method_and_solver_finds_the_enumerated_optimum(seed, generation):
         result = plan(*random_study(seed, generation), method=method)
         assert result.cost == pytest.approx(best, rel=1e-6), method
         assert (result.status, result.bound, result.gap) == ("feasible", None, None)
+
+
+@pytest.mark.parametrize(("seed", "generation"), STUDIES)
+def test_the_search_over_open_points_finds_and_proves_the_enumerated_optimum(seed, generation, monkeypatch):
+    def from_everything_built(run):
+        start = run.untouched()
+        start.units[:] = 1
+        run.offer(run.flow.run(start))
+        if not run.has_plan:
+            strategy.tabu(run)
+        Stagewise(run, OpenPoints.if_few(run, independent_grids(run.problem), 1.0).close).prove()
+
+    best = enumerated(seed, generation)
+    if best < math.inf:
+        monkeypatch.setitem(strategy.METHODS, "auto", from_everything_built)
+        result = plan(*random_study(seed, generation), gap=1e-4)
+        assert result.cost == pytest.approx(best, rel=1e-6)
+        assert 0.99 * best <= result.bound <= best  # the multipliers cannot close every gap

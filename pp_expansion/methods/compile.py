@@ -33,7 +33,7 @@ def compile_kernels(progress: bool) -> float:
         nothing = Decision(np.zeros((1, 0), int), np.ones((1, 1), bool))
         flow.run(nothing)
         Chain(flow.problem, flow.data, 0, 1.0, 0.0).start(nothing, mend=False)
-        if grid := pack(flow.problem, flow.data, np.ones(1, bool), 1):
+        if grid := pack(flow.problem, np.zeros(1), np.ones(1, bool), 1):
             explore(grid, empty_memory(grid), np.zeros(0, np.int64), np.zeros(1), 0)
     finally:
         notice.cancel()

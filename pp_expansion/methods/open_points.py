@@ -11,20 +11,23 @@ from functools import partial
 import numpy as np
 
 from pp_expansion.methods.local_search import Search
+from pp_expansion.methods.proof import violations_within
 from pp_expansion.methods.run import THREADS, Run, total_bound
+from pp_expansion.milp.scope import Scope
 from pp_expansion.problem import Decision, Problem
-from pp_expansion.reduce import Selection, condense, single_stage
-from pp_expansion.rings.data import Grid, empty_memory, is_supported, least_costs, pack
+from pp_expansion.reduce import Selection, single_stage
+from pp_expansion.rings.data import Grid, at_points, empty_memory, is_supported, least_cost, pack
 from pp_expansion.rings.explore import explore
 from pp_expansion.search.data import pack as pack_search
 from pp_expansion.search.flows import Plan
 
-_CELLS_PER_SECOND = 4e6
-"""Openings times nodes times points that get a first bound in a second."""
+_SHARES = 2 * THREADS
+# Work is counted in cells: steps times nodes times points.
+_FIRST_BOUNDS_PER_SECOND = 4e6
 _SLICE = 2e5
-"""Steps times nodes times points between two looks at the clock."""
+"""Between two looks at the clock."""
 _PATIENCE = 3e6
-"""And that one opening gets at first."""
+"""What one opening gets at first."""
 _FAILURES = 2
 """Passes in a row that may bring little before a piece is left."""
 
@@ -39,93 +42,98 @@ class OpenPoints:
         problem = run.problem
         if not is_supported(problem) or run.best is None:
             return None
-        most = int(seconds * _CELLS_PER_SECOND / len(problem.nodes) / len(_points(problem, run.best)))
+        cells = len(problem.nodes) * np.count_nonzero(_priced_or_binding(problem, run.best))
+        most = int(seconds * _FIRST_BOUNDS_PER_SECOND / cells)
         last = single_stage(problem, problem.n_stages - 1)
-        data = pack_search(last)
-        return cls(grids, most) if all(pack(last, data, nodes, most) for nodes in grids) else None
+        costs = pack_search(last).offers["cost"][0]
+        return cls(grids, most) if all(pack(last, costs, nodes, most) for nodes in grids) else None
 
     def close(self, parts: list[Run]) -> None:
         """Raise the bounds of these runs, of one stage each, until they are proven or stall."""
         stages = [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
-        while active := [piece for piece in pieces if not piece.is_done]:
-            tasks = [partial(piece.search, number) for piece in active for number in range(2 * THREADS)]
-            parts[0].in_parallel(tasks)
-            for piece in active:
-                piece.conclude()
+        while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
+            parts[0].in_parallel(partial(piece.search, share) for piece in active for share in range(_SHARES))
             for part, own in zip(parts, stages, strict=True):
-                if own:
-                    part.prove(total_bound([_least_cost(part), *(piece.bound for piece in own)]))
+                base = least_cost(part.problem, part.flow.data.offers["cost"][0])
+                part.prove(total_bound([base, *(piece.bound for piece in own)]))
             if parts[0].must_stop():
                 return
+            for piece in active:
+                piece.conclude()
 
     def _pieces(self, part: Run) -> list[_Piece]:
         plan = part.best
-        if plan is None or not plan.is_valid:
+        grids = [
+            pack(part.problem, part.flow.data.offers["cost"][0], nodes, self._most) for nodes in self._grids
+        ]
+        if plan is None or not plan.is_valid or not all(grids):
             return []
-        points = _points(part.problem, plan)
-        problem = condense(part.problem, list(points[:, None]))
-        grids = [pack(problem, part.flow.data, nodes, self._most) for nodes in self._grids]
-        costs = np.array([_costs_within(part, plan, nodes) for nodes in self._grids])
-        shares = (costs[:, 1] + part.scale) / (costs[:, 1] + part.scale).sum()
-        pieces = [
-            _Piece(part, grid, nodes, cost, avoidable, share * part.allowed_gap)
-            for grid, nodes, (cost, avoidable), share in zip(grids, self._grids, costs, shares, strict=True)
+        stakes = np.array([_costs_within(part, plan, nodes)[1] + part.scale for nodes in self._grids])
+        return [
+            _Piece(part, plan, grid, nodes, stake / stakes.sum() * part.allowed_gap)
+            for grid, nodes, stake in zip(grids, self._grids, stakes, strict=True)
             if grid
         ]
-        return pieces if len(pieces) == len(grids) else []
 
 
 class _Piece:
-    """One independent grid in one stage. Its costs count from `_least_cost`."""
+    """One independent grid in one stage. Its costs count from `least_cost`."""
 
-    def __init__(
-        self, part: Run, grid: Grid, nodes: np.ndarray, cost: float, avoidable: float, gap: float
-    ) -> None:
-        self._part, self._grid, self._nodes, self._cost, self._gap = part, grid, nodes, cost, gap
+    def __init__(self, part: Run, plan: Plan, grid: Grid, nodes: np.ndarray, gap: float) -> None:
+        self._part, self._plan, self._grid, self._nodes, self._gap = part, plan, grid, nodes, gap
+        self._carried = _priced_or_binding(part.problem, plan)
         self._floors = np.full(len(grid.openings), -math.inf)
-        self._todo, self._cells = np.arange(len(grid.openings)), int(nodes.sum()) * len(grid.prices)
-        self._goal, self._patience = cost - max(0.04 * avoidable, gap), _PATIENCE / self._cells
+        self._cost, avoidable = _costs_within(part, plan, nodes)
+        """The least that a plan is known to cost at the carried points, or that can be proven."""
+        self._goal, self._patience = self._cost - max(0.04 * avoidable, gap), _PATIENCE
+        self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
-        self._failures, self._lull = 0, 3
-        self.bound, self.is_done = -math.inf, False
+        self.is_done = False
 
-    def search(self, number: int) -> None:
+    @property
+    def bound(self) -> float:
+        return float(self._floors.min())
+
+    def search(self, share: int) -> None:
         """Work through one share of a pass. The shares never see each other, so that timing changes nothing."""
-        todo = self._todo[number :: 2 * THREADS].copy()
+        todo = self._todo[share::_SHARES].copy()
         if not len(todo):
             return
-        memory = empty_memory(self._grid)
+        grid = at_points(self._grid, self._carried)
+        memory, cells = empty_memory(grid), int(self._nodes.sum()) * len(grid.prices)
         progress = memory.progress[0]
         progress["goal"], progress["tolerance"] = self._goal, self._gap
-        progress["patience"], progress["lull"] = self._patience, self._lull
+        progress["patience"], progress["lull"] = self._patience / cells, 3
         while progress["way"] < len(todo) and not self._part.must_stop():
-            explore(self._grid, memory, todo, self._floors, int(_SLICE / self._cells) + 1)
-        self._outcomes[number] = float(progress["found"]), float(progress["goal"]), memory.plan
+            explore(grid, memory, todo, self._floors, int(_SLICE / cells) + 1)
+        self._outcomes[share] = float(progress["found"]), float(progress["goal"]), memory.plan
 
     def conclude(self) -> None:
         """Take in a pass, and set the goal of the next."""
-        outcomes, before = [self._outcomes.pop(number) for number in sorted(self._outcomes)], self.bound
-        self.bound, reachable = float(self._floors.min()), min(goal for _, goal, _ in outcomes)
+        outcomes = [self._outcomes.pop(share) for share in sorted(self._outcomes)]
+        bound, goal = self.bound, min(goal for _, goal, _ in outcomes)
         found, _, variants = min(outcomes, key=lambda outcome: outcome[0])
-        if found < math.inf:
-            self._offer(variants)
-        if reachable < self._goal:
-            self._cost = reachable + self._gap
-        final, left = self._cost - self._gap, self._cost - self.bound
-        if self.bound >= reachable:
-            self._goal = final if left < 8 * self._gap else self._cost - left / 4
+        if found < math.inf and self._carry_more(self._offer(variants)):
+            self._goal = min(self._goal, self._cost - self._gap)
         else:
-            self._failures = self._failures + 1 if self.bound - before < 0.03 * left else 0
-            self._goal, self._patience = reachable - 0.3 * (reachable - self.bound), 4 * self._patience
-        self._todo = np.flatnonzero(self._floors < self._goal)
-        self.is_done = self.bound >= final - 1e-6 * self._gap or self._failures >= _FAILURES
+            self._cost = min(self._cost, goal + self._gap if goal < self._goal else math.inf)
+            left = self._cost - bound
+            if bound >= goal:
+                self._goal = self._cost - (self._gap if left < 8 * self._gap else left / 4)
+            else:
+                self._failures = self._failures + 1 if bound - self._before < 0.03 * left else 0
+                self._goal, self._patience = goal - 0.3 * (goal - bound), 4 * self._patience
+        self._todo, self._before = np.flatnonzero(self._floors < self._goal), bound
+        self.is_done = (
+            not len(self._todo) or self._cost - bound < 1.001 * self._gap or self._failures >= _FAILURES
+        )
 
-    def _offer(self, variants: np.ndarray) -> None:
+    def _offer(self, variants: np.ndarray) -> Plan:
+        """Offer the best plan with these variants in this grid, mended if need be. Returns it unmended."""
         part, problem = self._part, self._part.problem
-        if part.best is None:
-            return
-        units, closed = part.best.decision.units.copy(), part.best.decision.closed.copy()
+        start = (part.best or self._plan).decision
+        units, closed = start.units.copy(), start.closed.copy()
         edges, costs = problem.edges, part.flow.data.offers["cost"][0]
         for edge in np.flatnonzero(self._nodes[edges["ends"][:, 1]]):
             first, options = edges["first"][edge], problem.options_of(edge)
@@ -135,29 +143,31 @@ class _Piece:
             )
             units[0, options] = problem.variants["built"][number] >> np.arange(len(options)) & 1
         plan = part.flow.run(Decision(units, closed))
-        part.offer(plan if plan.is_valid else Search(part).mend(plan))
+        if part.offer(plan if plan.is_valid else Search(part).mend(plan)) and part.best:
+            self._cost = min(self._cost, _costs_within(part, part.best, self._nodes)[0])
+        return plan
+
+    def _carry_more(self, plan: Plan) -> bool:
+        """Carry the point that the plan breaks most among the others. Returns whether there is one."""
+        problem = self._part.problem
+        missed = violations_within(problem, Scope.whole(problem).within(self._nodes), plan) * ~self._carried
+        self._carried[np.argmax(missed)] |= missed.any()
+        return bool(missed.any())
 
 
-def _points(problem: Problem, plan: Plan) -> np.ndarray:
-    """The points that are priced or that bind. Dropping the others relaxes the problem."""
+def _priced_or_binding(problem: Problem, plan: Plan) -> np.ndarray:
+    """Mask the points to start with. Dropping the others relaxes the problem."""
     selection = Selection(problem, 1, for_bound=True)
     selection.carry_binding(plan)
-    return np.flatnonzero(selection.binding | (problem.points["weight"] > 0))
-
-
-def _least_cost(part: Run) -> float:
-    """The cost of the cheapest variants, and of all else that the multipliers pay for owning."""
-    problem = part.problem
-    others = np.minimum(problem.own_cost[0], 0) * problem.investments["max_units"]
-    return float(least_costs(problem, part.flow.data).sum() + others[problem.investments["edge"] < 0].sum())
+    return selection.binding | (problem.points["weight"] > 0)
 
 
 def _costs_within(part: Run, plan: Plan, nodes: np.ndarray) -> tuple[float, float]:
     """Return a plan's cost at the masked nodes, and how much of it is investment and losses."""
-    problem, data, points = part.problem, part.flow.data, part.problem.points
+    problem, points, costs = part.problem, part.problem.points, part.flow.data.offers["cost"][0]
     inside = nodes[problem.edges["ends"][:, 1]]
-    owning = data.offers["cost"][0, problem.variants_built(plan.decision.units)[0]] - least_costs(
-        problem, data
+    owning = costs[problem.variants_built(plan.decision.units)[0]] - np.minimum.reduceat(
+        costs, problem.edges["first"]
     )
     fed = plan.flows[:, np.flatnonzero(inside[: problem.n_sources])]
     drawn = problem.p + (problem.nodes["g"] - problem.nodes["g_lost"]) * plan.v

@@ -1,0 +1,157 @@
+"""The search over open points against enumeration."""
+
+import copy
+import itertools
+import math
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from grids import THICK, THIN, random_study
+
+import pp_expansion as ppe
+from pp_expansion.problem import CLOSED, SWITCHABLE, Decision
+from pp_expansion.read.study import read_problem
+from pp_expansion.rings.chains import merge_chains, openings
+from pp_expansion.rings.data import empty_memory, least_cost, pack
+from pp_expansion.rings.explore import explore
+from pp_expansion.search.flows import PowerFlow
+from pp_expansion.search.margins import resizing_costs
+
+START = random_study(0)[0]
+
+
+def count_configurations(ends, switchable):
+    chains = merge_chains(ends, np.ones(len(ends), bool), switchable)
+    opened = openings(chains, 10**5)
+    assert len({frozenset(way) for way in opened.tolist()}) == len(opened)
+    return chains.switches[opened].prod(axis=1).sum()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_every_radial_configuration_comes_up_once(seed):
+    """Kirchhoff's theorem counts them, once the fixed edges are contracted."""
+    random = np.random.default_rng(seed)
+    tree = [(int(random.integers(max(node - 4, -1), node)), node) for node in range(14)]
+    ends = np.array(tree + [np.sort(random.choice(15, 2, replace=False)) - 1 for _ in range(seed % 6)])
+    switchable = (random.random(len(ends)) < 0.7) | (np.arange(len(ends)) >= len(tree))
+    fused = nx.utils.UnionFind()
+    for one, other in ends[~switchable].tolist():
+        fused.union(one, other)
+    graph = nx.MultiGraph([(fused[one], fused[other]) for one, other in ends[switchable].tolist()])
+    expected = np.linalg.det(nx.laplacian_matrix(graph).toarray()[1:, 1:])
+    assert count_configurations(ends, switchable) == round(expected)
+
+
+def test_too_many_openings_are_refused():
+    ends = np.array([(-1, 0), *itertools.combinations(range(7), 2)])
+    chains = merge_chains(ends, np.ones(len(ends), bool), np.ones(len(ends), bool))
+    assert len(openings(chains, 7**5)) == 7**5  # Cayley's formula
+    assert openings(chains, 7**5 - 1) is None
+
+
+def meshed_stage(seed):
+    """Two or three rings in one stage, with a random mix of all that the search supports."""
+    random, net = np.random.default_rng(seed), copy.deepcopy(START)
+    for table in ("candidate_line", "candidate_trafo"):
+        net[table] = net[table].iloc[:0]
+
+    def sometimes(share=0.35):
+        return random.random() < share
+
+    far, empty = pp.create_buses(net, 2, 20.0)
+    net.bus.loc[net.bus.vn_kv < 100, ["min_vm_pu", "max_vm_pu"]] = (
+        random.uniform(0.9, 0.97),
+        random.uniform(1.04, 1.1),
+    )
+    net.line["length_km"], net.line["switchable"] = random.uniform(1, 7, 4), random.random(4) < 0.7
+    net.load["p_mw"], net.load["q_mvar"] = random.uniform(0.5, 3.5, 3), random.uniform(-0.3, 1.2, 3)
+    pp.create_load(net, far, random.uniform(0, 2))
+    pp.create_line(net, 7, far, random.uniform(1, 6), THIN, switchable=True)
+    tie = pp.create_line(net, far, 12, random.uniform(1, 6), THIN)
+    pp.create_switch(net, random.choice([far, 12]), tie, "l", closed=False)
+    for line in random.choice(net.line.index, 2, replace=False):
+        mode = random.choice(["add", "replace"])
+        ppe.create_candidate_line_upgrade(net, line, THICK, 10 ** random.uniform(2, 5.5), mode=mode)
+    if sometimes(0.6):
+        ppe.create_candidate_trafo(net, 50, 3, "20 MVA", random.uniform(1e4, 4e5), replaces=4)
+    if sometimes():
+        for bus in (3, 8):
+            ppe.create_candidate_line(net, bus, empty, random.uniform(1, 4), THICK, random.uniform(1e3, 8e4))
+    elif sometimes():
+        ppe.create_candidate_substation(net, 8, 4, random.uniform(1e4, 3e5), vm_pu=1.03)
+    elif sometimes():
+        ppe.create_candidate_regulator(net, 2, random.uniform(1e3, 5e4))
+    if sometimes(0.2):
+        pp.create_shunt(net, 8, q_mvar=-1.0, p_mw=0.05)
+    net.trafo["oltc"], net.ext_grid["controllable"] = sometimes(0.15), sometimes(0.1)
+    scenarios = None
+    if sometimes(0.5):
+        pp.create_sgen(net, random.choice([8, far]), random.uniform(3, 9))
+        scenarios = pd.DataFrame(
+            {"hours": [3000, random.choice([0, 2000])], "load": [1, 0.2], "sgen": [0, 1]}
+        )
+        scenarios["price"] = 1, -0.3 if sometimes(0.2) else 0.5
+    prices = {"loss_price_per_mwh": 90 * sometimes(0.7), "energy_price_per_mwh": 60 * sometimes()}
+    return read_problem(net, ppe.Horizon([2030], 2035, 0.05, 0.02, scenarios=scenarios, **prices)).problem
+
+
+def all_plans(flow):
+    problem, edges = flow.problem, flow.problem.edges
+    switches = np.flatnonzero(edges["mode"] == SWITCHABLE)
+    forests = []
+    for states in itertools.product((False, True), repeat=len(switches)):
+        closed = edges["mode"] == CLOSED
+        closed[switches] = states
+        graph = nx.MultiGraph(edges["ends"][closed].tolist())
+        if nx.is_tree(graph) and set(graph) >= set(np.flatnonzero(problem.required[0])):
+            forests.append(closed[None])
+    for units in itertools.product((0, 1), repeat=len(problem.investments)):
+        yield from (flow.run(Decision(np.array([units]), closed)) for closed in forests)
+
+
+def proven(flow, goal, patience):
+    """The bound of one pass. A plan that is found does not lower the goal, so that it cannot hide a wrong cut."""
+    costs = flow.data.offers["cost"][0]
+    grid, base = (
+        pack(flow.problem, costs, np.ones(len(flow.problem.nodes), bool), 1000),
+        least_cost(flow.problem, costs),
+    )
+    memory, floors = empty_memory(grid), np.full(len(grid.openings), -math.inf)
+    progress = memory.progress[0]
+    progress["goal"], progress["tolerance"], progress["patience"], progress["lull"] = (
+        goal - base,
+        -1e3,
+        patience,
+        3,
+    )
+    explore(grid, memory, np.arange(len(floors)), floors, 10**6)
+    return base + floors.min()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bound_is_never_above_the_best_plan_and_comes_close(seed):
+    flow = PowerFlow(meshed_stage(seed))
+    best = min((plan.cost for plan in all_plans(flow) if plan.is_valid), default=math.inf)
+    if best == math.inf:
+        assert flow.problem.is_dispatched or proven(flow, 1e9, 10**5) >= 1e9
+        return
+    for above, patience in itertools.product((1.0, 1e3, 1e5), (0, 20, 10**5)):
+        assert proven(flow, best + above, patience) <= best + 1e-8 * abs(best) + 1e-6
+    if not flow.problem.is_dispatched:  # the enumeration sets taps by rules, which need not be best
+        assert proven(flow, best + 1.0, 10**5) >= best - 1e-3 * abs(best) - 1.0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_resizing_costs_match_the_power_flow(seed):
+    net, _ = random_study(seed)
+    net.load["scaling"] = 0.6
+    flow = PowerFlow(read_problem(net, ppe.Horizon([2030], 2031, 0.0, loss_price_per_mwh=80)).problem)
+    problem, closed = flow.problem, flow.problem.edges["closed_today"][None]
+    today = flow.run(Decision(np.zeros((1, 3), int), closed))
+    estimates = resizing_costs(problem, today)
+    for units in np.eye(3, dtype=int)[:, None]:
+        exact = flow.run(Decision(units, closed)).cost - problem.own_cost[0] @ units[0] - today.cost
+        assert estimates[problem.variants_built(units)[0]].sum() == pytest.approx(exact, rel=0.1, abs=1e-6)
