@@ -119,11 +119,13 @@ def current_limits(
     for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
         has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
         row = variants["first_limit"][has] + offset
-        own, previous = (limits["terms"][at, sender[has]] for at in (row, row - (offset > 0)))
+        rows = np.array([row, row - (offset > 0)])
+        room = np.where(limits["end"][rows] == variants["tap_end"][has], taps[1, has], 1.0)
+        both = limits["terms"][rows, sender[has]] / room[:, :, None]
         # The mean of two limits holds too. For the two ends of a cable, the charging current cancels in it.
-        for terms in (own, (own + previous) / 2):
+        for terms in (both[0], both.mean(axis=0)):
             half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[has]) / 2
-            most = (half + np.sqrt(half**2 + terms[:, 0] * taps[1, has])) / terms[:, 0]
+            most = (half + np.sqrt(half**2 + terms[:, 0])) / terms[:, 0]
             least[has] = np.minimum(least[has], most)
     return least
 

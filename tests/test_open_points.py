@@ -15,8 +15,9 @@ import pp_expansion as ppe
 from pp_expansion.problem import CLOSED, SWITCHABLE, Decision
 from pp_expansion.read.study import read_problem
 from pp_expansion.rings.chains import merge_chains, openings
-from pp_expansion.rings.data import empty_memory, least_cost, pack
+from pp_expansion.rings.data import empty_memory
 from pp_expansion.rings.explore import explore
+from pp_expansion.rings.pack import base_cost, pack
 from pp_expansion.search.flows import PowerFlow
 from pp_expansion.search.margins import resizing_costs
 
@@ -95,6 +96,7 @@ def meshed_stage(seed):
         )
         scenarios["price"] = 1, -0.3 if sometimes(0.2) else 0.5
     prices = {"loss_price_per_mwh": 90 * sometimes(0.7), "energy_price_per_mwh": 60 * sometimes()}
+    prices["switching_cost"] = 8000 * sometimes()
     return read_problem(net, ppe.Horizon([2030], 2035, 0.05, 0.02, scenarios=scenarios, **prices)).problem
 
 
@@ -117,7 +119,7 @@ def proven(flow, goal, patience):
     costs = flow.data.offers["cost"][0]
     grid, base = (
         pack(flow.problem, costs, np.ones(len(flow.problem.nodes), bool), 1000),
-        least_cost(flow.problem, costs),
+        base_cost(flow.problem, costs),
     )
     memory, floors = empty_memory(grid), np.full(len(grid.openings), -math.inf)
     progress = memory.progress[0]

@@ -11,8 +11,9 @@ import pandapower as pp
 from pp_expansion.horizon import Horizon
 from pp_expansion.problem import Decision
 from pp_expansion.read.study import read_problem
-from pp_expansion.rings.data import empty_memory, pack
+from pp_expansion.rings.data import empty_memory
 from pp_expansion.rings.explore import explore
+from pp_expansion.rings.pack import pack
 from pp_expansion.search.chain import Chain
 from pp_expansion.search.flows import PowerFlow
 from pp_expansion.search.walk import walk

@@ -16,8 +16,9 @@ from pp_expansion.methods.run import THREADS, Run, total_bound
 from pp_expansion.milp.scope import Scope
 from pp_expansion.problem import Decision, Problem
 from pp_expansion.reduce import Selection, single_stage
-from pp_expansion.rings.data import Grid, at_points, empty_memory, is_supported, least_cost, pack
+from pp_expansion.rings.data import Grid, empty_memory
 from pp_expansion.rings.explore import explore
+from pp_expansion.rings.pack import at_points, base_cost, closing_costs, is_supported, pack
 from pp_expansion.search.data import pack as pack_search
 from pp_expansion.search.flows import Plan
 
@@ -40,9 +41,9 @@ class OpenPoints:
     def if_few(cls, run: Run, grids: list[np.ndarray], seconds: float) -> OpenPoints | None:
         """Return None unless the method fits the problem, and a first pass would take at most these seconds."""
         problem = run.problem
-        if not is_supported(problem) or run.best is None:
+        if not is_supported(problem):
             return None
-        cells = len(problem.nodes) * np.count_nonzero(_priced_or_binding(problem, run.best))
+        cells = len(problem.nodes) * (np.count_nonzero(problem.points["weight"]) + problem.n_stages)
         most = int(seconds * _FIRST_BOUNDS_PER_SECOND / cells)
         last = single_stage(problem, problem.n_stages - 1)
         costs = pack_search(last).offers["cost"][0]
@@ -55,7 +56,7 @@ class OpenPoints:
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
             parts[0].in_parallel(partial(piece.search, share) for piece in active for share in range(_SHARES))
             for part, own in zip(parts, stages, strict=True):
-                base = least_cost(part.problem, part.flow.data.offers["cost"][0])
+                base = base_cost(part.problem, part.flow.data.offers["cost"][0])
                 part.prove(total_bound([base, *(piece.bound for piece in own)]))
             if parts[0].must_stop():
                 return
@@ -78,7 +79,7 @@ class OpenPoints:
 
 
 class _Piece:
-    """One independent grid in one stage. Its costs count from `least_cost`."""
+    """One independent grid in one stage. Its costs count from `base_cost`."""
 
     def __init__(self, part: Run, plan: Plan, grid: Grid, nodes: np.ndarray, gap: float) -> None:
         self._part, self._plan, self._grid, self._nodes, self._gap = part, plan, grid, nodes, gap
@@ -86,7 +87,7 @@ class _Piece:
         self._floors = np.full(len(grid.openings), -math.inf)
         self._cost, avoidable = _costs_within(part, plan, nodes)
         """The least that a plan is known to cost at the carried points, or that can be proven."""
-        self._goal, self._patience = self._cost - max(0.04 * avoidable, gap), _PATIENCE
+        self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
         self.is_done = False
@@ -120,7 +121,7 @@ class _Piece:
             self._cost = min(self._cost, goal + self._gap if goal < self._goal else math.inf)
             left = self._cost - bound
             if bound >= goal:
-                self._goal = self._cost - (self._gap if left < 8 * self._gap else left / 4)
+                self._goal = self._cost - _margin(left, self._gap)
             else:
                 self._failures = self._failures + 1 if bound - self._before < 0.03 * left else 0
                 self._goal, self._patience = goal - 0.3 * (goal - bound), 4 * self._patience
@@ -155,6 +156,11 @@ class _Piece:
         return bool(missed.any())
 
 
+def _margin(left: float, gap: float) -> float:
+    """How far below the best plan to aim next. A pass costs much the same for any goal, so there are few."""
+    return gap if left < 12 * gap else left / 4
+
+
 def _priced_or_binding(problem: Problem, plan: Plan) -> np.ndarray:
     """Mask the points to start with. Dropping the others relaxes the problem."""
     selection = Selection(problem, 1, for_bound=True)
@@ -176,4 +182,5 @@ def _costs_within(part: Run, plan: Plan, nodes: np.ndarray) -> tuple[float, floa
         points["weight"] * (points["energy_price"] + points["loss_price"]) @ (fed["P"].sum(axis=1) - used)
     )
     rest = points["weight"] @ (points["energy_price"] * used + problem.substation_cost * fed["l"].sum(axis=1))
+    rest += closing_costs(problem) @ (inside & plan.decision.closed[0])
     return float(owning[inside].sum() + losses + rest), float(owning[inside].sum() + abs(losses))

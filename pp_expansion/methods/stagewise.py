@@ -36,8 +36,12 @@ def close_by_milp(parts: list[Run]) -> None:
 
 
 class Stagewise:
-    def __init__(self, run: Run, close: Callable[[list[Run]], None]) -> None:
-        """The run must have a plan. `close` proves a bound in the run of each stage, and may find better plans."""
+    def __init__(self, run: Run, close: Callable[[list[Run]], None], least_share: float) -> None:
+        """The run must have a plan. `close` proves a bound in the run of each stage, and may find better plans.
+
+        The stages together are never asked for less than about `least_share` of the allowed gap.
+        """
+        self._least_share = least_share
         self._run, self._close, self._turn = run, close, 0
         self._stages = [single_stage(run.problem, stage) for stage in range(run.problem.n_stages)]
         self._multipliers = Multipliers(run.problem, self._stages)
@@ -49,7 +53,7 @@ class Stagewise:
                 return
             promise = multipliers.value()
             # The stages may leave open whatever the multipliers do not need of the gap.
-            share = max((promise - run.target) / run.allowed_gap, 0.3) * 0.8 / len(self._stages)
+            share = max((promise - run.target) / run.allowed_gap, self._least_share) * 0.8 / len(self._stages)
             parts = [self._part(stage, share) for stage in range(len(self._stages))]
             for part in parts:
                 part.on_bound = lambda parts=parts: run.prove(total_bound([part.bound for part in parts]))  # type: ignore[misc]

@@ -78,20 +78,33 @@ def auto(run: Run) -> None:
         search.converge(repeat(40), 3 if run.has_plan else 12, run.offer, 0.7 * run.seconds_left)
 
     def open_rings() -> None:
-        if rings := OpenPoints.if_few(run, grids, 0.01 * seconds if solvable else 0.25 * seconds):
-            Stagewise(run, rings.close).prove()
+        nonlocal opened
+        if rings and not opened:
+            opened = True
+            Stagewise(run, rings.close, least_share=0.05).prove()
 
-    _search(run, search, patience=2 if size < _SMALL else 4, seconds=3)
-    large, staged = size >= _SMALL, problem.n_stages > 1
+    def is_wide_open() -> bool:
+        """Whether the relaxed model stands a chance against the bound that there is."""
+        return not (
+            rings and run.has_plan and run.best and run.best.cost - run.bound < 0.03 * abs(run.best.cost)
+        )
+
+    large, staged, opened = size >= _SMALL, problem.n_stages > 1, False
+    rings = OpenPoints.if_few(run, grids, (0.01 if solvable else 0.4) * seconds) if large else None
+    _search(run, search, patience=4 if large and not rings else 2, seconds=0.3 * run.seconds_left)
     # The search cannot schedule storage, so small MILPs go first where there is any.
     steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [
         (lambda: has_storage or not run.has_plan, descend),
-        (lambda: large and run.has_plan, open_rings),
-        (lambda: large and relaxable and (staged or not solvable or not run.has_plan), relax),
-        (lambda: large and not run.has_plan, search_on),
+        (lambda: run.has_plan, open_rings),
         (
-            lambda: large and staged and stages_solvable and run.has_plan,
-            lambda: Stagewise(run, close_by_milp).prove(),
+            lambda: large and relaxable and is_wide_open() and (staged or not solvable or not run.has_plan),
+            relax,
+        ),
+        (lambda: large and not run.has_plan, search_on),
+        (lambda: run.has_plan, open_rings),
+        (
+            lambda: large and staged and stages_solvable and run.has_plan and is_wide_open(),
+            lambda: Stagewise(run, close_by_milp, least_share=0.3).prove(),
         ),
         (lambda: large and stages_solvable and not has_storage, descend),
         (lambda: solvable or (relaxable and not run.has_plan), lambda: _prove(run, grids, branch=True)),

@@ -5,11 +5,13 @@ Nothing here has to be exact: it only guides the search.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pp_expansion.rings.data import Grid, Memory
 from pp_expansion.rings.pairs import clip, dot, times
-from pp_expansion.rings.prices import has_tap
+from pp_expansion.rings.prices import is_held, way_of
 from pp_expansion.search.jit import kernel
 
 _SHIFT = 0.2
@@ -33,8 +35,25 @@ def mark_live(g: Grid, m: Memory, level: int) -> None:
 
 
 @kernel
-def operate(g: Grid, m: Memory, level: int) -> float:
-    """Sweep the live places once. Returns their cost, or inf if they break a limit."""
+def _position(g: Grid, sender: int, way: Any, above: float, drop: float, cell: Any, scrap: Any) -> Any:
+    """The tap position that keeps the range of voltages, at the end of it that the price prefers."""
+    chosen, least = way.tap_low, np.inf
+    for number in range(way.tap_low, way.tap_high + 1):
+        held = g.ways[number, sender]
+        v = (above * held.send_low - drop) * held.receive_low
+        fault = max(cell.v_low - v, v - cell.v_high, scrap.l / held.cap - 1, 0.0)
+        score = 1e3 * fault + (v if scrap.onward > 0 else -v)
+        if score < least:
+            chosen, least = number, score
+    return g.ways[chosen, sender]
+
+
+@kernel
+def operate(g: Grid, m: Memory, level: int, stepless: int) -> float:
+    """Sweep the live places once. Returns their cost, or inf if they break a limit.
+
+    With `stepless`, a tap changer can hold its node exactly at a limit, as it can in the relaxation.
+    """
     places, picks, count = m.places, m.picks[level], m.progress[0].count
     cost, holds = 0.0, True
     for at in range(count):
@@ -54,7 +73,6 @@ def operate(g: Grid, m: Memory, level: int) -> float:
             m.scraps[place.up, point].R += scrap.S + times(way.y_send, scrap.w)
             cost -= price.loss * (demand.real + g.buses[place.node].g_used * scrap.v)
             cost += 0.0 if place.up else price.power * scrap.S.real + price.apparent * scrap.l
-            holds &= scrap.l <= way.cap
     for at in range(1, count):
         place = places[at]
         if not place.live:
@@ -62,17 +80,20 @@ def operate(g: Grid, m: Memory, level: int) -> float:
         way, bus = g.ways[place.first + picks[at].chosen, place.sender], g.buses[place.node]
         for point in range(len(g.prices)):
             cell, scrap = m.cells[level, at, point], m.scraps[at, point]
-            wanted = cell.v_low if scrap.onward > 0 else cell.v_high
             if place.up == 0:
-                scrap.v = wanted
+                scrap.v = cell.v_low if scrap.onward > 0 else cell.v_high
+                holds &= scrap.l <= way.cap
                 continue
             above, drop = m.scraps[place.up, point].v, 2 * dot(way.z, scrap.R) + dot(way.z, way.z) * scrap.l
-            scrap.w = above * way.send_low
-            if has_tap(way):
-                scrap.w = min(max(wanted / way.receive_low + drop, scrap.w), above * way.send_high)
+            held = own = way_of(g, m, at, point, picks[at].chosen)
+            if own.tap_low >= 0:
+                held = _position(g, place.sender, own, above, drop, cell, scrap)
+            scrap.w = above * held.send_low
             scrap.u = max(scrap.w - drop, 0.1)
-            scrap.v = min(max(wanted, scrap.u * way.receive_low), scrap.u * way.receive_high)
-            holds &= bus.v_low - 1e-9 <= scrap.v <= bus.v_high + 1e-9
+            scrap.v = scrap.u * held.receive_low
+            if stepless and is_held(own, bus, cell, scrap.onward):
+                scrap.v = cell.v_low if scrap.onward > 0 else cell.v_high
+            holds &= scrap.l <= held.cap and bus.v_low - 1e-9 <= scrap.v <= bus.v_high + 1e-9
     return cost if holds else np.inf
 
 
@@ -91,10 +112,9 @@ def ascend(g: Grid, m: Memory, level: int, rise: float, keep: float) -> None:
         place = places[at]
         if not place.possible:
             continue
-        way, bus = g.ways[place.first + picks[at].chosen, place.sender], g.buses[place.node]
-        place.is_hot = False
+        bus, place.is_hot = g.buses[place.node], False
         for point in range(len(g.prices)):
-            cell, scrap = cells[at, point], m.scraps[at, point]
+            cell, scrap, way = cells[at, point], m.scraps[at, point], way_of(g, m, at, point, picks[at].chosen)
             cell.S += times(clip(scrap.S if place.live else 0j, scrap.S_low, scrap.S_high) - cell.S, _SHIFT)
             cell.w += _SHIFT * (scrap.w - cell.w)
             if not place.sure:
@@ -120,3 +140,20 @@ def ascend(g: Grid, m: Memory, level: int, rise: float, keep: float) -> None:
             cell.heat = max(cell.heat + rise / norm * scrap.too_hot, 0.0)
             push = cell.push + rise / norm * scrap.too_high
             cell.push = push if push * cell.push >= 0 else 0.0
+
+
+@kernel
+def keep_multipliers(m: Memory, level: int) -> None:
+    for at in range(m.progress[0].count):
+        for point in range(m.scraps.shape[1]):
+            cell, scrap = m.cells[level, at, point], m.scraps[at, point]
+            scrap.heat, scrap.push = cell.heat, cell.push
+
+
+@kernel
+def restore_multipliers(m: Memory, level: int, helped: bool) -> None:
+    """Go back to the kept multipliers, or to none."""
+    for at in range(m.progress[0].count):
+        for point in range(m.scraps.shape[1]):
+            cell, scrap = m.cells[level, at, point], m.scraps[at, point]
+            cell.heat, cell.push = helped * scrap.heat, helped * scrap.push

@@ -17,8 +17,15 @@ from pp_expansion.search.jit import kernel
 
 
 @kernel
-def has_tap(way: Any) -> bool:
-    return way.send_low < way.send_high or way.receive_low < way.receive_high
+def way_of(g: Grid, m: Memory, at: int, point: int, offset: int) -> Any:
+    place = m.places[at]
+    return m.tapped[at, point] if place.is_tapped else g.ways[place.first + offset, place.sender]
+
+
+@kernel
+def is_held(way: Any, bus: Any, cell: Any, on_v: float) -> bool:
+    """Whether a tap changer could hold the node at the limit that its price drives it to."""
+    return way.tap_low < way.tap_high and (cell.v_low <= bus.v_low if on_v > 0 else cell.v_high >= bus.v_high)
 
 
 @kernel
@@ -36,18 +43,18 @@ def _price_voltages(g: Grid, m: Memory, level: int) -> None:
             pick.chosen = 0
             while not pick.allowed >> pick.chosen & 1:
                 pick.chosen += 1
-        way = g.ways[place.first + pick.chosen, place.sender]
         for point in range(len(g.prices)):
-            cell, scrap = cells[at, point], m.scraps[at, point]
+            cell, scrap, way = cells[at, point], m.scraps[at, point], way_of(g, m, at, point, pick.chosen)
             if cell.w < 0:
                 cell.S, cell.w = times(scrap.S_low + scrap.S_high, 0.5), (scrap.w_low + scrap.w_high) / 2
             cell.S, cell.w = clip(cell.S, scrap.S_low, scrap.S_high), min(max(cell.w, scrap.w_low), scrap.w_high)
-            own = _shunt_cost(g, place, cell, point) + cell.push
-            scrap.lift = 0.0 if place.up == 0 or has_tap(way) else scrap.onward + own
+            scrap.lift = scrap.onward + _shunt_cost(g, place, cell, point) + cell.push
+            if place.up == 0 or is_held(way, g.buses[place.node], cell, scrap.lift):
+                scrap.lift = 0.0
             on_u = dot(cell.price, way.y_receive) + scrap.lift * way.receive_high
             on_l = dot(cell.price, way.z) + on_u * dot(way.z, way.z) + cell.heat
             on_w = dot(cells[place.up, point].price, way.y_send) + on_u - on_l * dot(cell.S, cell.S) / cell.w**2
-            scrap.pull = on_w * way.send_high if place.tied and place.up > 0 else 0.0
+            scrap.pull = on_w * (way.send_low if on_w > 0 else way.send_high) if place.tied and place.up > 0 else 0.0
             m.scraps[place.up, point].onward += scrap.pull
 
 
@@ -98,7 +105,7 @@ def relax(g: Grid, m: Memory, level: int) -> float:
             continue
         for offset in range(len(terms)):
             terms[offset] = g.ways[place.first + offset, 0].cost if pick.allowed >> offset & 1 else np.inf
-        shared, reference = 0.0, g.ways[place.first + pick.chosen, place.sender]
+        shared, tempting, reference = 0.0, 0.0, g.ways[place.first + pick.chosen, place.sender]
         for point in range(len(g.prices)):
             cell, scrap, above = cells[at, point], m.scraps[at, point], cells[place.up, point].price
             on_l = cell.heat + (0.0 if place.up else g.prices[point].apparent)
@@ -106,13 +113,14 @@ def relax(g: Grid, m: Memory, level: int) -> float:
             on_v, demand = _shunt_cost(g, place, cell, point) + scrap.onward - scrap.lift, g.demand[place.node, point]
             shared += dot(cell.price, demand) - g.prices[point].loss * demand.real
             shared += min(on_v * cell.v_low, on_v * cell.v_high)
+            tempting -= least_dot(cell.price, place.spare_low, place.spare_high) * cell.v_high
             if above == 0 and cell.price == 0 and on_l == 0 and scrap.lift == 0 and scrap.pull == 0:
                 continue
             for offset in range(len(terms)):
                 if pick.allowed >> offset & 1:
-                    terms[offset] += _edge_term(g.ways[place.first + offset, place.sender], cell, scrap, above, on_l)
+                    terms[offset] += _edge_term(way_of(g, m, at, point, offset), cell, scrap, above, on_l)
         for offset in range(len(terms)):
-            terms[offset] += shared
+            terms[offset] += shared - max(tempting - place.spare_cost, 0.0)
         for offset in range(len(terms)):
             if terms[offset] < terms[pick.chosen]:
                 pick.chosen = offset

@@ -18,6 +18,18 @@ SLACK = 1e-7
 
 
 @kernel
+def _set_spare(own: Any, other: Any) -> None:
+    own.spare_low, own.spare_high, own.spare_cost = other.spare_low, other.spare_high, other.spare_cost
+
+
+@kernel
+def _add_spare(own: Any, other: Any) -> None:
+    own.spare_low += other.spare_low
+    own.spare_high += other.spare_high
+    own.spare_cost = min(own.spare_cost, other.spare_cost)
+
+
+@kernel
 def unfold(g: Grid, m: Memory, opened: Any) -> None:
     """Start level 0 on the tree that is left when these chains are open somewhere."""
     places, spans = m.places, m.spans[0]
@@ -28,8 +40,9 @@ def unfold(g: Grid, m: Memory, opened: Any) -> None:
     count, at = 1, 0
     while at < count:
         place = places[at]
-        bus = g.buses[place.node]
-        place.stub_low, place.stub_high = bus.y_low, bus.y_high
+        bus, shunt = g.buses[place.node], m.shunts[at]
+        shunt.y = bus.y
+        _set_spare(shunt, bus)
         for entry in range(bus.first, bus.stop):
             edge = g.incident[entry]
             if edge == place.edge:
@@ -42,13 +55,15 @@ def unfold(g: Grid, m: Memory, opened: Any) -> None:
                     ring = other + 1
                     low, high = (link.through, spans[ring].high) if sender == link.sender else (0, link.before - 1)
             if low > high:
-                place.stub_low += branch.stub_low[sender]
-                place.stub_high += branch.stub_high[sender]
+                stub = g.stubs[edge, sender]
+                shunt.y += stub.y
+                _add_spare(shunt, stub)
                 continue
             child = places[count]
             child.up, child.node, child.edge, child.sender = at, branch.ends[1 - sender], edge, sender
             child.first, child.ring, child.need_low, child.need_high = branch.first, ring, low, high
-            m.picks[0, count].allowed, m.picks[0, count].chosen = branch.allowed, -1
+            pick = m.picks[0, count]
+            pick.allowed, pick.chosen, pick.required = branch.allowed, -1, g.buses[child.node].required
             count += 1
         at += 1
     m.progress[0].count = count
@@ -63,6 +78,7 @@ def _start(g: Grid, place: Any, cells: Any) -> None:
         cell, given = cells[point], g.prices[point].source_v
         cell.v_low, cell.v_high, cell.u_low, cell.u_high = bus.v_low, bus.v_high, 0.0, np.inf
         cell.w, cell.price, cell.heat, cell.push = -1.0, g.prices[point].power, 0.0, 0.0
+        cell.tap_low = -1
         if place.up == 0:
             low, high = (branch.v_low, branch.v_high) if np.isnan(given) else (given, given)
             cell.v_low, cell.v_high, cell.u_low, cell.u_high = low, high, 1.0, 1.0
@@ -71,7 +87,7 @@ def _start(g: Grid, place: Any, cells: Any) -> None:
 @kernel
 def _span_variants(g: Grid, place: Any, allowed: int) -> None:
     """Set the place's parameters to ranges that hold those of its allowed variants."""
-    number, is_first = place.first, True
+    number, is_first, is_alone = place.first, True, allowed & (allowed - 1) == 0
     while allowed:
         if allowed & 1:
             way = g.ways[number, place.sender]
@@ -81,7 +97,8 @@ def _span_variants(g: Grid, place: Any, allowed: int) -> None:
                 place.y_receive_low = place.y_receive_high = way.y_receive
                 place.send_low = place.receive_low = np.inf
                 place.send_high = place.receive_high = place.cap = 0.0
-                is_first = False
+                place.is_tapped, is_first = is_alone and way.tap_low >= 0, False
+                place.only = number
             place.z_low, place.z_high = lower(place.z_low, way.z), higher(place.z_high, way.z)
             place.y_send_low = lower(place.y_send_low, way.y_send)
             place.y_send_high = higher(place.y_send_high, way.y_send)
@@ -98,24 +115,23 @@ def _span_variants(g: Grid, place: Any, allowed: int) -> None:
 def classify(g: Grid, m: Memory, level: int) -> bool:
     """Work out which places can and must be live. Returns False if the node holds no plan."""
     places, picks, spans, count = m.places, m.picks[level], m.spans[level], m.progress[0].count
+    places[0].possible = places[0].sure = places[0].live = True
     for at in range(1, count):
         place, span = places[at], spans[places[at].ring]
-        if picks[at].allowed == 0 and g.buses[place.node].required:
+        place.possible = places[place.up].possible and picks[at].allowed != 0
+        if picks[at].required and not place.possible:
             if place.need_low <= span.low:
                 span.low = max(span.low, place.need_high + 1)
             else:
                 span.high = min(span.high, place.need_low - 1)
             if span.low > span.high:
                 return False
-    places[0].possible = places[0].sure = places[0].live = True
     for at in range(1, count):
         place, span = places[at], spans[places[at].ring]
-        fits = place.need_low <= span.high and place.need_high >= span.low
-        place.possible = fits and places[place.up].possible and picks[at].allowed != 0
-        place.needed = g.buses[place.node].required
-        place.y_low, place.y_high = place.stub_low, place.stub_high
-        if place.needed and not place.possible and place.need_low <= span.low and place.need_high >= span.high:
-            return False
+        place.possible &= place.need_low <= span.high and place.need_high >= span.low
+        place.needed = picks[at].required
+        place.y_low = place.y_high = m.shunts[at].y
+        _set_spare(place, m.shunts[at])
     for at in range(count - 1, 0, -1):
         place, span = places[at], spans[places[at].ring]
         parent, low, high = places[place.up], span.low, span.high
@@ -124,10 +140,10 @@ def classify(g: Grid, m: Memory, level: int) -> bool:
         place.tied = place.possible and place.needed and place.need_low <= low and place.need_high >= high
         parent.needed |= place.tied
         if not place.tied:
-            branch = g.branches[place.edge]
-            least, most = branch.stub_low[place.sender], branch.stub_high[place.sender]
-            parent.y_low += lower(least, 0j) if place.possible else least
-            parent.y_high += higher(most, 0j) if place.possible else most
+            stub = g.stubs[place.edge, place.sender]
+            parent.y_low += lower(stub.y, 0j) if place.possible else stub.y
+            parent.y_high += higher(stub.y, 0j) if place.possible else stub.y
+            _add_spare(parent, stub)
     for at in range(1, count):
         place = places[at]
         place.sure = place.tied and places[place.up].sure
@@ -151,6 +167,8 @@ def narrow(g: Grid, m: Memory, level: int) -> bool:
         least = 0.0
         for point in range(points):
             scrap, above = m.scraps[at, point], m.scraps[place.up, point]
+            if place.is_tapped:
+                _span_taps(g, place, cells[at, point], m.tapped[at, point])
             _flow(place, cells[at, point], scrap, g.demand[place.node, point])
             least = max(least, scrap.l_low)
             _send(place, cells[place.up, point], scrap)
@@ -167,8 +185,12 @@ def narrow(g: Grid, m: Memory, level: int) -> bool:
     for at in range(1, count):
         place = places[at]
         for point in range(points if place.possible and place.up > 0 else 0):
-            _send(place, cells[place.up, point], m.scraps[at, point])
-            if not _voltage(place, cells[at, point], m.scraps[at, point]):
+            cell, above, scrap = cells[at, point], cells[place.up, point], m.scraps[at, point]
+            holds = not place.is_tapped or _trim_taps(g, place, cell, above, scrap)
+            if place.is_tapped:
+                _span_taps(g, place, cell, m.tapped[at, point])
+            _send(place, above, scrap)
+            if not (holds and _voltage(place, cell, scrap)):
                 picks[at].allowed, emptied = 0, True
     return emptied
 
@@ -177,8 +199,8 @@ def narrow(g: Grid, m: Memory, level: int) -> bool:
 def _flow(place: Any, cell: Any, scrap: Any, demand: complex) -> None:
     cell.u_low = max(cell.u_low, cell.v_low / place.receive_high) if place.up else 1.0
     cell.u_high = min(cell.u_high, cell.v_high / place.receive_low) if place.up else 1.0
-    low = scrap.R_low + demand + least_times(place.y_low, cell.v_low, cell.v_high)
-    high = scrap.R_high + demand + most_times(place.y_high, cell.v_low, cell.v_high)
+    low = scrap.R_low + demand + least_times(place.y_low + place.spare_low, cell.v_low, cell.v_high)
+    high = scrap.R_high + demand + most_times(place.y_high + place.spare_high, cell.v_low, cell.v_high)
     low += least_times(place.y_receive_low, cell.u_low, cell.u_high)
     high += most_times(place.y_receive_high, cell.u_low, cell.u_high)
     nearest, farthest = clip(0j, low, high), higher(-low, high)
@@ -200,10 +222,53 @@ def _send(place: Any, above: Any, scrap: Any) -> None:
 
 
 @kernel
+def _span_taps(g: Grid, place: Any, cell: Any, own: Any) -> None:
+    """Set a tapped place's ranges, and its own way, to the positions that are left at one point."""
+    way = g.ways[place.only, place.sender]
+    if cell.tap_low < 0:
+        cell.tap_low, cell.tap_high = way.tap_low, way.tap_high
+    low, high = g.ways[cell.tap_low, place.sender], g.ways[cell.tap_high, place.sender]
+    own.z, own.y_send, own.y_receive, own.cost = way.z, way.y_send, way.y_receive, way.cost
+    own.tap_low, own.tap_high = cell.tap_low, cell.tap_high
+    place.send_low = own.send_low = low.send_low
+    place.send_high = own.send_high = high.send_high
+    place.receive_low = own.receive_low = low.receive_low
+    place.receive_high = own.receive_high = high.receive_high
+    place.cap = 0.0
+    for number in range(cell.tap_low, cell.tap_high + 1):
+        place.cap = max(place.cap, g.ways[number, place.sender].cap)
+    own.cap = place.cap
+
+
+@kernel
+def _trim_taps(g: Grid, place: Any, cell: Any, above: Any, scrap: Any) -> bool:
+    """Drop the positions at either end that break a limit. Returns False if all do."""
+    (least, most), low, high = _drops(place, scrap), cell.tap_high + 1, -1
+    for number in range(cell.tap_low, cell.tap_high + 1):
+        way = g.ways[number, place.sender]
+        too_low = (above.v_high * way.send_high - least) * way.receive_high < cell.v_low - SLACK
+        too_high = (above.v_low * way.send_low - most) * way.receive_low > cell.v_high + SLACK
+        if not (too_low or too_high or scrap.l_low > way.cap * (1 + SLACK)):
+            low, high = min(low, number), number
+    if high >= 0:
+        cell.tap_low, cell.tap_high = low, high
+    return high >= 0
+
+
+@kernel
+def _drops(place: Any, scrap: Any) -> tuple[float, float]:
+    """The range of w - u, which is 2·z·R + |z|²·l."""
+    low, high = place.z_low, place.z_high
+    return (
+        2 * least_dot(scrap.R_low, low, high) + dot(low, low) * scrap.l_low,
+        -2 * least_dot(-scrap.R_high, low, high) + dot(high, high) * scrap.l_high,
+    )
+
+
+@kernel
 def _voltage(place: Any, cell: Any, scrap: Any) -> bool:
-    """Narrow the voltage by u = w - 2·z·R - |z|²·l. Returns False if none is left."""
-    least = 2 * least_dot(scrap.R_low, place.z_low, place.z_high) + dot(place.z_low, place.z_low) * scrap.l_low
-    most = -2 * least_dot(-scrap.R_high, place.z_low, place.z_high) + dot(place.z_high, place.z_high) * scrap.l_high
+    """Narrow the voltages. Returns False if none is left."""
+    least, most = _drops(place, scrap)
     u_low, u_high = max(cell.u_low, scrap.w_low - most), min(cell.u_high, scrap.w_high - least)
     v_low, v_high = max(cell.v_low, u_low * place.receive_low), min(cell.v_high, u_high * place.receive_high)
     if max(u_low - u_high, v_low - v_high) > SLACK:
