@@ -124,7 +124,7 @@ class _Piece:
                 self._goal = self._cost - _margin(left, self._gap)
             else:
                 self._failures = self._failures + 1 if bound - self._before < 0.03 * left else 0
-                self._goal, self._patience = goal - 0.3 * (goal - bound), 4 * self._patience
+                self._goal, self._patience = goal - 0.4 * (goal - bound), 4 * self._patience
         self._todo, self._before = np.flatnonzero(self._floors < self._goal), bound
         self.is_done = (
             not len(self._todo) or self._cost - bound < 1.001 * self._gap or self._failures >= _FAILURES
