@@ -23,6 +23,7 @@ from pp_expansion.search.data import pack as pack_search
 from pp_expansion.search.flows import Plan
 
 _SHARES = 2 * THREADS
+_MOST_OPENINGS = 2_000_000
 # Work is counted in cells: steps times nodes times points.
 _FIRST_BOUNDS_PER_SECOND = 4e6
 _SLICE = 2e5
@@ -44,7 +45,7 @@ class OpenPoints:
         if not is_supported(problem):
             return None
         cells = len(problem.nodes) * (np.count_nonzero(problem.points["weight"]) + problem.n_stages)
-        most = int(seconds * _FIRST_BOUNDS_PER_SECOND / cells)
+        most = int(min(seconds * _FIRST_BOUNDS_PER_SECOND / cells, _MOST_OPENINGS))
         last = single_stage(problem, problem.n_stages - 1)
         costs = pack_search(last).offers["cost"][0]
         return cls(grids, most) if all(pack(last, costs, nodes, most) for nodes in grids) else None

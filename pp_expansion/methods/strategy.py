@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain, repeat
 
@@ -29,12 +29,16 @@ _SOLVABLE_PER_SECOND = 8
 """Per second of the time limit: branch and bound gets beyond its root."""
 _RELAXABLE_PER_SECOND = 300
 """Per second of the time limit: it can be built, and its relaxation solved."""
+_SEARCHED_QUICKLY = 1000
+"""Nodes. In a larger grid the time goes to the plan first, and what is left to its proof."""
 _LEAST_SECONDS = 60
 """With a shorter limit the same steps are tried, as far as they get."""
 
 
 def tabu(run: Run) -> None:
-    _search(run, Search(run, tabu=True), patience=10)
+    search = Search(run, tabu=True)
+    _start(run, search)
+    search.converge(_efforts(), 10, run.offer)
 
 
 def vnd(run: Run) -> None:
@@ -52,7 +56,7 @@ def milp(run: Run) -> None:
 
 
 def auto(run: Run) -> None:
-    """Search finds the plan, small MILPs improve it, and the relaxed model proves it."""
+    """Search finds the plan and small MILPs improve it. Its open points, or else the relaxed model, prove it."""
     if run.settings.customise:
         milp(run)
         return
@@ -78,30 +82,28 @@ def auto(run: Run) -> None:
         search.converge(repeat(40), 3 if run.has_plan else 12, run.offer, 0.7 * run.seconds_left)
 
     def open_rings() -> None:
-        nonlocal opened
-        if rings and not opened:
-            opened = True
+        if rings:
             Stagewise(run, rings.close, least_share=0.05).prove()
 
     def is_wide_open() -> bool:
-        """Whether the relaxed model stands a chance against the bound that there is."""
-        return not (
-            rings and run.has_plan and run.best and run.best.cost - run.bound < 0.03 * abs(run.best.cost)
-        )
+        """Whether the model's relaxations stand a chance against the bound that there is."""
+        return not (rings_first and run.best and run.best.cost - run.bound < 0.03 * abs(run.best.cost))
 
-    large, staged, opened = size >= _SMALL, problem.n_stages > 1, False
+    _start(run, search)
+    large, staged = size >= _SMALL, problem.n_stages > 1
     rings = OpenPoints.if_few(run, grids, (0.01 if solvable else 0.4) * seconds) if large else None
-    _search(run, search, patience=4 if large and not rings else 2, seconds=0.3 * run.seconds_left)
+    rings_first = rings is not None and len(problem.nodes) < _SEARCHED_QUICKLY
+    search.converge(_efforts(), 4 if large and not rings_first else 2, run.offer, 0.3 * run.seconds_left)
+    rings_first &= run.has_plan
     # The search cannot schedule storage, so small MILPs go first where there is any.
     steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [
         (lambda: has_storage or not run.has_plan, descend),
-        (lambda: run.has_plan, open_rings),
+        (lambda: rings_first, open_rings),
         (
             lambda: large and relaxable and is_wide_open() and (staged or not solvable or not run.has_plan),
             relax,
         ),
         (lambda: large and not run.has_plan, search_on),
-        (lambda: run.has_plan, open_rings),
         (
             lambda: large and staged and stages_solvable and run.has_plan and is_wide_open(),
             lambda: Stagewise(run, close_by_milp, least_share=0.3).prove(),
@@ -109,6 +111,7 @@ def auto(run: Run) -> None:
         (lambda: large and stages_solvable and not has_storage, descend),
         (lambda: solvable or (relaxable and not run.has_plan), lambda: _prove(run, grids, branch=True)),
         (lambda: not solvable, search_on),
+        (lambda: not rings_first and run.has_plan, open_rings),
     ]
     for is_worthwhile, step in steps:
         if not run.is_finished and is_worthwhile():
@@ -129,11 +132,14 @@ def _size(run: Run, nodes: np.ndarray) -> int:
     return model_size(run.problem, scope, Selection(run.problem, 1, for_bound=True).groups())
 
 
-def _search(run: Run, search: Search, patience: int, seconds: float = math.inf) -> None:
+def _start(run: Run, search: Search) -> None:
     run.offer(search.construct(run.untouched()))
     if run.has_plan and run.best and run.best.cost == 0 and _costs_are_positive(run):
         run.prove(0.0)
-    search.converge(chain((2, 8, 15), repeat(30)), patience, run.offer, seconds)
+
+
+def _efforts() -> Iterable[float]:
+    return chain((2, 8, 15), repeat(30))
 
 
 def _costs_are_positive(run: Run) -> bool:
