@@ -40,7 +40,7 @@ class _Rules:
     def mend(self, decision):
         plan = self.flow.run(self._connected(decision))
         while not plan.is_valid:
-            better = self._upgrade(plan) or self._transfer(plan)
+            better = self._upgrade(plan) or self._transfer(plan) or self._transfer(plan, upgrading=True)
             if better is None:
                 break
             plan = better
@@ -118,8 +118,11 @@ class _Rules:
                     choices.append(((price - spent) / min(gain, need), edge, units))
         return self.flow.run(self._with(decision, *min(choices, key=lambda c: c[0])[1:])) if choices else None
 
-    def _transfer(self, plan):
-        """Close one open route or infeed and open another line of its loop: the most relief for the money."""
+    def _transfer(self, plan, upgrading=False):
+        """Close one open route or infeed and open another line of its loop: the most relief for the money.
+
+        With `upgrading`, each transfer is judged together with the upgrades that it calls for.
+        """
         problem, parent, best = self.problem, self._forest(plan.decision), (math.inf, None)
         tree = np.isin(np.arange(len(problem.edges)), parent)
         for edge in np.flatnonzero((problem.edges["mode"] == SWITCHABLE) & ~tree):
@@ -128,6 +131,8 @@ class _Rules:
                 closed = tree.copy()
                 closed[[edge, opened]] = True, False
                 trial = self.flow.run(self._connected(Decision(plan.decision.units, closed[None])))
+                while upgrading and (upgraded := self._upgrade(trial)):
+                    trial = upgraded
                 price = self.prices @ (trial.decision.units - plan.decision.units)[0]
                 if trial.violation < plan.violation - 1e-6:
                     best = min(

@@ -93,7 +93,9 @@ def test_the_search_over_open_points_finds_and_proves_the_enumerated_optimum(see
         run.offer(run.flow.run(start))
         if not run.has_plan:
             strategy.tabu(run)
-        Stagewise(run, OpenPoints.if_few(run, independent_grids(run.problem), 1.0).close, 0.05).prove()
+        Stagewise(
+            run, OpenPoints.if_few(run.problem, independent_grids(run.problem), 1.0).close, 0.05
+        ).prove()
 
     best = enumerated(seed, generation)
     if best < math.inf:

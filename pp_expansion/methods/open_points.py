@@ -24,8 +24,9 @@ from pp_expansion.search.flows import Plan
 
 _SHARES = 2 * THREADS
 _MOST_OPENINGS = 2_000_000
-# Work is counted in cells: steps times nodes times points.
-_FIRST_BOUNDS_PER_SECOND = 4e6
+# Work is counted in cells: steps times places times points.
+_CELLS_PER_SECOND = 4e6
+"""With a whole opening counted as one step."""
 _SLICE = 2e5
 """Between two looks at the clock."""
 _PATIENCE = 3e6
@@ -35,20 +36,25 @@ _FAILURES = 2
 
 
 class OpenPoints:
-    def __init__(self, grids: list[np.ndarray], most: int) -> None:
+    def __init__(self, grids: list[np.ndarray], most: int, seconds: float) -> None:
         self._grids, self._most = grids, most
+        self.seconds = seconds
+        """Roughly what a pass takes. It follows from the sizes, never from the clock."""
 
     @classmethod
-    def if_few(cls, run: Run, grids: list[np.ndarray], seconds: float) -> OpenPoints | None:
-        """Return None unless the method fits the problem, and a first pass would take at most these seconds."""
-        problem = run.problem
+    def if_few(cls, problem: Problem, grids: list[np.ndarray], seconds: float) -> OpenPoints | None:
+        """Return None unless the method fits the problem, and a pass would take at most these seconds."""
         if not is_supported(problem):
             return None
-        cells = len(problem.nodes) * (np.count_nonzero(problem.points["weight"]) + problem.n_stages)
-        most = int(min(seconds * _FIRST_BOUNDS_PER_SECOND / cells, _MOST_OPENINGS))
-        last = single_stage(problem, problem.n_stages - 1)
-        costs = pack_search(last).offers["cost"][0]
-        return cls(grids, most) if all(pack(last, costs, nodes, most) for nodes in grids) else None
+        cells = len(problem.edges) * (np.count_nonzero(problem.points["weight"]) + problem.n_stages)
+        each = float(cells / _CELLS_PER_SECOND)
+        last, most = single_stage(problem, problem.n_stages - 1), int(min(seconds / each, _MOST_OPENINGS))
+        costs, count = pack_search(last).offers["cost"][0], 0
+        for nodes in grids:
+            if not (grid := pack(last, costs, nodes, most)):
+                return None
+            count = max(count, len(grid.openings))
+        return cls(grids, most, count * each)
 
     def close(self, parts: list[Run]) -> None:
         """Raise the bounds of these runs, of one stage each, until they are proven or stall."""

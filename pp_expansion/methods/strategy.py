@@ -91,9 +91,11 @@ def auto(run: Run) -> None:
 
     _start(run, search)
     large, staged = size >= _SMALL, problem.n_stages > 1
-    rings = OpenPoints.if_few(run, grids, (0.01 if solvable else 0.4) * seconds) if large else None
+    share = 0.01 if solvable else 0.15 if stages_solvable else 0.4
+    rings = OpenPoints.if_few(problem, grids, share * seconds) if large else None
     rings_first = rings is not None and len(problem.nodes) < _SEARCHED_QUICKLY
-    search.converge(_efforts(), 4 if large and not rings_first else 2, run.offer, 0.3 * run.seconds_left)
+    quick = not large or (rings_first and rings is not None and rings.seconds < 3)
+    search.converge(_efforts(), 2 if quick else 4, run.offer, 0.3 * run.seconds_left)
     rings_first &= run.has_plan
     # The search cannot schedule storage, so small MILPs go first where there is any.
     steps: list[tuple[Callable[[], bool], Callable[[], None]]] = [

@@ -17,6 +17,8 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
     """
     variants, points, edge_of = problem.variants, problem.points, problem.edge_of_variant
     standing, live = problem.variants_built(plan.decision.units)[0], np.flatnonzero(plan.decision.closed[0])
+    if not len(live):
+        return np.zeros(len(variants))
     flows, old = plan.flows[:, live], variants[standing[live]]
     sender = flows["sender"][0]
     start, end = (problem.edges["ends"][live, side] for side in (sender, 1 - sender))
