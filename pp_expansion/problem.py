@@ -15,6 +15,7 @@ import scipy.sparse
 
 CLOSED, SWITCHABLE, OPEN = 0, 1, 2
 """Values of `edges["mode"]`."""
+HOURS_PER_DAY = 24.0
 
 
 def record(**types: Any) -> np.dtype:

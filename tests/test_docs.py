@@ -33,6 +33,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
         plt.close("all")
     results = [value for value in names.values() if isinstance(value, ppe.Result)]
     assert all(result.status == "invalid" or result.validation.valid.all() for result in results)
+    if page.name == "uncertainty.md":
+        assert names["plain"].investments.empty and len(names["safe"].investments) == 1
+        assert len(names["replayed"].violations)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

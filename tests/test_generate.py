@@ -2,8 +2,6 @@
 
 import copy
 import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -283,11 +281,3 @@ def test_pandapowers_own_nets_get_a_valid_plan(make):
     generate_candidates(net, GROWTH)
     assert len(net.candidate_line) < 2 * len(net.line)
     planned(net, GROWTH)
-
-
-def test_the_manual_runs(monkeypatch):
-    for function in (generate_candidates, default_catalogue):
-        monkeypatch.setattr(ppe, function.__name__, function, raising=False)
-    text, names = (Path(__file__).parents[1] / "docs" / "generating.md").read_text("utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)

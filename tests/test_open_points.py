@@ -9,11 +9,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THICK, THIN, random_study
+from grids import THICK, THIN, plan, random_study
 
 import pp_expansion as ppe
+from pp_expansion.methods import strategy
+from pp_expansion.methods.open_points import OpenPoints
+from pp_expansion.methods.stagewise import Stagewise
 from pp_expansion.problem import CLOSED, SWITCHABLE, Decision
 from pp_expansion.read.study import read_problem
+from pp_expansion.reduce import independent_grids
 from pp_expansion.rings.chains import merge_chains, openings
 from pp_expansion.rings.data import empty_memory
 from pp_expansion.rings.explore import explore
@@ -136,7 +140,7 @@ def proven(flow, goal, patience):
 @pytest.mark.parametrize("seed", range(30))
 def test_the_bound_is_never_above_the_best_plan_and_comes_close(seed):
     flow = PowerFlow(meshed_stage(seed))
-    best = min((plan.cost for plan in all_plans(flow) if plan.is_valid), default=math.inf)
+    best = min((each.cost for each in all_plans(flow) if each.is_valid), default=math.inf)
     if best == math.inf:
         assert flow.problem.is_dispatched or proven(flow, 1e9, 10**5) >= 1e9
         return
@@ -157,3 +161,32 @@ def test_resizing_costs_match_the_power_flow(seed):
     for units in np.eye(3, dtype=int)[:, None]:
         exact = flow.run(Decision(units, closed)).cost - problem.own_cost[0] @ units[0] - today.cost
         assert estimates[problem.variants_built(units)[0]].sum() == pytest.approx(exact, rel=0.1, abs=1e-6)
+
+
+def test_independent_grids_add_up(monkeypatch):
+    """Two unconnected grids are proven apart. Their bound and plan are those of each alone, added up."""
+
+    def by_open_points(run):
+        strategy.tabu(run)
+        grids = independent_grids(run.problem)
+        counts.append(len(grids))
+        Stagewise(run, OpenPoints.if_few(run.problem, grids, 1.0).close, 0.05).prove()
+
+    def grid(*loads_mw):
+        net = pp.create_empty_network()
+        for p_mw in loads_mw:
+            buses = pp.create_buses(net, 5, 20.0)
+            pp.create_ext_grid(net, buses[0])
+            lines = pp.create_lines(net, buses, np.roll(buses, 1), [3, 1, 4, 2, 5], THIN, switchable=True)
+            net.line.at[lines[1], "in_service"] = False
+            pp.create_loads(net, buses[1:], p_mw)
+            ppe.create_candidate_line_upgrades(net, lines, THICK, 1.5e5)
+        return net
+
+    horizon, counts = ppe.Horizon([2030, 2035], 2040, 0.05, 0.03, loss_price_per_mwh=90), []
+    alone = sum(plan(grid(p_mw), horizon, method="milp", gap=1e-5).cost for p_mw in (2.2, 3.4))
+    monkeypatch.setitem(strategy.METHODS, "auto", by_open_points)
+    result = plan(grid(2.2, 3.4), horizon, gap=1e-4)
+    assert counts == [2] and len(result.investments)
+    assert result.cost == pytest.approx(alone, rel=1e-5)
+    assert 0.999 * alone <= result.bound <= alone

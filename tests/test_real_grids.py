@@ -15,7 +15,8 @@ def test_oberrhein_over_three_stages(public_net):
     ppe.create_candidate_trafos(net, net.trafo.hv_bus, net.trafo.lv_bus, "25 MVA 110/20 kV", 1e6)
     horizon = ppe.Horizon([2027, 2032, 2037], 2042, 0.05, load_growth=0.04, loss_price_per_mwh=80)
     assert not ppe.check_limits(net, horizon).empty
-    result = plan(net, horizon, time_limit_s=8)
+    result = plan(net, horizon, gap=0.02, time_limit_s=600)
+    assert result.status == "optimal"
     assert set(result.investments.kind) == {"line", "trafo"}
     for year in (2027, 2031, 2032, 2036, 2037, 2041):
         stage = result.net(year)
@@ -39,7 +40,8 @@ def test_simbench_rural_under_high_load_and_high_wind(public_net, reconfigure):
     ppe.create_candidate_trafos(net, net.trafo.hv_bus, net.trafo.lv_bus, net.trafo.std_type, 1e6)
     horizon = ppe.Horizon([2027], 2028, 0.05, scenarios=ppe.simbench_scenarios(net, ["hL", "lW"]))
     assert ppe.check_limits(net, horizon).query("quantity == 'vm_pu'").worst_value.max() > 1.11
-    result = plan(net, horizon, time_limit_s=8, reconfigure=reconfigure)
+    result = plan(net, horizon, gap=0.02, time_limit_s=600, reconfigure=reconfigure)
+    assert result.status == "optimal"
     assert all(holds(result.net(2027, case)) for case in ("hL", "lW"))
 
 

@@ -4,8 +4,6 @@ import copy
 import functools
 import itertools
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -286,9 +284,3 @@ def test_options_are_checked():
         ppe.NMinus1(max_loading_percent=1.2)
     with pytest.raises(ppe.InvalidInput, match="n_minus_1 must be"):
         plan(ring(), one_year(), n_minus_1="yes")
-
-
-def test_the_manual_runs():
-    text, names = (Path(__file__).parents[1] / "docs" / "security.md").read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)

@@ -1,8 +1,5 @@
 """Futures, risk and robustness, against closed forms."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,11 +162,3 @@ def test_violation_bound():
 def test_bad_input(function, arguments, message):
     with pytest.raises(ppe.InvalidInput, match=message):
         function(one_year(), *arguments)
-
-
-def test_the_manual_shows_what_it_says():
-    text, names = (Path(__file__).parents[1] / "docs" / "uncertainty.md").read_text("utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    assert names["plain"].investments.empty and len(names["safe"].investments) == 1
-    assert len(names["replayed"].violations)

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.kinds.base import Build, Kind
-from pp_expansion.problem import Device
+from pp_expansion.problem import HOURS_PER_DAY, Device
 from pp_expansion.read.branches import Element
 from pp_expansion.read.points import cycles
 from pp_expansion.read.reader import Reader
@@ -30,7 +30,6 @@ TABLE = candidate_table(
         minimum=0,
     ),
 )
-_HOURS_PER_DAY = 24.0
 
 
 @documented(TABLE)
@@ -102,5 +101,5 @@ def _price_signals(reader: Reader) -> tuple[np.ndarray, np.ndarray]:
         if points["ordered"][0]:
             others[cycle] = own[cycle] @ points["duration"] - own[cycle]
         elif points["hours"].any():
-            others[cycle] = _HOURS_PER_DAY * np.average(own[cycle], weights=points["hours"]) - own[cycle]
+            others[cycle] = HOURS_PER_DAY * np.average(own[cycle], weights=points["hours"]) - own[cycle]
     return own, others

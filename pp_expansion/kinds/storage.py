@@ -10,7 +10,7 @@ import pandapower as pp
 from scipy.optimize import linprog
 
 from pp_expansion.kinds.base import Build, Built, Kind, check_site_costs
-from pp_expansion.problem import Device, Operating
+from pp_expansion.problem import HOURS_PER_DAY, Device, Operating
 from pp_expansion.read.branches import Element
 from pp_expansion.read.columns import active, cell, flags
 from pp_expansion.read.points import cycles
@@ -59,7 +59,6 @@ TABLE = candidate_table(
     ),
     Column("heat_per_discharge", float, "Heat used per MWh delivered.", "MWh/MWh", 0.0, minimum=0),
 )
-_HOURS_PER_DAY = 24.0
 
 
 @documented(TABLE)
@@ -131,7 +130,7 @@ def _balance(
         operating.require(duration * (drain if reservoir.vents else gain + drain) <= size)
     if points["cycle"][0] >= 0:
         # Without an order, a block stands for days of the same mix, with one full cycle in each.
-        shares = (_HOURS_PER_DAY * points["hours"] / points["hours"].sum()).tolist()
+        shares = (HOURS_PER_DAY * points["hours"] / points["hours"].sum()).tolist()
         conserve(
             sum(share * (gain - drain) for share, gain, drain in zip(shares, gains, drains, strict=True))
         )
@@ -249,7 +248,7 @@ def _schedule(
             schedule[cycle] = most[1] if load[cycle[0]] > 0 else -most[0]
             continue
         ordered, hours = points["ordered"][cycle[0]], points["hours"][cycle]
-        spans = durations if ordered else _HOURS_PER_DAY * hours / hours.sum()
+        spans = durations if ordered else HOURS_PER_DAY * hours / hours.sum()
         price, stress = points["energy_price"][cycle], load[cycle] / (np.abs(load[cycle]).max() or 1)
         worth = (
             price / price.max() + 1e-3 * stress

@@ -53,6 +53,8 @@ class Program:
     def __init__(self, model: Any) -> None:
         self._model, self.highs = model, highspy.Highs()
         self.highs.silent()
+        # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
+        self.highs.setOptionValue("small_matrix_value", 1e-12)
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
         self._rows_read: dict[str, int] = {}
