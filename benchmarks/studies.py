@@ -37,14 +37,17 @@ def public_net(name):
     return getattr(pn, name)()
 
 
-def oberrhein():
+def oberrhein(load_growth=0.04, vm_pu=None, oltc=False):
     net = pn.mv_oberrhein()
+    if vm_pu:
+        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm_pu
+    net.trafo["oltc"] = oltc
     ppe.create_candidate_line_upgrades(net, net.line.index, MV_CABLE, net.line.length_km * 120e3)
     ppe.create_candidate_line_upgrades(net, net.line.index, MV_CABLE, net.line.length_km * 130e3, mode="add")
     buses = (net.trafo.hv_bus, net.trafo.lv_bus)
     ppe.create_candidate_trafos(net, *buses, "40 MVA 110/20 kV", 1.2e6, replaces=net.trafo.index)
     ppe.create_candidate_trafos(net, *buses, "25 MVA 110/20 kV", 1e6)
-    return net, ppe.Horizon(**STAGES, load_growth=0.04)
+    return net, ppe.Horizon(**STAGES, load_growth=load_growth)
 
 
 def upgrades_everywhere(net):
@@ -107,6 +110,14 @@ STUDIES = {
     "sask24_day": Study(folder("sask24_day"), gap=0.02, time_limit_s=300),
     "case33bw": Study(case33bw),
     "oberrhein": Study(oberrhein, gap=0.02, time_limit_s=120),
+    **{
+        f"oberrhein:{name}": Study(functools.partial(oberrhein, *options), gap=0.02, time_limit_s=120)
+        for name, options in (
+            ("slow", [0.02]),
+            ("band", [0.03, (0.97, 1.05)]),
+            ("oltc", [0.03, (0.95, 1.05), True]),
+        )
+    },
     "simbench_rural": Study(simbench_rural),
     "simbench_mvlv": Study(simbench_mvlv, time_limit_s=120),
     **{

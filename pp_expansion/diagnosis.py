@@ -106,7 +106,7 @@ def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
     for edge in np.argsort(-loading.max(axis=0))[:3]:
         if loading[:, edge].max() > 1 + 1e-7:
             stage = problem.points["stage"][np.argmax(loading[:, edge] > 1 + 1e-7)]
-            more = f"{loading[:, edge].max() - 1:.0%} more capacity"
+            more = f"{max(loading[:, edge].max() - 1, 0.01):.0%} more capacity"
             lines.append(f"{names[edge]} needs {more}, or relief: {_on_offer(problem, plan, edge, stage)}.")
     breach = np.nan_to_num(np.fmax(problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]), nan=-1)
     point, node = np.unravel_index(np.argmax(breach), breach.shape)

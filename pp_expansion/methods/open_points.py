@@ -143,7 +143,7 @@ class _Piece:
         start = (part.best or self._plan).decision
         units, closed = start.units.copy(), start.closed.copy()
         edges, costs = problem.edges, part.flow.data.offers["cost"][0]
-        for edge in np.flatnonzero(self._nodes[edges["ends"][:, 1]]):
+        for edge in np.flatnonzero(self._nodes[edges["ends"][:, 1]]).tolist():
             first, options = edges["first"][edge], problem.options_of(edge)
             closed[0, edge] = variants[edge] >= 0
             number = (

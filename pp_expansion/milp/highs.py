@@ -140,8 +140,10 @@ class Program:
         for name, setting in options.items():
             highs.setOptionValue(name, setting)
         # Presolve has been seen to call feasible models infeasible, so that verdict needs a second opinion.
-        for presolve in ("choose", "off"):
+        # Where the simplex method cannot give one, the interior-point method may.
+        for presolve, solver in (("choose", "choose"), ("off", "choose"), ("off", "ipm")):
             highs.setOptionValue("presolve", presolve)
+            highs.setOptionValue("solver", solver)
             highs.setOptionValue(
                 "time_limit", max(request.seconds, 0.01) + (0 if is_mip else highs.getRunTime())
             )
@@ -150,12 +152,9 @@ class Program:
                 highs.setSolution(len(columns), np.array(columns, np.int32), np.array(values, float))
             self._run(request)
             status, info = highs.getModelStatus(), highs.getInfo()
-            if status not in (
-                _Status.kInfeasible,
-                _Status.kUnboundedOrInfeasible,
-                _Status.kSolveError,
-                _Status.kUnknown,
-            ):
+            failed = status in (_Status.kSolveError, _Status.kUnknown)
+            doubted = presolve != "off" and status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+            if not (failed or doubted) or (is_mip and presolve == "off"):
                 break
             highs.clearSolver()
         if status == _Status.kInfeasible:

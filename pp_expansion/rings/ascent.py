@@ -114,7 +114,11 @@ def ascend(g: Grid, m: Memory, level: int, rise: float, keep: float) -> None:
             continue
         bus, place.is_hot = g.buses[place.node], False
         for point in range(len(g.prices)):
-            cell, scrap, way = cells[at, point], m.scraps[at, point], way_of(g, m, at, point, picks[at].chosen)
+            cell, scrap, way = (
+                cells[at, point],
+                m.scraps[at, point],
+                way_of(g, m, at, point, picks[at].chosen),
+            )
             cell.S += times(clip(scrap.S if place.live else 0j, scrap.S_low, scrap.S_high) - cell.S, _SHIFT)
             cell.w += _SHIFT * (scrap.w - cell.w)
             if not place.sure:
@@ -122,14 +126,23 @@ def ascend(g: Grid, m: Memory, level: int, rise: float, keep: float) -> None:
             # Each limit is measured against the width of its range.
             over = scrap.l - min(way.cap, scrap.l_high)
             width = max(scrap.l_high - scrap.l_low, 1e-3 * scrap.l_high) + 1e-12
-            scrap.too_hot = (over / width**2 + keep * scrap.too_hot) if scrap.l > way.cap or cell.heat > 0 else 0.0
+            scrap.too_hot = (
+                (over / width**2 + keep * scrap.too_hot) if scrap.l > way.cap or cell.heat > 0 else 0.0
+            )
             norm += (scrap.too_hot * width) ** 2
             place.is_hot |= cell.heat > 0
             side = cell.push if cell.push else scrap.v - (bus.v_low + bus.v_high) / 2
-            over, width = scrap.v - (bus.v_high if side > 0 else bus.v_low), max(cell.v_high - cell.v_low, 1e-3)
+            over, width = (
+                scrap.v - (bus.v_high if side > 0 else bus.v_low),
+                max(cell.v_high - cell.v_low, 1e-3),
+            )
             breach = over if side > 0 else -over
             # Of the nodes of a feeder that break a limit, the farthest out is enough.
-            scrap.too_high = over / width**2 + keep * scrap.too_high if cell.push or breach > max(scrap.worst, 1e-9) else 0.0
+            scrap.too_high = (
+                over / width**2 + keep * scrap.too_high
+                if cell.push or breach > max(scrap.worst, 1e-9)
+                else 0.0
+            )
             norm += (scrap.too_high * width) ** 2
             above = m.scraps[place.up, point]
             above.worst = max(above.worst, scrap.worst, breach)
@@ -147,13 +160,12 @@ def keep_multipliers(m: Memory, level: int) -> None:
     for at in range(m.progress[0].count):
         for point in range(m.scraps.shape[1]):
             cell, scrap = m.cells[level, at, point], m.scraps[at, point]
-            scrap.heat, scrap.push = cell.heat, cell.push
+            scrap.heat, scrap.push, scrap.price = cell.heat, cell.push, cell.price
 
 
 @kernel
-def restore_multipliers(m: Memory, level: int, helped: bool) -> None:
-    """Go back to the kept multipliers, or to none."""
+def restore_multipliers(m: Memory, level: int) -> None:
     for at in range(m.progress[0].count):
         for point in range(m.scraps.shape[1]):
             cell, scrap = m.cells[level, at, point], m.scraps[at, point]
-            cell.heat, cell.push = helped * scrap.heat, helped * scrap.push
+            cell.heat, cell.push, cell.price = scrap.heat, scrap.push, scrap.price

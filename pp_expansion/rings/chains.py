@@ -69,7 +69,7 @@ def openings(chains: Chains, most: int) -> np.ndarray | None:
         else:
             joined.union(start, end)
             tree.add_edge(start, end, chain=chain)
-    if len(rings) > 30:
+    if len(rings) > 30 or _count_trees(chains) > most + 0.5:
         return None
 
     # Bit n of a chain is set if it lies on ring n. Opening it merges the other rings on it with that one.
@@ -82,11 +82,18 @@ def openings(chains: Chains, most: int) -> np.ndarray | None:
     for ring in range(len(rings)):
         crossing = on >> ring & 1 > 0
         way, chosen = np.nonzero(crossing)
-        if len(way) > 2 * most:
-            return None
         # The ring's earlier chains stay closed, or the same tree would come up twice.
         merged = np.where(np.arange(on.shape[1]) > chosen[:, None], on[way] ^ on[way, chosen][:, None], 0)
         on = np.where(crossing[way], merged, on[way])
         alive = np.bitwise_or.reduce(on, axis=1) == (1 << len(rings)) - (2 << ring)
         on, opened = on[alive], np.column_stack([opened[way], chosen])[alive]
-    return opened if len(opened) <= most else None
+    return opened
+
+
+def _count_trees(chains: Chains) -> float:
+    """Kirchhoff's theorem, with the chains that cannot be opened shrunk to a point."""
+    fused = nx.utils.UnionFind()
+    for start, end in chains.ends[chains.switches == 0].tolist():
+        fused.union(start, end)
+    graph = nx.MultiGraph([(fused[start], fused[end]) for start, end in chains.ends.tolist()])
+    return float(np.linalg.det(nx.laplacian_matrix(graph).toarray()[1:, 1:])) if graph else 1.0

@@ -117,6 +117,7 @@ SCRAP = record(
     **dict.fromkeys(("l", "w", "u", "v", "worst"), "f8"),
     **dict.fromkeys(("too_hot", "too_high"), "f8"),  # the direction of the multipliers' last step
     **dict.fromkeys(("heat", "push"), "f8"),  # the multipliers that gave the best bound
+    price="c16",
 )
 PROGRESS = record(
     way="i8",  # position in Memory.todo

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.rings.ascent import ascend, mark_live, operate, keep_multipliers, restore_multipliers
+from pp_expansion.rings.ascent import ascend, keep_multipliers, mark_live, operate, restore_multipliers
 from pp_expansion.rings.data import Grid, Memory
 from pp_expansion.rings.prices import drop_dear, relax
 from pp_expansion.rings.ranges import classify, narrow, unfold
@@ -84,7 +84,7 @@ def _bound(g: Grid, m: Memory, level: int) -> float:
         stale = drop_dear(m, level, bound)
         if idle >= progress.lull:
             break
-    restore_multipliers(m, level, best >= m.bounds[level])
+    restore_multipliers(m, level)
     return m.bounds[level]
 
 

@@ -60,7 +60,18 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     prices["apparent"] = points["weight"] * problem.substation_cost
     incident = np.flatnonzero(usable)[np.argsort(at, kind="stable") // 2]
     demand = np.array((problem.p + 1j * problem.q).T, order="C")
-    return Grid(buses, incident, branches, stubs, _ways(problem, cost + closing_costs(problem)[edge_of]), chains.links, chains.switches, opened, prices, demand)
+    return Grid(
+        buses,
+        incident,
+        branches,
+        stubs,
+        _ways(problem, cost + closing_costs(problem)[edge_of]),
+        chains.links,
+        chains.switches,
+        opened,
+        prices,
+        demand,
+    )
 
 
 def _ways(problem: Problem, cost: np.ndarray) -> np.ndarray:
@@ -74,7 +85,12 @@ def _ways(problem: Problem, cost: np.ndarray) -> np.ndarray:
         held = own[count:]
         rises = (held["tap_step"] > 0) == (held["tap_end"] != sender)
         held["tap_min"] = held["tap_max"] = np.where(rises, held["tap_min"] + steps, held["tap_max"] - steps)
-        way["z"], way["cost"], way["tap_low"], way["tap_high"] = own["r"] + 1j * own["x"], cost[number], -1, -1
+        way["z"], way["cost"], way["tap_low"], way["tap_high"] = (
+            own["r"] + 1j * own["x"],
+            cost[number],
+            -1,
+            -1,
+        )
         tapped = np.flatnonzero(sizes)
         way["tap_low"][tapped] = count + starts[tapped]
         way["tap_high"][tapped] = count + starts[tapped] + sizes[tapped] - 1
@@ -125,5 +141,3 @@ def _cheapest(problem: Problem, costs: np.ndarray) -> np.ndarray:
     """Return the cost of each edge's cheapest variant. It is 0 where none is allowed."""
     least = np.minimum.reduceat(costs, problem.edges["first"])
     return np.where(np.isfinite(least), least, 0.0)
-
-

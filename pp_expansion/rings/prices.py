@@ -47,21 +47,30 @@ def _price_voltages(g: Grid, m: Memory, level: int) -> None:
             cell, scrap, way = cells[at, point], m.scraps[at, point], way_of(g, m, at, point, pick.chosen)
             if cell.w < 0:
                 cell.S, cell.w = times(scrap.S_low + scrap.S_high, 0.5), (scrap.w_low + scrap.w_high) / 2
-            cell.S, cell.w = clip(cell.S, scrap.S_low, scrap.S_high), min(max(cell.w, scrap.w_low), scrap.w_high)
+            cell.S, cell.w = (
+                clip(cell.S, scrap.S_low, scrap.S_high),
+                min(max(cell.w, scrap.w_low), scrap.w_high),
+            )
             scrap.lift = scrap.onward + _shunt_cost(g, place, cell, point) + cell.push
             if place.up == 0 or is_held(way, g.buses[place.node], cell, scrap.lift):
                 scrap.lift = 0.0
             on_u = dot(cell.price, way.y_receive) + scrap.lift * way.receive_high
             on_l = dot(cell.price, way.z) + on_u * dot(way.z, way.z) + cell.heat
-            on_w = dot(cells[place.up, point].price, way.y_send) + on_u - on_l * dot(cell.S, cell.S) / cell.w**2
-            scrap.pull = on_w * (way.send_low if on_w > 0 else way.send_high) if place.tied and place.up > 0 else 0.0
+            on_w = (
+                dot(cells[place.up, point].price, way.y_send) + on_u - on_l * dot(cell.S, cell.S) / cell.w**2
+            )
+            scrap.pull = (
+                on_w * (way.send_low if on_w > 0 else way.send_high) if place.tied and place.up > 0 else 0.0
+            )
             m.scraps[place.up, point].onward += scrap.pull
 
 
 @kernel
 def _shunt_cost(g: Grid, place: Any, cell: Any, point: int) -> float:
     """The least cost of the node's admittances, per unit of squared voltage."""
-    return least_dot(cell.price, place.y_low, place.y_high) - g.prices[point].loss * g.buses[place.node].g_used
+    return (
+        least_dot(cell.price, place.y_low, place.y_high) - g.prices[point].loss * g.buses[place.node].g_used
+    )
 
 
 @kernel
@@ -110,7 +119,10 @@ def relax(g: Grid, m: Memory, level: int) -> float:
             cell, scrap, above = cells[at, point], m.scraps[at, point], cells[place.up, point].price
             on_l = cell.heat + (0.0 if place.up else g.prices[point].apparent)
             _price_power(reference, cell, scrap.lift, above, on_l)
-            on_v, demand = _shunt_cost(g, place, cell, point) + scrap.onward - scrap.lift, g.demand[place.node, point]
+            on_v, demand = (
+                _shunt_cost(g, place, cell, point) + scrap.onward - scrap.lift,
+                g.demand[place.node, point],
+            )
             shared += dot(cell.price, demand) - g.prices[point].loss * demand.real
             shared += min(on_v * cell.v_low, on_v * cell.v_high)
             tempting -= least_dot(cell.price, place.spare_low, place.spare_high) * cell.v_high

@@ -53,7 +53,9 @@ def unfold(g: Grid, m: Memory, opened: Any) -> None:
             for other in range(len(opened)):
                 if opened[other] == link.chain:
                     ring = other + 1
-                    low, high = (link.through, spans[ring].high) if sender == link.sender else (0, link.before - 1)
+                    low, high = (
+                        (link.through, spans[ring].high) if sender == link.sender else (0, link.before - 1)
+                    )
             if low > high:
                 stub = g.stubs[edge, sender]
                 shunt.y += stub.y
@@ -104,7 +106,10 @@ def _span_variants(g: Grid, place: Any, allowed: int) -> None:
             place.y_send_high = higher(place.y_send_high, way.y_send)
             place.y_receive_low = lower(place.y_receive_low, way.y_receive)
             place.y_receive_high = higher(place.y_receive_high, way.y_receive)
-            place.send_low, place.send_high = min(place.send_low, way.send_low), max(place.send_high, way.send_high)
+            place.send_low, place.send_high = (
+                min(place.send_low, way.send_low),
+                max(place.send_high, way.send_high),
+            )
             place.receive_low = min(place.receive_low, way.receive_low)
             place.receive_high = max(place.receive_high, way.receive_high)
             place.cap = max(place.cap, way.cap)
@@ -177,7 +182,9 @@ def narrow(g: Grid, m: Memory, level: int) -> bool:
             above.R_low += low if place.tied else lower(low, 0j)
             above.R_high += high if place.tied else higher(high, 0j)
         for offset in range(m.terms.shape[1]):
-            if picks[at].allowed >> offset & 1 and least > g.ways[place.first + offset, place.sender].cap * (1 + SLACK):
+            if picks[at].allowed >> offset & 1 and least > g.ways[place.first + offset, place.sender].cap * (
+                1 + SLACK
+            ):
                 picks[at].allowed &= ~(1 << offset)
         emptied |= picks[at].allowed == 0
     if emptied:

@@ -36,7 +36,9 @@ def _choose(g: Grid, m: Memory, level: int, left: float) -> tuple[float, int, in
         elif not place.sure:
             option = 1e-3 * power + _LEAST, _LIFE, at, 0
         elif picks[at].allowed & (picks[at].allowed - 1):
-            spread += min(place.send_high * place.receive_high / (place.send_low * place.receive_low) - 1, 0.02)
+            spread += min(
+                place.send_high * place.receive_high / (place.send_low * place.receive_low) - 1, 0.02
+            )
             weight = 2 * spread + 0.01 * place.is_hot + 0.1 * min(place.stake / left, 1.0)
             option = power * weight + _LEAST, _VARIANT, at, 0
         else:
@@ -45,7 +47,17 @@ def _choose(g: Grid, m: Memory, level: int, left: float) -> tuple[float, int, in
         for point in range(len(g.prices) if place.sure and place.is_tapped else 0):
             cell, scrap = m.cells[level, at, point], m.scraps[at, point]
             held = is_held(m.tapped[at, point], g.buses[place.node], cell, scrap.onward)
-            doubt = power * (0.01 if held else 0.002 if scrap.onward else 1e-4) + _LEAST
+            doubt = (
+                power
+                * (
+                    0.05
+                    if held or scrap.l > 0.9 * m.tapped[at, point].cap
+                    else 0.002
+                    if scrap.onward
+                    else 1e-4
+                )
+                + _LEAST
+            )
             if cell.tap_low < cell.tap_high and doubt > best[0]:
                 best = doubt, _TAP, at, point
     for ring in range(1, len(spans)):
