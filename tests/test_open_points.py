@@ -127,12 +127,7 @@ def proven(flow, goal, patience):
     )
     memory, floors = empty_memory(grid), np.full(len(grid.openings), -math.inf)
     progress = memory.progress[0]
-    progress["goal"], progress["tolerance"], progress["patience"], progress["lull"] = (
-        goal - base,
-        -1e3,
-        patience,
-        3,
-    )
+    progress["goal"], progress["tolerance"], progress["patience"] = goal - base, -1e3, patience
     explore(grid, memory, np.arange(len(floors)), floors, 10**6)
     return base + floors.min()
 

@@ -18,6 +18,8 @@ from pp_expansion.search.margins import resizing_costs
 
 _MOST_CELLS = 60_000
 """Known plans times variants, per stage."""
+_THRIFT = 3e-3
+"""Cost of a multiplier, per unit. One that is higher than it must be makes plans cheap that are not known yet."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ class Multipliers:
                 total += costs.min() / blur - np.log(shares.sum())
                 shares /= shares.sum()
                 owned.append(shares @ units + (shares @ (odds / sums[:, edge_of])) @ self._parts)
-            return -total, (np.diff(owned, axis=0) * scales / blur).ravel()
+            weights = np.broadcast_to(scales / blur, self._shifts.shape).ravel()
+            return _THRIFT * weights @ steps - total, (np.diff(owned, axis=0).ravel() + _THRIFT) * weights
 
         most = np.broadcast_to(sizes / scales, self._shifts.shape).ravel()
         found = minimize(
@@ -127,6 +130,6 @@ class Multipliers:
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(0, most),
-            options={"maxfun": 100, "ftol": 0, "gtol": 1e-3},
+            options={"maxfun": 200, "ftol": 0, "gtol": 1e-3},
         )
         self._shifts = np.maximum(found.x, 0).reshape(self._shifts.shape) * scales

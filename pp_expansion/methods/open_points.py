@@ -112,7 +112,7 @@ class _Piece:
         memory, cells = empty_memory(grid), int(self._nodes.sum()) * len(grid.prices)
         progress = memory.progress[0]
         progress["goal"], progress["tolerance"] = self._goal, self._gap
-        progress["patience"], progress["lull"] = self._patience / cells, 3
+        progress["patience"] = self._patience / cells
         while progress["way"] < len(todo) and not self._part.must_stop():
             explore(grid, memory, todo, self._floors, int(_SLICE / cells) + 1)
         self._outcomes[share] = float(progress["found"]), float(progress["goal"]), memory.plan

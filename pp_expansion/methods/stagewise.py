@@ -97,7 +97,7 @@ class Stagewise:
     def _price_stage(self, stage: int) -> None:
         part = self._part(stage, 1.0)
         start, heat = part.best.decision if part.best else part.untouched(), (1.0, 3.0, 10.0)[self._turn % 3]
-        for plan in Search(part, stream=self._turn).finalists(start, 8, heat):
+        for plan in Search(part, stream=self._turn).finalists(start, 15 if part.problem.devices else 8, heat):
             self._multipliers.remember(stage, plan)
 
     def _join(self, decisions: list[Decision]) -> None:

@@ -130,7 +130,6 @@ PROGRESS = record(
     steps="i8",  # taken in this way
     last_tries="i8",
     patience="i8",  # steps after which a way is left with the bound that it has
-    lull="i8",  # steps without progress after which a node is split
 )
 
 

@@ -17,6 +17,8 @@ _PACE = 2.0
 """The first step of the multipliers aims this many times as high as the goal."""
 _PROGRESS = 0.2
 """Share of the way to the goal that a step must gain to count as progress."""
+_LULL, _MOST_STEPS = 3, 21
+"""Steps without progress, and steps in all, after which a node is split."""
 _LAST_TRIES = 5
 """A node that cannot be split still gains from being narrowed again."""
 
@@ -61,7 +63,7 @@ def _settle(g: Grid, m: Memory, level: int) -> bool:
 def _bound(g: Grid, m: Memory, level: int) -> float:
     """Raise the bound of a node, and narrow it, for as long as that goes quickly."""
     progress, best, stale, idle, pace = m.progress[0], -np.inf, True, 0, _PACE
-    for turn in range(7 * progress.lull):
+    for turn in range(_MOST_STEPS):
         progress.steps += 1
         if stale and not _settle(g, m, level):
             return np.inf
@@ -73,7 +75,7 @@ def _bound(g: Grid, m: Memory, level: int) -> float:
             if operate(g, m, level, as_int(1)) < progress.goal:
                 _keep(g, m, level)
         idle = 0 if bound > best + _PROGRESS * (progress.goal - bound) else idle + 1
-        pace *= 1.0 if bound > best else 1 - 0.6 / progress.lull
+        pace *= 1.0 if bound > best else 0.8
         if bound > best:
             best = bound
             keep_multipliers(m, level)
@@ -82,7 +84,7 @@ def _bound(g: Grid, m: Memory, level: int) -> float:
             break
         ascend(g, m, level, pace * (progress.goal - m.bounds[level]), 0.5 if turn else 0.0)
         stale = drop_dear(m, level, bound)
-        if idle >= progress.lull:
+        if idle >= _LULL:
             break
     restore_multipliers(m, level)
     return m.bounds[level]
