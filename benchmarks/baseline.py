@@ -9,12 +9,13 @@ import math
 
 import numpy as np
 
-from pp_expansion.judge import judge, private_inputs
-from pp_expansion.methods.run import Run, Settings
-from pp_expansion.problem import SWITCHABLE, Decision
-from pp_expansion.reduce import single_stage
-from pp_expansion.search.flows import PowerFlow
-from pp_expansion.search.forest import grow_forest
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.problem import SWITCHABLE, Decision
+from pp_expansion.model.reduce import single_stage
+from pp_expansion.model.topology import grow_forest
+from pp_expansion.solve.run import Run, Settings
+from pp_expansion.study.inputs import private_inputs
+from pp_expansion.study.judge import judge
 
 
 def plan_by_rule(net, horizon, candidates=None):
@@ -102,10 +103,10 @@ class _Rules:
         sides = np.nan_to_num(
             np.array([problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]]), nan=-1
         )
-        side, point, node = np.unravel_index(np.argmax(sides), sides.shape)
-        need, choices = sides[side, point, node], []
+        side, case, node = np.unravel_index(np.argmax(sides), sides.shape)
+        need, choices = sides[side, case, node], []
         for edge in self._path(self._forest(decision), node) if need > 0 else []:
-            old, flow = standing[edge], plan.flows[point, edge]
+            old, flow = standing[edge], plan.flows[case, edge]
             spent = self.prices[problem.options_of(edge)] @ decision.units[0, problem.options_of(edge)]
             for price, new, units in self._variants(edge):
                 gain = (

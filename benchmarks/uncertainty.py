@@ -16,10 +16,11 @@ import pandas as pd
 import simbench
 
 import pp_expansion as ppe
-from pp_expansion.candidates import generate_candidates
+from pp_expansion.analysis.assessment import assess
 from pp_expansion.files.study import read_study
-from pp_expansion.uncertainty import assess, violation_bound, with_risk, with_robustness
-from pp_expansion.uncertainty.feedback import plan_until_it_holds
+from pp_expansion.prepare.candidates import generate_candidates
+from pp_expansion.prepare.uncertainty import violation_bound, with_risk, with_robustness
+from pp_expansion.study.series.feedback import plan_until_it_holds
 
 STUDY = Path(__file__).parents[1] / "networks" / "sask24"
 SECONDS, SAMPLES, RISK = 6, 10_000, 0.05

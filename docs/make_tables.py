@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pp_expansion.kinds import input_tables
-from pp_expansion.tables.schema import SHARED_COLUMNS
+from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.tables.schema import SHARED_COLUMNS
 
 INTRODUCTION = """# Table reference
 

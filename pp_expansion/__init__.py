@@ -1,37 +1,51 @@
 """Least-cost multistage expansion planning for pandapower distribution grids."""
 
-from pp_expansion.batch.many import plan_many
-from pp_expansion.batch.plot import plot_sweep
-from pp_expansion.batch.sweeps import sweep
-from pp_expansion.candidates import default_catalogue, generate_candidates
-from pp_expansion.checking import check_limits, evaluate
-from pp_expansion.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
-from pp_expansion.files.result import load_result
+import importlib
+import sys
+
+from pp_expansion.analysis.assessment import assess
+from pp_expansion.analysis.reliability import reliability
+from pp_expansion.app.batch.many import plan_many
+from pp_expansion.app.batch.plot import plot_sweep
+from pp_expansion.app.batch.sweeps import sweep
+from pp_expansion.core.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.files.scenarios import read_scenarios
 from pp_expansion.files.series import read_series
 from pp_expansion.files.study import read_study, write_study
 from pp_expansion.files.tables import import_table
-from pp_expansion.horizon import Horizon
-from pp_expansion.kinds.capacitor import create_candidate_capacitor, create_candidate_capacitors
-from pp_expansion.kinds.compressed_air import CompressedAirPlant, create_candidate_compressed_air
-from pp_expansion.kinds.demand_response import (
+from pp_expansion.network.kinds.capacitor import create_candidate_capacitor, create_candidate_capacitors
+from pp_expansion.network.kinds.compressed_air import CompressedAirPlant, create_candidate_compressed_air
+from pp_expansion.network.kinds.demand_response import (
     create_candidate_demand_response,
     create_candidate_demand_responses,
 )
-from pp_expansion.kinds.dg import create_candidate_dg, create_candidate_dgs
-from pp_expansion.kinds.evcs import create_candidate_evcs, create_candidate_evcss, set_ev_demand
-from pp_expansion.kinds.line import (
+from pp_expansion.network.kinds.dg import create_candidate_dg, create_candidate_dgs
+from pp_expansion.network.kinds.evcs import create_candidate_evcs, create_candidate_evcss, set_ev_demand
+from pp_expansion.network.kinds.line import (
     create_candidate_line,
     create_candidate_line_upgrade,
     create_candidate_line_upgrades,
     create_candidate_lines,
 )
-from pp_expansion.kinds.regulator import create_candidate_regulator, create_candidate_regulators
-from pp_expansion.kinds.storage import create_candidate_storage, create_candidate_storages
-from pp_expansion.kinds.substation import create_candidate_substation, create_candidate_substations
-from pp_expansion.kinds.trafo import create_candidate_trafo, create_candidate_trafos
-from pp_expansion.planning import build_model, plan
-from pp_expansion.plotting import (
+from pp_expansion.network.kinds.regulator import create_candidate_regulator, create_candidate_regulators
+from pp_expansion.network.kinds.storage import create_candidate_storage, create_candidate_storages
+from pp_expansion.network.kinds.substation import create_candidate_substation, create_candidate_substations
+from pp_expansion.network.kinds.trafo import create_candidate_trafo, create_candidate_trafos
+from pp_expansion.network.tables.forecast import set_forecast
+from pp_expansion.network.write.undo import clear_plan
+from pp_expansion.prepare.candidates import default_catalogue, generate_candidates
+from pp_expansion.prepare.scenarios import (
+    ev_fleet_demand,
+    pv_output,
+    scenarios_from_series,
+    simbench_scenarios,
+    simbench_series,
+    wind_output,
+)
+from pp_expansion.prepare.uncertainty import violation_bound, with_futures, with_risk, with_robustness
+from pp_expansion.present.folder import load_result
+from pp_expansion.present.plotting import (
     plot_convergence,
     plot_costs,
     plot_dispatch,
@@ -40,22 +54,30 @@ from pp_expansion.plotting import (
     plot_timeline,
     plot_voltages,
 )
-from pp_expansion.report import write_report
-from pp_expansion.result import Result
-from pp_expansion.scenarios import (
-    ev_fleet_demand,
-    pv_output,
-    scenarios_from_series,
-    simbench_scenarios,
-    simbench_series,
-    wind_output,
-)
-from pp_expansion.security.backup import can_be_backed_up
-from pp_expansion.security.options import NMinus1
-from pp_expansion.security.reliability import reliability
-from pp_expansion.tables.forecast import set_forecast
-from pp_expansion.uncertainty import assess, violation_bound, with_futures, with_risk, with_robustness
-from pp_expansion.write.undo import clear_plan
+from pp_expansion.present.report import write_report
+from pp_expansion.study.checking import check_limits, evaluate
+from pp_expansion.study.planning import build_model, plan
+from pp_expansion.study.result import Result
+from pp_expansion.study.security.backup import can_be_backed_up
+from pp_expansion.study.security.options import NMinus1
+
+_MOVED = {
+    "kinds": "network.kinds",
+    "kinds.base": "network.kinds.base",
+    "problem": "model.problem",
+    "tables": "network.tables",
+    "tables.rows": "network.tables.rows",
+    "tables.schema": "network.tables.schema",
+    "errors": "core.errors",
+    "horizon": "core.horizon",
+    "result": "study.result",
+    "cli": "app.cli",
+}
+"""Paths that keep working: those that a custom kind imports, and those that pickles and installed commands name."""
+for _old, _new in _MOVED.items():
+    sys.modules[f"{__name__}.{_old}"] = importlib.import_module(f"{__name__}.{_new}")
+    if "." not in _old:
+        globals()[_old] = sys.modules[f"{__name__}.{_old}"]
 
 __version__ = "0.1.0"
 

@@ -10,11 +10,11 @@ import pytest
 from grids import built, feeder, one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.batch import many
-from pp_expansion.batch.many import plan_many
-from pp_expansion.batch.resume import fingerprint, folder_names
-from pp_expansion.files.result import load_result
+from pp_expansion.app.batch import many
+from pp_expansion.app.batch.many import plan_many
+from pp_expansion.app.batch.resume import fingerprint, folder_names
 from pp_expansion.files.study import write_study
+from pp_expansion.present.folder import load_result
 
 
 def study(cost=100.0, load_mw=9.0):

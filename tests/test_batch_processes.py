@@ -11,9 +11,9 @@ import pytest
 from grids import built, feeder, one_year, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.batch.many import plan_many
-from pp_expansion.batch.pool import LocalPool
-from pp_expansion.files.result import load_result
+from pp_expansion.app.batch.many import plan_many
+from pp_expansion.app.batch.pool import LocalPool
+from pp_expansion.present.folder import load_result
 
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 
@@ -77,7 +77,7 @@ def test_dask_gives_the_same_plans(tmp_path):
 def test_an_unguarded_script_is_told_what_to_do(tmp_path):
     (tmp_path / "script.py").write_text(
         "from grids import feeder, one_year\n"
-        "from pp_expansion.batch.many import plan_many\n"
+        "from pp_expansion.app.batch.many import plan_many\n"
         "plan_many([(feeder(), one_year())])\n"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

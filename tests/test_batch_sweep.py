@@ -10,7 +10,7 @@ from grids import feeder, one_year, two_bus_loss_mw
 from matplotlib.figure import Figure
 
 import pp_expansion as ppe
-from pp_expansion.batch import plot_sweep, sweep
+from pp_expansion.app.batch import plot_sweep, sweep
 
 
 def overloaded():

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandapower as pp
 import pytest
 
-import pp_expansion.planning
 from pp_expansion import NoPlanFound
-from pp_expansion.cli import main
+from pp_expansion.app import cli
+from pp_expansion.app.cli import main
 
 SAMPLE = Path(__file__).parent / "samples" / "study_v1"
 
@@ -28,7 +28,7 @@ def calls(monkeypatch):
         seen.append(options)
         raise NoPlanFound("Nothing in time.")
 
-    monkeypatch.setattr(pp_expansion.planning, "plan", plan)
+    monkeypatch.setattr(cli, "plan", plan)
     return seen
 
 

@@ -10,10 +10,10 @@ import pytest
 from grids import THICK, holds, losses_mw, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.methods import strategy
-from pp_expansion.methods.open_points import OpenPoints
-from pp_expansion.methods.stagewise import Stagewise
-from pp_expansion.reduce import independent_grids
+from pp_expansion.model.reduce import independent_grids
+from pp_expansion.solve import strategy
+from pp_expansion.solve.bounds.open_points import OpenPoints
+from pp_expansion.solve.bounds.stagewise import Stagewise
 
 
 def stage_cost(net, horizon, stage, owned, closed_line):

@@ -11,7 +11,7 @@ import pytest
 
 import pp_expansion as ppe
 from pp_expansion.files.tables import import_table, read_frame
-from pp_expansion.tables.schema import Column, Table
+from pp_expansion.network.tables.schema import Column, Table
 
 CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
 CLEAN = f"""\

@@ -11,7 +11,7 @@ import pytest
 from grids import feeder, holds, one_year
 
 import pp_expansion as ppe
-from pp_expansion.candidates import default_catalogue, generate_candidates
+from pp_expansion.prepare.candidates import default_catalogue, generate_candidates
 
 pytestmark = pytest.mark.filterwarnings("error:With today's switch states")
 GROWTH = ppe.Horizon([2027, 2032, 2037], 2042, 0.05, load_growth=0.04, loss_price_per_mwh=80)

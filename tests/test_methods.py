@@ -11,12 +11,12 @@ import pytest
 from grids import feeder, holds, losses_mw, one_year, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.methods import strategy
-from pp_expansion.milp.highs import Program, Request
-from pp_expansion.milp.model import make_model
-from pp_expansion.milp.parts import is_number
-from pp_expansion.milp.scope import Scope
-from pp_expansion.read.study import read_problem
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve import strategy
+from pp_expansion.solve.formulation.highs import Program, Request
+from pp_expansion.solve.formulation.model import make_model
+from pp_expansion.solve.formulation.parts import is_number
+from pp_expansion.solve.formulation.scope import Scope
 
 NETWORKS = Path(__file__).parents[1] / "networks"
 WAYS = [

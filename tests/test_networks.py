@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from pp_expansion.files.study import read_study
-from pp_expansion.kinds import candidate_kinds
-from pp_expansion.read.study import read_problem
+from pp_expansion.network.kinds import candidate_kinds
+from pp_expansion.network.study import read_problem
 
 NETWORKS = Path(__file__).parents[1] / "networks"
 

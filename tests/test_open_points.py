@@ -12,18 +12,18 @@ import pytest
 from grids import THICK, THIN, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.methods import strategy
-from pp_expansion.methods.open_points import OpenPoints
-from pp_expansion.methods.stagewise import Stagewise
-from pp_expansion.problem import CLOSED, SWITCHABLE, Decision
-from pp_expansion.read.study import read_problem
-from pp_expansion.reduce import independent_grids
-from pp_expansion.rings.chains import merge_chains, openings
-from pp_expansion.rings.data import empty_memory
-from pp_expansion.rings.explore import explore
-from pp_expansion.rings.pack import base_cost, pack
-from pp_expansion.search.flows import PowerFlow
-from pp_expansion.search.margins import resizing_costs
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.problem import CLOSED, SWITCHABLE, Decision
+from pp_expansion.model.reduce import independent_grids
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve import strategy
+from pp_expansion.solve.bounds.open_points import OpenPoints
+from pp_expansion.solve.bounds.resizing import resizing_costs
+from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
+from pp_expansion.solve.bounds.rings.data import empty_memory
+from pp_expansion.solve.bounds.rings.explore import explore
+from pp_expansion.solve.bounds.rings.pack import base_cost, pack
+from pp_expansion.solve.bounds.stagewise import Stagewise
 
 START = random_study(0)[0]
 

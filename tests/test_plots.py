@@ -17,8 +17,8 @@ from matplotlib.text import Text
 from scipy.spatial import KDTree
 
 import pp_expansion as ppe
-from pp_expansion import plotting
-from pp_expansion.plotting.stress import stress_layout
+from pp_expansion.present import plotting
+from pp_expansion.present.plotting.stress import stress_layout
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 PLOTS = [getattr(plotting, name) for name in plotting.__all__ if name != "plot_sweep"]
@@ -281,7 +281,7 @@ def test_importing_leaves_matplotlib_alone():
 import sys, matplotlib, pandapower, pyomo.environ
 settings = dict(dict.items(matplotlib.rcParams))
 sys.modules.pop("matplotlib.pyplot", None), vars(matplotlib).pop("pyplot", None)
-import pp_expansion.plotting, pp_expansion.report
+import pp_expansion.present.plotting, pp_expansion.report
 assert "matplotlib.pyplot" not in sys.modules
 assert settings == dict(dict.items(matplotlib.rcParams))
 """

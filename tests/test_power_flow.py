@@ -6,11 +6,11 @@ import pytest
 from grids import THICK, THIN, feeder, losses_mw, one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.milp.cone import refine
-from pp_expansion.milp.highs import Program, Request
-from pp_expansion.milp.model import make_model
-from pp_expansion.milp.scope import Scope
-from pp_expansion.read.study import read_problem
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve.formulation.cone import refine
+from pp_expansion.solve.formulation.highs import Program, Request
+from pp_expansion.solve.formulation.model import make_model
+from pp_expansion.solve.formulation.scope import Scope
 
 
 def without_limits(net):

@@ -15,7 +15,7 @@ import pytest
 from matplotlib import pyplot
 
 import pp_expansion as ppe
-from pp_expansion.report import workbook, write_report
+from pp_expansion.present.report import workbook, write_report
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 SCRIPT = "</title><script>document.title='ran'</script>"

@@ -14,8 +14,8 @@ import pytest
 from grids import THICK, feeder, holds, one_year, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.files.result import load_result, save_result
-from pp_expansion.result import TABLES
+from pp_expansion.present.folder import load_result, save_result
+from pp_expansion.study.result import TABLES, inputs_of
 
 SAMPLE = Path(__file__).parent / "samples" / "result_v1"
 TEXTS = ["=1+1", "007", "", " a ", "nan", "true", "'x", "'=1'", 'a,"b"\r\nc', "Größe", "1-2", "\ufeffz", "@x"]
@@ -77,7 +77,7 @@ def test_round_trip_is_exact(result, saved):
     assert_same_tables(loaded, result)
     for name in ("status", "cost", "bound", "gap", "notes", "seconds", "horizon"):
         assert getattr(loaded, name) == getattr(result, name)
-    assert (loaded._inputs.candidates, loaded._inputs.reconfigure) == (("line", "trafo", "dg"), False)
+    assert (inputs_of(loaded).candidates, inputs_of(loaded).reconfigure) == (("line", "trafo", "dg"), False)
     assert repr(loaded) == repr(result)
     for year, scenario in ((2030, None), (2034, "01"), (2036, 1.5)):
         assert_same_net(loaded.net(year, scenario), result.net(year, scenario))

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from pp_expansion import Horizon, InvalidInput
-from pp_expansion.scenarios import scenarios_from_series
-from pp_expansion.scenarios.series import clean_series
+from pp_expansion.prepare.scenarios import scenarios_from_series
+from pp_expansion.prepare.scenarios.series import clean_series
 
 METHODS = ["kmeans", "levels", "days"]
 

@@ -8,8 +8,8 @@ import pytest
 import simbench
 
 from pp_expansion import Horizon, InvalidInput
-from pp_expansion.read.demand import Demand
-from pp_expansion.scenarios import scenarios_from_series, simbench_scenarios, simbench_series
+from pp_expansion.network.read.demand import Demand
+from pp_expansion.prepare.scenarios import scenarios_from_series, simbench_scenarios, simbench_series
 
 SIGNS = {"load": 1, "sgen": -1, "storage": 1}
 TABLES = tuple(SIGNS)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pp_expansion import InvalidInput
-from pp_expansion.scenarios import ev_fleet_demand, pv_output, wind_output
+from pp_expansion.prepare.scenarios import ev_fleet_demand, pv_output, wind_output
 
 YEAR = pd.date_range("2023", periods=8760, freq="h")
 

@@ -7,7 +7,7 @@ from grids import built, feeder, one_year, plan, two_bus_loss_mw
 from scipy.optimize import linprog
 
 import pp_expansion as ppe
-from pp_expansion.uncertainty import violation_bound, with_futures, with_risk, with_robustness
+from pp_expansion.prepare.uncertainty import violation_bound, with_futures, with_risk, with_robustness
 
 FUTURES = {"slow": {"probability": 0.75}, "fast": {"probability": 0.25, "load_growth": 0.5}}
 

@@ -11,8 +11,10 @@ from scipy.optimize import brentq
 from scipy.stats import binomtest
 
 import pp_expansion as ppe
-from pp_expansion.uncertainty import assess, replay, with_futures
-from pp_expansion.uncertainty.feedback import plan_until_it_holds
+from pp_expansion.analysis.assessment import assess
+from pp_expansion.prepare.uncertainty import with_futures
+from pp_expansion.study.series import replay
+from pp_expansion.study.series.feedback import plan_until_it_holds
 
 FULL_MW = brentq(lambda p: two_bus_loss_mw(p) - 3 * 0.2**2 * 0.5, 1, 10)
 """The load at which the feeder's line carries its 0.2 kA."""

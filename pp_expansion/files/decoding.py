@@ -7,7 +7,7 @@ import re
 import warnings
 from pathlib import Path
 
-from pp_expansion.errors import InvalidInput, suggestion
+from pp_expansion.core.errors import InvalidInput, suggestion
 from pp_expansion.files.options import Options
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.

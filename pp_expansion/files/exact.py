@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.decoding import read_bytes
 from pp_expansion.files.guard import guard, unguard
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_expansion.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.decoding import decode, read_bytes
 
 

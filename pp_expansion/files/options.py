@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pp_expansion.errors import Faults
+from pp_expansion.core.errors import Faults
 
 
 @dataclass(frozen=True)

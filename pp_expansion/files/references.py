@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.errors import Faults, listing, suggestion
+from pp_expansion.core.errors import Faults, listing, suggestion
 from pp_expansion.files.options import Options
 from pp_expansion.files.values import is_nothing, read_text
-from pp_expansion.tables.cells import is_empty
+from pp_expansion.network.tables.cells import is_empty
 
 _SHARED_LABELS = ["group", "zone", "block", "day"]
 

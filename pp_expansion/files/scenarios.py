@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from pp_expansion.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column
-from pp_expansion.horizon import LABEL_COLUMNS, Horizon
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
 _COLUMNS = ("hours", "duration_h", "load_growth", "sgen_growth", *LABEL_COLUMNS, *FACTORS)

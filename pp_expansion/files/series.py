@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_expansion.errors import Faults, InvalidInput
+from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.files.options import Options
 from pp_expansion.files.scenarios import FACTORS, drop_remarks, named_columns
 from pp_expansion.files.sheet import Sheet, key, read_sheet, split_unit

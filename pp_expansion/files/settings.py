@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.files.decoding import decode, read_bytes
 from pp_expansion.files.options import Options
-from pp_expansion.horizon import Horizon
 
 SETTINGS = "study.toml"
 STUDY_VERSION = 1

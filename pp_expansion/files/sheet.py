@@ -13,7 +13,7 @@ from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.files.decoding import decode, read_bytes
 from pp_expansion.files.guard import TOTAL, tidy, unguard
 from pp_expansion.files.options import Options

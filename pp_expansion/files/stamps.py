@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_expansion.errors import Faults
+from pp_expansion.core.errors import Faults
 from pp_expansion.files.sheet import Sheet
 from pp_expansion.files.values import read_column
 

@@ -14,7 +14,8 @@ from typing import Any
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.errors import Faults, InvalidInput, listing
+from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.files.network import network_bytes, read_network
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import Elements, check_spellings
@@ -23,14 +24,13 @@ from pp_expansion.files.settings import SETTINGS, Settings, frame_fields, read_s
 from pp_expansion.files.sheet import OWN, key
 from pp_expansion.files.tables import append_file, check_file, short_name, unlinked
 from pp_expansion.files.writing import csv_bytes, write_files
-from pp_expansion.horizon import Horizon
-from pp_expansion.kinds import input_tables
-from pp_expansion.tables.anchors import TAG
-from pp_expansion.tables.cells import referred_table
-from pp_expansion.tables.rows import read_rows, typed_frame
-from pp_expansion.tables.schema import ANCHOR, Table
-from pp_expansion.tables.version import VERSION_TABLE, check_version
-from pp_expansion.write.undo import clear_plan
+from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.tables.anchors import TAG
+from pp_expansion.network.tables.cells import referred_table
+from pp_expansion.network.tables.rows import read_rows, typed_frame
+from pp_expansion.network.tables.schema import ANCHOR, Table
+from pp_expansion.network.tables.version import VERSION_TABLE, check_version
+from pp_expansion.network.write.undo import clear_plan
 
 NETWORK = "network.json"
 _READ = (".csv", ".xlsx")

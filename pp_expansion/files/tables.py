@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import Elements, check_spellings, folded
 from pp_expansion.files.sheet import CURRENCY, OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag, read_text
-from pp_expansion.kinds import input_tables
-from pp_expansion.kinds.evcs import DEMAND
-from pp_expansion.tables.anchors import TAG
-from pp_expansion.tables.cells import check_rows
-from pp_expansion.tables.forecast import FORECAST
-from pp_expansion.tables.rows import add_rows, typed_frame
-from pp_expansion.tables.schema import ANCHOR, Column, Table
-from pp_expansion.tables.version import check_version
+from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.kinds.evcs import DEMAND
+from pp_expansion.network.tables.anchors import TAG
+from pp_expansion.network.tables.cells import check_rows
+from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.rows import add_rows, typed_frame
+from pp_expansion.network.tables.schema import ANCHOR, Column, Table
+from pp_expansion.network.tables.version import check_version
 
 INDEX = "index"
 _IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}

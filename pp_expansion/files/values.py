@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_expansion.errors import Faults
+from pp_expansion.core.errors import Faults
 from pp_expansion.files.guard import unguard
 from pp_expansion.files.sheet import CURRENCY, Sheet
 from pp_expansion.files.workbook import Broken, Percent

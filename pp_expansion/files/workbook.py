@@ -9,7 +9,7 @@ from typing import Any
 
 import openpyxl
 
-from pp_expansion.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput
 
 
 class Percent(float):

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.guard import guard
-from pp_expansion.tables.cells import is_empty
+from pp_expansion.network.tables.cells import is_empty
 
 
 def csv_bytes(frame: pd.DataFrame, name: str) -> bytes:

@@ -1,0 +1,255 @@
+"""`assess`: how often a plan breaks a limit over a year or over samples, and what it costs to run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.horizon import is_number, is_whole, per_stage
+from pp_expansion.core.wording import money
+from pp_expansion.solve.dispatch import flexible_stages
+from pp_expansion.study.result import Result, checked_years, solution_of
+from pp_expansion.study.series.limits import PLACE
+from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
+from pp_expansion.study.series.steps import Steps, steps_of_samples, steps_of_series
+
+_CONFIDENCE = 0.95
+_PLACES_SHOWN = 6
+_YEARLY = ["loss_mwh", "curtailed_mwh", "shed_mwh", "co2_t"]
+_NOT_OPERATING = ["investment", "maintenance", "switching", "total"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Assessment:
+    """A plan replayed over series or samples. `assess` makes it; print it for a summary.
+
+    A *step* is a time of the series, or the label of a sample.
+
+    Attributes
+    ----------
+    probability : float
+        That some limit is broken at a step, in the worst of the replayed years.
+    interval : tuple of float
+        Its 95 % confidence interval. For series it allows for the likeness of the steps of a day.
+    operating_cost, planned_cost : float
+        Present cost of operation in the replay and in the plan, over the stages whose first year was
+        replayed; NaN if there is none. Investment, maintenance and switching are left out.
+    years : pandas.DataFrame
+        By year: ``probability`` with ``low`` and ``high``, ``hours`` with a violation, ``loss_mwh``,
+        ``curtailed_mwh``, ``shed_mwh``, ``co2_t`` and, in the first year of a stage, that stage's
+        ``operating_cost`` and ``planned_cost``.
+    violations : pandas.DataFrame
+        A row per year and step that breaks a limit, with the limit that it breaks by most.
+    places : pandas.DataFrame
+        A row per year and broken limit, worst first: ``probability``, ``hours``, ``worst_value`` and
+        ``worst_step``.
+    validation : pandas.DataFrame
+        What runpp found at the hardest steps of each year, and whether its verdict ``agrees``.
+    notes : tuple of str
+        What the user should know, such as gaps that were filled in the series.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    operating_cost: float
+    planned_cost: float
+    years: pd.DataFrame
+    violations: pd.DataFrame
+    places: pd.DataFrame
+    validation: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(_lines(self))
+
+
+def assess(
+    result: Result,
+    series: pd.DataFrame | None = None,
+    *,
+    samples: pd.DataFrame | None = None,
+    scenario: Hashable | None = None,
+    year: int | None = None,
+    optimise: bool = False,
+    time_limit_s: float = 60,
+    seed: int = 0,
+) -> Assessment:
+    """Replay a plan over a year of series or over random samples, with exact AC power flows.
+
+    Assets and switch states stay as planned. Flexible assets are dispatched anew by rules, storage day by
+    day, and by linear programs where the rules break a limit. The hardest steps are confirmed with runpp.
+
+    Parameters
+    ----------
+    result : Result
+    series : pandas.DataFrame, optional
+        Factors on a DatetimeIndex, as for `scenarios_from_series`. They take the place of the scenarios,
+        in each of the horizon's futures.
+    samples : pandas.DataFrame, optional
+        In place of `series`: a row per draw, with multipliers on factor columns as in `with_risk`. The
+        draws are dealt out to the scenarios in proportion to their hours.
+    scenario : index label, optional
+        Apply all samples to this one scenario, such as a design case. No costs are given then.
+    year : int, optional
+        Any one year of the horizon. By default all years in which the plan was checked.
+    optimise : bool
+        Whether to find the cheapest dispatch at every priced step too, which is far slower.
+    time_limit_s : float
+        For the linear programs. Steps that they do not reach keep the dispatch by rules. [s]
+    seed : int
+        For dealing out the samples.
+
+    Returns
+    -------
+    Assessment
+    """
+    _check_arguments(result, year, time_limit_s, seed)
+    if (series is None) == (samples is None):
+        raise InvalidInput("Give either series or samples.")
+    if series is None:
+        steps = steps_of_samples(result.horizon, samples, scenario, needs_whole_cycles(result), int(seed))
+    elif scenario is not None:
+        raise InvalidInput("scenario goes with samples. A series takes the place of all scenarios.")
+    else:
+        steps = steps_of_series(result.horizon, series)
+    years = checked_years(result) if year is None else [int(year)]
+    return _summarise(
+        result, steps, replay(result, steps, years, bool(optimise), time_limit_s), bool(optimise)
+    )
+
+
+def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed: int) -> None:
+    if not isinstance(result, Result):
+        raise InvalidInput(f"result must be what plan or evaluate returned, not a {type(result).__name__}.")
+    faults, first, end = Faults(), result.horizon.years[0], result.horizon.end_year
+    if year is not None and not (is_whole(year) and first <= year < end):
+        faults.add("year", None, f"must be from {first} to {end - 1}, not {year!r}.")
+    if not (is_number(time_limit_s) or time_limit_s == math.inf) or time_limit_s < 0:
+        faults.add("time_limit_s", None, f"must be a number of seconds, 0 or more, not {time_limit_s!r}.")
+    if not is_whole(seed) or seed < 0:
+        faults.add("seed", None, f"must be a whole number of 0 or more, not {seed!r}.")
+    faults.raise_any()
+
+
+def _summarise(result: Result, steps: Steps, found: Replayed, optimised: bool) -> Assessment:
+    planned = result.costs.set_index("year").drop(columns=_NOT_OPERATING).sum(axis=1, skipna=False)
+    # Load that is shed in a stage's later years is paid for too.
+    stages = np.searchsorted(planned.index, found.cases["year"], side="right") - 1
+    spent, rows = found.cases["cost"].groupby(planned.index[stages]).sum(min_count=1), {}
+    for year, own in found.cases.groupby("year"):
+        probability, low, high = _estimate(steps, own["row"][own["excess"].notna()].to_numpy())
+        sums = own[_YEARLY].sum(min_count=1)
+        priced = year in planned.index and math.isfinite(steps.hours)
+        costs = (spent[year], planned[year]) if priced else (np.nan, np.nan)
+        rows[year] = (probability, low, high, probability * steps.hours, *sums, *costs)
+    columns = ["probability", "low", "high", "hours", *_YEARLY, "operating_cost", "planned_cost"]
+    years = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("year")
+    worst = years.loc[years["probability"].idxmax()]
+
+    def labelled(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        at = table["row"].to_numpy(int)
+        future = {"future": steps.table["future"].to_numpy()[at]} if "future" in steps.table else {}
+        named = table.reset_index(drop=True).assign(step=steps.labels[at], **future)
+        return named[["year", *future, *columns]]
+
+    broken = found.cases.dropna(subset="excess").astype({"element_index": int})
+    places = found.places.assign(hours=found.places["probability"] * steps.hours)
+    places = labelled(places, [*PLACE, "probability", "hours", "value", "step"])
+    return Assessment(
+        float(worst["probability"]),
+        (float(worst["low"]), float(worst["high"])),
+        float(years["operating_cost"].sum(min_count=1)),
+        float(years["planned_cost"].sum(min_count=1)),
+        years,
+        labelled(broken, ["step", *PLACE, "value"]),
+        places.rename(columns={"value": "worst_value", "step": "worst_step"}),
+        labelled(found.checked, ["step", *found.checked.columns.drop(["year", "row"])]),
+        (*steps.notes, *_notes(result, found, years, optimised)),
+    )
+
+
+def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
+    """Return the probability and Clopper and Pearson's interval.
+
+    Days count as the number of independent steps that would scatter as much as they do.
+    """
+    weights = np.bincount(steps.trial, steps.share)
+    hits = np.bincount(steps.trial[violated], steps.share[violated], len(weights))
+    p = min(float(hits.sum() / weights.sum()), 1.0)
+    variance, n = float(((hits - p * weights) ** 2).sum()), float(len(weights))
+    if variance > 1e-20:
+        n = min(p * (1 - p) / variance, float(steps.counted.sum()))
+    tail = (1 - _CONFIDENCE) / 2
+    low = betaincinv(n * p, n * (1 - p) + 1, tail) if p > 0 else 0.0
+    high = betaincinv(n * p + 1, n * (1 - p), 1 - tail) if p < 1 - 1e-12 else 1.0
+    return p, float(low), float(high)
+
+
+def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
+    notes, cases, horizon, solution = [], found.cases, result.horizon, solution_of(result)
+    if untried := int((cases["excess"].notna() & ~cases["tried"]).sum()):
+        notes.append(
+            f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "
+            "some, so the probability errs on the high side."
+        )
+    dearer = years["operating_cost"].sum() > years["planned_cost"].sum()
+    if dearer and not optimised and flexible_stages(solution.study.problem, solution.decision).any():
+        notes.append("Part of the added cost may come from dispatching by rules. optimise=True avoids that.")
+    if years["shed_mwh"].max() > 1e-6:
+        notes.append(f"Up to {years['shed_mwh'].max():,.1f} MWh a year are shed: a cost, not a violation.")
+    if found.timed_out:
+        notes.append("time_limit_s ended the linear programs early.")
+    if unsolved := int((cases["quantity"] == "converged").sum()):
+        notes.append(
+            f"{unsolved:,} power flows have no solution. They count as violations, and cost nothing."
+        )
+    for year, cap in zip(horizon.years, per_stage(horizon, horizon.co2_cap_t), strict=True):
+        if years["co2_t"].get(year, 0) > cap * (1 + 1e-6):
+            notes.append(
+                f"The replay does not dispatch for co2_cap_t: {year} emits {years['co2_t'][year]:,.0f} t "
+                f"against {cap:,.0f}."
+            )
+    return notes
+
+
+def _lines(assessment: Assessment) -> list[str]:
+    years, places, checks = assessment.years, assessment.places, assessment.validation
+    worst, (low, high) = years["probability"].idxmax(), assessment.interval
+    verdict = "no limit is broken"
+    if len(places):
+        hours = years["hours"][worst]
+        verdict = f"a limit is broken with a probability of {assessment.probability:.3%} in {worst}"
+        verdict += f", {hours:,.1f} hours a year" if math.isfinite(hours) else ""
+    lines = [
+        f"Replay of {', '.join(map(str, years.index))}: {verdict}",
+        f"95 % confidence interval of the probability of a violation: {low:.3%} to {high:.3%}",
+    ]
+    if abs(assessment.planned_cost) > 0:
+        change = (assessment.operating_cost - assessment.planned_cost) / abs(assessment.planned_cost)
+        lines.append(
+            f"Present operating cost {money(assessment.operating_cost)}, against "
+            f"{money(assessment.planned_cost)} planned ({change:+.2%})"
+        )
+    elif math.isfinite(assessment.operating_cost):
+        lines.append(f"Present operating cost {money(assessment.operating_cost)}")
+    agreeing = int(checks["agrees"].sum())
+    lines.append(
+        f"runpp confirms the {len(checks)} hardest power flows"
+        if agreeing == len(checks)
+        else f"runpp DISAGREES in {len(checks) - agreeing} of the {len(checks)} hardest power flows"
+    )
+    for row in places.head(_PLACES_SHOWN).itertuples():
+        where = row.element if row.element_index < 0 else f"{row.element} {row.element_index}"
+        lines.append(
+            f"- {row.year}, {where}: {row.quantity} reaches {row.worst_value:.4g} against {row.limit:.4g} "
+            f"at step {row.worst_step}; broken {row.probability:.3%} of the time"
+        )
+    if len(places) > _PLACES_SHOWN:
+        lines.append(f"... and {len(places) - _PLACES_SHOWN} more in .places")
+    return [*lines, *(f"Note: {note}" for note in assessment.notes)]

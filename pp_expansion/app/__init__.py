@@ -1,0 +1,1 @@
+"""The command line, and many studies at once."""

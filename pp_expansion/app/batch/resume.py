@@ -1,0 +1,98 @@
+"""Where a batch keeps each result, and whether the one that is there still answers its study."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import inspect
+import json
+import re
+import unicodedata
+import uuid
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.files.exact import encode_table, encode_value
+from pp_expansion.network.write.undo import clear_plan
+from pp_expansion.present.folder import load_result, read_manifest
+from pp_expansion.study.planning import plan
+from pp_expansion.study.result import Result
+
+_LONGEST = 60
+_WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_NO_INPUT = re.compile(r"res_.*|_.*|converged|OPF_converged|version|format_version")
+
+
+def folder_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
+    """Give each study a folder name that every file system takes, and that no other study has."""
+    plain = {name: _plain(str(name)) for name in names}
+    uses = Counter(text.casefold() for name, text in plain.items() if text == str(name))
+    return {
+        name: text
+        if text == str(name) and uses[text.casefold()] == 1
+        else f"{text}-{hashlib.sha256(ascii(name).encode()).hexdigest()[:8]}"
+        for name, text in plain.items()
+    }
+
+
+def _plain(name: str) -> str:
+    text = re.sub(r"[^\w.-]+", "_", unicodedata.normalize("NFC", name))[:_LONGEST].strip("._") or "study"
+    return f"_{text}" if _WINDOWS_DEVICES.fullmatch(text) else text
+
+
+def fingerprint(net: pandapowerNet, horizon: Horizon, options: dict[str, Any]) -> str:
+    """Digest all that a plan depends on. Power flow results, and a plan in the net, do not count."""
+    if any(callable(value) for value in options.values()):
+        # What a function does cannot be compared with what it did.
+        return uuid.uuid4().hex
+    net = copy.deepcopy(net)
+    clear_plan(net)
+    defaults = {name: parameter.default for name, parameter in inspect.signature(plan).parameters.items()}
+    settings = {field.name: getattr(horizon, field.name) for field in fields(horizon)}
+    parts = (
+        {name: value for name, value in net.items() if not _NO_INPUT.fullmatch(name)},
+        # Defaults are left out, so that a release that adds a setting does not outdate every result.
+        _without(settings, {field.name: field.default for field in fields(horizon)}),
+        _without(options, defaults),
+    )
+    return hashlib.sha256(json.dumps([_canonical(part) for part in parts]).encode()).hexdigest()
+
+
+def _without(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    return {name: v for name, v in values.items() if _canonical(v) != _canonical(defaults[name])}
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        # A net may hold a year of profiles, which are too many numbers to write out.
+        table = value.sort_index(axis=1, key=lambda names: names.map(str))
+        numbers = table.select_dtypes("number")
+        digest = hashlib.sha256(numbers.to_numpy(float, na_value=np.nan).tobytes()).hexdigest()
+        return [
+            list(map(str, numbers)),
+            digest,
+            encode_table(table.select_dtypes(exclude="number"))[0].decode(),
+        ]
+    if isinstance(value, dict):
+        filled = {str(k): v for k, v in value.items() if not (isinstance(v, pd.DataFrame) and v.empty)}
+        return [[key, _canonical(filled[key])] for key in sorted(filled)]
+    return float(value) if is_number(value) else encode_value(value)
+
+
+def saved_result(folder: Path, wanted: str) -> Result | None:
+    """Return the folder's result if it is whole and has this fingerprint."""
+    if (read_manifest(folder) or {}).get("fingerprint") != wanted:
+        return None
+    try:
+        return load_result(folder)
+    except InvalidInput:
+        return None

@@ -1,0 +1,192 @@
+"""`sweep`: the same study, planned for several values of one input."""
+
+from __future__ import annotations
+
+import copy
+import html
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.app.batch.many import plan_many
+from pp_expansion.app.batch.results import Batch, labels, readable
+from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.study.inputs import private_inputs
+from pp_expansion.study.result import Result
+
+Change = Callable[[pandapowerNet, Horizon, Any], Horizon | None]
+EVERY_PLAN = "in_every_plan"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """The plans for several values of one input. `sweep` makes it, and `plot_sweep` draws it.
+
+    Attributes
+    ----------
+    parameter : str
+        The name of the input.
+    results : mapping
+        By value, its Result or its error. A value that cannot be a key, such as a dict, goes by its text.
+    summary : pandas.DataFrame
+        A row per value: ``value``, ``status``, ``cost``, ``gap``, ``investment``, ``co2_t_per_year`` and
+        ``error``, as in the summary of `plan_many`.
+    investments : pandas.DataFrame
+        A row per kind and candidate that any plan builds: its ``description``, whether it is
+        ``in_every_plan`` that was found, and a column per value with the units built (NaN without a plan).
+    """
+
+    parameter: str
+    results: Batch
+    summary: pd.DataFrame
+    investments: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"Sweep of {self.parameter}\n{readable(self.summary).to_string(index=False)}\n{self._verdict()}"
+        )
+
+    def _repr_html_(self) -> str:
+        table = readable(self.summary).to_html(index=False)
+        return f"<p>Sweep of {html.escape(self.parameter)}</p>{table}<p>{self._verdict()}</p>"
+
+    def _verdict(self) -> str:
+        always = self.investments[EVERY_PLAN]
+        return f"Built in every plan: {always.sum()}; in only some: {(~always).sum()}. See .investments."
+
+
+def sweep(
+    net: pandapowerNet,
+    horizon: Horizon,
+    parameter: str | Change,
+    values: Iterable[Any],
+    *,
+    executor: Any = None,
+    **plan_options: Any,
+) -> Sweep:
+    """Plan once for each value of one input, side by side.
+
+    In a script, call this under ``if __name__ == "__main__":``.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With candidate tables. It is not changed.
+    horizon : Horizon
+    parameter : str or callable
+        A field of the horizon, such as ``"co2_cap_t"``. Or a table and its column, such as
+        ``"candidate_storage.cost"``: the value replaces the column in every row, and does not scale it.
+        Or a function ``change(net, horizon, value)``, which edits a copy of the net, returns another
+        Horizon, or does both.
+    values : iterable
+        The values to plan for, each once.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        As for `plan_many`.
+    **plan_options
+        ``folder``, ``workers`` and ``progress`` as for `plan_many`, and the options of `plan`.
+
+    Returns
+    -------
+    Sweep
+        A value for which no plan exists is a row of its summary, not an error.
+
+    Raises
+    ------
+    InvalidInput
+        Before any solve, if the parameter is unknown or the horizon refuses a value.
+    """
+    if not isinstance(horizon, Horizon):
+        raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    base = private_inputs(net, horizon).net
+    change = parameter if callable(parameter) else _setter(base, parameter)
+    name = parameter if isinstance(parameter, str) else getattr(parameter, "__name__", "value")
+    studies, faults = {}, Faults()
+    for key, value in _by_key(values).items():
+        own = copy.deepcopy(base)
+        try:
+            changed = change(own, horizon, value)
+        except InvalidInput as error:
+            faults.messages += error.faults
+            continue
+        if changed is not None and not isinstance(changed, Horizon):
+            raise InvalidInput(
+                f"parameter: the function returned a {type(changed).__name__}. It must edit the net that "
+                "it is given, and return a Horizon or nothing."
+            )
+        studies[key] = (own, changed or horizon)
+    faults.raise_any()
+    results = plan_many(studies, executor, **plan_options)
+    summary = results.summary.drop(columns=["seconds", "resumed", "folder"]).reset_index(drop=True)
+    summary.insert(0, "value", pd.Series(results.summary.index, dtype=results.summary.index.dtype))
+    return Sweep("value" if name == "<lambda>" else name, results, summary, _investments(results))
+
+
+def _by_key(values: Iterable[Any]) -> dict[Hashable, Any]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    items = [item.item() if isinstance(item, np.generic) else item for item in values] if is_list else []
+    if not items:
+        raise InvalidInput(f"values must be a list of at least one value, not {values!r}.")
+    keyed = {_key(item): item for item in items}
+    if len(keyed) < len(items):
+        raise InvalidInput("values: some are the same, or print the same. Give each once.")
+    return keyed
+
+
+def _key(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return str(value)
+    return value
+
+
+def _setter(net: pandapowerNet, parameter: object) -> Change:
+    settings = [field.name for field in fields(Horizon)]
+    if parameter in settings:
+        return lambda _, horizon, value: replace(horizon, **{str(parameter): value})
+    columns = {
+        f"{name}.{column}": (name, column)
+        for name, table in net.items()
+        if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_"))
+        for column in table
+    }
+    if not isinstance(parameter, str) or parameter not in columns:
+        raise InvalidInput(
+            f'parameter: "{parameter}" is not a field of Horizon, a "table.column" of a table that has rows '
+            f"in this net, or a function.{suggestion(parameter, [*settings, *columns])}"
+        )
+    table, column = columns[parameter]
+
+    def set_column(net: pandapowerNet, _: Horizon, value: Any) -> None:
+        if not pd.api.types.is_scalar(value):
+            raise InvalidInput(f"values: {parameter} takes single values, not {value!r}. Use a function.")
+        net[table][column] = value
+
+    return set_column
+
+
+def _investments(results: Batch) -> pd.DataFrame:
+    plans = {
+        at: result.investments for at, result in enumerate(results.values()) if isinstance(result, Result)
+    }
+    descriptions: dict[tuple[str, int], str] = {}
+    for plan in plans.values():
+        for row in plan.itertuples():
+            descriptions.setdefault((row.kind, row.candidate), row.description)
+    keys = sorted(descriptions)
+    row_of = {key: at for at, key in enumerate(keys)}
+    units = np.full((len(keys), len(results)), np.nan)
+    for at, plan in plans.items():
+        rows = np.array([row_of[key] for key in zip(plan.kind, plan.candidate, strict=True)], int)
+        units[:, at] = np.bincount(rows, plan.units, len(keys))
+    index = pd.MultiIndex.from_tuples(keys, names=["kind", "candidate"])
+    table = pd.DataFrame(units, index)
+    table.insert(0, "description", [descriptions[key] for key in keys])
+    table.insert(1, EVERY_PLAN, (units[:, list(plans)] > 0).all(axis=1))
+    table.columns = labels(["description", EVERY_PLAN, *results], None)
+    return table.iloc[np.argsort(-(units > 0).sum(axis=1), kind="stable")]

@@ -1,0 +1,175 @@
+"""The `pp-expansion` command."""
+
+from __future__ import annotations
+
+import argparse
+import datetime as dt
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
+from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.files.network import read_network
+from pp_expansion.files.settings import SETTINGS
+from pp_expansion.files.study import read_study, write_study
+from pp_expansion.network.kinds import candidate_kinds, input_tables
+from pp_expansion.network.study import read_problem
+from pp_expansion.prepare.candidates import generate_candidates
+from pp_expansion.present.folder import files_to_replace
+from pp_expansion.study.planning import plan
+
+_NO_PLAN, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name. By default those of this process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 on success, 1 if there is no plan, 2 for faulty input, 130 if interrupted.
+    """
+    try:
+        arguments = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+    except ExpansionError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _BAD_INPUT if isinstance(error, InvalidInput) else _NO_PLAN
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pp-expansion", description="Least-cost expansion planning for pandapower distribution grids."
+    )
+    parser.add_argument("--version", action="version", version=version("pp_expansion"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Any) -> argparse.ArgumentParser:
+        summary = inspect.getdoc(run)
+        own = commands.add_parser(name, help=summary, description=summary)
+        own.set_defaults(run=run)
+        return own
+
+    init = command("init", _init)
+    init.add_argument("net", metavar="NET", type=Path, help="a pandapower JSON, Excel or SQLite file")
+    init.add_argument("folder", metavar="FOLDER", type=Path, help="where to put the study")
+    init.add_argument("--no-candidates", action="store_true", help="leave the candidate tables as they are")
+
+    check = command("check", _check)
+    check.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
+
+    plan = command("plan", _plan)
+    plan.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
+    plan.add_argument("--out", metavar="DIR", type=Path, help="save the result in this new or empty folder")
+    plan.add_argument("--overwrite", action="store_true", help="replace a result that is in DIR")
+    plan.add_argument("--time-limit", metavar="S", dest="time_limit_s", type=float, help="in seconds")
+    plan.add_argument("--gap", metavar="G", type=float, help="stop at this proven gap; 0.001 is 0.1 %%")
+    plan.add_argument("--method", metavar="M", help="such as auto, milp or tabu")
+    plan.add_argument("--solver", metavar="S", help="highs, cbc, or another that Pyomo knows")
+    plan.add_argument(
+        "--candidates",
+        metavar="KIND",
+        nargs="+",
+        help=f"build only these of: {listing(candidate_kinds(), 20)}",
+    )
+    plan.add_argument("--seed", metavar="N", type=int, help="seed of the search")
+    plan.add_argument("--quiet", action="store_true", help="print the result but no progress")
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    """Make an editable study from a pandapower file."""
+    net, year = read_network(arguments.net), dt.date.today().year + 1
+    horizon = Horizon(
+        years=[year, year + 5, year + 10],
+        end_year=year + 15,
+        discount_rate=0.05,
+        load_growth=0.02,
+        loss_price_per_mwh=80.0,
+    )
+    step = "List what may be built in the candidate_*.csv files."
+    if not arguments.no_candidates and not any(table.name in net for table in candidate_kinds().values()):
+        try:
+            generate_candidates(net, horizon)
+            step = "Edit the candidate_*.csv files. Their rows are proposals for that growth, at indicative prices."
+        except InvalidInput as error:
+            warnings.warn(f"no candidates were proposed: {error}", stacklevel=1)
+    write_study(net, horizon, arguments.folder)
+    print(f"Wrote a study of {len(net.bus):,} buses to {arguments.folder}. Next:")
+    print(f"1. Replace the example years, rates and prices in {arguments.folder / SETTINGS}.")
+    print(f"2. {step}")
+    print(f"3. Run: pp-expansion check {arguments.folder}")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    """Report every fault of a study, without planning."""
+    net, horizon = read_study(arguments.folder)
+    study = read_problem(net, horizon)
+    scenarios = scenario_table(horizon)
+    elements = (f"{len(net[name]):,} {name}" for name in ("bus", "line", "trafo", "ext_grid", "load", "sgen"))
+    summary = {
+        "net": listing(elements),
+        "stages": f"{listing(horizon.years, 20)}, until the end of {horizon.end_year - 1}",
+        "scenarios": f"{len(scenarios):,}, for {scenarios['hours'].sum():,.0f} hours a year",
+    }
+    summary |= {table.name: f"{len(net[table.name]):,}" for table in input_tables() if table.name in net}
+    print(f"{arguments.folder}: no faults found.")
+    for name, text in summary.items():
+        print(f"  {name:{max(map(len, summary))}}  {text}")
+    notes = list(study.notes)
+    if not any(table.name in net for table in candidate_kinds().values()):
+        notes.append("There are no candidates, so a plan can only switch and dispatch what exists.")
+    for note in notes:
+        print(f"note: {note}")
+
+
+def _plan(arguments: argparse.Namespace) -> None:
+    """Plan a study and print the result."""
+    if arguments.out is not None:
+        _check_destination(arguments.out, arguments.folder, arguments.overwrite)
+    net, horizon = read_study(arguments.folder)
+    given = {name: value for name in _PLAN_OPTIONS if (value := getattr(arguments, name)) is not None}
+    result = plan(net, horizon, inplace=False, progress=not arguments.quiet, **given)
+    print(result)
+    if arguments.out is not None:
+        result.save(arguments.out, overwrite=arguments.overwrite)
+        print(f"Saved to {arguments.out}.")
+
+
+def _check_destination(out: Path, study: Path, overwrite: bool) -> None:
+    """Refuse before a long solve what saving would refuse after it."""
+    if study.resolve().is_relative_to(out.resolve()):
+        raise InvalidInput(
+            f"--out {out}: holds the study itself. Name another folder, such as {study / 'result'}."
+        )
+    nearest = next(path for path in (out, *out.resolve().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InvalidInput(f"--out {out}: {nearest} is a file. Name a folder.")
+    if not os.access(nearest, os.W_OK):
+        raise InvalidInput(f"--out {out}: {nearest} may not be written to. Name another folder.")
+    files_to_replace(out, overwrite)

@@ -1,7 +1,0 @@
-"""Many studies at once, and sweeps over one input."""
-
-from pp_expansion.batch.many import plan_many
-from pp_expansion.batch.plot import plot_sweep
-from pp_expansion.batch.sweeps import sweep
-
-__all__ = ["plan_many", "plot_sweep", "sweep"]

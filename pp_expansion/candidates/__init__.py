@@ -1,6 +1,0 @@
-"""Proposes candidates for a net from a catalogue of types and prices."""
-
-from pp_expansion.candidates.catalogue import default_catalogue
-from pp_expansion.candidates.generate import generate_candidates
-
-__all__ = ["default_catalogue", "generate_candidates"]

@@ -1,0 +1,1 @@
+"""What every other layer needs: errors, the horizon, discounting, wording and compiling."""

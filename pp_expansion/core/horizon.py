@@ -1,0 +1,261 @@
+"""The planning horizon: stages, growth, prices, scenarios and policies."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.errors import Faults, suggestion
+
+HOURS_PER_YEAR = 8760.0
+LABEL_COLUMNS = ("name", "block", "day", "future")
+"""Scenario columns that hold labels; all others hold numbers."""
+
+_END_OF_HORIZON = ("residual", "perpetual")
+_NOT_NEGATIVE = (
+    "discount_rate",
+    "energy_price_per_mwh",
+    "loss_price_per_mwh",
+    "switching_cost",
+    "co2_price_per_t",
+    "grid_co2_t_per_mwh",
+    "curtailment_price_per_mwh",
+    "substation_cost_per_mva2h",
+)
+
+T = TypeVar("T")
+
+
+class _Copied(Generic[T]):
+    """A field that copies on the way in and out, so that its DataFrame or dict cannot be changed."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._slot = f"_{name}"
+
+    def __get__(self, instance: object, owner: type) -> T | None:
+        return None if instance is None else copy.deepcopy(vars(instance)[self._slot])
+
+    def __set__(self, instance: object, value: T | None) -> None:
+        vars(instance)[self._slot] = dict(value) if isinstance(value, Mapping) else copy.deepcopy(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """The years to plan, with their growth, prices, operating scenarios and policies.
+
+    A horizon cannot be changed; ``dataclasses.replace(horizon, load_growth=0.02)`` makes another.
+    Money is in any one currency, the same as the candidates' costs.
+
+    Parameters
+    ----------
+    years : sequence of int
+        First year of each stage, ascending. The net holds the values of ``years[0]``.
+    end_year : int
+        The last stage ends before this year.
+    discount_rate : float
+        Per year; 0.05 is 5 %.
+    load_growth, sgen_growth : float
+        Growth per year of loads and of static generators; 0.04 is 4 %.
+    energy_price_per_mwh : float
+        Price of all energy bought at the infeeds, losses included. Exports are credited at it.
+    loss_price_per_mwh : float
+        Price of losses alone.
+    scenarios : pandas.DataFrame, optional
+        One row per operating point: ``hours`` a year (0 for a design case) and factor columns such as
+        ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. The default is the net as it is, for 8,760 h.
+    hold_through_stage : bool
+        If True the limits must hold until the last year of each stage, else only in its first year.
+    switching_cost : float
+        Price of opening or closing one existing line between stages.
+    budget : float or mapping of year to float, optional
+        Most that may be invested in each stage, or in the stages that start in the given years.
+    max_sites : mapping of str to int, optional
+        Most sites over the whole horizon, by kind (``"capacitor"``) or DG technology (``"wind"``).
+    co2_price_per_t : float
+        Price of a tonne of CO2.
+    co2_cap_t : float or mapping of year to float, optional
+        Most CO2 in tonnes a year, in each stage or in the stages that start in the given years.
+    grid_co2_t_per_mwh : float
+        CO2 of the energy bought at the infeeds.
+    curtailment_price_per_mwh : float
+        Paid for energy that a controllable ``sgen`` could have produced but did not.
+    load_shedding_price_per_mwh : float, optional
+        If given, load may go unserved at this price. By default all load is served.
+    substation_cost_per_mva2h : float
+        Operating cost of each infeed per hour and squared MVA of its load.
+    end_of_horizon : {"residual", "perpetual"}
+        ``"residual"`` credits the unused life of assets at `end_year`. ``"perpetual"`` renews them and
+        repeats the last stage's yearly costs for ever.
+    static : bool
+        If True everything is built in the first year; the plan is still priced and checked in all stages.
+
+    Raises
+    ------
+    InvalidInput
+        Listing every faulty argument.
+    """
+
+    years: Sequence[int]
+    end_year: int
+    discount_rate: float
+    load_growth: float = 0.0
+    sgen_growth: float = 0.0
+    energy_price_per_mwh: float = 0.0
+    loss_price_per_mwh: float = 0.0
+    scenarios: _Copied[pd.DataFrame] = _Copied()
+    _: KW_ONLY
+    hold_through_stage: bool = True
+    switching_cost: float = 0.0
+    budget: _Copied[float | Mapping[int, float]] = _Copied()
+    max_sites: _Copied[Mapping[str, int]] = _Copied()
+    co2_price_per_t: float = 0.0
+    co2_cap_t: _Copied[float | Mapping[int, float]] = _Copied()
+    grid_co2_t_per_mwh: float = 0.0
+    curtailment_price_per_mwh: float = 0.0
+    load_shedding_price_per_mwh: float | None = None
+    substation_cost_per_mva2h: float = 0.0
+    end_of_horizon: str = "residual"
+    static: bool = False
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        if _check_years(self, faults):
+            object.__setattr__(self, "years", tuple(int(year) for year in self.years))
+            object.__setattr__(self, "end_year", int(self.end_year))
+            _check_policies(self, faults)
+        _check_scalars(self, faults)
+        if self.scenarios is not None:
+            _check_scenarios(self.scenarios, faults)
+        faults.raise_any()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Horizon):
+            return NotImplemented
+        return all(_same(getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+
+    def __hash__(self) -> int:
+        return hash((self.years, self.end_year, self.discount_rate))
+
+
+def scenario_table(horizon: Horizon) -> pd.DataFrame:
+    """Return the horizon's scenarios, or the default of one for the whole year."""
+    scenarios = horizon.scenarios
+    return pd.DataFrame({"hours": [HOURS_PER_YEAR]}) if scenarios is None else scenarios
+
+
+def stage_spans(horizon: Horizon) -> list[tuple[int, int]]:
+    """Return the first year of each stage, and the first year after it."""
+    return list(pairwise([*horizon.years, horizon.end_year]))
+
+
+def per_stage(horizon: Horizon, limit: float | Mapping[int, float] | None) -> np.ndarray:
+    """Spread a limit over the stages; inf where there is none."""
+    if isinstance(limit, Mapping):
+        return np.array([limit.get(year, np.inf) for year in horizon.years], dtype=float)
+    return np.full(len(horizon.years), np.inf if limit is None else limit, dtype=float)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_whole(value: Any) -> bool:
+    return is_number(value) and value == int(value)
+
+
+def _same(one: object, other: object) -> bool:
+    if isinstance(one, pd.DataFrame):
+        return bool(one.equals(other))
+    return not isinstance(other, pd.DataFrame) and one == other
+
+
+def _check_years(horizon: Horizon, faults: Faults) -> bool:
+    years = list(horizon.years) if np.ndim(horizon.years) == 1 else []
+    if not years or not all(is_whole(year) for year in years):
+        problem = f"years must be a list of whole years, such as [2027, 2032], not {horizon.years!r}."
+    elif any(later <= earlier for earlier, later in pairwise(years)):
+        problem = f"years must be in ascending order without repeats, not {[int(y) for y in years]}."
+    elif not is_whole(horizon.end_year) or horizon.end_year <= years[-1]:
+        problem = f"end_year must be a whole year after {years[-1]}, not {horizon.end_year!r}."
+    else:
+        return True
+    faults.add("horizon", None, problem)
+    return False
+
+
+def _check_scalars(horizon: Horizon, faults: Faults) -> None:
+    optional = () if horizon.load_shedding_price_per_mwh is None else ("load_shedding_price_per_mwh",)
+    for name in (*_NOT_NEGATIVE, *optional):
+        value = getattr(horizon, name)
+        if not is_number(value) or value < 0:
+            faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+    for name in ("load_growth", "sgen_growth"):
+        value = getattr(horizon, name)
+        if not is_number(value) or not -1 < value <= 1:
+            faults.add("horizon", None, f"{name} must be a yearly rate (0.04 is 4 %), not {value!r}.")
+    if is_number(horizon.discount_rate) and horizon.discount_rate >= 1:
+        rate = horizon.discount_rate
+        faults.add("horizon", None, f"discount_rate must be a yearly rate (0.05 is 5 %), not {rate!r}.")
+    for name in ("hold_through_stage", "static"):
+        if not isinstance(getattr(horizon, name), bool | np.bool_):
+            faults.add("horizon", None, f"{name} must be True or False, not {getattr(horizon, name)!r}.")
+    if horizon.end_of_horizon not in _END_OF_HORIZON:
+        hint = suggestion(horizon.end_of_horizon, _END_OF_HORIZON)
+        faults.add("horizon", None, f'end_of_horizon must be "residual" or "perpetual".{hint}')
+    elif horizon.end_of_horizon == "perpetual" and horizon.discount_rate == 0:
+        faults.add("horizon", None, 'end_of_horizon="perpetual" needs a discount_rate above 0.')
+
+
+def _check_policies(horizon: Horizon, faults: Faults) -> None:
+    for name in ("budget", "co2_cap_t"):
+        limit = getattr(horizon, name)
+        if limit is None:
+            continue
+        for year, value in (limit if isinstance(limit, Mapping) else {horizon.years[0]: limit}).items():
+            if year not in horizon.years:
+                faults.add("horizon", None, f"{name} names {year!r}, which is not one of years.")
+            if not is_number(value) or value < 0:
+                faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+    sites = horizon.max_sites
+    if sites is not None and not (
+        isinstance(sites, Mapping) and all(is_whole(count) and count >= 0 for count in sites.values())
+    ):
+        faults.add("horizon", None, f'max_sites must be like {{"capacitor": 6}}, not {sites!r}.')
+
+
+def _check_scenarios(scenarios: Any, faults: Faults) -> None:
+    if not isinstance(scenarios, pd.DataFrame) or scenarios.empty or "hours" not in scenarios:
+        faults.add("scenarios", None, 'must be a DataFrame with at least one row and a column "hours".')
+        return
+    if scenarios.columns.has_duplicates or scenarios.index.has_duplicates:
+        faults.add("scenarios", None, "every row and every column needs a label of its own.")
+        return
+    if "day" in scenarios and "block" in scenarios:
+        faults.add("scenarios", None, 'give either "day" (ordered rows) or "block" (unordered), not both.')
+    for column in scenarios.columns.difference(LABEL_COLUMNS):
+        cells = scenarios[column]
+        if cells.dtype.kind in "fiu":  # a year has many rows, and these are sound in every column
+            cells = cells[~cells.between(0, 1 if str(column).endswith("_growth") else 1e12, "right")]
+            cells = cells[~(cells.duplicated() & (cells == 0))]
+        for label, value in cells.items():
+            if column == "source_vm_pu" and pd.isna(value):
+                continue
+            if not is_number(value):
+                faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
+            elif value < 0 and column in ("hours", "load", "sgen", "pv", "wind", "ev"):
+                faults.add("scenarios", label, f"{column} must not be negative, but is {value}.")
+            elif not -1 < value <= 1 and column in ("load_growth", "sgen_growth"):
+                faults.add("scenarios", label, f"{column} must be a yearly rate (0.04 is 4 %), not {value}.")
+            elif value <= 0 and column in ("source_vm_pu", "duration_h"):
+                faults.add("scenarios", label, f"{column} must be above 0, but is {value}.")
+    total = pd.to_numeric(scenarios["hours"], errors="coerce").sum()
+    if total > HOURS_PER_YEAR + 24.5:
+        faults.add("scenarios", None, f"hours add up to {total:,.0f}, more than a year has.")

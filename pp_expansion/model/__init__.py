@@ -1,0 +1,1 @@
+"""The planning problem and its plans as arrays, free of pandapower and of Pyomo."""

@@ -1,0 +1,293 @@
+"""The planning problem and its answer as frozen arrays, free of pandapower and of Pyomo.
+
+Powers are in MW and Mvar, which is per unit on 1 MVA. Names that start with `v` are squared voltages in pu.
+An *edge* is a corridor between two nodes, or an infeed. Its *variants* are the combinations of lines or
+transformers that can stand in it. A *case* is one scenario in one year.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import scipy.sparse
+
+CLOSED, SWITCHABLE, OPEN = 0, 1, 2
+"""Values of `edges["mode"]`."""
+HOURS_PER_DAY = 24.0
+
+
+def record(**types: Any) -> np.dtype:
+    return np.dtype(list(types.items()), align=True)
+
+
+NODE = record(
+    v_min="f8",
+    v_max="f8",
+    g="f8",  # constant admittance; it draws g·v and -b·v
+    b="f8",
+    g_lost="f8",  # the part of g that is lost in lines
+    zip_p="(2,)f8",  # shares of the node's demand that go with the voltage and with its square
+    zip_q="(2,)f8",
+    has_zip="?",
+)
+EDGE = record(
+    ends="(2,)i8",  # an infeed starts at -1
+    mode="i8",
+    closed_today="?",
+    is_new="?",  # nothing stands in the corridor today
+    pays_switching="?",
+    first="i8",  # its variants are first to stop; the first is today's
+    stop="i8",
+    first_option="i8",  # its investments are options[first_option:stop_option]
+    stop_option="i8",
+)
+VARIANT = record(
+    built="i8",  # bit n is set if the edge's nth investment is part of it
+    present="?",  # False for an empty corridor, which borrows the data of a real variant
+    r="f8",
+    x="f8",
+    ratio="(2,)f8",  # per end: the node's squared voltage over that at the series impedance
+    g="(2,)f8",  # shunts at the two ends of the series impedance
+    b="(2,)f8",
+    stub_g="(2,)f8",  # what the nodes at its ends see while the edge is open
+    stub_b="(2,)f8",
+    rating="f8",  # series current at which the first limit is met, roughly; MVA for an infeed
+    first_limit="i8",
+    stop_limit="i8",
+    tap_end="i8",  # end at which a tap changer works, or -1
+    tap_step="f8",  # position n multiplies that node's voltage by 1 + n·tap_step
+    tap_min="i8",
+    tap_max="i8",
+    v_low="f8",  # infeeds only: range of the setpoint, and least power
+    v_high="f8",
+    p_min="f8",
+)
+LIMIT = record(
+    # Squared loading = terms · (l, w, P, Q), with one set of terms per sending end.
+    terms="(2,4)f8",
+    end="i8",
+)
+CASE = record(
+    stage="i8",
+    year="i8",
+    scenario="i8",  # position in the scenario table
+    hours="f8",  # a year
+    weight="f8",  # present hours: hours times the stage's annuity, 0 where the case is only checked
+    energy_price="f8",  # per MWh at the infeeds, with its CO2
+    loss_price="f8",
+    source_v="f8",  # NaN where the infeeds keep their own setpoints
+    cycle="i8",  # cases that share an energy balance; -1 for a lone design case
+    duration="f8",  # hours that the case lasts at a stretch
+    ordered="?",  # the cases of the cycle follow each other in time
+    merged="?",  # a weighted mean of several cases
+)
+INVESTMENT = record(
+    max_units="i8",
+    must_build="?",
+    site="i8",  # the investment that this one needs first, or -1
+    is_site="?",
+    edge="i8",  # or -1
+    slot="i8",  # options of an edge with the same slot exclude each other
+)
+PROFILE = record(
+    # Per built unit, as injection: p in [p_min, p_max] and q - q_per_p·p in [q_min, q_max].
+    p_min="f8",
+    p_max="f8",
+    q_min="f8",
+    q_max="f8",
+    q_per_p="f8",
+    s_peak="f8",  # largest apparent power, also among the cases merged into this one
+    price="f8",  # per MWh injected
+    weight="f8",  # present hours at which that price counts
+    schedule="f8",  # the p that the search uses for a device whose cases depend on each other, else NaN
+)
+
+
+def tap_ranges(variants: np.ndarray) -> np.ndarray:
+    """Return the (2, variants) lowest and highest factor of each tap changer on the squared voltage."""
+    return np.sort(
+        [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
+    )
+
+
+def current_limits(
+    limits: np.ndarray, variants: np.ndarray, sender: np.ndarray, w_high: np.ndarray
+) -> np.ndarray:
+    """Return a series current that no variant can exceed, up to the squared sending voltage `w_high`."""
+    taps, least = tap_ranges(variants), np.full(len(variants), np.inf)
+    for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
+        has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
+        row = variants["first_limit"][has] + offset
+        rows = np.array([row, row - (offset > 0)])
+        room = np.where(limits["end"][rows] == variants["tap_end"][has], taps[1, has], 1.0)
+        both = limits["terms"][rows, sender[has]] / room[:, :, None]
+        # The mean of two limits holds too. For the two ends of a cable, the charging current cancels in it.
+        for terms in (both[0], both.mean(axis=0)):
+            half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[has]) / 2
+            most = (half + np.sqrt(half**2 + terms[:, 0])) / terms[:, 0]
+            least[has] = np.minimum(least[has], most)
+    return least
+
+
+class Operating(Protocol):
+    """What a device sees of the optimisation model, for one stage."""
+
+    cases: np.ndarray
+    units: Any
+    max_units: int
+    p: list[Any]
+    exact: bool
+    """True when the dispatch will be used, False when a relaxation is enough."""
+
+    def variable(self, high: float, integer: bool = False) -> Any: ...
+
+    def require(self, relation: Any) -> None: ...
+
+    def prefer_less(self, power: Any) -> None:
+        """Break ties of an exact dispatch towards less of this power."""
+
+
+@dataclass(frozen=True)
+class Device:
+    """Something at a node whose injection is built, dispatched or both."""
+
+    kind: str
+    element: tuple[str, int]
+    """The candidate, or the existing element, as table and index."""
+    node: int
+    profile: np.ndarray
+    investment: int = -1
+    cost_item: str = "fuel"
+    capability: tuple[tuple[float, float, float], ...] = ()
+    """Rows (a, b, c) of a·p + b·q <= c·units."""
+    q_step: float = 0.0
+    """If above 0, q comes in whole steps of this size."""
+    is_shunt: bool = False
+    """q is given at 1 pu, and goes with the squared voltage."""
+    co2_t_per_mwh: float = 0.0
+    pool: int = -1
+    """Devices of a pool share out its demand."""
+    is_frozen: bool = False
+    """The search must leave its units as they are."""
+
+    coupled: ClassVar[bool] = False
+    """True if `constrain` ties the cases of a cycle together."""
+
+    @property
+    def label(self) -> str:
+        """Its kind in the result's dispatch table."""
+        return self.kind if self.cost_item == "fuel" else self.cost_item
+
+    def constrain(self, operating: Operating) -> None:
+        """State what the profile cannot. Kinds override this."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that a method needs. Shapes: T stages, N nodes, P cases, C investments."""
+
+    years: tuple[int, ...]
+    nodes: np.ndarray
+    edges: np.ndarray
+    """Infeeds come first."""
+    variants: np.ndarray
+    limits: np.ndarray
+    options: np.ndarray
+    cases: np.ndarray
+    """In order of their stage."""
+    p: np.ndarray
+    """(P, N) demand less fixed generation."""
+    q: np.ndarray
+    s_peak: np.ndarray
+    """(P, N) largest apparent demand among the cases merged into each."""
+    required: np.ndarray
+    """(T, N) whether the node must be supplied."""
+    investments: np.ndarray
+    own_cost: np.ndarray
+    """(T, C) present cost of owning a unit in the stage; building in t costs the sum from t on."""
+    buildable: np.ndarray
+    """(T, C) whether units may be added in the stage."""
+    rules: scipy.sparse.csr_array
+    """Side constraints: rules @ units.ravel() <= rule_limits."""
+    rule_limits: np.ndarray
+    devices: tuple[Device, ...]
+    pool_demand: np.ndarray
+    """(P, pools)"""
+    switching_cost: np.ndarray
+    """(T,) present cost of one change at the start of the stage."""
+    co2_cap: np.ndarray
+    """(T,) tonnes a year."""
+    grid_co2: float
+    substation_cost: float
+    names: dict[str, list[str]] = field(repr=False)
+    """What to call each "node", "edge", "investment", "rule" and "pool" in a message."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            if isinstance(value := getattr(self, item.name), np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def n_stages(self) -> int:
+        return len(self.years)
+
+    @property
+    def n_sources(self) -> int:
+        return int(np.count_nonzero(self.edges["ends"][:, 0] < 0))
+
+    @property
+    def is_dispatched(self) -> bool:
+        """Whether anything but investments and switches can change the power flow."""
+        variants = self.variants
+        return bool(
+            self.devices or np.any(variants["tap_end"] >= 0) or np.any(variants["v_low"] < variants["v_high"])
+        )
+
+    @property
+    def edge_of_variant(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.edges)), self.edges["stop"] - self.edges["first"])
+
+    def cases_of(self, stage: int) -> np.ndarray:
+        return np.flatnonzero(self.cases["stage"] == stage)
+
+    def options_of(self, edge: int) -> np.ndarray:
+        return self.options[self.edges["first_option"][edge] : self.edges["stop_option"][edge]]
+
+    def variants_built(self, units: np.ndarray) -> np.ndarray:
+        """Return the (T, edges) variant that stands in each edge, given the (T, C) units built."""
+        chosen = np.tile(self.edges["first"], (self.n_stages, 1))
+        on_edge = self.investments["edge"]
+        for edge in np.unique(on_edge[(on_edge >= 0) & units.any(axis=0)]):
+            options, (first, stop) = self.options_of(edge), self.edges[["first", "stop"]][edge]
+            masks = (units[:, options] > 0) @ (1 << np.arange(len(options)))
+            chosen[:, edge] += [self.variants["built"][first:stop].tolist().index(mask) for mask in masks]
+        return chosen
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What is built and which edges carry power, in each stage."""
+
+    units: np.ndarray
+    """(T, C) units built by the stage."""
+    closed: np.ndarray
+    """(T, edges)"""
+
+    def in_stage(self, stage: int) -> Decision:
+        return Decision(self.units[stage : stage + 1], self.closed[stage : stage + 1])
+
+    def key(self) -> bytes:
+        return self.units.astype(np.int64).tobytes() + self.closed.astype(bool).tobytes()
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """How a Decision is operated at each case."""
+
+    p: np.ndarray
+    """(P, devices) injection."""
+    q: np.ndarray
+    setting: np.ndarray
+    """(P, edges) tap position, or squared voltage of an infeed."""

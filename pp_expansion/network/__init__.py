@@ -1,0 +1,1 @@
+"""pandapower in and out: our tables, reading a net, the kinds of asset, write-back and the runpp judge."""

@@ -1,0 +1,40 @@
+"""The kinds of asset. Each module holds one kind's columns, model and write-back."""
+
+from __future__ import annotations
+
+from pp_expansion.network.kinds.base import Kind
+from pp_expansion.network.kinds.capacitor import Capacitor
+from pp_expansion.network.kinds.demand_response import DemandResponse
+from pp_expansion.network.kinds.dg import Generation
+from pp_expansion.network.kinds.evcs import ChargingStation
+from pp_expansion.network.kinds.line import Line
+from pp_expansion.network.kinds.load_shedding import LoadShedding
+from pp_expansion.network.kinds.regulator import Regulator
+from pp_expansion.network.kinds.storage import Storage
+from pp_expansion.network.kinds.substation import Substation
+from pp_expansion.network.kinds.trafo import Trafo
+from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.schema import Table
+
+KINDS: list[Kind] = [
+    Line(),
+    Substation(),
+    Trafo(),
+    Generation(),
+    Storage(),
+    ChargingStation(),
+    Capacitor(),
+    Regulator(),
+    DemandResponse(),
+    LoadShedding(),
+]
+"""Read and built in this order, so a kind may refer to those before it."""
+
+
+def candidate_kinds() -> dict[str, Table]:
+    return {kind.name: kind.table for kind in KINDS if kind.table}
+
+
+def input_tables() -> list[Table]:
+    """Every table that users fill, each after those that it refers to."""
+    return [*candidate_kinds().values(), FORECAST, *(table for kind in KINDS for table in kind.forecasts)]

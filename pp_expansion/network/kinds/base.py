@@ -1,0 +1,112 @@
+"""What a kind of asset has to provide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.model.problem import Device
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.schema import Table
+
+MARKS = ("expansion_year", "expansion_kind", "expansion_candidate")
+"""Columns that mark the rows which a plan has added to pandapower's tables."""
+
+
+@dataclass(frozen=True)
+class Build:
+    """Units of one candidate row, added in one stage."""
+
+    row: Row
+    units: int
+    year: int
+
+
+@dataclass(frozen=True)
+class Built:
+    """An element that carries out a candidate, or an existing one that is dispatched."""
+
+    table: str
+    index: int
+    units: int = 1
+
+
+class Kind:
+    """One kind of asset: its columns, its model and its write-back."""
+
+    name: str
+    table: Table | None = None
+    """Its candidates, if it has any."""
+    forecasts: tuple[Table, ...] = ()
+    """Further tables whose rows take effect in their `year`."""
+    technologies: tuple[str, ...] = ()
+    """Further keys for the horizon's max_sites."""
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        """Declare the investments, options and devices of these rows, and of existing elements."""
+        raise NotImplementedError
+
+    def build(self, net: pandapowerNet, builds: list[Build]) -> list[Element]:
+        """Add one stage's assets to the net, and return the element that stands for each."""
+        raise NotImplementedError
+
+    def dispatch(
+        self, net: pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
+    ) -> None:
+        """Make the device's elements inject this power. By default they share it by their units."""
+        total = sum(element.units for element in elements)
+        for element in elements:
+            share = (1 if element.table == "sgen" else -1) * element.units / total
+            set_power(net, element, share * p_mw, share * q_mvar)
+
+    def describe(self, row: Row) -> str:
+        """Say in a few words what one unit of a row is."""
+        return f"{self.name} at bus {row.bus}"
+
+    def mark(self, net: pandapowerNet, table: str, indices: Any, builds: list[Build]) -> None:
+        """Mark new rows with their year and candidate."""
+        values = ([b.year for b in builds], [self.name] * len(builds), [b.row.index for b in builds])
+        for column, cells in zip(MARKS, values, strict=True):
+            if column not in net[table]:
+                net[table][column] = None if column == "expansion_kind" else np.nan
+            net[table].loc[list(indices), column] = cells
+
+    def label(self, build: Build) -> str:
+        return build.row.name or f"candidate_{self.name} {build.row.index}"
+
+
+def set_power(net: pandapowerNet, element: Built, p_mw: float, q_mvar: float) -> None:
+    table = net[element.table]
+    table.at[element.index, "p_mw"] = p_mw + 0.0
+    table.at[element.index, "q_mvar"] = q_mvar + 0.0
+
+
+def add_power(net: pandapowerNet, element: Built, p_mw: float, q_mvar: float) -> None:
+    """Add power to an existing element, in its table's own sign and after its scaling."""
+    table = net[element.table]
+    if scaling := table.at[element.index, "scaling"]:
+        table.at[element.index, "p_mw"] += p_mw / scaling
+        table.at[element.index, "q_mvar"] += q_mvar / scaling
+
+
+def q_per_p(power: np.ndarray) -> np.ndarray:
+    """Return the ratio of reactive to active power, 0 where there is no active power."""
+    return np.divide(power.imag, power.real, out=np.zeros(power.shape), where=power.real != 0)
+
+
+def tangent(power_factor: float) -> float:
+    return float(np.tan(np.arccos(power_factor)))
+
+
+def check_site_costs(reader: Reader, table: Table, rows: list[Row]) -> None:
+    first: dict[int, Row] = {}
+    for row in rows:
+        other = first.setdefault(row.bus, row)
+        if other.site_cost != row.site_cost:
+            message = f"site_cost {row.site_cost:g} differs from that of row {other.index} at the same bus."
+            reader.faults.add(table.name, row.index, message)

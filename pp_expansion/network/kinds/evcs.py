@@ -1,0 +1,139 @@
+"""Charging stations for electric vehicles, which share out a demand that must be met."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from pp_expansion.model.problem import Device
+from pp_expansion.network.kinds.base import Build, Kind, check_site_costs, tangent
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.rows import add_row, add_rows
+from pp_expansion.network.tables.schema import (
+    Column,
+    Table,
+    bus_column,
+    candidate_table,
+    documented,
+    max_units_column,
+    site_cost_column,
+)
+
+TABLE = candidate_table(
+    "evcs",
+    "One type of charger at one station, built as a load. Rows at the same bus are one station.",
+    bus_column(),
+    Column("p_mw", float, "Rated power of one charger.", "MW", required=True, above=0),
+    max_units_column("chargers"),
+    site_cost_column(),
+    Column("zone", str, "The zone whose demand it serves, if the demand has zones."),
+    Column("power_factor", float, "Inductive.", default=1.0, above=0, maximum=1),
+)
+DEMAND = Table(
+    "expansion_ev_demand",
+    "Charging demand that the built stations must serve, times the scenario column ev.",
+    (
+        Column("year", int, "The demand holds from this year until the zone's next row.", required=True),
+        Column("p_mw", float, "Charging power.", "MW", required=True, minimum=0),
+        Column("zone", str, "Only stations of this zone serve it. Give it on all rows or on none."),
+    ),
+)
+
+
+@documented(TABLE)
+def create_candidate_evcs(net: pp.pandapowerNet, bus: int, p_mw: float, cost: float, **columns: Any) -> int:
+    """Offer one type of charger at a station. `set_ev_demand` says how much must be served."""
+    return add_row(net, TABLE, {"bus": bus, "p_mw": p_mw, "cost": cost} | columns)
+
+
+@documented(TABLE, plural=True)
+def create_candidate_evcss(
+    net: pp.pandapowerNet, buses: Any, p_mw: Any, cost: Any, **columns: Any
+) -> np.ndarray:
+    """Offer chargers at stations."""
+    return add_rows(net, TABLE, {"bus": buses, "p_mw": p_mw, "cost": cost} | columns)
+
+
+def set_ev_demand(net: pp.pandapowerNet, year: Any, p_mw: Any, zone: Any = None) -> None:
+    """Set the charging demand that the built stations must share, from a year on.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        The rows go into ``net.expansion_ev_demand``, replacing any for the same year and zone.
+    year : int or sequence
+        The demand holds from this year until the zone's next one.
+    p_mw : float or sequence
+        Charging power, multiplied by the scenario column ``ev`` if there is one. [MW]
+    zone : str or sequence, optional
+        Only stations of this zone serve the demand. By default all stations do.
+    """
+    add_rows(net, DEMAND, {"year": year, "p_mw": p_mw, "zone": zone})
+    net[DEMAND.name] = net[DEMAND.name].drop_duplicates(["year", "zone"], keep="last").copy()
+
+
+class ChargingStation(Kind):
+    name = "evcs"
+    table = TABLE
+    forecasts = (DEMAND,)
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        check_site_costs(reader, TABLE, rows)
+        demands = sorted(reader.rows[DEMAND.name], key=lambda row: row.year)
+        zones = list(dict.fromkeys(row.zone for row in demands))
+        if None in zones and len(zones) > 1:
+            reader.faults.add(
+                DEMAND.name,
+                next(r.index for r in demands if r.zone is None),
+                "zone is empty, but not in all rows.",
+            )
+        if rows and not demands:
+            reader.notes.append(f"{TABLE.name} has rows, but there is no demand for them. See set_ev_demand.")
+        served = set()
+        for zone in zones:
+            power = np.zeros(len(reader.cases))
+            for demand in (row for row in demands if row.zone == zone):
+                power[reader.cases["year"] >= demand.year] = demand.p_mw
+            stations = [row for row in rows if zone in (None, row.zone)]
+            if power.any() and not stations:
+                message = "no allowed row of candidate_evcs " + (
+                    f'has zone "{zone}".' if zone else "can serve it."
+                )
+                reader.faults.add(DEMAND.name, next(r.index for r in demands if r.zone == zone), message)
+            served |= {row.index for row in stations}
+            self._add_pool(reader, "the EV demand" + (f' of zone "{zone}"' if zone else ""), power, stations)
+        if idle := [row for row in rows if row.index not in served]:
+            self._add_pool(reader, "no EV demand", np.zeros(len(reader.cases)), idle)
+
+    def _add_pool(self, reader: Reader, name: str, power: np.ndarray, rows: list[Row]) -> None:
+        pool = len(reader.pools)
+        reader.pools[name] = power * reader.factor("ev")
+        for row in rows:
+            investment = reader.investments.add(
+                self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost
+            )
+            profile = reader.profile(p_min=-row.p_mw, q_per_p=tangent(row.power_factor))
+            element, node = (TABLE.name, row.index), reader.grid.node_of[row.bus]
+            reader.add_device(Device(self.name, element, node, profile, investment, pool=pool))
+
+    def describe(self, row: Row) -> str:
+        return f"{1000 * row.p_mw:g} kW charger at bus {row.bus}"
+
+    def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        indices = [
+            pp.create_load(
+                net,
+                b.row.bus,
+                0.0,
+                sn_mva=b.row.p_mw * b.units / b.row.power_factor,
+                name=self.label(b),
+                type="evcs",
+            )
+            for b in builds
+        ]
+        self.mark(net, "load", indices, builds)
+        return [("load", int(index)) for index in indices]

@@ -1,0 +1,216 @@
+"""Lines: new routes, replacements and parallel circuits."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.switchgear import add_switches
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.rows import add_row, add_rows
+from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
+
+TABLE = candidate_table(
+    "line",
+    "New routes, which have from_bus, to_bus and length_km, and upgrades, which have line.",
+    bus_column("from_bus", "One end of a new route.", required=False),
+    bus_column("to_bus", "Its other end.", required=False),
+    Column("length_km", float, "Length. An upgrade without one is as long as its line.", "km", above=0),
+    Column("line", int, "The existing line that is upgraded.", refers_to="line"),
+    Column(
+        "mode",
+        str,
+        "Whether an upgrade takes the line's place or runs beside it.",
+        choices=("replace", "add"),
+    ),
+    Column("std_type", str, "Line type.", required=True, std_type_of="line"),
+    Column("parallel", int, "Number of new circuits; cost covers them all.", default=1, minimum=1),
+    Column("max_loading_percent", float, "By default that of the upgraded line, or 100.", "%", above=0),
+)
+_ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line", "mode")
+_PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+
+
+@documented(TABLE, without=_UPGRADE)
+def create_candidate_line(
+    net: pp.pandapowerNet,
+    from_bus: int,
+    to_bus: int,
+    length_km: float,
+    std_type: str,
+    cost: float,
+    **columns: Any,
+) -> int:
+    """Offer a line on a new route. Options for the same route exclude each other."""
+    values = {
+        "from_bus": from_bus,
+        "to_bus": to_bus,
+        "length_km": length_km,
+        "std_type": std_type,
+        "cost": cost,
+    }
+    return add_row(net, TABLE, values | columns)
+
+
+@documented(TABLE, plural=True, without=_UPGRADE)
+def create_candidate_lines(
+    net: pp.pandapowerNet,
+    from_buses: Any,
+    to_buses: Any,
+    length_km: Any,
+    std_type: Any,
+    cost: Any,
+    **columns: Any,
+) -> np.ndarray:
+    """Offer lines on new routes."""
+    values = {"from_bus": from_buses, "to_bus": to_buses, "length_km": length_km, "std_type": std_type}
+    return add_rows(net, TABLE, values | {"cost": cost} | columns)
+
+
+@documented(TABLE, without=_ROUTE)
+def create_candidate_line_upgrade(
+    net: pp.pandapowerNet,
+    line: int,
+    std_type: str,
+    cost: float,
+    mode: str = "replace",
+    parallel: int = 1,
+    **columns: Any,
+) -> int:
+    """Offer new circuits in place of an existing line, or beside it. A line is upgraded at most once."""
+    values = {"line": line, "std_type": std_type, "cost": cost, "mode": mode, "parallel": parallel}
+    return add_row(net, TABLE, values | columns)
+
+
+@documented(TABLE, plural=True, without=_ROUTE)
+def create_candidate_line_upgrades(
+    net: pp.pandapowerNet,
+    lines: Any,
+    std_type: Any,
+    cost: Any,
+    mode: Any = "replace",
+    parallel: Any = 1,
+    **columns: Any,
+) -> np.ndarray:
+    """Offer upgrades of existing lines."""
+    values = {"line": lines, "std_type": std_type, "cost": cost, "mode": mode, "parallel": parallel}
+    return add_rows(net, TABLE, values | columns)
+
+
+class Line(Kind):
+    name = "line"
+    table = TABLE
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        grid = reader.grid
+        for row in rows:
+            if fault := _fault(reader, row):
+                reader.faults.add(TABLE.name, row.index, fault)
+                continue
+            old = None if row.line is None else ("line", row.line)
+            if old and reader.is_dead(old, TABLE.name, row):
+                continue
+            cells = _cells(reader.net, row, grid.rows[old] if old else {})
+            buses = (cells["from_bus"], cells["to_bus"])
+            corridor = grid.corridor_of[old] if old else grid.bundle("line", buses)
+            same_route = [member.element for member in corridor.members if set(member.buses) == set(buses)]
+            slot = old or next(iter(same_route), frozenset(buses))
+            branch = grid.make_branch("line", (TABLE.name, row.index), buses, cells)
+            investment = reader.investments.add(self.name, row)
+            reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
+
+    def describe(self, row: Row) -> str:
+        circuits = (
+            f"{row.parallel} x " * (row.parallel > 1) + "type " * (len(row.std_type) < 4) + row.std_type
+        )
+        if row.line is None:
+            return f"{circuits} from bus {row.from_bus} to bus {row.to_bus}, {row.length_km:.3g} km"
+        return f"{circuits} {'beside' if row.mode == 'add' else 'in place of'} line {row.line}"
+
+    def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        rows = [build.row for build in builds]
+        olds: list[dict[str, Any]] = [
+            {} if row.line is None else net.line.loc[row.line].to_dict() for row in rows
+        ]
+        lines = [_cells(net, row, old) for row, old in zip(rows, olds, strict=True)]
+
+        def column(name: str, default: Any = None) -> list[Any]:
+            return [cell(line, name, default) for line in lines]
+
+        indices = pp.create_lines_from_parameters(
+            net,
+            column("from_bus"),
+            column("to_bus"),
+            *(column(name) for name in _PARAMETERS),
+            name=[self.label(build) for build in builds],
+            type=column("type"),
+            parallel=column("parallel"),
+            g_us_per_km=column("g_us_per_km", 0.0),
+            max_loading_percent=column("max_loading_percent", 100.0),
+            in_service=[old.get("in_service", True) for old in olds],
+        )
+        net.line.loc[indices, "std_type"] = [row.std_type for row in rows]
+        net.line.loc[indices, "geo"] = [
+            old.get("geo") if old else _straight(net, row) for row, old in zip(rows, olds, strict=True)
+        ]
+        if "switchable" in net.line:
+            net.line["switchable"] = net.line["switchable"].astype(object)
+            net.line.loc[indices, "switchable"] = [old.get("switchable", True) for old in olds]
+        self.mark(net, "line", indices, builds)
+        add_switches(self, net, "line", [(i, b.row.line, b) for i, b in zip(indices, builds, strict=True)])
+        replaced = [row.line for row in rows if row.line is not None and row.mode != "add"]
+        net.line.loc[replaced, net.line.columns.intersection(["in_service", "switchable"])] = False
+        return [("line", int(index)) for index in indices]
+
+
+def _cells(net: pp.pandapowerNet, row: Row, old: dict[str, Any]) -> dict[str, Any]:
+    """Return the new line as a row of net.line."""
+    return read_std_type(net, "line", row.std_type) | {
+        "from_bus": int(old["from_bus"]) if old else row.from_bus,
+        "to_bus": int(old["to_bus"]) if old else row.to_bus,
+        "length_km": row.length_km or old["length_km"],
+        "parallel": row.parallel,
+        "max_loading_percent": row.max_loading_percent or cell(old, "max_loading_percent", None),
+    }
+
+
+def _fault(reader: Reader, row: Row) -> str | None:
+    grid, std_type = reader.grid, read_std_type(reader.net, "line", row.std_type)
+    for name in _PARAMETERS[1:]:
+        value = cell(std_type, name, -1)
+        if value < 0 or (value == 0 and name in ("x_ohm_per_km", "max_i_ka")):
+            return f'std_type "{row.std_type}" has no usable {name}.'
+    if row.line is not None:
+        old = grid.rows["line", row.line]
+        if {row.from_bus, row.to_bus} - {None, old["from_bus"], old["to_bus"]}:
+            return f"from_bus and to_bus are not the ends of line {row.line}. Leave them empty in an upgrade."
+        return None
+    if empty := [name for name in (*_ROUTE, "length_km") if getattr(row, name) is None]:
+        return f"{empty[0]} is empty or NaN. A new route needs from_bus, to_bus and length_km; an upgrade needs line."
+    if row.mode is not None:
+        return f'mode is "{row.mode}", but line is empty.'
+    if grid.node_of[row.from_bus] == grid.node_of[row.to_bus]:
+        return f"from_bus {row.from_bus} and to_bus {row.to_bus} are the same busbar."
+    one, other = grid.vn_kv[row.from_bus], grid.vn_kv[row.to_bus]
+    if abs(one / other - 1) > 1e-6:
+        return (
+            f"from_bus {row.from_bus} ({one:g} kV) and to_bus {row.to_bus} ({other:g} kV) "
+            "are on different voltage levels."
+        )
+    return None
+
+
+def _straight(net: pp.pandapowerNet, row: Row) -> str | None:
+    places = [net.bus.at[bus, "geo"] for bus in (row.from_bus, row.to_bus)]
+    if not all(isinstance(place, str) and "coordinates" in place for place in places):
+        return None
+    return json.dumps(
+        {"coordinates": [json.loads(place)["coordinates"] for place in places], "type": "LineString"}
+    )

@@ -1,0 +1,89 @@
+"""Substations: a new infeed, or more capacity at an existing one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.corridors import Infeed, Option
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.rows import add_row, add_rows
+from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
+
+TABLE = candidate_table(
+    "substation",
+    "A new ext_grid, or more max_s_mva for the one at the bus, which keeps its other settings.",
+    bus_column(),
+    Column("sn_mva", float, "Capacity that it adds.", "MVA", required=True, above=0),
+    Column("vm_pu", float, "Voltage setpoint of a new infeed.", "pu", 1.0, above=0),
+    Column("controllable", bool, "True frees a new infeed's setpoint within the bus limits.", default=False),
+    Column("min_p_mw", float, "Least power of a new infeed; 0 forbids export.", "MW"),
+)
+
+
+@documented(TABLE)
+def create_candidate_substation(
+    net: pp.pandapowerNet, bus: int, sn_mva: float, cost: float, vm_pu: float = 1.0, **columns: Any
+) -> int:
+    """Offer a new infeed, or more capacity at an existing one. Options at one busbar exclude each other."""
+    return add_row(net, TABLE, {"bus": bus, "sn_mva": sn_mva, "cost": cost, "vm_pu": vm_pu} | columns)
+
+
+@documented(TABLE, plural=True)
+def create_candidate_substations(
+    net: pp.pandapowerNet, buses: Any, sn_mva: Any, cost: Any, vm_pu: Any = 1.0, **columns: Any
+) -> np.ndarray:
+    """Offer new or reinforced infeeds."""
+    return add_rows(net, TABLE, {"bus": buses, "sn_mva": sn_mva, "cost": cost, "vm_pu": vm_pu} | columns)
+
+
+class Substation(Kind):
+    name = "substation"
+    table = TABLE
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        for row in rows:
+            corridor = reader.grid.infeed_at(row.bus)
+            row.reinforces = corridor.members[0].element[1] if corridor.members else None
+            if corridor.members and np.isinf(corridor.members[0].max_s_mva):
+                reader.notes.append(
+                    f"{TABLE.name} {row.index} adds nothing: {corridor.name} has no max_s_mva, so it is unlimited."
+                )
+            if corridor.members and row.controllable and np.diff(corridor.members[0].vm_pu) == 0:
+                reader.notes.append(
+                    f"{TABLE.name} {row.index} reinforces {corridor.name}, which stays uncontrollable."
+                )
+            least = 0.0 if corridor.members else -np.inf if row.min_p_mw is None else row.min_p_mw
+            setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
+            infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint)
+            corridor.options.append(Option(reader.investments.add(self.name, row), "capacity", infeed))
+
+    def describe(self, row: Row) -> str:
+        return f"{row.sn_mva:g} MVA {'new infeed' if row.reinforces is None else 'more'} at bus {row.bus}"
+
+    def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        elements = []
+        for build in builds:
+            row, index = build.row, build.row.reinforces
+            capacities = net.ext_grid["max_s_mva"].astype(float) if "max_s_mva" in net.ext_grid else np.nan
+            net.ext_grid["max_s_mva"] = capacities
+            if index is None:
+                index = pp.create_ext_grid(
+                    net,
+                    row.bus,
+                    vm_pu=row.vm_pu,
+                    name=self.label(build),
+                    min_p_mw=np.nan if row.min_p_mw is None else row.min_p_mw,
+                    controllable=row.controllable,
+                    max_s_mva=row.sn_mva,
+                )
+                self.mark(net, "ext_grid", [index], [build])
+            else:
+                net.ext_grid.at[index, "max_s_mva"] += row.sn_mva
+            elements.append(("ext_grid", int(index)))
+        return elements

@@ -1,0 +1,175 @@
+"""Transformers: added or replaced, with or without an on-load tap changer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+
+from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.switchgear import add_switches
+from pp_expansion.network.read.branches import Element, tap_effect, tap_fault
+from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.rows import add_row, add_rows
+from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
+
+TABLE = candidate_table(
+    "trafo",
+    "Transformers. One beside or in place of another takes its phase shift and, as nearly as it can, its tap.",
+    bus_column("hv_bus", "Bus on the high-voltage side."),
+    bus_column("lv_bus", "Bus on the low-voltage side."),
+    Column("std_type", str, "Transformer type.", required=True, std_type_of="trafo"),
+    Column("replaces", int, "The existing transformer that it replaces.", refers_to="trafo"),
+    Column("parallel", int, "Number of new transformers; cost covers them all.", default=1, minimum=1),
+    Column("oltc", bool, "True lets the plan move the type's tap in each scenario.", default=False),
+    Column("max_loading_percent", float, "By default that of its neighbour, or 100.", "%", above=0),
+)
+_RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
+_TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
+_OPTIONAL = (*_TAP, "tap_changer_type", "shift_degree", "parallel", "max_loading_percent", "vector_group")
+
+
+@documented(TABLE)
+def create_candidate_trafo(
+    net: pp.pandapowerNet,
+    hv_bus: int,
+    lv_bus: int,
+    std_type: str,
+    cost: float,
+    replaces: int | None = None,
+    **columns: Any,
+) -> int:
+    """Offer a transformer. Additions between the same buses exclude each other, as do replacements of one."""
+    values = {"hv_bus": hv_bus, "lv_bus": lv_bus, "std_type": std_type, "cost": cost, "replaces": replaces}
+    return add_row(net, TABLE, values | columns)
+
+
+@documented(TABLE, plural=True)
+def create_candidate_trafos(
+    net: pp.pandapowerNet,
+    hv_buses: Any,
+    lv_buses: Any,
+    std_type: Any,
+    cost: Any,
+    replaces: Any = None,
+    **columns: Any,
+) -> np.ndarray:
+    """Offer transformers."""
+    values = {
+        "hv_bus": hv_buses,
+        "lv_bus": lv_buses,
+        "std_type": std_type,
+        "cost": cost,
+        "replaces": replaces,
+    }
+    return add_rows(net, TABLE, values | columns)
+
+
+class Trafo(Kind):
+    name = "trafo"
+    table = TABLE
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        grid = reader.grid
+        for row in rows:
+            if fault := _fault(reader, row):
+                reader.faults.add(TABLE.name, row.index, fault)
+                continue
+            buses, old = (row.hv_bus, row.lv_bus), None if row.replaces is None else ("trafo", row.replaces)
+            if old and reader.is_dead(old, TABLE.name, row):
+                continue
+            corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
+            neighbour = old or next((member.element for member in corridor.members), None)
+            # Kept on the row, so that what is built is what was modelled.
+            row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
+            if not neighbour and corridor.options:
+                row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
+            if row.cells["oltc"] and (fault := tap_fault(row.cells)):
+                reader.faults.add(TABLE.name, row.index, f'{fault} See std_type "{row.std_type}".')
+            branch = grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells)
+            investment = reader.investments.add(self.name, row)
+            reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
+
+    def describe(self, row: Row) -> str:
+        what = (
+            f"{row.parallel} x " * (row.parallel > 1)
+            + row.std_type
+            + " with tap changer" * (row.oltc and "OLTC" not in row.std_type)
+        )
+        if row.replaces is None:
+            return f"{what} from bus {row.hv_bus} to bus {row.lv_bus}"
+        return f"{what} in place of trafo {row.replaces}"
+
+    def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        indices = []
+        for build in builds:
+            row, cells = build.row, build.row.cells
+            index = pp.create_transformer_from_parameters(
+                net,
+                row.hv_bus,
+                row.lv_bus,
+                **{name: cells[name] for name in _RATINGS},
+                **{name: cells[name] for name in _OPTIONAL if cell(cells, name, None) is not None},
+                name=self.label(build),
+                oltc=cells["oltc"],
+            )
+            net.trafo.at[index, "std_type"] = row.std_type
+            if row.replaces is not None:
+                net.trafo.at[row.replaces, "in_service"] = False
+            indices.append(int(index))
+        self.mark(net, "trafo", indices, builds)
+        add_switches(
+            self, net, "trafo", [(i, b.row.replaces, b) for i, b in zip(indices, builds, strict=True)]
+        )
+        return [("trafo", index) for index in indices]
+
+
+def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
+    """Return the new transformer as a row of net.trafo."""
+    std_type = read_std_type(net, "trafo", row.std_type)
+    cells = {name: std_type[name] for name in (*_RATINGS, *_OPTIONAL) if name in std_type} | {
+        "parallel": row.parallel,
+        "oltc": row.oltc,
+        "tap_pos": cell(std_type, "tap_neutral", None),
+        "max_loading_percent": row.max_loading_percent or cell(neighbour, "max_loading_percent", 0) or 100.0,
+    }
+    if not any(cell(cells, name, None) is None for name in _TAP if name != "tap_step_degree"):
+        cells["tap_changer_type"] = cell(cells, "tap_changer_type", "Ratio")
+        if neighbour:
+            positions = sorted(
+                range(int(cells["tap_min"]), int(cells["tap_max"]) + 1),
+                key=lambda n: abs(n - cells["tap_neutral"]),
+            )
+            cells["tap_pos"] = min(
+                positions, key=lambda n: abs(_ratio(cells | {"tap_pos": n}) - _ratio(neighbour))
+            )
+    if neighbour:
+        cells["shift_degree"] = neighbour["shift_degree"] + tap_effect(neighbour)[2] - tap_effect(cells)[2]
+    return cells
+
+
+def _ratio(trafo: dict[str, Any]) -> float:
+    hv_factor, lv_factor, _ = tap_effect(trafo)
+    return float(trafo["vn_hv_kv"] * hv_factor / (trafo["vn_lv_kv"] * lv_factor))
+
+
+def _fault(reader: Reader, row: Row) -> str | None:
+    grid, std_type = reader.grid, read_std_type(reader.net, "trafo", row.std_type)
+    if missing := [name for name in _RATINGS if cell(std_type, name, -1) < 0]:
+        return f'std_type "{row.std_type}" has no usable {missing[0]}.'
+    if std_type["vkr_percent"] >= std_type["vk_percent"] or std_type["sn_mva"] == 0:
+        return f'std_type "{row.std_type}" needs an sn_mva above 0 and a vkr_percent below its vk_percent.'
+    if grid.node_of[row.hv_bus] == grid.node_of[row.lv_bus]:
+        return f"hv_bus {row.hv_bus} and lv_bus {row.lv_bus} are the same busbar."
+    for side, bus in (("hv", row.hv_bus), ("lv", row.lv_bus)):
+        rated = std_type[f"vn_{side}_kv"]
+        if abs(rated / grid.vn_kv[bus] - 1) > 0.2:
+            return f'{side}_bus {bus} is at {grid.vn_kv[bus]:g} kV, but "{row.std_type}" is for {rated:g} kV.'
+    if row.replaces is not None:
+        old = grid.rows["trafo", row.replaces]
+        if (old["hv_bus"], old["lv_bus"]) != (row.hv_bus, row.lv_bus):
+            return f"replaces trafo {row.replaces}, whose hv_bus and lv_bus are {old['hv_bus']} and {old['lv_bus']}."
+    return None

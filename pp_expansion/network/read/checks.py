@@ -1,0 +1,191 @@
+"""Checks of pandapower's own tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.network.read.columns import flags, numbers, voltage_limits
+
+MAX_BUSES = 50_000
+
+_REFUSED = {
+    "gen": "voltage-controlled generators are not modelled. Use an sgen, or an ext_grid for a slack.",
+    "trafo3w": "three-winding transformers are not modelled. Use two-winding ones around a star bus.",
+    "xward": "extended wards are not modelled. Use a ward.",
+    "impedance": "impedance elements are not modelled. Use a line or a transformer.",
+    "dcline": "DC lines are not modelled. Use a load and an sgen.",
+    **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices are not modelled. Take it out of service."),
+    **dict.fromkeys(
+        ("vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc"),
+        "DC grids are not modelled. Take it out of service.",
+    ),
+}
+_PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
+# Per table: bus columns, columns above 0, columns of 0 or more, columns of any sign.
+_COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "bus": ((), ("vn_kv",), (), ()),
+    "line": (
+        ("from_bus", "to_bus"),
+        ("length_km", "x_ohm_per_km", "max_i_ka", "df", "parallel"),
+        ("r_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
+        (),
+    ),
+    "trafo": (
+        ("hv_bus", "lv_bus"),
+        ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "df", "parallel"),
+        ("vkr_percent", "pfe_kw", "i0_percent"),
+        ("shift_degree",),
+    ),
+    "ext_grid": (("bus",), ("vm_pu",), (), ()),
+    **dict.fromkeys(("load", "sgen", "storage"), (("bus",), (), (), ("p_mw", "q_mvar", "scaling"))),
+    "motor": (("bus",), ("cos_phi", "efficiency_percent"), (), ("pn_mech_mw", "loading_percent", "scaling")),
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), (("bus",), (), (), (*_PHASES, "scaling"))),
+    "ward": (("bus",), (), (), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
+    "shunt": (("bus",), (), (), ("p_mw", "q_mvar", "step")),
+}
+_OPTIONAL_LIMITS = (
+    ("bus", "min_vm_pu"),
+    ("bus", "max_vm_pu"),
+    ("line", "max_loading_percent"),
+    ("trafo", "max_loading_percent"),
+    ("ext_grid", "max_s_mva"),
+)
+_OPTIONAL_FLAGS = (
+    ("line", "switchable"),
+    ("trafo", "oltc"),
+    *((table, "controllable") for table in ("ext_grid", "sgen", "storage")),
+)
+_POWER_FLOW_OPTIONS = {
+    "trafo_model": "t",
+    "trafo_loading": "current",
+    "voltage_depend_loads": True,
+    "neglect_open_switch_branches": False,
+    "switch_rx_ratio": 2,
+    "distributed_slack": False,
+    "enforce_p_lims": False,
+    "consider_line_temperature": False,
+    "tdpf": False,
+}
+
+
+def check_size(net: pandapowerNet) -> None:
+    if len(net.bus) > MAX_BUSES:
+        raise InvalidInput(
+            f"bus: the net has {len(net.bus):,} buses, and the limit is {MAX_BUSES:,}. "
+            "Split it, for example by substation with pandapower.toolbox.select_subnet."
+        )
+
+
+def check_net(net: pandapowerNet, faults: Faults) -> None:
+    """Record what cannot be modelled, and values that are missing or impossible."""
+    for table in (*_COLUMNS, "switch"):
+        if net[table].index.has_duplicates:
+            faults.add(table, net[table].index[net[table].index.duplicated()][0], "the index is used twice.")
+    faults.raise_any()
+    for table, reason in _REFUSED.items():
+        rows = net.get(table, pd.DataFrame())
+        _flag(faults, table, rows, flags(rows, "in_service", True), reason)
+    for table, columns in _COLUMNS.items():
+        _check_values(net, table, columns, faults)
+    _check_optional_columns(net, faults)
+    _check_branches(net, faults)
+    _check_switches(net, faults)
+    for option, value in net.get("user_pf_options", {}).items():
+        if option in _POWER_FLOW_OPTIONS and value != _POWER_FLOW_OPTIONS[option]:
+            faults.add("user_pf_options", None, f"{option}={value!r} is not modelled. Remove it.")
+
+
+def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, message: str) -> None:
+    """Record `message` for each wrong row, filling in {column} with the row's cell."""
+    for index, cells in zip(rows.index[wrong], rows[wrong].to_dict("records"), strict=True):
+        faults.add(table, index, message.format(**{str(name): value for name, value in cells.items()}))
+
+
+def _used(net: pandapowerNet, table: str) -> pd.DataFrame:
+    rows = net[table]
+    return rows[flags(rows, "in_service", True) | flags(rows, "switchable")]
+
+
+def _check_values(
+    net: pandapowerNet, table: str, columns: tuple[tuple[str, ...], ...], faults: Faults
+) -> None:
+    buses, positive, not_negative, signed = columns
+    for name in buses:
+        unknown = ~net[table][name].isin(net.bus.index).to_numpy()
+        _flag(faults, table, net[table], unknown, f"{name} {{{name}}} is not in net.bus.")
+    rows = _used(net, table)
+    for name in (*positive, *not_negative, *signed):
+        if name not in rows:
+            if len(rows):
+                faults.add(table, None, f'the column "{name}" is missing.')
+            continue
+        values = numbers(rows, name)
+        good, wanted = np.isfinite(values), "a number"
+        if name == "max_i_ka":
+            good = ~np.isnan(values)
+        if name in positive:
+            good, wanted = good & (values > 0), "above 0"
+        elif name in not_negative:
+            good, wanted = good & (values >= 0), "0 or more"
+        _flag(faults, table, rows, ~good, f"{name} must be {wanted}, not {{{name}}}.")
+
+
+def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
+    for table, name in (*_OPTIONAL_LIMITS, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw")):
+        rows = net[table]
+        if name not in rows:
+            continue
+        values = numbers(rows, name)
+        wanted = "True or False" if (table, name) in _OPTIONAL_FLAGS else "a number"
+        wrong = np.isnan(values) & rows[name].notna().to_numpy()
+        _flag(faults, table, rows, wrong, f"{name} must be {wanted}, not {{{name}!r}}.")
+        if (table, name) in _OPTIONAL_LIMITS:
+            _flag(faults, table, rows, values < 0, f"{name} must be 0 or more, not {{{name}}}.")
+    low, high = voltage_limits(net)
+    _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
+    shunts = _used(net, "shunt")
+    _flag(
+        faults,
+        "shunt",
+        shunts,
+        flags(shunts, "step_dependency_table"),
+        "step_dependency_table is not modelled.",
+    )
+
+
+def _check_branches(net: pandapowerNet, faults: Faults) -> None:
+    lines = _used(net, "line")
+    levels = [net.bus.vn_kv.reindex(lines[end]).to_numpy(dtype=float) for end in ("from_bus", "to_bus")]
+    message = "from_bus {from_bus} and to_bus {to_bus} are on different voltage levels."
+    _flag(faults, "line", lines, np.abs(levels[0] / levels[1] - 1) > 1e-6, message)
+    trafos = _used(net, "trafo")
+    _flag(
+        faults,
+        "trafo",
+        trafos,
+        flags(trafos, "tap_dependency_table"),
+        "tap_dependency_table is not modelled.",
+    )
+    impossible = numbers(trafos, "vkr_percent") >= numbers(trafos, "vk_percent")
+    _flag(faults, "trafo", trafos, impossible, "vkr_percent must be below vk_percent.")
+
+
+def _check_switches(net: pandapowerNet, faults: Faults) -> None:
+    for code, table, ends in (
+        ("b", "bus", ()),
+        ("l", "line", ("from_bus", "to_bus")),
+        ("t", "trafo", ("hv_bus", "lv_bus")),
+    ):
+        rows = net.switch[net.switch.et == code]
+        known = rows.element.isin(net[table].index).to_numpy()
+        _flag(faults, "switch", rows, ~known, f"element {{element}} is not in net.{table}.")
+        at_end = rows.bus.isin(net.bus.index).to_numpy()
+        if ends:
+            at_end = np.any(
+                [net[table][end].reindex(rows.element).to_numpy() == rows.bus for end in ends], axis=0
+            )
+        where = f"an end of {table} {{element}}" if ends else "in net.bus"
+        _flag(faults, "switch", rows, known & ~at_end, f"bus {{bus}} is not {where}.")

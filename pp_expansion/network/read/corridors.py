@@ -1,0 +1,198 @@
+"""Corridors and infeeds with their options, and the variants that those make."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pp_expansion.core.errors import listing
+from pp_expansion.model.problem import CLOSED, VARIANT
+from pp_expansion.network.read.branches import Branch, Element, Tap
+
+MAX_OPTIONS = 60
+MAX_VARIANTS = 2000
+
+
+@dataclass(frozen=True)
+class Infeed:
+    """A connection to the grid above."""
+
+    element: Element
+    max_s_mva: float
+    min_p_mw: float
+    vm_pu: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Booster:
+    """A tapped series reactance at one end of a corridor."""
+
+    x: float
+    tap: Tap
+
+
+@dataclass(frozen=True)
+class Option:
+    """What one investment does to a corridor. Options of the same slot exclude each other."""
+
+    investment: int
+    slot: Hashable
+    adds: Branch | Infeed | Booster
+    replaces: Element | None = None
+
+
+@dataclass
+class Corridor:
+    """Parallel elements between two nodes, switched as one. An infeed comes from node -1."""
+
+    ends: tuple[int, int]
+    members: list[Any] = field(default_factory=list)
+    mode: int = CLOSED
+    closed_today: bool = False
+    options: list[Option] = field(default_factory=list)
+
+    @property
+    def elements(self) -> list[Element]:
+        """The existing elements, or else the candidates."""
+        parts = self.members or [option.adds for option in self.options]
+        return [part.element for part in parts if not isinstance(part, Booster)]
+
+    @property
+    def name(self) -> str:
+        elements = self.elements if self.members else self.elements[:1]
+        return f"{elements[0][0]} {listing(index for _, index in elements)}"
+
+    @property
+    def branches(self) -> list[Branch]:
+        """The lines or transformers that stand in it or are offered for it."""
+        return [
+            part
+            for part in (*self.members, *(option.adds for option in self.options))
+            if isinstance(part, Branch)
+        ]
+
+    def slots(self) -> list[list[int]]:
+        slots: dict[Hashable, list[int]] = {}
+        for bit, option in enumerate(self.options):
+            slots.setdefault(option.slot, []).append(bit)
+        return list(slots.values())
+
+    def count_variants(self) -> int:
+        return math.prod(len(slot) + 1 for slot in self.slots())
+
+    def standing(self, options: list[Option]) -> list[Any]:
+        """Return what stands in the corridor once `options` are built."""
+        replaced = {option.replaces for option in options}
+        return [member for member in self.members if member.element not in replaced] + [
+            o.adds for o in options
+        ]
+
+
+def shared_tap(branches: list[Branch]) -> Tap | None:
+    """Parallel transformers tap together, so all need tap changers with the same step."""
+    taps = [branch.tap for branch in branches if branch.tap]
+    if len(taps) < len(branches) or any(
+        t.end != taps[0].end or abs(t.step - taps[0].step) > 1e-9 for t in taps
+    ):
+        return None
+    return replace(taps[0], low=max(tap.low for tap in taps), high=min(tap.high for tap in taps))
+
+
+def make_variants(corridor: Corridor, limits: list[tuple[Any, int]]) -> list[tuple[Any, ...]]:
+    """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`."""
+    variants = []
+    for built, parts in _combinations(corridor):
+        first_limit = len(limits)
+        describe = _describe_infeed if corridor.ends[0] < 0 else _describe_branches
+        values = _BLANK | describe(parts, limits)
+        variants.append(values | {"built": built, "first_limit": first_limit, "stop_limit": len(limits)})
+    if not corridor.members:
+        variants.insert(0, variants[0] | {"built": 0, "present": False, "stub_g": (0, 0), "stub_b": (0, 0)})
+    return [tuple(variant[name] for name in VARIANT.names or ()) for variant in variants]
+
+
+_BLANK: dict[str, Any] = dict.fromkeys(VARIANT.names or (), 0) | {"present": True, "ratio": 1, "tap_end": -1}
+
+
+def _combinations(corridor: Corridor) -> Iterator[tuple[int, list[Any]]]:
+    for choice in itertools.product(*([-1, *slot] for slot in corridor.slots())):
+        bits = [bit for bit in choice if bit >= 0]
+        parts = corridor.standing([corridor.options[bit] for bit in bits])
+        if any(not isinstance(part, Booster) for part in parts):
+            yield sum(1 << bit for bit in bits), parts
+
+
+def _describe_infeed(parts: list[Infeed], limits: list[tuple[Any, int]]) -> dict[str, Any]:
+    capacity = sum(part.max_s_mva for part in parts)
+    if math.isfinite(capacity):
+        terms = (1 / max(capacity, 1e-4) ** 2, 0.0, 0.0, 0.0)
+        limits.append(((terms, terms), 1))
+    low, high = parts[0].vm_pu
+    p_min = sum(part.min_p_mw for part in parts)
+    return {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
+
+
+def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[str, Any]:
+    branches = [part for part in parts if isinstance(part, Branch)]
+    y = [
+        [sum(branch.y_00 for branch in branches), sum(branch.y_01 for branch in branches)],
+        [sum(branch.y_01 for branch in branches), sum(branch.y_11 for branch in branches)],
+    ]
+    # Each limit is a current, over its rating, as a linear function of the two end voltages.
+    currents = [
+        ([entry / branch.max_current[end] for entry in row], end)
+        for branch in branches
+        for end, row in enumerate(((branch.y_00, branch.y_01), (branch.y_01, branch.y_11)))
+    ]
+    tap = shared_tap(branches)
+    for booster in (part for part in parts if isinstance(part, Booster)):
+        tap = booster.tap
+        _insert_reactance(y, [row for row, _ in currents], tap.end, booster.x)
+        currents = [(row, -1) for row, _ in currents]  # the lines lie behind the tap at both their ends
+
+    ratio = branches[0].ratio
+    series = -y[0][1] * ratio[0] * ratio[1]
+    shunts = [y[end][end] * ratio[end] ** 2 - series for end in (0, 1)]
+    shunts = [shunt if abs(shunt) > 1e-13 * abs(series) else 0j for shunt in shunts]
+    stubs = [sum(branch.stub(end) for branch in branches) for end in (0, 1)]
+    z = 1 / series
+    distinct = {}
+    for row, end in currents:
+        terms = tuple(_loading_terms([row[0] * ratio[0], row[1] * ratio[1]], z, sender) for sender in (0, 1))
+        tapped_end = end if tap and tap.end == end else -2
+        distinct[tuple(f"{term:.9e}" for term in terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
+    limits.extend(distinct.values())
+    values = {
+        "r": max(z.real, 0.0),
+        "x": z.imag,
+        "ratio": (ratio[0] ** 2, ratio[1] ** 2),
+        "g": [shunt.real for shunt in shunts],
+        "b": [shunt.imag for shunt in shunts],
+        "stub_g": [stub.real for stub in stubs],
+        "stub_b": [stub.imag for stub in stubs],
+        "rating": max(terms[0][0] for terms, _ in distinct.values()) ** -0.5,
+    }
+    if tap:
+        values |= {"tap_end": tap.end, "tap_step": tap.step, "tap_min": tap.low, "tap_max": tap.high}
+    return values
+
+
+def _insert_reactance(y: list[list[Any]], currents: list[list[Any]], end: int, x: float) -> None:
+    """Put a series reactance at `end`, and eliminate the voltage behind it from `y` and `currents`."""
+    other, z = 1 - end, complex(0, x)
+    from_end = 1 / (1 + z * y[end][end])
+    from_other = -z * y[end][other] * from_end
+    for row in (*y, *currents):
+        row[other], row[end] = row[other] + row[end] * from_other, row[end] * from_end
+
+
+def _loading_terms(current: list[complex], z: complex, sender: int) -> tuple[float, ...]:
+    """Expand |a·I + b·V|² in l = |I|², w = |V|² and P + jQ = V·I*, at the sending end."""
+    a, b = -z * current[1 - sender], current[0] + current[1]
+    if abs(b) < 1e-13 * abs(current[0]):
+        b = 0j
+    cross = 2 * a * b.conjugate()
+    return abs(a) ** 2, abs(b) ** 2, cross.real + 0.0, cross.imag + 0.0

@@ -1,0 +1,149 @@
+"""The investment decisions, their present costs and the rules that tie them together."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse
+
+from pp_expansion.core.errors import Faults, listing
+from pp_expansion.core.finance import purchase_factor, stage_annuities
+from pp_expansion.core.horizon import Horizon, per_stage
+from pp_expansion.network.tables.cells import Row
+
+
+@dataclass
+class Investment:
+    """A candidate row, or a site that opens with the first unit of any row that needs it."""
+
+    kind: str
+    row: Row
+    cost: float
+    max_units: int = 1
+    site: int = -1
+    is_site: bool = False
+    edge: int = -1
+    slot: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{'site of ' if self.is_site else ''}candidate_{self.kind} {self.row.index}"
+
+
+def buildable_stages(horizon: Horizon, row: Row) -> np.ndarray:
+    years = np.array(horizon.years)
+    earliest = years[0] if row.earliest_year is None else row.earliest_year
+    latest = years[-1] if row.latest_year is None else row.latest_year
+    return (years >= earliest) & (years <= (min(latest, years[0]) if horizon.static else latest))
+
+
+@dataclass
+class Investments:
+    """Collects the decisions that the kinds of asset declare."""
+
+    horizon: Horizon
+    faults: Faults
+    items: list[Investment] = field(default_factory=list)
+    _sites: dict[Hashable, int] = field(default_factory=dict)
+    _counted: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    _exclusive: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(
+        self,
+        kind: str,
+        row: Row,
+        *,
+        max_units: int = 1,
+        bus: int | None = None,
+        site_cost: float = 0.0,
+        technology: str | None = None,
+        exclusive: str | None = None,
+    ) -> int:
+        """Declare a row's decision and return its number.
+
+        Rows of a kind at the same `bus` are one site. Rows with the same `exclusive` exclude each other.
+        """
+        limited, site = self.horizon.max_sites or {}, -1
+        if bus is not None:
+            if site_cost or kind in limited:
+                site = self._site((kind, bus), Investment(kind, row, site_cost, is_site=True))
+                self._counted[kind].add(site)
+            if technology in limited:
+                site = self._site((technology, bus), Investment(kind, row, 0.0, site=site, is_site=True))
+                self._counted[str(technology)].add(site)
+        groups = [name for name in (row.group and f'group "{row.group}"', exclusive) if name]
+        if groups and max_units > 1:
+            site = self._site((kind, "row", row.index), Investment(kind, row, 0.0, site=site, is_site=True))
+        number = len(self.items)
+        self.items.append(Investment(kind, row, row.cost, max_units, site))
+        if bus is None:
+            self._counted[kind].add(number)
+        for name in groups:
+            self._exclusive[name].append(site if max_units > 1 else number)
+        return number
+
+    def _site(self, key: Hashable, site: Investment) -> int:
+        number = self._sites.setdefault(key, len(self.items))
+        if number == len(self.items):
+            self.items.append(site)
+        return number
+
+    def check_exclusive(self, numbers: list[int]) -> None:
+        forced = [self.items[number] for number in numbers if self.items[number].row.must_build]
+        if len(forced) > 1:
+            others = listing(item.name.removeprefix("site of ") for item in forced[1:])
+            message = f"must_build is set here and on {others}, but these rows exclude each other."
+            self.faults.add(f"candidate_{forced[0].kind}", forced[0].row.index, message)
+
+    def buildable(self) -> np.ndarray:
+        stages = [buildable_stages(self.horizon, item.row) | item.is_site for item in self.items]
+        return np.array(stages, bool).reshape(-1, len(self.horizon.years)).T.copy()
+
+    def purchase_costs(self) -> np.ndarray:
+        """(T, C) present cost of one unit bought in each stage, with its renewals and residual value."""
+        lifetimes = [item.row.lifetime_years for item in self.items]
+        factors = {
+            lifetime: [purchase_factor(self.horizon, year, lifetime) for year in self.horizon.years]
+            for lifetime in set(lifetimes)
+        }
+        shares = np.array([factors[lifetime] for lifetime in lifetimes]).reshape(-1, len(self.horizon.years))
+        return shares.T * [item.cost for item in self.items]
+
+    def maintenance_costs(self) -> np.ndarray:
+        """(T, C) present cost of maintaining one unit during each stage."""
+        yearly = [0.0 if item.is_site else item.row.maintenance_per_year for item in self.items]
+        return np.outer(stage_annuities(self.horizon), yearly)
+
+    def own_costs(self) -> np.ndarray:
+        purchase = self.purchase_costs()
+        return -np.diff(purchase, axis=0, append=np.zeros((1, len(self.items)))) + self.maintenance_costs()
+
+    def rules(self) -> tuple[scipy.sparse.csr_array, np.ndarray, list[str]]:
+        """Return the side constraints on the (T, C) units: matrix, limits and names."""
+        count, n_stages = len(self.items), len(self.horizon.years)
+        last = (n_stages - 1) * count
+        rules: list[tuple[str, dict[int, float], float]] = []
+        for name, numbers in self._exclusive.items():
+            self.check_exclusive(numbers)
+            if len(numbers) > 1:
+                rules.append((name, {last + number: 1.0 for number in numbers}, 1.0))
+        for label, limit in (self.horizon.max_sites or {}).items():
+            if len(self._counted[label]) > limit:
+                terms = {last + number: 1.0 for number in sorted(self._counted[label])}
+                rules.append((f'max_sites["{label}"]', terms, limit))
+        for stage, budget in enumerate(per_stage(self.horizon, self.horizon.budget)):
+            terms = {stage * count + number: item.cost for number, item in enumerate(self.items) if item.cost}
+            if np.isfinite(budget) and terms:
+                terms |= {column - count: -cost for column, cost in terms.items() if stage > 0}
+                rules.append((f"the budget of {self.horizon.years[stage]}", terms, budget))
+        matrix = scipy.sparse.dok_array((len(rules), n_stages * count))
+        for number, (_, terms, _) in enumerate(rules):
+            matrix[[number] * len(terms), list(terms)] = list(terms.values())
+        return (
+            matrix.tocsr(),
+            np.array([limit for _, _, limit in rules], float),
+            [name for name, _, _ in rules],
+        )

@@ -1,0 +1,96 @@
+"""What a kind of asset sees while the net is read, and where it puts what it adds."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.model.problem import PROFILE, Device
+from pp_expansion.network.read.branches import Branch, Element
+from pp_expansion.network.read.corridors import Corridor, Option
+from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.investments import Investments
+from pp_expansion.network.tables.cells import Row
+
+
+@dataclass
+class Reader:
+    """The net as read so far."""
+
+    net: pandapowerNet
+    horizon: Horizon
+    rows: dict[str, list[Row]]
+    """The checked rows of each of our tables."""
+    grid: Grid
+    demand: Demand
+    cases: np.ndarray
+    net_demand: np.ndarray
+    """(cases, nodes) complex MVA. A kind that takes over an element takes its power out of here."""
+    investments: Investments
+    faults: Faults
+    notes: list[str]
+    devices: list[Device] = field(default_factory=list)
+    pools: dict[str, np.ndarray] = field(default_factory=dict)
+    """Demand per case that the devices of each pool must share, by name."""
+
+    @property
+    def points(self) -> np.ndarray:
+        """Another name for `cases`, which custom kinds may use."""
+        return self.cases
+
+    def factor(self, *columns: str | None) -> np.ndarray:
+        """Return, per case, the first of these scenario columns that exists, or ones."""
+        return self.demand.factor(*columns)[self.cases["scenario"]]
+
+    def profile(self, **values: Any) -> np.ndarray:
+        """Return a device profile over all cases; see PROFILE for the names."""
+        profile = np.zeros(len(self.cases), PROFILE)
+        for name, value in ({"weight": self.cases["weight"], "schedule": np.nan} | values).items():
+            profile[name] = value
+        p, q = (np.maximum(-profile[f"{power}_min"], profile[f"{power}_max"]) for power in "pq")
+        profile["s_peak"] = np.hypot(p, q + np.abs(profile["q_per_p"]) * p)
+        return profile
+
+    def is_dead(self, element: Element, table: str, row: Row) -> bool:
+        """Whether a candidate's line or transformer can never carry power, which is then reported."""
+        if element in self.grid.corridor_of:
+            return False
+        reason = f"{element[0]} {element[1]} is out of service, or its ends are dead or fused."
+        if row.must_build:
+            self.faults.add(table, row.index, f"must_build is set, but {reason}")
+        else:
+            self.notes.append(f"{table} {row.index} is not used, because {reason}")
+        return True
+
+    def add_device(self, device: Device) -> None:
+        if self.grid.nodes["has_zip"][device.node]:
+            message = (
+                "its bus has a load with const_z or const_i shares, which runpp would apply to this "
+                "element too. Set those shares to 0, or use a bus of its own."
+            )
+            self.faults.add(*device.element, message)
+        self.devices.append(device)
+
+    def add_branch(
+        self,
+        corridor: Corridor,
+        branch: Branch,
+        investment: int,
+        slot: Hashable,
+        like: Element | None,
+        replaces: bool,
+    ) -> None:
+        """Offer a line or transformer. One built `like` an existing element takes over its switches."""
+        if like is not None:
+            old = self.grid.branch_of[like]
+            branch = replace(branch, hangs_at=old.hangs_at)
+        adds = self.grid.aligned(corridor, branch)
+        corridor.options.append(Option(investment, slot, adds, like if replaces else None))
+        self.grid.corridor_of[branch.element], self.grid.branch_of[branch.element] = corridor, branch

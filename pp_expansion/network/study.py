@@ -1,0 +1,251 @@
+"""Reads a net and a horizon into a Problem, and keeps what is needed to write an answer back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.finance import discount
+from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
+from pp_expansion.model.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
+from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
+from pp_expansion.network.read.cases import checked_years, make_cases
+from pp_expansion.network.read.checks import check_net, check_size
+from pp_expansion.network.read.columns import flags, label, texts
+from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
+from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.investments import Investments, buildable_stages
+from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.topology import required_nodes
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.rows import read_rows
+from pp_expansion.network.tables.version import check_version
+
+MAX_NODE_CASES = 50_000_000
+_FACTOR_COLUMNS = ("load", "sgen", "pv", "wind", "storage", "ev")
+_OTHER_COLUMNS = (
+    "hours",
+    "price",
+    "source_vm_pu",
+    "duration_h",
+    "load_growth",
+    "sgen_growth",
+    *LABEL_COLUMNS,
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A Problem, and its links to the net that it was read from."""
+
+    net: pandapowerNet
+    horizon: Horizon
+    problem: Problem
+    grid: Grid
+    demand: Demand
+    investments: Investments
+    notes: list[str]
+
+
+def read_problem(
+    net: pandapowerNet,
+    horizon: Horizon,
+    candidates: Iterable[str] | None = None,
+    reconfigure: bool = True,
+    extra_years: Iterable[int] = (),
+    as_it_is: bool = False,
+) -> Study:
+    """Check and translate a net that holds no plan.
+
+    `extra_years` get operating cases too. With `as_it_is`, nothing will be planned, so loops and demand
+    that cannot be supplied are no faults.
+    """
+    check_version(net)
+    if not isinstance(horizon, Horizon):
+        raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    check_size(net)
+    faults, notes = Faults(), list[str]()
+    check_net(net, faults)
+    net_is_sound = not faults.messages
+    rows = {table.name: read_rows(net, table, faults) for table in input_tables()}
+    offered = _offered_rows(net, horizon, rows, candidates, faults, notes)
+    _check_names(net, horizon, faults, notes)
+    if not net_is_sound:
+        faults.raise_any()
+
+    grid = Grid(net, reconfigure, faults, notes)
+    demand = Demand(net, horizon, rows[FORECAST.name])
+    cases = _cases(horizon, demand, rows, extra_years, len(grid.nodes))
+    net_demand, has_power = demand.at_nodes(cases, grid.node_of, len(grid.nodes))
+    investments = Investments(horizon, faults)
+    reader = Reader(net, horizon, rows, grid, demand, cases, net_demand, investments, faults, notes)
+    if as_it_is:
+        rows.update({table.name: [] for kind in KINDS for table in kind.forecasts})
+    for kind in KINDS:
+        kind.read(reader, offered.get(kind.name, []))
+    _check_corridors(reader)
+    required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
+    rules = investments.rules()
+    faults.raise_any()
+    return Study(net, horizon, _assemble(reader, required, rules), grid, demand, investments, notes)
+
+
+def _offered_rows(
+    net: pandapowerNet,
+    horizon: Horizon,
+    rows: dict[str, list[Row]],
+    candidates: Iterable[str] | None,
+    faults: Faults,
+    notes: list[str],
+) -> dict[str, list[Row]]:
+    """Return, by kind, the rows that this plan may build."""
+    tables = candidate_kinds()
+    allowed = list(
+        tables if candidates is None else [candidates] if isinstance(candidates, str) else candidates
+    )
+    for name in allowed:
+        if name not in tables:
+            hint = suggestion(str(name).removeprefix("candidate_"), tables)
+            faults.add("candidates", None, f'"{name}" is not one of {listing(tables, 20)}.{hint}')
+    dead_buses = set(net.bus.index[~flags(net.bus, "in_service")])
+    offered: dict[str, list[Row]] = {}
+    for name, table in tables.items():
+        in_service = [row for row in rows[table.name] if row.in_service]
+        if name not in allowed:
+            if any(row.must_build for row in in_service):
+                notes.append(f'{table.name} has must_build rows, but "{name}" is not among the candidates.')
+            continue
+        for row in in_service:
+            dead = [
+                c.name for c in table.columns if c.refers_to == "bus" and getattr(row, c.name) in dead_buses
+            ]
+            if dead:
+                faults.add(table.name, row.index, f"{dead[0]} {getattr(row, dead[0])} is out of service.")
+            elif None not in (row.earliest_year, row.latest_year) and row.earliest_year > row.latest_year:
+                faults.add(table.name, row.index, "earliest_year is after latest_year.")
+            elif buildable_stages(horizon, row).any():
+                offered.setdefault(name, []).append(row)
+            elif row.must_build:
+                message = "must_build is set, but earliest_year and latest_year leave no stage to build in."
+                faults.add(table.name, row.index, message)
+    return offered
+
+
+def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: list[str]) -> None:
+    """Find names that nothing would act on."""
+    labels = [*candidate_kinds(), *(name for kind in KINDS for name in kind.technologies)]
+    for name in (horizon.max_sites or {}).keys() - set(labels):
+        faults.add(
+            "horizon", None, f'max_sites names "{name}", no kind or technology.{suggestion(name, labels)}'
+        )
+    columns = scenario_table(horizon).columns
+    tables = [*DEMAND_TABLES, *(table.name for table in input_tables() if table.name in net)]
+    factors = {
+        *_FACTOR_COLUMNS,
+        *(
+            f"{prefix}{name}"
+            for table in tables
+            for name in set(texts(net[table], "profile"))
+            for prefix in ("", f"{table}.")
+        ),
+    }
+    unused = columns.difference([*factors, *(f"{name}_q" for name in factors), *_OTHER_COLUMNS])
+    for name in unused:
+        if hint := suggestion(name, {*_FACTOR_COLUMNS, *_OTHER_COLUMNS} - set(columns)):
+            faults.add("scenarios", None, f'no element follows the column "{name}".{hint}')
+    if len(unused):
+        notes.append(f"No element names these scenario columns as its profile: {listing(unused)}.")
+    if "controller" in net and flags(net.controller, "in_service").any():
+        notes.append("net.controller is not run. For tap changers set trafo.oltc, and the plan moves them.")
+
+
+def _cases(
+    horizon: Horizon, demand: Demand, rows: dict[str, list[Row]], extra_years: Iterable[int], n_nodes: int
+) -> np.ndarray:
+    dated = [row.year for kind in KINDS for table in kind.forecasts for row in rows[table.name]]
+
+    def fingerprint(year: int) -> bytes:
+        return demand.fingerprint(year) + str(sum(start <= year for start in dated)).encode()
+
+    years = checked_years(horizon, demand.forecast_years | set(dated), fingerprint)
+    years = sorted({*years, *extra_years})
+    count = len(years) * len(demand.scenarios)
+    if count * n_nodes > MAX_NODE_CASES:
+        raise InvalidInput(
+            f"scenarios: {len(demand.scenarios):,} rows in {len(years)} checked years on {n_nodes:,} buses are "
+            f"above the limit of {MAX_NODE_CASES:,} for their product. Use fewer scenarios."
+        )
+    return make_cases(horizon, years)
+
+
+def _check_corridors(reader: Reader) -> None:
+    for corridor in reader.grid.edges:
+        for slot in corridor.slots():
+            reader.investments.check_exclusive([corridor.options[bit].investment for bit in slot])
+        if len(corridor.options) > MAX_OPTIONS or corridor.count_variants() > MAX_VARIANTS:
+            message = (
+                f"has {len(corridor.options)} candidates in {corridor.count_variants():,} combinations; the "
+                f"limits are {MAX_OPTIONS} and {MAX_VARIANTS:,}. Offer fewer sizes."
+            )
+            reader.faults.add(*corridor.elements[0], message)
+
+
+def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
+    grid, horizon, investments = reader.grid, reader.horizon, reader.investments
+    edges, variants, limits, options = [], list[tuple](), list[tuple](), list[int]()
+    always_live = np.logical_and.reduce(required)
+    for number, corridor in enumerate(grid.edges):
+        first, first_option = len(variants), len(options)
+        variants += make_variants(corridor, limits)
+        options += [option.investment for option in corridor.options]
+        for slot, bits in enumerate(corridor.slots()):
+            for bit in bits:
+                item = investments.items[corridor.options[bit].investment]
+                item.edge, item.slot = number, slot
+        is_new = not corridor.members
+        # Between two dead buses a closed line carries nothing without being switched.
+        pays = not is_new and corridor.ends[0] >= 0 and any(always_live[end] for end in corridor.ends)
+        state = (corridor.ends, corridor.mode, corridor.closed_today, is_new, pays)
+        edges.append((*state, first, len(variants), first_option, len(options)))
+    items = investments.items
+    decisions = [
+        (i.max_units, i.row.must_build and not i.is_site, i.site, i.is_site, i.edge, i.slot) for i in items
+    ]
+    return Problem(
+        years=tuple(horizon.years),
+        nodes=grid.nodes,
+        edges=np.array(edges, EDGE),
+        variants=np.array(variants, VARIANT),
+        limits=np.array(limits, LIMIT),
+        options=np.array(options, np.int64),
+        cases=reader.cases,
+        p=reader.net_demand.real.copy(),
+        q=reader.net_demand.imag.copy(),
+        s_peak=np.abs(reader.net_demand),
+        required=required,
+        investments=np.array(decisions, INVESTMENT),
+        own_cost=np.ascontiguousarray(investments.own_costs()),
+        buildable=investments.buildable(),
+        rules=rules[0],
+        rule_limits=rules[1],
+        devices=tuple(reader.devices),
+        pool_demand=np.array(list(reader.pools.values())).reshape(-1, len(reader.cases)).T.copy(),
+        switching_cost=np.array([horizon.switching_cost * discount(horizon, year) for year in horizon.years]),
+        co2_cap=per_stage(horizon, horizon.co2_cap_t),
+        grid_co2=float(horizon.grid_co2_t_per_mwh),
+        substation_cost=float(horizon.substation_cost_per_mva2h),
+        names={
+            "node": [label(reader.net, "bus", buses[0]) for buses in grid.buses_of],
+            "edge": [grid.describe(corridor) for corridor in grid.edges],
+            "investment": [item.name for item in items],
+            "rule": rules[2],
+            "pool": list(reader.pools),
+        },
+    )

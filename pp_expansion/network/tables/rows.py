@@ -1,0 +1,85 @@
+"""Adding rows to our tables, and reading them back checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.network.tables.anchors import check_anchors, make_anchors
+from pp_expansion.network.tables.cells import Row, check_rows
+from pp_expansion.network.tables.schema import ANCHOR, Table
+from pp_expansion.network.tables.version import check_version, stamp_version
+
+
+def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.ndarray:
+    """Append rows, given as one scalar or sequence per column. On a fault the net stays as it was."""
+    check_version(net)
+    given = {name: value for name, value in values.items() if value is not None}
+    faults = Faults()
+    for name in given.keys() - {*table.names, "index"}:
+        faults.add(table.name, None, f'there is no column "{name}".{suggestion(name, table.names)}')
+    lengths = {name: len(value) for name, value in given.items() if np.ndim(value) > 0}
+    if len(set(lengths.values())) > 1:
+        faults.add(table.name, None, f"the sequences differ in length: {lengths}.")
+    faults.raise_any()
+
+    count = next(iter(lengths.values()), 1)
+    cells = {name: list(value) if name in lengths else [value] * count for name, value in given.items()}
+    old = net.get(table.name)
+    first = 0 if old is None or old.empty else int(old.index.max()) + 1
+    index = pd.Index(cells.pop("index", np.arange(first, first + count)))
+    for taken in index.intersection(old.index) if old is not None else []:
+        faults.add(table.name, taken, "the index is already in use.")
+    rows = check_rows(net, table, pd.DataFrame(cells, index, dtype=object), faults)
+    faults.raise_any()
+
+    new = typed_frame(table, rows)
+    new[ANCHOR] = pd.Series(make_anchors(net, table, new), new.index, object)
+    net[table.name] = new if old is None or old.empty else _append(old, new)
+    stamp_version(net)
+    return new.index.to_numpy()
+
+
+def add_row(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> int:
+    """Append one row and return its index."""
+    for name, value in values.items():
+        if np.ndim(value) > 0:
+            raise InvalidInput(
+                f"{table.name}: {name} must be one value; the plural function takes sequences."
+            )
+    return int(add_rows(net, table, values)[0])
+
+
+def typed_frame(table: Table, rows: list[Row]) -> pd.DataFrame:
+    """Return checked rows as a DataFrame with the declared dtypes."""
+    index = pd.Index([row.index for row in rows], dtype="int64")
+    return pd.DataFrame(
+        {c.name: pd.Series([getattr(row, c.name) for row in rows], index, c.dtype) for c in table.columns}
+    )
+
+
+def read_rows(net: pandapowerNet, table: Table, faults: Faults) -> list[Row]:
+    """Return the table's sound rows, and record the faults of the others. A missing table has no rows."""
+    if table.name not in net:
+        return []
+    if not isinstance(net[table.name], pd.DataFrame):
+        faults.add(table.name, None, "must be a DataFrame.")
+        return []
+    check_anchors(net, table, faults)
+    return check_rows(net, table, net[table.name], faults)
+
+
+def _append(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    # Going through object keeps pandas from guessing the dtype of columns that are empty on one side.
+    joined = pd.concat([old.astype(object), new.astype(object)])
+    for name, dtype in old.dtypes.items():
+        if name in new and new[name].dtype == dtype:
+            joined[name] = joined[name].astype(dtype)
+        else:
+            joined[name] = joined[name].infer_objects()
+    return joined

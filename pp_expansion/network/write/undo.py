@@ -1,0 +1,110 @@
+"""Puts a plan into the user's net so that it can be taken out again exactly.
+
+The column `expansion_was` says "added" in a new row, and holds the old cells of a changed row as JSON
+text, so both survive reindexing. The table `expansion_undo` lists the columns with their old dtypes.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.network.read.columns import element_tables
+from pp_expansion.network.tables.version import check_version, stamp_version
+
+WAS = "expansion_was"
+UNDO = "expansion_undo"
+RESULT_PREFIX = "res_expansion_"
+_ADDED = "added"
+
+
+def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd.DataFrame]) -> None:
+    """Make `net`, which holds no plan, equal to its `planned` copy, and remember how to go back."""
+    log, tables = [], {}
+    for name in element_tables(net):
+        before, after = net[name], planned[name]
+        if before.equals(after):
+            continue
+        tables[name] = after = after.copy()
+        history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
+        after[WAS] = pd.Series([history.get(index) for index in after.index], after.index, object)
+        # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
+        log += [(name, column, str(before[column].dtype) if column in before else _ADDED) for column in after]
+    had_version = "expansion_format" in net
+    stamp_version(net)
+    log.append(("expansion_format", "version", "int64" if had_version else _ADDED))
+    net.update(tables)
+    net[UNDO] = pd.DataFrame(log, columns=["table", "column", "dtype"])
+    net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
+
+
+def clear_plan(net: pandapowerNet) -> None:
+    """Take a plan out of the net, restoring it as it was before `plan`.
+
+    Built elements are removed, and replaced elements and switches get their old state. Candidates, and
+    whatever else was edited since, stay. A net without a plan is left as it is.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Changed in place.
+    """
+    check_version(net)
+    for name in [name for name in net if name.startswith(RESULT_PREFIX)]:
+        del net[name]
+    if UNDO not in net:
+        return
+    log = net.pop(UNDO)
+    dropped = {}
+    for name, columns in log.groupby("table", sort=False):
+        if name == "expansion_format":
+            if columns["dtype"].iloc[0] == _ADDED and not any(key.startswith("candidate_") for key in net):
+                net.pop(name, None)
+            continue
+        table = net[name]
+        built = table[WAS] == _ADDED if WAS in table else np.zeros(len(table), bool)
+        dropped[name], table = table.index[built], table[~built].copy()
+        for index, text in table.get(WAS, pd.Series()).dropna().items():
+            for column, value in json.loads(text).items():
+                table.at[index, column] = value
+        for column, dtype in zip(columns["column"], columns["dtype"], strict=True):
+            if column in table:
+                _restore_column(table, column, dtype)
+        net[name] = table
+        if f"res_{name}" in net:
+            net[f"res_{name}"] = net[f"res_{name}"].drop(dropped[name], errors="ignore")
+    for code, name in (("l", "line"), ("t", "trafo")):
+        orphans = (net.switch.et == code) & net.switch.element.isin(dropped.get(name, []))
+        if orphans.any():
+            net["switch"] = net.switch[~orphans].copy()
+
+
+def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
+    old: dict[Any, dict[str, Any]] = {}
+    for column in before:
+        was, now = before[column], after[column].iloc[: len(before)]
+        if was.equals(now):
+            continue
+        for index, one, other in zip(before.index, was.tolist(), now.tolist(), strict=True):
+            empty = [np.ndim(value) == 0 and pd.isna(value) for value in (one, other)]
+            if not all(empty) and (any(empty) or np.any(one != other)):
+                old.setdefault(index, {})[column] = None if empty[0] else np.asarray(one).item()
+    return {index: json.dumps(cells) for index, cells in old.items()}
+
+
+def _restore_column(table: pd.DataFrame, column: str, dtype: str) -> None:
+    if dtype == _ADDED:
+        del table[column]
+    elif str(table[column].dtype) != dtype:
+        # An edit made since the plan may not fit the old dtype, and must not be lost to it.
+        try:
+            restored = table[column].astype(dtype)
+        except (TypeError, ValueError):
+            return
+        known = table[column].notna()
+        if restored.notna().equals(known) and (restored[known] == table[column][known]).all():
+            table[column] = restored

@@ -1,0 +1,191 @@
+"""The judge: pandapower.runpp, with its default options, at every case of a plan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pp_expansion.flow.evaluator import Plan
+from pp_expansion.network.read.columns import active, loading_limits, numbers, voltage_limits
+from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.stages import StageNets
+
+TOLERANCE = 1e-7
+"""In pu of voltage or of a rating: ten times runpp's own."""
+VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
+_MEASURES = (
+    "min_vm_pu",
+    "max_vm_pu",
+    "max_line_loading_percent",
+    "max_trafo_loading_percent",
+    "max_infeed_loading_percent",
+    "import_mw",
+    "loss_mw",
+    "vm_error_pu",
+    "loss_error_mw",
+)
+
+
+@dataclass(frozen=True)
+class Check:
+    cases: pd.DataFrame
+    """One row per case of the Problem."""
+    violations: pd.DataFrame
+    squared_mva: np.ndarray
+    """Per case, summed over the infeeds."""
+    notes: list[str]
+
+
+def scenario_labels(study: Study) -> list[Any]:
+    """The scenarios' index labels, as scalars that every file format can hold."""
+    return [
+        label if isinstance(label, int | float | str) else str(label)
+        for label in study.demand.scenarios.index.tolist()
+    ]
+
+
+def run_power_flow(net: pp.pandapowerNet) -> bool:
+    """Return whether runpp converges. Compiling its numba code would take longer than it saves."""
+    try:
+        pp.runpp(net, numba=False)
+    except pp.LoadflowNotConverged:
+        return False
+    return True
+
+
+def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
+    problem, labels = study.problem, scenario_labels(study)
+    rows, violations, squared, notes = [], [], np.zeros(len(problem.cases)), set[str]()
+    buses = [group[0] for group in study.grid.buses_of]
+    for stage in range(problem.n_stages):
+        net = stages.net(stage)
+        for case in problem.cases_of(stage):
+            year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
+            stages.operate(net, case, plan.dispatch)
+            measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
+            found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
+            if run_power_flow(net):
+                found, measures = find_violations(net), _measure(net)
+                measures["vm_error_pu"] = _largest(
+                    np.abs(net.res_bus.vm_pu[buses] - np.sqrt(np.abs(plan.v[case])))
+                )
+                measures["loss_error_mw"] = plan.outcomes["loss"][case] - measures["loss_mw"]
+                squared[case] = (_infeed_power(net).abs() ** 2).sum()
+                notes |= _unplanned_limits(net)
+            violations += [(year, labels[scenario], *violation) for violation in found]
+            rows.append(
+                {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
+            )
+    return Check(
+        pd.DataFrame(rows), pd.DataFrame(violations, columns=VIOLATION_COLUMNS), squared, sorted(notes)
+    )
+
+
+def find_violations(net: pp.pandapowerNet, needed_buses: list[int] | None = None) -> list[tuple]:
+    """Return (element, index, quantity, value, limit) for each limit that a solved net breaks."""
+    found: list[tuple] = []
+
+    def compare(
+        table: str, quantity: str, values: pd.Series, limits: Any, sign: int, unit: Any = 1.0
+    ) -> None:
+        limits = np.broadcast_to(limits, len(values))
+        for at in np.flatnonzero(sign * (values.to_numpy() - limits) > TOLERANCE * unit):
+            found.append((table, int(values.index[at]), quantity, float(values.iloc[at]), float(limits[at])))
+
+    vm_pu, (low, high) = net.res_bus.vm_pu.reindex(net.bus.index), voltage_limits(net)
+    compare("bus", "vm_pu", vm_pu, low, -1)
+    compare("bus", "vm_pu", vm_pu, high, 1)
+    compare("bus", "supplied", vm_pu[needed_buses or _buses_with_power(net)].notna().astype(float), 1.0, -1)
+    for table in ("line", "trafo"):
+        loading = net[f"res_{table}"].loading_percent.reindex(net[table].index)
+        compare(table, "loading_percent", loading, loading_limits(net[table]), 1, 100)
+    power, capacity = _infeed_power(net), _per_busbar(net, "max_s_mva", np.inf)
+    compare("ext_grid", "s_mva", power.abs(), capacity, 1, np.clip(capacity, 1, 1e3))
+    compare(
+        "ext_grid", "p_mw", power.map(np.real).astype(float), _per_busbar(net, "min_p_mw", -np.inf), -1, 10
+    )
+    return found
+
+
+def _buses_with_power(net: pp.pandapowerNet) -> list[int]:
+    buses = set()
+    for table in (table for table in DEMAND_TABLES if len(net[table])):
+        powers = (
+            net[table]
+            .filter(regex="^(p|q|ps|qs|pn_mech|[pq]_[abc])_(mw|mvar)$")
+            .astype(float)
+            .abs()
+            .sum(axis=1)
+        )
+        buses |= set(net[table].bus[active(net, table) & (powers * numbers(net[table], "scaling", 1.0) != 0)])
+    return sorted(buses)
+
+
+def _busbars(net: pp.pandapowerNet) -> pd.Series:
+    """For each infeed in service, the first one on its busbar. Infeeds on one busbar share their limits."""
+    infeeds = net.ext_grid[active(net, "ext_grid")]
+    if len(infeeds) < 2:
+        return infeeds.index.to_series()
+    switches = net.switch[(net.switch.et == "b") & net.switch.closed & ~(numbers(net.switch, "z_ohm") > 0)]
+    fused = nx.utils.UnionFind()
+    for pair in switches[["bus", "element"]].to_numpy().tolist():
+        fused.union(*pair)
+    return infeeds.index.to_series().groupby([fused[bus] for bus in infeeds.bus]).transform("first")
+
+
+def _per_busbar(net: pp.pandapowerNet, column: str, default: float) -> np.ndarray:
+    return (
+        pd.Series(numbers(net.ext_grid, column, default), net.ext_grid.index)
+        .groupby(_busbars(net))
+        .agg(lambda own: own.to_numpy().sum())
+        .to_numpy()
+    )
+
+
+def _infeed_power(net: pp.pandapowerNet) -> pd.Series:
+    power = net.res_ext_grid[["p_mw", "q_mvar"]].groupby(_busbars(net)).sum()
+    return power.p_mw + 1j * power.q_mvar
+
+
+def _measure(net: pp.pandapowerNet) -> dict[str, float]:
+    losses = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
+    resistive = (net.switch.et == "b") & (numbers(net.switch, "z_ohm") > 0)
+    if resistive.any():
+        losses += net.res_switch.loc[resistive, ["p_from_mw", "p_to_mw"]].sum().sum()
+    capacity = _per_busbar(net, "max_s_mva", np.inf)
+    # A bus that the plan added lies inside a regulator, and serves no one.
+    vm_pu = net.res_bus.vm_pu.drop(
+        net.bus.index[net.bus.get("expansion_kind", pd.Series(index=net.bus.index)).notna()]
+    )
+    limited = np.isfinite(capacity) & (capacity > 0)
+    return {
+        "min_vm_pu": vm_pu.min(),
+        "max_vm_pu": vm_pu.max(),
+        "max_line_loading_percent": _largest(net.res_line.loading_percent),
+        "max_trafo_loading_percent": _largest(net.res_trafo.loading_percent),
+        "max_infeed_loading_percent": _largest(100 * _infeed_power(net).abs()[limited] / capacity[limited]),
+        "import_mw": net.res_ext_grid.p_mw.sum(),
+        "loss_mw": losses,
+    }
+
+
+def _largest(values: pd.Series) -> float:
+    return float(values.max()) if len(values) else np.nan
+
+
+def _unplanned_limits(net: pp.pandapowerNet) -> set[str]:
+    """pandapower's OPF limits are not ours, but a plan that passes one should say so."""
+    notes = set()
+    for column, sign in (("max_p_mw", 1), ("max_q_mvar", 1), ("min_q_mvar", -1)):
+        excess = sign * (
+            net.res_ext_grid[column[4:]].reindex(net.ext_grid.index) - numbers(net.ext_grid, column)
+        )
+        for index in net.ext_grid.index[(excess > 1e-6) & active(net, "ext_grid")]:
+            notes.add(f"ext_grid {index} passes its {column}, which is no planning limit. Use max_s_mva.")
+    return notes

@@ -1,0 +1,1 @@
+"""Helps to set a study up: candidates, scenarios and safety margins."""

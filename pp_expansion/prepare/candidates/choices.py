@@ -1,0 +1,162 @@
+"""Every way in which a section could be reinforced, with its price and its electrical effect."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pp_expansion.network.kinds.trafo import planned_cells as new_trafo_cells
+from pp_expansion.network.read.branches import Branch, Tap
+from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.corridors import shared_tap
+from pp_expansion.network.tables.cells import Row
+from pp_expansion.prepare.candidates.stock import Stock, Type
+from pp_expansion.prepare.candidates.tree import Section, Tree
+
+MEASURES = ("larger_line", "parallel_line", "larger_trafo", "parallel_trafo", "tap_changer", "split", "tie")
+_FEW, _MANY = (1, 2, 3), (4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
+"""Numbers of parallel units: of any type, and of the strongest."""
+_MOST_REPLACED = 6
+
+
+@dataclass(frozen=True)
+class Offer:
+    """One row of a candidate table."""
+
+    measure: str
+    table: str
+    place: tuple[tuple[str, Any], ...]
+    """The columns that say where it goes, with their values."""
+    type: Type
+    parallel: int
+    cost: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A section once `offers` are built, in per unit on 1 MVA."""
+
+    offers: tuple[Offer, ...] = ()
+    z: complex = 0j
+    gain: float = 1.0
+    """Squared voltage below the section over that above it, with no load."""
+    shunt: complex = 0j
+    rating: float = float("inf")
+    """Highest current at the lower end."""
+    tap: Tap | None = None
+
+    @property
+    def cost(self) -> float:
+        return sum(offer.cost for offer in self.offers)
+
+    @property
+    def units(self) -> int:
+        return max((offer.parallel for offer in self.offers), default=0)
+
+
+def combine(branches: Sequence[Branch], offers: tuple[Offer, ...] = ()) -> Choice:
+    """Return parallel branches as one, rated by the first of them to reach its limit."""
+    if not branches:
+        return Choice()
+    series = [-branch.y_01 * branch.ratio[0] / branch.ratio[1] for branch in branches]
+    ratios = [branch.ratio[1] / branch.ratio[0] for branch in branches]
+    total = sum(series)
+    ratio = abs(sum(y * own for y, own in zip(series, ratios, strict=True)) / total)
+    rating, shunt = float("inf"), 0j
+    for branch, y, own in zip(branches, series, ratios, strict=True):
+        limit = min(branch.max_current[1], branch.max_current[0] / own)
+        circulating = abs(y * (own - ratio))
+        rating = min(rating, max(limit - circulating, 1e-3 * limit) * abs(total / y))
+        shunt += branch.y_00 / own**2 + branch.y_11 - 2 * y
+    return Choice(offers, 1 / total, ratio**2, shunt, rating, shared_tap(list(branches)))
+
+
+class Choices:
+    """The choices of each section, made when they are first asked for."""
+
+    def __init__(self, tree: Tree, stock: Stock, measures: Collection[str]) -> None:
+        self.tree, self.stock, self.measures = tree, stock, measures
+        self._made: dict[int, list[Choice]] = {}
+        self.today = [combine(section.members) for section in tree.sections]
+        """What stands, and the cheapest line where one is missing."""
+        for number in tree.of_table("route"):
+            self.today[number] = next(iter(self.of(number)), Choice())
+
+    def of(self, number: int) -> list[Choice]:
+        """Return a section's choices: the cheapest first and, at one price, the strongest."""
+        if number not in self._made:
+            section, found = self.tree.sections[number], list[Choice]()
+            if section.table == "line":
+                found += self._for_line(section, self.tree.vn_kv[number])
+            elif section.table == "trafo":
+                found += self._for_trafo(section)
+            elif section.table == "route":
+                found += self.routes("tie", section.parent, number, section.length_km)
+            allowed = [one for one in found if all(offer.measure in self.measures for offer in one.offers)]
+            self._made[number] = sorted(allowed, key=lambda one: (round(one.cost, 6), -one.rating))
+        return self._made[number]
+
+    def routes(self, measure: str, one: int, other: int, km: float, extra: float = 0.0) -> Iterator[Choice]:
+        """Yield the new lines between the nodes of two sections, each dearer by `extra`."""
+        buses, km = (self.tree.bus(one), self.tree.bus(other)), round(float(km), 4)
+        place = (("from_bus", buses[0]), ("to_bus", buses[1]), ("length_km", km))
+        for kind, count in self._sizes("line", self.stock.lines(self.tree.vn_kv[one])):
+            offer = Offer(measure, "line", place, kind, count, kind.cost * km * count + extra)
+            yield combine([self._line(offer, buses, {"length_km": km})], (offer,))
+
+    def _sizes(self, table: str, types: list[Type]) -> Iterator[tuple[Type, int]]:
+        data, size = self.stock.net.std_types[table], "max_i_ka" if table == "line" else "sn_mva"
+        for kind in types:
+            strongest = max(data[other.name][size] for other in types if other.oltc == kind.oltc)
+            for count in _FEW + _MANY if data[kind.name][size] == strongest else _FEW:
+                yield kind, count
+
+    def _line(self, offer: Offer, buses: tuple[int, int], old: dict[str, Any]) -> Branch:
+        cells = self.stock.net.std_types["line"][offer.type.name] | {
+            "length_km": old["length_km"],
+            "parallel": offer.parallel,
+            "max_loading_percent": cell(old, "max_loading_percent", None),
+        }
+        return self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
+
+    def _for_line(self, section: Section, vn_kv: float) -> Iterator[Choice]:
+        # Of parallel lines, the one that is full first.
+        weakest = min(section.members, key=lambda member: member.max_current[1] / abs(member.y_01))
+        old, others = self.tree.grid.rows[weakest.element], [m for m in section.members if m is not weakest]
+        modes = (("parallel_line", "add", section.members), ("larger_line", "replace", others))
+        for kind, count in self._sizes("line", self.stock.lines(vn_kv)):
+            for measure, mode, staying in modes:
+                place = (("line", weakest.element[1]), ("mode", mode))
+                offer = Offer(measure, "line", place, kind, count, kind.cost * old["length_km"] * count)
+                yield combine([*staying, self._line(offer, weakest.buses, old)], (offer,))
+
+    def _for_trafo(self, section: Section) -> Iterator[Choice]:
+        # A unit that is added takes after the first of the corridor.
+        members, rows = section.members, self.tree.grid.rows
+        first, regulated = rows[members[0].element], shared_tap(list(members)) is not None
+        for kind, count in self._sizes("trafo", self.stock.trafos(first, same_tap=regulated)):
+            offer, branch = self._trafo("parallel_trafo", members[0], kind, count)
+            yield combine([*members, branch], (offer,))
+        if len(members) > _MOST_REPLACED:
+            return
+        types = self.stock.trafos(first)
+        always_tapped = all(kind.oltc for kind in types)
+        for kind, count in self._sizes("trafo", types):
+            larger = self.stock.net.std_types["trafo"][kind.name]["sn_mva"] * count > first["sn_mva"]
+            tap_is_why = kind.oltc and not regulated and not (always_tapped and larger)
+            if kind.oltc or not regulated:
+                measure = "tap_changer" if tap_is_why else "larger_trafo"
+                offers, branches = zip(*(self._trafo(measure, m, kind, count) for m in members), strict=True)
+                yield combine(branches, offers)
+
+    def _trafo(self, measure: str, like: Branch, kind: Type, count: int) -> tuple[Offer, Branch]:
+        old = self.tree.grid.rows[like.element]
+        buses = (int(old["hv_bus"]), int(old["lv_bus"]))
+        replaces = None if measure == "parallel_trafo" else like.element[1]
+        place = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
+        row = Row(std_type=kind.name, parallel=count, oltc=kind.oltc, max_loading_percent=None)
+        cells = new_trafo_cells(self.stock.net, row, old)
+        branch = self.tree.grid.make_branch("trafo", ("candidate_trafo", -1), buses, cells)
+        offer = Offer(measure, "trafo", place, kind, count, kind.cost * count)
+        return offer, branch if like.buses == buses else branch.reversed()

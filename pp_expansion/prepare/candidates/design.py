@@ -1,0 +1,156 @@
+"""A greedy reinforcement of today's topology that keeps every limit. It shows what a plan may need."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_expansion.prepare.candidates.choices import Choice, Choices
+from pp_expansion.prepare.candidates.flow import Cases, Flow, drop, solve
+from pp_expansion.prepare.candidates.tree import Tree
+
+_ROUNDS = 150
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How far a design stays from the limits."""
+
+    loading: float
+    v: float
+    """In squared pu: twice the margin in pu."""
+
+
+NONE, TIGHT, ROOMY = Margin(1.0, -1e-9), Margin(0.99, 0.001), Margin(0.85, 0.016)
+
+
+@dataclass(frozen=True)
+class Design:
+    built: list[Choice]
+    flow: Flow
+    overloaded: np.ndarray
+    """Per section, whether the design leaves it above its rating."""
+    off_voltage: np.ndarray
+
+
+def excess_voltage(tree: Tree, flow: Flow, margin: Margin) -> tuple[np.ndarray, np.ndarray]:
+    """Return by how much each voltage is too low and too high; negative where it is not."""
+    room = np.where(tree.parent < 0, NONE.v, np.minimum(margin.v, (tree.v_max - tree.v_min) / 4))
+    return (tree.v_min + room)[:, None] - flow.v, flow.v - (tree.v_max - room)[:, None]
+
+
+def design(
+    choices: Choices,
+    cases: Cases,
+    margin: Margin = TIGHT,
+    regulated: Collection[int] = (),
+    most_units: int | None = 3,
+) -> Design:
+    """Mend overloads with the cheapest choice, then voltages with those that do most for their price.
+
+    The `regulated` sections get a tap changer. `most_units` limits the parallel units built for voltage.
+    """
+    tree, built = choices.tree, list(choices.today)
+    for number in regulated:
+        built[number] = next(choice for choice in choices.of(number) if choice.tap)
+    flow = solve(tree, built, cases)
+    for _ in range(_ROUNDS):
+        # The currents at a sagging voltage overstate the need, so the first mending assumes a sound one.
+        sound = flow.current * np.sqrt(np.clip(flow.v, 0.5, None) / np.maximum(flow.v, tree.v_min[:, None]))
+        if not (
+            _mend_loading(choices, built, np.minimum(sound, flow.current).max(axis=1) / margin.loading)
+            or _mend_voltage(choices, built, flow, margin, most_units)
+        ):
+            break
+        flow = solve(tree, built, cases)
+    overloaded = flow.current.max(axis=1) > [choice.rating for choice in built]
+    return Design(built, flow, overloaded, np.maximum(*excess_voltage(tree, flow, NONE)).max(axis=1) > 0)
+
+
+def _stronger(choices: Choices, number: int, now: Choice, current: float) -> list[Choice]:
+    return [one for one in choices.of(number) if one.rating >= current and (one.tap or not now.tap)]
+
+
+def _mend_loading(choices: Choices, built: list[Choice], current: np.ndarray) -> bool:
+    changed = False
+    for number in np.flatnonzero(current > [choice.rating for choice in built]).tolist():
+        now = built[number]
+        if enough := _stronger(choices, number, now, current[number]):
+            built[number], changed = next((c for c in enough if abs(c.z) <= abs(now.z)), enough[0]), True
+    return changed
+
+
+def _mend_voltage(
+    choices: Choices, built: list[Choice], flow: Flow, margin: Margin, most_units: int | None
+) -> bool:
+    """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
+    tree, touched = choices.tree, set[int]()
+    low, high = excess_voltage(tree, flow, margin)
+    excess = np.maximum(low, high)
+    worst = excess.max(axis=1)
+    for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > 0)].tolist():
+        case = int(excess[node].argmax())
+        sign = 1 if low[node, case] > 0 else -1
+        # Above a tap changer that has steps left, a stronger grid does nothing for this node.
+        free = (flow.can_raise if sign > 0 else flow.can_lower)[tree.paths[node], case]
+        path = tree.paths[node][np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
+        if touched.intersection(path):
+            continue
+        steps = _steps(choices, built, flow, path, case, sign, margin, most_units)
+        if chosen := _cheapest_relief(steps, worst[node]):
+            for number, choice in chosen.items():
+                built[number] = choice
+            touched.update(chosen)
+    return bool(touched)
+
+
+Step = tuple[int, Choice, float, float]
+"""A section, a choice for it, the squared voltage that this wins, and its added cost."""
+
+
+def _steps(
+    choices: Choices,
+    built: list[Choice],
+    flow: Flow,
+    path: list[int],
+    case: int,
+    sign: int,
+    margin: Margin,
+    most_units: int | None,
+) -> list[Step]:
+    steps = []
+    for number in path:
+        now = built[number]
+        options = _stronger(
+            choices, number, now, min(flow.current[number].max() / margin.loading, now.rating)
+        )
+        most = np.inf if most_units is None else max(most_units, now.units)
+        options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
+        drops = drop(
+            np.array([one.z for one in (now, *options)]), flow.power[number, case], flow.current[number, case]
+        )
+        for one, after in zip(options, drops[1:].tolist(), strict=True):
+            won = sign * (drops[0] - after + one.gain - now.gain)
+            if won > 1e-9:
+                steps.append((number, one, won, one.cost - now.cost))
+    return steps
+
+
+def _cheapest_relief(steps: list[Step], needed: float) -> dict[int, Choice]:
+    """Return choices that together win the `needed` voltage, or none if they cannot."""
+    if not steps:
+        return {}
+    numbers = np.array([step[0] for step in steps])
+    won, cost = (np.array([step[column] for step in steps], float) for column in (2, 3))
+    chosen = {}
+    while needed > 0:
+        merit = np.where(won > 1e-9, np.minimum(won, needed) / np.maximum(cost, 1e-9), 0)
+        best = int(merit.argmax())
+        if merit[best] <= 0:
+            return {}
+        chosen[steps[best][0]], needed = steps[best][1], needed - won[best]
+        same = numbers == numbers[best]
+        won[same], cost[same] = won[same] - won[best], cost[same] - cost[best]
+    return chosen

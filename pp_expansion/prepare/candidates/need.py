@@ -1,0 +1,98 @@
+"""What the grid has to carry: the operating cases of a horizon, or of an assumed margin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.finance import purchase_factor
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.network.read.cases import checked_years, make_cases
+from pp_expansion.network.read.checks import check_net
+from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.rows import read_rows
+from pp_expansion.prepare.candidates.choices import Choice
+from pp_expansion.prepare.candidates.flow import Cases
+from pp_expansion.prepare.candidates.geo import bus_positions
+from pp_expansion.prepare.candidates.tree import Tree
+
+_ASSUMED = {"hours": [0.0] * 5, "load": [1, 1.4, 1, 2, 1], "sgen": [1, 1, 1.4, 1, 2]}
+_ASSUMED_EARLY = 3
+"""Without a horizon, so many of the assumed cases stand for the first half of one."""
+_CASES_AT_ONCE = 200
+
+
+@dataclass(frozen=True)
+class Need:
+    tree: Tree
+    cases: Cases
+    early: Cases
+    """The cases of the horizon's first half."""
+    loss_value: np.ndarray
+    """Per section, the present cost of the losses in 1 pu of resistance."""
+    idle_value: float
+    """The present cost of losing 1 MW all the time."""
+    horizon: Horizon
+
+    def present_cost(self, choice: Choice) -> float:
+        """Return the cost of building in the first year, less the life that is left at the end."""
+        year = self.horizon.years[0]
+        return sum(o.cost * purchase_factor(self.horizon, year, o.type.lifetime_years) for o in choice.offers)
+
+
+def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Need:
+    """Check and read a net that holds no plan."""
+    faults = Faults()
+    check_net(net, faults)
+    forecasts = read_rows(net, FORECAST, faults)
+    faults.raise_any()
+    grid = Grid(net, True, faults, [])
+    faults.raise_any()
+    if not grid.infeeds:
+        raise InvalidInput("ext_grid: none is in service, so there is no grid to reinforce.")
+
+    assumed = horizon is None
+    if horizon is None:
+        dated = [row.year for row in forecasts] or [1]
+        horizon = Horizon([min(dated) - 1], max(dated) + 1, 0.0, scenarios=pd.DataFrame(_ASSUMED))
+    demand = Demand(net, horizon, forecasts)
+    cases = make_cases(horizon, checked_years(horizon, demand.forecast_years, demand.fingerprint))
+    middle = (horizon.years[0] + horizon.end_year) / 2
+    is_early = cases["scenario"] < _ASSUMED_EARLY if assumed else cases["year"] <= middle
+    parts = np.array_split(np.arange(len(cases)), -(-len(cases) // _CASES_AT_ONCE))
+
+    def at_nodes(chosen: np.ndarray) -> np.ndarray:
+        return demand.at_nodes(cases[chosen], grid.node_of, len(grid.nodes))[0].T
+
+    has_power = np.any([at_nodes(part).any(axis=1) for part in parts], axis=0)
+    positions = pd.DataFrame(bus_positions(net)).groupby(net.bus.index.map(grid.node_of.get)).first()
+    tree = Tree(grid, positions.to_numpy(), has_power, detour)
+
+    price = cases["weight"] * (cases["energy_price"] + cases["loss_price"])
+    loss_value, kept = np.zeros(len(tree.nodes)), np.zeros(0, int)
+    for part in parts:
+        both = np.concatenate([kept, part])
+        power = tree.below @ at_nodes(both)[tree.nodes]
+        loss_value += np.abs(power[:, len(kept) :]) ** 2 @ price[part]
+        halves = [np.flatnonzero(is_early[both] == early) for early in (True, False)]
+        extremes = [h[_extremes(tree, power[:, h], cases["source_v"][both[h]])] for h in halves if len(h)]
+        kept = np.sort(both[np.concatenate(extremes)])
+    worst = Cases(at_nodes(kept)[tree.nodes], cases["source_v"][kept])
+    return Need(tree, worst, worst.only(is_early[kept]), loss_value, float(price.sum()), horizon)
+
+
+def _extremes(tree: Tree, power: np.ndarray, source_v: np.ndarray) -> np.ndarray:
+    """Return the cases at which some section's flow, or some node's estimated voltage, is at an extreme."""
+    z = np.array([-1 / sum(m.y_01 for m in s.members) if s.members else 0j for s in tree.sections])
+    fall = tree.above @ (2 * (z.conj()[:, None] * power).real)
+    own = np.ones(len(z))
+    for number in tree.of_table("ext_grid"):
+        own[number] = np.prod(tree.grid.infeeds[tree.nodes[number]].members[0].vm_pu)
+    v = np.where(np.isnan(source_v), own[[path[0] for path in tree.paths], None], source_v) - fall
+    return np.unique([values.argmax(axis=1) for values in (np.abs(power), v, -v, fall, -fall)])

@@ -1,0 +1,194 @@
+"""New lines that take load off a stressed feeder: splits from its busbar, and ties to its neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pp_expansion.network.read.columns import cell
+from pp_expansion.prepare.candidates.choices import Choices, Offer
+from pp_expansion.prepare.candidates.design import NONE, Design, excess_voltage
+from pp_expansion.prepare.candidates.flow import solve
+from pp_expansion.prepare.candidates.need import Need
+from pp_expansion.prepare.candidates.tree import SHORTEST_KM
+
+_PER_FEEDER = {"split": 3, "tie": 2}
+_WORTH = 0.4
+"""Least share of its price that a route must be expected to save. A feeder's best split needs half of it."""
+_TIES_TRIED, _NODES_WATCHED = 24, 20
+
+
+@dataclass(frozen=True)
+class _Route:
+    source: int
+    target: int
+    cut: int
+    """The section that is opened, so that all it feeds hangs on the new line."""
+    km: float
+    worth: float
+
+
+class Routes:
+    """Ranks routes by a linear estimate of how much of a design without them they would make needless."""
+
+    def __init__(self, choices: Choices, need: Need, plain: Design, detour: float) -> None:
+        self.choices, self.tree, self.detour = choices, choices.tree, detour
+        tree = self.tree
+        self.flow = solve(tree, choices.today, need.cases)
+        self.low, self.high = excess_voltage(tree, self.flow, NONE)
+        self.power = plain.flow.power
+        self.peak = plain.flow.current.max(axis=1)
+        self.spare = np.array([choice.rating for choice in choices.today]) - self.peak
+        self.cost = np.array([c.cost - now.cost for c, now in zip(plain.built, choices.today, strict=True)])
+        self.z = tree.above @ np.array([choice.z for choice in choices.today])
+        self.need = need
+        self.loss_cost = need.loss_value * [choice.z.real for choice in choices.today]
+        self.km = tree.above @ np.array([section.length_km for section in tree.sections])
+        self.feeder = tree.nearest([tree.busbar[n] in (n, above) for n, above in enumerate(tree.parent)])
+        self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
+
+    def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[int]]:
+        """Return the offers, and the lines that need a switch for them."""
+        offers, lines = list[Offer](), list[int]()
+        for head in np.unique(self.feeder[self.feeder != self.tree.busbar]).tolist():
+            members = np.flatnonzero(self.feeder == head)
+            if not self.choices.stock.lines(self.tree.vn_kv[head]):
+                continue
+            if not self.cost[members].any() and self.spare[self.tree.busbar[head]] >= 0:
+                continue
+            for measure, find in (("split", self._splits), ("tie", self._ties)):
+                for route in self._best(find(members), measure) if measure in measures else ():
+                    self.joined.add(self._ends(route.source, route.target))
+                    offers += self._sized(measure, route, members)
+                    lines += self._unswitched(route.cut)
+        return offers, sorted(set(lines))
+
+    def _ends(self, one: int, other: int) -> frozenset[int]:
+        return frozenset(self.tree.nodes[[one, other]].tolist())
+
+    def _unswitched(self, cut: int) -> list[int]:
+        section = self.tree.sections[cut]
+        return [] if section.switchable else [member.element[1] for member in section.members]
+
+    def _may_open(self, cut: int) -> bool:
+        section, rows = self.tree.sections[cut], self.tree.grid.rows
+        return section.table == "line" and all(
+            cell(rows[m.element], "switchable", True) for m in section.members
+        )
+
+    def _switch_cost(self, cut: int) -> float:
+        return len(self._unswitched(cut)) * self.choices.stock.switch_cost(self.tree.vn_kv[cut])
+
+    def _splits(self, members: np.ndarray) -> Iterator[_Route]:
+        busbar, watched = int(self.tree.busbar[members[0]]), self._watched(members)
+        direct = np.linalg.norm(self.tree.positions[members] - self.tree.positions[busbar], axis=1)
+        lengths = np.fmin(direct * self.detour, self.km[members] - self.km[busbar])
+        for target, km in zip(members.tolist(), lengths.tolist(), strict=True):
+            if self._may_open(target) and self.peak[target] >= 0.1 * self.peak[members[0]]:
+                yield self._route(busbar, target, target, km, members, watched)
+
+    def _ties(self, members: np.ndarray) -> Iterator[_Route]:
+        tree, head, watched = self.tree, members[0], self._watched(members)
+        placed = np.isfinite(tree.positions[:, 0])
+        foreign = (tree.vn_kv == tree.vn_kv[head]) & (self.feeder != head) & placed
+        foreign[tree.paths[head]] = False
+        sources, targets = np.flatnonzero(foreign), members[placed[members]]
+        if not len(sources) or not len(targets):
+            return
+        distance, nearest = KDTree(tree.positions[sources]).query(tree.positions[targets])
+        for at in np.argsort(distance, kind="stable")[:_TIES_TRIED]:
+            source, target = int(sources[nearest[at]]), int(targets[at])
+            path = tree.paths[target]
+            spare = self.spare[list(set(tree.paths[source]) - set(path))].min(initial=np.inf)
+            for cut in reversed(path[path.index(head) :]):
+                if self.peak[cut] > spare:
+                    break
+                if self._may_open(cut):
+                    yield self._route(source, target, cut, distance[at] * self.detour, members, watched)
+
+    def _watched(self, members: np.ndarray) -> list[int]:
+        """Return the feeder's ends that break a voltage limit, worst first."""
+        excess = np.maximum(self.low[members], self.high[members]).max(axis=1)
+        order = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
+        return members[order][~np.isin(members[order], self.tree.parent[members[order]])][
+            :_NODES_WATCHED
+        ].tolist()
+
+    def _route(
+        self, source: int, target: int, cut: int, km: float, members: np.ndarray, watched: list[int]
+    ) -> _Route:
+        tree, km = self.tree, max(km, SHORTEST_KM)
+        kind = self.choices.stock.lines(tree.vn_kv[cut])[0]
+        data = self.choices.stock.net.std_types["line"][kind.name]
+        circuits = max(self.peak[cut] / (3**0.5 * tree.vn_kv[cut] * data["max_i_ka"]), 1)
+        shared = set(tree.paths[source])
+        lighter = [n for n in tree.paths[cut] if n not in shared]
+        relieved = [n for n in lighter if self.spare[n] < 0]
+        saved = self.cost[relieved] @ np.minimum(self.peak[cut] / -self.spare[relieved], 1) ** 2
+        z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
+        staying = np.clip(1 - self.peak[cut] / (self.peak[lighter] + 1e-12), 0, 1)
+        z_after = z_new + self.z[source] - self._shared_z(source, cut) + self.z[target] - self.z[cut]
+        saved += max(self.loss_cost[lighter] @ (1 - staying**2) - self.need.loss_value[cut] * z_after.real, 0)
+        if watched:
+            share = self._voltage_relief(source, cut, z_after, watched)
+            saved += share * self.cost[members][self.spare[members] >= 0].sum()
+        return _Route(
+            source, target, cut, km, saved / (kind.cost * km * circuits + self._switch_cost(cut) + 1e-9)
+        )
+
+    def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
+        """Return the share of the feeder's worst voltage violation that the route would remove."""
+        paths, v, moved = self.tree.paths, self.flow.v, self.power[cut]
+
+        changes = []
+        for node in watched:
+            if cut in paths[node]:
+                changes.append(v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real)
+            else:
+                z = self._shared_z(node, cut) - self._shared_z(node, source)
+                changes.append(2 * (np.conj(z) * moved).real)
+        low, high = self.low[watched], self.high[watched]
+        left = np.maximum(low - changes, high + changes).max() / np.maximum(low, high).max()
+        return float(np.clip(1 - left, 0, 1))
+
+    def _shared_z(self, one: int, other: int) -> complex:
+        """Return the impedance that the paths of two sections have in common."""
+        common = set(self.tree.paths[one]).intersection(self.tree.paths[other])
+        return self.z[max(common)] if common else 0j
+
+    def _best(self, routes: Iterator[_Route], measure: str) -> list[_Route]:
+        """Return the most promising routes that differ in where they end and in the load that they move."""
+        chosen: list[_Route] = []
+        for route in sorted(routes, key=lambda route: -route.worth):
+            if len(chosen) == _PER_FEEDER[measure] or route.worth < _WORTH / (
+                1 + (measure == "split" and not chosen)
+            ):
+                break
+            alike = any(
+                route.target == other.target
+                or abs(self.peak[route.cut] - self.peak[other.cut]) < 0.2 * self.peak[other.cut]
+                for other in chosen
+            )
+            if not alike and self._ends(route.source, route.target) not in self.joined:
+                chosen.append(route)
+        return chosen
+
+    def _sized(self, measure: str, route: _Route, members: np.ndarray) -> list[Offer]:
+        """Return the cheapest line for the load, without and with losses, and for voltage the stiffest."""
+        sizes = self.choices.routes(
+            measure, route.source, route.target, route.km, self._switch_cost(route.cut)
+        )
+        enough = sorted(
+            (one for one in sizes if one.rating >= self.peak[route.cut]), key=lambda one: one.cost
+        )
+        chosen = enough[:1]
+        if enough and self._watched(members):
+            chosen.append(
+                min((one for one in enough if one.units == enough[0].units), key=lambda one: abs(one.z))
+            )
+        value = self.need.loss_value[route.cut]
+        chosen += sorted(enough, key=lambda one: self.need.present_cost(one) + value * one.z.real)[:1]
+        return list(dict.fromkeys(one.offers[0] for one in chosen))

@@ -1,0 +1,124 @@
+"""Multipliers on the factor columns of a scenario table, and the design rows that they give."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, scenario_table
+
+Columns = tuple[str, ...]
+"""The factor columns that share one multiplier."""
+
+RATES = ("load_growth", "sgen_growth")
+MAX_CORNERS = 256
+_STANDARD = ("load", "sgen", "pv", "wind", "storage", "ev", "price")
+_NO_FACTORS = ("hours", "duration_h", "source_vm_pu", *RATES, *LABEL_COLUMNS)
+_WEATHER = ("pv", "wind")
+
+
+def table_of(horizon: Horizon) -> pd.DataFrame:
+    """Return a copy of the scenarios of what a user gave as a horizon."""
+    if not isinstance(horizon, Horizon):
+        raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    return scenario_table(horizon)
+
+
+def factor_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in table.columns if name not in _NO_FACTORS]
+
+
+def read_keys(keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: Faults) -> list[Columns]:
+    """Return the columns that each key names, and record those that cannot be multiplied."""
+    groups = [key if isinstance(key, tuple) else (key,) for key in keys]
+    names = [name for group in groups for name in group]
+    own = [name for name in factor_columns(table) if not _is_reactive(name, table)]
+    known = list(dict.fromkeys([*_STANDARD, *own]))
+    if () in groups:
+        faults.add(argument, None, "an empty tuple names no column.")
+    for name in names:
+        if name not in known:
+            hint = suggestion(name, known) or " A profile needs its column in the scenarios first."
+            faults.add(argument, None, f'"{name}" is not one of the factors {listing(known, 12)}.{hint}')
+        elif names.count(name) > 1:
+            faults.add(argument, None, f'"{name}" is named more than once.')
+    profiles = [name for name in own if name not in _STANDARD]
+    if profiles and not faults.messages and set(names) - {"price"} and not set(names) & set(profiles):
+        warnings.warn(
+            f"{argument}: elements with a profile column of their own ({listing(profiles, 4)}) do not follow "
+            f"{listing(names)}, and stay certain. Name those columns to vary them too.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return groups
+
+
+def _is_reactive(name: str, table: pd.DataFrame) -> bool:
+    return str(name).endswith("_q") and (name[:-2] in table or name[:-2] in _STANDARD)
+
+
+def with_columns(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Spell out absent columns at the values that they stand for. Those of a profile are not known."""
+    table = table.copy()
+    for name in sorted(set(names) - set(table.columns), key=str):
+        if name in _WEATHER:
+            table[name] = table.get("sgen", 1.0)
+            if "sgen_q" in table and f"{name}_q" not in table:
+                table[f"{name}_q"] = table["sgen_q"]
+        elif name in table:
+            continue
+        elif name in _STANDARD:
+            table[name] = 1.0
+        elif name == "source_vm_pu":
+            table[name] = np.nan
+        elif _is_reactive(name, table):
+            table[name] = with_columns(table, [name[:-2]])[name[:-2]]
+    return table
+
+
+def ceiling(table: pd.DataFrame, name: str) -> float:
+    """Return the most that a factor can be.
+
+    A pv or wind column is a share of the rating. One that is 1 throughout leaves the level to the net or to
+    a candidate's availability, so that its ceiling is not known here.
+    """
+    if name not in _WEATHER or (table[name] == 1).all():
+        return np.inf
+    return max(1.0, float(table[name].max()))
+
+
+def room(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Return, per row, the multiplier that takes a factor to its ceiling."""
+    values = table[name].to_numpy(float)
+    return np.divide(ceiling(table, name), values, out=np.full(len(values), np.inf), where=values > 0)
+
+
+def multiplied(rows: pd.DataFrame, multipliers: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the rows with these columns multiplied, and their reactive columns alike."""
+    rows = rows.copy()
+    for name, multiplier in multipliers.items():
+        for column in rows.columns.intersection([name, f"{name}_q"]):
+            rows[column] = rows[column].to_numpy(float) * multiplier
+    return rows
+
+
+def with_design_rows(table: pd.DataFrame, corners: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """Append a zero-hour copy of the table for each named set of multipliers, without repeats."""
+    parts, in_day = [table], table["day"].notna() if "day" in table else pd.Series(False, table.index)
+    for title, multipliers in corners.items():
+        rows = multiplied(table, multipliers).assign(hours=0.0)
+        if "day" in rows:
+            rows["day"] = [f"{day} | {title}" if pd.notna(day) else None for day in rows["day"]]
+        parts.append(rows.set_axis([f"{label} | {title}" for label in table.index]))
+    whole = pd.concat(parts)
+    repeats = whole.drop(columns=["hours", *LABEL_COLUMNS], errors="ignore").duplicated().to_numpy()
+    needed = np.tile(in_day.to_numpy(), len(parts)) | (np.arange(len(whole)) < len(table))
+    whole = whole[needed | ~repeats] if len(repeats) else table
+    if whole.index.has_duplicates:
+        raise InvalidInput("horizon: it has these margins already. Start from the horizon without them.")
+    return whole

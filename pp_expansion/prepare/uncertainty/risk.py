@@ -1,0 +1,166 @@
+"""Chance constraints, as a box of outcomes in whose corners the plan must hold."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.prepare.uncertainty.factors import (
+    MAX_CORNERS,
+    Columns,
+    read_keys,
+    room,
+    table_of,
+    with_columns,
+    with_design_rows,
+)
+
+_DISTRIBUTIONS = ("any", "gaussian")
+_FIELDS = ("mean", "std", "min", "max", "group")
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """A random multiplier."""
+
+    columns: Columns
+    mean: tuple[float, float]
+    std: float
+    least: float
+    most: float
+    group: str
+
+    def ends(self, k: float) -> tuple[float, float]:
+        """The interval of k standard deviations around every allowed mean."""
+        return max(self.mean[0] - k * self.std, self.least), min(self.mean[1] + k * self.std, self.most)
+
+    def outside(self, k: float, distribution: str) -> float:
+        """The most probability that can lie beyond those ends."""
+        low, high = self.ends(k)
+        sides = (low > self.least) + (high < self.most) if self.std else 0
+        if not sides:
+            return 0.0
+        # The worst mean is at an end of its interval, this many deviations from the middle.
+        offset = (self.mean[1] - self.mean[0]) / 2 / self.std
+        if distribution == "gaussian":
+            return float(ndtr(-k) + (sides == 2) * ndtr(-k - 2 * offset))
+        if sides == 1 or offset * k >= 1:
+            return 1 / (1 + k * k)  # Cantelli
+        return (1 + offset**2) / (k + offset) ** 2  # Selberg, which is Chebyshev for a known mean
+
+
+def with_risk(
+    horizon: Horizon, uncertainty: Mapping[Any, Mapping[str, Any]], risk: float, distribution: str = "any"
+) -> Horizon:
+    """Return a horizon whose plan breaks a limit with a probability of at most `risk`.
+
+    Each uncertain quantity is a random multiplier on a factor column. All get the same margin in standard
+    deviations: the least for which the chance that any leaves its interval is at most `risk`, however they
+    are correlated. The corners of that box are added to every scenario as rows of 0 hours.
+
+    The guarantee is for all limits together, in one scenario and year. It assumes that limits which hold
+    in the corners hold between them, and that the dispatch is chosen once the outcome is known. Costs stay
+    those of the scenarios as given.
+
+    Parameters
+    ----------
+    horizon : Horizon
+    uncertainty : dict
+        By factor column, or by tuple of columns that share a multiplier, such as ``{"load": {"std": 0.1}}``:
+
+        - ``std`` and ``mean`` (default 1) of the multiplier, each a number or an interval ``(low, high)``;
+        - ``min`` (default 0) and ``max`` (default none), which the multiplier never passes;
+        - ``group``: quantities that strain the grid in the same way, such as several loads, may share a
+          name here. They are then high together and low together, which needs fewer rows.
+    risk : float
+        Above 0 and below 1; 0.05 is 5 %.
+    distribution : {"any", "gaussian"}
+        ``"any"`` holds for every distribution with such a mean and standard deviation.
+
+    Returns
+    -------
+    Horizon
+        With added rows labelled like ``"<scenario> | load high, wind low"``.
+    """
+    table, faults = table_of(horizon), Faults()
+    if not isinstance(uncertainty, Mapping) or not uncertainty:
+        raise InvalidInput('uncertainty must be a dict such as {"load": {"mean": 1.0, "std": 0.1}}.')
+    if not is_number(risk) or not 0 < risk < 1:
+        faults.add("risk", None, f"must be a probability above 0 and below 1 (0.05 is 5 %), not {risk!r}.")
+    if distribution not in _DISTRIBUTIONS:
+        hint = suggestion(distribution, _DISTRIBUTIONS)
+        faults.add("distribution", None, f'must be "any" or "gaussian", not {distribution!r}.{hint}')
+    keys = read_keys(uncertainty, table, "uncertainty", faults)
+    read = [_read(columns, given, faults) for columns, given in zip(keys, uncertainty.values(), strict=True)]
+    faults.raise_any()
+    quantities = [quantity for quantity in read if quantity]
+    groups = list(dict.fromkeys(quantity.group for quantity in quantities))
+    if 2 ** len(groups) > MAX_CORNERS:
+        raise InvalidInput(
+            f"uncertainty: {len(groups)} quantities give {2 ** len(groups):,} rows per scenario, and the "
+            f'limit is {MAX_CORNERS}. Give those that act alike, such as all loads, the same "group".'
+        )
+
+    k = _margin(quantities, risk, distribution)
+    table = with_columns(table, [name for columns in keys for name in columns])
+    # The hardest corners lead, since the search starts from the first of the rows with equal demand.
+    feeding = {quantity.group for quantity in quantities if set(quantity.columns) <= {"sgen", "pv", "wind"}}
+    peak = tuple(int(group not in feeding) for group in groups)
+    hardest, corners = [peak, tuple(1 - side for side in peak)], {}
+    for sides in dict.fromkeys([*hardest, *itertools.product((1, 0), repeat=len(groups))]):
+        side_of = dict(zip(groups, sides, strict=True))
+        title = ", ".join(f"{group} {'high' if side else 'low'}" for group, side in side_of.items())
+        corners[title] = {
+            name: np.minimum(quantity.ends(k)[side_of[quantity.group]], room(table, name))
+            for quantity in quantities
+            for name in quantity.columns
+        }
+    return replace(horizon, scenarios=with_design_rows(table, corners))
+
+
+def _margin(quantities: list[_Quantity], risk: float, distribution: str) -> float:
+    """Bisect for the least k whose tails add up to `risk`. One k for all nests the boxes of all risks."""
+    low, high = 0.0, math.sqrt(len(quantities) / risk) + 1
+    for _ in range(100):
+        k = (low + high) / 2
+        if sum(quantity.outside(k, distribution) for quantity in quantities) <= risk:
+            high = k
+        else:
+            low = k
+    return high
+
+
+def _read(columns: Columns, given: Any, faults: Faults) -> _Quantity | None:
+    name, before = "+".join(map(str, columns)), len(faults.messages)
+    if not isinstance(given, Mapping) or "std" not in given:
+        faults.add("uncertainty", name, f'must be a dict with a "std", like {{"std": 0.1}}, not {given!r}.')
+        return None
+    for field in given:
+        if field not in _FIELDS:
+            hint = suggestion(field, _FIELDS)
+            faults.add("uncertainty", name, f'"{field}" is not one of {listing(_FIELDS)}.{hint}')
+    intervals = {}
+    for field in ("mean", "std"):
+        value = given.get(field, 1.0)
+        pair = tuple(value) if isinstance(value, tuple | list | np.ndarray) else (value, value)
+        if len(pair) != 2 or not all(map(is_number, pair)) or not 0 <= pair[0] <= pair[1]:
+            problem = f"{field} must be a number of 0 or more, or a pair (low, high), not {value!r}."
+            faults.add("uncertainty", name, problem)
+        intervals[field] = pair
+    least, most = given.get("min", 0.0), given.get("max", math.inf)
+    if not is_number(least) or not (is_number(most) or most == math.inf) or not 0 <= least <= most:
+        faults.add("uncertainty", name, f"needs numbers with 0 <= min <= max, not {least!r} and {most!r}.")
+    if len(faults.messages) > before:
+        return None
+    low, high = intervals["mean"]
+    if low < least or high > most:
+        faults.add("uncertainty", name, f"mean must lie between min and max, {least:g} and {most:g}.")
+    return _Quantity(columns, (low, high), intervals["std"][1], least, most, str(given.get("group", name)))

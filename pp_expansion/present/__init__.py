@@ -1,0 +1,1 @@
+"""A result as pictures, reports and a folder."""

@@ -1,0 +1,170 @@
+"""Result folders: a CSV file per table, pandapower nets, and a JSON file that describes them."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_expansion.core.errors import InvalidInput, listing
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.files.exact import decode_table, decode_value, encode_table, encode_value
+from pp_expansion.files.network import network_bytes, read_network
+from pp_expansion.files.writing import write_files
+from pp_expansion.present.report import write_report
+from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.result import TABLES, Result, inputs_of, saves_results
+
+MANIFEST = "result.json"
+RESULT_VERSION = 1
+_FORMAT = "pp_expansion result"
+_INPUT_NET = "input_net.json"
+_REPORTS = ("report.html", "plan.xlsx")
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save` or `plan_many` wrote.
+
+    Parameters
+    ----------
+    folder : str or path
+        Holds ``result.json`` and the files that it lists.
+
+    Returns
+    -------
+    Result
+        With the tables, the horizon and the nets of the one that was saved.
+
+    Raises
+    ------
+    InvalidInput
+        If the folder holds no result, a damaged one, or one from a later release.
+    """
+    folder = Path(folder)
+    manifest = read_manifest(folder)
+    if manifest is None:
+        cause = f"has no readable {MANIFEST}" if folder.is_dir() else "is not a folder"
+        raise InvalidInput(f"{folder}: {cause}. Name a folder that Result.save wrote.")
+    try:
+        if manifest["format_version"] > RESULT_VERSION:
+            raise InvalidInput(
+                f"{folder}: the result has format_version {manifest['format_version']}, and this release "
+                f"reads up to {RESULT_VERSION}. Upgrade pp_expansion."
+            )
+        return _read_result(folder, manifest)
+    except InvalidInput:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InvalidInput(f"{folder / MANIFEST}: is damaged ({error!r}). Save the result again.") from error
+
+
+@saves_results
+def save_result(
+    result: Result, folder: str | os.PathLike[str], overwrite: bool, reports: bool = True
+) -> None:
+    """Write a result folder. If this raises, the folder is unchanged."""
+    files_to_replace(Path(folder), overwrite)
+    store(result_files(result, reports), Path(folder), overwrite)
+
+
+def result_files(result: Result, reports: bool, fingerprint: str | None = None) -> dict[str, bytes]:
+    """Return the content of a result folder. `fingerprint` lets a later run recognise the same study."""
+    inputs, files = inputs_of(result), dict[str, bytes]()
+
+    def table(name: str, frame: pd.DataFrame) -> dict[str, Any]:
+        files[f"{name}.csv"], layout = encode_table(frame)
+        return layout
+
+    horizon = {field.name: getattr(inputs.horizon, field.name) for field in fields(Horizon)}
+    frames = {name: horizon.pop(name) for name in list(horizon) if isinstance(horizon[name], pd.DataFrame)}
+    files[_INPUT_NET] = network_bytes(inputs.net)
+    files |= {f"net_{year}.json": network_bytes(result.net(year)) for year in inputs.horizon.years}
+    files |= _reports(result) if reports else {}
+    manifest = {
+        "format": _FORMAT,
+        "format_version": RESULT_VERSION,
+        **{name: encode_value(getattr(result, name)) for name in ("status", "cost", "bound", "seconds")},
+        "notes": list(result.notes),
+        "candidates": inputs.candidates,
+        "reconfigure": inputs.reconfigure,
+        "fingerprint": fingerprint,
+        "horizon": {name: encode_value(value) for name, value in horizon.items()},
+        "input_tables": {name: table(f"input_{name}", frame) for name, frame in frames.items()},
+        "tables": {name: table(name, getattr(result, name)) for name in TABLES},
+        "files": sorted(files),
+    }
+    return {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode() + b"\n"} | files
+
+
+def store(files: Mapping[str, bytes], folder: Path, overwrite: bool) -> None:
+    """Put the files of `result_files` in place of the folder's result, leaving all else in it."""
+    old = files_to_replace(folder, overwrite)
+    if foreign := [name for name in files if name not in old and os.path.lexists(folder / name)]:
+        raise InvalidInput(
+            f"{folder}: {listing(foreign)} is no part of the result there, and would be replaced. "
+            "Move it away, or choose another folder."
+        )
+    write_files(folder, dict.fromkeys(old) | dict(files))
+
+
+def files_to_replace(folder: Path, overwrite: bool) -> list[str]:
+    """Return the files of the result that is in the folder, or raise if no result may be written there."""
+    if folder.exists() and not folder.is_dir():
+        raise InvalidInput(f"{folder}: is a file. Name a folder for the result.")
+    present = sorted(path.name for path in folder.glob("[!.]*"))
+    if not present:
+        return []
+    manifest = read_manifest(folder)
+    if manifest is None or not isinstance(manifest.get("files"), list):
+        raise InvalidInput(
+            f"{folder}: holds {listing(present, 3)} and no result, so it is never overwritten. "
+            "Choose a new or empty folder."
+        )
+    if not overwrite:
+        raise InvalidInput(
+            f"{folder}: already holds a result. Choose another folder, or ask to overwrite it."
+        )
+    return [MANIFEST, *(name for name in present if name in manifest["files"])]
+
+
+def read_manifest(folder: Path) -> dict[str, Any] | None:
+    """Return the folder's result.json, or None if it has none that this package wrote."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return None
+    return manifest if isinstance(manifest, dict) and manifest.get("format") == _FORMAT else None
+
+
+def _reports(result: Result) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in _REPORTS:
+            write_report(result, Path(scratch, name))
+        return {name: Path(scratch, name).read_bytes() for name in _REPORTS}
+
+
+def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
+    horizon = {name: decode_value(value) for name, value in manifest["horizon"].items()}
+    for name in (field.name for field in fields(Horizon) if field.name in manifest["input_tables"]):
+        horizon[name] = decode_table(folder / f"input_{name}.csv", manifest["input_tables"][name])
+    if unknown := {*horizon, *manifest["input_tables"]} - {field.name for field in fields(Horizon)}:
+        raise InvalidInput(f"{folder}: its horizon sets {listing(sorted(unknown))}. Upgrade pp_expansion.")
+    kinds, layouts = manifest["candidates"], manifest["tables"]
+    inputs = Inputs(
+        read_network(folder / _INPUT_NET),
+        Horizon(**horizon),
+        None if kinds is None else tuple(kinds),
+        manifest["reconfigure"],
+    )
+    tables = {
+        name: decode_table(folder / f"{name}.csv", layouts[name]) if name in layouts else pd.DataFrame()
+        for name in TABLES
+    }
+    scalars = {name: decode_value(manifest[name]) for name in ("status", "cost", "bound", "seconds")}
+    return Result(**scalars, **tables, notes=tuple(manifest["notes"]), _inputs=inputs)

@@ -1,0 +1,5 @@
+"""A result as one file to hand on: an HTML page or an Excel workbook."""
+
+from pp_expansion.present.report.writing import write_report
+
+__all__ = ["write_report"]

@@ -1,0 +1,148 @@
+"""What both reports say in words: the decision, how sure it is, and the assumptions."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from typing import Any
+
+import pandas as pd
+
+from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
+from pp_expansion.core.wording import money
+from pp_expansion.network.read.columns import loading_limits, voltage_limits
+from pp_expansion.present.plotting.style import counted, symbol
+from pp_expansion.study.result import Result, inputs_of, solution_of
+
+_RATES = ("discount_rate", "load_growth", "sgen_growth")
+_ALWAYS_STATED = (
+    *_RATES,
+    "energy_price_per_mwh",
+    "loss_price_per_mwh",
+    "hold_through_stage",
+    "end_of_horizon",
+)
+_NAMES = {
+    "sgen_growth": "Growth of existing generation",
+    "energy_price_per_mwh": "Price of energy per MWh",
+    "loss_price_per_mwh": "Price of losses per MWh",
+    "hold_through_stage": "Limits hold to the end of each stage",
+    "switching_cost": "Price of switching a line",
+    "budget": "Budget per stage",
+    "max_sites": "Most sites",
+    "co2_price_per_t": "Price of CO2 per tonne",
+    "co2_cap_t": "Most CO2 in tonnes a year",
+    "grid_co2_t_per_mwh": "CO2 of bought energy in tonnes per MWh",
+    "curtailment_price_per_mwh": "Price of curtailment per MWh",
+    "load_shedding_price_per_mwh": "Price of unserved load per MWh",
+    "substation_cost_per_mva2h": "Substation cost per hour and squared MVA",
+    "end_of_horizon": "At the end of the horizon",
+    "static": "Everything is built in the first year",
+}
+_ENDINGS = {
+    "residual": "the unused life of assets is credited",
+    "perpetual": "assets are renewed, and the last stage's costs repeat for ever",
+}
+
+
+def heading(result: Result) -> str:
+    name, horizon = inputs_of(result).net.get("name"), result.horizon
+    subject = f" for {name.strip()}" if isinstance(name, str) and name.strip() else ""
+    return f"Expansion plan{subject}, {period(horizon.years[0], horizon.end_year)}"
+
+
+def period(first: int, end: int) -> str:
+    return str(first) if end == first + 1 else f"{first} to {end - 1}"
+
+
+def joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def decision(result: Result) -> str:
+    """The one sentence to take away."""
+    built, start = result.investments, result.horizon.years[0]
+    if result.status == "invalid":
+        return "Do not carry out this plan: it does not keep all limits."
+    if built.empty:
+        return "Build nothing: " + (
+            "switching is enough." if len(result.switching) else "the grid is enough."
+        )
+    first, total = built.year.min(), money(built.cost.sum())
+    if built.year.nunique() == 1:
+        return f"Invest {total} in {first}" + (", and nothing before." if first > start else ".")
+    return f"Invest {money(built.cost[built.year == first].sum())} in {first}, and {total} in all."
+
+
+def certainty(result: Result) -> str:
+    if result.status == "invalid":
+        return "The costs are those of a plan that is not valid."
+    if result.bound is None:
+        return "It is the cheapest plan found; a cheaper one may exist."
+    if result.gap is not None and result.gap < 5e-5:
+        return "It is proven to be the cheapest plan with these candidates."
+    return f"It is proven that no plan with these candidates saves more than {gap_percent(result)}."
+
+
+def gap_percent(result: Result) -> str:
+    """The gap, rounded up so that it stays a true claim."""
+    gap = result.gap
+    return "unknown" if gap is None or math.isinf(gap) else f"{math.ceil(1e4 * gap) / 100:.2f} %"
+
+
+def stages(result: Result) -> pd.DataFrame:
+    """One row a stage: what is built and switched, and what that costs."""
+    rows = []
+    for year in result.horizon.years:
+        built = result.investments[result.investments.year == year]
+        counts = built.groupby("kind", sort=False).size()
+        what = [counted(count, symbol(kind).name) for kind, count in counts.items()]
+        changes = result.switching.closed[result.switching.year == year]
+        actions = [f"{verb} {n}" for verb, n in (("close", changes.sum()), ("open", (~changes).sum())) if n]
+        rows.append((year, joined(what) or "nothing", ", ".join(actions) or "none", built.cost.sum()))
+    return pd.DataFrame(rows, columns=["year", "build", "switching", "cost"])
+
+
+def assumptions(result: Result) -> list[tuple[str, str]]:
+    """Name and value of each input that shaped the plan."""
+    inputs, horizon = inputs_of(result), result.horizon
+    net, sizes = inputs.net, {"bus": "bus", "line": "line", "trafo": "transformer", "ext_grid": "infeed"}
+    offered = Counter(item.kind for item in solution_of(result).study.investments.items if not item.is_site)
+    options = [counted(count, symbol(kind).name) for kind, count in offered.items()]
+    low, high = voltage_limits(net)
+    loadings = [*loading_limits(net.line), *loading_limits(net.trafo)] or [100]
+    rows = [
+        ("Grid today", joined([counted(len(net[table]), noun) for table, noun in sizes.items()])),
+        ("Candidates", joined(options) or "none"),
+        ("Stages", ", ".join(period(*span) for span in stage_spans(horizon))),
+        ("Operating scenarios", f"{len(scenario_table(horizon)):,}"),
+        ("Lowest voltage allowed", f"{_spread(low)} pu"),
+        ("Highest voltage allowed", f"{_spread(high)} pu"),
+        ("Highest loading allowed", f"{_spread(loadings)} %"),
+        ("Existing lines may be switched", _worded("reconfigure", inputs.reconfigure)),
+    ]
+    if forecasts := solution_of(result).study.demand.forecast_years:
+        rows.append(("Forecasts override growth in", ", ".join(map(str, sorted(forecasts)))))
+    for field in fields(Horizon):
+        name, value = field.name, getattr(horizon, field.name)
+        if name in ("years", "end_year", "scenarios") or value is None:
+            continue
+        if name in _ALWAYS_STATED or field.default is MISSING or value != field.default:
+            rows.append((_NAMES.get(name, name.replace("_", " ").capitalize()), _worded(name, value)))
+    return [*rows, ("Power flow", "balanced AC, with the grid operated radially")]
+
+
+def _spread(values: Any) -> str:
+    return f"{min(values):g}" + f" to {max(values):g}" * bool(min(values) < max(values))
+
+
+def _worded(name: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {_worded('', item)}" for key, item in value.items()) or "none"
+    if isinstance(value, str):
+        return _ENDINGS.get(value, value)
+    if pd.api.types.is_bool(value):
+        return "yes" if value else "no"
+    return f"{100 * value:g} % a year" if name in _RATES else f"{value:,.12g}"

@@ -1,0 +1,126 @@
+"""The Excel report: every table of a result, one to a sheet."""
+
+from __future__ import annotations
+
+import io
+import math
+import numbers
+import re
+from typing import Any
+
+import pandas as pd
+
+from pp_expansion.core.horizon import scenario_table
+from pp_expansion.present.report import facts
+from pp_expansion.study.result import TABLES, Result
+
+_ROWS_PER_SHEET = 1_048_575
+_WIDEST = 70
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MONEY = ("cost", "present_cost", "saving", "bound")
+_FORMATS = {
+    "_error_pu": "0.0E+00",
+    "_error_mw": "0.0E+00",
+    "_pu": "0.0000",
+    "_percent": "0.0",
+    "_mw": "#,##0.0000",
+    "_mvar": "#,##0.0000",
+    "_per_h": "#,##0.000",
+    "hours": "#,##0.0",
+    "seconds": "0.0",
+    "value": "0.0000",
+}
+
+
+def workbook_bytes(result: Result) -> bytes:
+    from openpyxl import Workbook
+
+    scenarios = scenario_table(result.horizon)
+    tables = {name: getattr(result, name) for name in TABLES} | {"investments": result.reasons()}
+    labels = pd.Series(list(scenarios.index), name="scenario", dtype=object)
+    sheets = {
+        "summary": _summary(result),
+        "stages": facts.stages(result),
+        **tables,
+        "assumptions": pd.DataFrame(facts.assumptions(result), columns=["input", "setting"]),
+        "scenarios": pd.concat([labels, scenarios.reset_index(drop=True)], axis=1),
+    }
+    book = Workbook(write_only=True)
+    for name, frame in sheets.items():
+        for number, start in enumerate(range(0, max(len(frame), 1), _ROWS_PER_SHEET), 1):
+            sheet = book.create_sheet(name if number == 1 else f"{name} {number}")
+            _fill(sheet, frame.iloc[start : start + _ROWS_PER_SHEET], name)
+    book.save(data := io.BytesIO())
+    return data.getvalue()
+
+
+def _summary(result: Result) -> pd.DataFrame:
+    rows = [
+        ("Title", facts.heading(result)),
+        ("Decision", facts.decision(result)),
+        ("Status", result.status),
+        ("Certainty", facts.certainty(result)),
+        ("Investment", result.investments.cost.sum()),
+        ("Present cost", result.cost),
+        ("Proven lower bound", result.bound),
+        ("AC check", f"passed in {result.validation.valid.sum()} of {len(result.validation)} power flows"),
+        *(("Note", note) for note in result.notes),
+    ]
+    return pd.DataFrame(rows, columns=["item", "result"])
+
+
+def _fill(sheet: Any, frame: pd.DataFrame, name: str) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.utils import get_column_letter
+
+    titles, formats, wrapped = [str(title) for title in frame], [], Alignment("left", "top", wrap_text=True)
+    for at, title in enumerate(titles):
+        values = frame.iloc[:, at]
+        formats.append(_number_format(name, title, values))
+        width = max(len(title) + 4, *(_length(value) + 2 for value in [0, *values.head(2000)]))
+        sheet.column_dimensions[get_column_letter(at + 1)].width = min(width, _WIDEST)
+    sheet.freeze_panes = "A2"
+    if len(frame) and name not in ("summary", "assumptions"):
+        sheet.auto_filter.ref = f"A1:{get_column_letter(len(titles))}{len(frame) + 1}"
+
+    def cell(value: Any, number_format: str) -> Any:
+        made = WriteOnlyCell(sheet, value := _storable(value))
+        if isinstance(value, str):
+            # openpyxl takes =1+1 for a formula, and so would Excel once the cell is edited.
+            made.data_type = "s"
+            if value.lstrip().startswith(("=", "+", "-", "@")):
+                made.quotePrefix = True
+        elif number_format != "General":
+            made.number_format = number_format
+        if name == "summary" or (isinstance(value, str) and len(value) > _WIDEST - 2):
+            made.alignment = wrapped
+        return made
+
+    head = [cell(title, "General") for title in titles]
+    for made in head:
+        made.font, made.fill = Font(name="Calibri", size=11, bold=True), PatternFill("solid", "DDEBF7")
+    sheet.append(head)
+    for values in frame.itertuples(index=False, name=None):
+        sheet.append([cell(*pair) for pair in zip(values, formats, strict=True)])
+
+
+def _number_format(sheet: str, title: str, values: pd.Series) -> str:
+    if title in _MONEY or title == "result" or (sheet == "costs" and title != "year"):
+        return "#,##0" if pd.to_numeric(values, errors="coerce").abs().max() >= 1000 else "#,##0.00"
+    return next((form for ending, form in _FORMATS.items() if title.endswith(ending)), "General")
+
+
+def _length(value: Any) -> int:
+    """The characters that a cell needs; a number too wide for its column would show as ####."""
+    return max(10, len(f"{value:,.2f}")) if isinstance(value, float) else len(str(value))
+
+
+def _storable(value: Any) -> Any:
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if pd.api.types.is_bool(value):
+        return bool(value)
+    if isinstance(value, numbers.Real):
+        return value if math.isfinite(value) else None
+    return _NOT_IN_XML.sub(" ", str(value))

@@ -1,5 +1,0 @@
-"""A result as one file to hand on: an HTML page or an Excel workbook."""
-
-from pp_expansion.report.writing import write_report
-
-__all__ = ["write_report"]

@@ -1,1 +1,0 @@
-"""Compiled radial power flow, and the local search built on it."""

@@ -1,0 +1,273 @@
+"""The AC loop on one scope: solve the relaxed model, check its plan in AC, refine, and solve again."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pp_expansion.flow.evaluator import Plan, PowerFlow
+from pp_expansion.model.problem import Decision, Problem
+from pp_expansion.model.reduce import Selection, condense
+from pp_expansion.solve.bounds.branching import branch
+from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.formulation.cone import add_cones, add_tangents_at, add_tangents_at_solution, refine
+from pp_expansion.solve.formulation.conic import Relaxation
+from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
+from pp_expansion.solve.formulation.model import make_model
+from pp_expansion.solve.formulation.parts import Anchor, Model, value
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.formulation.solvers import solve
+from pp_expansion.solve.run import Run
+
+MAX_ROUNDS = 60
+_LP_ROUNDS = 8
+_FINEST = 400
+_CONIC_FROM = 300
+"""Flows in a model from which the conic solver relaxes it faster than rounds of tangents do."""
+
+
+def flows_at(plan: Plan, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return a plan's flows and voltages at the cases of a condensed Problem."""
+    firsts = [group[0] for group in groups]
+    flows = plan.flows[firsts].copy()
+    for at, group in enumerate(groups):
+        for name in "PQw" if len(group) > 1 else "":
+            flows[name][at] = plan.flows[name][group].mean(axis=0)
+    return flows, plan.v[firsts]
+
+
+def model_size(problem: Problem, scope: Scope, groups: list[np.ndarray]) -> int:
+    """Roughly the number of arc variants times cases, which is what building and solving time go by."""
+    edges = problem.edges
+    stage_of = problem.cases["stage"][[group[0] for group in groups]]
+    size = 0
+    for stage in range(problem.n_stages):
+        free = (scope.low[stage] < scope.high[stage]) & (problem.investments["edge"] >= 0)
+        variants = np.where(
+            np.isin(np.arange(len(edges)), problem.investments["edge"][free]),
+            edges["stop"] - edges["first"],
+            1,
+        )
+        used = scope.may_close[stage] & scope.nodes[edges["ends"][:, 1]]
+        size += int(variants[used].sum()) * int(np.sum(stage_of == stage))
+    return size
+
+
+class Session:
+    """One model and its solver, kept across refinements."""
+
+    def __init__(
+        self,
+        run: Run,
+        scope: Scope,
+        groups: list[np.ndarray],
+        near: Plan | None,
+        corrected: bool = False,
+        margin: float = 0.0,
+    ) -> None:
+        """The model is most accurate `near` a plan. If `corrected` there, it invents no losses and proves nothing."""
+        self.run, self.scope, self.groups = run, scope, groups
+        settings, seen = run.settings, near and flows_at(near, groups)
+        anchor = Anchor(*seen, margin=margin) if seen and corrected else None
+        self._tangents = settings.flow_model == "tangents" or corrected
+        self.model = make_model(condense(run.problem, groups), scope, anchor, False, run.checkpoint)
+        if settings.customise:
+            settings.customise(self.model)
+        self.program, self._seen = Program(self.model.pyomo), seen
+        self._has_cones = self._conic = False
+        self.branch: Callable[[int], None] = lambda most: None
+        """Raises the bound of a model that `relax` has solved with exact cones."""
+
+    def relax(
+        self, error: float, on_bound: Callable[[float], None] = lambda bound: None, rounds: int = _LP_ROUNDS
+    ) -> Answer:
+        """Solve the continuous relaxation, and leave tangents that hide less than `error` of its cost."""
+        run, answer = self.run, INFEASIBLE
+        if len(self.model.flows) > _CONIC_FROM and not self._has_cones:
+            run.checkpoint()
+            relaxation = Relaxation(self.model, self.program)
+            root = relaxation.solve(run.must_stop)
+            on_bound(root.bound)
+            self._conic = math.isfinite(root.bound)
+            if self._conic:
+                self.program.load(root.solution.tolist())
+                self.branch = partial(branch, run, relaxation, root, on_bound)
+            return Answer(bound=root.bound)
+        self._add_cones()
+        if not self._tangents or self._conic:
+            return Answer()
+        for _ in range(0 if self.model.is_contradictory else rounds):
+            run.checkpoint()
+            answer = self.program.solve(Request(run.seconds_left, 0.0), relax=True)
+            if answer.objective is None or self.refine(error / 2, 1e-2)[1] < error:
+                break
+        on_bound(answer.bound)
+        return answer
+
+    def _add_cones(self) -> None:
+        """Put off until a linear solver needs them."""
+        if not self._has_cones:
+            settings, self._has_cones = self.run.settings, True
+            if self._tangents and self._conic:
+                add_tangents_at_solution(self.model)
+            add_cones(self.model, "tangents" if self._tangents else settings.flow_model, settings.accuracy)
+            if self._seen and self._tangents:
+                add_tangents_at(self.model, self._seen[0], (1.0, 0.85, 1.15))
+
+    def refine(self, error: float, tolerance: float, spread: bool = False) -> tuple[int, float]:
+        return refine(self.model, error, tolerance, spread) if self._tangents else (0, 0.0)
+
+    def solve(self, start: Plan | None, **request: object) -> Answer:
+        run, problem = self.run, self.run.problem
+        run.checkpoint()
+        if self.model.is_contradictory:
+            return INFEASIBLE
+        self._add_cones()
+        values: tuple = ()
+        if start is not None:
+            senders = start.flows["sender"][[problem.cases_of(stage)[0] for stage in range(problem.n_stages)]]
+            values = tuple(self.model.choices(start.decision, senders))
+        defaults = {
+            "seconds": run.seconds_left,
+            "stop": run.must_stop,
+            "seed": run.settings.seed % 2**31,
+            "start": values,
+        }
+        return solve(run.settings.solver, self.model.pyomo, self.program, Request(**(defaults | request)))  # type: ignore[arg-type]
+
+    def plan(self, outside: Decision) -> Plan:
+        """Check the solution in AC, with the best dispatch that it allows."""
+        return best_dispatch(self.run, self.run.flow.run(self.model.decision(outside)))
+
+
+def exclude(model: Model, stage_number: int, decision: Decision) -> None:
+    """Cut off one stage of the model's solution, which fails in AC and has no dispatch that could save it."""
+    problem, differences = model.problem, []
+    stage = model.stages[stage_number]
+    for arc, ons in enumerate(stage.on):
+        is_dead = value(stage.supplied[int(stage.arcs.end[arc])]) < 0.5
+        differences += [1 - on if value(on) > 0.5 else on if is_dead else 0 for on in ons]
+    # A cable that hangs open still charges, so its size is part of the state.
+    for edge in np.flatnonzero(~decision.closed[stage_number]).tolist():
+        if problem.variants["stub_b"][problem.edges["first"][edge] : problem.edges["stop"][edge]].any():
+            owned = [model.units[stage_number][option] for option in problem.options_of(edge)]
+            differences += [1 - units if value(units) > 0.5 else units for units in owned]
+    model.require("fails_in_ac", sum(differences) >= 1)
+
+
+def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
+    """Return, per case, a measure of the limits that a plan breaks inside the scope."""
+    if scope.nodes.all():
+        return plan.outcomes["violation"]
+    v, nodes = plan.v[:, scope.nodes], problem.nodes[scope.nodes]
+    breach = np.fmax(np.fmax(nodes["v_min"] - v, v - nodes["v_max"]) - 1e-9, 0).sum(axis=1)
+    loading = plan.flows["loading"][:, scope.nodes[problem.edges["ends"][:, 1]]]
+    return breach + np.maximum(loading - 1 - 1e-9, 0).sum(axis=1)
+
+
+class Proof:
+    """Raises the bound of a scope, and offers the plans that it meets on the way."""
+
+    def __init__(self, run: Run, scope: Scope, share: float, on_bound: Callable[[float], None]) -> None:
+        """The scope may use `share` of the allowed gap."""
+        self._run, self._scope, self._share, self._on_bound = run, scope, share, on_bound
+        self.selection = Selection(run.problem, 1, for_bound=True)
+        self._session: Session | None = None
+
+    @property
+    def _gap(self) -> float:
+        return self._share * self._run.allowed_gap
+
+    def relax(self) -> Session:
+        """Build the model if need be, and report the bound of its LP relaxation."""
+        if self._session is None:
+            run = self._run
+            if run.best is not None:
+                self.selection.carry_binding(run.best)
+                self._merge_finely(run.best.decision)
+            self._session = Session(run, self._scope, self.selection.groups(), run.best)
+            self._session.relax(0.2 * self._gap, self._on_bound)
+        return self._session
+
+    def _merge_finely(self, decision: Decision) -> None:
+        """Add means until merging hides only a part of the allowed gap from this Decision's cost."""
+        run, selection = self._run, self.selection
+        cost, most = (
+            run.flow.run(decision).cost,
+            max(_FINEST, model_size(run.problem, self._scope, selection.groups())),
+        )
+        while (
+            cost - PowerFlow(condense(run.problem, selection.groups())).run(decision).cost
+            > 0.75 * run.allowed_gap
+        ):
+            if model_size(run.problem, self._scope, selection.groups()) >= 2 * most or not selection.refine():
+                return
+
+    def close(self, seconds: float = math.inf, mend: Callable[[Plan], Plan] | None = None) -> None:
+        """Loop until the scope's gap is closed. `mend` may turn a plan that fails in AC into one that holds."""
+        run, whole = self._run, self._scope.nodes.all()
+        ends, gap_share = run.seconds_left - seconds, 0.15 if whole and run.has_plan else 0.7
+        for _ in range(MAX_ROUNDS):
+            session = self.relax()
+            if run.is_finished or run.seconds_left < ends:
+                return
+            start = run.best if run.has_plan else None
+            answer = session.solve(
+                start,
+                seconds=min(run.seconds_left - max(ends, 0), run.seconds_left) * (1 if start else 0.7),
+                gap=gap_share * self._gap,
+                target=run.target if whole else math.inf,
+                on_bound=self._on_bound,
+                on_solution=partial(self._offer_solution, session) if whole else None,
+                stop=lambda: run.must_stop() or (whole and run.is_finished),
+                searching=start is None or mend is None,
+            )
+            self._on_bound(answer.bound)
+            if answer.objective is None:
+                if answer.bound == math.inf or start is not None:
+                    return
+                continue
+            plan = session.plan(run.best.decision if run.best else run.untouched())
+            run.offer(plan)
+            if run.is_finished:
+                return
+            broken = violations_within(run.problem, self._scope, plan)
+            if self.selection.include(broken):
+                self._session = None
+                continue
+            failed = broken.any() or bool(plan.breaches)
+            if failed and not run.problem.is_dispatched:
+                for stage in np.unique(run.problem.cases["stage"][broken > 0]):
+                    exclude(session.model, int(stage), plan.decision)
+            added, hidden = session.refine(0.05 * self._gap, 1e-6 if failed else 1e-3, spread=True)
+            if failed and (mend or not run.has_plan or not added):
+                run.offer(mend(plan) if mend else self._correct(plan))
+            if (failed and (added or not run.problem.is_dispatched)) or hidden > 0.1 * self._gap:
+                continue
+            if answer.objective - answer.bound > 0.1 * self._gap and whole:
+                gap_share /= 4
+            elif whole and self.selection.refine():
+                self._session = None
+            elif not added or not whole:
+                return
+
+    def _offer_solution(self, session: Session) -> None:
+        run = self._run
+        run.offer(run.flow.run(session.model.decision(run.untouched())))
+
+    def _correct(self, plan: Plan) -> Plan:
+        """Solve again with the model corrected at a failed plan, and with growing margins."""
+        run = self._run
+        for margin in (1e-5, 1e-4, 1e-3, 3e-3):
+            session = Session(run, self._scope, self.selection.groups(), plan, corrected=True, margin=margin)
+            session.relax(self._gap)
+            if session.solve(None, seconds=run.seconds_left / 2, gap=self._gap).objective is None:
+                break
+            plan = session.plan(plan.decision)
+            if not violations_within(run.problem, self._scope, plan).any():
+                break
+            self.selection.include(plan.outcomes["violation"])
+        return plan

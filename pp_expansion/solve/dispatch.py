@@ -1,0 +1,117 @@
+"""The cheapest operation of a fixed Decision: linear programs, each corrected at the last AC solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pp_expansion.flow.evaluator import Plan, PowerFlow
+from pp_expansion.model.cases import cycles
+from pp_expansion.model.problem import Decision, Dispatch, Problem
+from pp_expansion.model.reduce import condense, single_stage
+from pp_expansion.solve.formulation.cone import add_tangents_at, refine
+from pp_expansion.solve.formulation.highs import Program, Request
+from pp_expansion.solve.formulation.model import make_model
+from pp_expansion.solve.formulation.parts import Anchor
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.run import OutOfTime, Run
+
+_BATCH = 1000
+"""Nodes times cases in one linear program, unless storage or a CO2 cap ties more together."""
+_MARGINS = (1e-6, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3)
+
+
+def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
+    """Return in which stages some device has a choice."""
+    flexible = np.zeros(problem.n_stages, bool)
+    for device in problem.devices:
+        profile = device.profile
+        if np.any((profile["p_min"] < profile["p_max"]) | (profile["q_min"] < profile["q_max"])):
+            flexible |= device.investment < 0 or decision.units[:, device.investment] > 0
+    return flexible
+
+
+def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
+    """Return the plan with the cheapest dispatch that can be found, at all cases or `only` the masked."""
+    problem = run.problem
+    dispatch, changed = Dispatch(*(part.copy() for part in vars(plan.dispatch).values())), False
+    try:
+        for batch in _batches(problem, plan, only):
+            run.checkpoint()
+            stage = problem.cases["stage"][batch[0]]
+            part = single_stage(condense(problem, list(batch[:, None])), stage)
+            start = Dispatch(*(values[batch] for values in vars(dispatch).values()))
+            better = _dispatch_batch(
+                part, plan.decision.in_stage(stage), start, run.checkpoint, 1e-3 * run.allowed_gap
+            )
+            for whole, values in zip(vars(dispatch).values(), vars(better).values(), strict=True):
+                whole[batch] = values
+            changed = True
+    except OutOfTime:
+        pass
+    return run.flow.run(plan.decision, dispatch) if changed else plan
+
+
+def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.ndarray]:
+    cases, batches = problem.cases, []
+    coupled = any(device.coupled for device in problem.devices)
+    for stage in np.flatnonzero(flexible_stages(problem, plan.decision)):
+        own = np.flatnonzero((cases["stage"] == stage) & (True if only is None else only))
+        groups = [own[cycle] for cycle in cycles(cases[own])] if coupled else list(own[:, None])
+        # What is only checked, and holds already, has nothing to gain.
+        groups = [
+            g
+            for g in groups
+            if coupled
+            or plan.outcomes["cost"][g].any()
+            or cases["weight"][g].any()
+            or plan.outcomes["violation"][g].any()
+        ]
+        most = np.inf if np.isfinite(problem.co2_cap[stage]) else _BATCH / len(problem.nodes)
+        batch: list[int] = []
+        for group in groups:
+            if batch and len(batch) + len(group) > most:
+                batches.append(np.sort(batch))
+                batch = []
+            batch += group.tolist()
+        batches += [np.sort(batch)] if batch else []
+    return batches
+
+
+def _dispatch_batch(
+    problem: Problem, decision: Decision, start: Dispatch, checkpoint: Callable[[], None], error: float
+) -> Dispatch:
+    flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
+    has_taps = bool(np.any(problem.variants["tap_end"][problem.variants_built(decision.units)] >= 0))
+    best = last = flow.run(decision, start)
+    for turn, margin in enumerate(_MARGINS):
+        # The taps are free at first, and from then on held at the whole steps that the rules round them to.
+        taps = last.dispatch.setting if turn else None
+        model = make_model(
+            problem, scope, Anchor(last.flows, last.v, taps, margin, exact=True), checkpoint=checkpoint
+        )
+        if model.is_contradictory:
+            break
+        add_tangents_at(model, last.flows, digits=5)
+        program, solved = Program(model.pyomo), False
+        for _ in range(8):
+            checkpoint()
+            solved = program.solve(Request(30.0, error), relax=True).objective is not None
+            if not solved or not refine(model, error, max(margin / 2, 1e-6))[0]:
+                break
+        if not solved or program.solve(Request(30.0, error, nodes=200)).objective is None:
+            break
+        previous, last = (
+            last,
+            flow.run(decision, model.dispatch(last.dispatch), regulate=has_taps and turn == 0),
+        )
+        if (last.violation, last.cost) <= (best.violation, best.cost + error):
+            best = last
+        steady = (
+            abs(last.cost - previous.cost) <= 10 * error
+            or not model.stages[0].envelope.may_invent_losses.any()
+        )
+        if last.violation == 0 and (steady or turn >= 2):
+            break
+    return best.dispatch

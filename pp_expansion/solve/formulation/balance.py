@@ -1,0 +1,145 @@
+"""The power balance of each node at one case, and the cost of that case."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pp_expansion.solve.formulation.arcs import possible_variants
+from pp_expansion.solve.formulation.parts import Model, Stage, is_number
+
+_lists: Any = partial(defaultdict, list)
+
+
+@dataclass
+class Ledger:
+    """The terms of one case, collected by node while the arcs and devices are added."""
+
+    case: int
+    column: int
+    """Its position among the cases of its stage."""
+    v: dict[int, Any] = field(default_factory=dict)
+    p: dict[int, list[Any]] = field(default_factory=_lists)
+    """Power arriving at each node."""
+    q: dict[int, list[Any]] = field(default_factory=_lists)
+    v_fed: dict[int, list[Any]] = field(default_factory=_lists)
+    v_at: dict[tuple[int, int], list[Any]] = field(default_factory=_lists)
+    """By edge and node: the node's voltage while the edge is closed, else 0."""
+    losses: list[Any] = field(default_factory=list)
+    consumed: list[Any] = field(default_factory=list)
+    """Demand less generation."""
+
+
+def add_voltages(model: Model, stage: Stage, ledger: Ledger) -> None:
+    low, high = stage.envelope.v[:, :, ledger.column].tolist()
+    nodes, margin = model.problem.nodes, model.anchor.margin if model.anchor else 0.0
+    is_infeed = np.isin(np.arange(len(nodes)), stage.arcs.end[stage.arcs.start < 0])
+    floor, ceiling = (
+        nodes[name] + sign * margin * ~is_infeed for name, sign in (("v_min", 1), ("v_max", -1))
+    )
+    for node, supplied in stage.supplied.items():
+        # A corrected model may stray from the envelope, which holds for exact flows.
+        bounds = (
+            (float(floor[node]), float(ceiling[node]))
+            if model.anchor
+            else (low[node] - 1e-9, high[node] + 1e-9)
+        )
+        ledger.v[node] = model.variable("v")
+        model.between("voltage_limit", bounds[0], ledger.v[node], bounds[1], supplied)
+
+
+def add_open_lines(model: Model, stage: Stage, ledger: Ledger) -> None:
+    """Tie each edge's copies of the voltages to the nodes, and let what hangs open at a node charge."""
+    problem, (low, high) = model.problem, stage.envelope.v[:, :, ledger.column].tolist()
+    for edge, ends in enumerate(problem.edges["ends"].tolist()):
+        closed = stage.closed.get(edge, 0)
+        for end, node in enumerate(ends):
+            if ends[0] < 0 or node not in ledger.v:
+                continue
+            copies = ledger.v_at[edge, node]
+            if len(copies) == 1 and copies[0] is ledger.v[node]:
+                continue
+            v_open, is_open = ledger.v[node] - sum(copies), stage.supplied[node] - closed
+            if model.scope.must_close[stage.number, edge] or (is_number(is_open) and is_open == 0):
+                model.require("voltage_copy", v_open == 0)
+                continue
+            if copies:
+                model.require("voltage_copy", v_open >= low[node] * is_open)
+                model.require("voltage_copy", v_open <= high[node] * is_open)
+            _add_stub(model, stage, ledger, edge, end, v_open, high[node])
+
+
+def _add_stub(
+    model: Model, stage: Stage, ledger: Ledger, edge: int, end: int, v_open: Any, v_high: float
+) -> None:
+    problem, node = model.problem, int(model.problem.edges["ends"][edge, end])
+    if not problem.variants["stub_b"][problem.edges["first"][edge] : problem.edges["stop"][edge], end].any():
+        return
+    variants = problem.variants[possible_variants(problem, model.scope, stage.number, edge)]
+    upgraded = sum(model.units[stage.number][option] for option in problem.options_of(edge))
+    for name, terms, sign in (("stub_g", ledger.p, -1), ("stub_b", ledger.q, 1)):
+        values = variants[name][:, end].tolist()
+        power = values[0] * v_open
+        if max(values) - min(values) > 1e-9:
+            # Which cable hangs open is known only to lie between the options; this errs on the bound's side.
+            extra = model.variable("stub_extra", None)
+            for share in (v_open, v_high * upgraded):
+                model.require("stub", extra >= (min(values) - values[0]) * share)
+                model.require("stub", extra <= (max(values) - values[0]) * share)
+            power = power + extra
+        terms[node].append(sign * power)
+        if sign < 0:
+            ledger.losses.append(power)
+
+
+def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
+    problem, nodes, arcs = model.problem, model.problem.nodes, stage.arcs
+    demand_p, demand_q = problem.p[ledger.case].tolist(), problem.q[ledger.case].tolist()
+    scales = np.full(len(nodes), 1e-4)
+    np.maximum.at(scales, arcs.end, stage.envelope.current[:, ledger.column])
+    for node, v in ledger.v.items():
+        p, q = demand_p[node], demand_q[node]
+        if nodes["has_zip"][node] and (p or q):
+            vm = _square_root(model, v, *stage.envelope.v[:, node, ledger.column].tolist())
+            p, q = (
+                power * (1 + shares[0] * (vm - 1) + shares[1] * (v - 1))
+                for power, shares in ((p, nodes["zip_p"][node].tolist()), (q, nodes["zip_q"][node].tolist()))
+            )
+        p, q = p + float(nodes["g"][node]) * v, q - float(nodes["b"][node]) * v
+        lost = float(nodes["g_lost"][node]) * v
+        ledger.consumed.append(p - lost)
+        ledger.losses.append(lost)
+        scale = float(scales[node])
+        model.require("active_balance", (sum(ledger.p[node]) - p) / scale == 0)
+        model.require("reactive_balance", (sum(ledger.q[node]) - q) / scale == 0)
+        fed = ledger.v_fed[node]
+        if len(fed) > 1 or fed[0] is not v:
+            model.require("voltage", v == sum(fed))
+
+
+def _square_root(model: Model, v: Any, low: float, high: float) -> Any:
+    vm, ends = model.variable("vm"), (math.sqrt(low), math.sqrt(high))
+    for at in np.linspace(*ends, 5).tolist():
+        model.require("voltage_dependence", vm <= (v / at + at) / 2)
+    model.require("voltage_dependence", vm >= (v + ends[0] * ends[1]) / sum(ends) - 1e-9)
+    return vm
+
+
+def add_operating_cost(model: Model, stage: Stage, ledger: Ledger) -> None:
+    """The infeeds deliver the demand and the losses, so both are priced in their place."""
+    case = model.problem.cases[ledger.case]
+    weight, energy_price, loss_price = (
+        float(case[name]) for name in ("weight", "energy_price", "loss_price")
+    )
+    losses, consumed = sum(ledger.losses), sum(ledger.consumed)
+    costs = model.case_costs[ledger.case]
+    costs += [weight * (energy_price + loss_price) * losses, weight * energy_price * consumed]
+    if weight > 0:
+        model.emissions[stage.number].append(
+            float(case["hours"]) * model.problem.grid_co2 * (losses + consumed)
+        )

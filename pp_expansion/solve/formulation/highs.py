@@ -1,0 +1,201 @@
+"""A Pyomo model held in HiGHS, which takes new constraints without reading the old ones again."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+
+from pp_expansion.core.errors import InvalidInput
+
+_Status = highspy.HighsModelStatus
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to ask of a solver. It stops once the bound is within `gap` of its solution, or reaches `target`."""
+
+    seconds: float
+    gap: float
+    """In money."""
+    target: float = math.inf
+    start: tuple[tuple[Any, float], ...] = ()
+    stop: Callable[[], bool] = lambda: False
+    on_bound: Callable[[float], None] = lambda bound: None
+    on_solution: Callable[[], None] | None = None
+    """Called with each better solution loaded, by solvers that can."""
+    nodes: int | None = None
+    seed: int = 0
+    searching: bool = True
+    """False if a good plan is known, so that the solver should spend its time on the bound."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """If there is an objective, the solution has been loaded into the model's variables."""
+
+    objective: float | None = None
+    bound: float = -math.inf
+    """inf if the model is proven infeasible."""
+
+
+INFEASIBLE = Answer(bound=math.inf)
+
+
+class Program:
+    def __init__(self, model: Any) -> None:
+        self._model, self.highs = model, highspy.Highs()
+        self.highs.silent()
+        # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
+        self.highs.setOptionValue("small_matrix_value", 1e-12)
+        self.variables: list[Any] = []
+        self._columns: dict[int, int] = {}
+        self._rows_read: dict[str, int] = {}
+        self._contradictory = False
+        self.scale = 0.0
+        """Money per unit of HiGHS's objective."""
+
+    def column(self, variable: Any) -> int:
+        if id(variable) not in self._columns:
+            self._columns[id(variable)] = len(self.variables)
+            self.variables.append(variable)
+        return self._columns[id(variable)]
+
+    def update(self) -> None:
+        """Pass on the variables and constraints that are new."""
+        known, starts, columns, values, lower, upper = (
+            self.highs.getNumCol(),
+            [],
+            list[int](),
+            list[float](),
+            [],
+            [],
+        )
+        for component in self._model.component_objects(pyo.Constraint, active=True):
+            rows = itertools.islice(component.values(), self._rows_read.get(component.name, 0), None)
+            self._rows_read[component.name] = len(component)
+            for row in (row for row in rows if row.active):
+                low, body, high = row.to_bounded_expression(evaluate_bounds=True)
+                terms = _linear(body, row)
+                low = -math.inf if low is None else low - terms.constant
+                high = math.inf if high is None else high - terms.constant
+                if not terms.linear_vars:
+                    self._contradictory |= low > 1e-7 or high < -1e-7
+                    continue
+                starts.append(len(columns))
+                columns += map(self.column, terms.linear_vars)
+                values += terms.linear_coefs
+                lower.append(low)
+                upper.append(high)
+        if not self.scale:
+            objective = next(self._model.component_data_objects(pyo.Objective, active=True))
+            cost = _linear(objective.expr, objective)
+            priced = np.array([self.column(variable) for variable in cost.linear_vars], np.int32)
+            for variable in self._model.component_data_objects(pyo.Var):
+                self.column(variable)
+        bounds = [(v.value, v.value) if v.fixed else v.bounds for v in self.variables[known:]]
+        low, high = np.array(bounds, float).reshape(-1, 2).T
+        self.highs.addVars(
+            len(bounds), np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        )
+        self.highs.addRows(len(starts), lower, upper, len(columns), starts, columns, values)
+        if not self.scale:
+            self.scale = max(np.abs(cost.linear_coefs).max(initial=0), 1e-3) / 1e3
+            self.highs.changeColsCost(len(priced), priced, np.array(cost.linear_coefs) / self.scale)
+            self.highs.changeObjectiveOffset(cost.constant / self.scale)
+
+    def set_integrality(self, whole: bool) -> bool:
+        """Declare the integer variables as such or as continuous, and return whether any is integer now."""
+        columns = np.array([at for at, v in enumerate(self.variables) if v.is_integer()], np.int32)
+        self.highs.changeColsIntegrality(len(columns), columns, np.full(len(columns), whole, np.uint8))
+        return whole and len(columns) > 0
+
+    def is_contradictory(self) -> bool:
+        self.update()
+        return self._contradictory
+
+    def solve(self, request: Request, relax: bool = False) -> Answer:
+        if self.is_contradictory():
+            return INFEASIBLE
+        highs, is_mip = self.highs, self.set_integrality(not relax)
+        options = {
+            "parallel": "off",
+            "mip_rel_gap": 0.0,
+            "mip_abs_gap": max(request.gap / self.scale, 1e-6),
+            "mip_max_nodes": highspy.kHighsIInf if request.nodes is None else request.nodes,
+            "random_seed": request.seed,
+            "mip_heuristic_effort": 0.05 if request.searching else 0.0,
+            **{
+                f"mip_heuristic_run_{name}": request.searching
+                for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+            },
+        }
+        for name, setting in options.items():
+            highs.setOptionValue(name, setting)
+        # Presolve has been seen to call feasible models infeasible, so that verdict needs a second opinion.
+        # Where the simplex method cannot give one, the interior-point method may.
+        for presolve, solver in (("choose", "choose"), ("off", "choose"), ("off", "ipm")):
+            highs.setOptionValue("presolve", presolve)
+            highs.setOptionValue("solver", solver)
+            highs.setOptionValue(
+                "time_limit", max(request.seconds, 0.01) + (0 if is_mip else highs.getRunTime())
+            )
+            if is_mip and request.start:
+                columns, values = zip(*((self.column(v), number) for v, number in request.start), strict=True)
+                highs.setSolution(len(columns), np.array(columns, np.int32), np.array(values, float))
+            self._run(request)
+            status, info = highs.getModelStatus(), highs.getInfo()
+            failed = status in (_Status.kSolveError, _Status.kUnknown)
+            doubted = presolve != "off" and status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+            if not (failed or doubted) or (is_mip and presolve == "off"):
+                break
+            highs.clearSolver()
+        if status == _Status.kInfeasible:
+            return INFEASIBLE
+        finished = (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
+        if status not in finished or not (is_mip or status == _Status.kOptimal):
+            return Answer()
+        objective = info.objective_function_value * self.scale
+        bound = info.mip_dual_bound * self.scale if is_mip else objective
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return Answer(bound=bound if math.isfinite(bound) else -math.inf)
+        self.load(highs.getSolution().col_value)
+        return Answer(objective, bound)
+
+    def load(self, values: Any) -> None:
+        for variable, number in zip(self.variables, values, strict=True):
+            variable.set_value(number, skip_validation=True)
+
+    def _run(self, request: Request) -> None:
+        def on_mip(event: Any) -> None:
+            bound = event.data_out.mip_dual_bound * self.scale
+            if math.isfinite(bound):
+                request.on_bound(bound)
+            event.data_in.user_interrupt = request.stop() or request.target <= bound < math.inf
+
+        def on_solution(event: Any) -> None:
+            if request.on_solution:
+                self.load(event.data_out.mip_solution.tolist())
+                request.on_solution()
+
+        self.highs.cbMipInterrupt.subscribe(on_mip)
+        self.highs.cbMipImprovingSolution.subscribe(on_solution)
+        try:
+            self.highs.run()
+        finally:
+            self.highs.cbMipInterrupt.unsubscribe(on_mip)
+            self.highs.cbMipImprovingSolution.unsubscribe(on_solution)
+
+
+def _linear(expression: Any, owner: Any) -> Any:
+    terms = generate_standard_repn(expression, quadratic=False)
+    if terms.nonlinear_expr is not None:
+        raise InvalidInput(f"model: {owner.name} is not linear, which this solver needs.")
+    return terms

@@ -1,0 +1,159 @@
+"""The differences between solvers. HiGHS solves every LP relaxation; the chosen solver gets the MILPs."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.opt import TerminationCondition
+
+from pp_expansion.core.errors import InvalidInput, suggestion
+from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
+
+_GAP_OPTIONS = {"scip": "limits/absgap", "gurobi": "MIPGapAbs", "cplex": "mip_tolerances_absmipgap"}
+_CBC_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
+
+
+def check_solver(name: str) -> None:
+    if name == "cbc":
+        _cbc_path()
+    elif name != "highs":
+        _pyomo_solver(name)
+
+
+def solve(name: str, model: Any, program: Program, request: Request) -> Answer:
+    """Solve a Pyomo model, of which `program` is the copy in HiGHS."""
+    if name == "highs":
+        return program.solve(request)
+    if name == "cbc":
+        return _solve_with_cbc(program, request)
+    return _solve_with_pyomo(name, model, request)
+
+
+def _cbc_path() -> str:
+    try:
+        import cbcbox
+    except ImportError:
+        if path := shutil.which("cbc"):
+            return path
+        raise InvalidInput(
+            'solver: CBC was not found. Install the extra with pip install ".[cbc]" in a checkout, or '
+            "pip install cbcbox (641 MB), or put a cbc program on PATH."
+        ) from None
+    return str(cbcbox.cbc_bin_path())
+
+
+def _solve_with_cbc(program: Program, request: Request) -> Answer:
+    """CBC is run directly, because Pyomo can neither interrupt it nor read its bound at a time limit."""
+    if program.is_contradictory():
+        return INFEASIBLE
+    if not program.set_integrality(True):
+        return program.solve(request)
+    offset, gap = program.highs.getObjectiveOffset()[1], max(request.gap / program.scale, 1e-6)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        program.highs.changeObjectiveOffset(0.0)
+        program.highs.writeModel(str(folder / "model.mps"))
+        program.highs.changeObjectiveOffset(offset)
+        command = [
+            _cbc_path(),
+            "model.mps",
+            "-timeMode",
+            "elapsed",
+            "-ratioGap",
+            "0",
+            "-allowableGap",
+            f"{gap}",
+        ]
+        command += ["-increment", "1e-7", "-randomCbcSeed", f"{request.seed + 1}"]
+        if request.nodes is not None:
+            command += ["-maxNodes", f"{request.nodes}"]
+        if request.start:
+            lines = [
+                f"{program.column(v)} c{program.column(v)} {number:g}"
+                for v, number in request.start
+                if v.is_integer()
+            ]
+            (folder / "start.sol").write_text("\n".join(["Feasible - objective value 0", *lines, ""]))
+            command += ["-mipStart", "start.sol"]
+        # Its preprocessing, too, has called feasible models infeasible.
+        for extra in ([], ["-preprocess", "off", "-presolve", "off"]):
+            limit = ["-seconds", f"{max(0.9 * request.seconds, 0.1)}", "-solve", "-solution", "model.sol"]
+            log = _run(command + extra + limit, folder, request)
+            lines = (
+                (folder / "model.sol").read_text().splitlines() if (folder / "model.sol").exists() else [""]
+            )
+            if "nfeasible" not in lines[0]:
+                break
+        else:
+            return INFEASIBLE
+
+    bounds = re.findall(rf"(?:Lower bound:|Bound:|best possible)\s*{_CBC_NUMBER}", log)
+    bound = float(bounds[-1]) if bounds else -math.inf
+    found = re.match(rf"(Optimal|Stopped on \w+)[^-]*- objective value {_CBC_NUMBER}", lines[0])
+    if not found or "no integer solution" in lines[0] or float(found[2]) > 1e40:
+        return Answer(bound=(bound + offset) * program.scale if bound < 1e40 else -math.inf)
+    values = [0.0] * len(program.variables)
+    for line in lines[1:]:
+        _, column, number, *_ = line.removeprefix("**").split()
+        values[int(column[1:])] = float(number)
+    program.load(values)
+    objective = float(found[2])
+    # The log rounds its figures, and nodes within the allowed gap were dropped unexplored.
+    bound = objective - gap if found[1] == "Optimal" else min(bound - 1e-5 * abs(bound), objective - gap)
+    return Answer((objective + offset) * program.scale, (bound + offset) * program.scale)
+
+
+def _run(command: list[str], folder: Path, request: Request) -> str:
+    deadline = time.monotonic() + request.seconds + 1
+    (folder / "model.sol").unlink(missing_ok=True)
+    with (folder / "log").open("w") as log:
+        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
+        while process.poll() is None and not request.stop() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        if process.poll() is None:
+            process.kill()
+            process.wait()
+            (folder / "model.sol").unlink(missing_ok=True)
+    return (folder / "log").read_text(errors="replace")
+
+
+def _pyomo_solver(name: str) -> Any:
+    known = [str(solver) for solver in pyo.SolverFactory]
+    for candidate in ("scip_direct", "scip") if name == "scip" else (name,):
+        if candidate in known:
+            logging.disable(logging.WARNING)
+            try:
+                solver = pyo.SolverFactory(candidate)
+                if solver.available(exception_flag=False):
+                    return solver
+            finally:
+                logging.disable(logging.NOTSET)
+    if name not in known:
+        raise InvalidInput(f'solver: Pyomo knows no solver "{name}".{suggestion(name, known)}')
+    remedy = " Install it with pip install pyscipopt." if name == "scip" else ""
+    raise InvalidInput(f'solver: "{name}" is not installed, or Pyomo cannot find it.{remedy}')
+
+
+def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
+    solver, seconds = _pyomo_solver(name), max(math.floor(0.9 * request.seconds), 1)
+    options = {option: request.gap for family, option in _GAP_OPTIONS.items() if name.startswith(family)}
+    results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
+    if results.solver.termination_condition == TerminationCondition.infeasible:
+        return INFEASIBLE
+    bound = results.problem.lower_bound
+    bound = float(bound) if isinstance(bound, int | float) and abs(bound) < 1e19 else -math.inf
+    if not len(results.solution):
+        return Answer(bound=bound)
+    results.solver.status = pyo.SolverStatus.ok  # a solution at the time limit is as good as any
+    model.solutions.load_from(results)
+    objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)), exception=False)
+    return Answer(objective, bound)

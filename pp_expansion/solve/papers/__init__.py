@@ -1,0 +1,1 @@
+"""Methods from the papers that work on the Pyomo model."""

@@ -1,0 +1,141 @@
+"""Variable neighbourhood descent: small MILPs around the best plan, with everything else fixed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.reduce import Selection, components, is_coupled
+from pp_expansion.model.topology import grow_forest
+from pp_expansion.solve.bounds.proof import Session, model_size
+from pp_expansion.solve.formulation.scope import Scope, investment_nodes
+from pp_expansion.solve.run import THREADS, Run
+
+Neighbourhood = Callable[[], Iterator[Scope]]
+_LARGEST = 3000
+_NODES = 50
+"""Branch-and-bound nodes per MILP: a limit that, unlike time, is the same in every run."""
+
+
+class Descent:
+    def __init__(self, run: Run, mend: Callable[[Plan], Plan] | None = None) -> None:
+        self._run, self._problem, self._mend = run, run.problem, mend
+        self._whole = Scope.whole(run.problem)
+        self._selection = Selection(run.problem, 3, for_bound=False)
+        self._ends = 0.0
+        """The run's seconds left at which to stop."""
+        self._home = investment_nodes(run.problem)
+
+    def descend(
+        self, neighbourhoods: list[Neighbourhood], passes: float = math.inf, seconds: float = math.inf
+    ) -> None:
+        """Go through the neighbourhoods in order, and start over after each one that improves the plan."""
+        at, self._ends = 0, max(self._run.seconds_left - seconds, 0) if seconds < math.inf else 0.0
+        while at < len(neighbourhoods) and not self._run.is_finished:
+            improved, scopes = False, neighbourhoods[at]()
+            while pair := list(islice(scopes, THREADS)):
+                self._run.checkpoint()
+                if self._run.seconds_left < self._ends:
+                    return
+                best = self._best
+                self._selection.carry_binding(best)
+                groups = self._selection.groups()
+                for plan in self._run.in_parallel(
+                    partial(self._solve, scope, groups, best) for scope in pair
+                ):
+                    if plan is not None:
+                        self._selection.include(plan.outcomes["violation"])
+                        self._run.offer(self._mend(plan) if self._mend and not plan.is_valid else plan)
+                (violation, cost), (before, old_cost) = self._run.rank(self._best), self._run.rank(best)
+                improved |= violation < before or cost < old_cost - 0.01 * self._run.allowed_gap
+            passes -= improved
+            at = 0 if improved and passes > 0 else at + 1
+
+    @property
+    def _best(self) -> Plan:
+        assert self._run.best is not None
+        return self._run.best
+
+    def _solve(self, scope: Scope, groups: list[np.ndarray], near: Plan) -> Plan | None:
+        if model_size(self._problem, scope, groups) > _LARGEST:
+            return None
+        run, gap = self._run, 0.02 * self._run.allowed_gap
+        session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
+        session.relax(5 * gap, rounds=3)
+        start = near if near.is_valid else None
+        if (
+            session.solve(
+                start, gap=gap, nodes=_NODES, seconds=min(run.seconds_left / 4, run.seconds_left - self._ends)
+            ).objective
+            is None
+        ):
+            return None
+        decision = session.model.decision(near.decision)
+        return None if decision.key() == near.decision.key() else session.plan(near.decision)
+
+    def _forests(self) -> list[np.ndarray]:
+        closed = self._best.decision.closed
+        return [
+            grow_forest(self._problem, self._run.flow.data, t, closed[t], True) for t in range(len(closed))
+        ]
+
+    def _path(self, parent: np.ndarray, node: int) -> list[int]:
+        path = []
+        while node >= 0 and parent[node] >= 0:
+            path.append(int(parent[node]))
+            node = self._problem.edges["ends"][path[-1]].sum() - node
+        return path
+
+    def _scope(self, switches: np.ndarray, units: np.ndarray, forests: list[np.ndarray]) -> Scope:
+        """Free these edges and investments, and model only the infeeds' trees that they touch."""
+        problem, scope = self._problem, self._whole.around(self._best.decision, switches, units)
+        if is_coupled(problem, rules=False):
+            return scope
+        touched = np.zeros(len(problem.nodes) + 1, bool)
+        touched[problem.edges["ends"][switches]] = touched[self._home[units]] = True
+        used = np.isin(np.arange(len(problem.edges)), forests) | switches
+        labels = components(problem, used)
+        return scope.within(np.isin(labels, labels[touched[:-1]]))
+
+    def loops(self) -> Iterator[Scope]:
+        """Close one open edge or infeed, open any other of its loop in any stage, and resize what feeds it."""
+        problem, edges = self._problem, self._problem.edges
+        for edge in np.flatnonzero(edges["mode"] == SWITCHABLE):
+            if self._best.decision.closed[:, edge].all():
+                continue
+            forests, loop, feeding = self._forests(), {int(edge)}, {int(edge)}
+            for parent in forests:
+                one, other = (set(self._path(parent, node)) for node in edges["ends"][edge])
+                loop, feeding = loop | (one ^ other), feeding | one | other
+            switches = np.isin(np.arange(len(edges)), list(loop))
+            if len(loop) > 1:
+                yield self._scope(switches, np.isin(problem.investments["edge"], list(feeding)), forests)
+
+    def sizes(self) -> Iterator[Scope]:
+        """Keep the switches, and choose all conductors, transformers and substations of one grid anew."""
+        problem, forests = self._problem, self._forests()
+        labels = components(problem, np.isin(np.arange(len(problem.edges)), forests))
+        for label in np.unique(labels):
+            units = (problem.investments["edge"] >= 0) & (labels[self._home] == label)
+            if units.any():
+                yield self._scope(np.zeros(len(problem.edges), bool), units, forests)
+
+    def devices(self) -> Iterator[Scope]:
+        """Keep the switches, and place and size all devices of one kind anew, together with the wires."""
+        problem, investments = self._problem, self._problem.investments
+        for kind in dict.fromkeys(device.kind for device in problem.devices if device.investment >= 0):
+            units = investments["is_site"] | (investments["edge"] >= 0)
+            units[
+                [
+                    device.investment
+                    for device in problem.devices
+                    if device.kind == kind and device.investment >= 0
+                ]
+            ] = True
+            yield self._whole.around(self._best.decision, units=units)

@@ -1,0 +1,172 @@
+"""What all methods share: the settings, the clock, the best plan so far and the proven bound."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pp_expansion.flow.evaluator import Plan, PowerFlow
+from pp_expansion.model.problem import Decision, Problem
+
+THREADS = 2
+"""Fixed, so that a seed gives the same plan on every machine."""
+
+T = TypeVar("T")
+
+
+class OutOfTime(Exception):
+    """Raised at a checkpoint once the method must stop."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = "highs"
+    gap: float = 1e-3
+    seed: int = 0
+    flow_model: str = "tangents"
+    accuracy: int = 8
+    customise: Callable[[Any], None] | None = None
+    """Called with each Model of the whole problem, to add the user's constraints."""
+
+
+def total_bound(bounds: list[float]) -> float:
+    """The bound of a whole from those of its parts. One infeasible part is enough to make it infeasible."""
+    return math.inf if math.inf in bounds else sum(bounds)
+
+
+class Run:
+    def __init__(self, problem: Problem, settings: Settings, started: float, deadline: float) -> None:
+        """The times are of time.monotonic."""
+        self.problem, self.settings, self.started, self.deadline = problem, settings, started, deadline
+        self.flow = PowerFlow(problem)
+        self.best: Plan | None = None
+        """The cheapest valid plan or, until there is one, the least violating."""
+        self.valid_plans: list[Plan] = []
+        self.bound = -math.inf
+        """inf once it is proven that there is no plan."""
+        self.history: list[tuple[float, float, float]] = []
+        self.interruption = threading.Event()
+        self.on_bound: Callable[[], None] = lambda: None
+        self._fixed_gap: float | None = None
+        self._lock = threading.RLock()
+
+        purchase = problem.own_cost.sum(axis=0)
+        cases = problem.cases
+        prices = cases["weight"] * np.abs(cases["energy_price"] + cases["loss_price"])
+        losses = 0.02 * float(prices @ np.abs(problem.p).sum(axis=1))
+        wires = purchase[(purchase > 0) & (problem.investments["edge"] >= 0)]
+        others = purchase[purchase > 0]
+        typical = np.median(wires) if wires.size else np.median(others) if others.size else 0.0
+        self.scale = (
+            float(max(typical, losses / math.sqrt(len(problem.nodes)) / 10, problem.switching_cost.max()))
+            or 1.0
+        )
+        """The price of a typical change to a plan."""
+        self.tie = 1e-7 * (self.scale + losses)
+        """A difference in cost that counts as none."""
+
+    def part(self, problem: Problem, share: float) -> Run:
+        """Return a run on a part of the problem, with this run's clock and a share of its gap."""
+        part = Run(problem, self.settings, self.started, self.deadline)
+        part.interruption, part.scale, part.tie = self.interruption, self.scale, self.tie
+        part._fixed_gap = share * self.allowed_gap
+        return part
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def must_stop(self) -> bool:
+        return self.interruption.is_set() or self.seconds_left <= 0
+
+    def checkpoint(self) -> None:
+        if self.must_stop():
+            raise OutOfTime
+
+    @property
+    def has_plan(self) -> bool:
+        return self.best is not None and self.best.is_valid
+
+    @property
+    def allowed_gap(self) -> float:
+        """In money, with a little to spare for the AC check's rounding."""
+        cost = abs(self.best.cost) if self.best else self.scale
+        return self._fixed_gap or 0.98 * self.settings.gap * cost + 1e-7 * cost + 1e-9
+
+    @property
+    def target(self) -> float:
+        """The bound that proves the best plan."""
+        return self.best.cost - self.allowed_gap if self.best and self.best.is_valid else math.inf
+
+    @property
+    def is_finished(self) -> bool:
+        return self.bound >= self.target
+
+    def untouched(self) -> Decision:
+        """Today's switch states, and only what must be built, as early as it may be."""
+        problem, edges, built = self.problem, self.problem.edges, self.problem.variants["built"]
+        reached, forced = (
+            np.logical_or.accumulate(problem.buildable, axis=0),
+            problem.investments["must_build"],
+        )
+        units = (reached & forced).astype(np.int64)
+        for edge in set(problem.investments["edge"][forced]) - {-1}:
+            # An option can need another, as a regulator needs a line.
+            options, own = problem.options_of(edge), slice(edges["first"][edge], edges["stop"][edge])
+            goal = built[own][np.argmin(self.flow.data.offers["cost"][-1, own])]
+            for stage, bits in enumerate(reached[:, options] @ (1 << np.arange(len(options)))):
+                units[stage, options] = (
+                    built[own][built[own] & ~(goal & bits) == 0].max() >> np.arange(len(options)) & 1
+                )
+        return Decision(units, np.tile(edges["closed_today"], (problem.n_stages, 1)))
+
+    def rank(self, plan: Plan) -> tuple[float, float]:
+        return plan.violation, plan.cost + self.tie * plan.changes
+
+    def offer(self, plan: Plan) -> bool:
+        """Keep the plan if it is the best so far, and return whether it is."""
+        with self._lock:
+            if self.best is not None:
+                (violation, cost), (least, cheapest) = self.rank(plan), self.rank(self.best)
+                if violation > least or (violation >= least * (1 - 1e-9) and cost > cheapest - self.tie / 2):
+                    return False
+            self.best = plan
+            if plan.is_valid:
+                self.valid_plans = [plan, *self.valid_plans[:2]]
+                self._record()
+            return True
+
+    def prove(self, bound: float) -> None:
+        with self._lock:
+            if bound > self.bound and not (bound == math.inf and self.has_plan):
+                self.bound = bound
+                self._record()
+        self.on_bound()
+
+    def _record(self) -> None:
+        cost = self.best.cost if self.best and self.best.is_valid else math.nan
+        self.history.append(
+            (time.monotonic() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan)
+        )
+
+    def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int = THREADS) -> list[T | None]:
+        """Run the tasks on both cores. One that runs out of time gives None."""
+
+        def guarded(task: Callable[[], T]) -> T | None:
+            try:
+                return task()
+            except OutOfTime:
+                return None
+            except BaseException:
+                self.interruption.set()
+                raise
+
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(guarded, tasks))

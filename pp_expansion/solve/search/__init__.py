@@ -1,0 +1,1 @@
+"""The local search: annealing and tabu search over switches, sizes and devices."""

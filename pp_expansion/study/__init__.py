@@ -1,0 +1,1 @@
+"""From a net and a horizon to a Result, with its explanations."""

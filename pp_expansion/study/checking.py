@@ -1,0 +1,111 @@
+"""Judging without optimising: the net with nothing built, or a plan that the user typed."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.problem import Decision
+from pp_expansion.model.reduce import with_units
+from pp_expansion.network.study import read_problem
+from pp_expansion.network.write.restore import read_units
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.validate import validate
+from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.search.rounds import Search
+from pp_expansion.study.inputs import private_inputs
+from pp_expansion.study.judge import judge
+from pp_expansion.study.result import Result
+
+
+def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
+    """Find the limits that break, where and from which year, if nothing is built or switched.
+
+    Every scenario is run in pandapower for every year of the horizon.
+    Taps, setpoints and controllable elements are operated as a plan would operate them.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        Not changed. A plan that it holds is left out.
+    horizon : Horizon
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per broken limit, earliest first: ``element``, ``element_index``, ``name``, ``quantity``,
+        ``limit``, ``first_year``, ``cause`` ("today" or "growth"), and the ``worst_value`` with its ``worst_year``
+        and ``worst_scenario``. Empty if all limits hold.
+    """
+    inputs = private_inputs(net, horizon)
+    years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
+    study = read_problem(inputs.net, horizon, (), False, years, as_it_is=True)
+    run = Run(study.problem, Settings(), 0.0, math.inf)
+    plan = best_dispatch(run, run.flow.run(run.untouched()))
+    found = validate(study, plan, StageNets(study, plan.decision)).violations
+    keys = ["element", "element_index", "quantity", "limit"]
+    found["first_year"] = found.groupby(keys).year.transform("min")
+    found["cause"] = np.where(found.first_year == horizon.years[0], "today", "growth")
+    worst = found.iloc[np.argsort(-(found.value - found.limit).abs().to_numpy(float), kind="stable")]
+    worst = worst.drop_duplicates(keys).sort_values(["first_year", *keys], ignore_index=True)
+    renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
+    rows = zip(worst.element, worst.element_index, strict=True)
+    worst["name"] = [
+        inputs.net[table].at[index, "name"] if table in inputs.net else None for table, index in rows
+    ]
+    return worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
+
+
+def evaluate(
+    net: pandapowerNet,
+    horizon: Horizon,
+    investments: pd.DataFrame,
+    *,
+    reconfigure: bool = True,
+    seed: int = 0,
+) -> Result:
+    """Price and check a plan of your own, on the same terms as `plan`.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With the candidates that the plan names. Not changed.
+    horizon : Horizon
+    investments : pandas.DataFrame
+        A row per decision with ``year``, ``kind``, ``candidate`` and optionally ``units``, as in a
+        result's ``investments``. A list of such dicts works too.
+    reconfigure : bool
+        Whether to search for the best switch states. If False, existing lines stay as they are today.
+    seed : int
+        Of that search.
+
+    Returns
+    -------
+    Result
+        With status ``"feasible"``, or ``"invalid"`` and its ``violations``. It has no bound.
+    """
+    started = time.monotonic()
+    inputs = private_inputs(net, horizon, None, reconfigure)
+    study = inputs.read()
+    try:
+        table = pd.DataFrame(investments)
+    except (TypeError, ValueError):
+        raise InvalidInput("investments must be a DataFrame with year, kind and candidate.") from None
+    units = read_units(study, table)
+    fixed = with_units(study.problem, units)
+    run = Run(fixed, Settings(seed=seed), started, math.inf)
+    search = Search(run)
+    run.offer(search.construct(Decision(units, run.untouched().closed)))
+    search.converge((2, 8, 15, 30, 30, 30), 3, run.offer)
+    assert run.best is not None
+    plan = PowerFlow(study.problem).run(run.best.decision, run.best.dispatch)
+    return replace(judge(inputs, study, plan)[0], seconds=time.monotonic() - started)

@@ -1,0 +1,147 @@
+"""Says why there is no plan, from the plan that came closest."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pp_expansion.core.errors import ExpansionError, NoPlanFound, PlanningInfeasible, listing
+from pp_expansion.core.wording import money
+from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.topology import grow_forest
+from pp_expansion.network.study import Study
+from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.search.rounds import Search
+from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.judge import judge
+from pp_expansion.study.summary import worst_violations
+
+
+def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: str | None) -> ExpansionError:
+    """Return the error for a run that has no valid plan."""
+    proven, seconds = run.bound == math.inf, float(np.clip(run.seconds_left, 0.5, 5))
+    if proven:
+        lines = ["No plan with these candidates keeps the limits."]
+    else:
+        cause = f" before {stopped_by}" if stopped_by else ""
+        lines = [f"No valid plan was found{cause}, though it is not proven that there is none."]
+    closest = run.best if run.best and run.best.is_valid else _closest(study.problem, run, seconds)
+    result, _ = judge(inputs, study, closest)
+    if result.status != "invalid":
+        hint = (
+            "The limits can be kept without your constraints."
+            if run.settings.customise
+            else 'Try method="auto" or a longer time_limit_s.'
+        )
+        lines.append(hint)
+    else:
+        lines.append("The closest plan, in this error's .result, still breaks these:")
+        built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
+        lines += [
+            f"- {line}" for line in (*closest.breaches[:4], *worst_violations(result.violations, built=built))
+        ]
+        lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
+        if stopped_by and not proven:
+            lines.append("A longer time_limit_s may also help.")
+    error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))
+    error.result = result
+    return error
+
+
+def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
+    now = time.monotonic()
+    own = Run(problem, Settings(seed=run.settings.seed), now, now + seconds)
+    search = Search(own)
+    if run.best is not None and problem is run.problem:
+        own.offer(run.best)
+    own.offer(search.construct(run.best.decision if run.best else own.untouched()))
+    search.converge((2, 8, 15), 2, own.offer)
+    assert own.best is not None
+    return own.best
+
+
+def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[str, ...]) -> list[str]:
+    """Search again without the budget, site limits and CO2 cap, and say what such a plan needs of them."""
+    problem = study.problem
+    policies = np.array(
+        [name.startswith(("the budget", "max_sites")) for name in problem.names["rule"]], bool
+    )
+    if not policies.any() and not np.isfinite(problem.co2_cap).any():
+        return []
+    limits = np.where(policies, 1e15, problem.rule_limits)
+    free = _closest(
+        replace(problem, rule_limits=limits, co2_cap=np.full(problem.n_stages, np.inf)), run, seconds
+    )
+    if not free.is_valid:
+        return []
+    needs = problem.rules @ free.decision.units.ravel()
+    lines = [
+        f"- {problem.names['rule'][rule]} is {_amount(problem.rule_limits[rule])}, "
+        f"and that plan needs {_amount(needs[rule])}"
+        for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
+    ]
+    lines += [
+        f"- {breach}"
+        for breach in run.flow.run(free.decision).breaches
+        if "CO2" in breach and breach not in said
+    ]
+    return (
+        ["The horizon's policies stand in the way. A plan exists without them:", *lines]
+        if lines
+        else ["Raise co2_cap_t, or offer cleaner generation."]
+    )
+
+
+def _amount(number: float) -> str:
+    return f"{number:,.0f}" if number == round(number) else money(number)
+
+
+def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
+    """Name the elements behind the worst overload and the worst voltage, and what is on offer for them."""
+    problem, names, lines = study.problem, study.problem.names["edge"], []
+    loading = plan.flows["loading"]
+    for edge in np.argsort(-loading.max(axis=0))[:3]:
+        if loading[:, edge].max() > 1 + 1e-7:
+            stage = problem.cases["stage"][np.argmax(loading[:, edge] > 1 + 1e-7)]
+            more = f"{max(loading[:, edge].max() - 1, 0.01):.0%} more capacity"
+            lines.append(f"{names[edge]} needs {more}, or relief: {_on_offer(problem, plan, edge, stage)}.")
+    breach = np.nan_to_num(np.fmax(problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]), nan=-1)
+    case, node = np.unravel_index(np.argmax(breach), breach.shape)
+    if breach[case, node] > 1e-8:
+        stage, path, at = problem.cases["stage"][case], [], node
+        parent = grow_forest(problem, run.flow.data, stage, plan.decision.closed[stage], complete=False)
+        while (edge := parent[at]) >= problem.n_sources:
+            above = problem.edges["ends"][edge].sum() - at
+            path.append((abs(plan.v[case, above] - plan.v[case, at]), edge))
+            at = above
+        bus = problem.names["node"][node]
+        if not path:
+            lines.append(
+                f"The infeed holds {bus} outside its limits: change vm_pu, source_vm_pu or the limits."
+            )
+        else:
+            steepest = [edge for _, edge in sorted(path, reverse=True)[:3]]
+            offers = "; ".join(f"{names[edge]}: {_on_offer(problem, plan, edge, stage)}" for edge in steepest)
+            lines.append(f"The voltage at {bus} changes most along {offers}.")
+            lines.append(
+                "Offer stronger or parallel elements there, a regulator or a tap changer, or change the infeed's vm_pu."
+            )
+    if np.any(
+        (plan.flows["P"] < problem.variants["p_min"][problem.edges["first"]] - 1e-7)[:, : problem.n_sources]
+    ):
+        lines.append("An infeed takes less than its min_p_mw: lower that, or make generators controllable.")
+    return lines
+
+
+def _on_offer(problem: Problem, plan: Plan, edge: int, stage: int) -> str:
+    options, names = problem.options_of(edge), problem.names["investment"]
+    if not options.size:
+        return "it has no allowed candidate, so add one"
+    if not problem.buildable[: stage + 1, options].any():
+        return f"the earliest_year of {listing((names[o] for o in options), 3)} is too late for {problem.years[stage]}"
+    built = [names[option] for option in options if plan.decision.units[stage, option]]
+    return f"{listing(built or (names[o] for o in options), 3)} is not enough, so add a stronger candidate"

@@ -1,0 +1,284 @@
+"""`plan`: read the net, run a method, let pandapower judge the answer, and write it back."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, NoPlanFound, listing, suggestion
+from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.undo import apply_plan, clear_plan
+from pp_expansion.solve.formulation.cone import FLOW_MODELS
+from pp_expansion.solve.formulation.expose import expose
+from pp_expansion.solve.formulation.model import make_model
+from pp_expansion.solve.formulation.parts import Model
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.formulation.solvers import check_solver
+from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.strategy import METHODS, keep_todays_switches
+from pp_expansion.solve.supervise import supervise
+from pp_expansion.study.diagnosis import explain_failure
+from pp_expansion.study.inputs import Inputs, private_inputs
+from pp_expansion.study.judge import judge
+from pp_expansion.study.result import (
+    TABLES,
+    Result,
+    Solution,
+    highest_load,
+    relative_gap,
+    solution_of,
+    with_solution,
+)
+from pp_expansion.study.security.options import NMinus1, read_option
+from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, secure
+from pp_expansion.study.series.feedback import plan_until_it_holds
+from pp_expansion.study.warm_up import compile_kernels
+
+
+def plan(
+    net: pandapowerNet,
+    horizon: Horizon,
+    *,
+    candidates: Iterable[str] | None = None,
+    method: str = "auto",
+    solver: str = "highs",
+    time_limit_s: float = 120,
+    gap: float = 1e-3,
+    reconfigure: bool = True,
+    inplace: bool = True,
+    progress: bool = True,
+    seed: int = 0,
+    n_minus_1: NMinus1 | bool = False,
+    series: pd.DataFrame | None = None,
+    constraints: Callable[[Any], None] | None = None,
+    flow_model: str = "tangents",
+    accuracy: int = 8,
+) -> Result:
+    """Find what to build, where and when, at the least present cost, and check it with runpp.
+
+    A time limit or Ctrl-C returns the best valid plan so far. If this raises, the net is unchanged.
+
+    Parameters
+    ----------
+    net : pandapowerNet
+        With candidate tables. A plan that it holds already is cleared first.
+    horizon : Horizon
+        Stages, growth, prices, scenarios and policies.
+    candidates : list of str, optional
+        The kinds that may be built, such as ``["line", "trafo"]``. By default all.
+    method : {"auto", "milp", "tabu", "vnd", "benders"}
+        ``"auto"`` searches, improves and proves. ``"tabu"`` and ``"vnd"`` prove no bound.
+    solver : str
+        ``"highs"``, ``"cbc"``, or the name of any other MILP solver that Pyomo knows.
+    time_limit_s : float
+        For the whole call, but for compiling once after installing. [s]
+    gap : float
+        Stop once no plan can be cheaper by more than this share; 1e-3 is 0.1 %.
+    reconfigure : bool
+        Whether existing lines may be switched.
+    inplace : bool
+        Whether to put the chosen assets, the last stage's switch states and the result tables into `net`.
+    progress : bool
+        Whether to print the time, best cost and bound during long solves.
+    seed : int
+        The same seed gives the same plan, unless the time limit cuts in.
+    n_minus_1 : bool or NMinus1
+        Whether loads marked ``needs_backup`` must be restorable after any one line or transformer fails.
+    series : pandas.DataFrame, optional
+        A year of factors, in which every step must hold. It also gives the scenarios if the horizon has none.
+    constraints : callable, optional
+        Called with each Pyomo model, to add constraints; see `build_model`. Implies ``method="milp"``.
+    flow_model : {"tangents", "polyhedral", "cone"}
+        How the model states losses. ``"cone"`` needs a conic solver, such as ``"scip"``.
+    accuracy : int
+        Levels of the polyhedral cone; each quarters its error.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InvalidInput
+        Before any solve, listing all faults.
+    PlanningInfeasible
+        If it is proven that no plan keeps the limits.
+    NoPlanFound
+        If no valid plan was found in the time allowed.
+    """
+    started = time.monotonic()
+    settings, security = Settings(solver, gap, seed, flow_model, accuracy), read_option(n_minus_1)
+    _check_options(settings, method, time_limit_s, constraints, security)
+    inputs = private_inputs(net, horizon, candidates, reconfigure)
+
+    def plan_once(horizon: Horizon, seconds: float) -> Result:
+        return _solve(
+            replace(inputs, horizon=horizon), method, settings, seconds, progress, constraints, security
+        )
+
+    if series is None:
+        result = plan_once(horizon, time_limit_s - (time.monotonic() - started))
+    else:
+        started += compile_kernels(progress)
+        result = plan_until_it_holds(
+            plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed
+        )
+    if inplace:
+        solution = solution_of(result)
+        planned = solution.stages.net(len(horizon.years) - 1)
+        last = np.flatnonzero(solution.study.problem.cases["year"] == horizon.years[-1])
+        solution.stages.operate(
+            planned, highest_load(solution.study, last), solution.dispatch, only_built=True
+        )
+        clear_plan(net)
+        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name != "history"})
+    return result
+
+
+def _solve(
+    inputs: Inputs,
+    method: str,
+    settings: Settings,
+    seconds: float,
+    progress: bool,
+    constraints: Callable[[Any], None] | None,
+    security: NMinus1 | None,
+) -> Result:
+    started, study = time.monotonic(), inputs.read()
+    if security:
+        check_marks(inputs, study)
+    if constraints is not None:
+        settings = replace(settings, customise=lambda model: constraints(_exposed(model, study)))
+    started += compile_kernels(progress)
+
+    # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
+    buses = len(inputs.net.bus)
+    reserve = 0.8 + buses * 6e-4 + len(study.problem.cases) * (0.07 + buses * 3e-5)
+    end = max(started + seconds - reserve, time.monotonic() + min(0.25 * seconds, 5))
+    run = Run(
+        study.problem,
+        settings,
+        started,
+        min(end, time.monotonic() + NORMAL_SHARE * seconds) if security else end,
+    )
+
+    def work(run: Run) -> None:
+        METHODS[method](run)
+        keep_todays_switches(run)
+
+    stopped_by = supervise(run, work, progress)
+    bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
+    for best in list(run.valid_plans):
+        result, stages = judge(inputs, study, best)
+        if result.status != "invalid":
+            break
+    else:
+        raise explain_failure(inputs, study, run, stopped_by)
+    if security:
+        run.best = best
+        best, restorations = secure(inputs, study, run, security, end)
+        result, stages = judge(inputs, study, best)
+        if result.status == "invalid":
+            raise NoPlanFound(f"The plan that survives all outages fails in normal operation:\n{result}")
+        result, stopped_by = replace(result, restorations=restorations), None
+        history.loc[len(history)] = [time.monotonic() - started, result.cost, history.bound.max()]
+
+    result = _with_proof(result, bound, settings.gap, stopped_by)
+    result = replace(result, history=history, seconds=time.monotonic() - started)
+    return with_solution(result, Solution(study, best.decision, best.dispatch, stages))
+
+
+def build_model(
+    net: pandapowerNet, horizon: Horizon, *, candidates: Iterable[str] | None = None, reconfigure: bool = True
+) -> Any:
+    """Return the whole multistage MILP as a Pyomo model, with its starting tangents.
+
+    Use it to inspect the model and to try out constraints; ``plan(..., constraints=function)`` then solves
+    with them. These components are kept stable:
+
+    - ``model.built[kind, candidate, year]``: the units built by the stage that starts in `year`;
+    - ``model.closed[line, year]``: 1 while the corridor of an existing line carries power;
+    - ``model.present_cost``: the objective.
+
+    Parameters
+    ----------
+    net, horizon, candidates, reconfigure
+        As for `plan`. The net is not changed.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+    """
+    study = private_inputs(net, horizon, candidates, reconfigure).read()
+    return _exposed(make_model(study.problem, Scope.whole(study.problem)), study)
+
+
+def _exposed(model: Model, study: Study) -> Any:
+    items = enumerate(study.investments.items)
+    lines = {
+        member.element[1]: edge
+        for edge, corridor in enumerate(study.grid.edges)
+        for member in corridor.members
+        if member.element[0] == "line"
+    }
+    return expose(model, {at: (item.kind, item.row.index) for at, item in items if not item.is_site}, lines)
+
+
+def _with_proof(result: Result, bound: float, gap: float, stopped_by: str | None) -> Result:
+    notes = result.notes
+    if bound > result.cost + 1e-5 * abs(result.cost) + 1e-6:
+        notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
+    elif math.isfinite(bound):
+        # The solver is exact only to its tolerances.
+        bound = min(bound, result.cost) - 1e-8 * abs(result.cost)
+        proven = relative_gap(result.cost, bound) <= max(gap, 1e-6)
+        result = replace(result, bound=bound, status="optimal" if proven else "feasible")
+    if stopped_by and result.status != "optimal":
+        notes += (f"Stopped by {stopped_by}.",)
+    if result.gap is not None and result.gap > max(gap, 0.02):
+        notes += (
+            "The gap is what could be proven, not a known saving. More time or fewer switches narrow it.",
+        )
+    return replace(result, notes=notes)
+
+
+def _check_options(
+    settings: Settings, method: str, time_limit_s: float, constraints: object, security: object
+) -> None:
+    faults = Faults()
+    for name, chosen, known in (
+        ("method", method, METHODS),
+        ("flow_model", settings.flow_model, FLOW_MODELS),
+    ):
+        if chosen not in known:
+            faults.add(name, None, f'"{chosen}" is not one of {listing(known)}.{suggestion(chosen, known)}')
+    if not (is_number(time_limit_s) or time_limit_s == math.inf) or time_limit_s <= 0:
+        faults.add("time_limit_s", None, f"must be a number of seconds above 0, not {time_limit_s!r}.")
+    if not is_number(settings.gap) or not 0 <= settings.gap < 1:
+        faults.add("gap", None, f"must be a share from 0 to below 1 (1e-3 is 0.1 %), not {settings.gap!r}.")
+    if not is_whole(settings.seed) or settings.seed < 0:
+        faults.add("seed", None, f"must be a whole number of 0 or more, not {settings.seed!r}.")
+    if not is_whole(settings.accuracy) or not 2 <= settings.accuracy <= 16:
+        faults.add("accuracy", None, f"must be a whole number from 2 to 16, not {settings.accuracy!r}.")
+    if constraints is not None and (not callable(constraints) or method not in ("auto", "milp")):
+        faults.add(
+            "constraints", None, 'must be a function of the Pyomo model, and needs method "auto" or "milp".'
+        )
+    if constraints is not None and security:
+        faults.add("constraints", None, "cannot be combined with n_minus_1, whose search would not see them.")
+    if settings.flow_model == "cone" and (settings.solver in ("highs", "cbc") or method == "benders"):
+        faults.add(
+            "flow_model", None, '"cone" needs a conic solver such as solver="scip", and not method="benders".'
+        )
+    if settings.flow_model != "tangents" and method in ("tabu", "vnd"):
+        faults.add("flow_model", None, f'has no effect on method "{method}", which proves no bound.')
+    faults.raise_any()
+    check_solver(settings.solver)

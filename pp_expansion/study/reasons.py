@@ -1,0 +1,129 @@
+"""Why each investment is in the plan: what would happen if it came one stage later, or never."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.wording import money
+from pp_expansion.flow.evaluator import Plan, PowerFlow
+from pp_expansion.model.problem import Decision, Dispatch, Problem
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.validate import scenario_labels
+
+
+def give_reasons(
+    study: Study, decision: Decision, dispatch: Dispatch, investments: pd.DataFrame, secured: bool
+) -> pd.DataFrame:
+    problem, items = study.problem, study.investments.items
+    number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
+    # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
+    numbers = [device.investment for device in problem.devices]
+    owned = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
+        :, numbers
+    ]
+    devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
+    for device, p in zip(devices, (dispatch.p / np.maximum(owned, 1)).T, strict=True):
+        device.profile["schedule"] = p if device.coupled else np.nan
+    flow = PowerFlow(replace(problem, devices=tuple(devices)))
+
+    def operate(decision: Decision) -> Plan:
+        """By rules or as planned, whichever is better."""
+        plans = [flow.run(decision)]
+        if problem.devices:
+            left = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
+                :, numbers
+            ]
+            share = left / np.maximum(owned, 1)
+            plans.append(
+                flow.run(decision, Dispatch(dispatch.p * share, dispatch.q * share, dispatch.setting))
+            )
+        return min(plans, key=lambda plan: (plan.violation, plan.cost))
+
+    reasons, savings, base = [], [], operate(decision)
+    for row in investments.itertuples():
+        number, stage = number_of[row.kind, row.candidate], problem.years.index(row.year)
+        never = operate(_remove(problem, decision, number, row.units, stage, problem.n_stages))
+        breach, saving = _breach(study, base, never), never.cost - base.cost
+        if items[number].row.must_build:
+            reason = "It is marked must_build."
+        elif breach:
+            reason = f"Without it, {breach}."
+            worse = never.outcomes["violation"] > base.outcomes["violation"] + 1e-9
+            if base.is_valid and not never.breaches and not worse[problem.cases_of(stage)].any():
+                later = (
+                    operate(_remove(problem, decision, number, row.units, stage, stage + 1)).cost - base.cost
+                )
+                reason += f" Building it this early saves {money(later)}." if later > 0 else ""
+        elif saving > 0:
+            reason = f"It saves {money(saving)} more than it costs."
+        elif secured:
+            reason, saving = (
+                "Normal operation does not need it; it is there to restore supply after an outage.",
+                math.nan,
+            )
+        else:
+            reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
+        reasons.append(reason)
+        savings.append(math.nan if breach else saving)
+    return investments.assign(
+        reason=pd.Series(reasons, investments.index, object), saving=np.array(savings, float)
+    )
+
+
+def _remove(problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int) -> Decision:
+    """Take units out of some stages. A missing new line leaves today's switches, or the gap that it filled."""
+    units, edge = decision.units.copy(), problem.investments["edge"][number]
+    units[first:stop, number] -= count
+    closed = decision.closed.copy()
+    if edge >= 0 and problem.edges["is_new"][edge]:
+        options, own = (
+            problem.options_of(edge),
+            slice(problem.edges["first"][edge], problem.edges["stop"][edge]),
+        )
+        standing = np.isin(
+            units[:, options] @ (1 << np.arange(len(options))), problem.variants["built"][own][1:]
+        )
+        units[np.ix_(~standing, options)] = 0
+        closed[~standing, edge] = False
+        closed[first:stop] |= problem.edges["closed_today"] & ~standing[first:stop, None]
+    return replace(decision, units=units, closed=closed)
+
+
+def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
+    """Describe the earliest limit that `plan` breaks by more than `base` does."""
+    problem, names = study.problem, study.problem.names
+    new = [
+        b
+        for b in plan.breaches
+        if b not in base.breaches and "when it must be" not in b and "exceeded" not in b
+    ]
+    worse = np.flatnonzero(plan.outcomes["violation"] > base.outcomes["violation"] + 1e-9)
+    if new or not worse.size:
+        return new[0] if new else None
+    earliest = worse[problem.cases["year"][worse] == problem.cases["year"][worse[0]]]
+    case = earliest[np.argmax(plan.outcomes["violation"][earliest])]
+    year, scenario = problem.cases[["year", "scenario"]][case].tolist()
+    when = f"in {year}" + (
+        f", scenario {scenario_labels(study)[scenario]}" if len(study.demand.scenarios) > 1 else ""
+    )
+    # Only what gets worse counts, since a plan that was merely evaluated may break limits as it is.
+    loading = np.where(
+        plan.flows["loading"][case] > base.flows["loading"][case] + 1e-9, plan.flows["loading"][case], 0
+    )
+    low, high = np.sqrt(problem.nodes["v_min"]), np.sqrt(problem.nodes["v_max"])
+    vm_pu, before = (np.sqrt(np.maximum(v[case], 0)) for v in (plan.v, base.v))
+    beyond = np.nan_to_num(np.fmax(np.fmin(low, before) - vm_pu, vm_pu - np.fmax(high, before)), nan=-1)
+    node, edge = int(np.argmax(beyond)), int(np.argmax(loading))
+    if loading[edge] > 1 and loading[edge] - 1 >= 10 * beyond[node]:
+        return (
+            f"{names['edge'][edge]} would be at {max(100 * loading[edge], 100.1):.1f} % of its limit {when}"
+        )
+    if beyond[node] > 0:
+        limit = low[node] if vm_pu[node] < low[node] else high[node]
+        digits = max(3, math.ceil(-math.log10(abs(vm_pu[node] - limit))))
+        return f"{names['node'][node]} would be at {vm_pu[node]:.{digits}f} pu against a limit of {limit:.4g} pu {when}"
+    return f"an infeed would take less than its min_p_mw {when}"

@@ -1,0 +1,247 @@
+"""The answer of `plan`: plain tables, and any year of it as a pandapower net."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import InvalidInput, listing, suggestion
+from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.model.problem import Decision, Dispatch
+from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.run import Run, Settings
+from pp_expansion.study import summary
+from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.reasons import give_reasons
+
+TABLES = (
+    "investments",
+    "costs",
+    "switching",
+    "dispatch",
+    "validation",
+    "violations",
+    "restorations",
+    "history",
+)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A result's plan in the terms of its Problem."""
+
+    study: Study
+    decision: Decision
+    dispatch: Dispatch
+    stages: StageNets
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A plan, its cost and its AC check. `plan` makes it; print it for a summary.
+
+    Money is a present value at the start of the first year, unless a column is called ``cost``.
+
+    Attributes
+    ----------
+    status : str
+        ``"optimal"`` if the requested gap is proven, else ``"feasible"``; both passed the AC check.
+        A plan that was only evaluated, or that an error carries, can be ``"invalid"``.
+    cost : float
+        Present cost, from the AC power flows.
+    bound : float or None
+        No valid plan costs less. None if nothing was proven.
+    investments : pandas.DataFrame
+        A row per decision: year, kind, candidate, units, cost, present_cost, the element built, and a
+        description.
+    costs : pandas.DataFrame
+        The present cost by stage and component.
+    switching : pandas.DataFrame
+        The elements whose switches change at the start of each stage.
+    dispatch : pandas.DataFrame
+        Per checked year and scenario: power injected by each device [MW, Mvar], taps and setpoints [pu].
+    validation : pandas.DataFrame
+        Per checked year and scenario: what runpp found, and how far the planner's own power flow was off.
+    violations : pandas.DataFrame
+        The limits that runpp found broken. Empty unless the status is ``"invalid"``.
+    restorations : pandas.DataFrame
+        With ``n_minus_1``: the switching that restores supply after each outage. Otherwise empty.
+    history : pandas.DataFrame
+        The best cost and the bound over the seconds of the solve.
+    notes : tuple of str
+        What the user should know, such as input that had no effect.
+    seconds : float
+        Duration of the call.
+    """
+
+    status: str
+    cost: float
+    bound: float | None
+    investments: pd.DataFrame
+    costs: pd.DataFrame
+    switching: pd.DataFrame
+    dispatch: pd.DataFrame
+    validation: pd.DataFrame
+    violations: pd.DataFrame
+    restorations: pd.DataFrame
+    history: pd.DataFrame
+    notes: tuple[str, ...]
+    seconds: float
+    _inputs: Inputs = field(kw_only=True)
+
+    @property
+    def gap(self) -> float | None:
+        """``(cost - bound) / cost``: the most that any other plan could save, as a share. None without a bound."""
+        return None if self.bound is None else relative_gap(self.cost, self.bound)
+
+    @property
+    def horizon(self) -> Horizon:
+        """The horizon that was planned."""
+        return self._inputs.horizon
+
+    def net(self, year: int, scenario: Hashable | None = None) -> pandapowerNet:
+        """Return one year of the plan as an ordinary pandapower net, ready for runpp.
+
+        Parameters
+        ----------
+        year : int
+            Any year of the horizon.
+        scenario : index label, optional
+            A row of the horizon's scenarios. The default is the one with the highest load.
+
+        Returns
+        -------
+        pandapowerNet
+            A copy with that year's assets, switch states, demand and dispatch, and without candidates.
+        """
+        first, end = self.horizon.years[0], self.horizon.end_year
+        if not is_whole(year) or not first <= year < end:
+            raise InvalidInput(f"year must be from {first} to {end - 1}, not {year!r}.")
+        solution = self._solution
+        if year not in solution.study.problem.cases["year"]:
+            solution = self._restore(int(year))
+        study = solution.study
+        labels = study.demand.scenarios.index
+        if scenario is not None and scenario not in labels:
+            raise InvalidInput(
+                f"scenario {scenario!r} is not one of {listing(labels)}.{suggestion(scenario, labels)}"
+            )
+        own = np.flatnonzero(study.problem.cases["year"] == year)
+        case = highest_load(study, own) if scenario is None else own[labels.get_loc(scenario)]
+        net = solution.stages.net(study.problem.cases["stage"][case])
+        solution.stages.operate(net, case, solution.dispatch)
+        for table in input_tables():
+            net.pop(table.name, None)
+        return net
+
+    def reasons(self) -> pd.DataFrame:
+        """Say why each investment is in the plan, by taking it out and running the power flows again.
+
+        The other assets and the switches stay as planned, and the devices are operated anew. Only where a new
+        line is missing are today's lines closed again.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `investments` with a ``reason`` in words, and the present ``saving`` of those that no limit needs.
+        """
+        return self._reasons.copy()
+
+    @cached_property
+    def _reasons(self) -> pd.DataFrame:
+        return give_reasons(
+            self._solution.study,
+            self._solution.decision,
+            self._solution.dispatch,
+            self.investments,
+            secured=not self.restorations.empty,
+        )
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the result into a folder, from which `load_result` reads it again.
+
+        Parameters
+        ----------
+        folder : path
+            Must be new or empty, unless `overwrite` is set.
+        overwrite : bool
+            Whether to replace a result that is there.
+        """
+        _savers[-1](self, folder, overwrite)
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return self._restore(None)
+
+    def _restore(self, extra_year: int | None) -> Solution:
+        """Rebuild the plan from the tables. An extra year is dispatched afresh."""
+        study = self._inputs.read(extra_year)
+        run = Run(study.problem, Settings(), 0.0, math.inf)
+        plan = run.flow.run(read_switching(study, read_units(study, self.investments), self.switching))
+        stages = StageNets(study, plan.decision)
+        if extra_year is None:
+            return Solution(study, plan.decision, read_dispatch(study, stages, self.dispatch), stages)
+        plan = best_dispatch(run, plan, study.problem.cases["year"] == extra_year)
+        return Solution(study, plan.decision, plan.dispatch, stages)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solution"}
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
+
+
+# What the rest of the package may ask of a Result beyond its public attributes.
+
+Saver = Callable[..., None]
+_savers: list[Saver] = []
+
+
+def saves_results(saver: Saver) -> Saver:
+    """Name the function behind `Result.save`. A result folder holds reports, which a later layer makes."""
+    _savers.append(saver)
+    return saver
+
+
+def inputs_of(result: Result) -> Inputs:
+    return result._inputs
+
+
+def solution_of(result: Result) -> Solution:
+    """Return the plan in the terms of its Problem. A loaded result rebuilds that from its tables, once."""
+    return result._solution
+
+
+def with_solution(result: Result, solution: Solution) -> Result:
+    """Hand a new result the solution that it was made from, which saves rebuilding it."""
+    vars(result)["_solution"] = solution
+    return result
+
+
+def checked_years(result: Result) -> list[int]:
+    return sorted(set(result.validation["year"].tolist()))
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    return 0.0 if bound >= cost else (cost - bound) / abs(cost) if cost else math.inf
+
+
+def highest_load(study: Study, cases: np.ndarray) -> int:
+    """Return the case with the most load and, among equals, the least generation."""
+    load = study.demand.power("load", study.problem.cases[cases]).real.sum(axis=1)
+    return int(cases[np.lexsort((-study.problem.p[cases].sum(axis=1), -load))[0]])

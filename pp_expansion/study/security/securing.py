@@ -1,0 +1,133 @@
+"""`secure`: harden a plan against every single outage, and let runpp confirm each restoration."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.errors import NoPlanFound
+from pp_expansion.flow.evaluator import Plan
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.tables import RESTORATION_COLUMNS
+from pp_expansion.network.write.validate import run_power_flow
+from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.judge import judge
+from pp_expansion.study.security.backup import marked_nodes
+from pp_expansion.study.security.emergency import Emergency
+from pp_expansion.study.security.hardening import Hardening, Unsecured
+from pp_expansion.study.security.options import NMinus1, emergency_study
+from pp_expansion.study.security.outages import Outage
+from pp_expansion.study.security.proof import Proof, Refuted, Restoration, copies_at_once
+from pp_expansion.study.security.stack import stack
+
+NORMAL_SHARE = 0.25
+"""Of the time limit, for the solve that comes before `secure`."""
+
+
+def check_marks(inputs: Inputs, study: Study) -> None:
+    """Raise InvalidInput, before any solve, if no load is marked or a marked one cannot have backup."""
+    marked_nodes(study if inputs.reconfigure else replace(inputs, reconfigure=True).read())
+
+
+def secure(
+    inputs: Inputs, study: Study, run: Run, options: NMinus1, deadline: float
+) -> tuple[Plan, pd.DataFrame]:
+    """Return a plan that survives every single outage, and its restorations.
+
+    It starts from ``run.best``, which must be valid, and aims to end by `deadline`, a time.monotonic. The
+    power flows that confirm the restorations are never cut short. The run is not changed.
+    """
+    assert run.best is not None and run.best.is_valid
+    relaxed = emergency_study(inputs, study, options)
+    emergency = Emergency(relaxed, marked_nodes(relaxed), run.best, run.settings.seed)
+    own = Run(run.problem, run.settings, run.started, deadline)
+    hardening = Hardening(own, emergency, run.best)
+    plan, reserve = run.best, _proof_seconds(relaxed, hardening, run.best)
+    try:
+        while True:
+            hardening.best, own.deadline = None, max(deadline, time.monotonic() + reserve)
+            plan = hardening.construct(plan)
+            own.deadline = deadline - reserve
+            with contextlib.suppress(OutOfTime, KeyboardInterrupt):
+                hardening.improve()
+            plan = hardening.best or plan
+            restorations = _restorations(emergency, hardening, plan)
+            if restorations is not None:
+                return plan, _prove(emergency, hardening, plan, restorations)
+    except Unsecured as failure:
+        advice = (
+            "A longer time_limit_s may help."
+            if own.must_stop()
+            else "Offer a tie, a parallel circuit or stronger elements on the way round it, widen the "
+            "emergency limits or the budget, or mark fewer loads."
+        )
+        where = _describe(study, failure.stage, failure.outage)
+        message = f"No plan was found that restores the marked loads after {where}. {advice}"
+        raise _error(inputs, study, failure.plan, message) from None
+    except Refuted as failure:
+        table, index, quantity, value, limit = failure.violation
+        where = _describe(study, failure.stage, failure.outage)
+        message = (
+            f"runpp does not confirm the restoration after {where}: "
+            f"{table} {index} has {quantity} {value:.6g} against {limit:.6g}."
+        )
+        raise _error(inputs, study, plan, message) from None
+
+
+def _proof_seconds(study: Study, hardening: Hardening, plan: Plan) -> float:
+    """Estimate from one power flow what the restorations of all outages will take to confirm."""
+    net = StageNets(study, plan.decision).net(0)
+    counts = [len(stage.outages) for stage in hardening.stages(plan)]
+    copies, began = min(copies_at_once(net), max(*counts, 1)), time.monotonic()
+    run_power_flow(stack(net, [{}] * copies))
+    return 6 * (time.monotonic() - began) * max(sum(counts) / copies, len(counts))
+
+
+def _restorations(emergency: Emergency, hardening: Hardening, plan: Plan) -> list[list[Restoration]] | None:
+    """Sweep each restoration at all cases of its stage. None if that adds cases to those carried."""
+    restorations, missed = [], np.zeros(len(emergency.carried), bool)
+    for stage in hardening.stages(plan):
+        own = []
+        for outage in stage.outages:
+            closed = stage.best_restoration(outage)
+            flows = None if closed is None else stage.sweep(outage, closed)
+            if (flows is None or not flows.is_valid) and stage.holds(outage):
+                flows = stage.sweep(outage, np.asarray(stage.found[outage]))
+            if flows is None:
+                raise Unsecured(plan, stage.number, outage)
+            if not flows.is_valid:
+                unseen = flows.outcomes["violation"] * ~emergency.carried[stage.cases]
+                if not unseen.any():
+                    raise Unsecured(plan, stage.number, outage)
+                missed[stage.cases[unseen.argmax()]] = True
+            own.append(Restoration(outage, flows))
+        restorations.append(own)
+    emergency.carried |= missed
+    return None if missed.any() else restorations
+
+
+def _prove(
+    emergency: Emergency, hardening: Hardening, plan: Plan, restorations: list[list[Restoration]]
+) -> pd.DataFrame:
+    nets, rows = StageNets(emergency.study, plan.decision), []
+    for stage, own in zip(hardening.stages(plan), restorations, strict=True):
+        rows += Proof(emergency, plan, nets, stage).rows(own)
+    table = pd.DataFrame(rows, columns=list(RESTORATION_COLUMNS))
+    return table.sort_values(["year", "outage_element", "outage_index"], kind="stable", ignore_index=True)
+
+
+def _describe(study: Study, stage: int, outage: Outage) -> str:
+    table, index = outage.element
+    return f"an outage of {table} {index} in the stage from {study.problem.years[stage]}"
+
+
+def _error(inputs: Inputs, study: Study, plan: Plan, message: str) -> NoPlanFound:
+    error, result = NoPlanFound(message), judge(inputs, study, plan)[0]
+    error.result = replace(result, status="invalid", notes=(*result.notes, message))
+    return error

@@ -1,0 +1,133 @@
+"""A result in a few lines, for a terminal and for a notebook."""
+
+from __future__ import annotations
+
+import html
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pp_expansion.core.errors import listing
+from pp_expansion.core.wording import money
+
+if TYPE_CHECKING:
+    from pp_expansion.study.result import Result
+
+_ROWS_SHOWN = 25
+_NOTES_SHOWN = 8
+_UNITS = {"vm_pu": "pu", "loading_percent": "%", "s_mva": "MVA", "p_mw": "MW"}
+
+
+def headline(result: Result) -> list[str]:
+    """The cost, how good it is, and the AC check."""
+    horizon, checks = result.horizon, result.validation
+    parts = result.costs.drop(columns=["year", "total"]).sum()
+    shares = ", ".join(f"{name.replace('_', ' ')} {money(cost)}" for name, cost in parts.items() if cost)
+    lines = [
+        f"Plan for {horizon.years[0]} to {horizon.end_year - 1}: {result.status}, after {result.seconds:.1f} s",
+        f"Present cost {money(result.cost)}" + (f" ({shares})" if shares else ""),
+    ]
+    if abs((paid := result.investments.cost.sum()) - parts["investment"]) > 1e-3 * paid:
+        lines.append(
+            f"The investments come to {money(paid)} before discounting, renewals and any life left at the end"
+        )
+    if result.bound is not None:
+        lines.append(f"Proven: no plan costs less than {money(result.bound)}, a gap of {result.gap:.3%}")
+    elif result.status != "invalid":
+        lines.append("No bound was proven, so a cheaper plan may exist")
+    loadings = checks.filter(regex="^max_.*_loading_percent$").max().dropna()
+    extremes = [f"voltage {checks.min_vm_pu.min():.3f} to {checks.max_vm_pu.max():.3f} pu"]
+    extremes += [f"{name.split('_')[1]}s up to {percent:.0f} %" for name, percent in loadings.items()]
+    verdict = (
+        f"passed in all {len(checks)}"
+        if checks.valid.all()
+        else f"FAILED in {(~checks.valid).sum()} of {len(checks)}"
+    )
+    lines.append(f"AC check {verdict} power flows: {', '.join(extremes)}")
+    return lines
+
+
+def worst_violations(
+    violations: pd.DataFrame, most: int = 6, built: dict[tuple[str, int], str] | None = None
+) -> list[str]:
+    """One sentence for each of the elements that break a limit by most, with the year in which it starts.
+
+    `built` describes the elements that the plan adds.
+    """
+    if violations.empty:
+        return []
+    weight = violations.quantity.map({"vm_pu": 10.0}).fillna(1.0)
+    ranked = violations.assign(
+        excess=weight * (violations.value - violations.limit).abs() / violations.limit.abs().clip(lower=1),
+        since=violations.groupby(["element", "element_index", "quantity"]).year.transform("min"),
+    ).sort_values("excess", ascending=False, kind="stable")
+    ranked = ranked.drop_duplicates(["element", "element_index", "quantity"])
+    # One of each quantity first, so that many low voltages do not hide an overload.
+    ranked = ranked.iloc[ranked.groupby(["element", "quantity"]).cumcount().argsort(kind="stable")]
+    lines = []
+    for row in ranked.head(most).itertuples():
+        when = f"{row.year}, scenario {row.scenario}" + (
+            f" (first in {row.since})" if row.since < row.year else ""
+        )
+        if row.quantity == "converged":
+            lines.append(
+                f"the power flow does not converge in {when}, which points to a load far beyond what the grid can carry"
+            )
+        elif row.quantity == "supplied":
+            lines.append(f"bus {row.element_index} has no supply in {when}")
+        else:
+            name = f"{row.element} {row.element_index}"
+            name += f" (new: {what})" if (what := (built or {}).get((row.element, row.element_index))) else ""
+            unit, digits = _UNITS[row.quantity], {"vm_pu": 4, "loading_percent": 1}.get(row.quantity, 3)
+            lines.append(
+                f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit} in {when}"
+            )
+    return lines + ([f"and {len(ranked) - most} more elements"] if len(ranked) > most else [])
+
+
+def _investment_table(result: Result) -> pd.DataFrame:
+    shown = result.investments.head(_ROWS_SHOWN)
+    return shown[["year", "kind", "candidate", "units"]].assign(
+        cost=shown.cost.map(money), description=shown.description
+    )
+
+
+def _closing(result: Result) -> list[str]:
+    lines = []
+    if len(result.investments) > _ROWS_SHOWN:
+        lines.append(f"... and {len(result.investments) - _ROWS_SHOWN} more in .investments")
+    for year, changes in result.switching.groupby("year"):
+        names = changes.element + " " + changes.element_index.astype(str)
+        actions = [
+            f"{verb} {listing(names[changes.closed == closed], 6)}"
+            for verb, closed in (("close", True), ("open", False))
+            if (changes.closed == closed).any()
+        ]
+        lines.append(f"Switching in {year}: {'; '.join(actions)}")
+    lines += [f"Broken: {line}" for line in worst_violations(result.violations)]
+    lines += [f"Note: {note}" for note in result.notes[:_NOTES_SHOWN]]
+    return lines + (
+        [f"... and {len(result.notes) - _NOTES_SHOWN} more in .notes"]
+        if len(result.notes) > _NOTES_SHOWN
+        else []
+    )
+
+
+def as_text(result: Result) -> str:
+    table = _investment_table(result)
+    if table.empty:
+        body = ["Nothing is built."]
+    else:
+        figures = table.drop(columns="description").to_string(index=False).splitlines()
+        body = [f"{row}  {text}" for row, text in zip(figures, ["what", *table.description], strict=True)]
+    return "\n".join([*headline(result), "", *body, *_closing(result)])
+
+
+def as_html(result: Result) -> str:
+    def paragraph(lines: list[str]) -> str:
+        return "<p>" + "<br>".join(html.escape(line) for line in lines) + "</p>"
+
+    title, *lines = headline(result)
+    table = _investment_table(result)
+    body = "<p>Nothing is built.</p>" if table.empty else table.to_html(index=False, border=0, escape=True)
+    return f"<div><strong>{html.escape(title)}</strong>{paragraph(lines)}{body}{paragraph(_closing(result))}</div>"
