@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.problem import SWITCHABLE, Decision
+from pp_expansion.model.plan import Decision
+from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.model.reduce import single_stage
-from pp_expansion.model.topology import grow_forest
-from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.run import Run
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.judge import judge
 
@@ -22,7 +22,7 @@ def plan_by_rule(net, horizon, candidates=None):
     """Return the Result of the rules, which is "invalid" if they get stuck."""
     inputs = private_inputs(net, horizon, candidates)
     study = inputs.read()
-    run = Run(study.problem, Settings(), 0.0, math.inf)
+    run = Run(study.problem)
     units, closed = run.untouched().units, run.untouched().closed
     for stage in range(study.problem.n_stages):
         rules = _Rules(single_stage(study.problem, stage), study.problem.own_cost[stage:].sum(axis=0))
@@ -48,14 +48,7 @@ class _Rules:
         return plan.decision
 
     def _forest(self, decision):
-        return grow_forest(self.problem, self.flow.data, 0, decision.closed[0], complete=True)
-
-    def _path(self, parent, node):
-        path = []
-        while node >= 0:
-            path.append(parent[node])
-            node = self.problem.edges["ends"][parent[node]].sum() - node
-        return path
+        return self.flow.forest(0, decision.closed[0], complete=True)
 
     def _variants(self, edge):
         """The variants that can stand in an edge, with their units and price, the cheapest first."""
@@ -75,11 +68,8 @@ class _Rules:
 
     def _connected(self, decision):
         """Supply each new load by the shortest way, with the cheapest conductor."""
-        parent, closed = self._forest(decision), np.zeros_like(decision.closed)
-        for node in np.flatnonzero(self.problem.required[0]):
-            while node >= 0 and not closed[0, parent[node]]:
-                closed[0, parent[node]] = True
-                node = self.problem.edges["ends"][parent[node]].sum() - node
+        forest, closed = self._forest(decision), np.zeros_like(decision.closed)
+        closed[0, forest.feeder[forest.sum_behind(1.0 * self.problem.required[0]) > 0]] = True
         empty = ~self.problem.variants["present"][self.problem.variants_built(decision.units)[0]]
         for edge in np.flatnonzero(closed[0] & empty):
             decision = self._with(decision, edge, self._variants(edge)[0][2])
@@ -100,12 +90,10 @@ class _Rules:
                 units = (enough or [max(stronger, key=lambda entry: entry[1]["rating"])])[0][2]
                 return self.flow.run(self._with(decision, edge, units))
 
-        sides = np.nan_to_num(
-            np.array([problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]]), nan=-1
-        )
+        sides = np.nan_to_num(np.array([plan.voltages["too_low"], plan.voltages["too_high"]]), nan=-1)
         side, case, node = np.unravel_index(np.argmax(sides), sides.shape)
         need, choices = sides[side, case, node], []
-        for edge in self._path(self._forest(decision), node) if need > 0 else []:
+        for edge in self._forest(decision).path(node) if need > 0 else []:
             old, flow = standing[edge], plan.flows[case, edge]
             spent = self.prices[problem.options_of(edge)] @ decision.units[0, problem.options_of(edge)]
             for price, new, units in self._variants(edge):
@@ -124,10 +112,10 @@ class _Rules:
 
         With `upgrading`, each transfer is judged together with the upgrades that it calls for.
         """
-        problem, parent, best = self.problem, self._forest(plan.decision), (math.inf, None)
-        tree = np.isin(np.arange(len(problem.edges)), parent)
+        problem, forest, best = self.problem, self._forest(plan.decision), (math.inf, None)
+        tree = forest.fed >= 0
         for edge in np.flatnonzero((problem.edges["mode"] == SWITCHABLE) & ~tree):
-            one, other = (set(self._path(parent, node)) for node in problem.edges["ends"][edge])
+            one, other = (set(forest.path(node)) for node in problem.edges["ends"][edge])
             for opened in (opened for opened in one ^ other if problem.edges["mode"][opened] == SWITCHABLE):
                 closed = tree.copy()
                 closed[[edge, opened]] = True, False

@@ -8,6 +8,7 @@ from pp_expansion.analysis.reliability import reliability
 from pp_expansion.app.batch.many import plan_many
 from pp_expansion.app.batch.plot import plot_sweep
 from pp_expansion.app.batch.sweeps import sweep
+from pp_expansion.core import VERSION
 from pp_expansion.core.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.files.scenarios import read_scenarios
@@ -79,7 +80,7 @@ for _old, _new in _MOVED.items():
     if "." not in _old:
         globals()[_old] = sys.modules[f"{__name__}.{_old}"]
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "CompressedAirPlant",

@@ -1,9 +1,13 @@
 import copy
 import functools
+import logging
 
 import pandapower.networks as pn
 import pytest
 import simbench
+
+from pp_expansion.core import clock
+from pp_expansion.solve.run import FALSE_BOUNDS
 
 
 @functools.cache
@@ -15,3 +19,42 @@ def _load(name):
 def public_net():
     """A fresh copy of a pandapower or SimBench net, by its function's name or its code."""
     return lambda name: copy.deepcopy(_load(name))
+
+
+class StoppedClock:
+    """Time passes only when a test says so."""
+
+    seconds = 0.0
+
+    def __call__(self):
+        return self.seconds
+
+
+@pytest.fixture(scope="session", autouse=True)
+def stop_the_clock():
+    """Every plan runs until its method ends, however slow the machine. The limit still chooses the steps."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clock, "now", StoppedClock())
+        yield
+
+
+@pytest.fixture
+def stopped_clock():
+    return clock.now
+
+
+@pytest.fixture(scope="session", autouse=True)
+def false_bounds():
+    """The bounds that were found above the cost of a valid plan."""
+    found, handler = [], logging.Handler()
+    handler.emit = lambda record: found.append(record.getMessage())
+    FALSE_BOUNDS.addHandler(handler)
+    FALSE_BOUNDS.setLevel(logging.INFO)
+    return found
+
+
+@pytest.fixture(autouse=True)
+def fail_on_a_false_bound(false_bounds):
+    yield
+    found, false_bounds[:] = list(false_bounds), []
+    assert not found

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 import pp_expansion as ppe
+from pp_expansion.solve import strategy
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 ONE_YEAR = {"years": [2030], "end_year": 2031, "discount_rate": 0.0}
@@ -17,6 +18,11 @@ _EMPTY = pp.create_empty_network()
 
 def plan(net, horizon, **options):
     return ppe.plan(net, horizon, **({"progress": False, "gap": 1e-6, "time_limit_s": 60} | options))
+
+
+def auto_with(monkeypatch, *works):
+    """Make `auto` take these steps and no others."""
+    monkeypatch.setitem(strategy.METHODS, "auto", [strategy.Step(work.__name__, work) for work in works])
 
 
 def one_year(scenarios=None, **fields):

@@ -51,7 +51,7 @@ def test_a_broken_process_pool_loses_nothing(tmp_path):
 
 
 def test_a_task_that_kills_every_worker_is_given_up():
-    with LocalPool(1) as pool, pytest.raises(ppe.ExpansionError, match="died 2 times, last with exit code 9"):
+    with LocalPool(1) as pool, pytest.raises(ppe.ExpansionError, match="died 2 times"):
         pool.submit(os._exit, 9).result()
 
 
@@ -74,15 +74,25 @@ def test_dask_gives_the_same_plans(tmp_path):
     assert isinstance(results["weak"], ppe.PlanningInfeasible)
 
 
-def test_an_unguarded_script_is_told_what_to_do(tmp_path):
-    (tmp_path / "script.py").write_text(
-        "from grids import feeder, one_year\n"
-        "from pp_expansion.app.batch.many import plan_many\n"
-        "plan_many([(feeder(), one_year())])\n"
-    )
+def run_script(folder, *lines):
+    imports = ("from grids import feeder, one_year", "from pp_expansion import plan_many")
+    (folder / "script.py").write_text("\n".join([*imports, *lines, ""]))
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    ended = subprocess.run(
-        [sys.executable, tmp_path / "script.py"], env=environment, capture_output=True, text=True, timeout=300
+    return subprocess.run(
+        [sys.executable, folder / "script.py"], env=environment, capture_output=True, text=True
     )
-    assert ended.returncode == 1
-    assert ended.stderr.count('if __name__ == "__main__":') == ended.stderr.count("Traceback") == 1
+
+
+def test_a_script_needs_no_guard(tmp_path):
+    ended = run_script(tmp_path, "print(plan_many([(feeder(), one_year())], progress=False)[0].status)")
+    assert (ended.returncode, ended.stdout, ended.stderr) == (0, "optimal\n", "")
+
+
+def test_an_unguarded_script_with_a_pool_of_its_own_is_told_what_to_do(tmp_path):
+    ended = run_script(
+        tmp_path,
+        "import concurrent.futures, multiprocessing",
+        "pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context('spawn'))",
+        "print(plan_many([(feeder(), one_year())], pool, progress=False)[0].status)",
+    )
+    assert ended.stdout == "optimal\n" and ended.stderr.count('if __name__ == "__main__":') == 1

@@ -7,13 +7,12 @@ import math
 
 import pandapower as pp
 import pytest
-from grids import THICK, holds, losses_mw, plan, random_study
+from grids import THICK, auto_with, holds, losses_mw, plan, random_study
 
 import pp_expansion as ppe
-from pp_expansion.model.reduce import independent_grids
-from pp_expansion.solve import strategy
-from pp_expansion.solve.bounds.open_points import OpenPoints
-from pp_expansion.solve.bounds.stagewise import Stagewise
+from pp_expansion.solve import steps
+from pp_expansion.solve.bounds import proof
+from pp_expansion.solve.steps import Solver
 
 
 def stage_cost(net, horizon, stage, owned, closed_line):
@@ -85,21 +84,42 @@ def test_every_method_and_solver_finds_the_enumerated_optimum(seed, generation):
         assert (result.status, result.bound, result.gap) == ("feasible", None, None)
 
 
-@pytest.mark.parametrize(("seed", "generation"), STUDIES)
-def test_the_search_over_open_points_finds_and_proves_the_enumerated_optimum(seed, generation, monkeypatch):
-    def from_everything_built(run):
-        start = run.untouched()
-        start.units[:] = 1
-        run.offer(run.flow.run(start))
-        if not run.has_plan:
-            strategy.tabu(run)
-        Stagewise(
-            run, OpenPoints.if_few(run.problem, independent_grids(run.problem), 1.0).close, 0.05
-        ).prove()
+def build_everything(solver):
+    """A valid but dear plan, so that a proof has to find the best one itself."""
+    run = solver._run
+    start = run.untouched()
+    start.units[:] = 1
+    run.offer(run.flow.run(start))
+    if not run.has_plan:
+        solver.search_by_tabu()
 
+
+# With the share of the optimum that each must prove. Multipliers and relaxations cannot close every gap.
+ROUTES = {
+    "open points": (Solver.prove_by_open_points, 0.99),
+    "stages": (Solver.prove_by_stages, 0.99),
+    "whole MILP": (Solver.prove_by_milp, 0.9998),
+    "Benders": (Solver.decompose, 0.9998),
+    "tangents": (Solver.relax, 0.5),
+    "cones": (Solver.relax, 0.5),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("seed", "generation"), STUDIES)
+def test_each_route_to_a_bound_stays_below_the_enumerated_optimum(seed, generation, route, monkeypatch):
+    best, (work, share) = enumerated(seed, generation), ROUTES[route]
+    monkeypatch.setattr(steps, "_SMALL", 0)
+    monkeypatch.setattr(proof, "_CONIC_FROM", 0 if route == "cones" else math.inf)
+    auto_with(monkeypatch, build_everything, work)
+    result = plan(*random_study(seed, generation), gap=1e-4)
+    assert share * best <= result.bound <= best
+    if work is not Solver.relax:
+        assert result.cost == pytest.approx(best, rel=1e-4 if route != "open points" else 1e-6)
+
+
+@pytest.mark.parametrize("way", [{"flow_model": "polyhedral"}, {"flow_model": "cone", "solver": "scip"}])
+@pytest.mark.parametrize(("seed", "generation"), STUDIES[::3])
+def test_the_other_flow_models_prove_the_enumerated_optimum(seed, generation, way):
     best = enumerated(seed, generation)
-    if best < math.inf:
-        monkeypatch.setitem(strategy.METHODS, "auto", from_everything_built)
-        result = plan(*random_study(seed, generation), gap=1e-4)
-        assert result.cost == pytest.approx(best, rel=1e-6)
-        assert 0.99 * best <= result.bound <= best  # the multipliers cannot close every gap
+    assert 0.999 * best <= plan(*random_study(seed, generation), method="milp", gap=1e-3, **way).bound <= best

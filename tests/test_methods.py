@@ -2,21 +2,23 @@
 
 import _thread
 import dataclasses
+import signal
 import threading
 from pathlib import Path
 
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from grids import feeder, holds, losses_mw, one_year, plan, random_study
+from grids import auto_with, feeder, holds, losses_mw, one_year, plan, random_study
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve import strategy
+from pp_expansion.solve import strategy, supervise
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import is_number
 from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.steps import Solver
 
 NETWORKS = Path(__file__).parents[1] / "networks"
 WAYS = [
@@ -105,31 +107,65 @@ def test_the_same_seed_gives_the_same_plan():
 
 
 def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch):
-    def interrupted_once_there_is_a_plan(run):
-        strategy.tabu(run)
+    def interrupt(solver):
         _thread.interrupt_main()
-        assert run.interruption.wait(60)
+        solver._run.interruption.wait()
 
-    monkeypatch.setitem(strategy.METHODS, "auto", interrupted_once_there_is_a_plan)
-    result = plan(*random_study(0))
+    auto_with(monkeypatch, Solver.construct, Solver.search, interrupt)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    try:
+        result = plan(*random_study(0))
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert result.status == "feasible"
     assert "Stopped by Ctrl-C." in result.notes
 
 
-def test_the_time_limit_does_not_wait_for_a_solver_that_overruns(monkeypatch, capsys):
-    released = threading.Event()
+def test_the_time_limit_does_not_wait_for_a_solver_that_overruns(monkeypatch, stopped_clock):
+    released, printed, lines = threading.Event(), threading.Event(), []
 
-    def overrunning(run):
-        strategy.tabu(run)
-        released.wait(120)
+    def overrun(solver):
+        stopped_clock.seconds += 3
+        printed.wait()
+        stopped_clock.seconds += 3
+        released.wait()
 
-    monkeypatch.setitem(strategy.METHODS, "auto", overrunning)
+    auto_with(monkeypatch, Solver.construct, Solver.search, overrun)
+    monkeypatch.setattr(
+        supervise, "print", lambda line, **_: (lines.append(line), printed.set()), raising=False
+    )
     try:
         result = plan(*random_study(0), time_limit_s=5, progress=True)
     finally:
         released.set()
     assert "Stopped by the time limit." in result.notes
-    assert "best cost 2,0" in capsys.readouterr().out
+    assert "best cost 2,0" in lines[0]
+    assert result.steps.step.iloc[-1] == "overrun" and result.steps.end_s.isna().iloc[-1]
+
+
+def test_a_step_ends_at_its_deadline_and_the_next_one_runs(monkeypatch, stopped_clock):
+    def endless(solver):
+        while True:
+            stopped_clock.seconds += 1
+            solver._run.checkpoint()
+
+    steps = [strategy.AUTO[0], strategy.Step("endless", endless, 0.25), strategy.AUTO[-4]]
+    monkeypatch.setitem(strategy.METHODS, "auto", steps)
+    result = plan(*random_study(0), time_limit_s=101, gap=1e-3)
+    taken = result.steps.set_index("step")
+    assert taken.index.tolist() == ["size today's grid", "endless", "whole MILP", "undo needless switching"]
+    assert taken.end_s["endless"] == taken.start_s["whole MILP"] == 25
+    assert result.status == "optimal" and taken.bound["whole MILP"] == pytest.approx(result.bound)
+
+
+def test_a_false_bound_is_withheld_and_would_fail_any_other_test(monkeypatch, false_bounds):
+    def overstate(solver):
+        solver._run.prove(1e9)
+
+    auto_with(monkeypatch, Solver.construct, Solver.search, overstate)
+    result = plan(*random_study(0))
+    assert (result.status, result.bound) == ("feasible", None)
+    assert "above the cost of a valid plan" in false_bounds.pop()
 
 
 def test_one_more_kind_never_costs_more():

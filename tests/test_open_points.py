@@ -9,21 +9,22 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THICK, THIN, plan, random_study
+from grids import THICK, THIN, auto_with, plan, random_study
 
 import pp_expansion as ppe
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.problem import CLOSED, SWITCHABLE, Decision
+from pp_expansion.model.plan import Decision
+from pp_expansion.model.problem import CLOSED, SWITCHABLE
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve import strategy
-from pp_expansion.solve.bounds.open_points import OpenPoints
+from pp_expansion.solve import steps
 from pp_expansion.solve.bounds.resizing import resizing_costs
 from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
 from pp_expansion.solve.bounds.rings.data import empty_memory
 from pp_expansion.solve.bounds.rings.explore import explore
 from pp_expansion.solve.bounds.rings.pack import base_cost, pack
-from pp_expansion.solve.bounds.stagewise import Stagewise
+from pp_expansion.solve.steps import Solver
+from pp_expansion.study.result import solution_of
 
 START = random_study(0)[0]
 
@@ -161,12 +162,6 @@ def test_resizing_costs_match_the_power_flow(seed):
 def test_independent_grids_add_up(monkeypatch):
     """Two unconnected grids are proven apart. Their bound and plan are those of each alone, added up."""
 
-    def by_open_points(run):
-        strategy.tabu(run)
-        grids = independent_grids(run.problem)
-        counts.append(len(grids))
-        Stagewise(run, OpenPoints.if_few(run.problem, grids, 1.0).close, 0.05).prove()
-
     def grid(*loads_mw):
         net = pp.create_empty_network()
         for p_mw in loads_mw:
@@ -178,10 +173,11 @@ def test_independent_grids_add_up(monkeypatch):
             ppe.create_candidate_line_upgrades(net, lines, THICK, 1.5e5)
         return net
 
-    horizon, counts = ppe.Horizon([2030, 2035], 2040, 0.05, 0.03, loss_price_per_mwh=90), []
+    horizon = ppe.Horizon([2030, 2035], 2040, 0.05, 0.03, loss_price_per_mwh=90)
     alone = sum(plan(grid(p_mw), horizon, method="milp", gap=1e-5).cost for p_mw in (2.2, 3.4))
-    monkeypatch.setitem(strategy.METHODS, "auto", by_open_points)
+    monkeypatch.setattr(steps, "_SMALL", 0)
+    auto_with(monkeypatch, Solver.construct, Solver.search_by_tabu, Solver.prove_by_open_points)
     result = plan(grid(2.2, 3.4), horizon, gap=1e-4)
-    assert counts == [2] and len(result.investments)
+    assert len(independent_grids(solution_of(result).study.problem)) == 2 and len(result.investments)
     assert result.cost == pytest.approx(alone, rel=1e-5)
     assert 0.999 * alone <= result.bound <= alone

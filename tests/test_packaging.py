@@ -1,4 +1,4 @@
-"""The package works when installed outside the checkout, from a wheel and from a git URL."""
+"""The package works when installed outside the checkout, from a git URL, and from a wheel with no cache folder."""
 
 import os
 import shutil
@@ -50,4 +50,11 @@ def test_an_installed_package_plans_a_net(tmp_path, source):
     run(*pip, "install", *offline, "--target", site, requirement)
     assert (site / "bin" / "pp-expansion").exists()
     settings = {"PYTHONPATH": str(site)}
+    if source == "wheel":
+        # A file in the place of each cache folder stops even the administrator from writing there.
+        for module in site.rglob("__init__.py"):
+            shutil.rmtree(module.parent / "__pycache__", ignore_errors=True)
+            (module.parent / "__pycache__").touch()
+        (blocked := tmp_path / "blocked").touch()
+        settings |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR"), str(blocked))
     assert float(run(sys.executable, "-c", SCRIPT, site, cwd=tmp_path, env=os.environ | settings)) == 1e6

@@ -45,7 +45,7 @@ def test_simbench_rural_under_high_load_and_high_wind(public_net, reconfigure):
     assert all(holds(result.net(2027, case)) for case in ("hL", "lW"))
 
 
-def test_a_large_tree_is_searched_in_pockets():
+def test_a_large_tree_is_searched_move_by_move():
     """Sixteen equal LV grids on a stiff busbar cost sixteen times what one does."""
 
     def grid(count):

@@ -1,7 +1,5 @@
 """The replay of a plan and the feedback of violated steps, against closed forms."""
 
-import time
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -12,6 +10,7 @@ from scipy.stats import binomtest
 
 import pp_expansion as ppe
 from pp_expansion.analysis.assessment import assess
+from pp_expansion.core import clock
 from pp_expansion.prepare.uncertainty import with_futures
 from pp_expansion.study.series import replay
 from pp_expansion.study.series.feedback import plan_until_it_holds
@@ -29,7 +28,7 @@ def until_it_holds(net, horizon, series, seconds=60):
     def plan_once(horizon, seconds):
         return plan(net, horizon, time_limit_s=seconds, inplace=False)
 
-    return plan_until_it_holds(plan_once, horizon, series, time.monotonic() + seconds, net=net)
+    return plan_until_it_holds(plan_once, horizon, series, clock.now() + seconds, net=net)
 
 
 def with_battery(e_mwh):

@@ -17,7 +17,6 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.study.result import Result, inputs_of, solution_of
 from pp_expansion.study.security.emergency import Emergency
-from pp_expansion.study.security.feeders import reached, touched
 from pp_expansion.study.security.options import (
     MARK,
     NMinus1,
@@ -173,12 +172,12 @@ def _interruptions(
         is_alone = circuits.in_variant(outage.edge, stage.variants[outage.edge]) == 1
         closed = _found(stage, outage) if switching is None else switching[table, index].copy()
         closed[outage.edge] &= not is_alone
-        dark = touched(problem, stage.closed) & ~reached(problem, closed)
+        dark = problem.graph.nodes_at(stage.closed) & ~problem.graph.supplied(closed)
         if is_alone:
-            hit = stage.feeders.behind(tripped[outage.edge])
+            hit = stage.forest.behind(tripped[outage.edge])
         else:
             # The other circuits carry on, unless that takes switching: then they are overloaded, and trip.
-            hit = stage.feeders.behind(outage.edge) & bool(np.any(stage.closed & ~closed))
+            hit = stage.forest.behind(outage.edge) & bool(np.any(stage.closed & ~closed))
         times += rate * (hit | dark)
         hours += rate * np.where(dark, repair_h, hit * min(switching_h, repair_h))
     return times, hours
@@ -207,18 +206,16 @@ def _from_table(
 
 def _breakers(study: Study, nets: StageNets, stage: Stage, net: pandapowerNet) -> dict[int, int]:
     """Return, for each edge that carries power, the edge behind which a fault on it cuts the supply."""
-    feeders, tables = stage.feeders, {code: table for table, (code, *_) in BRANCH_TABLES.items()}
+    forest, tables = stage.forest, {code: table for table, (code, *_) in BRANCH_TABLES.items()}
     breakers_at = defaultdict(set)
     for switch in net.switch[(net.switch.type == "CB") & net.switch.et.isin(list(tables))].itertuples():
         breakers_at[tables[switch.et], switch.element].add(study.grid.node_of.get(switch.bus))
     tripped: dict[int, int] = {}
     beyond: dict[int, int | None] = {-1: None}
     # `beyond` has, by node, the edge that trips for a fault on a line leaving it. None at a station's busbar.
-    for edge in sorted(
-        np.flatnonzero(feeders.fed >= 0).tolist(), key=lambda edge: -feeders.count_behind(edge)
-    ):
-        node = int(feeders.fed[edge])
-        above, elements = int(feeders.above[node]), nets.standing(edge, stage.number, boosters=False)
+    for node in forest.order.tolist():
+        edge = int(forest.feeder[node])
+        above, elements = int(forest.above[node]), nets.standing(edge, stage.number, boosters=False)
         breakers = set().union(*(breakers_at[element] for element in elements))
         is_station, upper = above < 0 or elements[0][0] == "trafo", beyond[above]
         tripped[edge] = edge if is_station or above in breakers or upper is None else upper

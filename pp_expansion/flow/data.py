@@ -1,248 +1,167 @@
-"""A Problem packed for the kernels, and the memory that they work in."""
+"""A Problem packed for the kernels."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.problem import PROFILE, Problem, record
 
-NODE_LINKS = record(first_edge="i8", stop_edge="i8", first_device="i8", stop_device="i8", has_stub="?")
+BAY_SIZE = 24
+"""A busbar's edges are summed in bays of this many, so that a change to one need not look at all the others."""
+
+LINKS = record(
+    first_edge="i8",  # the node's edges, without infeeds, are incident[first_edge:stop_edge]
+    stop_edge="i8",
+    first_device="i8",  # its devices are devices_by_node[first_device:stop_device]
+    stop_device="i8",
+    has_stub="?",  # one of its edges draws power while it is open
+)
 DEVICE = record(
     node="i8",
-    investment="i8",
-    family="i8",
+    investment="i8",  # or -1 if it exists already
+    kind="i8",
     pool="i8",
-    first_side="i8",
+    first_side="i8",  # its capability curve is sides[first_side:stop_side]
     stop_side="i8",
     q_step="f8",
-    co2="f8",
+    co2="f8",  # tonnes per MWh
     is_shunt="?",
-    is_last_resort="?",
+    is_last_resort="?",  # it sheds load
 )
-STAGE = record(first="i8", stop="i8", switching_cost="f8", co2_cap="f8")
-OFFER = record(cost="f8", new_bits="i8", first_before="i8", stop_before="i8")
-"""Per stage and variant: its cost (inf if ruled out), the bits that may be new, and what may precede it."""
+STATE = record(
+    stage="i8",
+    failed="i8",  # the edge that is out, or -1
+    first_case="i8",
+    stop_case="i8",
+    next_state="i8",  # the next switch state of the same stage, or -1
+)
+OFFER = record(
+    cost="f8",  # of owning the variant during the stage; inf if that is ruled out
+    new_bits="i8",  # the edge's investments that may be added in the stage
+    first_before="i8",  # the variants that it can be built from are before[first_before:stop_before]
+    stop_before="i8",
+)
 RULE_TERM = record(rule="i8", value="f8")
 
 
 class Data(NamedTuple):
-    """What the kernels read."""
+    """What the kernels read. Fields without a comment are those of the Problem."""
 
-    nodes: Any
-    links: Any
-    incident: Any
-    edges: Any
-    variants: Any
-    limits: Any
-    options: Any
-    offers: Any
-    before: Any
-    stages: Any
-    cases: Any
-    p: Any
-    q: Any
-    required: Any
-    investments: Any
-    own_cost: Any
-    buildable: Any
-    first_term: Any
-    terms: Any
-    devices: Any
-    devices_by_node: Any
-    profiles: Any
-    sides: Any
-    pool_demand: Any
+    nodes: np.ndarray
+    edges: np.ndarray
+    variants: np.ndarray
+    limits: np.ndarray
+    options: np.ndarray
+    cases: np.ndarray
+    p: np.ndarray
+    q: np.ndarray
+    required: np.ndarray
+    investments: np.ndarray
+    own_cost: np.ndarray
+    buildable: np.ndarray
+    pool_demand: np.ndarray
+    switching_cost: np.ndarray
+    co2_cap: np.ndarray
     grid_co2: float
     substation_cost: float
-
-
-EDGE_STATE = record(
-    variant="i4",
-    live="?",
-    # What sizing needs from the last sweep of the stage:
-    heat="f4",  # present cost per unit of resistance
-    idle="f4",  # and of conductance
-    current="f4",  # peak, on the scale of the variant's rating
-    impedance="f4",  # of the variant that was swept
-    slack="f4",  # least distance to a voltage limit behind the edge
-)
-TREE_STATE = record(cost="f8", violation="f8", voltage_violation="f8", co2="f8", worst_case="i8")
-UNITS_STATE = record(built="i4", users="i4")
-TOTALS = record(cost="f8")
-
-
-class State(NamedTuple):
-    """A plan under search: one spanning forest per stage. All its arrays are views of `memory`."""
-
-    memory: Any
-    parent: Any
-    """(T, N) edge that feeds each node, or -1."""
-    edges: Any
-    trees: Any
-    units: Any
-    rule_excess: Any
-    pool_capacity: Any
-    totals: Any
-
-
-# One node of the tree being swept, with the edge that feeds it. Symbols are those of docs/formulation.md.
-SPOT = record(
-    **dict.fromkeys(
-        ("P", "Q", "l", "w", "u", "v", "sum_p", "sum_q", "p", "q", "g", "b", "b_fixed", "r", "x"), "f8"
-    ),
-    **dict.fromkeys(("g_send", "b_send", "g_receive", "b_receive", "send_factor", "receive_factor"), "f8"),
-    **dict.fromkeys(
-        ("setting", "loading", "path_r", "path_x", "shift", "rise", "fall", "rise_r", "fall_r"), "f8"
-    ),
-    **dict.fromkeys(("heat", "idle", "current", "slack"), "f8"),
-    **dict.fromkeys(("up", "node", "edge", "variant", "sender", "place"), "i8"),
-    has_zip="?",
-    has_tap="?",
-)
-ACTIVE = record(device="i8", spot="i8", units="f8", p="f8", q="f8", p_low="f8", p_high="f8")
-OUTCOME = record(cost="f8", violation="f8", voltage_violation="f8", source_p="f8", loss="f8", co2="f8")
-CONTROL = record(
-    n_spots="i8",
-    n_active="i8",
-    has_controls="?",
-    as_given="?",  # sweep the forest as it is, without leaving idle branches dead
-    tolerance="f8",
-    tie="f8",  # cost that breaks ties towards fewer changes
-    penalty="f8",  # per unit of violation
-    least_penalty="f8",
-    highest_penalty="f8",
-    n_todo="i8",
-    stamp="i8",
-    moves="i8",
-    infeasible_moves="i8",
-    best_cost="f8",
-    best_violation="f8",
-    touched="(2,)i8",  # what the last move changed, for the tabu list
-)
-
-
-class Work(NamedTuple):
-    """Scratch memory of one thread."""
-
-    control: Any
-    spots: Any
-    active: Any
-    outcome: Any
-    dirty: Any
-    """(T, sources) 1: needs a sweep, 2: swept during this move."""
-    todo: Any
-    edge_stamp: Any
-    """(3, edges) the move in which each was queued, held, and banned from repairs."""
-    node_stamp: Any
-    loop: Any
-    table: Any
-    choice: Any
-    seed: Any
+    links: np.ndarray
+    """(N,) LINKS"""
+    incident: np.ndarray
+    bays: np.ndarray
+    """(edges, 2) the bay of each end, numbered on from the nodes; -1 at a node with few edges."""
+    states: np.ndarray
+    """(S,) STATE"""
+    offers: np.ndarray
+    """(T, variants) OFFER"""
+    before: np.ndarray
+    first_term: np.ndarray
+    """Where in `terms` the rules of each stage and investment start."""
+    terms: np.ndarray
+    """RULE_TERM, scaled so that the largest of each rule is 1."""
+    devices: np.ndarray
+    """DEVICE"""
+    devices_by_node: np.ndarray
+    profiles: np.ndarray
+    """(devices, P) PROFILE"""
+    sides: np.ndarray
 
 
 def pack(problem: Problem) -> Data:
     n_nodes, ends, devices = len(problem.nodes), problem.edges["ends"], problem.devices
-    links = np.zeros(n_nodes, NODE_LINKS)
-    branches = np.arange(problem.n_sources, len(ends))
-    order, links["first_edge"], links["stop_edge"] = _group(ends[branches].ravel(), n_nodes)
-    has_stub = np.add.reduceat(
-        problem.variants["stub_b"] ** 2 + problem.variants["stub_g"] ** 2, problem.edges["first"]
-    )
-    links["has_stub"][ends[has_stub > 0]] = True
+    links, branches = np.zeros(n_nodes, LINKS), np.arange(problem.n_sources, len(ends))
+    order, links["first_edge"], links["stop_edge"] = group(ends[branches].ravel(), n_nodes)
+    stubs = problem.variants["stub_b"] ** 2 + problem.variants["stub_g"] ** 2
+    links["has_stub"][ends[np.add.reduceat(stubs, problem.edges["first"]) > 0]] = True
 
     table = np.zeros(len(devices), DEVICE)
     for name in ("node", "investment", "pool", "q_step", "is_shunt"):
         table[name] = [getattr(device, name) for device in devices]
     table["is_last_resort"] = [device.cost_item == "load_shedding" for device in devices]
     table["co2"] = [device.co2_t_per_mwh for device in devices]
-    table["family"] = np.unique([device.kind for device in devices], return_inverse=True)[1]
+    table["kind"] = np.unique([device.kind for device in devices], return_inverse=True)[1]
     table["stop_side"] = np.cumsum([len(device.capability) for device in devices])
     table["first_side"][1:] = table["stop_side"][:-1]
-    by_node, links["first_device"], links["stop_device"] = _group(table["node"], n_nodes)
+    by_node, links["first_device"], links["stop_device"] = group(table["node"], n_nodes)
 
-    stages = np.zeros(problem.n_stages, STAGE)
-    _, stages["first"], stages["stop"] = _group(problem.cases["stage"], problem.n_stages)
-    stages["switching_cost"], stages["co2_cap"] = problem.switching_cost, problem.co2_cap
-    rules = scipy.sparse.csc_array(problem.rules / _rule_scales(problem)[:, None])
+    rules = scipy.sparse.csc_array(problem.rules / rule_scales(problem)[:, None])
     terms = np.zeros(rules.nnz, RULE_TERM)
     terms["rule"], terms["value"] = rules.indices, rules.data
     offers, before = _offers(problem)
-
-    shared = [name for name in Data._fields if isinstance(getattr(problem, name, None), np.ndarray)]
     return Data(
-        # Copies, because numba would compile again for read-only or strided arrays.
-        **{name: np.array(getattr(problem, name), order="C") for name in shared},
+        **shared_fields(problem),
         links=links,
         incident=branches[order // 2],
+        bays=_bays(problem, links, order),
+        states=_states(problem),
         offers=offers,
         before=before,
-        stages=stages,
         first_term=rules.indptr.astype(np.int64),
         terms=terms,
         devices=table,
         devices_by_node=by_node,
         profiles=np.array([device.profile for device in devices], PROFILE).reshape(-1, len(problem.cases)),
         sides=np.array([side for device in devices for side in device.capability], float).reshape(-1, 3),
-        grid_co2=problem.grid_co2,
-        substation_cost=problem.substation_cost,
     )
 
 
-def empty_state(problem: Problem) -> State:
-    """Return the state with nothing built and no forest."""
-    n_stages = problem.n_stages
-    layout = [
-        ((n_stages, len(problem.nodes)), np.dtype("i4")),
-        ((n_stages, len(problem.edges)), EDGE_STATE),
-        ((n_stages, problem.n_sources), TREE_STATE),
-        ((n_stages, len(problem.investments)), UNITS_STATE),
-        ((len(problem.rule_limits),), np.dtype("f8")),
-        ((n_stages, problem.pool_demand.shape[1]), np.dtype("f8")),
-        ((1,), TOTALS),
-    ]
-    starts = np.cumsum([0, *(-(-int(np.prod(shape)) * dtype.itemsize // 8) for shape, dtype in layout)])
-    memory = np.zeros(starts[-1], np.int64)
-    views = [
-        np.ndarray(shape, dtype, memory, 8 * at) for (shape, dtype), at in zip(layout, starts, strict=False)
-    ]
-    state = State(memory, *views)
-    state.parent[:] = -1
-    state.edges["variant"] = problem.edges["first"]
-    state.edges["live"] = problem.edges["closed_today"]
-    state.rule_excess[:] = -problem.rule_limits / _rule_scales(problem)
-    return state
+def shared_fields(problem: Problem) -> dict:
+    """Return copies of the fields that Data takes as they are: numba would compile again for read-only arrays."""
+    values = {name: getattr(problem, name) for name in Data._fields[: Data._fields.index("links")]}
+    return {name: np.array(value, order="C") if np.ndim(value) else value for name, value in values.items()}
 
 
-def empty_work(problem: Problem, seed: int = 0) -> Work:
-    n_nodes, n_edges = len(problem.nodes), len(problem.edges)
-    widest = (problem.n_stages, int(np.max(problem.edges["stop"] - problem.edges["first"])))
-    return Work(
-        control=np.zeros(1, CONTROL),
-        spots=np.zeros(n_nodes, SPOT),
-        active=np.zeros(len(problem.devices), ACTIVE),
-        outcome=np.zeros(1, OUTCOME),
-        dirty=np.zeros((problem.n_stages, problem.n_sources), np.int8),
-        todo=np.zeros(n_edges, np.int64),
-        edge_stamp=np.zeros((3, n_edges), np.int64),
-        node_stamp=np.zeros(n_nodes + 1, np.int64),
-        loop=np.zeros((2, n_nodes + 1), np.int64),
-        table=np.zeros(widest),
-        choice=np.zeros(widest, np.int64),
-        seed=np.array([seed], np.uint64),
-    )
-
-
-def _rule_scales(problem: Problem) -> np.ndarray:
+def rule_scales(problem: Problem) -> np.ndarray:
     return abs(problem.rules).max(axis=1).toarray().ravel() if problem.rules.nnz else np.ones(0)
 
 
-def _group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the order that sorts `keys`, and where each key's run starts and stops in it."""
     sizes = np.bincount(keys, minlength=count)
     return np.argsort(keys, kind="stable"), np.cumsum(sizes) - sizes, np.cumsum(sizes)
+
+
+def _bays(problem: Problem, links: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Only a node that is always supplied gets bays, since the edges in them are not switched off with it."""
+    bays, count = np.full((len(problem.edges), 2), -1), len(links)
+    is_busbar = (links["stop_edge"] - links["first_edge"] > BAY_SIZE) & problem.required.all(axis=0)
+    for first, stop in links[["first_edge", "stop_edge"]][is_busbar].tolist():
+        own = count + np.arange(stop - first) // BAY_SIZE
+        bays.flat[2 * problem.n_sources + order[first:stop]], count = own, own[-1] + 1
+    return bays
+
+
+def _states(problem: Problem) -> np.ndarray:
+    stages = problem.state_stages
+    states = np.zeros(len(stages), STATE)
+    states["stage"], states["failed"], states["next_state"] = stages, problem.failed_edges, -1
+    _, states["first_case"], states["stop_case"] = group(problem.cases["state"], len(stages))
+    for stage in np.unique(problem.outages["stage"]):
+        own = np.flatnonzero(stages == stage)
+        states["next_state"][own[:-1]] = own[1:]
+    return states
 
 
 def _offers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -1,136 +1,182 @@
-"""The exact power flow, cost and violations of a Decision at every case."""
+"""The exact power flow, cost and violations of a Decision in every case."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.flow.control import KEEP_DEVICES, KEEP_SETTINGS
-from pp_expansion.flow.data import OUTCOME, Data, empty_state, empty_work, pack
-from pp_expansion.flow.sweep import FEASIBLE
-from pp_expansion.model.problem import Decision, Dispatch, Problem
-from pp_expansion.model.topology import grow_forest
-from pp_expansion.solve.search.walk import FLOW, Replay, load, replay
+from pp_expansion.core.compiling import entry
+from pp_expansion.flow.data import Data, pack, shared_fields
+from pp_expansion.flow.draft import load
+from pp_expansion.flow.findings import unserved_mw
+from pp_expansion.flow.memory import Draft, Work, empty_draft, empty_work
+from pp_expansion.flow.operation import BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS, operate
+from pp_expansion.flow.region import list_region
+from pp_expansion.flow.sweep import COLLAPSED
+from pp_expansion.model.plan import FLOW, OUTCOME, VOLTAGE, Decision, Dispatch, Plan
+from pp_expansion.model.problem import CLOSED, OPEN, Problem
+from pp_expansion.model.topology import Forest
+from pp_expansion.model.violations import FEASIBLE, Limit, Violation
+
+_TOLERANCE = 1e-11
+_UNSERVED_MW = 1e-6
+_FIXED, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(7)
+"""The order in which edges are taken into a forest."""
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A Decision with a dispatch and its exact AC power flows."""
+class _Flows(NamedTuple):
+    """The arrays of a Plan. The dispatch is read as far as it is given."""
 
-    decision: Decision
-    dispatch: Dispatch
-    cost: float
-    """Present cost."""
-    breaches: tuple[str, ...]
-    """The broken rules that belong to no single case."""
+    p: np.ndarray
+    q: np.ndarray
+    setting: np.ndarray
     outcomes: np.ndarray
-    """(P,) OUTCOME"""
-    v: np.ndarray
-    """(P, N) NaN where the node is dead."""
+    voltages: np.ndarray
     flows: np.ndarray
-    """(P, edges) FLOW"""
-    excess: float
-    """By how much those rules are broken, as shares of their limits."""
-    changes: int
-    """Switching operations and units owned, summed over the stages. Of two equal plans, fewer wins."""
-
-    @property
-    def violation(self) -> float:
-        return float(self.outcomes["violation"].sum()) + 0.1 * len(self.breaches) + self.excess
-
-    @property
-    def is_valid(self) -> bool:
-        return self.violation == 0
 
 
 class PowerFlow:
     """Evaluates Decisions on one Problem."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: PowerFlow | None = None) -> None:
+        """It is packed sooner if it is `like` another, with the same links, offers, rules and devices."""
         self.problem = problem
-        self.data: Data = pack(problem)
+        self.data: Data = like.data._replace(**shared_fields(problem)) if like else pack(problem)
+
+    @cached_property
+    def _preferences(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge's (T, edges) rank if it is not asked for, and its impedance."""
+        edges, variants, first = self.problem.edges, self.problem.variants, self.problem.edges["first"]
+        offered = np.isfinite(self.data.offers["cost"]) & variants["present"]
+        conditions = {
+            _FIXED: edges["mode"] == CLOSED,
+            _CLOSED_TODAY: edges["closed_today"],
+            _EXISTING: ~edges["is_new"],
+            _NOT_YET: ~np.logical_or.reduceat(offered, first, axis=1),
+            _NEW_INFEED: edges["ends"][:, 0] < 0,
+        }
+        ranks = np.select(list(conditions.values()), list(conditions), _NEW)
+        return ranks, np.hypot(variants["r"][first], variants["x"][first])
+
+    def forest(self, state: int, closed: np.ndarray, complete: bool) -> Forest:
+        """Return the fixed edges, and as many of `closed` as leave them radial.
+
+        If `complete`, the forest goes on to every node that can be reached, by the lowest impedance.
+        """
+        (ranks, impedance), (stage, failed) = self._preferences, self.data.states[["stage", "failed"]][state]
+        usable = (
+            (self.problem.edges["mode"] != OPEN) & (complete | closed) & (np.arange(len(closed)) != failed)
+        )
+        rank = np.minimum(ranks[stage], np.where(closed, _WANTED, _NOT_YET))
+        return Forest(self.problem.graph, usable, rank, impedance)
+
+    def load(self, draft: Draft, work: Work, decision: Decision, complete: bool) -> None:
+        """Put a Decision into an empty draft."""
+        load(
+            self.data,
+            draft,
+            work,
+            self.problem.variants_built(decision.units),
+            decision.units.astype(np.int64),
+        )
+        for state, closed in enumerate(decision.closed):
+            draft.nodes["feeder"][state, : len(self.problem.nodes)] = self.forest(
+                state, closed, complete
+            ).feeder
 
     def run(self, decision: Decision, dispatch: Dispatch | None = None, regulate: bool = False) -> Plan:
         """Operate by rules, or as `dispatch` says. With `regulate`, taps and setpoints go by rules anyway."""
-        problem, data = self.problem, self.data
-        state, work = empty_state(problem), empty_work(problem)
-        work.control["as_given"], work.control["tolerance"] = True, 1e-11
-        for stage, closed in enumerate(decision.closed):
-            state.parent[stage] = grow_forest(problem, data, stage, closed, complete=False)
-        variants = problem.variants_built(decision.units)
-        load(data, state, work, variants, decision.units.astype(np.int64))
+        problem, edges, n_cases = self.problem, self.problem.edges, len(self.problem.cases)
+        draft = empty_draft(problem, self.data)
+        work = empty_work(draft, self.data)
+        work.control["as_given"], work.control["tolerance"] = True, _TOLERANCE
+        self.load(draft, work, decision, complete=False)
 
-        shapes = [
-            (len(problem.cases), len(items)) for items in (problem.devices, problem.edges, problem.nodes)
-        ]
-        start = dispatch or Dispatch(np.zeros(shapes[0]), np.zeros(shapes[0]), np.zeros(shapes[1]))
-        out = Replay(
+        idle = np.zeros((n_cases, len(problem.devices)))
+        start = dispatch or Dispatch(idle, idle, np.zeros((n_cases, len(edges))))
+        out = _Flows(
             np.array(start.p, float, order="C"),
             np.array(start.q, float, order="C"),
             np.array(start.setting, float, order="C"),
-            np.full(shapes[2], np.nan),
-            np.zeros(shapes[1], FLOW),
-            np.zeros(len(problem.cases), OUTCOME),
+            np.zeros(n_cases, OUTCOME),
+            np.full((n_cases, len(problem.nodes)), np.nan, VOLTAGE),
+            np.zeros((n_cases, len(edges)), FLOW),
         )
-        replay(
-            data,
-            state,
-            work,
-            out,
-            0 if dispatch is None else KEEP_DEVICES | (0 if regulate else KEEP_SETTINGS),
-        )
+        given = BY_RULES if dispatch is None else GIVEN_DEVICES | (0 if regulate else GIVEN_SETTINGS)
+        sweep_all(self.data, draft, work, out, given)
 
         # Closed edges that no infeed reaches carry nothing, and count as open.
-        live, units = state.edges["live"].copy(), state.units["built"].astype(np.int64)
-        switched = (
-            np.diff(live, axis=0, prepend=problem.edges["closed_today"][None]) & ~problem.edges["is_new"]
-        )
+        live, units = draft.edges["live"].copy(), draft.units["built"].astype(np.int64)
+        switched = np.diff(live[: len(units)], axis=0, prepend=edges["closed_today"][None]) & ~edges["is_new"]
         cost = (problem.own_cost * units).sum() + out.outcomes["cost"].sum()
-        cost += problem.switching_cost @ (switched & problem.edges["pays_switching"]).sum(axis=1)
-        breaches = self._breaches(state.parent, state.rule_excess, out)
-        wrong = (problem.investments["must_build"] & (units[-1] == 0)) | (
-            (np.diff(units, axis=0, prepend=0) > 0) & ~problem.buildable
-        ).any(axis=0)
-        breaches += [
-            f"{problem.names['investment'][c]} is not built when it must be" for c in np.flatnonzero(wrong)
-        ]
-        if not problem.variants["present"][variants][live].all():
-            breaches.append("a line, transformer or substation is needed before it may be built")
+        cost += problem.switching_cost @ (switched & edges["pays_switching"]).sum(axis=1)
         return Plan(
             Decision(units, live),
             Dispatch(out.p, out.q, out.setting),
             float(cost),
-            tuple(breaches),
+            tuple(self._breaches(draft, out)),
             out.outcomes,
-            out.v,
+            out.voltages,
             out.flows,
-            self._excess(state.rule_excess, out) if breaches else 0.0,
             int(switched.sum() + units.sum()),
         )
 
-    def _co2(self, out: Replay) -> np.ndarray:
-        cases = self.problem.cases
+    def _breaches(self, draft: Draft, out: _Flows) -> list[Violation]:
+        problem, cases, stages, units = (
+            self.problem,
+            self.problem.cases,
+            self.data.states["stage"],
+            draft.units["built"],
+        )
+        broken = np.flatnonzero(draft.rule_excess > FEASIBLE).tolist()
+        found = [Violation(Limit.RULE, rule, excess=draft.rule_excess[rule]) for rule in broken]
+        dead = problem.required[stages] & (draft.nodes["feeder"][:, : len(problem.nodes)] < 0)
+        found += [Violation(Limit.SUPPLY, node, problem.years[stages[at]]) for at, node in np.argwhere(dead)]
         yearly = out.outcomes["co2"] * cases["hours"] * (cases["weight"] > 0)
-        return np.bincount(cases["stage"], yearly, self.problem.n_stages)
+        for stage, co2 in enumerate(np.bincount(cases["state"], yearly)[: problem.n_stages].tolist()):
+            if co2 > (cap := problem.co2_cap[stage]) * (1 + FEASIBLE) + FEASIBLE:
+                found.append(Violation(Limit.CO2, stage, problem.years[stage], co2, cap, 1 - cap / co2))
+        for pool, unmet in enumerate(unserved_mw(problem, out.p).T):
+            if np.abs(unmet).max() > _UNSERVED_MW:
+                found.append(Violation(Limit.SHARED_DEMAND, pool, cases["year"][unmet.argmax()], unmet.max()))
+        too_early = (np.diff(units, axis=0, prepend=0) > 0) & ~problem.buildable
+        wrong = (problem.investments["must_build"] & (units[-1] == 0)) | too_early.any(axis=0)
+        found += [Violation(Limit.BUILD_YEAR, investment) for investment in np.flatnonzero(wrong).tolist()]
+        if not problem.variants["present"][draft.edges["variant"][draft.edges["live"]]].all():
+            found.append(Violation(Limit.NOT_BUILT, 0))
+        return found
 
-    def _excess(self, rule_excess: np.ndarray, out: Replay) -> float:
-        co2 = self._co2(out)
-        above = np.maximum(co2 - self.problem.co2_cap, 0) / np.maximum(co2, 1e-9)
-        return float(np.maximum(rule_excess, 0).sum() + above.sum())
 
-    def _breaches(self, parent: np.ndarray, rule_excess: np.ndarray, out: Replay) -> list[str]:
-        problem, names, cases = self.problem, self.problem.names, self.problem.cases
-        breaches = [f"{names['rule'][rule]} is exceeded" for rule in np.flatnonzero(rule_excess > FEASIBLE)]
-        for stage, node in np.argwhere(problem.required & (parent < 0)):
-            breaches.append(f"{names['node'][node]} has no supply in {problem.years[stage]}")
-        for year, co2, cap in zip(problem.years, self._co2(out), problem.co2_cap, strict=True):
-            if co2 > cap * (1 + FEASIBLE) + FEASIBLE:
-                breaches.append(f"the CO2 of {year} is {co2:,.0f} t against a co2_cap_t of {cap:,.0f}")
-        for pool, name in enumerate(names["pool"]):
-            unmet = problem.pool_demand[:, pool] + out.p[:, self.data.devices["pool"] == pool].sum(axis=1)
-            if np.abs(unmet).max() > 1e-6:
-                breaches.append(
-                    f"{unmet.max():.3g} MW of {name} find no charger in {cases['year'][unmet.argmax()]}"
-                )
-        return breaches
+@entry
+def sweep_all(data: Data, draft: Draft, work: Work, out: _Flows, given: int) -> None:
+    """Solve every case of a loaded plan."""
+    control = work.control[0]
+    for state in range(len(data.states)):
+        for source in range(draft.trees.shape[1]):
+            list_region(data, draft, work, state, source)
+            buses, devices = work.buses[: control.n_buses], work.active[: control.n_active]
+            for case in range(
+                data.states[state].first_case, data.states[state].stop_case if len(buses) else 0
+            ):
+                for bus in buses:
+                    bus.setting = out.setting[case, bus.edge]
+                for active in devices:
+                    active.p, active.q = out.p[case, active.device], out.q[case, active.device]
+                operate(data, draft, work, case, given)
+                outcome = out.outcomes[case]
+                for bus in buses:
+                    flow, voltage = out.flows[case, bus.edge], out.voltages[case, bus.node]
+                    flow.P, flow.Q, flow.l, flow.w, flow.sender = bus.P, bus.Q, bus.l, bus.w, bus.sender
+                    flow.loading = np.sqrt(max(bus.loading, 0.0))
+                    voltage.v, voltage.too_low, voltage.too_high = bus.v, bus.v_min - bus.v, bus.v - bus.v_max
+                    out.setting[case, bus.edge] = bus.setting if bus.up < 0 or bus.has_tap else 0.0
+                    outcome.collapsed |= bus.v < COLLAPSED
+                for active in devices:
+                    out.p[case, active.device], out.q[case, active.device] = active.p, active.q
+                out.flows[case, source].shortfall = max(control.shortfall, 0.0)
+                outcome.cost += control.cost
+                outcome.violation += control.violation
+                outcome.loss += control.loss
+                outcome.co2 += control.co2

@@ -1,17 +1,25 @@
-"""The planning problem and its answer as frozen arrays, free of pandapower and of Pyomo.
+"""The planning problem as frozen arrays.
 
 Powers are in MW and Mvar, which is per unit on 1 MVA. Names that start with `v` are squared voltages in pu.
 An *edge* is a corridor between two nodes, or an infeed. Its *variants* are the combinations of lines or
-transformers that can stand in it. A *case* is one scenario in one year.
+transformers that can stand in it.
+
+A *stage* is a date at which things may be built. A *switch state* says which edges carry power: there is one
+for the normal operation of each stage, and one for each outage. A *case* is a year and a scenario in one switch
+state, with its own limits and its weight in the cost. All cases of a stage share what is built.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import scipy.sparse
+
+from pp_expansion.model.blocks import BlockTree
+from pp_expansion.model.topology import Graph
 
 CLOSED, SWITCHABLE, OPEN = 0, 1, 2
 """Values of `edges["mode"]`."""
@@ -69,8 +77,11 @@ LIMIT = record(
     terms="(2,4)f8",
     end="i8",
 )
+OUTAGE = record(stage="i8", edge="i8")
+"""The edge is out of service, with all that stands in it."""
 CASE = record(
     stage="i8",
+    state="i8",  # its switch state: the stage in normal operation, else T plus the number of its outage
     year="i8",
     scenario="i8",  # position in the scenario table
     hours="f8",  # a year
@@ -78,6 +89,9 @@ CASE = record(
     energy_price="f8",  # per MWh at the infeeds, with its CO2
     loss_price="f8",
     source_v="f8",  # NaN where the infeeds keep their own setpoints
+    v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
+    v_max="f8",
+    max_loading="f8",  # share of each edge's limit that may be used
     cycle="i8",  # cases that share an energy balance; -1 for a lone design case
     duration="f8",  # hours that the case lasts at a stretch
     ordered="?",  # the cases of the cycle follow each other in time
@@ -186,7 +200,7 @@ class Device:
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that a method needs. Shapes: T stages, N nodes, P cases, C investments."""
+    """Everything that a method needs. Shapes: T stages, N nodes, P cases, C investments, S switch states."""
 
     years: tuple[int, ...]
     nodes: np.ndarray
@@ -196,7 +210,7 @@ class Problem:
     limits: np.ndarray
     options: np.ndarray
     cases: np.ndarray
-    """In order of their stage."""
+    """In order of their switch state."""
     p: np.ndarray
     """(P, N) demand less fixed generation."""
     q: np.ndarray
@@ -212,6 +226,8 @@ class Problem:
     rules: scipy.sparse.csr_array
     """Side constraints: rules @ units.ravel() <= rule_limits."""
     rule_limits: np.ndarray
+    is_policy: np.ndarray
+    """Per rule, whether it is a choice of the horizon, such as a budget, and not a fact about the candidates."""
     devices: tuple[Device, ...]
     pool_demand: np.ndarray
     """(P, pools)"""
@@ -223,6 +239,7 @@ class Problem:
     substation_cost: float
     names: dict[str, list[str]] = field(repr=False)
     """What to call each "node", "edge", "investment", "rule" and "pool" in a message."""
+    outages: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTAGE))
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -234,8 +251,39 @@ class Problem:
         return len(self.years)
 
     @property
+    def state_stages(self) -> np.ndarray:
+        """The stage of each switch state."""
+        return np.append(np.arange(self.n_stages), self.outages["stage"])
+
+    @property
+    def failed_edges(self) -> np.ndarray:
+        """The edge that is out in each switch state, or -1."""
+        return np.append(np.full(self.n_stages, -1), self.outages["edge"])
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.edges["ends"], len(self.nodes))
+
+    @cached_property
+    def blocks(self) -> BlockTree:
+        """Of all edges that may ever carry power."""
+        return BlockTree(self.graph, self.edges["mode"] != OPEN)
+
+    @cached_property
+    def ring_switches(self) -> np.ndarray:
+        """The edges that can change places with another: they are switchable, and so is more of a ring."""
+        mode, ends = self.edges["mode"], self.edges["ends"]
+        fused = self.graph.groups(mode == CLOSED, joined_above=True)[ends]
+        return np.flatnonzero((mode == SWITCHABLE) & self.blocks.on_ring & (fused[:, 0] != fused[:, 1]))
+
+    @cached_property
     def n_sources(self) -> int:
         return int(np.count_nonzero(self.edges["ends"][:, 0] < 0))
+
+    @property
+    def is_infeed(self) -> np.ndarray:
+        """Mask of the nodes that have, or can get, an infeed."""
+        return self.graph.nodes_at(self.edges["ends"][:, 0] < 0)
 
     @property
     def is_dispatched(self) -> bool:
@@ -249,11 +297,15 @@ class Problem:
     def edge_of_variant(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.edges)), self.edges["stop"] - self.edges["first"])
 
-    def cases_of(self, stage: int) -> np.ndarray:
-        return np.flatnonzero(self.cases["stage"] == stage)
+    def cases_of(self, state: int) -> np.ndarray:
+        """Return the cases of a switch state. Those of a stage's number are its normal operation."""
+        return np.flatnonzero(self.cases["state"] == state)
 
     def options_of(self, edge: int) -> np.ndarray:
         return self.options[self.edges["first_option"][edge] : self.edges["stop_option"][edge]]
+
+    def variants_of(self, edge: int) -> slice:
+        return slice(self.edges["first"][edge], self.edges["stop"][edge])
 
     def variants_built(self, units: np.ndarray) -> np.ndarray:
         """Return the (T, edges) variant that stands in each edge, given the (T, C) units built."""
@@ -264,30 +316,3 @@ class Problem:
             masks = (units[:, options] > 0) @ (1 << np.arange(len(options)))
             chosen[:, edge] += [self.variants["built"][first:stop].tolist().index(mask) for mask in masks]
         return chosen
-
-
-@dataclass(frozen=True)
-class Decision:
-    """What is built and which edges carry power, in each stage."""
-
-    units: np.ndarray
-    """(T, C) units built by the stage."""
-    closed: np.ndarray
-    """(T, edges)"""
-
-    def in_stage(self, stage: int) -> Decision:
-        return Decision(self.units[stage : stage + 1], self.closed[stage : stage + 1])
-
-    def key(self) -> bytes:
-        return self.units.astype(np.int64).tobytes() + self.closed.astype(bool).tobytes()
-
-
-@dataclass(frozen=True)
-class Dispatch:
-    """How a Decision is operated at each case."""
-
-    p: np.ndarray
-    """(P, devices) injection."""
-    q: np.ndarray
-    setting: np.ndarray
-    """(P, edges) tap position, or squared voltage of an infeed."""

@@ -1,57 +1,143 @@
-"""Spanning forests: the constructive start, and the completion of a Decision's closed edges."""
+"""Who is linked to whom, and who feeds whom. Node -1 is the grid above, at which every infeed starts."""
 
 from __future__ import annotations
 
 import heapq
+from functools import cached_property
 
 import numpy as np
-
-from pp_expansion.flow.data import Data
-from pp_expansion.model.problem import CLOSED, OPEN, Problem
-
-_FIXED, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(7)
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 
-def grow_forest(problem: Problem, data: Data, stage: int, closed: np.ndarray, complete: bool) -> np.ndarray:
-    """Return the edge that feeds each node, or -1.
+class Graph:
+    """Nodes and the edges between them. Sets of either are masks."""
 
-    The forest holds the fixed edges and as many of `closed` as leave it radial. If `complete`, it goes
-    on to every node that can be reached, by the lowest impedance from an infeed.
-    """
-    edges, first = problem.edges, problem.edges["first"]
-    offered = np.isfinite(data.offers["cost"][stage]) & problem.variants["present"]
-    rank = np.select(
-        [
-            edges["mode"] == CLOSED,
-            closed,
-            edges["closed_today"],
-            ~edges["is_new"],
-            ~np.logical_or.reduceat(offered, first),
-            edges["ends"][:, 0] < 0,
-        ],
-        [_FIXED, _WANTED, _CLOSED_TODAY, _EXISTING, _NOT_YET, _NEW_INFEED],
-        _NEW,
-    )
-    usable = ((edges["mode"] != OPEN) & (complete | closed)).tolist()
-    ranks, ends = rank.tolist(), edges["ends"].tolist()
-    length = np.hypot(problem.variants["r"][first], problem.variants["x"][first]).tolist()
-    incident, starts, stops = (
-        data.incident.tolist(),
-        data.links["first_edge"].tolist(),
-        data.links["stop_edge"].tolist(),
-    )
+    def __init__(self, ends: np.ndarray, n_nodes: int) -> None:
+        self.ends, self.n_nodes = np.asarray(ends, np.int64).reshape(-1, 2), n_nodes
 
-    parent = [-1] * len(problem.nodes)
-    heap = sorted(
-        (ranks[edge], 0.0, edge, ends[edge][1]) for edge in range(problem.n_sources) if usable[edge]
-    )
-    while heap:
-        _, distance, feeder, node = heapq.heappop(heap)
-        if parent[node] >= 0:
-            continue
-        parent[node] = feeder
-        for edge in incident[starts[node] : stops[node]]:
-            other = sum(ends[edge]) - node
-            if usable[edge] and parent[other] < 0:
-                heapq.heappush(heap, (ranks[edge], distance + length[edge], edge, other))
-    return np.array(parent)
+    @cached_property
+    def neighbours(self) -> list[list[tuple[int, int]]]:
+        """Per node, its edges with their other ends."""
+        found: list[list[tuple[int, int]]] = [[] for _ in range(self.n_nodes + 1)]
+        for edge, (one, other) in enumerate(self.ends.tolist()):
+            found[one].append((edge, other))
+            found[other].append((edge, one))
+        return found
+
+    def groups(self, edges: np.ndarray, joined_above: bool = False) -> np.ndarray:
+        """Label the nodes by the groups that the edges join. With `joined_above`, node -1 counts too."""
+        size = self.n_nodes + joined_above
+        ends = self.ends[edges & (joined_above | (self.ends[:, 0] >= 0))] % size
+        links = scipy.sparse.coo_array((np.ones(len(ends)), ends.T), shape=(size, size))
+        return connected_components(links, directed=False)[1]
+
+    def supplied(self, edges: np.ndarray) -> np.ndarray:
+        """Return the nodes that the edges link to an infeed."""
+        labels = self.groups(edges, joined_above=True)
+        return labels[:-1] == labels[-1]
+
+    def nodes_at(self, edges: np.ndarray) -> np.ndarray:
+        nodes = np.zeros(self.n_nodes + 1, bool)
+        nodes[self.ends[edges]] = True
+        return nodes[:-1]
+
+    def edges_at(self, nodes: np.ndarray) -> np.ndarray:
+        return np.append(nodes, False)[self.ends] @ [True, True]
+
+
+class Forest:
+    """Trees that hang from the infeeds, and reach every node that the usable edges can."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        usable: np.ndarray,
+        rank: np.ndarray | None = None,
+        length: np.ndarray | None = None,
+    ) -> None:
+        """Of the edges of a loop, one of the highest rank stays out. Among equals, the shortest way wins."""
+        self.graph, neighbours, is_usable = graph, graph.neighbours, usable.tolist()
+        ranks, lengths = (
+            [0] * len(is_usable) if given is None else given.tolist() for given in (rank, length)
+        )
+        feeder, above, order = [-1] * graph.n_nodes, [-1] * graph.n_nodes, list[int]()
+        heap = sorted((ranks[edge], 0.0, edge, node, -1) for edge, node in neighbours[-1] if is_usable[edge])
+        while heap:
+            _, distance, edge, node, start = heapq.heappop(heap)
+            if node < 0 or feeder[node] >= 0:
+                continue
+            feeder[node], above[node] = edge, start
+            order.append(node)
+            for edge, other in neighbours[node]:
+                if is_usable[edge] and other >= 0 and feeder[other] < 0:
+                    heapq.heappush(heap, (ranks[edge], distance + lengths[edge], edge, other, node))
+        self.feeder = np.array(feeder, np.int64)
+        """The edge that feeds each node, or -1."""
+        self.above = np.array(above, np.int64)
+        """The node at that edge's other end."""
+        self._found = order
+
+    @cached_property
+    def fed(self) -> np.ndarray:
+        """The node that each edge feeds, or -1."""
+        fed = np.full(len(self.graph.ends), -1)
+        fed[self.feeder[self._found]] = self._found
+        return fed
+
+    @cached_property
+    def _spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each node stands in `order`, and where the nodes behind it end. Empty for a dead node."""
+        above, sizes = self.above.tolist(), [0] * (len(self.above) + 1)
+        for node in reversed(self._found):
+            sizes[node] += 1
+            sizes[above[node]] += sizes[node]
+        first, free = [len(self._found)] * len(above), [0] * len(sizes)
+        for node in self._found:
+            first[node], free[node] = free[above[node]], free[above[node]] + 1
+            free[above[node]] += sizes[node]
+        return np.array(first, np.int64), np.array(first, np.int64) + sizes[:-1]
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The live nodes, each followed at once by all that it feeds."""
+        return np.argsort(self._spans[0], kind="stable")[: len(self._found)]
+
+    def path(self, node: int) -> list[int]:
+        """Return the edges from a node up to its infeed."""
+        path = []
+        while node >= 0 and self.feeder[node] >= 0:
+            path.append(int(self.feeder[node]))
+            node = self.above[node]
+        return path
+
+    def loop(self, edge: int) -> list[int]:
+        """Return the edges with which an open edge would form a loop, from its first end to its second."""
+        one, other = (self.path(node) for node in self.graph.ends[edge])
+        shared = set(one) & set(other)
+        return [edge for edge in (*one, *reversed(other)) if edge not in shared]
+
+    def behind(self, edge: int) -> np.ndarray:
+        """Return a mask of the nodes that are fed through an edge."""
+        (first, stop), node = self._spans, self.fed[edge]
+        return (first >= first[node]) & (first < stop[node]) & (node >= 0)
+
+    def sum_behind(self, values: np.ndarray) -> np.ndarray:
+        """Sum, for each node, its own row of `values` and those of all nodes that it feeds."""
+        first, stop = self._spans
+        running = np.cumsum(np.insert(values[self.order], 0, 0, axis=0), axis=0)
+        return running[stop] - running[first]
+
+    def sum_along(self, values: np.ndarray) -> np.ndarray:
+        """Sum, for each node, its own row of `values` and those of all nodes that feed it."""
+        first, stop = self._spans
+        steps = np.insert(values[self.order], len(self.order), 0, axis=0)
+        np.subtract.at(steps, stop[self.order], values[self.order])
+        return np.cumsum(steps, axis=0)[first]
+
+    def nearest(self, marked: np.ndarray) -> np.ndarray:
+        """Return, for each node, the first marked one from itself upwards, or -1."""
+        found, above, is_marked = [-1] * (len(marked) + 1), self.above.tolist(), marked.tolist()
+        for node in self._found:
+            found[node] = node if is_marked[node] else found[above[node]]
+        return np.array(found[:-1], np.int64)

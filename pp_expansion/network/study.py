@@ -20,7 +20,7 @@ from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
-from pp_expansion.network.read.investments import Investments, buildable_stages
+from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
@@ -197,7 +197,7 @@ def _check_corridors(reader: Reader) -> None:
             reader.faults.add(*corridor.elements[0], message)
 
 
-def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
+def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem:
     grid, horizon, investments = reader.grid, reader.horizon, reader.investments
     edges, variants, limits, options = [], list[tuple](), list[tuple](), list[int]()
     always_live = np.logical_and.reduce(required)
@@ -233,8 +233,9 @@ def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
         investments=np.array(decisions, INVESTMENT),
         own_cost=np.ascontiguousarray(investments.own_costs()),
         buildable=investments.buildable(),
-        rules=rules[0],
-        rule_limits=rules[1],
+        rules=rules.matrix,
+        rule_limits=rules.limits,
+        is_policy=rules.is_policy,
         devices=tuple(reader.devices),
         pool_demand=np.array(list(reader.pools.values())).reshape(-1, len(reader.cases)).T.copy(),
         switching_cost=np.array([horizon.switching_cost * discount(horizon, year) for year in horizon.years]),
@@ -245,7 +246,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: tuple) -> Problem:
             "node": [label(reader.net, "bus", buses[0]) for buses in grid.buses_of],
             "edge": [grid.describe(corridor) for corridor in grid.edges],
             "investment": [item.name for item in items],
-            "rule": rules[2],
+            "rule": rules.names,
             "pool": list(reader.pools),
         },
     )

@@ -19,7 +19,7 @@ from pp_expansion.files.network import network_bytes, read_network
 from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import TABLES, Result, inputs_of, saves_results
+from pp_expansion.study.result import TABLES, Result, inputs_of, saves_results, steps_table
 
 MANIFEST = "result.json"
 RESULT_VERSION = 1
@@ -162,9 +162,9 @@ def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
         None if kinds is None else tuple(kinds),
         manifest["reconfigure"],
     )
-    tables = {
-        name: decode_table(folder / f"{name}.csv", layouts[name]) if name in layouts else pd.DataFrame()
-        for name in TABLES
+    tables = {name: pd.DataFrame() for name in TABLES} | {"steps": steps_table([])}
+    tables |= {
+        name: decode_table(folder / f"{name}.csv", layouts[name]) for name in TABLES if name in layouts
     }
     scalars = {name: decode_value(manifest[name]) for name in ("status", "cost", "bound", "seconds")}
     return Result(**scalars, **tables, notes=tuple(manifest["notes"]), _inputs=inputs)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan, PowerFlow
+from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import cycles
-from pp_expansion.model.problem import Decision, Dispatch, Problem
-from pp_expansion.model.reduce import condense, single_stage
+from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.solve.formulation.cone import add_tangents_at, refine
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
@@ -19,6 +20,7 @@ from pp_expansion.solve.run import OutOfTime, Run
 
 _BATCH = 1000
 """Nodes times cases in one linear program, unless storage or a CO2 cap ties more together."""
+_MOST_SECONDS = 30.0
 _MARGINS = (1e-6, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3)
 
 
@@ -35,21 +37,15 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
     """Return the plan with the cheapest dispatch that can be found, at all cases or `only` the masked."""
     problem = run.problem
-    dispatch, changed = Dispatch(*(part.copy() for part in vars(plan.dispatch).values())), False
-    try:
+    dispatch, changed = plan.dispatch.at(np.arange(len(problem.cases))), False
+    with suppress(OutOfTime):
         for batch in _batches(problem, plan, only):
             run.checkpoint()
             stage = problem.cases["stage"][batch[0]]
-            part = single_stage(condense(problem, list(batch[:, None])), stage)
-            start = Dispatch(*(values[batch] for values in vars(dispatch).values()))
-            better = _dispatch_batch(
-                part, plan.decision.in_stage(stage), start, run.checkpoint, 1e-3 * run.allowed_gap
-            )
-            for whole, values in zip(vars(dispatch).values(), vars(better).values(), strict=True):
-                whole[batch] = values
+            part = single_stage(only_cases(problem, batch), stage)
+            better = _dispatch_batch(run, part, plan.decision.in_stage(stage), dispatch.at(batch))
+            dispatch.put(batch, better)
             changed = True
-    except OutOfTime:
-        pass
     return run.flow.run(plan.decision, dispatch) if changed else plan
 
 
@@ -57,7 +53,7 @@ def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.n
     cases, batches = problem.cases, []
     coupled = any(device.coupled for device in problem.devices)
     for stage in np.flatnonzero(flexible_stages(problem, plan.decision)):
-        own = np.flatnonzero((cases["stage"] == stage) & (True if only is None else only))
+        own = np.flatnonzero((cases["state"] == stage) & (True if only is None else only))
         groups = [own[cycle] for cycle in cycles(cases[own])] if coupled else list(own[:, None])
         # What is only checked, and holds already, has nothing to gain.
         groups = [
@@ -79,9 +75,8 @@ def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.n
     return batches
 
 
-def _dispatch_batch(
-    problem: Problem, decision: Decision, start: Dispatch, checkpoint: Callable[[], None], error: float
-) -> Dispatch:
+def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispatch) -> Dispatch:
+    error = 1e-3 * run.allowed_gap
     flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
     has_taps = bool(np.any(problem.variants["tap_end"][problem.variants_built(decision.units)] >= 0))
     best = last = flow.run(decision, start)
@@ -89,18 +84,25 @@ def _dispatch_batch(
         # The taps are free at first, and from then on held at the whole steps that the rules round them to.
         taps = last.dispatch.setting if turn else None
         model = make_model(
-            problem, scope, Anchor(last.flows, last.v, taps, margin, exact=True), checkpoint=checkpoint
+            problem, scope, Anchor(last.flows, last.v, taps, margin, exact=True), checkpoint=run.checkpoint
         )
         if model.is_contradictory:
             break
         add_tangents_at(model, last.flows, digits=5)
         program, solved = Program(model.pyomo), False
         for _ in range(8):
-            checkpoint()
-            solved = program.solve(Request(30.0, error), relax=True).objective is not None
+            run.checkpoint()
+            solved = (
+                program.solve(Request(min(run.seconds_left, _MOST_SECONDS), error), relax=True).objective
+                is not None
+            )
             if not solved or not refine(model, error, max(margin / 2, 1e-6))[0]:
                 break
-        if not solved or program.solve(Request(30.0, error, nodes=200)).objective is None:
+        if (
+            not solved
+            or program.solve(Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=200)).objective
+            is None
+        ):
             break
         previous, last = (
             last,

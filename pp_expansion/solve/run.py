@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import threading
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan, PowerFlow
-from pp_expansion.model.problem import Decision, Problem
+from pp_expansion.core import clock
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
 
 THREADS = 2
 """Fixed, so that a seed gives the same plan on every machine."""
+
+FALSE_BOUNDS = logging.getLogger("pp_expansion.false_bounds")
 
 T = TypeVar("T")
 
@@ -36,15 +41,45 @@ class Settings:
     """Called with each Model of the whole problem, to add the user's constraints."""
 
 
+@dataclass
+class StepRecord:
+    """A row of `Result.steps`. Times count from the start of the run, and the figures are those at its end."""
+
+    step: str
+    start_s: float
+    deadline_s: float
+    end_s: float = math.nan
+    cost: float = math.nan
+    bound: float = math.nan
+
+
+def is_false_bound(bound: float, cost: float) -> bool:
+    """Whether a bound lies above the cost of a valid plan, by more than the solvers' tolerances. That is logged."""
+    is_false = bound > cost + 1e-5 * abs(cost) + 1e-6
+    if is_false:
+        FALSE_BOUNDS.info("A bound of %r is above the cost of a valid plan, %r.", bound, cost)
+    return is_false
+
+
 def total_bound(bounds: list[float]) -> float:
     """The bound of a whole from those of its parts. One infeasible part is enough to make it infeasible."""
     return math.inf if math.inf in bounds else sum(bounds)
 
 
 class Run:
-    def __init__(self, problem: Problem, settings: Settings, started: float, deadline: float) -> None:
-        """The times are of time.monotonic."""
-        self.problem, self.settings, self.started, self.deadline = problem, settings, started, deadline
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings | None = None,
+        started: float = 0.0,
+        deadline: float = math.inf,
+    ) -> None:
+        """The times are those of the clock."""
+        settings = settings or Settings()
+        self.problem, self.settings, self.started, self.end = problem, settings, started, deadline
+        self.deadline = deadline
+        """Of the step that is running; never after the end."""
+        self.steps: list[StepRecord] = []
         self.flow = PowerFlow(problem)
         self.best: Plan | None = None
         """The cheapest valid plan or, until there is one, the least violating."""
@@ -79,9 +114,22 @@ class Run:
         part._fixed_gap = share * self.allowed_gap
         return part
 
+    @contextmanager
+    def step(self, name: str, share: float = 1.0) -> Iterator[None]:
+        """Record a step, and end it once it has used its share of the time that is left."""
+        now = clock.now()
+        self.deadline = min(now + share * (self.end - now), self.end)
+        self.steps.append(record := StepRecord(name, now - self.started, self.deadline - self.started))
+        try:
+            with suppress(OutOfTime):
+                yield
+        finally:
+            self.deadline = self.end
+            record.end_s, record.cost, record.bound = self.standing()
+
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
+        return self.deadline - clock.now()
 
     def must_stop(self) -> bool:
         return self.interruption.is_set() or self.seconds_left <= 0
@@ -93,6 +141,12 @@ class Run:
     @property
     def has_plan(self) -> bool:
         return self.best is not None and self.best.is_valid
+
+    @property
+    def best_plan(self) -> Plan:
+        """`best`, where one has been offered for sure."""
+        assert self.best is not None
+        return self.best
 
     @property
     def allowed_gap(self) -> float:
@@ -119,13 +173,13 @@ class Run:
         units = (reached & forced).astype(np.int64)
         for edge in set(problem.investments["edge"][forced]) - {-1}:
             # An option can need another, as a regulator needs a line.
-            options, own = problem.options_of(edge), slice(edges["first"][edge], edges["stop"][edge])
+            options, own = problem.options_of(edge), problem.variants_of(edge)
             goal = built[own][np.argmin(self.flow.data.offers["cost"][-1, own])]
             for stage, bits in enumerate(reached[:, options] @ (1 << np.arange(len(options)))):
                 units[stage, options] = (
                     built[own][built[own] & ~(goal & bits) == 0].max() >> np.arange(len(options)) & 1
                 )
-        return Decision(units, np.tile(edges["closed_today"], (problem.n_stages, 1)))
+        return Decision(units, np.tile(edges["closed_today"], (len(problem.state_stages), 1)))
 
     def rank(self, plan: Plan) -> tuple[float, float]:
         return plan.violation, plan.cost + self.tie * plan.changes
@@ -140,21 +194,21 @@ class Run:
             self.best = plan
             if plan.is_valid:
                 self.valid_plans = [plan, *self.valid_plans[:2]]
-                self._record()
+                self.history.append(self.standing())
             return True
 
     def prove(self, bound: float) -> None:
         with self._lock:
-            if bound > self.bound and not (bound == math.inf and self.has_plan):
+            is_refuted = bound == math.inf and self.has_plan and is_false_bound(bound, self.best_plan.cost)
+            if bound > self.bound and not is_refuted:
                 self.bound = bound
-                self._record()
+                self.history.append(self.standing())
         self.on_bound()
 
-    def _record(self) -> None:
-        cost = self.best.cost if self.best and self.best.is_valid else math.nan
-        self.history.append(
-            (time.monotonic() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan)
-        )
+    def standing(self) -> tuple[float, float, float]:
+        """Return the seconds so far, the best cost and the bound; NaN for what there is not."""
+        cost = self.best_plan.cost if self.has_plan else math.nan
+        return clock.now() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan
 
     def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int = THREADS) -> list[T | None]:
         """Run the tasks on both cores. One that runs out of time gives None."""

@@ -5,16 +5,22 @@ from __future__ import annotations
 import math
 import sys
 import threading
-import time
 from collections.abc import Callable
+from enum import StrEnum
 
+from pp_expansion.core import clock
 from pp_expansion.core.wording import money
-from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.solve.run import Run
 
 _QUIET_S, _EVERY_S, _GRACE_S = 2.0, 5.0, 0.3
 
 
-def supervise(run: Run, method: Callable[[Run], None], progress: bool) -> str | None:
+class Stop(StrEnum):
+    TIME_LIMIT = "the time limit"
+    CTRL_C = "Ctrl-C"
+
+
+def supervise(run: Run, method: Callable[[Run], None], progress: bool) -> Stop | None:
     """Run the method until it ends, or its time does. Returns what stopped it early, if anything."""
     failures: list[BaseException] = []
     ended = threading.Event()
@@ -22,8 +28,6 @@ def supervise(run: Run, method: Callable[[Run], None], progress: bool) -> str | 
     def work() -> None:
         try:
             method(run)
-        except OutOfTime:
-            pass
         except BaseException as failure:
             failures.append(failure)
         finally:
@@ -33,22 +37,22 @@ def supervise(run: Run, method: Callable[[Run], None], progress: bool) -> str | 
     threading.Thread(target=work, name="pp_expansion").start()
     due, cause = run.started + _QUIET_S, None
     try:
-        while not ended.wait(0.05) and run.seconds_left > -_GRACE_S:
-            if progress and time.monotonic() >= due:
+        while not ended.wait(0.05) and clock.now() < run.end + _GRACE_S:
+            if progress and clock.now() >= due:
                 print(_progress_line(run), file=sys.stdout, flush=True)
-                due = time.monotonic() + _EVERY_S
+                due = clock.now() + _EVERY_S
     except KeyboardInterrupt:
-        cause = "Ctrl-C"
+        cause = Stop.CTRL_C
     finally:
         run.interruption.set()
     ended.wait(_GRACE_S if cause else 0)
     if failures:
         raise failures[0]
-    return cause or ("the time limit" if run.seconds_left <= 0.5 else None)
+    return cause or (Stop.TIME_LIMIT if clock.now() >= run.end - 0.5 else None)
 
 
 def _progress_line(run: Run) -> str:
-    best, line = run.best, f"{time.monotonic() - run.started:5.0f} s  "
+    best, line = run.best, f"{clock.now() - run.started:5.0f} s  "
     line += f"best cost {money(best.cost)}" if best and best.is_valid else "no valid plan yet"
     if math.isfinite(run.bound):
         line += f"  bound {money(run.bound)}"

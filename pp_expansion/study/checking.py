@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.problem import Decision
+from pp_expansion.model.plan import Decision
 from pp_expansion.model.reduce import with_units
 from pp_expansion.network.study import read_problem
 from pp_expansion.network.write.restore import read_units
@@ -49,7 +49,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     inputs = private_inputs(net, horizon)
     years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
     study = read_problem(inputs.net, horizon, (), False, years, as_it_is=True)
-    run = Run(study.problem, Settings(), 0.0, math.inf)
+    run = Run(study.problem)
     plan = best_dispatch(run, run.flow.run(run.untouched()))
     found = validate(study, plan, StageNets(study, plan.decision)).violations
     keys = ["element", "element_index", "quantity", "limit"]
@@ -93,7 +93,7 @@ def evaluate(
     Result
         With status ``"feasible"``, or ``"invalid"`` and its ``violations``. It has no bound.
     """
-    started = time.monotonic()
+    started = clock.now()
     inputs = private_inputs(net, horizon, None, reconfigure)
     study = inputs.read()
     try:
@@ -106,6 +106,5 @@ def evaluate(
     search = Search(run)
     run.offer(search.construct(Decision(units, run.untouched().closed)))
     search.converge((2, 8, 15, 30, 30, 30), 3, run.offer)
-    assert run.best is not None
-    plan = PowerFlow(study.problem).run(run.best.decision, run.best.dispatch)
-    return replace(judge(inputs, study, plan)[0], seconds=time.monotonic() - started)
+    plan = PowerFlow(study.problem).run(run.best_plan.decision, run.best_plan.dispatch)
+    return replace(judge(inputs, study, plan)[0], seconds=clock.now() - started)

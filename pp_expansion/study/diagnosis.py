@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from pp_expansion.core import clock
 from pp_expansion.core.errors import ExpansionError, NoPlanFound, PlanningInfeasible, listing
 from pp_expansion.core.wording import money
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.flow.findings import broken_limits
+from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.topology import grow_forest
+from pp_expansion.model.topology import Forest
+from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
 from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.supervise import Stop
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
+from pp_expansion.study.result import with_run
 from pp_expansion.study.summary import worst_violations
 
 
-def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: str | None) -> ExpansionError:
+def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | None) -> ExpansionError:
     """Return the error for a run that has no valid plan."""
     proven, seconds = run.bound == math.inf, float(np.clip(run.seconds_left, 0.5, 5))
     if proven:
@@ -41,38 +46,33 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: str | No
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
         built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
-        lines += [
-            f"- {line}" for line in (*closest.breaches[:4], *worst_violations(result.violations, built=built))
-        ]
+        breaches = [breach.describe(study.problem) for breach in closest.breaches[:4]]
+        lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
         lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
         if stopped_by and not proven:
             lines.append("A longer time_limit_s may also help.")
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))
-    error.result = result
+    error.result = with_run(result, run, stopped_by)
     return error
 
 
 def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
-    now = time.monotonic()
+    now = clock.now()
     own = Run(problem, Settings(seed=run.settings.seed), now, now + seconds)
     search = Search(own)
     if run.best is not None and problem is run.problem:
         own.offer(run.best)
     own.offer(search.construct(run.best.decision if run.best else own.untouched()))
     search.converge((2, 8, 15), 2, own.offer)
-    assert own.best is not None
-    return own.best
+    return own.best_plan
 
 
-def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[str, ...]) -> list[str]:
+def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Violation, ...]) -> list[str]:
     """Search again without the budget, site limits and CO2 cap, and say what such a plan needs of them."""
     problem = study.problem
-    policies = np.array(
-        [name.startswith(("the budget", "max_sites")) for name in problem.names["rule"]], bool
-    )
-    if not policies.any() and not np.isfinite(problem.co2_cap).any():
+    if not problem.is_policy.any() and not np.isfinite(problem.co2_cap).any():
         return []
-    limits = np.where(policies, 1e15, problem.rule_limits)
+    limits = np.where(problem.is_policy, 1e15, problem.rule_limits)
     free = _closest(
         replace(problem, rule_limits=limits, co2_cap=np.full(problem.n_stages, np.inf)), run, seconds
     )
@@ -84,10 +84,11 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[str, 
         f"and that plan needs {_amount(needs[rule])}"
         for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
     ]
+    known = {(breach.kind, breach.where, round(breach.value)) for breach in said}
     lines += [
-        f"- {breach}"
+        f"- {breach.describe(problem)}"
         for breach in run.flow.run(free.decision).breaches
-        if "CO2" in breach and breach not in said
+        if breach.kind == Limit.CO2 and (breach.kind, breach.where, round(breach.value)) not in known
     ]
     return (
         ["The horizon's policies stand in the way. A plan exists without them:", *lines]
@@ -103,21 +104,19 @@ def _amount(number: float) -> str:
 def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
     """Name the elements behind the worst overload and the worst voltage, and what is on offer for them."""
     problem, names, lines = study.problem, study.problem.names["edge"], []
-    loading = plan.flows["loading"]
-    for edge in np.argsort(-loading.max(axis=0))[:3]:
-        if loading[:, edge].max() > 1 + 1e-7:
-            stage = problem.cases["stage"][np.argmax(loading[:, edge] > 1 + 1e-7)]
-            more = f"{max(loading[:, edge].max() - 1, 0.01):.0%} more capacity"
-            lines.append(f"{names[edge]} needs {more}, or relief: {_on_offer(problem, plan, edge, stage)}.")
-    breach = np.nan_to_num(np.fmax(problem.nodes["v_min"] - plan.v, plan.v - problem.nodes["v_max"]), nan=-1)
-    case, node = np.unravel_index(np.argmax(breach), breach.shape)
-    if breach[case, node] > 1e-8:
-        stage, path, at = problem.cases["stage"][case], [], node
-        parent = grow_forest(problem, run.flow.data, stage, plan.decision.closed[stage], complete=False)
-        while (edge := parent[at]) >= problem.n_sources:
-            above = problem.edges["ends"][edge].sum() - at
-            path.append((abs(plan.v[case, above] - plan.v[case, at]), edge))
-            at = above
+    found, stages = broken_limits(plan, np.arange(len(problem.cases))), problem.cases["stage"]
+    overloads = found[Limit.LOADING]
+    for edge in pd.unique(overloads.where[np.argsort(-overloads.excess)])[:3]:
+        own = overloads.where == edge
+        more = f"{max(overloads.excess[own].max(), 0.01):.0%} more capacity"
+        offer = _on_offer(problem, plan, edge, stages[overloads.case[own][0]])
+        lines.append(f"{names[edge]} needs {more}, or relief: {offer}.")
+    cases, nodes, _, _, excess = np.hstack([found[Limit.LOW_VOLTAGE], found[Limit.HIGH_VOLTAGE]])
+    if len(excess):
+        case, node = int(cases[excess.argmax()]), int(nodes[excess.argmax()])
+        stage, ends = stages[case], problem.edges["ends"]
+        edges = Forest(problem.graph, plan.decision.closed[stage]).path(node)[:-1]
+        path = [(np.ptp(plan.v[case, ends[edge]]), edge) for edge in edges]
         bus = problem.names["node"][node]
         if not path:
             lines.append(
@@ -130,9 +129,7 @@ def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
             lines.append(
                 "Offer stronger or parallel elements there, a regulator or a tap changer, or change the infeed's vm_pu."
             )
-    if np.any(
-        (plan.flows["P"] < problem.variants["p_min"][problem.edges["first"]] - 1e-7)[:, : problem.n_sources]
-    ):
+    if len(found[Limit.LEAST_POWER].case):
         lines.append("An infeed takes less than its min_p_mw: lower that, or make generators controllable.")
     return lines
 

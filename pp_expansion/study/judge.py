@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.wording import money
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.plan import Plan
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.tables import make_tables
@@ -20,13 +20,9 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
     check = validate(study, plan, stages)
     tables = make_tables(study, plan, stages, check)
     checked = tables["validation"]
-    notes = [*study.notes, *check.notes, *(breach[0].upper() + breach[1:] + "." for breach in plan.breaches)]
-    for column, what in (("shed_mw", "Load is shed"), ("curtailed_mw", "Generation is curtailed")):
-        if checked[column].max() > 1e-6:
-            energy = (checked[column] * checked.hours).groupby(checked.year).sum().max()
-            notes.append(
-                f"{what}: up to {checked[column].max():.3g} MW and {energy:,.1f} MWh a year. See .dispatch."
-            )
+    breaches = [breach.describe(study.problem) for breach in plan.breaches]
+    notes = [*study.notes, *check.notes, *(f"{breach[0].upper()}{breach[1:]}." for breach in breaches)]
+    notes += energy_note(checked, "shed_mw") + energy_note(checked, "curtailed_mw")
     notes += _advice(study, plan, tables["switching"])
     result = Result(
         status="feasible" if check.violations.empty and not plan.breaches else "invalid",
@@ -39,6 +35,15 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
         **tables,
     )
     return result, stages
+
+
+def energy_note(checked: pd.DataFrame, column: str) -> list[str]:
+    """Say how much load is shed or generation curtailed, if any is."""
+    if not checked[column].max() > 1e-6:
+        return []
+    what = "Load is shed" if column == "shed_mw" else "Generation is curtailed"
+    energy = (checked[column] * checked.hours).groupby(checked.year).sum().max()
+    return [f"{what}: up to {checked[column].max():.3g} MW and {energy:,.1f} MWh a year. See .dispatch."]
 
 
 def _advice(study: Study, plan: Plan, switching: pd.DataFrame) -> list[str]:

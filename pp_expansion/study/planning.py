@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, NoPlanFound, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number, is_whole
 from pp_expansion.network.study import Study
@@ -22,19 +23,21 @@ from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.solvers import check_solver
-from pp_expansion.solve.run import Run, Settings
-from pp_expansion.solve.strategy import METHODS, keep_todays_switches
-from pp_expansion.solve.supervise import supervise
+from pp_expansion.solve.run import Run, Settings, StepRecord, is_false_bound
+from pp_expansion.solve.strategy import METHODS, solve
+from pp_expansion.solve.supervise import Stop, supervise
 from pp_expansion.study.diagnosis import explain_failure
 from pp_expansion.study.inputs import Inputs, private_inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import (
+    SOLVE_TABLES,
     TABLES,
     Result,
     Solution,
     highest_load,
     relative_gap,
     solution_of,
+    with_run,
     with_solution,
 )
 from pp_expansion.study.security.options import NMinus1, read_option
@@ -114,7 +117,7 @@ def plan(
     NoPlanFound
         If no valid plan was found in the time allowed.
     """
-    started = time.monotonic()
+    started = clock.now()
     settings, security = Settings(solver, gap, seed, flow_model, accuracy), read_option(n_minus_1)
     _check_options(settings, method, time_limit_s, constraints, security)
     inputs = private_inputs(net, horizon, candidates, reconfigure)
@@ -125,7 +128,7 @@ def plan(
         )
 
     if series is None:
-        result = plan_once(horizon, time_limit_s - (time.monotonic() - started))
+        result = plan_once(horizon, time_limit_s - (clock.now() - started))
     else:
         started += compile_kernels(progress)
         result = plan_until_it_holds(
@@ -139,7 +142,7 @@ def plan(
             planned, highest_load(solution.study, last), solution.dispatch, only_built=True
         )
         clear_plan(net)
-        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name != "history"})
+        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES})
     return result
 
 
@@ -152,7 +155,7 @@ def _solve(
     constraints: Callable[[Any], None] | None,
     security: NMinus1 | None,
 ) -> Result:
-    started, study = time.monotonic(), inputs.read()
+    started, study = clock.now(), inputs.read()
     if security:
         check_marks(inputs, study)
     if constraints is not None:
@@ -162,19 +165,15 @@ def _solve(
     # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
     buses = len(inputs.net.bus)
     reserve = 0.8 + buses * 6e-4 + len(study.problem.cases) * (0.07 + buses * 3e-5)
-    end = max(started + seconds - reserve, time.monotonic() + min(0.25 * seconds, 5))
+    end = max(started + seconds - reserve, clock.now() + min(0.25 * seconds, 5))
     run = Run(
         study.problem,
         settings,
         started,
-        min(end, time.monotonic() + NORMAL_SHARE * seconds) if security else end,
+        min(end, clock.now() + NORMAL_SHARE * seconds) if security else end,
     )
 
-    def work(run: Run) -> None:
-        METHODS[method](run)
-        keep_todays_switches(run)
-
-    stopped_by = supervise(run, work, progress)
+    stopped_by = supervise(run, partial(solve, method=method), progress)
     bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
     for best in list(run.valid_plans):
         result, stages = judge(inputs, study, best)
@@ -183,16 +182,17 @@ def _solve(
     else:
         raise explain_failure(inputs, study, run, stopped_by)
     if security:
-        run.best = best
+        run.best, began = best, clock.now() - started
         best, restorations = secure(inputs, study, run, security, end)
         result, stages = judge(inputs, study, best)
         if result.status == "invalid":
             raise NoPlanFound(f"The plan that survives all outages fails in normal operation:\n{result}")
         result, stopped_by = replace(result, restorations=restorations), None
-        history.loc[len(history)] = [time.monotonic() - started, result.cost, history.bound.max()]
+        history.loc[len(history)] = standing = [clock.now() - started, result.cost, history.bound.max()]
+        run.steps.append(StepRecord("secure against outages", began, end - started, *standing))
 
-    result = _with_proof(result, bound, settings.gap, stopped_by)
-    result = replace(result, history=history, seconds=time.monotonic() - started)
+    result = with_run(_with_proof(result, bound, settings.gap, stopped_by), run, stopped_by)
+    result = replace(result, history=history, seconds=clock.now() - started)
     return with_solution(result, Solution(study, best.decision, best.dispatch, stages))
 
 
@@ -232,9 +232,9 @@ def _exposed(model: Model, study: Study) -> Any:
     return expose(model, {at: (item.kind, item.row.index) for at, item in items if not item.is_site}, lines)
 
 
-def _with_proof(result: Result, bound: float, gap: float, stopped_by: str | None) -> Result:
+def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | None) -> Result:
     notes = result.notes
-    if bound > result.cost + 1e-5 * abs(result.cost) + 1e-6:
+    if is_false_bound(bound, result.cost):
         notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
     elif math.isfinite(bound):
         # The solver is exact only to its tolerances.

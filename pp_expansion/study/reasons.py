@@ -9,10 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.wording import money
-from pp_expansion.flow.evaluator import Plan, PowerFlow
-from pp_expansion.model.problem import Decision, Dispatch, Problem
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.findings import violations_in
+from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.validate import scenario_labels
+
+_WEIGHTS = {Limit.LOADING: 1, Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.LEAST_POWER: 0}
+"""For choosing the violation to name: 0.01 pu counts like 10 % of overload."""
 
 
 def give_reasons(
@@ -22,9 +28,13 @@ def give_reasons(
     number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
     # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
     numbers = [device.investment for device in problem.devices]
-    owned = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
-        :, numbers
-    ]
+
+    def units_by_case(decision: Decision) -> np.ndarray:
+        return np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
+            :, numbers
+        ]
+
+    owned = units_by_case(decision)
     devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
     for device, p in zip(devices, (dispatch.p / np.maximum(owned, 1)).T, strict=True):
         device.profile["schedule"] = p if device.coupled else np.nan
@@ -34,10 +44,7 @@ def give_reasons(
         """By rules or as planned, whichever is better."""
         plans = [flow.run(decision)]
         if problem.devices:
-            left = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
-                :, numbers
-            ]
-            share = left / np.maximum(owned, 1)
+            share = units_by_case(decision) / np.maximum(owned, 1)
             plans.append(
                 flow.run(decision, Dispatch(dispatch.p * share, dispatch.q * share, dispatch.setting))
             )
@@ -80,10 +87,7 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
     units[first:stop, number] -= count
     closed = decision.closed.copy()
     if edge >= 0 and problem.edges["is_new"][edge]:
-        options, own = (
-            problem.options_of(edge),
-            slice(problem.edges["first"][edge], problem.edges["stop"][edge]),
-        )
+        options, own = problem.options_of(edge), problem.variants_of(edge)
         standing = np.isin(
             units[:, options] @ (1 << np.arange(len(options))), problem.variants["built"][own][1:]
         )
@@ -96,14 +100,13 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
 def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
     """Describe the earliest limit that `plan` breaks by more than `base` does."""
     problem, names = study.problem, study.problem.names
+    # Taking an investment out breaks rules on the investments themselves, which are no reason for it.
     new = [
-        b
-        for b in plan.breaches
-        if b not in base.breaches and "when it must be" not in b and "exceeded" not in b
+        b for b in plan.breaches if b not in base.breaches and b.kind not in (Limit.BUILD_YEAR, Limit.RULE)
     ]
     worse = np.flatnonzero(plan.outcomes["violation"] > base.outcomes["violation"] + 1e-9)
     if new or not worse.size:
-        return new[0] if new else None
+        return new[0].describe(problem) if new else None
     earliest = worse[problem.cases["year"][worse] == problem.cases["year"][worse[0]]]
     case = earliest[np.argmax(plan.outcomes["violation"][earliest])]
     year, scenario = problem.cases[["year", "scenario"]][case].tolist()
@@ -111,19 +114,18 @@ def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
         f", scenario {scenario_labels(study)[scenario]}" if len(study.demand.scenarios) > 1 else ""
     )
     # Only what gets worse counts, since a plan that was merely evaluated may break limits as it is.
-    loading = np.where(
-        plan.flows["loading"][case] > base.flows["loading"][case] + 1e-9, plan.flows["loading"][case], 0
+    before = {(old.kind, old.where): old.excess for old in violations_in(problem, base, case)}
+    found = [
+        v for v in violations_in(problem, plan, case) if v.excess > before.get((v.kind, v.where), 0) + 1e-9
+    ]
+    worst = max(found, key=lambda one: one.excess * _WEIGHTS[one.kind], default=None)
+    if worst is None:
+        return f"the power flow would have no solution {when}"
+    if worst.kind == Limit.LOADING:
+        return f"{names['edge'][worst.where]} would be at {max(worst.value, 100.1):.1f} % of its limit {when}"
+    if worst.kind == Limit.LEAST_POWER:
+        return f"an infeed would take less than its min_p_mw {when}"
+    vm_pu = f"{worst.value:.{max(3, math.ceil(-math.log10(worst.excess)))}f}"
+    return (
+        f"{names['node'][worst.where]} would be at {vm_pu} pu against a limit of {worst.limit:.4g} pu {when}"
     )
-    low, high = np.sqrt(problem.nodes["v_min"]), np.sqrt(problem.nodes["v_max"])
-    vm_pu, before = (np.sqrt(np.maximum(v[case], 0)) for v in (plan.v, base.v))
-    beyond = np.nan_to_num(np.fmax(np.fmin(low, before) - vm_pu, vm_pu - np.fmax(high, before)), nan=-1)
-    node, edge = int(np.argmax(beyond)), int(np.argmax(loading))
-    if loading[edge] > 1 and loading[edge] - 1 >= 10 * beyond[node]:
-        return (
-            f"{names['edge'][edge]} would be at {max(100 * loading[edge], 100.1):.1f} % of its limit {when}"
-        )
-    if beyond[node] > 0:
-        limit = low[node] if vm_pu[node] < low[node] else high[node]
-        digits = max(3, math.ceil(-math.log10(abs(vm_pu[node] - limit))))
-        return f"{names['node'][node]} would be at {vm_pu[node]:.{digits}f} pu against a limit of {limit:.4g} pu {when}"
-    return f"an infeed would take less than its min_p_mw {when}"

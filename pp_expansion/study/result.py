@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,14 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_whole
-from pp_expansion.model.problem import Decision, Dispatch
+from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.run import Run, StepRecord
+from pp_expansion.solve.supervise import Stop
 from pp_expansion.study import summary
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.reasons import give_reasons
@@ -35,7 +36,10 @@ TABLES = (
     "violations",
     "restorations",
     "history",
+    "steps",
 )
+SOLVE_TABLES = ("history", "steps")
+"""Those that are about the solve and not the plan."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,9 @@ class Result:
         With ``n_minus_1``: the switching that restores supply after each outage. Otherwise empty.
     history : pandas.DataFrame
         The best cost and the bound over the seconds of the solve.
+    steps : pandas.DataFrame
+        A row per step that the method took: its name, when it started, its deadline and when it ended [s], and the
+        best cost and the bound then.
     notes : tuple of str
         What the user should know, such as input that had no effect.
     seconds : float
@@ -99,7 +106,10 @@ class Result:
     history: pd.DataFrame
     notes: tuple[str, ...]
     seconds: float
-    _inputs: Inputs = field(kw_only=True)
+    _: KW_ONLY
+    steps: pd.DataFrame = field(default_factory=lambda: steps_table([]))
+    _inputs: Inputs
+    _was_interrupted: bool = False
 
     @property
     def gap(self) -> float | None:
@@ -188,7 +198,7 @@ class Result:
     def _restore(self, extra_year: int | None) -> Solution:
         """Rebuild the plan from the tables. An extra year is dispatched afresh."""
         study = self._inputs.read(extra_year)
-        run = Run(study.problem, Settings(), 0.0, math.inf)
+        run = Run(study.problem)
         plan = run.flow.run(read_switching(study, read_units(study, self.investments), self.switching))
         stages = StageNets(study, plan.decision)
         if extra_year is None:
@@ -198,6 +208,9 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solution"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"steps": steps_table([])} | state)
 
     def __repr__(self) -> str:
         return summary.as_text(self)
@@ -220,6 +233,21 @@ def saves_results(saver: Saver) -> Saver:
 
 def inputs_of(result: Result) -> Inputs:
     return result._inputs
+
+
+def was_interrupted(result: Result) -> bool:
+    """Whether Ctrl-C ended the solve."""
+    return result._was_interrupted
+
+
+def with_run(result: Result, run: Run, stopped_by: Stop | None) -> Result:
+    """Add what is known of the solve."""
+    return replace(result, steps=steps_table(run.steps), _was_interrupted=stopped_by == Stop.CTRL_C)
+
+
+def steps_table(steps: list[StepRecord]) -> pd.DataFrame:
+    dtypes = {item.name: object if item.name == "step" else float for item in fields(StepRecord)}
+    return pd.DataFrame(map(astuple, steps), columns=list(dtypes)).astype(dtypes)
 
 
 def solution_of(result: Result) -> Solution:

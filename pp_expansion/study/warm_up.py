@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import threading
-import time
 
 import numpy as np
 import pandapower as pp
 
+from pp_expansion.core import clock
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.problem import Decision
+from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.bounds.rings.data import empty_memory
 from pp_expansion.solve.bounds.rings.explore import explore
 from pp_expansion.solve.bounds.rings.pack import pack
 from pp_expansion.solve.search.chain import Chain
-from pp_expansion.solve.search.walk import walk
+from pp_expansion.solve.search.walk import advance
 
 
 def compile_kernels(progress: bool) -> float:
@@ -24,7 +24,7 @@ def compile_kernels(progress: bool) -> float:
     if explore.signatures:  # type: ignore[attr-defined]
         return 0.0
     message = "Compiling the search. This takes under a minute, once after installing."
-    notice, began = threading.Timer(2.0, print, [message], {"flush": True}), time.monotonic()
+    notice, began = threading.Timer(2.0, print, [message], {"flush": True}), clock.now()
     if progress:
         notice.start()
     try:
@@ -33,10 +33,10 @@ def compile_kernels(progress: bool) -> float:
         flow = PowerFlow(read_problem(net, Horizon([0], 1, 0.0)).problem)
         nothing = Decision(np.zeros((1, 0), int), np.ones((1, 1), bool))
         flow.run(nothing)
-        Chain(flow.problem, flow.data, 0, 1.0, 0.0).start(nothing, mend=False)
+        Chain(flow, 0, 1.0, 0.0).start(nothing, mend=False)
         if grid := pack(flow.problem, np.zeros(1), np.ones(1, bool), 1):
             explore(grid, empty_memory(grid), np.zeros(0, np.int64), np.zeros(1), 0)
     finally:
         notice.cancel()
-    missed = walk.stats.cache_misses or explore.stats.cache_misses  # type: ignore[attr-defined]
-    return time.monotonic() - began if missed else 0.0
+    missed = advance.stats.cache_misses or explore.stats.cache_misses  # type: ignore[attr-defined]
+    return clock.now() - began if missed else 0.0

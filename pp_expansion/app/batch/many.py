@@ -13,9 +13,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import loky
+
 from pp_expansion.app.batch import arguments
 from pp_expansion.app.batch.job import Answer, pack, work
-from pp_expansion.app.batch.pool import CannotStart, LocalPool, stop_if_importing_main, usable_cores
+from pp_expansion.app.batch.pool import LocalPool, stop_if_importing_main
 from pp_expansion.app.batch.results import Batch, message_of, status_of, tally
 from pp_expansion.app.batch.resume import fingerprint, folder_names, saved_result
 from pp_expansion.core.errors import ExpansionError, InvalidInput
@@ -38,7 +40,7 @@ def plan_many(
 ) -> Batch:
     """Plan many studies side by side. One that fails does not stop the others, and no net is changed.
 
-    In a script, call this under ``if __name__ == "__main__":``. Ctrl-C returns what has finished.
+    Ctrl-C returns what has finished.
 
     Parameters
     ----------
@@ -67,8 +69,6 @@ def plan_many(
     ------
     InvalidInput
         If an argument is faulty. The faults of a single study are returned, not raised.
-    ExpansionError
-        If no worker process can start.
     """
     stop_if_importing_main()
     named = arguments.named_studies(studies)
@@ -79,7 +79,7 @@ def plan_many(
             # A process pool breaks as a whole when one process dies. What it leaves is planned below.
             run.plan_on(arguments.as_executor(executor), may_break=isinstance(executor, ProcessPoolExecutor))
         if left := len(named) - len(run.outcomes):
-            with LocalPool(min(int(workers or usable_cores()), left)) as pool:
+            with LocalPool(min(int(workers or loky.cpu_count()), left)) as pool:
                 run.plan_on(pool, may_break=False)
     return run.finish()
 
@@ -104,8 +104,6 @@ class _Run:
         done: queue.SimpleQueue[Future] = queue.SimpleQueue()
 
         def fail(name: Hashable, error: Exception) -> None:
-            if isinstance(error, CannotStart):
-                raise error from None
             if not (may_break and isinstance(error, BrokenExecutor)):
                 self._record(name, error)
 

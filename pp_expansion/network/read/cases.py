@@ -44,6 +44,7 @@ def make_cases(horizon: Horizon, years: list[int]) -> np.ndarray:
     one_year["energy_price"] += horizon.co2_price_per_t * horizon.grid_co2_t_per_mwh
     one_year["loss_price"] = horizon.loss_price_per_mwh * price
     one_year["source_v"] = numbers(scenarios, "source_vm_pu") ** 2
+    one_year["v_max"], one_year["max_loading"] = np.inf, 1.0
     one_year["duration"] = numbers(scenarios, "duration_h", 1.0)
     if "day" in scenarios:
         day = pd.factorize(scenarios["day"])[0]
@@ -57,6 +58,7 @@ def make_cases(horizon: Horizon, years: list[int]) -> np.ndarray:
     for number, year in enumerate(years):
         cases = one_year.copy()
         cases["year"], cases["stage"] = year, stage_of(horizon, year)
+        cases["state"] = cases["stage"]
         cases["cycle"] = np.where(cycle < 0, -1, cycle + number * (cycle.max() + 1))
         if year in horizon.years:
             cases["weight"] = hours * annuities[stage_of(horizon, year)]

@@ -103,18 +103,29 @@ def shared_tap(branches: list[Branch]) -> Tap | None:
 
 def make_variants(corridor: Corridor, limits: list[tuple[Any, int]]) -> list[tuple[Any, ...]]:
     """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`."""
-    variants = []
-    for built, parts in _combinations(corridor):
-        first_limit = len(limits)
-        describe = _describe_infeed if corridor.ends[0] < 0 else _describe_branches
-        values = _BLANK | describe(parts, limits)
-        variants.append(values | {"built": built, "first_limit": first_limit, "stop_limit": len(limits)})
+    variants = [describe_parts(parts, limits) | {"built": built} for built, parts in _combinations(corridor)]
     if not corridor.members:
         variants.insert(0, variants[0] | {"built": 0, "present": False, "stub_g": (0, 0), "stub_b": (0, 0)})
-    return [tuple(variant[name] for name in VARIANT.names or ()) for variant in variants]
+    return [tuple(variant.values()) for variant in variants]
 
 
-_BLANK: dict[str, Any] = dict.fromkeys(VARIANT.names or (), 0) | {"present": True, "ratio": 1, "tap_end": -1}
+def describe_parts(parts: list[Any], limits: list[Any]) -> dict[str, Any]:
+    """Return the fields of the VARIANT in which these stand side by side, and append its LIMIT records."""
+    values = _BLANK | {"first_limit": len(limits)}
+    if parts:
+        values |= (_describe_infeed if isinstance(parts[0], Infeed) else _describe_branches)(parts, limits)
+    return values | {"stop_limit": len(limits)}
+
+
+_BLANK: dict[str, Any] = dict.fromkeys(VARIANT.names or (), 0)
+_BLANK |= {
+    "present": True,
+    "ratio": (1, 1),
+    "g": (0, 0),
+    "rating": math.inf,
+    "tap_end": -1,
+    "p_min": -math.inf,
+}
 
 
 def _combinations(corridor: Corridor) -> Iterator[tuple[int, list[Any]]]:

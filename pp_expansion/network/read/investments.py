@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -31,6 +32,15 @@ class Investment:
     @property
     def name(self) -> str:
         return f"{'site of ' if self.is_site else ''}candidate_{self.kind} {self.row.index}"
+
+
+class SideRules(NamedTuple):
+    """Constraints on the (T, C) units, as a Problem has them."""
+
+    matrix: scipy.sparse.csr_array
+    limits: np.ndarray
+    is_policy: np.ndarray
+    names: list[str]
 
 
 def buildable_stages(horizon: Horizon, row: Row) -> np.ndarray:
@@ -121,8 +131,7 @@ class Investments:
         purchase = self.purchase_costs()
         return -np.diff(purchase, axis=0, append=np.zeros((1, len(self.items)))) + self.maintenance_costs()
 
-    def rules(self) -> tuple[scipy.sparse.csr_array, np.ndarray, list[str]]:
-        """Return the side constraints on the (T, C) units: matrix, limits and names."""
+    def rules(self) -> SideRules:
         count, n_stages = len(self.items), len(self.horizon.years)
         last = (n_stages - 1) * count
         rules: list[tuple[str, dict[int, float], float]] = []
@@ -130,6 +139,7 @@ class Investments:
             self.check_exclusive(numbers)
             if len(numbers) > 1:
                 rules.append((name, {last + number: 1.0 for number in numbers}, 1.0))
+        n_groups = len(rules)
         for label, limit in (self.horizon.max_sites or {}).items():
             if len(self._counted[label]) > limit:
                 terms = {last + number: 1.0 for number in sorted(self._counted[label])}
@@ -142,8 +152,9 @@ class Investments:
         matrix = scipy.sparse.dok_array((len(rules), n_stages * count))
         for number, (_, terms, _) in enumerate(rules):
             matrix[[number] * len(terms), list(terms)] = list(terms.values())
-        return (
+        return SideRules(
             matrix.tocsr(),
             np.array([limit for _, _, limit in rules], float),
+            np.arange(len(rules)) >= n_groups,
             [name for name, _, _ in rules],
         )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, suggestion
 from pp_expansion.core.horizon import is_whole
-from pp_expansion.model.problem import Decision, Dispatch
+from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
@@ -51,7 +51,7 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
         faults.add("investments", index, fault)
     for edge in np.unique(problem.investments["edge"][units.any(axis=0)]):
         options = problem.options_of(edge) if edge >= 0 else np.zeros(0, int)
-        known = problem.variants["built"][problem.edges["first"][edge] : problem.edges["stop"][edge]]
+        known = problem.variants["built"][problem.variants_of(edge)]
         if not np.isin(units[:, options] @ (1 << np.arange(len(options))), known).all():
             names = " and ".join(items[option].name for option in options if units[-1, option])
             faults.add("investments", None, f"{names} cannot stand together, or without a line.")

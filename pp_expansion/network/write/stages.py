@@ -10,7 +10,8 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.model.problem import SWITCHABLE, Decision, Dispatch
+from pp_expansion.model.plan import Decision, Dispatch
+from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import Build, Built
 from pp_expansion.network.read.branches import Element

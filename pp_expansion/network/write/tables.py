@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.finance import discount
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.plan import Plan
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.columns import active, loading_limits, numbers, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.study import Study

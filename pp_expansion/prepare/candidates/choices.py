@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pp_expansion.network.kinds.trafo import planned_cells as new_trafo_cells
-from pp_expansion.network.read.branches import Branch, Tap
+from pp_expansion.network.read.branches import Branch
 from pp_expansion.network.read.columns import cell
-from pp_expansion.network.read.corridors import shared_tap
+from pp_expansion.network.read.corridors import describe_parts, shared_tap
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.prepare.candidates.stock import Stock, Type
 from pp_expansion.prepare.candidates.tree import Section, Tree
@@ -37,14 +37,16 @@ class Offer:
 class Choice:
     """A section once `offers` are built, in per unit on 1 MVA."""
 
-    offers: tuple[Offer, ...] = ()
-    z: complex = 0j
-    gain: float = 1.0
+    offers: tuple[Offer, ...]
+    variant: tuple
+    """A VARIANT whose limits count from 0."""
+    limits: list[tuple]
+    z: complex
+    gain: float
     """Squared voltage below the section over that above it, with no load."""
-    shunt: complex = 0j
-    rating: float = float("inf")
-    """Highest current at the lower end."""
-    tap: Tap | None = None
+    idle_loss: float
+    rating: float
+    tap: bool
 
     @property
     def cost(self) -> float:
@@ -55,21 +57,14 @@ class Choice:
         return max((offer.parallel for offer in self.offers), default=0)
 
 
-def combine(branches: Sequence[Branch], offers: tuple[Offer, ...] = ()) -> Choice:
-    """Return parallel branches as one, rated by the first of them to reach its limit."""
-    if not branches:
-        return Choice()
-    series = [-branch.y_01 * branch.ratio[0] / branch.ratio[1] for branch in branches]
-    ratios = [branch.ratio[1] / branch.ratio[0] for branch in branches]
-    total = sum(series)
-    ratio = abs(sum(y * own for y, own in zip(series, ratios, strict=True)) / total)
-    rating, shunt = float("inf"), 0j
-    for branch, y, own in zip(branches, series, ratios, strict=True):
-        limit = min(branch.max_current[1], branch.max_current[0] / own)
-        circulating = abs(y * (own - ratio))
-        rating = min(rating, max(limit - circulating, 1e-3 * limit) * abs(total / y))
-        shunt += branch.y_00 / own**2 + branch.y_11 - 2 * y
-    return Choice(offers, 1 / total, ratio**2, shunt, rating, shared_tap(list(branches)))
+def combine(parts: Sequence[Branch], offers: tuple[Offer, ...] = ()) -> Choice:
+    """Return parallel branches as one. None at all are a link without an impedance."""
+    limits: list[tuple] = []
+    own = describe_parts(list(parts), limits)
+    variant, z, (above, below) = tuple(own.values()), complex(own["r"], own["x"]), own["ratio"]
+    return Choice(
+        offers, variant, limits, z, below / above, sum(own["g"]), own["rating"], own["tap_end"] >= 0
+    )
 
 
 class Choices:
@@ -81,7 +76,7 @@ class Choices:
         self.today = [combine(section.members) for section in tree.sections]
         """What stands, and the cheapest line where one is missing."""
         for number in tree.of_table("route"):
-            self.today[number] = next(iter(self.of(number)), Choice())
+            self.today[number] = next(iter(self.of(number)), self.today[number])
 
     def of(self, number: int) -> list[Choice]:
         """Return a section's choices: the cheapest first and, at one price, the strongest."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from pp_expansion.prepare.candidates.choices import Choice, Choices
 from pp_expansion.prepare.candidates.flow import Cases, Flow, drop, solve
-from pp_expansion.prepare.candidates.tree import Tree
 
 _ROUNDS = 150
 
@@ -23,7 +22,7 @@ class Margin:
     """In squared pu: twice the margin in pu."""
 
 
-NONE, TIGHT, ROOMY = Margin(1.0, -1e-9), Margin(0.99, 0.001), Margin(0.85, 0.016)
+TIGHT, ROOMY = Margin(0.99, 0.001), Margin(0.85, 0.016)
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,6 @@ class Design:
     overloaded: np.ndarray
     """Per section, whether the design leaves it above its rating."""
     off_voltage: np.ndarray
-
-
-def excess_voltage(tree: Tree, flow: Flow, margin: Margin) -> tuple[np.ndarray, np.ndarray]:
-    """Return by how much each voltage is too low and too high; negative where it is not."""
-    room = np.where(tree.parent < 0, NONE.v, np.minimum(margin.v, (tree.v_max - tree.v_min) / 4))
-    return (tree.v_min + room)[:, None] - flow.v, flow.v - (tree.v_max - room)[:, None]
 
 
 def design(
@@ -55,18 +48,19 @@ def design(
     tree, built = choices.tree, list(choices.today)
     for number in regulated:
         built[number] = next(choice for choice in choices.of(number) if choice.tap)
-    flow = solve(tree, built, cases)
+    flow = solve(tree, built, cases, margin.v)
     for _ in range(_ROUNDS):
         # The currents at a sagging voltage overstate the need, so the first mending assumes a sound one.
-        sound = flow.current * np.sqrt(np.clip(flow.v, 0.5, None) / np.maximum(flow.v, tree.v_min[:, None]))
+        sound = flow.current * np.sqrt(np.clip(flow.v, 0.5, None) / (flow.v + np.maximum(flow.too_low, 0)))
         if not (
             _mend_loading(choices, built, np.minimum(sound, flow.current).max(axis=1) / margin.loading)
             or _mend_voltage(choices, built, flow, margin, most_units)
         ):
             break
-        flow = solve(tree, built, cases)
+        flow = solve(tree, built, cases, margin.v)
+    flow = solve(tree, built, cases)
     overloaded = flow.current.max(axis=1) > [choice.rating for choice in built]
-    return Design(built, flow, overloaded, np.maximum(*excess_voltage(tree, flow, NONE)).max(axis=1) > 0)
+    return Design(built, flow, overloaded, flow.off_voltage > 0)
 
 
 def _stronger(choices: Choices, number: int, now: Choice, current: float) -> list[Choice]:
@@ -87,19 +81,18 @@ def _mend_voltage(
 ) -> bool:
     """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
     tree, touched = choices.tree, set[int]()
-    low, high = excess_voltage(tree, flow, margin)
-    excess = np.maximum(low, high)
-    worst = excess.max(axis=1)
+    excess, worst = np.maximum(flow.too_low, flow.too_high), flow.off_voltage
     for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > 0)].tolist():
         case = int(excess[node].argmax())
-        sign = 1 if low[node, case] > 0 else -1
+        sign = 1 if flow.too_low[node, case] > 0 else -1
         # Above a tap changer that has steps left, a stronger grid does nothing for this node.
-        free = (flow.can_raise if sign > 0 else flow.can_lower)[tree.paths[node], case]
-        path = tree.paths[node][np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
+        path = tree.path(node)
+        free = (flow.can_raise if sign > 0 else flow.can_lower)[path, case]
+        path = path[np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
         if touched.intersection(path):
             continue
         steps = _steps(choices, built, flow, path, case, sign, margin, most_units)
-        if chosen := _cheapest_relief(steps, worst[node]):
+        if chosen := _cheapest_relief(steps, excess[node, case]):
             for number, choice in chosen.items():
                 built[number] = choice
             touched.update(chosen)

@@ -1,20 +1,25 @@
-"""A radial power flow for sizing. It gives an answer even where the grid would collapse.
+"""The power flow of a design, by the evaluator. It gives an answer even where the grid would collapse.
 
 Voltages are squared, and arrays are (sections, cases).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import EDGE, LIMIT, VARIANT, Problem
+from pp_expansion.model.reduce import fixed_grid
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.prepare.candidates.choices import Choice
 from pp_expansion.prepare.candidates.tree import Tree
 
-_SWEEPS, _SWEEPS_WITH_TAPS = 12, 7
-_PLAUSIBLE_V = (0.5, 2.0)
-"""Currents are computed at a voltage within this range, which keeps them finite."""
+_SAGGING = 0.5
+"""Below this voltage the losses say more about the collapse than about the need."""
+_MOST_HALVINGS = 30
 
 
 @dataclass(frozen=True)
@@ -23,22 +28,31 @@ class Cases:
 
     demand: np.ndarray
     """Complex MVA."""
-    source_v: np.ndarray
-    """Per case; NaN leaves each infeed at its own setpoint."""
+    records: np.ndarray
+    """CASE"""
 
     def only(self, chosen: np.ndarray) -> Cases:
-        return Cases(self.demand[:, chosen], self.source_v[chosen])
+        return Cases(self.demand[:, chosen], self.records[chosen])
 
 
 @dataclass(frozen=True)
 class Flow:
     v: np.ndarray
+    too_low: np.ndarray
+    """By how much each voltage is beyond its limit; negative where it is not."""
+    too_high: np.ndarray
     power: np.ndarray
     """Complex MVA that arrives at the lower end."""
     current: np.ndarray
+    """On the scale of the section's rating."""
     can_raise: np.ndarray
     """Whether the section's tap or setpoint could still raise the voltage."""
     can_lower: np.ndarray
+
+    @property
+    def off_voltage(self) -> np.ndarray:
+        """Per section, the most by which any case is beyond a limit."""
+        return np.maximum(self.too_low, self.too_high).max(axis=1) - FEASIBLE
 
 
 def drop(z: np.ndarray | complex, power: np.ndarray, current: np.ndarray) -> np.ndarray:
@@ -46,67 +60,67 @@ def drop(z: np.ndarray | complex, power: np.ndarray, current: np.ndarray) -> np.
     return 2 * (np.conj(z) * power).real + np.abs(z) ** 2 * current**2
 
 
-def solve(tree: Tree, built: list[Choice], cases: Cases) -> Flow:
-    """Run all cases, with each tap changer and free setpoint centring the voltages that it controls."""
-    z = np.array([choice.z for choice in built])[:, None]
-    own_shunt = np.array([choice.shunt for choice in built]) / 2
-    shunt = tree.shunt + own_shunt
-    np.add.at(shunt, tree.parent, own_shunt)
-    gain = np.array([[choice.gain] for choice in built]).repeat(len(cases.source_v), axis=1)
-    settings = _settings(tree, built, cases, gain)
-    controller = tree.nearest([number in settings for number in range(len(built))])
-    zones = {number: np.flatnonzero(controller == number) for number in settings}
+def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) -> Flow:
+    """Run all cases, with the voltage limits tighter by `margin`.
 
-    lossless = tree.below @ cases.demand
-    v, loss = np.ones(gain.shape), np.zeros(gain.shape, complex)
-    for sweep in range(_SWEEPS):
-        plausible = np.clip(v, *_PLAUSIBLE_V)
-        power = lossless + tree.below @ (shunt.conj()[:, None] * plausible + loss) - loss
-        current = np.abs(power) / np.sqrt(plausible)
-        # No line delivers power while losing more than that power.
-        loss = z * np.minimum(current**2, np.abs(lossless + 1e-3) / (np.abs(z) + 1e-12))
-        scale = np.exp(tree.above @ np.log(gain))
-        before, v = v, scale * (1 - tree.above @ (drop(z, power, current) / scale))
-        if settings and sweep < _SWEEPS_WITH_TAPS:
-            _move_taps(tree, settings, zones, gain, v)
-        elif np.abs(v - before).max() < 1e-6:
+    A tree that would collapse is run at a share of its demand, and its flows and voltage drops are scaled up.
+    """
+    problem = _problem(tree, built, cases, margin)
+    flow, share, infeed = PowerFlow(problem), np.ones(problem.p.shape), tree.forest.nearest(tree.parent < 0)
+    everything = Decision(np.zeros((1, 0), int), np.ones((1, len(built)), bool))
+
+    def at_share(share: np.ndarray | float) -> PowerFlow:
+        return PowerFlow(replace(problem, p=problem.p * share, q=problem.q * share), like=flow)
+
+    plan = flow.run(everything)
+    for _ in range(_MOST_HALVINGS):
+        sagging = (
+            tree.forest.sum_behind(1.0 * ~((plan.v > _SAGGING) & (plan.v < 1 / _SAGGING)).T)[infeed].T > 0.5
+        )
+        if not sagging.any():
             break
-    can_raise, can_lower = np.zeros((2, *gain.shape), bool)
-    for number, steps in settings.items():
-        can_raise[number], can_lower[number] = gain[number] < steps.max(), gain[number] > steps.min()
-    charging = np.abs(own_shunt)[:, None] * np.abs(power.imag) / (np.abs(power) + 1e-12)
-    return Flow(v, power, current + charging, can_raise, can_lower)
+        share[sagging] /= 2
+        plan = at_share(share).run(everything)
+    rise = (
+        (plan.v - at_share(0.0).run(everything, plan.dispatch).v) * (1 / share - 1)
+        if share.min() < 1
+        else 0.0
+    )
+
+    flows, variants = plan.flows, problem.variants
+    power = flows["P"] + 1j * flows["Q"] - (variants["r"] + 1j * variants["x"]) * flows["l"]
+    is_rated = np.isfinite(variants["rating"])
+    current = np.where(
+        is_rated, flows["loading"] * np.where(is_rated, variants["rating"], 0), np.sqrt(flows["l"])
+    )
+    voltages = plan.v + rise, plan.voltages["too_low"] - rise, plan.voltages["too_high"] + rise
+    return Flow(
+        *(part.T for part in (*voltages, power / share, current / share, *_steps_left(problem, plan)))
+    )
 
 
-def _settings(tree: Tree, built: list[Choice], cases: Cases, gain: np.ndarray) -> dict[int, np.ndarray]:
-    """Put the infeeds' voltages into `gain`, and return the gains that each regulating section can take."""
-    settings = {}
-    for number, choice in enumerate(built):
-        if tree.parent[number] < 0:
-            low, high = tree.grid.infeeds[tree.nodes[number]].members[0].vm_pu
-            gain[number] = np.where(np.isnan(cases.source_v), low * high, cases.source_v)
-            if low < high and np.isnan(cases.source_v).all():
-                settings[number] = np.linspace(low, high, 101) ** 2
-        elif tap := choice.tap:
-            factors = 1 + np.arange(tap.low, tap.high + 1) * tap.step
-            settings[number] = choice.gain * factors ** (2 if tap.end else -2)
-    return settings
+def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Problem:
+    """Node n and edge n are those of section n."""
+    nodes, edges = tree.node_records.copy(), np.zeros(len(built), EDGE)
+    room = np.where(tree.parent < 0, 0, np.minimum(margin, (nodes["v_max"] - nodes["v_min"]) / 4))
+    nodes["v_min"], nodes["v_max"] = nodes["v_min"] + room, nodes["v_max"] - room
+    edges["ends"], edges["closed_today"] = tree.forest.graph.ends, True
+    variants = np.array([choice.variant for choice in built], VARIANT)
+    variants["stop_limit"], variants["first_limit"] = (
+        (ends := np.cumsum(variants["stop_limit"])),
+        [0, *ends[:-1]],
+    )
+    variants["v_low"][tree.parent < 0], variants["v_high"][tree.parent < 0] = tree.setpoints.T
+    limits = np.array([limit for choice in built for limit in choice.limits], LIMIT)
+    return fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T)
 
 
-def _move_taps(
-    tree: Tree, settings: dict[int, np.ndarray], zones: dict[int, np.ndarray], gain: np.ndarray, v: np.ndarray
-) -> None:
-    moved = np.zeros(v.shape)
-    for number, steps in settings.items():
-        zone, above = zones[number], tree.parent[number]
-        inherited = moved[above] if above >= 0 else np.zeros(v.shape[1])
-        low = (v[zone] - tree.v_min[zone, None]).min(axis=0) + inherited
-        high = (tree.v_max[zone, None] - v[zone]).min(axis=0) - inherited
-        supply = np.clip(v[above] + inherited, *_PLAUSIBLE_V) if above >= 0 else 1.0
-        shifts = (steps[:, None] - gain[number]) * supply
-        # The voltage at the regulator itself is one that no line can mend, so it comes first.
-        own = v[number] + inherited + shifts
-        outside = np.maximum(np.maximum(tree.v_min[number] - own, own - tree.v_max[number]), 0)
-        best = (np.minimum(low + shifts, high - shifts) - 100 * outside).argmax(axis=0)
-        moved[zone] = inherited + shifts[best, np.arange(len(best))]
-        gain[number] = steps[best]
+def _steps_left(problem: Problem, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    variants, setting = problem.variants, plan.dispatch.setting
+    is_free = np.isnan(problem.cases["source_v"])[:, None] & (variants["v_low"] < variants["v_high"])
+    up, down = setting < variants["tap_max"], setting > variants["tap_min"]
+    has_tap, rises = variants["tap_end"] >= 0, (variants["tap_step"] > 0) == (variants["tap_end"] == 1)
+    return (
+        np.where(has_tap, np.where(rises, up, down), is_free & (setting < variants["v_high"])),
+        np.where(has_tap, np.where(rises, down, up), is_free & (setting > variants["v_low"])),
+    )

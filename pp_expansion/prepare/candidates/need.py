@@ -78,21 +78,20 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
     loss_value, kept = np.zeros(len(tree.nodes)), np.zeros(0, int)
     for part in parts:
         both = np.concatenate([kept, part])
-        power = tree.below @ at_nodes(both)[tree.nodes]
+        power = tree.forest.sum_behind(at_nodes(both)[tree.nodes])
         loss_value += np.abs(power[:, len(kept) :]) ** 2 @ price[part]
         halves = [np.flatnonzero(is_early[both] == early) for early in (True, False)]
         extremes = [h[_extremes(tree, power[:, h], cases["source_v"][both[h]])] for h in halves if len(h)]
         kept = np.sort(both[np.concatenate(extremes)])
-    worst = Cases(at_nodes(kept)[tree.nodes], cases["source_v"][kept])
+    cases["weight"] = 0  # so that taps move for the limits alone
+    worst = Cases(at_nodes(kept)[tree.nodes], cases[kept])
     return Need(tree, worst, worst.only(is_early[kept]), loss_value, float(price.sum()), horizon)
 
 
 def _extremes(tree: Tree, power: np.ndarray, source_v: np.ndarray) -> np.ndarray:
     """Return the cases at which some section's flow, or some node's estimated voltage, is at an extreme."""
     z = np.array([-1 / sum(m.y_01 for m in s.members) if s.members else 0j for s in tree.sections])
-    fall = tree.above @ (2 * (z.conj()[:, None] * power).real)
-    own = np.ones(len(z))
-    for number in tree.of_table("ext_grid"):
-        own[number] = np.prod(tree.grid.infeeds[tree.nodes[number]].members[0].vm_pu)
-    v = np.where(np.isnan(source_v), own[[path[0] for path in tree.paths], None], source_v) - fall
+    fall = tree.forest.sum_along(2 * (z.conj()[:, None] * power).real)
+    own = np.sqrt(tree.setpoints.prod(axis=1))[tree.forest.nearest(tree.parent < 0), None]
+    v = np.where(np.isnan(source_v), own, source_v) - fall
     return np.unique([values.argmax(axis=1) for values in (np.abs(power), v, -v, fall, -fall)])

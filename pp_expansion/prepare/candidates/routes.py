@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from pp_expansion.network.read.columns import cell
 from pp_expansion.prepare.candidates.choices import Choices, Offer
-from pp_expansion.prepare.candidates.design import NONE, Design, excess_voltage
+from pp_expansion.prepare.candidates.design import Design
 from pp_expansion.prepare.candidates.flow import solve
 from pp_expansion.prepare.candidates.need import Need
 from pp_expansion.prepare.candidates.tree import SHORTEST_KM
@@ -38,16 +38,18 @@ class Routes:
         self.choices, self.tree, self.detour = choices, choices.tree, detour
         tree = self.tree
         self.flow = solve(tree, choices.today, need.cases)
-        self.low, self.high = excess_voltage(tree, self.flow, NONE)
+        self.off_voltage = self.flow.off_voltage
         self.power = plain.flow.power
         self.peak = plain.flow.current.max(axis=1)
         self.spare = np.array([choice.rating for choice in choices.today]) - self.peak
         self.cost = np.array([c.cost - now.cost for c, now in zip(plain.built, choices.today, strict=True)])
-        self.z = tree.above @ np.array([choice.z for choice in choices.today])
+        self.z = tree.forest.sum_along(np.array([choice.z for choice in choices.today]))
         self.need = need
         self.loss_cost = need.loss_value * [choice.z.real for choice in choices.today]
-        self.km = tree.above @ np.array([section.length_km for section in tree.sections])
-        self.feeder = tree.nearest([tree.busbar[n] in (n, above) for n, above in enumerate(tree.parent)])
+        self.km = tree.forest.sum_along(np.array([section.length_km for section in tree.sections], float))
+        self.feeder = tree.forest.nearest(
+            (tree.busbar == np.arange(len(tree.parent))) | (tree.busbar == tree.parent)
+        )
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
 
     def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[int]]:
@@ -94,15 +96,15 @@ class Routes:
         tree, head, watched = self.tree, members[0], self._watched(members)
         placed = np.isfinite(tree.positions[:, 0])
         foreign = (tree.vn_kv == tree.vn_kv[head]) & (self.feeder != head) & placed
-        foreign[tree.paths[head]] = False
+        foreign[tree.path(head)] = False
         sources, targets = np.flatnonzero(foreign), members[placed[members]]
         if not len(sources) or not len(targets):
             return
         distance, nearest = KDTree(tree.positions[sources]).query(tree.positions[targets])
         for at in np.argsort(distance, kind="stable")[:_TIES_TRIED]:
             source, target = int(sources[nearest[at]]), int(targets[at])
-            path = tree.paths[target]
-            spare = self.spare[list(set(tree.paths[source]) - set(path))].min(initial=np.inf)
+            path = tree.path(target)
+            spare = self.spare[list(set(tree.path(source)) - set(path))].min(initial=np.inf)
             for cut in reversed(path[path.index(head) :]):
                 if self.peak[cut] > spare:
                     break
@@ -111,7 +113,7 @@ class Routes:
 
     def _watched(self, members: np.ndarray) -> list[int]:
         """Return the feeder's ends that break a voltage limit, worst first."""
-        excess = np.maximum(self.low[members], self.high[members]).max(axis=1)
+        excess = self.off_voltage[members]
         order = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
         return members[order][~np.isin(members[order], self.tree.parent[members[order]])][
             :_NODES_WATCHED
@@ -124,8 +126,8 @@ class Routes:
         kind = self.choices.stock.lines(tree.vn_kv[cut])[0]
         data = self.choices.stock.net.std_types["line"][kind.name]
         circuits = max(self.peak[cut] / (3**0.5 * tree.vn_kv[cut] * data["max_i_ka"]), 1)
-        shared = set(tree.paths[source])
-        lighter = [n for n in tree.paths[cut] if n not in shared]
+        shared = set(tree.path(source))
+        lighter = [n for n in tree.path(cut) if n not in shared]
         relieved = [n for n in lighter if self.spare[n] < 0]
         saved = self.cost[relieved] @ np.minimum(self.peak[cut] / -self.spare[relieved], 1) ** 2
         z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
@@ -141,23 +143,23 @@ class Routes:
 
     def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
         """Return the share of the feeder's worst voltage violation that the route would remove."""
-        paths, v, moved = self.tree.paths, self.flow.v, self.power[cut]
+        v, moved = self.flow.v, self.power[cut]
 
         changes = []
         for node in watched:
-            if cut in paths[node]:
+            if cut in self.tree.path(node):
                 changes.append(v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real)
             else:
                 z = self._shared_z(node, cut) - self._shared_z(node, source)
                 changes.append(2 * (np.conj(z) * moved).real)
-        low, high = self.low[watched], self.high[watched]
+        low, high = self.flow.too_low[watched], self.flow.too_high[watched]
         left = np.maximum(low - changes, high + changes).max() / np.maximum(low, high).max()
         return float(np.clip(1 - left, 0, 1))
 
     def _shared_z(self, one: int, other: int) -> complex:
         """Return the impedance that the paths of two sections have in common."""
-        common = set(self.tree.paths[one]).intersection(self.tree.paths[other])
-        return self.z[max(common)] if common else 0j
+        others = set(self.tree.path(other))
+        return next((self.z[number] for number in reversed(self.tree.path(one)) if number in others), 0j)
 
     def _best(self, routes: Iterator[_Route], measure: str) -> list[_Route]:
         """Return the most promising routes that differ in where they end and in the load that they move."""

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
-import scipy.sparse
 from scipy.spatial import KDTree
 
 from pp_expansion.model.problem import CLOSED, OPEN
+from pp_expansion.model.topology import Forest, Graph
 from pp_expansion.network.read.branches import Branch
 from pp_expansion.network.read.grid import Grid
 
@@ -21,7 +22,6 @@ SHORTEST_KM = 0.01
 class Section:
     """A node, and the link that feeds it. The link of an infeed has no members and no length."""
 
-    node: int
     parent: int
     """Position of the section above, or -1."""
     members: tuple[Branch, ...] = ()
@@ -36,49 +36,57 @@ class Section:
 
 
 class Tree:
-    """The sections, each after its parent, and arrays in the same order."""
+    """The sections, each after its parent and the infeeds first, and arrays in the same order."""
 
     def __init__(self, grid: Grid, positions: np.ndarray, has_power: np.ndarray, detour: float) -> None:
         """`positions` in km and `has_power` are per node of the grid."""
-        self.grid = grid
+        self.grid, edges = grid, grid.edges
         vn_kv = np.array([grid.vn_kv[buses[0]] for buses in grid.buses_of])
-        forest = _spanning_forest(grid)
-        _connect_islands(forest, positions, has_power, vn_kv, detour)
+        graph = Graph(np.array([edge.ends for edge in edges]), len(grid.nodes))
+        usable = np.array([edge.mode != OPEN for edge in edges])
+        routes = _routes_to_islands(graph, usable, positions, has_power, vn_kv)
+        # Today's switch states are kept, but each loop is opened far from the infeed.
+        rank = [0 if edge.mode == CLOSED else 1 if edge.closed_today else 2 for edge in edges]
+        ohm = [
+            1 / abs(sum(member.y_01 for member in edge.members)) if edge.ends[0] >= 0 else 0 for edge in edges
+        ]
+        links = Graph(np.array([*graph.ends, *routes]), graph.n_nodes)
+        today = Forest(links, *(np.r_[values, np.ones(len(routes), int)] for values in (usable, rank, ohm)))
+
+        self.nodes = today.order[
+            np.argsort(today.sum_along(np.ones(graph.n_nodes))[today.order], kind="stable")
+        ]
+        number_of = np.full(graph.n_nodes + 1, -1)
+        number_of[self.nodes] = np.arange(len(self.nodes))
+        self.parent = number_of[today.above[self.nodes]]
         self.sections: list[Section] = []
-        at = {-1: -1}
-        for above, node in nx.bfs_edges(forest, -1):
-            at[node], link = len(self.sections), forest.edges[above, node]
-            corridor = link.get("corridor")
-            if corridor is None:
-                self.sections.append(Section(node, at[above], length_km=link.get("length_km", 0.0)))
+        for node, parent in zip(self.nodes.tolist(), self.parent.tolist(), strict=True):
+            edge, above = today.feeder[node], today.above[node]
+            if parent < 0 or edge >= len(edges):
+                km = (
+                    0.0
+                    if parent < 0
+                    else max(math.dist(positions[node], positions[above]) * detour, SHORTEST_KM)
+                )
+                self.sections.append(Section(parent, length_km=km))
                 continue
-            members = tuple(m if corridor.ends[0] == above else m.reversed() for m in corridor.members)
+            members = tuple(m if edges[edge].ends[0] == above else m.reversed() for m in edges[edge].members)
             length_km = grid.rows.get(members[0].element, {}).get("length_km", 0.0)
-            self.sections.append(Section(node, at[above], members, length_km, corridor.mode != CLOSED))
+            self.sections.append(Section(parent, members, length_km, edges[edge].mode != CLOSED))
 
-        self.nodes = np.array([section.node for section in self.sections], int)
-        self.parent = np.array([section.parent for section in self.sections], int)
+        sections = Graph(np.column_stack([self.parent, np.arange(len(self.nodes))]), len(self.nodes))
+        self.forest = Forest(sections, np.ones(len(self.nodes), bool))
         self.vn_kv, self.positions = vn_kv[self.nodes], positions[self.nodes]
-        self.v_min, self.v_max = (grid.nodes[name][self.nodes] for name in ("v_min", "v_max"))
-        self.shunt = _shunts(grid, forest)[self.nodes]
-        self.paths: list[list[int]] = []
-        """Per section, those from its infeed down to itself."""
-        for number, section in enumerate(self.sections):
-            self.paths.append([*(self.paths[section.parent] if section.parent >= 0 else []), number])
-        starts = np.cumsum([0, *map(len, self.paths)])
-        self.above = scipy.sparse.csr_array((np.ones(starts[-1]), np.concatenate(self.paths), starts))
-        """Multiplying by it sums over each section's path."""
-        self.below = self.above.T.tocsr()
-        """Multiplying by it sums over each section and all that it feeds."""
-        self.busbar = self.nearest([section.table in ("ext_grid", "trafo") for section in self.sections])
+        self.node_records = _with_open_lines(grid, today)[self.nodes]
+        self.setpoints = (
+            np.array([grid.infeeds[node].members[0].vm_pu for node in self.nodes[self.parent < 0]]) ** 2
+        )
+        self.busbar = self.forest.nearest(
+            np.array([one.table in ("ext_grid", "trafo") for one in self.sections])
+        )
         """Per section, the transformer or infeed that feeds its voltage level."""
-
-    def nearest(self, marked: list[bool]) -> np.ndarray:
-        """Return, per section, the last marked one on its path, or else its infeed."""
-        found: list[int] = []
-        for number, section in enumerate(self.sections):
-            found.append(number if marked[number] or section.parent < 0 else found[section.parent])
-        return np.array(found)
+        self.path = functools.cache(lambda number: self.forest.path(number)[::-1])
+        """Returns the sections from the infeed down to one."""
 
     def bus(self, number: int) -> int:
         return self.grid.buses_of[self.nodes[number]][0]
@@ -87,38 +95,12 @@ class Tree:
         return (number for number, section in enumerate(self.sections) if section.table == table)
 
 
-def _spanning_forest(grid: Grid) -> nx.Graph:
-    """Keep today's switch states, but open each loop far from the infeed. Node -1 feeds the infeeds."""
-    graph = nx.Graph()
-    graph.add_edges_from(((-1, node) for node in grid.infeeds), ohm=0.0, rank=0)
-    for corridor in sorted(grid.corridors, key=lambda c: (c.closed_today, c.mode == CLOSED)):
-        if corridor.mode != OPEN:
-            rank = 1 if corridor.mode == CLOSED else 2 if corridor.closed_today else 3
-            ohm = 1 / abs(sum(member.y_01 for member in corridor.members))
-            graph.add_edge(*corridor.ends, corridor=corridor, ohm=ohm, rank=rank)
-    closed = nx.subgraph_view(graph, filter_edge=lambda *ends: graph.edges[ends]["rank"] < 3)
-    distance = nx.single_source_dijkstra_path_length(closed, -1, weight="ohm")
-
-    def order(edge: tuple) -> tuple[int, float]:
-        return edge[2]["rank"], distance.get(edge[0], 0) + distance.get(edge[1], 0) + edge[2]["ohm"]
-
-    forest, joined = nx.Graph(), nx.utils.UnionFind()
-    forest.add_nodes_from(range(-1, len(grid.nodes)))
-    for one, other, link in sorted(graph.edges(data=True), key=order):
-        if joined[one] != joined[other]:
-            joined.union(one, other)
-            forest.add_edge(one, other, **link)
-    return forest
-
-
-def _connect_islands(
-    forest: nx.Graph, positions: np.ndarray, has_power: np.ndarray, vn_kv: np.ndarray, detour: float
-) -> None:
+def _routes_to_islands(
+    graph: Graph, usable: np.ndarray, positions: np.ndarray, has_power: np.ndarray, vn_kv: np.ndarray
+) -> list[tuple[int, int]]:
     """Link each island that has demand to the nearest supplied node of its voltage, nearest island first."""
-    supplied, waiting = np.zeros((2, len(positions)), bool)
-    for island in nx.connected_components(forest):
-        nodes = list(island - {-1})
-        (supplied if -1 in island else waiting)[nodes] = -1 in island or has_power[nodes].any()
+    island, supplied, routes = graph.groups(usable), graph.supplied(usable), list[tuple[int, int]]()
+    waiting = ~supplied & np.isin(island, island[has_power])
     placed = np.isfinite(positions[:, 0])
     while True:
         links = []
@@ -129,18 +111,18 @@ def _connect_islands(
                 best = distance.argmin()
                 links.append((distance[best], int(sources[nearest[best]]), int(targets[best])))
         if not links:
-            return
-        km, source, target = min(links)
-        nodes = list(nx.node_connected_component(forest, target))
-        supplied[nodes], waiting[nodes] = True, False
-        forest.add_edge(source, target, length_km=max(km * detour, SHORTEST_KM))
+            return routes
+        _, source, target = min(links)
+        supplied[island == island[target]], waiting[island == island[target]] = True, False
+        routes.append((source, target))
 
 
-def _shunts(grid: Grid, forest: nx.Graph) -> np.ndarray:
-    """Return each node's admittance, with that of the open lines that hang on it."""
-    shunt = grid.nodes["g"] + 1j * grid.nodes["b"]
-    for corridor in grid.corridors:
-        if forest.get_edge_data(*corridor.ends, {}).get("corridor") is not corridor:
-            for end, node in enumerate(corridor.ends):
-                shunt[node] += sum(member.stub(end) for member in corridor.members)
-    return shunt
+def _with_open_lines(grid: Grid, forest: Forest) -> np.ndarray:
+    """Return the nodes at constant power, with the admittance of the open lines that hang on them."""
+    nodes = grid.nodes.copy()
+    nodes["has_zip"] = False
+    for edge, corridor in enumerate(grid.edges):
+        for end, node in enumerate(corridor.ends) if forest.fed[edge] < 0 <= corridor.ends[0] else ():
+            stub = sum(member.stub(end) for member in corridor.members)
+            nodes["g"][node], nodes["b"][node] = nodes["g"][node] + stub.real, nodes["b"][node] + stub.imag
+    return nodes

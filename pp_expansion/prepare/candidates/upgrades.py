@@ -58,13 +58,12 @@ def offer_upgrades(need: Need, choices: Choices) -> tuple[list[Offer], Design]:
 def _reference(need: Need, choices: Choices, plain: Design) -> tuple[Design, list[int]]:
     """Add tap changers above the voltage violations, level by level, and at last any number of circuits."""
     tree, regulated, best = need.tree, list[int](), plain
-    v = solve(tree, choices.today, need.cases).v
-    wrong = plain.off_voltage | ((v < tree.v_min[:, None]) | (v > tree.v_max[:, None])).any(axis=1)
+    wrong = plain.off_voltage | (solve(tree, choices.today, need.cases).off_voltage > 0)
     able = {n for n in tree.of_table("trafo") if not choices.today[n].tap}
     while True:
         more = set()
         for busbar in np.unique(tree.busbar[wrong]):
-            above = (n for n in reversed(tree.paths[busbar]) if n in able and n not in regulated)
+            above = (n for n in reversed(tree.path(busbar)) if n in able and n not in regulated)
             more.add(next((n for n in above if any(choice.tap for choice in choices.of(n))), -1))
         if not more - {-1}:
             break
@@ -101,7 +100,7 @@ def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tup
 
         def total(choice: Choice, value: float = value) -> float:
             paid = need.present_cost(choice)
-            return _NEARLY_PAYS * paid + value * choice.z.real + need.idle_value * choice.shunt.real
+            return _NEARLY_PAYS * paid + value * choice.z.real + need.idle_value * choice.idle_loss
 
         current = reference.flow.current[number].max()
         enough = [one for one in choices.of(number) if one.rating >= current and (one.tap or not now.tap)]

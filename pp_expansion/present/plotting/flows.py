@@ -38,9 +38,14 @@ class Flow:
         return rows.element_index.unique().tolist()
 
     def voltage_faults(self) -> list[str]:
-        outside, dead = self.breaking("bus", "vm_pu"), self.breaking("bus", "supplied")
-        found = [f"{counted(len(outside), 'bus')} outside the voltage limits"] * bool(outside)
-        return found + [f"{counted(len(dead), 'bus')} without supply"] * bool(dead)
+        outside = len(self.breaking("bus", "vm_pu"))
+        return [f"{counted(outside, 'bus')} outside the voltage limits"] * bool(
+            outside
+        ) + self.supply_faults()
+
+    def supply_faults(self) -> list[str]:
+        dead = len(self.breaking("bus", "supplied"))
+        return [f"{counted(dead, 'bus')} without supply"] * bool(dead)
 
     def overloads(self) -> list[str]:
         counts = {

@@ -63,8 +63,7 @@ def plot_loading(
     ):
         if flow.converged:
             ax.barh(rows + shift, shown[column].fillna(0), 0.38, color=colour, label=name)
-            dead = [fault for fault in flow.voltage_faults() if fault.endswith("supply")]
-            verdict = ", ".join(flow.overloads() + dead) or "no overload"
+            verdict = ", ".join(flow.overloads() + flow.supply_faults()) or "no overload"
             keys.append(Patch(color=colour, label=f"{name}: {verdict}"))
         else:
             keys.append(style.key(f"{name}: {no_solution(flow)}"))

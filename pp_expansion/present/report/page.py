@@ -7,7 +7,7 @@ from functools import partial
 
 import pandas as pd
 
-import pp_expansion
+from pp_expansion.core import VERSION
 from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import LABEL_COLUMNS, stage_spans
 from pp_expansion.core.wording import money
@@ -18,6 +18,7 @@ from pp_expansion.present.plotting.grid import draw_map
 from pp_expansion.present.plotting.style import counted, short_money, symbol
 from pp_expansion.present.report import facts
 from pp_expansion.present.report.markup import Html, bullets, document, picture, pictures, table, tag
+from pp_expansion.study.judge import energy_note
 from pp_expansion.study.result import Result
 from pp_expansion.study.summary import worst_violations
 
@@ -49,7 +50,7 @@ def page_bytes(result: Result) -> bytes:
         "body",
         tag("header", *_decision(result, before), links, id="decision"),
         *(tag("section", tag("h2", name), *parts, id=anchors[name]) for name, parts in sections.items()),
-        tag("footer", f"Planned with pp_expansion {pp_expansion.__version__} and checked with pandapower."),
+        tag("footer", f"Planned with pp_expansion {VERSION} and checked with pandapower."),
         class_="invalid" * (result.status == "invalid"),
     )
     return document(facts.heading(result), body).encode(errors="replace")
@@ -79,7 +80,7 @@ def _decision(result: Result, before: Flow) -> list[Html]:
         ),
         bullets(line[0].upper() + line[1:] for line in problems),
         tag("p", _if_nothing_is_built(before), " ", facts.certainty(result)),
-        bullets(note for note in result.notes if note.startswith("Load is shed") and not problems),
+        bullets([] if problems else energy_note(result.validation, "shed_mw")),
         table(stages, {"Cost": money}) if len(stages) else Html(),
     ]
 

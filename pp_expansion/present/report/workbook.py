@@ -36,7 +36,9 @@ def workbook_bytes(result: Result) -> bytes:
     from openpyxl import Workbook
 
     scenarios = scenario_table(result.horizon)
-    tables = {name: getattr(result, name) for name in TABLES} | {"investments": result.reasons()}
+    tables = {name: getattr(result, name) for name in TABLES if name != "steps"} | {
+        "investments": result.reasons()
+    }
     labels = pd.Series(list(scenarios.index), name="scenario", dtype=object)
     sheets = {
         "summary": _summary(result),

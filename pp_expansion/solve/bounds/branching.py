@@ -25,12 +25,12 @@ def branch(
     while nodes and len(bounds) <= most and not run.is_finished and run.has_plan:
         bound, _, node = heapq.heappop(nodes)
         owned = node.solution[relaxation.investments]
-        stakes = np.abs(owned - np.rint(owned)) * relaxation.stakes
+        doubts = np.abs(owned - np.rint(owned)) * relaxation.prices
         still_open = run.target - bound
         stalled = len(bounds) > _PATIENCE and bound - bounds[-1 - _PATIENCE] < _PROGRESS * still_open
-        if stalled or stakes.max(initial=0) < 0.003 * still_open:
+        if stalled or doubts.max(initial=0) < 0.003 * still_open:
             return
-        column, units = relaxation.investments[np.argmax(stakes)], owned[np.argmax(stakes)]
+        column, units = relaxation.investments[np.argmax(doubts)], owned[np.argmax(doubts)]
         fewer, more = node.high.copy(), node.low.copy()
         fewer[column], more[column] = math.floor(units), math.ceil(units)
         ranges = ((node.low, fewer), (more, node.high))

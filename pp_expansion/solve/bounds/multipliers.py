@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse
 from scipy.optimize import Bounds, minimize
 
-from pp_expansion.flow.evaluator import Plan
-from pp_expansion.model.problem import Decision, Problem
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.resizing import resizing_costs
 
 _MOST_CELLS = 60_000
 """Known plans times variants, per stage."""
-_THRIFT = 3e-3
+_MULTIPLIER_COST = 3e-3
 """Cost of a multiplier, per unit. One that is higher than it must be makes plans cheap that are not known yet."""
 
 
@@ -95,8 +95,8 @@ class Multipliers:
         units = best.decision.units * ~self._on_edge + self._parts[chosen].sum(axis=0).astype(np.int64)
         return [plain.decision, Decision(units, best.decision.closed)]
 
-    def improve(self, blur: float) -> None:
-        """Maximise the value, with each least cost blurred by about so much money, which keeps the prices central."""
+    def improve(self, smoothing: float) -> None:
+        """Maximise the value. Each least cost is smoothed by so much money, which keeps the prices central."""
         if not all(self._known) or not self._shifts.size:
             return
         tables, sizes = (
@@ -104,8 +104,8 @@ class Multipliers:
             np.abs(self._own).sum(axis=0),
         )
         first, edge_of = self._edges["first"], self._edge_of
-        scales = np.sqrt(np.maximum(sizes, blur) * blur)
-        width = blur / 5
+        scales = np.sqrt(np.maximum(sizes, smoothing) * smoothing)
+        width = smoothing / 5
 
         def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
             total, owned = 0.0, []
@@ -116,12 +116,14 @@ class Multipliers:
                 odds = np.exp((least[:, edge_of] - terms) / width)
                 sums = np.add.reduceat(odds, first, axis=1)
                 costs = operation + units @ prices + (least - width * np.log(sums)).sum(axis=1)
-                shares = np.exp((costs.min() - costs) / blur)
-                total += costs.min() / blur - np.log(shares.sum())
+                shares = np.exp((costs.min() - costs) / smoothing)
+                total += costs.min() / smoothing - np.log(shares.sum())
                 shares /= shares.sum()
                 owned.append(shares @ units + (shares @ (odds / sums[:, edge_of])) @ self._parts)
-            weights = np.broadcast_to(scales / blur, self._shifts.shape).ravel()
-            return _THRIFT * weights @ steps - total, (np.diff(owned, axis=0).ravel() + _THRIFT) * weights
+            weights = np.broadcast_to(scales / smoothing, self._shifts.shape).ravel()
+            return _MULTIPLIER_COST * weights @ steps - total, (
+                np.diff(owned, axis=0).ravel() + _MULTIPLIER_COST
+            ) * weights
 
         most = np.broadcast_to(sizes / scales, self._shifts.shape).ravel()
         found = minimize(

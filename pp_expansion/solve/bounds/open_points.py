@@ -11,20 +11,28 @@ from functools import partial
 import numpy as np
 
 from pp_expansion.flow.data import pack as pack_search
-from pp_expansion.flow.evaluator import Plan
-from pp_expansion.model.problem import Decision, Problem
-from pp_expansion.model.reduce import Selection, single_stage
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import single_stage
 from pp_expansion.solve.bounds.proof import violations_within
 from pp_expansion.solve.bounds.rings.data import Grid, empty_memory
 from pp_expansion.solve.bounds.rings.explore import explore
-from pp_expansion.solve.bounds.rings.pack import at_cases, base_cost, closing_costs, is_supported, pack
+from pp_expansion.solve.bounds.rings.pack import (
+    at_cases,
+    base_cost,
+    closing_costs,
+    is_supported,
+    least_costs,
+    pack,
+)
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.run import THREADS, Run, total_bound
 from pp_expansion.solve.search.rounds import Search
 
 _SHARES = 2 * THREADS
 _MOST_OPENINGS = 2_000_000
-# Work is counted in cells: steps times places times cases.
+# Work is counted in cells: steps times feeds times cases.
 _CELLS_PER_SECOND = 4e6
 """With a whole opening counted as one step."""
 _SLICE = 2e5
@@ -40,6 +48,7 @@ class OpenPoints:
         self._grids, self._most = grids, most
         self.seconds = seconds
         """Roughly what a pass takes. It follows from the sizes, never from the clock."""
+        self.was_used = False
 
     @classmethod
     def if_few(cls, problem: Problem, grids: list[np.ndarray], seconds: float) -> OpenPoints | None:
@@ -58,7 +67,7 @@ class OpenPoints:
 
     def close(self, parts: list[Run]) -> None:
         """Raise the bounds of these runs, of one stage each, until they are proven or stall."""
-        stages = [self._pieces(part) for part in parts]
+        self.was_used, stages = True, [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
             parts[0].in_parallel(partial(piece.search, share) for piece in active for share in range(_SHARES))
@@ -77,10 +86,10 @@ class OpenPoints:
         ]
         if plan is None or not plan.is_valid or not all(grids):
             return []
-        stakes = np.array([_costs_within(part, plan, nodes)[1] + part.scale for nodes in self._grids])
+        weights = np.array([_costs_within(part, plan, nodes)[1] + part.scale for nodes in self._grids])
         return [
-            _Piece(part, plan, grid, nodes, stake / stakes.sum() * part.allowed_gap)
-            for grid, nodes, stake in zip(grids, self._grids, stakes, strict=True)
+            _Piece(part, plan, grid, nodes, weight / weights.sum() * part.allowed_gap)
+            for grid, nodes, weight in zip(grids, self._grids, weights, strict=True)
             if grid
         ]
 
@@ -90,10 +99,11 @@ class _Piece:
 
     def __init__(self, part: Run, plan: Plan, grid: Grid, nodes: np.ndarray, gap: float) -> None:
         self._part, self._plan, self._grid, self._nodes, self._gap = part, plan, grid, nodes, gap
-        self._carried = _priced_or_binding(part.problem, plan)
+        self._active = ActiveCases(part.problem, len(part.problem.cases), for_bound=True)
+        self._active.add_binding(plan)
         self._floors = np.full(len(grid.openings), -math.inf)
         self._cost, avoidable = _costs_within(part, plan, nodes)
-        """The least that a plan is known to cost at the carried cases, or that can be proven."""
+        """The least that a plan is known to cost at the active cases, or that can be proven."""
         self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
@@ -108,12 +118,12 @@ class _Piece:
         todo = self._todo[share::_SHARES].copy()
         if not len(todo):
             return
-        grid = at_cases(self._grid, self._carried)
+        grid = at_cases(self._grid, self._active.binding | (self._part.problem.cases["weight"] > 0))
         memory, cells = empty_memory(grid), int(self._nodes.sum()) * len(grid.prices)
         progress = memory.progress[0]
         progress["goal"], progress["tolerance"] = self._goal, self._gap
         progress["patience"] = self._patience / cells
-        while progress["way"] < len(todo) and not self._part.must_stop():
+        while progress["opening"] < len(todo) and not self._part.must_stop():
             explore(grid, memory, todo, self._floors, int(_SLICE / cells) + 1)
         self._outcomes[share] = float(progress["found"]), float(progress["goal"]), memory.plan
 
@@ -122,7 +132,7 @@ class _Piece:
         outcomes = [self._outcomes.pop(share) for share in sorted(self._outcomes)]
         bound, goal = self.bound, min(goal for _, goal, _ in outcomes)
         found, _, variants = min(outcomes, key=lambda outcome: outcome[0])
-        if found < math.inf and self._carry_more(self._offer(variants)):
+        if found < math.inf and self._add_failing(self._offer(variants)):
             self._goal = min(self._goal, self._cost - self._gap)
         else:
             self._cost = min(self._cost, goal + self._gap if goal < self._goal else math.inf)
@@ -155,12 +165,11 @@ class _Piece:
             self._cost = min(self._cost, _costs_within(part, part.best, self._nodes)[0])
         return plan
 
-    def _carry_more(self, plan: Plan) -> bool:
-        """Carry the case that the plan breaks most among the others. Returns whether there is one."""
+    def _add_failing(self, plan: Plan) -> bool:
         problem = self._part.problem
-        missed = violations_within(problem, Scope.whole(problem).within(self._nodes), plan) * ~self._carried
-        self._carried[np.argmax(missed)] |= missed.any()
-        return bool(missed.any())
+        return self._active.add_failing(
+            violations_within(problem, Scope.whole(problem).within(self._nodes), plan)
+        )
 
 
 def _margin(left: float, gap: float) -> float:
@@ -168,20 +177,11 @@ def _margin(left: float, gap: float) -> float:
     return gap if left < 12 * gap else left / 4
 
 
-def _priced_or_binding(problem: Problem, plan: Plan) -> np.ndarray:
-    """Mask the cases to start with. Dropping the others relaxes the problem."""
-    selection = Selection(problem, 1, for_bound=True)
-    selection.carry_binding(plan)
-    return selection.binding | (problem.cases["weight"] > 0)
-
-
 def _costs_within(part: Run, plan: Plan, nodes: np.ndarray) -> tuple[float, float]:
     """Return a plan's cost at the masked nodes, and how much of it is investment and losses."""
     problem, cases, costs = part.problem, part.problem.cases, part.flow.data.offers["cost"][0]
     inside = nodes[problem.edges["ends"][:, 1]]
-    owning = costs[problem.variants_built(plan.decision.units)[0]] - np.minimum.reduceat(
-        costs, problem.edges["first"]
-    )
+    owning = costs[problem.variants_built(plan.decision.units)[0]] - least_costs(problem, costs)
     fed = plan.flows[:, np.flatnonzero(inside[: problem.n_sources])]
     drawn = problem.p + (problem.nodes["g"] - problem.nodes["g_lost"]) * plan.v
     used = np.nansum(drawn[:, nodes], axis=1)

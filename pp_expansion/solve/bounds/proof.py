@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan, PowerFlow
-from pp_expansion.model.problem import Decision, Problem
-from pp_expansion.model.reduce import Selection, condense
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import condense
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.bounds.branching import branch
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.formulation.cone import add_cones, add_tangents_at, add_tangents_at_solution, refine
@@ -152,7 +156,7 @@ def exclude(model: Model, stage_number: int, decision: Decision) -> None:
         differences += [1 - on if value(on) > 0.5 else on if is_dead else 0 for on in ons]
     # A cable that hangs open still charges, so its size is part of the state.
     for edge in np.flatnonzero(~decision.closed[stage_number]).tolist():
-        if problem.variants["stub_b"][problem.edges["first"][edge] : problem.edges["stop"][edge]].any():
+        if problem.variants["stub_b"][problem.variants_of(edge)].any():
             owned = [model.units[stage_number][option] for option in problem.options_of(edge)]
             differences += [1 - units if value(units) > 0.5 else units for units in owned]
     model.require("fails_in_ac", sum(differences) >= 1)
@@ -162,10 +166,18 @@ def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
     """Return, per case, a measure of the limits that a plan breaks inside the scope."""
     if scope.nodes.all():
         return plan.outcomes["violation"]
-    v, nodes = plan.v[:, scope.nodes], problem.nodes[scope.nodes]
-    breach = np.fmax(np.fmax(nodes["v_min"] - v, v - nodes["v_max"]) - 1e-9, 0).sum(axis=1)
-    loading = plan.flows["loading"][:, scope.nodes[problem.edges["ends"][:, 1]]]
-    return breach + np.maximum(loading - 1 - 1e-9, 0).sum(axis=1)
+    strain = plan.strain(scope.nodes, scope.nodes[problem.edges["ends"][:, 1]])
+    return np.maximum(strain - FEASIBLE, 0).sum(axis=0)
+
+
+class _Attempt(NamedTuple):
+    session: Session
+    answer: Answer
+    plan: Plan | None = None
+    broken: np.ndarray | None = None
+    """The plan's violations per case, unless the run is finished."""
+    is_worth_repeating: bool = False
+    """It has only run out of its time."""
 
 
 class Proof:
@@ -174,7 +186,7 @@ class Proof:
     def __init__(self, run: Run, scope: Scope, share: float, on_bound: Callable[[float], None]) -> None:
         """The scope may use `share` of the allowed gap."""
         self._run, self._scope, self._share, self._on_bound = run, scope, share, on_bound
-        self.selection = Selection(run.problem, 1, for_bound=True)
+        self.active = ActiveCases(run.problem, 1, for_bound=True)
         self._session: Session | None = None
 
     @property
@@ -186,35 +198,33 @@ class Proof:
         if self._session is None:
             run = self._run
             if run.best is not None:
-                self.selection.carry_binding(run.best)
+                self.active.add_binding(run.best)
                 self._merge_finely(run.best.decision)
-            self._session = Session(run, self._scope, self.selection.groups(), run.best)
+            self._session = Session(run, self._scope, self.active.groups(), run.best)
             self._session.relax(0.2 * self._gap, self._on_bound)
         return self._session
 
     def _merge_finely(self, decision: Decision) -> None:
         """Add means until merging hides only a part of the allowed gap from this Decision's cost."""
-        run, selection = self._run, self.selection
+        run, active = self._run, self.active
         cost, most = (
             run.flow.run(decision).cost,
-            max(_FINEST, model_size(run.problem, self._scope, selection.groups())),
+            max(_FINEST, model_size(run.problem, self._scope, active.groups())),
         )
-        while (
-            cost - PowerFlow(condense(run.problem, selection.groups())).run(decision).cost
-            > 0.75 * run.allowed_gap
-        ):
-            if model_size(run.problem, self._scope, selection.groups()) >= 2 * most or not selection.refine():
+        while cost - PowerFlow(active.problem()).run(decision).cost > 0.75 * run.allowed_gap:
+            if model_size(run.problem, self._scope, active.groups()) >= 2 * most or not active.refine():
                 return
 
     def close(self, seconds: float = math.inf, mend: Callable[[Plan], Plan] | None = None) -> None:
         """Loop until the scope's gap is closed. `mend` may turn a plan that fails in AC into one that holds."""
         run, whole = self._run, self._scope.nodes.all()
         ends, gap_share = run.seconds_left - seconds, 0.15 if whole and run.has_plan else 0.7
-        for _ in range(MAX_ROUNDS):
-            session = self.relax()
+
+        def attempt(last: _Attempt | None) -> _Attempt:
+            self._session = None if last else self._session
+            session, start = self.relax(), run.best if run.has_plan else None
             if run.is_finished or run.seconds_left < ends:
-                return
-            start = run.best if run.has_plan else None
+                return _Attempt(session, Answer())
             answer = session.solve(
                 start,
                 seconds=min(run.seconds_left - max(ends, 0), run.seconds_left) * (1 if start else 0.7),
@@ -227,17 +237,20 @@ class Proof:
             )
             self._on_bound(answer.bound)
             if answer.objective is None:
-                if answer.bound == math.inf or start is not None:
-                    return
-                continue
+                return _Attempt(session, answer, is_worth_repeating=start is None and answer.bound < math.inf)
             plan = session.plan(run.best.decision if run.best else run.untouched())
             run.offer(plan)
-            if run.is_finished:
-                return
-            broken = violations_within(run.problem, self._scope, plan)
-            if self.selection.include(broken):
-                self._session = None
+            broken = None if run.is_finished else violations_within(run.problem, self._scope, plan)
+            return _Attempt(session, answer, plan, broken)
+
+        for _ in range(MAX_ROUNDS):
+            session, answer, plan, broken, again = self.active.until_all_hold(
+                attempt, lambda last: last.broken
+            )
+            if again:
                 continue
+            if plan is None or broken is None or answer.objective is None:
+                return
             failed = broken.any() or bool(plan.breaches)
             if failed and not run.problem.is_dispatched:
                 for stage in np.unique(run.problem.cases["stage"][broken > 0]):
@@ -249,7 +262,7 @@ class Proof:
                 continue
             if answer.objective - answer.bound > 0.1 * self._gap and whole:
                 gap_share /= 4
-            elif whole and self.selection.refine():
+            elif whole and self.active.refine():
                 self._session = None
             elif not added or not whole:
                 return
@@ -262,12 +275,12 @@ class Proof:
         """Solve again with the model corrected at a failed plan, and with growing margins."""
         run = self._run
         for margin in (1e-5, 1e-4, 1e-3, 3e-3):
-            session = Session(run, self._scope, self.selection.groups(), plan, corrected=True, margin=margin)
+            session = Session(run, self._scope, self.active.groups(), plan, corrected=True, margin=margin)
             session.relax(self._gap)
             if session.solve(None, seconds=run.seconds_left / 2, gap=self._gap).objective is None:
                 break
             plan = session.plan(plan.decision)
             if not violations_within(run.problem, self._scope, plan).any():
                 break
-            self.selection.include(plan.outcomes["violation"])
+            self.active.add_failing(plan.outcomes["violation"])
         return plan

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import splu
+from collections.abc import Callable
+from functools import partial
 
-from pp_expansion.flow.evaluator import Plan
+import numpy as np
+
+from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.topology import Forest
 
 
 def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
@@ -21,25 +23,20 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
         return np.zeros(len(variants))
     flows, old = plan.flows[:, live], variants[standing[live]]
     sender = flows["sender"][0]
-    start, end = (problem.edges["ends"][live, side] for side in (sender, 1 - sender))
-    place = np.full(len(problem.nodes) + 1, -1)
-    place[end] = np.arange(len(live))
-    fed = np.flatnonzero(start >= 0)
-    feeding = scipy.sparse.csc_array((np.ones(len(fed)), (place[start[fed]], fed)), shape=(len(live),) * 2)
-    tree = splu(scipy.sparse.eye_array(len(live), format="csc") - feeding)
+    end, forest = problem.edges["ends"][live, 1 - sender], Forest(problem.graph, plan.decision.closed[0])
 
-    def behind(values: np.ndarray) -> np.ndarray:
-        return tree.solve(values.T).T
+    def summed(add_up: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        by_node = np.zeros((len(problem.nodes), len(values)))
+        by_node[end] = values.T
+        return add_up(by_node)[end].T
 
-    def along(values: np.ndarray) -> np.ndarray:
-        return tree.solve(values.T, "T").T
-
+    behind, along = partial(summed, forest.sum_behind), partial(summed, forest.sum_along)
     # The marginal costs of power and of voltage at the end of each live edge.
     price = (cases["weight"] * (cases["energy_price"] + cases["loss_price"]))[:, None]
     on_p, on_q = (price * along(2 * old["r"] * flows[name] / flows["w"]) for name in "PQ")
     on_p += price
-    heat = (on_p * old["r"] + on_q * old["x"]) * flows["l"] / flows["w"]
-    on_v = heat - behind(heat)
+    loss_cost = (on_p * old["r"] + on_q * old["x"]) * flows["l"] / flows["w"]
+    on_v = loss_cost - behind(loss_cost)
 
     number = np.flatnonzero(plan.decision.closed[0, edge_of])
     at, new = np.searchsorted(live, edge_of[number]), variants[number]
@@ -56,9 +53,9 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
     with np.errstate(invalid="ignore"):  # an infeed may have no rating
         holds = (flow["loading"] * np.nan_to_num(was["rating"] / new["rating"], nan=1.0) <= 1).all(axis=0)
     holds &= new["present"] & ((new["tap_end"] >= 0) | (was["tap_end"] < 0))
-    nodes = problem.nodes[end]
+    voltages = plan.voltages[:, end]
     # A lower voltage means a higher current, too.
-    rooms = np.minimum(v - nodes["v_min"], v * (1 - flows["loading"] ** 2)), nodes["v_max"] - v
+    rooms = np.minimum(-voltages["too_low"], v * (1 - flows["loading"] ** 2)), -voltages["too_high"]
     for shift, room in zip((-rise, rise), rooms, strict=True):
         worst = np.zeros(v.shape)
         np.maximum.at(worst.T, at[holds], shift.T[holds])

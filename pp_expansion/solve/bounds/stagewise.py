@@ -14,7 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.model.problem import Decision, Problem
+from pp_expansion.model.plan import Decision
+from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import single_stage
 from pp_expansion.solve.bounds.multipliers import Multipliers
 from pp_expansion.solve.bounds.proof import Proof
@@ -29,7 +30,7 @@ _PASSES = 4
 def close_by_milp(parts: list[Run]) -> None:
     def close(part: Run) -> None:
         search = Search(part)
-        part.offer(search.finish(search.round(part.best.decision if part.best else part.untouched(), 10)))
+        part.offer(search.finish(search.round(part.best_plan.decision, 10)))
         Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(mend=search.mend)
 
     parts[0].in_parallel([partial(close, part) for part in parts], threads=min(len(parts), 6))
@@ -77,16 +78,15 @@ class Stagewise:
     def _choose_prices(self, seconds: float) -> bool:
         """Look for prices at which the best plan is the best in each stage. Returns False if there is no start."""
         run, multipliers, stages = self._run, self._multipliers, range(len(self._stages))
-        for stage in stages if run.best else ():
-            part = self._part(stage, 1.0, [run.best.decision.in_stage(stage)])  # type: ignore[union-attr]
-            if part.best:
-                multipliers.remember(stage, Search(part).finish(part.best))
+        for stage in stages:
+            part = self._part(stage, 1.0, [run.best_plan.decision.in_stage(stage)])
+            multipliers.remember(stage, Search(part).finish(part.best_plan))
         if multipliers.value() == math.inf:
             return False
         ends, calm = run.seconds_left - seconds, 0
-        blur = min(0.05 * run.allowed_gap, 0.05 * run.scale)
+        smoothing = min(0.05 * run.allowed_gap, 0.05 * run.scale)
         for _ in range(_PRICING_ROUNDS if len(stages) > 1 else 0):
-            multipliers.improve(blur)
+            multipliers.improve(smoothing)
             if calm >= 3 or run.seconds_left < ends or run.must_stop():
                 break
             expected, self._turn = multipliers.value(), self._turn + 1
@@ -96,8 +96,10 @@ class Stagewise:
 
     def _price_stage(self, stage: int) -> None:
         part = self._part(stage, 1.0)
-        start, heat = part.best.decision if part.best else part.untouched(), (1.0, 3.0, 10.0)[self._turn % 3]
-        for plan in Search(part, stream=self._turn).finalists(start, 15 if part.problem.devices else 8, heat):
+        start, temperature = part.best_plan.decision, (1.0, 3.0, 10.0)[self._turn % 3]
+        for plan in Search(part, stream=self._turn).finalists(
+            start, 15 if part.problem.devices else 8, temperature
+        ):
             self._multipliers.remember(stage, plan)
 
     def _join(self, decisions: list[Decision]) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.topology import Forest
 from pp_expansion.solve.formulation.scope import Scope
 
 _ROOT = -1
@@ -70,12 +71,8 @@ def find_arcs(problem: Problem, scope: Scope, stage: int) -> Arcs:
     pairs = {edge: ends[edge].tolist() for edge, possible in variants.items() if possible}
 
     # Nodes that fixed edges tie to an infeed have their parent already.
-    tied = nx.Graph(
-        [(*pair, {"edge": edge}) for edge, pair in pairs.items() if scope.must_close[stage, edge]]
-    )
-    tied.add_node(_ROOT)
-    feeder = {node: tied.edges[parent, node]["edge"] for parent, node in nx.bfs_edges(tied, _ROOT)}
-    feeder[_ROOT] = -1
+    tied = Forest(problem.graph, scope.must_close[stage] & np.isin(np.arange(len(ends)), list(pairs)))
+    feeder = {node: edge for node, edge in enumerate(tied.feeder.tolist()) if edge >= 0} | {_ROOT: -1}
     arcs = [
         (edge, sender, pair[sender], pair[1 - sender])
         for edge, pair in pairs.items()

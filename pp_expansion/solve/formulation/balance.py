@@ -78,7 +78,7 @@ def _add_stub(
     model: Model, stage: Stage, ledger: Ledger, edge: int, end: int, v_open: Any, v_high: float
 ) -> None:
     problem, node = model.problem, int(model.problem.edges["ends"][edge, end])
-    if not problem.variants["stub_b"][problem.edges["first"][edge] : problem.edges["stop"][edge], end].any():
+    if not problem.variants["stub_b"][problem.variants_of(edge), end].any():
         return
     variants = problem.variants[possible_variants(problem, model.scope, stage.number, edge)]
     upgraded = sum(model.units[stage.number][option] for option in problem.options_of(edge))

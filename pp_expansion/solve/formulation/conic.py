@@ -49,7 +49,7 @@ class Relaxation:
         self.investments = np.array([program.column(units) for units in owned], int)
         on_edge = np.tile(model.problem.investments["edge"] >= 0, model.problem.n_stages)
         is_wire = on_edge[[not is_number(units) for stage in model.units for units in stage]]
-        self.stakes = np.abs(self._cost[self.investments]) * program.scale * np.where(is_wire, 1, 0.1)
+        self.prices = np.abs(self._cost[self.investments]) * program.scale * np.where(is_wire, 1, 0.1)
         """What a unit of each is worth branching on. A device counts less, having a twin at the next bus."""
 
         # l·w >= P² + Q² is the second-order cone |(l - w, 2P, 2Q)| <= l + w.

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pp_expansion.model.problem import Decision, Dispatch, Problem
+from pp_expansion.model.plan import Decision, Dispatch
+from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.arcs import Arcs
 from pp_expansion.solve.formulation.envelope import Envelope
 from pp_expansion.solve.formulation.scope import Scope, investment_nodes

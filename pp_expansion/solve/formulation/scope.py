@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_expansion.model.problem import CLOSED, OPEN, Decision, Problem
+from pp_expansion.model.plan import Decision
+from pp_expansion.model.problem import CLOSED, OPEN, Problem
 
 
 @dataclass(frozen=True)

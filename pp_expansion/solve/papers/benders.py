@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.cases import cycles
+from pp_expansion.model.cases import ActiveCases, cycles
 from pp_expansion.model.problem import Device, Problem
-from pp_expansion.model.reduce import Selection, condense, single_stage
+from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.solve.bounds.proof import Session, exclude
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.formulation.highs import Request
@@ -98,7 +98,7 @@ class _Master:
         problem, self._run = run.problem, run
         free = tuple(Device(**{f.name: getattr(d, f.name) for f in fields(Device)}) for d in problem.devices)
         relaxed = replace(problem, devices=free)
-        groups = Selection(relaxed, 1, for_bound=True).groups()
+        groups = ActiveCases(relaxed, 1, for_bound=True).groups()
         self._prices_operation = len(groups) <= _MASTER_CASES * problem.n_stages
         if not self._prices_operation:
             load = problem.p.sum(axis=1)
@@ -135,7 +135,7 @@ class _Subproblem:
 
     def __init__(self, run: Run, scope: Scope, stage: int, cases: np.ndarray) -> None:
         self.stage, self._run = stage, run
-        problem = single_stage(condense(run.problem, list(cases[:, None])), stage)
+        problem = single_stage(only_cases(run.problem, cases), stage)
         problem = replace(problem, own_cost=np.zeros_like(problem.own_cost), switching_cost=np.zeros(1))
         groups = list(np.arange(len(cases))[:, None])
         self._session = Session(run.part(problem, 1.0), scope.in_stage(stage), groups, None)

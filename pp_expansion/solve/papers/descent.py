@@ -9,10 +9,12 @@ from itertools import islice
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.core import clock
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import SWITCHABLE
-from pp_expansion.model.reduce import Selection, components, is_coupled
-from pp_expansion.model.topology import grow_forest
+from pp_expansion.model.reduce import is_coupled
+from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.proof import Session, model_size
 from pp_expansion.solve.formulation.scope import Scope, investment_nodes
 from pp_expansion.solve.run import THREADS, Run
@@ -23,44 +25,40 @@ _NODES = 50
 """Branch-and-bound nodes per MILP: a limit that, unlike time, is the same in every run."""
 
 
+def _edges_of(forests: list[Forest]) -> np.ndarray:
+    return np.any([forest.fed >= 0 for forest in forests], axis=0)
+
+
 class Descent:
     def __init__(self, run: Run, mend: Callable[[Plan], Plan] | None = None) -> None:
         self._run, self._problem, self._mend = run, run.problem, mend
         self._whole = Scope.whole(run.problem)
-        self._selection = Selection(run.problem, 3, for_bound=False)
-        self._ends = 0.0
-        """The run's seconds left at which to stop."""
+        self._active = ActiveCases(run.problem, 3, for_bound=False)
         self._home = investment_nodes(run.problem)
 
-    def descend(
-        self, neighbourhoods: list[Neighbourhood], passes: float = math.inf, seconds: float = math.inf
-    ) -> None:
+    def descend(self, neighbourhoods: list[Neighbourhood], passes: float = math.inf) -> None:
         """Go through the neighbourhoods in order, and start over after each one that improves the plan."""
-        at, self._ends = 0, max(self._run.seconds_left - seconds, 0) if seconds < math.inf else 0.0
+        at = 0
         while at < len(neighbourhoods) and not self._run.is_finished:
             improved, scopes = False, neighbourhoods[at]()
             while pair := list(islice(scopes, THREADS)):
                 self._run.checkpoint()
-                if self._run.seconds_left < self._ends:
-                    return
-                best = self._best
-                self._selection.carry_binding(best)
-                groups = self._selection.groups()
+                best = self._run.best_plan
+                self._active.add_binding(best)
+                groups = self._active.groups()
                 for plan in self._run.in_parallel(
                     partial(self._solve, scope, groups, best) for scope in pair
                 ):
                     if plan is not None:
-                        self._selection.include(plan.outcomes["violation"])
+                        self._active.add_failing(plan.outcomes["violation"])
                         self._run.offer(self._mend(plan) if self._mend and not plan.is_valid else plan)
-                (violation, cost), (before, old_cost) = self._run.rank(self._best), self._run.rank(best)
+                (violation, cost), (before, old_cost) = (
+                    self._run.rank(self._run.best_plan),
+                    self._run.rank(best),
+                )
                 improved |= violation < before or cost < old_cost - 0.01 * self._run.allowed_gap
             passes -= improved
             at = 0 if improved and passes > 0 else at + 1
-
-    @property
-    def _best(self) -> Plan:
-        assert self._run.best is not None
-        return self._run.best
 
     def _solve(self, scope: Scope, groups: list[np.ndarray], near: Plan) -> Plan | None:
         if model_size(self._problem, scope, groups) > _LARGEST:
@@ -69,49 +67,35 @@ class Descent:
         session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
         session.relax(5 * gap, rounds=3)
         start = near if near.is_valid else None
-        if (
-            session.solve(
-                start, gap=gap, nodes=_NODES, seconds=min(run.seconds_left / 4, run.seconds_left - self._ends)
-            ).objective
-            is None
-        ):
+        seconds = min((run.end - clock.now()) / 4, run.seconds_left)
+        if session.solve(start, gap=gap, nodes=_NODES, seconds=seconds).objective is None:
             return None
         decision = session.model.decision(near.decision)
         return None if decision.key() == near.decision.key() else session.plan(near.decision)
 
-    def _forests(self) -> list[np.ndarray]:
-        closed = self._best.decision.closed
-        return [
-            grow_forest(self._problem, self._run.flow.data, t, closed[t], True) for t in range(len(closed))
-        ]
+    def _forests(self) -> list[Forest]:
+        closed = self._run.best_plan.decision.closed
+        return [self._run.flow.forest(state, edges, complete=True) for state, edges in enumerate(closed)]
 
-    def _path(self, parent: np.ndarray, node: int) -> list[int]:
-        path = []
-        while node >= 0 and parent[node] >= 0:
-            path.append(int(parent[node]))
-            node = self._problem.edges["ends"][path[-1]].sum() - node
-        return path
-
-    def _scope(self, switches: np.ndarray, units: np.ndarray, forests: list[np.ndarray]) -> Scope:
+    def _scope(self, switches: np.ndarray, units: np.ndarray, forests: list[Forest]) -> Scope:
         """Free these edges and investments, and model only the infeeds' trees that they touch."""
-        problem, scope = self._problem, self._whole.around(self._best.decision, switches, units)
+        problem, scope = self._problem, self._whole.around(self._run.best_plan.decision, switches, units)
         if is_coupled(problem, rules=False):
             return scope
         touched = np.zeros(len(problem.nodes) + 1, bool)
         touched[problem.edges["ends"][switches]] = touched[self._home[units]] = True
-        used = np.isin(np.arange(len(problem.edges)), forests) | switches
-        labels = components(problem, used)
+        labels = problem.graph.groups(_edges_of(forests) | switches)
         return scope.within(np.isin(labels, labels[touched[:-1]]))
 
     def loops(self) -> Iterator[Scope]:
         """Close one open edge or infeed, open any other of its loop in any stage, and resize what feeds it."""
         problem, edges = self._problem, self._problem.edges
         for edge in np.flatnonzero(edges["mode"] == SWITCHABLE):
-            if self._best.decision.closed[:, edge].all():
+            if self._run.best_plan.decision.closed[:, edge].all():
                 continue
             forests, loop, feeding = self._forests(), {int(edge)}, {int(edge)}
-            for parent in forests:
-                one, other = (set(self._path(parent, node)) for node in edges["ends"][edge])
+            for forest in forests:
+                one, other = (set(forest.path(node)) for node in edges["ends"][edge])
                 loop, feeding = loop | (one ^ other), feeding | one | other
             switches = np.isin(np.arange(len(edges)), list(loop))
             if len(loop) > 1:
@@ -120,7 +104,7 @@ class Descent:
     def sizes(self) -> Iterator[Scope]:
         """Keep the switches, and choose all conductors, transformers and substations of one grid anew."""
         problem, forests = self._problem, self._forests()
-        labels = components(problem, np.isin(np.arange(len(problem.edges)), forests))
+        labels = problem.graph.groups(_edges_of(forests))
         for label in np.unique(labels):
             units = (problem.investments["edge"] >= 0) & (labels[self._home] == label)
             if units.any():
@@ -138,4 +122,4 @@ class Descent:
                     if device.kind == kind and device.investment >= 0
                 ]
             ] = True
-            yield self._whole.around(self._best.decision, units=units)
+            yield self._whole.around(self._run.best_plan.decision, units=units)

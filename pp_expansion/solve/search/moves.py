@@ -1,247 +1,142 @@
-"""The moves of the search. Each leaves a spanning forest in every stage, and assets that never vanish."""
+"""Draws a move, and makes those that change what is built. What is built in one stage stays in the later ones."""
 
 from __future__ import annotations
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel
-from pp_expansion.flow.data import Data, State, Work
-from pp_expansion.flow.state import DIRTY, HELD, QUEUED, rule_violation, set_device, touch, upstream
-from pp_expansion.flow.sweep import queue, set_live
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.draft import other_end, set_device
+from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.solve.search.chance import below, uniform
+from pp_expansion.solve.search.exchanges import move_switches
+from pp_expansion.solve.search.memory import Choices, Walk
 from pp_expansion.solve.search.sizing import size_edge
 
-
-class Focus(NamedTuple):
-    """What the moves pick from."""
-
-    switches: Any
-    sizable: Any
-    devices: Any
-    shares: Any
-    """Cumulative probabilities of an exchange and of a resizing; the rest go to devices."""
-
-
-@kernel
-def begin_move(w: Work) -> None:
-    control = w.control[0]
-    control.stamp += 1
-    for at in range(control.n_todo):
-        w.edge_stamp[QUEUED, w.todo[at]] = 0
-    control.n_todo = 0
-    for stage in range(w.dirty.shape[0]):
-        for source in range(w.dirty.shape[1]):
-            w.dirty[stage, source] = 0
+# The odds that:
+_ONE_MORE_EXCHANGE = 0.2
+"""an exchange is followed by another in the same move;"""
+_RESIZES_UPGRADED, _DELAYS = 0.67, 0.4
+"""a resizing picks an edge that has been invested in, and then gives it the size of the stage before;"""
+_ANY_DEVICE, _STAYS_PUT = 0.25, 0.5
+"""cumulatively: a device is picked whether or not it is built, and its units stay where they are;"""
+_SWAPS, _LOOKS_NEARBY, _STEPS_ON = 0.7, 0.6, 0.8
+"""two devices swap all units and not just one, and the second is sought by a few random steps from the first;"""
+_JUMPS, _REMOVES_FOR_GOOD = 0.4, 0.3
+"""the units change by any number, and those that are taken out stay out in later stages."""
+_MOST_DRAWS = 200
 
 
 @kernel
-def propose(d: Data, s: State, w: Work, focus: Focus) -> bool:
+def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) -> bool:
     """Make one random move, and return False if it came to nothing."""
-    draw = uniform(w.seed)
-    if draw < focus.shares[0]:
-        moved = _move_switches(d, s, w, focus.switches)
-        while moved and uniform(w.seed) < 0.2:
-            _move_switches(d, s, w, focus.switches)
+    draw = uniform(walk.seed)
+    if draw < choices.shares[0]:
+        moved = move_switches(data, draft, work, walk, choices.switches)
+        while moved and uniform(walk.seed) < _ONE_MORE_EXCHANGE:
+            move_switches(data, draft, work, walk, choices.switches)
         return moved
-    if draw < focus.shares[1]:
-        return _move_size(d, s, w, focus.sizable)
-    before = rule_violation(s.rule_excess)
-    return _move_device(d, s, w, focus.devices) and rule_violation(s.rule_excess) <= before
-
-
-@kernel
-def _in_tree(edges: Any, parent: Any, stage: int, edge: int) -> bool:
-    one, other = edges[edge].ends[0], edges[edge].ends[1]
-    return parent[stage, other] == edge or (one >= 0 and parent[stage, one] == edge)
-
-
-@kernel
-def _trace_loop(d: Data, s: State, w: Work, stage: int, edge: int) -> tuple[int, int]:
-    """List in w.loop, for each end of an open edge, the nodes whose feeding edges close the loop."""
-    w.node_stamp[-1] += 1
-    stamp, node = w.node_stamp[-1], d.edges[edge].ends[0]
-    while node >= 0:
-        w.node_stamp[node] = stamp
-        node = upstream(d.edges, as_int(s.parent[stage, node]), node)
-    second, meeting = 0, d.edges[edge].ends[1]
-    while meeting >= 0 and w.node_stamp[meeting] != stamp:
-        w.loop[1, second] = meeting
-        second, meeting = second + 1, upstream(d.edges, as_int(s.parent[stage, meeting]), meeting)
-    first, node = 0, d.edges[edge].ends[0]
-    while node != meeting:
-        w.loop[0, first] = node
-        first, node = first + 1, upstream(d.edges, as_int(s.parent[stage, node]), node)
-    return first, second
-
-
-@kernel
-def _exchange(d: Data, s: State, w: Work, stage: int, edge: int, wanted: int, like: int) -> int:
-    """Close `edge` and open another of its loop, which is returned; -1 if there is none.
-
-    That is `wanted` if it lies on the loop, else one that is open in stage `like`, else a random one.
-    """
-    if _in_tree(d.edges, s.parent, stage, edge):
-        return -1
-    lengths = _trace_loop(d, s, w, stage, edge)
-    # Mostly near the closed edge, since that shifts little load.
-    decay = 0.5 if uniform(w.seed) < 0.6 else 1.0
-    side, depth, total = -1, -1, 0.0
-    for end in range(2):
-        weight = 1.0
-        for at in range(lengths[end]):
-            other = as_int(s.parent[stage, w.loop[end, at]])
-            if d.edges[other].mode != SWITCHABLE:
-                continue
-            chance = 1e12 if other == wanted else weight
-            if like >= 0 and not _in_tree(d.edges, s.parent, like, other):
-                chance += 1e6
-            total, weight = total + chance, weight * decay
-            if uniform(w.seed) * total < chance:
-                side, depth = end, at
-    if side < 0:
-        return -1
-    for end in range(2):
-        touch(d.edges, s.parent, w.dirty, stage, d.edges[edge].ends[end])
-    if d.edges[edge].ends[0] < 0:
-        w.dirty[stage, edge] = DIRTY
-    feeder = edge
-    for at in range(depth + 1):
-        node = w.loop[side, at]
-        s.parent[stage, node], feeder = feeder, as_int(s.parent[stage, node])
-    set_live(d, s, w, stage, feeder, False)
-    queue(w, feeder)
-    return feeder
-
-
-@kernel
-def _move_switches(d: Data, s: State, w: Work, switches: Any) -> bool:
-    n_stages, none = len(d.stages), as_int(-1)
-    stage = below(w.seed, n_stages)
-    other = stage + (1 if stage == 0 or (stage + 1 < n_stages and uniform(w.seed) < 0.5) else -1)
-    if other < n_stages and uniform(w.seed) < 0.03:
-        moved = False
-        for edge in switches:
-            if _in_tree(d.edges, s.parent, other, edge):
-                moved |= _exchange(d, s, w, stage, edge, none, other) >= 0
-        return moved
-
-    for _ in range(4 * len(switches)):
-        edge = switches[below(w.seed, len(switches))]
-        item = d.edges[edge]
-        if not _in_tree(d.edges, s.parent, stage, edge) and (not item.is_new or _can_stand(d, stage, edge)):
-            break
-    else:
-        return False
-    opened = _exchange(
-        d, s, w, stage, edge, none, other if other < n_stages and uniform(w.seed) < 0.2 else none
+    if draw < choices.shares[1]:
+        return _move_size(data, draft, work, walk, choices.sizable)
+    before = draft.totals[0].rule_violation
+    return (
+        _move_device(data, draft, work, walk, choices.devices)
+        and draft.totals[0].rule_violation <= before + 1e-12
     )
-    if opened < 0:
-        return False
-    w.control[0].touched[0], w.control[0].touched[1] = edge, opened
-    draw = uniform(w.seed)
-    first, stop = 0 if 0.2 < draw < 0.75 else stage, n_stages if draw > 0.35 else stage + 1
-    for also in range(first, stop):
-        if also != stage and (not item.is_new or _can_stand(d, also, edge)):
-            _exchange(d, s, w, also, edge, opened, stage)
-    return True
 
 
 @kernel
-def _can_stand(d: Data, stage: int, edge: int) -> bool:
-    cheapest = np.inf
-    for number in range(d.edges[edge].first + 1, d.edges[edge].stop):
-        cheapest = min(cheapest, d.offers[stage, number].cost)
-    return cheapest < np.inf
-
-
-@kernel
-def _move_size(d: Data, s: State, w: Work, sizable: Any) -> bool:
-    """Force one edge to another variant in one stage. Two times in three, one that has been invested in."""
-    n_stages, wants_built = len(d.stages), uniform(w.seed) < 0.67
-    for _ in range(min(2 * len(sizable), 200)):
-        edge = sizable[below(w.seed, len(sizable))]
-        last = s.edges[n_stages - 1, edge]
-        if last.variant != d.edges[edge].first or (last.live and not wants_built):
+def _move_size(data: Data, draft: Draft, work: Work, walk: Walk, sizable: np.ndarray) -> bool:
+    """Force one edge to another variant in one stage."""
+    n_stages, progress = len(draft.units), walk.progress[0]
+    wants_upgraded = uniform(walk.seed) < _RESIZES_UPGRADED
+    for _ in range(min(2 * len(sizable), _MOST_DRAWS)):
+        edge = sizable[below(walk.seed, len(sizable))]
+        last = draft.edges[n_stages - 1, edge]
+        if last.variant != data.edges[edge].first or (last.live and not wants_upgraded):
             break
-    item, stage = d.edges[edge], below(w.seed, n_stages)
-    number = item.first + below(w.seed, item.stop - item.first)
-    if wants_built and uniform(w.seed) < 0.4:
-        number = as_int(s.edges[stage - 1, edge].variant) if stage else item.first
-    if number == s.edges[stage, edge].variant or (
-        s.edges[stage, edge].live and not d.variants[number].present
-    ):
+    item, stage = data.edges[edge], below(walk.seed, n_stages)
+    variant, now = item.first + below(walk.seed, item.stop - item.first), draft.edges[stage, edge]
+    if wants_upgraded and uniform(walk.seed) < _DELAYS:
+        variant = as_int(draft.edges[stage - 1, edge].variant) if stage else item.first
+    if variant == now.variant or (now.live and not data.variants[variant].present):
         return False
-    w.edge_stamp[HELD, edge] = w.control[0].stamp
-    w.control[0].touched[0] = w.control[0].touched[1] = edge
-    return size_edge(d, s, w, edge, stage, number) < np.inf
+    walk.edge_marks[edge].held_in = progress.move
+    progress.changed[0] = progress.changed[1] = edge
+    return size_edge(data, draft, work, walk, edge, stage, variant) < np.inf
 
 
 @kernel
-def _move_device(d: Data, s: State, w: Work, devices: Any) -> bool:
+def _move_device(data: Data, draft: Draft, work: Work, walk: Walk, devices: np.ndarray) -> bool:
     """Add, remove or re-time units of a device, or hand them to another of its kind."""
-    n_stages, draw = len(d.stages), uniform(w.seed)
-    for _ in range(2 * len(devices) if draw > 0.25 else 1):
-        one = devices[below(w.seed, len(devices))]
-        if s.units[n_stages - 1, d.devices[one].investment].built > 0:
+    n_stages, draw, units = len(draft.units), uniform(walk.seed), draft.units
+    for _ in range(2 * len(devices) if draw > _ANY_DEVICE else 1):
+        one = devices[below(walk.seed, len(devices))]
+        if units[n_stages - 1, data.devices[one].investment].built > 0:
             break
-    investment, other = d.devices[one].investment, one
-    if draw > 0.5 and s.units[n_stages - 1, investment].built > 0:
-        other = _other_device(d, w, devices, one)
+    investment, other = data.devices[one].investment, one
+    most = data.investments[investment].max_units
+    if draw > _STAYS_PUT and units[n_stages - 1, investment].built > 0:
+        other = _other_device(data, walk.seed, devices, one)
         if other == one:
             return False
-        target, swap = d.devices[other].investment, uniform(w.seed) < 0.7
+        target, swaps = data.devices[other].investment, uniform(walk.seed) < _SWAPS
         for stage in range(n_stages):
-            given, held = as_int(s.units[stage, investment].built), as_int(s.units[stage, target].built)
-            kept = min(held, d.investments[investment].max_units) if swap else max(given - 1, 0)
-            set_device(d, s, w, stage, one, kept)
-            taken = given if swap else held + given - kept
-            set_device(d, s, w, stage, other, min(taken, d.investments[target].max_units))
+            given, held = as_int(units[stage, investment].built), as_int(units[stage, target].built)
+            kept = min(held, most) if swaps else max(given - 1, 0)
+            set_device(data, draft, work, stage, one, kept)
+            taken = given if swaps else held + given - kept
+            set_device(data, draft, work, stage, other, min(taken, data.investments[target].max_units))
     else:
-        chosen, most = below(w.seed, n_stages), d.investments[investment].max_units
-        held = as_int(s.units[chosen, investment].built)
-        units = held + (1 if held == 0 or (held < most and uniform(w.seed) < 0.5) else -1)
-        if most > 1 and uniform(w.seed) < 0.4:
-            units = below(w.seed, most + 1)
-        onward = units < held and uniform(w.seed) < 0.3
+        chosen = below(walk.seed, n_stages)
+        held = as_int(units[chosen, investment].built)
+        wanted = held + (1 if held == 0 or (held < most and uniform(walk.seed) < 0.5) else -1)
+        if most > 1 and uniform(walk.seed) < _JUMPS:
+            wanted = below(walk.seed, most + 1)
+        for_good = wanted < held and uniform(walk.seed) < _REMOVES_FOR_GOOD
         for stage in range(n_stages):
-            now = as_int(s.units[stage, investment].built)
-            lowest = units if stage >= chosen else 0
-            highest = units if stage <= chosen or onward else most
-            set_device(d, s, w, stage, one, min(max(now, lowest), highest))
-    w.control[0].touched[0], w.control[0].touched[1] = len(d.edges) + one, len(d.edges) + other
-    return _is_allowed(d, s, investment) and _is_allowed(d, s, d.devices[other].investment)
+            lowest = wanted if stage >= chosen else 0
+            highest = wanted if stage <= chosen or for_good else most
+            set_device(
+                data,
+                draft,
+                work,
+                stage,
+                one,
+                min(max(as_int(units[stage, investment].built), lowest), highest),
+            )
+    walk.progress[0].changed[0], walk.progress[0].changed[1] = len(data.edges) + one, len(data.edges) + other
+    return _is_allowed(data, units, investment) and _is_allowed(data, units, data.devices[other].investment)
 
 
 @kernel
-def _other_device(d: Data, w: Work, devices: Any, one: int) -> int:
-    """Pick a device of the same kind, more often than not a few steps away."""
-    family, node = d.devices[one].family, d.devices[one].node
-    for _ in range(4 if uniform(w.seed) < 0.6 else 0):
-        link = d.links[node]
-        if link.stop_edge > link.first_edge and uniform(w.seed) < 0.8:
-            node = upstream(
-                d.edges, d.incident[link.first_edge + below(w.seed, link.stop_edge - link.first_edge)], node
-            )
-            link = d.links[node]
+def _other_device(data: Data, seed: np.ndarray, devices: np.ndarray, one: int) -> int:
+    """Pick a device of the same kind; `one` itself if none turns up."""
+    kind, node = data.devices[one].kind, data.devices[one].node
+    for _ in range(4 if uniform(seed) < _LOOKS_NEARBY else 0):
+        link = data.links[node]
+        if link.stop_edge > link.first_edge and uniform(seed) < _STEPS_ON:
+            edge = data.incident[link.first_edge + below(seed, link.stop_edge - link.first_edge)]
+            node = other_end(data.edges, edge, node)
+            link = data.links[node]
         for _ in range(link.stop_device - link.first_device):
-            other = d.devices_by_node[link.first_device + below(w.seed, link.stop_device - link.first_device)]
-            if other != one and d.devices[other].family == family and d.devices[other].investment >= 0:
+            other = data.devices_by_node[
+                link.first_device + below(seed, link.stop_device - link.first_device)
+            ]
+            if other != one and data.devices[other].kind == kind and data.devices[other].investment >= 0:
                 return other
     for _ in range(20):
-        other = devices[below(w.seed, len(devices))]
-        if other != one and d.devices[other].family == family:
+        other = devices[below(seed, len(devices))]
+        if other != one and data.devices[other].kind == kind:
             return other
     return one
 
 
 @kernel
-def _is_allowed(d: Data, s: State, investment: int) -> bool:
+def _is_allowed(data: Data, units: np.ndarray, investment: int) -> bool:
     held = 0
-    for stage in range(len(d.stages)):
-        if s.units[stage, investment].built > held and not d.buildable[stage, investment]:
+    for stage in range(len(units)):
+        if units[stage, investment].built > held and not data.buildable[stage, investment]:
             return False
-        held = s.units[stage, investment].built
-    return held > 0 or not d.investments[investment].must_build
+        held = units[stage, investment].built
+    return held > 0 or not data.investments[investment].must_build

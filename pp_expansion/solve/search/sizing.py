@@ -5,168 +5,210 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel
-from pp_expansion.flow.control import headroom, operate
-from pp_expansion.flow.data import Data, State, Work
-from pp_expansion.flow.state import BANNED, HELD, QUEUED, SWEPT, refresh, set_variant, totals
-from pp_expansion.flow.sweep import STEP, VOLTAGE_WEIGHT, gather
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.draft import SWEPT, set_variant
+from pp_expansion.flow.limits import LEAST_VIOLATION, VOLTAGE_WEIGHT
+from pp_expansion.flow.memory import Draft, Record, Work
+from pp_expansion.flow.operation import BY_RULES, operate
+from pp_expansion.flow.region import list_region
+from pp_expansion.flow.taps import measure_room
+from pp_expansion.flow.update import totals, update
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.search.chance import uniform
+from pp_expansion.solve.search.memory import Walk
 
-ANY = -1
+_ANY = -1
+_MISSING = 1e3
+"""The violation of an edge that carries power though nothing stands in it."""
+_OPTIMISM = 1.2
+"""Estimates are stretched by this before a move is given up for them."""
+_SIZING_ROUNDS = 5
+"""Later rounds only mend, or downsizing and mending could chase each other."""
 
 
 @kernel
-def _stage_cost(d: Data, s: State, w: Work, stage: int, edge: int, number: int) -> float:
+def _stage_cost(
+    data: Data, draft: Draft, tie: float, penalty: float, stage: int, edge: int, number: int
+) -> float:
     """Estimate what a variant would cost in one stage if the edge kept its flows."""
-    state, variant, control = s.edges[stage, edge], d.variants[number], w.control[0]
-    cost = d.offers[stage, number].cost + control.tie * (variant.built != 0)
-    if not state.live:
-        return cost
-    if not variant.present:
-        return cost + 1e3 * control.penalty
-    cost += state.heat * variant.r + state.idle * (variant.g[0] + variant.g[1])
-    if state.current > variant.rating:
-        cost += control.penalty * (state.current / variant.rating - 1 + STEP)
-    if number != state.variant:
-        sag = 2 * (np.sqrt(variant.r**2 + variant.x**2) - state.impedance) * state.current
-        if sag > max(state.slack, 1e-7):
-            cost += control.penalty * (VOLTAGE_WEIGHT * sag + STEP)
-        if variant.tap_end < 0 <= d.variants[state.variant].tap_end:
-            cost += control.penalty
+    variant, state = data.variants[number], stage
+    cost = data.offers[stage, number].cost + tie * (variant.built != 0)
+    while state >= 0:
+        now, state = draft.edges[state, edge], data.states[state].next_state
+        if not now.live:
+            continue
+        if not variant.present:
+            return cost + _MISSING * penalty
+        cost += now.resistance_cost * variant.r + now.conductance_cost * (variant.g[0] + variant.g[1])
+        if now.current > variant.rating:
+            cost += penalty * (now.current / variant.rating - 1 + LEAST_VIOLATION)
+        if number != now.variant:
+            sag = 2 * (np.sqrt(variant.r**2 + variant.x**2) - now.impedance) * now.current
+            if sag > max(now.voltage_room, 1e-7):
+                cost += penalty * (VOLTAGE_WEIGHT * sag + LEAST_VIOLATION)
+            if variant.tap_end < 0 <= data.variants[now.variant].tap_end:
+                cost += penalty
     return cost
 
 
 @kernel
-def size_edge(d: Data, s: State, w: Work, edge: int, pinned_stage: int, pinned: int) -> float:
-    """Give the edge its cheapest sequence of variants, with `pinned` in one stage unless that is ANY.
+def size_edge(
+    data: Data, draft: Draft, work: Work, walk: Walk, edge: int, pinned_stage: int, pinned: int
+) -> float:
+    """Give the edge its cheapest sequence of variants, with `pinned` in one stage if that is not -1.
 
     Returns the estimated change of the objective, or inf and changes nothing if no sequence is allowed.
     """
-    first, stop, n_stages, now = d.edges[edge].first, d.edges[edge].stop, len(d.stages), 0.0
-    for stage in range(n_stages):
-        now += _stage_cost(d, s, w, stage, edge, as_int(s.edges[stage, edge].variant))
+    first, stop, paths, now = data.edges[edge].first, data.edges[edge].stop, walk.paths, 0.0
+    tie, penalty, last = work.control[0].tie, walk.progress[0].penalty, len(paths) - 1
+    for stage in range(len(paths)):
+        now += _stage_cost(data, draft, tie, penalty, stage, edge, as_int(draft.edges[stage, edge].variant))
         for number in range(first, stop):
-            offer, built = d.offers[stage, number], d.variants[number].built
-            least = 0.0 if stage == 0 and built & ~offer.new_bits == 0 else np.inf
+            offer, built, path = (
+                data.offers[stage, number],
+                data.variants[number].built,
+                paths[stage, number - first],
+            )
+            path.cost = 0.0 if stage == 0 and built & ~offer.new_bits == 0 else np.inf
             if stage == pinned_stage and number != pinned:
-                least = np.inf
+                path.cost = np.inf
             elif stage > 0:
                 for at in range(offer.first_before, offer.stop_before):
-                    earlier = d.before[at]
-                    allowed = built & ~d.variants[earlier].built & ~offer.new_bits == 0
-                    if allowed and w.table[stage - 1, earlier - first] < least:
-                        least, w.choice[stage, number - first] = w.table[stage - 1, earlier - first], earlier
-            if least < np.inf:
-                least += _stage_cost(d, s, w, stage, edge, number)
-            w.table[stage, number - first] = least
+                    earlier = data.before[at]
+                    is_allowed = built & ~data.variants[earlier].built & ~offer.new_bits == 0
+                    if is_allowed and paths[stage - 1, earlier - first].cost < path.cost:
+                        path.cost, path.before = paths[stage - 1, earlier - first].cost, earlier
+            if path.cost < np.inf:
+                path.cost += _stage_cost(data, draft, tie, penalty, stage, edge, number)
     number = first
     for other in range(first, stop):
-        if w.table[n_stages - 1, other - first] < w.table[n_stages - 1, number - first]:
+        if paths[last, other - first].cost < paths[last, number - first].cost:
             number = other
-    best = w.table[n_stages - 1, number - first]
+    best = paths[last, number - first].cost
     if best == np.inf:
         return np.inf
-    for stage in range(n_stages - 1, -1, -1):
-        set_variant(d, s, w, stage, edge, number)
-        number = w.choice[stage, number - first]
+    for stage in range(last, -1, -1):
+        set_variant(data, draft, work, stage, edge, number)
+        number = paths[stage, number - first].before
     return best - now
 
 
 @kernel
-def _size_queued(d: Data, s: State, w: Work) -> float:
-    control, change = w.control[0], 0.0
-    for at in range(control.n_todo):
-        edge = w.todo[at]
-        w.edge_stamp[QUEUED, edge] = 0
-        if d.edges[edge].stop - d.edges[edge].first > 1 and w.edge_stamp[HELD, edge] != control.stamp:
-            change += min(size_edge(d, s, w, edge, as_int(ANY), as_int(ANY)), 0.0)
-    control.n_todo = 0
-    return change
+def _voltage_gain(bus: Record, old: Record, new: Record, sign: float) -> float:
+    """Estimate how far another variant would raise the voltages behind it, or with `sign` -1 lower them."""
+    gain = 2 * sign * ((old.r - new.r) * bus.P + (old.x - new.x) * bus.Q)
+    if old.tap_end < 0 <= new.tap_end:
+        reach = abs(new.tap_step) * min(-new.tap_min, new.tap_max) * 2 * bus.v
+        gain += max(min(reach, bus.rise if sign > 0 else bus.fall), 0.0)
+    return gain if new.present and not new.tap_end < 0 <= old.tap_end else 0.0
+
+
+@kernel
+def _upgrade_price(data: Data, draft: Draft, stage: int, edge: int, number: int) -> float:
+    """Estimate what it would add to the cost to have a variant from a stage on."""
+    price = 0.0
+    for later in range(stage, len(draft.units)):
+        now, cost = draft.edges[later, edge], data.offers[later, number].cost
+        losses = now.resistance_cost * now.live * (data.variants[number].r - data.variants[now.variant].r)
+        if cost < np.inf or later == stage:
+            price += max(cost - data.offers[later, now.variant].cost + losses, 0.0)
+    return price
 
 
 @kernel
 def _mend_voltage(
-    d: Data, s: State, w: Work, stage: int, source: int, allowance: float, noise: float
+    data: Data, draft: Draft, work: Work, walk: Walk, state: int, allowance: float, noise: float
 ) -> float:
-    """Upgrade, again and again, what helps the worst bus most for its price. Returns the money spent."""
-    gather(d, s, w, stage, source)
-    operate(d, s, w, s.trees[stage, source].worst_case, as_int(0))
-    control, spots, spent = w.control[0], w.spots, 0.0
-    count = control.n_spots
-    headroom(d, spots, count)
+    """Upgrade, again and again, what helps the worst bus of the swept region most for its price.
+
+    Returns the money spent.
+    """
+    buses, count, stage, move = (
+        work.buses,
+        work.control[0].n_buses,
+        data.states[state].stage,
+        walk.progress[0].move,
+    )
+    spent = 0.0
     for at in range(count):
-        spots[at].place = 0  # 1 once nothing more can be done for the spot
+        buses[at].is_hopeless = False
     for _ in range(2 * count):
-        worst, need, sign = -1, 1e-9, 1.0
+        worst, need, sign = -1, FEASIBLE, 1.0
         for at in range(1, count):
-            node, v = d.nodes[spots[at].node], spots[at].v
-            if max(node.v_min - v, v - node.v_max) > need and spots[at].place == 0:
-                worst, need, sign = at, max(node.v_min - v, v - node.v_max), 1.0 if v < node.v_min else -1.0
+            bus = buses[at]
+            if max(bus.v_min - bus.v, bus.v - bus.v_max) > need and not bus.is_hopeless:
+                worst, need, sign = (
+                    at,
+                    max(bus.v_min - bus.v, bus.v - bus.v_max),
+                    1.0 if bus.v < bus.v_min else -1.0,
+                )
         if worst < 0 or spent > allowance:
             break
         chosen, chosen_variant, chosen_gain, chosen_price, best, at = -1, -1, 0.0, 0.0, np.inf, worst
         while at > 0:
-            spot = spots[at]
-            item, old = d.edges[spot.edge], d.variants[spot.variant]
-            free = control.stamp not in (w.edge_stamp[BANNED, spot.edge], w.edge_stamp[HELD, spot.edge])
-            for number in range(item.first, item.stop if free else 0):
-                new = d.variants[number]
-                gain = 2 * sign * ((old.r - new.r) * spot.P + (old.x - new.x) * spot.Q)
-                if old.tap_end < 0 <= new.tap_end:
-                    reach = abs(new.tap_step) * min(-new.tap_min, new.tap_max) * 2 * spot.v
-                    gain += max(min(reach, spot.rise if sign > 0 else spot.fall), 0.0)
-                if gain < 1e-9 or not new.present or new.tap_end < 0 <= old.tap_end:
+            bus = buses[at]
+            item, old, marks = data.edges[bus.edge], data.variants[bus.variant], walk.edge_marks[bus.edge]
+            for number in range(item.first, 0 if move in (marks.failed_in, marks.held_in) else item.stop):
+                new = data.variants[number]
+                gain = _voltage_gain(bus, old, new, sign)
+                if gain < FEASIBLE:
                     continue
-                price = 0.0
-                for later in range(stage, len(d.stages)):
-                    state = s.edges[later, spot.edge]
-                    extra = d.offers[later, number].cost - d.offers[later, state.variant].cost
-                    extra += state.heat * state.live * (new.r - d.variants[state.variant].r)
-                    price += (
-                        max(extra, 0.0) if d.offers[later, number].cost < np.inf or later == stage else 0.0
-                    )
-                score = (price + control.tie) / min(gain, need) * (1 + noise * uniform(w.seed))
-                if score < best and s.edges[stage, spot.edge].current <= max(new.rating, old.rating):
+                price = _upgrade_price(data, draft, stage, bus.edge, number)
+                score = (price + work.control[0].tie) / min(gain, need) * (1 + noise * uniform(walk.seed))
+                if score < best and draft.edges[state, bus.edge].current <= max(new.rating, old.rating):
                     chosen, chosen_variant, chosen_gain, chosen_price, best = at, number, gain, price, score
-            at = spot.up
+            at = bus.up
         if chosen < 0:
             for at in range(worst, count):
-                spots[at].place |= at == worst or spots[spots[at].up].place
-            spots[worst].place = 1
-            continue
-        spot = spots[chosen]
-        if size_edge(d, s, w, spot.edge, stage, chosen_variant) == np.inf:
-            w.edge_stamp[BANNED, spot.edge] = control.stamp
-            continue
-        spot.variant, spent = chosen_variant, spent + chosen_price
-        for at in range(count):
-            spots[at].shift = sign * chosen_gain if at == chosen else spots[spots[at].up].shift if at else 0.0
-            spots[at].v += spots[at].shift
+                buses[at].is_hopeless |= at == worst or buses[buses[at].up].is_hopeless
+        elif size_edge(data, draft, work, walk, buses[chosen].edge, stage, chosen_variant) == np.inf:
+            walk.edge_marks[buses[chosen].edge].failed_in = move
+        else:
+            buses[chosen].variant, spent = chosen_variant, spent + chosen_price
+            for at in range(count):
+                buses[at].shift = (
+                    sign * chosen_gain if at == chosen else buses[buses[at].up].shift if at else 0.0
+                )
+                buses[at].v += buses[at].shift
     return spent
 
 
 @kernel
-def settle(d: Data, s: State, w: Work, threshold: float, rounds: int, noise: float) -> float:
-    """Complete a move: sweep, resize, and mend voltages. Returns the objective, or inf once it is hopeless."""
-    control = w.control[0]
-    refresh(d, s, w)
+def settle(
+    data: Data, draft: Draft, work: Work, walk: Walk, threshold: float, rounds: int, noise: float
+) -> float:
+    """Complete a move: sweep, resize, and mend voltages. Returns the objective, or inf once it is hopeless.
+
+    The prices of the upgrades that mend a voltage are raised at random by up to `noise`.
+    """
+    control, progress = work.control[0], walk.progress[0]
+    update(data, draft, work)
     for turn in range(rounds):
-        cost, violation, voltage = totals(d, s)
-        # Late rounds only mend, or downsizing and mending could chase each other.
-        change = _size_queued(d, s, w) if turn < 5 or violation > voltage + 1e-9 else 0.0
-        allowance = threshold - (cost + control.penalty * (violation - voltage) + 1.2 * change)
+        (cost, violation, voltage), change = totals(data, draft), 0.0
+        if turn < _SIZING_ROUNDS or violation > voltage + FEASIBLE:
+            for edge in work.to_size[: control.n_to_size]:
+                work.is_to_size[edge], item = False, data.edges[edge]
+                if item.stop - item.first > 1 and walk.edge_marks[edge].held_in != progress.move:
+                    change += min(size_edge(data, draft, work, walk, edge, as_int(_ANY), as_int(_ANY)), 0.0)
+            control.n_to_size = 0
+        allowance = threshold - (cost + progress.penalty * (violation - voltage) + _OPTIMISM * change)
         if allowance < 0 and turn == 0:
             return np.inf
-        refresh(d, s, w)
+        update(data, draft, work)
         mended = False
-        for stage in range(len(d.stages) - 1, -1, -1):
-            for source in range(w.dirty.shape[1]):
-                if w.dirty[stage, source] == SWEPT and s.trees[stage, source].voltage_violation > 0:
-                    allowance -= _mend_voltage(d, s, w, stage, source, 1.2 * allowance, noise)
-                    if allowance < 0 and turn == 0:
-                        return np.inf
-                    refresh(d, s, w)
-                    mended = True
-        if not mended and (threshold < np.inf or control.n_todo == 0 or turn >= 5):
+        for state in range(len(data.states) - 1, -1, -1):
+            for source in range(draft.trees.shape[1]):
+                if work.tree_status[state, source] != SWEPT or draft.trees[state, source].worst_case < 0:
+                    continue
+                list_region(data, draft, work, state, source)
+                operate(data, draft, work, draft.trees[state, source].worst_case, as_int(BY_RULES))
+                measure_room(data.variants, work.buses, work.rests, control.n_buses)
+                allowance -= _mend_voltage(data, draft, work, walk, state, _OPTIMISM * allowance, noise)
+                if allowance < 0 and turn == 0:
+                    return np.inf
+                update(data, draft, work)
+                mended = True
+        if not mended and (threshold < np.inf or control.n_to_size == 0 or turn >= _SIZING_ROUNDS):
             break
-    cost, violation, _ = totals(d, s)
-    return cost + control.penalty * violation
+    cost, violation, _ = totals(data, draft)
+    return cost + progress.penalty * violation

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.problem import OPEN
+from pp_expansion.model.topology import Graph
 from pp_expansion.network.study import Study
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.security.options import HOW_TO_MARK, MARK, drawing_loads, load_nodes, marked_loads
@@ -74,8 +75,7 @@ def _weak_links(study: Study) -> np.ndarray:
     problem, circuits, weak = study.problem, Circuits(study), []
     edges, nodes = problem.edges, load_nodes(study).tolist()
     for reached in np.logical_or.accumulate(problem.buildable, axis=0):
-        graph = nx.MultiGraph()
-        graph.add_node(-1)
+        ways = np.zeros(len(edges), int)
         for edge in np.flatnonzero(edges["mode"] != OPEN).tolist():
             options = problem.options_of(edge)
             barred = int(~reached[options] @ (1 << np.arange(len(options))))
@@ -84,11 +84,10 @@ def _weak_links(study: Study) -> np.ndarray:
                 for variant in range(edges["first"][edge], edges["stop"][edge])
                 if problem.variants["present"][variant] and not problem.variants["built"][variant] & barred
             ]
-            for _ in range(min(max(counts, default=0), 2)):
-                graph.add_edge(*edges["ends"][edge].tolist(), name=problem.names["edge"][edge])
-        bridges, link = {frozenset(pair) for pair in nx.bridges(graph)}, {-1: ""}
-        for above, node in nx.bfs_edges(graph, -1):
-            own = graph[above][node][0]["name"] if frozenset((above, node)) in bridges else ""
-            link[node] = link[above] or own
-        weak.append([link.get(node, "the missing supply") for node in nodes])
+            ways[edge] = min(max(counts, default=0), 2)
+        edge_of = np.repeat(np.arange(len(edges)), ways)
+        blocks = BlockTree(Graph(edges["ends"][edge_of], len(problem.nodes)), np.ones(len(edge_of), bool))
+        names, is_fed = [problem.names["edge"][edge] for edge in edge_of] + [""], blocks.forest.feeder >= 0
+        first = [names[(blocks.bridges_above(node) or [-1])[-1]] for node in nodes]
+        weak.append(np.where(np.append(is_fed, True)[nodes], first, "the missing supply").tolist())
     return np.array(weak, object).reshape(problem.n_stages, -1)

@@ -6,11 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan
-from pp_expansion.model.problem import PROFILE, Device, Dispatch, Problem
-from pp_expansion.model.reduce import condense
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Dispatch, Plan
+from pp_expansion.model.problem import PROFILE, Device, Problem
+from pp_expansion.model.reduce import only_cases
 from pp_expansion.network.study import Study
 from pp_expansion.study.security.outages import Circuits
+
+
+def _unpriced(problem: Problem) -> Problem:
+    cases = problem.cases.copy()
+    cases["weight"] = 0
+    return replace(problem, cases=cases, devices=())
 
 
 class Emergency:
@@ -20,8 +27,9 @@ class Emergency:
         self.random = np.random.default_rng(seed)
         self.hints: dict[tuple[int, int], np.ndarray] = {}
         """By stage and failed edge: the closed edges of the last restoration that held."""
-        self.carried = _extreme_cases(study.problem, plan)
-        """Mask of the cases that the searches see. The proof checks all, and adds those that fail."""
+        self.active = ActiveCases(_unpriced(study.problem), 0, for_bound=False)
+        """The searches see the binding cases alone, since an outage is not priced."""
+        self.active.add_extremes(plan)
 
     def dispatch(self, plan: Plan) -> Dispatch:
         """Devices go on as planned after an outage, but no load is shed."""
@@ -31,9 +39,8 @@ class Emergency:
     def problem(self, plan: Plan, cases: np.ndarray) -> Problem:
         """Return the Problem at these cases, with free operation and the devices as fixed injections."""
         whole, dispatch = self.study.problem, self.dispatch(plan)
-        part = condense(replace(whole, devices=()), list(cases[:, None]))
-        p, q, unpriced, shunts = part.p.copy(), part.q.copy(), part.cases.copy(), []
-        unpriced["weight"] = 0
+        part = only_cases(_unpriced(whole), cases)
+        p, q, shunts = part.p.copy(), part.q.copy(), []
         for number in np.flatnonzero((dispatch.p[cases] != 0).any(axis=0) | dispatch.q[cases].any(axis=0)):
             device = whole.devices[number]
             p[:, device.node] -= dispatch.p[cases, number]
@@ -45,7 +52,6 @@ class Emergency:
                 q[:, device.node] -= dispatch.q[cases, number]
         return replace(
             part,
-            cases=unpriced,
             p=p,
             q=q,
             devices=tuple(shunts),
@@ -54,15 +60,3 @@ class Emergency:
             co2_cap=np.full(whole.n_stages, np.inf),
             names=whole.names | {"pool": []},
         )
-
-
-def _extreme_cases(problem: Problem, plan: Plan) -> np.ndarray:
-    """Per stage the highest demand, the highest loading and, where power is fed in, the lowest demand."""
-    demand = problem.p.sum(axis=1) - plan.dispatch.p.sum(axis=1)
-    chosen = np.zeros(len(demand), bool)
-    for stage in range(problem.n_stages):
-        own = problem.cases_of(stage)
-        chosen[own[[np.argmax(demand[own]), np.argmax(plan.flows["loading"][own].max(axis=1))]]] = True
-        if problem.p[own].min() < 0 or np.any(plan.dispatch.p[own] > 0):
-            chosen[own[np.argmin(demand[own])]] = True
-    return chosen

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import Plan
-from pp_expansion.model.problem import OPEN, Decision
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import OPEN
 from pp_expansion.model.reduce import with_units
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
@@ -46,7 +46,7 @@ class Hardening:
 
     def stages(self, plan: Plan) -> list[Stage]:
         """Return the plan's stages. Those that it shares with a recent plan keep what was found for them."""
-        stages, carried = [], self._emergency.carried
+        stages, carried = [], self._emergency.active.binding
         for number, variants in enumerate(self._problem.variants_built(plan.decision.units)):
             own = self._problem.cases_of(number)
             parts = (own, variants, plan.decision.closed[number], carried[own])
@@ -137,7 +137,7 @@ class Hardening:
         if not trial.is_valid:
             part = self._run.part(with_sunk_costs(self._problem, units, banned), 1.0)
             search = Search(part, threads=1)
-            mended = search.round(search.construct(trial.decision).decision, 2, heat=0.0).decision
+            mended = search.round(search.construct(trial.decision).decision, 2, temperature=0.0).decision
             trial = self._evaluated(plan, merge(self._problem, units, mended.units), mended.closed)
         if trial.is_valid:
             self._try(trial, banned)

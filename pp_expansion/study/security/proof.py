@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import SWITCHABLE, Problem
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers
 from pp_expansion.network.write.stages import StageNets, set_switches
 from pp_expansion.network.write.validate import find_violations, run_power_flow, scenario_labels
 from pp_expansion.study.security.emergency import Emergency
-from pp_expansion.study.security.feeders import touched, touching
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.restoration import Stage
 from pp_expansion.study.security.stack import State, stack
@@ -166,7 +165,7 @@ class Proof:
         closed = restoration.flows.decision.closed[0]
         movable = problem.edges["mode"] == SWITCHABLE
         movable[outage.edge] = True
-        near = touching(problem, touched(problem, closed)) | (problem.edges["ends"][:, 0] < 0)
+        near = problem.graph.edges_at(problem.graph.nodes_at(closed)) | (problem.edges["ends"][:, 0] < 0)
         changed = np.flatnonzero(movable & near & (closed != self._states))
         is_gone = self._emergency.circuits.count[outage.element] == 1
         return [
@@ -178,10 +177,7 @@ class Proof:
 
     def _binding(self, flows: Plan) -> list[int]:
         """Return the cases of the stage that come closest to each kind of limit, the closest first."""
-        nodes, vm_pu = self._problem.nodes, np.sqrt(flows.v)
-        low = np.fmin.reduce(vm_pu - np.sqrt(nodes["v_min"]), axis=1, initial=1)
-        high = np.fmin.reduce(np.sqrt(nodes["v_max"]) - vm_pu, axis=1, initial=1)
-        room = 1 - flows.flows["loading"].max(axis=1)
+        room, low, high = -flows.strain() / [[1], [2], [2]]  # a squared voltage moves twice as far
         # A voltage band is about a tenth as wide as the range of a loading.
         chosen = {int(room.argmin()), int(low.argmin())}
         if high.min() < max(_NEAR_PU, min(low.min(), room.min() / 10)):

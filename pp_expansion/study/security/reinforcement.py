@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.flow.data import pack
-from pp_expansion.flow.evaluator import Plan
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Decision, Problem
-from pp_expansion.solve.search.chain import Chain, count_choices, make_focus
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem
+from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.study.security.emergency import Emergency
-from pp_expansion.study.security.feeders import reached, switches_in_reach, touching
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.restoration import Stage
 
@@ -65,6 +64,7 @@ def with_sunk_costs(problem: Problem, units: np.ndarray, banned: np.ndarray) -> 
         problem,
         rules=rules[kept],
         rule_limits=(problem.rule_limits - problem.rules @ units.ravel())[kept],
+        is_policy=problem.is_policy[kept],
         names=problem.names | {"rule": [problem.names["rule"][rule] for rule in kept]},
     )
 
@@ -89,7 +89,7 @@ def _rivals(problem: Problem, option: int) -> np.ndarray:
 def _rating(problem: Problem, option: int) -> float:
     """Rating of the option's edge with that option and as little else as can be."""
     edge = problem.investments["edge"][option]
-    variants = problem.variants[problem.edges["first"][edge] : problem.edges["stop"][edge]]
+    variants = problem.variants[problem.variants_of(edge)]
     variants = variants[variants["built"] >> problem.options_of(edge).tolist().index(option) & 1 == 1]
     return float(variants["rating"][np.argmin(variants["built"])])
 
@@ -99,7 +99,7 @@ def outage_problem(
 ) -> Problem:
     """Return all stages with one circuit of an edge out, whatever is built in it, and `margin` more power."""
     problem, edge, circuits = (
-        emergency.problem(plan, np.flatnonzero(emergency.carried)),
+        emergency.problem(plan, np.flatnonzero(emergency.active.binding)),
         outage.edge,
         emergency.circuits,
     )
@@ -109,7 +109,7 @@ def outage_problem(
     problem = circuits.fail(problem, edge, failures)
 
     edges, required = problem.edges.copy(), np.array([stage.needed(edge) for stage in stages])
-    edges["closed_today"] = failing.closed & ~touching(problem, np.asarray(~required.all(axis=0)))
+    edges["closed_today"] = failing.closed & ~problem.graph.edges_at(np.asarray(~required.all(axis=0)))
     if edges["mode"][edge] != OPEN:
         edges["mode"][edge] = SWITCHABLE if problem.variants["present"][own].any() else OPEN
     edges["closed_today"][edge], edges["is_new"][edge] = False, True
@@ -122,14 +122,14 @@ def propose(
     problem: Problem, starts: list[Decision], scale: float, effort: float, seed: int, stop: Callable[[], bool]
 ) -> Decision | None:
     """Anneal from the best of the starts, and return the cheapest Decision that holds."""
-    if np.any(problem.required & ~reached(problem, problem.edges["mode"] != OPEN)):
+    if np.any(problem.required & ~problem.graph.supplied(problem.edges["mode"] != OPEN)):
         return None
-    data = pack(problem)
-    chains = [Chain(problem, data, seed + number, scale, 1e-7 * scale) for number in range(len(starts))]
+    flow = PowerFlow(problem)
+    chains = [Chain(flow, seed + number, scale, 1e-7 * scale) for number in range(len(starts))]
     for chain, start in zip(chains, starts, strict=True):
         chain.start(start, mend=True)
-    chain, focus = min(chains, key=lambda chain: chain.score), make_focus(problem, switches_in_reach(problem))
-    moves = _LEAST_MOVES + int(effort * min(count_choices(focus), _MOST_CHOICES))
-    chain.improve(focus, moves, 1.0, stop)
-    chain.improve(focus, moves // 3, 0.0, stop)
-    return chain.best() if chain.score[0] == 0 else None
+    chain, choices = min(chains, key=lambda chain: (chain.violation, chain.cost)), choices_at(problem)
+    moves = _LEAST_MOVES + int(effort * min(count_choices(choices), _MOST_CHOICES))
+    chain.improve(choices, moves, 1.0, stop)
+    chain.improve(choices, moves // 3, 0.0, stop)
+    return chain.best() if chain.violation == 0 else None

@@ -6,20 +6,20 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
-from pp_expansion.flow.data import Data, pack
-from pp_expansion.flow.evaluator import Plan, PowerFlow
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Decision, Problem
-from pp_expansion.solve.search.chain import Chain, make_focus
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem
+from pp_expansion.model.reduce import fixed_grid
+from pp_expansion.model.topology import Forest
+from pp_expansion.solve.search.chain import Chain, choices_at
 from pp_expansion.study.security.emergency import Emergency
-from pp_expansion.study.security.feeders import Feeders, reached, switches_in_reach, touched, touching
 from pp_expansion.study.security.outages import Outage
 
 _NOTHING = np.zeros((1, 0), np.int64)
 _MOVES_PER_TIE = 100
 _MOST_TIES = 30
-_HEAT = 2e4
+_TEMPERATURE = 2e4
 """In switching operations. The chain's penalty makes that some 20 % of overload."""
 
 
@@ -31,15 +31,17 @@ class Stage:
         self._emergency, self._plan, self.number, self.variants = emergency, plan, stage, variants
         self._whole = emergency.study.problem
         self.closed = plan.decision.closed[stage]
-        self.feeders = Feeders(self._whole, self.closed)
+        self.forest = Forest(self._whole.graph, self.closed)
         self.cases = self._whole.cases_of(stage)
         self.found: dict[Outage, np.ndarray | None] = {}
 
     @cached_property
     def outages(self) -> list[Outage]:
         """Every line and transformer that stands, those that feed most first."""
-        edges = sorted(range(len(self.variants)), key=lambda edge: -self.feeders.count_behind(edge))
-        return [outage for edge in edges for outage in self.outages_of(edge)]
+        sizes = np.append(self.forest.sum_behind(np.ones(len(self._whole.nodes))), 0)[self.forest.fed]
+        return [
+            outage for edge in np.argsort(-sizes, kind="stable").tolist() for outage in self.outages_of(edge)
+        ]
 
     def outages_of(self, edge: int) -> list[Outage]:
         branches = self._emergency.circuits.branches(edge, self.variants[edge])
@@ -47,7 +49,7 @@ class Stage:
 
     def needed(self, edge: int) -> np.ndarray:
         """Return the nodes that must have supply: the marked ones, and all that the edge does not feed."""
-        spared = self._whole.required[self.number] & ~self.feeders.behind(edge)
+        spared = self._whole.required[self.number] & ~self.forest.behind(edge)
         return spared | self._emergency.marked[self.number]
 
     def holds(self, outage: Outage) -> bool:
@@ -80,44 +82,29 @@ class Stage:
 
     @cached_property
     def _few(self) -> Problem:
-        return self._fixed(self.cases[self._emergency.carried[self.cases]])
+        return self._fixed(self.cases[self._emergency.active.binding[self.cases]])
 
     @cached_property
     def _all(self) -> Problem:
         return self._fixed(self.cases)
 
     @cached_property
-    def _data(self) -> Data:
-        return pack(self._few)
+    def _flow(self) -> PowerFlow:
+        return PowerFlow(self._few)
 
     def _fixed(self, cases: np.ndarray) -> Problem:
         """Return the stage as a Problem with one variant to an edge, whose only cost is switching."""
         problem = self._emergency.problem(self._plan, cases)
-        edges, variants, own = problem.edges.copy(), problem.variants[self.variants], problem.cases.copy()
+        edges, variants = problem.edges.copy(), problem.variants[self.variants]
         for edge in np.flatnonzero(self.closed & ~edges["closed_today"] & ~edges["is_new"]).tolist():
             stubs = self._emergency.circuits.stubs_once_opened(edge, self.variants[edge])
             variants["stub_g"][edge], variants["stub_b"][edge] = stubs.real, stubs.imag
-        variants["built"] = own["stage"] = edges["first_option"] = edges["stop_option"] = 0
-        edges["first"], edges["stop"] = np.arange(len(edges)), np.arange(len(edges)) + 1
         edges["closed_today"], edges["is_new"], edges["pays_switching"] = self.closed, False, True
         edges["mode"][~variants["present"]] = OPEN
-        here = slice(self.number, self.number + 1)
-        return replace(
-            problem,
-            years=problem.years[here],
-            edges=edges,
-            variants=variants,
-            options=problem.options[:0],
-            cases=own,
-            required=problem.required[here],
-            investments=problem.investments[:0],
-            own_cost=np.zeros((1, 0)),
-            buildable=np.zeros((1, 0), bool),
-            rules=scipy.sparse.csr_array((0, 0)),
-            rule_limits=np.zeros(0),
-            switching_cost=np.ones(1),
-            co2_cap=problem.co2_cap[here],
+        fixed = fixed_grid(
+            problem.nodes, edges, variants, problem.limits, problem.cases, problem.p + 1j * problem.q
         )
+        return replace(fixed, required=problem.required[[self.number]], devices=problem.devices)
 
     def _with_outage(self, fixed: Problem, outage: Outage, everyone: bool) -> Problem:
         edge = outage.edge
@@ -126,47 +113,46 @@ class Stage:
         if edges["mode"][edge] != OPEN:
             edges["mode"][edge] = SWITCHABLE if problem.variants["present"][edge] else OPEN
         if everyone:
-            required = required | (fixed.required[0] & reached(problem, edges["mode"] != OPEN))
+            required = required | (fixed.required[0] & problem.graph.supplied(edges["mode"] != OPEN))
         else:
             # The search leaves a node dark only if the edge to it counts as open today.
-            edges["closed_today"] &= ~touching(problem, self.feeders.behind(edge) & ~required)
+            edges["closed_today"] &= ~problem.graph.edges_at(self.forest.behind(edge) & ~required)
         return replace(problem, edges=edges, required=required[None])
 
     def _search(self, outage: Outage, everyone: bool, tidy: bool = False) -> np.ndarray | None:
         problem = self._with_outage(self._few, outage, everyone)
-        changed = {
-            name: getattr(problem, name).copy() for name in ("edges", "variants", "limits", "required")
-        }
-        seed = int(self._emergency.random.integers(2**62))
-        chain = Chain(problem, self._data._replace(**changed), seed, 1.0, 1e-6)
+        chain = Chain(
+            PowerFlow(problem, like=self._flow), int(self._emergency.random.integers(2**62)), 1.0, 1e-6
+        )
         plain, hints = self._plain_starts(problem, outage.edge), self._hints(outage.edge)
         starts, violations = plain + hints if tidy else hints + plain, []
         for start in starts:
             chain.start(Decision(_NOTHING, start[None]), mend=False)
-            if np.any(problem.required[0] & ~touched(problem, chain.best().closed[0])):
+            if np.any(problem.required[0] & ~problem.graph.nodes_at(chain.best().closed[0])):
                 return None
-            violations.append(chain.score[0])
+            violations.append(chain.violation)
             if violations[-1] == 0:
                 if not tidy or len(violations) <= len(plain):
                     return chain.best().closed[0]
                 break
         else:
             chain.start(Decision(_NOTHING, starts[int(np.argmin(violations))][None]), mend=False)
-        switches = switches_in_reach(problem)
-        focus = make_focus(problem, switches)
-        moves = _MOVES_PER_TIE * min(int(np.sum(~chain.best().closed[0, switches])), _MOST_TIES)
-        for heat in (0.0, _HEAT) if moves else ():
-            chain.improve(focus, moves if heat else moves // 2, heat, lambda: chain.score[0] == 0)
-        if chain.score[0] > 0:
+        choices = choices_at(problem)
+        moves = _MOVES_PER_TIE * min(int(np.sum(~chain.best().closed[0, choices.switches])), _MOST_TIES)
+        for temperature in (0.0, _TEMPERATURE) if moves else ():
+            chain.improve(
+                choices, moves if temperature else moves // 2, temperature, lambda: chain.violation == 0
+            )
+        if chain.violation > 0:
             return None
-        for heat in (0.0, 2.0, 0.0) if tidy and moves else ():
-            if np.sum(chain.best().closed[0] != self.closed) > 2 + 2 * (heat > 0):
-                chain.improve(focus, moves * (3 if heat else 1), heat, lambda: False)
+        for temperature in (0.0, 2.0, 0.0) if tidy and moves else ():
+            if np.sum(chain.best().closed[0] != self.closed) > 2 + 2 * (temperature > 0):
+                chain.improve(choices, moves * (3 if temperature else 1), temperature, lambda: False)
         return chain.best().closed[0]
 
     def _plain_starts(self, problem: Problem, failed: int) -> list[np.ndarray]:
         """The normal state if it can stay, and that state with one tie closed in place of the failed edge."""
-        usable, behind = problem.edges["mode"] != OPEN, self.feeders.behind(failed)
+        usable, behind = problem.edges["mode"] != OPEN, self.forest.behind(failed)
         crossing = np.append(behind, False)[problem.edges["ends"]].sum(axis=1) == 1
         starts = []
         for tie in np.flatnonzero(usable & crossing & ~self.closed)[:_MOST_TIES]:
@@ -176,7 +162,7 @@ class Stage:
 
     def _hints(self, failed: int) -> list[np.ndarray]:
         """What worked for this edge before, for the edge above it, and in the stages next to this one."""
-        node, stage = self.feeders.fed[failed], self.number
-        above = self.feeders.feeder[self.feeders.above[node]] if node >= 0 else -1
+        node, stage = self.forest.fed[failed], self.number
+        above = self.forest.feeder[self.forest.above[node]] if node >= 0 else -1
         keys = ((stage, failed), (stage, above), (stage + 1, failed), (stage - 1, failed))
         return [self._emergency.hints[key] for key in keys if key in self._emergency.hints]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from pp_expansion.core import clock
 from pp_expansion.core.errors import NoPlanFound
-from pp_expansion.flow.evaluator import Plan
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.tables import RESTORATION_COLUMNS
@@ -40,7 +42,7 @@ def secure(
 ) -> tuple[Plan, pd.DataFrame]:
     """Return a plan that survives every single outage, and its restorations.
 
-    It starts from ``run.best``, which must be valid, and aims to end by `deadline`, a time.monotonic. The
+    It starts from ``run.best``, which must be valid, and aims to end by `deadline`, a time of the clock. The
     power flows that confirm the restorations are never cut short. The run is not changed.
     """
     assert run.best is not None and run.best.is_valid
@@ -49,17 +51,20 @@ def secure(
     own = Run(run.problem, run.settings, run.started, deadline)
     hardening = Hardening(own, emergency, run.best)
     plan, reserve = run.best, _proof_seconds(relaxed, hardening, run.best)
+
+    def harden(_: object) -> list[list[Restoration]]:
+        nonlocal plan
+        hardening.best, own.deadline = None, max(deadline, clock.now() + reserve)
+        plan = hardening.construct(plan)
+        own.deadline = deadline - reserve
+        with contextlib.suppress(OutOfTime, KeyboardInterrupt):
+            hardening.improve()
+        plan = hardening.best or plan
+        return _restorations(emergency, hardening, plan)
+
     try:
-        while True:
-            hardening.best, own.deadline = None, max(deadline, time.monotonic() + reserve)
-            plan = hardening.construct(plan)
-            own.deadline = deadline - reserve
-            with contextlib.suppress(OutOfTime, KeyboardInterrupt):
-                hardening.improve()
-            plan = hardening.best or plan
-            restorations = _restorations(emergency, hardening, plan)
-            if restorations is not None:
-                return plan, _prove(emergency, hardening, plan, restorations)
+        restorations = emergency.active.until_all_hold(harden, partial(_violations, run.problem))
+        return plan, _prove(emergency, hardening, plan, restorations)
     except Unsecured as failure:
         advice = (
             "A longer time_limit_s may help."
@@ -84,32 +89,35 @@ def _proof_seconds(study: Study, hardening: Hardening, plan: Plan) -> float:
     """Estimate from one power flow what the restorations of all outages will take to confirm."""
     net = StageNets(study, plan.decision).net(0)
     counts = [len(stage.outages) for stage in hardening.stages(plan)]
-    copies, began = min(copies_at_once(net), max(*counts, 1)), time.monotonic()
+    copies, began = min(copies_at_once(net), max(*counts, 1)), clock.now()
     run_power_flow(stack(net, [{}] * copies))
-    return 6 * (time.monotonic() - began) * max(sum(counts) / copies, len(counts))
+    return 6 * (clock.now() - began) * max(sum(counts) / copies, len(counts))
 
 
-def _restorations(emergency: Emergency, hardening: Hardening, plan: Plan) -> list[list[Restoration]] | None:
-    """Sweep each restoration at all cases of its stage. None if that adds cases to those carried."""
-    restorations, missed = [], np.zeros(len(emergency.carried), bool)
+def _restorations(emergency: Emergency, hardening: Hardening, plan: Plan) -> list[list[Restoration]]:
+    """Sweep each restoration in all cases of its stage. It may fail only in those that the searches did not see."""
+    restorations: list[list[Restoration]] = []
     for stage in hardening.stages(plan):
-        own = []
+        restorations.append([])
         for outage in stage.outages:
             closed = stage.best_restoration(outage)
             flows = None if closed is None else stage.sweep(outage, closed)
             if (flows is None or not flows.is_valid) and stage.holds(outage):
                 flows = stage.sweep(outage, np.asarray(stage.found[outage]))
-            if flows is None:
+            unseen = ~emergency.active.binding[stage.cases]
+            if flows is None or not (flows.is_valid or flows.outcomes["violation"][unseen].any()):
                 raise Unsecured(plan, stage.number, outage)
-            if not flows.is_valid:
-                unseen = flows.outcomes["violation"] * ~emergency.carried[stage.cases]
-                if not unseen.any():
-                    raise Unsecured(plan, stage.number, outage)
-                missed[stage.cases[unseen.argmax()]] = True
-            own.append(Restoration(outage, flows))
-        restorations.append(own)
-    emergency.carried |= missed
-    return None if missed.any() else restorations
+            restorations[-1].append(Restoration(outage, flows))
+    return restorations
+
+
+def _violations(problem: Problem, restorations: list[list[Restoration]]) -> np.ndarray:
+    """Return the worst violation of any outage in each case."""
+    worst = np.zeros(len(problem.cases))
+    for stage, own in enumerate(restorations):
+        for one in own:
+            np.maximum.at(worst, problem.cases_of(stage), one.flows.outcomes["violation"])
+    return worst
 
 
 def _prove(

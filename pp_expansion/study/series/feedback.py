@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,12 +9,13 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput, NoPlanFound, listing
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.network.read.columns import flags
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series
 from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
-from pp_expansion.study.result import Result, checked_years
+from pp_expansion.study.result import Result, checked_years, was_interrupted
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
 from pp_expansion.study.series.steps import Steps, steps_of_series
 
@@ -36,11 +36,11 @@ def plan_until_it_holds(
 ) -> Result:
     """Return a plan that keeps its limits at every step of `series`, in all checked years and futures.
 
-    `plan_once(horizon, seconds)` must leave the user's net alone. `deadline` is of time.monotonic. A
+    `plan_once(horizon, seconds)` must leave the user's net alone. `deadline` is a time of the clock. A
     horizon without scenarios gets them from the series, for which `net` and `seed` are used. Only real
     steps are added, so a bound, or a proof that there is no plan, holds for the whole year too.
     """
-    started = time.monotonic()
+    started = clock.now()
     table_of(horizon)  # refuses what is no Horizon
     if horizon.scenarios is None:
         method = "days" if net is not None and _may_shift_energy(net) else "kmeans"
@@ -51,9 +51,9 @@ def plan_until_it_holds(
     proven = added.copy()
     while True:
         result = _plan(plan_once, horizon, deadline - reserve)
-        began, rounds = time.monotonic(), rounds + 1
+        began, rounds = clock.now(), rounds + 1
         found = replay(result, steps, checked_years(result), False, (deadline - began - reserve) / 2)
-        reserve = min(time.monotonic() - began, reserve or np.inf)
+        reserve = min(clock.now() - began, reserve or np.inf)
         by_days = needs_whole_cycles(result)
         # The plan has its own valid dispatch for a step that it was made for, unless that lacks its day.
         settled = proven if by_days else added
@@ -65,13 +65,13 @@ def plan_until_it_holds(
                 f"{listing(checked_years(result))}."
             )
             note += f" {added.sum():,} of them were added to the scenarios for that." if rounds > 1 else ""
-            return replace(result, notes=(*result.notes, note), seconds=time.monotonic() - started)
+            return replace(result, notes=(*result.notes, note), seconds=clock.now() - started)
 
         whole_days = by_days and "block" not in table
         ranked = broken.sort_values("excess", ascending=False)["row"]
         worst = pd.concat([disputed["row"], found.places["row"], ranked[:1]]).astype(int).unique()
         worst = worst[~(proven if whole_days else added)[worst]]
-        obstacle = _obstacle(result, len(worst), deadline - time.monotonic() - reserve)
+        obstacle = _obstacle(result, len(worst), deadline - clock.now() - reserve)
         if obstacle:
             raise _failure(result, steps, found, len({*broken["row"], *disputed["row"]}), obstacle)
         new = np.isin(np.arange(len(added)), worst[:_STEPS_A_ROUND])
@@ -104,10 +104,10 @@ def _aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:
 def _plan(plan_once: Callable[[Horizon, float], Result], horizon: Horizon, deadline: float) -> Result:
     """Plan in a share of the time, and in most of it if that was too little."""
     try:
-        return plan_once(horizon, max(_ROUND_SHARE * (deadline - time.monotonic()), _LEAST_SECONDS))
+        return plan_once(horizon, max(_ROUND_SHARE * (deadline - clock.now()), _LEAST_SECONDS))
     except NoPlanFound as error:
-        left = deadline - time.monotonic()
-        if left < 2 * _LEAST_SECONDS or "Ctrl-C" in str(error):
+        left = deadline - clock.now()
+        if left < 2 * _LEAST_SECONDS or (error.result and was_interrupted(error.result)):
             raise
         return plan_once(horizon, 0.8 * left)
 
@@ -127,7 +127,7 @@ def _design_rows(steps: Steps, added: np.ndarray, in_days: np.ndarray, table: pd
 
 
 def _obstacle(result: Result, new_steps: int, seconds_left: float) -> str:
-    if any("Ctrl-C" in note for note in result.notes):
+    if was_interrupted(result):
         return "Planning was stopped by Ctrl-C."
     if not new_steps:
         return (

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import time
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -12,17 +11,19 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.flow.evaluator import Plan, PowerFlow
-from pp_expansion.model.problem import Decision, Device, Dispatch, Problem
-from pp_expansion.model.reduce import condense
+from pp_expansion.core import clock
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.problem import Device, Problem
+from pp_expansion.model.reduce import only_cases
 from pp_expansion.network.study import Study, read_problem
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
-from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.run import Run
 from pp_expansion.study.result import Result, inputs_of, solution_of
-from pp_expansion.study.series.limits import PLACE, broken_limits, has_no_solution, strain
+from pp_expansion.study.series.limits import PLACE, broken_by_element
 from pp_expansion.study.series.steps import Steps
 
 _CHUNK = 2_000_000
@@ -80,16 +81,16 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
     for number, (start, stop) in enumerate(pairwise([*starts, len(steps.table)])):
         study = _read_chunk(result, net, steps.table, start, stop, years)
         decision = Decision(read_units(study, result.investments), solution.decision.closed)
-        plan, began = PowerFlow(study.problem).run(decision), time.monotonic()
+        plan, began = PowerFlow(study.problem).run(decision), clock.now()
         rows = start + study.problem.cases["scenario"]
         tried = np.ones(len(rows), bool)
         if flexible_stages(study.problem, decision).any():
             deadline = began + max(seconds, 0) / (len(starts) - number)
             plan, tried = _redispatch(study.problem, plan, steps.cycle[rows], optimise, deadline)
-            timed_out |= time.monotonic() > deadline
-            seconds -= time.monotonic() - began
+            timed_out |= clock.now() > deadline
+            seconds -= clock.now() - began
 
-        found = broken_limits(study, plan, solution.stages)
+        found = broken_by_element(study, plan, solution.stages)
         found = found[steps.counted[rows[found["case"]]]]
         facts = _facts(study.problem, plan, steps, rows, found).assign(tried=tried)
         cases.append(facts[steps.counted[rows]])
@@ -124,15 +125,9 @@ def _read_chunk(
     inputs, horizon = inputs_of(result), replace(result.horizon, scenarios=rows, co2_cap_t=None)
     study = read_problem(net, horizon, inputs.candidates, inputs.reconfigure, years)
     wanted = np.isin(study.problem.cases["year"], years) & (study.problem.cases["scenario"] < stop - start)
-    return study if wanted.all() else replace(study, problem=_only(study.problem, np.flatnonzero(wanted)))
-
-
-def _only(problem: Problem, cases: np.ndarray) -> Problem:
-    return condense(problem, list(cases[:, None]))
-
-
-def _dispatch_at(dispatch: Dispatch, cases: np.ndarray) -> Dispatch:
-    return Dispatch(dispatch.p[cases], dispatch.q[cases], dispatch.setting[cases])
+    return (
+        study if wanted.all() else replace(study, problem=only_cases(study.problem, np.flatnonzero(wanted)))
+    )
 
 
 def _redispatch(
@@ -147,31 +142,28 @@ def _redispatch(
     group = np.unique(cases["year"] * (cycle.max() + 1) + cycle, return_inverse=True)[1]
     group = group if coupled else np.arange(len(cases))
     tried = ~flexible_stages(problem, plan.decision)[cases["stage"]]
-    dispatch, changed = _dispatch_at(plan.dispatch, np.arange(len(cases))), False
+    dispatch = plan.dispatch.at(np.arange(len(cases)))
     totals, failures = np.bincount(group, violation * ~tried), dict.fromkeys(cases["year"].tolist(), 0)
     year_of = np.zeros(len(totals), int)
     year_of[group] = cases["year"]
     for number in np.argsort(totals, kind="stable")[np.count_nonzero(totals == 0) :]:
-        if failures[year_of[number]] >= _PATIENCE or time.monotonic() > deadline:
+        if failures[year_of[number]] >= _PATIENCE or clock.now() > deadline:
             continue
         own = np.flatnonzero(group == number)
-        run = Run(_only(problem, own), Settings(), 0.0, deadline)
-        better = best_dispatch(run, run.flow.run(plan.decision, _dispatch_at(dispatch, own)))
+        run = Run(only_cases(problem, own), deadline=deadline)
+        better = best_dispatch(run, run.flow.run(plan.decision, dispatch.at(own)))
         holds = not better.outcomes["violation"].any()
         failures[year_of[number]] = 0 if holds else failures[year_of[number]] + 1
-        for whole, values in zip(vars(dispatch).values(), vars(better.dispatch).values(), strict=True):
-            whole[own] = values
-        tried[own], changed = not run.must_stop(), True
-    plan = PowerFlow(problem).run(plan.decision, dispatch) if changed else plan
+        dispatch.put(own, better.dispatch)
+        tried[own] = not run.must_stop()
+    plan = PowerFlow(problem).run(plan.decision, dispatch) if totals.any() else plan
     # The rules may shed load that a generator could serve, and that is too dear to leave.
     wanted = (optimise & (cases["weight"] > 0)) | (_power(problem, plan, "load_shedding") > 1e-9)
     wanted = (np.bincount(group, wanted) > 0) & (np.bincount(group, plan.outcomes["violation"]) == 0)
     if wanted.any():
         priced = cases.copy()  # best_dispatch passes over cases without a weight
         priced["weight"] = np.maximum(cases["weight"], 1e-9)
-        plan = best_dispatch(
-            Run(replace(problem, cases=priced), Settings(), 0.0, deadline), plan, wanted[group]
-        )
+        plan = best_dispatch(Run(replace(problem, cases=priced), deadline=deadline), plan, wanted[group])
     return plan, tried
 
 
@@ -180,7 +172,7 @@ def _power(problem: Problem, plan: Plan, cost_item: str) -> np.ndarray:
 
 
 def _facts(problem: Problem, plan: Plan, steps: Steps, rows: np.ndarray, found: pd.DataFrame) -> pd.DataFrame:
-    cases, solved = problem.cases, np.where(has_no_solution(plan), np.nan, 1.0)
+    cases, solved = problem.cases, np.where(plan.outcomes["collapsed"], np.nan, 1.0)
     hours = steps.share[rows] * steps.hours * solved
     facts = pd.DataFrame(
         {
@@ -204,11 +196,13 @@ def _by_place(found: pd.DataFrame) -> pd.DataFrame:
 
 
 def _probes(study: Study, plan: Plan, facts: pd.DataFrame, counted: np.ndarray) -> _Probes:
-    scores = pd.DataFrame(np.column_stack([*strain(study, plan), facts["excess"].fillna(0)]))[counted]
+    scores = pd.DataFrame(
+        np.column_stack([*plan.strain(~study.problem.is_infeed), facts["excess"].fillna(0)])
+    )[counted]
     chosen = np.unique(scores.groupby(facts["year"]).idxmax().to_numpy(int))
     kept = facts.loc[chosen, ["year", "row", "excess"]].join(scores).reset_index(drop=True)
-    part = replace(study, problem=_only(study.problem, chosen))
-    return _Probes(part, plan.decision, _dispatch_at(plan.dispatch, chosen), kept)
+    part = replace(study, problem=only_cases(study.problem, chosen))
+    return _Probes(part, plan.decision, plan.dispatch.at(chosen), kept)
 
 
 def _confirm(probes: list[_Probes]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -221,8 +215,8 @@ def _confirm(probes: list[_Probes]) -> tuple[pd.DataFrame, pd.DataFrame]:
         own = np.array(sorted(at for chunk, at in winners if chunk == number), int)
         if not len(own):
             continue
-        study = replace(probe.study, problem=_only(probe.study.problem, own))
-        plan = PowerFlow(study.problem).run(probe.decision, _dispatch_at(probe.dispatch, own))
+        study = replace(probe.study, problem=only_cases(probe.study.problem, own))
+        plan = PowerFlow(study.problem).run(probe.decision, probe.dispatch.at(own))
         check = validate(study, plan, StageNets(study, probe.decision))
         agrees = check.cases["valid"].to_numpy() == probe.facts["excess"].isna().to_numpy()[own]
         checked.append(check.cases.assign(agrees=agrees))

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from pp_expansion.model.problem import record
+from pp_expansion.model.topology import Forest, Graph
 
 _ROOT = -1
 LINK = record(
@@ -60,23 +61,16 @@ def merge_chains(ends: np.ndarray, usable: np.ndarray, switchable: np.ndarray) -
 
 def openings(chains: Chains, most: int) -> np.ndarray | None:
     """Return the (ways, rings) chains to open so that the rest is a tree, or None if there are over `most` ways."""
-    tree = nx.Graph()
-    tree.add_node(_ROOT)
-    joined, rings = nx.utils.UnionFind(), []
-    for chain, (start, end) in enumerate(chains.ends.tolist()):
-        if joined[start] == joined[end]:
-            rings.append(chain)
-        else:
-            joined.union(start, end)
-            tree.add_edge(start, end, chain=chain)
+    graph = Graph(chains.ends, chains.ends.max(initial=0) + 1)
+    tree = Forest(graph, np.ones(len(chains.ends), bool), np.arange(len(chains.ends)))
+    rings = np.flatnonzero(tree.fed < 0).tolist()
     if len(rings) > 30 or _count_trees(chains) > most + 0.5:
         return None
 
     # Bit n of a chain is set if it lies on ring n. Opening it merges the other rings on it with that one.
     on = np.zeros((1, len(chains.ends)), np.int32)
     for ring, chain in enumerate(rings):
-        path = nx.utils.pairwise(nx.shortest_path(tree, *chains.ends[chain].tolist()))
-        on[0, [chain, *(tree.edges[step]["chain"] for step in path)]] |= 1 << ring
+        on[0, [chain, *tree.loop(chain)]] |= 1 << ring
     on[:, chains.switches == 0] = 0
     opened = np.zeros((1, 0), np.int64)
     for ring in range(len(rings)):

@@ -6,13 +6,13 @@ A pair of them, low and high, bounds each part on its own. Other symbols are tho
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_expansion.model.problem import record
 
-_MOST_CELLS = 1_000_000
+_MOST_KEPT = 1_000_000
 _MOST_LEVELS = 120
 
 
@@ -20,21 +20,21 @@ def _ranges(kind: str, *names: str) -> dict[str, str]:
     return {f"{name}_{side}": kind for name in names for side in ("low", "high")}
 
 
-# A variant with a sending end. `send` and `receive` are its factors on the squared voltage.
-WAY = record(
+# A variant with a sending end.
+CIRCUIT = record(
     **dict.fromkeys(("z", "y_send", "y_receive"), "c16"),
-    **_ranges("f8", "send", "receive"),
+    **_ranges("f8", "send", "receive"),  # its factors on the squared voltage, over all tap positions
     cap="f8",  # highest squared current
     cost="f8",
-    **_ranges("i8", "tap"),  # its positions among the ways, by rising voltage; -1 without a tap changer
+    **_ranges("i8", "tap"),  # its positions among the circuits, by rising voltage; -1 without a tap changer
 )
-# An admittance at a node. An open cable still charges, and its dearer variants may change that within `spare`.
-# A share of that change costs at least the same share of `spare_cost`.
-_SPARE = {**_ranges("c16", "spare"), "spare_cost": "f8"}
-SHUNT = record(y="c16", **_SPARE)
+# An open cable still charges, and its dearer variants may change that admittance within the range `swing`.
+# A share of that change costs at least the same share of `swing_cost`.
+_SWING = {**_ranges("c16", "swing"), "swing_cost": "f8"}
+SHUNT = record(y="c16", **_SWING)
 BUS = record(
     y="c16",
-    **_SPARE,
+    **_SWING,
     **_ranges("f8", "v"),
     g_used="f8",  # the part of the conductance that is no loss
     first="i8",  # its edges are incident[first:stop]
@@ -43,134 +43,146 @@ BUS = record(
 )
 BRANCH = record(
     ends="(2,)i8",
-    first="i8",
-    allowed="i8",
+    first="i8",  # its first variant
+    allowed="i8",  # bit n is set if its nth variant may be used
     **_ranges("f8", "v"),  # setpoint of an infeed
 )
-PRICE = record(power="f8", loss="f8", apparent="f8", source_v="f8")
+PRICE = record(
+    power="f8",  # per MW at an infeed, as if it were all lost
+    loss="f8",  # what is credited for each MW that is used instead
+    apparent="f8",  # per squared MVA at an infeed
+    source_v="f8",
+)
 
 
 class Grid(NamedTuple):
     """What the kernels read."""
 
-    buses: Any
+    buses: np.ndarray
     """The last is where the infeeds start."""
-    incident: Any
-    branches: Any
-    stubs: Any
+    incident: np.ndarray
+    branches: np.ndarray
+    stubs: np.ndarray
     """(edges, 2) SHUNT"""
-    ways: Any
+    circuits: np.ndarray
     """(variants and then tap positions, 2)"""
-    links: Any
-    switches: Any
-    openings: Any
-    prices: Any
+    links: np.ndarray
+    switches: np.ndarray
+    openings: np.ndarray
+    prices: np.ndarray
     """(cases,) present costs."""
-    demand: Any
+    demand: np.ndarray
     """(N, cases)"""
 
 
 # A node with the edge that would feed it. A node on an opened chain has two: one from either side.
-PLACE = record(
-    **dict.fromkeys(("up", "node", "edge", "sender", "first"), "i8"),
+FEED = record(
+    up="i8",  # the feed above
+    **dict.fromkeys(("node", "edge", "sender"), "i8"),
+    first="i8",  # the edge's first variant
     ring="i8",  # it is fed this way if that ring's open point is within `need`; ring 0 stands for none
     **_ranges("i8", "need"),
-    **_ranges("c16", "y", "z", "y_send", "y_receive"),
-    **_SPARE,
+    **_ranges("c16", "y"),  # at the node
+    **_SWING,
+    **_ranges("c16", "z", "y_send", "y_receive"),  # over the variants that are left
     **_ranges("f8", "send", "receive"),
     cap="f8",
     is_tapped="?",  # one variant is left, and it has a tap changer
     only="i8",  # that variant
-    possible="?",
+    possible="?",  # it is live in some plan that is left
     needed="?",  # it cannot stay dead
-    tied="?",  # it is live whenever its parent is
-    sure="?",
+    tied="?",  # it is live whenever the feed above is
+    sure="?",  # it is live in every plan that is left
     live="?",  # in the relaxation's solution
-    counted="f8",  # its term in the bound
-    is_hot="?",  # its current limit has a multiplier
-    stake="f8",  # the cost between the variants that the relaxation has lately wavered between
+    term="f8",  # its part of the bound
+    is_full="?",  # its current limit has a multiplier
+    undecided_cost="f8",  # between the variants that the relaxation has lately wavered between
 )
 PICK = record(
-    allowed="i8",  # bit n is set if the edge's nth variant is still in question; with none, the place is dead
-    chosen="i8",
+    allowed="i8",  # bit n is set if the edge's nth variant is still in question; with none, the feed is dead
+    chosen="i8",  # by the relaxation
     required="?",  # it is live if its ring's open point lets it
 )
 SPAN = record(low="i8", high="i8", chosen="i8")
-# What a node of the search inherits, per place and case.
-CELL = record(
-    **_ranges("f8", "u", "v"),
+"""The open points of a ring that are still in question, and that of the relaxation."""
+_MULTIPLIERS = {
+    "price": "c16",  # on the node's power balance
+    "current_price": "f8",  # on the current limit
+    "voltage_price": "f8",  # on the voltage limits: above 0 for the upper
+}
+# What a node of the search inherits, per feed and case.
+KEPT = record(
+    **_ranges("f8", "u", "v"),  # u is at the end of the series impedance
     **_ranges("i8", "tap"),
     S="c16",  # S and w are where the flow is linearised
     w="f8",
-    price="c16",
-    heat="f8",  # multiplier on the current limit
-    push="f8",  # on the voltage limits: above 0 for the upper
+    **_MULTIPLIERS,
 )
 # What is worked out anew in each.
-SCRAP = record(
+TRIAL_FLOW = record(
     **_ranges("c16", "R", "S"),  # R arrives at the end of the series impedance
     **_ranges("f8", "l", "w"),
-    lift="f8",  # multiplier on the voltage that the place gives its node
-    pull="f8",  # and on that which it takes from its parent
-    onward="f8",
+    given_price="f8",  # multiplier on the voltage that the feed gives its node
+    taken_price="f8",  # and on that which it takes from the node above
+    price_behind="f8",  # the sum of taken_price over the feeds below
     **dict.fromkeys(("S", "R"), "c16"),  # the power flow of the relaxation's solution
-    **dict.fromkeys(("l", "w", "u", "v", "worst"), "f8"),
-    **dict.fromkeys(("too_hot", "too_high"), "f8"),  # the direction of the multipliers' last step
-    **dict.fromkeys(("heat", "push"), "f8"),  # the multipliers that gave the best bound
-    price="c16",
+    **dict.fromkeys(("l", "w", "u", "v"), "f8"),
+    worst="f8",  # the worst breach of a voltage limit behind
+    **dict.fromkeys(("current_step", "voltage_step"), "f8"),  # the direction of the multipliers' last step
+    **_MULTIPLIERS,  # those that gave the best bound
 )
 PROGRESS = record(
-    way="i8",  # position in Memory.todo
-    level="i8",  # or -1 between two ways
-    count="i8",  # places
+    opening="i8",  # position in the list that is being explored
+    level="i8",  # depth in its search, or -1 between two openings
+    count="i8",  # feeds
     goal="f8",  # the bound to prove; it falls to the cost of any plan that is found
-    floor="f8",  # least bound of what has been discarded in this way
-    tolerance="f8",
+    floor="f8",  # least bound of what has been discarded in this opening
+    tolerance="f8",  # by how much a plan must be cheaper than the last
     found="f8",  # cost of the plan in Memory.plan
-    steps="i8",  # taken in this way
-    last_tries="i8",
-    patience="i8",  # steps after which a way is left with the bound that it has
+    steps="i8",  # taken in this opening
+    last_tries="i8",  # at a node of the search that cannot be split
+    patience="i8",  # steps after which an opening is left with the bound that it has
 )
 
 
 class Memory(NamedTuple):
-    """Scratch memory of one thread. Bounds, picks, spans and cells are stacks, by level."""
+    """Scratch memory of one thread. Bounds, picks, spans and what is kept are stacks, by level."""
 
-    progress: Any
-    places: Any
-    shunts: Any
-    """(places,) with the edges that are open whenever the place is live."""
-    bounds: Any
-    picks: Any
-    spans: Any
-    cells: Any
-    scraps: Any
-    tapped: Any
-    """(places, cases) WAY: the variant of a tapped place, with the positions that are left."""
-    terms: Any
-    """(places, variants)"""
-    tables: Any
+    progress: np.ndarray
+    feeds: np.ndarray
+    shunts: np.ndarray
+    """(feeds,) with the edges that are open whenever the feed is live."""
+    bounds: np.ndarray
+    picks: np.ndarray
+    spans: np.ndarray
+    kept: np.ndarray
+    flows: np.ndarray
+    tapped: np.ndarray
+    """(feeds, cases) CIRCUIT: the variant of a tapped feed, with the positions that are left."""
+    terms: np.ndarray
+    """(feeds, variants)"""
+    tables: np.ndarray
     """(rings, open points)"""
-    plan: Any
+    plan: np.ndarray
     """(edges,) the variant of each live edge, or -1."""
 
 
 def empty_memory(grid: Grid) -> Memory:
-    places, cases, rings = len(grid.incident) + 1, len(grid.prices), grid.openings.shape[1] + 1
-    levels = int(np.clip(_MOST_CELLS // (places * cases), 8, _MOST_LEVELS))
+    feeds, cases, rings = len(grid.incident) + 1, len(grid.prices), grid.openings.shape[1] + 1
+    levels = int(np.clip(_MOST_KEPT // (feeds * cases), 8, _MOST_LEVELS))
     progress = np.zeros(1, PROGRESS)
     progress["level"], progress["found"] = -1, np.inf
     return Memory(
         progress=progress,
-        places=np.zeros(places, PLACE),
-        shunts=np.zeros(places, SHUNT),
+        feeds=np.zeros(feeds, FEED),
+        shunts=np.zeros(feeds, SHUNT),
         bounds=np.zeros(levels),
-        picks=np.zeros((levels, places), PICK),
+        picks=np.zeros((levels, feeds), PICK),
         spans=np.zeros((levels, rings), SPAN),
-        cells=np.zeros((levels, places, cases), CELL),
-        scraps=np.zeros((places, cases), SCRAP),
-        tapped=np.zeros((places, cases), WAY),
-        terms=np.zeros((places, int(grid.branches["allowed"].max()).bit_length())),
+        kept=np.zeros((levels, feeds, cases), KEPT),
+        flows=np.zeros((feeds, cases), TRIAL_FLOW),
+        tapped=np.zeros((feeds, cases), CIRCUIT),
+        terms=np.zeros((feeds, int(grid.branches["allowed"].max()).bit_length())),
         tables=np.zeros((rings, grid.switches.max(initial=1) + 1)),
         plan=np.zeros(len(grid.branches), np.int64),
     )

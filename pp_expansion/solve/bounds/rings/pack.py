@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_expansion.flow.data import group
 from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem, current_limits, tap_ranges
 from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
-from pp_expansion.solve.bounds.rings.data import BRANCH, BUS, PRICE, SHUNT, WAY, Grid
+from pp_expansion.solve.bounds.rings.data import BRANCH, BUS, CIRCUIT, PRICE, SHUNT, Grid
 
 _MOST_VARIANTS = 62
 """Of one edge: they are the bits of an integer."""
@@ -27,7 +28,7 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     """Pack the masked nodes of a one-stage Problem, given its variants' costs. None if there are too many openings."""
     edges, variants, ends = problem.edges, problem.variants, problem.edges["ends"]
     edge_of = problem.edge_of_variant
-    cost = costs - _cheapest(problem, costs)[edge_of]
+    cost = costs - least_costs(problem, costs)[edge_of]
     allowed = (variants["present"] & np.isfinite(cost)).astype(np.int64)
 
     branches = np.zeros(len(edges), BRANCH)
@@ -45,27 +46,26 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     own = buses[:-1]
     own["v_low"], own["v_high"] = problem.nodes["v_min"], problem.nodes["v_max"]
     own["g_used"], own["required"] = problem.nodes["g"] - problem.nodes["g_lost"], problem.required[0]
-    own["y"], own["spare_cost"] = problem.nodes["g"] - 1j * problem.nodes["b"], np.inf
+    own["y"], own["swing_cost"] = problem.nodes["g"] - 1j * problem.nodes["b"], np.inf
     stubs = _stubs(problem, cost)
-    for name in ("y", "spare_low", "spare_high", "spare_cost"):
-        gather = np.minimum if name == "spare_cost" else np.add
+    for name in ("y", "swing_low", "swing_high", "swing_cost"):
+        gather = np.minimum if name == "swing_cost" else np.add
         gather.at(buses[name], ends[~usable], stubs[name][~usable])
     at = ends[usable].ravel() % len(buses)
-    sizes = np.bincount(at, minlength=len(buses))
-    buses["first"], buses["stop"] = np.cumsum(sizes) - sizes, np.cumsum(sizes)
+    order, buses["first"], buses["stop"] = group(at, len(buses))
 
     cases, prices = problem.cases, np.zeros(len(problem.cases), PRICE)
     prices["loss"], prices["source_v"] = cases["weight"] * cases["loss_price"], cases["source_v"]
     prices["power"] = cases["weight"] * cases["energy_price"] + prices["loss"]
     prices["apparent"] = cases["weight"] * problem.substation_cost
-    incident = np.flatnonzero(usable)[np.argsort(at, kind="stable") // 2]
+    incident = np.flatnonzero(usable)[order // 2]
     demand = np.array((problem.p + 1j * problem.q).T, order="C")
     return Grid(
         buses,
         incident,
         branches,
         stubs,
-        _ways(problem, cost + closing_costs(problem)[edge_of]),
+        _circuits(problem, cost + closing_costs(problem)[edge_of]),
         chains.links,
         chains.switches,
         opened,
@@ -74,34 +74,34 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     )
 
 
-def _ways(problem: Problem, cost: np.ndarray) -> np.ndarray:
+def _circuits(problem: Problem, cost: np.ndarray) -> np.ndarray:
     variants, count = problem.variants, len(cost)
     sizes = np.where(variants["tap_end"] >= 0, variants["tap_max"] - variants["tap_min"] + 1, 0)
     starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(count), sizes)
     steps, number = np.arange(len(owner)) - starts[owner], np.r_[np.arange(count), owner]
-    ways = np.zeros((len(number), 2), WAY)
+    circuits = np.zeros((len(number), 2), CIRCUIT)
     for sender in (0, 1):
-        way, own = ways[:, sender], variants[number]
+        circuit, own = circuits[:, sender], variants[number]
         held = own[count:]
         rises = (held["tap_step"] > 0) == (held["tap_end"] != sender)
         held["tap_min"] = held["tap_max"] = np.where(rises, held["tap_min"] + steps, held["tap_max"] - steps)
-        way["z"], way["cost"], way["tap_low"], way["tap_high"] = (
+        circuit["z"], circuit["cost"], circuit["tap_low"], circuit["tap_high"] = (
             own["r"] + 1j * own["x"],
             cost[number],
             -1,
             -1,
         )
         tapped = np.flatnonzero(sizes)
-        way["tap_low"][tapped] = count + starts[tapped]
-        way["tap_high"][tapped] = count + starts[tapped] + sizes[tapped] - 1
+        circuit["tap_low"][tapped] = count + starts[tapped]
+        circuit["tap_high"][tapped] = count + starts[tapped] + sizes[tapped] - 1
         for name, end in (("send", sender), ("receive", 1 - sender)):
-            way[f"y_{name}"] = own["g"][:, end] - 1j * own["b"][:, end]
+            circuit[f"y_{name}"] = own["g"][:, end] - 1j * own["b"][:, end]
             ratios = own["ratio"][:, end] * np.where(own["tap_end"] == end, tap_ranges(own), 1)
-            way[f"{name}_low"], way[f"{name}_high"] = 1 / ratios[::-1] if name == "send" else ratios
+            circuit[f"{name}_low"], circuit[f"{name}_high"] = 1 / ratios[::-1] if name == "send" else ratios
         start = problem.edges["ends"][problem.edge_of_variant[number], sender]
-        w_high = np.append(problem.nodes["v_max"], 1.0)[start] * way["send_high"]
-        way["cap"] = current_limits(problem.limits, own, np.full(len(own), sender), w_high) ** 2
-    return ways
+        w_high = np.append(problem.nodes["v_max"], 1.0)[start] * circuit["send_high"]
+        circuit["cap"] = current_limits(problem.limits, own, np.full(len(own), sender), w_high) ** 2
+    return circuits
 
 
 def _stubs(problem: Problem, cost: np.ndarray) -> np.ndarray:
@@ -114,8 +114,8 @@ def _stubs(problem: Problem, cost: np.ndarray) -> np.ndarray:
     share *= np.count_nonzero(share, axis=1)[:, None]  # both ends together pay the cost once
     price = np.divide(cost[:, None], share, out=np.full(share.shape, np.inf), where=share > 0)
     stubs = np.zeros((len(first), 2), SHUNT)
-    stubs["y"], stubs["spare_low"], stubs["spare_high"] = np.array([cheapest, low, high]) @ [1, 1j]
-    stubs["spare_cost"] = np.minimum.reduceat(price, first)
+    stubs["y"], stubs["swing_low"], stubs["swing_high"] = np.array([cheapest, low, high]) @ [1, 1j]
+    stubs["swing_cost"] = np.minimum.reduceat(price, first)
     return stubs
 
 
@@ -133,11 +133,11 @@ def closing_costs(problem: Problem) -> np.ndarray:
 def base_cost(problem: Problem, costs: np.ndarray) -> float:
     """Return what the kernels count from: the least that owning can cost, with every edge open."""
     others = np.minimum(problem.own_cost[0], 0) * problem.investments["max_units"]
-    edges = _cheapest(problem, costs) - np.minimum(closing_costs(problem), 0)
+    edges = least_costs(problem, costs) - np.minimum(closing_costs(problem), 0)
     return float(edges.sum() + others[problem.investments["edge"] < 0].sum())
 
 
-def _cheapest(problem: Problem, costs: np.ndarray) -> np.ndarray:
+def least_costs(problem: Problem, costs: np.ndarray) -> np.ndarray:
     """Return the cost of each edge's cheapest variant. It is 0 where none is allowed."""
     least = np.minimum.reduceat(costs, problem.edges["first"])
     return np.where(np.isfinite(least), least, 0.0)

@@ -14,51 +14,53 @@ from pp_expansion.solve.bounds.rings.prices import is_held
 
 _NOTHING, _RING, _VARIANT, _LIFE, _TAP = range(5)
 _LEAST = 1e-9
+# Weights on the power through a feed:
+_DEAD_OR_LIVE = 1e-3
+_MOST_RATIO_SPREAD, _FULL, _UNDECIDED = 0.02, 0.01, 0.1
+"""For its variants: the most that their ratios count, and what a full edge and an undecided cost add."""
+_CRITICAL_TAP, _PRICED_TAP, _IDLE_TAP = 0.05, 0.002, 1e-4
+"""For a tap changer that is at a limit, one whose voltage has a price, and any other."""
+_NEARLY_FULL = 0.9
 
 
 @kernel
-def _choose(g: Grid, m: Memory, level: int, left: float) -> tuple[float, int, int, int]:
-    """Return the greatest doubt, what it is about, and its ring or its place and case."""
-    places, picks, spans = m.places, m.picks[level], m.spans[level]
+def _choose(grid: Grid, memory: Memory, level: int, left: float) -> tuple[float, int, int, int]:
+    """Return the greatest doubt, what it is about, and its ring or its feed and case."""
+    feeds, picks, spans = memory.feeds, memory.picks[level], memory.spans[level]
     best = 0.0, _NOTHING, 0, 0
-    for at in range(1, m.progress[0].count):
-        place, span = places[at], spans[places[at].ring]
-        if not (place.possible and places[place.up].sure):
+    for at in range(1, memory.progress[0].count):
+        feed, span = feeds[at], spans[feeds[at].ring]
+        if not (feed.possible and feeds[feed.up].sure):
             continue
         power = spread = 0.0
-        for case in range(len(g.prices)):
-            far = higher(-m.scraps[at, case].S_low, m.scraps[at, case].S_high)
+        for case in range(len(grid.prices)):
+            far = higher(-memory.flows[at, case].S_low, memory.flows[at, case].S_high)
             power = max(power, dot(far, far))
-            spread = max(spread, dot(place.z_high - place.z_low, far))
+            spread = max(spread, dot(feed.z_high - feed.z_low, far))
         power = np.sqrt(power)
-        if not place.sure and span.low < span.high:
-            option = power + _LEAST, _RING, place.ring, 0
-        elif not place.sure:
-            option = 1e-3 * power + _LEAST, _LIFE, at, 0
+        if not feed.sure and span.low < span.high:
+            option = power + _LEAST, _RING, feed.ring, 0
+        elif not feed.sure:
+            option = _DEAD_OR_LIVE * power + _LEAST, _LIFE, at, 0
         elif picks[at].allowed & (picks[at].allowed - 1):
             spread += min(
-                place.send_high * place.receive_high / (place.send_low * place.receive_low) - 1, 0.02
+                feed.send_high * feed.receive_high / (feed.send_low * feed.receive_low) - 1,
+                _MOST_RATIO_SPREAD,
             )
-            weight = 2 * spread + 0.01 * place.is_hot + 0.1 * min(place.stake / left, 1.0)
+            weight = 2 * spread + _FULL * feed.is_full + _UNDECIDED * min(feed.undecided_cost / left, 1.0)
             option = power * weight + _LEAST, _VARIANT, at, 0
         else:
             option = best
         best = option if option[0] > best[0] else best
-        for case in range(len(g.prices) if place.sure and place.is_tapped else 0):
-            cell, scrap = m.cells[level, at, case], m.scraps[at, case]
-            held = is_held(m.tapped[at, case], g.buses[place.node], cell, scrap.onward)
+        for case in range(len(grid.prices) if feed.sure and feed.is_tapped else 0):
+            kept, flow = memory.kept[level, at, case], memory.flows[at, case]
+            held = is_held(memory.tapped[at, case], grid.buses[feed.node], kept, flow.price_behind)
+            is_critical = held or flow.l > _NEARLY_FULL * memory.tapped[at, case].cap
             doubt = (
-                power
-                * (
-                    0.05
-                    if held or scrap.l > 0.9 * m.tapped[at, case].cap
-                    else 0.002
-                    if scrap.onward
-                    else 1e-4
-                )
+                power * (_CRITICAL_TAP if is_critical else _PRICED_TAP if flow.price_behind else _IDLE_TAP)
                 + _LEAST
             )
-            if cell.tap_low < cell.tap_high and doubt > best[0]:
+            if kept.tap_low < kept.tap_high and doubt > best[0]:
                 best = doubt, _TAP, at, case
     for ring in range(1, len(spans)):
         if spans[ring].low < spans[ring].high and best[1] == _NOTHING:
@@ -67,33 +69,33 @@ def _choose(g: Grid, m: Memory, level: int, left: float) -> tuple[float, int, in
 
 
 @kernel
-def split(g: Grid, m: Memory, level: int, left: float) -> bool:
+def split(grid: Grid, memory: Memory, level: int, left: float) -> bool:
     """Put the half to try first on the next level. Returns False if nothing is left to decide."""
-    _, kind, which, case = _choose(g, m, level, left)
+    _, kind, which, case = _choose(grid, memory, level, left)
     if kind == _NOTHING:
         return False
-    for at in range(m.progress[0].count):
-        m.picks[level + 1, at] = m.picks[level, at]
-        for other in range(len(g.prices)):
-            m.cells[level + 1, at, other] = m.cells[level, at, other]
-    for ring in range(m.spans.shape[1]):
-        m.spans[level + 1, ring] = m.spans[level, ring]
+    for at in range(memory.progress[0].count):
+        memory.picks[level + 1, at] = memory.picks[level, at]
+        for other in range(len(grid.prices)):
+            memory.kept[level + 1, at, other] = memory.kept[level, at, other]
+    for ring in range(memory.spans.shape[1]):
+        memory.spans[level + 1, ring] = memory.spans[level, ring]
 
     if kind == _RING:
-        first, second = m.spans[level + 1, which], m.spans[level, which]
+        first, second = memory.spans[level + 1, which], memory.spans[level, which]
         middle = (first.low + first.high) // 2
         if first.chosen > middle:
             first, second = second, first
         first.high, second.low = middle, middle + 1
     elif kind == _VARIANT:
-        pick = m.picks[level, which]
-        m.picks[level + 1, which].allowed = 1 << pick.chosen
+        pick = memory.picks[level, which]
+        memory.picks[level + 1, which].allowed = 1 << pick.chosen
         pick.allowed &= ~(1 << pick.chosen)
     elif kind == _LIFE:
-        m.picks[level + 1, which].allowed, m.picks[level, which].required = 0, True
+        memory.picks[level + 1, which].allowed, memory.picks[level, which].required = 0, True
     else:
-        one, rest = m.cells[level + 1, which, case], m.cells[level, which, case]
-        if m.scraps[which, case].onward > 0:
+        one, rest = memory.kept[level + 1, which, case], memory.kept[level, which, case]
+        if memory.flows[which, case].price_behind > 0:
             one.tap_high, rest.tap_low = one.tap_low, one.tap_low + 1
         else:
             one.tap_low, rest.tap_high = one.tap_high, one.tap_high - 1

@@ -1,0 +1,154 @@
+"""Changes to a draft. Each books its cost, goes into the journal, and marks what has to be swept again."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.core.compiling import as_flag, as_int, entry, kernel
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.journal import note
+from pp_expansion.flow.limits import LEAST_VIOLATION
+from pp_expansion.flow.memory import EDGE, NODE, RULE, UNITS, Draft, Journal, Work
+from pp_expansion.model.violations import FEASIBLE
+
+UNTOUCHED, STALE, SWEPT = range(3)
+"""Values of Work.tree_status."""
+
+
+@kernel
+def other_end(edges: np.ndarray, edge: int, node: int) -> int:
+    """-1 for an infeed."""
+    return edges[edge].ends[0] + edges[edge].ends[1] - node
+
+
+@kernel
+def join_region(
+    edges: np.ndarray, bays: np.ndarray, journal: Journal, state: int, node: int, feeder: int
+) -> None:
+    """Have a node swept for the rest of this move. The node above it must be swept too."""
+    note(journal, NODE, state, node)
+    bay = bays[feeder, 0 if edges[feeder].ends[1] == node else 1]
+    if bay >= 0:
+        note(journal, NODE, state, bay)
+
+
+@kernel
+def touch(data: Data, draft: Draft, work: Work, state: int, node: int) -> None:
+    """Mark a node, and its path to the infeed, for a new sweep."""
+    edge = -1
+    while node >= 0 and draft.nodes[state, node].feeder >= 0:
+        edge = as_int(draft.nodes[state, node].feeder)
+        join_region(data.edges, data.bays, work.journal, state, node, edge)
+        node = other_end(data.edges, edge, node)
+    if edge >= 0:
+        work.tree_status[state, edge] = STALE
+
+
+@kernel
+def reconsider_size(work: Work, edge: int) -> None:
+    control = work.control[0]
+    if not work.is_to_size[edge]:
+        work.is_to_size[edge], work.to_size[control.n_to_size] = True, edge
+        control.n_to_size += 1
+
+
+@kernel
+def set_live(data: Data, draft: Draft, work: Work, state: int, edge: int, live: bool) -> None:
+    """Switch an edge, and book the switching between the stages that this adds or saves."""
+    if draft.edges[state, edge].live == live:
+        return
+    note(work.journal, EDGE, state, edge)
+    draft.edges[state, edge].live = live
+    item, n_stages = data.edges[edge], len(data.switching_cost)
+    if item.is_new or state >= n_stages:
+        return
+    earlier = draft.edges[state - 1, edge].live if state > 0 else item.closed_today
+    price = data.switching_cost[state] * item.pays_switching + work.control[0].tie
+    draft.totals[0].cost += price if live != earlier else -price
+    if state + 1 < n_stages:
+        price = data.switching_cost[state + 1] * item.pays_switching + work.control[0].tie
+        draft.totals[0].cost += price if live != draft.edges[state + 1, edge].live else -price
+
+
+@kernel
+def _count_rule(totals: np.ndarray, excess: float, sign: int) -> None:
+    if excess > FEASIBLE:
+        total = totals[0]
+        total.broken_rules += sign
+        total.rule_violation += sign * (excess + LEAST_VIOLATION)
+        total.rule_violation *= total.broken_rules > 0  # or rounding would be left over
+
+
+@kernel
+def _set_units(data: Data, draft: Draft, work: Work, stage: int, investment: int, units: int) -> None:
+    """Set the units owned in one stage, and open or close the sites that they need."""
+    while investment >= 0:
+        note(work.journal, UNITS, stage, investment)
+        held = draft.units[stage, investment]
+        change, opens = units - held.built, int(units > 0) - int(held.built > 0)
+        held.built = units
+        draft.totals[0].cost += change * (data.own_cost[stage, investment] + work.control[0].tie)
+        column = stage * len(data.investments) + investment
+        for at in range(data.first_term[column], data.first_term[column + 1]):
+            rule = data.terms[at].rule
+            note(work.journal, RULE, as_int(0), rule)
+            _count_rule(draft.totals, draft.rule_excess[rule], as_int(-1))
+            draft.rule_excess[rule] += change * data.terms[at].value
+            _count_rule(draft.totals, draft.rule_excess[rule], as_int(1))
+        investment = data.investments[investment].site if opens else -1
+        if investment >= 0:
+            draft.units[stage, investment].users += opens
+            units = int(draft.units[stage, investment].users > 0)
+
+
+@kernel
+def set_variant(data: Data, draft: Draft, work: Work, stage: int, edge: int, variant: int) -> None:
+    item, old, new = data.edges[edge], draft.edges[stage, edge].variant, data.variants[variant].built
+    if old == variant:
+        return
+    for bit in range(item.stop_option - item.first_option):
+        if (data.variants[old].built ^ new) >> bit & 1:
+            _set_units(data, draft, work, stage, data.options[item.first_option + bit], new >> bit & 1)
+    state = stage
+    while state >= 0:
+        note(work.journal, EDGE, state, edge)
+        draft.edges[state, edge].variant = variant
+        for node in item.ends:
+            if node >= 0 and (draft.edges[state, edge].live or data.links[node].has_stub):
+                touch(data, draft, work, state, node)
+        state = data.states[state].next_state
+
+
+@kernel
+def set_device(data: Data, draft: Draft, work: Work, stage: int, number: int, units: int) -> None:
+    device = data.devices[number]
+    change = units - draft.units[stage, device.investment].built
+    if change == 0:
+        return
+    _set_units(data, draft, work, stage, device.investment, units)
+    first, stop = number, number + 1
+    if device.pool >= 0:  # all devices of the pool get another share of its demand
+        draft.pool_capacity[stage, device.pool] -= change * data.profiles[number, 0].p_min
+        first, stop = 0, len(data.devices)
+    state = stage
+    while state >= 0:
+        for other in range(first, stop):
+            if data.devices[other].pool == device.pool:
+                touch(data, draft, work, state, data.devices[other].node)
+        state = data.states[state].next_state
+
+
+@entry
+def load(data: Data, draft: Draft, work: Work, variants: np.ndarray, units: np.ndarray) -> None:
+    """Build a plan in an empty draft. Its forests are set afterwards, and a sweep then switches their edges on."""
+    for excess in draft.rule_excess:
+        _count_rule(draft.totals, excess, as_int(1))
+    for state in range(len(data.states)):
+        for edge in range(len(data.edges)):
+            set_live(data, draft, work, state, edge, as_flag(False))
+    for stage in range(len(units)):
+        for edge in range(len(data.edges)):
+            set_variant(data, draft, work, stage, edge, variants[stage, edge])
+        for number in range(len(data.devices)):
+            if data.devices[number].investment >= 0:
+                set_device(data, draft, work, stage, number, units[stage, data.devices[number].investment])

@@ -1,0 +1,59 @@
+"""What the evaluator has found broken in a Plan, in a planner's units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.violations import FEASIBLE, Limit, Violation
+
+
+class Violations(NamedTuple):
+    """Many of one kind, as arrays. The fields are those of a Violation."""
+
+    case: np.ndarray
+    where: np.ndarray
+    value: np.ndarray
+    limit: np.ndarray
+    excess: np.ndarray
+
+
+def unserved_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
+    """Return (P, pools): the demand that the devices of each pool do not take."""
+    pools = np.array([device.pool for device in problem.devices], int)
+    return problem.pool_demand + injections @ (pools[:, None] == np.arange(problem.pool_demand.shape[1]))
+
+
+def broken_limits(plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:
+    """Return what the evaluator found broken in these cases, by kind."""
+    found, flows, voltages = {}, plan.flows[cases], plan.voltages[cases]
+    row, edge = np.nonzero(flows["loading"] ** 2 > 1 + FEASIBLE)
+    loading = flows["loading"][row, edge]
+    found[Limit.LOADING] = cases[row], edge, 100 * loading, np.full(len(row), 100.0), loading - 1
+    for kind, name, sign in ((Limit.LOW_VOLTAGE, "too_low", 1), (Limit.HIGH_VOLTAGE, "too_high", -1)):
+        row, node = np.nonzero(voltages[name] > FEASIBLE)
+        own = voltages[row, node]
+        vm_pu, limit = np.sqrt(np.maximum(own["v"], 0)), np.sqrt(own["v"] + sign * own[name]).round(10)
+        found[kind] = cases[row], node, vm_pu, limit, np.abs(vm_pu - limit)
+    row, edge = np.nonzero(flows["shortfall"] > FEASIBLE)
+    own = flows[row, edge]
+    found[Limit.LEAST_POWER] = (
+        cases[row],
+        edge,
+        own["P"],
+        (own["P"] + own["shortfall"]).round(10),
+        own["shortfall"],
+    )
+    return {kind: Violations(*columns) for kind, columns in found.items()}
+
+
+def violations_in(problem: Problem, plan: Plan, case: int) -> list[Violation]:
+    year = int(problem.cases["year"][case])
+    return [
+        Violation(kind, index, year, *numbers)
+        for kind, (_, *columns) in broken_limits(plan, np.array([case])).items()
+        for index, *numbers in zip(*(column.tolist() for column in columns), strict=True)
+    ]

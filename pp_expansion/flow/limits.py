@@ -1,0 +1,81 @@
+"""The one check of a swept case against its limits, and its cost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.core.compiling import kernel
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.memory import Record, Work
+from pp_expansion.model.violations import FEASIBLE
+
+LEAST_VIOLATION = 0.02
+"""Added to every violation, so that no breach is too small to be worth mending."""
+VOLTAGE_WEIGHT = 1.5
+"""Violation per unit of squared voltage: 0.01 pu at one bus weighs as much as 3 % of overload."""
+_MOST_LOADING, _MOST_BREACH = 100.0, 10.0
+"""A collapsed tree counts as no worse than this, in shares of a rating and in squared voltage."""
+_SETTLED = 1e-5
+"""A sweep that ends with a larger change has found no solution."""
+
+
+@kernel
+def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray, control: Record) -> None:
+    for at in range(control.n_buses):
+        bus = buses[at]
+        variant, highest = variants[bus.variant], 0.0
+        for row in range(variant.first_limit, variant.stop_limit):
+            terms, sender = limits[row].terms, bus.sender
+            loading = terms[sender, 0] * bus.l + terms[sender, 1] * bus.w
+            loading += terms[sender, 2] * bus.P + terms[sender, 3] * bus.Q
+            if bus.has_tap and limits[row].end == variant.tap_end:
+                loading /= (1 + bus.setting * variant.tap_step) ** 2
+            highest = max(highest, loading)
+        bus.loading = highest / control.max_loading**2
+
+
+@kernel
+def own_loss(bus: Record) -> float:
+    return bus.r * bus.l + bus.g_send * bus.w + bus.g_receive * bus.u + bus.g_lost * bus.v
+
+
+@kernel
+def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
+    """Put the violations and the cost of the whole tree into work.control, and each bus's own into the bus."""
+    control, case, root = work.control[0], data.cases[number], work.buses[0]
+    measure_loading(data.variants, data.limits, work.buses, control)
+    loss = overload = voltage = device_cost = co2 = 0.0
+    for at in range(control.n_buses):
+        bus = work.buses[at]
+        breach = max(bus.v_min - bus.v, bus.v - bus.v_max)
+        bus.voltage_violation = VOLTAGE_WEIGHT * min(breach, _MOST_BREACH) if breach > FEASIBLE else 0.0
+        bus.overload = 0.0
+        if bus.loading > 1 + FEASIBLE:
+            bus.overload = min(np.sqrt(bus.loading), _MOST_LOADING) - 1 + LEAST_VIOLATION
+        loss, overload, voltage = (
+            loss + own_loss(bus),
+            overload + bus.overload,
+            voltage + bus.voltage_violation,
+        )
+        if len(work.rests):
+            rest = work.rests[at]
+            loss += rest.loss + rest.loss_slope * bus.v
+            overload, voltage = overload + rest.overload, voltage + rest.voltage_violation
+            device_cost, co2 = device_cost + rest.device_cost, co2 + rest.co2
+    for at in range(control.n_active):
+        active = work.active[at]
+        profile = data.profiles[active.device, number]
+        device_cost += profile.weight * profile.price * active.p
+        co2 += data.devices[active.device].co2 * active.p
+
+    infeed = data.variants[root.variant]
+    control.shortfall = infeed.p_min - root.P
+    if control.shortfall > FEASIBLE:
+        overload += control.shortfall / min(infeed.rating, 1 + abs(root.P)) + LEAST_VIOLATION
+    if last_change > _SETTLED:
+        overload += LEAST_VIOLATION
+    control.voltage_violation = voltage + LEAST_VIOLATION * (voltage > 0)
+    control.violation = overload + control.voltage_violation
+    control.loss, control.co2 = loss, co2 + data.grid_co2 * root.P
+    hourly = case.energy_price * root.P + case.loss_price * loss + data.substation_cost * root.l
+    control.cost = case.weight * hourly + device_cost

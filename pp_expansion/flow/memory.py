@@ -1,0 +1,226 @@
+"""What the kernels write: the plan that is being worked on, and their scratch memory.
+
+Symbols are those of docs/formulation.md.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_expansion.flow.data import Data, rule_scales
+from pp_expansion.model.problem import Problem, record
+
+Record = Any
+"""One element of a record array. Writing to its fields writes to the array."""
+
+NODE_STATE = record(
+    feeder="i4",  # the edge that feeds the node, or -1
+    is_needed="?",  # it, or a node behind it, has demand or a device
+)
+EDGE_STATE = record(
+    variant="i4",
+    live="?",
+    # What sizing needs to know of the last sweep:
+    resistance_cost="f4",  # present cost of the losses in 1 pu of resistance
+    conductance_cost="f4",  # and in 1 pu of conductance
+    current="f4",  # the highest, on the scale of the variant's rating
+    impedance="f4",  # of the variant that was swept
+    voltage_room="f4",  # least distance to a limit behind the edge, on the side to which a weaker edge would push
+)
+TREE_STATE = record(
+    cost="f8",  # of operation
+    violation="f8",
+    voltage_violation="f8",  # the part of that which is due to voltages
+    co2="f8",  # tonnes a year
+    worst_case="i8",  # for the voltages of the region that was swept last; -1 if they hold
+)
+UNITS_STATE = record(
+    built="i4",
+    users="i4",  # of a site: the investments that need it
+)
+TOTALS = record(
+    cost="f8",  # of owning and switching
+    rule_violation="f8",
+    broken_rules="i8",
+)
+# All that an edge feeds in one case, as the node above sees it. A quantity is its field plus its slope times that
+# node's squared voltage.
+EQUIVALENT = record(
+    **dict.fromkeys(("p", "p_slope", "q", "q_slope", "loss", "loss_slope"), "f8"),
+    **dict.fromkeys(("v", "v_slope"), "f8"),  # at the edge's own end
+    **dict.fromkeys(("device_cost", "co2", "overload", "voltage_violation", "flexible_devices"), "f8"),
+    v_low="f8",  # the range in which the equivalent can be trusted
+    v_high="f8",
+    floor="f8",  # the range in which the voltage limits behind hold, if the taps there do what they can
+    ceiling="f8",
+    v_full="f8",  # below this an edge behind is overloaded
+)
+
+
+class Draft(NamedTuple):
+    """A plan that is being worked on: a spanning forest for each switch state, and what is built."""
+
+    memory: np.ndarray
+    """All the other arrays are views of this one."""
+    nodes: np.ndarray
+    """(S, N and then the bays) NODE_STATE"""
+    edges: np.ndarray
+    """(S, edges) EDGE_STATE"""
+    trees: np.ndarray
+    """(S, infeeds) TREE_STATE"""
+    units: np.ndarray
+    """(T, C) UNITS_STATE"""
+    rule_excess: np.ndarray
+    pool_capacity: np.ndarray
+    """(T, pools) MW"""
+    totals: np.ndarray
+    """(1,) TOTALS"""
+    equivalents: np.ndarray
+    """(P, N and then the bays) EQUIVALENT. Without rows if every tree is swept whole."""
+
+
+# A node of the region that is being swept, with the edge that feeds it.
+BUS = record(
+    **dict.fromkeys(("P", "Q", "l", "w"), "f8"),  # as in a Plan's flows
+    u="f8",  # squared voltage at the receiving side of the series impedance
+    v="f8",  # and at the node
+    **dict.fromkeys(("sum_p", "sum_q"), "f8"),  # what the edges below draw
+    **dict.fromkeys(("p", "q"), "f8"),  # demand less injection
+    **dict.fromkeys(
+        ("p_rest", "q_rest"), "f8"
+    ),  # constant part of the equivalents below; their slope is in g and b
+    **dict.fromkeys(("g", "b"), "f8"),  # admittance at the node in this case
+    **dict.fromkeys(("r", "x", "g_send", "b_send", "g_receive", "b_receive"), "f8"),  # of the edge
+    send_factor="f8",  # w over the squared voltage of the node above
+    receive_factor="f8",  # v over u
+    up="i8",  # position of the bus above in the region, or -1
+    has_zip="?",
+    has_tap="?",
+    is_needed="?",
+    is_congested="?",  # an edge on its way to the infeed is full
+    is_hopeless="?",  # no upgrade is left that could mend its voltage
+    **dict.fromkeys(("node", "edge", "variant", "sender"), "i8"),
+    position="i8",  # among the live buses, while the region is listed
+    **dict.fromkeys(
+        ("g_fixed", "b_fixed", "g_lost"), "f8"
+    ),  # the node's own admittance, with open lines on it
+    setting="f8",  # tap position, or squared voltage of an infeed
+    loading="f8",  # squared, as a share of the limit
+    **dict.fromkeys(("v_min", "v_max"), "f8"),  # the limits in this case
+    **dict.fromkeys(("overload", "voltage_violation"), "f8"),  # what the bus adds to the case's violation
+    **dict.fromkeys(("path_r", "path_x"), "f8"),  # impedance up to the infeed
+    **dict.fromkeys(("rise", "fall"), "f8"),  # how far the voltages from here down may move
+    **dict.fromkeys(("rise_r", "fall_r"), "f8"),  # path_r of the buses that decide that
+    shift="f8",  # expected change of v
+    **dict.fromkeys(
+        ("resistance_cost", "conductance_cost", "peak_loading", "voltage_room"), "f8"
+    ),  # over the cases
+)
+# A device in the region that has units.
+ACTIVE = record(
+    device="i8",
+    bus="i8",
+    units="f8",
+    **dict.fromkeys(("p", "q"), "f8"),  # its injection
+    **dict.fromkeys(("p_low", "p_high"), "f8"),
+    is_flexible="?",
+)
+CONTROL = record(
+    n_buses="i8",
+    n_active="i8",
+    max_loading="f8",  # of the case that is being swept
+    has_controls="?",  # the region has a tap changer or a free setpoint
+    as_given="?",  # sweep the forest as it is, without leaving idle branches dead
+    tolerance="f8",  # of the sweep, in squared voltage
+    tie="f8",  # cost that breaks ties towards fewer changes
+    n_to_size="i8",
+    # The outcome of the last case:
+    **dict.fromkeys(("cost", "violation", "voltage_violation", "loss", "co2", "shortfall"), "f8"),
+)
+PENDING = record(node="i8", v="f8")
+CHANGE = record(kind="i4", row="i4", index="i4")
+NODE, EDGE, UNITS, RULE = range(4)
+"""Kinds of CHANGE. A node stands for its equivalents too, and an infeed for its tree."""
+
+
+class Journal(NamedTuple):
+    """Which parts of a draft have changed, on two pages: in this move, and since the best plan."""
+
+    is_noted: np.ndarray
+    """(pages, kinds, S, the most of any kind)"""
+    changes: np.ndarray
+    """(pages, room for all) CHANGE"""
+    counts: np.ndarray
+    """(pages,)"""
+
+
+class Work(NamedTuple):
+    """Scratch memory of one thread."""
+
+    control: np.ndarray
+    """(1,) CONTROL"""
+    buses: np.ndarray
+    """BUS: the region, each after the bus above it."""
+    rests: np.ndarray
+    """EQUIVALENT: per bus, the sum of all that it feeds outside the region."""
+    active: np.ndarray
+    pending: np.ndarray
+    """PENDING: a stack of nodes that join the region."""
+    tree_status: np.ndarray
+    """(S, infeeds) what this move has done to each tree."""
+    to_size: np.ndarray
+    """The edges whose size should be reconsidered."""
+    is_to_size: np.ndarray
+    journal: Journal
+
+
+def _width(data: Data) -> int:
+    return max(len(data.nodes), int(data.bays.max()) + 1)
+
+
+def empty_draft(problem: Problem, data: Data, with_equivalents: bool = False) -> Draft:
+    """Return the draft with nothing built and no forest."""
+    n_stages, n_states, width = problem.n_stages, len(data.states), _width(data)
+    layout = [
+        ((n_states, width), NODE_STATE),
+        ((n_states, len(problem.edges)), EDGE_STATE),
+        ((n_states, problem.n_sources), TREE_STATE),
+        ((n_stages, len(problem.investments)), UNITS_STATE),
+        ((len(problem.rule_limits),), np.dtype("f8")),
+        ((n_stages, problem.pool_demand.shape[1]), np.dtype("f8")),
+        ((1,), TOTALS),
+        ((len(problem.cases) * with_equivalents, width), EQUIVALENT),
+    ]
+    starts = np.cumsum([0, *(-(-math.prod(shape) * dtype.itemsize // 8) for shape, dtype in layout)])
+    memory = np.zeros(starts[-1], np.int64)
+    views = (
+        np.ndarray(shape, dtype, memory, 8 * at) for (shape, dtype), at in zip(layout, starts, strict=False)
+    )
+    draft = Draft(memory, *views)
+    draft.nodes["feeder"] = -1
+    draft.edges["variant"], draft.edges["live"] = problem.edges["first"], problem.edges["closed_today"]
+    draft.rule_excess[:] = -problem.rule_limits / rule_scales(problem)
+    return draft
+
+
+def empty_work(draft: Draft, data: Data) -> Work:
+    n_nodes, n_edges, n_states = len(data.nodes), len(data.edges), len(data.states)
+    sizes = (_width(data), n_edges, len(data.investments), len(draft.rule_excess))
+    return Work(
+        control=np.zeros(1, CONTROL),
+        buses=np.zeros(n_nodes, BUS),
+        rests=np.zeros(n_nodes if len(draft.equivalents) else 0, EQUIVALENT),
+        active=np.zeros(len(data.devices), ACTIVE),
+        pending=np.zeros(n_nodes, PENDING),
+        tree_status=np.zeros(draft.trees.shape, np.int8),
+        to_size=np.zeros(n_edges, np.int64),
+        is_to_size=np.zeros(n_edges, bool),
+        journal=Journal(
+            np.zeros((2, len(sizes), n_states, max(sizes)), bool),
+            np.zeros((2, n_states * sum(sizes)), CHANGE),
+            np.zeros(2, np.int64),
+        ),
+    )

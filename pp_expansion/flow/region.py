@@ -1,0 +1,114 @@
+"""Lists the part of a tree that has to be swept.
+
+In a small grid that is the whole tree. In a large one it is what the move has touched, with the paths to the infeed.
+"""
+
+from __future__ import annotations
+
+from pp_expansion.core.compiling import kernel
+from pp_expansion.flow.data import BAY_SIZE, Data
+from pp_expansion.flow.draft import join_region, other_end, reconsider_size, set_live
+from pp_expansion.flow.journal import is_touched
+from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.model.problem import CLOSED
+
+
+@kernel
+def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -> None:
+    """Put the region's live nodes into work.buses, and their devices into work.active."""
+    control, buses = work.control[0], work.buses
+    control.n_buses = control.n_active = 0
+    if draft.nodes[state, data.edges[source].ends[1]].feeder != source:
+        return
+    count = _descend(data, draft, work, state, source)
+    for at in range(count - 1, 0, -1):
+        buses[buses[at].up].is_needed |= buses[at].is_needed
+
+    # A node that is not needed stays dead, unless a line that is closed anyway joins it.
+    for at in range(count):
+        node, edge, is_needed = buses[at].node, buses[at].edge, buses[at].is_needed
+        up = buses[buses[at].up].position if at > 0 else -1
+        is_joined = data.edges[edge].mode == CLOSED or data.edges[edge].closed_today
+        live = is_needed or (is_joined and (at == 0 or up >= 0))
+        if len(draft.equivalents):
+            join_region(data.edges, data.bays, work.journal, state, node, edge)
+            draft.nodes[state, node].is_needed = is_needed
+        if draft.edges[state, edge].live != live:
+            set_live(data, draft, work, state, edge, live)
+            reconsider_size(work, edge)
+        buses[at].position = control.n_buses if live else -1
+        if live:
+            kept = buses[control.n_buses]
+            kept.node, kept.edge, kept.up = node, edge, up
+            control.n_buses += 1
+    _describe(data, draft, work, state)
+
+
+@kernel
+def _descend(data: Data, draft: Draft, work: Work, state: int, source: int) -> int:
+    """List the region's nodes, live or dead, and return their number."""
+    buses, stage, is_whole = work.buses, data.states[state].stage, len(draft.equivalents) == 0
+    buses[0].node, buses[0].edge, buses[0].up = data.edges[source].ends[1], source, -1
+    count, at = 1, 0
+    while at < count:
+        bus = buses[at]
+        node, link = bus.node, data.links[bus.node]
+        bus.is_needed = data.required[stage, node] or work.control[0].as_given
+        for entry in range(link.first_device, link.stop_device):
+            investment = data.devices[data.devices_by_node[entry]].investment
+            bus.is_needed |= investment < 0 or draft.units[stage, investment].built > 0
+        entry = link.first_edge
+        while entry < link.stop_edge:
+            edge = data.incident[entry]
+            bay = -1 if is_whole else data.bays[edge, 0 if data.edges[edge].ends[0] == node else 1]
+            if bay >= 0 and not is_touched(work.journal, state, bay):
+                entry += BAY_SIZE
+                continue
+            below, entry = other_end(data.edges, edge, node), entry + 1
+            if draft.nodes[state, below].feeder != edge:
+                continue
+            if is_whole or is_touched(work.journal, state, below) or not draft.nodes[state, below].is_needed:
+                buses[count].node, buses[count].edge, buses[count].up = below, edge, at
+                count += 1
+            else:
+                bus.is_needed = True
+        at += 1
+    return count
+
+
+@kernel
+def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
+    """Give each bus what is the same in all cases."""
+    control, stage, failed = work.control[0], data.states[state].stage, data.states[state].failed
+    control.has_controls = False
+    for at in range(control.n_buses):
+        bus = work.buses[at]
+        node, link = data.nodes[bus.node], data.links[bus.node]
+        bus.variant = draft.edges[state, bus.edge].variant
+        variant = data.variants[bus.variant]
+        sender = bus.sender = 0 if data.edges[bus.edge].ends[1] == bus.node else 1
+        bus.r, bus.x = variant.r, variant.x
+        bus.g_send, bus.b_send = variant.g[sender], variant.b[sender]
+        bus.g_receive, bus.b_receive = variant.g[1 - sender], variant.b[1 - sender]
+        bus.send_factor, bus.receive_factor = 1 / variant.ratio[sender], variant.ratio[1 - sender]
+        bus.path_r = variant.r + (work.buses[bus.up].path_r if at else 0.0)
+        bus.path_x = variant.x + (work.buses[bus.up].path_x if at else 0.0)
+        bus.g_fixed, bus.b_fixed, bus.g_lost, bus.has_zip = node.g, node.b, node.g_lost, node.has_zip
+        bus.has_tap = variant.tap_end >= 0
+        control.has_controls |= bus.has_tap or variant.v_low < variant.v_high
+        for entry in range(link.first_edge, link.stop_edge if link.has_stub else 0):
+            edge = data.incident[entry]
+            if not draft.edges[state, edge].live and edge != failed:
+                end = 0 if data.edges[edge].ends[0] == bus.node else 1
+                hanging = data.variants[draft.edges[state, edge].variant]
+                bus.g_fixed += hanging.stub_g[end]
+                bus.g_lost += hanging.stub_g[end]
+                bus.b_fixed += hanging.stub_b[end]
+        for entry in range(link.first_device, link.stop_device):
+            device = data.devices_by_node[entry]
+            investment = data.devices[device].investment
+            units = 1 if investment < 0 else draft.units[stage, investment].built
+            if units > 0:
+                active = work.active[control.n_active]
+                active.device, active.bus, active.units = device, at, units
+                control.n_active += 1

@@ -1,0 +1,101 @@
+"""The one rule for tap changers and free setpoints."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.core.compiling import kernel
+from pp_expansion.flow.memory import Record
+
+MARGIN = 2e-5
+"""How far inside a limit the controls aim, in squared voltage or squared loading."""
+_LIMITS_FIRST, _OWN_BUS_FIRST = 1e6, 100.0
+"""Weights in the choice of a position. No line can mend the voltage at the tap changer's own bus."""
+
+
+@kernel
+def set_tap(bus: Record, variant: Record, position: float) -> None:
+    bus.setting = position
+    ratio = variant.ratio[variant.tap_end] * (1 + position * variant.tap_step) ** 2
+    if variant.tap_end == bus.sender:
+        bus.send_factor = 1 / ratio
+    else:
+        bus.receive_factor = ratio
+
+
+@kernel
+def _tap_shift(bus: Record, variant: Record, position: int) -> float:
+    """Return the change of the bus's squared voltage if its tap went to `position`."""
+    factor = ((1 + position * variant.tap_step) / (1 + bus.setting * variant.tap_step)) ** 2
+    if variant.tap_end != bus.sender:
+        return bus.v * (factor - 1)
+    return bus.w * (1 / factor - 1) * bus.receive_factor
+
+
+@kernel
+def room_above(bus: Record, variant: Record) -> tuple[float, float]:
+    """Return how far the voltage above a bus may rise and fall, if its tap offsets what it can."""
+    if not bus.has_tap:
+        return bus.rise, bus.fall
+    one, other = _tap_shift(bus, variant, variant.tap_min), _tap_shift(bus, variant, variant.tap_max)
+    return bus.rise - min(one, other), bus.fall + max(one, other)
+
+
+@kernel
+def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, count: int) -> None:
+    """Set how far the voltages from each bus down may rise and fall."""
+    for at in range(count):
+        bus, margin = buses[at], MARGIN if at else 0.0
+        bus.rise, bus.fall = bus.v_max - bus.v - margin, bus.v - bus.v_min - margin
+        if len(rests):
+            bus.rise, bus.fall = (
+                min(bus.rise, rests[at].ceiling - bus.v),
+                min(bus.fall, bus.v - rests[at].floor),
+            )
+        bus.rise_r = bus.fall_r = bus.path_r
+    for at in range(count - 1, 0, -1):
+        bus = buses[at]
+        above, (rise, fall) = buses[bus.up], room_above(bus, variants[bus.variant])
+        if rise < above.rise:
+            above.rise, above.rise_r = rise, bus.rise_r
+        if fall < above.fall:
+            above.fall, above.fall_r = fall, bus.fall_r
+
+
+@kernel
+def regulate(
+    variants: np.ndarray, buses: np.ndarray, count: int, low: float, high: float, lift: bool
+) -> bool:
+    """Move the setpoint, between `low` and `high`, and the taps. Returns whether any has moved.
+
+    The setpoint goes as high as the limits allow, which lowers the currents. So do the taps with `lift`; else they
+    move no more than they must. Where no setting keeps all limits, the worst breach is made as small as can be.
+    """
+    root = buses[0]
+    shift = root.rise if root.rise + root.fall >= 0 else (root.rise - root.fall) / 2
+    root.shift = min(max(root.setting + shift, low), high) - root.setting
+    root.setting += root.shift
+    changed = abs(root.shift) > MARGIN / 4
+    for at in range(1, count):
+        bus = buses[at]
+        bus.shift = buses[bus.up].shift
+        if not bus.has_tap:
+            continue
+        variant, rise, fall = variants[bus.variant], bus.rise - bus.shift, bus.fall + bus.shift
+        if min(rise, fall) > -MARGIN and not lift:
+            continue
+        best, best_score, best_shift = bus.setting, np.inf, 0.0
+        for position in range(variant.tap_min, variant.tap_max + 1):
+            shift = _tap_shift(bus, variant, position)
+            v = bus.v + bus.shift + shift
+            breach = max(shift - rise, -shift - fall, 0.0) + _OWN_BUS_FIRST * max(
+                v - bus.v_max, bus.v_min - v, 0.0
+            )
+            score = _LIMITS_FIRST * breach + (-shift if lift else abs(shift))
+            if score < best_score:
+                best, best_score, best_shift = position, score, shift
+        if best != bus.setting:
+            bus.shift += best_shift
+            set_tap(bus, variant, best)
+            changed = True
+    return changed

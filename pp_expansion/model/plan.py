@@ -1,0 +1,106 @@
+"""An answer to a Problem: what is built and switched, how it is operated, and what flows then."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_expansion.model.problem import record
+from pp_expansion.model.violations import Violation
+
+VOLTAGE = record(
+    v="f8",
+    too_low="f8",  # by how much v is below its limit; negative where it has room
+    too_high="f8",
+)
+# Symbols are those of docs/formulation.md.
+FLOW = record(
+    P="f8",  # power into the series impedance
+    Q="f8",
+    l="f8",  # squared current in it
+    w="f8",  # squared voltage at its sending side
+    loading="f8",  # share of the limit
+    shortfall="f8",  # by how much an infeed takes less than its least power
+    sender="i8",  # the end that is nearer to the infeed
+)
+OUTCOME = record(
+    cost="f8",  # present cost
+    violation="f8",  # a measure of all broken limits; 0 if and only if the case holds
+    loss="f8",
+    co2="f8",  # tonnes an hour
+    collapsed="?",  # the grid cannot carry the load, so the flows mean little
+)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What is built, and which edges carry power."""
+
+    units: np.ndarray
+    """(T, C) units built by the stage."""
+    closed: np.ndarray
+    """(S, edges)"""
+
+    def in_stage(self, stage: int) -> Decision:
+        return Decision(self.units[stage : stage + 1], self.closed[stage : stage + 1])
+
+    def key(self) -> bytes:
+        return self.units.astype(np.int64).tobytes() + self.closed.astype(bool).tobytes()
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """How a Decision is operated in each case."""
+
+    p: np.ndarray
+    """(P, devices) injection."""
+    q: np.ndarray
+    setting: np.ndarray
+    """(P, edges) tap position, or squared voltage of an infeed."""
+
+    def at(self, cases: np.ndarray) -> Dispatch:
+        return Dispatch(self.p[cases], self.q[cases], self.setting[cases])
+
+    def put(self, cases: np.ndarray, part: Dispatch) -> None:
+        self.p[cases], self.q[cases], self.setting[cases] = part.p, part.q, part.setting
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A Decision with a dispatch and its exact AC power flows."""
+
+    decision: Decision
+    dispatch: Dispatch
+    cost: float
+    """Present cost."""
+    breaches: tuple[Violation, ...]
+    """What is wrong with it, apart from the limits of single cases."""
+    outcomes: np.ndarray
+    """(P,) OUTCOME"""
+    voltages: np.ndarray
+    """(P, N) VOLTAGE; NaN where the node is dead."""
+    flows: np.ndarray
+    """(P, edges) FLOW"""
+    changes: int
+    """Switching operations and units owned, summed over the stages. Of two equal plans, fewer wins."""
+
+    @property
+    def v(self) -> np.ndarray:
+        return self.voltages["v"]
+
+    @property
+    def violation(self) -> float:
+        return float(self.outcomes["violation"].sum()) + sum(breach.weight for breach in self.breaches)
+
+    @property
+    def is_valid(self) -> bool:
+        return self.violation == 0
+
+    def strain(self, nodes: np.ndarray | bool = True, edges: np.ndarray | bool = True) -> np.ndarray:
+        """Return (3, P): how far the masked parts go beyond a rating, a lower and an upper voltage limit."""
+        parts = (
+            (self.flows["loading"] - 1, edges),
+            *((self.voltages[n], nodes) for n in ("too_low", "too_high")),
+        )
+        return np.array([np.fmax.reduce(values, axis=1, initial=-1.0, where=mask) for values, mask in parts])

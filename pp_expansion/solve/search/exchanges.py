@@ -1,0 +1,133 @@
+"""Moves that close one edge and open another of its loop, so that every switch state stays a spanning forest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.core.compiling import as_flag, as_int, kernel
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.draft import other_end, reconsider_size, set_live, touch
+from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.solve.search.chance import below, uniform
+from pp_expansion.solve.search.memory import Walk
+
+# The odds that a move:
+_OPENS_NEARBY = 0.6
+"""prefers an edge near the one that it closes, which shifts little load;"""
+_COPIES_STAGE, _FOLLOWS_STAGE = 0.03, 0.2
+"""takes over all switch states of the next or previous stage, or opens an edge that is open there;"""
+_STAYS_IN_STAGE, _ALSO_EARLIER, _ALSO_ALL = 0.2, 0.35, 0.75
+"""cumulatively: is made in its own stage alone, in the earlier ones too, or in all. Else in the later ones too."""
+_CERTAIN, _NEARLY_CERTAIN = 1e12, 1e6
+"""Weights in a draw among weights of at most 1."""
+
+
+@kernel
+def _in_forest(edges: np.ndarray, nodes: np.ndarray, state: int, edge: int) -> bool:
+    one, other = edges[edge].ends[0], edges[edge].ends[1]
+    return nodes[state, other].feeder == edge or (one >= 0 and nodes[state, one].feeder == edge)
+
+
+@kernel
+def _can_close(data: Data, draft: Draft, state: int, edge: int) -> bool:
+    item, stage = data.edges[edge], data.states[state].stage
+    if edge == data.states[state].failed or _in_forest(data.edges, draft.nodes, state, edge):
+        return False
+    for node in item.ends:
+        if node >= 0 and draft.nodes[state, node].feeder < 0:
+            return False
+    can_stand = not item.is_new
+    for variant in range(item.first + 1, item.stop):
+        can_stand |= data.offers[stage, variant].cost < np.inf
+    return can_stand
+
+
+@kernel
+def _trace_loop(edges: np.ndarray, nodes: np.ndarray, walk: Walk, state: int, edge: int) -> tuple[int, int]:
+    """List in walk.loop, for each end of an open edge, the nodes whose feeding edges close the loop."""
+    walk.progress[0].loop += 1
+    mark, node = walk.progress[0].loop, edges[edge].ends[0]
+    while node >= 0:
+        walk.seen_in[node] = mark
+        node = other_end(edges, as_int(nodes[state, node].feeder), node)
+    second, meeting = 0, edges[edge].ends[1]
+    while meeting >= 0 and walk.seen_in[meeting] != mark:
+        walk.loop[1, second] = meeting
+        second, meeting = second + 1, other_end(edges, as_int(nodes[state, meeting].feeder), meeting)
+    first, node = 0, edges[edge].ends[0]
+    while node != meeting:
+        walk.loop[0, first] = node
+        first, node = first + 1, other_end(edges, as_int(nodes[state, node].feeder), node)
+    return first, second
+
+
+@kernel
+def _exchange(
+    data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, wanted: int, like: int
+) -> int:
+    """Close `edge` and open another of its loop, which is returned; -1 if there is none.
+
+    That is `wanted` if it lies on the loop, else one that is open in the state `like`, else a random one.
+    """
+    if not _can_close(data, draft, state, edge):
+        return -1
+    lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
+    decay = 0.5 if uniform(walk.seed) < _OPENS_NEARBY else 1.0
+    side, depth, total = -1, -1, 0.0
+    for end in range(2):
+        weight = 1.0
+        for at in range(lengths[end]):
+            other = as_int(draft.nodes[state, walk.loop[end, at]].feeder)
+            if data.edges[other].mode != SWITCHABLE:
+                continue
+            chance = _CERTAIN if other == wanted else weight
+            if like >= 0 and not _in_forest(data.edges, draft.nodes, like, other):
+                chance += _NEARLY_CERTAIN
+            total, weight = total + chance, weight * decay
+            if uniform(walk.seed) * total < chance:
+                side, depth = end, at
+    if side < 0:
+        return -1
+    touch(data, draft, work, state, walk.loop[side, 0])
+    opened = edge
+    for at in range(depth + 1):
+        node = draft.nodes[state, walk.loop[side, at]]
+        node.feeder, opened = opened, as_int(node.feeder)
+    touch(data, draft, work, state, walk.loop[side, depth])
+    set_live(data, draft, work, state, opened, as_flag(False))
+    reconsider_size(work, opened)
+    return opened
+
+
+@kernel
+def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np.ndarray) -> bool:
+    """Make an exchange in one switch state, and often in other stages too. Returns False if there is none."""
+    n_stages, none = len(draft.units), as_int(-1)
+    state = below(walk.seed, len(data.states))
+    like = state + (1 if state == 0 or (state + 1 < n_stages and uniform(walk.seed) < 0.5) else -1)
+    like = data.states[state].stage if state >= n_stages else like if like < n_stages else none
+    if like >= 0 and uniform(walk.seed) < _COPIES_STAGE:
+        moved = False
+        for edge in switches:
+            if _in_forest(data.edges, draft.nodes, like, edge):
+                moved |= _exchange(data, draft, work, walk, state, edge, none, like) >= 0
+        return moved
+
+    for _ in range(4 * len(switches)):
+        edge = switches[below(walk.seed, len(switches))]
+        if _can_close(data, draft, state, edge):
+            break
+    else:
+        return False
+    like = like if like >= 0 and uniform(walk.seed) < _FOLLOWS_STAGE else none
+    opened = _exchange(data, draft, work, walk, state, edge, none, like)
+    if opened < 0:
+        return False
+    walk.progress[0].changed[0], walk.progress[0].changed[1] = edge, opened
+    draw = uniform(walk.seed)
+    first = 0 if _STAYS_IN_STAGE < draw < _ALSO_ALL else state
+    for stage in range(first, 0 if state >= n_stages else n_stages if draw > _ALSO_EARLIER else state):
+        if stage != state:
+            _exchange(data, draft, work, walk, stage, edge, opened, state)
+    return True

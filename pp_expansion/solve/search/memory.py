@@ -1,0 +1,68 @@
+"""What the search's kernels keep beside the evaluator's memory."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem, record
+
+PROGRESS = record(
+    move="i8",  # counts the moves that were tried
+    step="i8",  # counts the steps; with tabu search a step tries several moves
+    loop="i8",  # counts the loops that were traced
+    temperature="f8",  # in money
+    cooling="f8",  # factor on it per step
+    penalty="f8",  # cost of a unit of violation
+    least_penalty="f8",
+    highest_penalty="f8",
+    invalid_steps="i8",  # since the penalty was last adapted
+    best_cost="f8",
+    best_violation="f8",
+    changed="(2,)i8",  # the edges, or the devices numbered on from them, that the last move was about
+)
+EDGE_MARKS = record(
+    held_in="i8",  # the move that has set its size, which nothing else in that move may change
+    failed_in="i8",  # the move in which an upgrade of it was not possible
+)
+PATH = record(cost="f8", before="i8")
+"""The cheapest way to have a variant in a stage, and the variant of the stage before."""
+
+
+class Walk(NamedTuple):
+    progress: np.ndarray
+    """(1,) PROGRESS"""
+    seed: np.ndarray
+    edge_marks: np.ndarray
+    tabu_until: np.ndarray
+    """The step until which each edge or device is left alone."""
+    seen_in: np.ndarray
+    """Per node, the last loop whose tracing has passed it."""
+    loop: np.ndarray
+    """(2, N) the nodes from either end of an open edge upwards."""
+    paths: np.ndarray
+    """(T, variants of one edge) PATH"""
+
+
+class Choices(NamedTuple):
+    """What the moves pick from."""
+
+    switches: np.ndarray
+    sizable: np.ndarray
+    devices: np.ndarray
+    shares: np.ndarray
+    """Cumulative probabilities of an exchange and of a resizing; the rest go to devices."""
+
+
+def empty_walk(problem: Problem, seed: int) -> Walk:
+    n_nodes, edges = len(problem.nodes), problem.edges
+    return Walk(
+        progress=np.zeros(1, PROGRESS),
+        seed=np.array([seed], np.uint64),
+        edge_marks=np.zeros(len(edges), EDGE_MARKS),
+        tabu_until=np.zeros(len(edges) + len(problem.devices), np.int64),
+        seen_in=np.zeros(n_nodes, np.int64),
+        loop=np.zeros((2, n_nodes), np.int64),
+        paths=np.zeros((problem.n_stages, int(np.max(edges["stop"] - edges["first"]))), PATH),
+    )

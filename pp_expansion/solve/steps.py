@@ -1,0 +1,248 @@
+"""What the steps of a method do, and what they go by."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import chain, repeat
+
+import numpy as np
+
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.reduce import independent_grids
+from pp_expansion.solve.bounds.open_points import OpenPoints
+from pp_expansion.solve.bounds.proof import Proof, model_size
+from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.papers.benders import benders
+from pp_expansion.solve.papers.descent import Descent
+from pp_expansion.solve.run import Run, total_bound
+from pp_expansion.solve.search.rounds import Search
+
+# Sizes of models, as model_size counts them.
+_SMALL = 130
+"""The solver closes it at once."""
+_CLOSED_PER_SECOND = 8
+"""Branch and bound gets beyond its root."""
+_RELAXED_PER_SECOND = 300
+"""It can be built, and its relaxation solved."""
+_SEARCHED_QUICKLY = 1000
+"""Nodes. In a larger grid the time goes to the plan first, and what is left to its proof."""
+_LEAST_SECONDS = 60
+"""With a shorter limit the same steps are tried, as far as they get."""
+_NARROW_GAP = 0.03
+"""Once the open points have proven this much, the model's relaxations add nothing."""
+
+
+class Solver:
+    """One run, with the search and the estimates that its steps share."""
+
+    def __init__(self, run: Run, tabu: bool) -> None:
+        self._run, self._problem, self._tabu = run, run.problem, tabu
+        self._efforts = chain((2, 8, 15), repeat(30))
+        self.limit_s = run.end - run.started
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._run, self._tabu)
+
+    @cached_property
+    def _descent(self) -> Descent:
+        return Descent(self._run, self._search.mend)
+
+    # Estimates. They follow from sizes and never from the clock, so that a seed always takes the same steps.
+
+    @cached_property
+    def _grids(self) -> list[np.ndarray]:
+        return independent_grids(self._problem)
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        whole, groups = Scope.whole(self._problem), ActiveCases(self._problem, 1, for_bound=True).groups()
+        return [model_size(self._problem, whole.within(nodes), groups) for nodes in self._grids]
+
+    def relaxing_s(self) -> float:
+        return sum(self._sizes) / _RELAXED_PER_SECOND
+
+    def closing_a_stage_s(self) -> float:
+        return self._closing_s(self._problem.n_stages) if len(self._grids) == 1 else math.inf
+
+    def _closing_s(self, parts: int) -> float:
+        seconds = max(self._sizes) / parts / _CLOSED_PER_SECOND
+        return max(self.relaxing_s(), seconds if seconds >= _LEAST_SECONDS else 0.0)
+
+    @cached_property
+    def _rings(self) -> OpenPoints | None:
+        """The search over open points, if a pass of it is quick beside what the MILP would need."""
+        share = 0.01 if self.is_closable else 0.15 if self.closing_a_stage_s() < self.limit_s else 0.4
+        seconds = share * max(self.limit_s, _LEAST_SECONDS)
+        return OpenPoints.if_few(self._problem, self._grids, seconds) if self.is_large else None
+
+    # Conditions.
+
+    @property
+    def has_plan(self) -> bool:
+        return self._run.has_plan
+
+    @property
+    def has_storage(self) -> bool:
+        return any(device.coupled for device in self._problem.devices)
+
+    @property
+    def is_large(self) -> bool:
+        return max(self._sizes) >= _SMALL
+
+    @property
+    def is_closable(self) -> bool:
+        return self._closing_s(1) < self.limit_s
+
+    @property
+    def rings_go_first(self) -> bool:
+        return len(self._problem.nodes) < _SEARCHED_QUICKLY and self._rings is not None
+
+    @property
+    def rings_go_last(self) -> bool:
+        return self._rings is not None and not self._rings.was_used
+
+    @property
+    def _is_wide_open(self) -> bool:
+        if self._rings is None or not self._rings.was_used:
+            return True
+        return self._run.best_plan.cost - self._run.bound >= _NARROW_GAP * abs(self._run.best_plan.cost)
+
+    @property
+    def gains_by_relaxing(self) -> bool:
+        """With one stage and a plan, the MILP that follows starts with the same relaxation."""
+        is_next_anyway = self._problem.n_stages == 1 and self.is_closable and self.has_plan
+        return self.is_large and self._is_wide_open and not is_next_anyway
+
+    @property
+    def gains_by_stages(self) -> bool:
+        return self.is_large and self._problem.n_stages > 1 and self.has_plan and self._is_wide_open
+
+    # Steps that look for plans.
+
+    def construct(self) -> None:
+        run, cases = self._run, self._problem.cases
+        run.offer(self._search.construct(run.untouched()))
+        credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
+        if (
+            run.has_plan
+            and run.best_plan.cost == 0
+            and not credits.any()
+            and np.all(self._problem.own_cost >= 0)
+        ):
+            run.prove(0.0)
+
+    def search_until_valid(self) -> None:
+        self.search(lambda: self.has_plan)
+
+    def search(self, is_enough: Callable[[], bool] = lambda: False) -> None:
+        """It gives up sooner where a quick proof follows, which finds cheaper plans too."""
+        is_quick = not self.is_large or (
+            self.rings_go_first and self._rings is not None and self._rings.seconds < 3
+        )
+        self._search.converge(self._efforts, 2 if is_quick else 4, self._run.offer, is_enough)
+
+    def search_on(self) -> None:
+        had_plan = self.has_plan
+        self._search.converge(
+            repeat(40), 3 if had_plan else 12, self._run.offer, lambda: self.has_plan > had_plan
+        )
+
+    def search_by_tabu(self) -> None:
+        self._search.converge(self._efforts, 10, self._run.offer)
+
+    def descend(self) -> None:
+        self._descent.descend([self._descent.devices, self._descent.sizes], passes=1)
+
+    def start_descent(self) -> None:
+        """One neighbourhood alone can rarely make an invalid plan valid."""
+        run, search = self._run, self._search
+        run.offer(search.finish(search.construct(run.untouched())))
+        for effort in (2, 4, 8, 16, 32):
+            if not run.has_plan:
+                run.offer(
+                    search.finish(search.round(run.best_plan.decision, effort, 0.0 if effort < 8 else None))
+                )
+
+    def descend_fully(self) -> None:
+        descent = Descent(self._run, lambda plan: self._search.finish(self._search.construct(plan.decision)))
+        descent.descend([descent.loops, descent.sizes, descent.devices])
+
+    def keep_todays_switches(self) -> None:
+        """Undo switching that saves nothing, which a solver has no reason to avoid."""
+        run, edges = self._run, self._problem.edges
+        for stages in range(self._problem.n_stages, 0, -1):
+            decision = run.best_plan.decision
+            closed = decision.closed.copy()
+            closed[:stages] = np.where(edges["is_new"], closed[:stages], edges["closed_today"])
+            if (closed != decision.closed).any():
+                run.offer(run.flow.run(Decision(decision.units, closed)))
+        run.checkpoint()
+        search = Search(run)
+        plan = search.round(run.best_plan.decision, 2, temperature=0.0)
+        if plan.changes < run.best_plan.changes:
+            run.offer(search.finish(plan))
+
+    # Steps that prove a bound.
+
+    def prove_by_open_points(self) -> None:
+        assert self._rings is not None
+        Stagewise(self._run, self._rings.close, least_share=0.05).prove()
+
+    def prove_by_stages(self) -> None:
+        Stagewise(self._run, close_by_milp, least_share=0.3).prove()
+
+    def relax(self) -> None:
+        proofs = self._proofs()
+        if len(proofs) == 1:
+            proofs[0].relax().branch(8 if self.closing_a_stage_s() < self.limit_s else 200)
+        else:
+            self._run.in_parallel(proof.relax for proof in proofs)
+
+    def prove_by_milp(self) -> None:
+        """Close the gap of each independent grid. A lone grid leaves a core to the search."""
+        run, proofs, done = self._run, self._proofs(), threading.Event()
+        lock, mender, found = threading.Lock(), Search(run), list[Plan]()
+
+        def mend(plan: Plan) -> Plan:
+            with lock:
+                return mender.mend(plan)
+
+        def close(number: int) -> None:
+            try:
+                proofs[number].close(run.seconds_left * min(2 / (len(proofs) - number), 1), mend)
+            finally:
+                done.set()
+
+        tasks: list[Callable[[], None]] = [partial(close, number) for number in range(len(proofs))]
+        if len(proofs) == 1 and self.is_large:
+            beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=1, stream=1)
+            tasks.append(partial(beside.converge, repeat(60), 30, found.append))
+        run.in_parallel(tasks)
+        # How far that search got depends on the clock, so it counts only if the gap is still open.
+        for plan in found if not run.is_finished else []:
+            run.offer(plan)
+
+    def solve_whole_model(self) -> None:
+        Proof(self._run, Scope.whole(self._problem), 1.0, self._run.prove).close()
+
+    def decompose(self) -> None:
+        benders(self._run)
+
+    def _proofs(self) -> list[Proof]:
+        """Return one for each independent grid. Their bounds add up to the run's."""
+        run, whole, bounds = self._run, Scope.whole(self._problem), [-math.inf] * len(self._grids)
+
+        def on_bound(number: int, bound: float) -> None:
+            bounds[number] = max(bounds[number], bound)
+            run.prove(total_bound(bounds))
+
+        return [
+            Proof(run, whole.within(nodes), nodes.mean(), partial(on_bound, number))
+            for number, nodes in enumerate(self._grids)
+        ]
