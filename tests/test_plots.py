@@ -281,7 +281,7 @@ def test_importing_leaves_matplotlib_alone():
 import sys, matplotlib, pandapower, pyomo.environ
 settings = dict(dict.items(matplotlib.rcParams))
 sys.modules.pop("matplotlib.pyplot", None), vars(matplotlib).pop("pyplot", None)
-import pp_expansion.present.plotting, pp_expansion.report
+import pp_expansion.present.plotting, pp_expansion.present.report
 assert "matplotlib.pyplot" not in sys.modules
 assert settings == dict(dict.items(matplotlib.rcParams))
 """

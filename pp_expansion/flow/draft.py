@@ -45,6 +45,15 @@ def touch(data: Data, draft: Draft, work: Work, state: int, node: int) -> None:
 
 
 @kernel
+def mark_stale(work: Work) -> None:
+    """Have every tree that this move has swept be swept again."""
+    for state in range(work.tree_status.shape[0]):
+        for source in range(work.tree_status.shape[1]):
+            if work.tree_status[state, source] == SWEPT:
+                work.tree_status[state, source] = STALE
+
+
+@kernel
 def reconsider_size(work: Work, edge: int) -> None:
     control = work.control[0]
     if not work.is_to_size[edge]:

@@ -134,6 +134,7 @@ CONTROL = record(
     max_loading="f8",  # of the case that is being swept
     has_controls="?",  # the region has a tap changer or a free setpoint
     as_given="?",  # sweep the forest as it is, without leaving idle branches dead
+    trusts_equivalents="?",  # the region is not widened for now, so that limits outside it may break unseen
     tolerance="f8",  # of the sweep, in squared voltage
     tie="f8",  # cost that breaks ties towards fewer changes
     n_to_size="i8",

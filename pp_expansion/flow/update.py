@@ -47,7 +47,7 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
         operate(data, draft, work, number, as_int(BY_RULES))
         measure_room(data.variants, buses, work.rests, count)
         if len(work.rests):
-            if widen_region(data, draft, work, number):
+            if not control.trusts_equivalents and widen_region(data, draft, work, number):
                 return False
             store_equivalents(data, draft, work, number)
         case, breach = data.cases[number], 0.0

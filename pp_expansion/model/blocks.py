@@ -30,3 +30,8 @@ class BlockTree:
             bridges.append(int(self.forest.feeder[block]))
             node = self.forest.above[block]
         return bridges
+
+    def reach(self, forest: Forest) -> np.ndarray:
+        """Return, for each node, how many a forest feeds through the edge by which the node's path enters its block."""
+        enters = (forest.above < 0) | ~self.on_ring[forest.feeder]
+        return forest.sum_behind(np.ones(len(enters)))[forest.nearest(enters)]

@@ -36,12 +36,12 @@ class LocalPool(Executor):
         return self._threads.submit(self._call, fn, *args, **kwargs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        """End the workers at once, whatever they are doing."""
+        """End the workers. Those that are busy are killed."""
         with self._lock:
             self._is_stopped = True
         self._threads.shutdown(wait=False, cancel_futures=True)
         for worker in self._workers:
-            worker.shutdown(kill_workers=True)
+            worker.shutdown(kill_workers=worker not in self._idle)
         self._threads.shutdown()
 
     def _call(self, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

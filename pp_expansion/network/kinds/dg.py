@@ -212,7 +212,7 @@ def _reactive(
     for side in rows:
         corners = _clip(corners, side)
     if not corners:
-        raise ValueError(f"{' and '.join(free)} leave no operating case.")
+        raise ValueError(f"{' and '.join(free)} leave no operating point.")
     p, q = np.array(corners).T
     return {"q_min": q.min(), "q_max": q.max()}, tuple(rows), (p.min(), p.max())
 

@@ -27,7 +27,7 @@ _SLICE_S = 0.05
 """Between two looks at the clock."""
 
 
-def choices_at(problem: Problem, nodes: np.ndarray | bool = True) -> Choices:
+def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool = False) -> Choices:
     """Return the moves that there are at the masked nodes."""
     nodes, edges = np.broadcast_to(nodes, len(problem.nodes)), problem.edges
     near = problem.graph.edges_at(nodes)
@@ -37,14 +37,15 @@ def choices_at(problem: Problem, nodes: np.ndarray | bool = True) -> Choices:
         [d.investment >= 0 and not d.is_frozen and nodes[d.node] for d in problem.devices]
     )
     weights = _MOVE_WEIGHTS * np.minimum([len(switches), len(sizable), len(devices)], _FULL_WEIGHT_FROM)
-    return Choices(switches, sizable, devices, np.cumsum(weights) / max(weights.sum(), 1))
+    return Choices(switches, sizable, devices, np.cumsum(weights) / max(weights.sum(), 1), on_trunk)
 
 
 def count_choices(choices: Choices) -> int:
     return len(choices.switches) + len(choices.sizable) + len(choices.devices)
 
 
-_NO_CHOICES = Choices(*np.zeros((3, 0), np.int64), np.zeros(3))
+_NONE = np.zeros(0, np.int64)
+_NO_CHOICES = Choices(_NONE, _NONE, _NONE, np.zeros(3), False)
 
 
 class Chain:

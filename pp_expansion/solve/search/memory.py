@@ -53,6 +53,8 @@ class Choices(NamedTuple):
     devices: np.ndarray
     shares: np.ndarray
     """Cumulative probabilities of an exchange and of a resizing; the rest go to devices."""
+    on_trunk: bool
+    """They move the voltages of much of the grid."""
 
 
 def empty_walk(problem: Problem, seed: int) -> Walk:

@@ -14,6 +14,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import THREADS, Run
 from pp_expansion.solve.search.chain import LARGE_GRID, Chain, choices_at, count_choices
+from pp_expansion.solve.search.memory import Choices
 
 _MEANS = 4
 _TABU_SAMPLE = 24
@@ -84,40 +85,55 @@ class Search:
 
     def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
         """Let each chain walk once, and return where they got to."""
-        problem, chains, tasks = self._run.problem, self._chains, []
-        is_large = len(problem.nodes) > LARGE_GRID
-        shares = self._districts(start) if is_large else [[np.arange(len(problem.nodes))]] * THREADS
-        effort *= np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
-        for number, (chain, districts) in enumerate(zip(chains, shares, strict=True)):
-            in_turn = _TEMPERATURES[(THREADS * self._rounds + number) % len(_TEMPERATURES)]
-            own = in_turn if temperature is None else temperature
-            tasks.append(partial(self._walk, chain, start, districts, effort, own))
+        problem, first = self._run.problem, THREADS * self._rounds
+        temperatures = [
+            _TEMPERATURES[(first + at) % len(_TEMPERATURES)] if temperature is None else temperature
+            for at in range(THREADS)
+        ]
         self._rounds += 1
-        self._run.in_parallel(tasks, self._threads)
-        decisions = [chain.best() for chain in chains]
-        if is_large:
-            chains[0].start(_combine(problem, start, *decisions), mend=True)
-            decisions.append(chains[0].best())
-        return [self._run.flow.run(decision) for decision in decisions]
+        if len(problem.nodes) <= LARGE_GRID:
+            return self._walk(start, [[choices_at(problem)]] * THREADS, effort, temperatures)
+        effort *= np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
+        forest, plans = (
+            self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True),
+            [],
+        )
+        is_trunk = problem.blocks.reach(forest)[forest.order] > LARGE_GRID
+        for on_trunk in (True, False):
+            if len(nodes := forest.order[is_trunk == on_trunk]):
+                start = min(plans, key=self._run.rank).decision if plans else start
+                plans += self._walk(start, self._districts(nodes, on_trunk), effort, temperatures)
+        return plans
 
-    def _districts(self, start: Decision) -> list[list[np.ndarray]]:
-        """Cut the feeders into runs of neighbouring nodes for each thread, at other places in each round."""
-        last = self._run.problem.n_stages - 1
-        order = self._run.flow.forest(last, start.closed[last], complete=True).order
-        shares = np.array_split(np.roll(order, self._random.integers(len(order))), THREADS)
-        return [np.array_split(share, len(share) // _DISTRICT + 1) for share in shares]
+    def _districts(self, nodes: np.ndarray, on_trunk: bool) -> list[list[Choices]]:
+        """Deal runs of neighbouring nodes out to the chains, cut at other places in each round."""
+        problem, nodes = self._run.problem, np.roll(nodes, self._random.integers(len(nodes)))
+        shares = [[nodes]] * THREADS
+        if len(nodes) > THREADS * _DISTRICT:
+            shares = [np.array_split(own, len(own) // _DISTRICT) for own in np.array_split(nodes, THREADS)]
+        everywhere = np.arange(len(problem.nodes))
+        return [[choices_at(problem, np.isin(everywhere, part), on_trunk) for part in own] for own in shares]
 
     def _walk(
-        self, chain: Chain, start: Decision, districts: list[np.ndarray], effort: float, temperature: float
-    ) -> None:
-        problem = self._run.problem
-        chain.start(start, mend=False)
-        for nodes in districts:
-            choices = choices_at(problem, np.isin(np.arange(len(problem.nodes)), nodes))
-            moves = int(effort * count_choices(choices) * len(start.closed))
-            if temperature > 0:
-                chain.improve(choices, moves, temperature, self._stop, self._sample)
-            chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0, self._stop)
+        self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
+    ) -> list[Plan]:
+        def walk(chain: Chain, districts: list[Choices], temperature: float) -> None:
+            chain.start(start, mend=False)
+            for choices in districts:
+                moves = int(effort * count_choices(choices) * len(start.closed))
+                if temperature > 0:
+                    chain.improve(choices, moves, temperature, self._stop, self._sample)
+                chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0, self._stop)
+
+        chains = self._chains
+        self._run.in_parallel(
+            [partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True)], self._threads
+        )
+        decisions = [chain.best() for chain in chains]
+        if len(self._run.problem.nodes) > LARGE_GRID:
+            chains[0].start(_combine(self._run.problem, start, *decisions), mend=True)
+            decisions.append(chains[0].best())
+        return [self._run.flow.run(decision) for decision in decisions]
 
     def finish(self, plan: Plan) -> Plan:
         """Give a finalist its best dispatch."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, entry, kernel
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import STALE, UNTOUCHED, reconsider_size
+from pp_expansion.flow.draft import STALE, UNTOUCHED, mark_stale, reconsider_size
 from pp_expansion.flow.journal import SINCE_BEST, THIS_MOVE, clear_page, copy_changes, note
 from pp_expansion.flow.memory import NODE, Draft, Record, Work
 from pp_expansion.flow.update import totals
@@ -22,6 +22,8 @@ MOVE, SWEEP_ALL, RESIZE_ALL, BACK_TO_BEST = range(4)
 _ROUNDS = (2, 0, 12)
 """Of sizing and mending, for the first three."""
 _NOISE = 0.5
+_SCREENED = 0.95
+"""Share of the moves on the trunk. The others can find what pays only by savings further out."""
 _LEAST_TABU, _TABU_SPREAD = 2, 6
 """Steps for which what a move has changed is left alone."""
 _ADAPT_EVERY, _STRICTER, _MILDER = 50, 1.3, 0.9
@@ -67,7 +69,16 @@ def advance(
             _begin_move(data, draft, work, progress, task)
             is_kept = False
             if task != MOVE or propose(data, draft, work, walk, choices):
-                reached = settle(data, draft, work, walk, threshold, _ROUNDS[task], _NOISE * (task == MOVE))
+                # A move on the trunk must first pay with all that hangs on it left as it is.
+                is_screened = choices.on_trunk and uniform(walk.seed) < _SCREENED
+                for screening in range(int(is_screened), -1, -1):
+                    work.control[0].trusts_equivalents = screening
+                    reached = settle(
+                        data, draft, work, walk, threshold, _ROUNDS[task], _NOISE * (task == MOVE)
+                    )
+                    if not screening or reached >= threshold or abs(reached - objective) <= tie / 2:
+                        break
+                    mark_stale(work)
                 if task != MOVE or (reached < threshold and abs(reached - objective) > tie / 2):
                     is_best, is_kept = _keep_if_best(data, drafts, work, progress), sample == 1 or is_repeat
                     until = max(walk.tabu_until[progress.changed[0]], walk.tabu_until[progress.changed[1]])
