@@ -22,11 +22,12 @@ def public_net():
 
 
 class StoppedClock:
-    """Time passes only when a test says so."""
+    """Time passes only when a test says so, and by a microsecond with each reading."""
 
     seconds = 0.0
 
     def __call__(self):
+        self.seconds += 1e-6
         return self.seconds
 
 

@@ -89,10 +89,6 @@ def test_a_script_needs_no_guard(tmp_path):
 
 
 def test_an_unguarded_script_with_a_pool_of_its_own_is_told_what_to_do(tmp_path):
-    ended = run_script(
-        tmp_path,
-        "import concurrent.futures, multiprocessing",
-        "pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context('spawn'))",
-        "print(plan_many([(feeder(), one_year())], pool, progress=False)[0].status)",
-    )
-    assert ended.stdout == "optimal\n" and ended.stderr.count('if __name__ == "__main__":') == 1
+    start = "multiprocessing.get_context('spawn').Process(target=print, args=['started']).start()"
+    ended = run_script(tmp_path, "import multiprocessing", "plan_many([], progress=False)", start)
+    assert ended.stdout == "" and ended.stderr.count('if __name__ == "__main__":') == 1

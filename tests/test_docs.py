@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pp_expansion as ppe
-from pp_expansion.network import kinds
+from pp_expansion import kinds
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -18,7 +18,7 @@ GROWTH = ppe.Horizon([2027, 2032, 2037], 2042, 0.05, load_growth=0.04, loss_pric
 
 
 def planned(net, horizon):
-    result = ppe.plan(net, horizon, method="tabu", time_limit_s=1.5, progress=False)
+    result = ppe.plan(net, horizon, method="tabu", progress=False)
     for scenario in [None] if horizon.scenarios is None else horizon.scenarios.index:
         assert holds(result.net(horizon.end_year - 1, scenario))
     return result

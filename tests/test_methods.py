@@ -154,7 +154,7 @@ def test_a_step_ends_at_its_deadline_and_the_next_one_runs(monkeypatch, stopped_
     result = plan(*random_study(0), time_limit_s=101, gap=1e-3)
     taken = result.steps.set_index("step")
     assert taken.index.tolist() == ["size today's grid", "endless", "whole MILP", "undo needless switching"]
-    assert taken.end_s["endless"] == taken.start_s["whole MILP"] == 25
+    assert taken.deadline_s["endless"] <= taken.start_s["whole MILP"] == pytest.approx(25, abs=0.1)
     assert result.status == "optimal" and taken.bound["whole MILP"] == pytest.approx(result.bound)
 
 

@@ -57,4 +57,7 @@ def test_an_installed_package_plans_a_net(tmp_path, source):
             (module.parent / "__pycache__").touch()
         (blocked := tmp_path / "blocked").touch()
         settings |= dict.fromkeys(("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR"), str(blocked))
+    else:  # what is compiled already saves a minute
+        for path in ROOT.glob("pp_expansion/**/*.nb[ic]"):
+            shutil.copy(path, site / path.relative_to(ROOT))
     assert float(run(sys.executable, "-c", SCRIPT, site, cwd=tmp_path, env=os.environ | settings)) == 1e6

@@ -39,7 +39,7 @@ def chain(loads_mw, geodata=False):
 
 def plan(net, horizon):
     try:
-        return ppe.plan(net, horizon, progress=False, time_limit_s=20)
+        return ppe.plan(net, horizon, progress=False)
     except (ppe.PlanningInfeasible, ppe.NoPlanFound) as error:
         return error.result
 

@@ -2,10 +2,11 @@
 
 import pandapower as pp
 import pytest
-from grids import THICK, holds, plan
+from grids import THICK, auto_with, holds, plan
 from pandapower.topology import create_nxgraph
 
 import pp_expansion as ppe
+from pp_expansion.solve.steps import Solver
 
 
 def test_oberrhein_over_three_stages(public_net):
@@ -45,7 +46,7 @@ def test_simbench_rural_under_high_load_and_high_wind(public_net, reconfigure):
     assert all(holds(result.net(2027, case)) for case in ("hL", "lW"))
 
 
-def test_a_large_tree_is_searched_move_by_move():
+def test_a_large_tree_is_searched_move_by_move(monkeypatch):
     """Sixteen equal LV grids on a stiff busbar cost sixteen times what one does."""
 
     def grid(count):
@@ -67,4 +68,5 @@ def test_a_large_tree_is_searched_move_by_move():
     horizon = ppe.Horizon([2030], 2031, 0.0)
     one = plan(grid(1), horizon, gap=1e-4)
     assert one.status == "optimal"
-    assert plan(grid(16), horizon, method="tabu").cost == pytest.approx(16 * one.cost, rel=0.01)
+    auto_with(monkeypatch, Solver.construct, Solver.search)
+    assert plan(grid(16), horizon).cost == pytest.approx(16 * one.cost, rel=0.01)

@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 import json
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -221,3 +222,16 @@ def test_a_folder_of_format_1_still_opens():
     net = result.net(2031, "007")
     assert holds(net) and net.sgen.p_mw.tolist() == pytest.approx([0.5])
     assert net.load.p_mw.tolist() == pytest.approx([9 * 0.5 * 1.02])
+
+
+def test_a_result_from_before_the_steps_were_recorded_has_an_empty_table_of_them(result):
+    stored = load_result(Path(__file__).parent / "samples" / "result_v1")
+    state = {
+        name: value
+        for name, value in result.__getstate__().items()
+        if name not in ("steps", "_was_interrupted")
+    }
+    unpickled = object.__new__(pickle.loads(b"cpp_expansion.result\nResult\n."))
+    unpickled.__setstate__(state)
+    for old in (stored, unpickled):
+        assert old.steps.empty and old.steps.columns.equals(result.steps.columns)

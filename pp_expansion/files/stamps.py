@@ -131,11 +131,9 @@ def _from_workbook(moment: dt.datetime) -> _Stamp:
 
 
 def _time_of_day(clock: re.Match[str], cell: Any) -> tuple[dt.timedelta, dt.timedelta | None]:
-    hour, minute, second = (
-        int(clock["hour"]),
-        int(clock["minute"]),
-        float((clock["second"] or "0").replace(",", ".")),
-    )
+    hour = int(clock["hour"])
+    minute = int(clock["minute"])
+    second = float((clock["second"] or "0").replace(",", "."))
     if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0) or (clock["half"] and hour > 12):
         raise ValueError(f'"{cell}" has no possible time of day. {_EXAMPLE}')
     if clock["half"]:

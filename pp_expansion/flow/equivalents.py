@@ -117,11 +117,9 @@ def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
     control, state = work.control[0], data.cases[case].state
     for at in range(control.n_active):
         active = work.active[at]
-        bus, rest, profile = (
-            work.buses[active.bus],
-            work.rests[active.bus],
-            data.profiles[active.device, case],
-        )
+        bus = work.buses[active.bus]
+        rest = work.rests[active.bus]
+        profile = data.profiles[active.device, case]
         rest.device_cost += profile.weight * profile.price * active.p
         rest.co2 += data.devices[active.device].co2 * active.p
         if data.devices[active.device].is_shunt:

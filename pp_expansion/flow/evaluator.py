@@ -124,12 +124,10 @@ class PowerFlow:
         )
 
     def _breaches(self, draft: Draft, out: _Flows) -> list[Violation]:
-        problem, cases, stages, units = (
-            self.problem,
-            self.problem.cases,
-            self.data.states["stage"],
-            draft.units["built"],
-        )
+        problem = self.problem
+        cases = self.problem.cases
+        stages = self.data.states["stage"]
+        units = draft.units["built"]
         broken = np.flatnonzero(draft.rule_excess > FEASIBLE).tolist()
         found = [Violation(Limit.RULE, rule, excess=draft.rule_excess[rule]) for rule in broken]
         dead = problem.required[stages] & (draft.nodes["feeder"][:, : len(problem.nodes)] < 0)

@@ -52,11 +52,9 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
         bus.overload = 0.0
         if bus.loading > 1 + FEASIBLE:
             bus.overload = min(np.sqrt(bus.loading), _MOST_LOADING) - 1 + LEAST_VIOLATION
-        loss, overload, voltage = (
-            loss + own_loss(bus),
-            overload + bus.overload,
-            voltage + bus.voltage_violation,
-        )
+        loss = loss + own_loss(bus)
+        overload = overload + bus.overload
+        voltage = voltage + bus.voltage_violation
         if len(work.rests):
             rest = work.rests[at]
             loss += rest.loss + rest.loss_slope * bus.v

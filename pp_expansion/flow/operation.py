@@ -29,12 +29,10 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
     control.max_loading = case.max_loading
     for at in range(count):
         bus, node = buses[at], data.nodes[buses[at].node]
-        bus.p, bus.q, bus.g, bus.b = (
-            data.p[number, bus.node],
-            data.q[number, bus.node],
-            bus.g_fixed,
-            bus.b_fixed,
-        )
+        bus.p = data.p[number, bus.node]
+        bus.q = data.q[number, bus.node]
+        bus.g = bus.g_fixed
+        bus.b = bus.b_fixed
         bus.v_min, bus.v_max = max(node.v_min, case.v_min), min(node.v_max, case.v_max)
         if bus.has_tap:
             set_tap(bus, data.variants[bus.variant], bus.setting if given & GIVEN_SETTINGS else 0.0)

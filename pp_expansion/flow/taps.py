@@ -48,10 +48,8 @@ def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, cou
         bus, margin = buses[at], MARGIN if at else 0.0
         bus.rise, bus.fall = bus.v_max - bus.v - margin, bus.v - bus.v_min - margin
         if len(rests):
-            bus.rise, bus.fall = (
-                min(bus.rise, rests[at].ceiling - bus.v),
-                min(bus.fall, bus.v - rests[at].floor),
-            )
+            bus.rise = min(bus.rise, rests[at].ceiling - bus.v)
+            bus.fall = min(bus.fall, bus.v - rests[at].floor)
         bus.rise_r = bus.fall_r = bus.path_r
     for at in range(count - 1, 0, -1):
         bus = buses[at]

@@ -35,7 +35,7 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
-    """Return the plan with the cheapest dispatch that can be found, at all cases or `only` the masked."""
+    """Return the plan with the cheapest dispatch that can be found, in all cases or `only` the masked."""
     problem = run.problem
     dispatch, changed = plan.dispatch.at(np.arange(len(problem.cases))), False
     with suppress(OutOfTime):
@@ -104,10 +104,8 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
             is None
         ):
             break
-        previous, last = (
-            last,
-            flow.run(decision, model.dispatch(last.dispatch), regulate=has_taps and turn == 0),
-        )
+        previous = last
+        last = flow.run(decision, model.dispatch(last.dispatch), regulate=has_taps and turn == 0)
         if (last.violation, last.cost) <= (best.violation, best.cost + error):
             best = last
         steady = (

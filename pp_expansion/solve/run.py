@@ -166,10 +166,8 @@ class Run:
     def untouched(self) -> Decision:
         """Today's switch states, and only what must be built, as early as it may be."""
         problem, edges, built = self.problem, self.problem.edges, self.problem.variants["built"]
-        reached, forced = (
-            np.logical_or.accumulate(problem.buildable, axis=0),
-            problem.investments["must_build"],
-        )
+        reached = np.logical_or.accumulate(problem.buildable, axis=0)
+        forced = problem.investments["must_build"]
         units = (reached & forced).astype(np.int64)
         for edge in set(problem.investments["edge"][forced]) - {-1}:
             # An option can need another, as a regulator needs a line.

@@ -68,10 +68,8 @@ def give_reasons(
         elif saving > 0:
             reason = f"It saves {money(saving)} more than it costs."
         elif secured:
-            reason, saving = (
-                "Normal operation does not need it; it is there to restore supply after an outage.",
-                math.nan,
-            )
+            reason = "Normal operation does not need it; it is there to restore supply after an outage."
+            saving = math.nan
         else:
             reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
         reasons.append(reason)

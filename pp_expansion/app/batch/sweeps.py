@@ -71,8 +71,6 @@ def sweep(
 ) -> Sweep:
     """Plan once for each value of one input, side by side.
 
-    In a script, call this under ``if __name__ == "__main__":``.
-
     Parameters
     ----------
     net : pandapowerNet

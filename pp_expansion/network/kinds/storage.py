@@ -177,10 +177,8 @@ class Storage(Kind):
         for at in np.flatnonzero(flags(table, "controllable") & active(reader.net, "storage")):
             index, cells = int(table.index[at]), table.iloc[at].to_dict()
             rating = cell(cells, "sn_mva", 0)
-            charging, discharging = (
-                cell(cells, "max_p_mw", 0) or rating,
-                -cell(cells, "min_p_mw", 0) or rating,
-            )
+            charging = cell(cells, "max_p_mw", 0) or rating
+            discharging = -cell(cells, "min_p_mw", 0) or rating
             usable = cell(cells, "max_e_mwh", 0) - cell(cells, "min_e_mwh", 0)
             efficiencies = [cell(cells, f"{way}_efficiency", 0.95) for way in ("charge", "discharge")]
             if min(charging, discharging, usable, *efficiencies) <= 0 or max(efficiencies) > 1:

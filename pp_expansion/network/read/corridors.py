@@ -14,6 +14,8 @@ from pp_expansion.network.read.branches import Branch, Element, Tap
 
 MAX_OPTIONS = 60
 MAX_VARIANTS = 2000
+_TEN_DIGITS = "%.9e " * 8
+"""Limits whose terms agree this far are one."""
 
 
 @dataclass(frozen=True)
@@ -172,9 +174,10 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
     z = 1 / series
     distinct = {}
     for row, end in currents:
-        terms = tuple(_loading_terms([row[0] * ratio[0], row[1] * ratio[1]], z, sender) for sender in (0, 1))
+        current = [row[0] * ratio[0], row[1] * ratio[1]]
+        terms = _loading_terms(current, z, 0), _loading_terms(current, z, 1)
         tapped_end = end if tap and tap.end == end else -2
-        distinct[tuple(f"{term:.9e}" for term in terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
+        distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
     limits.extend(distinct.values())
     values = {
         "r": max(z.real, 0.0),

@@ -76,7 +76,7 @@ def read_switching(study: Study, units: np.ndarray, switching: pd.DataFrame) -> 
 
 
 def read_dispatch(study: Study, stages: StageNets, table: pd.DataFrame) -> Dispatch:
-    """Return the stored dispatch; zero at the cases that the table does not cover."""
+    """Return the stored dispatch; zero in the cases that the table does not cover."""
     problem, labels = study.problem, scenario_labels(study)
     shape = (len(problem.cases), len(problem.devices))
     dispatch = Dispatch(np.zeros(shape), np.zeros(shape), np.zeros((shape[0], len(problem.edges))))

@@ -1,4 +1,4 @@
-"""The judge: pandapower.runpp, with its default options, at every case of a plan."""
+"""The judge: pandapower.runpp, with its default options, in every case of a plan."""
 
 from __future__ import annotations
 

@@ -106,10 +106,8 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
     nodes["v_min"], nodes["v_max"] = nodes["v_min"] + room, nodes["v_max"] - room
     edges["ends"], edges["closed_today"] = tree.forest.graph.ends, True
     variants = np.array([choice.variant for choice in built], VARIANT)
-    variants["stop_limit"], variants["first_limit"] = (
-        (ends := np.cumsum(variants["stop_limit"])),
-        [0, *ends[:-1]],
-    )
+    variants["stop_limit"] = (ends := np.cumsum(variants["stop_limit"]))
+    variants["first_limit"] = [0, *ends[:-1]]
     variants["v_low"][tree.parent < 0], variants["v_high"][tree.parent < 0] = tree.setpoints.T
     limits = np.array([limit for choice in built for limit in choice.limits], LIMIT)
     return fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T)

@@ -90,8 +90,9 @@ def generate_candidates(
 
     need = read_need(own, horizon, detour_factor)
     stock = Stock(own, types)
-    offers, reference = offer_upgrades(need, Choices(need.tree, stock, allowed))
-    any_measure = Choices(need.tree, stock, MEASURES)
+    choices = Choices(need.tree, stock, allowed)
+    offers, reference = offer_upgrades(need, choices)
+    any_measure = choices if set(allowed) == set(MEASURES) else Choices(need.tree, stock, MEASURES)
     plain = design(any_measure, need.cases)
     routes, switched = Routes(any_measure, need, plain, detour_factor).offer(allowed)
     offers += routes

@@ -111,10 +111,8 @@ def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tup
 def _other_ways(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
     """For each overload, yield the cheapest remedy of each measure."""
     for number, (today, now) in enumerate(zip(choices.today, reference.built, strict=True)):
-        current, is_trafo = (
-            reference.flow.current[number].max(),
-            choices.tree.sections[number].table == "trafo",
-        )
+        current = reference.flow.current[number].max()
+        is_trafo = choices.tree.sections[number].table == "trafo"
         if not now.offers or current <= today.rating:
             continue
         cheapest: dict[str, Choice] = {}

@@ -99,10 +99,8 @@ class Multipliers:
         """Maximise the value. Each least cost is smoothed by so much money, which keeps the prices central."""
         if not all(self._known) or not self._shifts.size:
             return
-        tables, sizes = (
-            [self._table(stage) for stage in range(len(self._stages))],
-            np.abs(self._own).sum(axis=0),
-        )
+        tables = [self._table(stage) for stage in range(len(self._stages))]
+        sizes = np.abs(self._own).sum(axis=0)
         first, edge_of = self._edges["first"], self._edge_of
         scales = np.sqrt(np.maximum(sizes, smoothing) * smoothing)
         width = smoothing / 5

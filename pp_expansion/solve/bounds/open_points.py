@@ -103,7 +103,7 @@ class _Piece:
         self._active.add_binding(plan)
         self._floors = np.full(len(grid.openings), -math.inf)
         self._cost, avoidable = _costs_within(part, plan, nodes)
-        """The least that a plan is known to cost at the active cases, or that can be proven."""
+        """The least that a plan is known to cost in the active cases, or that can be proven."""
         self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}

@@ -34,7 +34,7 @@ _CONIC_FROM = 300
 
 
 def flows_at(plan: Plan, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return a plan's flows and voltages at the cases of a condensed Problem."""
+    """Return a plan's flows and voltages in the cases of a condensed Problem."""
     firsts = [group[0] for group in groups]
     flows = plan.flows[firsts].copy()
     for at, group in enumerate(groups):
@@ -207,10 +207,8 @@ class Proof:
     def _merge_finely(self, decision: Decision) -> None:
         """Add means until merging hides only a part of the allowed gap from this Decision's cost."""
         run, active = self._run, self.active
-        cost, most = (
-            run.flow.run(decision).cost,
-            max(_FINEST, model_size(run.problem, self._scope, active.groups())),
-        )
+        cost = run.flow.run(decision).cost
+        most = max(_FINEST, model_size(run.problem, self._scope, active.groups()))
         while cost - PowerFlow(active.problem()).run(decision).cost > 0.75 * run.allowed_gap:
             if model_size(run.problem, self._scope, active.groups()) >= 2 * most or not active.refine():
                 return

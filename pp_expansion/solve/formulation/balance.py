@@ -1,4 +1,4 @@
-"""The power balance of each node at one case, and the cost of that case."""
+"""The power balance of each node in one case, and the cost of that case."""
 
 from __future__ import annotations
 

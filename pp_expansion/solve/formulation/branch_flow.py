@@ -1,4 +1,4 @@
-"""The branch flow equations of each arc at one case, with its own copies of all quantities.
+"""The branch flow equations of each arc in one case, with its own copies of all quantities.
 
 Every copy is zero while the arc is off, so the equations need no big-M.
 """

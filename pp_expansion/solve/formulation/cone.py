@@ -88,7 +88,7 @@ def _add_starting_tangents(model: Model, flow: Flow) -> None:
 def add_tangents_at(
     model: Model, flows: np.ndarray, factors: tuple[float, ...] = (1.0,), digits: int = 2
 ) -> None:
-    """Add tangents at an AC solution, given as FLOW records at the model's cases."""
+    """Add tangents at an AC solution, given as FLOW records in the model's cases."""
     for flow in model.flows:
         seen = flows[flow.case, flow.edge]
         if seen["w"] > 0 and seen["sender"] == flow.sender:

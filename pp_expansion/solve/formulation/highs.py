@@ -70,14 +70,12 @@ class Program:
 
     def update(self) -> None:
         """Pass on the variables and constraints that are new."""
-        known, starts, columns, values, lower, upper = (
-            self.highs.getNumCol(),
-            [],
-            list[int](),
-            list[float](),
-            [],
-            [],
-        )
+        known = self.highs.getNumCol()
+        starts = []
+        columns = list[int]()
+        values = list[float]()
+        lower = []
+        upper = []
         for component in self._model.component_objects(pyo.Constraint, active=True):
             rows = itertools.islice(component.values(), self._rows_read.get(component.name, 0), None)
             self._rows_read[component.name] = len(component)

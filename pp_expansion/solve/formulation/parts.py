@@ -18,7 +18,7 @@ from pp_expansion.solve.formulation.scope import Scope, investment_nodes
 
 @dataclass(frozen=True)
 class Anchor:
-    """An AC solution at the model's cases, at which a model is corrected. Such a model proves no bound."""
+    """An AC solution in the model's cases, at which a model is corrected. Such a model proves no bound."""
 
     flows: np.ndarray
     v: np.ndarray
@@ -32,7 +32,7 @@ class Anchor:
 
 @dataclass
 class Flow:
-    """One variant of one arc at one case. P, Q and l are in units of `scale` MVA."""
+    """One variant of one arc in one case. P, Q and l are in units of `scale` MVA."""
 
     case: int
     edge: int

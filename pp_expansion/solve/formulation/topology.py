@@ -18,11 +18,9 @@ def add_investments(model: Model) -> None:
     own = np.flatnonzero(scope.nodes[investment_nodes(problem)]).tolist()
     sites, most = problem.investments["site"].tolist(), problem.investments["max_units"].tolist()
     for stage in range(problem.n_stages):
-        low, high, prices = (
-            scope.low[stage].tolist(),
-            scope.high[stage].tolist(),
-            problem.own_cost[stage].tolist(),
-        )
+        low = scope.low[stage].tolist()
+        high = scope.high[stage].tolist()
+        prices = problem.own_cost[stage].tolist()
         for c in own:
             if low[c] < high[c]:
                 units[stage][c] = model.variable("units", low[c], high[c], integer=True)

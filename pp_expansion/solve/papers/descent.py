@@ -52,10 +52,8 @@ class Descent:
                     if plan is not None:
                         self._active.add_failing(plan.outcomes["violation"])
                         self._run.offer(self._mend(plan) if self._mend and not plan.is_valid else plan)
-                (violation, cost), (before, old_cost) = (
-                    self._run.rank(self._run.best_plan),
-                    self._run.rank(best),
-                )
+                (violation, cost) = self._run.rank(self._run.best_plan)
+                (before, old_cost) = self._run.rank(best)
                 improved |= violation < before or cost < old_cost - 0.01 * self._run.allowed_gap
             passes -= improved
             at = 0 if improved and passes > 0 else at + 1

@@ -60,10 +60,8 @@ class Chain:
         self._work.control["tolerance"], self._work.control["tie"] = _TOLERANCE, tie
         self._progress = self._walk.progress[0]
         dearest = np.abs(problem.own_cost).sum(axis=0).max(initial=0)
-        self._progress["least_penalty"], self._progress["highest_penalty"] = (
-            scale,
-            max(1e4 * scale, 1e3 * dearest),
-        )
+        self._progress["least_penalty"] = scale
+        self._progress["highest_penalty"] = max(1e4 * scale, 1e3 * dearest)
 
     @property
     def violation(self) -> float:
@@ -97,10 +95,8 @@ class Chain:
         progress, left, steps = self._progress, max(moves // sample, 1), 8
         if self.violation == 0:
             progress["penalty"] = min(progress["penalty"], 100 * self._scale)
-        progress["temperature"], progress["cooling"] = (
-            temperature * self._scale,
-            _LAST_TEMPERATURE ** (1 / left),
-        )
+        progress["temperature"] = temperature * self._scale
+        progress["cooling"] = _LAST_TEMPERATURE ** (1 / left)
         while left and not stop():
             steps, began = min(steps, left), time.perf_counter()
             self._advance(MOVE, choices, steps, sample)

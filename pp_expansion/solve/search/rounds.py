@@ -52,11 +52,9 @@ class Search:
     def _chains(self) -> list[Chain]:
         """One for each thread, on the cases that are active now."""
         if self._built_for != self._active.binding.tobytes():
-            run, flow, self._built_for = (
-                self._run,
-                PowerFlow(self._active.problem()),
-                self._active.binding.tobytes(),
-            )
+            run = self._run
+            flow = PowerFlow(self._active.problem())
+            self._built_for = self._active.binding.tobytes()
             seeds = [int(self._random.integers(2**62)) for _ in range(THREADS)]
             self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._own_chains
@@ -94,10 +92,8 @@ class Search:
         if len(problem.nodes) <= LARGE_GRID:
             return self._walk(start, [[choices_at(problem)]] * THREADS, effort, temperatures)
         effort *= np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
-        forest, plans = (
-            self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True),
-            [],
-        )
+        forest = self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True)
+        plans = []
         is_trunk = problem.blocks.reach(forest)[forest.order] > LARGE_GRID
         for on_trunk in (True, False):
             if len(nodes := forest.order[is_trunk == on_trunk]):

@@ -64,11 +64,9 @@ def size_edge(
     for stage in range(len(paths)):
         now += _stage_cost(data, draft, tie, penalty, stage, edge, as_int(draft.edges[stage, edge].variant))
         for number in range(first, stop):
-            offer, built, path = (
-                data.offers[stage, number],
-                data.variants[number].built,
-                paths[stage, number - first],
-            )
+            offer = data.offers[stage, number]
+            built = data.variants[number].built
+            path = paths[stage, number - first]
             path.cost = 0.0 if stage == 0 and built & ~offer.new_bits == 0 else np.inf
             if stage == pinned_stage and number != pinned:
                 path.cost = np.inf
@@ -123,12 +121,10 @@ def _mend_voltage(
 
     Returns the money spent.
     """
-    buses, count, stage, move = (
-        work.buses,
-        work.control[0].n_buses,
-        data.states[state].stage,
-        walk.progress[0].move,
-    )
+    buses = work.buses
+    count = work.control[0].n_buses
+    stage = data.states[state].stage
+    move = walk.progress[0].move
     spent = 0.0
     for at in range(count):
         buses[at].is_hopeless = False
@@ -137,11 +133,9 @@ def _mend_voltage(
         for at in range(1, count):
             bus = buses[at]
             if max(bus.v_min - bus.v, bus.v - bus.v_max) > need and not bus.is_hopeless:
-                worst, need, sign = (
-                    at,
-                    max(bus.v_min - bus.v, bus.v - bus.v_max),
-                    1.0 if bus.v < bus.v_min else -1.0,
-                )
+                worst = at
+                need = max(bus.v_min - bus.v, bus.v - bus.v_max)
+                sign = 1.0 if bus.v < bus.v_min else -1.0
         if worst < 0 or spent > allowance:
             break
         chosen, chosen_variant, chosen_gain, chosen_price, best, at = -1, -1, 0.0, 0.0, np.inf, worst

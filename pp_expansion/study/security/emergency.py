@@ -37,7 +37,7 @@ class Emergency:
         return Dispatch(plan.dispatch.p * kept, plan.dispatch.q * kept, plan.dispatch.setting)
 
     def problem(self, plan: Plan, cases: np.ndarray) -> Problem:
-        """Return the Problem at these cases, with free operation and the devices as fixed injections."""
+        """Return the Problem in these cases, with free operation and the devices as fixed injections."""
         whole, dispatch = self.study.problem, self.dispatch(plan)
         part = only_cases(_unpriced(whole), cases)
         p, q, shunts = part.p.copy(), part.q.copy(), []

@@ -103,7 +103,7 @@ def marked_loads(loads: pd.DataFrame) -> np.ndarray:
 
 
 def drawing_loads(study: Study) -> np.ndarray:
-    """Return (T, loads): whether the load is in service and has power at some case of the stage."""
+    """Return (T, loads): whether the load is in service and has power in some case of the stage."""
     problem = study.problem
     has_power = study.demand.power("load", problem.cases) != 0
     return np.array([has_power[problem.cases_of(stage)].any(axis=0) for stage in range(problem.n_stages)])

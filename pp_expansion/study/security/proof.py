@@ -34,7 +34,7 @@ _NEAR_PU = 0.005
 class Restoration:
     outage: Outage
     flows: Plan
-    """The planner's own power flows, at all cases of the stage."""
+    """The planner's own power flows, in all cases of the stage."""
 
 
 class Refuted(Exception):
@@ -90,7 +90,7 @@ class Proof:
         self._node_of = np.array([self._study.grid.node_of.get(bus, -1) for bus in self._net.bus.index])
 
     def rows(self, restorations: list[Restoration]) -> list[tuple]:
-        """Run each restoration at its binding cases, and return the table's rows. Raises Refuted."""
+        """Run each restoration in its binding cases, and return the table's rows. Raises Refuted."""
         trials, size = [], copies_at_once(self._net)
         for restoration in restorations:
             failed = element_of(self._emergency, self._nets, restoration.outage)

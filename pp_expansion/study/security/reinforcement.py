@@ -21,11 +21,9 @@ _LEAST_MOVES, _MOST_CHOICES = 200, 400
 
 def with_sunk_costs(problem: Problem, units: np.ndarray, banned: np.ndarray) -> Problem:
     """Return the Problem in which these units are free, and a stronger option costs only the difference."""
-    investments, buildable, own_cost = (
-        problem.investments.copy(),
-        problem.buildable & ~banned,
-        problem.own_cost.copy(),
-    )
+    investments = problem.investments.copy()
+    buildable = problem.buildable & ~banned
+    own_cost = problem.own_cost.copy()
     investments["must_build"] &= investments["edge"] >= 0
     columns = np.arange(units.size).reshape(units.shape)
     # Takes the search's units to the change that they make to the plan's.
@@ -98,11 +96,9 @@ def outage_problem(
     emergency: Emergency, plan: Plan, stages: list[Stage], failing: Stage, outage: Outage, margin: float
 ) -> Problem:
     """Return all stages with one circuit of an edge out, whatever is built in it, and `margin` more power."""
-    problem, edge, circuits = (
-        emergency.problem(plan, np.flatnonzero(emergency.active.binding)),
-        outage.edge,
-        emergency.circuits,
-    )
+    problem = emergency.problem(plan, np.flatnonzero(emergency.active.binding))
+    edge = outage.edge
+    circuits = emergency.circuits
     own = range(problem.edges["first"][edge], problem.edges["stop"][edge])
     failures = {variant: (variant, lost) for variant in own if (lost := circuits.strongest(edge, variant))}
     failures[failing.variants[edge]] = (failing.variants[edge], outage.element)

@@ -72,7 +72,7 @@ class Stage:
         return self.found[outage] if tidied is None else tidied
 
     def sweep(self, outage: Outage, restoration: np.ndarray) -> Plan:
-        """Return the exact power flows of a restoration at all cases of the stage."""
+        """Return the exact power flows of a restoration in all cases of the stage."""
         problem = self._with_outage(self._all, outage, everyone=False)
         return PowerFlow(problem).run(Decision(_NOTHING, restoration[None]))
 

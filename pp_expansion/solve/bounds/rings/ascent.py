@@ -14,12 +14,12 @@ from pp_expansion.solve.bounds.rings.pairs import clip, dot, times
 from pp_expansion.solve.bounds.rings.prices import circuit_of, is_held
 
 _SHIFT = 0.2
-"""Share of the circuit to the swept flow that the reference moves in one step."""
+"""Share of the way to the swept flow that the reference moves in one step."""
 
 
 @kernel
 def mark_live(grid: Grid, memory: Memory, level: int) -> None:
-    """Mark the feeds that the relaxation's solution feeds, and start their voltages at the reference."""
+    """Mark the feeds that are live in the relaxation's solution, and start their voltages at the reference."""
     feeds, count = memory.feeds, memory.progress[0].count
     for at in range(1, count):
         feed = feeds[at]
@@ -85,10 +85,8 @@ def estimate_flow(grid: Grid, memory: Memory, level: int, stepless: int) -> floa
                 flow.v = kept.v_low if flow.price_behind > 0 else kept.v_high
                 holds &= flow.l <= circuit.cap
                 continue
-            above, drop = (
-                memory.flows[feed.up, case].v,
-                2 * dot(circuit.z, flow.R) + dot(circuit.z, circuit.z) * flow.l,
-            )
+            above = memory.flows[feed.up, case].v
+            drop = 2 * dot(circuit.z, flow.R) + dot(circuit.z, circuit.z) * flow.l
             held = own = circuit_of(grid, memory, at, case, picks[at].chosen)
             if own.tap_low >= 0:
                 held = _position(grid, feed.sender, own, above, drop, kept, flow)
@@ -107,12 +105,10 @@ def ascend(grid: Grid, memory: Memory, level: int, rise: float, keep: float) -> 
 
     The step keeps a share of the last one's direction.
     """
-    feeds, picks, all_kept, count = (
-        memory.feeds,
-        memory.picks[level],
-        memory.kept[level],
-        memory.progress[0].count,
-    )
+    feeds = memory.feeds
+    picks = memory.picks[level]
+    all_kept = memory.kept[level]
+    count = memory.progress[0].count
     norm = 0.0
     for at in range(count):
         for case in range(len(grid.prices)):
@@ -123,11 +119,9 @@ def ascend(grid: Grid, memory: Memory, level: int, rise: float, keep: float) -> 
             continue
         bus, feed.is_full = grid.buses[feed.node], False
         for case in range(len(grid.prices)):
-            kept, flow, circuit = (
-                all_kept[at, case],
-                memory.flows[at, case],
-                circuit_of(grid, memory, at, case, picks[at].chosen),
-            )
+            kept = all_kept[at, case]
+            flow = memory.flows[at, case]
+            circuit = circuit_of(grid, memory, at, case, picks[at].chosen)
             kept.S += times(clip(flow.S if feed.live else 0j, flow.S_low, flow.S_high) - kept.S, _SHIFT)
             kept.w += _SHIFT * (flow.w - kept.w)
             if not feed.sure:
@@ -143,10 +137,8 @@ def ascend(grid: Grid, memory: Memory, level: int, rise: float, keep: float) -> 
             norm += (flow.current_step * width) ** 2
             feed.is_full |= kept.current_price > 0
             side = kept.voltage_price if kept.voltage_price else flow.v - (bus.v_low + bus.v_high) / 2
-            over, width = (
-                flow.v - (bus.v_high if side > 0 else bus.v_low),
-                max(kept.v_high - kept.v_low, 1e-3),
-            )
+            over = flow.v - (bus.v_high if side > 0 else bus.v_low)
+            width = max(kept.v_high - kept.v_low, 1e-3)
             breach = over if side > 0 else -over
             # Of the nodes of a feeder that break a limit, the farthest out is enough.
             flow.voltage_step = (
@@ -171,11 +163,9 @@ def keep_multipliers(memory: Memory, level: int) -> None:
     for at in range(memory.progress[0].count):
         for case in range(memory.flows.shape[1]):
             kept, flow = memory.kept[level, at, case], memory.flows[at, case]
-            flow.current_price, flow.voltage_price, flow.price = (
-                kept.current_price,
-                kept.voltage_price,
-                kept.price,
-            )
+            flow.current_price = kept.current_price
+            flow.voltage_price = kept.voltage_price
+            flow.price = kept.price
 
 
 @kernel
@@ -183,8 +173,6 @@ def restore_multipliers(memory: Memory, level: int) -> None:
     for at in range(memory.progress[0].count):
         for case in range(memory.flows.shape[1]):
             kept, flow = memory.kept[level, at, case], memory.flows[at, case]
-            kept.current_price, kept.voltage_price, kept.price = (
-                flow.current_price,
-                flow.voltage_price,
-                flow.price,
-            )
+            kept.current_price = flow.current_price
+            kept.voltage_price = flow.voltage_price
+            kept.price = flow.price

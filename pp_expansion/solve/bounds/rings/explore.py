@@ -20,7 +20,7 @@ from pp_expansion.solve.bounds.rings.split import split
 _PACE = 2.0
 """The first step of the multipliers aims this many times as high as the goal."""
 _PROGRESS = 0.2
-"""Share of the circuit to the goal that a step must gain to count as progress."""
+"""Share of the way to the goal that a step must gain to count as progress."""
 _MOST_IDLE, _MOST_STEPS = 3, 21
 """Steps without progress, and steps in all, after which a node is split."""
 _LAST_TRIES = 5

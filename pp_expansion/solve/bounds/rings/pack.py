@@ -85,12 +85,10 @@ def _circuits(problem: Problem, cost: np.ndarray) -> np.ndarray:
         held = own[count:]
         rises = (held["tap_step"] > 0) == (held["tap_end"] != sender)
         held["tap_min"] = held["tap_max"] = np.where(rises, held["tap_min"] + steps, held["tap_max"] - steps)
-        circuit["z"], circuit["cost"], circuit["tap_low"], circuit["tap_high"] = (
-            own["r"] + 1j * own["x"],
-            cost[number],
-            -1,
-            -1,
-        )
+        circuit["z"] = own["r"] + 1j * own["x"]
+        circuit["cost"] = cost[number]
+        circuit["tap_low"] = -1
+        circuit["tap_high"] = -1
         tapped = np.flatnonzero(sizes)
         circuit["tap_low"][tapped] = count + starts[tapped]
         circuit["tap_high"][tapped] = count + starts[tapped] + sizes[tapped] - 1

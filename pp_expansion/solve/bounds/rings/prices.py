@@ -2,7 +2,7 @@
 
 The balance of each node, the voltage that an edge hands on, and the limits get multipliers. What remains falls
 apart into one term per feed, which is minimised over its variants and its ranges, and one choice of open
-case per ring. The sum is a bound whatever the multipliers are. They are the marginal costs at a reference flow.
+point per ring. The sum is a bound whatever the multipliers are. They are the marginal costs at a reference flow.
 """
 
 from __future__ import annotations
@@ -32,12 +32,10 @@ def is_held(circuit: Record, bus: Record, kept: Record, on_v: float) -> bool:
 @kernel
 def _price_voltages(grid: Grid, memory: Memory, level: int) -> None:
     """From the far ends up: what a higher voltage would cost behind each feed."""
-    feeds, picks, all_kept, count = (
-        memory.feeds,
-        memory.picks[level],
-        memory.kept[level],
-        memory.progress[0].count,
-    )
+    feeds = memory.feeds
+    picks = memory.picks[level]
+    all_kept = memory.kept[level]
+    count = memory.progress[0].count
     for at in range(count):
         for case in range(len(grid.prices)):
             memory.flows[at, case].price_behind = 0.0
@@ -50,17 +48,13 @@ def _price_voltages(grid: Grid, memory: Memory, level: int) -> None:
             while not pick.allowed >> pick.chosen & 1:
                 pick.chosen += 1
         for case in range(len(grid.prices)):
-            kept, flow, circuit = (
-                all_kept[at, case],
-                memory.flows[at, case],
-                circuit_of(grid, memory, at, case, pick.chosen),
-            )
+            kept = all_kept[at, case]
+            flow = memory.flows[at, case]
+            circuit = circuit_of(grid, memory, at, case, pick.chosen)
             if kept.w < 0:
                 kept.S, kept.w = times(flow.S_low + flow.S_high, 0.5), (flow.w_low + flow.w_high) / 2
-            kept.S, kept.w = (
-                clip(kept.S, flow.S_low, flow.S_high),
-                min(max(kept.w, flow.w_low), flow.w_high),
-            )
+            kept.S = clip(kept.S, flow.S_low, flow.S_high)
+            kept.w = min(max(kept.w, flow.w_low), flow.w_high)
             flow.given_price = flow.price_behind + _shunt_cost(grid, feed, kept, case) + kept.voltage_price
             if feed.up == 0 or is_held(circuit, grid.buses[feed.node], kept, flow.given_price):
                 flow.given_price = 0.0
@@ -100,7 +94,7 @@ def _price_power(circuit: Record, kept: Record, given_price: float, above: compl
 
 @kernel
 def _edge_term(circuit: Record, kept: Record, flow: Record, above: complex, on_l: float) -> float:
-    """The least of a variant's part of the Lagrangian, at one case."""
+    """The least of a variant's part of the Lagrangian, in one case."""
     on_u = dot(kept.price, circuit.y_receive) + min(
         flow.given_price * circuit.receive_low, flow.given_price * circuit.receive_high
     )
@@ -143,10 +137,8 @@ def relax(grid: Grid, memory: Memory, level: int) -> float:
             kept, flow, above = all_kept[at, case], memory.flows[at, case], all_kept[feed.up, case].price
             on_l = kept.current_price + (0.0 if feed.up else grid.prices[case].apparent)
             _price_power(reference, kept, flow.given_price, above, on_l)
-            on_v, demand = (
-                _shunt_cost(grid, feed, kept, case) + flow.price_behind - flow.given_price,
-                grid.demand[feed.node, case],
-            )
+            on_v = _shunt_cost(grid, feed, kept, case) + flow.price_behind - flow.given_price
+            demand = grid.demand[feed.node, case]
             shared += dot(kept.price, demand) - grid.prices[case].loss * demand.real
             shared += min(on_v * kept.v_low, on_v * kept.v_high)
             charging_gain -= least_dot(kept.price, feed.swing_low, feed.swing_high) * kept.v_high
@@ -188,7 +180,7 @@ def relax(grid: Grid, memory: Memory, level: int) -> float:
 
 @kernel
 def drop_dear(memory: Memory, level: int, bound: float) -> bool:
-    """Drop the variants and open points that would given_price the bound to the goal. Returns whether there are any."""
+    """Drop the variants and open points that would lift the bound to the goal. Returns whether there are any."""
     progress, spans, dropped = memory.progress[0], memory.spans[level], False
     for at in range(1, progress.count):
         feed, pick = memory.feeds[at], memory.picks[level, at]

@@ -1,6 +1,6 @@
 """Ranges of the flows and voltages, for all plans that a node of the search still holds.
 
-Each range of a feed holds on condition that the feed is live. Place 0 is where the infeeds start.
+Each range of a feed holds on condition that the feed is live. Feed 0 is where the infeeds start.
 """
 
 from __future__ import annotations
@@ -105,10 +105,8 @@ def _span_variants(grid: Grid, feed: Record, allowed: int) -> None:
             feed.y_send_high = higher(feed.y_send_high, circuit.y_send)
             feed.y_receive_low = lower(feed.y_receive_low, circuit.y_receive)
             feed.y_receive_high = higher(feed.y_receive_high, circuit.y_receive)
-            feed.send_low, feed.send_high = (
-                min(feed.send_low, circuit.send_low),
-                max(feed.send_high, circuit.send_high),
-            )
+            feed.send_low = min(feed.send_low, circuit.send_low)
+            feed.send_high = max(feed.send_high, circuit.send_high)
             feed.receive_low = min(feed.receive_low, circuit.receive_low)
             feed.receive_high = max(feed.receive_high, circuit.receive_high)
             feed.cap = max(feed.cap, circuit.cap)
@@ -118,12 +116,10 @@ def _span_variants(grid: Grid, feed: Record, allowed: int) -> None:
 @kernel
 def classify(grid: Grid, memory: Memory, level: int) -> bool:
     """Work out which feeds can and must be live. Returns False if the node holds no plan."""
-    feeds, picks, spans, count = (
-        memory.feeds,
-        memory.picks[level],
-        memory.spans[level],
-        memory.progress[0].count,
-    )
+    feeds = memory.feeds
+    picks = memory.picks[level]
+    spans = memory.spans[level]
+    count = memory.progress[0].count
     feeds[0].possible = feeds[0].sure = feeds[0].live = True
     for at in range(1, count):
         feed, span = feeds[at], spans[feeds[at].ring]
@@ -164,12 +160,10 @@ def classify(grid: Grid, memory: Memory, level: int) -> bool:
 @kernel
 def narrow(grid: Grid, memory: Memory, level: int) -> bool:
     """Sweep the ranges once, and drop the variants that they rule out. Returns whether a feed has none left."""
-    feeds, picks, all_kept, count = (
-        memory.feeds,
-        memory.picks[level],
-        memory.kept[level],
-        memory.progress[0].count,
-    )
+    feeds = memory.feeds
+    picks = memory.picks[level]
+    all_kept = memory.kept[level]
+    count = memory.progress[0].count
     cases, emptied = len(grid.prices), False
     for at in range(count):
         for case in range(cases):
@@ -239,7 +233,7 @@ def _send(feed: Record, above: Record, flow: Record) -> None:
 
 @kernel
 def _span_taps(grid: Grid, feed: Record, kept: Record, own: Record) -> None:
-    """Set a tapped feed's ranges, and its own circuit, to the positions that are left at one case."""
+    """Set a tapped feed's ranges, and its own circuit, to the positions that are left in one case."""
     circuit = grid.circuits[feed.only, feed.sender]
     if kept.tap_low < 0:
         kept.tap_low, kept.tap_high = circuit.tap_low, circuit.tap_high
