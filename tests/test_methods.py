@@ -158,6 +158,13 @@ def test_a_step_ends_at_its_deadline_and_the_next_one_runs(monkeypatch, stopped_
     assert result.status == "optimal" and taken.bound["whole MILP"] == pytest.approx(result.bound)
 
 
+def test_today_s_grid_is_sized_however_short_the_limit():
+    net = feeder([9.0])
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1.0)
+    result = plan(net, one_year(), time_limit_s=1e-9)
+    assert (result.cost, result.steps.step.tolist()) == (1.0, ["size today's grid"])
+
+
 def test_a_false_bound_is_withheld_and_would_fail_any_other_test(monkeypatch, false_bounds):
     def overstate(solver):
         solver._run.prove(1e9)

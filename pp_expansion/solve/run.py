@@ -43,7 +43,7 @@ class Settings:
 
 @dataclass
 class StepRecord:
-    """A row of `Result.steps`. Times count from the start of the run, and the figures are those at its end."""
+    """A row of `Result.steps`. Times count from the start of the run; cost and bound are those at the step's end."""
 
     step: str
     start_s: float

@@ -63,15 +63,15 @@ METHODS: dict[str, Sequence[Step]] = {
 
 
 def solve(run: Run, method: str) -> None:
-    """Take the method's steps in order, until the gap is proven or the time is up."""
+    """Take the method's steps in order, until the gap is proven or the time is up. The first always starts."""
     solver = Solver(run, tabu=method == "tabu")
     # The search would not see the user's constraints.
     for step in (_WHOLE_MILP,) if run.settings.customise else METHODS[method]:
-        if run.is_finished or run.must_stop():
-            break
         if step.applies(solver) and step.estimate_s(solver) < solver.limit_s:
             with run.step(step.name, step.share):
                 step.work(solver)
+        if run.is_finished or run.must_stop():
+            break
     if run.has_plan and not run.settings.customise and not run.must_stop():
         with run.step("undo needless switching"):
             solver.keep_todays_switches()

@@ -17,7 +17,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.run import Run, Settings, is_false_bound
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.supervise import Stop
 from pp_expansion.study.inputs import Inputs
@@ -37,6 +37,8 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
     closest = run.best if run.best and run.best.is_valid else _closest(study.problem, run, seconds)
     result, _ = judge(inputs, study, closest)
     if result.status != "invalid":
+        if not run.settings.customise:
+            is_false_bound(run.bound, result.cost)
         hint = (
             "The limits can be kept without your constraints."
             if run.settings.customise

@@ -65,7 +65,7 @@ class Descent:
         session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
         session.relax(5 * gap, rounds=3)
         start = near if near.is_valid else None
-        seconds = min((run.end - clock.now()) / 4, run.seconds_left)
+        seconds = min((run.end - clock.now()) / 4, 0.8 * run.seconds_left)  # the rest is for its dispatch
         if session.solve(start, gap=gap, nodes=_NODES, seconds=seconds).objective is None:
             return None
         decision = session.model.decision(near.decision)

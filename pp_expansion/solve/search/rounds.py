@@ -93,7 +93,7 @@ class Search:
             return self._walk(start, [[choices_at(problem)]] * THREADS, effort, temperatures)
         effort *= np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
         forest = self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True)
-        plans = []
+        plans: list[Plan] = []
         is_trunk = problem.blocks.reach(forest)[forest.order] > LARGE_GRID
         for on_trunk in (True, False):
             if len(nodes := forest.order[is_trunk == on_trunk]):
