@@ -21,6 +21,7 @@ _SETTLED = 1e-5
 
 @kernel
 def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray, control: Record) -> None:
+    scale = 1 / control.max_loading**2
     for at in range(control.n_buses):
         bus = buses[at]
         variant, highest = variants[bus.variant], 0.0
@@ -31,7 +32,7 @@ def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray,
             if bus.has_tap and limits[row].end == variant.tap_end:
                 loading /= (1 + bus.setting * variant.tap_step) ** 2
             highest = max(highest, loading)
-        bus.loading = highest / control.max_loading**2
+        bus.loading = highest * scale
 
 
 @kernel

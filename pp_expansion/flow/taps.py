@@ -53,7 +53,8 @@ def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, cou
         bus.rise_r = bus.fall_r = bus.path_r
     for at in range(count - 1, 0, -1):
         bus = buses[at]
-        above, (rise, fall) = buses[bus.up], room_above(bus, variants[bus.variant])
+        above = buses[bus.up]
+        rise, fall = room_above(bus, variants[bus.variant]) if bus.has_tap else (bus.rise, bus.fall)
         if rise < above.rise:
             above.rise, above.rise_r = rise, bus.rise_r
         if fall < above.fall:

@@ -40,8 +40,9 @@ class LocalPool(Executor):
         with self._lock:
             self._is_stopped = True
         self._threads.shutdown(wait=False, cancel_futures=True)
-        for worker in self._workers:
-            worker.shutdown(kill_workers=worker not in self._idle)
+        with ThreadPoolExecutor() as threads:  # each takes a second or two to end
+            for worker in self._workers:
+                threads.submit(worker.shutdown, kill_workers=worker not in self._idle)
         self._threads.shutdown()
 
     def _call(self, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
