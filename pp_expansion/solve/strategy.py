@@ -31,27 +31,13 @@ AUTO = (
     Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.rings_go_first),
     Step("conic relaxation", Solver.relax, 1.0, lambda s: s.gains_by_relaxing, Solver.relaxing_s),
     Step("longer search for a valid plan", Solver.search_on, 1.0, lambda s: s.is_large and not s.has_plan),
-    Step(
-        "MILP of each stage",
-        Solver.prove_by_stages,
-        1.0,
-        lambda s: s.gains_by_stages,
-        Solver.closing_a_stage_s,
-    ),
-    Step(
-        "small MILPs",
-        Solver.descend,
-        0.2,
-        lambda s: s.is_large and not s.has_storage,
-        Solver.closing_a_stage_s,
-    ),
-    Step(
-        "whole MILP", Solver.prove_by_milp, 1.0, lambda s: s.is_closable or not s.has_plan, Solver.relaxing_s
-    ),
+    Step("MILP of each stage", Solver.prove_by_stages, 1.0, lambda s: s.gains_by_stages, Solver.closing_a_stage_s),
+    Step("small MILPs", Solver.descend, 0.2, lambda s: s.is_large and not s.has_storage, Solver.closing_a_stage_s),
+    Step("whole MILP", Solver.prove_by_milp, 1.0, lambda s: s.is_closable or not s.has_plan, Solver.relaxing_s),
     Step("longer search", Solver.search_on, 0.7, lambda s: s.rings_go_last and not s.is_closable),
     Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.rings_go_last),
     Step("longer search", Solver.search_on, 0.95, lambda s: not s.rings_go_last and not s.is_closable),
-)
+)  # fmt: skip
 
 METHODS: dict[str, Sequence[Step]] = {
     "auto": AUTO,
