@@ -22,12 +22,18 @@ def other_end(edges: np.ndarray, edge: int, node: int) -> int:
 
 
 @kernel
+def bay_at(edges: np.ndarray, bays: np.ndarray, edge: int, node: int) -> int:
+    """Return the bay in which an edge leaves a node, or -1."""
+    return bays[edge, 0 if edges[edge].ends[0] == node else 1]
+
+
+@kernel
 def join_region(
     edges: np.ndarray, bays: np.ndarray, journal: Journal, state: int, node: int, feeder: int
 ) -> None:
     """Have a node swept for the rest of this move. The node above it must be swept too."""
     note(journal, NODE, state, node)
-    bay = bays[feeder, 0 if edges[feeder].ends[1] == node else 1]
+    bay = bay_at(edges, bays, feeder, other_end(edges, feeder, node))
     if bay >= 0:
         note(journal, NODE, state, bay)
 

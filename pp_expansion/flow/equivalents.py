@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import BAY_SIZE, Data
-from pp_expansion.flow.draft import join_region, other_end
+from pp_expansion.flow.draft import bay_at, join_region, other_end
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.limits import own_loss
 from pp_expansion.flow.memory import Draft, Record, Work
@@ -70,7 +70,7 @@ def sum_rests(data: Data, draft: Draft, work: Work, case: int) -> None:
         _clear(rest)
         while entry < stop:
             edge = data.incident[entry]
-            part = data.bays[edge, 0 if data.edges[edge].ends[0] == bus.node else 1]
+            part = bay_at(data.edges, data.bays, edge, bus.node)
             if part >= 0 and not is_touched(work.journal, state, part):
                 entry += BAY_SIZE
             else:
@@ -136,7 +136,7 @@ def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
         link = data.links[bus.node]
         for first in range(link.first_edge, link.stop_edge, BAY_SIZE):
             edge = data.incident[first]
-            bay = data.bays[edge, 0 if data.edges[edge].ends[0] == bus.node else 1]
+            bay = bay_at(data.edges, data.bays, edge, bus.node)
             if bay >= 0 and is_touched(work.journal, state, bay):
                 _clear(draft.equivalents[case, bay])
                 for entry in range(first, min(first + BAY_SIZE, link.stop_edge)):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import BAY_SIZE, Data
-from pp_expansion.flow.draft import join_region, other_end, reconsider_size, set_live
+from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_size, set_live
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.model.problem import CLOSED
@@ -60,7 +60,7 @@ def _descend(data: Data, draft: Draft, work: Work, state: int, source: int) -> i
         entry = link.first_edge
         while entry < link.stop_edge:
             edge = data.incident[entry]
-            bay = -1 if is_whole else data.bays[edge, 0 if data.edges[edge].ends[0] == node else 1]
+            bay = -1 if is_whole else bay_at(data.edges, data.bays, edge, node)
             if bay >= 0 and not is_touched(work.journal, state, bay):
                 entry += BAY_SIZE
                 continue

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
@@ -42,6 +43,15 @@ class Violation:
     @property
     def weight(self) -> float:
         return _BREACH_WEIGHT + self.excess
+
+    def is_among(self, others: Iterable[Violation]) -> bool:
+        """Whether one of the others is the same breach, to the digits that a planner is told."""
+        return any(self.as_told == other.as_told for other in others)
+
+    @property
+    def as_told(self) -> tuple[Limit, int, int, float]:
+        value = round(self.value) if self.kind == Limit.CO2 else float(f"{self.value:.3g}")
+        return self.kind, self.where, self.year, value
 
     def describe(self, problem: Problem) -> str:
         """Put one of a Plan's breaches into words."""

@@ -77,6 +77,10 @@ def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.n
 
 def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispatch) -> Dispatch:
     error = 1e-3 * run.allowed_gap
+
+    def request(nodes: int | None = None) -> Request:
+        return Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=nodes)
+
     flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
     has_taps = bool(np.any(problem.variants["tap_end"][problem.variants_built(decision.units)] >= 0))
     best = last = flow.run(decision, start)
@@ -92,17 +96,10 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
         program, solved = Program(model.pyomo), False
         for _ in range(8):
             run.checkpoint()
-            solved = (
-                program.solve(Request(min(run.seconds_left, _MOST_SECONDS), error), relax=True).objective
-                is not None
-            )
+            solved = program.solve(request(), relax=True).objective is not None
             if not solved or not refine(model, error, max(margin / 2, 1e-6))[0]:
                 break
-        if (
-            not solved
-            or program.solve(Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=200)).objective
-            is None
-        ):
+        if not solved or program.solve(request(nodes=200)).objective is None:
             break
         previous = last
         last = flow.run(decision, model.dispatch(last.dispatch), regulate=has_taps and turn == 0)

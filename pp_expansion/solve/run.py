@@ -53,8 +53,8 @@ class StepRecord:
     bound: float = math.nan
 
 
-def is_false_bound(bound: float, cost: float) -> bool:
-    """Whether a bound lies above the cost of a valid plan, by more than the solvers' tolerances. That is logged."""
+def report_if_false(bound: float, cost: float) -> bool:
+    """Log a bound that lies above a valid plan's cost by more than the solvers' tolerances, and say if it does."""
     is_false = bound > cost + 1e-5 * abs(cost) + 1e-6
     if is_false:
         FALSE_BOUNDS.info("A bound of %r is above the cost of a valid plan, %r.", bound, cost)
@@ -197,7 +197,7 @@ class Run:
 
     def prove(self, bound: float) -> None:
         with self._lock:
-            is_refuted = bound == math.inf and self.has_plan and is_false_bound(bound, self.best_plan.cost)
+            is_refuted = bound == math.inf and self.has_plan and report_if_false(bound, self.best_plan.cost)
             if bound > self.bound and not is_refuted:
                 self.bound = bound
                 self.history.append(self.standing())

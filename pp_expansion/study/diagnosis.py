@@ -17,7 +17,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import Run, Settings, is_false_bound
+from pp_expansion.solve.run import Run, Settings, report_if_false
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.supervise import Stop
 from pp_expansion.study.inputs import Inputs
@@ -38,7 +38,7 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
     result, _ = judge(inputs, study, closest)
     if result.status != "invalid":
         if not run.settings.customise:
-            is_false_bound(run.bound, result.cost)
+            report_if_false(run.bound, result.cost)
         hint = (
             "The limits can be kept without your constraints."
             if run.settings.customise
@@ -86,11 +86,10 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Viola
         f"and that plan needs {_amount(needs[rule])}"
         for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
     ]
-    known = {(breach.kind, breach.where, round(breach.value)) for breach in said}
     lines += [
         f"- {breach.describe(problem)}"
         for breach in run.flow.run(free.decision).breaches
-        if breach.kind == Limit.CO2 and (breach.kind, breach.where, round(breach.value)) not in known
+        if breach.kind == Limit.CO2 and not breach.is_among(said)
     ]
     return (
         ["The horizon's policies stand in the way. A plan exists without them:", *lines]

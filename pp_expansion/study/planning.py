@@ -23,7 +23,7 @@ from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.solvers import check_solver
-from pp_expansion.solve.run import Run, Settings, StepRecord, is_false_bound
+from pp_expansion.solve.run import Run, Settings, StepRecord, report_if_false
 from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
 from pp_expansion.study.diagnosis import explain_failure
@@ -234,7 +234,7 @@ def _exposed(model: Model, study: Study) -> Any:
 
 def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | None) -> Result:
     notes = result.notes
-    if is_false_bound(bound, result.cost):
+    if report_if_false(bound, result.cost):
         notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
     elif math.isfinite(bound):
         # The solver is exact only to its tolerances.

@@ -100,7 +100,9 @@ def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
     problem, names = study.problem, study.problem.names
     # Taking an investment out breaks rules on the investments themselves, which are no reason for it.
     new = [
-        b for b in plan.breaches if b not in base.breaches and b.kind not in (Limit.BUILD_YEAR, Limit.RULE)
+        b
+        for b in plan.breaches
+        if not b.is_among(base.breaches) and b.kind not in (Limit.BUILD_YEAR, Limit.RULE)
     ]
     worse = np.flatnonzero(plan.outcomes["violation"] > base.outcomes["violation"] + 1e-9)
     if new or not worse.size:

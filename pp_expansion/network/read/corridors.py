@@ -112,7 +112,7 @@ def make_variants(corridor: Corridor, limits: list[tuple[Any, int]]) -> list[tup
 
 
 def describe_parts(parts: list[Any], limits: list[Any]) -> dict[str, Any]:
-    """Return the fields of the VARIANT in which these stand side by side, and append its LIMIT records."""
+    """Return, in order, the fields of the VARIANT in which these stand side by side. Appends its LIMIT records."""
     values = _BLANK | {"first_limit": len(limits)}
     if parts:
         values |= (_describe_infeed if isinstance(parts[0], Infeed) else _describe_branches)(parts, limits)

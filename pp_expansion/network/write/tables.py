@@ -130,8 +130,8 @@ def _investments(study: Study, stages: StageNets) -> list[tuple]:
         cost, present_cost, site = item.cost * built.units, present[stage, number] * built.units, item.site
         while site >= 0 and site not in paid:
             paid.add(site)
-            cost = cost + items[site].cost
-            present_cost = present_cost + present[stage, site]
+            cost += items[site].cost
+            present_cost += present[stage, site]
             site = items[site].site
         year, description = study.problem.years[stage], kinds[item.kind].describe(item.row)
         description += f" ({item.row.name})" if item.row.name else ""
