@@ -119,7 +119,10 @@ class _Rules:
             for opened in (opened for opened in one ^ other if problem.edges["mode"][opened] == SWITCHABLE):
                 closed = tree.copy()
                 closed[[edge, opened]] = True, False
-                trial = self.flow.run(self._connected(Decision(plan.decision.units, closed[None])))
+                units = plan.decision.units.copy()
+                if (switch := problem.edges["switch"][opened]) >= 0:
+                    units[0, switch] = 1
+                trial = self.flow.run(self._connected(Decision(units, closed[None])))
                 while upgrading and (upgraded := self._upgrade(trial)):
                     trial = upgraded
                 price = self.prices @ (trial.decision.units - plan.decision.units)[0]

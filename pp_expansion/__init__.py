@@ -32,6 +32,7 @@ from pp_expansion.network.kinds.line import (
 from pp_expansion.network.kinds.regulator import create_candidate_regulator, create_candidate_regulators
 from pp_expansion.network.kinds.storage import create_candidate_storage, create_candidate_storages
 from pp_expansion.network.kinds.substation import create_candidate_substation, create_candidate_substations
+from pp_expansion.network.kinds.switch import create_candidate_switch, create_candidate_switches
 from pp_expansion.network.kinds.trafo import create_candidate_trafo, create_candidate_trafos
 from pp_expansion.network.tables.forecast import set_forecast
 from pp_expansion.network.write.undo import clear_plan
@@ -115,6 +116,8 @@ __all__ = [
     "create_candidate_storages",
     "create_candidate_substation",
     "create_candidate_substations",
+    "create_candidate_switch",
+    "create_candidate_switches",
     "create_candidate_trafo",
     "create_candidate_trafos",
     "default_catalogue",

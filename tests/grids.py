@@ -111,3 +111,24 @@ def built(result):
     return [
         tuple(row) for row in result.investments[["year", "kind", "candidate", "units"]].to_numpy().tolist()
     ]
+
+
+def cable(km=5.0, **bus):
+    """Two 20 kV buses with the infeed at bus 0, and a thin cable between them unless `km` is 0."""
+    net = copy.deepcopy(_EMPTY)
+    pp.create_buses(net, 2, 20.0, **bus)
+    pp.create_ext_grid(net, 0)
+    if km:
+        pp.create_line(net, 0, 1, km, THIN)
+    return net
+
+
+def station(vm_pu=1.02, loads_mw=(17, 6, 4), band=(0.9, 1.1), **trafo):
+    """A 25 MVA transformer from bus 0 to bus 1, and a thin cable on to buses 2 and 3."""
+    net = copy.deepcopy(_EMPTY)
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1), vm_pu)
+    buses = pp.create_buses(net, 3, 20.0, min_vm_pu=band[0], max_vm_pu=band[1])
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", **trafo)
+    pp.create_lines(net, buses[:-1], buses[1:], [3.0, 2.0], THIN)
+    pp.create_loads(net, buses, loads_mw, 0.2 * np.array(loads_mw))
+    return net

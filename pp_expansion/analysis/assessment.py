@@ -13,6 +13,7 @@ from scipy.special import betaincinv
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.horizon import is_number, is_whole, per_stage
 from pp_expansion.core.wording import money
+from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
 from pp_expansion.study.result import Result, checked_years, solution_of
 from pp_expansion.study.series.limits import PLACE
@@ -22,7 +23,6 @@ from pp_expansion.study.series.steps import Steps, steps_of_samples, steps_of_se
 _CONFIDENCE = 0.95
 _PLACES_SHOWN = 6
 _YEARLY = ["loss_mwh", "curtailed_mwh", "shed_mwh", "co2_t"]
-_NOT_OPERATING = ["investment", "maintenance", "switching", "total"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,12 +38,12 @@ class Assessment:
     interval : tuple of float
         Its 95 % confidence interval. For series it allows for the likeness of the steps of a day.
     operating_cost, planned_cost : float
-        Present cost of operation in the replay and in the plan, over the stages whose first year was
-        replayed; NaN if there is none. Investment, maintenance and switching are left out.
+        Present cost of operation in the replay and in the plan, over the replayed years and those that they
+        price; NaN if they price none. Investment, maintenance and switching are left out.
     years : pandas.DataFrame
         By year: ``probability`` with ``low`` and ``high``, ``hours`` with a violation, ``loss_mwh``,
-        ``curtailed_mwh``, ``shed_mwh``, ``co2_t`` and, in the first year of a stage, that stage's
-        ``operating_cost`` and ``planned_cost``.
+        ``curtailed_mwh``, ``shed_mwh``, ``co2_t``, and the ``operating_cost`` and ``planned_cost`` of the years
+        that it prices: itself, and the later ones of its stage with the same demand.
     violations : pandas.DataFrame
         A row per year and step that breaks a limit, with the limit that it breaks by most.
     places : pandas.DataFrame
@@ -97,7 +97,7 @@ def assess(
     scenario : index label, optional
         Apply all samples to this one scenario, such as a design case. No costs are given then.
     year : int, optional
-        Any one year of the horizon. By default all years in which the plan was checked.
+        Any one year of the horizon. By default all years of different demand in which the limits must hold.
     optimise : bool
         Whether to find the cheapest dispatch at every priced step too, which is far slower.
     time_limit_s : float
@@ -138,10 +138,10 @@ def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed
 
 
 def _summarise(result: Result, steps: Steps, found: Replayed, optimised: bool) -> Assessment:
-    planned = result.costs.set_index("year").drop(columns=_NOT_OPERATING).sum(axis=1, skipna=False)
-    # Load that is shed in a stage's later years is paid for too.
-    stages = np.searchsorted(planned.index, found.cases["year"], side="right") - 1
-    spent, rows = found.cases["cost"].groupby(planned.index[stages]).sum(min_count=1), {}
+    solution, rows = solution_of(result), {}
+    outcomes = PowerFlow(solution.study.problem).run(solution.decision, solution.dispatch).outcomes
+    planned = pd.Series(outcomes["cost"]).groupby(solution.study.problem.cases["year"]).sum()
+    spent = found.cases.groupby("year")["cost"].sum(min_count=1)
     for year, own in found.cases.groupby("year"):
         probability, low, high = _estimate(steps, own["row"][own["excess"].notna()].to_numpy())
         sums = own[_YEARLY].sum(min_count=1)

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.horizon import is_number
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
@@ -208,7 +208,9 @@ def _breakers(study: Study, nets: StageNets, stage: Stage, net: pandapowerNet) -
     """Return, for each edge that carries power, the edge behind which a fault on it cuts the supply."""
     forest, tables = stage.forest, {code: table for table, (code, *_) in BRANCH_TABLES.items()}
     breakers_at = defaultdict(set)
-    for switch in net.switch[(net.switch.type == "CB") & net.switch.et.isin(list(tables))].itertuples():
+    for switch in net.switch[
+        np.isin(texts(net.switch, "type"), "CB") & net.switch.et.isin(list(tables))
+    ].itertuples():
         breakers_at[tables[switch.et], switch.element].add(study.grid.node_of.get(switch.bus))
     tripped: dict[int, int] = {}
     beyond: dict[int, int | None] = {-1: None}

@@ -13,6 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.files.network import read_network
@@ -25,6 +27,13 @@ from pp_expansion.present.folder import files_to_replace
 from pp_expansion.study.planning import plan
 
 _NO_PLAN, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_SCENARIOS = {
+    "peak load": (300.0, 1.0, 0.0),
+    "day": (4400.0, 0.6, 0.3),
+    "night": (3760.0, 0.35, 0.05),
+    "peak generation": (300.0, 0.3, 1.0),
+}
+"""Assumed hours, and factors on the loads and generators. The losses of a year are about 28 % of those at the peak."""
 _PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed")
 
 
@@ -111,6 +120,8 @@ def _init(arguments: argparse.Namespace) -> None:
         discount_rate=0.05,
         load_growth=0.02,
         loss_price_per_mwh=80.0,
+        scenarios=pd.DataFrame.from_dict(_SCENARIOS, orient="index", columns=["hours", "load", "sgen"]),
+        switching_cost=1000.0,
     )
     step = "List what may be built in the candidate_*.csv files."
     if not arguments.no_candidates and not any(table.name in net for table in candidate_kinds().values()):
@@ -122,8 +133,9 @@ def _init(arguments: argparse.Namespace) -> None:
     write_study(net, horizon, arguments.folder)
     print(f"Wrote a study of {len(net.bus):,} buses to {arguments.folder}. Next:")
     print(f"1. Replace the example years, rates and prices in {arguments.folder / SETTINGS}.")
-    print(f"2. {step}")
-    print(f"3. Run: pp-expansion check {arguments.folder}")
+    print("2. Check the assumed hours and factors in scenarios.csv. They take the net's powers as its peaks.")
+    print(f"3. {step}")
+    print(f"4. Run: pp-expansion check {arguments.folder}")
 
 
 def _check(arguments: argparse.Namespace) -> None:

@@ -21,12 +21,18 @@ def annuity(horizon: Horizon, first: int, end: float) -> float:
     return (discount(horizon, first) - discount(horizon, end)) / horizon.discount_rate
 
 
+def year_weights(horizon: Horizon) -> dict[int, float]:
+    """Present value of a cost of 1 in each year. In a perpetual horizon the last year stands for all after it."""
+    weights = {year: annuity(horizon, year, year + 1) for year in range(horizon.years[0], horizon.end_year)}
+    if horizon.end_of_horizon == "perpetual":
+        weights[horizon.end_year - 1] = annuity(horizon, horizon.end_year - 1, math.inf)
+    return weights
+
+
 def stage_annuities(horizon: Horizon) -> np.ndarray:
     """Present value of a yearly cost of 1 in each stage."""
-    factors = [annuity(horizon, first, end) for first, end in stage_spans(horizon)]
-    if horizon.end_of_horizon == "perpetual":
-        factors[-1] = annuity(horizon, horizon.years[-1], math.inf)
-    return np.array(factors)
+    weights = year_weights(horizon)
+    return np.array([sum(weights[year] for year in range(*span)) for span in stage_spans(horizon)])
 
 
 def purchase_factor(horizon: Horizon, year: int, lifetime_years: float | None) -> float:

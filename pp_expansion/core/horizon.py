@@ -72,7 +72,8 @@ class Horizon:
         One row per operating point: ``hours`` a year (0 for a design case) and factor columns such as
         ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. The default is the net as it is, for 8,760 h.
     hold_through_stage : bool
-        If True the limits must hold until the last year of each stage, else only in its first year.
+        If True every year is priced at its own demand, and must keep the limits. If False a stage is priced and
+        checked at its first year only, as in the papers.
     switching_cost : float
         Price of opening or closing one existing line between stages.
     budget : float or mapping of year to float, optional
@@ -82,7 +83,7 @@ class Horizon:
     co2_price_per_t : float
         Price of a tonne of CO2.
     co2_cap_t : float or mapping of year to float, optional
-        Most CO2 in tonnes a year, in each stage or in the stages that start in the given years.
+        Most CO2 in tonnes in the first year of each stage, or of the stages that start in the given years.
     grid_co2_t_per_mwh : float
         CO2 of the energy bought at the infeeds.
     curtailment_price_per_mwh : float
@@ -93,7 +94,7 @@ class Horizon:
         Operating cost of each infeed per hour and squared MVA of its load.
     end_of_horizon : {"residual", "perpetual"}
         ``"residual"`` credits the unused life of assets at `end_year`. ``"perpetual"`` renews them and
-        repeats the last stage's yearly costs for ever.
+        repeats the last year's costs for ever.
     static : bool
         If True everything is built in the first year; the plan is still priced and checked in all stages.
 

@@ -77,12 +77,42 @@ def set_live(data: Data, draft: Draft, work: Work, state: int, edge: int, live: 
     item, n_stages = data.edges[edge], len(data.switching_cost)
     if item.is_new or state >= n_stages:
         return
+    if item.switch >= 0 and not work.control[0].as_given:
+        _buy_switch(data, draft, work, edge)
     earlier = draft.edges[state - 1, edge].live if state > 0 else item.closed_today
     price = data.switching_cost[state] * item.pays_switching + work.control[0].tie
     draft.totals[0].cost += price if live != earlier else -price
     if state + 1 < n_stages:
         price = data.switching_cost[state + 1] * item.pays_switching + work.control[0].tie
         draft.totals[0].cost += price if live != draft.edges[state + 1, edge].live else -price
+
+
+@kernel
+def _buy_switch(data: Data, draft: Draft, work: Work, edge: int) -> None:
+    """Own an edge's switch from the cheapest stage that is not after its first opening."""
+    switch, n_stages = data.edges[edge].switch, len(draft.units)
+    needed = 0
+    while needed < n_stages and draft.edges[needed, edge].live:
+        needed += 1
+    bought, cost = needed, 0.0
+    least = np.inf if needed < n_stages or data.investments[switch].must_build else 0.0
+    for stage in range(n_stages - 1, -1, -1):
+        cost += data.own_cost[stage, switch]
+        if stage <= needed and data.buildable[stage, switch] and cost < least:
+            bought, least = stage, cost
+    _count_rule(draft.totals, _too_early(data, draft, switch), as_int(-1))
+    for stage in range(n_stages):
+        _set_units(data, draft, work, stage, switch, as_int(stage >= bought))
+    _count_rule(draft.totals, _too_early(data, draft, switch), as_int(1))
+
+
+@kernel
+def _too_early(data: Data, draft: Draft, investment: int) -> float:
+    """Return 1 if it is first owned in a stage in which it may not be built, else 0."""
+    for stage in range(len(draft.units)):
+        if draft.units[stage, investment].built:
+            return 0.0 if data.buildable[stage, investment] else 1.0
+    return 0.0
 
 
 @kernel
@@ -164,6 +194,9 @@ def load(data: Data, draft: Draft, work: Work, variants: np.ndarray, units: np.n
     for stage in range(len(units)):
         for edge in range(len(data.edges)):
             set_variant(data, draft, work, stage, edge, variants[stage, edge])
+            switch = data.edges[edge].switch
+            if switch >= 0 and work.control[0].as_given:
+                _set_units(data, draft, work, stage, switch, units[stage, switch])
         for number in range(len(data.devices)):
             if data.devices[number].investment >= 0:
                 set_device(data, draft, work, stage, number, units[stage, data.devices[number].investment])

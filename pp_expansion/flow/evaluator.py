@@ -132,7 +132,7 @@ class PowerFlow:
         found = [Violation(Limit.RULE, rule, excess=draft.rule_excess[rule]) for rule in broken]
         dead = problem.required[stages] & (draft.nodes["feeder"][:, : len(problem.nodes)] < 0)
         found += [Violation(Limit.SUPPLY, node, problem.years[stages[at]]) for at, node in np.argwhere(dead)]
-        yearly = out.outcomes["co2"] * cases["hours"] * (cases["weight"] > 0)
+        yearly = out.outcomes["co2"] * cases["capped_hours"]
         for stage, co2 in enumerate(np.bincount(cases["state"], yearly)[: problem.n_stages].tolist()):
             if co2 > (cap := problem.co2_cap[stage]) * (1 + FEASIBLE) + FEASIBLE:
                 found.append(Violation(Limit.CO2, stage, problem.years[stage], co2, cap, 1 - cap / co2))
@@ -142,7 +142,9 @@ class PowerFlow:
         too_early = (np.diff(units, axis=0, prepend=0) > 0) & ~problem.buildable
         wrong = (problem.investments["must_build"] & (units[-1] == 0)) | too_early.any(axis=0)
         found += [Violation(Limit.BUILD_YEAR, investment) for investment in np.flatnonzero(wrong).tolist()]
-        if not problem.variants["present"][draft.edges["variant"][draft.edges["live"]]].all():
+        live = draft.edges["live"]
+        is_forced_open = (problem.lacks_switch(units) & ~live[: len(units)]).any()
+        if is_forced_open or not problem.variants["present"][draft.edges["variant"][live]].all():
             found.append(Violation(Limit.NOT_BUILT, 0))
         return found
 

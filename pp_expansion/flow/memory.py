@@ -115,6 +115,11 @@ BUS = record(
     **dict.fromkeys(("rise", "fall"), "f8"),  # how far the voltages from here down may move
     **dict.fromkeys(("rise_r", "fall_r"), "f8"),  # path_r of the buses that decide that
     shift="f8",  # expected change of v
+    # What a change of v would do from here down; see voltage_cost.py:
+    **dict.fromkeys(("p_price", "q_price"), "f8"),  # hourly cost of more demand at the bus
+    **dict.fromkeys(("p_by_v", "q_by_v"), "f8"),  # slope of the power that is drawn
+    **dict.fromkeys(("demand_cost", "loss_saving"), "f8"),  # slopes of the cost
+    **dict.fromkeys(("least_shift", "most_shift"), "f8"),  # between which no edge is overloaded
     **dict.fromkeys(
         ("resistance_cost", "conductance_cost", "peak_loading", "voltage_room"), "f8"
     ),  # over the cases

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel
+from pp_expansion.core.compiling import as_flag, as_int, kernel
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
@@ -12,13 +12,14 @@ from pp_expansion.flow.limits import check_case, measure_loading
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.flow.sweep import flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap
+from pp_expansion.flow.voltage_cost import price_voltages
 
 BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS = 0, 1, 2
 """Flags for what is in `work` already, and is not to be moved."""
 _MOST_SWEEPS = 60
 _ROUGH, _AFTER_TAPS = 1e-4, 1e-6
 """Tolerances of the sweeps that only steer the controls."""
-_LIFTING_ROUNDS = 2
+_ROUNDS_FOR_COST = 2
 """After these, taps only move for the limits, so that two of them cannot chase each other."""
 
 
@@ -49,15 +50,20 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
     change = sweep(
         data.nodes, buses, count, _ROUGH if flexible or regulated else control.tolerance, most_sweeps
     )
+    relieve = as_flag(False)
     for turn in range(ROUNDS if flexible or regulated else 0):
         moved = False
         if regulated:
             measure_room(data.variants, buses, work.rests, count)
             measure_loading(data.variants, data.limits, buses, control)
-            lift = case.weight > 0
             for at in range(count):
-                lift |= buses[at].loading > 1 or (len(work.rests) > 0 and buses[at].v < work.rests[at].v_full)
-            moved = regulate(data.variants, buses, count, low, high, lift and turn < _LIFTING_ROUNDS)
+                relieve |= buses[at].loading > 1 or (
+                    len(work.rests) > 0 and buses[at].v < work.rests[at].v_full
+                )
+            for_cost = turn < _ROUNDS_FOR_COST and (case.weight > 0 or relieve)
+            if for_cost or low < high:
+                price_voltages(data, work, number, relieve)
+            moved = regulate(data.variants, buses, count, low, high, for_cost)
             if moved:
                 sweep(data.nodes, buses, count, _AFTER_TAPS, most_sweeps)
         if flexible:

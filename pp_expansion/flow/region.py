@@ -93,7 +93,8 @@ def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
         bus.send_factor, bus.receive_factor = 1 / variant.ratio[sender], variant.ratio[1 - sender]
         bus.path_r = variant.r + (work.buses[bus.up].path_r if at else 0.0)
         bus.path_x = variant.x + (work.buses[bus.up].path_x if at else 0.0)
-        bus.g_fixed, bus.b_fixed, bus.g_lost, bus.has_zip = node.g, node.b, node.g_lost, node.has_zip
+        bus.g_fixed, bus.b_fixed, bus.g_lost = node.g, node.b, node.g_lost
+        bus.has_zip = node.has_zip and at > 0  # runpp ignores it in what an infeed on the same bus delivers
         bus.has_tap = variant.tap_end >= 0
         control.has_controls |= bus.has_tap or variant.v_low < variant.v_high
         for entry in range(link.first_edge, link.stop_edge if link.has_stub else 0):

@@ -6,11 +6,12 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.memory import Record
+from pp_expansion.flow.voltage_cost import cheapest_shift, cost_of_shift
 
 MARGIN = 2e-5
 """How far inside a limit the controls aim, in squared voltage or squared loading."""
-_LIMITS_FIRST, _OWN_BUS_FIRST = 1e6, 100.0
-"""Weights in the choice of a position. No line can mend the voltage at the tap changer's own bus."""
+_OWN_BUS_FIRST = 100.0
+"""A weight in the choice of a position. No line can mend the voltage at the tap changer's own bus."""
 
 
 @kernel
@@ -63,16 +64,15 @@ def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, cou
 
 @kernel
 def regulate(
-    variants: np.ndarray, buses: np.ndarray, count: int, low: float, high: float, lift: bool
+    variants: np.ndarray, buses: np.ndarray, count: int, low: float, high: float, for_cost: bool
 ) -> bool:
     """Move the setpoint, between `low` and `high`, and the taps. Returns whether any has moved.
 
-    The setpoint goes as high as the limits allow, which lowers the currents. So do the taps with `lift`; else they
-    move no more than they must. Where no setting keeps all limits, the worst breach is made as small as can be.
+    The voltage limits come first, then the loadings, then the cost. Where no setting keeps the limits, the worst
+    breach is made as small as can be. Unless `for_cost`, a tap moves only for a voltage limit.
     """
     root = buses[0]
-    shift = root.rise if root.rise + root.fall >= 0 else (root.rise - root.fall) / 2
-    root.shift = min(max(root.setting + shift, low), high) - root.setting
+    root.shift = _setpoint_shift(root, low - root.setting, high - root.setting)
     root.setting += root.shift
     changed = abs(root.shift) > MARGIN / 4
     for at in range(1, count):
@@ -81,16 +81,19 @@ def regulate(
         if not bus.has_tap:
             continue
         variant, rise, fall = variants[bus.variant], bus.rise - bus.shift, bus.fall + bus.shift
-        if min(rise, fall) > -MARGIN and not lift:
+        if min(rise, fall) > -MARGIN and not for_cost:
             continue
-        best, best_score, best_shift = bus.setting, np.inf, 0.0
+        best, best_score, best_shift = bus.setting, (np.inf, np.inf, np.inf, np.inf), 0.0
         for position in range(variant.tap_min, variant.tap_max + 1):
             shift = _tap_shift(bus, variant, position)
-            v = bus.v + bus.shift + shift
-            breach = max(shift - rise, -shift - fall, 0.0) + _OWN_BUS_FIRST * max(
-                v - bus.v_max, bus.v_min - v, 0.0
+            total = bus.shift + shift
+            own_breach = max(bus.v + total - bus.v_max, bus.v_min - bus.v - total, 0.0)
+            score = (
+                max(shift - rise, -shift - fall, 0.0) + _OWN_BUS_FIRST * own_breach,
+                max(bus.least_shift - total, total - bus.most_shift, 0.0) if for_cost else 0.0,
+                cost_of_shift(bus, total) if for_cost else 0.0,
+                abs(shift),
             )
-            score = _LIMITS_FIRST * breach + (-shift if lift else abs(shift))
             if score < best_score:
                 best, best_score, best_shift = position, score, shift
         if best != bus.setting:
@@ -98,3 +101,12 @@ def regulate(
             set_tap(bus, variant, best)
             changed = True
     return changed
+
+
+@kernel
+def _setpoint_shift(root: Record, least: float, most: float) -> float:
+    if least == most or root.rise + root.fall < 0:
+        return min(max((root.rise - root.fall) / 2, least), most)
+    low, high = min(max(-root.fall, least), most), min(max(root.rise, least), most)
+    low = min(max(root.least_shift + MARGIN, low), high)
+    return cheapest_shift(root, low, min(max(root.most_shift - MARGIN, low), high))

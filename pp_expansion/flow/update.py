@@ -54,7 +54,7 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
         tree.cost += control.cost
         tree.violation += control.violation
         tree.voltage_violation += control.voltage_violation
-        tree.co2 += control.co2 * case.hours * (case.weight > 0)
+        tree.co2 += control.co2 * case.capped_hours
         loss_price = case.weight * (case.energy_price + case.loss_price)
         for at in range(count):
             bus = buses[at]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -22,6 +24,10 @@ _FLOWS_COMPARED = 60
 """Cases are merged by the flows on so many edges: those whose losses vary most."""
 _MOST_REGROUPED = 30
 """With this many means, moving cases between them gains too little."""
+_ALIKE = 0.003
+"""A search merges years whose variance is below this share of their mean square. That much of the losses is hidden."""
+_TINY = 400
+"""Nodes times cases up to which a search merges nothing."""
 
 
 class ActiveCases:
@@ -33,8 +39,11 @@ class ActiveCases:
 
     def __init__(self, problem: Problem, means: int, for_bound: bool) -> None:
         """Keep up to `means` means per switch state; more if that is needed `for_bound` to stay valid."""
-        self._problem, self._means = problem, means
         cases = problem.cases
+        is_tiny = not for_bound and len(cases) * len(problem.nodes) <= _TINY
+        self._problem, self._means = problem, 2 * len(cases) if is_tiny else means
+        # What devices cost has kinks, in the years in which they start to be needed.
+        self._alike = 0.0 if for_bound or is_tiny or problem.devices else _ALIKE
         self._by_state = [problem.cases_of(state) for state in np.unique(cases["state"])]
         self._coupled = any(device.coupled for device in problem.devices)
         load = problem.p.sum(axis=1)
@@ -44,10 +53,12 @@ class ActiveCases:
         traits = [
             np.nan_to_num(cases[name]) for name in ("state", "source_v", "v_min", "v_max", "max_loading")
         ]
+        traits.append((cases["capped_hours"] > 0) & np.isfinite(problem.co2_cap[cases["stage"]]))
         if for_bound:
             traits += [cases["energy_price"], cases["loss_price"]]
-            traits += [device.profile[name] for device in problem.devices for name in ("price", "q_per_p")]
-        if self._coupled or (for_bound and problem.nodes["has_zip"].any()):
+            traits += [device.profile["price"] for device in problem.devices]
+            traits += [device.profile["q_per_p"].round(12) for device in problem.devices]
+        if for_bound and problem.nodes["has_zip"].any():
             traits = [np.arange(len(cases))]
         self._family = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1].ravel()
         """Only cases of one family may be merged."""
@@ -57,6 +68,8 @@ class ActiveCases:
         demand = load + problem.pool_demand.sum(axis=1) - 1e-3 * help_mw
         for own in self._by_state[: problem.n_stages]:
             self.binding[own[np.argmax(demand[own])]] = True
+            for shared in problem.pool_demand.T:
+                self.binding[own[np.lexsort((demand[own], shared[own]))[-1]]] |= shared[own].any()
             if problem.p[own].min() < 0:
                 self.binding[own[np.argmin(load[own])]] = True
 
@@ -121,8 +134,7 @@ class ActiveCases:
         cases, binding = self._problem.cases, self.binding
         priced = cases["weight"] > 0
         if self._coupled:
-            binding = binding | (np.isin(cases["cycle"], cases["cycle"][binding]) & (cases["cycle"] >= 0))
-            return list(np.flatnonzero(binding | priced)[:, None])
+            return self._cycle_groups()
         groups = list(np.flatnonzero(binding)[:, None])
         for own in self._by_state:
             rest = own[priced[own] & ~binding[own]]
@@ -130,11 +142,27 @@ class ActiveCases:
             spreads = [self._halve(part) for part in parts]
             while len(parts) < min(self._means, len(rest)):
                 widest = int(np.argmax([spread for spread, _ in spreads]))
+                if spreads[widest][0] < 0:
+                    break
                 halves = spreads.pop(widest)[1]
                 parts = [*parts[:widest], *parts[widest + 1 :], *halves]
                 spreads += [self._halve(half) for half in halves]
             for family in np.unique(self._family[rest]):
                 groups += self._regroup([part for part in parts if self._family[part[0]] == family])
+        return sorted(groups, key=lambda group: group.min())
+
+    def _cycle_groups(self) -> list[np.ndarray]:
+        """Keep each cycle whole, and merge it only with the same cycle of the years next to it."""
+        cases, groups, years_of = self._problem.cases, [], defaultdict(list)
+        for cycle in cycles(cases):
+            is_priced = cases["weight"][cycle] > 0
+            if is_priced.all() and not self.binding[cycle].any():
+                years_of[cases["scenario"][cycle].tobytes(), self._family[cycle].tobytes()].append(cycle)
+            elif is_priced.any() or self.binding[cycle].any():
+                groups += list(cycle[:, None])
+        for years in years_of.values():
+            for merged in np.array_split(np.array(years), min(math.ceil(self._means / 2), len(years))):
+                groups += list(merged.T)
         return sorted(groups, key=lambda group: group.min())
 
     def _regroup(self, parts: list[np.ndarray]) -> list[np.ndarray]:
@@ -150,15 +178,30 @@ class ActiveCases:
         return np.average(self._features[group], axis=0, weights=self._problem.cases["weight"][group])
 
     def _halve(self, group: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        """Return the weighted spread of a group, and its halves on either side of its main direction."""
+        """Return a group's weighted spread, or -1 to leave it whole, and its halves along its main direction."""
         if len(group) == 1:
             return -1.0, []
         weights, centred = self._problem.cases["weight"][group], self._features[group] - self._mean(group)
         _, sizes, directions = np.linalg.svd(centred * np.sqrt(weights)[:, None], full_matrices=False)
+        is_one_scenario = np.ptp(self._problem.cases["scenario"][group]) == 0
+        if is_one_scenario and sizes @ sizes < self._alike * (weights @ self._features[group] ** 2).sum():
+            return -1.0, []
         along = centred @ directions[0]
         order = np.argsort(along, kind="stable")
         cut = min(max(int(np.searchsorted(along[order], 0)), 1), len(group) - 1)
         return float(sizes @ sizes), np.split(group[order], [cut])
+
+
+def dispatched_together(problem: Problem, chosen: np.ndarray) -> list[np.ndarray]:
+    """Split cases of one stage into those that depend on each other: by storage, or by a cap on their year's CO2."""
+    cases = problem.cases[chosen]
+    is_capped = (cases["year"] == np.array(problem.years)[cases["stage"]]) & np.isfinite(
+        problem.co2_cap[cases["stage"]]
+    )
+    capped, free = [chosen[is_capped]] * bool(is_capped.any()), chosen[~is_capped]
+    if any(device.coupled for device in problem.devices):
+        return capped + [free[cycle] for cycle in cycles(problem.cases[free])]
+    return capped + list(free[:, None])
 
 
 def cycles(cases: np.ndarray) -> list[np.ndarray]:

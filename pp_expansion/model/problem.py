@@ -46,6 +46,7 @@ EDGE = record(
     closed_today="?",
     is_new="?",  # nothing stands in the corridor today
     pays_switching="?",
+    switch="i8",  # the investment without which it cannot be opened, or -1
     first="i8",  # its variants are first to stop; the first is today's
     stop="i8",
     first_option="i8",  # its investments are options[first_option:stop_option]
@@ -85,7 +86,8 @@ CASE = record(
     year="i8",
     scenario="i8",  # position in the scenario table
     hours="f8",  # a year
-    weight="f8",  # present hours: hours times the stage's annuity, 0 where the case is only checked
+    weight="f8",  # present hours: hours times the present value of the years that it prices
+    capped_hours="f8",  # those that count against the CO2 cap, which is on the first year of a stage
     energy_price="f8",  # per MWh at the infeeds, with its CO2
     loss_price="f8",
     source_v="f8",  # NaN where the infeeds keep their own setpoints
@@ -279,6 +281,17 @@ class Problem:
     @cached_property
     def n_sources(self) -> int:
         return int(np.count_nonzero(self.edges["ends"][:, 0] < 0))
+
+    @property
+    def awaiting_switches(self) -> np.ndarray:
+        """The edges that can be opened only once a switch is bought."""
+        return np.flatnonzero(self.edges["switch"] >= 0)
+
+    def lacks_switch(self, units: np.ndarray) -> np.ndarray:
+        """Return the (T, edges) mask of those among them whose switch is not in the (T, C) units."""
+        lacking, edges = np.zeros((len(units), len(self.edges)), bool), self.awaiting_switches
+        lacking[:, edges] = units[:, self.edges["switch"][edges]] == 0
+        return lacking
 
     @property
     def is_infeed(self) -> np.ndarray:

@@ -21,7 +21,7 @@ def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:
 
     merged = cases[members[starts]].copy()
     merged["merged"] |= sizes > 1
-    for name in ("hours", "weight"):
+    for name in ("hours", "weight", "capped_hours"):
         merged[name] = np.add.reduceat(cases[name][members], starts)
     for name in ("energy_price", "loss_price"):
         merged[name] = mean @ cases[name]
@@ -89,7 +89,7 @@ def fixed_grid(
     """Return a one-stage Problem with one variant to an edge and nothing to build. `demand` is (P, N) in MVA."""
     edges, variants, cases = edges.copy(), variants.copy(), cases.copy()
     variants["built"] = cases["stage"] = cases["state"] = edges["first_option"] = edges["stop_option"] = 0
-    edges["first"], edges["stop"] = np.arange(len(edges)), np.arange(len(edges)) + 1
+    edges["first"], edges["stop"], edges["switch"] = np.arange(len(edges)), np.arange(len(edges)) + 1, -1
     return Problem(
         years=(int(cases["year"][0]),),
         nodes=nodes,

@@ -69,4 +69,4 @@ class Violation:
                 return f"{self.value:.3g} MW of {names['pool'][self.where]} find no charger in {self.year}"
             case Limit.BUILD_YEAR:
                 return f"{names['investment'][self.where]} is not built when it must be"
-        return "a line, transformer or substation is needed before it may be built"
+        return "a line, transformer, substation or switch is needed before it is built"

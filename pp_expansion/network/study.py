@@ -13,14 +13,16 @@ from pp_expansion.core.finance import discount
 from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
 from pp_expansion.model.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
-from pp_expansion.network.read.cases import checked_years, make_cases
+from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
 from pp_expansion.network.read.checks import check_net, check_size
-from pp_expansion.network.read.columns import flags, label, texts
+from pp_expansion.network.read.columns import flags, label, numbers, texts
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
+from pp_expansion.network.read.lifetimes import settle_lifetimes
+from pp_expansion.network.read.options import check_reactive_limits
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
@@ -52,6 +54,12 @@ class Study:
     demand: Demand
     investments: Investments
     notes: list[str]
+    priced_at: dict[int, int]
+    """For every year of the horizon, the year whose cases price it."""
+
+    def operated_as(self, year: int) -> int:
+        """Return the year whose cases have this year's demand, if the Problem has any that do."""
+        return self.priced_at[year] if self.horizon.hold_through_stage else year
 
 
 def read_problem(
@@ -59,13 +67,13 @@ def read_problem(
     horizon: Horizon,
     candidates: Iterable[str] | None = None,
     reconfigure: bool = True,
-    extra_years: Iterable[int] = (),
+    years: Iterable[int] | None = None,
     as_it_is: bool = False,
 ) -> Study:
     """Check and translate a net that holds no plan.
 
-    `extra_years` get operating cases too. With `as_it_is`, nothing will be planned, so loops and demand
-    that cannot be supplied are no faults.
+    If `years` are given, only they and the first and last of each stage get cases, which is no Problem to plan.
+    With `as_it_is`, nothing will be planned, so loops and demand that cannot be supplied are no faults.
     """
     check_version(net)
     if not isinstance(horizon, Horizon):
@@ -76,13 +84,18 @@ def read_problem(
     net_is_sound = not faults.messages
     rows = {table.name: read_rows(net, table, faults) for table in input_tables()}
     offered = _offered_rows(net, horizon, rows, candidates, faults, notes)
+    notes += settle_lifetimes(offered)
     _check_names(net, horizon, faults, notes)
     if not net_is_sound:
         faults.raise_any()
 
     grid = Grid(net, reconfigure, faults, notes)
     demand = Demand(net, horizon, rows[FORECAST.name])
-    cases = _cases(horizon, demand, rows, extra_years, len(grid.nodes))
+    priced_at = _stand_ins(horizon, demand, rows)
+    years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
+    _check_count(len(demand.scenarios), len(years), len(grid.nodes))
+    cases = make_cases(horizon, priced_at, years)
+    check_reactive_limits(net, demand, cases, faults)
     net_demand, has_power = demand.at_nodes(cases, grid.node_of, len(grid.nodes))
     investments = Investments(horizon, faults)
     reader = Reader(net, horizon, rows, grid, demand, cases, net_demand, investments, faults, notes)
@@ -94,7 +107,9 @@ def read_problem(
     required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
     rules = investments.rules()
     faults.raise_any()
-    return Study(net, horizon, _assemble(reader, required, rules), grid, demand, investments, notes)
+    return Study(
+        net, horizon, _assemble(reader, required, rules), grid, demand, investments, notes, priced_at
+    )
 
 
 def _offered_rows(
@@ -162,27 +177,31 @@ def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: li
             faults.add("scenarios", None, f'no element follows the column "{name}".{hint}')
     if len(unused):
         notes.append(f"No element names these scenario columns as its profile: {listing(unused)}.")
+    is_open_to_doubt = (
+        (net.switch.et == "b") & flags(net.switch, "closed") & np.isnan(numbers(net.switch, "z_ohm", np.nan))
+    )
+    if is_open_to_doubt.any():
+        notes.append(
+            f"z_ohm is empty in switch {listing(net.switch.index[is_open_to_doubt])}, and is taken as 0. Set it so, "
+            "since runpp treats such a switch as open when it runs without numba."
+        )
     if "controller" in net and flags(net.controller, "in_service").any():
         notes.append("net.controller is not run. For tap changers set trafo.oltc, and the plan moves them.")
 
 
-def _cases(
-    horizon: Horizon, demand: Demand, rows: dict[str, list[Row]], extra_years: Iterable[int], n_nodes: int
-) -> np.ndarray:
+def _stand_ins(horizon: Horizon, demand: Demand, rows: dict[str, list[Row]]) -> dict[int, int]:
     dated = [row.year for kind in KINDS for table in kind.forecasts for row in rows[table.name]]
+    return stand_ins(
+        horizon, lambda year: demand.fingerprint(year) + str(sum(start <= year for start in dated)).encode()
+    )
 
-    def fingerprint(year: int) -> bytes:
-        return demand.fingerprint(year) + str(sum(start <= year for start in dated)).encode()
 
-    years = checked_years(horizon, demand.forecast_years | set(dated), fingerprint)
-    years = sorted({*years, *extra_years})
-    count = len(years) * len(demand.scenarios)
-    if count * n_nodes > MAX_NODE_CASES:
+def _check_count(n_scenarios: int, n_years: int, n_nodes: int) -> None:
+    if n_scenarios * n_years * n_nodes > MAX_NODE_CASES:
         raise InvalidInput(
-            f"scenarios: {len(demand.scenarios):,} rows in {len(years)} checked years on {n_nodes:,} buses are "
+            f"scenarios: {n_scenarios:,} rows in {n_years} years of different demand on {n_nodes:,} buses are "
             f"above the limit of {MAX_NODE_CASES:,} for their product. Use fewer scenarios."
         )
-    return make_cases(horizon, years)
 
 
 def _check_corridors(reader: Reader) -> None:
@@ -212,7 +231,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         is_new = not corridor.members
         # Between two dead buses a closed line carries nothing without being switched.
         pays = not is_new and corridor.ends[0] >= 0 and any(always_live[end] for end in corridor.ends)
-        state = (corridor.ends, corridor.mode, corridor.closed_today, is_new, pays)
+        state = (corridor.ends, corridor.mode, corridor.closed_today, is_new, pays, corridor.switch)
         edges.append((*state, first, len(variants), first_option, len(options)))
     items = investments.items
     decisions = [

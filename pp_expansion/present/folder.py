@@ -19,7 +19,7 @@ from pp_expansion.files.network import network_bytes, read_network
 from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import TABLES, Result, inputs_of, saves_results, steps_table
+from pp_expansion.study.result import TABLES, Result, inputs_of, later_tables, saves_results
 
 MANIFEST = "result.json"
 RESULT_VERSION = 1
@@ -162,7 +162,7 @@ def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
         None if kinds is None else tuple(kinds),
         manifest["reconfigure"],
     )
-    tables = {name: pd.DataFrame() for name in TABLES} | {"steps": steps_table([])}
+    tables = {name: pd.DataFrame() for name in TABLES} | later_tables()
     tables |= {
         name: decode_table(folder / f"{name}.csv", layouts[name]) for name in TABLES if name in layouts
     }

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.cases import cycles
+from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases, single_stage
@@ -17,6 +17,7 @@ from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import Anchor
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.solve.stepping import best_steps
 
 _BATCH = 1000
 """Nodes times cases in one linear program, unless storage or a CO2 cap ties more together."""
@@ -46,7 +47,7 @@ def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
             better = _dispatch_batch(run, part, plan.decision.in_stage(stage), dispatch.at(batch))
             dispatch.put(batch, better)
             changed = True
-    return run.flow.run(plan.decision, dispatch) if changed else plan
+    return best_steps(run, run.flow.run(plan.decision, dispatch) if changed else plan, only)
 
 
 def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.ndarray]:
@@ -54,17 +55,16 @@ def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.n
     coupled = any(device.coupled for device in problem.devices)
     for stage in np.flatnonzero(flexible_stages(problem, plan.decision)):
         own = np.flatnonzero((cases["state"] == stage) & (True if only is None else only))
-        groups = [own[cycle] for cycle in cycles(cases[own])] if coupled else list(own[:, None])
         # What is only checked, and holds already, has nothing to gain.
         groups = [
             g
-            for g in groups
+            for g in dispatched_together(problem, own)
             if coupled
             or plan.outcomes["cost"][g].any()
             or cases["weight"][g].any()
             or plan.outcomes["violation"][g].any()
         ]
-        most = np.inf if np.isfinite(problem.co2_cap[stage]) else _BATCH / len(problem.nodes)
+        most = _BATCH / len(problem.nodes)
         batch: list[int] = []
         for group in groups:
             if batch and len(batch) + len(group) > most:

@@ -59,9 +59,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     worst = worst.drop_duplicates(keys).sort_values(["first_year", *keys], ignore_index=True)
     renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
     rows = zip(worst.element, worst.element_index, strict=True)
-    worst["name"] = [
-        inputs.net[table].at[index, "name"] if table in inputs.net else None for table, index in rows
-    ]
+    worst["name"] = [inputs.net.get(table, {}).get("name", {}).get(index) for table, index in rows]
     return worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
 
 

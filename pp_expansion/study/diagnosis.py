@@ -26,19 +26,32 @@ from pp_expansion.study.result import with_run
 from pp_expansion.study.summary import worst_violations
 
 
+def overrule_infeasible(run: Run) -> bool:
+    """Search once more in a run that a solver has called infeasible. A valid plan takes that verdict back."""
+    if not run.has_plan:
+        run.offer(_closest(run.problem, run, _search_seconds(run)))
+    if run.has_plan:
+        report_if_false(run.bound, run.best_plan.cost)
+        run.bound = -math.inf
+    return run.has_plan
+
+
+def _search_seconds(run: Run) -> float:
+    return float(np.clip(run.seconds_left, 0.5, 5))
+
+
 def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | None) -> ExpansionError:
     """Return the error for a run that has no valid plan."""
-    proven, seconds = run.bound == math.inf, float(np.clip(run.seconds_left, 0.5, 5))
+    proven, seconds = run.bound == math.inf, _search_seconds(run)
     if proven:
         lines = ["No plan with these candidates keeps the limits."]
     else:
         cause = f" before {stopped_by}" if stopped_by else ""
         lines = [f"No valid plan was found{cause}, though it is not proven that there is none."]
-    closest = run.best if run.best and run.best.is_valid else _closest(study.problem, run, seconds)
+    was_searched = run.has_plan or (proven and not run.settings.customise)
+    closest = run.best_plan if was_searched else _closest(study.problem, run, seconds)
     result, _ = judge(inputs, study, closest)
     if result.status != "invalid":
-        if not run.settings.customise:
-            report_if_false(run.bound, result.cost)
         hint = (
             "The limits can be kept without your constraints."
             if run.settings.customise

@@ -24,10 +24,8 @@ class Inputs:
     candidates: tuple[str, ...] | None = None
     reconfigure: bool = True
 
-    def read(self, extra_year: int | None = None) -> Study:
-        return read_problem(
-            self.net, self.horizon, self.candidates, self.reconfigure, [extra_year] if extra_year else []
-        )
+    def read(self, years: Iterable[int] | None = None) -> Study:
+        return read_problem(self.net, self.horizon, self.candidates, self.reconfigure, years)
 
 
 def private_inputs(

@@ -18,7 +18,7 @@ from pp_expansion.core.horizon import Horizon, is_number, is_whole
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.undo import apply_plan, clear_plan
 from pp_expansion.solve.formulation.cone import FLOW_MODELS
-from pp_expansion.solve.formulation.expose import expose
+from pp_expansion.solve.formulation.expose import customise, expose
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.formulation.scope import Scope
@@ -26,7 +26,7 @@ from pp_expansion.solve.formulation.solvers import check_solver
 from pp_expansion.solve.run import Run, Settings, StepRecord, report_if_false
 from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
-from pp_expansion.study.diagnosis import explain_failure
+from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
 from pp_expansion.study.inputs import Inputs, private_inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import (
@@ -44,6 +44,9 @@ from pp_expansion.study.security.options import NMinus1, read_option
 from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, secure
 from pp_expansion.study.series.feedback import plan_until_it_holds
 from pp_expansion.study.warm_up import compile_kernels
+
+_YEARS_RUN = 2.3
+"""Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
 
 
 def plan(
@@ -159,12 +162,17 @@ def _solve(
     if security:
         check_marks(inputs, study)
     if constraints is not None:
-        settings = replace(settings, customise=lambda model: constraints(_exposed(model, study)))
+        solver = settings.solver
+        settings = replace(
+            settings, customise=lambda model: customise(_exposed(model, study), constraints, solver)
+        )
     started += compile_kernels(progress)
 
     # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
     buses = len(inputs.net.bus)
-    reserve = 0.8 + buses * 6e-4 + len(study.problem.cases) * (0.07 + buses * 3e-5)
+    years_by_stage = np.bincount(study.problem.cases["stage"]) / len(study.demand.scenarios)
+    power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * len(study.demand.scenarios)
+    reserve = 0.8 + buses * 6e-4 + power_flows * (0.07 + buses * 3e-5)
     end = max(started + seconds - reserve, clock.now() + min(0.25 * seconds, 5))
     run = Run(
         study.problem,
@@ -174,6 +182,11 @@ def _solve(
     )
 
     stopped_by = supervise(run, partial(solve, method=method), progress)
+    notes = _idle_options(method, settings)
+    if run.bound == math.inf and not settings.customise and overrule_infeasible(run):
+        notes += (
+            "The solver called this study infeasible, but a search found this valid plan. Nothing is proven.",
+        )
     bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
     for best in list(run.valid_plans):
         result, stages = judge(inputs, study, best)
@@ -191,6 +204,7 @@ def _solve(
         history.loc[len(history)] = standing = [clock.now() - started, result.cost, history.bound.max()]
         run.steps.append(StepRecord("secure against outages", began, end - started, *standing))
 
+    result = replace(result, notes=result.notes + notes)
     result = with_run(_with_proof(result, bound, settings.gap, stopped_by), run, stopped_by)
     result = replace(result, history=history, seconds=clock.now() - started)
     return with_solution(result, Solution(study, best.decision, best.dispatch, stages))
@@ -248,6 +262,15 @@ def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | Non
             "The gap is what could be proven, not a known saving. More time or fewer switches narrow it.",
         )
     return replace(result, notes=notes)
+
+
+def _idle_options(method: str, settings: Settings) -> tuple[str, ...]:
+    notes = []
+    if settings.solver != Settings.solver and method == "tabu":
+        notes.append(f'solver="{settings.solver}" has no effect on method "tabu", which solves no MILP.')
+    if settings.accuracy != Settings.accuracy and settings.flow_model != "polyhedral":
+        notes.append('accuracy has no effect unless flow_model is "polyhedral".')
+    return tuple(notes)
 
 
 def _check_options(

@@ -13,6 +13,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import violations_in
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.validate import scenario_labels
@@ -92,6 +93,11 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
         units[np.ix_(~standing, options)] = 0
         closed[~standing, edge] = False
         closed[first:stop] |= problem.edges["closed_today"] & ~standing[first:stop, None]
+    for stage, locked in np.argwhere(problem.lacks_switch(units) & ~closed[: len(units)]).tolist():
+        # Without its switch the line stays closed, and the tie that had taken its place is opened again.
+        ties = [other for other in Forest(problem.graph, closed[stage]).loop(locked) if other != locked]
+        closed[stage, [tie for tie in ties if not problem.edges["closed_today"][tie]][:1]] = False
+        closed[stage, locked] = True
     return replace(decision, units=units, closed=closed)
 
 

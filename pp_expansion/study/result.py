@@ -18,6 +18,7 @@ from pp_expansion.core.horizon import Horizon, is_whole
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.costs import ITEMS
 from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.solve.dispatch import best_dispatch
@@ -30,6 +31,7 @@ from pp_expansion.study.reasons import give_reasons
 TABLES = (
     "investments",
     "costs",
+    "yearly_costs",
     "switching",
     "dispatch",
     "validation",
@@ -72,12 +74,15 @@ class Result:
         description.
     costs : pandas.DataFrame
         The present cost by stage and component.
+    yearly_costs : pandas.DataFrame
+        The same by year. Empty in a result that was saved before it existed.
     switching : pandas.DataFrame
         The elements whose switches change at the start of each stage.
     dispatch : pandas.DataFrame
-        Per checked year and scenario: power injected by each device [MW, Mvar], taps and setpoints [pu].
+        Per year of different demand and scenario: power injected by each device [MW, Mvar], taps and setpoints [pu].
     validation : pandas.DataFrame
-        Per checked year and scenario: what runpp found, and how far the planner's own power flow was off.
+        Per scenario of each stage's first, last and tightest year: what runpp found, and how
+        far the planner's own power flow was off.
     violations : pandas.DataFrame
         The limits that runpp found broken. Empty unless the status is ``"invalid"``.
     restorations : pandas.DataFrame
@@ -107,6 +112,7 @@ class Result:
     notes: tuple[str, ...]
     seconds: float
     _: KW_ONLY
+    yearly_costs: pd.DataFrame = field(default_factory=lambda: later_tables()["yearly_costs"])
     steps: pd.DataFrame = field(default_factory=lambda: steps_table([]))
     _inputs: Inputs
     _was_interrupted: bool = False
@@ -140,8 +146,9 @@ class Result:
         if not is_whole(year) or not first <= year < end:
             raise InvalidInput(f"year must be from {first} to {end - 1}, not {year!r}.")
         solution = self._solution
+        year = solution.study.operated_as(int(year))
         if year not in solution.study.problem.cases["year"]:
-            solution = self._restore(int(year))
+            solution = self._restore([year])
         study = solution.study
         labels = study.demand.scenarios.index
         if scenario is not None and scenario not in labels:
@@ -195,22 +202,23 @@ class Result:
     def _solution(self) -> Solution:
         return self._restore(None)
 
-    def _restore(self, extra_year: int | None) -> Solution:
-        """Rebuild the plan from the tables. An extra year is dispatched afresh."""
-        study = self._inputs.read(extra_year)
+    def _restore(self, years: list[int] | None) -> Solution:
+        """Rebuild the plan from the tables. The years that they do not cover are dispatched afresh."""
+        study = self._inputs.read(years)
         run = Run(study.problem)
         plan = run.flow.run(read_switching(study, read_units(study, self.investments), self.switching))
         stages = StageNets(study, plan.decision)
-        if extra_year is None:
-            return Solution(study, plan.decision, read_dispatch(study, stages, self.dispatch), stages)
-        plan = best_dispatch(run, plan, study.problem.cases["year"] == extra_year)
-        return Solution(study, plan.decision, plan.dispatch, stages)
+        dispatch = read_dispatch(study, stages, self.dispatch)
+        missing = ~np.isin(study.problem.cases["year"], [*self.dispatch["year"], *self.validation["year"]])
+        if missing.any():
+            dispatch.put(missing, best_dispatch(run, plan, missing).dispatch.at(missing))
+        return Solution(study, plan.decision, dispatch, stages)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solution"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"steps": steps_table([])} | state)
+        vars(self).update(later_tables() | state)
 
     def __repr__(self) -> str:
         return summary.as_text(self)
@@ -245,6 +253,12 @@ def with_run(result: Result, run: Run, stopped_by: Stop | None) -> Result:
     return replace(result, steps=steps_table(run.steps), _was_interrupted=stopped_by == Stop.CTRL_C)
 
 
+def later_tables() -> dict[str, pd.DataFrame]:
+    """Return, empty, the tables that a stored result may lack."""
+    yearly = pd.DataFrame(columns=["year", *ITEMS, "total"], dtype=float).astype({"year": "int64"})
+    return {"steps": steps_table([]), "yearly_costs": yearly}
+
+
 def steps_table(steps: list[StepRecord]) -> pd.DataFrame:
     dtypes = {item.name: object if item.name == "step" else float for item in fields(StepRecord)}
     return pd.DataFrame(map(astuple, steps), columns=list(dtypes)).astype(dtypes)
@@ -262,7 +276,8 @@ def with_solution(result: Result, solution: Solution) -> Result:
 
 
 def checked_years(result: Result) -> list[int]:
-    return sorted(set(result.validation["year"].tolist()))
+    """Return the years of different demand in which the limits must hold."""
+    return sorted(set(result._solution.study.priced_at.values()))
 
 
 def relative_gap(cost: float, bound: float) -> float:

@@ -44,7 +44,19 @@ def headline(result: Result) -> list[str]:
         else f"FAILED in {(~checks.valid).sum()} of {len(checks)}"
     )
     lines.append(f"AC check {verdict} power flows: {', '.join(extremes)}")
+    if len(horizon.years) < horizon.end_year - horizon.years[0] and not covers_every_year(result):
+        cause = (
+            "by the release that saved this; plan again"
+            if horizon.hold_through_stage
+            else "as hold_through_stage is False"
+        )
+        lines.append(f"Each stage was priced at its first year only, {cause}")
     return lines
+
+
+def covers_every_year(result: Result) -> bool:
+    """Whether each year was priced and checked at its own demand. A result without yearly costs is from before that."""
+    return result.horizon.hold_through_stage and not result.yearly_costs.empty
 
 
 def worst_violations(

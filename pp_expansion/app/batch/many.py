@@ -16,7 +16,7 @@ from typing import Any
 import loky
 
 from pp_expansion.app.batch import arguments
-from pp_expansion.app.batch.job import Answer, pack, work
+from pp_expansion.app.batch.job import Answer, pack, unpack, work
 from pp_expansion.app.batch.pool import LocalPool, stop_if_importing_main
 from pp_expansion.app.batch.results import Batch, message_of, status_of, tally
 from pp_expansion.app.batch.resume import fingerprint, folder_names, saved_result
@@ -110,7 +110,7 @@ class _Run:
         def collect(future: Future) -> None:
             name = running.pop(future)
             try:
-                answer = future.result()
+                answer = unpack(future.result())
             except Exception as error:
                 fail(name, error)
             else:

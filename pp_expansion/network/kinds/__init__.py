@@ -12,11 +12,13 @@ from pp_expansion.network.kinds.load_shedding import LoadShedding
 from pp_expansion.network.kinds.regulator import Regulator
 from pp_expansion.network.kinds.storage import Storage
 from pp_expansion.network.kinds.substation import Substation
+from pp_expansion.network.kinds.switch import Switch
 from pp_expansion.network.kinds.trafo import Trafo
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.schema import Table
 
 KINDS: list[Kind] = [
+    Switch(),
     Line(),
     Substation(),
     Trafo(),

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.model.problem import Device
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import flags
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.schema import Table
 
 MARKS = ("expansion_year", "expansion_kind", "expansion_candidate")
 """Columns that mark the rows which a plan has added to pandapower's tables."""
+REPLACES = "expansion_replaces"
+"""The column with the index of the line or transformer whose place a row has taken."""
 
 
 @dataclass(frozen=True)
@@ -80,10 +84,35 @@ class Kind:
         return build.row.name or f"candidate_{self.name} {build.row.index}"
 
 
+def retire(net: pandapowerNet, table: str, successors: dict[int, int]) -> None:
+    """Take old elements out of service, and hand their places in groups to their successors."""
+    if not successors:
+        return
+    rows, olds, news = net[table], list(successors), list(successors.values())
+    rows.loc[olds, "in_service"] = False
+    if "switchable" in rows:
+        rows["switchable"] = (
+            rows["switchable"].astype(object).mask(rows.index.isin(olds) & flags(rows, "switchable"), False)
+        )
+    if REPLACES not in rows:
+        rows[REPLACES] = np.nan
+    rows.loc[news, REPLACES] = olds
+    for group in net.get("group", pd.DataFrame()).itertuples():
+        if group.element_type == table and (column := group.reference_column) in rows:
+            members = [old for old in olds if rows.at[old, column] in list(group.element_index)]
+            rows.loc[[successors[old] for old in members], column] = rows.loc[members, column].to_numpy()
+
+
+def set_cell(table: pd.DataFrame, index: int, column: str, value: float) -> None:
+    """Keep the column's dtype, unless it is for whole numbers and the value is not one."""
+    if table[column].dtype.kind in "iu" and value % 1:
+        table[column] = table[column].astype(float)
+    table.at[index, column] = value if table[column].dtype == object else table[column].dtype.type(value)
+
+
 def set_power(net: pandapowerNet, element: Built, p_mw: float, q_mvar: float) -> None:
-    table = net[element.table]
-    table.at[element.index, "p_mw"] = p_mw + 0.0
-    table.at[element.index, "q_mvar"] = q_mvar + 0.0
+    set_cell(net[element.table], element.index, "p_mw", p_mw + 0.0)
+    set_cell(net[element.table], element.index, "q_mvar", q_mvar + 0.0)
 
 
 def add_power(net: pandapowerNet, element: Built, p_mw: float, q_mvar: float) -> None:

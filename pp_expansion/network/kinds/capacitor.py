@@ -8,7 +8,8 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.model.problem import Device
-from pp_expansion.network.kinds.base import Build, Built, Kind, check_site_costs
+from pp_expansion.network.kinds.base import Build, Built, Kind, check_site_costs, set_cell
+from pp_expansion.network.kinds.inheritance import add_fault_current
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
@@ -88,6 +89,7 @@ class Capacitor(Kind):
             if row.constant_q:
                 size = row.q_mvar * build.units
                 element = "sgen", pp.create_sgen(net, row.bus, 0.0, sn_mva=size, name=name, type="capacitor")
+                add_fault_current(net, element[1], 0.0)
             else:
                 element = (
                     "shunt",
@@ -107,4 +109,4 @@ class Capacitor(Kind):
             if device.is_shunt:
                 net.shunt.at[element.index, "step"] = steps
             else:
-                net.sgen.at[element.index, "q_mvar"] = steps * device.q_step
+                set_cell(net.sgen, element.index, "q_mvar", steps * device.q_step)

@@ -11,6 +11,7 @@ import pandapower as pp
 
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, q_per_p, tangent
+from pp_expansion.network.kinds.inheritance import add_fault_current
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.reader import Reader
@@ -62,6 +63,8 @@ TABLE = candidate_table(
         "MW Mvar",
     ),
 )
+_CONVERTER_K = 1.2
+"""Assumed short-circuit current over the rated current."""
 _FREE_Q = ("min_power_factor", "min_q_mvar", "max_q_mvar", "sn_mva", "capability")
 
 Capability = list[tuple[float, float, float]]
@@ -168,6 +171,8 @@ class Generation(Kind):
             )
             for build in builds
         ]
+        for index in indices:
+            add_fault_current(net, index, _CONVERTER_K)
         self.mark(net, "sgen", indices, builds)
         return [("sgen", int(index)) for index in indices]
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.base import Build, Kind, retire
+from pp_expansion.network.kinds.inheritance import Cells, fill_rows, nearest_like, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, read_std_type
@@ -117,12 +118,14 @@ class Line(Kind):
             old = None if row.line is None else ("line", row.line)
             if old and reader.is_dead(old, TABLE.name, row):
                 continue
-            cells = _cells(reader.net, row, grid.rows[old] if old else {})
-            buses = (cells["from_bus"], cells["to_bus"])
+            buses = grid.branch_of[old].buses if old else (row.from_bus, row.to_bus)
             corridor = grid.corridor_of[old] if old else grid.bundle("line", buses)
             same_route = [member.element for member in corridor.members if set(member.buses) == set(buses)]
             slot = old or next(iter(same_route), frozenset(buses))
-            branch = grid.make_branch("line", (TABLE.name, row.index), buses, cells)
+            beside = old or next((member.element for member in corridor.members), None)
+            # Kept on the row, so that what is built is what was modelled.
+            row.cells = planned_cells(reader.net, row, grid.rows[beside] if beside else {})
+            branch = grid.make_branch("line", (TABLE.name, row.index), buses, row.cells)
             investment = reader.investments.add(self.name, row)
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
 
@@ -136,49 +139,49 @@ class Line(Kind):
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         rows = [build.row for build in builds]
-        olds: list[dict[str, Any]] = [
-            {} if row.line is None else net.line.loc[row.line].to_dict() for row in rows
-        ]
-        lines = [_cells(net, row, old) for row, old in zip(rows, olds, strict=True)]
-
-        def column(name: str, default: Any = None) -> list[Any]:
-            return [cell(line, name, default) for line in lines]
-
+        lines = [_completed(net, row) for row in rows]
+        if (
+            any(line["max_loading_percent"] != 100 for line in lines)
+            and "max_loading_percent" not in net.line
+        ):
+            net.line["max_loading_percent"] = 100.0
         indices = pp.create_lines_from_parameters(
             net,
-            column("from_bus"),
-            column("to_bus"),
-            *(column(name) for name in _PARAMETERS),
+            *([line[name] for line in lines] for name in (*_ROUTE, *_PARAMETERS)),
             name=[self.label(build) for build in builds],
-            type=column("type"),
-            parallel=column("parallel"),
-            g_us_per_km=column("g_us_per_km", 0.0),
-            max_loading_percent=column("max_loading_percent", 100.0),
-            in_service=[old.get("in_service", True) for old in olds],
         )
-        net.line.loc[indices, "std_type"] = [row.std_type for row in rows]
-        net.line.loc[indices, "geo"] = [
-            old.get("geo") if old else _straight(net, row) for row, old in zip(rows, olds, strict=True)
-        ]
-        if "switchable" in net.line:
-            net.line["switchable"] = net.line["switchable"].astype(object)
-            net.line.loc[indices, "switchable"] = [old.get("switchable", True) for old in olds]
+        fill_rows(net.line, indices, lines)
         self.mark(net, "line", indices, builds)
         add_switches(self, net, "line", [(i, b.row.line, b) for i, b in zip(indices, builds, strict=True)])
-        replaced = [row.line for row in rows if row.line is not None and row.mode != "add"]
-        net.line.loc[replaced, net.line.columns.intersection(["in_service", "switchable"])] = False
+        replacing = [(row.line, i) for row, i in zip(rows, indices, strict=True) if row.mode != "add"]
+        retire(net, "line", {old: new for old, new in replacing if old is not None})
         return [("line", int(index)) for index in indices]
 
 
-def _cells(net: pp.pandapowerNet, row: Row, old: dict[str, Any]) -> dict[str, Any]:
-    """Return the new line as a row of net.line."""
-    return read_std_type(net, "line", row.std_type) | {
-        "from_bus": int(old["from_bus"]) if old else row.from_bus,
-        "to_bus": int(old["to_bus"]) if old else row.to_bus,
-        "length_km": row.length_km or old["length_km"],
-        "parallel": row.parallel,
-        "max_loading_percent": row.max_loading_percent or cell(old, "max_loading_percent", None),
-    }
+def planned_cells(net: pp.pandapowerNet, row: Row, beside: Cells) -> Cells:
+    """Return the new line as a row of net.line, given the one that it replaces or runs beside, if any."""
+    own_limit = None if row.line is None else cell(beside, "max_loading_percent", None)
+    return (
+        {"df": 1.0, "g_us_per_km": 0.0}
+        | {name: value for name, value in beside.items() if name in ("df", "g_us_per_km")}
+        | of_type(read_std_type(net, "line", row.std_type), net.line.columns)
+        | {
+            "std_type": row.std_type,
+            "length_km": row.length_km or beside["length_km"],
+            "parallel": row.parallel,
+            "max_loading_percent": row.max_loading_percent or own_limit or 100.0,
+        }
+    )
+
+
+def _completed(net: pp.pandapowerNet, row: Row) -> Cells:
+    """Add the cells that the power flow does not depend on, and those that earlier stages may have changed."""
+    if row.line is not None:
+        old = net.line.loc[row.line].to_dict()
+        return passed_on(old) | row.cells | {"geo": old.get("geo")}
+    ends = {name: getattr(row, name) for name in _ROUTE}
+    own = {"in_service": True, "switchable": True, "geo": _straight(net, row)}
+    return nearest_like(net, "line", ends) | row.cells | ends | own
 
 
 def _fault(reader: Reader, row: Row) -> str | None:
@@ -208,7 +211,7 @@ def _fault(reader: Reader, row: Row) -> str | None:
 
 
 def _straight(net: pp.pandapowerNet, row: Row) -> str | None:
-    places = [net.bus.at[bus, "geo"] for bus in (row.from_bus, row.to_bus)]
+    places = [net.bus.get("geo", {}).get(bus) for bus in (row.from_bus, row.to_bus)]
     if not all(isinstance(place, str) and "coordinates" in place for place in places):
         return None
     return json.dumps(

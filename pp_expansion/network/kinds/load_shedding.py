@@ -19,7 +19,7 @@ class LoadShedding(Kind):
         horizon, cases = reader.horizon, reader.cases
         if horizon.load_shedding_price_per_mwh is None:
             return
-        # Shedding must never be free: a later checked year pays for its own, and a design case allows none.
+        # Shedding must never be free: a year that is only replayed pays for its own, and a design case allows none.
         one_year = np.array([annuity(horizon, year, year + 1) for year in cases["year"]])
         weight = np.where(cases["weight"] > 0, cases["weight"], cases["hours"] * one_year)
         power = reader.demand.power("load", cases)

@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
 from pp_expansion.network.read.branches import Element, Tap
 from pp_expansion.network.read.corridors import Booster, Option
 from pp_expansion.network.read.reader import Reader
@@ -33,6 +34,18 @@ TABLE = candidate_table(
         above=0,
     ),
 )
+_FURTHER_CELLS = {
+    "vector_group": "YNyn",
+    "vkr0_percent": 0.0,
+    "mag0_percent": 1e9,
+    "mag0_rx": 0.0,
+    "si0_hv_partial": 0.5,
+    "leakage_resistance_ratio_hv": 0.5,
+    "leakage_reactance_ratio_hv": 0.5,
+    "max_loading_percent": 100.0,
+    "xn_ohm": 0.0,
+}
+"""For the columns that net.trafo has. Zero-sequence current passes through a regulator as any other does."""
 _STIFFNESS = 8.0
 """runpp starts flat, and diverges unless the reactance is a few times range² times the impedance upstream."""
 
@@ -102,7 +115,8 @@ class Regulator(Kind):
             vn_kv = net.bus.at[row.bus, "vn_kv"]
             # No customer is at the inner bus, so only the regulator's range limits its voltage.
             inner = pp.create_bus(net, vn_kv, name=name, type="n", min_vm_pu=0.5, max_vm_pu=1.6)
-            net.bus.at[inner, "geo"] = net.bus.at[row.bus, "geo"]
+            outer = net.bus.loc[row.bus].drop(["min_vm_pu", "max_vm_pu", "type"], errors="ignore").to_dict()
+            fill_rows(net.bus, [inner], [passed_on(outer) | {"geo": outer.get("geo")}])
             lines = _lines_in(net, row.lines)
             for column in ("from_bus", "to_bus"):
                 net.line.loc[lines & (net.line[column] == row.bus), column] = inner
@@ -128,6 +142,9 @@ class Regulator(Kind):
                 tap_changer_type="Ratio",
                 oltc=True,
                 name=name,
+            )
+            fill_rows(
+                net.trafo, [index], [_FURTHER_CELLS | {"vk0_percent": net.trafo.at[index, "vk_percent"]}]
             )
             self.mark(net, "bus", [inner], [build])
             self.mark(net, "trafo", [index], [build])

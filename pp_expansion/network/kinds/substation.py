@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.inheritance import fill_rows, nearest_like
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.corridors import Infeed, Option
 from pp_expansion.network.read.reader import Reader
@@ -24,6 +25,9 @@ TABLE = candidate_table(
     Column("controllable", bool, "True frees a new infeed's setpoint within the bus limits.", default=False),
     Column("min_p_mw", float, "Least power of a new infeed; 0 forbids export.", "MW"),
 )
+
+_FAULT_DATA = ("s_sc_", "rx_", "x0x_", "r0x0_")
+"""A new infeed takes the columns that start so from the nearest that exists."""
 
 
 @documented(TABLE)
@@ -73,6 +77,7 @@ class Substation(Kind):
             capacities = net.ext_grid["max_s_mva"].astype(float) if "max_s_mva" in net.ext_grid else np.nan
             net.ext_grid["max_s_mva"] = capacities
             if index is None:
+                alike = nearest_like(net, "ext_grid", {"bus": row.bus})
                 index = pp.create_ext_grid(
                     net,
                     row.bus,
@@ -81,6 +86,11 @@ class Substation(Kind):
                     min_p_mw=np.nan if row.min_p_mw is None else row.min_p_mw,
                     controllable=row.controllable,
                     max_s_mva=row.sn_mva,
+                )
+                fill_rows(
+                    net.ext_grid,
+                    [index],
+                    [{name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}],
                 )
                 self.mark(net, "ext_grid", [index], [build])
             else:

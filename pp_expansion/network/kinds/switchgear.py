@@ -7,6 +7,7 @@ from collections import defaultdict
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
 from pp_expansion.network.read.grid import BRANCH_TABLES
 
 
@@ -16,16 +17,16 @@ def add_switches(
     """Give each (element, model, build) copies of its model's switches, or without one a switch at each end."""
     code, *bus_columns = BRANCH_TABLES[table]
     existing = defaultdict(list)
-    for element, *cells in net.switch.loc[
-        net.switch.et == code, ["element", "bus", "closed", "type"]
-    ].to_numpy():
-        existing[element].append(cells)
-    switches = []
+    for cells in net.switch[net.switch.et == code].to_dict("records"):
+        existing[cells["element"]].append(passed_on(cells))
+    switches, builds = [], []
     for index, model, build in new:
-        at_ends = [(net[table].at[index, column], True, "CB") for column in bus_columns]
-        switches += [(index, build, *cells) for cells in (at_ends if model is None else existing[model])]
+        at_ends = [{"bus": net[table].at[index, end], "closed": True, "type": "CB"} for end in bus_columns]
+        for cells in at_ends if model is None else existing[model]:
+            switches.append(cells | {"element": index})
+            builds.append(build)
     if switches:
-        elements, builds, buses, closed, types = (list(column) for column in zip(*switches, strict=True))
-        names = [kind.label(build) for build in builds]
-        indices = pp.create_switches(net, buses, elements, code, closed=closed, type=types, name=names)
+        buses, elements = ([switch[name] for switch in switches] for name in ("bus", "element"))
+        indices = pp.create_switches(net, buses, elements, code, name=[kind.label(build) for build in builds])
+        fill_rows(net.switch, indices, switches)
         kind.mark(net, "switch", indices, builds)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import string
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind
+from pp_expansion.network.kinds.base import Build, Kind, retire
+from pp_expansion.network.kinds.inheritance import fill_rows, nearest_like, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element, tap_effect, tap_fault
 from pp_expansion.network.read.columns import cell, read_std_type
@@ -29,7 +31,14 @@ TABLE = candidate_table(
 )
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
-_OPTIONAL = (*_TAP, "tap_changer_type", "shift_degree", "parallel", "max_loading_percent", "vector_group")
+_CHANGER = "tap_changer_type"
+_PLAIN = {
+    "df": 1.0,
+    "shift_degree": 0.0,
+    "leakage_resistance_ratio_hv": 0.5,
+    "leakage_reactance_ratio_hv": 0.5,
+}
+"""What holds where neither the type nor a neighbour says more."""
 
 
 @documented(TABLE)
@@ -107,30 +116,43 @@ class Trafo(Kind):
         indices = []
         for build in builds:
             row, cells = build.row, build.row.cells
+            alike = nearest_like(net, "trafo", {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus})
+            if cells["max_loading_percent"] != 100 and "max_loading_percent" not in net.trafo:
+                net.trafo["max_loading_percent"] = 100.0
             index = pp.create_transformer_from_parameters(
                 net,
                 row.hv_bus,
                 row.lv_bus,
-                **{name: cells[name] for name in _RATINGS},
-                **{name: cells[name] for name in _OPTIONAL if cell(cells, name, None) is not None},
+                **{
+                    name: cells[name]
+                    for name in (*_RATINGS, *_TAP, _CHANGER)
+                    if cell(cells, name, None) is not None
+                },
                 name=self.label(build),
                 oltc=cells["oltc"],
             )
-            net.trafo.at[index, "std_type"] = row.std_type
-            if row.replaces is not None:
-                net.trafo.at[row.replaces, "in_service"] = False
+            own = {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
+            fill_rows(net.trafo, [index], [alike | cells | own])
             indices.append(int(index))
         self.mark(net, "trafo", indices, builds)
         add_switches(
             self, net, "trafo", [(i, b.row.replaces, b) for i, b in zip(indices, builds, strict=True)]
         )
+        replacing = zip((build.row.replaces for build in builds), indices, strict=True)
+        retire(net, "trafo", {old: new for old, new in replacing if old is not None})
         return [("trafo", index) for index in indices]
 
 
 def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
     """Return the new transformer as a row of net.trafo."""
     std_type = read_std_type(net, "trafo", row.std_type)
-    cells = {name: std_type[name] for name in (*_RATINGS, *_OPTIONAL) if name in std_type} | {
+    cells = _PLAIN | passed_on(neighbour) | of_type(std_type, {*net.trafo.columns, *_TAP, _CHANGER})
+    if group := cell(neighbour, "vector_group", None) or cell(std_type, "vector_group", "").rstrip(
+        string.digits
+    ):
+        # It goes with the phase shift. pandapower's zero sequence knows the groups only without their clock number.
+        cells["vector_group"] = group
+    cells |= {
         "parallel": row.parallel,
         "oltc": row.oltc,
         "tap_pos": cell(std_type, "tap_neutral", None),

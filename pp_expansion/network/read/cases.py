@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.finance import stage_annuities
+from pp_expansion.core.finance import year_weights
 from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
 from pp_expansion.model.problem import CASE
 from pp_expansion.network.read.columns import numbers
 
 
-def checked_years(horizon: Horizon, changes: set[int], fingerprint: Callable[[int], bytes]) -> list[int]:
-    """Return each stage's first year, and the later ones in which demand can be at an extreme.
+def stand_ins(horizon: Horizon, fingerprint: Callable[[int], bytes]) -> dict[int, int]:
+    """Return, for every year, the year whose cases price it.
 
-    Between two forecasts demand moves one way, so those are the years on either side of each change and
-    the last. Years that repeat an earlier one of the stage are left out.
+    That is the first of its stage with the same demand or, without `hold_through_stage`, the first of its stage.
     """
-    years: list[int] = []
+    priced_at = {}
     for first, end in stage_spans(horizon):
-        later = {end - 1, *changes, *(year - 1 for year in changes)} if horizon.hold_through_stage else set()
         distinct: dict[bytes, int] = {}
-        for year in sorted({first, *(year for year in later if first < year < end)}):
-            distinct.setdefault(fingerprint(year), year)
-        years += distinct.values()
-    return years
+        for year in range(first, end):
+            priced_at[year] = distinct.setdefault(
+                fingerprint(year) if horizon.hold_through_stage else b"", year
+            )
+    return priced_at
+
+
+def outer_years(horizon: Horizon, priced_at: dict[int, int]) -> set[int]:
+    """Return the years that stand for the first and the last of each stage."""
+    return {priced_at[year] for first, end in stage_spans(horizon) for year in (first, end - 1)}
 
 
 def stage_of(horizon: Horizon, year: int) -> int:
     return int(np.searchsorted(horizon.years, year, side="right")) - 1
 
 
-def make_cases(horizon: Horizon, years: list[int]) -> np.ndarray:
-    """Return a CASE for every scenario in each of these ascending years."""
+def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int] | None = None) -> np.ndarray:
+    """Return a CASE for every scenario in each of these years; by default in those that price any."""
     scenarios = scenario_table(horizon)
     one_year = np.zeros(len(scenarios), CASE)
     one_year["scenario"] = np.arange(len(scenarios))
@@ -54,13 +58,13 @@ def make_cases(horizon: Horizon, years: list[int]) -> np.ndarray:
         block = pd.factorize(scenarios["block"])[0] + 1 if "block" in scenarios else 0
         cycle = np.where(hours > 0, block, -1)
 
-    annuities, parts = stage_annuities(horizon), []
-    for number, year in enumerate(years):
+    weights, parts = year_weights(horizon), []
+    for number, year in enumerate(sorted(set(priced_at.values() if years is None else years))):
         cases = one_year.copy()
         cases["year"], cases["stage"] = year, stage_of(horizon, year)
         cases["state"] = cases["stage"]
         cases["cycle"] = np.where(cycle < 0, -1, cycle + number * (cycle.max() + 1))
-        if year in horizon.years:
-            cases["weight"] = hours * annuities[stage_of(horizon, year)]
+        cases["weight"] = hours * sum(weights[other] for other in priced_at if priced_at[other] == year)
+        cases["capped_hours"] = hours * (year in horizon.years)
         parts.append(cases)
     return np.concatenate(parts)

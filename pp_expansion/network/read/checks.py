@@ -8,6 +8,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.network.read.columns import flags, numbers, voltage_limits
+from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.read.options import check_options
 
 MAX_BUSES = 50_000
 
@@ -58,17 +60,6 @@ _OPTIONAL_FLAGS = (
     ("trafo", "oltc"),
     *((table, "controllable") for table in ("ext_grid", "sgen", "storage")),
 )
-_POWER_FLOW_OPTIONS = {
-    "trafo_model": "t",
-    "trafo_loading": "current",
-    "voltage_depend_loads": True,
-    "neglect_open_switch_branches": False,
-    "switch_rx_ratio": 2,
-    "distributed_slack": False,
-    "enforce_p_lims": False,
-    "consider_line_temperature": False,
-    "tdpf": False,
-}
 
 
 def check_size(net: pandapowerNet) -> None:
@@ -93,9 +84,7 @@ def check_net(net: pandapowerNet, faults: Faults) -> None:
     _check_optional_columns(net, faults)
     _check_branches(net, faults)
     _check_switches(net, faults)
-    for option, value in net.get("user_pf_options", {}).items():
-        if option in _POWER_FLOW_OPTIONS and value != _POWER_FLOW_OPTIONS[option]:
-            faults.add("user_pf_options", None, f"{option}={value!r} is not modelled. Remove it.")
+    check_options(net, faults)
 
 
 def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, message: str) -> None:
@@ -131,6 +120,9 @@ def _check_values(
         elif name in not_negative:
             good, wanted = good & (values >= 0), "0 or more"
         _flag(faults, table, rows, ~good, f"{name} must be {wanted}, not {{{name}}}.")
+        if table not in DEMAND_TABLES and rows[name].dtype.kind == "O":
+            is_text = good & np.array([isinstance(value, str) for value in rows[name]], bool)
+            _flag(faults, table, rows, is_text, f"{name} must be a number, not the text {{{name}!r}}.")
 
 
 def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
@@ -169,6 +161,14 @@ def _check_branches(net: pandapowerNet, faults: Faults) -> None:
         flags(trafos, "tap_dependency_table"),
         "tap_dependency_table is not modelled.",
     )
+    for name in net.trafo.columns.intersection(["leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"]):
+        _flag(
+            faults,
+            "trafo",
+            trafos,
+            np.isnan(numbers(trafos, name)),
+            f"{name} is empty. The usual value is 0.5.",
+        )
     impossible = numbers(trafos, "vkr_percent") >= numbers(trafos, "vk_percent")
     _flag(faults, "trafo", trafos, impossible, "vkr_percent must be below vk_percent.")
 

@@ -48,7 +48,7 @@ def read_std_type(net: pandapowerNet, table: str, name: str) -> dict[str, Any]:
 
 def label(net: pandapowerNet, table: str, index: int) -> str:
     """Call an element by its table and index, and by its name if that says more."""
-    plain, name = f"{table} {index}", net[table].at[index, "name"]
+    plain, name = f"{table} {index}", net[table].get("name", {}).get(index)
     return (
         f"{plain} ({name})"
         if isinstance(name, str) and name.lower() not in ("", plain, str(index))

@@ -55,6 +55,8 @@ class Corridor:
     mode: int = CLOSED
     closed_today: bool = False
     options: list[Option] = field(default_factory=list)
+    switch: int = -1
+    """The investment without which it cannot be opened, or -1."""
 
     @property
     def elements(self) -> list[Element]:

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults
+from pp_expansion.core.errors import Faults, listing
 from pp_expansion.model.problem import CLOSED, NODE, OPEN, SWITCHABLE
 from pp_expansion.network.read.branches import (
     Branch,
@@ -31,7 +31,7 @@ class Grid:
     """Nodes and corridors of a checked net. The kinds of asset add their options to the corridors."""
 
     def __init__(self, net: pandapowerNet, reconfigure: bool, faults: Faults, notes: list[str]) -> None:
-        self._net = net
+        self._net, self.reconfigure = net, reconfigure
         self.vn_kv: dict[int, float] = net.bus.vn_kv.to_dict()
         self.buses_of = _fuse_buses(net)
         self.node_of = {bus: node for node, buses in enumerate(self.buses_of) for bus in buses}
@@ -45,7 +45,7 @@ class Grid:
 
         self._read_infeeds(faults)
         for table in BRANCH_TABLES:
-            self._read_branches(table, reconfigure, faults)
+            self._read_branches(table, faults, notes)
         self._read_impedance_switches()
         for corridor in self.corridors:
             _check_parallel(corridor, faults, notes)
@@ -121,6 +121,10 @@ class Grid:
             )
             corridor = self.infeed_at(cells["bus"])
             corridor.mode, corridor.closed_today = CLOSED, True
+            node = self.nodes[
+                corridor.ends[1]
+            ]  # runpp's power of an infeed ignores the shares on its own bus
+            node["has_zip"], node["zip_p"], node["zip_q"] = False, 0, 0
             if corridor.members and corridor.members[0].vm_pu != setpoint:
                 faults.add(
                     "ext_grid",
@@ -130,9 +134,9 @@ class Grid:
             capacity, least = cell(cells, "max_s_mva", np.inf), cell(cells, "min_p_mw", -np.inf)
             corridor.members.append(Infeed(("ext_grid", int(index)), capacity, least, setpoint))
 
-    def _read_branches(self, table: str, reconfigure: bool, faults: Faults) -> None:
+    def _read_branches(self, table: str, faults: Faults, notes: list[str]) -> None:
         code, *bus_columns = BRANCH_TABLES[table]
-        net, switches = self._net, defaultdict(list)
+        net, switches, untapped = self._net, defaultdict(list), []
         for element, bus, closed in net.switch.loc[
             net.switch.et == code, ["element", "bus", "closed"]
         ].to_numpy():
@@ -145,7 +149,10 @@ class Grid:
             if not (in_service or switchable):
                 continue
             if table == "trafo" and cell(cells, "oltc", False) and (fault := tap_fault(cells)):
-                faults.add(table, index, fault)
+                if cell(cells, "tap_side", None) is None and not cell(cells, "tap_step_percent", 0):
+                    untapped.append(index)  # importers put other things into that column
+                else:
+                    faults.add(table, index, fault)
             branch = self.make_branch(table, element, buses, cells)
             joined = [in_service and bus in self.node_of and (bus, False) not in own for bus in buses]
             closed = all(joined)
@@ -154,11 +161,13 @@ class Grid:
             branch = replace(branch, hangs_at=held.index(True) if any(held) else None)
             nodes = [self.node_of.get(bus, -1) for bus in buses]
             if min(nodes) >= 0 and nodes[0] != nodes[1]:
-                self._add_branch(branch, closed, switchable and reconfigure)
+                self._add_branch(branch, closed, switchable and self.reconfigure)
             elif closed:
                 _add_admittance(self.nodes, nodes[0], branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True)
             elif branch.hangs_at is not None and (table == "line" or min(nodes) >= 0):
                 _add_admittance(self.nodes, nodes[branch.hangs_at], branch.stub(branch.hangs_at), lost=True)
+        if untapped:
+            notes.append(f"oltc is True for trafo {listing(untapped)}, but there is no tap to move.")
 
     def make_branch(
         self, table: str, element: Element, buses: tuple[int, int], cells: dict[str, Any]

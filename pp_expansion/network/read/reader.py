@@ -62,12 +62,17 @@ class Reader:
         """Whether a candidate's line or transformer can never carry power, which is then reported."""
         if element in self.grid.corridor_of:
             return False
-        reason = f"{element[0]} {element[1]} is out of service, or its ends are dead or fused."
+        self.pass_over(
+            table, row, f"{element[0]} {element[1]} is out of service, or its ends are dead or fused."
+        )
+        return True
+
+    def pass_over(self, table: str, row: Row, reason: str) -> None:
+        """Report that a candidate cannot be used."""
         if row.must_build:
             self.faults.add(table, row.index, f"must_build is set, but {reason}")
         else:
             self.notes.append(f"{table} {row.index} is not used, because {reason}")
-        return True
 
     def add_device(self, device: Device) -> None:
         if self.grid.nodes["has_zip"][device.node]:

@@ -37,7 +37,7 @@ def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[
             index = int(cells[column.name])
             if is_empty(tags[target].get(index)):
                 # The table's size and the name tell apart the elements of two nets that are merged later.
-                seed = f"{len(net[target])} {len(taken[target])} {net[target].at[index, 'name']}"
+                seed = f"{len(net[target])} {len(taken[target])} {net[target].get('name', {}).get(index)}"
                 tags[target][index] = f"t{index}-{zlib.crc32(seed.encode()):08x}"
                 taken[target].add(tags[target][index])
             parts.append(f"{column.name}:{index}:{tags[target][index]}")

@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 ANCHOR = "anchor"
 """Column in which a row remembers which elements it pointed at; see `anchors`."""
 
+GENERATED = "generated: "
+"""Starts the name of every row that `generate_candidates` makes, and that its next call replaces."""
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 

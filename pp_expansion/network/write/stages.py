@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -15,11 +14,12 @@ from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import Build, Built
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import element_tables, numbers
-from pp_expansion.network.read.columns import flags as read_flags
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.followers import follow_replacements
+from pp_expansion.network.write.rows import adding_rows
 
 
 class StageNets:
@@ -34,7 +34,7 @@ class StageNets:
         net, items = study.net, study.investments.items
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
             net = copy.deepcopy(net) if added.any() else net
-            with _room_for_rows(net) if added.any() else nullcontext():
+            with adding_rows(net) if added.any() else nullcontext():
                 for kind in KINDS:
                     chosen = [
                         c
@@ -44,6 +44,8 @@ class StageNets:
                     builds = [Build(items[c].row, int(added[c]), study.problem.years[stage]) for c in chosen]
                     for c, element in zip(chosen, kind.build(net, builds) if builds else [], strict=True):
                         self.built[c].append((stage, Built(*element, int(added[c]))))
+            if added.any():
+                follow_replacements(net)
             self._nets.append(net)
         self._states = self._switch_states()
 
@@ -137,24 +139,6 @@ class StageNets:
                 kinds[device.kind].dispatch(
                     net, device, elements, dispatch.p[case, number], dispatch.q[case, number]
                 )
-
-
-@contextmanager
-def _room_for_rows(net: pandapowerNet) -> Iterator[None]:
-    """pandapower refuses new rows in a table with a bool column that it does not know. They get False."""
-    flags = [
-        (name, column)
-        for name in element_tables(net)
-        if len(net[name])
-        for column in net[name].select_dtypes(bool)
-    ]
-    for name, column in flags:
-        net[name][column] = net[name][column].astype(object)
-    yield
-    for name, column in flags:
-        net[name][column] = read_flags(net[name], column)
-    for table in (net.bus, net.line):  # pandapower's files take None for no place, but not NaN
-        table["geo"] = table["geo"].astype(object).where(table["geo"].notna(), None)
 
 
 def set_switches(net: pandapowerNet, element: Element, closed: bool) -> None:

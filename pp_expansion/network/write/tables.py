@@ -1,16 +1,14 @@
-"""The result's tables. All costs come from the AC check."""
+"""The result's tables."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.finance import discount
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.costs import by_stage, yearly_costs
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check, scenario_labels
 
@@ -52,62 +50,25 @@ RESTORATION_COLUMNS = (
     "max_trafo_loading_percent",
     "unsupplied_mw",
 )
-_DEVICE_ITEMS = ("fuel", "curtailment", "load_shedding")
 
 
-def make_tables(study: Study, plan: Plan, stages: StageNets, check: Check) -> dict[str, pd.DataFrame]:
-    problem, cases = study.problem, study.problem.cases
-    emitted = plan.dispatch.p @ np.array([device.co2_t_per_mwh for device in problem.devices])
-    validation = check.cases.assign(
-        co2_t_per_h=problem.grid_co2 * check.cases.import_mw + emitted,
-        curtailed_mw=0.0
-        - plan.dispatch.p @ np.array([d.cost_item == "curtailment" for d in problem.devices]),
-        shed_mw=plan.dispatch.p @ np.array([d.cost_item == "load_shedding" for d in problem.devices]),
-    )
+def make_tables(
+    study: Study, plan: Plan, stages: StageNets, check: Check, operation: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    problem, reported = study.problem, operation.iloc[check.chosen].reset_index(drop=True)
     switching = [(problem.years[stage], *element, closed) for stage, _, element, closed in stages.switching()]
-    tables = {
-        "investments": _frame("investments", _investments(study, stages)),
+    investments = _frame("investments", _investments(study, stages))
+    yearly = yearly_costs(study, plan, stages, investments, operation)
+    return {
+        "investments": investments,
+        "costs": by_stage(study, yearly),
+        "yearly_costs": yearly,
         "switching": _frame("switching", switching),
         "dispatch": _frame("dispatch", _dispatch(study, plan, stages)),
-        "validation": validation,
+        "validation": check.cases.join(reported[["co2_t_per_h", "curtailed_mw", "shed_mw"]]),
         "violations": check.violations,
         "restorations": pd.DataFrame(columns=list(RESTORATION_COLUMNS)),
     }
-
-    def by_stage(per_case: Any) -> np.ndarray:
-        return np.bincount(cases["stage"], per_case, problem.n_stages)
-
-    horizon, co2_price = study.horizon, study.horizon.co2_price_per_t
-    costs = {
-        "investment": tables["investments"]
-        .groupby("year")
-        .present_cost.sum()
-        .reindex(problem.years, fill_value=0)
-        .to_numpy(float),
-        "maintenance": (study.investments.maintenance_costs() * plan.decision.units).sum(axis=1),
-        "energy": by_stage(
-            cases["weight"] * (cases["energy_price"] - co2_price * problem.grid_co2) * validation.import_mw
-        ),
-        "losses": by_stage(cases["weight"] * cases["loss_price"] * validation.loss_mw),
-        "switching": np.zeros(problem.n_stages),
-        "substation": by_stage(cases["weight"] * problem.substation_cost * check.squared_mva),
-        "co2": by_stage(cases["weight"] * co2_price * validation.co2_t_per_h),
-        **{item: np.zeros(problem.n_stages) for item in _DEVICE_ITEMS},
-    }
-    for stage, edge in {(stage, edge) for stage, edge, _, _ in stages.switching()}:
-        if not problem.edges["is_new"][edge]:
-            costs["switching"][stage] += horizon.switching_cost * discount(horizon, problem.years[stage])
-    for device, p in zip(problem.devices, plan.dispatch.p.T, strict=True):
-        price = device.profile["price"] - co2_price * device.co2_t_per_mwh
-        costs[device.cost_item] = costs.get(device.cost_item, 0) + by_stage(
-            device.profile["weight"] * price * p
-        )
-    table = pd.DataFrame(costs)
-    tables["costs"] = pd.concat(
-        [pd.Series(problem.years, name="year"), table, table.sum(axis=1, skipna=False).rename("total")],
-        axis=1,
-    )
-    return tables
 
 
 def _frame(name: str, rows: list[tuple]) -> pd.DataFrame:

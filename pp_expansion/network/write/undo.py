@@ -15,6 +15,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.tables.version import check_version, stamp_version
+from pp_expansion.network.write.followers import follow_replacements
 
 WAS = "expansion_was"
 UNDO = "expansion_undo"
@@ -33,11 +34,14 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
         history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
         after[WAS] = pd.Series([history.get(index) for index in after.index], after.index, object)
         # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
-        log += [(name, column, str(before[column].dtype) if column in before else _ADDED) for column in after]
+        log += [
+            (name, column, _dtype_name(before[column]) if column in before else _ADDED) for column in after
+        ]
     had_version = "expansion_format" in net
     stamp_version(net)
     log.append(("expansion_format", "version", "int64" if had_version else _ADDED))
     net.update(tables)
+    follow_replacements(net)
     net[UNDO] = pd.DataFrame(log, columns=["table", "column", "dtype"])
     net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
 
@@ -58,6 +62,7 @@ def clear_plan(net: pandapowerNet) -> None:
         del net[name]
     if UNDO not in net:
         return
+    follow_replacements(net, back=True)
     log = net.pop(UNDO)
     dropped = {}
     for name, columns in log.groupby("table", sort=False):
@@ -96,9 +101,19 @@ def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
     return {index: json.dumps(cells) for index, cells in old.items()}
 
 
+def _dtype_name(column: pd.Series) -> str:
+    """A plan appends categories, so their number is enough to take them out again."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return f"category {len(column.cat.categories)}" if is_categorical else str(column.dtype)
+
+
 def _restore_column(table: pd.DataFrame, column: str, dtype: str) -> None:
     if dtype == _ADDED:
         del table[column]
+    elif dtype.startswith("category "):
+        cells = table[column].astype("category")
+        added = cells.cat.categories[int(dtype.split()[1]) :]
+        table[column] = cells.cat.remove_categories(added.difference(cells.dropna().unique()))
     elif str(table[column].dtype) != dtype:
         # An edit made since the plan may not fit the old dtype, and must not be lost to it.
         try:

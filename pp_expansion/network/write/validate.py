@@ -1,4 +1,4 @@
-"""The judge: pandapower.runpp, with its default options, in every case of a plan."""
+"""The judge: pandapower.runpp, in the years of a plan that decide whether it holds."""
 
 from __future__ import annotations
 
@@ -11,14 +11,18 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.model.plan import Plan
+from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, loading_limits, numbers, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.power_flow import converging_options
 from pp_expansion.network.write.stages import StageNets
 
 TOLERANCE = 1e-7
 """In pu of voltage or of a rating: ten times runpp's own."""
 VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
+_STRAIN_WEIGHTS = np.array([[1.0], [5.0], [5.0]])
+"""0.01 pu of room to a voltage limit counts like 10 % of a rating."""
 _MEASURES = (
     "min_vm_pu",
     "max_vm_pu",
@@ -34,11 +38,13 @@ _MEASURES = (
 
 @dataclass(frozen=True)
 class Check:
+    chosen: np.ndarray
+    """The cases that were run."""
     cases: pd.DataFrame
-    """One row per case of the Problem."""
+    """One row for each."""
     violations: pd.DataFrame
     squared_mva: np.ndarray
-    """Per case, summed over the infeeds."""
+    """For each, summed over the infeeds."""
     notes: list[str]
 
 
@@ -50,27 +56,36 @@ def scenario_labels(study: Study) -> list[Any]:
     ]
 
 
-def run_power_flow(net: pp.pandapowerNet) -> bool:
-    """Return whether runpp converges. Compiling its numba code would take longer than it saves."""
-    try:
-        pp.runpp(net, numba=False)
-    except pp.LoadflowNotConverged:
-        return False
-    return True
+def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
+    """Return the mask of each stage's first, last and tightest year, and of the first and worst that fail."""
+    problem, years = study.problem, outer_years(study.horizon, study.priced_at)
+    violation = plan.outcomes["violation"]
+    tightness = (plan.strain(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
+    for stage in range(problem.n_stages):
+        own = problem.cases_of(stage)
+        chosen = [tightness[own].argmax(), violation[own].argmax(), (violation[own] > 0).argmax()]
+        years |= set(problem.cases["year"][own[chosen]].tolist())
+    return np.isin(problem.cases["year"], list(years))
 
 
-def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
+def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | None = None) -> Check:
+    """Run every case, or `only` the masked."""
     problem, labels = study.problem, scenario_labels(study)
+    chosen = np.arange(len(problem.cases)) if only is None else np.flatnonzero(only)
     rows, violations, squared, notes = [], [], np.zeros(len(problem.cases)), set[str]()
     buses = [group[0] for group in study.grid.buses_of]
     for stage in range(problem.n_stages):
         net = stages.net(stage)
-        for case in problem.cases_of(stage):
+        for case in np.intersect1d(problem.cases_of(stage), chosen):
             year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
             stages.operate(net, case, plan.dispatch)
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
             found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
-            if run_power_flow(net):
+            if (options := converging_options(net)) is not None:
+                if tolerance := options.get("tolerance_mva"):
+                    notes.add(
+                        f"runpp needs tolerance_mva={tolerance:g} on this net, as with a line of almost no length."
+                    )
                 found, measures = find_violations(net), _measure(net)
                 measures["vm_error_pu"] = _largest(
                     np.abs(net.res_bus.vm_pu[buses] - np.sqrt(np.abs(plan.v[case])))
@@ -83,7 +98,11 @@ def validate(study: Study, plan: Plan, stages: StageNets) -> Check:
                 {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
             )
     return Check(
-        pd.DataFrame(rows), pd.DataFrame(violations, columns=VIOLATION_COLUMNS), squared, sorted(notes)
+        chosen,
+        pd.DataFrame(rows),
+        pd.DataFrame(violations, columns=VIOLATION_COLUMNS),
+        squared[chosen],
+        sorted(notes),
     )
 
 

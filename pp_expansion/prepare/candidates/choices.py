@@ -6,9 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pp_expansion.network.kinds.trafo import planned_cells as new_trafo_cells
+from pp_expansion.network.kinds import line, trafo
 from pp_expansion.network.read.branches import Branch
-from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.corridors import describe_parts, shared_tap
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.prepare.candidates.stock import Stock, Type
@@ -92,12 +91,12 @@ class Choices:
             self._made[number] = sorted(allowed, key=lambda one: (round(one.cost, 6), -one.rating))
         return self._made[number]
 
-    def routes(self, measure: str, one: int, other: int, km: float, extra: float = 0.0) -> Iterator[Choice]:
-        """Yield the new lines between the nodes of two sections, each dearer by `extra`."""
+    def routes(self, measure: str, one: int, other: int, km: float) -> Iterator[Choice]:
+        """Yield the new lines between the nodes of two sections."""
         buses, km = (self.tree.bus(one), self.tree.bus(other)), round(float(km), 4)
         place = (("from_bus", buses[0]), ("to_bus", buses[1]), ("length_km", km))
         for kind, count in self._sizes("line", self.stock.lines(self.tree.vn_kv[one])):
-            offer = Offer(measure, "line", place, kind, count, kind.cost * km * count + extra)
+            offer = Offer(measure, "line", place, kind, count, kind.cost * km * count)
             yield combine([self._line(offer, buses, {"length_km": km})], (offer,))
 
     def _sizes(self, table: str, types: list[Type]) -> Iterator[tuple[Type, int]]:
@@ -108,11 +107,9 @@ class Choices:
                 yield kind, count
 
     def _line(self, offer: Offer, buses: tuple[int, int], old: dict[str, Any]) -> Branch:
-        cells = self.stock.net.std_types["line"][offer.type.name] | {
-            "length_km": old["length_km"],
-            "parallel": offer.parallel,
-            "max_loading_percent": cell(old, "max_loading_percent", None),
-        }
+        row = Row(line=dict(offer.place).get("line"), length_km=None, max_loading_percent=None)
+        row.std_type, row.parallel = offer.type.name, offer.parallel
+        cells = line.planned_cells(self.stock.net, row, old)
         return self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
 
     def _for_line(self, section: Section, vn_kv: float) -> Iterator[Choice]:
@@ -151,7 +148,7 @@ class Choices:
         replaces = None if measure == "parallel_trafo" else like.element[1]
         place = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
         row = Row(std_type=kind.name, parallel=count, oltc=kind.oltc, max_loading_percent=None)
-        cells = new_trafo_cells(self.stock.net, row, old)
+        cells = trafo.planned_cells(self.stock.net, row, old)
         branch = self.tree.grid.make_branch("trafo", ("candidate_trafo", -1), buses, cells)
         offer = Offer(measure, "trafo", place, kind, count, kind.cost * count)
         return offer, branch if like.buses == buses else branch.reversed()

@@ -13,26 +13,25 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number
-from pp_expansion.network.kinds import line, trafo
+from pp_expansion.network.kinds import line, switch, trafo
 from pp_expansion.network.read.checks import check_size
-from pp_expansion.network.read.columns import flags, texts
+from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.tables.rows import add_rows
+from pp_expansion.network.tables.schema import GENERATED
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
 from pp_expansion.prepare.candidates.choices import MEASURES, Choices, Offer
 from pp_expansion.prepare.candidates.design import Design, design
 from pp_expansion.prepare.candidates.need import read_need
-from pp_expansion.prepare.candidates.routes import Routes
+from pp_expansion.prepare.candidates.routes import Routes, SwitchOffer
 from pp_expansion.prepare.candidates.stock import Stock
 from pp_expansion.prepare.candidates.tree import Tree
 from pp_expansion.prepare.candidates.upgrades import offer_upgrades
 
-MARK = "generated: "
-"""Starts the name of every row that the next call replaces."""
-
 _TABLES = {"line": line.TABLE, "trafo": trafo.TABLE}
-_CHANGED = ("candidate_line", "candidate_trafo", "bus", "line", "trafo", "switch", VERSION_TABLE)
+_CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_switch")
+_CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "switch", VERSION_TABLE)
 
 
 def generate_candidates(
@@ -46,7 +45,7 @@ def generate_candidates(
     """Offer the lines and transformers that a plan for this net may need.
 
     The rows go into ``net.candidate_line`` and ``net.candidate_trafo``, and their types into
-    ``net.std_types``. A split or tie that needs a line to be opened adds a closed switch to that line. The
+    ``net.std_types``. Where a split or tie needs a line to be opened, ``net.candidate_switch`` gets a row. The
     names of all these rows start with ``"generated: "``, and the next call replaces such rows and no others.
 
     Parameters
@@ -68,7 +67,7 @@ def generate_candidates(
     -------
     pandas.DataFrame
         Per measure the number of ``candidates``, and their ``min_cost`` and ``max_cost`` [money]. The row
-        ``"switch"`` counts the added switches, whose price is part of their routes'.
+        ``"switch"`` is for the switches that the splits and ties need.
 
     Raises
     ------
@@ -94,9 +93,11 @@ def generate_candidates(
     offers, reference = offer_upgrades(need, choices)
     any_measure = choices if set(allowed) == set(MEASURES) else Choices(need.tree, stock, MEASURES)
     plain = design(any_measure, need.cases)
-    routes, switched = Routes(any_measure, need, plain, detour_factor).offer(allowed)
+    routes, switches = Routes(any_measure, need, plain, detour_factor).offer(allowed)
     offers += routes
-    _write(own, offers, switched)
+    offered = numbers(own.get(switch.TABLE.name, pd.DataFrame()), "line")
+    switches = [one for one in switches if not np.isin(one.lines, offered).any()]
+    _write(own, offers, switches)
     if shortfall := _shortfall(need.tree, reference):
         warnings.warn(shortfall, stacklevel=2)
 
@@ -105,7 +106,7 @@ def generate_candidates(
     for offer in offers:
         data = own.std_types[offer.table][offer.type.name]
         net.std_types.setdefault(offer.table, {}).setdefault(offer.type.name, data)
-    return _summary(offers, len(switched))
+    return _summary(offers, switches)
 
 
 def _check_arguments(horizon: object, measures: Iterable[str] | None, detour_factor: float) -> list[str]:
@@ -129,17 +130,17 @@ def _check_arguments(horizon: object, measures: Iterable[str] | None, detour_fac
 
 
 def _drop_generated(net: pp.pandapowerNet) -> None:
-    for name in ("candidate_line", "candidate_trafo", "switch"):
+    for name in (*_CANDIDATES, "switch"):
         if name not in net:
             continue
         if not isinstance(net[name], pd.DataFrame):
             raise InvalidInput(f"{name}: must be a DataFrame.")
-        ours = np.array([text.startswith(MARK) for text in texts(net[name], "name")], bool)
-        # A switch that the user has opened since is part of today's grid.
+        ours = np.array([text.startswith(GENERATED) for text in texts(net[name], "name")], bool)
+        # Nets from release 0.1 hold generated switches. One that the user has opened is part of today's grid.
         net[name] = net[name][~(ours & flags(net[name], "closed", True))].copy()
 
 
-def _write(net: pp.pandapowerNet, offers: list[Offer], switched: list[int]) -> None:
+def _write(net: pp.pandapowerNet, offers: list[Offer], switches: list[SwitchOffer]) -> None:
     for kind, table in _TABLES.items():
         rows = [
             dict(offer.place)
@@ -148,7 +149,7 @@ def _write(net: pp.pandapowerNet, offers: list[Offer], switched: list[int]) -> N
                 "parallel": offer.parallel,
                 "cost": round(offer.cost, 2),
                 "lifetime_years": offer.type.lifetime_years,
-                "name": MARK + offer.measure,
+                "name": GENERATED + offer.measure,
             }
             | ({"oltc": offer.type.oltc} if kind == "trafo" else {})
             for offer in offers
@@ -156,8 +157,14 @@ def _write(net: pp.pandapowerNet, offers: list[Offer], switched: list[int]) -> N
         ]
         names = dict.fromkeys(name for row in rows for name in row) or ["cost"]
         add_rows(net, table, {name: [row.get(name) for row in rows] for name in names})
-    for index in switched:
-        pp.create_switch(net, net.line.at[index, "from_bus"], index, "l", type="LBS", name=MARK + "switch")
+    if switches:
+        switch.create_candidate_switches(
+            net,
+            [one.lines[0] for one in switches],
+            [round(one.cost, 2) for one in switches],
+            lifetime_years=[one.lifetime_years for one in switches],
+            name=GENERATED + "switch",
+        )
 
 
 def _shortfall(tree: Tree, reference: Design) -> str | None:
@@ -183,11 +190,11 @@ def _shortfall(tree: Tree, reference: Design) -> str | None:
     )
 
 
-def _summary(offers: list[Offer], switches: int) -> pd.DataFrame:
-    rows = {}
-    for measure in MEASURES:
-        costs = [round(offer.cost, 2) for offer in offers if offer.measure == measure]
-        rows[measure] = (len(costs), min(costs, default=np.nan), max(costs, default=np.nan))
-    rows["switch"] = (switches, np.nan, np.nan)
+def _summary(offers: list[Offer], switches: list[SwitchOffer]) -> pd.DataFrame:
+    costs = {measure: [offer.cost for offer in offers if offer.measure == measure] for measure in MEASURES}
+    costs["switch"] = [one.cost for one in switches]
+    rows = {
+        name: (len(own), min(own, default=np.nan), max(own, default=np.nan)) for name, own in costs.items()
+    }
     summary = pd.DataFrame.from_dict(rows, orient="index", columns=["candidates", "min_cost", "max_cost"])
-    return summary.rename_axis("measure")
+    return summary.round(2).rename_axis("measure")

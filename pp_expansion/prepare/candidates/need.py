@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.finance import purchase_factor
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.network.read.cases import checked_years, make_cases
+from pp_expansion.network.read.cases import make_cases, stand_ins
 from pp_expansion.network.read.checks import check_net
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
@@ -62,7 +62,7 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         dated = [row.year for row in forecasts] or [1]
         horizon = Horizon([min(dated) - 1], max(dated) + 1, 0.0, scenarios=pd.DataFrame(_ASSUMED))
     demand = Demand(net, horizon, forecasts)
-    cases = make_cases(horizon, checked_years(horizon, demand.forecast_years, demand.fingerprint))
+    cases = make_cases(horizon, stand_ins(horizon, demand.fingerprint))
     middle = (horizon.years[0] + horizon.end_year) / 2
     is_early = cases["scenario"] < _ASSUMED_EARLY if assumed else cases["year"] <= middle
     parts = np.array_split(np.arange(len(cases)), -(-len(cases) // _CASES_AT_ONCE))

@@ -31,6 +31,15 @@ class _Route:
     worth: float
 
 
+@dataclass(frozen=True)
+class SwitchOffer:
+    """Switches for the parallel lines of one section."""
+
+    lines: list[int]
+    cost: float
+    lifetime_years: float | None
+
+
 class Routes:
     """Ranks routes by a linear estimate of how much of a design without them they would make needless."""
 
@@ -52,9 +61,9 @@ class Routes:
         )
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
 
-    def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[int]]:
-        """Return the offers, and the lines that need a switch for them."""
-        offers, lines = list[Offer](), list[int]()
+    def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[SwitchOffer]]:
+        """Return the new lines, and the switches that they need."""
+        offers, cuts = list[Offer](), set[int]()
         for head in np.unique(self.feeder[self.feeder != self.tree.busbar]).tolist():
             members = np.flatnonzero(self.feeder == head)
             if not self.choices.stock.lines(self.tree.vn_kv[head]):
@@ -65,24 +74,22 @@ class Routes:
                 for route in self._best(find(members), measure) if measure in measures else ():
                     self.joined.add(self._ends(route.source, route.target))
                     offers += self._sized(measure, route, members)
-                    lines += self._unswitched(route.cut)
-        return offers, sorted(set(lines))
+                    cuts.add(route.cut)
+        return offers, [switch for switch in map(self._switch, sorted(cuts)) if switch.lines]
 
     def _ends(self, one: int, other: int) -> frozenset[int]:
         return frozenset(self.tree.nodes[[one, other]].tolist())
 
-    def _unswitched(self, cut: int) -> list[int]:
-        section = self.tree.sections[cut]
-        return [] if section.switchable else [member.element[1] for member in section.members]
+    def _switch(self, cut: int) -> SwitchOffer:
+        section, kind = self.tree.sections[cut], self.choices.stock.switch(self.tree.vn_kv[cut])
+        lines = [] if section.switchable else [member.element[1] for member in section.members]
+        return SwitchOffer(lines, len(lines) * kind.cost, kind.lifetime_years)
 
     def _may_open(self, cut: int) -> bool:
         section, rows = self.tree.sections[cut], self.tree.grid.rows
         return section.table == "line" and all(
             cell(rows[m.element], "switchable", True) for m in section.members
         )
-
-    def _switch_cost(self, cut: int) -> float:
-        return len(self._unswitched(cut)) * self.choices.stock.switch_cost(self.tree.vn_kv[cut])
 
     def _splits(self, members: np.ndarray) -> Iterator[_Route]:
         busbar, watched = int(self.tree.busbar[members[0]]), self._watched(members)
@@ -138,7 +145,7 @@ class Routes:
             share = self._voltage_relief(source, cut, z_after, watched)
             saved += share * self.cost[members][self.spare[members] >= 0].sum()
         return _Route(
-            source, target, cut, km, saved / (kind.cost * km * circuits + self._switch_cost(cut) + 1e-9)
+            source, target, cut, km, saved / (kind.cost * km * circuits + self._switch(cut).cost + 1e-9)
         )
 
     def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
@@ -180,9 +187,7 @@ class Routes:
 
     def _sized(self, measure: str, route: _Route, members: np.ndarray) -> list[Offer]:
         """Return the cheapest line for the load, without and with losses, and for voltage the stiffest."""
-        sizes = self.choices.routes(
-            measure, route.source, route.target, route.km, self._switch_cost(route.cut)
-        )
+        sizes = self.choices.routes(measure, route.source, route.target, route.km)
         enough = sorted(
             (one for one in sizes if one.rating >= self.peak[route.cut]), key=lambda one: one.cost
         )

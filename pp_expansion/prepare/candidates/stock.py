@@ -52,8 +52,10 @@ class Stock:
             self._lines[vn_kv] = sorted(types, key=lambda one: one.cost)
         return self._lines[vn_kv]
 
-    def switch_cost(self, vn_kv: float) -> float:
-        return min((row.cost for row in self._for_level("switch", vn_kv)), default=0.0)
+    def switch(self, vn_kv: float) -> Type:
+        """Return the cheapest switch for a voltage level. One that the catalogue lacks costs nothing."""
+        types = (Type(row.name, row.cost, row.lifetime_years) for row in self._for_level("switch", vn_kv))
+        return min(types, key=lambda one: one.cost, default=Type("switch", 0.0, None))
 
     def trafos(self, old: dict[str, Any], same_tap: bool = False) -> list[Type]:
         """Return the types that fit in the place of a row of net.trafo, if asked with its tap changer."""

@@ -43,7 +43,7 @@ def plot_dispatch(result: Result, year: int | None = None, ax: Axes | None = Non
     ----------
     result : Result
     year : int, optional
-        One of the years in ``result.validation``. The default is the first year of the last stage.
+        One of the years in ``result.dispatch``. The default is the first year of the last stage.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
 
@@ -53,7 +53,10 @@ def plot_dispatch(result: Result, year: int | None = None, ax: Axes | None = Non
         The axes of the power. The state of charge is on a twin.
     """
     style.check_result(result)
-    year, checked = result.horizon.years[-1] if year is None else year, result.validation.year.unique()
+    year, checked = (
+        result.horizon.years[-1] if year is None else year,
+        np.union1d(result.validation.year, result.dispatch.year),
+    )
     if not is_whole(year) or year not in checked:
         raise InvalidInput(f"year must be one of the checked years, {listing(checked, 20)}, not {year!r}.")
     ax, rows = style.axes(ax), result.dispatch[result.dispatch.year == year]

@@ -13,12 +13,8 @@ from pandapower import pandapowerNet
 from pp_expansion.core.horizon import is_whole
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, numbers
-from pp_expansion.network.write.validate import (
-    VIOLATION_COLUMNS,
-    find_violations,
-    run_power_flow,
-    scenario_labels,
-)
+from pp_expansion.network.write.power_flow import run_power_flow
+from pp_expansion.network.write.validate import VIOLATION_COLUMNS, find_violations, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
 from pp_expansion.study.result import Result, highest_load, inputs_of, solution_of
 
@@ -87,7 +83,8 @@ def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
     study.demand.write(net, year, position)
     if not np.isnan(source := numbers(scenarios, "source_vm_pu")[position]):
         net.ext_grid["vm_pu"] = source
-    rows = result.dispatch[result.dispatch.year == _checked_year(result, year)]
+    dated = result.dispatch.year
+    rows = result.dispatch[dated == dated[dated <= _checked_year(result, year)].max()]
     rows = rows[rows.scenario.astype(str) == str(scenario_labels(study)[position])]
     for kind, table, column in (("tap", "trafo", "tap_pos"), ("setpoint", "ext_grid", "vm_pu")):
         own = rows[(rows.kind == kind) & rows.element_index.isin(net[table].index)]
@@ -125,8 +122,7 @@ def replacements(result: Result) -> dict[tuple[str, int], int]:
 
 
 def _checked_year(result: Result, year: int) -> int:
-    checked = result.validation.year
-    return int(max(checked[checked <= year], default=checked.min()))
+    return solution_of(result).study.priced_at[int(year)]
 
 
 def _extremes(result: Result, year: int) -> tuple[Hashable, Hashable]:

@@ -39,6 +39,7 @@ _SYMBOLS = {
     "evcs": Symbol("charging station", YELLOW, "p"),
     "capacitor": Symbol("capacitor", PURPLE, "v"),
     "regulator": Symbol("voltage regulator", SKY, "h"),
+    "switch": Symbol("switch", GREEN, "X"),
     "demand_response": Symbol("demand response scheme", ORANGE, "*"),
 }
 

@@ -28,7 +28,7 @@ _NAMES = {
     "sgen_growth": "Growth of existing generation",
     "energy_price_per_mwh": "Price of energy per MWh",
     "loss_price_per_mwh": "Price of losses per MWh",
-    "hold_through_stage": "Limits hold to the end of each stage",
+    "hold_through_stage": "Every year is priced and checked",
     "switching_cost": "Price of switching a line",
     "budget": "Budget per stage",
     "max_sites": "Most sites",
@@ -43,7 +43,7 @@ _NAMES = {
 }
 _ENDINGS = {
     "residual": "the unused life of assets is credited",
-    "perpetual": "assets are renewed, and the last stage's costs repeat for ever",
+    "perpetual": "assets are renewed, and the last year's costs repeat for ever",
 }
 
 

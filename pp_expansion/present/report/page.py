@@ -18,13 +18,14 @@ from pp_expansion.present.plotting.grid import draw_map
 from pp_expansion.present.plotting.style import counted, short_money, symbol
 from pp_expansion.present.report import facts
 from pp_expansion.present.report.markup import Html, bullets, document, picture, pictures, table, tag
-from pp_expansion.study.judge import energy_note
+from pp_expansion.study.caveats import SHEDDING
 from pp_expansion.study.result import Result
-from pp_expansion.study.summary import worst_violations
+from pp_expansion.study.summary import covers_every_year, worst_violations
 
 _MOST_MAPS = 7
 _MOST_BUSES_SIDE_BY_SIDE = 500
 _MOST_STAGES_ON_TOP = 6
+_OTHER_YEARS = " They are the first, last and tightest of each stage, by an exact power flow of every year."
 _CHECKS = {
     "min_vm_pu": ("Lowest voltage [pu]", "min", "{:.3f}"),
     "max_vm_pu": ("Highest voltage [pu]", "max", "{:.3f}"),
@@ -80,7 +81,7 @@ def _decision(result: Result, before: Flow) -> list[Html]:
         ),
         bullets(line[0].upper() + line[1:] for line in problems),
         tag("p", _if_nothing_is_built(before), " ", facts.certainty(result)),
-        bullets([] if problems else energy_note(result.validation, "shed_mw")),
+        bullets([] if problems else [note for note in result.notes if note.startswith(SHEDDING)]),
         table(stages, {"Cost": money}) if len(stages) else Html(),
     ]
 
@@ -143,25 +144,29 @@ def _investments(result: Result) -> list[Html]:
     return parts
 
 
-def _costs(result: Result) -> list[Html]:
-    costs = result.costs.set_index("year")
+def _cost_table(costs: pd.DataFrame, period: str) -> Html:
+    costs = costs.set_index("year")
     costs = costs.loc[:, costs.fillna(0).ne(0).any() | (costs.columns == "total")]
     costs.loc["All"] = costs.sum(skipna=False)
     costs = costs.rename(columns=lambda name: name.replace("_", " ").capitalize().replace("Co2", "CO2"))
-    images = []
+    return table(costs.reset_index(names=period), dict.fromkeys(costs, money))
+
+
+def _costs(result: Result) -> list[Html]:
+    n_items = int(result.costs.drop(columns=["year", "total"]).fillna(0).ne(0).any().sum())
+    images, has_long_stages = [], len(result.yearly_costs) > len(result.costs)
     if len(result.investments):
         built = result.investments
         rows = len(built) if len(built) <= 12 else min(built.groupby(["year", "kind"]).ngroups, 12)
         height = 1.2 + 0.3 * max(rows, 4)
         images.append(picture(partial(plotting.plot_timeline, result), "Investments over time", height))
-    if costs.shape[1] > 1:
-        images.append(
-            picture(partial(plotting.plot_costs, result), "Present cost", 1.8 + 0.35 * costs.shape[1])
-        )
+    if n_items:
+        images.append(picture(partial(plotting.plot_costs, result), "Present cost", 2.15 + 0.35 * n_items))
     return [
         tag("p", f"Present values at the start of {result.horizon.years[0]}, by stage."),
-        table(costs.reset_index(names="Stage"), dict.fromkeys(costs, money)),
+        _cost_table(result.costs, "Stage"),
         pictures(*images),
+        *([tag("h3", "By year"), _cost_table(result.yearly_costs, "Year")] if has_long_stages else []),
     ]
 
 
@@ -178,7 +183,11 @@ def _check(result: Result, before: Flow, after: Flow) -> list[Html]:
     if last.scenario.nunique() > 1 and dispatched_quantity(last):
         images.append(picture(partial(plotting.plot_dispatch, result, None), "Dispatch", 5))
     return [
-        tag("p", "pandapower ran an AC power flow of the plan for every scenario in each of these years."),
+        tag(
+            "p",
+            "pandapower ran an AC power flow of the plan for every scenario in each of these years."
+            + _OTHER_YEARS * covers_every_year(result),
+        ),
         table(extremes.reset_index(names="Year"), {name: form.format for name, _, form in _CHECKS.values()}),
         bullets(line[0].upper() + line[1:] for line in worst_violations(result.violations, 12)),
         pictures(*images),

@@ -6,6 +6,7 @@ import io
 import math
 import numbers
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,9 @@ from pp_expansion.core.horizon import scenario_table
 from pp_expansion.present.report import facts
 from pp_expansion.study.result import TABLES, Result
 
-_ROWS_PER_SHEET = 1_048_575
+_ROWS_PER_SHEET, _COLUMNS_PER_SHEET, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
+"""Excel's limits, less the row of titles. It counts text in UTF-16 units."""
+_CUT = " [cut off at Excel's limit]"
 _WIDEST = 70
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MONEY = ("cost", "present_cost", "saving", "bound")
@@ -49,11 +52,18 @@ def workbook_bytes(result: Result) -> bytes:
     }
     book = Workbook(write_only=True)
     for name, frame in sheets.items():
-        for number, start in enumerate(range(0, max(len(frame), 1), _ROWS_PER_SHEET), 1):
-            sheet = book.create_sheet(name if number == 1 else f"{name} {number}")
-            _fill(sheet, frame.iloc[start : start + _ROWS_PER_SHEET], name)
+        for number, part in enumerate(_sheet_sized(frame), 1):
+            _fill(book.create_sheet(name if number == 1 else f"{name} {number}"), part, name)
     book.save(data := io.BytesIO())
     return data.getvalue()
+
+
+def _sheet_sized(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Split a table by rows and by columns. Each part repeats the first column."""
+    for first in range(1, max(frame.shape[1], 2), _COLUMNS_PER_SHEET - 1):
+        columns = [0, *range(first, first + _COLUMNS_PER_SHEET - 1)]
+        for start in range(0, max(len(frame), 1), _ROWS_PER_SHEET):
+            yield frame.iloc[start : start + _ROWS_PER_SHEET, [at for at in columns if at < frame.shape[1]]]
 
 
 def _summary(result: Result) -> pd.DataFrame:
@@ -108,7 +118,7 @@ def _fill(sheet: Any, frame: pd.DataFrame, name: str) -> None:
 
 
 def _number_format(sheet: str, title: str, values: pd.Series) -> str:
-    if title in _MONEY or title == "result" or (sheet == "costs" and title != "year"):
+    if title in _MONEY or title == "result" or (sheet.endswith("costs") and title != "year"):
         return "#,##0" if pd.to_numeric(values, errors="coerce").abs().max() >= 1000 else "#,##0.00"
     return next((form for ending, form in _FORMATS.items() if title.endswith(ending)), "General")
 
@@ -125,4 +135,7 @@ def _storable(value: Any) -> Any:
         return bool(value)
     if isinstance(value, numbers.Real):
         return value if math.isfinite(value) else None
-    return _NOT_IN_XML.sub(" ", str(value))
+    text = _NOT_IN_XML.sub(" ", str(value))
+    if len(units := text.encode("utf-16-le")) > 2 * _LONGEST_TEXT:
+        return units[: 2 * (_LONGEST_TEXT - len(_CUT))].decode("utf-16-le", "ignore") + _CUT
+    return text

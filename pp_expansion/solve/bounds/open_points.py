@@ -22,6 +22,7 @@ from pp_expansion.solve.bounds.rings.pack import (
     at_cases,
     base_cost,
     closing_costs,
+    is_owned,
     is_supported,
     least_costs,
     pack,
@@ -160,6 +161,8 @@ class _Piece:
                 variants[edge] if closed[0, edge] else first + np.argmin(costs[first : edges["stop"][edge]])
             )
             units[0, options] = problem.variants["built"][number] >> np.arange(len(options)) & 1
+        switches = edges["switch"][problem.awaiting_switches]
+        units[0, switches] = is_owned(problem)[switches] | ~closed[0, problem.awaiting_switches]
         plan = part.flow.run(Decision(units, closed))
         if part.offer(plan if plan.is_valid else Search(part).mend(plan)) and part.best:
             self._cost = min(self._cost, _costs_within(part, part.best, self._nodes)[0])

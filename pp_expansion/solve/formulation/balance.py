@@ -30,6 +30,8 @@ class Ledger:
     v_fed: dict[int, list[Any]] = field(default_factory=_lists)
     v_at: dict[tuple[int, int], list[Any]] = field(default_factory=_lists)
     """By edge and node: the node's voltage while the edge is closed, else 0."""
+    infeeds: dict[int, list[tuple[Any, float, float]]] = field(default_factory=_lists)
+    """By node: whether each variant of its infeed is on, and the range of its setpoint."""
     losses: list[Any] = field(default_factory=list)
     consumed: list[Any] = field(default_factory=list)
     """Demand less generation."""
@@ -107,7 +109,8 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
         if nodes["has_zip"][node] and (p or q):
             vm = _square_root(model, v, *stage.envelope.v[:, node, ledger.column].tolist())
             p, q = (
-                power * (1 + shares[0] * (vm - 1) + shares[1] * (v - 1))
+                power
+                * (1 + shares[0] * (vm - 1) + shares[1] * (v - 1) - _at_infeed(model, ledger, node, shares))
                 for power, shares in ((p, nodes["zip_p"][node].tolist()), (q, nodes["zip_q"][node].tolist()))
             )
         p, q = p + float(nodes["g"][node]) * v, q - float(nodes["b"][node]) * v
@@ -120,6 +123,19 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
         fed = ledger.v_fed[node]
         if len(fed) > 1 or fed[0] is not v:
             model.require("voltage", v == sum(fed))
+
+
+def _at_infeed(model: Model, ledger: Ledger, node: int, shares: list[float]) -> Any:
+    """Return the share that the voltage adds to a node's demand while it has an infeed on, which runpp ignores."""
+    total = 0
+    for on, *setpoints in ledger.infeeds[node]:
+        parts = np.array([shares[0] * (np.sqrt(setpoints) - 1), shares[1] * (np.array(setpoints) - 1)])
+        share = model.variable("ignored_share")
+        model.between(
+            "voltage_dependence", float(parts.min(axis=1).sum()), share, float(parts.max(axis=1).sum()), on
+        )
+        total += share
+    return total
 
 
 def _square_root(model: Model, v: Any, low: float, high: float) -> Any:
@@ -139,7 +155,7 @@ def add_operating_cost(model: Model, stage: Stage, ledger: Ledger) -> None:
     losses, consumed = sum(ledger.losses), sum(ledger.consumed)
     costs = model.case_costs[ledger.case]
     costs += [weight * (energy_price + loss_price) * losses, weight * energy_price * consumed]
-    if weight > 0:
+    if case["capped_hours"] > 0:
         model.emissions[stage.number].append(
-            float(case["hours"]) * model.problem.grid_co2 * (losses + consumed)
+            float(case["capped_hours"]) * model.problem.grid_co2 * (losses + consumed)
         )

@@ -132,6 +132,7 @@ def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
         model.require("least_power", p >= float(variant["p_min"]) * on + margin * flow.l)
     flow.price = float(case["weight"]) * problem.substation_cost * flow.scale**2
     model.case_costs[ledger.case].append(flow.price * flow.l)
+    ledger.infeeds[node].append((on, low, high))
     ledger.v_fed[node].append(setpoint)
     ledger.p[node].append(p)
     ledger.q[node].append(q)

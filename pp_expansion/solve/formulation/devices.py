@@ -89,8 +89,8 @@ def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, unit
     ledger.q[device.node].append(q)
     ledger.consumed.append(-p)
     model.case_costs[ledger.case].append(profile["weight"] * profile["price"] * p)
-    if case["weight"] > 0:
-        model.emissions[stage.number].append(float(case["hours"]) * device.co2_t_per_mwh * p)
+    if case["capped_hours"] > 0:
+        model.emissions[stage.number].append(float(case["capped_hours"]) * device.co2_t_per_mwh * p)
     if exact and not device.coupled and device.pool < 0:
         model.costs.append(model.tie * (-p if profile["price"] <= max(case["energy_price"], 0) else p))
     return p

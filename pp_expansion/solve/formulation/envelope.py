@@ -172,8 +172,10 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
     demand = np.array([problem.p[cases].T, problem.q[cases].T])
     shares = np.array([nodes["zip_p"], nodes["zip_q"]])[:, :, :, None]
     terms = [demand * shares[:, :, part] * (v[:, None] ** power - 1) for part, power in enumerate((0.5, 1))]
-    extra = sum(np.sort(term, axis=0) for term in terms)  # (low and high, p and q, N, cases)
+    extra = np.sort(terms, axis=1).sum(axis=0)  # (low and high, p and q, N, cases)
 
+    fed = problem.is_infeed  # while the infeed is on, the demand there does not go with the voltage
+    extra[0][:, fed], extra[1][:, fed] = np.minimum(extra[0][:, fed], 0), np.maximum(extra[1][:, fed], 0)
     admittance = np.array([nodes["g"], -nodes["b"]])[None].repeat(2, axis=0)
     for edge in np.flatnonzero(np.append(scope.nodes, False)[problem.edges["ends"]].any(axis=1)).tolist():
         if edge < problem.n_sources:

@@ -55,6 +55,8 @@ class Program:
         self.highs.silent()
         # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
         self.highs.setOptionValue("small_matrix_value", 1e-12)
+        # So has a restart: on one small model with 6 of 14 seeds, and with none of them without it.
+        self.highs.setOptionValue("mip_allow_restart", False)
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
         self._rows_read: dict[str, int] = {}

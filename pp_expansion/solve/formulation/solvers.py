@@ -9,16 +9,21 @@ import shutil
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pp_expansion.core.errors import InvalidInput, suggestion
 from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
 
-_GAP_OPTIONS = {"scip": "limits/absgap", "gurobi": "MIPGapAbs", "cplex": "mip_tolerances_absmipgap"}
+_INTERFACES = {"scip": ("scip_direct", "scip"), "gurobi": ("gurobi_direct", "gurobi")}
+"""In the order in which they are tried. Pyomo's "gurobi" would keep sys.stdout while it runs."""
+_LONGEST_S = 1e9
 _CBC_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
 
 
@@ -126,27 +131,56 @@ def _run(command: list[str], folder: Path, request: Request) -> str:
     return (folder / "log").read_text(errors="replace")
 
 
+@contextmanager
+def _without_pyomo_warnings() -> Iterator[None]:
+    """Pyomo logs a warning for each solver that it cannot find."""
+    logger = logging.getLogger("pyomo.opt")
+    logger.addFilter(is_error := lambda record: record.levelno > logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_error)
+
+
 def _pyomo_solver(name: str) -> Any:
     known = [str(solver) for solver in pyo.SolverFactory]
-    for candidate in ("scip_direct", "scip") if name == "scip" else (name,):
+    for candidate in _INTERFACES.get(name, (name,)):
         if candidate in known:
-            logging.disable(logging.WARNING)
-            try:
+            with _without_pyomo_warnings():
                 solver = pyo.SolverFactory(candidate)
                 if solver.available(exception_flag=False):
                     return solver
-            finally:
-                logging.disable(logging.NOTSET)
     if name not in known:
         raise InvalidInput(f'solver: Pyomo knows no solver "{name}".{suggestion(name, known)}')
     remedy = " Install it with pip install pyscipopt." if name == "scip" else ""
     raise InvalidInput(f'solver: "{name}" is not installed, or Pyomo cannot find it.{remedy}')
 
 
+def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
+    """Several of Pyomo's interfaces ignore its `timelimit`, so a solver that we know gets its own option too."""
+    if "gurobi" in name:
+        return {"TimeLimit": seconds, "MIPGapAbs": gap, "MIPGap": 0.0}
+    if "cplex" in name:
+        return {"timelimit": seconds, "mip_tolerances_absmipgap": gap, "mip_tolerances_mipgap": 0.0}
+    if "scip" in name:  # its presolve has given false bounds, and called feasible models infeasible
+        return {
+            "limits/time": seconds,
+            "limits/absgap": gap,
+            "presolving/maxrounds": 0,
+            "presolving/maxrestarts": 0,
+        }
+    if "highs" in name:
+        return {"time_limit": seconds, "mip_abs_gap": gap, "mip_rel_gap": 0.0}
+    return {"maxtime": seconds} if "xpress" in name else {}
+
+
 def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
-    solver, seconds = _pyomo_solver(name), max(math.floor(0.9 * request.seconds), 1)
-    options = {option: request.gap for family, option in _GAP_OPTIONS.items() if name.startswith(family)}
-    results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
+    solver, seconds = _pyomo_solver(name), max(math.floor(min(0.9 * request.seconds, _LONGEST_S)), 1)
+    if isinstance(solver, PersistentSolver):
+        solver.set_instance(model)
+    results = solver.solve(
+        model, load_solutions=False, timelimit=seconds, options=_own_options(name, seconds, request.gap)
+    )
     if results.solver.termination_condition == TerminationCondition.infeasible:
         return INFEASIBLE
     bound = results.problem.lower_bound

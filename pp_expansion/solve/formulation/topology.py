@@ -92,6 +92,8 @@ def add_radial_topology(model: Model, stage: Stage) -> None:
         elif on_edge[edge]:
             for supplied in [s for s in supplies if not is_number(s)] or [1]:
                 model.require("live_ends", closed <= supplied)
+        if (switch := problem.edges["switch"][edge]) >= 0:
+            model.require("switch_first", closed + model.units[stage.number][switch] >= 1)
     for edge in np.flatnonzero(scope.nodes[problem.edges["ends"][:, 1]]).tolist():
         _link_variants(model, stage, edge, on_edge[edge])
     _add_connectivity(model, stage)

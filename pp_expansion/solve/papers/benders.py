@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.cases import ActiveCases, cycles
+from pp_expansion.model.cases import ActiveCases, dispatched_together
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.solve.bounds.proof import Session, exclude
@@ -73,17 +73,11 @@ def benders(run: Run) -> None:
 
 
 def _split(problem: Problem) -> list[tuple[int, np.ndarray]]:
-    """Return the stage and cases of each subproblem: a scenario, a storage cycle, or all under a CO2 cap."""
+    """Return the stage and cases of each subproblem: a scenario, a storage cycle, or a year under a CO2 cap."""
     parts = []
     for stage in range(problem.n_stages):
         own = problem.cases_of(stage)
-        if np.isfinite(problem.co2_cap[stage]):
-            groups = [own]
-        elif any(device.coupled for device in problem.devices):
-            groups = [own[cycle] for cycle in cycles(problem.cases[own])]
-        else:
-            groups = list(own[:, None])
-        parts += [(stage, group) for group in groups]
+        parts += [(stage, group) for group in dispatched_together(problem, own)]
     return parts
 
 

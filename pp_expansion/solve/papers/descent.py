@@ -97,7 +97,9 @@ class Descent:
                 loop, feeding = loop | (one ^ other), feeding | one | other
             switches = np.isin(np.arange(len(edges)), list(loop))
             if len(loop) > 1:
-                yield self._scope(switches, np.isin(problem.investments["edge"], list(feeding)), forests)
+                units = np.isin(problem.investments["edge"], list(feeding))
+                units[edges["switch"][switches & (edges["switch"] >= 0)]] = True
+                yield self._scope(switches, units, forests)
 
     def sizes(self) -> Iterator[Scope]:
         """Keep the switches, and choose all conductors, transformers and substations of one grid anew."""

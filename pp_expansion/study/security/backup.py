@@ -13,6 +13,7 @@ from pp_expansion.core.horizon import Horizon
 from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.problem import OPEN
 from pp_expansion.model.topology import Graph
+from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.study import Study
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.security.options import HOW_TO_MARK, MARK, drawing_loads, load_nodes, marked_loads
@@ -36,7 +37,10 @@ def can_be_backed_up(
     pandas.Series
         True or False for each row of ``net.load``, ready to be set as its column ``needs_backup``.
     """
-    study = private_inputs(net, horizon, candidates).read()
+    inputs = private_inputs(net, horizon, candidates)
+    for table in (table for kind in KINDS for table in kind.forecasts):
+        inputs.net.pop(table.name, None)  # demand that is yet to be placed has no bearing on the connections
+    study = inputs.read()
     weak, drawing = _weak_links(study), drawing_loads(study)
     possible = drawing.any(axis=0) & ~(drawing & (weak != "")).any(axis=0)
     return pd.Series(possible, net.load.index, name=MARK)

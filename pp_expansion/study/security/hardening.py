@@ -47,9 +47,10 @@ class Hardening:
     def stages(self, plan: Plan) -> list[Stage]:
         """Return the plan's stages. Those that it shares with a recent plan keep what was found for them."""
         stages, carried = [], self._emergency.active.binding
+        lacking = self._problem.lacks_switch(plan.decision.units)
         for number, variants in enumerate(self._problem.variants_built(plan.decision.units)):
             own = self._problem.cases_of(number)
-            parts = (own, variants, plan.decision.closed[number], carried[own])
+            parts = (own, variants, plan.decision.closed[number], lacking[number], carried[own])
             key = b"".join(part.tobytes() for part in (*parts, plan.dispatch.p[own], plan.dispatch.q[own]))
             is_known = key in self._stages
             stages.append(
@@ -153,7 +154,8 @@ class Hardening:
                 units = np.minimum(units, plan.decision.units)
                 # No switching is sought for what normal operation was already found to need.
                 is_needed = np.any(units[:, option] < self._unsecured.decision.units[:, option])
-                if is_needed and not self._problem.edges["is_new"][self._problem.investments["edge"][option]]:
+                edge = self._problem.investments["edge"][option]
+                if is_needed and not (edge >= 0 and self._problem.edges["is_new"][edge]):
                     trial = self._evaluated(plan, units, plan.decision.closed)
                 else:
                     trial = self._operated(plan, units)
@@ -163,9 +165,12 @@ class Hardening:
         return plan
 
     def _built(self, plan: Plan) -> list[int]:
-        """The plan's lines, transformers and substations, the dearest first."""
+        """The plan's lines, transformers, substations and switches, the dearest first."""
         costs = (self._problem.own_cost * plan.decision.units).sum(axis=0)
-        built = np.flatnonzero((plan.decision.units[-1] > 0) & (self._problem.investments["edge"] >= 0))
+        is_wire = (self._problem.investments["edge"] >= 0) | np.isin(
+            np.arange(len(costs)), self._problem.edges["switch"]
+        )
+        built = np.flatnonzero((plan.decision.units[-1] > 0) & is_wire)
         return built[np.argsort(-costs[built], kind="stable")].tolist()
 
     def _delays(self, units: np.ndarray, option: int) -> Iterator[np.ndarray]:

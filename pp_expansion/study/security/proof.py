@@ -11,8 +11,9 @@ from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import SWITCHABLE, Problem
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers
+from pp_expansion.network.write.power_flow import run_power_flow
 from pp_expansion.network.write.stages import StageNets, set_switches
-from pp_expansion.network.write.validate import find_violations, run_power_flow, scenario_labels
+from pp_expansion.network.write.validate import find_violations, scenario_labels
 from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.restoration import Stage

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem
+from pp_expansion.model.problem import CLOSED, OPEN, SWITCHABLE, Problem
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.search.chain import Chain, choices_at
@@ -100,6 +100,7 @@ class Stage:
             stubs = self._emergency.circuits.stubs_once_opened(edge, self.variants[edge])
             variants["stub_g"][edge], variants["stub_b"][edge] = stubs.real, stubs.imag
         edges["closed_today"], edges["is_new"], edges["pays_switching"] = self.closed, False, True
+        edges["mode"][problem.lacks_switch(self._plan.decision.units)[self.number]] = CLOSED
         edges["mode"][~variants["present"]] = OPEN
         fixed = fixed_grid(
             problem.nodes, edges, variants, problem.limits, problem.cases, problem.p + 1j * problem.q

@@ -14,9 +14,9 @@ from pp_expansion.core.errors import NoPlanFound
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.power_flow import run_power_flow
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.tables import RESTORATION_COLUMNS
-from pp_expansion.network.write.validate import run_power_flow
 from pp_expansion.solve.run import OutOfTime, Run
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge

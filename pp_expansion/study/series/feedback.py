@@ -52,17 +52,25 @@ def plan_until_it_holds(
     while True:
         result = _plan(plan_once, horizon, deadline - reserve)
         began, rounds = clock.now(), rounds + 1
-        found = replay(result, steps, checked_years(result), False, (deadline - began - reserve) / 2)
-        reserve = min(clock.now() - began, reserve or np.inf)
         by_days = needs_whole_cycles(result)
         # The plan has its own valid dispatch for a step that it was made for, unless that lacks its day.
         settled = proven if by_days else added
-        broken = found.cases[found.cases["excess"].notna() & ~settled[found.cases["row"]]]
-        disputed = found.checked[~found.checked["valid"] & ~settled[found.checked["row"]]]
-        if broken.empty and disputed.empty:
+        # The years that runpp has confirmed are the likeliest to fail, so the others wait until those hold.
+        likeliest = set(result.validation["year"].tolist())
+        for years in filter(None, (likeliest, set(checked_years(result)) - likeliest)):
+            found = replay(result, steps, sorted(years), False, (deadline - clock.now() - reserve) / 2)
+            if years is likeliest:
+                reserve = min(
+                    (clock.now() - began) * len(checked_years(result)) / len(years), reserve or np.inf
+                )
+            broken = found.cases[found.cases["excess"].notna() & ~settled[found.cases["row"]]]
+            disputed = found.checked[~found.checked["valid"] & ~settled[found.checked["row"]]]
+            if len(broken) or len(disputed):
+                break
+        else:
             note = (
                 f"The limits hold at all {len(steps.labels.unique()):,} steps of the series in "
-                f"{listing(checked_years(result))}."
+                f"{'every year' if horizon.hold_through_stage else listing(horizon.years)}."
             )
             note += f" {added.sum():,} of them were added to the scenarios for that." if rounds > 1 else ""
             return replace(result, notes=(*result.notes, note), seconds=clock.now() - started)

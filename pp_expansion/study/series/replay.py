@@ -16,6 +16,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import only_cases
+from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.study import Study, read_problem
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
@@ -74,7 +75,7 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
     """
     solution, net, timed_out = solution_of(result), _lean_net(result), False
     problem = solution.study.problem
-    all_years = {*years, *problem.cases["year"].tolist()}
+    all_years = {*years, *outer_years(result.horizon, solution.study.priced_at)}
     size = _CHUNK // (len(all_years) * (len(problem.nodes) + 2 * len(devices_in_use(result)))) + 1
     starts = np.unique(np.searchsorted(steps.cycle, steps.cycle[::size])).tolist()
     cases, places, probes = [], [], []

@@ -112,7 +112,7 @@ def steps_of_samples(
 
     mates = {at: np.array([at]) for at in range(len(table))}
     if whole_cycles:
-        mates = {at: own for own in cycles(make_cases(horizon, [horizon.years[0]])) for at in own.tolist()}
+        mates = {at: own for own in cycles(make_cases(horizon, {}, horizon.years[:1])) for at in own.tolist()}
     rows = np.concatenate([mates[at] for at in drawn.tolist()])
     sample = np.repeat(np.arange(count), [len(mates[at]) for at in drawn.tolist()])
     multipliers = {

@@ -37,7 +37,9 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     for side, extreme in (("low", np.minimum), ("high", np.maximum)):
         branches[f"v_{side}"] = extreme.reduceat(variants[f"v_{side}"], edges["first"])
     usable = (edges["mode"] != OPEN) & (branches["allowed"] > 0) & np.append(nodes, True)[ends].all(axis=1)
-    chains = merge_chains(ends, usable, edges["mode"] == SWITCHABLE)
+    chains = merge_chains(
+        ends, usable, (edges["mode"] == SWITCHABLE) & ~problem.lacks_switch(problem.buildable)[0]
+    )
     opened = openings(chains, most_openings)
     if opened is None or not len(opened):
         return None
@@ -122,15 +124,25 @@ def at_cases(grid: Grid, mask: np.ndarray) -> Grid:
 
 
 def closing_costs(problem: Problem) -> np.ndarray:
-    """Return, per edge, the switching cost of its being live less that of its being open."""
+    """Return, per edge, the cost of its being live less that of its being open: switching, and buying a switch."""
     edges = problem.edges
     paying = edges["pays_switching"] & ~edges["is_new"]
-    return problem.switching_cost[0] * paying * np.where(edges["closed_today"], -1.0, 1.0)
+    costs = problem.switching_cost[0] * paying * np.where(edges["closed_today"], -1.0, 1.0)
+    switches = edges["switch"][problem.awaiting_switches]
+    costs[problem.awaiting_switches] -= np.where(is_owned(problem), 0, np.maximum(problem.own_cost[0], 0))[
+        switches
+    ]
+    return costs
+
+
+def is_owned(problem: Problem) -> np.ndarray:
+    """Return which investments the cheapest plan has, needed or not."""
+    return problem.buildable[0] & (problem.investments["must_build"] | (problem.own_cost[0] < 0))
 
 
 def base_cost(problem: Problem, costs: np.ndarray) -> float:
     """Return what the kernels count from: the least that owning can cost, with every edge open."""
-    others = np.minimum(problem.own_cost[0], 0) * problem.investments["max_units"]
+    others = problem.own_cost[0] * is_owned(problem)
     edges = least_costs(problem, costs) - np.minimum(closing_costs(problem), 0)
     return float(edges.sum() + others[problem.investments["edge"] < 0].sum())
 

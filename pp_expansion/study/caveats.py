@@ -1,0 +1,118 @@
+"""Notes on what a plan leans on, and on what its cost leaves out or overstates."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.errors import listing
+from pp_expansion.core.horizon import HOURS_PER_YEAR, per_stage
+from pp_expansion.network.read.cases import stage_of
+from pp_expansion.network.read.columns import numbers, texts
+from pp_expansion.network.study import Study
+from pp_expansion.network.tables.schema import GENERATED
+
+SHEDDING = "Load is shed"
+_LEAST_MW = 1e-6
+_FAULT_DATA = {
+    "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
+    "trafo": ("vk0_percent", "vkr0_percent"),
+    "ext_grid": ("s_sc_max_mva", "s_sc_min_mva"),
+}
+
+
+def caveats(
+    study: Study, operation: pd.DataFrame, investments: pd.DataFrame, switching: pd.DataFrame
+) -> list[str]:
+    """`operation` has a row for each case."""
+    return [
+        *_lost_energy(operation, "shed_mw", SHEDDING),
+        *_lost_energy(operation, "curtailed_mw", "Generation is curtailed"),
+        *_unpriced_operation(study, operation),
+        *_later_co2(study, operation),
+        *_peak_all_year(study),
+        *_unpriced_switching(study, switching),
+        *_assumed_fault_data(study, investments),
+    ]
+
+
+def _lost_energy(operation: pd.DataFrame, column: str, what: str) -> list[str]:
+    if not operation[column].max() > _LEAST_MW:
+        return []
+    energy = (operation[column] * operation.hours).groupby(operation.year).sum().max()
+    return [f"{what}: up to {operation[column].max():.3g} MW and {energy:,.1f} MWh a year. See .dispatch."]
+
+
+def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
+    """A design case must hold, but what is done to hold it costs nothing."""
+    notes, scenarios = [], study.problem.cases["scenario"]
+    for column, what in (("curtailed_mw", "of generation are curtailed"), ("fuelled_mw", "come from fuel")):
+        is_free = (operation.hours == 0) & (operation[column] > _LEAST_MW)
+        if is_free.any():
+            labels = study.demand.scenarios.index[np.unique(scenarios[is_free])]
+            notes.append(
+                f"Up to {operation[column][is_free].max():.3g} MW {what} in scenario {listing(labels, 4)}, which "
+                "has 0 hours, so that costs nothing here. Give it its hours to have it priced."
+            )
+    return notes
+
+
+def _later_co2(study: Study, operation: pd.DataFrame) -> list[str]:
+    horizon, tonnes = study.horizon, (operation.co2_t_per_h * operation.hours).groupby(operation.year).sum()
+    caps = per_stage(horizon, horizon.co2_cap_t)[[stage_of(horizon, year) for year in tonnes.index]]
+    excess = (tonnes - caps)[(tonnes > caps * (1 + 1e-6) + 1e-3) & ~tonnes.index.isin(horizon.years)]
+    if excess.empty:
+        return []
+    years = [year for year, stand_in in study.priced_at.items() if stand_in in excess.index]
+    return [
+        f"co2_cap_t holds in the first year of each stage only. The CO2 is above it in {listing(years, 10)}, by up "
+        f"to {excess.max():,.0f} t. Shorter stages would cap those years too."
+    ]
+
+
+def _peak_all_year(study: Study) -> list[str]:
+    """The net's loads are usually its peak, and a year of them has several times the real losses."""
+    horizon, cases = study.horizon, study.problem.cases
+    priced = np.flatnonzero((cases["year"] == horizon.years[0]) & (cases["hours"] > 0))
+    demand = study.problem.p[cases["year"] == horizon.years[0]].sum(axis=1)
+    is_priced = horizon.loss_price_per_mwh > 0 or horizon.energy_price_per_mwh > 0
+    is_flat_peak = len(priced) > 0 and 0 < demand.max() <= demand[priced].min()
+    if not (is_priced and is_flat_peak and cases["hours"][priced].sum() >= HOURS_PER_YEAR):
+        return []
+    return [
+        "Losses are priced at the peak load for all 8,760 hours of a year, which overstates them unless the load "
+        "is flat. Give the horizon scenarios with the hours of each load level."
+    ]
+
+
+def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
+    notes, switches = [], study.net.switch
+    if not study.horizon.switching_cost and switching.duplicated(["element", "element_index"]).any():
+        notes.append("Some lines are switched more than once, since the horizon has no switching_cost.")
+    is_made_up = np.array([name.startswith(GENERATED) for name in texts(switches, "name")], bool)
+    opened = switching.element_index[(switching.element == "line") & ~switching.closed]
+    if lines := sorted(set(switches.element[is_made_up & (switches.et == "l")]) & set(opened)):
+        notes.append(
+            f"The plan opens line {listing(lines)} at a generated switch in net.switch, which has no price. Run "
+            "generate_candidates again, and such switches become candidates."
+        )
+    return notes
+
+
+def _assumed_fault_data(study: Study, investments: pd.DataFrame) -> list[str]:
+    net, assumed = study.net, list[str]()
+    rows = {(item.kind, item.row.index): item.row for item in study.investments.items}
+    for built in investments[investments.kind.isin(["line", "trafo", "substation"])].itertuples():
+        table, std_type = net[built.element], getattr(rows[built.kind, built.candidate], "std_type", None)
+        given = net.std_types[built.element][std_type] if std_type else {}
+        if built.element_index not in table.index:
+            assumed += [
+                name
+                for name in _FAULT_DATA[built.element]
+                if name not in given and np.isfinite(numbers(table, name)).any()
+            ]
+    if not assumed:
+        return []
+    return [
+        f"The built elements' {listing(dict.fromkeys(assumed), 7)} are assumed to be those of their neighbours."
+    ]
