@@ -9,10 +9,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 from grids import built, feeder, one_year, plan, random_study
+from pandapower.control.basic_controller import Controller
 
 import pp_expansion as ppe
 from pp_expansion.app.batch.many import plan_many
 from pp_expansion.app.batch.pool import LocalPool
+from pp_expansion.network.kinds import KINDS
 from pp_expansion.present.folder import load_result
 
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -42,6 +44,31 @@ def test_a_killed_worker_loses_nothing(tmp_path):
     assert (tmp_path / "killed").exists()
     assert list(results.summary.cost) == [load_result(tmp_path / name).cost for name in "012"] == [1, 2, 3]
     assert set(multiprocessing.active_children()) <= others
+
+
+def test_classes_from_a_notebook_reach_the_worker_and_come_back(tmp_path, monkeypatch):
+    cell = """
+class Idle(Controller):
+    def is_converged(self, net):
+        return True
+
+class Renamed(Line):
+    def describe(self, row):
+        return "from the notebook"
+"""
+    names = {"__name__": "__main__", "Controller": Controller, "Line": type(KINDS[1])}
+    exec(cell, names)
+    monkeypatch.setattr(sys.modules["__main__"], "Idle", names["Idle"], raising=False)
+    net, horizon = study(1.0)
+    names["Idle"](net)
+    line, KINDS[1] = KINDS[1], names["Renamed"]()
+    try:
+        result = plan_many([(net, horizon)], workers=1, folder=tmp_path)[0]
+    finally:
+        KINDS[1] = line
+    assert result.investments.description.tolist() == ["from the notebook"]
+    assert isinstance(result.net(2030).controller.object[0], names["Idle"])
+    assert load_result(tmp_path / "0").cost == 1
 
 
 def test_a_broken_process_pool_loses_nothing(tmp_path):

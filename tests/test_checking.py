@@ -35,7 +35,7 @@ def test_evaluate_prices_a_typed_plan():
     assert (early.status, early.cost, built(early)) == ("feasible", 1000, [(2030, "line", 0, 1)])
     nothing = ppe.evaluate(net, HORIZON, [])
     assert nothing.status == "invalid"
-    assert list(nothing.violations.year) == [2039]
+    assert list(nothing.violations.year) == [2037, 2039]
     assert "FAILED" in str(nothing)
     assert len(net.line) == 1
 
@@ -94,7 +94,7 @@ def test_infeasible_by_capacity(method):
     ppe.create_candidate_line_upgrade(net, 1, "new", 1.0)
     message = failure(net, HORIZON, method=method)
     assert "line 0 is at 13" in message
-    assert "2039, scenario 0 (first in 2034)" in message
+    assert "2039, scenario 0 (first in 2033)" in message
     assert "more capacity, or relief: it has no allowed candidate" in message
     ppe.create_candidate_line_upgrade(net, 0, "new", 1.0, earliest_year=2035)
     assert "earliest_year of candidate_line 1 is too late for 2030" in failure(net, HORIZON, method=method)

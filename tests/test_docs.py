@@ -49,7 +49,11 @@ def test_links_and_names_exist(page):
 
 def test_every_public_name_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    plurals = [name for name in ppe.__all__ if name.startswith("create_") and name[:-1] in ppe.__all__]
+    plurals = [
+        name
+        for name in ppe.__all__
+        if name.startswith("create_") and {name[:-1], name[:-2]} & set(ppe.__all__)
+    ]
     assert [name for name in ppe.__all__ if name not in manual and name not in plurals] == []
     assert all(getattr(ppe, name).__doc__ for name in ppe.__all__)
 

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from grids import feeder, holds, one_year
+from grids import built, feeder, holds, one_year
 
 import pp_expansion as ppe
 from pp_expansion.prepare.candidates import default_catalogue, generate_candidates
@@ -167,7 +167,7 @@ def test_a_split_brings_its_switch_and_leaves_todays_flow():
     summary = generate_candidates(net, one_year())
     pp.runpp(net, numba=False)
     pd.testing.assert_frame_equal(net.res_bus, before)
-    assert summary.candidates["switch"] == len(net.switch) > 0
+    assert summary.candidates["switch"] == len(net.candidate_switch) > 0 and net.switch.empty
     assert planned(net, one_year()).cost == pytest.approx((1.3 * 100_000 + 8_000) / 40)  # one year of 40
 
 
@@ -186,7 +186,7 @@ def test_a_tie_reaches_a_neighbour_with_room():
     generate_candidates(net, one_year())
     tie = named(net, "tie").iloc[0]
     assert (tie.from_bus, tie.to_bus, tie.length_km) == (neighbour, 5, pytest.approx(0.2 * 1.3))
-    assert planned(net, one_year()).investments.candidate.tolist() == [tie.name]
+    assert built(planned(net, one_year())) == [(2030, "switch", 0, 1), (2030, "line", tie.name, 1)]
 
 
 def test_a_load_without_supply_is_connected():

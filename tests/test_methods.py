@@ -139,7 +139,7 @@ def test_the_time_limit_does_not_wait_for_a_solver_that_overruns(monkeypatch, st
     finally:
         released.set()
     assert "Stopped by the time limit." in result.notes
-    assert "best cost 2,0" in lines[0]
+    assert "best cost 2,1" in lines[0]
     assert result.steps.step.iloc[-1] == "overrun" and result.steps.end_s.isna().iloc[-1]
 
 

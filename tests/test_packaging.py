@@ -19,7 +19,10 @@ assert package.parent == pathlib.Path(sys.argv[1]), package
 assert (package / "py.typed").exists()
 net = pn.create_cigre_network_mv()
 ppe.create_candidate_trafo(net, 0, 1, "40 MVA 110/20 kV", 1e6, replaces=0)
-print(ppe.plan(net, ppe.Horizon([2030], 2031, 0.05), reconfigure=False, progress=False).cost)
+horizon = ppe.Horizon([2030], 2031, 0.05)
+assert ppe.check_limits(net, horizon).element.tolist() == ["trafo"]
+if sys.argv[2] == "git":  # without a cache, the searches would take a minute to compile
+    assert ppe.plan(net, horizon, reconfigure=False, progress=False).cost == 1e6
 """
 
 
@@ -30,7 +33,7 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_plans_a_net(tmp_path, source):
+def test_an_installed_package_works(tmp_path, source):
     checkout, site = tmp_path / "checkout", tmp_path / "site"
     shutil.copytree(
         ROOT / "pp_expansion", checkout / "pp_expansion", ignore=shutil.ignore_patterns("__pycache__")
@@ -60,4 +63,4 @@ def test_an_installed_package_plans_a_net(tmp_path, source):
     else:  # what is compiled already saves a minute
         for path in ROOT.glob("pp_expansion/**/*.nb[ic]"):
             shutil.copy(path, site / path.relative_to(ROOT))
-    assert float(run(sys.executable, "-c", SCRIPT, site, cwd=tmp_path, env=os.environ | settings)) == 1e6
+    run(sys.executable, "-c", SCRIPT, site, source, cwd=tmp_path, env=os.environ | settings)

@@ -143,6 +143,17 @@ def test_a_long_table_runs_on_over_sheets(result, tmp_path, monkeypatch):
     assert pd.concat(sheets).year.tolist() == result.validation.year.tolist()
 
 
+def test_a_wide_table_and_a_long_text_stay_within_excels_limits(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "_COLUMNS_PER_SHEET", 10)
+    write_report(dataclasses.replace(result, notes=("😀" * 20_000,)), tmp_path / "plan.xlsx")
+    sheets = pd.read_excel(tmp_path / "plan.xlsx", sheet_name=None)
+    assert max(sheet.shape[1] for sheet in sheets.values()) == 10
+    joined = sheets["validation"].join(sheets["validation 2"].drop(columns="year"))
+    assert list(joined) == list(result.validation)
+    note = sheets["summary"].result.iloc[-1]
+    assert len(note.encode("utf-16-le")) <= 2 * 32_767 and note.endswith("Excel's limit]")
+
+
 def test_a_file_is_replaced_only_when_asked_and_only_whole(result, tmp_path, monkeypatch):
     (path := tmp_path / "plan.xlsx").write_text("mine")
     with pytest.raises(ppe.InvalidInput, match="overwrite=True"):

@@ -113,8 +113,9 @@ def enumerated(net, horizon):
         good = [state for state in usable if losses(*state, year + 4) < math.inf]
         if not all(any(line not in tree for _, tree in good) for line in range(5)):
             return math.inf
-        annuity = sum(1.06 ** -(later + 1 - 2030) for later in range(year, year + 5))
-        return min(losses(*state, year) for state in good) * 8760 * horizon.loss_price_per_mwh * annuity
+        years = range(year, year + 5)
+        present_mw = min(sum(losses(*state, at) / 1.06 ** (at + 1 - 2030) for at in years) for state in good)
+        return present_mw * 8760 * horizon.loss_price_per_mwh
 
     states = list(itertools.product((0, 1), repeat=3))
     return min(

@@ -90,7 +90,7 @@ def test_each_future_and_any_year():
     result = plan(feeder([5]), with_futures(ppe.Horizon([2030], 2033, 0.0), futures))
     series = hourly(load=np.full(24, 1.2))
     found = assess(result, series)
-    assert found.years["probability"].to_dict() == pytest.approx({2030: 0, 2032: 0.25})
+    assert found.years["probability"].to_dict() == pytest.approx({2030: 0, 2031: 0, 2032: 0.25})
     assert set(found.violations["future"]) == {"fast"}
     assert assess(result, series, year=2031).years["probability"].to_dict() == {2031: 0}
 

@@ -121,6 +121,7 @@ def test_a_planned_net_opens_without_this_package(planned, tmp_path):
 def test_a_net_of_format_1_still_opens():
     net = pp.from_json(str(SAMPLES / "planned_net_v1.json"))
     stored, (original, horizon) = net.res_expansion_costs.total.sum(), every_kind()
+    horizon = dataclasses.replace(horizon, hold_through_stage=False)  # as format 1 was priced
     assert plan(net, horizon, gap=0.02).cost == pytest.approx(stored, rel=0.02)
     ppe.clear_plan(net)
     for table in ("line", "switch", "trafo", "candidate_line", "candidate_dg"):

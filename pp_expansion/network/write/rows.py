@@ -53,6 +53,10 @@ def _restore(
             columns[name] = column.astype(object).where(column.notna(), None)
         else:
             columns[name] = column
+    if (
+        "geo" in columns and columns["geo"].dtype == object
+    ):  # pandapower's files take None for no place, but not NaN
+        columns["geo"] = columns["geo"].where(columns["geo"].notna(), None)
     table = pd.DataFrame(columns).rename_axis(original.index.name)
     table.attrs = original.attrs
     return table

@@ -122,7 +122,8 @@ def replacements(result: Result) -> dict[tuple[str, int], int]:
 
 
 def _checked_year(result: Result, year: int) -> int:
-    return solution_of(result).study.priced_at[int(year)]
+    priced_at = solution_of(result).study.priced_at
+    return priced_at.get(int(year), min(priced_at))  # `Result.net` refuses a year outside the horizon
 
 
 def _extremes(result: Result, year: int) -> tuple[Hashable, Hashable]:

@@ -32,6 +32,7 @@ class Request:
     on_solution: Callable[[], None] | None = None
     """Called with each better solution loaded, by solvers that can."""
     nodes: int | None = None
+    """A limit on them marks a MILP that only looks for a solution."""
     seed: int = 0
     searching: bool = True
     """False if a good plan is known, so that the solver should spend its time on the bound."""
@@ -55,7 +56,7 @@ class Program:
         self.highs.silent()
         # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
         self.highs.setOptionValue("small_matrix_value", 1e-12)
-        # So has a restart: on one small model with 6 of 14 seeds, and with none of them without it.
+        # A restart presolves again: one small model lost its optimum so with 6 of 14 seeds.
         self.highs.setOptionValue("mip_allow_restart", False)
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
@@ -139,17 +140,18 @@ class Program:
         }
         for name, setting in options.items():
             highs.setOptionValue(name, setting)
-        # Presolve has been seen to call feasible models infeasible, so that verdict needs a second opinion.
-        # Where the simplex method cannot give one, the interior-point method may.
-        for presolve, solver in (("choose", "choose"), ("off", "choose"), ("off", "ipm")):
+        # Presolve cuts off the optimum of about one small MILP in a hundred, so one that is to prove a bound goes
+        # without. It also calls feasible models infeasible, so that verdict needs a second opinion. Where the
+        # simplex method cannot give one, the interior-point method may.
+        attempts = (("choose", "choose"), ("off", "choose"), ("off", "ipm"))
+        for presolve, solver in attempts[1:] if is_mip and request.nodes is None else attempts:
             highs.setOptionValue("presolve", presolve)
             highs.setOptionValue("solver", solver)
             highs.setOptionValue(
                 "time_limit", max(request.seconds, 0.01) + (0 if is_mip else highs.getRunTime())
             )
-            if is_mip and request.start:
-                columns, values = zip(*((self.column(v), number) for v, number in request.start), strict=True)
-                highs.setSolution(len(columns), np.array(columns, np.int32), np.array(values, float))
+            if is_mip:
+                self._start_from(request.start)
             self._run(request)
             status, info = highs.getModelStatus(), highs.getInfo()
             failed = status in (_Status.kSolveError, _Status.kUnknown)
@@ -168,6 +170,19 @@ class Program:
             return Answer(bound=bound if math.isfinite(bound) else -math.inf)
         self.load(highs.getSolution().col_value)
         return Answer(objective, bound)
+
+    def _start_from(self, start: tuple[tuple[Any, float], ...]) -> None:
+        """Give HiGHS a start with every integer, or none at all.
+
+        It completes any other, such as the last LP's solution, by a smaller MILP, and reports the bounds of that as
+        if they were the model's.
+        """
+        self.highs.clearSolver()
+        values = {self.column(variable): number for variable, number in start}
+        if values and all(at in values for at, v in enumerate(self.variables) if v.is_integer()):
+            self.highs.setSolution(
+                len(values), np.array(list(values), np.int32), np.array(list(values.values()), float)
+            )
 
     def load(self, values: Any) -> None:
         for variable, number in zip(self.variables, values, strict=True):

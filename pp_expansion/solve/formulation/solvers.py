@@ -162,12 +162,14 @@ def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
         return {"TimeLimit": seconds, "MIPGapAbs": gap, "MIPGap": 0.0}
     if "cplex" in name:
         return {"timelimit": seconds, "mip_tolerances_absmipgap": gap, "mip_tolerances_mipgap": 0.0}
-    if "scip" in name:  # its presolve has given false bounds, and called feasible models infeasible
+    if "scip" in name:
+        # Its presolve has given false bounds and verdicts of infeasible. Without it, the search for symmetry crashes.
         return {
             "limits/time": seconds,
             "limits/absgap": gap,
             "presolving/maxrounds": 0,
             "presolving/maxrestarts": 0,
+            "misc/usesymmetry": 0,
         }
     if "highs" in name:
         return {"time_limit": seconds, "mip_abs_gap": gap, "mip_rel_gap": 0.0}
