@@ -235,3 +235,20 @@ def test_a_result_from_before_the_steps_were_recorded_has_an_empty_table_of_them
     unpickled.__setstate__(state)
     for old in (stored, unpickled):
         assert old.steps.empty and old.steps.columns.equals(result.steps.columns)
+
+
+def test_a_result_that_priced_first_years_keeps_its_figures_and_says_so():
+    stored = load_result(SAMPLE)
+    assert (
+        stored.cost == json.loads((SAMPLE / "result.json").read_text())["cost"] and stored.yearly_costs.empty
+    )
+    assert "priced at its first year only" in str(stored)
+
+
+def test_years_that_a_stored_dispatch_lacks_are_dispatched_afresh():
+    net = feeder([7.0])
+    ppe.create_candidate_dg(net, 1, 2.0, 1e3, "dispatchable", cost_per_mwh=300)
+    result = plan(net, ppe.Horizon([2030], 2033, 0.05, 0.05), gap=0.01)
+    outer = {name: getattr(result, name).query("year != 2031") for name in ("dispatch", "validation")}
+    middle = dataclasses.replace(result, **outer).net(2031)
+    assert holds(middle) and middle.sgen.p_mw[0] == pytest.approx(result.net(2031).sgen.p_mw[0], abs=1e-3)

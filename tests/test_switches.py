@@ -1,6 +1,7 @@
 """A line without a switch is opened only if the plan pays for one."""
 
 import copy
+from pathlib import Path
 
 import pandapower as pp
 import pytest
@@ -110,3 +111,11 @@ def test_a_free_switch_from_an_earlier_release_gets_a_note():
     net = two_feeders(2.4)
     pp.create_switch(net, 3, 3, "l", name="generated: switch")
     assert any("opens line 3 at a generated switch" in note for note in plan(net, one_year()).notes)
+
+
+def test_a_stored_net_with_a_bought_switch_opens_and_clears():
+    net = pp.from_json(str(Path(__file__).parent / "samples" / "planned_net_v1_switch.json"))
+    stored = net.res_expansion_yearly_costs.total.sum()
+    assert plan(net, HORIZON, inplace=False).cost == pytest.approx(stored)
+    ppe.clear_plan(net)
+    assert len(net.switch) == 1 and list(net.group.element_index[0]) == [3]

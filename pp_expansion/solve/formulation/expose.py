@@ -52,7 +52,7 @@ def customise(model: Any, constraints: Callable[[Any], None], solver: str) -> No
             "the objective must stay model.present_cost. Put other prices into the candidates.",
         )
     for component in model.component_objects(active=True):
-        if component.ctype is pyo.SOSConstraint and solver in ("highs", "cbc"):
+        if component.ctype is pyo.SOSConstraint and ("highs" in solver or solver == "cbc"):
             remedy = 'State it with binary variables, or use solver="scip".'
         elif component.ctype not in _PASSED_ON:
             remedy = "Turn it into linear constraints first, as with Pyomo's TransformationFactory."
