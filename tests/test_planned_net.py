@@ -97,7 +97,10 @@ def test_three_phases_short_circuits_and_geojson_still_run():
             assert (faulted.res_bus_sc.ikss_ka > 0).all()
 
     run_all(net)
-    result = plan(one_of_each(net), one_year(), method="tabu")
+    ppe.create_candidate_line_upgrade(net, 1, THICK, 1.0, "add", must_build=True, earliest_year=2031)
+    net = one_of_each(net)
+    net.candidate_line.loc[1, "latest_year"] = 2030
+    result = plan(net, ppe.Horizon([2030, 2031], 2032, 0.05), method="tabu")
     run_all(net)
     assert any("r0_ohm_per_km" in note and "assumed" in note for note in result.notes)
 
@@ -120,6 +123,18 @@ def test_controllers_and_groups_follow_a_replacement_and_come_back():
     assert one.element_index == 1 and list(several.element_index) == [1]
     ppe.clear_plan(net)
     assert one.element_index == 0 and net.group.element_index.tolist() == [[0, 1], [0], ["north"]]
+
+
+def test_clearing_a_second_plan_leaves_a_controller_on_the_first_ones_transformer():
+    net = station()
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    net = plan(offered(net), one_year()).net(2030)
+    ppe.create_candidate_trafo(net, 0, 1, "63 MVA 110/20 kV", 1.0, replaces=1, must_build=True)
+    ppe.create_candidate_switch(net, 2, 1.0, must_build=True)
+    plan(net, one_year())
+    assert net.controller.object[0].element_index == 2
+    ppe.clear_plan(net)
+    assert net.controller.object[0].element_index == 1
 
 
 def test_a_tap_controller_stays_behind_where_the_new_transformer_has_no_taps():

@@ -2,7 +2,7 @@
 
 import pandapower as pp
 import pytest
-from grids import THICK, auto_with, holds, plan
+from grids import THICK, auto_with, holds, losses_mw, plan
 from pandapower.topology import create_nxgraph
 
 import pp_expansion as ppe
@@ -19,11 +19,14 @@ def test_oberrhein_over_three_stages(public_net):
     result = plan(net, horizon, gap=0.02, time_limit_s=600)
     assert result.status == "optimal"
     assert set(result.investments.kind) == {"line", "trafo"}
-    for year in (2027, 2031, 2032, 2036, 2037, 2041):
+    cost = (result.investments.cost / 1.05 ** (result.investments.year - 2027)).sum()
+    for year in range(2027, 2042):
         stage = result.net(year)
         assert stage.load.p_mw.sum() == pytest.approx(net.load.p_mw.sum() * 1.04 ** (year - 2027))
         assert holds(stage)
         assert _is_radial(stage)
+        cost += losses_mw(stage) * 8760 * 80 / 1.05 ** (year + 1 - 2027)
+    assert result.cost == pytest.approx(cost, rel=1e-7)
 
 
 def _is_radial(net):

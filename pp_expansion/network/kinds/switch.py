@@ -12,7 +12,7 @@ from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import cell, flags, numbers
+from pp_expansion.network.read.columns import cell, flags, texts
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
@@ -103,9 +103,12 @@ class Switch(Kind):
 
 
 def _with_upgrades(net: pp.pandapowerNet, line: int) -> list[int]:
-    """Return the line, unless it has been replaced, and what has been built beside it or in its place."""
-    chosen = net.line.index == line
-    if "expansion_candidate" in net.line:
-        upgrades = net.candidate_line.index[numbers(net.candidate_line, "line") == line]
-        chosen |= net.line["expansion_candidate"].isin(upgrades).to_numpy()
-    return net.line.index[chosen & flags(net.line, "in_service")].tolist()
+    """Return the line, unless it has been replaced, and what has been built without switches between its ends."""
+    lines, ends = net.line, ["from_bus", "to_bus"]
+    is_built = np.isin(texts(lines, "expansion_kind"), "line") & (lines[ends] == lines.loc[line, ends]).all(
+        axis=1
+    )
+    is_switched = lines.index.isin(net.switch.element[net.switch.et == "l"])
+    return lines.index[
+        ((lines.index == line) | is_built) & ~is_switched & flags(lines, "in_service")
+    ].tolist()

@@ -15,19 +15,30 @@ _PREFIXES = ("", "input_", "output_")
 """Of the attributes `element` and `element_index`, by which pandapower's controllers name what they act on."""
 
 
-def follow_replacements(net: pandapowerNet, back: bool = False) -> None:
-    """Point them at the net's replacements, or `back` at the old elements. Doing it twice changes nothing."""
+def follow_replacements(net: pandapowerNet) -> None:
+    """Point them at the net's replacements. Doing it twice changes nothing."""
     for table in ("line", "trafo"):
-        olds = pd.Series(numbers(net[table], REPLACES), net[table].index).dropna().astype(int)
-        if olds.empty:
-            continue
-        moves = olds.to_dict() if back else dict(zip(olds, olds.index, strict=True))
-        _move_groups(net, table, moves)
-        # A tap controller raises on a transformer without taps, and idles on the old one, which is out of service.
-        is_untapped = np.array([side not in ("hv", "lv") for side in texts(net[table], "tap_side")], bool)
-        tapped = {one: other for one, other in moves.items() if other not in net[table].index[is_untapped]}
-        for controller in net.controller["object"] if "controller" in net else ():
-            _move_controller(controller, table, tapped if hasattr(controller, "tap_pos") else moves)
+        _move(net, table, {old: new for new, old in _replaced(net[table]).items()})
+
+
+def return_to_replaced(net: pandapowerNet, table: str, built: pd.Index) -> None:
+    """Point them back from these rows, which are about to be taken out."""
+    _move(net, table, _replaced(net[table].loc[built]))
+
+
+def _replaced(rows: pd.DataFrame) -> dict[int, int]:
+    return pd.Series(numbers(rows, REPLACES), rows.index).dropna().astype(int).to_dict()
+
+
+def _move(net: pandapowerNet, table: str, moves: dict[int, int]) -> None:
+    if not moves:
+        return
+    _move_groups(net, table, moves)
+    # A tap controller raises on a transformer without taps, and idles on the old one, which is out of service.
+    untapped = net[table].index[~np.isin(texts(net[table], "tap_side"), ("hv", "lv"))]
+    tapped = {one: other for one, other in moves.items() if other not in untapped}
+    for controller in net.controller["object"] if "controller" in net else ():
+        _move_controller(controller, table, tapped if hasattr(controller, "tap_pos") else moves)
 
 
 def _move_groups(net: pandapowerNet, table: str, moves: dict[int, int]) -> None:

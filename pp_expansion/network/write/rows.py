@@ -82,7 +82,8 @@ def _blank(column: pd.Series) -> Any:
     """Return the cell of a new row that has no value for this column."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         return column.dtype.type(0)
-    return np.nan if column.dtype == object and any(isinstance(value, float) for value in column) else None
+    kinds = set(map(type, column)) if column.dtype == object else set()
+    return np.nan if float in kinds and type(None) not in kinds else None
 
 
 def _is_edit(was: Any, now: Any) -> bool:

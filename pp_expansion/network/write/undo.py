@@ -15,7 +15,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.tables.version import check_version, stamp_version
-from pp_expansion.network.write.followers import follow_replacements
+from pp_expansion.network.write.followers import follow_replacements, return_to_replaced
 
 WAS = "expansion_was"
 UNDO = "expansion_undo"
@@ -62,7 +62,6 @@ def clear_plan(net: pandapowerNet) -> None:
         del net[name]
     if UNDO not in net:
         return
-    follow_replacements(net, back=True)
     log = net.pop(UNDO)
     dropped = {}
     for name, columns in log.groupby("table", sort=False):
@@ -72,6 +71,7 @@ def clear_plan(net: pandapowerNet) -> None:
             continue
         table = net[name]
         built = table[WAS] == _ADDED if WAS in table else np.zeros(len(table), bool)
+        return_to_replaced(net, name, table.index[built])
         dropped[name], table = table.index[built], table[~built].copy()
         for index, text in table.get(WAS, pd.Series()).dropna().items():
             for column, value in json.loads(text).items():

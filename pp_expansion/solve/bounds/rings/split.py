@@ -21,6 +21,8 @@ _MOST_RATIO_SPREAD, _FULL, _UNDECIDED = 0.02, 0.01, 0.1
 _CRITICAL_TAP, _PRICED_TAP, _IDLE_TAP = 0.05, 0.002, 1e-4
 """For a tap changer that is at a limit, one whose voltage has a price, and any other."""
 _NEARLY_FULL = 0.9
+_TAP_STEP = 0.03
+"""A typical one, in squared voltage."""
 
 
 @kernel
@@ -55,11 +57,12 @@ def _choose(grid: Grid, memory: Memory, level: int, left: float) -> tuple[float,
         for case in range(len(grid.prices) if feed.sure and feed.is_tapped else 0):
             kept, flow = memory.kept[level, at, case], memory.flows[at, case]
             held = is_held(memory.tapped[at, case], grid.buses[feed.node], kept, flow.price_behind)
-            is_critical = held or flow.l > _NEARLY_FULL * memory.tapped[at, case].cap
-            doubt = (
-                power * (_CRITICAL_TAP if is_critical else _PRICED_TAP if flow.price_behind else _IDLE_TAP)
-                + _LEAST
-            )
+            weight = _PRICED_TAP if flow.price_behind else _IDLE_TAP
+            if flow.l > _NEARLY_FULL * memory.tapped[at, case].cap:
+                weight = _CRITICAL_TAP
+            elif held:  # every year has such a tap, and one whose whole steps cost little can wait
+                weight += _CRITICAL_TAP * min(abs(flow.price_behind) * _TAP_STEP / left, 1.0) ** 2
+            doubt = power * weight + _LEAST
             if kept.tap_low < kept.tap_high and doubt > best[0]:
                 best = doubt, _TAP, at, case
     for ring in range(1, len(spans)):
