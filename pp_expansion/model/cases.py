@@ -86,10 +86,15 @@ class ActiveCases:
         return answer
 
     def add_failing(self, violations: np.ndarray) -> bool:
-        """Take on the most violated case of each switch state that is missing. Returns whether there is any."""
+        """Take on the most violated case of each switch state, if it is missing. Returns whether any is.
+
+        A plan that fails in its worst year fails in those before it too, which then have nothing to add.
+        """
         alone = np.zeros(len(violations), bool)
         alone[[group[0] for group in self.groups() if len(group) == 1]] = True
         missed = np.where(alone, 0, violations)
+        for own in self._by_state:
+            missed[own] *= missed[own] > violations[own][alone[own]].max(initial=0)
         self._add_highest(missed)
         return bool(missed.any())
 
