@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ import pytest
 
 import pp_expansion as ppe
 from pp_expansion import kinds
+from pp_expansion.core import clock
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +25,7 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "networks", tmp_path / "networks")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(clock, "now", time.monotonic)  # an example's time limit applies, as for its reader
     plt.switch_backend("agg")
     names, registered = {"__name__": __name__}, list(kinds.KINDS)
     try:

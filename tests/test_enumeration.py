@@ -15,18 +15,15 @@ from pp_expansion.solve.bounds import proof
 from pp_expansion.solve.steps import Solver
 
 
-def stage_cost(net, horizon, stage, owned, closed_line):
-    """Present loss cost of one stage with these candidates, and bus 8 fed by this line; inf if it fails."""
+def stage_cost(net, horizon, stage, upgrade, trafo, closed_line):
+    """Present loss cost of one stage with these upgrades, and bus 8 fed by this line; inf if it fails."""
     net = copy.deepcopy(net)
-    upgrade, route, _ = owned
     if upgrade:
         pp.create_line(net, 3, 7, net.line.length_km[2], THICK)
         net.line.at[2, "in_service"] = net.candidate_line["mode"][0] == "add"
     if closed_line == "route":
-        if not route:
-            return math.inf
         pp.create_line(net, 3, 8, net.candidate_line.length_km[1], THICK)
-    if owned[2]:
+    if trafo:
         net.trafo.at[4, "sn_mva"] = 20
     if closed_line != 5:
         net.switch.loc[net.switch.element == 5, "closed"] = False
@@ -49,10 +46,13 @@ def enumerated(seed, generation):
     net, horizon = random_study(seed, generation)
     prices = [*net.candidate_line.cost, *net.candidate_trafo.cost]
     states = list(itertools.product((0, 1), repeat=3))
+    cost = functools.cache(functools.partial(stage_cost, net, horizon))
     cheapest = {
-        (stage, owned): min(stage_cost(net, horizon, stage, owned, line) for line in (5, 6, "route"))
+        (stage, (upgrade, route, trafo)): min(
+            cost(stage, upgrade, trafo, line) for line in ((5, 6, "route") if route else (5, 6))
+        )
         for stage in (0, 1)
-        for owned in states
+        for upgrade, route, trafo in states
     }
     return min(
         cheapest[0, early]

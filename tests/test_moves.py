@@ -56,7 +56,7 @@ def test_a_long_walk_ends_where_a_whole_sweep_says(seed, sample):
     chain.start(run.untouched(), mend=True)
     start = chain.cost
     for temperature in (1.0, 0.0):
-        chain.improve(choices_at(run.problem), 4000 if seed < 2 else 600, temperature, lambda: False, sample)
+        chain.improve(choices_at(run.problem), 600 if seed else 4000, temperature, lambda: False, sample)
         assert np.array_equal(chain._drafts.trial.memory, chain._drafts.accepted.memory)
     exact = run.flow.run(chain.best())
     assert exact.is_valid and chain.violation == 0

@@ -89,6 +89,8 @@ def check_net(net: pandapowerNet, faults: Faults) -> None:
 
 def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, message: str) -> None:
     """Record `message` for each wrong row, filling in {column} with the row's cell."""
+    if not wrong.any():
+        return
     for index, cells in zip(rows.index[wrong], rows[wrong].to_dict("records"), strict=True):
         faults.add(table, index, message.format(**{str(name): value for name, value in cells.items()}))
 
