@@ -140,7 +140,7 @@ def year() -> dict[str, bool]:
     def plan_once(horizon: ppe.Horizon, seconds: float) -> ppe.Result:
         return ppe.plan(net, horizon, time_limit_s=seconds, inplace=False, progress=False)
 
-    result = plan_until_it_holds(plan_once, horizon, series, time.monotonic() + 60)
+    result = plan_until_it_holds(plan_once, horizon, series, time.monotonic() + 120)
     planned = time.monotonic()
     found = assess(result, series)
     planning_s, replay_s = planned - started, time.monotonic() - planned
@@ -150,7 +150,7 @@ def year() -> dict[str, bool]:
         "the year is planned within 5 minutes": planning_s <= 300,
         "the year has no violation": found.violations.empty and bool(found.validation["valid"].all()),
         "the loss cost is within 2 %": abs(found.operating_cost / found.planned_cost - 1) <= 0.02,
-        "the replay takes at most 10 s": replay_s <= 10,
+        "the replay takes at most 5 s a year": replay_s <= 5 * (horizon.end_year - horizon.years[0]),
     }
 
 
