@@ -11,6 +11,7 @@ from pp_expansion.app.batch.sweeps import sweep
 from pp_expansion.core import VERSION
 from pp_expansion.core.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.rules import Rules
 from pp_expansion.files.scenarios import read_scenarios
 from pp_expansion.files.series import read_series
 from pp_expansion.files.study import read_study, write_study
@@ -34,6 +35,7 @@ from pp_expansion.network.kinds.storage import create_candidate_storage, create_
 from pp_expansion.network.kinds.substation import create_candidate_substation, create_candidate_substations
 from pp_expansion.network.kinds.switch import create_candidate_switch, create_candidate_switches
 from pp_expansion.network.kinds.trafo import create_candidate_trafo, create_candidate_trafos
+from pp_expansion.network.kinds.trafo3w import create_candidate_trafo3w
 from pp_expansion.network.tables.forecast import set_forecast
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates import default_catalogue, generate_candidates
@@ -92,6 +94,7 @@ __all__ = [
     "NoPlanFound",
     "PlanningInfeasible",
     "Result",
+    "Rules",
     "assess",
     "build_model",
     "can_be_backed_up",
@@ -119,6 +122,7 @@ __all__ = [
     "create_candidate_switch",
     "create_candidate_switches",
     "create_candidate_trafo",
+    "create_candidate_trafo3w",
     "create_candidate_trafos",
     "default_catalogue",
     "ev_fleet_demand",

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, suggestion
+from pp_expansion.core.rules import Rules
 
 HOURS_PER_YEAR = 8760.0
 LABEL_COLUMNS = ("name", "block", "day", "future")
@@ -97,6 +98,8 @@ class Horizon:
         repeats the last year's costs for ever.
     static : bool
         If True everything is built in the first year; the plan is still priced and checked in all stages.
+    rules : Rules
+        The operator's rules, such as whether rings may stay closed.
 
     Raises
     ------
@@ -125,6 +128,7 @@ class Horizon:
     substation_cost_per_mva2h: float = 0.0
     end_of_horizon: str = "residual"
     static: bool = False
+    rules: Rules = Rules()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         faults = Faults()
@@ -208,6 +212,8 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
     for name in ("hold_through_stage", "static"):
         if not isinstance(getattr(horizon, name), bool | np.bool_):
             faults.add("horizon", None, f"{name} must be True or False, not {getattr(horizon, name)!r}.")
+    if not isinstance(horizon.rules, Rules):
+        faults.add("horizon", None, f"rules must be like Rules(meshed=True), not {horizon.rules!r}.")
     if horizon.end_of_horizon not in _END_OF_HORIZON:
         hint = suggestion(horizon.end_of_horizon, _END_OF_HORIZON)
         faults.add("horizon", None, f'end_of_horizon must be "residual" or "perpetual".{hint}')

@@ -26,6 +26,8 @@ DEVICE = record(
     pool="i8",
     first_side="i8",  # its capability curve is sides[first_side:stop_side]
     stop_side="i8",
+    first_point="i8",  # the curve that its q follows is points[first_point:stop_point]
+    stop_point="i8",
     q_step="f8",
     co2="f8",  # tonnes per MWh
     is_shunt="?",
@@ -67,6 +69,10 @@ class Data(NamedTuple):
     co2_cap: np.ndarray
     grid_co2: float
     substation_cost: float
+    positions: np.ndarray
+    unbalance: np.ndarray
+    most_unbalance: float
+    phase_margin: float
     links: np.ndarray
     """(N,) LINKS"""
     incident: np.ndarray
@@ -87,6 +93,11 @@ class Data(NamedTuple):
     profiles: np.ndarray
     """(devices, P) PROFILE"""
     sides: np.ndarray
+    points: np.ndarray
+    loop_edges: np.ndarray
+    """Those that may be part of a closed loop."""
+    key_nodes: np.ndarray
+    """Those that are swept whenever their tree is: the held ones, and those that a tap watches from afar."""
 
 
 def pack(problem: Problem) -> Data:
@@ -104,6 +115,8 @@ def pack(problem: Problem) -> Data:
     table["kind"] = np.unique([device.kind for device in devices], return_inverse=True)[1]
     table["stop_side"] = np.cumsum([len(device.capability) for device in devices])
     table["first_side"][1:] = table["stop_side"][:-1]
+    table["stop_point"] = np.cumsum([len(device.curve) for device in devices])
+    table["first_point"][1:] = table["stop_point"][:-1]
     by_node, links["first_device"], links["stop_device"] = group(table["node"], n_nodes)
 
     rules = scipy.sparse.csc_array(problem.rules / rule_scales(problem)[:, None])
@@ -124,7 +137,16 @@ def pack(problem: Problem) -> Data:
         devices_by_node=by_node,
         profiles=np.array([device.profile for device in devices], PROFILE).reshape(-1, len(problem.cases)),
         sides=np.array([side for device in devices for side in device.capability], float).reshape(-1, 3),
+        points=np.array([point for device in devices for point in device.curve], float).reshape(-1, 2),
+        loop_edges=np.flatnonzero(problem.edges["may_loop"]),
+        key_nodes=_key_nodes(problem),
     )
+
+
+def _key_nodes(problem: Problem) -> np.ndarray:
+    watched = problem.variants["watched"]
+    is_afar = (problem.edges["ends"][problem.edge_of_variant] != watched[:, None]).all(axis=1)
+    return np.union1d(np.flatnonzero(problem.nodes["v_held"]), watched[(watched >= 0) & is_afar])
 
 
 def shared_fields(problem: Problem) -> dict:

@@ -8,6 +8,7 @@ from pp_expansion.core.compiling import as_int, kernel
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
+from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.sweep import sweep
 from pp_expansion.flow.taps import MARGIN, measure_room
 
@@ -71,6 +72,8 @@ def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: b
             active.q = high if lacking_q >= high else min(max(0.0, low), high)
             lacking_q -= active.q
             active.is_flexible = active.p_low < active.p_high or low < high
+            if device.stop_point > device.first_point:
+                lacking_q, active.q, active.is_flexible = lacking_q + active.q, 0.0, False
             flexible |= active.is_flexible
         _inject(device, work.buses[active.bus], active.p, active.q)
     return flexible
@@ -99,7 +102,9 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
     for position in range(control.n_active - 1, -1, -1):
         active = work.active[position]
         device, profile = data.devices[active.device], data.profiles[active.device, number]
-        if active.p_low == active.p_high and profile.q_min == profile.q_max:
+        if device.stop_point > device.first_point or (
+            active.p_low == active.p_high and profile.q_min == profile.q_max
+        ):
             continue
         if device.is_last_resort and turn < _EARLY_ROUNDS:
             changed = True
@@ -121,7 +126,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
             )
             low, high = max(low, bus.Q - room), min(high, bus.Q + room)
             at_limit |= bus.loading > 1 - MARGIN / 2
-            if at:
+            if bus.path_x > 0:
                 low, high = max(low, -bus.fall / (2 * bus.path_x)), min(high, bus.rise / (2 * bus.path_x))
                 at_limit |= min(bus.rise, bus.fall) < 0
             at = bus.up
@@ -156,7 +161,9 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         _inject(device, buses[active.bus], p - active.p, q - active.q)
         _estimate_path(buses, active.bus, p - active.p, q - active.q)
         changed, active.p, active.q = True, p, q
-        if at_limit:
+        if at_limit and control.is_meshed:
+            solve_mesh(data, work, 1e-5)
+        elif at_limit:
             sweep(data.nodes, buses, control.n_buses, 1e-5, as_int(4))
     return changed
 

@@ -22,6 +22,16 @@ def other_end(edges: np.ndarray, edge: int, node: int) -> int:
 
 
 @kernel
+def source_of(edges: np.ndarray, nodes: np.ndarray, state: int, node: int) -> int:
+    """Return the infeed of a node's tree, or -1."""
+    edge = -1
+    while node >= 0 and nodes[state, node].feeder >= 0:
+        edge = as_int(nodes[state, node].feeder)
+        node = other_end(edges, edge, node)
+    return edge
+
+
+@kernel
 def bay_at(edges: np.ndarray, bays: np.ndarray, edge: int, node: int) -> int:
     """Return the bay in which an edge leaves a node, or -1."""
     return bays[edge, 0 if edges[edge].ends[0] == node else 1]
@@ -48,6 +58,41 @@ def touch(data: Data, draft: Draft, work: Work, state: int, node: int) -> None:
         node = other_end(data.edges, edge, node)
     if edge >= 0:
         work.tree_status[state, edge] = STALE
+
+
+@kernel
+def touch_meshes(data: Data, draft: Draft, work: Work, state: int) -> None:
+    """Mark the chords and key nodes of the stale trees, and the trees that those chords join to them."""
+    status, is_spreading = work.tree_status[state], True
+    while is_spreading:
+        is_spreading = False
+        for edge in data.loop_edges:
+            if draft.edges[state, edge].is_chord:
+                ends = data.edges[edge].ends
+                one, other = (
+                    source_of(data.edges, draft.nodes, state, ends[0]),
+                    source_of(data.edges, draft.nodes, state, ends[1]),
+                )
+                if min(one, other) >= 0 and (status[one] == STALE or status[other] == STALE):
+                    is_spreading |= status[one] != status[other]
+                    touch(data, draft, work, state, ends[0])
+                    touch(data, draft, work, state, ends[1])
+    for node in data.key_nodes:
+        source = source_of(data.edges, draft.nodes, state, node)
+        if source >= 0 and status[source] == STALE:
+            touch(data, draft, work, state, node)
+
+
+@kernel
+def set_chord(data: Data, draft: Draft, work: Work, state: int, edge: int, is_chord: bool) -> None:
+    """Close or open an edge that is not in the forest. The next sweep switches it on."""
+    note(work.journal, EDGE, state, edge)
+    draft.edges[state, edge].is_chord = is_chord
+    for node in data.edges[edge].ends:
+        touch(data, draft, work, state, node)
+    if not is_chord:
+        set_live(data, draft, work, state, edge, is_chord)
+        reconsider_size(work, edge)
 
 
 @kernel
@@ -154,14 +199,15 @@ def set_variant(data: Data, draft: Draft, work: Work, stage: int, edge: int, var
     for bit in range(item.stop_option - item.first_option):
         if (data.variants[old].built ^ new) >> bit & 1:
             _set_units(data, draft, work, stage, data.options[item.first_option + bit], new >> bit & 1)
-    state = stage
-    while state >= 0:
-        note(work.journal, EDGE, state, edge)
-        draft.edges[state, edge].variant = variant
-        for node in item.ends:
-            if node >= 0 and (draft.edges[state, edge].live or data.links[node].has_stub):
-                touch(data, draft, work, state, node)
-        state = data.states[state].next_state
+    for winding in range(edge - item.winding, edge + item.later_windings + 1):
+        state = stage
+        while state >= 0:
+            note(work.journal, EDGE, state, winding)
+            draft.edges[state, winding].variant = variant - item.first + data.edges[winding].first
+            for node in data.edges[winding].ends:
+                if node >= 0 and (draft.edges[state, winding].live or data.links[node].has_stub):
+                    touch(data, draft, work, state, node)
+            state = data.states[state].next_state
 
 
 @kernel

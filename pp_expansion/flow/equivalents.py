@@ -68,7 +68,7 @@ def sum_rests(data: Data, draft: Draft, work: Work, case: int) -> None:
         bus, rest = work.buses[at], work.rests[at]
         entry, stop = data.links[bus.node].first_edge, data.links[bus.node].stop_edge
         _clear(rest)
-        while entry < stop:
+        while entry < stop and at < work.control[0].n_buses - work.control[0].n_chords:
             edge = data.incident[entry]
             part = bay_at(data.edges, data.bays, edge, bus.node)
             if part >= 0 and not is_touched(work.journal, state, part):
@@ -124,12 +124,14 @@ def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
         rest.co2 += data.devices[active.device].co2 * active.p
         if data.devices[active.device].is_shunt:
             rest.q_slope -= active.q
+        if data.devices[active.device].stop_point > data.devices[active.device].first_point:
+            rest.v_low, rest.v_high = max(rest.v_low, bus.v - _UPGRADED), min(rest.v_high, bus.v + _UPGRADED)
         if active.is_flexible:
             rest.flexible_devices += 1
             rest.v_low, rest.v_high = max(rest.v_low, bus.v - _STRAINED), min(rest.v_high, bus.v + _STRAINED)
-    for at in range(control.n_buses - 1, -1, -1):
+    for at in range(control.n_buses - control.n_chords - 1, -1, -1):
         bus = work.buses[at]
-        if at:
+        if not bus.is_infeed:
             own = draft.equivalents[case, bus.node]
             _seen_from_above(data.nodes[bus.node], data.variants[bus.variant], bus, work.rests[at], own)
             _add(work.rests[bus.up], own)

@@ -22,7 +22,7 @@ from pp_expansion.model.violations import FEASIBLE, Limit, Violation
 
 _TOLERANCE = 1e-11
 _UNSERVED_MW = 1e-6
-_FIXED, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(7)
+_INFEED, _FIXED, _WANTED_IN_LOOP, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(9)
 """The order in which edges are taken into a forest."""
 
 
@@ -51,6 +51,7 @@ class PowerFlow:
         edges, variants, first = self.problem.edges, self.problem.variants, self.problem.edges["first"]
         offered = np.isfinite(self.data.offers["cost"]) & variants["present"]
         conditions = {
+            _INFEED: (edges["mode"] == CLOSED) & (edges["ends"][:, 0] < 0),
             _FIXED: edges["mode"] == CLOSED,
             _CLOSED_TODAY: edges["closed_today"],
             _EXISTING: ~edges["is_new"],
@@ -69,7 +70,8 @@ class PowerFlow:
         usable = (
             (self.problem.edges["mode"] != OPEN) & (complete | closed) & (np.arange(len(closed)) != failed)
         )
-        rank = np.minimum(ranks[stage], np.where(closed, _WANTED, _NOT_YET))
+        wanted = np.where(self.problem.edges["may_loop"], _WANTED_IN_LOOP, _WANTED)
+        rank = np.minimum(ranks[stage], np.where(closed, wanted, _NOT_YET))
         return Forest(self.problem.graph, usable, rank, impedance)
 
     def load(self, draft: Draft, work: Work, decision: Decision, complete: bool) -> None:
@@ -82,15 +84,23 @@ class PowerFlow:
             decision.units.astype(np.int64),
         )
         for state, closed in enumerate(decision.closed):
-            draft.nodes["feeder"][state, : len(self.problem.nodes)] = self.forest(
-                state, closed, complete
-            ).feeder
+            forest = self.forest(state, closed, complete)
+            draft.nodes["feeder"][state, : len(self.problem.nodes)] = forest.feeder
+            if len(self.data.loop_edges):
+                draft.edges["is_chord"][state] = self._chords(state, closed, forest)
+
+    def _chords(self, state: int, closed: np.ndarray, forest: Forest) -> np.ndarray:
+        edges = self.problem.edges
+        is_closed = (closed & (edges["mode"] != OPEN)) | (edges["mode"] == CLOSED)
+        is_closed[np.arange(len(edges)) == self.data.states["failed"][state]] = False
+        is_fed = (forest.feeder[edges["ends"]] >= 0).all(axis=1) & (edges["ends"][:, 0] >= 0)
+        return edges["may_loop"] & is_closed & is_fed & (forest.fed < 0)
 
     def run(self, decision: Decision, dispatch: Dispatch | None = None, regulate: bool = False) -> Plan:
         """Operate by rules, or as `dispatch` says. With `regulate`, taps and setpoints go by rules anyway."""
         problem, edges, n_cases = self.problem, self.problem.edges, len(self.problem.cases)
         draft = empty_draft(problem, self.data)
-        work = empty_work(draft, self.data)
+        work = empty_work(problem, self.data, draft)
         work.control["as_given"], work.control["tolerance"] = True, _TOLERANCE
         self.load(draft, work, decision, complete=False)
 
@@ -166,16 +176,18 @@ def sweep_all(data: Data, draft: Draft, work: Work, out: _Flows, given: int) -> 
                     active.p, active.q = out.p[case, active.device], out.q[case, active.device]
                 operate(data, draft, work, case, given)
                 outcome = out.outcomes[case]
+                for bus in buses[: len(buses) - control.n_chords]:
+                    voltage = out.voltages[case, bus.node]
+                    voltage.v, voltage.too_low, voltage.too_high = bus.v, bus.v_min - bus.v, bus.v - bus.v_max
                 for bus in buses:
-                    flow, voltage = out.flows[case, bus.edge], out.voltages[case, bus.node]
+                    flow = out.flows[case, bus.edge]
                     flow.P, flow.Q, flow.l, flow.w, flow.sender = bus.P, bus.Q, bus.l, bus.w, bus.sender
                     flow.loading = np.sqrt(max(bus.loading, 0.0))
-                    voltage.v, voltage.too_low, voltage.too_high = bus.v, bus.v_min - bus.v, bus.v - bus.v_max
-                    out.setting[case, bus.edge] = bus.setting if bus.up < 0 or bus.has_tap else 0.0
-                    outcome.collapsed |= bus.v < COLLAPSED
+                    flow.shortfall = max(data.variants[bus.variant].p_min - bus.P, 0.0)
+                    out.setting[case, bus.edge] = bus.setting if bus.is_infeed or bus.has_tap else 0.0
+                    outcome.collapsed |= bus.v < COLLAPSED or control.has_diverged
                 for active in devices:
                     out.p[case, active.device], out.q[case, active.device] = active.p, active.q
-                out.flows[case, source].shortfall = max(control.shortfall, 0.0)
                 outcome.cost += control.cost
                 outcome.violation += control.violation
                 outcome.loss += control.loss

@@ -24,8 +24,8 @@ def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray,
     scale = 1 / control.max_loading**2
     for at in range(control.n_buses):
         bus = buses[at]
-        variant, highest = variants[bus.variant], 0.0
-        for row in range(variant.first_limit, variant.stop_limit):
+        variant, highest = variants[bus.variant], bus.phase_loading
+        for row in range(bus.first_limit, bus.stop_limit):
             terms, sender = limits[row].terms, bus.sender
             loading = terms[sender, 0] * bus.l + terms[sender, 1] * bus.w
             loading += terms[sender, 2] * bus.P + terms[sender, 3] * bus.Q
@@ -43,7 +43,7 @@ def own_loss(bus: Record) -> float:
 @kernel
 def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
     """Put the violations and the cost of the whole tree into work.control, and each bus's own into the bus."""
-    control, case, root = work.control[0], data.cases[number], work.buses[0]
+    control, case = work.control[0], data.cases[number]
     measure_loading(data.variants, data.limits, work.buses, control)
     loss = overload = voltage = device_cost = co2 = 0.0
     for at in range(control.n_buses):
@@ -67,14 +67,19 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
         device_cost += profile.weight * profile.price * active.p
         co2 += data.devices[active.device].co2 * active.p
 
-    infeed = data.variants[root.variant]
-    control.shortfall = infeed.p_min - root.P
-    if control.shortfall > FEASIBLE:
-        overload += control.shortfall / min(infeed.rating, 1 + abs(root.P)) + LEAST_VIOLATION
+    imported, squared_mva, control.shortfall = 0.0, 0.0, -np.inf
+    for bus in work.buses[: control.n_buses if control.n_chords else 1]:
+        if bus.is_infeed:
+            infeed = data.variants[bus.variant]
+            imported, squared_mva = imported + bus.P, squared_mva + bus.l
+            control.shortfall = max(control.shortfall, infeed.p_min - bus.P)
+            if infeed.p_min - bus.P > FEASIBLE:
+                overload += (infeed.p_min - bus.P) / min(infeed.rating, 1 + abs(bus.P)) + LEAST_VIOLATION
+    loss += control.skew_loss if control.is_meshed else 0.0
     if last_change > _SETTLED:
         overload += LEAST_VIOLATION
     control.voltage_violation = voltage + LEAST_VIOLATION * (voltage > 0)
     control.violation = overload + control.voltage_violation
-    control.loss, control.co2 = loss, co2 + data.grid_co2 * root.P
-    hourly = case.energy_price * root.P + case.loss_price * loss + data.substation_cost * root.l
+    control.loss, control.co2 = loss, co2 + data.grid_co2 * imported
+    hourly = case.energy_price * imported + case.loss_price * loss + data.substation_cost * squared_mva
     control.cost = case.weight * hourly + device_cost

@@ -23,6 +23,7 @@ NODE_STATE = record(
 EDGE_STATE = record(
     variant="i4",
     live="?",
+    is_chord="?",  # it is closed though it is not in the forest
     # What sizing needs to know of the last sweep:
     resistance_cost="f4",  # present cost of the losses in 1 pu of resistance
     conductance_cost="f4",  # and in 1 pu of conductance
@@ -82,7 +83,8 @@ class Draft(NamedTuple):
     """(P, N and then the bays) EQUIVALENT. Without rows if every tree is swept whole."""
 
 
-# A node of the region that is being swept, with the edge that feeds it.
+# A node of the region that is being swept, with the edge that feeds it. A chord is cut at its second end, and
+# listed last with a bus of its own there. Where chords join trees, the later infeeds hang on the first bus.
 BUS = record(
     **dict.fromkeys(("P", "Q", "l", "w"), "f8"),  # as in a Plan's flows
     u="f8",  # squared voltage at the receiving side of the series impedance
@@ -99,10 +101,14 @@ BUS = record(
     up="i8",  # position of the bus above in the region, or -1
     has_zip="?",
     has_tap="?",
+    is_infeed="?",
+    shares_zone="?",  # its tap is not the only way to what lies behind it
     is_needed="?",
     is_congested="?",  # an edge on its way to the infeed is full
     is_hopeless="?",  # no upgrade is left that could mend its voltage
     **dict.fromkeys(("node", "edge", "variant", "sender"), "i8"),
+    **dict.fromkeys(("first_limit", "stop_limit"), "i8"),
+    phase_loading="f8",  # squared, of the fullest phase; 0 unless limits hold per phase
     position="i8",  # among the live buses, while the region is listed
     **dict.fromkeys(
         ("g_fixed", "b_fixed", "g_lost"), "f8"
@@ -124,6 +130,26 @@ BUS = record(
         ("resistance_cost", "conductance_cost", "peak_loading", "voltage_room"), "f8"
     ),  # over the cases
 )
+# A bus in complex numbers, where a region needs them.
+PHASOR = record(
+    voltage="c16",
+    admittance="c16",  # at the node, with the shunts of its edges
+    turn="c16",  # the node's voltage over that behind the series impedance
+    send="f8",  # the voltage before the series impedance over that of the node above
+    passed="c16",  # series current for a unit of current at the node
+    drawn_above="c16",  # current at the node above for a unit of series current
+    drawn="c16",  # current that leaves the grid here
+    current="c16",  # in the series impedance
+    response="c16",  # the voltage that those currents give
+    loop_current="c16",  # of a chord's bus: what it passes on to its twin
+    twin="i8",
+    q_held="f8",
+    is_holding="?",
+    negative_turn="c16",
+    # What unbalance adds, in zero, positive and negative sequence:
+    sequence_v="(3,)c16",
+    sequence_i="(3,)c16",
+)
 # A device in the region that has units.
 ACTIVE = record(
     device="i8",
@@ -135,7 +161,14 @@ ACTIVE = record(
 )
 CONTROL = record(
     n_buses="i8",
+    n_chords="i8",  # so many of the last buses
     n_active="i8",
+    is_meshed="?",  # the region has a chord, a held voltage or a skew, and is solved in phasors
+    is_cold="?",  # the phasors are not yet of this case
+    is_factored="?",  # work.matrix is of this region
+    has_controllers="?",
+    has_diverged="?",
+    skew_loss="f8",
     max_loading="f8",  # of the case that is being swept
     has_controls="?",  # the region has a tap changer or a free setpoint
     as_given="?",  # sweep the forest as it is, without leaving idle branches dead
@@ -181,6 +214,13 @@ class Work(NamedTuple):
     """The edges whose size should be reconsidered."""
     is_to_size: np.ndarray
     journal: Journal
+    place: np.ndarray
+    """Each node's position in `buses`. It may be left over from another region."""
+    phasors: np.ndarray
+    """PHASOR, beside `buses`."""
+    matrix: np.ndarray
+    """The LU factors of what the loop currents and the held nodes do to each other, and a last row to solve for."""
+    pivots: np.ndarray
 
 
 def _width(data: Data) -> int:
@@ -212,13 +252,16 @@ def empty_draft(problem: Problem, data: Data, with_equivalents: bool = False) ->
     return draft
 
 
-def empty_work(draft: Draft, data: Data) -> Work:
+def empty_work(problem: Problem, data: Data, draft: Draft) -> Work:
     n_nodes, n_edges, n_states = len(data.nodes), len(data.edges), len(data.states)
+    n_chords = np.count_nonzero(problem.chords) if len(data.loop_edges) else 0
+    n_buses, n_unknowns = n_nodes + n_chords, 2 * n_chords + len(data.key_nodes)
+    has_phasors = n_unknowns or data.unbalance.size or data.variants["skew"].any()
     sizes = (_width(data), n_edges, len(data.investments), len(draft.rule_excess))
     return Work(
         control=np.zeros(1, CONTROL),
-        buses=np.zeros(n_nodes, BUS),
-        rests=np.zeros(n_nodes if len(draft.equivalents) else 0, EQUIVALENT),
+        buses=np.zeros(n_buses, BUS),
+        rests=np.zeros(n_buses if len(draft.equivalents) else 0, EQUIVALENT),
         active=np.zeros(len(data.devices), ACTIVE),
         pending=np.zeros(n_nodes, PENDING),
         tree_status=np.zeros(draft.trees.shape, np.int8),
@@ -229,4 +272,8 @@ def empty_work(draft: Draft, data: Data) -> Work:
             np.zeros((2, n_states * sum(sizes)), CHANGE),
             np.zeros(2, np.int64),
         ),
+        place=np.zeros(n_nodes, np.int64),
+        phasors=np.zeros(n_buses if has_phasors else 0, PHASOR),
+        matrix=np.zeros((n_unknowns + 1, n_unknowns)),
+        pivots=np.zeros(n_unknowns, np.int64),
     )

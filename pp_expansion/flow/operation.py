@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import as_flag, as_int, kernel
+from pp_expansion.flow.controllers import follow_curves, reset_taps, step_taps
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
 from pp_expansion.flow.limits import check_case, measure_loading
-from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.flow.memory import Draft, Record, Work
+from pp_expansion.flow.mesh import solve_mesh
+from pp_expansion.flow.phases import weigh_phases, weigh_unbalance
 from pp_expansion.flow.sweep import flat_start, sweep
-from pp_expansion.flow.taps import measure_room, regulate, set_tap
+from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
 from pp_expansion.flow.voltage_cost import price_voltages
 
 BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS = 0, 1, 2
@@ -21,13 +24,18 @@ _ROUGH, _AFTER_TAPS = 1e-4, 1e-6
 """Tolerances of the sweeps that only steer the controls."""
 _ROUNDS_FOR_COST = 2
 """After these, taps only move for the limits, so that two of them cannot chase each other."""
+_NO_LIMIT = 1e3
+_MOST_CONTROL_ROUNDS, _MOST_TAP_STEPS = 300, 30
+"""pandapower gives up on a tap controller after as many steps."""
+_FIRST_PACE, _STALLED = 0.7, 0.95
+"""Share of the way to their curves that inverters go in a round. It is halved where that much of the way is left."""
 
 
 @kernel
 def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> None:
     control, buses, case = work.control[0], work.buses, data.cases[number]
-    count, root, most_sweeps = control.n_buses, buses[0], as_int(_MOST_SWEEPS)
-    control.max_loading = case.max_loading
+    count, root = control.n_buses, buses[0]
+    control.max_loading, control.is_cold, control.has_diverged = case.max_loading, True, False
     for at in range(count):
         bus, node = buses[at], data.nodes[buses[at].node]
         bus.p = data.p[number, bus.node]
@@ -36,25 +44,30 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
         bus.b = bus.b_fixed
         bus.v_min, bus.v_max = max(node.v_min, case.v_min), min(node.v_max, case.v_max)
         if bus.has_tap:
-            set_tap(bus, data.variants[bus.variant], bus.setting if given & GIVEN_SETTINGS else 0.0)
+            set_tap(
+                bus,
+                data.variants[bus.variant],
+                data.positions,
+                bus.setting if given & GIVEN_SETTINGS else 0.0,
+            )
+    for bus in buses[count - control.n_chords : count]:
+        bus.p, bus.q, bus.v_min, bus.v_max = 0.0, 0.0, -_NO_LIMIT, _NO_LIMIT
     if len(work.rests):
         sum_rests(data, draft, work, number)
-    low, high = data.variants[root.variant].v_low, data.variants[root.variant].v_high
-    if not np.isnan(case.source_v):
-        low = high = case.source_v
+    low, high = _setpoint_range(data.variants[root.variant], case)
     root.setting = min(max(root.setting, low), high) if given & GIVEN_SETTINGS else high
     flexible = control.n_active > 0 and start_devices(data, draft, work, number, given & GIVEN_DEVICES != 0)
     regulated = control.has_controls and not given & GIVEN_SETTINGS
 
     flat_start(buses, count)
-    change = sweep(
-        data.nodes, buses, count, _ROUGH if flexible or regulated else control.tolerance, most_sweeps
-    )
+    change = _solve(data, work, number, given, _ROUGH if flexible or regulated else control.tolerance)
     relieve = as_flag(False)
     for turn in range(ROUNDS if flexible or regulated else 0):
         moved = False
         if regulated:
             measure_room(data.variants, buses, work.rests, count)
+            if control.n_chords:
+                share_room(work)
             measure_loading(data.variants, data.limits, buses, control)
             for at in range(count):
                 relieve |= buses[at].loading > 1 or (
@@ -63,12 +76,50 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
             for_cost = turn < _ROUNDS_FOR_COST and (case.weight > 0 or relieve)
             if for_cost or low < high:
                 price_voltages(data, work, number, relieve)
-            moved = regulate(data.variants, buses, count, low, high, for_cost)
+            moved = regulate(data, buses, count, low, high, for_cost)
             if moved:
-                sweep(data.nodes, buses, count, _AFTER_TAPS, most_sweeps)
+                _solve(data, work, number, given, _AFTER_TAPS)
         if flexible:
             moved |= adjust_devices(data, work, number, turn)
-        change = sweep(data.nodes, buses, count, control.tolerance, most_sweeps)
+        change = _solve(data, work, number, given, control.tolerance)
         if not moved and not (regulated and turn == 0):
             break
+    if len(data.unbalance):
+        weigh_unbalance(data, work)
     check_case(data, work, number, change)
+
+
+@kernel
+def _setpoint_range(variant: Record, case: Record) -> tuple[float, float]:
+    return (variant.v_low, variant.v_high) if np.isnan(case.source_v) else (case.source_v, case.source_v)
+
+
+@kernel
+def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) -> float:
+    """Solve the flow until the controllers rest, and return its last change."""
+    control, buses = work.control[0], work.buses
+    for bus in buses[1 : control.n_buses if control.n_chords else 0]:
+        if bus.is_infeed:  # by the rules it keeps in step with the first, so that no power circulates
+            low, high = _setpoint_range(data.variants[bus.variant], data.cases[number])
+            bus.setting = min(max(bus.setting if given & GIVEN_SETTINGS else buses[0].setting, low), high)
+    if control.has_controllers:
+        reset_taps(data, work)
+    change, pace, before, steps = 0.0, _FIRST_PACE, np.inf, 0
+    for _ in range(_MOST_CONTROL_ROUNDS):
+        if control.is_meshed:
+            change = solve_mesh(data, work, tolerance)
+        else:
+            change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
+        if not control.has_controllers:
+            break
+        moved, distance = step_taps(data, work), follow_curves(data, work, number, pace)
+        pace, before = (
+            pace / 2 if distance > _STALLED * before and not moved else pace,
+            np.inf if moved else distance,
+        )
+        change, steps = max(change, 1.0 if moved else distance), steps + moved
+        if steps > _MOST_TAP_STEPS or (distance < tolerance and not moved):
+            break
+    if len(data.unbalance):
+        weigh_phases(data, work, number)
+    return change

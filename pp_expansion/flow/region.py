@@ -7,29 +7,62 @@ from __future__ import annotations
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import BAY_SIZE, Data
-from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_size, set_live
+from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_size, set_live, source_of
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.flow.taps import set_circuit
 from pp_expansion.model.problem import CLOSED
 
 
 @kernel
 def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -> None:
-    """Put the region's live nodes into work.buses, and their devices into work.active."""
-    control, buses = work.control[0], work.buses
-    control.n_buses = control.n_active = 0
+    """Put the region's live nodes into work.buses, and their devices into work.active.
+
+    Trees that chords join are one region, which goes by their first infeed. That of the others is empty.
+    """
+    control = work.control[0]
+    control.n_buses = control.n_chords = control.n_active = 0
     if draft.nodes[state, data.edges[source].ends[1]].feeder != source:
         return
+    _list_tree(data, draft, work, state, source)
+    is_growing = len(data.loop_edges) > 0
+    while is_growing:
+        is_growing = False
+        for edge in data.loop_edges:
+            one, other = data.edges[edge].ends[0], data.edges[edge].ends[1]
+            if draft.edges[state, edge].is_chord and _is_listed(work, one) != _is_listed(work, other):
+                joined = source_of(data.edges, draft.nodes, state, other if _is_listed(work, one) else one)
+                if joined < 0 or _is_listed(work, data.edges[joined].ends[1]):
+                    continue
+                if joined < source and draft.edges[state, joined].live:
+                    control.n_buses = 0
+                    return
+                before = control.n_buses
+                _list_tree(data, draft, work, state, joined)
+                is_growing |= control.n_buses > before
+    _list_chords(data, draft, work, state, source)
+    _describe(data, draft, work, state)
+
+
+@kernel
+def _is_listed(work: Work, node: int) -> bool:
+    return work.place[node] < work.control[0].n_buses and work.buses[work.place[node]].node == node
+
+
+@kernel
+def _list_tree(data: Data, draft: Draft, work: Work, state: int, source: int) -> None:
+    control, buses = work.control[0], work.buses
+    first = control.n_buses
     count = _descend(data, draft, work, state, source)
-    for at in range(count - 1, 0, -1):
+    for at in range(count - 1, first, -1):
         buses[buses[at].up].is_needed |= buses[at].is_needed
 
     # A node that is not needed stays dead, unless a line that is closed anyway joins it.
-    for at in range(count):
+    for at in range(first, count):
         node, edge, is_needed = buses[at].node, buses[at].edge, buses[at].is_needed
-        up = buses[buses[at].up].position if at > 0 else -1
+        up = buses[buses[at].up].position if at > first else 0 if first else -1
         is_joined = data.edges[edge].mode == CLOSED or data.edges[edge].closed_today
-        live = is_needed or (is_joined and (at == 0 or up >= 0))
+        live = is_needed or (is_joined and (at == first or up >= 0))
         if len(draft.equivalents):
             join_region(data.edges, data.bays, work.journal, state, node, edge)
             draft.nodes[state, node].is_needed = is_needed
@@ -40,16 +73,37 @@ def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -
         if live:
             kept = buses[control.n_buses]
             kept.node, kept.edge, kept.up = node, edge, up
+            work.place[node] = control.n_buses
             control.n_buses += 1
-    _describe(data, draft, work, state)
+
+
+@kernel
+def _list_chords(data: Data, draft: Draft, work: Work, state: int, source: int) -> None:
+    """A chord carries power while both its ends are live."""
+    control, count = work.control[0], work.control[0].n_buses
+    for edge in data.loop_edges:
+        one, other = data.edges[edge].ends[0], data.edges[edge].ends[1]
+        if not draft.edges[state, edge].is_chord:
+            continue
+        live = _is_listed(work, one) and _is_listed(work, other)
+        is_ours = live or _is_listed(work, one) or source_of(data.edges, draft.nodes, state, one) == source
+        if is_ours and draft.edges[state, edge].live != live:
+            set_live(data, draft, work, state, edge, live)
+            reconsider_size(work, edge)
+        if live:
+            cut = work.buses[count]
+            cut.node, cut.edge, cut.up = other, edge, work.place[one]
+            work.phasors[count].twin, count = work.place[other], count + 1
+    control.n_chords, control.n_buses = count - control.n_buses, count
 
 
 @kernel
 def _descend(data: Data, draft: Draft, work: Work, state: int, source: int) -> int:
-    """List the region's nodes, live or dead, and return their number."""
+    """List a tree's part of the region, live or dead, after the buses so far. Returns where it ends."""
     buses, stage, is_whole = work.buses, data.states[state].stage, len(draft.equivalents) == 0
-    buses[0].node, buses[0].edge, buses[0].up = data.edges[source].ends[1], source, -1
-    count, at = 1, 0
+    at = work.control[0].n_buses
+    buses[at].node, buses[at].edge, buses[at].up = data.edges[source].ends[1], source, -1
+    count = at + 1
     while at < count:
         bus = buses[at]
         node, link = bus.node, data.links[bus.node]
@@ -80,23 +134,28 @@ def _descend(data: Data, draft: Draft, work: Work, state: int, source: int) -> i
 def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
     """Give each bus what is the same in all cases."""
     control, stage, failed = work.control[0], data.states[state].stage, data.states[state].failed
-    control.has_controls = False
+    control.has_controls = control.has_controllers = control.is_factored = False
+    control.is_meshed = control.n_chords > 0
     for at in range(control.n_buses):
         bus = work.buses[at]
         node, link = data.nodes[bus.node], data.links[bus.node]
         bus.variant = draft.edges[state, bus.edge].variant
         variant = data.variants[bus.variant]
-        sender = bus.sender = 0 if data.edges[bus.edge].ends[1] == bus.node else 1
-        bus.r, bus.x = variant.r, variant.x
-        bus.g_send, bus.b_send = variant.g[sender], variant.b[sender]
-        bus.g_receive, bus.b_receive = variant.g[1 - sender], variant.b[1 - sender]
-        bus.send_factor, bus.receive_factor = 1 / variant.ratio[sender], variant.ratio[1 - sender]
-        bus.path_r = variant.r + (work.buses[bus.up].path_r if at else 0.0)
-        bus.path_x = variant.x + (work.buses[bus.up].path_x if at else 0.0)
-        bus.g_fixed, bus.b_fixed, bus.g_lost = node.g, node.b, node.g_lost
-        bus.has_zip = node.has_zip and at > 0  # runpp ignores it in what an infeed on the same bus delivers
+        bus.sender = 0 if data.edges[bus.edge].ends[1] == bus.node else 1
+        bus.is_infeed, bus.shares_zone, bus.phase_loading = data.edges[bus.edge].ends[0] < 0, False, 0.0
+        set_circuit(bus, variant)
+        bus.path_r = 0.0 if bus.is_infeed else variant.r + work.buses[bus.up].path_r
+        bus.path_x = 0.0 if bus.is_infeed else variant.x + work.buses[bus.up].path_x
         bus.has_tap = variant.tap_end >= 0
-        control.has_controls |= bus.has_tap or variant.v_low < variant.v_high
+        control.has_controls |= (bus.has_tap and variant.watched < 0) or variant.v_low < variant.v_high
+        control.has_controllers |= variant.watched >= 0
+        control.is_meshed |= variant.skew != 0 or (node.v_held > 0 and not bus.is_infeed)
+        if at >= control.n_buses - control.n_chords:
+            bus.g_fixed, bus.b_fixed, bus.g_lost, bus.has_zip = 0.0, 0.0, 0.0, False
+            continue
+        bus.g_fixed, bus.b_fixed, bus.g_lost = node.g, node.b, node.g_lost
+        # runpp ignores it in what an infeed on the same bus delivers.
+        bus.has_zip = node.has_zip and not bus.is_infeed
         for entry in range(link.first_edge, link.stop_edge if link.has_stub else 0):
             edge = data.incident[entry]
             if not draft.edges[state, edge].live and edge != failed:
@@ -113,3 +172,4 @@ def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
                 active = work.active[control.n_active]
                 active.device, active.bus, active.units = device, at, units
                 control.n_active += 1
+                control.has_controllers |= data.devices[device].stop_point > data.devices[device].first_point

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import kernel
-from pp_expansion.flow.memory import Record
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.memory import Record, Work
 from pp_expansion.flow.voltage_cost import cheapest_shift, cost_of_shift
 
 MARGIN = 2e-5
@@ -15,8 +16,21 @@ _OWN_BUS_FIRST = 100.0
 
 
 @kernel
-def set_tap(bus: Record, variant: Record, position: float) -> None:
+def set_circuit(bus: Record, variant: Record) -> None:
+    sender = bus.sender
+    bus.r, bus.x = variant.r, variant.x
+    bus.g_send, bus.b_send = variant.g[sender], variant.b[sender]
+    bus.g_receive, bus.b_receive = variant.g[1 - sender], variant.b[1 - sender]
+    bus.send_factor, bus.receive_factor = 1 / variant.ratio[sender], variant.ratio[1 - sender]
+    bus.first_limit, bus.stop_limit = variant.first_limit, variant.stop_limit
+
+
+@kernel
+def set_tap(bus: Record, variant: Record, positions: np.ndarray, position: float) -> None:
     bus.setting = position
+    if variant.is_tabled:
+        set_circuit(bus, positions[variant.position_0 + int(np.rint(position))])
+        return
     ratio = variant.ratio[variant.tap_end] * (1 + position * variant.tap_step) ** 2
     if variant.tap_end == bus.sender:
         bus.send_factor = 1 / ratio
@@ -63,13 +77,32 @@ def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, cou
 
 
 @kernel
-def regulate(
-    variants: np.ndarray, buses: np.ndarray, count: int, low: float, high: float, for_cost: bool
-) -> bool:
+def _zone_head(buses: np.ndarray, at: int) -> int:
+    while not (buses[at].has_tap or buses[at].is_infeed):
+        at = buses[at].up
+    return at
+
+
+@kernel
+def share_room(work: Work) -> None:
+    """Let taps that feed the same closed loop see the same room, so that they move together."""
+    control, buses = work.control[0], work.buses
+    for _ in range(2):
+        for at in range(control.n_buses - control.n_chords, control.n_buses):
+            heads = _zone_head(buses, at), _zone_head(buses, work.phasors[at].twin)
+            one, other = buses[heads[0]], buses[heads[1]]
+            if heads[0] != heads[1]:
+                one.shares_zone = other.shares_zone = True
+                one.rise = other.rise = min(one.rise, other.rise)
+                one.fall = other.fall = min(one.fall, other.fall)
+
+
+@kernel
+def regulate(data: Data, buses: np.ndarray, count: int, low: float, high: float, cost_counts: bool) -> bool:
     """Move the setpoint, between `low` and `high`, and the taps. Returns whether any has moved.
 
     The voltage limits come first, then the loadings, then the cost. Where no setting keeps the limits, the worst
-    breach is made as small as can be. Unless `for_cost`, a tap moves only for a voltage limit.
+    breach is made as small as can be. Unless `cost_counts`, a tap moves only for a voltage limit.
     """
     root = buses[0]
     root.shift = _setpoint_shift(root, low - root.setting, high - root.setting)
@@ -80,7 +113,11 @@ def regulate(
         bus.shift = buses[bus.up].shift
         if not bus.has_tap:
             continue
-        variant, rise, fall = variants[bus.variant], bus.rise - bus.shift, bus.fall + bus.shift
+        variant, rise, fall = data.variants[bus.variant], bus.rise - bus.shift, bus.fall + bus.shift
+        if variant.watched >= 0:
+            bus.shift = 0.0
+            continue
+        for_cost = cost_counts and not bus.shares_zone
         if min(rise, fall) > -MARGIN and not for_cost:
             continue
         best, best_score, best_shift = bus.setting, (np.inf, np.inf, np.inf, np.inf), 0.0
@@ -98,7 +135,7 @@ def regulate(
                 best, best_score, best_shift = position, score, shift
         if best != bus.setting:
             bus.shift += best_shift
-            set_tap(bus, variant, best)
+            set_tap(bus, variant, data.positions, best)
             changed = True
     return changed
 

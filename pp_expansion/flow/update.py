@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import STALE, SWEPT, reconsider_size
+from pp_expansion.flow.draft import STALE, SWEPT, reconsider_size, touch_meshes
 from pp_expansion.flow.equivalents import store_equivalents, widen_region
 from pp_expansion.flow.journal import note
 from pp_expansion.flow.limits import LEAST_VIOLATION
@@ -24,6 +24,8 @@ _CURRENT_CHANGE, _ROOM_GAINED = 0.02, 1e-3
 def update(data: Data, draft: Draft, work: Work) -> None:
     """Sweep every stale tree in all the cases of its switch state."""
     for state in range(len(data.states)):
+        if len(data.loop_edges) or len(data.key_nodes):
+            touch_meshes(data, draft, work, state)
         for source in range(work.tree_status.shape[1]):
             while work.tree_status[state, source] == STALE:
                 list_region(data, draft, work, state, source)

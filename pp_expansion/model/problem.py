@@ -2,7 +2,7 @@
 
 Powers are in MW and Mvar, which is per unit on 1 MVA. Names that start with `v` are squared voltages in pu.
 An *edge* is a corridor between two nodes, or an infeed. Its *variants* are the combinations of lines or
-transformers that can stand in it.
+transformers that can stand in it. The closed edges form a forest, but for loops made only of edges that `may_loop`.
 
 A *stage* is a date at which things may be built. A *switch state* says which edges carry power: there is one
 for the normal operation of each stage, and one for each outage. A *case* is a year and a scenario in one switch
@@ -39,6 +39,9 @@ NODE = record(
     zip_p="(2,)f8",  # shares of the node's demand that go with the voltage and with its square
     zip_q="(2,)f8",
     has_zip="?",
+    v_held="f8",  # the voltage at which generators hold it, or 0
+    q_low="f8",  # the reactive power that they can inject for that
+    q_high="f8",
 )
 EDGE = record(
     ends="(2,)i8",  # an infeed starts at -1
@@ -51,6 +54,10 @@ EDGE = record(
     stop="i8",
     first_option="i8",  # its investments are options[first_option:stop_option]
     stop_option="i8",
+    may_loop="?",  # it may be part of a closed loop
+    # The windings of a three-winding transformer are edges in a row, with the same investments.
+    winding="i8",  # its place in that row, and 0 for any other edge
+    later_windings="i8",
 )
 VARIANT = record(
     built="i8",  # bit n is set if the edge's nth investment is part of it
@@ -72,6 +79,19 @@ VARIANT = record(
     v_low="f8",  # infeeds only: range of the setpoint, and least power
     v_high="f8",
     p_min="f8",
+    shift="f8",  # radians by which end 1 lags end 0
+    skew="c16",  # the current at end 0 is 1 + skew times that in the series impedance
+    is_tabled="?",  # each tap position is a row of Problem.positions, and tap_step only an estimate
+    position_0="i8",  # the row of today's
+    # A controller that moves the tap in the planner's place. Its voltages are not squared.
+    watched="i8",  # the node that it measures, or -1
+    band="(2,)f8",  # in which it rests
+    target="f8",  # of a continuous one, else 0
+    gain="f8",  # positions per pu of excess; a discrete one goes by the sign
+    # For unbalanced load:
+    z2="c16",  # negative-sequence impedance
+    z0="c16",
+    is_earthed="?",  # zero-sequence current returns here, and does not reach the grid above
 )
 LIMIT = record(
     # Squared loading = terms · (l, w, P, Q), with one set of terms per sending end.
@@ -115,6 +135,7 @@ PROFILE = record(
     q_max="f8",
     q_per_p="f8",
     s_peak="f8",  # largest apparent power, also among the cases merged into this one
+    q_rated="f8",  # what its curve is a share of
     price="f8",  # per MWh injected
     weight="f8",  # present hours at which that price counts
     schedule="f8",  # the p that the search uses for a device whose cases depend on each other, else NaN
@@ -126,6 +147,15 @@ def tap_ranges(variants: np.ndarray) -> np.ndarray:
     return np.sort(
         [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
     )
+
+
+def has_free_tap(variants: np.ndarray) -> np.ndarray:
+    return (variants["tap_end"] >= 0) & (variants["watched"] < 0)
+
+
+def is_unusual(variants: np.ndarray) -> np.ndarray:
+    """Return the mask of those whose losses may be negative."""
+    return (variants["r"] < 0) | (variants["x"] < 0) | (variants["skew"] != 0)
 
 
 def current_limits(
@@ -187,6 +217,8 @@ class Device:
     """Devices of a pool share out its demand."""
     is_frozen: bool = False
     """The search must leave its units as they are."""
+    curve: tuple[tuple[float, float], ...] = ()
+    """If given, q is no choice: it follows these points of a voltage in pu and a share, within its range."""
 
     coupled: ClassVar[bool] = False
     """True if `constrain` ties the cases of a cycle together."""
@@ -242,6 +274,14 @@ class Problem:
     names: dict[str, list[str]] = field(repr=False)
     """What to call each "node", "edge", "investment", "rule" and "pool" in a message."""
     outages: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTAGE))
+    positions: np.ndarray = field(default_factory=lambda: np.zeros(0, VARIANT))
+    """Variants at one position of their tap."""
+    unbalance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 3), complex))
+    """(P, N, 3) three times each phase's demand, less the node's. Empty unless limits hold per phase."""
+    most_unbalance: float = np.inf
+    """Negative-sequence voltage over positive."""
+    phase_margin: float = 1.005
+    """Factor on the estimate of what unbalance does, so that runpp_3ph does not find more."""
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -273,10 +313,27 @@ class Problem:
 
     @cached_property
     def ring_switches(self) -> np.ndarray:
-        """The edges that can change places with another: they are switchable, and so is more of a ring."""
+        """The switchable edges that may close a loop, or change places with another of a ring."""
         mode, ends = self.edges["mode"], self.edges["ends"]
         fused = self.graph.groups(mode == CLOSED, joined_above=True)[ends]
-        return np.flatnonzero((mode == SWITCHABLE) & self.blocks.on_ring & (fused[:, 0] != fused[:, 1]))
+        can_close = self.edges["may_loop"] | (fused[:, 0] != fused[:, 1])
+        return np.flatnonzero((mode == SWITCHABLE) & self.blocks.on_ring & can_close)
+
+    @cached_property
+    def chords(self) -> np.ndarray:
+        """Mask of edges without which no loop can close: one for each, and a fixed one only in a fixed loop."""
+        return self.graph.chords(self.edges["may_loop"] & (self.edges["mode"] != OPEN), self.edges["mode"])
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether power can only flow down trees of ordinary lines and transformers."""
+        variants = self.variants
+        return not (
+            self.edges["may_loop"].any()
+            or self.edges["winding"].any()
+            or self.nodes["v_held"].any()
+            or np.any(variants["is_tabled"] | is_unusual(variants))
+        )
 
     @cached_property
     def n_sources(self) -> int:
@@ -300,10 +357,24 @@ class Problem:
 
     @property
     def is_dispatched(self) -> bool:
-        """Whether anything but investments and switches can change the power flow."""
+        """Whether a plan has more to choose than investments and switches."""
         variants = self.variants
         return bool(
-            self.devices or np.any(variants["tap_end"] >= 0) or np.any(variants["v_low"] < variants["v_high"])
+            any(not device.curve for device in self.devices)
+            or np.any(has_free_tap(variants) | (variants["v_low"] < variants["v_high"]))
+        )
+
+    def at_positions(self, numbers: list[int]) -> np.ndarray:
+        """Return the records of these variants, where one with a tabled tap gives one for each position."""
+        variants = self.variants[numbers]
+        if not variants["is_tabled"].any():
+            return variants
+        spans = variants[["is_tabled", "position_0", "tap_min", "tap_max"]].tolist()
+        return np.concatenate(
+            [
+                self.positions[today + low : today + high + 1] if is_tabled else variants[at : at + 1]
+                for at, (is_tabled, today, low, high) in enumerate(spans)
+            ]
         )
 
     @property
@@ -328,4 +399,6 @@ class Problem:
             options, (first, stop) = self.options_of(edge), self.edges[["first", "stop"]][edge]
             masks = (units[:, options] > 0) @ (1 << np.arange(len(options)))
             chosen[:, edge] += [self.variants["built"][first:stop].tolist().index(mask) for mask in masks]
+        for edge in np.flatnonzero(self.edges["winding"]):
+            chosen[:, edge] += chosen[:, edge - 1] - self.edges["first"][edge - 1]
         return chosen

@@ -28,14 +28,18 @@ def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:
     devices = []
     for device in problem.devices:
         profile = device.profile[members[starts]].copy()
-        for name in ("p_min", "p_max", "q_min", "q_max", "price"):
+        for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "price"):
             profile[name] = mean @ device.profile[name]
         profile["weight"] = np.add.reduceat(device.profile["weight"][members], starts)
         profile["s_peak"] = np.maximum.reduceat(device.profile["s_peak"][members], starts)
         devices.append(replace(device, profile=profile))
+    unbalance = problem.unbalance
+    if unbalance.size:
+        unbalance = (mean @ unbalance.reshape(len(cases), -1)).reshape(len(groups), -1, 3)
     return replace(
         problem,
         cases=merged,
+        unbalance=unbalance,
         p=mean @ problem.p,
         q=mean @ problem.q,
         s_peak=np.maximum.reduceat(problem.s_peak[members], starts, axis=0),
@@ -90,6 +94,7 @@ def fixed_grid(
     edges, variants, cases = edges.copy(), variants.copy(), cases.copy()
     variants["built"] = cases["stage"] = cases["state"] = edges["first_option"] = edges["stop_option"] = 0
     edges["first"], edges["stop"], edges["switch"] = np.arange(len(edges)), np.arange(len(edges)) + 1, -1
+    edges["winding"] = edges["later_windings"] = 0
     return Problem(
         years=(int(cases["year"][0]),),
         nodes=nodes,

@@ -5,8 +5,10 @@ from __future__ import annotations
 import heapq
 from functools import cached_property
 
+import networkx as nx
 import numpy as np
 import scipy.sparse
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 
@@ -36,6 +38,29 @@ class Graph:
         """Return the nodes that the edges link to an infeed."""
         labels = self.groups(edges, joined_above=True)
         return labels[:-1] == labels[-1]
+
+    def chords(self, edges: np.ndarray, rank: np.ndarray) -> np.ndarray:
+        """Return those of the edges that close a loop, if they are taken in order of rank. Node -1 counts."""
+        joined, closing = DisjointSet(range(-1, self.n_nodes) if edges.any() else ()), np.zeros_like(edges)
+        for edge in sorted(np.flatnonzero(edges).tolist(), key=rank.__getitem__):
+            closing[edge] = not joined.merge(*self.ends[edge].tolist())
+        return closing
+
+    def loop_groups(self, edges: np.ndarray) -> list[list[int]]:
+        """Return those of the edges that lie on a loop, grouped so that any two of a group share one."""
+        if np.count_nonzero(edges) == self.n_nodes - self.groups(edges, joined_above=True).max():
+            return []
+        # Each edge becomes a node of its own, so that parallel edges stay apart.
+        chosen = np.flatnonzero(edges).tolist()
+        halves = nx.Graph((end, (edge,)) for edge in chosen for end in self.ends[edge].tolist())
+        groups = (
+            [part[0] for part in group if isinstance(part, tuple)]
+            for group in nx.biconnected_components(halves)
+        )
+        return [sorted(group) for group in groups if len(group) > 1]
+
+    def on_loops(self, edges: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(edges)), [edge for group in self.loop_groups(edges) for edge in group])
 
     def nodes_at(self, edges: np.ndarray) -> np.ndarray:
         nodes = np.zeros(self.n_nodes + 1, bool)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -11,18 +12,21 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
 from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
+from pp_expansion.core.rules import Rules
 from pp_expansion.model.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
 from pp_expansion.network.read.checks import check_net, check_size
 from pp_expansion.network.read.columns import flags, label, numbers, texts
+from pp_expansion.network.read.controllers import ignored_note
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
 from pp_expansion.network.read.lifetimes import settle_lifetimes
-from pp_expansion.network.read.options import check_reactive_limits
+from pp_expansion.network.read.loops import mark_loops
+from pp_expansion.network.read.mending import mend_lines
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
@@ -31,7 +35,7 @@ from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.network.tables.version import check_version
 
 MAX_NODE_CASES = 50_000_000
-_FACTOR_COLUMNS = ("load", "sgen", "pv", "wind", "storage", "ev")
+_FACTOR_COLUMNS = ("load", "sgen", "pv", "wind", "storage", "ev", "gen")
 _OTHER_COLUMNS = (
     "hours",
     "price",
@@ -73,14 +77,14 @@ def read_problem(
     """Check and translate a net that holds no plan.
 
     If `years` are given, only they and the first and last of each stage get cases, which is no Problem to plan.
-    With `as_it_is`, nothing will be planned, so loops and demand that cannot be supplied are no faults.
+    With `as_it_is`, nothing will be planned, so demand that cannot be supplied is no fault.
     """
     check_version(net)
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
     check_size(net)
     faults, notes = Faults(), list[str]()
-    check_net(net, faults)
+    check_net(net, horizon.rules, faults)
     net_is_sound = not faults.messages
     rows = {table.name: read_rows(net, table, faults) for table in input_tables()}
     offered = _offered_rows(net, horizon, rows, candidates, faults, notes)
@@ -89,13 +93,13 @@ def read_problem(
     if not net_is_sound:
         faults.raise_any()
 
+    net = mend_lines(net, notes)
     grid = Grid(net, reconfigure, faults, notes)
     demand = Demand(net, horizon, rows[FORECAST.name])
     priced_at = _stand_ins(horizon, demand, rows)
     years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
     _check_count(len(demand.scenarios), len(years), len(grid.nodes))
     cases = make_cases(horizon, priced_at, years)
-    check_reactive_limits(net, demand, cases, faults)
     net_demand, has_power = demand.at_nodes(cases, grid.node_of, len(grid.nodes))
     investments = Investments(horizon, faults)
     reader = Reader(net, horizon, rows, grid, demand, cases, net_demand, investments, faults, notes)
@@ -105,6 +109,7 @@ def read_problem(
         kind.read(reader, offered.get(kind.name, []))
     _check_corridors(reader)
     required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
+    mark_loops(grid, horizon.rules, faults)
     rules = investments.rules()
     faults.raise_any()
     return Study(
@@ -185,8 +190,11 @@ def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: li
             f"z_ohm is empty in switch {listing(net.switch.index[is_open_to_doubt])}, and is taken as 0. Set it so, "
             "since runpp treats such a switch as open when it runs without numba."
         )
-    if "controller" in net and flags(net.controller, "in_service").any():
-        notes.append("net.controller is not run. For tap changers set trafo.oltc, and the plan moves them.")
+    if ((net.switch.et == "l") & ~flags(net.switch, "switchable", True)).any():
+        notes.append(
+            "switch.switchable is not read for the switches of lines. Set line.switchable to hold those."
+        )
+    notes += ignored_note(net)
 
 
 def _stand_ins(horizon: Horizon, demand: Demand, rows: dict[str, list[Row]]) -> dict[int, int]:
@@ -216,23 +224,45 @@ def _check_corridors(reader: Reader) -> None:
             reader.faults.add(*corridor.elements[0], message)
 
 
+def phase_fields(rules: Rules, demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, Any]:
+    """Return the fields of a Problem that make its limits hold in each phase, if they must."""
+    if (
+        not rules.three_phase
+        or not (unbalance := demand.unbalance(cases, grid.node_of, len(grid.nodes))).any()
+    ):
+        return {}
+    return {"unbalance": unbalance, "most_unbalance": (rules.max_unbalance_percent or np.inf) / 100}
+
+
 def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem:
     grid, horizon, investments = reader.grid, reader.horizon, reader.investments
     edges, variants, limits, options = [], list[tuple](), list[tuple](), list[int]()
+    positions: list[tuple] = []
     always_live = np.logical_and.reduce(required)
     for number, corridor in enumerate(grid.edges):
         first, first_option = len(variants), len(options)
-        variants += make_variants(corridor, limits)
+        variants += make_variants(corridor, limits, positions)
         options += [option.investment for option in corridor.options]
         for slot, bits in enumerate(corridor.slots()):
-            for bit in bits:
+            for bit in bits if corridor.winding == 0 else ():
                 item = investments.items[corridor.options[bit].investment]
                 item.edge, item.slot = number, slot
         is_new = not corridor.members
         # Between two dead buses a closed line carries nothing without being switched.
         pays = not is_new and corridor.ends[0] >= 0 and any(always_live[end] for end in corridor.ends)
         state = (corridor.ends, corridor.mode, corridor.closed_today, is_new, pays, corridor.switch)
-        edges.append((*state, first, len(variants), first_option, len(options)))
+        edges.append(
+            (
+                *state,
+                first,
+                len(variants),
+                first_option,
+                len(options),
+                corridor.may_loop,
+                corridor.winding,
+                corridor.later_windings,
+            )
+        )
     items = investments.items
     decisions = [
         (i.max_units, i.row.must_build and not i.is_site, i.site, i.is_site, i.edge, i.slot) for i in items
@@ -268,4 +298,6 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
             "rule": rules.names,
             "pool": list(reader.pools),
         },
+        positions=np.array(positions, VARIANT),
+        **phase_fields(horizon.rules, reader.demand, reader.cases, grid),
     )

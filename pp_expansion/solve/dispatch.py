@@ -9,7 +9,7 @@ import numpy as np
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Decision, Dispatch, Plan
-from pp_expansion.model.problem import Problem
+from pp_expansion.model.problem import Problem, has_free_tap
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.solve.formulation.cone import add_tangents_at, refine
 from pp_expansion.solve.formulation.highs import Program, Request
@@ -30,7 +30,9 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     flexible = np.zeros(problem.n_stages, bool)
     for device in problem.devices:
         profile = device.profile
-        if np.any((profile["p_min"] < profile["p_max"]) | (profile["q_min"] < profile["q_max"])):
+        if not device.curve and np.any(
+            (profile["p_min"] < profile["p_max"]) | (profile["q_min"] < profile["q_max"])
+        ):
             flexible |= device.investment < 0 or decision.units[:, device.investment] > 0
     return flexible
 
@@ -82,11 +84,11 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
         return Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=nodes)
 
     flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
-    has_taps = bool(np.any(problem.variants["tap_end"][problem.variants_built(decision.units)] >= 0))
+    has_taps = bool(has_free_tap(problem.variants[problem.variants_built(decision.units)]).any())
     best = last = flow.run(decision, start)
     for turn, margin in enumerate(_MARGINS):
         # The taps are free at first, and from then on held at the whole steps that the rules round them to.
-        taps = last.dispatch.setting if turn else None
+        taps = last.dispatch.setting if turn or not has_taps else None
         model = make_model(
             problem, scope, Anchor(last.flows, last.v, taps, margin, exact=True), checkpoint=run.checkpoint
         )

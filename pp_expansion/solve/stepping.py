@@ -13,7 +13,7 @@ import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Dispatch, Plan
-from pp_expansion.model.problem import Problem
+from pp_expansion.model.problem import Problem, has_free_tap
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.solve.run import Run
 
@@ -59,7 +59,7 @@ def best_steps(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
 def _controls(problem: Problem, plan: Plan) -> _Controls:
     stages, units = problem.cases["stage"], plan.decision.units
     standing = problem.variants_built(units)
-    is_tapped = (problem.variants["tap_end"][standing] >= 0) & plan.decision.closed[: problem.n_stages]
+    is_tapped = has_free_tap(problem.variants[standing]) & plan.decision.closed[: problem.n_stages]
     edges = np.flatnonzero(is_tapped.any(axis=0))
     low, high = (
         list((problem.variants[name][standing[:, edges]] * is_tapped[:, edges])[stages].T)

@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 25
 _NOTES_SHOWN = 8
-_UNITS = {"vm_pu": "pu", "loading_percent": "%", "s_mva": "MVA", "p_mw": "MW"}
+_UNITS = {
+    "vm_pu": "pu",
+    "loading_percent": "%",
+    "s_mva": "MVA",
+    "p_mw": "MW",
+    "phase_vm_pu": "pu in one phase",
+    "phase_loading_percent": "% in one phase",
+    "unbalance_percent": "% unbalance",
+}
 
 
 def headline(result: Result) -> list[str]:
@@ -68,7 +76,7 @@ def worst_violations(
     """
     if violations.empty:
         return []
-    weight = violations.quantity.map({"vm_pu": 10.0}).fillna(1.0)
+    weight = violations.quantity.map({"vm_pu": 10.0, "phase_vm_pu": 10.0}).fillna(1.0)
     ranked = violations.assign(
         excess=weight * (violations.value - violations.limit).abs() / violations.limit.abs().clip(lower=1),
         since=violations.groupby(["element", "element_index", "quantity"]).year.transform("min"),
@@ -90,9 +98,12 @@ def worst_violations(
         else:
             name = f"{row.element} {row.element_index}"
             name += f" (new: {what})" if (what := (built or {}).get((row.element, row.element_index))) else ""
-            unit, digits = _UNITS[row.quantity], {"vm_pu": 4, "loading_percent": 1}.get(row.quantity, 3)
+            unit, digits = (
+                _UNITS[row.quantity],
+                {"vm_pu": 4, "loading_percent": 1}.get(row.quantity.removeprefix("phase_"), 3),
+            )
             lines.append(
-                f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit} in {when}"
+                f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit.split()[0]} in {when}"
             )
     return lines + ([f"and {len(ranked) - most} more elements"] if len(ranked) > most else [])
 

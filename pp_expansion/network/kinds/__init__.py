@@ -7,6 +7,7 @@ from pp_expansion.network.kinds.capacitor import Capacitor
 from pp_expansion.network.kinds.demand_response import DemandResponse
 from pp_expansion.network.kinds.dg import Generation
 from pp_expansion.network.kinds.evcs import ChargingStation
+from pp_expansion.network.kinds.inverter import Inverters
 from pp_expansion.network.kinds.line import Line
 from pp_expansion.network.kinds.load_shedding import LoadShedding
 from pp_expansion.network.kinds.regulator import Regulator
@@ -14,6 +15,7 @@ from pp_expansion.network.kinds.storage import Storage
 from pp_expansion.network.kinds.substation import Substation
 from pp_expansion.network.kinds.switch import Switch
 from pp_expansion.network.kinds.trafo import Trafo
+from pp_expansion.network.kinds.trafo3w import Trafo3w
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.schema import Table
 
@@ -22,7 +24,9 @@ KINDS: list[Kind] = [
     Line(),
     Substation(),
     Trafo(),
+    Trafo3w(),
     Generation(),
+    Inverters(),
     Storage(),
     ChargingStation(),
     Capacitor(),

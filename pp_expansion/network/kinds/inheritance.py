@@ -32,6 +32,15 @@ def of_type(std_type: Cells, columns: Collection[str]) -> Cells:
     return {name: value for name, value in std_type.items() if name in columns and not is_empty(value)}
 
 
+def in_proportion(old: Cells, std_type: Cells, columns: dict[str, str]) -> Cells:
+    """Return zero-sequence data that a type lacks, in the ratio that a row has to the positive sequence."""
+    return {
+        zero: old[zero] * std_type[positive] / old[positive]
+        for zero, positive in columns.items()
+        if is_empty(std_type.get(zero)) and not is_empty(old.get(zero)) and old.get(positive)
+    }
+
+
 def nearest_like(net: pandapowerNet, table: str, buses: dict[str, int]) -> Cells:
     """Return what passes on from a row at one of these buses, or else on their voltage levels, or else from any.
 

@@ -9,7 +9,14 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind, retire
-from pp_expansion.network.kinds.inheritance import Cells, fill_rows, nearest_like, of_type, passed_on
+from pp_expansion.network.kinds.inheritance import (
+    Cells,
+    fill_rows,
+    in_proportion,
+    nearest_like,
+    of_type,
+    passed_on,
+)
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, read_std_type
@@ -161,10 +168,14 @@ class Line(Kind):
 def planned_cells(net: pp.pandapowerNet, row: Row, beside: Cells) -> Cells:
     """Return the new line as a row of net.line, given the one that it replaces or runs beside, if any."""
     own_limit = None if row.line is None else cell(beside, "max_loading_percent", None)
+    std_type, alike = read_std_type(net, "line", row.std_type), beside
+    if "r0_ohm_per_km" in net.line and "r0_ohm_per_km" not in beside:
+        alike = nearest_like(net, "line", {name: getattr(row, name) for name in _ROUTE})
     return (
         {"df": 1.0, "g_us_per_km": 0.0}
         | {name: value for name, value in beside.items() if name in ("df", "g_us_per_km")}
-        | of_type(read_std_type(net, "line", row.std_type), net.line.columns)
+        | in_proportion(alike, std_type, {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"})
+        | of_type(std_type, net.line.columns)
         | {
             "std_type": row.std_type,
             "length_km": row.length_km or beside["length_km"],

@@ -53,6 +53,9 @@ class Substation(Kind):
     def read(self, reader: Reader, rows: list[Row]) -> None:
         for row in rows:
             corridor = reader.grid.infeed_at(row.bus)
+            if corridor.members and corridor.members[0].element[0] == "gen":
+                reader.pass_over(TABLE.name, row, f"{corridor.name} is the slack there, and has no limit.")
+                continue
             row.reinforces = corridor.members[0].element[1] if corridor.members else None
             if corridor.members and np.isinf(corridor.members[0].max_s_mva):
                 reader.notes.append(

@@ -9,11 +9,13 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind, retire
-from pp_expansion.network.kinds.inheritance import fill_rows, nearest_like, of_type, passed_on
+from pp_expansion.network.kinds.inheritance import fill_rows, in_proportion, nearest_like, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
-from pp_expansion.network.read.branches import Element, tap_effect, tap_fault
+from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.transformers import tap_effect, tap_fault
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
@@ -91,14 +93,21 @@ class Trafo(Kind):
             if old and reader.is_dead(old, TABLE.name, row):
                 continue
             corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
-            neighbour = old or next((member.element for member in corridor.members), None)
+            beside = (
+                c.members[0].element for c in (corridor, *grid.corridors) if _stands_between(c, corridor)
+            )
+            neighbour = old or next(beside, None)
             # Kept on the row, so that what is built is what was modelled.
             row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
             if not neighbour and corridor.options:
                 row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
             if row.cells["oltc"] and (fault := tap_fault(row.cells)):
-                reader.faults.add(TABLE.name, row.index, f'{fault} See std_type "{row.std_type}".')
-            branch = grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells)
+                reader.faults.add(
+                    TABLE.name, row.index, f'oltc is True, but {fault} See std_type "{row.std_type}".'
+                )
+            branch = grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells, old)
+            if not old and not grid.can_share(corridor, branch):
+                corridor = grid.bundle(TABLE.name, buses)
             investment = reader.investments.add(self.name, row)
             reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
 
@@ -143,10 +152,17 @@ class Trafo(Kind):
         return [("trafo", index) for index in indices]
 
 
+def _stands_between(corridor: Corridor, like: Corridor) -> bool:
+    return (
+        corridor.closed_today and corridor.elements[0][0] == "trafo" and set(corridor.ends) == set(like.ends)
+    )
+
+
 def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
     """Return the new transformer as a row of net.trafo."""
     std_type = read_std_type(net, "trafo", row.std_type)
     cells = _PLAIN | passed_on(neighbour) | of_type(std_type, {*net.trafo.columns, *_TAP, _CHANGER})
+    cells |= in_proportion(neighbour, std_type, {"vk0_percent": "vk_percent", "vkr0_percent": "vkr_percent"})
     if group := cell(neighbour, "vector_group", None) or cell(std_type, "vector_group", "").rstrip(
         string.digits
     ):

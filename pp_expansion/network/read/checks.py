@@ -7,17 +7,15 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.rules import Rules
 from pp_expansion.network.read.columns import flags, numbers, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
+from pp_expansion.network.read.transformers import SIDES
 
 MAX_BUSES = 50_000
 
 _REFUSED = {
-    "gen": "voltage-controlled generators are not modelled. Use an sgen, or an ext_grid for a slack.",
-    "trafo3w": "three-winding transformers are not modelled. Use two-winding ones around a star bus.",
-    "xward": "extended wards are not modelled. Use a ward.",
-    "impedance": "impedance elements are not modelled. Use a line or a transformer.",
     "dcline": "DC lines are not modelled. Use a load and an sgen.",
     **dict.fromkeys(("svc", "ssc", "tcsc"), "FACTS devices are not modelled. Take it out of service."),
     **dict.fromkeys(
@@ -31,16 +29,25 @@ _COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "bus": ((), ("vn_kv",), (), ()),
     "line": (
         ("from_bus", "to_bus"),
-        ("length_km", "x_ohm_per_km", "max_i_ka", "df", "parallel"),
-        ("r_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
-        (),
+        ("max_i_ka", "df", "parallel"),
+        ("length_km",),
+        ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
     ),
     "trafo": (
         ("hv_bus", "lv_bus"),
-        ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "df", "parallel"),
-        ("vkr_percent", "pfe_kw", "i0_percent"),
-        ("shift_degree",),
+        ("sn_mva", "vn_hv_kv", "vn_lv_kv", "df", "parallel"),
+        (),
+        ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
     ),
+    "trafo3w": (
+        ("hv_bus", "mv_bus", "lv_bus"),
+        tuple(name.format(side) for name in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent") for side in SIDES),
+        ("pfe_kw", "i0_percent", *(f"vkr_{side}_percent" for side in SIDES)),
+        ("shift_mv_degree", "shift_lv_degree"),
+    ),
+    "impedance": (("from_bus", "to_bus"), ("sn_mva",), (), ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu")),
+    "gen": (("bus",), ("vm_pu",), (), ("p_mw", "scaling")),
+    "xward": (("bus",), ("vm_pu",), (), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "r_ohm", "x_ohm")),
     "ext_grid": (("bus",), ("vm_pu",), (), ()),
     **dict.fromkeys(("load", "sgen", "storage"), (("bus",), (), (), ("p_mw", "q_mvar", "scaling"))),
     "motor": (("bus",), ("cos_phi", "efficiency_percent"), (), ("pn_mech_mw", "loading_percent", "scaling")),
@@ -48,16 +55,25 @@ _COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
     "ward": (("bus",), (), (), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
     "shunt": (("bus",), (), (), ("p_mw", "q_mvar", "step")),
 }
+ZERO_SEQUENCE = {
+    "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
+    "trafo": ("vector_group", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
+    "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
+}
+"""The columns that runpp_3ph needs."""
 _OPTIONAL_LIMITS = (
     ("bus", "min_vm_pu"),
     ("bus", "max_vm_pu"),
     ("line", "max_loading_percent"),
     ("trafo", "max_loading_percent"),
+    ("trafo3w", "max_loading_percent"),
     ("ext_grid", "max_s_mva"),
 )
 _OPTIONAL_FLAGS = (
     ("line", "switchable"),
+    ("switch", "switchable"),
     ("trafo", "oltc"),
+    ("trafo3w", "oltc"),
     *((table, "controllable") for table in ("ext_grid", "sgen", "storage")),
 )
 
@@ -70,7 +86,7 @@ def check_size(net: pandapowerNet) -> None:
         )
 
 
-def check_net(net: pandapowerNet, faults: Faults) -> None:
+def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     """Record what cannot be modelled, and values that are missing or impossible."""
     for table in (*_COLUMNS, "switch"):
         if net[table].index.has_duplicates:
@@ -85,6 +101,27 @@ def check_net(net: pandapowerNet, faults: Faults) -> None:
     _check_branches(net, faults)
     _check_switches(net, faults)
     check_options(net, faults)
+    if rules.three_phase:
+        _check_three_phase_data(net, faults)
+
+
+def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:
+    for table in ("trafo3w", "gen", "xward"):
+        message = "runpp_3ph cannot solve this element, so three_phase cannot be judged."
+        _flag(faults, table, net[table], flags(net[table], "in_service", True), message)
+    for table, columns in ZERO_SEQUENCE.items():
+        rows = _used(net, table)
+        for name in columns if len(rows) else ():
+            if name not in rows:
+                faults.add(table, None, f'three_phase needs the column "{name}".')
+            else:
+                _flag(
+                    faults,
+                    table,
+                    rows,
+                    rows[name].isna().to_numpy(),
+                    f"three_phase needs {name}, which is empty.",
+                )
 
 
 def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, message: str) -> None:
@@ -140,29 +177,10 @@ def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
             _flag(faults, table, rows, values < 0, f"{name} must be 0 or more, not {{{name}}}.")
     low, high = voltage_limits(net)
     _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
-    shunts = _used(net, "shunt")
-    _flag(
-        faults,
-        "shunt",
-        shunts,
-        flags(shunts, "step_dependency_table"),
-        "step_dependency_table is not modelled.",
-    )
 
 
 def _check_branches(net: pandapowerNet, faults: Faults) -> None:
-    lines = _used(net, "line")
-    levels = [net.bus.vn_kv.reindex(lines[end]).to_numpy(dtype=float) for end in ("from_bus", "to_bus")]
-    message = "from_bus {from_bus} and to_bus {to_bus} are on different voltage levels."
-    _flag(faults, "line", lines, np.abs(levels[0] / levels[1] - 1) > 1e-6, message)
     trafos = _used(net, "trafo")
-    _flag(
-        faults,
-        "trafo",
-        trafos,
-        flags(trafos, "tap_dependency_table"),
-        "tap_dependency_table is not modelled.",
-    )
     for name in net.trafo.columns.intersection(["leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"]):
         _flag(
             faults,
@@ -171,8 +189,24 @@ def _check_branches(net: pandapowerNet, faults: Faults) -> None:
             np.isnan(numbers(trafos, name)),
             f"{name} is empty. The usual value is 0.5.",
         )
-    impossible = numbers(trafos, "vkr_percent") >= numbers(trafos, "vk_percent")
-    _flag(faults, "trafo", trafos, impossible, "vkr_percent must be below vk_percent.")
+    for table, side in (("trafo", ""), *(("trafo3w", f"_{side}") for side in SIDES)):
+        rows, vk, vkr = _used(net, table), f"vk{side}_percent", f"vkr{side}_percent"
+        _flag(
+            faults,
+            table,
+            rows,
+            abs(numbers(rows, vkr)) >= abs(numbers(rows, vk)),
+            f"{vkr} must be below {vk}.",
+        )
+    for table, column in (("impedance", "xft_pu"), ("impedance", "xtf_pu"), ("xward", "x_ohm")):
+        rows = _used(net, table)
+        _flag(
+            faults,
+            table,
+            rows,
+            numbers(rows, column) == 0,
+            f"{column} must not be 0, which runpp cannot solve.",
+        )
 
 
 def _check_switches(net: pandapowerNet, faults: Faults) -> None:
@@ -180,6 +214,7 @@ def _check_switches(net: pandapowerNet, faults: Faults) -> None:
         ("b", "bus", ()),
         ("l", "line", ("from_bus", "to_bus")),
         ("t", "trafo", ("hv_bus", "lv_bus")),
+        ("t3", "trafo3w", ("hv_bus", "mv_bus", "lv_bus")),
     ):
         rows = net.switch[net.switch.et == code]
         known = rows.element.isin(net[table].index).to_numpy()

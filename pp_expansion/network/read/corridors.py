@@ -26,6 +26,9 @@ class Infeed:
     max_s_mva: float
     min_p_mw: float
     vm_pu: tuple[float, float]
+    va_degree: float = 0.0
+    z2: complex = 0j
+    z0: complex = 0j
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,9 @@ class Corridor:
     options: list[Option] = field(default_factory=list)
     switch: int = -1
     """The investment without which it cannot be opened, or -1."""
+    may_loop: bool = False
+    winding: int = 0
+    later_windings: int = 0
 
     @property
     def elements(self) -> list[Element]:
@@ -96,18 +102,33 @@ class Corridor:
 
 
 def shared_tap(branches: list[Branch]) -> Tap | None:
-    """Parallel transformers tap together, so all need tap changers with the same step."""
+    """Parallel transformers tap together, so all need tap changers with the same step and controller."""
     taps = [branch.tap for branch in branches if branch.tap]
     if len(taps) < len(branches) or any(
-        t.end != taps[0].end or abs(t.step - taps[0].step) > 1e-9 for t in taps
+        (t.end, t.control, bool(t.positions)) != (taps[0].end, taps[0].control, bool(taps[0].positions))
+        or abs(t.step - taps[0].step) > 1e-9
+        for t in taps
     ):
         return None
     return replace(taps[0], low=max(tap.low for tap in taps), high=min(tap.high for tap in taps))
 
 
-def make_variants(corridor: Corridor, limits: list[tuple[Any, int]]) -> list[tuple[Any, ...]]:
-    """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`."""
-    variants = [describe_parts(parts, limits) | {"built": built} for built, parts in _combinations(corridor)]
+def make_variants(
+    corridor: Corridor, limits: list[tuple[Any, int]], positions: list[tuple] | None = None
+) -> list[tuple[Any, ...]]:
+    """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`.
+
+    Without a list to append their `positions` to, tabled taps go by their estimated step.
+    """
+    variants = []
+    for built, parts in _combinations(corridor):
+        variant = describe_parts(parts, limits) | {"built": built}
+        if positions is not None and variant["tap_end"] >= 0 and parts[0].tap and parts[0].tap.positions:
+            variant |= {"is_tabled": True, "position_0": len(positions) - variant["tap_min"]}
+            for position in range(variant["tap_min"], variant["tap_max"] + 1):
+                there = [part.tap.positions[position - part.tap.low] for part in parts]
+                positions.append(tuple(describe_parts(there, limits).values()))
+        variants.append(variant)
     if not corridor.members:
         variants.insert(0, variants[0] | {"built": 0, "present": False, "stub_g": (0, 0), "stub_b": (0, 0)})
     return [tuple(variant.values()) for variant in variants]
@@ -128,6 +149,7 @@ _BLANK |= {
     "g": (0, 0),
     "rating": math.inf,
     "tap_end": -1,
+    "watched": -1,
     "p_min": -math.inf,
 }
 
@@ -147,7 +169,8 @@ def _describe_infeed(parts: list[Infeed], limits: list[tuple[Any, int]]) -> dict
         limits.append(((terms, terms), 1))
     low, high = parts[0].vm_pu
     p_min = sum(part.min_p_mw for part in parts)
-    return {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
+    values = {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
+    return values | {"shift": -math.radians(parts[0].va_degree), "z2": parts[0].z2, "z0": parts[0].z0}
 
 
 def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[str, Any]:
@@ -182,7 +205,7 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
     limits.extend(distinct.values())
     values = {
-        "r": max(z.real, 0.0),
+        "r": z.real if abs(z.real) > 1e-12 * abs(z) else 0.0,
         "x": z.imag,
         "ratio": (ratio[0] ** 2, ratio[1] ** 2),
         "g": [shunt.real for shunt in shunts],
@@ -190,9 +213,15 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         "stub_g": [stub.real for stub in stubs],
         "stub_b": [stub.imag for stub in stubs],
         "rating": max(terms[0][0] for terms, _ in distinct.values()) ** -0.5,
+        "shift": math.radians(branches[0].shift_degree),
+        "skew": branches[0].skew,
+        "z2": z,
+        "z0": 1 / sum(1 / branch.z0 for branch in branches) if all(b.z0 for b in branches) else z,
+        "is_earthed": branches[0].is_earthed,
     }
     if tap:
         values |= {"tap_end": tap.end, "tap_step": tap.step, "tap_min": tap.low, "tap_max": tap.high}
+        values |= vars(tap.control) if tap.control else {}
     return values
 
 

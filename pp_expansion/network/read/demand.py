@@ -7,7 +7,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon, scenario_table
-from pp_expansion.network.read.columns import active, numbers, texts
+from pp_expansion.network.read.columns import active, flags, numbers, texts
+from pp_expansion.network.read.controllers import inverters
+from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.tables.cells import Row
 
 # Per table: sign as demand, growth rate, and the scenario column that applies unless a profile is named.
@@ -18,8 +20,13 @@ TABLES = {
     "sgen": (-1, "sgen_growth", "sgen"),
     "asymmetric_sgen": (-1, "sgen_growth", "sgen"),
     "storage": (1, None, "storage"),
+    "gen": (-1, None, "gen"),
     "ward": (1, None, ""),
+    "xward": (1, None, ""),
 }
+ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+_WARDS = ("ward", "xward")
+_PHASE_VOLTAGES = np.exp(-2j * np.pi / 3 * np.arange(3))
 _WITH_POWER_COLUMNS = ("load", "sgen", "storage")
 
 
@@ -43,6 +50,11 @@ class Demand:
             base = self._base[row.element][position]
             q_mvar = row.q_mvar if row.q_mvar is not None else row.p_mw * base.imag / (base.real or np.inf)
             self._forecasts[row.element].append((row.year, position, complex(row.p_mw, q_mvar)))
+        self._inverters = inverters(net)
+        self.following = [inverter for inverter in self._inverters if inverter.follows_voltage]
+        """The inverters whose reactive power is left out here, since it follows their voltage."""
+        self._sgen_q_range = reactive_limits(net, "sgen")
+        self._zip_factors = _zip_factors(net)
         self._by_year: dict[tuple[str, int, float], np.ndarray] = {}
 
     @property
@@ -81,10 +93,24 @@ class Demand:
         total, used = np.zeros((n_nodes, len(cases)), complex), np.zeros((n_nodes, len(cases)), bool)
         for table, rows in self._tables.items():
             power = self.power(table, cases).T[self._active[table]]
+            if table == "gen":
+                power /= self._zip_factors[self._active[table], None]
             nodes = [node_of[bus] for bus in rows.bus[self._active[table]]]
             np.add.at(total, nodes, TABLES[table][0] * power)
             np.logical_or.at(used, nodes, power != 0)
         return total.T.copy(), used.T
+
+    def unbalance(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> np.ndarray:
+        """Return (cases, nodes, 3): three times each phase's demand, less the node's."""
+        total = np.zeros((n_nodes, len(cases), 3), complex)
+        for table in (table for table in ASYMMETRIC if table in self._tables):
+            rows, is_active = self._tables[table], self._active[table]
+            phases = phase_powers(rows) * numbers(rows, "scaling", 1.0)[:, None] * TABLES[table][0]
+            growth = (1 + self._rates[table][cases["scenario"]]) ** (cases["year"] - self._horizon.years[0])
+            factors = growth * self._scenario_factors(table, cases["scenario"]).real.T
+            excess = factors[:, :, None] * (3 * phases - phases.sum(axis=1, keepdims=True))[:, None]
+            np.add.at(total, [node_of[bus] for bus in rows.bus[is_active]], excess[is_active])
+        return total.swapaxes(0, 1).copy()
 
     def elements_at(self, buses: list[int]) -> list[tuple[str, int]]:
         return [
@@ -99,7 +125,7 @@ class Demand:
             if table in _WITH_POWER_COLUMNS:
                 power = self._unscaled(table, year, np.array([scenario]))[0]
                 columns = {"p_mw": power.real, "q_mvar": power.imag, "scaling": numbers(rows, "scaling", 1.0)}
-            elif table != "ward":
+            elif table not in _WARDS:
                 factor = (
                     self._growth(year, self._rates[table][scenario])
                     * self._scenario_factors(table, scenario).real
@@ -118,7 +144,14 @@ class Demand:
         factors = self._scenario_factors(table, scenarios)
         if table not in _WITH_POWER_COLUMNS:
             return power * factors.real
-        return power.real * factors.real + 1j * power.imag * factors.imag
+        power = power.real * factors.real + 1j * power.imag * factors.imag
+        if table == "sgen":
+            following = {inverter.position for inverter in self.following}
+            for inverter in self._inverters:
+                own = power[:, inverter.position]
+                own[:] = np.maximum(own.real, 0) if inverter.position in following else inverter.power(own)
+            power.imag = np.clip(power.imag, *self._sgen_q_range)
+        return power
 
     def _growth(self, year: int, rate: float) -> float:
         return (1 + rate) ** (year - self._horizon.years[0])
@@ -150,15 +183,39 @@ class Demand:
         return np.array(factors).T, column_of
 
 
+def _zip_factors(net: pandapowerNet) -> np.ndarray:
+    """Return, per gen, what its bus's loads' voltage shares would make of its power. runpp spares it from them."""
+    if net.gen.empty:
+        return np.ones(0)
+    loads, vm_pu = net.load[active(net, "load")], numbers(net.gen, "vm_pu", 1.0)
+    factors = np.ones(len(vm_pu))
+    for column, exponent in (("const_i_p_percent", 1), ("const_z_p_percent", 2)):
+        shares = pd.Series(numbers(loads, column, 0) / 100).groupby(loads.bus.to_numpy()).mean()
+        factors += shares.reindex(net.gen.bus, fill_value=0.0).to_numpy() * (vm_pu**exponent - 1)
+    return factors
+
+
 def _base_power(table: str, rows: pd.DataFrame) -> np.ndarray:
     def column(name: str) -> np.ndarray:
         return numbers(rows, name, 0.0)
 
     if table in _WITH_POWER_COLUMNS:
         return column("p_mw") + 1j * column("q_mvar")
-    if table == "ward":
+    if table == "gen":  # a slack takes whatever is left
+        return column("p_mw") * ~flags(rows, "slack") + 0j
+    if table in _WARDS:
         return column("ps_mw") + 1j * column("qs_mvar")
     if table == "motor":
         p_mw = column("pn_mech_mw") * column("loading_percent") / numbers(rows, "efficiency_percent", 100)
         return p_mw * (1 + 1j * np.tan(np.arccos(numbers(rows, "cos_phi", 1))))
-    return np.sum([column(f"p_{phase}_mw") + 1j * column(f"q_{phase}_mvar") for phase in "abc"], axis=0)
+    return phase_powers(rows).sum(axis=1)
+
+
+def phase_powers(rows: pd.DataFrame) -> np.ndarray:
+    """Return (rows, 3) of an asymmetric table. Power between two phases is shared out at nominal voltage."""
+    power = np.array(
+        [numbers(rows, f"p_{n}_mw", 0.0) + 1j * numbers(rows, f"q_{n}_mvar", 0.0) for n in "abc"]
+    ).T
+    across = power / (_PHASE_VOLTAGES - np.roll(_PHASE_VOLTAGES, -1))
+    is_delta = np.isin(texts(rows, "type"), "delta")[:, None]
+    return np.where(is_delta, (across - np.roll(across, 1, axis=1)) * _PHASE_VOLTAGES, power)

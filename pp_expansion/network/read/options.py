@@ -1,4 +1,4 @@
-"""The net's `user_pf_options`. One that changes the power flow is refused; the others only help runpp to solve it."""
+"""The net's `user_pf_options`. Of those that change the power flow, only enforce_q_lims is modelled."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, listing
+from pp_expansion.core.errors import Faults
 from pp_expansion.network.read.columns import active, flags, numbers
-from pp_expansion.network.read.demand import Demand
 
 _MODELLED = {
     "ac": True,
@@ -23,6 +22,7 @@ _MODELLED = {
     "enforce_p_lims": False,
     "consider_line_temperature": False,
     "tdpf": False,
+    "trafo3w_losses": "hv",
 }
 _NUMERICAL = (
     "algorithm",
@@ -38,26 +38,20 @@ def check_options(net: pandapowerNet, faults: Faults) -> None:
     for option, value in net.get("user_pf_options", {}).items():
         if option in _MODELLED and value != _MODELLED[option]:
             faults.add("user_pf_options", None, f"{option}={value!r} is not modelled. Remove it.")
+    for table in ("gen", "sgen") if enforces_q_limits(net) else ():
+        for index in net[table].index[flags(net[table], "reactive_capability_curve") & active(net, table)]:
+            message = "reactive_capability_curve is not modelled with enforce_q_lims. Use min_q_mvar and max_q_mvar."
+            faults.add(table, index, message)
 
 
-def check_reactive_limits(net: pandapowerNet, demand: Demand, cases: np.ndarray, faults: Faults) -> None:
-    """With enforce_q_lims, runpp clips the reactive power of generators. That is refused where it would bite."""
-    if not net.get("user_pf_options", {}).get("enforce_q_lims") or net.sgen.empty:
-        return
-    scaling = numbers(net.sgen, "scaling", 1.0)
-    q_mvar = demand.power("sgen", cases).imag / np.where(scaling == 0, 1, scaling)
-    least = np.where(flags(net.sgen, "controllable"), np.minimum(q_mvar, 0), q_mvar)
-    most = np.where(flags(net.sgen, "controllable"), np.maximum(q_mvar, 0), q_mvar)
-    is_clipped = (least < numbers(net.sgen, "min_q_mvar") - 1e-9) | (
-        most > numbers(net.sgen, "max_q_mvar") + 1e-9
-    )
-    wrong = (is_clipped.any(axis=0) | flags(net.sgen, "reactive_capability_curve")) & active(net, "sgen")
-    if wrong.any():
-        message = (
-            f"enforce_q_lims=True would clip the q_mvar of sgen {listing(net.sgen.index[wrong])}, which is not "
-            "modelled. Remove it, or keep q_mvar within min_q_mvar and max_q_mvar in every year."
-        )
-        faults.add("user_pf_options", None, message)
+def enforces_q_limits(net: pandapowerNet) -> bool:
+    return bool(net.get("user_pf_options", {}).get("enforce_q_lims"))
+
+
+def reactive_limits(net: pandapowerNet, table: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the range of q that runpp keeps each gen or sgen in."""
+    rows = net[table] if enforces_q_limits(net) else net[table][[]]
+    return numbers(rows, "min_q_mvar", -np.inf), numbers(rows, "max_q_mvar", np.inf)
 
 
 def numerical_options(net: pandapowerNet) -> dict[str, Any]:

@@ -20,6 +20,15 @@ from pp_expansion.network.read.investments import Investments
 from pp_expansion.network.tables.cells import Row
 
 
+def make_profile(cases: np.ndarray, **values: Any) -> np.ndarray:
+    profile = np.zeros(len(cases), PROFILE)
+    for name, value in ({"weight": cases["weight"], "schedule": np.nan} | values).items():
+        profile[name] = value
+    p, q = (np.maximum(-profile[f"{power}_min"], profile[f"{power}_max"]) for power in "pq")
+    profile["s_peak"] = np.hypot(p, q + np.abs(profile["q_per_p"]) * p)
+    return profile
+
+
 @dataclass
 class Reader:
     """The net as read so far."""
@@ -51,12 +60,7 @@ class Reader:
 
     def profile(self, **values: Any) -> np.ndarray:
         """Return a device profile over all cases; see PROFILE for the names."""
-        profile = np.zeros(len(self.cases), PROFILE)
-        for name, value in ({"weight": self.cases["weight"], "schedule": np.nan} | values).items():
-            profile[name] = value
-        p, q = (np.maximum(-profile[f"{power}_min"], profile[f"{power}_max"]) for power in "pq")
-        profile["s_peak"] = np.hypot(p, q + np.abs(profile["q_per_p"]) * p)
-        return profile
+        return make_profile(self.cases, **values)
 
     def is_dead(self, element: Element, table: str, row: Row) -> bool:
         """Whether a candidate's line or transformer can never carry power, which is then reported."""

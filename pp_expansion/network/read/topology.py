@@ -1,20 +1,19 @@
-"""Which nodes can and must be supplied, and whether the grid can be made radial."""
+"""Which nodes can and must be supplied."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pp_expansion.core.errors import Faults, listing
-from pp_expansion.model.problem import CLOSED, OPEN
-from pp_expansion.model.topology import Forest, Graph
-from pp_expansion.network.read.corridors import Corridor
+from pp_expansion.model.problem import OPEN
+from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.reader import Reader
 
 
 def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.ndarray:
     """Return (T, N): a node needs supply if it has it today, or if an element there has power in the stage.
 
-    Records a fault for each such node that nothing can reach, and for each loop that cannot be opened.
+    Records a fault for each such node that nothing can reach.
     Corridors that no infeed can ever reach are taken out of the planning.
     """
     grid, horizon = reader.grid, reader.horizon
@@ -49,17 +48,4 @@ def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.
     for edge in edges:
         if not reachable[edge.ends[1]]:
             edge.mode = OPEN
-    _check_loops(edges, graph, faults)
     return required
-
-
-def _check_loops(edges: list[Corridor], graph: Graph, faults: Faults) -> None:
-    mode = np.array([edge.mode for edge in edges], int)
-    forest = Forest(graph, mode != OPEN, np.where(mode == CLOSED, np.arange(len(edges)), len(edges)))
-    for number in np.flatnonzero((mode == CLOSED) & (forest.fed < 0)).tolist():
-        names = listing((edges[other].name for other in forest.loop(number)), 12)
-        message = (
-            f"closes a loop with {names}, and no switch in it may be opened. Plans are radial: open the "
-            "loop, or set line.switchable on one of its lines and plan with reconfigure=True."
-        )
-        faults.add(*edges[number].elements[0], message)

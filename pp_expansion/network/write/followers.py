@@ -10,6 +10,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.kinds.base import REPLACES
 from pp_expansion.network.read.columns import numbers, texts
+from pp_expansion.network.read.grid import BRANCH_TABLES
+from pp_expansion.network.read.transformers import SIDES
 
 _PREFIXES = ("", "input_", "output_")
 """Of the attributes `element` and `element_index`, by which pandapower's controllers name what they act on."""
@@ -17,7 +19,7 @@ _PREFIXES = ("", "input_", "output_")
 
 def follow_replacements(net: pandapowerNet) -> None:
     """Point them at the net's replacements. Doing it twice changes nothing."""
-    for table in ("line", "trafo"):
+    for table in BRANCH_TABLES:
         _move(net, table, {old: new for new, old in _replaced(net[table]).items()})
 
 
@@ -35,7 +37,7 @@ def _move(net: pandapowerNet, table: str, moves: dict[int, int]) -> None:
         return
     _move_groups(net, table, moves)
     # A tap controller raises on a transformer without taps, and idles on the old one, which is out of service.
-    untapped = net[table].index[~np.isin(texts(net[table], "tap_side"), ("hv", "lv"))]
+    untapped = net[table].index[~np.isin(texts(net[table], "tap_side"), SIDES)]
     tapped = {one: other for one, other in moves.items() if other not in untapped}
     for controller in net.controller["object"] if "controller" in net else ():
         _move_controller(controller, table, tapped if hasattr(controller, "tap_pos") else moves)

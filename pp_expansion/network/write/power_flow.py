@@ -1,33 +1,50 @@
-"""The one call of pandapower.runpp."""
+"""The one call of pandapower.runpp, and the one of runpp_3ph."""
 
 from __future__ import annotations
 
+import copy
+import warnings
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandapower as pp
+from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
 
-from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.options import numerical_options
+from pp_expansion.network.read.columns import active, numbers, texts
+from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.read.demand import ASYMMETRIC
+from pp_expansion.network.read.options import enforces_q_limits, numerical_options
 
 _JUMPER_TOLERANCES_MVA = (1e-6, 1e-4)
 """Rounding keeps the mismatch at a line of a micro-ohm above runpp's own tolerance."""
+_MOST_CONTROL_STEPS = 100
 
 
-def converging_options(net: pp.pandapowerNet) -> dict[str, Any] | None:
+def converging_options(net: pp.pandapowerNet, with_controllers: bool = False) -> dict[str, Any] | None:
     """Solve the net, and return what runpp needed beyond its defaults; None if it does not converge.
 
     The defaults go first, then the user's numerical options, then looser tolerances. numba stays off, as compiling
     would take longer than it saves.
     """
-    own = numerical_options(net)
+    own, always = numerical_options(net), dict[str, Any](numba=False, enforce_q_lims=enforces_q_limits(net))
     attempts = [{}, *[own] * bool(own), *(own | {"tolerance_mva": mva} for mva in _JUMPER_TOLERANCES_MVA)]
-    kept = {name: net[name] for name in ("user_pf_options", "switch") if name in net}
+    kept = {name: net[name] for name in ("user_pf_options", "switch", "controller") if name in net}
     net["user_pf_options"], net["switch"] = {}, net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
+    if with_controllers and (is_run := obeyed(net)).any():
+        net["controller"] = net.controller[is_run]
+        always |= {"run_control": True, "max_iter": _MOST_CONTROL_STEPS}
+        for controller in net.controller["object"]:
+            vars(controller).pop(
+                "p_series_mw", None
+            )  # left by a time series, it would overrule the sgen's power
     try:
         for options in attempts:
-            with suppress(pp.LoadflowNotConverged):
-                pp.runpp(net, numba=False, **options)
+            # runpp raises a UserWarning where a closed coupler joins different setpoints.
+            with suppress(
+                pp.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, UserWarning
+            ):
+                pp.runpp(net, **always, **options)
                 return options
         return None
     finally:
@@ -35,5 +52,34 @@ def converging_options(net: pp.pandapowerNet) -> dict[str, Any] | None:
 
 
 def run_power_flow(net: pp.pandapowerNet) -> bool:
-    """Solve the net, and return whether runpp converges."""
+    """Solve the net with its taps and inverters as they are set, and return whether runpp converges."""
     return converging_options(net) is not None
+
+
+def solve_in_phases(net: pp.pandapowerNet) -> pp.pandapowerNet | None:
+    """Return a copy of a solved net with the results of runpp_3ph, or None if that does not converge.
+
+    runpp_3ph passes over storage, motors and wards, and over loads and generators whose type is neither wye nor
+    delta. In the copy they all count, as balanced.
+    """
+    own = copy.deepcopy(net)
+    own["user_pf_options"], own["switch"] = {}, own.switch.assign(z_ohm=numbers(own.switch, "z_ohm", 0.0))
+    for table in ("storage", "motor", "ward"):
+        if (is_active := active(own, table)).any():
+            power = (
+                own[table][["ps_mw", "qs_mvar"]]
+                if table == "ward"
+                else net[f"res_{table}"][["p_mw", "q_mvar"]]
+            )
+            pp.create_loads(
+                own, own[table].bus[is_active].to_numpy(), *power[is_active].fillna(0).to_numpy().T
+            )
+    for table in ("load", "sgen", *ASYMMETRIC):
+        own[table]["type"] = np.where(np.isin(texts(own[table], "type"), "delta"), "delta", "wye")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            pp.runpp_3ph(own, numba=False, max_iteration=_MOST_CONTROL_STEPS)
+    except (pp.LoadflowNotConverged, np.linalg.LinAlgError):
+        return None
+    is_solved = own.res_bus_3ph.vm_a_pu.reindex(net.bus.index).notna() | net.res_bus.vm_pu.isna()
+    return own if is_solved.all() else None

@@ -90,7 +90,7 @@ def read_dispatch(study: Study, stages: StageNets, table: pd.DataFrame) -> Dispa
                     dispatch.p[case, number], dispatch.q[case, number] = row.p_mw, row.q_mvar
             for edge, (name, index) in controls:
                 if row := rows.get((*when, "tap", name, index)):
-                    dispatch.setting[case, edge] = row.tap_pos - stages.tap_position(stage, index, 0)
+                    dispatch.setting[case, edge] = row.tap_pos - stages.tap_position(stage, (name, index), 0)
                 elif row := rows.get((*when, "setpoint", name, index)):
                     dispatch.setting[case, edge] = row.vm_pu**2
     return dispatch

@@ -12,9 +12,9 @@ from pandapower import pandapowerNet
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.network.kinds import KINDS
-from pp_expansion.network.kinds.base import Build, Built
+from pp_expansion.network.kinds.base import Build, Built, set_cell
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.columns import flags, numbers
 from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
@@ -93,7 +93,7 @@ class StageNets:
         return np.array(states)
 
     def controls(self, stage: int) -> list[tuple[int, Element]]:
-        """Return the edges whose tap or setpoint the plan decides, with the elements that carry it out."""
+        """Return the edges whose tap or setpoint differs by case, with the elements that carry it out."""
         variants = self._study.problem.variants[self._variants[stage]]
         free = self._decision.closed[stage] & (
             (variants["tap_end"] >= 0) | (variants["v_low"] < variants["v_high"])
@@ -114,8 +114,16 @@ class StageNets:
                 found.append((number, built or [Built(*device.element)]))
         return found
 
-    def tap_position(self, stage: int, index: int, setting: float) -> float:
-        return float(self._nets[stage].trafo.at[index, "tap_pos"] + round(setting))
+    def tap_position(self, stage: int, element: Element, setting: float) -> float:
+        return float(self._nets[stage][element[0]].at[element[1], "tap_pos"] + setting)
+
+    def _on_infeeds(self, net: pandapowerNet) -> np.ndarray:
+        """Which gens stand on the busbar of an infeed, whose setpoint they must share."""
+        grid = self._study.grid
+        return np.isin(
+            [grid.node_of.get(bus, -1) for bus in net.gen.bus],
+            [n for n, c in grid.infeeds.items() if c.members],
+        )
 
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""
@@ -127,12 +135,17 @@ class StageNets:
             self._study.demand.write(net, year, scenario)
             own = numbers(self._nets[stage].ext_grid, "vm_pu")
             net.ext_grid["vm_pu"] = own if np.isnan(source_v) else np.sqrt(source_v)
+            if len(net.gen):
+                is_set = ~np.isnan(source_v) & self._on_infeeds(net)
+                net.gen["vm_pu"] = np.where(
+                    is_set, np.sqrt(source_v), numbers(self._nets[stage].gen, "vm_pu")
+                )
             for edge, (table, index) in self.controls(stage):
                 setting = dispatch.setting[case, edge]
-                if table == "trafo":
-                    net.trafo.at[index, "tap_pos"] = self.tap_position(stage, index, setting)
+                if edge < problem.n_sources:
+                    net[table].at[index, "vm_pu"] = np.sqrt(setting)
                 else:
-                    net.ext_grid.at[index, "vm_pu"] = np.sqrt(setting)
+                    set_cell(net[table], index, "tap_pos", self.tap_position(stage, (table, index), setting))
         for number, elements in self.devices(stage):
             device = problem.devices[number]
             if device.investment >= 0 or not only_built:
@@ -142,9 +155,17 @@ class StageNets:
 
 
 def set_switches(net: pandapowerNet, element: Element, closed: bool) -> None:
-    """Close or open all switches of an element; one that has none goes out of service instead."""
+    """Close or open all switches of an element; one that has none goes out of service instead.
+
+    Of a transformer's switches, only those marked switchable are operated, if any is.
+    """
     table, index = element
+    if table == "switch":
+        net.switch.at[index, "closed"] = closed
+        return
     own = (net.switch.et == BRANCH_TABLES.get(table, ("",))[0]) & (net.switch.element == index)
+    if table != "line" and (marked := own & flags(net.switch, "switchable")).any():
+        own = marked
     net.switch.loc[own, "closed"] = closed
     if closed or not own.any():
         net[table].at[index, "in_service"] = closed

@@ -125,7 +125,7 @@ def _dispatch(study: Study, plan: Plan, stages: StageNets) -> list[tuple]:
                 )
             for edge, (table, index) in controls:
                 setting = plan.dispatch.setting[case, edge]
-                if table == "trafo":
+                if edge >= problem.n_sources:
                     rows.append(
                         (
                             *when,
@@ -134,7 +134,7 @@ def _dispatch(study: Study, plan: Plan, stages: StageNets) -> list[tuple]:
                             index,
                             nan,
                             nan,
-                            stages.tap_position(stage, index, setting),
+                            stages.tap_position(stage, (table, index), setting),
                             nan,
                         )
                     )

@@ -14,6 +14,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import element_tables
+from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.tables.version import check_version, stamp_version
 from pp_expansion.network.write.followers import follow_replacements, return_to_replaced
 
@@ -82,7 +83,7 @@ def clear_plan(net: pandapowerNet) -> None:
         net[name] = table
         if f"res_{name}" in net:
             net[f"res_{name}"] = net[f"res_{name}"].drop(dropped[name], errors="ignore")
-    for code, name in (("l", "line"), ("t", "trafo")):
+    for name, (code, *_) in BRANCH_TABLES.items():
         orphans = (net.switch.et == code) & net.switch.element.isin(dropped.get(name, []))
         if orphans.any():
             net["switch"] = net.switch[~orphans].copy()

@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pp_expansion.network.kinds import line, trafo
+from pp_expansion.network.kinds import line, trafo, trafo3w
 from pp_expansion.network.read.branches import Branch
 from pp_expansion.network.read.corridors import describe_parts, shared_tap
+from pp_expansion.network.read.transformers import SIDES
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.prepare.candidates.stock import Stock, Type
 from pp_expansion.prepare.candidates.tree import Section, Tree
@@ -85,6 +86,8 @@ class Choices:
                 found += self._for_line(section, self.tree.vn_kv[number])
             elif section.table == "trafo":
                 found += self._for_trafo(section)
+            elif section.table == "trafo3w":
+                found += self._for_winding(section.members[0])
             elif section.table == "route":
                 found += self.routes("tie", section.parent, number, section.length_km)
             allowed = [one for one in found if all(offer.measure in self.measures for offer in one.offers)]
@@ -108,7 +111,7 @@ class Choices:
 
     def _line(self, offer: Offer, buses: tuple[int, int], old: dict[str, Any]) -> Branch:
         row = Row(line=dict(offer.place).get("line"), length_km=None, max_loading_percent=None)
-        row.std_type, row.parallel = offer.type.name, offer.parallel
+        row.std_type, row.parallel, (row.from_bus, row.to_bus) = offer.type.name, offer.parallel, buses
         cells = line.planned_cells(self.stock.net, row, old)
         return self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
 
@@ -127,7 +130,11 @@ class Choices:
         # A unit that is added takes after the first of the corridor.
         members, rows = section.members, self.tree.grid.rows
         first, regulated = rows[members[0].element], shared_tap(list(members)) is not None
-        for kind, count in self._sizes("trafo", self.stock.trafos(first, same_tap=regulated)):
+        is_controlled = self.tree.grid.is_controlled(members[0].element)
+        # A unit beside one with a controller would not tap with it.
+        for kind, count in self._sizes(
+            "trafo", [] if is_controlled else self.stock.trafos(first, same_tap=regulated)
+        ):
             offer, branch = self._trafo("parallel_trafo", members[0], kind, count)
             yield combine([*members, branch], (offer,))
         if len(members) > _MOST_REPLACED:
@@ -142,6 +149,21 @@ class Choices:
                 offers, branches = zip(*(self._trafo(measure, m, kind, count) for m in members), strict=True)
                 yield combine(branches, offers)
 
+    def _for_winding(self, now: Branch) -> Iterator[Choice]:
+        """The windings are sized one by one. The largest unit that any asks for serves them all."""
+        grid = self.tree.grid
+        old, windings = grid.rows[now.element], [c.members[0].buses for c in grid.windings[now.element[1]]]
+        is_forward = now.buses in windings
+        buses = now.buses if is_forward else now.buses[::-1]
+        for kind in self.stock.three_windings(old):
+            cells = trafo3w.planned_cells(self.stock.net.std_types["trafo3w"][kind.name], old, kind.oltc)
+            branch = grid.make_winding(
+                ("candidate_trafo3w", -1), SIDES[windings.index(buses)], buses, cells, now.element
+            )
+            measure = "larger_trafo" if cells["sn_hv_mva"] > old["sn_hv_mva"] else "tap_changer"
+            offer = Offer(measure, "trafo3w", (("replaces", now.element[1]),), kind, 1, kind.cost)
+            yield combine([branch if is_forward else branch.reversed()], (offer,))
+
     def _trafo(self, measure: str, like: Branch, kind: Type, count: int) -> tuple[Offer, Branch]:
         old = self.tree.grid.rows[like.element]
         buses = (int(old["hv_bus"]), int(old["lv_bus"]))
@@ -149,6 +171,7 @@ class Choices:
         place = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
         row = Row(std_type=kind.name, parallel=count, oltc=kind.oltc, max_loading_percent=None)
         cells = trafo.planned_cells(self.stock.net, row, old)
-        branch = self.tree.grid.make_branch("trafo", ("candidate_trafo", -1), buses, cells)
+        replaced = None if replaces is None else like.element
+        branch = self.tree.grid.make_branch("trafo", ("candidate_trafo", -1), buses, cells, replaced)
         offer = Offer(measure, "trafo", place, kind, count, kind.cost * count)
         return offer, branch if like.buses == buses else branch.reversed()

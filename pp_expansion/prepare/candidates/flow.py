@@ -6,15 +6,18 @@ Voltages are squared, and arrays are (sections, cases).
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import EDGE, LIMIT, VARIANT, Problem
+from pp_expansion.model.problem import EDGE, LIMIT, SWITCHABLE, VARIANT, Problem
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.violations import FEASIBLE
-from pp_expansion.prepare.candidates.choices import Choice
+from pp_expansion.network.read.corridors import describe_parts
+from pp_expansion.prepare.candidates.choices import Choice, combine
 from pp_expansion.prepare.candidates.tree import Tree
 
 _SAGGING = 0.5
@@ -30,9 +33,8 @@ class Cases:
     """Complex MVA."""
     records: np.ndarray
     """CASE"""
-
-    def only(self, chosen: np.ndarray) -> Cases:
-        return Cases(self.demand[:, chosen], self.records[chosen])
+    further: dict[str, Any]
+    """Other fields of their Problem: the inverters, and the unbalance."""
 
 
 @dataclass(frozen=True)
@@ -66,17 +68,22 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
     A tree that would collapse is run at a share of its demand, and its flows and voltage drops are scaled up.
     """
     problem = _problem(tree, built, cases, margin)
-    flow, share, infeed = PowerFlow(problem), np.ones(problem.p.shape), tree.forest.nearest(tree.parent < 0)
-    everything = Decision(np.zeros((1, 0), int), np.ones((1, len(built)), bool))
+    flow, share = PowerFlow(problem), np.ones(problem.p.shape)
+    everything = Decision(np.zeros((1, 0), int), np.ones((1, len(problem.edges)), bool))
+    grid_of = problem.graph.groups(everything.closed[0])
+    in_grid = scipy.sparse.csr_array((np.ones(len(grid_of)), (np.arange(len(grid_of)), grid_of)))
 
     def at_share(share: np.ndarray | float) -> PowerFlow:
-        return PowerFlow(replace(problem, p=problem.p * share, q=problem.q * share), like=flow)
+        unbalance = problem.unbalance * (np.expand_dims(share, -1) if problem.unbalance.size else 1)
+        return PowerFlow(
+            replace(problem, p=problem.p * share, q=problem.q * share, unbalance=unbalance), like=flow
+        )
 
     plan = flow.run(everything)
     for _ in range(_MOST_HALVINGS):
-        sagging = (
-            tree.forest.sum_behind(1.0 * ~((plan.v > _SAGGING) & (plan.v < 1 / _SAGGING)).T)[infeed].T > 0.5
-        )
+        is_off = ~((plan.v > _SAGGING) & (plan.v < 1 / _SAGGING))
+        sagging = (is_off @ in_grid)[:, grid_of] > 0
+        sagging |= (plan.outcomes["collapsed"] & ~sagging.any(axis=1))[:, None]
         if not sagging.any():
             break
         share[sagging] /= 2
@@ -87,7 +94,7 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
         else 0.0
     )
 
-    flows, variants = plan.flows, problem.variants
+    flows, variants = plan.flows[:, : len(built)], problem.variants[: len(built)]
     power = flows["P"] + 1j * flows["Q"] - (variants["r"] + 1j * variants["x"]) * flows["l"]
     is_rated = np.isfinite(variants["rating"])
     current = np.where(
@@ -95,26 +102,40 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
     )
     voltages = plan.v + rise, plan.voltages["too_low"] - rise, plan.voltages["too_high"] + rise
     return Flow(
-        *(part.T for part in (*voltages, power / share, current / share, *_steps_left(problem, plan)))
+        *(
+            part.T
+            for part in (*voltages, power / share, current / share, *_steps_left(problem, plan, len(built)))
+        )
     )
 
 
 def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Problem:
-    """Node n and edge n are those of section n."""
+    """Node n and edge n are those of section n. The last edges join the chords to their twins."""
+    joints = np.column_stack([np.flatnonzero(~tree.is_real), tree.twins])
+    built = [*built, *[combine([])] * len(joints)]
     nodes, edges = tree.node_records.copy(), np.zeros(len(built), EDGE)
-    room = np.where(tree.parent < 0, 0, np.minimum(margin, (nodes["v_max"] - nodes["v_min"]) / 4))
+    room = np.where(
+        (tree.parent < 0) | (nodes["v_held"] > 0),
+        0,
+        np.minimum(margin, (nodes["v_max"] - nodes["v_min"]) / 4),
+    )
     nodes["v_min"], nodes["v_max"] = nodes["v_min"] + room, nodes["v_max"] - room
-    edges["ends"], edges["closed_today"] = tree.forest.graph.ends, True
+    edges["ends"], edges["closed_today"] = np.vstack([tree.forest.graph.ends, joints]), True
+    edges["mode"][len(nodes) :], edges["may_loop"] = SWITCHABLE, len(joints) > 0
     variants = np.array([choice.variant for choice in built], VARIANT)
     variants["stop_limit"] = (ends := np.cumsum(variants["stop_limit"]))
     variants["first_limit"] = [0, *ends[:-1]]
-    variants["v_low"][tree.parent < 0], variants["v_high"][tree.parent < 0] = tree.setpoints.T
+    for number, infeed in enumerate(tree.infeeds):
+        variants[number] = tuple(
+            describe_parts([replace(infeed, max_s_mva=np.inf, min_p_mw=-np.inf)], []).values()
+        )
+    variants["watched"] = np.append(tree.section_of, -1)[variants["watched"]]
     limits = np.array([limit for choice in built for limit in choice.limits], LIMIT)
-    return fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T)
+    return replace(fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T), **cases.further)
 
 
-def _steps_left(problem: Problem, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-    variants, setting = problem.variants, plan.dispatch.setting
+def _steps_left(problem: Problem, plan: Plan, count: int) -> tuple[np.ndarray, np.ndarray]:
+    variants, setting = problem.variants[:count], plan.dispatch.setting[:, :count]
     is_free = np.isnan(problem.cases["source_v"])[:, None] & (variants["v_low"] < variants["v_high"])
     up, down = setting < variants["tap_max"], setting > variants["tap_min"]
     has_tap, rises = variants["tap_end"] >= 0, (variants["tap_step"] > 0) == (variants["tap_end"] == 1)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number
-from pp_expansion.network.kinds import line, switch, trafo
+from pp_expansion.network.kinds import line, switch, trafo, trafo3w
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.tables.rows import add_rows
@@ -29,8 +29,8 @@ from pp_expansion.prepare.candidates.stock import Stock
 from pp_expansion.prepare.candidates.tree import Tree
 from pp_expansion.prepare.candidates.upgrades import offer_upgrades
 
-_TABLES = {"line": line.TABLE, "trafo": trafo.TABLE}
-_CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_switch")
+_TABLES = {"line": line.TABLE, "trafo": trafo.TABLE, "trafo3w": trafo3w.TABLE}
+_CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_trafo3w", "candidate_switch")
 _CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "switch", VERSION_TABLE)
 
 
@@ -44,7 +44,7 @@ def generate_candidates(
 ) -> pd.DataFrame:
     """Offer the lines and transformers that a plan for this net may need.
 
-    The rows go into ``net.candidate_line`` and ``net.candidate_trafo``, and their types into
+    The rows go into ``net.candidate_line``, ``net.candidate_trafo`` and ``net.candidate_trafo3w``, and their types into
     ``net.std_types``. Where a split or tie needs a line to be opened, ``net.candidate_switch`` gets a row. The
     names of all these rows start with ``"generated: "``, and the next call replaces such rows and no others.
 
@@ -146,15 +146,17 @@ def _write(net: pp.pandapowerNet, offers: list[Offer], switches: list[SwitchOffe
             dict(offer.place)
             | {
                 "std_type": offer.type.name,
-                "parallel": offer.parallel,
                 "cost": round(offer.cost, 2),
                 "lifetime_years": offer.type.lifetime_years,
                 "name": GENERATED + offer.measure,
             }
-            | ({"oltc": offer.type.oltc} if kind == "trafo" else {})
+            | ({"parallel": offer.parallel} if kind != "trafo3w" else {})
+            | ({"oltc": offer.type.oltc} if kind != "line" else {})
             for offer in offers
             if offer.table == kind
         ]
+        if not rows and kind == "trafo3w":
+            continue
         names = dict.fromkeys(name for row in rows for name in row) or ["cost"]
         add_rows(net, table, {name: [row.get(name) for row in rows] for name in names})
     if switches:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,15 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.finance import purchase_factor
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.rules import Rules
+from pp_expansion.network.kinds.inverter import inverter_devices
 from pp_expansion.network.read.cases import make_cases, stand_ins
 from pp_expansion.network.read.checks import check_net
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.loops import mark_loops
+from pp_expansion.network.read.mending import mend_lines
+from pp_expansion.network.study import phase_fields
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.prepare.candidates.choices import Choice
@@ -48,11 +53,13 @@ class Need:
 
 def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Need:
     """Check and read a net that holds no plan."""
-    faults = Faults()
-    check_net(net, faults)
+    faults, rules = Faults(), horizon.rules if horizon else Rules()
+    check_net(net, rules, faults)
     forecasts = read_rows(net, FORECAST, faults)
     faults.raise_any()
+    net = mend_lines(net, [])
     grid = Grid(net, True, faults, [])
+    mark_loops(grid, rules, faults)
     faults.raise_any()
     if not grid.infeeds:
         raise InvalidInput("ext_grid: none is in service, so there is no grid to reinforce.")
@@ -72,20 +79,34 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
 
     has_power = np.any([at_nodes(part).any(axis=1) for part in parts], axis=0)
     positions = pd.DataFrame(bus_positions(net)).groupby(net.bus.index.map(grid.node_of.get)).first()
-    tree = Tree(grid, positions.to_numpy(), has_power, detour)
+    tree = Tree(grid, positions.reindex(range(len(grid.nodes))).to_numpy(), has_power, detour)
+
+    def at_sections(chosen: np.ndarray) -> np.ndarray:
+        return at_nodes(chosen)[tree.nodes] * tree.is_real[:, None]
+
+    def design_cases(chosen: np.ndarray) -> Cases:
+        further = phase_fields(rules, demand, cases[chosen], grid)
+        if further:
+            further["unbalance"] = further["unbalance"][:, tree.nodes]
+        devices = inverter_devices(net, demand, cases[chosen], grid.node_of)
+        further["devices"] = tuple(
+            replace(one, node=tree.section_of[one.node]) for one in devices if tree.section_of[one.node] >= 0
+        )
+        return Cases(at_sections(chosen), cases[chosen], further)
 
     price = cases["weight"] * (cases["energy_price"] + cases["loss_price"])
     loss_value, kept = np.zeros(len(tree.nodes)), np.zeros(0, int)
     for part in parts:
         both = np.concatenate([kept, part])
-        power = tree.forest.sum_behind(at_nodes(both)[tree.nodes])
+        power = tree.forest.sum_behind(at_sections(both))
         loss_value += np.abs(power[:, len(kept) :]) ** 2 @ price[part]
         halves = [np.flatnonzero(is_early[both] == early) for early in (True, False)]
         extremes = [h[_extremes(tree, power[:, h], cases["source_v"][both[h]])] for h in halves if len(h)]
         kept = np.sort(both[np.concatenate(extremes)])
     cases["weight"] = 0  # so that taps move for the limits alone
-    worst = Cases(at_nodes(kept)[tree.nodes], cases[kept])
-    return Need(tree, worst, worst.only(is_early[kept]), loss_value, float(price.sum()), horizon)
+    return Need(
+        tree, design_cases(kept), design_cases(kept[is_early[kept]]), loss_value, float(price.sum()), horizon
+    )
 
 
 def _extremes(tree: Tree, power: np.ndarray, source_v: np.ndarray) -> np.ndarray:

@@ -65,8 +65,8 @@ class Routes:
         """Return the new lines, and the switches that they need."""
         offers, cuts = list[Offer](), set[int]()
         for head in np.unique(self.feeder[self.feeder != self.tree.busbar]).tolist():
-            members = np.flatnonzero(self.feeder == head)
-            if not self.choices.stock.lines(self.tree.vn_kv[head]):
+            members = np.flatnonzero((self.feeder == head) & self.tree.is_real)
+            if not len(members) or not self.choices.stock.lines(self.tree.vn_kv[head]):
                 continue
             if not self.cost[members].any() and self.spare[self.tree.busbar[head]] >= 0:
                 continue
@@ -87,8 +87,10 @@ class Routes:
 
     def _may_open(self, cut: int) -> bool:
         section, rows = self.tree.sections[cut], self.tree.grid.rows
-        return section.table == "line" and all(
-            cell(rows[m.element], "switchable", True) for m in section.members
+        return (
+            section.table == "line"
+            and not section.may_loop
+            and all(cell(rows[m.element], "switchable", True) for m in section.members)
         )
 
     def _splits(self, members: np.ndarray) -> Iterator[_Route]:
@@ -102,7 +104,7 @@ class Routes:
     def _ties(self, members: np.ndarray) -> Iterator[_Route]:
         tree, head, watched = self.tree, members[0], self._watched(members)
         placed = np.isfinite(tree.positions[:, 0])
-        foreign = (tree.vn_kv == tree.vn_kv[head]) & (self.feeder != head) & placed
+        foreign = (tree.vn_kv == tree.vn_kv[head]) & (self.feeder != head) & placed & tree.is_real
         foreign[tree.path(head)] = False
         sources, targets = np.flatnonzero(foreign), members[placed[members]]
         if not len(sources) or not len(targets):
@@ -113,7 +115,7 @@ class Routes:
             path = tree.path(target)
             spare = self.spare[list(set(tree.path(source)) - set(path))].min(initial=np.inf)
             for cut in reversed(path[path.index(head) :]):
-                if self.peak[cut] > spare:
+                if self.peak[cut] > spare or tree.sections[cut].may_loop:
                     break
                 if self._may_open(cut):
                     yield self._route(source, target, cut, distance[at] * self.detour, members, watched)

@@ -9,7 +9,9 @@ from typing import Any
 
 from pandapower import pandapowerNet
 
+from pp_expansion.network.kinds import trafo3w
 from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.transformers import tap_fault
 from pp_expansion.network.tables.cells import Row
 
 _LV_KV, _MV_KV = 1.0, 60.0
@@ -18,6 +20,10 @@ _SAME_VOLTAGE = 0.055
 _LINE_DATA = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
 _TRAFO_DATA = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent")
 _TAP_DATA = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent")
+_SCALES = (1, 1.25, 1.6, 2, 2.5, 4, 6.3, 10)
+"""The sizes in which a three-winding transformer is offered, over today's."""
+_THIRD_WINDING, _ECONOMY_OF_SCALE = 1.25, 0.6
+"""Assumed: its price over that of a two-winding unit, and the power of the rating that prices go with."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,28 @@ class Stock:
                 types.append(Type(self._register("trafo", name, data), row.cost, row.lifetime_years, oltc))
         return types
 
+    def three_windings(self, old: dict[str, Any]) -> list[Type]:
+        """Return the design of a row of net.trafo3w in larger sizes, priced from the two-winding types like it."""
+        alike = self.trafos(old | {"vn_lv_kv": old["vn_mv_kv"]})
+        has_tap = tap_fault({name: old.get(name) for name in (*trafo3w.TAP, "tap_pos")}) is None
+        design = {
+            name: old[name] for name in (*trafo3w.RATINGS, *trafo3w.TAP) if cell(old, name, None) is not None
+        }
+        design |= {name: old[name] for name in ("shift_mv_degree", "shift_lv_degree")}
+        types = []
+        for scale in _SCALES[not has_tap :] if alike else ():
+            data = design | {
+                name: scale * old[name] for name in ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva", "pfe_kw")
+            }
+            sizes = [self.net.std_types["trafo"][kind.name]["sn_mva"] / data["sn_hv_mva"] for kind in alike]
+            share, nearest = min(zip(sizes, alike, strict=True), key=lambda pair: abs(math.log(pair[0])))
+            name = "{sn_hv_mva:g}/{sn_mv_mva:g}/{sn_lv_mva:g} MVA {vn_hv_kv:g}/{vn_mv_kv:g}/{vn_lv_kv:g} kV".format(
+                **data
+            )
+            cost = _THIRD_WINDING * nearest.cost / share**_ECONOMY_OF_SCALE
+            types.append(Type(self._register("trafo3w", name, data), cost, nearest.lifetime_years, has_tap))
+        return types
+
     def _for_level(self, element: str, vn_kv: float) -> list[Row]:
         """Within LV, MV or HV, return the rows of the lowest voltage that suffices, or else the highest."""
         rows = [r for r in self._catalogue if r.element == element and _band(r.vn_kv) == _band(vn_kv)]
@@ -92,7 +120,7 @@ class Stock:
     def _register(self, table: str, name: str, data: dict[str, Any]) -> str:
         """Return the name under which the net has this data. A type that it has already is never changed."""
         known = self.net.std_types.setdefault(table, {})
-        keys = _LINE_DATA if table == "line" else (*_TRAFO_DATA, *_TAP_DATA)
+        keys = {"line": _LINE_DATA, "trafo": (*_TRAFO_DATA, *_TAP_DATA), "trafo3w": tuple(data)}[table]
         names = itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2)))
         free = next(n for n in names if n not in known or all(_same(known[n], data, key) for key in keys))
         known.setdefault(free, data)

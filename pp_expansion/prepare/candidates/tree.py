@@ -1,4 +1,4 @@
-"""Today's grid as trees that hang from the infeeds."""
+"""Today's grid as trees that hang from the infeeds. A loop that stays closed is cut, and joined again in the flow."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from scipy.spatial import KDTree
 from pp_expansion.model.problem import CLOSED, OPEN
 from pp_expansion.model.topology import Forest, Graph
 from pp_expansion.network.read.branches import Branch
+from pp_expansion.network.read.corridors import Corridor, Infeed
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.nodes import inner_node
 
 SHORTEST_KM = 0.01
 
@@ -28,6 +30,7 @@ class Section:
     """The parallel elements, with end 0 towards the infeed."""
     length_km: float = 0.0
     switchable: bool = False
+    may_loop: bool = False
 
     @property
     def table(self) -> str:
@@ -46,12 +49,20 @@ class Tree:
         usable = np.array([edge.mode != OPEN for edge in edges])
         routes = _routes_to_islands(graph, usable, positions, has_power, vn_kv)
         # Today's switch states are kept, but each loop is opened far from the infeed.
-        rank = [0 if edge.mode == CLOSED else 1 if edge.closed_today else 2 for edge in edges]
+        rank = [
+            -1 if e.ends[0] < 0 else 0 if e.mode == CLOSED else 2 - e.may_loop if e.closed_today else 3
+            for e in edges
+        ]
         ohm = [
             1 / abs(sum(member.y_01 for member in edge.members)) if edge.ends[0] >= 0 else 0 for edge in edges
         ]
         links = Graph(np.array([*graph.ends, *routes]), graph.n_nodes)
-        today = Forest(links, *(np.r_[values, np.ones(len(routes), int)] for values in (usable, rank, ohm)))
+        today = Forest(links, *(np.r_[values, np.full(len(routes), 2)] for values in (usable, rank, ohm)))
+        chords = [
+            number
+            for number, edge in enumerate(edges)
+            if edge.may_loop and edge.closed_today and today.fed[number] < 0 <= today.feeder[edge.ends[0]]
+        ]
 
         self.nodes = today.order[
             np.argsort(today.sum_along(np.ones(graph.n_nodes))[today.order], kind="stable")
@@ -70,23 +81,37 @@ class Tree:
                 )
                 self.sections.append(Section(parent, length_km=km))
                 continue
-            members = tuple(m if edges[edge].ends[0] == above else m.reversed() for m in edges[edge].members)
-            length_km = grid.rows.get(members[0].element, {}).get("length_km", 0.0)
-            self.sections.append(Section(parent, members, length_km, edges[edge].mode != CLOSED))
+            self.sections.append(self._section(edges[edge], above, parent))
+        self.twins = number_of[[edges[edge].ends[1] for edge in chords]]
+        """The last sections are those of the chords. Each ends at a node of its own, which is joined to its twin."""
+        self.is_real = np.arange(len(self.nodes) + len(chords)) < len(self.nodes)
+        self.sections += [
+            self._section(edges[c], edges[c].ends[0], number_of[edges[c].ends[0]]) for c in chords
+        ]
+        self.nodes = np.append(self.nodes, self.nodes[self.twins])
+        self.parent = np.array([section.parent for section in self.sections])
+        self.section_of = number_of[:-1]
 
         sections = Graph(np.column_stack([self.parent, np.arange(len(self.nodes))]), len(self.nodes))
         self.forest = Forest(sections, np.ones(len(self.nodes), bool))
         self.vn_kv, self.positions = vn_kv[self.nodes], positions[self.nodes]
-        self.node_records = _with_open_lines(grid, today)[self.nodes]
-        self.setpoints = (
-            np.array([grid.infeeds[node].members[0].vm_pu for node in self.nodes[self.parent < 0]]) ** 2
-        )
+        self.node_records = _with_open_lines(grid, today, chords)[self.nodes]
+        self.node_records[~self.is_real] = inner_node()
+        self.infeeds: list[Infeed] = [grid.infeeds[node].members[0] for node in self.nodes[self.parent < 0]]
+        self.setpoints = np.array([infeed.vm_pu for infeed in self.infeeds]) ** 2
         self.busbar = self.forest.nearest(
-            np.array([one.table in ("ext_grid", "trafo") for one in self.sections])
+            np.array([one.table in ("ext_grid", "trafo", "trafo3w") for one in self.sections])
         )
         """Per section, the transformer or infeed that feeds its voltage level."""
         self.path = functools.cache(lambda number: self.forest.path(number)[::-1])
         """Returns the sections from the infeed down to one."""
+
+    def _section(self, edge: Corridor, above: int, parent: int) -> Section:
+        members = tuple(m if edge.ends[0] == above else m.reversed() for m in edge.members)
+        length_km = self.grid.rows.get(members[0].element, {}).get("length_km", 0.0)
+        return Section(
+            int(parent), members, length_km, edge.mode != CLOSED, edge.may_loop and edge.closed_today
+        )
 
     def bus(self, number: int) -> int:
         return self.grid.buses_of[self.nodes[number]][0]
@@ -117,12 +142,15 @@ def _routes_to_islands(
         routes.append((source, target))
 
 
-def _with_open_lines(grid: Grid, forest: Forest) -> np.ndarray:
-    """Return the nodes at constant power, with the admittance of the open lines that hang on them."""
+def _with_open_lines(grid: Grid, forest: Forest, chords: list[int]) -> np.ndarray:
+    """Return the nodes, with the admittance of the open lines that hang on them."""
     nodes = grid.nodes.copy()
-    nodes["has_zip"] = False
     for edge, corridor in enumerate(grid.edges):
-        for end, node in enumerate(corridor.ends) if forest.fed[edge] < 0 <= corridor.ends[0] else ():
+        for end, node in (
+            enumerate(corridor.ends)
+            if forest.fed[edge] < 0 <= corridor.ends[0] and edge not in chords
+            else ()
+        ):
             stub = sum(member.stub(end) for member in corridor.members)
             nodes["g"][node], nodes["b"][node] = nodes["g"][node] + stub.real, nodes["b"][node] + stub.imag
     return nodes

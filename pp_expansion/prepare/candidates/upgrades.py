@@ -52,14 +52,16 @@ def offer_upgrades(need: Need, choices: Choices) -> tuple[list[Offer], Design]:
     ):
         for number, choice in further:
             wanted[number].append(choice)
-    return [offer for number in sorted(wanted) for offer in _lean(wanted[number])], reference
+    return list(
+        dict.fromkeys(offer for number in sorted(wanted) for offer in _lean(wanted[number]))
+    ), reference
 
 
 def _reference(need: Need, choices: Choices, plain: Design) -> tuple[Design, list[int]]:
     """Add tap changers above the voltage violations, level by level, and at last any number of circuits."""
     tree, regulated, best = need.tree, list[int](), plain
     wrong = plain.off_voltage | (solve(tree, choices.today, need.cases).off_voltage > 0)
-    able = {n for n in tree.of_table("trafo") if not choices.today[n].tap}
+    able = {n for table in ("trafo", "trafo3w") for n in tree.of_table(table) if not choices.today[n].tap}
     while True:
         more = set()
         for busbar in np.unique(tree.busbar[wrong]):

@@ -34,7 +34,8 @@ class Multipliers:
         self._own, self._stages, self._edges = problem.own_cost, stages, problem.edges
         self._edge_of, self._on_edge = problem.edge_of_variant, problem.investments["edge"] >= 0
         bits = np.arange((problem.edges["stop_option"] - problem.edges["first_option"]).max())
-        variant, bit = np.nonzero(problem.variants["built"][:, None] >> bits & 1)
+        masks = problem.variants["built"] * (problem.edges["winding"] == 0)[self._edge_of]
+        variant, bit = np.nonzero(masks[:, None] >> bits & 1)
         option = problem.options[problem.edges["first_option"][self._edge_of[variant]] + bit]
         self._parts = scipy.sparse.csr_array(
             (np.ones(len(bit)), (variant, option)), shape=(len(self._edge_of), len(self._on_edge))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -151,15 +152,28 @@ def exclude(model: Model, stage_number: int, decision: Decision) -> None:
     """Cut off one stage of the model's solution, which fails in AC and has no dispatch that could save it."""
     problem, differences = model.problem, []
     stage = model.stages[stage_number]
-    for arc, ons in enumerate(stage.on):
+    ways, can_be_added = defaultdict(list), set()
+    for arc, (variants, ons) in enumerate(zip(stage.arcs.variants, stage.on, strict=True)):
         is_dead = value(stage.supplied[int(stage.arcs.end[arc])]) < 0.5
-        differences += [1 - on if value(on) > 0.5 else on if is_dead else 0 for on in ons]
+        can_be_added.update(variants if is_dead or problem.edges["may_loop"][stage.arcs.edge[arc]] else ())
+        for variant, on in zip(variants, ons, strict=True):
+            ways[variant].append(on)
+    for variant, ons in ways.items():
+        differences.append(
+            1 - sum(ons) if sum(map(value, ons)) > 0.5 else sum(ons) if variant in can_be_added else 0
+        )
     # A cable that hangs open still charges, so its size is part of the state.
     for edge in np.flatnonzero(~decision.closed[stage_number]).tolist():
         if problem.variants["stub_b"][problem.variants_of(edge)].any():
             owned = [model.units[stage_number][option] for option in problem.options_of(edge)]
             differences += [1 - units if value(units) > 0.5 else units for units in owned]
     model.require("fails_in_ac", sum(differences) >= 1)
+
+
+def _fails_for_certain(problem: Problem, plan: Plan) -> bool:
+    """Whether no other dispatch, and no better power flow, could find that a failed plan holds."""
+    may_have_solution = not problem.is_plain and plan.outcomes["collapsed"].any()
+    return not (problem.is_dispatched or problem.unbalance.size or may_have_solution)
 
 
 def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
@@ -250,13 +264,14 @@ class Proof:
             if plan is None or broken is None or answer.objective is None:
                 return
             failed = broken.any() or bool(plan.breaches)
-            if failed and not run.problem.is_dispatched:
+            is_hopeless = failed and _fails_for_certain(run.problem, plan)
+            if is_hopeless:
                 for stage in np.unique(run.problem.cases["stage"][broken > 0]):
                     exclude(session.model, int(stage), plan.decision)
             added, hidden = session.refine(0.05 * self._gap, 1e-6 if failed else 1e-3, spread=True)
             if failed and (mend or not run.has_plan or not added):
                 run.offer(mend(plan) if mend else self._correct(plan))
-            if (failed and (added or not run.problem.is_dispatched)) or hidden > 0.1 * self._gap:
+            if (failed and added) or is_hopeless or hidden > 0.1 * self._gap:
                 continue
             if answer.objective - answer.bound > 0.1 * self._gap and whole:
                 gap_share /= 4

@@ -21,6 +21,8 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
     standing, live = problem.variants_built(plan.decision.units)[0], np.flatnonzero(plan.decision.closed[0])
     if not len(live):
         return np.zeros(len(variants))
+    if not problem.is_plain:
+        return np.where(np.isin(np.arange(len(variants)), standing), 0.0, np.inf)
     flows, old = plan.flows[:, live], variants[standing[live]]
     sender = flows["sender"][0]
     end, forest = problem.edges["ends"][live, 1 - sender], Forest(problem.graph, plan.decision.closed[0])

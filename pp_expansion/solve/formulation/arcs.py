@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.problem import Problem
+from pp_expansion.model.problem import CLOSED, Problem
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.formulation.scope import Scope
 
@@ -19,7 +19,7 @@ _ROOT = -1
 
 @dataclass(frozen=True)
 class Arcs:
-    """One entry per edge and possible sending end."""
+    """One entry per edge and possible sending end, and one for each chord that may close a loop."""
 
     edge: np.ndarray
     sender: np.ndarray
@@ -30,6 +30,8 @@ class Arcs:
     variants: list[list[int]]
     is_certain: np.ndarray
     """The arc is on in every plan of the scope."""
+    is_chord: np.ndarray
+    """It feeds no node, and power flows through it either way."""
     surely_behind: scipy.sparse.csr_array
     """(arcs, N) nodes that the arc feeds whenever it is on."""
     maybe_behind: scipy.sparse.csr_array
@@ -38,7 +40,11 @@ class Arcs:
     @cached_property
     def turns(self) -> np.ndarray:
         """(2, turns) each arc, in order, with each arc that can feed it."""
-        starts, ends, into = self.start.tolist(), self.end.tolist(), defaultdict(list)
+        starts, ends, into = (
+            self.start[~self.is_chord].tolist(),
+            self.end[~self.is_chord].tolist(),
+            defaultdict(list),
+        )
         for arc, end in enumerate(ends):
             into[end].append(arc)
         pairs = [
@@ -71,13 +77,17 @@ def find_arcs(problem: Problem, scope: Scope, stage: int) -> Arcs:
     pairs = {edge: ends[edge].tolist() for edge, possible in variants.items() if possible}
 
     # Nodes that fixed edges tie to an infeed have their parent already.
-    tied = Forest(problem.graph, scope.must_close[stage] & np.isin(np.arange(len(ends)), list(pairs)))
+    tied = Forest(
+        problem.graph, scope.must_close[stage] & np.isin(np.arange(len(ends)), list(pairs)), problem.chords
+    )
+    chords = [edge for edge in pairs if problem.chords[edge] and tied.fed[edge] < 0]
+    fixed_chords = {edge for edge in chords if problem.edges["mode"][edge] == CLOSED}
     feeder = {node: edge for node, edge in enumerate(tied.feeder.tolist()) if edge >= 0} | {_ROOT: -1}
     arcs = [
         (edge, sender, pair[sender], pair[1 - sender])
         for edge, pair in pairs.items()
         for sender in (0, 1)
-        if feeder.get(pair[1 - sender], edge) == edge
+        if feeder.get(pair[1 - sender], edge) == edge and edge not in fixed_chords
     ]
     graph = nx.DiGraph([(start, end) for _, _, start, end in arcs])
     graph.add_node(_ROOT)
@@ -111,12 +121,14 @@ def find_arcs(problem: Problem, scope: Scope, stage: int) -> Arcs:
         surely.append(sorted(sure))
         maybe.append(sorted(set(reached) - sure))
 
-    edge, sender, starts, stops = np.array(arcs, np.int64).reshape(-1, 4).T
-    only_way = np.bincount(stops, minlength=len(required))[stops] == 1
+    closing = [(edge, 0, *pairs[edge]) for edge in chords if set(pairs[edge]) <= place.keys()]
+    is_chord = np.arange(len(arcs) + len(closing)) >= len(arcs)
+    edge, sender, starts, stops = np.array(arcs + closing, np.int64).reshape(-1, 4).T
+    only_way = (np.bincount(stops[~is_chord], minlength=len(required))[stops] == 1) & ~is_chord
     one_way = np.bincount(edge, minlength=len(ends))[edge] == 1
     certain = (only_way & problem.required[stage, stops]) | (one_way & scope.must_close[stage, edge])
-    behind = [_incidence(lists, len(required)) for lists in (surely, maybe)]
-    return Arcs(edge, sender, starts, stops, [variants[e] for e in edge.tolist()], certain, *behind)
+    behind = [_incidence(lists + [[]] * len(closing), len(required)) for lists in (surely, maybe)]
+    return Arcs(edge, sender, starts, stops, [variants[e] for e in edge.tolist()], certain, is_chord, *behind)
 
 
 def _incidence(rows: list[list[int]], width: int) -> scipy.sparse.csr_array:

@@ -32,6 +32,8 @@ class Ledger:
     """By edge and node: the node's voltage while the edge is closed, else 0."""
     infeeds: dict[int, list[tuple[Any, float, float]]] = field(default_factory=_lists)
     """By node: whether each variant of its infeed is on, and the range of its setpoint."""
+    lags: dict[int, list[tuple[Any, Any]]] = field(default_factory=_lists)
+    """By edge that may loop: each flow's part of the angle across it, and by how much that may be off."""
     losses: list[Any] = field(default_factory=list)
     consumed: list[Any] = field(default_factory=list)
     """Demand less generation."""
@@ -114,6 +116,8 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
                 for power, shares in ((p, nodes["zip_p"][node].tolist()), (q, nodes["zip_q"][node].tolist()))
             )
         p, q = p + float(nodes["g"][node]) * v, q - float(nodes["b"][node]) * v
+        if nodes["v_held"][node]:
+            q = q - _held_voltage(model, stage, ledger, node)
         lost = float(nodes["g_lost"][node]) * v
         ledger.consumed.append(p - lost)
         ledger.losses.append(lost)
@@ -123,6 +127,23 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
         fed = ledger.v_fed[node]
         if len(fed) > 1 or fed[0] is not v:
             model.require("voltage", v == sum(fed))
+
+
+def _held_voltage(model: Model, stage: Stage, ledger: Ledger, node: int) -> Any:
+    """Return the reactive power of the generators at a node. If that has limits, a bound takes it as free within them."""
+    held, low, high = model.problem.nodes[["v_held", "q_low", "q_high"]][node].tolist()
+    is_held = math.isinf(low) and math.isinf(high)
+    if model.anchor and model.anchor.exact:
+        seen = float(model.anchor.v[ledger.case, node])
+        is_held = not abs(seen - held) > 1e-7
+        if not is_held and math.isfinite(limit := high if seen < held else low):
+            return limit * stage.supplied[node]
+    if is_held and not ledger.infeeds[node]:
+        model.require("held_voltage", ledger.v[node] == held * stage.supplied[node])
+    return model.variable(
+        "q_held",
+        *(min_max(0.0, end) if math.isfinite(end) else None for min_max, end in ((min, low), (max, high))),
+    )
 
 
 def _at_infeed(model: Model, ledger: Ledger, node: int, shares: list[float]) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pp_expansion.model.problem import tap_ranges
+from pp_expansion.solve.formulation.angles import note_angle
 from pp_expansion.solve.formulation.balance import Ledger
 from pp_expansion.solve.formulation.cone import add_limit
 from pp_expansion.solve.formulation.parts import Flow, Model, Stage, is_number
@@ -21,7 +22,21 @@ def add_branch_flow(model: Model, stage: Stage, ledger: Ledger) -> None:
     for arc, variants in enumerate(stage.arcs.variants):
         add = _add_infeed if stage.arcs.start[arc] < 0 else _add_branch
         for number, on in zip(variants, stage.on[arc], strict=True):
-            add(model, stage, ledger, arc, number, on)
+            for variant, share in _positions(model, ledger, int(stage.arcs.edge[arc]), number, on):
+                add(model, stage, ledger, arc, variant, share)
+
+
+def _positions(model: Model, ledger: Ledger, edge: int, number: int, on: Any) -> list[tuple[np.void, Any]]:
+    """A tabled tap is a mix of its positions, unless the anchor holds it at one."""
+    variant = model.problem.variants[number]
+    if not variant["is_tabled"]:
+        return [(variant, on)]
+    records = model.problem.at_positions([number])
+    if model.anchor and model.anchor.taps is not None:
+        return [(records[round(model.anchor.taps[ledger.case, edge]) - variant["tap_min"]], on)]
+    shares = [model.variable("tap_position", 0, 1) for _ in records]
+    model.require("one_position", sum(shares) == on)
+    return list(zip(records, shares, strict=True))
 
 
 def _within(model: Model, name: str, low: float, high: float, on: Any, capped: bool) -> Any:
@@ -43,14 +58,14 @@ def _add_flow(
     stage: Stage,
     ledger: Ledger,
     arc: int,
-    number: int,
+    variant: np.void,
     on: Any,
     w: Any,
     w_range: tuple[float, float],
 ) -> Flow:
     """Create P, Q and l within their envelope and within the variant's thermal limits."""
     problem, envelope, anchor = model.problem, stage.envelope, model.anchor
-    variant, case = problem.variants[number], problem.cases[ledger.case]
+    case = problem.cases[ledger.case]
     sender, current = int(stage.arcs.sender[arc]), float(envelope.current[arc, ledger.column])
     scale = max(min(current, float(variant["rating"])), 1e-4)
     low, high = (complex(bound) / scale for bound in envelope.power[:, arc, ledger.column])
@@ -66,7 +81,7 @@ def _add_flow(
     for limit in problem.limits[variant["first_limit"] : variant["stop_limit"]]:
         by_l, by_w, by_p, by_q = limit["terms"][sender].tolist()
         allowed = (
-            _tap_factors(model, ledger, stage, arc, number)[1] if limit["end"] == variant["tap_end"] else 1.0
+            _tap_factors(model, ledger, stage, arc, variant)[1] if limit["end"] == variant["tap_end"] else 1.0
         )
         if (math.sqrt(by_l) * current + math.sqrt(by_w * w_range[1])) ** 2 > allowed - 1e-3:
             terms = (
@@ -113,11 +128,11 @@ def _add_flow(
     return flow
 
 
-def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any) -> None:
+def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, variant: np.void, on: Any) -> None:
     """An infeed is an arc with no impedance, whose l is its squared apparent power."""
     problem, node, edge = model.problem, int(stage.arcs.end[arc]), int(stage.arcs.edge[arc])
-    variant, case = problem.variants[number], problem.cases[ledger.case]
-    flow = _add_flow(model, stage, ledger, arc, number, on, on, (1.0, 1.0))
+    case = problem.cases[ledger.case]
+    flow = _add_flow(model, stage, ledger, arc, variant, on, on, (1.0, 1.0))
     p, q = flow.scale * flow.P, flow.scale * flow.Q
     low, high = (
         float(variant[name] if np.isnan(case["source_v"]) else case["source_v"])
@@ -138,8 +153,9 @@ def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
     ledger.q[node].append(q)
 
 
-def _tap_factors(model: Model, ledger: Ledger, stage: Stage, arc: int, number: int) -> tuple[float, float]:
-    variant = model.problem.variants[number]
+def _tap_factors(
+    model: Model, ledger: Ledger, stage: Stage, arc: int, variant: np.void
+) -> tuple[float, float]:
     if model.anchor is None or model.anchor.taps is None:
         low, high = tap_ranges(variant).tolist()
         return low, high
@@ -147,11 +163,11 @@ def _tap_factors(model: Model, ledger: Ledger, stage: Stage, arc: int, number: i
     return factor, factor
 
 
-def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: int, on: Any) -> None:
-    arcs, variant = stage.arcs, model.problem.variants[number]
+def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, variant: np.void, on: Any) -> None:
+    arcs = stage.arcs
     edge, sender, start, end = (int(values[arc]) for values in (arcs.edge, arcs.sender, arcs.start, arcs.end))
     r, x, ratio, g, b = (variant[name].tolist() for name in ("r", "x", "ratio", "g", "b"))
-    taps = _tap_factors(model, ledger, stage, arc, number)
+    taps = _tap_factors(model, ledger, stage, arc, variant)
     ranges = stage.envelope.v[:, :, ledger.column]
     low, high = ranges[:, start].tolist()
 
@@ -164,7 +180,7 @@ def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
     if variant["tap_end"] == sender:
         w_range = (w_range[0] / taps[1], w_range[1] / taps[0])
         w = _tapped(model, w, 1 / taps[1], 1 / taps[0])
-    flow = _add_flow(model, stage, ledger, arc, number, on, w, w_range)
+    flow = _add_flow(model, stage, ledger, arc, variant, on, w, w_range)
     if variant["tap_end"] == sender and taps[0] < taps[1] and flow.is_limited:
         _limit_power_at_tap(model, flow, variant, high / ratio[sender], w_range[1])
     p, q = flow.scale * flow.P, flow.scale * flow.Q
@@ -172,8 +188,9 @@ def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
     if model.anchor and stage.envelope.may_invent_losses[ledger.column]:
         # The grid sees the tangent at the AC solution. It is exact there, and leaves nothing to invent.
         seen = model.anchor.flows[ledger.case, edge]
-        known = seen["w"] > 0 and seen["sender"] == sender
-        a, c = (float(seen[name] / seen["w"]) if known else 0.0 for name in "PQ")
+        known = seen["w"] > 0 and (seen["sender"] == sender or model.problem.edges["may_loop"][edge])
+        way = 1 if seen["sender"] == sender else -1
+        a, c = (way * float(seen[name] / seen["w"]) if known else 0.0 for name in "PQ")
         l = 2 * a * p + 2 * c * q - (a * a + c * c) * w  # noqa: E741
         priced_l = l if flow.price < 0 else priced_l
 
@@ -181,12 +198,30 @@ def _add_branch(model: Model, stage: Stage, ledger: Ledger, arc: int, number: in
     v_end = ratio[1 - sender] * u
     if variant["tap_end"] == 1 - sender:
         v_end = _tapped(model, v_end, *taps)
-    ledger.v_fed[end].append(v_end)
+    if not arcs.is_chord[arc]:
+        ledger.v_fed[end].append(v_end)
     ledger.v_at[edge, start].append(v_start)
-    ledger.v_at[edge, end].append(
-        ledger.v[end] if arcs.is_certain[arc] and len(arcs.variants[arc]) == 1 else v_end
-    )
+    ledger.v_at[edge, end].append(ledger.v[end] if is_number(on) and not arcs.is_chord[arc] else v_end)
     received_p, received_q = p - r * l, q - x * l
+    if skew := complex(variant["skew"]).conjugate():
+        active, reactive, way = (received_p, received_q, 1) if sender else (p, q, -1)
+        ledger.p[end if sender else start].append(gained := way * (skew.real * active - skew.imag * reactive))
+        ledger.q[end if sender else start].append(way * (skew.real * reactive + skew.imag * active))
+        ledger.losses.append(-gained)
+    if model.problem.edges["may_loop"][edge]:
+        u_range = (
+            ranges[:, end]
+            / ratio[1 - sender]
+            / (np.array(taps[::-1]) if variant["tap_end"] == 1 - sender else 1)
+        )
+        note_angle(
+            model,
+            ledger,
+            flow,
+            variant,
+            np.sqrt(u_range * w_range),
+            float(stage.envelope.current[arc, ledger.column]),
+        )
     ledger.p[start].append(-p - g[sender] * w)
     ledger.q[start].append(-q + b[sender] * w)
     ledger.p[end].append(received_p - g[1 - sender] * u)

@@ -69,6 +69,11 @@ def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, unit
         low, high = profile[f"{name}_min"], profile[f"{name}_max"]
         if low == high:
             return low * units
+        if name == "q" and device.curve and model.anchor and exact:
+            vm_pu = np.sqrt(np.nan_to_num(model.anchor.v[ledger.case, device.node], nan=1.0).clip(0))
+            return float(
+                np.clip(profile["q_rated"] * np.interp(vm_pu, *np.transpose(device.curve)), low, high)
+            )
         if name == "q" and device.q_step and exact:
             steps = model.variable("steps", 0, most, integer=True)
             model.require("device_range", steps <= units)

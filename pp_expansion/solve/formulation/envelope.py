@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.problem import Problem, current_limits, tap_ranges
+from pp_expansion.model.problem import Problem, current_limits, is_unusual, tap_ranges
 from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
 from pp_expansion.solve.formulation.scope import Scope
 
 _ANGLES = np.linspace(0, np.pi / 2, 7)
+_IDEAL_PU = 1e-10
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
     def behind(values: np.ndarray, side: np.ufunc) -> np.ndarray:
         return arcs.surely_behind @ values + arcs.maybe_behind @ side(values, 0)
 
+    # Behind these arcs, more than the nodes' own power decides the flow.
+    is_open_ended = arcs.is_chord | flat.highest(is_unusual(flat.variants))
+    open_ends = problem.graph.nodes_at(arcs.edge[is_open_ended]) | (problem.nodes["v_held"] > 0)
+    is_loose = (is_open_ended | (anywhere @ open_ends.astype(float) > 0))[:, None]
+    is_pushed = problem.graph.nodes_at(arcs.edge[arcs.is_chord]) | (problem.nodes["v_held"] > 0)
+    is_meshed = (arcs.is_chord | (anywhere @ is_pushed.astype(float) > 0))[:, None]
+
     for _ in range(2):  # the voltages of the first pass tighten the second
         # The cases merged into a mean can lie outside its range of voltages.
         v_any = np.where(problem.cases["merged"][cases], limits, v)
@@ -54,6 +62,10 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
         vm_high = np.sqrt(
             np.where(is_infeed, v_any[1][arcs.end], v_any[1][arcs.start] * flat.highest(flat.w_gain)[:, None])
         )
+        if is_meshed.any():
+            current = np.where(
+                is_meshed, _meshed_currents(problem, arcs, flat, peak / np.sqrt(v_any[0])), current
+            )
         current = np.minimum(current * np.where(is_infeed, vm_high, 1), flat.highest(flat.thermal)[:, None])
         apparent = current * np.where(is_infeed, 1, vm_high)
         losses = [at_ends(flat.highest(part)[:, None] * current**2) for part in (flat.r, flat.x)]
@@ -67,6 +79,15 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
         ]
         least_drop = flat.least_drop(least.swapaxes(0, 1))
         most_drop = 2 * (flat.r[:, None] * high[0][flat.arc] + flat.x[:, None] * high[1][flat.arc])
+        if is_loose.any():
+            low, high = (
+                [np.where(is_loose, sign * apparent, part) for part in parts]
+                for sign, parts in ((-1, low), (1, high))
+            )
+            swing = np.hypot(flat.r, flat.x)[:, None] * current[flat.arc]
+            swing *= 2 * vm_high[flat.arc] + swing
+            least_drop = np.where(is_loose[flat.arc], -swing, least_drop)
+            most_drop = np.where(is_loose[flat.arc], swing, most_drop)
         source_v = problem.cases["source_v"][cases]
         upper = _walk(arcs, flat, 1, least_drop, limits[1], source_v)
         lower = _walk(arcs, flat, -1, most_drop, limits[0], source_v)
@@ -82,7 +103,7 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
     )
     prices = problem.cases["energy_price"][cases] + problem.cases["loss_price"][cases]
     inventive = (upper > limits[1] + 1e-9).any(axis=0) | (low[0] < -1e-9).any(axis=0) | (prices < 0)
-    inventive |= np.any(problem.variants["p_min"] > 0)
+    inventive |= np.any(problem.variants["p_min"] > 0) | is_loose.any()
     return Envelope(local, power, current, v, inventive)
 
 
@@ -90,11 +111,12 @@ class _Flat:
     """The variants of all arcs in one array, arc by arc."""
 
     def __init__(self, problem: Problem, arcs: Arcs) -> None:
-        sizes = np.array([len(variants) for variants in arcs.variants], np.int64)
+        count = (lambda numbers: len(problem.at_positions(numbers))) if len(problem.positions) else len
+        sizes = np.array([count(numbers) for numbers in arcs.variants], np.int64)
         self._starts, self.arc = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-        self.variants = variants = problem.variants[
+        self.variants = variants = problem.at_positions(
             [number for numbers in arcs.variants for number in numbers]
-        ]
+        )
         self.r, self.x = variants["r"], variants["x"]
         sender, rows = arcs.sender[self.arc], np.arange(len(variants))
         taps = tap_ranges(variants)
@@ -104,6 +126,11 @@ class _Flat:
         )
         self.w_loss, self.w_gain = 1 / sending[1], 1 / sending[0]
         self.current_gain = np.sqrt(np.maximum(self.w_gain, 1) * np.maximum(self.receiving[1], 1))
+        self.current_gain *= np.maximum(abs(1 + variants["skew"]), 1 / abs(1 + variants["skew"]))
+
+        ratios = np.sqrt(np.concatenate([sending, self.receiving]))
+        self.widest_ratio = np.maximum(ratios, 1 / ratios).max(axis=0) * self.current_gain
+        """Between the series current and that at either node, either way round."""
 
         w_high = np.append(problem.nodes["v_max"], 0)[arcs.start[self.arc]] * self.w_gain
         self.thermal = current_limits(problem.limits, variants, sender, w_high)
@@ -121,6 +148,32 @@ class _Flat:
         size = 2 * np.hypot(self.r, self.x) / np.sin(step)
         shares = size * np.sin(_ANGLES[below + 1] - angle), size * np.sin(angle - _ANGLES[below])
         return shares[0][:, None] * along[below, self.arc] + shares[1][:, None] * along[below + 1, self.arc]
+
+
+def _meshed_currents(problem: Problem, arcs: Arcs, flat: _Flat, drawn: np.ndarray) -> np.ndarray:
+    """Return (arcs, cases) currents that hold whatever the loops and the held voltages do.
+
+    An impedance carries at most its rating, what its end voltages can drive, and what the others at its ends can.
+    Switches and infeeds carry at most what enters and leaves the busbar that they make up.
+    """
+    z, ends, v_max = np.hypot(flat.r, flat.x), problem.edges["ends"], problem.nodes["v_max"]
+    driving = np.sqrt(v_max[arcs.start[flat.arc]] * flat.w_gain) + np.sqrt(
+        v_max[arcs.end[flat.arc]] / flat.receiving[0]
+    )
+    is_ideal = np.isin(np.arange(len(ends)), arcs.edge[flat.highest(z) < _IDEAL_PU])
+    most, gain = np.zeros(len(ends)), np.ones(len(ends))
+    np.maximum.at(most, arcs.edge[flat.arc], np.minimum(flat.thermal, driving / np.maximum(z, _IDEAL_PU)))
+    np.maximum.at(gain, arcs.edge[flat.arc], flat.widest_ratio)
+    most[is_ideal] = 0
+
+    busbar = problem.graph.groups(is_ideal)
+    is_source = np.bincount(busbar, problem.is_infeed | (problem.nodes["v_held"] > 0)) > 0
+    own, at = np.bincount(busbar, drawn.max(axis=1)), busbar[ends]
+    for _ in range(3):
+        total = own + np.bincount(at.ravel(), np.repeat(most * gain, 2), len(own))
+        others = np.where(is_source[at], np.inf, total[at] - (most * gain)[:, None]).min(axis=1)
+        most = np.minimum(most, others * gain + 1e-9)
+    return np.where(is_ideal, 2 * total[at[:, 1]], most)[arcs.edge][:, None]
 
 
 def _least_flows(arcs: Arcs, local: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -180,13 +233,15 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
     for edge in np.flatnonzero(np.append(scope.nodes, False)[problem.edges["ends"]].any(axis=1)).tolist():
         if edge < problem.n_sources:
             continue
-        variants = problem.variants[possible_variants(problem, scope, stage, edge)]
+        numbers = possible_variants(problem, scope, stage, edge)
+        variants = problem.at_positions(numbers)
         states = []
         if scope.may_close[stage, edge]:
             states.append(np.array([variants["g"], -variants["b"]]) / variants["ratio"])
             for factor in np.unique(tap_ranges(variants[variants["tap_end"] >= 0])):
                 states.append(states[0] / factor)
         if not scope.must_close[stage, edge]:
+            variants = problem.variants[numbers]
             states.append(np.array([variants["stub_g"], -variants["stub_b"]]))
         values = np.concatenate(states, axis=1)
         admittance[:, :, problem.edges["ends"][edge]] += [values.min(axis=1), values.max(axis=1)]

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_expansion.model.problem import Problem
+from pp_expansion.solve.formulation.angles import add_angles, nominal_angles
 from pp_expansion.solve.formulation.arcs import find_arcs
 from pp_expansion.solve.formulation.balance import (
     Ledger,
@@ -34,6 +35,7 @@ def make_model(
 ) -> Model:
     """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
     model = Model(problem, scope, anchor)
+    model.nominal_angles = nominal_angles(problem)
     add_investments(model)
     for number in range(problem.n_stages):
         arcs = find_arcs(problem, scope, number)
@@ -58,6 +60,7 @@ def add_operation(model: Model, stage: Stage, checkpoint: Callable[[], None]) ->
         checkpoint()
         add_voltages(model, stage, ledger)
         add_branch_flow(model, stage, ledger)
+        add_angles(model, stage, ledger)
         add_open_lines(model, stage, ledger)
     add_devices(model, stage, ledgers)
     for ledger in ledgers:

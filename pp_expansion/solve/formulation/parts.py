@@ -81,6 +81,7 @@ class Model:
         self.case_costs: dict[int, list[Any]] = {}
         self.emissions: dict[int, list[Any]] = {}
         """Tonnes a year, by stage."""
+        self.nominal_angles: dict[int, float] = {}
         self.is_contradictory = False
         self._lists: dict[str, Any] = {}
 
@@ -153,6 +154,8 @@ class Model:
     def choices(self, decision: Decision, senders: np.ndarray) -> list[tuple[Any, float]]:
         """Return the investment and arc variables with their values in a plan; `senders` is (T, edges)."""
         values, built = list[tuple[Any, float]](), self.problem.variants_built(decision.units)
+        if self.problem.chords.any():  # the plan's own tree need not be one of the model's
+            return values
         for stage in self.stages:
             number, arcs = stage.number, stage.arcs
             values += zip(self.units[number], decision.units[number].tolist(), strict=True)

@@ -55,7 +55,7 @@ def _share_sites(model: Model, exclusive: np.ndarray) -> None:
 
 
 def add_radial_topology(model: Model, stage: Stage) -> None:
-    """Every supplied node has exactly one arc on that feeds it."""
+    """Every supplied node has exactly one arc on that feeds it. Chords close the loops."""
     problem, scope, arcs = model.problem, model.scope, stage.arcs
     into, on_edge = defaultdict(list), defaultdict(list)
     for arc, (variants, certain) in enumerate(zip(arcs.variants, arcs.is_certain.tolist(), strict=True)):
@@ -70,7 +70,8 @@ def add_radial_topology(model: Model, stage: Stage) -> None:
                 model.require("one_variant", sum(ons) == 1)
         stage.on.append(ons)
         stage.arc_on.append(1 if certain else sum(ons))
-        into[int(arcs.end[arc])].append(stage.arc_on[arc])
+        if not arcs.is_chord[arc]:
+            into[int(arcs.end[arc])].append(stage.arc_on[arc])
         on_edge[int(arcs.edge[arc])].append(arc)
 
     for node in np.flatnonzero(scope.nodes).tolist():

@@ -55,8 +55,9 @@ class Chain:
         """`scale` is the price of a typical change, and `tie` the cost that counts as none."""
         self._flow, self._scale, problem = flow, scale, flow.problem
         self._is_local = LARGE_GRID < len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
+        self._is_local &= not problem.unbalance.size  # equivalents know nothing of phases
         self._drafts = Drafts(*(empty_draft(problem, flow.data, self._is_local) for _ in Drafts._fields))
-        self._work, self._walk = empty_work(self._drafts.trial, flow.data), empty_walk(problem, seed)
+        self._work, self._walk = empty_work(problem, flow.data, self._drafts.trial), empty_walk(problem, seed)
         self._work.control["tolerance"], self._work.control["tie"] = _TOLERANCE, tie
         self._progress = self._walk.progress[0]
         dearest = np.abs(problem.own_cost).sum(axis=0).max(initial=0)

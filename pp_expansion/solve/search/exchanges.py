@@ -1,4 +1,7 @@
-"""Moves that close one edge and open another of its loop, so that every switch state stays a spanning forest."""
+"""Moves that close one edge and open another of its loop, so that every switch state keeps a spanning forest.
+
+An edge that may be part of a closed loop is also closed or opened on its own, as a chord.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_flag, as_int, kernel
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import other_end, reconsider_size, set_live, touch
+from pp_expansion.flow.draft import other_end, reconsider_size, set_chord, set_live, touch
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.solve.search.chance import below, uniform
@@ -18,7 +21,9 @@ _OPENS_NEARBY = 0.6
 _COPIES_STAGE, _FOLLOWS_STAGE = 0.03, 0.2
 """takes over all switch states of the next or previous stage, or opens an edge that is open there;"""
 _STAYS_IN_STAGE, _ALSO_EARLIER, _ALSO_ALL = 0.2, 0.35, 0.75
-"""cumulatively: is made in its own stage alone, in the earlier ones too, or in all. Else in the later ones too."""
+"""cumulatively: is made in its own stage alone, in the earlier ones too, or in all. Else in the later ones too;"""
+_ON_ITS_OWN = 0.5
+"""closes or opens an edge that may loop without an exchange."""
 _CERTAIN, _NEARLY_CERTAIN = 1e12, 1e6
 """Weights in a draw among weights of at most 1."""
 
@@ -89,6 +94,8 @@ def _exchange(
                 side, depth = end, at
     if side < 0:
         return -1
+    if draft.edges[state, edge].is_chord:
+        set_chord(data, draft, work, state, edge, as_flag(False))
     touch(data, draft, work, state, walk.loop[side, 0])
     opened = edge
     for at in range(depth + 1):
@@ -121,13 +128,33 @@ def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np
     else:
         return False
     like = like if like >= 0 and uniform(walk.seed) < _FOLLOWS_STAGE else none
-    opened = _exchange(data, draft, work, walk, state, edge, none, like)
+    is_alone = data.edges[edge].may_loop and uniform(walk.seed) < _ON_ITS_OWN
+    closes = not draft.edges[state, edge].is_chord
+    if is_alone:
+        set_chord(data, draft, work, state, edge, closes)
+    opened = edge if is_alone else _exchange(data, draft, work, walk, state, edge, none, like)
     if opened < 0:
         return False
     walk.progress[0].changed[0], walk.progress[0].changed[1] = edge, opened
     draw = uniform(walk.seed)
     first = 0 if _STAYS_IN_STAGE < draw < _ALSO_ALL else state
     for stage in range(first, 0 if state >= n_stages else n_stages if draw > _ALSO_EARLIER else state):
-        if stage != state:
+        if stage != state and not is_alone:
             _exchange(data, draft, work, walk, stage, edge, opened, state)
+        elif stage != state and _can_close(data, draft, stage, edge):
+            set_chord(data, draft, work, stage, edge, closes)
+    return True
+
+
+@kernel
+def loops_are_allowed(data: Data, draft: Draft, walk: Walk) -> bool:
+    """Whether every chord's loop is made of edges that may loop."""
+    for state in range(len(data.states)):
+        for edge in data.loop_edges:
+            if draft.edges[state, edge].is_chord:
+                lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
+                for end in range(2):
+                    for node in walk.loop[end, : lengths[end]]:
+                        if not data.edges[draft.nodes[state, node].feeder].may_loop:
+                            return False
     return True

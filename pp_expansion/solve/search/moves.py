@@ -9,7 +9,7 @@ from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, set_device
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.solve.search.chance import below, uniform
-from pp_expansion.solve.search.exchanges import move_switches
+from pp_expansion.solve.search.exchanges import loops_are_allowed, move_switches
 from pp_expansion.solve.search.memory import Choices, Walk
 from pp_expansion.solve.search.sizing import size_edge
 
@@ -35,7 +35,7 @@ def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) 
         moved = move_switches(data, draft, work, walk, choices.switches)
         while moved and uniform(walk.seed) < _ONE_MORE_EXCHANGE:
             move_switches(data, draft, work, walk, choices.switches)
-        return moved
+        return moved and loops_are_allowed(data, draft, walk)
     if draw < choices.shares[1]:
         return _move_size(data, draft, work, walk, choices.sizable)
     before = draft.totals[0].rule_violation
@@ -61,7 +61,8 @@ def _move_size(data: Data, draft: Draft, work: Work, walk: Walk, sizable: np.nda
         variant = as_int(draft.edges[stage - 1, edge].variant) if stage else item.first
     if variant == now.variant or (now.live and not data.variants[variant].present):
         return False
-    walk.edge_marks[edge].held_in = progress.move
+    for winding in range(edge - item.winding, edge + item.later_windings + 1):
+        walk.edge_marks[winding].held_in = progress.move
     progress.changed[0] = progress.changed[1] = edge
     return size_edge(data, draft, work, walk, edge, stage, variant) < np.inf
 

@@ -31,8 +31,17 @@ def _stage_cost(
     data: Data, draft: Draft, tie: float, penalty: float, stage: int, edge: int, number: int
 ) -> float:
     """Estimate what a variant would cost in one stage if the edge kept its flows."""
-    variant, state = data.variants[number], stage
-    cost = data.offers[stage, number].cost + tie * (variant.built != 0)
+    item, cost = data.edges[edge], data.offers[stage, number].cost + tie * (data.variants[number].built != 0)
+    for winding in range(edge - item.winding, edge + item.later_windings + 1):
+        cost += _running_cost(
+            data, draft, penalty, stage, winding, number - item.first + data.edges[winding].first
+        )
+    return cost
+
+
+@kernel
+def _running_cost(data: Data, draft: Draft, penalty: float, stage: int, edge: int, number: int) -> float:
+    variant, state, cost = data.variants[number], stage, 0.0
     while state >= 0:
         now, state = draft.edges[state, edge], data.states[state].next_state
         if not now.live:

@@ -27,7 +27,11 @@ class Circuits:
 
     def __init__(self, study: Study) -> None:
         self._corridors, self._variants = study.grid.edges, study.problem.variants
-        self.count = {element: int(cell(cells, "parallel", 1)) for element, cells in study.grid.rows.items()}
+        self.count = {
+            element: int(cell(cells, "parallel", 1))
+            for element, cells in study.grid.rows.items()
+            if element[0] != "trafo3w"
+        }
         """Circuits of each element and candidate."""
         self.investment_of: dict[Element, int] = {}
         for number, item in enumerate(study.investments.items):

@@ -14,12 +14,12 @@ _MOST_VARIANTS = 62
 
 
 def is_supported(problem: Problem) -> bool:
-    variants, edges, nodes = problem.variants, problem.edges, problem.nodes
+    edges, nodes = problem.edges, problem.nodes
     return bool(
-        not problem.devices
+        problem.is_plain
+        and not problem.devices
         and not nodes["has_zip"].any()
         and np.all((nodes["v_min"] > 0) & np.isfinite(nodes["v_max"]))
-        and np.all((variants["r"] >= 0) & (variants["x"] >= 0))
         and np.all(edges["stop"] - edges["first"] <= _MOST_VARIANTS)
     )
 

@@ -1,0 +1,106 @@
+"""What unbalanced load adds to a balanced power flow, estimated in symmetrical components along the tree.
+
+The estimate narrows each bus's voltage limits and raises its loading, so the one limit check sees it. It leaves out
+shunts and the relief by closed loops. runpp_3ph has the last word.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.core.compiling import kernel
+from pp_expansion.flow.data import Data
+from pp_expansion.flow.memory import Work
+from pp_expansion.flow.mesh import squared
+from pp_expansion.flow.sweep import COLLAPSED
+
+_TURNS = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
+"""By phase and sequence: the phasor of a unit of that sequence."""
+_ROUNDS = 8
+
+
+@kernel
+def _in_phase(sequences: np.ndarray, balanced: complex, phase: int) -> complex:
+    return sequences[0] + (balanced + sequences[1]) * _TURNS[phase, 1] + sequences[2] * _TURNS[phase, 2]
+
+
+@kernel
+def _draw_currents(data: Data, work: Work, case: int, count: int) -> None:
+    for at in range(count):
+        bus, own = work.buses[at], work.phasors[at]
+        load, vm_pu = complex(bus.p, bus.q), np.sqrt(max(bus.v, COLLAPSED))
+        own.sequence_i[0], own.sequence_i[1], own.sequence_i[2] = 0j, -load.conjugate() * (1 / vm_pu), 0j
+        for phase in range(3):
+            voltage = _in_phase(own.sequence_v, vm_pu + 0j, phase)
+            power = load + data.unbalance[case, bus.node, phase]
+            current = power.conjugate() * voltage * (1 / (3 * max(squared(voltage), COLLAPSED)))
+            for sequence in range(3 if power != 0 else 0):
+                own.sequence_i[sequence] += current * _TURNS[phase, sequence].conjugate()
+
+
+@kernel
+def _solve_sequences(data: Data, work: Work, case: int, count: int) -> None:
+    """Angles count from each bus's own positive sequence, so a phase shift turns the negative one twice."""
+    buses, phasors = work.buses, work.phasors
+    for at in range(count):
+        own, angle = phasors[at], 2 * data.variants[buses[at].variant].shift * (1 - 2 * buses[at].sender)
+        own.negative_turn = complex(np.cos(angle), np.sin(angle)) if angle else 1 + 0j
+        own.sequence_v[0] = own.sequence_v[1] = own.sequence_v[2] = 0j
+    for _ in range(_ROUNDS):
+        _draw_currents(data, work, case, count)
+        for at in range(count - 1, 0, -1):
+            bus, own = buses[at], phasors[at]
+            if not bus.is_infeed:
+                above, ratio = phasors[bus.up].sequence_i, np.sqrt(bus.send_factor * bus.receive_factor)
+                above[0] += own.sequence_i[0] * (0.0 if data.variants[bus.variant].is_earthed else ratio)
+                above[1] += own.sequence_i[1] * ratio
+                above[2] += own.sequence_i[2] * ratio * own.negative_turn.conjugate()
+        for at in range(count):
+            bus, own = buses[at], phasors[at]
+            variant, v, i = data.variants[bus.variant], own.sequence_v, own.sequence_i
+            v[0], v[1], v[2] = -variant.z0 * i[0], -complex(bus.r, bus.x) * i[1], -variant.z2 * i[2]
+            if not bus.is_infeed:
+                above, ratio = phasors[bus.up].sequence_v, np.sqrt(bus.send_factor * bus.receive_factor)
+                v[0] += above[0] * (0.0 if variant.is_earthed else ratio)
+                v[1] += above[1] * ratio
+                v[2] += above[2] * ratio * own.negative_turn
+
+
+@kernel
+def weigh_phases(data: Data, work: Work, case: int) -> None:
+    """Set each bus's voltage limits and phase loading for the flow that has been solved."""
+    control, limits, margin = work.control[0], data.cases[case], data.phase_margin
+    count = control.n_buses - control.n_chords
+    _solve_sequences(data, work, case, count)
+    for at in range(count):
+        bus, own, node = work.buses[at], work.phasors[at], data.nodes[work.buses[at].node]
+        vm_pu = np.sqrt(max(bus.v, COLLAPSED))
+        balanced = complex(bus.P - bus.r * bus.l, bus.x * bus.l - bus.Q) * (1 / vm_pu)
+        lowest = highest = vm_pu**2
+        fullest = squared(balanced)
+        for phase in range(3):
+            v = squared(_in_phase(own.sequence_v, vm_pu + 0j, phase))
+            lowest, highest = min(lowest, v), max(highest, v)
+            fullest = max(fullest, squared(_in_phase(own.sequence_i, balanced, phase)))
+        bus.v_min = max(node.v_min, limits.v_min) + margin * (vm_pu**2 - lowest)
+        bus.v_max = min(node.v_max, limits.v_max) - margin * (highest - vm_pu**2)
+        fullest += (margin**2 - 1) * (fullest - squared(balanced))
+        rating = data.variants[bus.variant].rating
+        bus.phase_loading = 0.0 if bus.is_infeed else fullest * bus.receive_factor / rating**2
+
+
+@kernel
+def weigh_unbalance(data: Data, work: Work) -> None:
+    """Turn too much unbalance into a breach of the voltage limit that a stronger path would mend.
+
+    No tap can, so this comes only after the taps have been set.
+    """
+    control = work.control[0]
+    for at in range(control.n_buses - control.n_chords):
+        bus, v = work.buses[at], work.phasors[at].sequence_v
+        unbalance = np.sqrt(squared(v[2]) / squared(np.sqrt(max(bus.v, COLLAPSED)) + v[1]))
+        excess = 2 * (data.phase_margin * unbalance - data.most_unbalance)
+        if excess > 0 and bus.r * bus.P + bus.x * bus.Q >= 0:
+            bus.v_min = max(bus.v_min, bus.v + excess)
+        elif excess > 0:
+            bus.v_max = min(bus.v_max, bus.v - excess)

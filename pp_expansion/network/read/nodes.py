@@ -1,0 +1,101 @@
+"""Buses fused into nodes, with their limits, shunts and voltage-holding generators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults
+from pp_expansion.model.problem import NODE
+from pp_expansion.network.read.columns import active, cell, flags, numbers, voltage_limits
+from pp_expansion.network.read.options import reactive_limits
+
+_INNER_PU = (0.5, 1.6)
+"""A node inside an element has no limits of its own. These are only there to be finite."""
+
+
+def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
+    """Return the buses of each node. The masked switches fuse nothing."""
+    graph = nx.Graph()
+    graph.add_nodes_from(int(bus) for bus in net.bus.index[flags(net.bus, "in_service")])
+    switches = net.switch
+    fusing = (switches.et == "b") & flags(switches, "closed") & (numbers(switches, "z_ohm", 0) <= 0)
+    pairs = switches.loc[fusing & ~kept_apart, ["bus", "element"]].to_numpy(dtype=int).tolist()
+    graph.add_edges_from(pair for pair in pairs if pair[0] in graph and pair[1] in graph)
+    return sorted(sorted(buses) for buses in nx.connected_components(graph))
+
+
+def inner_node(vm_pu: float = 0.0) -> np.ndarray:
+    """Return a node inside an element, held at `vm_pu` if that is given."""
+    node = np.zeros(1, NODE)
+    node["v_min"], node["v_max"] = np.square(_INNER_PU)
+    node["v_held"], node["q_low"], node["q_high"] = vm_pu**2, -np.inf, np.inf
+    return node
+
+
+def add_admittance(nodes: np.ndarray, node: int, admittance: complex, lost: bool = False) -> None:
+    nodes["g_lost"][node] += admittance.real * lost
+    nodes["g"][node] += admittance.real
+    nodes["b"][node] += admittance.imag
+
+
+def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: Faults) -> np.ndarray:
+    nodes, (low, high), live = np.zeros(count, NODE), voltage_limits(net), flags(net.bus, "in_service")
+    at = [node_of[bus] for bus in net.bus.index[live]]
+    nodes["v_max"] = np.inf
+    np.maximum.at(nodes["v_min"], at, low[live] ** 2)
+    np.minimum.at(nodes["v_max"], at, high[live] ** 2)
+    shunts = net.shunt[active(net, "shunt")]
+    for index, shunt in zip(shunts.index, shunts.to_dict("records"), strict=True):
+        vn_kv = net.bus.at[shunt["bus"], "vn_kv"]
+        if (power := _shunt_power(net, shunt)) is None:
+            message = "step_dependency_table is True, but shunt_characteristic_table has no row for its step."
+            faults.add("shunt", index, message)
+        else:
+            add_admittance(
+                nodes, node_of[shunt["bus"]], power.conjugate() * (vn_kv / cell(shunt, "vn_kv", vn_kv)) ** 2
+            )
+    for table in ("ward", "xward"):
+        for ward in net[table][active(net, table)].to_dict("records"):
+            add_admittance(nodes, node_of[ward["bus"]], complex(ward["pz_mw"], -ward["qz_mvar"]))
+    _read_voltage_shares(net, nodes, node_of)
+    _read_generators(net, nodes, node_of, faults)
+    return nodes
+
+
+def _shunt_power(net: pandapowerNet, shunt: dict[str, Any]) -> complex | None:
+    if not cell(shunt, "step_dependency_table", False):
+        return complex(shunt["p_mw"], shunt["q_mvar"]) * shunt["step"]
+    table, key = (
+        net.get("shunt_characteristic_table"),
+        (cell(shunt, "id_characteristic_table", None), shunt["step"]),
+    )
+    for row in [] if table is None else table.to_dict("records"):
+        if (row["id_characteristic"], row["step"]) == key:
+            return complex(cell(row, "p_mw", 0), cell(row, "q_mvar", 0))
+    return None
+
+
+def _read_voltage_shares(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int]) -> None:
+    """runpp averages the shares of a bus's loads, and applies them to all the power at its node."""
+    loads = net.load[active(net, "load")]
+    columns = [f"const_{part}_{power}_percent" for power in "pq" for part in "iz"]
+    shares = loads[[]].assign(**{name: numbers(loads, name, 0) / 100 for name in columns})
+    if shares.to_numpy().any():
+        means = shares.groupby(loads.bus).mean()
+        for bus in set(loads.bus):
+            node = nodes[node_of[bus]]
+            node["zip_p"], node["zip_q"] = means.loc[bus].to_numpy().reshape(2, 2)
+            node["has_zip"] = means.loc[bus].any()
+
+
+def _read_generators(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int], faults: Faults) -> None:
+    low, high = reactive_limits(net, "gen")
+    for at in np.flatnonzero(active(net, "gen") & ~flags(net.gen, "slack")):
+        node, v = nodes[node_of[net.gen.bus.iloc[at]]], float(net.gen.vm_pu.iloc[at]) ** 2
+        if node["v_held"] and not np.isclose(node["v_held"], v):
+            faults.add("gen", net.gen.index[at], "vm_pu differs from that of another gen on the same busbar.")
+        node["v_held"], node["q_low"], node["q_high"] = v, node["q_low"] + low[at], node["q_high"] + high[at]
