@@ -1,5 +1,8 @@
 """Numbers as they read in a message."""
 
+NOT_USED = "Not used: "
+"""How a note starts that says what a plan was not allowed to use."""
+
 
 def money(amount: float) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 100 or amount == 0 else f"{amount:.2f}"

@@ -102,7 +102,7 @@ class ActiveCases:
         """Take on the cases in which a plan comes near its limits, and merge by what its losses go with."""
         problem = self._problem
         resistance = problem.variants["r"][problem.variants_built(plan.decision.units)]
-        weighted = plan.flows["P"] * np.sqrt(resistance[problem.cases["stage"]])
+        weighted = plan.flows["P"] * np.sqrt(np.abs(resistance[problem.cases["stage"]]))
         self._features = weighted[:, np.argsort(-weighted.var(axis=0), kind="stable")[:_FLOWS_COMPARED]]
         overload, *voltages = plan.strain(~problem.is_infeed)
         self._add_highest(overload + _NEAR_RATING)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import HOURS_PER_YEAR, per_stage
+from pp_expansion.model.problem import CLOSED
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
@@ -21,18 +22,45 @@ _FAULT_DATA = {
 }
 
 
-def caveats(
-    study: Study, operation: pd.DataFrame, investments: pd.DataFrame, switching: pd.DataFrame
-) -> list[str]:
+def caveats(study: Study, operation: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> list[str]:
     """`operation` has a row for each case."""
     return [
+        *_moved_taps(study, tables["dispatch"]),
         *_lost_energy(operation, "shed_mw", SHEDDING),
         *_lost_energy(operation, "curtailed_mw", "Generation is curtailed"),
         *_unpriced_operation(study, operation),
         *_later_co2(study, operation),
         *_peak_all_year(study),
-        *_unpriced_switching(study, switching),
-        *_assumed_fault_data(study, investments),
+        *_unpriced_switching(study, tables["switching"]),
+        *_assumed_fault_data(study, tables["investments"]),
+        *_barred_routes(study),
+    ]
+
+
+def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
+    """Importers write other things into the oltc column, so the planner should look at each of these."""
+    notes, taps = [], dispatch[dispatch.kind == "tap"]
+    for table, own in taps.groupby("element"):
+        today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
+        moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]))
+        if moved := [index for index in moved if not study.grid.is_controlled((str(table), index))]:
+            notes.append(
+                f"The plan moves the tap of {table} {listing(moved, len(moved))}, since oltc is True there. Set it to "
+                "False where the tap cannot move under load."
+            )
+    return notes
+
+
+def _barred_routes(study: Study) -> list[str]:
+    """A new corridor between nodes that fixed edges join already can never be closed."""
+    problem, edges = study.problem, study.problem.edges
+    fused = problem.graph.groups(edges["mode"] == CLOSED, joined_above=True)[edges["ends"]]
+    barred = np.flatnonzero(edges["is_new"] & ~edges["may_loop"] & (fused[:, 0] == fused[:, 1]))
+    if not len(barred):
+        return []
+    return [
+        f"No plan can use {listing((study.grid.edges[edge].name for edge in barred), 4)}: that would close a new loop, "
+        "in which no switch may be opened."
     ]
 
 

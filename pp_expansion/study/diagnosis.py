@@ -20,6 +20,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.solve.run import Run, Settings, report_if_false
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.supervise import Stop
+from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import with_run
@@ -64,6 +65,7 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
         breaches = [breach.describe(study.problem) for breach in closest.breaches[:4]]
         lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
         lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
+        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, clock.now() + seconds)
         if stopped_by and not proven:
             lines.append("A longer time_limit_s may also help.")
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, NoPlanFound, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.model.plan import Plan
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.undo import apply_plan, clear_plan
 from pp_expansion.solve.formulation.cone import FLOW_MODELS
@@ -24,9 +26,11 @@ from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.solvers import check_solver
 from pp_expansion.solve.run import Run, Settings, StepRecord, report_if_false
+from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
 from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
+from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs, private_inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import (
@@ -47,6 +51,9 @@ from pp_expansion.study.warm_up import compile_kernels
 
 _YEARS_RUN = 2.3
 """Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
+_TRYING_SHARE, _TRYING_OF_S = 0.04, 120
+"""This share of the time limit, or of so many seconds, may go to trying what the plan was not allowed to use."""
+_PHASE_MARGINS = (1.03, 1.1, 1.3, 2.0)
 
 
 def plan(
@@ -173,7 +180,9 @@ def _solve(
     years_by_stage = np.bincount(study.problem.cases["stage"]) / len(study.demand.scenarios)
     power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * len(study.demand.scenarios)
     reserve = 0.8 + buses * 6e-4 + power_flows * (0.07 + buses * 3e-5)
-    end = max(started + seconds - reserve, clock.now() + min(0.25 * seconds, 5))
+    freedoms = find_freedoms(inputs, study) if constraints is None and not security else []
+    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S) * bool(freedoms)
+    end = max(started + seconds - reserve - trying_s, clock.now() + min(0.25 * seconds, 5))
     run = Run(
         study.problem,
         settings,
@@ -188,12 +197,14 @@ def _solve(
             "The solver called this study infeasible, but a search found this valid plan. Nothing is proven.",
         )
     bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
-    for best in list(run.valid_plans):
+    for best in chain(list(run.valid_plans), _with_wider_margins(run)):
         result, stages = judge(inputs, study, best)
         if result.status != "invalid":
             break
     else:
         raise explain_failure(inputs, study, run, stopped_by)
+    trying_ends = clock.now() + trying_s * (stopped_by != Stop.CTRL_C)
+    not_used = freedom_notes(inputs, study, freedoms, best, trying_ends)
     if security:
         run.best, began = best, clock.now() - started
         best, restorations = secure(inputs, study, run, security, end)
@@ -204,10 +215,23 @@ def _solve(
         history.loc[len(history)] = standing = [clock.now() - started, result.cost, history.bound.max()]
         run.steps.append(StepRecord("secure against outages", began, end - started, *standing))
 
-    result = replace(result, notes=result.notes + notes)
+    result = replace(result, notes=(*not_used, *result.notes, *notes))
     result = with_run(_with_proof(result, bound, settings.gap, stopped_by), run, stopped_by)
     result = replace(result, history=history, seconds=clock.now() - started)
     return with_solution(result, Solution(study, best.decision, best.dispatch, stages))
+
+
+def _with_wider_margins(run: Run) -> Iterator[Plan]:
+    """Yield plans that leave ever more room for unbalance, once runpp_3ph has found the estimate too low."""
+    problem = run.problem
+    for margin in _PHASE_MARGINS if problem.unbalance.size and run.has_plan else ():
+        now = clock.now()
+        wider = Run(replace(problem, phase_margin=margin), run.settings, now, max(run.end, now + 1))
+        search = Search(wider)
+        wider.offer(search.construct(run.best_plan.decision))
+        search.converge((2, 8, 15), 2, wider.offer)
+        if wider.has_plan:
+            yield wider.best_plan
 
 
 def build_model(
@@ -255,6 +279,11 @@ def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | Non
         bound = min(bound, result.cost) - 1e-8 * abs(result.cost)
         proven = relative_gap(result.cost, bound) <= max(gap, 1e-6)
         result = replace(result, bound=bound, status="optimal" if proven else "feasible")
+        if result.horizon.rules.three_phase:
+            notes += (
+                "The cost and the bound are those of the balanced power flow. The bound holds for every plan that "
+                "keeps the limits with the phases summed, so the gap includes all that unbalance costs.",
+            )
     if stopped_by and result.status != "optimal":
         notes += (f"Stopped by {stopped_by}.",)
     if result.gap is not None and result.gap > max(gap, 0.02):

@@ -127,6 +127,8 @@ def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
     worst = max(found, key=lambda one: one.excess * _WEIGHTS[one.kind], default=None)
     if worst is None:
         return f"the power flow would have no solution {when}"
+    if problem.unbalance.size and worst.kind in (Limit.LOW_VOLTAGE, Limit.HIGH_VOLTAGE):
+        return f"{names['node'][worst.where]} would break a limit on its phase voltages {when}"
     if worst.kind == Limit.LOADING:
         return f"{names['edge'][worst.where]} would be at {max(worst.value, 100.1):.1f} % of its limit {when}"
     if worst.kind == Limit.LEAST_POWER:

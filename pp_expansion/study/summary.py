@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.wording import money
+from pp_expansion.core.wording import NOT_USED, money
 
 if TYPE_CHECKING:
     from pp_expansion.study.result import Result
@@ -51,7 +51,8 @@ def headline(result: Result) -> list[str]:
         if checks.valid.all()
         else f"FAILED in {(~checks.valid).sum()} of {len(checks)}"
     )
-    lines.append(f"AC check {verdict} power flows: {', '.join(extremes)}")
+    in_phases = ", in each phase too" * horizon.rules.three_phase
+    lines.append(f"AC check {verdict} power flows{in_phases}: {', '.join(extremes)}")
     if len(horizon.years) < horizon.end_year - horizon.years[0] and not covers_every_year(result):
         cause = (
             "by the release that saved this; plan again"
@@ -102,9 +103,8 @@ def worst_violations(
                 _UNITS[row.quantity],
                 {"vm_pu": 4, "loading_percent": 1}.get(row.quantity.removeprefix("phase_"), 3),
             )
-            lines.append(
-                f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit.split()[0]} in {when}"
-            )
+            limit = f"{row.limit:g} {unit.split()[0]}"
+            lines.append(f"{name} is at {row.value:.{digits}f} {unit} against a limit of {limit} in {when}")
     return lines + ([f"and {len(ranked) - most} more elements"] if len(ranked) > most else [])
 
 
@@ -128,12 +128,13 @@ def _closing(result: Result) -> list[str]:
         ]
         lines.append(f"Switching in {year}: {'; '.join(actions)}")
     lines += [f"Broken: {line}" for line in worst_violations(result.violations)]
-    lines += [f"Note: {note}" for note in result.notes[:_NOTES_SHOWN]]
-    return lines + (
-        [f"... and {len(result.notes) - _NOTES_SHOWN} more in .notes"]
-        if len(result.notes) > _NOTES_SHOWN
-        else []
-    )
+    notes = [note for note in result.notes if not note.startswith(NOT_USED)]
+    lines += [f"Note: {note}" for note in notes[:_NOTES_SHOWN]]
+    return lines + [f"... and {len(notes) - _NOTES_SHOWN} more in .notes"] * (len(notes) > _NOTES_SHOWN)
+
+
+def _opening(result: Result) -> list[str]:
+    return [*headline(result), *(note for note in result.notes if note.startswith(NOT_USED))]
 
 
 def as_text(result: Result) -> str:
@@ -143,14 +144,14 @@ def as_text(result: Result) -> str:
     else:
         figures = table.drop(columns="description").to_string(index=False).splitlines()
         body = [f"{row}  {text}" for row, text in zip(figures, ["what", *table.description], strict=True)]
-    return "\n".join([*headline(result), "", *body, *_closing(result)])
+    return "\n".join([*_opening(result), "", *body, *_closing(result)])
 
 
 def as_html(result: Result) -> str:
     def paragraph(lines: list[str]) -> str:
         return "<p>" + "<br>".join(html.escape(line) for line in lines) + "</p>"
 
-    title, *lines = headline(result)
+    title, *lines = _opening(result)
     table = _investment_table(result)
     body = "<p>Nothing is built.</p>" if table.empty else table.to_html(index=False, border=0, escape=True)
     return f"<div><strong>{html.escape(title)}</strong>{paragraph(lines)}{body}{paragraph(_closing(result))}</div>"

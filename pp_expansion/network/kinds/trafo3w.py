@@ -127,7 +127,7 @@ def _fault(reader: Reader, row: Row) -> str | None:
         if cells[f"vkr_{side}_percent"] >= cells[f"vk_{side}_percent"] or cells[f"sn_{side}_mva"] == 0:
             return f'std_type "{row.std_type}" needs an sn_{side}_mva above 0, and each vkr below its vk.'
         if abs(rated / vn_kv - 1) > 0.2:
-            return f'the {side}_bus of trafo3w {row.replaces} is at {vn_kv:g} kV, but "{row.std_type}" is for {rated:g} kV.'
+            return f'the {side}_bus is at {vn_kv:g} kV, but "{row.std_type}" is for {rated:g} kV.'
     if row.oltc and (fault := tap_fault(cells)):
         return f'oltc is True, but {fault} See std_type "{row.std_type}".'
     return None

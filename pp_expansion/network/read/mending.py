@@ -25,7 +25,7 @@ def mend_lines(net: pandapowerNet, notes: list[str]) -> pandapowerNet:
     no_length, no_reactance = is_used & (length == 0), is_used & (x == 0)
     if (crossing := is_used & ~np.isclose(*levels)).any():
         notes.append(
-            f"Line {listing(lines.index[crossing])} joins buses of different vn_kv, and acts as a transformer, as in runpp."
+            f"Line {listing(lines.index[crossing])} joins different vn_kv. As in runpp, it acts as a transformer."
         )
     if not (no_length | no_reactance).any():
         return net

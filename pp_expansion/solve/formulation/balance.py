@@ -130,7 +130,7 @@ def add_power_balance(model: Model, stage: Stage, ledger: Ledger) -> None:
 
 
 def _held_voltage(model: Model, stage: Stage, ledger: Ledger, node: int) -> Any:
-    """Return the reactive power of the generators at a node. If that has limits, a bound takes it as free within them."""
+    """Return the reactive power of a node's generators. If it has limits, a bound takes it as free within them."""
     held, low, high = model.problem.nodes[["v_held", "q_low", "q_high"]][node].tolist()
     is_held = math.isinf(low) and math.isinf(high)
     if model.anchor and model.anchor.exact:
