@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandapower as pp
 import pytest
 from grids import built, feeder, one_year, plan
+from pandapower.control.controller.DERController import DERController, QModelConstQ
 
 import pp_expansion as ppe
 from pp_expansion.app.batch import many
@@ -165,3 +166,14 @@ def test_ctrl_c_returns_what_has_finished(tmp_path, monkeypatch):
 def test_faulty_arguments_are_refused(studies, options, message):
     with pytest.raises(ppe.InvalidInput, match=message):
         plan_many(studies, **options)
+
+
+def test_rules_and_the_settings_of_a_controller_count_as_a_change():
+    net = feeder()
+    controller = DERController(net, pp.create_sgen(net, 1, 1.0, sn_mva=1.0), q_model=QModelConstQ(0.1))
+    digests = [fingerprint(net, one_year(), {}) for _ in range(2)]
+    digests.append(fingerprint(net, one_year(rules=ppe.Rules(meshed=True)), {}))
+    controller.q_model.q_pu = 0.2
+    digests.append(fingerprint(net, one_year(), {}))
+    controller.q_prio = False
+    assert len({*digests, fingerprint(net, one_year(), {})}) == 4

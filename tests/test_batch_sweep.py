@@ -50,6 +50,19 @@ def test_a_column_is_replaced_and_common_investments_are_found():
     assert ax.get_xlabel() == "candidate_dg.cost"
 
 
+def test_a_rule_is_swept():
+    net = feeder([4.0, 4.0])  # a line carries 6.9 MVA, and only line 2 has a switch
+    pp.create_switch(net, 2, pp.create_line(net, 0, 2, 1.0, "old"), "l")
+    ppe.create_candidate_line_upgrade(net, 0, "new", 100.0)
+    rings = run(net, one_year(), "rules.meshed", [False, True])
+    assert rings.summary.cost.tolist() == [100, 0]
+    assert rings.results[True].horizon.rules.meshed and rings.investments[False].tolist() == [1]
+    assert [label.get_text() for label in plot_sweep(rings, Figure().subplots()).get_xticklabels()] == [
+        "False",
+        "True",
+    ]
+
+
 def test_a_value_without_a_plan_is_a_row(budgets):
     assert list(budgets.summary.value) == [None, "{2030: 300}", 50]
     assert list(budgets.summary.status) == ["optimal", "optimal", "infeasible"]

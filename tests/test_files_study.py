@@ -8,9 +8,11 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control.controller.DERController import DERController, PQVArea4120V2, QModelQVCurve
 from pandapower.toolbox import reindex_buses
 
 import pp_expansion as ppe
@@ -156,6 +158,51 @@ def test_a_study_of_format_1_stays_readable():
     assert net.candidate_line.name.tolist() == ["=short", "Long way"]
     assert net.candidate_regulator.route.tolist() == [5]
     assert net.expansion_forecast.p_mw.tolist() == [2.5]
+
+
+def test_a_study_with_rules_and_an_inverter_stays_readable():
+    net, horizon = read_study(SAMPLE.with_name("study_v1_rules"))
+    assert horizon.rules == ppe.Rules(meshed=True, three_phase=True, max_unbalance_percent=2)
+    assert net.controller.object[0].q_model.step(vm_pu=np.array([1.025])) == pytest.approx([-0.15])
+
+
+def test_rules_are_written_with_their_defaults_as_comments(grid, tmp_path):
+    horizon = replace(HORIZON, rules=ppe.Rules(meshed=True))
+    write_study(grid, horizon, tmp_path)
+    rules = (tmp_path / "study.toml").read_text().partition("[rules]")[2]
+    assert (
+        "\nmeshed = true\n" in rules and "\n# three_phase = false\n" in rules and "## If true, loops" in rules
+    )
+    assert read_study(tmp_path)[1] == horizon
+
+
+@pytest.mark.parametrize(
+    ("lines", "fault"),
+    [
+        ("[rules]\nmesh = true", '[rules]: unknown key "mesh". Did you mean "meshed"?'),
+        ('[rules]\nmeshed = "yes"', "[rules]: meshed must be true or false, without quotes, not 'yes'."),
+        ("[rules]\nstatic = true", "[rules]: static belongs under [horizon]."),
+        ("meshed = true", "[horizon]: meshed belongs under [rules]."),
+        ("rules = { meshed = true }", "[horizon]: rules must be a section of its own, headed [rules]."),
+    ],
+)
+def test_faulty_rules(folder, lines, fault):
+    edit(folder / "study.toml", "# Where a table", f"{lines}\n# Where a table")
+    assert list(faults_of(folder)) == [f"study.toml {fault}"]
+
+
+def test_an_inverter_keeps_its_curve_and_area_and_a_model_of_ones_own_is_refused(net, tmp_path):
+    curve = {"vm_points_pu": (0.95, 1.05), "q_points_pu": np.array([1 / 3, -1 / 3])}
+    sgen = pp.create_sgen(net, 9, 1.0, sn_mva=1.0)
+    own = DERController(net, sgen, q_model=QModelQVCurve(curve), pqv_area=PQVArea4120V2())
+    write_study(net, HORIZON, tmp_path)
+    read = read_study(tmp_path)[0].controller.object[0]
+    assert read.q_model.step(vm_pu=np.array([0.9])).tolist() == [1 / 3]
+    assert vars(read.pqv_area.pq_area) == vars(own.pqv_area.pq_area)
+    assert len(pp.from_json(tmp_path / "network.json").controller) == 1
+    own.q_model = type("Mine", (QModelQVCurve,), {})(curve)
+    with pytest.raises(ppe.InvalidInput, match="q_model cannot be stored, as Mine"):
+        write_study(net, HORIZON, tmp_path, overwrite=True)
 
 
 def test_a_table_may_be_a_workbook_but_not_both(folder):

@@ -11,9 +11,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from grids import station
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from meshes import THREE_WINDING, every_element
+from pandapower.control import DiscreteTapControl
 from scipy.spatial import KDTree
 
 import pp_expansion as ppe
@@ -95,6 +98,22 @@ def overloaded():
 @pytest.fixture(scope="module")
 def collapsed():
     return plan(chain([5000.0]), one_year(loss_price_per_mwh=50))
+
+
+def mesh():
+    """The three-winding transformer is beyond its limit, and the other one has a tap changer."""
+    net = every_element(3)
+    net.trafo3w["max_loading_percent"], net.trafo["oltc"] = 40.0, True
+    net.load.loc[net.load.bus == 9, "p_mw"] = 18.0
+    old = net.std_types["trafo3w"][THREE_WINDING]
+    pp.create_std_type(net, old | {name: 2 * old[name] for name in old if "sn_" in name}, "big", "trafo3w")
+    ppe.create_candidate_trafo3w(net, 0, "big", 1e6)
+    return net
+
+
+@pytest.fixture(scope="module")
+def meshed():
+    return plan(mesh(), one_year(rules=ppe.Rules(meshed=True)))
 
 
 @pytest.mark.parametrize("name", ["grown", "stored", "idle", "overloaded", "collapsed"])
@@ -187,6 +206,64 @@ def test_before_and_after_are_the_power_flows_of_that_year(grown):
         "nothing built: 1 line overloaded, 1 bus without supply",
         "with the plan: no overload",
     ]
+
+
+def test_a_mesh_with_a_three_winding_transformer(meshed):
+    ax = plotting.plot_grid(meshed, ax=fresh())
+    at = {int(text.get_text()): np.array(text.get_position()) for text in ax.texts}
+    assert artist(ax, "replaced three-winding transformer").get_xydata()[0] == pytest.approx(
+        (at[3] + at[8] + at[9]) / 3
+    )
+    assert artist(ax, "impedance").get_segments()[0].sum(axis=0) == pytest.approx(at[1] + at[3])
+    assert artist(ax, "infeed").get_xydata() == pytest.approx(np.array([at[0], at[4]]))
+    assert "voltage-holding generator" in legend(ax) and "existing three-winding transformer" not in legend(
+        ax
+    )
+
+    today = mesh()
+    today.trafo["tap_pos"] = meshed.net(2030).trafo.tap_pos
+    pp.runpp(today, numba=False)
+    ax = plotting.plot_loading(meshed, ax=fresh())
+    assert ax.get_yticklabels()[0].get_text() == "trafo3w 0 (replaced)"
+    assert ax.containers[0][0].get_width() == pytest.approx(today.res_trafo3w.loading_percent[0])
+    assert legend(ax)[0] == "nothing built: 1 transformer overloaded"
+    assert "closes a loop" in legend(plotting.plot_voltages(meshed, ax=fresh()))
+
+
+def test_a_station_with_a_slack_gen_a_controller_and_a_line_of_no_length():
+    net = station(loads_mw=(24, 3, 2))
+    net.ext_grid = net.ext_grid.iloc[:0]
+    pp.create_gen(net, 0, 0.0, 1.0, slack=True)
+    spare = pp.create_transformer(net, 0, pp.create_bus(net, 20.0), "25 MVA 110/20 kV")
+    pp.create_switches(net, [1, 4], [4, spare], ["b", "t"], closed=False, switchable=True)
+    net.line.loc[1, "length_km"] = 0.0
+    DiscreteTapControl(net, 0, 0.99, 1.02)
+    result = plan(net, one_year())
+    ax = plotting.plot_grid(result, ax=fresh())
+    at = {int(text.get_text()): np.array(text.get_position()) for text in ax.texts}
+    for name, bus in (("bus switch", 1), ("transformer", 0)):
+        assert artist(ax, f"{name} closed by the plan").get_xydata()[0] == pytest.approx(
+            (at[bus] + at[4]) / 2
+        )
+    busbar = artist(plotting.plot_voltages(result, ax=fresh()), "nothing built").get_ydata()[1]
+    assert 0.99 <= busbar <= 1.02
+
+
+def test_with_three_phase_the_worst_phase_is_shown():
+    net = chain([1.0])
+    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 1000.0, 0.1, 1.0, 0.1
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 1.2, 0.5, 100.0
+    pp.create_asymmetric_load(net, 1, p_b_mw=3.0)
+    result = plan(net, one_year(rules=ppe.Rules(three_phase=True, max_unbalance_percent=0.1)))
+    pp.runpp_3ph(net, numba=False)
+    ax = plotting.plot_loading(result, ax=fresh())
+    assert ax.containers[0][0].get_width() == pytest.approx(net.res_line_3ph.loading_b_percent[0])
+    assert "worst phase" in ax.get_xlabel()
+    ax = plotting.plot_voltages(result, ax=fresh())
+    assert artist(ax, "nothing built").get_ydata()[1] == pytest.approx(net.res_bus_3ph.vm_b_pu[1])
+    assert {"overloaded line in a phase", "too much unbalance"} <= set(
+        legend(plotting.plot_grid(result, ax=fresh()))
+    )
 
 
 def test_the_default_scenario_is_peak_generation_where_that_is_the_trouble():

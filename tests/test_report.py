@@ -119,6 +119,22 @@ def test_an_invalid_plan_and_an_empty_one_say_so(tmp_path):
         assert sentence in openpyxl.load_workbook(tmp_path / "plan.xlsx")["summary"]["B3"].value
 
 
+def test_the_reports_state_the_rules_and_what_was_not_used(tmp_path):
+    net = feeder(1.0)
+    pp.create_impedance(net, 0, 1, 0.01, 0.01, 10)
+    result = ppe.plan(net, ppe.Horizon([2030], 2031, 0.0, rules=ppe.Rules(meshed=True)), progress=False)
+    for name in ("plan.html", "plan.xlsx"):
+        write_report(dataclasses.replace(result, notes=("Other.", "Not used: a tie.")), tmp_path / name)
+    text = words(tmp_path / "plan.html")
+    assert text.count("Not used: a tie.") == 1 and text.index("Not used") < text.index("Maps")
+    sheets = pd.read_excel(tmp_path / "plan.xlsx", sheet_name=None, index_col=0)
+    assert sheets["summary"].result["Not used"] == "a tie."
+    stated = sheets["assumptions"].setting
+    assert stated["Grid today"].endswith("1 infeed and 1 impedance")
+    assert stated["Loops that are closed today may stay closed"] == "yes"
+    assert stated["Power flow"] == "balanced AC, with closed loops"
+
+
 def test_the_workbook_holds_the_tables_as_numbers_and_names_as_text(result, tmp_path):
     write_report(result, path := tmp_path / "plan.XLSX")
     sheets = pd.read_excel(path, sheet_name=None)

@@ -13,6 +13,8 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from grids import THICK, feeder, holds, one_year, plan, random_study
+from meshes import THREE_WINDING, every_element
+from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
 from pp_expansion.present.folder import load_result, save_result
@@ -82,6 +84,30 @@ def test_round_trip_is_exact(result, saved):
     assert repr(loaded) == repr(result)
     for year, scenario in ((2030, None), (2034, "01"), (2036, 1.5)):
         assert_same_net(loaded.net(year, scenario), result.net(year, scenario))
+
+
+def test_rules_and_every_element_survive_a_study_folder_and_a_result_folder(tmp_path):
+    net, horizon = every_element(2), one_year(rules=ppe.Rules(meshed=True))
+    pp.create_std_type(net, net.std_types["trafo3w"][THREE_WINDING] | {"sn_lv_mva": 50}, "own", "trafo3w")
+    ppe.create_candidate_trafo3w(net, 0, "own", 1e6, must_build=True)
+    pp.create_switch(net, 5, 0, "t", switchable=True)
+    DiscreteTapControl(net, 0, 0.99, 1.03)
+    ppe.write_study(net, horizon, tmp_path / "study")
+    result = plan(*ppe.read_study(tmp_path / "study"), method="vnd")
+    save_result(result, tmp_path / "result", False, reports=False)
+    loaded = load_result(tmp_path / "result")
+    stored = json.loads((tmp_path / "result" / "result.json").read_text())["horizon"]["rules"]
+    assert loaded.horizon == horizon and stored == {"mapping": [["meshed", True]]}
+    assert_same_net(built := loaded.net(2030), result.net(2030))
+    assert built.trafo3w.sn_lv_mva.tolist() == [38, 50] and built.switch.switchable.tolist() == [True]
+    assert built.controller.object[0].vm_lower_pu == 0.99
+    pd.testing.assert_frame_equal(built.trafo_characteristic_table, net.trafo_characteristic_table)
+
+
+def test_a_horizon_that_was_pickled_before_it_had_rules_has_the_default_ones():
+    horizon = one_year()
+    del vars(horizon)["rules"]
+    assert pickle.loads(pickle.dumps(horizon)) == one_year()
 
 
 def test_nets_open_in_pandapower_and_the_input_plans_again(result, saved):
@@ -204,6 +230,12 @@ def test_a_write_that_fails_leaves_the_old_result(result, saved, monkeypatch):
         (lambda folder: edit_manifest(folder, lambda m: m.pop("cost")), "is damaged"),
         (lambda folder: edit_manifest(folder, lambda m: m.update(format_version=2)), "Upgrade"),
         (lambda folder: edit_manifest(folder, lambda m: m["horizon"].update(novel=1)), "novel. Upgrade"),
+        (
+            lambda folder: edit_manifest(
+                folder, lambda m: m["horizon"].update(rules={"mapping": [["x", 1]]})
+            ),
+            "rules.x. Upgrade",
+        ),
     ],
 )
 def test_a_folder_that_cannot_be_read_says_why(saved, damage, message):

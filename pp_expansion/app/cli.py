@@ -18,7 +18,7 @@ import pandas as pd
 from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.files.network import read_network
-from pp_expansion.files.settings import SETTINGS
+from pp_expansion.files.settings import SETTINGS, changed_rules
 from pp_expansion.files.study import read_study, write_study
 from pp_expansion.network.kinds import candidate_kinds, input_tables
 from pp_expansion.network.study import read_problem
@@ -34,6 +34,8 @@ _SCENARIOS = {
     "peak generation": (300.0, 0.3, 1.0),
 }
 """Assumed hours, and factors on the loads and generators. The losses of a year are about 28 % of those at the peak."""
+_ALWAYS_COUNTED = ("bus", "line", "trafo", "ext_grid", "load", "sgen")
+_COUNTED_IF_ANY = ("trafo3w", "impedance", "gen", "xward", "controller")
 _PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed")
 
 
@@ -143,12 +145,14 @@ def _check(arguments: argparse.Namespace) -> None:
     net, horizon = read_study(arguments.folder)
     study = read_problem(net, horizon)
     scenarios = scenario_table(horizon)
-    elements = (f"{len(net[name]):,} {name}" for name in ("bus", "line", "trafo", "ext_grid", "load", "sgen"))
+    tables = [*_ALWAYS_COUNTED, *(name for name in _COUNTED_IF_ANY if len(net.get(name, ())))]
     summary = {
-        "net": listing(elements),
+        "net": ", ".join(f"{len(net[name]):,} {name}" for name in tables),
         "stages": f"{listing(horizon.years, 20)}, until the end of {horizon.end_year - 1}",
         "scenarios": f"{len(scenarios):,}, for {scenarios['hours'].sum():,.0f} hours a year",
     }
+    if rules := changed_rules(horizon.rules):
+        summary["rules"] = ", ".join(f"{name}={value}" for name, value in rules.items())
     summary |= {table.name: f"{len(net[table.name]):,}" for table in input_tables() if table.name in net}
     print(f"{arguments.folder}: no faults found.")
     for name, text in summary.items():

@@ -12,6 +12,10 @@ import pandas as pd
 
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.decoding import decode, read_bytes
+from pp_expansion.files.inverters import encode_models, restore_models
+
+_MODELS = "expansion_inverter_models"
+"""A key beside the net in its JSON file, which pandapower passes over."""
 
 
 def read_network(path: Path) -> pp.pandapowerNet:
@@ -28,6 +32,8 @@ def read_network(path: Path) -> pp.pandapowerNet:
                 net = pp.from_excel(str(path))
             else:
                 net = pp.from_json_string(text, convert=True)
+                if _MODELS in text:
+                    restore_models(net, json.loads(text).get(_MODELS, []))
         if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
             raise ValueError("it has no buses")
     except Exception as error:  # pandapower's readers raise whatever their parsers do.
@@ -40,7 +46,7 @@ def read_network(path: Path) -> pp.pandapowerNet:
 
 
 def network_bytes(net: pp.pandapowerNet) -> bytes:
-    """Return the net as pandapower's JSON, with all digits of the floats that `to_json` rounds."""
+    """Return the net as pandapower's JSON, with the digits and the inverter models that `to_json` drops."""
     document = json.loads(pp.to_json(net))
     for name, stored in document["_object"].items():
         table = net[name]
@@ -52,4 +58,6 @@ def network_bytes(net: pp.pandapowerNet) -> bytes:
                 if isinstance(value, float) and not np.isnan(value):
                     row[position] = value
         stored["_object"] = json.dumps(split, separators=(",", ":"))
+    if models := encode_models(net):
+        document[_MODELS] = models
     return json.dumps(document, indent=1).encode() + b"\n"

@@ -1,4 +1,4 @@
-"""A study's TOML file: the format version, the horizon, and options for reading its tables."""
+"""A study's TOML file: the format version, the horizon and its rules, and options for reading its tables."""
 
 from __future__ import annotations
 
@@ -17,11 +17,16 @@ import tomli_w
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.rules import Rules
 from pp_expansion.files.decoding import decode, read_bytes
 from pp_expansion.files.options import Options
 
 SETTINGS = "study.toml"
 STUDY_VERSION = 1
+_SECTIONS = {
+    "horizon": [field.name for field in fields(Horizon) if field.name != "rules"],
+    "rules": [field.name for field in fields(Rules)],
+}
 _FILE_OPTIONS = ("encoding", "decimal", "sheet", "elements_by")
 _FILES_HELP = """\
 # Where a table's file is ambiguous, settle it in a section of this form:
@@ -45,6 +50,13 @@ def frame_fields() -> list[str]:
     return [field.name for field in fields(Horizon) if "DataFrame" in str(field.type)]
 
 
+def changed_rules(rules: Rules) -> dict[str, Any]:
+    """Return the rules that differ from their defaults, which is all that has to be stored of them."""
+    defaults = Rules()
+    values = {name: getattr(rules, name) for name in _SECTIONS["rules"]}
+    return {name: value for name, value in values.items() if value != getattr(defaults, name)}
+
+
 def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
     """Read the file. Faults that leave nothing to go on are raised, and the others recorded."""
     text = "\n".join(decode(read_bytes(path), path.name).replace("\xa0", " ").splitlines())
@@ -65,15 +77,15 @@ def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
             f"{path.name}: the study has format_version {version}, and this release reads up to "
             f"{STUDY_VERSION}. Upgrade pp_expansion."
         )
-    document = _section(document, "", ("format_version", "horizon", "files"), faults)
-    names = [field.name for field in fields(Horizon)]
-    horizon = _section(document.get("horizon", {}), "horizon", names, faults)
+    document = _section(document, "", ("format_version", *_SECTIONS, "files"), faults)
+    horizon = _section(document.get("horizon", {}), "horizon", _SECTIONS["horizon"], faults)
     for field in fields(Horizon):
         if re.fullmatch(r"_Copied\[pd\.DataFrame\]", str(field.type)) and horizon.pop(field.name, None):
             faults.add(SETTINGS, None, f"{field.name} is not set here, but read from {field.name}.csv.")
     needed = [f.name for f in fields(Horizon) if f.default is MISSING and f.default_factory is MISSING]
     if missing := [name for name in needed if name not in horizon]:
         faults.add(f"{SETTINGS} [horizon]", None, f"needs {listing(missing)}.")
+    horizon["rules"] = _read_rules(document.get("rules", {}), faults)
 
     files = {name: Options(toml_section=f"files.{name}") for name in tables}
     for name, given in _section(document.get("files", {}), "files", tables, faults).items():
@@ -85,6 +97,17 @@ def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
     return Settings(None if missing else {name: _from_toml(v) for name, v in horizon.items()}, files)
 
 
+def _read_rules(content: Any, faults: Faults) -> Rules:
+    """Return the rules, or the defaults if they are faulty, so that the horizon is still checked."""
+    try:
+        return Rules(**_from_toml(_section(content, "rules", _SECTIONS["rules"], faults)))
+    except InvalidInput as error:
+        for fault in error.faults:
+            message = fault.removeprefix("rules: ").replace("True or False", "true or false, without quotes")
+            faults.add(f"{SETTINGS} [rules]", None, message.replace("be True", "be true"))
+        return Rules()
+
+
 def _section(content: Any, title: str, known: Iterable[str], faults: Faults) -> dict[str, Any]:
     """Return the known keys of a section, and record the others."""
     where = f"{SETTINGS} [{title}]" if title else SETTINGS
@@ -92,7 +115,13 @@ def _section(content: Any, title: str, known: Iterable[str], faults: Faults) -> 
         faults.add(SETTINGS, None, f"{title} must be a section, headed [{title}].")
         return {}
     for name in content:
-        if name not in known:
+        if name in known:
+            continue
+        if homes := [home for home, names in _SECTIONS.items() if name in names]:
+            faults.add(where, None, f"{name} belongs under [{homes[0]}].")
+        elif name in _SECTIONS:
+            faults.add(where, None, f"{name} must be a section of its own, headed [{name}].")
+        else:
             hint = suggestion(name, known) or f" Known here: {listing(known, 40)}."
             faults.add(where, None, f'unknown key "{name}".{hint}')
     return {name: value for name, value in content.items() if name in known}
@@ -107,27 +136,33 @@ def _from_toml(value: Any) -> Any:
 
 def settings_bytes(horizon: Horizon, by_index: Iterable[str]) -> bytes:
     """Return the file, with defaults as comments. The tables `by_index` are marked as giving indices."""
-    meanings, described = _meanings(), ""
     lines = ["# A pp_expansion study. Settings that start with # show their defaults."]
-    lines += [f"format_version = {STUDY_VERSION}", "", "[horizon]"]
-    for field in fields(Horizon):
-        value = getattr(horizon, field.name)
-        if isinstance(value, pd.DataFrame) or (value is None and field.name in frame_fields()):
+    lines += [f"format_version = {STUDY_VERSION}"]
+    defaults = {field.name: field.default for field in fields(Horizon)}
+    lines += _section_lines("horizon", horizon, defaults)
+    defaults = {name: getattr(Rules(), name) for name in _SECTIONS["rules"]}
+    lines += _section_lines("rules", horizon.rules, defaults)
+    lines += ["", _FILES_HELP]
+    lines += [f'[files.{name}]\nelements_by = "index"\n' for name in by_index]
+    return "\n".join(lines).encode()
+
+
+def _section_lines(title: str, settings: Horizon | Rules, defaults: Mapping[str, Any]) -> list[str]:
+    meanings, described, lines = _meanings(type(settings)), "", ["", f"[{title}]"]
+    for name in _SECTIONS[title]:
+        value = getattr(settings, name)
+        if isinstance(value, pd.DataFrame) or (value is None and name in frame_fields()):
             continue
-        if (meaning := meanings.get(field.name, "")) != described:
+        if (meaning := meanings.get(name, "")) != described:
             lines += ["", *textwrap.wrap(meaning, 100, initial_indent="## ", subsequent_indent="## ")]
             described = meaning
         try:
             text = "..." if value is None else _to_toml(value)
         except TypeError:
-            raise InvalidInput(
-                f"horizon: {field.name} = {value!r} cannot be written to {SETTINGS}."
-            ) from None
-        is_default = value is None or (np.isscalar(value) and value == field.default)
-        lines.append(f"{'# ' * bool(is_default)}{field.name} = {text}")
-    lines += ["", _FILES_HELP]
-    lines += [f'[files.{name}]\nelements_by = "index"\n' for name in by_index]
-    return "\n".join(lines).encode()
+            raise InvalidInput(f"{title}: {name} = {value!r} cannot be written to {SETTINGS}.") from None
+        is_default = value is None or (np.ndim(value) == 0 and value == defaults[name])
+        lines.append(f"{'# ' * bool(is_default)}{name} = {text}")
+    return lines
 
 
 def _to_toml(value: Any) -> str:
@@ -146,9 +181,9 @@ def _to_key(name: Any) -> str:
     return tomli_w.dumps({text: 0}).removesuffix(" = 0\n")
 
 
-def _meanings() -> dict[str, str]:
-    """Return what the Horizon's docstring says of each field."""
-    entries = re.findall(r"^([\w, ]+) : .*\n((?: {4}.*\n?)+)", inspect.getdoc(Horizon) or "", re.MULTILINE)
+def _meanings(settings: type) -> dict[str, str]:
+    """Return what a class's docstring says of each field."""
+    entries = re.findall(r"^([\w, ]+) : .*\n((?: {4}.*\n?)+)", inspect.getdoc(settings) or "", re.MULTILINE)
     return {
         name: re.sub(
             r"\b(True|False)\b", lambda word: word[0].lower(), " ".join(text.replace("`", "").split())

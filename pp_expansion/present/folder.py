@@ -14,8 +14,10 @@ import pandas as pd
 
 from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.rules import Rules
 from pp_expansion.files.exact import decode_table, decode_value, encode_table, encode_value
 from pp_expansion.files.network import network_bytes, read_network
+from pp_expansion.files.settings import changed_rules
 from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
 from pp_expansion.study.inputs import Inputs
@@ -83,6 +85,8 @@ def result_files(result: Result, reports: bool, fingerprint: str | None = None) 
 
     horizon = {field.name: getattr(inputs.horizon, field.name) for field in fields(Horizon)}
     frames = {name: horizon.pop(name) for name in list(horizon) if isinstance(horizon[name], pd.DataFrame)}
+    if rules := changed_rules(horizon.pop("rules")):
+        horizon["rules"] = rules
     files[_INPUT_NET] = network_bytes(inputs.net)
     files |= {f"net_{year}.json": network_bytes(result.net(year)) for year in inputs.horizon.years}
     files |= _reports(result) if reports else {}
@@ -153,12 +157,15 @@ def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
     horizon = {name: decode_value(value) for name, value in manifest["horizon"].items()}
     for name in (field.name for field in fields(Horizon) if field.name in manifest["input_tables"]):
         horizon[name] = decode_table(folder / f"input_{name}.csv", manifest["input_tables"][name])
-    if unknown := {*horizon, *manifest["input_tables"]} - {field.name for field in fields(Horizon)}:
+    rules = horizon.pop("rules", {})
+    unknown = {*horizon, *manifest["input_tables"]} - {field.name for field in fields(Horizon)}
+    unknown |= {f"rules.{name}" for name in rules.keys() - {field.name for field in fields(Rules)}}
+    if unknown:
         raise InvalidInput(f"{folder}: its horizon sets {listing(sorted(unknown))}. Upgrade pp_expansion.")
     kinds, layouts = manifest["candidates"], manifest["tables"]
     inputs = Inputs(
         read_network(folder / _INPUT_NET),
-        Horizon(**horizon),
+        Horizon(**horizon, rules=Rules(**rules)),
         None if kinds is None else tuple(kinds),
         manifest["reconfigure"],
     )

@@ -21,7 +21,11 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.rules import Rules
 from pp_expansion.files.exact import encode_table, encode_value
+from pp_expansion.files.inverters import encode_models
+from pp_expansion.files.settings import changed_rules
+from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.present.folder import load_result, read_manifest
 from pp_expansion.study.planning import plan
@@ -56,6 +60,15 @@ def fingerprint(net: pandapowerNet, horizon: Horizon, options: dict[str, Any]) -
         return uuid.uuid4().hex
     net = copy.deepcopy(net)
     clear_plan(net)
+    if (is_obeyed := obeyed(net)).any():
+        # In its table a controller counts by its text, which leaves out its settings.
+        try:
+            net["obeyed"] = [
+                encode_models(net),
+                *(one.to_json() for one in net.controller["object"][is_obeyed]),
+            ]
+        except InvalidInput:
+            return uuid.uuid4().hex
     defaults = {name: parameter.default for name, parameter in inspect.signature(plan).parameters.items()}
     settings = {field.name: getattr(horizon, field.name) for field in fields(horizon)}
     parts = (
@@ -82,6 +95,8 @@ def _canonical(value: Any) -> Any:
             digest,
             encode_table(table.select_dtypes(exclude="number"))[0].decode(),
         ]
+    if isinstance(value, Rules):
+        return _canonical(changed_rules(value))
     if isinstance(value, dict):
         filled = {str(k): v for k, v in value.items() if not (isinstance(v, pd.DataFrame) and v.empty)}
         return [[key, _canonical(filled[key])] for key in sorted(filled)]

@@ -16,6 +16,7 @@ from pp_expansion.app.batch.many import plan_many
 from pp_expansion.app.batch.results import Batch, labels, readable
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.rules import Rules
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import Result
 
@@ -77,8 +78,9 @@ def sweep(
         With candidate tables. It is not changed.
     horizon : Horizon
     parameter : str or callable
-        A field of the horizon, such as ``"co2_cap_t"``. Or a table and its column, such as
-        ``"candidate_storage.cost"``: the value replaces the column in every row, and does not scale it.
+        A field of the horizon, such as ``"co2_cap_t"``, or of its rules, such as ``"rules.meshed"``.
+        Or a table and its column, such as ``"candidate_storage.cost"``: the value replaces the column in
+        every row, and does not scale it.
         Or a function ``change(net, horizon, value)``, which edits a copy of the net, returns another
         Horizon, or does both.
     values : iterable
@@ -147,6 +149,10 @@ def _setter(net: pandapowerNet, parameter: object) -> Change:
     settings = [field.name for field in fields(Horizon)]
     if parameter in settings:
         return lambda _, horizon, value: replace(horizon, **{str(parameter): value})
+    rules = {f"rules.{field.name}": field.name for field in fields(Rules)}
+    if isinstance(parameter, str) and parameter in rules:
+        rule = rules[parameter]
+        return lambda _, horizon, value: replace(horizon, rules=replace(horizon.rules, **{rule: value}))
     columns = {
         f"{name}.{column}": (name, column)
         for name, table in net.items()
@@ -155,8 +161,8 @@ def _setter(net: pandapowerNet, parameter: object) -> Change:
     }
     if not isinstance(parameter, str) or parameter not in columns:
         raise InvalidInput(
-            f'parameter: "{parameter}" is not a field of Horizon, a "table.column" of a table that has rows '
-            f"in this net, or a function.{suggestion(parameter, [*settings, *columns])}"
+            f'parameter: "{parameter}" is not a field of Horizon, a "rules.field", a "table.column" of a table '
+            f"that has rows in this net, or a function.{suggestion(parameter, [*settings, *rules, *columns])}"
         )
     table, column = columns[parameter]
 

@@ -25,12 +25,14 @@ _LOOKS = {
     "storage": ("storage", style.SKY),
     "evcs": ("charging stations", style.YELLOW),
     "capacitor": ("capacitors", style.PURPLE),
+    "inverter": ("inverters with Q(U)", style.BLUE),
     "demand_response": ("demand response", style.ORANGE),
     "curtailment": ("curtailment", style.GREY),
     "load_shedding": ("load shedding", style.RED),
 }
 _POWERS = {"p_mw": "power fed in [MW]", "q_mvar": "reactive power fed in [Mvar]"}
 _SETTINGS = {"tap_pos": "tap position", "vm_pu": "voltage setpoint [pu]"}
+_NOUNS = {"trafo": "transformer", "ext_grid": "infeed"}
 _SERIES = [(style.BLUE, "o"), (style.ORANGE, "s"), (style.GREEN, "^"), (style.PURPLE, "D"), (style.SKY, "v")]
 
 
@@ -156,12 +158,13 @@ def _draw_power(ax: Axes, rows: pd.DataFrame, column: str, labels: np.ndarray) -
 
 
 def _draw_settings(ax: Axes, rows: pd.DataFrame, column: str, labels: np.ndarray) -> list[Any]:
-    table = rows.dropna(subset=column).pivot(index="scenario", columns="element_index", values=column)
+    rows = rows.dropna(subset=column)
+    table = rows.pivot(index="scenario", columns=["element", "element_index"], values=column)
     table, noun = table.reindex(labels), "transformer" if column == "tap_pos" else "infeed"
-    if column == "tap_pos":
+    if column == "tap_pos" and (rows.tap_pos % 1 == 0).all():
         ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     if table.shape[1] <= len(_SERIES):
-        series = {f"{noun} {index}": values for index, values in table.items()}
+        series = {f"{_NOUNS.get(name, name)} {index}": values for (name, index), values in table.items()}
     else:
         series = {f"{word} of {table.shape[1]} {noun}s": table.agg(word, axis=1) for word in ("max", "min")}
     return [

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import is_whole
+from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.cases import stage_of
-from pp_expansion.network.read.columns import active, numbers
-from pp_expansion.network.write.power_flow import run_power_flow
-from pp_expansion.network.write.validate import VIOLATION_COLUMNS, find_violations, scenario_labels
+from pp_expansion.network.read.columns import active, flags, numbers
+from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
+from pp_expansion.network.write.validate import TOLERANCE, VIOLATION_COLUMNS, find_violations, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
-from pp_expansion.study.result import Result, highest_load, inputs_of, solution_of
+from pp_expansion.study.result import Result, highest_load, solution_of
+
+TRANSFORMERS = ("trafo", "trafo3w")
 
 
 @dataclass(frozen=True)
@@ -28,16 +33,36 @@ class Flow:
     scenario: Hashable
     converged: bool
     broken: pd.DataFrame
+    phases: pandapowerNet | None = None
+    """The net after runpp_3ph, if the limits hold in each phase. `broken` then goes by the worst one."""
+    settled: bool = True
+    """False if the controllers came to no rest, so that the net was solved without them."""
+
+    def voltages(self) -> tuple[pd.Series, pd.Series]:
+        """Return each bus's lowest and highest voltage, which differ only from phase to phase."""
+        vm_pu = self.net.res_bus[["vm_pu"]]
+        if self.phases is not None:
+            vm_pu = vm_pu.join(self.phases.res_bus_3ph[[f"vm_{phase}_pu" for phase in "abc"]])
+        return vm_pu.min(axis=1), vm_pu.max(axis=1)
+
+    def loading(self, table: str) -> pd.Series:
+        """Return the loading of a table's branches in percent, in their worst phase."""
+        percent = self.net[f"res_{table}"].loading_percent.reindex(self.net[table].index)
+        if self.phases is None or percent.empty or table == "trafo3w":
+            return percent
+        return np.fmax(percent, self.phases[f"res_{table}_3ph"].loading_percent.reindex(percent.index))
 
     def breaking(self, element: str, *quantities: str) -> list[int]:
         rows = self.broken[(self.broken.element == element) & self.broken.quantity.isin(quantities)]
         return rows.element_index.unique().tolist()
 
     def voltage_faults(self) -> list[str]:
-        outside = len(self.breaking("bus", "vm_pu"))
-        return [f"{counted(outside, 'bus')} outside the voltage limits"] * bool(
-            outside
-        ) + self.supply_faults()
+        counts = {
+            "outside the voltage limits": len(self.breaking("bus", "vm_pu")),
+            "with too much unbalance": len(self.breaking("bus", "unbalance_percent")),
+        }
+        faults = [f"{counted(count, 'bus')} {fault}" for fault, count in counts.items() if count]
+        return faults + self.supply_faults() + ["controllers that do not settle"] * (not self.settled)
 
     def supply_faults(self) -> list[str]:
         dead = len(self.breaking("bus", "supplied"))
@@ -46,10 +71,16 @@ class Flow:
     def overloads(self) -> list[str]:
         counts = {
             "line": len(self.breaking("line", "loading_percent")),
-            "transformer": len(self.breaking("trafo", "loading_percent")),
+            "transformer": sum(len(self.breaking(table, "loading_percent")) for table in TRANSFORMERS),
             "infeed": len(self.breaking("ext_grid", "s_mva", "p_mw")),
         }
         return [f"{counted(count, noun)} overloaded" for noun, count in counts.items() if count]
+
+
+def infeed_buses(net: pandapowerNet) -> list[int]:
+    """Return the buses of the ext_grids and slack gens that are in service."""
+    slacks = net.gen.bus[active(net, "gen") & flags(net.gen, "slack")]
+    return sorted({*net.ext_grid.bus[active(net, "ext_grid")], *slacks})
 
 
 def when(result: Result, flow: Flow) -> str:
@@ -76,21 +107,31 @@ def with_plan(result: Result, year: int | None = None, scenario: Hashable | None
 
 
 def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
-    """Solve today's grid at a year's demand. Its own taps and setpoints move as they do in the plan."""
-    study, net = solution_of(result).study, copy.deepcopy(inputs_of(result).net)
-    scenarios = study.demand.scenarios
+    """Solve today's grid at a year's demand.
+
+    Its own taps and setpoints move as they do in the plan, and from there as its controllers have them.
+    """
+    study = solution_of(result).study
+    net, scenarios = copy.deepcopy(study.net), study.demand.scenarios
     position = scenarios.index.get_loc(scenario)
     study.demand.write(net, year, position)
     if not np.isnan(source := numbers(scenarios, "source_vm_pu")[position]):
-        net.ext_grid["vm_pu"] = source
+        _set_infeeds(study, net, source)
     dated = result.dispatch.year
     rows = result.dispatch[dated == dated[dated <= _checked_year(result, year)].max()]
     rows = rows[rows.scenario.astype(str) == str(scenario_labels(study)[position])]
-    for kind, table, column in (("tap", "trafo", "tap_pos"), ("setpoint", "ext_grid", "vm_pu")):
-        own = rows[(rows.kind == kind) & rows.element_index.isin(net[table].index)]
-        if len(own):
-            net[table].loc[own.element_index, column] = own[column].to_numpy()
-    return _solve(result, net, year, scenario)
+    for kind, column in (("tap", "tap_pos"), ("setpoint", "vm_pu")):
+        for table, index, value in rows.loc[
+            rows.kind == kind, ["element", "element_index", column]
+        ].to_numpy():
+            if index in net[table].index:
+                set_cell(net[table], index, column, value)
+    if not obeyed(net).any():
+        return _solve(result, net, year, scenario)
+    if (flow := _solve(result, copy.deepcopy(net), year, scenario)).converged:
+        return flow
+    net.controller["in_service"] = False
+    return replace(_solve(result, net, year, scenario), settled=False)
 
 
 def before_and_after(
@@ -113,12 +154,20 @@ def replacements(result: Result) -> dict[tuple[str, int], int]:
     items = solution_of(result).study.investments.items
     rows = {(item.kind, item.row.index): item.row for item in items if not item.is_site}
     found = {}
-    for built in result.investments[result.investments.kind.isin(["line", "trafo"])].itertuples():
+    for built in result.investments[result.investments.kind.isin(["line", *TRANSFORMERS])].itertuples():
         row = rows[built.kind, built.candidate]
-        old = row.replaces if built.kind == "trafo" else None if row.mode == "add" else row.line
+        old = row.replaces if built.kind in TRANSFORMERS else None if row.mode == "add" else row.line
         if old is not None:
             found[built.element, built.element_index] = int(old)
     return found
+
+
+def _set_infeeds(study: Study, net: pandapowerNet, vm_pu: float) -> None:
+    """Set the voltage of the infeeds, and of the gens on their busbars."""
+    grid = study.grid
+    buses = [bus for node, infeed in grid.infeeds.items() if infeed.members for bus in grid.buses_of[node]]
+    net.ext_grid["vm_pu"] = vm_pu
+    net.gen.loc[net.gen.bus.isin(buses), "vm_pu"] = vm_pu
 
 
 def _checked_year(result: Result, year: int) -> int:
@@ -136,16 +185,42 @@ def _extremes(result: Result, year: int) -> tuple[Hashable, Hashable]:
 
 
 def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) -> Flow:
-    if active(net, "ext_grid").any():
-        converged = run_power_flow(net)
-        broken = find_violations(net) if converged else []
-    else:
+    rules = result.horizon.rules
+    unsolved = Flow(net, year, scenario, False, _table([]))
+    if not infeed_buses(net):
         study = solution_of(result).study
         required = np.flatnonzero(study.problem.required[stage_of(result.horizon, year)])
         needed = [bus for node in required for bus in study.grid.buses_of[node]]
         # runpp refuses a net without an infeed, which is how a green field starts.
-        converged, broken = False, [("bus", bus, "supplied", 0.0, 1.0) for bus in needed]
-    return Flow(net, year, scenario, converged, pd.DataFrame(broken, columns=VIOLATION_COLUMNS[2:]))
+        return replace(unsolved, broken=_table([("bus", bus, "supplied", 0.0, 1.0) for bus in needed]))
+    if converging_options(net, with_controllers=True) is None:
+        return unsolved
+    if not rules.three_phase:
+        return replace(unsolved, converged=True, broken=_table(find_violations(net)))
+    if (phases := solve_in_phases(net)) is None:
+        return unsolved
+    flow = replace(unsolved, converged=True, phases=phases)
+    unbalance, most = phases.res_bus_3ph.unbalance_percent, rules.max_unbalance_percent or np.inf
+    broken = [
+        ("bus", bus, "unbalance_percent", percent, most)
+        for bus, percent in unbalance[unbalance > most + 100 * TOLERANCE].items()
+    ]
+    return replace(flow, broken=_table(_broken_in_a_phase(flow) + broken))
+
+
+def _broken_in_a_phase(flow: Flow) -> list[tuple]:
+    """Judge the net with the results of its worst phases in place of the balanced ones."""
+    net, found = copy.copy(flow.net), dict[tuple, tuple]()
+    for table in ("line", "trafo"):
+        net[f"res_{table}"] = net[f"res_{table}"].assign(loading_percent=flow.loading(table))
+    for vm_pu in flow.voltages():
+        net["res_bus"] = net.res_bus.assign(vm_pu=vm_pu)
+        found |= {row[:3]: row for row in find_violations(net)}
+    return list(found.values())
+
+
+def _table(broken: list[tuple]) -> pd.DataFrame:
+    return pd.DataFrame(broken, columns=VIOLATION_COLUMNS[2:])
 
 
 def no_solution(flow: Flow) -> str:

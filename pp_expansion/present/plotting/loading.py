@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.network.read.columns import active, flags, loading_limits, numbers
+from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting import style
 from pp_expansion.present.plotting.flows import Flow, before_and_after, no_solution, replacements, when
 from pp_expansion.study.result import Result
@@ -18,7 +19,12 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 16
 _ROW_PT = 16
-_NOUNS = {"line": "line", "trafo": "transformer", "ext_grid": "infeed at bus"}
+_NOUNS = {
+    "line": "line",
+    "trafo": "transformer",
+    "trafo3w": "trafo3w",
+    "ext_grid": "infeed at bus",
+}
 
 Element = tuple[str, int]
 
@@ -29,6 +35,8 @@ def plot_loading(
     """Draw the most loaded lines, transformers and infeeds, with nothing built and with the plan.
 
     A replaced element shares a row with its successor. The legend counts the overloads of the whole grid.
+    A three-winding transformer goes by its most loaded winding and, under the rule `three_phase`, every
+    branch by its worst phase.
 
     Parameters
     ----------
@@ -71,7 +79,8 @@ def plot_loading(
     keys.append(style.key("limit", marker="|", color=style.INK, markersize=10, markeredgewidth=1.2))
     ax.set_yticks(rows, shown.label)
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    ax.set_xlabel("loading [%]", fontsize=style.FONT_SIZE)
+    in_phases = " in the worst phase" * result.horizon.rules.three_phase
+    ax.set_xlabel(f"loading{in_phases} [%]", fontsize=style.FONT_SIZE)
     ax.grid(axis="x", color=style.PALE)
     part = f": the highest {len(shown)} of {len(table):,}" * (len(shown) < len(table))
     style.title(ax, f"Loading in {when(result, after)}{part}")
@@ -84,8 +93,8 @@ def _loadings(flow: Flow) -> dict[Element, tuple[float, float]]:
     net, found = flow.net, {}
     if not flow.converged:
         return {}
-    for table in ("line", "trafo"):
-        percent = net[f"res_{table}"].loading_percent.reindex(net[table].index)
+    for table in BRANCH_TABLES:
+        percent = flow.loading(table)
         live = flags(net[table], "in_service") & percent.notna().to_numpy()
         for (index, value), limit in zip(
             percent[live].items(), loading_limits(net[table])[live], strict=True
@@ -100,7 +109,7 @@ def _loadings(flow: Flow) -> dict[Element, tuple[float, float]]:
 
 def _compared(result: Result, before: Flow, after: Flow) -> pd.DataFrame:
     old, predecessors, rows = _loadings(before), replacements(result), []
-    today = {table: set(before.net[table].index) for table in ("line", "trafo")}
+    today = {table: set(before.net[table].index) for table in BRANCH_TABLES}
     today["ext_grid"] = set(before.net.ext_grid.bus)
     for (table, index), (percent, limit) in _loadings(after).items():
         former = predecessors.get((table, index), index)

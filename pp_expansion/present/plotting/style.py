@@ -34,6 +34,7 @@ _SYMBOLS = {
     "line": Symbol("line", BLUE, "o"),
     "substation": Symbol("substation", ORANGE, "s"),
     "trafo": Symbol("transformer", PURPLE, "D"),
+    "trafo3w": Symbol("three-winding transformer", PURPLE, "d"),
     "dg": Symbol("generator", GREEN, "^"),
     "storage": Symbol("storage unit", SKY, "P"),
     "evcs": Symbol("charging station", YELLOW, "p"),

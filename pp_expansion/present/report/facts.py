@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
-from pp_expansion.core.wording import money
-from pp_expansion.network.read.columns import loading_limits, voltage_limits
+from pp_expansion.core.rules import Rules
+from pp_expansion.core.wording import NOT_USED, money
+from pp_expansion.network.read.columns import flags, loading_limits, voltage_limits
+from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.style import counted, symbol
 from pp_expansion.study.result import Result, inputs_of, solution_of
 
@@ -23,6 +28,8 @@ _ALWAYS_STATED = (
     "loss_price_per_mwh",
     "hold_through_stage",
     "end_of_horizon",
+    "meshed",
+    "three_phase",
 )
 _NAMES = {
     "sgen_growth": "Growth of existing generation",
@@ -40,6 +47,9 @@ _NAMES = {
     "substation_cost_per_mva2h": "Substation cost per hour and squared MVA",
     "end_of_horizon": "At the end of the horizon",
     "static": "Everything is built in the first year",
+    "meshed": "Loops that are closed today may stay closed",
+    "three_phase": "Limits hold in each phase",
+    "max_unbalance_percent": "Most voltage unbalance in percent",
 }
 _ENDINGS = {
     "residual": "the unused life of assets is credited",
@@ -92,6 +102,15 @@ def gap_percent(result: Result) -> str:
     return "unknown" if gap is None or math.isinf(gap) else f"{math.ceil(1e4 * gap) / 100:.2f} %"
 
 
+def not_used(result: Result) -> list[str]:
+    """The notes that say what the plan was not allowed to use."""
+    return [note for note in result.notes if note.startswith(NOT_USED)]
+
+
+def other_notes(result: Result) -> list[str]:
+    return [note for note in result.notes if not note.startswith(NOT_USED)]
+
+
 def stages(result: Result) -> pd.DataFrame:
     """One row a stage: what is built and switched, and what that costs."""
     rows = []
@@ -108,13 +127,13 @@ def stages(result: Result) -> pd.DataFrame:
 def assumptions(result: Result) -> list[tuple[str, str]]:
     """Name and value of each input that shaped the plan."""
     inputs, horizon = inputs_of(result), result.horizon
-    net, sizes = inputs.net, {"bus": "bus", "line": "line", "trafo": "transformer", "ext_grid": "infeed"}
+    net = inputs.net
     offered = Counter(item.kind for item in solution_of(result).study.investments.items if not item.is_site)
     options = [counted(count, symbol(kind).name) for kind, count in offered.items()]
     low, high = voltage_limits(net)
-    loadings = [*loading_limits(net.line), *loading_limits(net.trafo)] or [100]
+    loadings = [limit for table in BRANCH_TABLES for limit in loading_limits(net[table])] or [100]
     rows = [
-        ("Grid today", joined([counted(len(net[table]), noun) for table, noun in sizes.items()])),
+        ("Grid today", _sizes(net)),
         ("Candidates", joined(options) or "none"),
         ("Stages", ", ".join(period(*span) for span in stage_spans(horizon))),
         ("Operating scenarios", f"{len(scenario_table(horizon)):,}"),
@@ -125,13 +144,49 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
     ]
     if forecasts := solution_of(result).study.demand.forecast_years:
         rows.append(("Forecasts override growth in", ", ".join(map(str, sorted(forecasts)))))
-    for field in fields(Horizon):
-        name, value = field.name, getattr(horizon, field.name)
-        if name in ("years", "end_year", "scenarios") or value is None:
-            continue
-        if name in _ALWAYS_STATED or field.default is MISSING or value != field.default:
-            rows.append((_NAMES.get(name, name.replace("_", " ").capitalize()), _worded(name, value)))
-    return [*rows, ("Power flow", "balanced AC, with the grid operated radially")]
+    defaults = {field.name: field.default for field in fields(Horizon)}
+    for name in ("years", "end_year", "scenarios", "rules"):
+        del defaults[name]
+    rows += _settings(horizon, defaults)
+    rows += _settings(horizon.rules, {field.name: getattr(Rules(), field.name) for field in fields(Rules)})
+    return [*rows, ("Power flow", _power_flow(result))]
+
+
+def _sizes(net: pandapowerNet) -> str:
+    slacks = int(flags(net.gen, "slack").sum())
+    always = {
+        "bus": len(net.bus),
+        "line": len(net.line),
+        "transformer": len(net.trafo),
+        "infeed": len(net.ext_grid) + slacks,
+    }
+    if_any = {
+        symbol("trafo3w").name: len(net.trafo3w),
+        "impedance": len(net.impedance),
+        "voltage-holding generator": len(net.gen) - slacks,
+        "extended ward": len(net.xward),
+        "obeyed controller": int(obeyed(net).sum()),
+    }
+    return joined([counted(n, noun) for noun, n in (always | if_any).items() if n or noun in always])
+
+
+def _settings(settings: Horizon | Rules, defaults: dict[str, Any]) -> list[tuple[str, str]]:
+    values = {name: getattr(settings, name) for name in defaults}
+    return [
+        (_NAMES.get(name, name.replace("_", " ").capitalize()), _worded(name, value))
+        for name, value in values.items()
+        if value is not None and (name in _ALWAYS_STATED or value != defaults[name])
+    ]
+
+
+def _power_flow(result: Result) -> str:
+    rules = result.horizon.rules
+    model = "AC, balanced and in three phases" if rules.three_phase else "balanced AC"
+    if not solution_of(result).study.problem.edges["may_loop"].any():
+        return f"{model}, with the grid operated radially"
+    if rules.meshed:
+        return f"{model}, with closed loops"
+    return f"{model}, with no closed loops but those that no switch opens and transformers in parallel"
 
 
 def _spread(values: Any) -> str:
@@ -141,8 +196,12 @@ def _spread(values: Any) -> str:
 def _worded(name: str, value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key}: {_worded('', item)}" for key, item in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(_worded("", item) for item in value) or "none"
     if isinstance(value, str):
         return _ENDINGS.get(value, value)
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
+    if not isinstance(value, numbers.Real):
+        return str(value)
     return f"{100 * value:g} % a year" if name in _RATES else f"{value:,.12g}"

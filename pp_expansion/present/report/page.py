@@ -26,6 +26,7 @@ _MOST_MAPS = 7
 _MOST_BUSES_SIDE_BY_SIDE = 500
 _MOST_STAGES_ON_TOP = 6
 _OTHER_YEARS = " They are the first, last and tightest of each stage, by an exact power flow of every year."
+_IN_PHASES = " Each was run in three phases too, and voltages and loadings are those of the worst phase."
 _CHECKS = {
     "min_vm_pu": ("Lowest voltage [pu]", "min", "{:.3f}"),
     "max_vm_pu": ("Highest voltage [pu]", "max", "{:.3f}"),
@@ -72,7 +73,10 @@ def _decision(result: Result, before: Flow) -> list[Html]:
     stages = facts.stages(result).rename(columns=str.capitalize)
     if len(stages) > _MOST_STAGES_ON_TOP:
         stages = stages[(stages.Build != "nothing") | (stages.Switching != "none")]
-    problems = worst_violations(result.violations, 3) or list(result.notes) * (result.status == "invalid")
+    problems = worst_violations(result.violations, 3) or facts.other_notes(result) * (
+        result.status == "invalid"
+    )
+    shedding = [note for note in result.notes if note.startswith(SHEDDING)]
     return [
         tag("h1", facts.heading(result)),
         tag("p", facts.decision(result), class_="decision"),
@@ -81,7 +85,7 @@ def _decision(result: Result, before: Flow) -> list[Html]:
         ),
         bullets(line[0].upper() + line[1:] for line in problems),
         tag("p", _if_nothing_is_built(before), " ", facts.certainty(result)),
-        bullets([] if problems else [note for note in result.notes if note.startswith(SHEDDING)]),
+        bullets([*([] if problems else shedding), *facts.not_used(result)]),
         table(stages, {"Cost": money}) if len(stages) else Html(),
     ]
 
@@ -186,7 +190,8 @@ def _check(result: Result, before: Flow, after: Flow) -> list[Html]:
         tag(
             "p",
             "pandapower ran an AC power flow of the plan for every scenario in each of these years."
-            + _OTHER_YEARS * covers_every_year(result),
+            + _OTHER_YEARS * covers_every_year(result)
+            + _IN_PHASES * result.horizon.rules.three_phase,
         ),
         table(extremes.reset_index(names="Year"), {name: form.format for name, _, form in _CHECKS.values()}),
         bullets(line[0].upper() + line[1:] for line in worst_violations(result.violations, 12)),
@@ -204,6 +209,6 @@ def _assumptions(result: Result) -> list[Html]:
         formats = {name: "{:,.6g}".format for name in shown if name not in LABEL_COLUMNS}
         shown.insert(0, "Scenario" + " " * ("Scenario" in shown), [str(label) for label in scenarios.index])
         parts += [tag("h3", "Scenarios"), table(shown, formats)]
-    if result.notes:
-        parts += [tag("h3", "Notes"), bullets(result.notes)]
+    if notes := facts.other_notes(result):
+        parts += [tag("h3", "Notes"), bullets(notes)]
     return parts

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.horizon import scenario_table
+from pp_expansion.core.wording import NOT_USED
 from pp_expansion.present.report import facts
 from pp_expansion.study.result import TABLES, Result
 
@@ -67,16 +68,18 @@ def _sheet_sized(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 
 def _summary(result: Result) -> pd.DataFrame:
+    passed = f"passed in {result.validation.valid.sum()} of {len(result.validation)} power flows"
     rows = [
         ("Title", facts.heading(result)),
         ("Decision", facts.decision(result)),
         ("Status", result.status),
         ("Certainty", facts.certainty(result)),
+        *(("Not used", note.removeprefix(NOT_USED)) for note in facts.not_used(result)),
         ("Investment", result.investments.cost.sum()),
         ("Present cost", result.cost),
         ("Proven lower bound", result.bound),
-        ("AC check", f"passed in {result.validation.valid.sum()} of {len(result.validation)} power flows"),
-        *(("Note", note) for note in result.notes),
+        ("AC check", passed + ", in each phase too" * result.horizon.rules.three_phase),
+        *(("Note", note) for note in facts.other_notes(result)),
     ]
     return pd.DataFrame(rows, columns=["item", "result"])
 

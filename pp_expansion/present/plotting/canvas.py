@@ -1,0 +1,204 @@
+"""What a map is drawn on: lines, links and symbols at the places of a net's elements."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.network.read.columns import flags
+from pp_expansion.network.read.grid import BRANCH_TABLES
+from pp_expansion.present.plotting import style
+from pp_expansion.present.plotting.flows import infeed_buses
+from pp_expansion.present.plotting.layout import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BUSES_NUMBERED = 60
+_ENDS = {table: columns for table, (_, *columns) in BRANCH_TABLES.items()} | {
+    "impedance": ["from_bus", "to_bus"]
+}
+
+Element = tuple[str, int]
+
+
+class Canvas:
+    """Draws groups of elements at a size that suits the grid, and keeps a legend entry for each."""
+
+    def __init__(self, ax: Axes, net: pandapowerNet, layout: Layout) -> None:
+        self.ax, self.net, self.layout = ax, net, layout
+        self.keys: dict[str, Any] = {}
+        self.scale = float(np.clip((60 / len(net.bus)) ** 0.2, 0.45, 1))
+        self.is_numbered = len(net.bus) <= _MOST_BUSES_NUMBERED
+        places = np.array(list(layout.buses.values()))
+        self._span = np.ptp(places, axis=0).max() or 1
+        self._taken: dict[tuple[float, ...], list[float]] = {}
+        margin = (0.05 if self.is_numbered else 0.01) * self._span
+        ax.update_datalim([places.min(axis=0) - margin, places.max(axis=0) + margin])
+        for route in layout.lines.values():
+            ax.update_datalim(route)
+        # With less than 2.5 %, matplotlib only ever zooms out while it arranges the figure.
+        ax.margins(0.03)
+        ax.set_aspect(layout.aspect, "datalim")
+        ax.autoscale_view()
+        ax.set_axis_off()
+
+    def lines(self, label: str, lines: Iterable[int], width: float, zorder: float, **look: Any) -> None:
+        from pandapower.plotting import create_line_collection
+
+        routes = {line: json.dumps({"coordinates": self.layout.lines[line].tolist()}) for line in lines}
+        if routes:
+            collection = create_line_collection(
+                self.net,
+                list(routes),
+                line_geodata=pd.Series(routes),
+                linewidths=width * self.scale,
+                zorder=zorder,
+                label=label,
+                capstyle="butt" if "linestyle" in look else "round",
+                **look,
+            )
+            self.ax.add_collection(collection, autolim=False)
+            self.keys[label] = style.key(label, linewidth=min(width, 6), **({"linestyle": "-"} | look))
+
+    def links(self, label: str | None, elements: Iterable[Element], **look: Any) -> None:
+        """Join the buses of each element to its middle, with straight lines."""
+        from matplotlib.collections import LineCollection
+
+        segments = []
+        for element in elements:
+            ends = [self.layout.buses[bus] for bus in self.ends(*element)]
+            if np.ptp(ends, axis=0).any():
+                segments += [ends] if len(ends) == 2 else [[end, self.middle(*element)] for end in ends]
+        if segments:
+            collection = LineCollection(segments, linewidths=1.2 * self.scale, zorder=2, label=label, **look)
+            self.ax.add_collection(collection, autolim=False)
+            if label:
+                self.keys[label] = style.key(label, linewidth=1.2, **({"linestyle": "-"} | look))
+
+    def marks(
+        self,
+        label: str,
+        places: list[np.ndarray],
+        size: float,
+        zorder: float,
+        shift_pt: tuple[float, float] = (0, 0),
+        **look: Any,
+    ) -> None:
+        from matplotlib.transforms import offset_copy
+
+        if places:
+            look = {"markeredgecolor": style.INK, "markeredgewidth": 0.7, **look}
+            self.ax.plot(
+                *np.transpose(places),
+                linestyle="none",
+                markersize=size * self.scale**0.7,
+                zorder=zorder,
+                label=label,
+                transform=offset_copy(self.ax.transData, self.ax.figure, *shift_pt, units="points"),  # type: ignore[arg-type]
+                **look,
+            )
+            self.keys[label] = style.key(label, markersize=min(size, 9), **look)
+
+    def marks_beside(self, label: str, buses: Iterable[int], size: float, **look: Any) -> None:
+        """Symbols stand in a ring around their bus, clear of its lines and of each other."""
+        angles = {bus: self._free_angle(bus) for bus in dict.fromkeys(buses)}
+        radius = 17 if self.is_numbered else 11 * self.scale**0.7
+        for angle in sorted(set(angles.values())):
+            places = [self.layout.buses[bus] for bus, own in angles.items() if own == angle]
+            self.marks(label, places, size, 7, (radius * math.cos(angle), radius * math.sin(angle)), **look)
+
+    def marks_between(self, label: str, elements: Iterable[Element], size: float, **look: Any) -> None:
+        """Mark the middle of each element or, where its buses stand too close for that, a spot beside them."""
+        apart, buses = [], []
+        for element in elements:
+            ends = [self.layout.buses[bus] for bus in self.ends(*element)]
+            if np.ptp(ends, axis=0).max() > (0.05 if self.is_numbered else 0.02) * self._span:
+                apart.append(self.middle(*element))
+            else:
+                buses.append(self.bus_of(*element))
+        self.marks(label, apart, size, 7, **look)
+        self.marks_beside(label, buses, size, **look)
+
+    def ends(self, table: str, index: int) -> list[int]:
+        rows = self.net[table]
+        is_coupler = table == "switch" and rows.at[index, "et"] == "b"
+        columns = ["bus", "element"] if is_coupler else _ENDS.get(table, ["bus"])
+        return [int(rows.at[index, column]) for column in columns]
+
+    def bus_of(self, table: str, index: int) -> int:
+        return self.ends(table, index)[0 if table == "switch" else -1]
+
+    def middle(self, table: str, index: int) -> np.ndarray:
+        if table != "line":
+            return np.mean([self.layout.buses[bus] for bus in self.ends(table, index)], axis=0)
+        route = self.layout.lines[index]
+        along = np.r_[0, np.hypot(*np.diff(route, axis=0).T).cumsum()]
+        return np.array([np.interp(along[-1] / 2, along, values) for values in route.T])
+
+    def place(self, table: str, index: int) -> np.ndarray:
+        """Return where an element's symbol stands."""
+        if table in ("line", "trafo3w"):
+            return self.middle(table, index)
+        return self.layout.buses[index if table == "bus" else self.bus_of(table, index)]
+
+    def _free_angle(self, bus: int) -> float:
+        """The buses of a station often stand on one spot, and then share its ring."""
+        here = self.layout.buses[bus]
+        if (spot := tuple(here)) not in self._taken:
+            self._taken[spot] = self._bearings(here)
+        self._taken[spot].append(_clearest(self._taken[spot]))
+        return self._taken[spot][-1]
+
+    def _bearings(self, here: np.ndarray) -> list[float]:
+        """Return the angles at which branches leave a spot."""
+        offsets = [
+            (places - here).sum(axis=0)
+            for branches in self._branches
+            for places in branches[(branches == here).all(axis=2).any(axis=1)]
+        ]
+        return [math.atan2(y, x) for x, y in offsets if x or y]
+
+    @cached_property
+    def _branches(self) -> list[np.ndarray]:
+        """For each table that has rows, the (rows, ends, 2) places of their buses."""
+        tables = [self.net[table][columns].to_numpy() for table, columns in _ENDS.items()]
+        return [
+            np.array([[self.layout.buses[bus] for bus in row] for row in ends])
+            for ends in tables
+            if len(ends)
+        ]
+
+    def draw_buses(self) -> None:
+        """Number the buses of a small grid, but for those too close to one that has its number."""
+        buses = self.net.bus.index[flags(self.net.bus, "in_service", True)]
+        places = np.array([self.layout.buses[bus] for bus in buses])
+        self.ax.plot(*places.T, ".", color=style.GREY, markersize=5 * self.scale**2, mew=0, zorder=2.5)
+        if not self.is_numbered:
+            return
+        self.ax.apply_aspect()
+        taken: list[tuple[np.ndarray, float]] = []
+        spots = self.ax.transData.transform(places) * 72 / self.ax.figure.dpi
+        sources = infeed_buses(self.net)
+        for at in np.argsort(~buses.isin(sources), kind="stable"):
+            bus, reach = buses[at], 5 + 2.2 * max(2, len(str(buses[at])))
+            if all(math.dist(spots[at], spot) > reach + other for spot, other in taken):
+                taken.append((spots[at], reach))
+                box = {"boxstyle": "round,pad=0.22", "facecolor": "white", "edgecolor": style.GREY, "lw": 0.6}
+                x, y = places[at]
+                self.ax.text(x, y, str(bus), ha="center", va="center", fontsize=7, bbox=box, zorder=8)
+
+
+def _clearest(taken: list[float]) -> float:
+    """Return the one of twelve directions that is furthest from all of these."""
+    return max(
+        (math.radians(degrees) for degrees in range(45, 405, 30)),
+        key=lambda angle: min((abs(math.remainder(angle - other, math.tau)) for other in taken), default=0),
+    )
