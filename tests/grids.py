@@ -81,10 +81,10 @@ def random_study(seed, generation=False):
     return net, ppe.Horizon([2030, 2034], 2040, 0.06, growth, loss_price_per_mwh=price, scenarios=scenarios)
 
 
-def holds(net):
+def holds(net, **options):
     """Whether runpp finds every load supplied and every limit kept."""
     try:
-        pp.runpp(net, numba=False)
+        pp.runpp(net, numba=False, **options)
     except pp.LoadflowNotConverged:
         return False
 

@@ -31,10 +31,9 @@ def test_all_faults_come_at_once():
         net.candidate_line.at[row, column] = value
     net.candidate_line.at[0, "line"] = 77
     pp.create_load(net, pp.create_bus(net, 20.0), 1.0)
-    pp.create_line(net, 7, 12, 1.0, THICK)
     message = faults(net, horizon)
     for words in (
-        "8 faults",
+        "7 faults",
         "candidate_line 0: line 77 is not in net.line",
         "candidate_line 2: to_bus 99 is not in net.bus",
         'candidate_line 3: std_type "NA2XS2Y 1x240" is not in net.std_types["line"]. Did you mean "NA2XS2Y 1x240 RM',
@@ -42,7 +41,6 @@ def test_all_faults_come_at_once():
         "candidate_line 5: length_km must be above 0",
         "candidate_line 6: from_bus 50 (110 kV) and to_bus 12 (20 kV) are on different voltage levels",
         "load 3: bus 51 needs supply in 2030",
-        "line 10: closes a loop with line 2, line 9",
     ):
         assert words in message
 
@@ -50,8 +48,8 @@ def test_all_faults_come_at_once():
 @pytest.mark.parametrize(
     ("table", "column", "value", "words"),
     [
-        ("line", "length_km", 0.0, "must be above 0"),
-        ("line", "x_ohm_per_km", 0.0, "must be above 0"),
+        ("line", "length_km", -1.0, "must be 0 or more"),
+        ("line", "x_ohm_per_km", np.nan, "must be a number"),
         ("line", "max_i_ka", np.nan, "must be above 0"),
         ("line", "to_bus", 9, "is not in net.bus"),
         ("line", "switchable", "maybe", "must be True or False"),
@@ -72,10 +70,10 @@ def test_the_nets_own_values(table, column, value, words):
 @pytest.mark.parametrize(
     ("table", "create"),
     [
-        ("gen", lambda net: pp.create_gen(net, 1, 1.0)),
-        ("xward", lambda net: pp.create_xward(net, 1, 1, 1, 1, 1, 1, 1, 1.0)),
-        ("impedance", lambda net: pp.create_impedance(net, 0, 1, 0.1, 0.1, 1.0)),
-        ("trafo3w", lambda net: pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")),
+        ("dcline", lambda net: pp.create_dcline(net, 1, 2, 1.0, 0, 0, 1.0, 1.0)),
+        ("svc", lambda net: pp.create_svc(net, 1, 1, -10, 1.0, 90)),
+        ("xward", lambda net: pp.create_xward(net, 1, 1, 1, 1, 1, 1, 0, 1.0)),
+        ("impedance", lambda net: pp.create_impedance(net, 0, 1, 0.1, 0.0, 1.0)),
     ],
 )
 def test_what_cannot_be_modelled_is_refused_by_name(table, create):
@@ -86,13 +84,17 @@ def test_what_cannot_be_modelled_is_refused_by_name(table, create):
     assert plan(net, one_year()).status == "optimal"
 
 
-def test_two_infeeds_joined_by_fixed_lines_are_a_loop():
-    net = feeder([1.0, 1.0])
-    pp.create_ext_grid(net, 2)
-    assert "closes a loop" in faults(net)
-    pp.create_switch(net, 1, 1, "l")
-    assert "closes a loop" in faults(net, reconfigure=False)
-    assert len(plan(net, one_year()).switching) == 1
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"meshed": "yes"}, "meshed must be True or False"),
+        ({"three_phase": True, "max_unbalance_percent": 0}, "must be above 0"),
+        ({"max_unbalance_percent": 2}, "needs three_phase"),
+    ],
+)
+def test_rules_are_checked_on_creation(fields, words):
+    with pytest.raises(ppe.InvalidInput, match=words):
+        ppe.Rules(**fields)
 
 
 def with_candidates():

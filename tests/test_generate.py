@@ -268,7 +268,7 @@ def test_a_faulty_net_keeps_its_plan_and_candidates():
     net = horseshoe()
     generate_candidates(net, one_year())
     planned(net, one_year())
-    net.line.loc[0, "length_km"] = 0
+    net.line.loc[0, "length_km"] = -1
     before = copy.deepcopy(net)
     with pytest.raises(ppe.InvalidInput, match="line 0: length_km"):
         generate_candidates(net)

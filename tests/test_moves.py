@@ -1,12 +1,14 @@
 """In a large grid a move sweeps only what it touches. What it finds must be what a whole sweep finds."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 from grids import THICK, THIN, auto_with, holds, plan
+from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
@@ -47,10 +49,22 @@ def region(seed):
     return net, ppe.Horizon([2030, 2035], 2040, 0.05, 0.03, scenarios=scenarios, **prices)
 
 
-@pytest.mark.parametrize("sample", [1, 8])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_long_walk_ends_where_a_whole_sweep_says(seed, sample):
-    run = Run(read_problem(*region(seed)).problem)
+def meshed_region(seed):
+    """The ring is closed, has a second infeed and a generator, and may be opened. The first tap has a controller."""
+    net, horizon = region(seed)
+    net.switch["closed"] = True
+    pp.create_ext_grid(net, 4, vm_pu=1.01, va_degree=-151)
+    pp.create_gen(net, 6, 1.0, 1.005)
+    DiscreteTapControl(net, 0, 1.0, 1.025)
+    return net, dataclasses.replace(horizon, rules=ppe.Rules(meshed=True))
+
+
+@pytest.mark.parametrize(
+    ("make", "seed", "sample"),
+    [*itertools.product([region], range(4), [1, 8]), (meshed_region, 1, 1), (meshed_region, 2, 8)],
+)
+def test_a_long_walk_ends_where_a_whole_sweep_says(make, seed, sample):
+    run = Run(read_problem(*make(seed)).problem)
     assert len(run.problem.nodes) > LARGE_GRID and run.flow.data.bays.max() > 0
     chain = Chain(run.flow, seed, run.scale, 0.0)
     chain.start(run.untouched(), mend=True)

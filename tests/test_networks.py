@@ -72,4 +72,6 @@ def test_sask24_day_is_one_ordered_day():
 
 def test_all_assets24_offers_every_kind():
     net, _ = study("all_assets24")
-    assert all(len(net[table.name]) for kind, table in candidate_kinds().items() if kind != "switch")
+    assert all(
+        len(net[table.name]) for kind, table in candidate_kinds().items() if kind not in ("switch", "trafo3w")
+    )

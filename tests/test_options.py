@@ -67,13 +67,20 @@ def test_scip_keeps_a_special_ordered_set():
     ]
 
 
-@pytest.mark.parametrize("options", [{"ac": False}, {"mode": "dc"}, {"enforce_q_lims": True}])
+@pytest.mark.parametrize("options", [{"ac": False}, {"mode": "dc"}, {"distributed_slack": True}])
 def test_power_flow_options_that_change_the_flow_are_refused(options):
     net, horizon = two_upgrades()
-    pp.create_sgen(net, 1, 1.0, q_mvar=0.5, max_q_mvar=0.1)
     pp.set_user_pf_options(net, **options)
     with pytest.raises(ppe.InvalidInput, match=f"user_pf_options: {next(iter(options))}="):
         plan(net, horizon)
+
+
+def test_enforced_reactive_limits_clip_an_sgen_as_in_runpp():
+    net, horizon = two_upgrades()
+    pp.create_sgen(net, 1, 1.0, q_mvar=2.0, max_q_mvar=0.1)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    result = plan(net, horizon)
+    assert result.validation.vm_error_pu.max() < 1e-9 and result.net(2030).sgen.q_mvar[0] == 0.1
 
 
 def test_numerical_options_cannot_weaken_the_check():

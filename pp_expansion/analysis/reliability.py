@@ -219,7 +219,7 @@ def _breakers(study: Study, nets: StageNets, stage: Stage, net: pandapowerNet) -
         edge = int(forest.feeder[node])
         above, elements = int(forest.above[node]), nets.standing(edge, stage.number, boosters=False)
         breakers = set().union(*(breakers_at[element] for element in elements))
-        is_station, upper = above < 0 or elements[0][0] == "trafo", beyond[above]
+        is_station, upper = above < 0 or elements[0][0] in ("trafo", "trafo3w"), beyond[above]
         tripped[edge] = edge if is_station or above in breakers or upper is None else upper
         beyond[node] = None if is_station else edge if breakers else tripped[edge]
     return tripped

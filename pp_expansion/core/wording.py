@@ -5,4 +5,4 @@ NOT_USED = "Not used: "
 
 
 def money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 100 or amount == 0 else f"{amount:.2f}"
+    return f"{amount:,.0f}" if abs(amount) >= 100 or amount == 0 else f"{amount:z.2f}"

@@ -145,10 +145,10 @@ PHASOR = record(
     twin="i8",
     q_held="f8",
     is_holding="?",
-    negative_turn="c16",
     # What unbalance adds, in zero, positive and negative sequence:
     sequence_v="(3,)c16",
     sequence_i="(3,)c16",
+    sequence_turn="(3,)c16",  # what the edge makes of the voltage above
 )
 # A device in the region that has units.
 ACTIVE = record(

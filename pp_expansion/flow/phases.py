@@ -40,30 +40,33 @@ def _draw_currents(data: Data, work: Work, case: int, count: int) -> None:
 
 @kernel
 def _solve_sequences(data: Data, work: Work, case: int, count: int) -> None:
-    """Angles count from each bus's own positive sequence, so a phase shift turns the negative one twice."""
+    """Angles count from each bus's own positive sequence, so they turn along an edge, and twice with a phase shift."""
     buses, phasors = work.buses, work.phasors
     for at in range(count):
-        own, angle = phasors[at], 2 * data.variants[buses[at].variant].shift * (1 - 2 * buses[at].sender)
-        own.negative_turn = complex(np.cos(angle), np.sin(angle)) if angle else 1 + 0j
+        bus, own = buses[at], phasors[at]
+        lag = (bus.x * bus.P - bus.r * bus.Q) / max(np.sqrt(abs(bus.w * bus.u)), COLLAPSED)
+        shift, ratio = (
+            2 * data.variants[bus.variant].shift * (1 - 2 * bus.sender),
+            np.sqrt(bus.send_factor * bus.receive_factor),
+        )
+        own.sequence_turn[1] = ratio * complex(np.cos(lag), np.sin(lag))
+        own.sequence_turn[0] = own.sequence_turn[1] * (0.0 if data.variants[bus.variant].is_earthed else 1.0)
+        own.sequence_turn[2] = ratio * complex(np.cos(lag + shift), np.sin(lag + shift))
         own.sequence_v[0] = own.sequence_v[1] = own.sequence_v[2] = 0j
     for _ in range(_ROUNDS):
         _draw_currents(data, work, case, count)
         for at in range(count - 1, 0, -1):
             bus, own = buses[at], phasors[at]
-            if not bus.is_infeed:
-                above, ratio = phasors[bus.up].sequence_i, np.sqrt(bus.send_factor * bus.receive_factor)
-                above[0] += own.sequence_i[0] * (0.0 if data.variants[bus.variant].is_earthed else ratio)
-                above[1] += own.sequence_i[1] * ratio
-                above[2] += own.sequence_i[2] * ratio * own.negative_turn.conjugate()
+            for sequence in range(0 if bus.is_infeed else 3):
+                phasors[bus.up].sequence_i[sequence] += (
+                    own.sequence_i[sequence] * own.sequence_turn[sequence].conjugate()
+                )
         for at in range(count):
             bus, own = buses[at], phasors[at]
             variant, v, i = data.variants[bus.variant], own.sequence_v, own.sequence_i
             v[0], v[1], v[2] = -variant.z0 * i[0], -complex(bus.r, bus.x) * i[1], -variant.z2 * i[2]
-            if not bus.is_infeed:
-                above, ratio = phasors[bus.up].sequence_v, np.sqrt(bus.send_factor * bus.receive_factor)
-                v[0] += above[0] * (0.0 if variant.is_earthed else ratio)
-                v[1] += above[1] * ratio
-                v[2] += above[2] * ratio * own.negative_turn
+            for sequence in range(0 if bus.is_infeed else 3):
+                v[sequence] += phasors[bus.up].sequence_v[sequence] * own.sequence_turn[sequence]
 
 
 @kernel

@@ -28,10 +28,16 @@ def set_circuit(bus: Record, variant: Record) -> None:
 @kernel
 def set_tap(bus: Record, variant: Record, positions: np.ndarray, position: float) -> None:
     bus.setting = position
-    if variant.is_tabled:
-        set_circuit(bus, positions[variant.position_0 + int(np.rint(position))])
-        return
     ratio = variant.ratio[variant.tap_end] * (1 + position * variant.tap_step) ** 2
+    if variant.is_tabled:
+        # Between two positions, where only a continuous controller stops, the estimated step bridges the rest.
+        whole = np.rint(position)
+        nearest = positions[variant.position_0 + int(whole)]
+        set_circuit(bus, nearest)
+        ratio = (
+            nearest.ratio[variant.tap_end]
+            * ((1 + position * variant.tap_step) / (1 + whole * variant.tap_step)) ** 2
+        )
     if variant.tap_end == bus.sender:
         bus.send_factor = 1 / ratio
     else:

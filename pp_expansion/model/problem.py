@@ -142,7 +142,7 @@ PROFILE = record(
 )
 
 
-def tap_ranges(variants: np.ndarray) -> np.ndarray:
+def tap_ranges(variants: np.ndarray | np.void) -> np.ndarray:
     """Return the (2, variants) lowest and highest factor of each tap changer on the squared voltage."""
     return np.sort(
         [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0

@@ -45,7 +45,7 @@ from pp_expansion.study.result import (
     with_solution,
 )
 from pp_expansion.study.security.options import NMinus1, read_option
-from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, secure
+from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, left_out, secure
 from pp_expansion.study.series.feedback import plan_until_it_holds
 from pp_expansion.study.warm_up import compile_kernels
 
@@ -212,6 +212,7 @@ def _solve(
         if result.status == "invalid":
             raise NoPlanFound(f"The plan that survives all outages fails in normal operation:\n{result}")
         result, stopped_by = replace(result, restorations=restorations), None
+        notes += left_out(study)
         history.loc[len(history)] = standing = [clock.now() - started, result.cost, history.bound.max()]
         run.steps.append(StepRecord("secure against outages", began, end - started, *standing))
 

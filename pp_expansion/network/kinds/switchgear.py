@@ -27,6 +27,13 @@ def add_switches(
             builds.append(build)
     if switches:
         buses, elements = ([switch[name] for switch in switches] for name in ("bus", "element"))
-        indices = pp.create_switches(net, buses, elements, code, name=[kind.label(build) for build in builds])
+        names = [kind.label(build) for build in builds]
+        if code == "t3":  # which create_switches does not know
+            indices = [
+                pp.create_switch(net, *at, code, name=name)
+                for *at, name in zip(buses, elements, names, strict=True)
+            ]
+        else:
+            indices = list(pp.create_switches(net, buses, elements, code, name=names))
         fill_rows(net.switch, indices, switches)
         kind.mark(net, "switch", indices, builds)

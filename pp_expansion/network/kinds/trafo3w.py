@@ -106,7 +106,9 @@ class Trafo3w(Kind):
 
 def planned_cells(std_type: Cells, old: Cells, oltc: bool) -> Cells:
     """Return the new transformer as a row of net.trafo3w."""
-    cells = passed_on(old) | dict.fromkeys(RATINGS) | of_type(std_type, {*RATINGS, *TAP}) | {"oltc": oltc}
+    cells: Cells = (
+        passed_on(old) | dict.fromkeys(RATINGS) | of_type(std_type, {*RATINGS, *TAP}) | {"oltc": oltc}
+    )
     if all(name in cells for name in TAP[:5]):
         cells.setdefault("tap_changer_type", "Ratio")
         steps = 0.0

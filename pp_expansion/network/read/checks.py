@@ -8,7 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.rules import Rules
-from pp_expansion.network.read.columns import flags, numbers, voltage_limits
+from pp_expansion.network.read.columns import flags, numbers, texts, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
 from pp_expansion.network.read.transformers import SIDES
@@ -109,6 +109,17 @@ def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:
     for table in ("trafo3w", "gen", "xward"):
         message = "runpp_3ph cannot solve this element, so three_phase cannot be judged."
         _flag(faults, table, net[table], flags(net[table], "in_service", True), message)
+    trafos = _used(net, "trafo")
+    is_unknown = np.array(
+        [group.lower() not in ("", "dyn", "yzn", "ynyn") for group in texts(trafos, "vector_group")], bool
+    )
+    _flag(
+        faults,
+        "trafo",
+        trafos,
+        is_unknown,
+        "runpp_3ph needs a vector_group of Dyn, Yzn or YNyn, not {vector_group}.",
+    )
     for table, columns in ZERO_SEQUENCE.items():
         rows = _used(net, table)
         for name in columns if len(rows) else ():

@@ -22,12 +22,19 @@ _SAMPLED_PU = np.linspace(0.8, 1.2, 801)
 def obeyed(net: pandapowerNet) -> np.ndarray:
     """Return the mask of the rows of net.controller that are in service and modelled. A subclass may do anything."""
     table = net.get("controller", pd.DataFrame(columns=["object"]))
-    is_known = [
-        type(one) in (DiscreteTapControl, ContinuousTapControl)
-        or (type(one) is DERController and one.element == "sgen" and bool(np.all(one.sn_mva > 0)))
-        for one in table["object"]
-    ]
-    return flags(table, "in_service") & np.array(is_known, bool)
+    return flags(table, "in_service") & np.array([_is_modelled(one) for one in table["object"]], bool)
+
+
+def _is_modelled(controller: Any) -> bool:
+    if type(controller) is not DERController:
+        return type(controller) in (DiscreteTapControl, ContinuousTapControl)
+    # pandapower's JSON files keep only the names of these two.
+    is_whole = not any(isinstance(part, str) for part in (controller.q_model, controller.pqv_area))
+    return is_whole and controller.element == "sgen" and bool(np.all(controller.sn_mva > 0))
+
+
+def is_continuous(controller: Any) -> bool:
+    return type(controller) is ContinuousTapControl
 
 
 def _obeyed_objects(net: pandapowerNet) -> list[Any]:
@@ -42,7 +49,7 @@ def ignored_note(net: pandapowerNet) -> list[str]:
     names = listing(f"{index} ({type(one).__name__})" for index, one in ignored.items())
     return [
         f"Controller {names} is not run. The plan obeys DiscreteTapControl, ContinuousTapControl, and a "
-        "DERController of sgens that have an sn_mva."
+        "DERController of sgens that have an sn_mva, unless pandapower.from_json has lost its q_model."
     ]
 
 
@@ -69,7 +76,7 @@ def read_control(
     sign *= np.sign(trafo["tap_step_percent"]) * np.sign(
         math.cos(math.radians(cell(trafo, "tap_step_degree", 0)))
     )
-    if type(controller) is DiscreteTapControl:
+    if not is_continuous(controller):
         return Control(watched, (own("vm_lower_pu"), own("vm_upper_pu")), 0.0, float(sign))
     target, tolerance, below = own("vm_set_pu"), own("tol"), "mv" if side == "mv" else "lv"
     nominal = (
@@ -91,16 +98,13 @@ class Inverter:
 
     def power(self, given: np.ndarray, vm_pu: np.ndarray | float = 1.0) -> np.ndarray:
         """Return the complex power at which the controller comes to rest, given the sgen's own."""
-        model, area, most = self.controller.q_model, self.controller.pqv_area, self.most_mva / self.sn_mva
+        model, most = self.controller.q_model, self.most_mva / self.sn_mva
         p, q = np.maximum(given.real, 0) / self.sn_mva, given.imag / self.sn_mva
         vm_pu = np.broadcast_to(vm_pu, p.shape).copy()
         if model is not None:
             q = np.broadcast_to(model.step(vm_pu=vm_pu, p_pu=p.copy()), p.shape).astype(float)
-        if area is not None:
-            series = pd.Series(p), pd.Series(q), pd.Series(vm_pu)
-            if (outside := ~np.asarray(area.in_area(*series), bool)).any():
-                ranges = np.asarray(area.q_flexibility(p_pu=series[0][outside], vm_pu=series[2][outside]))
-                q[outside] = np.minimum(np.maximum(q[outside], ranges[:, 0]), ranges[:, 1])
+        for part in self._areas:
+            q = _within(part, p, q, vm_pu)
         if math.isfinite(most) and self.controller.q_prio:
             q = np.clip(q, -most, most)
             p = np.minimum(p, np.sqrt(most**2 - q**2))
@@ -108,6 +112,12 @@ class Inverter:
             p = np.minimum(p, most)
             q = np.sign(q) * np.minimum(np.abs(q), np.sqrt(most**2 - p**2))
         return (p + 1j * q) * self.sn_mva
+
+    @property
+    def _areas(self) -> list[Any]:
+        """Taken one by one, since an area raises at the voltages at which its two parts do not overlap."""
+        area = self.controller.pqv_area
+        return [] if area is None else [area.qv_area, area.pq_area] if hasattr(area, "qv_area") else [area]
 
     def _model_at(self, p_pu: float, vm_pu: np.ndarray) -> np.ndarray:
         return np.broadcast_to(
@@ -128,20 +138,18 @@ class Inverter:
         shares = self._model_at(1.0, vm_pu)
         goes_with_p = not np.allclose(shares, self._model_at(0.5, vm_pu))
         rated = np.maximum(given.real, 0) if goes_with_p else np.full(len(given), self.sn_mva)
-        # An area narrows q at both ends of the voltage band, so its range is read at every few voltages.
-        probes = [
-            vm_pu[shares.argmin()],
-            vm_pu[shares.argmax()],
-            *(vm_pu[::50] if self.controller.pqv_area else ()),
-        ]
-        reached = np.array([self.power(given, probe).imag for probe in probes])
-        if self.controller.pqv_area is not None:
-            widest = np.argmax(np.ptp(reached, axis=0))
-            shares = self.power(np.full(len(vm_pu), given[widest]), vm_pu).imag / (rated[widest] or 1.0)
+        if len(self._areas) > 1 and not goes_with_p:
+            shares = _within(self._areas[0], np.ones(len(vm_pu)), shares, vm_pu)
+        reached = np.array([self.power(given, vm_pu[at]).imag for at in (shares.argmin(), shares.argmax())])
         slopes = np.diff(shares) / np.diff(vm_pu)
         is_corner = np.r_[True, np.abs(np.diff(slopes)) > 1e-7, True]
         profile = {"q_rated": rated, "q_min": reached.min(axis=0), "q_max": reached.max(axis=0)}
         return np.column_stack([vm_pu, shares])[is_corner], profile
+
+
+def _within(area: Any, p: np.ndarray, q: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
+    ranges = np.asarray(area.q_flexibility(p_pu=pd.Series(p), vm_pu=pd.Series(vm_pu)), float)
+    return np.minimum(np.maximum(q, ranges[:, 0]), ranges[:, 1])
 
 
 def inverters(net: pandapowerNet) -> list[Inverter]:

@@ -21,7 +21,7 @@ from pp_expansion.network.read.branches import (
     switch_branch,
 )
 from pp_expansion.network.read.columns import active, cell, flags, label, numbers
-from pp_expansion.network.read.controllers import read_control, tap_controllers
+from pp_expansion.network.read.controllers import is_continuous, read_control, tap_controllers
 from pp_expansion.network.read.corridors import Corridor, Infeed, shared_tap
 from pp_expansion.network.read.nodes import add_admittance, fuse_buses, inner_node, read_nodes
 from pp_expansion.network.read.transformers import (
@@ -52,7 +52,7 @@ class Grid:
     def __init__(self, net: pandapowerNet, reconfigure: bool, faults: Faults, notes: list[str]) -> None:
         self._net, self.reconfigure, self._faults, self._notes = net, reconfigure, faults, notes
         self.vn_kv: dict[int, float] = net.bus.vn_kv.to_dict()
-        self._is_decided = flags(net.switch, "switchable") & reconfigure
+        self._is_decided = flags(net.switch, "switchable")
         self.buses_of = fuse_buses(net, self._is_decided)
         """A node inside an element goes by one of the element's buses."""
         self.node_of = {bus: node for node, buses in enumerate(self.buses_of) for bus in buses}
@@ -211,6 +211,13 @@ class Grid:
             return cells
         if fault := characteristic_fault(cells):
             self._faults.add(table, index, fault)
+        elif cell(cells, "tap_dependency_table", False) and is_continuous(
+            self._controllers.get((table, index))
+        ):
+            message = (
+                "tap_dependency_table has whole steps only, so runpp cannot run its ContinuousTapControl."
+            )
+            self._faults.add(table, index, message)
         elif not (is_controlled or cell(cells, "oltc", False)):
             return cells
         elif (fault := tap_fault(cells)) and is_controlled:
@@ -259,7 +266,7 @@ class Grid:
             branch = replace(branch, hangs_at=held.index(True) if any(held) else None)
             nodes = [self.node_of.get(bus, -1) for bus in buses]
             if min(nodes) >= 0 and nodes[0] != nodes[1]:
-                self._add_branch(branch, closed, switchable and self.reconfigure)
+                self._add_branch(branch, closed, switchable)
             elif closed:
                 add_admittance(self.nodes, nodes[0], branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True)
             elif branch.hangs_at is not None and (table == "line" or min(nodes) >= 0):
@@ -349,7 +356,7 @@ class Grid:
         return corridor
 
     def _join(self, corridor: Corridor, branch: Branch, closed: bool, switchable: bool) -> None:
-        if not switchable:
+        if not (switchable and self.reconfigure):
             corridor.mode = CLOSED if closed else OPEN
         corridor.closed_today = closed
         corridor.members.append(self.aligned(corridor, branch))

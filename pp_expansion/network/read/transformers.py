@@ -107,14 +107,6 @@ def trafo_branch(
     z_lv = z - z_hv
     series = 1 / (z + z_hv * z_lv * y_core)
     limit, group = sn_mva * derating(trafo), str(cell(trafo, "vector_group", "")).lower()
-    z0 = _short_circuit(cell(trafo, "vk0_percent", 0), cell(trafo, "vkr0_percent", 0)) / sn_mva * scale or z
-    if group == "yyn":  # zero-sequence current has no path but the core
-        z0 += (
-            abs(z0)
-            * cell(trafo, "mag0_percent", 0)
-            / 100
-            * cmath.rect(1, math.atan2(1, cell(trafo, "mag0_rx", 0)))
-        )
     return Branch(
         element,
         buses,
@@ -124,9 +116,22 @@ def trafo_branch(
         (limit * vn_kv[0] / rated[0], limit * vn_kv[1] / rated[1]),
         (ratio, 1.0),
         cell(trafo, "shift_degree", 0) + shift,
-        z0=z0,
+        z0=_zero_sequence(trafo, group) / sn_mva * scale,
         is_earthed=group != "ynyn",
     )
+
+
+def _zero_sequence(trafo: Cells, group: str) -> complex:
+    """Return the impedance that the low-voltage side sees, on the transformer's own base, as runpp_3ph has it."""
+    z = _short_circuit(cell(trafo, "vk0_percent", 0), cell(trafo, "vkr0_percent", 0))
+    core = cmath.rect(abs(z) * cell(trafo, "mag0_percent", 0) / 100, math.atan2(1, cell(trafo, "mag0_rx", 0)))
+    high = cell(trafo, "si0_hv_partial", 0) * z
+    if not (core and high) or group not in ("dyn", "yzn"):
+        return z
+    if group == "dyn":
+        return z - high + high * core / (high + core)
+    products = high * (z - high) + z * core
+    return products / (high + (z - high) * core / (z - high + core)) * math.sqrt(3) / 2
 
 
 def _short_circuit(vk_percent: float, vkr_percent: float) -> complex:

@@ -161,7 +161,12 @@ def find_violations(net: pp.pandapowerNet, needed_buses: list[int] | None = None
     power, capacity = _infeed_power(net), _per_busbar(net, "max_s_mva", np.inf)
     compare("ext_grid", "s_mva", power.abs(), capacity, 1, np.clip(capacity, 1, 1e3))
     compare(
-        "ext_grid", "p_mw", power.map(np.real).astype(float), _per_busbar(net, "min_p_mw", -np.inf), -1, 10
+        "ext_grid",
+        "p_mw",
+        pd.Series(power.to_numpy().real, power.index),
+        _per_busbar(net, "min_p_mw", -np.inf),
+        -1,
+        10,
     )
     return found
 

@@ -31,7 +31,7 @@ from pp_expansion.prepare.candidates.upgrades import offer_upgrades
 
 _TABLES = {"line": line.TABLE, "trafo": trafo.TABLE, "trafo3w": trafo3w.TABLE}
 _CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_trafo3w", "candidate_switch")
-_CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "switch", VERSION_TABLE)
+_CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "trafo3w", "switch", VERSION_TABLE)
 
 
 def generate_candidates(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,12 +16,13 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import condense
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.bounds.branching import branch
+from pp_expansion.solve.bounds.exclusion import exclude, exclude_priced, is_final
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.formulation.cone import add_cones, add_tangents_at, add_tangents_at_solution, refine
 from pp_expansion.solve.formulation.conic import Relaxation
 from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
 from pp_expansion.solve.formulation.model import make_model
-from pp_expansion.solve.formulation.parts import Anchor, Model, value
+from pp_expansion.solve.formulation.parts import Anchor
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.solvers import solve
 from pp_expansion.solve.run import Run
@@ -148,34 +148,6 @@ class Session:
         return best_dispatch(self.run, self.run.flow.run(self.model.decision(outside)))
 
 
-def exclude(model: Model, stage_number: int, decision: Decision) -> None:
-    """Cut off one stage of the model's solution, which fails in AC and has no dispatch that could save it."""
-    problem, differences = model.problem, []
-    stage = model.stages[stage_number]
-    ways, can_be_added = defaultdict(list), set()
-    for arc, (variants, ons) in enumerate(zip(stage.arcs.variants, stage.on, strict=True)):
-        is_dead = value(stage.supplied[int(stage.arcs.end[arc])]) < 0.5
-        can_be_added.update(variants if is_dead or problem.edges["may_loop"][stage.arcs.edge[arc]] else ())
-        for variant, on in zip(variants, ons, strict=True):
-            ways[variant].append(on)
-    for variant, ons in ways.items():
-        differences.append(
-            1 - sum(ons) if sum(map(value, ons)) > 0.5 else sum(ons) if variant in can_be_added else 0
-        )
-    # A cable that hangs open still charges, so its size is part of the state.
-    for edge in np.flatnonzero(~decision.closed[stage_number]).tolist():
-        if problem.variants["stub_b"][problem.variants_of(edge)].any():
-            owned = [model.units[stage_number][option] for option in problem.options_of(edge)]
-            differences += [1 - units if value(units) > 0.5 else units for units in owned]
-    model.require("fails_in_ac", sum(differences) >= 1)
-
-
-def _fails_for_certain(problem: Problem, plan: Plan) -> bool:
-    """Whether no other dispatch, and no better power flow, could find that a failed plan holds."""
-    may_have_solution = not problem.is_plain and plan.outcomes["collapsed"].any()
-    return not (problem.is_dispatched or problem.unbalance.size or may_have_solution)
-
-
 def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
     """Return, per case, a measure of the limits that a plan breaks inside the scope."""
     if scope.nodes.all():
@@ -199,9 +171,19 @@ class Proof:
 
     def __init__(self, run: Run, scope: Scope, share: float, on_bound: Callable[[float], None]) -> None:
         """The scope may use `share` of the allowed gap."""
-        self._run, self._scope, self._share, self._on_bound = run, scope, share, on_bound
+        self._run, self._scope, self._share, self._report = run, scope, share, on_bound
+        self._least_excluded = math.inf
+        """The cost of the cheapest valid plan that has been cut out of the model."""
         self.active = ActiveCases(run.problem, 1, for_bound=True)
         self._session: Session | None = None
+        problem = run.problem
+        self._is_loose = (
+            not problem.is_plain or bool(problem.devices) or np.any(problem.variants["watched"] >= 0)
+        )
+        """The model gives flows or controllers a freedom that they lack, which no tangent takes away."""
+
+    def _on_bound(self, bound: float) -> None:
+        self._report(min(bound, self._least_excluded))
 
     @property
     def _gap(self) -> float:
@@ -264,14 +246,19 @@ class Proof:
             if plan is None or broken is None or answer.objective is None:
                 return
             failed = broken.any() or bool(plan.breaches)
-            is_hopeless = failed and _fails_for_certain(run.problem, plan)
-            if is_hopeless:
+            is_excluded = is_final(run.problem, plan) and (failed or (self._is_loose and whole))
+            if is_excluded and not failed:
+                self._least_excluded = min(self._least_excluded, plan.cost)
+                exclude_priced(session.model, plan.decision)
+            elif is_excluded:
                 for stage in np.unique(run.problem.cases["stage"][broken > 0]):
                     exclude(session.model, int(stage), plan.decision)
             added, hidden = session.refine(0.05 * self._gap, 1e-6 if failed else 1e-3, spread=True)
             if failed and (mend or not run.has_plan or not added):
                 run.offer(mend(plan) if mend else self._correct(plan))
-            if (failed and added) or is_hopeless or hidden > 0.1 * self._gap:
+            if is_excluded and not failed and not added and self.active.refine():
+                self._session = None
+            if (failed and added) or is_excluded or hidden > 0.1 * self._gap:
                 continue
             if answer.objective - answer.bound > 0.1 * self._gap and whole:
                 gap_share /= 4

@@ -141,8 +141,7 @@ def _held_voltage(model: Model, stage: Stage, ledger: Ledger, node: int) -> Any:
     if is_held and not ledger.infeeds[node]:
         model.require("held_voltage", ledger.v[node] == held * stage.supplied[node])
     return model.variable(
-        "q_held",
-        *(min_max(0.0, end) if math.isfinite(end) else None for min_max, end in ((min, low), (max, high))),
+        "q_held", min(low, 0.0) if low > -math.inf else None, max(high, 0.0) if high < math.inf else None
     )
 
 

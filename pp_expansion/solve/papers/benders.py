@@ -14,7 +14,8 @@ import numpy as np
 from pp_expansion.model.cases import ActiveCases, dispatched_together
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import only_cases, single_stage
-from pp_expansion.solve.bounds.proof import Session, exclude
+from pp_expansion.solve.bounds.exclusion import exclude, is_final
+from pp_expansion.solve.bounds.proof import Session
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.formulation.highs import Request
 from pp_expansion.solve.formulation.parts import Model, is_number, value
@@ -64,7 +65,7 @@ def benders(run: Run) -> None:
                 )
                 model.require("benders_cut", height / run.scale <= theta if feasible else height <= 0)
                 added += 1
-        if not plan.is_valid and not problem.is_dispatched:
+        if not plan.is_valid and is_final(problem, plan):
             for stage in np.unique(problem.cases["stage"][plan.outcomes["violation"] > 0]):
                 exclude(model, int(stage), plan.decision)
                 added += 1

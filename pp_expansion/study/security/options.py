@@ -11,6 +11,7 @@ import pandas as pd
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import is_number
 from pp_expansion.network.read.columns import loading_limits, voltage_limits
+from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
 from pp_expansion.study.inputs import Inputs
 
@@ -66,7 +67,7 @@ def emergency_study(inputs: Inputs, study: Study, options: NMinus1) -> Study:
     net.bus["min_vm_pu"] = np.minimum(low, options.min_vm_pu or np.inf)
     net.bus["max_vm_pu"] = np.maximum(high, options.max_vm_pu or 0)
     if percent := options.max_loading_percent:
-        for table in ("line", "trafo"):
+        for table in BRANCH_TABLES:
             net[table]["max_loading_percent"] = np.maximum(loading_limits(net[table]), percent)
         for item in study.investments.items:
             if item.kind == "trafo":
@@ -78,7 +79,9 @@ def emergency_study(inputs: Inputs, study: Study, options: NMinus1) -> Study:
             net[f"candidate_{item.kind}"].loc[item.row.index, "max_loading_percent"] = float(
                 max(own, percent)
             )
-    relaxed = replace(inputs, net=net, reconfigure=True).read()
+    rules = inputs.horizon.rules  # loops that normal operation may not open may stay closed
+    horizon = replace(inputs.horizon, rules=replace(rules, meshed=rules.meshed or not inputs.reconfigure))
+    relaxed = replace(inputs, net=net, horizon=horizon, reconfigure=True).read()
     # A regulator is sized by the limit of its line, and must stay the one that the plan builds.
     for item, normal in zip(relaxed.investments.items, study.investments.items, strict=True):
         if item.kind == "regulator":

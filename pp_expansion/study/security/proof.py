@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import SWITCHABLE, Problem
+from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers
 from pp_expansion.network.write.power_flow import run_power_flow
@@ -23,6 +24,7 @@ _CHANGED = (
     ("switch", "closed"),
     *((table, column) for table in ("line", "trafo") for column in ("in_service", "parallel")),
     ("trafo", "tap_pos"),
+    ("trafo3w", "tap_pos"),
     ("ext_grid", "in_service"),
     ("ext_grid", "vm_pu"),
 )
@@ -195,11 +197,14 @@ class Proof:
                 if table == "line" or not net[table].at[index, "in_service"]:
                     continue
                 column, value = "vm_pu", float(np.sqrt(abs(setting[edge])))
-                if table == "trafo":
-                    column, value = "tap_pos", self._nets.tap_position(stage.number, index, setting[edge])
+                if edge >= self._problem.n_sources:
+                    column, value = (
+                        "tap_pos",
+                        self._nets.tap_position(stage.number, (table, index), setting[edge]),
+                    )
                 if abs(net[table].at[index, column] - value) > 1e-12:
                     moves.append(("set", table, index, value))
-                    net[table].at[index, column] = value
+                    set_cell(net[table], index, column, value)
         return moves
 
 

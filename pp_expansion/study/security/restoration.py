@@ -105,7 +105,12 @@ class Stage:
         fixed = fixed_grid(
             problem.nodes, edges, variants, problem.limits, problem.cases, problem.p + 1j * problem.q
         )
-        return replace(fixed, required=problem.required[[self.number]], devices=problem.devices)
+        return replace(
+            fixed,
+            required=problem.required[[self.number]],
+            devices=problem.devices,
+            positions=problem.positions,
+        )
 
     def _with_outage(self, fixed: Problem, outage: Outage, everyone: bool) -> Problem:
         edge = outage.edge

@@ -37,6 +37,18 @@ def check_marks(inputs: Inputs, study: Study) -> None:
     marked_nodes(study if inputs.reconfigure else replace(inputs, reconfigure=True).read())
 
 
+def left_out(study: Study) -> tuple[str, ...]:
+    """Return notes on what the outages of this study do not cover."""
+    grid, found = study.grid, []
+    if tables := sorted({table for table, _ in grid.corridor_of} & {"trafo3w", "impedance"}):
+        found.append(f"N-1 takes it that no {' or '.join(tables)} fails.")
+    if study.problem.unbalance.size:
+        found.append("After an outage the limits are held with the phases summed.")
+    if study.demand.following:
+        found.append("After an outage, inverters keep the reactive power of normal operation.")
+    return tuple(found)
+
+
 def secure(
     inputs: Inputs, study: Study, run: Run, options: NMinus1, deadline: float
 ) -> tuple[Plan, pd.DataFrame]:
