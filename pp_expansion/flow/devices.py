@@ -8,7 +8,7 @@ from pp_expansion.core.compiling import as_int, kernel
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.flow.mesh import solve_mesh
+from pp_expansion.flow.mesh import mesh_of, solve_mesh
 from pp_expansion.flow.sweep import sweep
 from pp_expansion.flow.taps import MARGIN, measure_room
 
@@ -162,7 +162,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         _estimate_path(buses, active.bus, p - active.p, q - active.q)
         changed, active.p, active.q = True, p, q
         if at_limit and control.is_meshed:
-            solve_mesh(data, work, 1e-5)
+            solve_mesh(mesh_of(data, work), 1e-5)
         elif at_limit:
             sweep(data.nodes, buses, control.n_buses, 1e-5, as_int(4))
     return changed

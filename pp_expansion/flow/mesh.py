@@ -6,6 +6,8 @@ currents that close every chord, and the reactive powers that hold every generat
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pp_expansion.core.compiling import as_flag, as_int, kernel
@@ -21,42 +23,69 @@ _SOARED = 9.0
 """Squared voltage above which the rounds have run away."""
 
 
+class Mesh(NamedTuple):
+    """The arrays of Data and Work that are needed here. Each further one would be copied in every call."""
+
+    nodes: np.ndarray
+    variants: np.ndarray
+    positions: np.ndarray
+    control: np.ndarray
+    buses: np.ndarray
+    phasors: np.ndarray
+    matrix: np.ndarray
+    pivots: np.ndarray
+
+
+@kernel
+def mesh_of(data: Data, work: Work) -> Mesh:
+    return Mesh(
+        data.nodes,
+        data.variants,
+        data.positions,
+        work.control,
+        work.buses,
+        work.phasors,
+        work.matrix,
+        work.pivots,
+    )
+
+
 @kernel
 def squared(number: complex) -> float:
     return number.real * number.real + number.imag * number.imag
 
 
 @kernel
-def solve_mesh(data: Data, work: Work, tolerance: float) -> float:
+def solve_mesh(mesh: Mesh, tolerance: float) -> float:
     """Solve the region, and return the last change of a voltage.
 
     As in runpp, a generator that passes a reactive limit stays at that limit, and the flow is solved again. A flow
     that diverges is left at its first round, which still tells the search where the grid is weak.
     """
-    control, change = work.control[0], 1.0
-    _describe(data, work)
+    control, change = mesh.control[0], 1.0
+    _describe(mesh)
     while True:
-        change = _iterate(data, work, tolerance, as_int(_MOST_ROUNDS))
+        change = _iterate(mesh, tolerance, as_int(_MOST_ROUNDS))
         control.has_diverged = not change < max(tolerance, 1e-8)
         if control.has_diverged:
             control.is_cold = True
-            _iterate(data, work, tolerance, as_int(1))
+            _iterate(mesh, tolerance, as_int(1))
             control.is_cold, change = True, 1.0
-        if control.has_diverged or not _limit_generators(data.nodes, work):
+        if control.has_diverged or not _limit_generators(mesh):
             break
-    _write_flows(work)
+    _write_flows(mesh)
     return change
 
 
 @kernel
-def _describe(data: Data, work: Work) -> None:
+def _describe(mesh: Mesh) -> None:
     """Take in the taps and shunts as they are now, and let every generator hold its voltage again."""
-    control, buses, phasors = work.control[0], work.buses, work.phasors
+    control, buses, phasors = mesh.control[0], mesh.buses, mesh.phasors
     for at in range(control.n_buses):
         bus, own = buses[at], phasors[at]
-        variant = data.variants[bus.variant]
+        variant = mesh.variants[bus.variant]
         shift = (
-            data.positions[variant.position_0 + int(np.rint(bus.setting))].shift
+            mesh.positions[variant.position_0 + int(np.rint(bus.setting))].shift
             if variant.is_tabled
             else variant.shift
         )
@@ -71,7 +100,7 @@ def _describe(data: Data, work: Work) -> None:
         if not bus.is_infeed:
             phasors[bus.up].admittance += complex(bus.g_send, bus.b_send) * bus.send_factor
         is_node = at < control.n_buses - control.n_chords and not bus.is_infeed
-        is_held = is_node and data.nodes[bus.node].v_held > 0
+        is_held = is_node and mesh.nodes[bus.node].v_held > 0
         control.is_factored &= own.is_holding == is_held
         own.is_holding, own.q_held = is_held, own.q_held if is_held else 0.0
 
@@ -109,26 +138,26 @@ def _per_mvar(own: Record) -> complex:
 
 
 @kernel
-def _mismatches(data: Data, work: Work, with_setpoints: bool, values: np.ndarray) -> int:
+def _mismatches(mesh: Mesh, with_setpoints: bool, values: np.ndarray) -> int:
     """List the voltage across each cut chord, and the excess at each held node. Returns their number."""
-    control, phasors, size = work.control[0], work.phasors, 0
+    control, phasors, size = mesh.control[0], mesh.phasors, 0
     for at in range(control.n_buses - control.n_chords, control.n_buses):
         across = phasors[at].response - phasors[phasors[at].twin].response
         values[size], values[size + 1], size = across.real, across.imag, size + 2
-    for at in range(control.n_buses if len(data.key_nodes) else 0):
+    for at in range(control.n_buses):
         own = phasors[at]
         if own.is_holding:
             along = (own.response * own.voltage.conjugate()).real / np.sqrt(squared(own.voltage))
-            values[size] = along - with_setpoints * np.sqrt(data.nodes[work.buses[at].node].v_held)
+            values[size] = along - with_setpoints * np.sqrt(mesh.nodes[mesh.buses[at].node].v_held)
             size += 1
     return size
 
 
 @kernel
-def _factorise(data: Data, work: Work) -> None:
+def _factorise(mesh: Mesh) -> None:
     """Find the mismatches that a unit of each unknown makes, in the order of `_mismatches`."""
-    control, phasors, matrix, size = work.control[0], work.phasors, work.matrix, 0
-    count, values = control.n_buses, work.matrix[-1]
+    control, phasors, matrix, size = mesh.control[0], mesh.phasors, mesh.matrix, 0
+    count, values = control.n_buses, mesh.matrix[-1]
     for at in range(count):
         phasors[at].drawn = 0j
     for turn in range(control.n_chords + count):
@@ -138,24 +167,24 @@ def _factorise(data: Data, work: Work) -> None:
             own.drawn = (1j if part else 1 + 0j) if is_chord else _per_mvar(own)
             if is_chord:
                 phasors[own.twin].drawn = -own.drawn
-            _spread(work.buses, phasors, count, as_flag(False))
-            for row in range(_mismatches(data, work, as_flag(False), values)):
+            _spread(mesh.buses, phasors, count, as_flag(False))
+            for row in range(_mismatches(mesh, as_flag(False), values)):
                 matrix[row, size] = values[row]
             own.drawn, size = 0j, size + 1
             if is_chord:
                 phasors[own.twin].drawn = 0j
-    factorise(matrix, work.pivots, size)
+    factorise(matrix, mesh.pivots, size)
     control.is_factored = True
 
 
 @kernel
-def _draw_loads(nodes: np.ndarray, work: Work) -> None:
-    control, phasors = work.control[0], work.phasors
+def _draw_loads(mesh: Mesh) -> None:
+    control, phasors = mesh.control[0], mesh.phasors
     for at in range(control.n_buses):
-        bus, own = work.buses[at], phasors[at]
+        bus, own = mesh.buses[at], phasors[at]
         p, q, v = bus.p, bus.q, max(squared(own.voltage), COLLAPSED)
         if bus.has_zip:
-            node, linear = nodes[bus.node], np.sqrt(v) - 1
+            node, linear = mesh.nodes[bus.node], np.sqrt(v) - 1
             p *= 1 + node.zip_p[0] * linear + node.zip_p[1] * (v - 1)
             q *= 1 + node.zip_q[0] * linear + node.zip_q[1] * (v - 1)
         own.drawn = (
@@ -167,9 +196,9 @@ def _draw_loads(nodes: np.ndarray, work: Work) -> None:
 
 
 @kernel
-def _correct(work: Work, steps: np.ndarray) -> None:
+def _correct(mesh: Mesh, steps: np.ndarray) -> None:
     """Take the steps off the unknowns, and off the currents that are drawn."""
-    control, phasors, size = work.control[0], work.phasors, 0
+    control, phasors, size = mesh.control[0], mesh.phasors, 0
     for own in phasors[control.n_buses - control.n_chords : control.n_buses]:
         step, size = complex(steps[size], steps[size + 1]), size + 2
         own.loop_current, own.drawn = own.loop_current - step, own.drawn - step
@@ -181,8 +210,8 @@ def _correct(work: Work, steps: np.ndarray) -> None:
 
 
 @kernel
-def _iterate(data: Data, work: Work, tolerance: float, most_rounds: int) -> float:
-    control, buses, phasors, values = work.control[0], work.buses, work.phasors, work.matrix[-1]
+def _iterate(mesh: Mesh, tolerance: float, most_rounds: int) -> float:
+    control, buses, phasors, values = mesh.control[0], mesh.buses, mesh.phasors, mesh.matrix[-1]
     count, change = control.n_buses, 1.0
     if control.is_cold:
         for own in phasors[:count]:
@@ -193,11 +222,11 @@ def _iterate(data: Data, work: Work, tolerance: float, most_rounds: int) -> floa
         control.is_cold = False
     for turn in range(1, most_rounds + 1):
         if not control.is_factored or turn % _FACTORS_LAST == 0:
-            _factorise(data, work)
-        _draw_loads(data.nodes, work)
+            _factorise(mesh)
+        _draw_loads(mesh)
         _spread(buses, phasors, count, as_flag(True))
-        substitute(work.matrix, work.pivots, _mismatches(data, work, as_flag(True), values), values)
-        _correct(work, values)
+        substitute(mesh.matrix, mesh.pivots, _mismatches(mesh, as_flag(True), values), values)
+        _correct(mesh, values)
         _spread(buses, phasors, count, as_flag(True))
         change, is_sound = 0.0, True
         for own in phasors[:count]:
@@ -211,11 +240,11 @@ def _iterate(data: Data, work: Work, tolerance: float, most_rounds: int) -> floa
 
 
 @kernel
-def _limit_generators(nodes: np.ndarray, work: Work) -> bool:
+def _limit_generators(mesh: Mesh) -> bool:
     """Let go of the voltages that take too much reactive power, and return whether there are any."""
-    control, found = work.control[0], False
+    control, found = mesh.control[0], False
     for at in range(control.n_buses):
-        own, node = work.phasors[at], nodes[work.buses[at].node]
+        own, node = mesh.phasors[at], mesh.nodes[mesh.buses[at].node]
         if own.is_holding and not node.q_low <= own.q_held <= node.q_high:
             own.q_held, own.is_holding = min(max(own.q_held, node.q_low), node.q_high), False
             control.is_factored, found = False, True
@@ -223,11 +252,11 @@ def _limit_generators(nodes: np.ndarray, work: Work) -> bool:
 
 
 @kernel
-def _write_flows(work: Work) -> None:
-    control, phasors = work.control[0], work.phasors
+def _write_flows(mesh: Mesh) -> None:
+    control, phasors = mesh.control[0], mesh.phasors
     control.skew_loss = 0.0
     for at in range(control.n_buses):
-        bus, own = work.buses[at], phasors[at]
+        bus, own = mesh.buses[at], phasors[at]
         sent = own.voltage if bus.is_infeed else phasors[bus.up].voltage * own.send
         power = sent * own.current.conjugate()
         bus.P, bus.Q, bus.v = power.real, power.imag, squared(own.voltage)

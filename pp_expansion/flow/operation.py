@@ -11,7 +11,7 @@ from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
 from pp_expansion.flow.limits import check_case, measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.flow.mesh import solve_mesh
+from pp_expansion.flow.mesh import mesh_of, solve_mesh
 from pp_expansion.flow.phases import weigh_phases, weigh_unbalance
 from pp_expansion.flow.sweep import flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
@@ -96,7 +96,15 @@ def _setpoint_range(variant: Record, case: Record) -> tuple[float, float]:
 
 @kernel
 def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) -> float:
-    """Solve the flow until the controllers rest, and return its last change."""
+    """Solve the flow, and return its last change. Most regions need only a sweep, which this keeps quick."""
+    control = work.control[0]
+    if control.is_meshed or control.has_controllers or len(data.unbalance):
+        return _solve_until_at_rest(data, work, number, given, tolerance)
+    return sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
+
+
+@kernel
+def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolerance: float) -> float:
     control, buses = work.control[0], work.buses
     for bus in buses[1 : control.n_buses if control.n_chords else 0]:
         if bus.is_infeed:  # by the rules it keeps in step with the first, so that no power circulates
@@ -107,7 +115,7 @@ def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) ->
     change, pace, before, steps = 0.0, _FIRST_PACE, np.inf, 0
     for _ in range(_MOST_CONTROL_ROUNDS):
         if control.is_meshed:
-            change = solve_mesh(data, work, tolerance)
+            change = solve_mesh(mesh_of(data, work), tolerance)
         else:
             change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
         if not control.has_controllers:

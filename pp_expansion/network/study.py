@@ -89,7 +89,7 @@ def read_problem(
     rows = {table.name: read_rows(net, table, faults) for table in input_tables()}
     offered = _offered_rows(net, horizon, rows, candidates, faults, notes)
     notes += settle_lifetimes(offered)
-    _check_names(net, horizon, faults, notes)
+    check_names(net, horizon, faults, notes)
     if not net_is_sound:
         faults.raise_any()
 
@@ -158,7 +158,7 @@ def _offered_rows(
     return offered
 
 
-def _check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: list[str]) -> None:
+def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: list[str]) -> None:
     """Find names that nothing would act on."""
     labels = [*candidate_kinds(), *(name for kind in KINDS for name in kind.technologies)]
     for name in (horizon.max_sites or {}).keys() - set(labels):

@@ -27,7 +27,8 @@ _OFF_LOAD_STEPS = 4
 """A tap with no more steps than these is taken for one that is set by hand, with the transformer off."""
 _WORTH_SAYING = 0.005
 """Share of the cost."""
-_EFFORTS = (2, 6)
+_MOVES, _MOST_EFFORT = 1000, 8
+"""A quick search makes about so many moves, and at most so many for each choice."""
 
 
 @dataclass(frozen=True)
@@ -183,9 +184,10 @@ def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Pla
     search, today = Search(run), run.untouched()
     for start in (today, _carried_over(study, plan.decision, other, today)):
         run.offer(search.construct(start))
-    for effort in _EFFORTS:
-        if not run.must_stop() and not (run.has_plan and not run.best_plan.decision.units.any()):
-            run.offer(search.round(run.best_plan.decision, effort))
+    for temperature in (0.0, None) if not run.has_plan else (0.0,) * bool(run.best_plan.decision.units.any()):
+        run.offer(
+            search.round(run.best_plan.decision, min(_MOVES / today.closed.size, _MOST_EFFORT), temperature)
+        )
     return run.best if run.has_plan else None
 
 

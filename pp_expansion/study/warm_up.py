@@ -23,7 +23,7 @@ def compile_kernels(progress: bool) -> float:
     """Return the seconds spent, if the kernels were not in numba's cache; else 0."""
     if explore.signatures:  # type: ignore[attr-defined]
         return 0.0
-    message = "Compiling the search. This takes under a minute, once after installing."
+    message = "Compiling the search. This takes a minute or two, once after installing."
     notice, began = threading.Timer(2.0, print, [message], {"flush": True}), clock.now()
     if progress:
         notice.start()

@@ -77,7 +77,7 @@ def generate_candidates(
     Warns
     -----
     UserWarning
-        If the upgrades on offer cannot keep every limit with today's switch states.
+        If the upgrades on offer cannot keep every limit with today's switch states, or a bus cannot be supplied.
     """
     check_version(net)
     check_size(net)
@@ -100,6 +100,13 @@ def generate_candidates(
     _write(own, offers, switches)
     if shortfall := _shortfall(need.tree, reference):
         warnings.warn(shortfall, stacklevel=2)
+
+    if need.cut_off:
+        message = (
+            f"Bus {listing(need.cut_off)} has power but no supply, and no route to it can be offered. plan needs a "
+            "candidate line to it, a switch that is marked switchable, or its elements out of service."
+        )
+        warnings.warn(message, stacklevel=2)
 
     clear_plan(net)
     net.update({name: own[name] for name in _CHANGED if name in own})

@@ -19,7 +19,7 @@ from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.mending import mend_lines
-from pp_expansion.network.study import phase_fields
+from pp_expansion.network.study import check_names, phase_fields
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.prepare.candidates.choices import Choice
@@ -44,6 +44,8 @@ class Need:
     idle_value: float
     """The present cost of losing 1 MW all the time."""
     horizon: Horizon
+    cut_off: list[int]
+    """Buses that have power, and that no switch or route can reach."""
 
     def present_cost(self, choice: Choice) -> float:
         """Return the cost of building in the first year, less the life that is left at the end."""
@@ -56,6 +58,8 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
     faults, rules = Faults(), horizon.rules if horizon else Rules()
     check_net(net, rules, faults)
     forecasts = read_rows(net, FORECAST, faults)
+    if horizon is not None:
+        check_names(net, horizon, faults, [])
     faults.raise_any()
     net = mend_lines(net, [])
     grid = Grid(net, True, faults, [])
@@ -103,9 +107,16 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         halves = [np.flatnonzero(is_early[both] == early) for early in (True, False)]
         extremes = [h[_extremes(tree, power[:, h], cases["source_v"][both[h]])] for h in halves if len(h)]
         kept = np.sort(both[np.concatenate(extremes)])
+    cut_off = [grid.buses_of[node][0] for node in np.flatnonzero(has_power & (tree.section_of < 0))]
     cases["weight"] = 0  # so that taps move for the limits alone
     return Need(
-        tree, design_cases(kept), design_cases(kept[is_early[kept]]), loss_value, float(price.sum()), horizon
+        tree,
+        design_cases(kept),
+        design_cases(kept[is_early[kept]]),
+        loss_value,
+        float(price.sum()),
+        horizon,
+        cut_off,
     )
 
 

@@ -53,8 +53,11 @@ class Relaxation:
         """What a unit of each is worth branching on. A device counts less, having a twin at the next bus."""
 
         # l·w >= P² + Q² is the second-order cone |(l - w, 2P, 2Q)| <= l + w.
+        # Pyomo keeps `quadratic` in a global, so all threads must ask for the same.
         terms = [
-            generate_standard_repn(term) for flow in model.flows for term in (flow.l, flow.w, flow.P, flow.Q)
+            generate_standard_repn(term, quadratic=False)
+            for flow in model.flows
+            for term in (flow.l, flow.w, flow.P, flow.Q)
         ]
         columns = [program.column(variable) for term in terms for variable in term.linear_vars]
         factors = [factor for term in terms for factor in term.linear_coefs]
