@@ -143,7 +143,8 @@ def test_an_idle_transformer_is_switched_off_for_its_iron_losses():
 def test_ties_out_of_service_and_held_taps_are_named(public_net, monkeypatch):
     auto_with(monkeypatch, Solver.construct)
     result = generated(public_net("case33bw"), ppe.Horizon([2027], 2042, 0.05, 0.03))
-    assert "line 32, 33, 34, 35, 36, out of service. Set line.switchable" in not_used(result)
+    assert "line 32, 33, 34, 35, 36, open or out of service. Set line.switchable" in not_used(result)
+    assert f"saves {result.cost:,.0f}" in not_used(result)
     result = generated(station(0.97, (2, 3, 3), (0.965, 1.055)), one_year())
     assert "trafo.oltc" in not_used(result) and f"saves {result.cost:,.0f}" in not_used(result)
 

@@ -22,6 +22,7 @@ from pp_expansion.network.read.controllers import ignored_note
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
 from pp_expansion.network.read.lifetimes import settle_lifetimes
@@ -94,7 +95,7 @@ def read_problem(
         faults.raise_any()
 
     net = mend_lines(net, notes)
-    grid = Grid(net, reconfigure, faults, notes)
+    grid = read_grid(net, reconfigure, faults, notes)
     demand = Demand(net, horizon, rows[FORECAST.name])
     priced_at = _stand_ins(horizon, demand, rows)
     years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
@@ -189,10 +190,6 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
         notes.append(
             f"z_ohm is empty in switch {listing(net.switch.index[is_open_to_doubt])}, and is taken as 0. Set it so, "
             "since runpp treats such a switch as open when it runs without numba."
-        )
-    if ((net.switch.et == "l") & ~flags(net.switch, "switchable", True)).any():
-        notes.append(
-            "switch.switchable is not read for the switches of lines. Set line.switchable to hold those."
         )
     notes += ignored_note(net)
 

@@ -126,16 +126,15 @@ class Solver:
     # Steps that look for plans.
 
     def construct(self) -> None:
+        self._offer(self._search.construct(self._run.untouched()))
+
+    def _offer(self, plan: Plan) -> None:
+        """A plan that costs nothing is proven at once, unless something can earn money."""
         run, cases = self._run, self._problem.cases
-        run.offer(self._search.construct(run.untouched()))
-        credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
-        if (
-            run.has_plan
-            and run.best_plan.cost == 0
-            and not credits.any()
-            and np.all(self._problem.own_cost >= 0)
-        ):
-            run.prove(0.0)
+        if run.offer(plan) and plan.is_valid and plan.cost == 0:
+            credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
+            if not credits.any() and np.all(self._problem.own_cost >= 0):
+                run.prove(0.0)
 
     def search_until_valid(self) -> None:
         self.search(lambda: self.has_plan)
@@ -145,12 +144,12 @@ class Solver:
         is_quick = not self.is_large or (
             self.rings_go_first and self._rings is not None and self._rings.seconds < 3
         )
-        self._search.converge(self._efforts, 2 if is_quick else 4, self._run.offer, is_enough)
+        self._search.converge(self._efforts, 2 if is_quick else 4, self._offer, is_enough)
 
     def search_on(self) -> None:
         had_plan = self.has_plan
         self._search.converge(
-            repeat(40), 3 if had_plan else 12, self._run.offer, lambda: self.has_plan > had_plan
+            repeat(40), 3 if had_plan else 12, self._offer, lambda: self.has_plan > had_plan
         )
 
     def search_by_tabu(self) -> None:

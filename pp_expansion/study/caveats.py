@@ -43,7 +43,7 @@ def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
     for table, own in taps.groupby("element"):
         today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
         moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]))
-        if moved := [index for index in moved if not study.grid.is_controlled((str(table), index))]:
+        if moved := [index for index in moved if (table, index) not in study.grid.controllers]:
             notes.append(
                 f"The plan moves the tap of {table} {listing(moved, len(moved))}, since oltc is True there. Set it to "
                 "False where the tap cannot move under load."

@@ -66,6 +66,7 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
         lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
         lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
         lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, clock.now() + seconds)
+        lines += [note for note in study.notes if "controller" in note.lower()]
         if stopped_by and not proven:
             lines.append("A longer time_limit_s may also help.")
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))

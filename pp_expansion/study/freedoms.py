@@ -94,28 +94,36 @@ def _closed_loops(study: Study) -> Iterator[Freedom]:
 
 
 def _ties(study: Study) -> Iterator[Freedom]:
-    lines, node_of = study.net.line, study.grid.node_of
-    idle = lines[~flags(lines, "in_service") & np.isnan(numbers(lines, "switchable"))]
-    idle = idle[
-        np.isnan(numbers(idle, "expansion_year")) & ~idle.index.isin(numbers(lines, "expansion_replaces"))
-    ]
-    ties = [
-        i
-        for i, *ends in idle[["from_bus", "to_bus"]].itertuples()
-        if len({node_of.get(b, -1) for b in ends} - {-1}) == 2
-    ]
+    lines, switches, node_of = study.net.line, study.net.switch, study.grid.node_of
+    switches, in_service = switches[switches.et == "l"], flags(lines, "in_service")
+    is_open = ~in_service | lines.index.isin(switches.element[~flags(switches, "closed")])
+    is_held = ~flags(lines, "switchable", in_service) & ~lines.index.isin(
+        numbers(lines, "expansion_replaces")
+    )
+    ends = lines.loc[is_open & is_held, ["from_bus", "to_bus"]].itertuples()
+    ties = [index for index, *buses in ends if len({node_of.get(bus, -1) for bus in buses} - {-1}) == 2]
     if ties:
-        what, setting = (
-            f"line {listing(ties)}, out of service",
-            "Set line.switchable to True for a tie that may be closed.",
+        # In a net that has no switches, any line may have one.
+        others = (
+            lines.index[in_service & np.isnan(numbers(lines, "switchable"))].tolist()
+            if switches.empty
+            else []
         )
-        yield Freedom(what, setting, (("line", "switchable", ties, True),))
+        setting = (
+            "Set line.switchable to True for the ties"
+            + ", and for the lines that may open in their place" * bool(others)
+        )
+        yield Freedom(
+            f"line {listing(ties)}, open or out of service",
+            f"{setting}.",
+            (("line", "switchable", ties + others, True),),
+        )
 
 
 def _station_switches(study: Study) -> Iterator[Freedom]:
     """Only an open one has anything to offer, but then the closed ones may have to open in its place."""
     switches, node_of = study.net.switch, study.grid.node_of
-    unmarked = switches[switches.et.isin(("b", "t")) & np.isnan(numbers(switches, "switchable"))]
+    unmarked = switches[switches.et.isin(("b", "t")) & ~flags(switches, "switchable")]
     opened = [
         row.Index
         for row in unmarked[~flags(unmarked, "closed")].itertuples()
@@ -140,7 +148,7 @@ def _held_taps(study: Study) -> Iterator[Freedom]:
                 or study.grid.branch_of[table, index].tap
             ):
                 continue
-            is_free = cell(cells, "oltc", False) or study.grid.is_controlled((table, index))
+            is_free = cell(cells, "oltc", False) or (table, index) in study.grid.controllers
             changer = cell(cells, "tap_changer_type", "")
             if is_free or tap_fault(cells | {"tap_changer_type": changer or "Ratio"}):
                 continue

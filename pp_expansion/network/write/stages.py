@@ -120,10 +120,7 @@ class StageNets:
     def _on_infeeds(self, net: pandapowerNet) -> np.ndarray:
         """Which gens stand on the busbar of an infeed, whose setpoint they must share."""
         grid = self._study.grid
-        return np.isin(
-            [grid.node_of.get(bus, -1) for bus in net.gen.bus],
-            [n for n, c in grid.infeeds.items() if c.members],
-        )
+        return np.array([bus in grid.node_of and grid.has_infeed(grid.node_of[bus]) for bus in net.gen.bus])
 
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""

@@ -130,7 +130,7 @@ class Choices:
         # A unit that is added takes after the first of the corridor.
         members, rows = section.members, self.tree.grid.rows
         first, regulated = rows[members[0].element], shared_tap(list(members)) is not None
-        is_controlled = self.tree.grid.is_controlled(members[0].element)
+        is_controlled = members[0].element in self.tree.grid.controllers
         # A unit beside one with a controller would not tap with it.
         for kind, count in self._sizes(
             "trafo", [] if is_controlled else self.stock.trafos(first, same_tap=regulated)

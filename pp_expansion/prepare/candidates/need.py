@@ -16,7 +16,7 @@ from pp_expansion.network.kinds.inverter import inverter_devices
 from pp_expansion.network.read.cases import make_cases, stand_ins
 from pp_expansion.network.read.checks import check_net
 from pp_expansion.network.read.demand import Demand
-from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.mending import mend_lines
 from pp_expansion.network.study import check_names, phase_fields
@@ -62,7 +62,7 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         check_names(net, horizon, faults, [])
     faults.raise_any()
     net = mend_lines(net, [])
-    grid = Grid(net, True, faults, [])
+    grid = read_grid(net, True, faults, [])
     mark_loops(grid, rules, faults)
     faults.raise_any()
     if not grid.infeeds:

@@ -1,0 +1,168 @@
+"""Reads the net's infeeds, branches and switches into a Grid."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults
+from pp_expansion.model.problem import CLOSED
+from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
+from pp_expansion.network.read.columns import active, cell, flags, numbers
+from pp_expansion.network.read.corridors import Infeed
+from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
+from pp_expansion.network.read.nodes import add_admittance
+from pp_expansion.network.read.taps import check_taps
+from pp_expansion.network.read.transformers import SIDES, Cells, with_characteristic
+
+_VOLTAGE_FACTOR = 1.1
+"""IEC 60909's, by which runpp_3ph turns an infeed's fault level into an impedance."""
+
+
+class _Switch(NamedTuple):
+    bus: int
+    closed: bool
+    is_marked: bool
+
+
+def read_grid(net: pandapowerNet, reconfigure: bool, faults: Faults, notes: list[str]) -> Grid:
+    grid = Grid(net, reconfigure, faults)
+    for table, chosen in (("ext_grid", True), ("gen", flags(net.gen, "slack"))):
+        for index, cells in _records(net, table, active(net, table) & chosen):
+            _add_infeed(grid, (table, index), cells, faults)
+    for table in BRANCH_TABLES:
+        switches = _switches(net, table)
+        for index, cells in _records(net, table):
+            grid.rows[table, index] = with_characteristic(net, cells)
+            (_add_windings if table == "trafo3w" else _add_branch)(grid, (table, index), switches[index])
+    _add_bus_switches(grid, net)
+    _add_impedances(grid, net)
+    check_taps(grid, faults, notes)
+    for code, what in (
+        ("l", "of lines. Set line.switchable to hold those"),
+        ("t3", "of a trafo3w, which stay as they are"),
+    ):
+        by_default = code == "l"
+        if ((net.switch.et == code) & (flags(net.switch, "switchable", by_default) != by_default)).any():
+            notes.append(f"switch.switchable is not read for the switches {what}.")
+    return grid
+
+
+def _records(
+    net: pandapowerNet, table: str, chosen: np.ndarray | slice = slice(None)
+) -> Iterator[tuple[int, Cells]]:
+    rows = net[table][chosen]
+    return zip(rows.index.tolist(), rows.to_dict("records"), strict=True)
+
+
+def _switches(net: pandapowerNet, table: str) -> dict[int, list[_Switch]]:
+    own, found = net.switch[net.switch.et == BRANCH_TABLES[table][0]], defaultdict(list)
+    for element, bus, closed, is_marked in zip(
+        own.element, own.bus, own.closed, flags(own, "switchable"), strict=True
+    ):
+        found[element].append(_Switch(bus, bool(closed), bool(is_marked)))
+    return found
+
+
+def _add_infeed(grid: Grid, element: Element, cells: Cells, faults: Faults) -> None:
+    # Of a gen, runpp reads the voltage alone; its other columns are for an optimal power flow.
+    own = cells if element[0] == "ext_grid" else {}
+    setpoint = grid.setpoint_range(cells["bus"], cells["vm_pu"], bool(cell(own, "controllable", False)))
+    corridor = grid.infeed_at(cells["bus"])
+    corridor.mode, corridor.closed_today = CLOSED, True
+    node = grid.nodes[corridor.ends[1]]
+    # runpp's power of an infeed ignores the shares on its own bus.
+    node["has_zip"], node["zip_p"], node["zip_q"], node["v_held"] = False, 0, 0, 0
+    if corridor.members and corridor.members[0].vm_pu != setpoint:
+        faults.add(*element, f"vm_pu or controllable differs from {corridor.name} on the same busbar.")
+    capacity, least = cell(own, "max_s_mva", np.inf), cell(own, "min_p_mw", -np.inf)
+    z2 = complex(cell(own, "rx_max", 0), 1)
+    z2 *= _VOLTAGE_FACTOR / (cell(own, "s_sc_max_mva", 0) or np.inf) / abs(z2)
+    z0 = complex(cell(own, "r0x0_max", 0), 1) * cell(own, "x0x_max", 0) * z2.imag
+    corridor.members.append(Infeed(element, capacity, least, setpoint, cell(own, "va_degree", 0), z2, z0))
+
+
+def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:
+    """Add a line or a two-winding transformer."""
+    table, cells = element[0], grid.rows[element]
+    one, other = (int(cells[column]) for column in BRANCH_TABLES[table][1:])
+    buses, in_service = (one, other), bool(cells["in_service"])
+    operated = {switch.bus for switch in switches if switch.is_marked or table == "line"}
+    switchable = in_service and bool(operated)
+    if table == "line":
+        switchable = bool(cell(cells, "switchable", switchable))
+    else:
+        switchable &= all(switch.closed or switch.is_marked for switch in switches)
+    if not (in_service or switchable):
+        return
+    opened = {switch.bus for switch in switches if not switch.closed}
+    joined = [in_service and bus in grid.node_of and bus not in opened for bus in buses]
+    closed = all(joined)
+    # An element that is closed today is opened at all the switches that may be operated.
+    held = [bool(operated) and bus not in operated for bus in buses] if closed else joined
+    branch = grid.make_branch(table, element, buses, cells)
+    branch = replace(branch, hangs_at=held.index(True) if any(held) else None)
+    if grid.are_apart(buses):
+        grid.add_branch(branch, closed, switchable)
+    elif closed:
+        _add_short_circuited(grid, branch)
+    elif branch.hangs_at is not None and (table == "line" or all(bus in grid.node_of for bus in buses)):
+        add_admittance(
+            grid.nodes, grid.node_of[buses[branch.hangs_at]], branch.stub(branch.hangs_at), lost=True
+        )
+
+
+def _add_short_circuited(grid: Grid, branch: Branch) -> None:
+    """Of a branch with both ends on one busbar, only the shunts are left."""
+    add_admittance(
+        grid.nodes, grid.node_of[branch.buses[0]], branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True
+    )
+
+
+def _add_windings(grid: Grid, element: Element, switches: list[_Switch]) -> None:
+    cells = grid.rows[element]
+    if not cells["in_service"] or cells["hv_bus"] not in grid.node_of:
+        return
+    star, grid.windings[element[1]] = grid.add_inner_node(cells["hv_bus"]), []
+    for at, side in enumerate(SIDES):
+        bus = int(cells[f"{side}_bus"])
+        is_live = bus in grid.node_of
+        closed = is_live and all(switch.closed for switch in switches if switch.bus == bus)
+        bus = bus if is_live else grid.add_inner_node(bus)
+        branch = grid.make_winding(element, side, (star, bus) if at else (bus, star), cells, element)
+        branch = replace(branch, hangs_at=branch.buses.index(star) if is_live else None)
+        corridor = grid.add_apart(branch, closed, switchable=False)
+        corridor.winding, corridor.later_windings = at, len(SIDES) - 1 - at
+        grid.windings[element[1]].append(corridor)
+
+
+def _add_bus_switches(grid: Grid, net: pandapowerNet) -> None:
+    switches = net.switch
+    z_ohm, is_closed, is_marked = (
+        numbers(switches, "z_ohm", 0),
+        flags(switches, "closed"),
+        flags(switches, "switchable"),
+    )
+    for at in np.flatnonzero((switches.et == "b") & (is_marked | (is_closed & (z_ohm > 0)))):
+        buses = (int(switches.bus.iloc[at]), int(switches.element.iloc[at]))
+        if grid.are_apart(buses):
+            branch = switch_branch(int(switches.index[at]), buses, z_ohm[at], grid.vn_kv[buses[0]])
+            grid.add_apart(branch, bool(is_closed[at]), bool(is_marked[at]))
+
+
+def _add_impedances(grid: Grid, net: pandapowerNet) -> None:
+    for index, cells in _records(net, "impedance", flags(net.impedance, "in_service")):
+        branch = impedance_branch(index, cells)
+        if grid.are_apart(branch.buses):
+            grid.add_apart(branch, closed=True, switchable=False)
+        elif all(bus in grid.node_of for bus in branch.buses):
+            _add_short_circuited(grid, branch)
+    for index, cells in _records(net, "xward", active(net, "xward")):
+        buses = int(cells["bus"]), grid.add_inner_node(cells["bus"], cells["vm_pu"])
+        z = complex(cells["r_ohm"], cells["x_ohm"]) / grid.vn_kv[buses[0]] ** 2
+        grid.add_apart(plain_branch(("xward", index), buses, z), closed=True, switchable=False)
