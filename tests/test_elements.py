@@ -6,12 +6,13 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
-from grids import THICK, cable, holds, one_year, plan, station
+from grids import THICK, auto_with, cable, holds, one_year, plan, station
 from meshes import THREE_WINDING, add_characteristic, every_element
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
+from pp_expansion.solve.steps import Solver
 
 FIVE_YEARS = ppe.Horizon([2030], 2035, 0.05, 0.02)
 
@@ -36,10 +37,11 @@ def test_the_evaluator_agrees_with_runpp_on_a_mesh_of_every_element(seed):
 
 
 @pytest.mark.parametrize(("name", "growth"), [("example_simple", 0.03), ("example_multivoltage", 0.02)])
-def test_pandapowers_own_examples_are_planned(name, growth):
+def test_pandapowers_own_examples_are_planned(name, growth, monkeypatch):
+    auto_with(monkeypatch, Solver.construct)
     net, horizon = getattr(pn, name)(), ppe.Horizon([2030], 2040, 0.05, growth)
     ppe.generate_candidates(net, horizon)
-    result = plan(net, horizon, method="tabu")
+    result = plan(net, horizon)
     assert holds(result.net(2030)) and holds(result.net(2039))
     assert result.validation.vm_error_pu.max() < 1e-8
 

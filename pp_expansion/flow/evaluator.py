@@ -71,6 +71,7 @@ class PowerFlow:
             (self.problem.edges["mode"] != OPEN) & (complete | closed) & (np.arange(len(closed)) != failed)
         )
         wanted = np.where(self.problem.edges["may_loop"], _WANTED_IN_LOOP, _WANTED)
+        wanted[self.problem.awaiting_switches] = _FIXED
         rank = np.minimum(ranks[stage], np.where(closed, wanted, _NOT_YET))
         return Forest(self.problem.graph, usable, rank, impedance)
 

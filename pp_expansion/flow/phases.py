@@ -16,7 +16,7 @@ from pp_expansion.flow.sweep import COLLAPSED
 
 _TURNS = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
 """By phase and sequence: the phasor of a unit of that sequence."""
-_ROUNDS = 8
+_ROUNDS, _SETTLED_PU = 10, 1e-4
 
 
 @kernel
@@ -30,11 +30,12 @@ def _draw_currents(data: Data, work: Work, case: int, count: int) -> None:
         bus, own = work.buses[at], work.phasors[at]
         load, vm_pu = complex(bus.p, bus.q), np.sqrt(max(bus.v, COLLAPSED))
         own.sequence_i[0], own.sequence_i[1], own.sequence_i[2] = 0j, -load.conjugate() * (1 / vm_pu), 0j
-        for phase in range(3):
+        excess = data.unbalance[case, bus.node]
+        for phase in range(3 if load != 0 or excess[0] != 0 or excess[1] != 0 else 0):
             voltage = _in_phase(own.sequence_v, vm_pu + 0j, phase)
-            power = load + data.unbalance[case, bus.node, phase]
+            power = load + excess[phase]
             current = power.conjugate() * voltage * (1 / (3 * max(squared(voltage), COLLAPSED)))
-            for sequence in range(3 if power != 0 else 0):
+            for sequence in range(3):
                 own.sequence_i[sequence] += current * _TURNS[phase, sequence].conjugate()
 
 
@@ -61,12 +62,17 @@ def _solve_sequences(data: Data, work: Work, case: int, count: int) -> None:
                 phasors[bus.up].sequence_i[sequence] += (
                     own.sequence_i[sequence] * own.sequence_turn[sequence].conjugate()
                 )
+        change = 0.0
         for at in range(count):
             bus, own = buses[at], phasors[at]
             variant, v, i = data.variants[bus.variant], own.sequence_v, own.sequence_i
+            before = v[0] + v[2]
             v[0], v[1], v[2] = -variant.z0 * i[0], -complex(bus.r, bus.x) * i[1], -variant.z2 * i[2]
             for sequence in range(0 if bus.is_infeed else 3):
                 v[sequence] += phasors[bus.up].sequence_v[sequence] * own.sequence_turn[sequence]
+            change = max(change, squared(v[0] + v[2] - before))
+        if change < _SETTLED_PU**2:
+            break
 
 
 @kernel

@@ -126,6 +126,7 @@ INVESTMENT = record(
     is_site="?",
     edge="i8",  # or -1
     slot="i8",  # options of an edge with the same slot exclude each other
+    in_start_plan="?",  # it is one of some options that are thought to keep all limits together
 )
 PROFILE = record(
     # Per built unit, as injection: p in [p_min, p_max] and q - q_per_p·p in [q_min, q_max].

@@ -33,6 +33,7 @@ from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
+from pp_expansion.network.tables.schema import START_PLAN
 from pp_expansion.network.tables.version import check_version
 
 MAX_NODE_CASES = 50_000_000
@@ -262,7 +263,16 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         )
     items = investments.items
     decisions = [
-        (i.max_units, i.row.must_build and not i.is_site, i.site, i.is_site, i.edge, i.slot) for i in items
+        (
+            i.max_units,
+            i.row.must_build and not i.is_site,
+            i.site,
+            i.is_site,
+            i.edge,
+            i.slot,
+            getattr(i.row, START_PLAN.name, False),
+        )
+        for i in items
     ]
     return Problem(
         years=tuple(horizon.years),

@@ -179,6 +179,20 @@ class Run:
                 )
         return Decision(units, np.tile(edges["closed_today"], (len(problem.state_stages), 1)))
 
+    def start_plan(self) -> Decision:
+        """`untouched`, with the options of the start plan built as early as they may be."""
+        problem, decision, built = self.problem, self.untouched(), self.problem.variants["built"]
+        wanted = np.logical_or.accumulate(problem.buildable, axis=0) & problem.investments["in_start_plan"]
+        for edge in set(problem.investments["edge"][wanted[-1]]):
+            options = problem.options_of(edge)
+            masks = wanted[:, options] @ (1 << np.arange(len(options)))
+            if (
+                not decision.units[:, options].any()
+                and np.isin(masks, built[problem.variants_of(edge)]).all()
+            ):
+                decision.units[:, options] = wanted[:, options]
+        return decision
+
     def rank(self, plan: Plan) -> tuple[float, float]:
         return plan.violation, plan.cost + self.tie * plan.changes
 

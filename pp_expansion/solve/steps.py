@@ -126,7 +126,12 @@ class Solver:
     # Steps that look for plans.
 
     def construct(self) -> None:
-        self._offer(self._search.construct(self._run.untouched()))
+        """In a mesh a stronger line draws more power, so sizing can miss a plan that the generator has found."""
+        run = self._run
+        self._offer(self._search.construct(run.untouched()))
+        if not run.has_plan and self._problem.investments["in_start_plan"].any():
+            self._offer(run.flow.run(run.start_plan()))
+            self._offer(self._search.construct(run.start_plan()))
 
     def _offer(self, plan: Plan) -> None:
         """A plan that costs nothing is proven at once, unless something can earn money."""

@@ -58,6 +58,10 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
             if run.settings.customise
             else 'Try method="auto" or a longer time_limit_s.'
         )
+        if closest.outcomes["collapsed"].any():
+            hint = (
+                "The planner's own power flow diverges on this grid, though runpp solves the plan in .result."
+            )
         lines.append(hint)
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
@@ -135,7 +139,9 @@ def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
         edges = Forest(problem.graph, plan.decision.closed[stage]).path(node)[:-1]
         path = [(np.ptp(plan.v[case, ends[edge]]), edge) for edge in edges]
         bus = problem.names["node"][node]
-        if not path:
+        if problem.nodes["v_held"][node] and np.isclose(plan.v[case, node], problem.nodes["v_held"][node]):
+            lines.append(f"A gen holds {bus} outside its limits: change its vm_pu or the limits.")
+        elif not path:
             lines.append(
                 f"The infeed holds {bus} outside its limits: change vm_pu, source_vm_pu or the limits."
             )

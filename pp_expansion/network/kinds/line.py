@@ -23,7 +23,7 @@ from pp_expansion.network.read.columns import cell, read_std_type
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
-from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
+from pp_expansion.network.tables.schema import START_PLAN, Column, bus_column, candidate_table, documented
 
 TABLE = candidate_table(
     "line",
@@ -41,6 +41,7 @@ TABLE = candidate_table(
     Column("std_type", str, "Line type.", required=True, std_type_of="line"),
     Column("parallel", int, "Number of new circuits; cost covers them all.", default=1, minimum=1),
     Column("max_loading_percent", float, "By default that of the upgraded line, or 100.", "%", above=0),
+    START_PLAN,
 )
 _ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line", "mode")
 _PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")

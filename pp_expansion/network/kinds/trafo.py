@@ -18,7 +18,7 @@ from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.transformers import tap_effect, tap_fault
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
-from pp_expansion.network.tables.schema import Column, bus_column, candidate_table, documented
+from pp_expansion.network.tables.schema import START_PLAN, Column, bus_column, candidate_table, documented
 
 TABLE = candidate_table(
     "trafo",
@@ -30,6 +30,7 @@ TABLE = candidate_table(
     Column("parallel", int, "Number of new transformers; cost covers them all.", default=1, minimum=1),
     Column("oltc", bool, "True lets the plan move the type's tap in each scenario.", default=False),
     Column("max_loading_percent", float, "By default that of its neighbour, or 100.", "%", above=0),
+    START_PLAN,
 )
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")

@@ -17,7 +17,7 @@ from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.transformers import SIDES, tap_fault
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row
-from pp_expansion.network.tables.schema import Column, candidate_table, documented
+from pp_expansion.network.tables.schema import START_PLAN, Column, candidate_table, documented
 
 TABLE = candidate_table(
     "trafo3w",
@@ -25,6 +25,7 @@ TABLE = candidate_table(
     Column("replaces", int, "The existing three-winding transformer.", required=True, refers_to="trafo3w"),
     Column("std_type", str, "Transformer type.", required=True, std_type_of="trafo3w"),
     Column("oltc", bool, "True lets the plan move the type's tap in each scenario.", default=False),
+    START_PLAN,
 )
 RATINGS = (
     *(

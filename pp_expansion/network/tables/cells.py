@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, suggestion
 from pp_expansion.core.horizon import is_number, is_whole
-from pp_expansion.network.tables.schema import ANCHOR, Column, Table
+from pp_expansion.network.tables.schema import ANCHOR, START_PLAN, Column, Table
 
 Row = SimpleNamespace
 """A checked row: one attribute per column, None where empty, and its `index`."""
@@ -26,7 +26,7 @@ def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Fa
     if frame.index.has_duplicates:
         faults.add(table.name, frame.index[frame.index.duplicated()][0], "the index is used twice.")
         return []
-    missing = [name for name in table.names if name not in frame]
+    missing = [name for name in table.names if name not in frame and name != START_PLAN.name]
     for name in frame.columns.difference([*table.names, ANCHOR]):
         # Columns of the user's own are welcome, unless one looks like a misspelt column of ours.
         if hint := suggestion(name, missing):

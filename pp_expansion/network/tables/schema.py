@@ -88,6 +88,14 @@ SHARED_COLUMNS = (
 )
 
 
+START_PLAN = Column(
+    "start_plan",
+    bool,
+    "True for the rows that together keep all limits, as generate_candidates found. The search can start from them.",
+    default=False,
+)
+
+
 def candidate_table(kind: str, meaning: str, *columns: Column) -> Table:
     return Table(f"candidate_{kind}", meaning, (*columns, *SHARED_COLUMNS))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pp_expansion.network.kinds import line, trafo, trafo3w
@@ -48,11 +49,11 @@ class Choice:
     rating: float
     tap: bool
 
-    @property
+    @cached_property
     def cost(self) -> float:
         return sum(offer.cost for offer in self.offers)
 
-    @property
+    @cached_property
     def units(self) -> int:
         return max((offer.parallel for offer in self.offers), default=0)
 

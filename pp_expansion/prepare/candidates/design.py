@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -82,6 +83,7 @@ def _mend_voltage(
     """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
     tree, touched = choices.tree, set[int]()
     excess, worst = np.maximum(flow.too_low, flow.too_high), flow.off_voltage
+    steps_of = cache(partial(_steps, choices, built, flow, margin, most_units))
     for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > 0)].tolist():
         case = int(excess[node].argmax())
         sign = 1 if flow.too_low[node, case] > 0 else -1
@@ -91,7 +93,7 @@ def _mend_voltage(
         path = path[np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
         if touched.intersection(path):
             continue
-        steps = _steps(choices, built, flow, path, case, sign, margin, most_units)
+        steps = [step for number in path for step in steps_of(number, case, sign)]
         if chosen := _cheapest_relief(steps, excess[node, case]):
             for number, choice in chosen.items():
                 built[number] = choice
@@ -107,33 +109,38 @@ def _steps(
     choices: Choices,
     built: list[Choice],
     flow: Flow,
-    path: list[int],
-    case: int,
-    sign: int,
     margin: Margin,
     most_units: int | None,
+    number: int,
+    case: int,
+    sign: int,
 ) -> list[Step]:
-    steps = []
-    for number in path:
-        now = built[number]
-        options = _stronger(
-            choices, number, now, min(flow.current[number].max() / margin.loading, now.rating)
-        )
-        most = np.inf if most_units is None else max(most_units, now.units)
-        options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
-        drops = drop(
-            np.array([one.z for one in (now, *options)]), flow.power[number, case], flow.current[number, case]
-        )
-        for one, after in zip(options, drops[1:].tolist(), strict=True):
-            won = sign * (drops[0] - after + one.gain - now.gain)
-            if won > 1e-9:
-                steps.append((number, one, won, one.cost - now.cost))
-    return steps
+    now = built[number]
+    options = _stronger(choices, number, now, min(flow.current[number].max() / margin.loading, now.rating))
+    most = np.inf if most_units is None else max(most_units, now.units)
+    options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
+    z, current = np.array([one.z for one in (now, *options)]), flow.current[number, case]
+    # The fullest phase's current comes back through the neutral.
+    drops = (
+        sign * 4 * np.abs(z) * current if flow.is_unbalanced else drop(z, flow.power[number, case], current)
+    )
+    won = [
+        sign * (drops[0] - after + one.gain - now.gain)
+        for one, after in zip(options, drops[1:].tolist(), strict=True)
+    ]
+    return [
+        (number, one, gain, one.cost - now.cost)
+        for one, gain in zip(options, won, strict=True)
+        if gain > 1e-9
+    ]
 
 
 def _cheapest_relief(steps: list[Step], needed: float) -> dict[int, Choice]:
     """Return choices that together win the `needed` voltage, or none if they cannot."""
-    if not steps:
+    most: dict[int, float] = {}
+    for number, _, gain, _ in steps:
+        most[number] = max(most.get(number, 0.0), gain)
+    if sum(most.values()) < needed:
         return {}
     numbers = np.array([step[0] for step in steps])
     won, cost = (np.array([step[column] for step in steps], float) for column in (2, 3))

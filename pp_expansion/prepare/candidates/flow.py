@@ -50,6 +50,7 @@ class Flow:
     can_raise: np.ndarray
     """Whether the section's tap or setpoint could still raise the voltage."""
     can_lower: np.ndarray
+    is_unbalanced: bool
 
     @property
     def off_voltage(self) -> np.ndarray:
@@ -101,11 +102,18 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
         is_rated, flows["loading"] * np.where(is_rated, variants["rating"], 0), np.sqrt(flows["l"])
     )
     voltages = plan.v + rise, plan.voltages["too_low"] - rise, plan.voltages["too_high"] + rise
+    v, too_low, too_high, can_raise, can_lower = (
+        part.T for part in (*voltages, *_steps_left(problem, plan, len(built)))
+    )
     return Flow(
-        *(
-            part.T
-            for part in (*voltages, power / share, current / share, *_steps_left(problem, plan, len(built)))
-        )
+        v,
+        too_low,
+        too_high,
+        (power / share).T,
+        (current / share).T,
+        can_raise,
+        can_lower,
+        problem.unbalance.size > 0,
     )
 
 

@@ -17,7 +17,7 @@ from pp_expansion.network.kinds import line, switch, trafo, trafo3w
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.tables.rows import add_rows
-from pp_expansion.network.tables.schema import GENERATED
+from pp_expansion.network.tables.schema import GENERATED, START_PLAN
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -97,7 +97,7 @@ def generate_candidates(
     offers += routes
     offered = numbers(own.get(switch.TABLE.name, pd.DataFrame()), "line")
     switches = [one for one in switches if not np.isin(one.lines, offered).any()]
-    _write(own, offers, switches)
+    _write(own, offers, _start_plan(reference), switches)
     if shortfall := _shortfall(need.tree, reference):
         warnings.warn(shortfall, stacklevel=2)
 
@@ -147,7 +147,17 @@ def _drop_generated(net: pp.pandapowerNet) -> None:
         net[name] = net[name][~(ours & flags(net[name], "closed", True))].copy()
 
 
-def _write(net: pp.pandapowerNet, offers: list[Offer], switches: list[SwitchOffer]) -> None:
+def _start_plan(reference: Design) -> set[Offer]:
+    """The windings of one transformer may ask for different sizes, of which the largest serves all."""
+    offers = sorted(
+        (offer for choice in reference.built for offer in choice.offers), key=lambda offer: offer.cost
+    )
+    return set({(offer.table, offer.place): offer for offer in offers}.values())
+
+
+def _write(
+    net: pp.pandapowerNet, offers: list[Offer], start: set[Offer], switches: list[SwitchOffer]
+) -> None:
     for kind, table in _TABLES.items():
         rows = [
             dict(offer.place)
@@ -156,6 +166,7 @@ def _write(net: pp.pandapowerNet, offers: list[Offer], switches: list[SwitchOffe
                 "cost": round(offer.cost, 2),
                 "lifetime_years": offer.type.lifetime_years,
                 "name": GENERATED + offer.measure,
+                START_PLAN.name: offer in start,
             }
             | ({"parallel": offer.parallel} if kind != "trafo3w" else {})
             | ({"oltc": offer.type.oltc} if kind != "line" else {})

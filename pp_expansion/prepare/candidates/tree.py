@@ -53,9 +53,7 @@ class Tree:
             -1 if e.ends[0] < 0 else 0 if e.mode == CLOSED else 2 - e.may_loop if e.closed_today else 3
             for e in edges
         ]
-        ohm = [
-            1 / abs(sum(member.y_01 for member in edge.members)) if edge.ends[0] >= 0 else 0 for edge in edges
-        ]
+        ohm = [_impedance(edge.members) if edge.ends[0] >= 0 else 0 for edge in edges]
         links = Graph(np.array([*graph.ends, *routes]), graph.n_nodes)
         today = Forest(links, *(np.r_[values, np.full(len(routes), 2)] for values in (usable, rank, ohm)))
         chords = [
@@ -118,6 +116,12 @@ class Tree:
 
     def of_table(self, table: str) -> Iterator[int]:
         return (number for number, section in enumerate(self.sections) if section.table == table)
+
+
+def _impedance(members: list[Branch]) -> float:
+    """As a variant has it, so that the plan starts from the same tree."""
+    z = 1 / (-sum(member.y_01 for member in members) * members[0].ratio[0] * members[0].ratio[1])
+    return float(np.hypot(z.real, z.imag))
 
 
 def _routes_to_islands(

@@ -101,9 +101,11 @@ def size_edge(
 
 
 @kernel
-def _voltage_gain(bus: Record, old: Record, new: Record, sign: float) -> float:
+def _voltage_gain(bus: Record, old: Record, new: Record, sign: float, current: float) -> float:
     """Estimate how far another variant would raise the voltages behind it, or with `sign` -1 lower them."""
     gain = 2 * sign * ((old.r - new.r) * bus.P + (old.x - new.x) * bus.Q)
+    if bus.phase_loading > 0:  # the fullest phase's current comes back through the neutral
+        gain = 4 * (np.hypot(old.r, old.x) - np.hypot(new.r, new.x)) * current
     if old.tap_end < 0 <= new.tap_end:
         reach = abs(new.tap_step) * min(-new.tap_min, new.tap_max) * 2 * bus.v
         gain += max(min(reach, bus.rise if sign > 0 else bus.fall), 0.0)
@@ -153,7 +155,7 @@ def _mend_voltage(
             item, old, marks = data.edges[bus.edge], data.variants[bus.variant], walk.edge_marks[bus.edge]
             for number in range(item.first, 0 if move in (marks.failed_in, marks.held_in) else item.stop):
                 new = data.variants[number]
-                gain = _voltage_gain(bus, old, new, sign)
+                gain = _voltage_gain(bus, old, new, sign, draft.edges[state, bus.edge].current)
                 if gain < FEASIBLE:
                     continue
                 price = _upgrade_price(data, draft, stage, bus.edge, number)
