@@ -1,5 +1,6 @@
 import copy
 import functools
+import gc
 import logging
 
 import pandapower.networks as pn
@@ -8,6 +9,12 @@ import simbench
 
 from pp_expansion.core import clock
 from pp_expansion.solve.run import FALSE_BOUNDS
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through the libraries' objects again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @functools.cache

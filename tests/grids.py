@@ -84,7 +84,7 @@ def random_study(seed, generation=False):
 def holds(net, **options):
     """Whether runpp finds every load supplied and every limit kept."""
     try:
-        pp.runpp(net, numba=False, **options)
+        pp.runpp(net, numba=False, init_vm_pu=1.0, **options)  # a given start saves a third of the time
     except pp.LoadflowNotConverged:
         return False
 

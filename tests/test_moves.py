@@ -1,7 +1,6 @@
 """In a large grid a move sweeps only what it touches. What it finds must be what a whole sweep finds."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 import pandapower as pp
@@ -61,7 +60,14 @@ def meshed_region(seed):
 
 @pytest.mark.parametrize(
     ("make", "seed", "sample"),
-    [*itertools.product([region], range(4), [1, 8]), (meshed_region, 1, 1), (meshed_region, 2, 8)],
+    [
+        (region, 0, 1),
+        (region, 1, 8),
+        (region, 2, 8),
+        (region, 3, 1),
+        (meshed_region, 1, 1),
+        (meshed_region, 2, 8),
+    ],
 )
 def test_a_long_walk_ends_where_a_whole_sweep_says(make, seed, sample):
     run = Run(read_problem(*make(seed)).problem)

@@ -20,8 +20,8 @@ assert (package / "py.typed").exists()
 net = pn.create_cigre_network_mv()
 ppe.create_candidate_trafo(net, 0, 1, "40 MVA 110/20 kV", 1e6, replaces=0)
 horizon = ppe.Horizon([2030], 2031, 0.05)
-assert ppe.check_limits(net, horizon).element.tolist() == ["trafo"]
-if sys.argv[2] == "git":  # without a cache, the searches would take a minute to compile
+assert len(ppe.build_model(net, horizon).built) == 1
+if sys.argv[2] == "git":  # without a cache, the kernels would take over a minute to compile
     assert ppe.plan(net, horizon, reconfigure=False, progress=False).cost == 1e6
 """
 

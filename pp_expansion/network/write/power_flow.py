@@ -11,7 +11,7 @@ import numpy as np
 import pandapower as pp
 from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
 
-from pp_expansion.network.read.columns import active, numbers, texts
+from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.read.options import enforces_q_limits, numerical_options
@@ -44,11 +44,19 @@ def converging_options(net: pp.pandapowerNet, with_controllers: bool = False) ->
             with suppress(
                 pp.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, UserWarning
             ):
-                pp.runpp(net, **always, **options)
+                pp.runpp(net, **always, **(options if "init" in options else _default_start(net) | options))
                 return options
         return None
     finally:
         net.update(kept)
+
+
+def _default_start(net: pp.pandapowerNet) -> dict[str, float]:
+    """runpp's own: the mean setpoint. It would spend a third of a small net's time on finding that."""
+    setpoints = np.concatenate(
+        [numbers(net[table], "vm_pu")[flags(net[table], "in_service")] for table in ("ext_grid", "gen")]
+    )
+    return {"init_vm_pu": float(setpoints.mean())} if len(setpoints) else {}
 
 
 def run_power_flow(net: pp.pandapowerNet) -> bool:
