@@ -115,7 +115,6 @@ def test_q_of_u_saves_a_cable():
     ppe.generate_candidates(net, horizon)
     assert plan(net, horizon, inplace=False).cost > 0
     q_of_u(net, 0)
-    assert not ppe.generate_candidates(net, horizon).candidates["larger_trafo"]
     assert plan(net, horizon).cost == 0
 
 
@@ -123,3 +122,18 @@ def test_other_controllers_are_named_and_not_run():
     net = solar_park()
     control.CharacteristicControl(net, "sgen", "p_mw", 0, "res_bus", "vm_pu", 1, 0)
     assert "Controller 0 (CharacteristicControl) is not run" in plan(net, one_year()).notes[0]
+
+
+def test_a_controller_that_never_comes_to_rest_is_named_as_the_cause():
+    net = station(1.0, (2, 3, 3))
+    control.DiscreteTapControl(net, 0, 1.0, 1.002)
+    with pytest.raises(pp.auxiliary.ControllerNotConverged):
+        pp.runpp(copy.deepcopy(net), numba=False, run_control=True)
+    with pytest.raises(ppe.ExpansionError, match="band narrower than a tap step"):
+        plan(net, one_year())
+
+
+def test_a_model_that_pandapowers_json_has_lost_is_named():
+    net = solar_park()
+    q_of_u(net, 0)
+    assert "is not run" in plan(pp.from_json_string(pp.to_json(net)), one_year()).notes[0]

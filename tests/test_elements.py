@@ -134,3 +134,12 @@ def test_a_line_that_runpp_cannot_solve_is_mended(column):
     assert any(f"{column} is 0 in line 1" in note for note in result.notes)
     ppe.clear_plan(net)
     assert net.line.loc[1, column] == 0
+
+
+def test_the_generator_says_which_bus_plan_will_refuse():
+    net = cable()
+    pp.create_load(net, pp.create_bus(net, 20.0), 1.0)
+    with pytest.warns(UserWarning, match="Bus 2 has power but no supply"):
+        ppe.generate_candidates(net, FIVE_YEARS)
+    with pytest.raises(ppe.InvalidInput, match="bus 2 needs supply"):
+        plan(net, FIVE_YEARS)

@@ -8,7 +8,7 @@ import pytest
 from grids import one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.network.study import read_problem
+from pp_expansion.network.study import phase_fields, read_problem
 from pp_expansion.solve.run import Run
 
 PHASES = ppe.Rules(three_phase=True)
@@ -109,3 +109,15 @@ def test_missing_zero_sequence_data_is_named():
     for call in (ppe.check_limits, ppe.generate_candidates, plan):
         with pytest.raises(ppe.InvalidInput, match="line 0: three_phase needs r0_ohm_per_km"):
             call(net, one_year(rules=PHASES))
+
+
+def test_an_estimate_that_is_too_low_is_widened_until_runpp_3ph_agrees(monkeypatch):
+    net = one_phase_load(0.0295)
+    assert in_phases(copy.deepcopy(net)).vm_a_pu.min() > 0.9
+    net.bus["min_vm_pu"] = in_phases(copy.deepcopy(net)).vm_a_pu.min() + 0.002
+    ppe.create_candidate_line_upgrade(net, 0, "NAYY 4x150 SE", 1e3)
+    monkeypatch.setattr(
+        "pp_expansion.network.study.phase_fields", lambda *given: phase_fields(*given) | {"phase_margin": 0.5}
+    )
+    result = plan(net, one_year(rules=PHASES))
+    assert result.cost == 1e3 and result.history.cost.min() == 0

@@ -11,7 +11,7 @@ from pp_expansion.model.problem import CLOSED
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
-from pp_expansion.network.tables.schema import GENERATED
+from pp_expansion.network.tables.schema import is_generated
 
 SHEDDING = "Load is shed"
 _LEAST_MW = 1e-6
@@ -117,7 +117,7 @@ def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
     notes, switches = [], study.net.switch
     if not study.horizon.switching_cost and switching.duplicated(["element", "element_index"]).any():
         notes.append("Some lines are switched more than once, since the horizon has no switching_cost.")
-    is_made_up = np.array([name.startswith(GENERATED) for name in texts(switches, "name")], bool)
+    is_made_up = np.array([is_generated(name) for name in texts(switches, "name")], bool)
     opened = switching.element_index[(switching.element == "line") & ~switching.closed]
     if lines := sorted(set(switches.element[is_made_up & (switches.et == "l")]) & set(opened)):
         notes.append(

@@ -102,22 +102,16 @@ def _ties(study: Study) -> Iterator[Freedom]:
     )
     ends = lines.loc[is_open & is_held, ["from_bus", "to_bus"]].itertuples()
     ties = [index for index, *buses in ends if len({node_of.get(bus, -1) for bus in buses} - {-1}) == 2]
-    if ties:
-        # In a net that has no switches, any line may have one.
-        others = (
-            lines.index[in_service & np.isnan(numbers(lines, "switchable"))].tolist()
-            if switches.empty
-            else []
-        )
-        setting = (
-            "Set line.switchable to True for the ties"
-            + ", and for the lines that may open in their place" * bool(others)
-        )
-        yield Freedom(
-            f"line {listing(ties)}, open or out of service",
-            f"{setting}.",
-            (("line", "switchable", ties + others, True),),
-        )
+    if not ties:
+        return
+    what, setting = (
+        f"line {listing(ties)}, open or out of service",
+        "Set line.switchable to True for the ties",
+    )
+    if switches.empty:  # in a net that shows no switches, any line may have one
+        setting += ", and for the lines that may open in their place"
+        ties += lines.index[in_service & np.isnan(numbers(lines, "switchable"))].tolist()
+    yield Freedom(what, f"{setting}.", (("line", "switchable", ties, True),))
 
 
 def _station_switches(study: Study) -> Iterator[Freedom]:
@@ -192,10 +186,11 @@ def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Pla
     search, today = Search(run), run.untouched()
     for start in (today, _carried_over(study, plan.decision, other, today)):
         run.offer(search.construct(start))
-    for temperature in (0.0, None) if not run.has_plan else (0.0,) * bool(run.best_plan.decision.units.any()):
-        run.offer(
-            search.round(run.best_plan.decision, min(_MOVES / today.closed.size, _MOST_EFFORT), temperature)
-        )
+    effort = min(_MOVES / today.closed.size, _MOST_EFFORT)
+    if not run.has_plan or run.best_plan.decision.units.any():
+        run.offer(search.round(run.best_plan.decision, effort, temperature=0.0))
+    if not run.has_plan:
+        run.offer(search.round(run.best_plan.decision, effort))
     return run.best if run.has_plan else None
 
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 from pp_expansion.core.errors import listing
 from pp_expansion.network.tables.cells import Row
-from pp_expansion.network.tables.schema import GENERATED
+from pp_expansion.network.tables.schema import is_generated
 
 _PLACE_COLUMNS = ("line", "from_bus", "to_bus", "hv_bus", "lv_bus")
 
@@ -22,7 +22,7 @@ def settle_lifetimes(offered: dict[str, list[Row]]) -> list[str]:
     for kind, rows in offered.items():
         by_place, taken = defaultdict(list), defaultdict(list)
         for row in rows:
-            if row.lifetime_years is not None and (row.name or "").startswith(GENERATED):
+            if row.lifetime_years is not None and is_generated(row.name):
                 by_place[_place(row)].append(row.lifetime_years)
         anywhere = [lifetime for lifetimes in by_place.values() for lifetime in lifetimes]
         for row in (row for row in rows if row.lifetime_years is None):

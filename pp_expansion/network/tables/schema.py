@@ -62,6 +62,10 @@ class Table:
         return [column.name for column in self.columns]
 
 
+def is_generated(name: str | None) -> bool:
+    return (name or "").startswith(GENERATED)
+
+
 def bus_column(name: str = "bus", meaning: str = "Bus of the asset.", required: bool = True) -> Column:
     return Column(name, int, meaning, required=required, refers_to="bus")
 

@@ -35,9 +35,8 @@ def converging_options(net: pp.pandapowerNet, with_controllers: bool = False) ->
         net["controller"] = net.controller[is_run]
         always |= {"run_control": True, "max_iter": _MOST_CONTROL_STEPS}
         for controller in net.controller["object"]:
-            vars(controller).pop(
-                "p_series_mw", None
-            )  # left by a time series, it would overrule the sgen's power
+            # Left by a time series, this would overrule the sgen's power.
+            vars(controller).pop("p_series_mw", None)
     try:
         for options in attempts:
             # runpp raises a UserWarning where a closed coupler joins different setpoints.

@@ -17,7 +17,7 @@ from pp_expansion.network.kinds import line, switch, trafo, trafo3w
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.tables.rows import add_rows
-from pp_expansion.network.tables.schema import GENERATED, START_PLAN
+from pp_expansion.network.tables.schema import GENERATED, START_PLAN, is_generated
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -142,7 +142,7 @@ def _drop_generated(net: pp.pandapowerNet) -> None:
             continue
         if not isinstance(net[name], pd.DataFrame):
             raise InvalidInput(f"{name}: must be a DataFrame.")
-        ours = np.array([text.startswith(GENERATED) for text in texts(net[name], "name")], bool)
+        ours = np.array([is_generated(text) for text in texts(net[name], "name")], bool)
         # Nets from release 0.1 hold generated switches. One that the user has opened is part of today's grid.
         net[name] = net[name][~(ours & flags(net[name], "closed", True))].copy()
 

@@ -45,12 +45,13 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
     def behind(values: np.ndarray, side: np.ufunc) -> np.ndarray:
         return arcs.surely_behind @ values + arcs.maybe_behind @ side(values, 0)
 
-    # Behind these arcs, more than the nodes' own power decides the flow.
-    is_open_ended = arcs.is_chord | flat.highest(is_unusual(flat.variants))
-    open_ends = problem.graph.nodes_at(arcs.edge[is_open_ended]) | (problem.nodes["v_held"] > 0)
-    is_loose = (is_open_ended | (anywhere @ open_ends.astype(float) > 0))[:, None]
-    is_pushed = problem.graph.nodes_at(arcs.edge[arcs.is_chord]) | (problem.nodes["v_held"] > 0)
-    is_meshed = (arcs.is_chord | (anywhere @ is_pushed.astype(float) > 0))[:, None]
+    def at_or_above(own: np.ndarray) -> np.ndarray:
+        nodes = problem.graph.nodes_at(arcs.edge[own]) | (problem.nodes["v_held"] > 0)
+        return (own | (anywhere @ nodes.astype(float) > 0))[:, None]
+
+    # The power of the nodes behind an arc bounds neither its current, if it is meshed, nor its power, if it is loose.
+    is_meshed = at_or_above(arcs.is_chord)
+    is_loose = at_or_above(arcs.is_chord | flat.highest(is_unusual(flat.variants)))
 
     for _ in range(2):  # the voltages of the first pass tighten the second
         # The cases merged into a mean can lie outside its range of voltages.
