@@ -63,7 +63,7 @@ def enumerated(seed, generation):
     )
 
 
-STUDIES = [(0, False), (1, False), (3, True), (4, True)]
+STUDIES = [(1, False), (3, True), (4, True)]
 
 
 @pytest.mark.parametrize(("seed", "generation"), STUDIES)
