@@ -10,22 +10,6 @@ import simbench
 from pp_expansion.core import clock
 from pp_expansion.solve.run import FALSE_BOUNDS
 
-WITHOUT_KERNELS = (
-    "test_compiling",
-    "test_files_series",
-    "test_files_tables",
-    "test_networks",
-    "test_scenarios_",
-    "test_topology",
-)
-
-
-def pytest_collection_modifyitems(items):
-    """The second worker starts in the middle. It gets what needs no kernel, while the first compiles them for both."""
-    free = [item for item in items if item.path.name.startswith(WITHOUT_KERNELS)]
-    others, middle = [item for item in items if item not in free], len(items) // 2
-    items[:] = [*others[:middle], *free, *others[middle:]]
-
 
 def pytest_collection_finish():
     """Spare the garbage collector from going through the libraries' objects again and again."""

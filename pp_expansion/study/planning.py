@@ -180,8 +180,10 @@ def _solve(
     years_by_stage = np.bincount(study.problem.cases["stage"]) / len(study.demand.scenarios)
     power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * len(study.demand.scenarios)
     reserve = 0.8 + buses * 6e-4 + power_flows * (0.07 + buses * 3e-5)
-    freedoms = find_freedoms(inputs, study) if constraints is None and not security else []
-    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S) * bool(freedoms)
+    freedoms = find_freedoms(inputs, study)
+    # A quick search would see neither the user's constraints nor the outages.
+    is_tried = bool(freedoms) and constraints is None and not security
+    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S) * is_tried
     end = max(started + seconds - reserve - trying_s, clock.now() + min(0.25 * seconds, 5))
     run = Run(
         study.problem,
