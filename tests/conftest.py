@@ -9,6 +9,12 @@ import simbench
 
 from pp_expansion.core import clock
 from pp_expansion.solve.run import FALSE_BOUNDS
+from pp_expansion.solve.warm_up import compile_kernels
+
+
+def pytest_configure():
+    """Compile before the workers start, or each would do all of it."""
+    compile_kernels(progress=False)
 
 
 def pytest_collection_finish():

@@ -1,41 +1,70 @@
-"""Compiled code is never stale."""
+"""Compiled code is never stale, and only what is needed is compiled."""
 
-import os
-import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-from pp_expansion.core import compiling
+import pytest
+
+from pp_expansion import core
 
 MAIN = """
-from tiny.compiling import entry
+from tiny.core.compiling import part, part_if
 from tiny.middle import factor
 
-@entry
-def scaled(x):
-    return factor() * x
+@part_if(lambda subject: subject == "large")
+def squared(x: int) -> int:
+    return x * x
+
+@part
+def scaled(x: int) -> int:
+    return factor() * (squared(x) if x > 1 else x)
 """
 MIDDLE = """
-from tiny.compiling import kernel
+from tiny.core.compiling import kernel
 from tiny.constants import FACTOR
 
 @kernel
 def factor():
     return FACTOR
 """
+PROGRAM = """
+from tiny.core.loading import load_parts
+from tiny.main import scaled
+load_parts([scaled], {subject!r}, announce=True)
+print(scaled({x}))
+"""
 
 
-def answer(folder):
-    code = "from tiny.main import scaled; print(scaled(1), len(scaled.stats.cache_hits))"
-    return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=folder, text=True).split()
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    """Importing all of pp_expansion several times would take long."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "tiny" / "core").mkdir(parents=True)
+    texts = {"__init__": "", "core/__init__": "", "main": MAIN, "middle": MIDDLE, "constants": "FACTOR = 2"}
+    for name in ("arrays", "clock", "compiling", "loading"):
+        source = Path(core.__file__).with_name(f"{name}.py").read_text()
+        texts[f"core/{name}"] = source.replace("pp_expansion", "tiny")
+    for name, text in texts.items():
+        (tmp_path / "tiny" / f"{name}.py").write_text(text)
+    return tmp_path / "tiny"
 
 
-def test_a_change_two_imports_away_compiles_again_and_clears_the_old_code(tmp_path):
-    (package := tmp_path / "tiny").mkdir()
-    for name, text in {"__init__": "", "main": MAIN, "middle": MIDDLE, "constants": "FACTOR = 2"}.items():
-        (package / f"{name}.py").write_text(text)
-    shutil.copy(compiling.__file__, package)  # importing all of pp_expansion three times would take long
-    assert [answer(tmp_path), answer(tmp_path)] == [["2", "0"], ["2", "1"]]
+def answer(package, subject, x):
+    """Return whether it compiled, and the last line that it printed."""
+    command = [sys.executable, "-B", "-c", PROGRAM.format(subject=subject, x=x)]
+    done = subprocess.run(command, cwd=package.parent, text=True, capture_output=True)
+    return "Compiling" in done.stdout, (done.stdout + done.stderr).splitlines()[-1]
+
+
+def test_a_change_two_imports_away_compiles_again_and_clears_the_old_code(package):
+    assert [answer(package, "large", 3), answer(package, "large", 3)] == [(True, "18"), (False, "18")]
     (package / "constants.py").write_text("FACTOR = 3")
-    assert answer(tmp_path) == ["3", "0"]
-    assert len(list(tmp_path.rglob("*.nbi"))) == ("NUMBA_CACHE_DIR" not in os.environ)
+    assert answer(package, "large", 3) == (True, "27")
+    assert len(list(package.parent.rglob("*.nbi"))) == 2
+
+
+def test_a_part_that_is_not_needed_is_not_compiled_and_cannot_be_called(package):
+    assert answer(package, "small", 1) == (True, "2")
+    assert len(list(package.parent.rglob("*.nbi"))) == 1
+    assert answer(package, "small", 3) == (False, "AssertionError: tiny.main.squared is not loaded.")

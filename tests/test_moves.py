@@ -10,9 +10,10 @@ from grids import THICK, THIN, auto_with, holds, plan
 from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
+from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.search.chain import LARGE_GRID, Chain, choices_at
+from pp_expansion.solve.search.chain import Chain, choices_at
 from pp_expansion.solve.steps import Solver
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from itertools import takewhile
+from typing import Annotated
 
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.problem import PROFILE, Problem, record
+from pp_expansion.core.arrays import Arrays, FlagTable, Floats, FloatTable, Ints, IntTable
+from pp_expansion.model.problem import CASE, EDGE, INVESTMENT, LIMIT, NODE, PROFILE, VARIANT, Problem, record
 
 BAY_SIZE = 24
 """A busbar's edges are summed in bays of this many, so that a change to one need not look at all the others."""
@@ -49,54 +52,54 @@ OFFER = record(
 RULE_TERM = record(rule="i8", value="f8")
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True)
+class Data(Arrays):
     """What the kernels read. Fields without a comment are those of the Problem."""
 
-    nodes: np.ndarray
-    edges: np.ndarray
-    variants: np.ndarray
-    limits: np.ndarray
-    options: np.ndarray
-    cases: np.ndarray
-    p: np.ndarray
-    q: np.ndarray
-    required: np.ndarray
-    investments: np.ndarray
-    own_cost: np.ndarray
-    buildable: np.ndarray
-    pool_demand: np.ndarray
-    switching_cost: np.ndarray
-    co2_cap: np.ndarray
+    nodes: Annotated[np.ndarray, NODE, 1]
+    edges: Annotated[np.ndarray, EDGE, 1]
+    variants: Annotated[np.ndarray, VARIANT, 1]
+    limits: Annotated[np.ndarray, LIMIT, 1]
+    options: Ints
+    cases: Annotated[np.ndarray, CASE, 1]
+    p: FloatTable
+    q: FloatTable
+    required: FlagTable
+    investments: Annotated[np.ndarray, INVESTMENT, 1]
+    own_cost: FloatTable
+    buildable: FlagTable
+    pool_demand: FloatTable
+    switching_cost: Floats
+    co2_cap: Floats
     grid_co2: float
     substation_cost: float
-    positions: np.ndarray
-    unbalance: np.ndarray
+    positions: Annotated[np.ndarray, VARIANT, 1]
+    unbalance: Annotated[np.ndarray, np.complex128, 3]
     most_unbalance: float
     phase_margin: float
-    links: np.ndarray
-    """(N,) LINKS"""
-    incident: np.ndarray
-    bays: np.ndarray
+    links: Annotated[np.ndarray, LINKS, 1]
+    """(N,)"""
+    incident: Ints
+    bays: IntTable
     """(edges, 2) the bay of each end, numbered on from the nodes; -1 at a node with few edges."""
-    states: np.ndarray
-    """(S,) STATE"""
-    offers: np.ndarray
-    """(T, variants) OFFER"""
-    before: np.ndarray
-    first_term: np.ndarray
+    states: Annotated[np.ndarray, STATE, 1]
+    """(S,)"""
+    offers: Annotated[np.ndarray, OFFER, 2]
+    """(T, variants)"""
+    before: Ints
+    first_term: Ints
     """Where in `terms` the rules of each stage and investment start."""
-    terms: np.ndarray
-    """RULE_TERM, scaled so that the largest of each rule is 1."""
-    devices: np.ndarray
-    """DEVICE"""
-    devices_by_node: np.ndarray
-    profiles: np.ndarray
-    """(devices, P) PROFILE"""
-    sides: np.ndarray
-    points: np.ndarray
-    loop_edges: np.ndarray
+    terms: Annotated[np.ndarray, RULE_TERM, 1]
+    """Scaled so that the largest of each rule is 1."""
+    devices: Annotated[np.ndarray, DEVICE, 1]
+    devices_by_node: Ints
+    profiles: Annotated[np.ndarray, PROFILE, 2]
+    """(devices, P)"""
+    sides: FloatTable
+    points: FloatTable
+    loop_edges: Ints
     """Those that may be part of a closed loop."""
-    key_nodes: np.ndarray
+    key_nodes: Ints
     """Those that are swept whenever their tree is: the held ones, and those that a tap watches from afar."""
 
 
@@ -150,9 +153,10 @@ def _key_nodes(problem: Problem) -> np.ndarray:
 
 
 def shared_fields(problem: Problem) -> dict:
-    """Return copies of the fields that Data takes as they are: numba would compile again for read-only arrays."""
-    values = {name: getattr(problem, name) for name in Data._fields[: Data._fields.index("links")]}
-    return {name: np.array(value, order="C") if np.ndim(value) else value for name, value in values.items()}
+    """Return the fields that Data takes from the Problem as they are."""
+    names = takewhile(lambda name: name != "links", (item.name for item in fields(Data)))
+    values = {name: getattr(problem, name) for name in names}
+    return {name: np.ascontiguousarray(value) if np.ndim(value) else value for name, value in values.items()}
 
 
 def rule_scales(problem: Problem) -> np.ndarray:

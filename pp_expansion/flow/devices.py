@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel
+from pp_expansion.core.compiling import as_int, kernel, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.flow.mesh import mesh_of, solve_mesh
+from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.sweep import sweep
 from pp_expansion.flow.taps import MARGIN, measure_room
 
@@ -49,7 +49,7 @@ def _inject(device: Record, bus: Record, p: float, q: float) -> None:
         bus.q -= q
 
 
-@kernel
+@part_if(lambda problem: problem.devices)
 def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: bool) -> bool:
     """Run each device by its merit alone, and return whether any can be moved."""
     case, flexible, lacking_q = data.cases[number], False, 0.0
@@ -92,7 +92,7 @@ def _capacity(variant: Record, bus: Record, max_loading: float) -> float:
     return (bus.P**2 + bus.Q**2) / bus.loading * (1 - MARGIN)
 
 
-@kernel
+@part_if(lambda problem: problem.devices)
 def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
     """Move each device, the farthest first, towards its cheapest output that its path to the infeed allows."""
     control, buses, case = work.control[0], work.buses, data.cases[number]
@@ -162,7 +162,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         _estimate_path(buses, active.bus, p - active.p, q - active.q)
         changed, active.p, active.q = True, p, q
         if at_limit and control.is_meshed:
-            solve_mesh(mesh_of(data, work), 1e-5)
+            solve_mesh(data, work, 1e-5)
         elif at_limit:
             sweep(data.nodes, buses, control.n_buses, 1e-5, as_int(4))
     return changed

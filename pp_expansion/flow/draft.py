@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_flag, as_int, entry, kernel
+from pp_expansion.core.arrays import IntTable
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
+from pp_expansion.flow.features import has_controllers, has_meshes
 from pp_expansion.flow.journal import note
 from pp_expansion.flow.limits import LEAST_VIOLATION
 from pp_expansion.flow.memory import EDGE, NODE, RULE, UNITS, Draft, Journal, Work
@@ -60,7 +62,7 @@ def touch(data: Data, draft: Draft, work: Work, state: int, node: int) -> None:
         work.tree_status[state, edge] = STALE
 
 
-@kernel
+@part_if(lambda problem: has_meshes(problem) or has_controllers(problem))
 def touch_meshes(data: Data, draft: Draft, work: Work, state: int) -> None:
     """Mark the chords and key nodes of the stale trees, and the trees that those chords join to them."""
     status, is_spreading = work.tree_status[state], True
@@ -83,7 +85,7 @@ def touch_meshes(data: Data, draft: Draft, work: Work, state: int) -> None:
             touch(data, draft, work, state, node)
 
 
-@kernel
+@part_if(has_meshes)
 def set_chord(data: Data, draft: Draft, work: Work, state: int, edge: int, is_chord: bool) -> None:
     """Close or open an edge that is not in the forest. The next sweep switches it on."""
     note(work.journal, EDGE, state, edge)
@@ -112,7 +114,7 @@ def reconsider_size(work: Work, edge: int) -> None:
         control.n_to_size += 1
 
 
-@kernel
+@part
 def set_live(data: Data, draft: Draft, work: Work, state: int, edge: int, live: bool) -> None:
     """Switch an edge, and book the switching between the stages that this adds or saves."""
     if draft.edges[state, edge].live == live:
@@ -169,7 +171,7 @@ def _count_rule(totals: np.ndarray, excess: float, sign: int) -> None:
         total.rule_violation *= total.broken_rules > 0  # or rounding would be left over
 
 
-@kernel
+@part
 def _set_units(data: Data, draft: Draft, work: Work, stage: int, investment: int, units: int) -> None:
     """Set the units owned in one stage, and open or close the sites that they need."""
     while investment >= 0:
@@ -191,7 +193,7 @@ def _set_units(data: Data, draft: Draft, work: Work, stage: int, investment: int
             units = int(draft.units[stage, investment].users > 0)
 
 
-@kernel
+@part
 def set_variant(data: Data, draft: Draft, work: Work, stage: int, edge: int, variant: int) -> None:
     item, old, new = data.edges[edge], draft.edges[stage, edge].variant, data.variants[variant].built
     if old == variant:
@@ -210,7 +212,7 @@ def set_variant(data: Data, draft: Draft, work: Work, stage: int, edge: int, var
             state = data.states[state].next_state
 
 
-@kernel
+@part_if(lambda problem: problem.devices)
 def set_device(data: Data, draft: Draft, work: Work, stage: int, number: int, units: int) -> None:
     device = data.devices[number]
     change = units - draft.units[stage, device.investment].built
@@ -229,8 +231,8 @@ def set_device(data: Data, draft: Draft, work: Work, stage: int, number: int, un
         state = data.states[state].next_state
 
 
-@entry
-def load(data: Data, draft: Draft, work: Work, variants: np.ndarray, units: np.ndarray) -> None:
+@part
+def load(data: Data, draft: Draft, work: Work, variants: IntTable, units: IntTable) -> None:
     """Build a plan in an empty draft. Its forests are set afterwards, and a sweep then switches their edges on."""
     for excess in draft.rule_excess:
         _count_rule(draft.totals, excess, as_int(1))

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part_if
 from pp_expansion.flow.data import BAY_SIZE, Data
 from pp_expansion.flow.draft import bay_at, join_region, other_end
+from pp_expansion.flow.features import is_large
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.limits import own_loss
 from pp_expansion.flow.memory import Draft, Record, Work
@@ -60,7 +61,7 @@ def _node_fed(edges: np.ndarray, draft: Draft, state: int, edge: int, node: int)
     return below if draft.nodes[state, below].feeder == edge and draft.edges[state, edge].live else -1
 
 
-@kernel
+@part_if(is_large)
 def sum_rests(data: Data, draft: Draft, work: Work, case: int) -> None:
     """Hang on each bus what it feeds outside the region."""
     state = data.cases[case].state
@@ -85,7 +86,7 @@ def _is_outdated(part: Record, v: float, is_congested: bool) -> bool:
     return not part.v_low <= v <= part.v_high or (is_congested and part.flexible_devices > 0)
 
 
-@kernel
+@part_if(is_large)
 def widen_region(data: Data, draft: Draft, work: Work, case: int) -> bool:
     """Let the parts join whose equivalents the sweep has outdated. Returns whether there are any."""
     state, widened = data.cases[case].state, False
@@ -111,7 +112,7 @@ def widen_region(data: Data, draft: Draft, work: Work, case: int) -> bool:
     return widened
 
 
-@kernel
+@part_if(is_large)
 def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
     """Work them out from the far ends up. The room of the buses must be measured, and their rests are used up."""
     control, state = work.control[0], data.cases[case].state

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
-from pp_expansion.core.compiling import entry
+from pp_expansion.core.arrays import Arrays, FloatTable
+from pp_expansion.core.compiling import part
+from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import Data, pack, shared_fields
 from pp_expansion.flow.draft import load
 from pp_expansion.flow.findings import unserved_mw
@@ -26,15 +29,16 @@ _INFEED, _FIXED, _WANTED_IN_LOOP, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_
 """The order in which edges are taken into a forest."""
 
 
-class _Flows(NamedTuple):
+@dataclass(frozen=True)
+class _Flows(Arrays):
     """The arrays of a Plan. The dispatch is read as far as it is given."""
 
-    p: np.ndarray
-    q: np.ndarray
-    setting: np.ndarray
-    outcomes: np.ndarray
-    voltages: np.ndarray
-    flows: np.ndarray
+    p: FloatTable
+    q: FloatTable
+    setting: FloatTable
+    outcomes: Annotated[np.ndarray, OUTCOME, 1]
+    voltages: Annotated[np.ndarray, VOLTAGE, 2]
+    flows: Annotated[np.ndarray, FLOW, 2]
 
 
 class PowerFlow:
@@ -42,8 +46,9 @@ class PowerFlow:
 
     def __init__(self, problem: Problem, like: PowerFlow | None = None) -> None:
         """It is packed sooner if it is `like` another, with the same links, offers, rules and devices."""
+        load_parts(EVALUATOR, problem)
         self.problem = problem
-        self.data: Data = like.data._replace(**shared_fields(problem)) if like else pack(problem)
+        self.data: Data = replace(like.data, **shared_fields(problem)) if like else pack(problem)
 
     @cached_property
     def _preferences(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +87,7 @@ class PowerFlow:
             draft,
             work,
             self.problem.variants_built(decision.units),
-            decision.units.astype(np.int64),
+            np.array(decision.units, np.int64, order="C"),
         )
         for state, closed in enumerate(decision.closed):
             forest = self.forest(state, closed, complete)
@@ -160,7 +165,7 @@ class PowerFlow:
         return found
 
 
-@entry
+@part
 def sweep_all(data: Data, draft: Draft, work: Work, out: _Flows, given: int) -> None:
     """Solve every case of a loaded plan."""
     control = work.control[0]
@@ -193,3 +198,6 @@ def sweep_all(data: Data, draft: Draft, work: Work, out: _Flows, given: int) -> 
                 outcome.violation += control.violation
                 outcome.loss += control.loss
                 outcome.co2 += control.co2
+
+
+EVALUATOR = (load, sweep_all)

@@ -6,10 +6,12 @@ Symbols are those of docs/formulation.md.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 
+from pp_expansion.core.arrays import Arrays, Flags, Floats, FloatTable, Ints
 from pp_expansion.flow.data import Data, rule_scales
 from pp_expansion.model.problem import Problem, record
 
@@ -61,26 +63,27 @@ EQUIVALENT = record(
 )
 
 
-class Draft(NamedTuple):
+@dataclass(frozen=True)
+class Draft(Arrays):
     """A plan that is being worked on: a spanning forest for each switch state, and what is built."""
 
-    memory: np.ndarray
+    memory: Ints
     """All the other arrays are views of this one."""
-    nodes: np.ndarray
-    """(S, N and then the bays) NODE_STATE"""
-    edges: np.ndarray
-    """(S, edges) EDGE_STATE"""
-    trees: np.ndarray
-    """(S, infeeds) TREE_STATE"""
-    units: np.ndarray
-    """(T, C) UNITS_STATE"""
-    rule_excess: np.ndarray
-    pool_capacity: np.ndarray
+    nodes: Annotated[np.ndarray, NODE_STATE, 2]
+    """(S, N and then the bays)"""
+    edges: Annotated[np.ndarray, EDGE_STATE, 2]
+    """(S, edges)"""
+    trees: Annotated[np.ndarray, TREE_STATE, 2]
+    """(S, infeeds)"""
+    units: Annotated[np.ndarray, UNITS_STATE, 2]
+    """(T, C)"""
+    rule_excess: Floats
+    pool_capacity: FloatTable
     """(T, pools) MW"""
-    totals: np.ndarray
-    """(1,) TOTALS"""
-    equivalents: np.ndarray
-    """(P, N and then the bays) EQUIVALENT. Without rows if every tree is swept whole."""
+    totals: Annotated[np.ndarray, TOTALS, 1]
+    """(1,)"""
+    equivalents: Annotated[np.ndarray, EQUIVALENT, 2]
+    """(P, N and then the bays). Without rows if every tree is swept whole."""
 
 
 # A node of the region that is being swept, with the edge that feeds it. A chord is cut at its second end, and
@@ -171,6 +174,7 @@ CONTROL = record(
     skew_loss="f8",
     max_loading="f8",  # of the case that is being swept
     has_controls="?",  # the region has a tap changer or a free setpoint
+    must_relieve="?",  # an edge has been overloaded in this case
     as_given="?",  # sweep the forest as it is, without leaving idle branches dead
     trusts_equivalents="?",  # the region is not widened for now, so that limits outside it may break unseen
     tolerance="f8",  # of the sweep, in squared voltage
@@ -185,42 +189,44 @@ NODE, EDGE, UNITS, RULE = range(4)
 """Kinds of CHANGE. A node stands for its equivalents too, and an infeed for its tree."""
 
 
-class Journal(NamedTuple):
+@dataclass(frozen=True)
+class Journal(Arrays):
     """Which parts of a draft have changed, on two pages: in this move, and since the best plan."""
 
-    is_noted: np.ndarray
+    is_noted: Annotated[np.ndarray, np.bool_, 4]
     """(pages, kinds, S, the most of any kind)"""
-    changes: np.ndarray
-    """(pages, room for all) CHANGE"""
-    counts: np.ndarray
+    changes: Annotated[np.ndarray, CHANGE, 2]
+    """(pages, room for all)"""
+    counts: Ints
     """(pages,)"""
 
 
-class Work(NamedTuple):
+@dataclass(frozen=True)
+class Work(Arrays):
     """Scratch memory of one thread."""
 
-    control: np.ndarray
-    """(1,) CONTROL"""
-    buses: np.ndarray
-    """BUS: the region, each after the bus above it."""
-    rests: np.ndarray
-    """EQUIVALENT: per bus, the sum of all that it feeds outside the region."""
-    active: np.ndarray
-    pending: np.ndarray
-    """PENDING: a stack of nodes that join the region."""
-    tree_status: np.ndarray
+    control: Annotated[np.ndarray, CONTROL, 1]
+    """(1,)"""
+    buses: Annotated[np.ndarray, BUS, 1]
+    """The region, each after the bus above it."""
+    rests: Annotated[np.ndarray, EQUIVALENT, 1]
+    """Per bus, the sum of all that it feeds outside the region."""
+    active: Annotated[np.ndarray, ACTIVE, 1]
+    pending: Annotated[np.ndarray, PENDING, 1]
+    """A stack of nodes that join the region."""
+    tree_status: Annotated[np.ndarray, np.int8, 2]
     """(S, infeeds) what this move has done to each tree."""
-    to_size: np.ndarray
+    to_size: Ints
     """The edges whose size should be reconsidered."""
-    is_to_size: np.ndarray
+    is_to_size: Flags
     journal: Journal
-    place: np.ndarray
+    place: Ints
     """Each node's position in `buses`. It may be left over from another region."""
-    phasors: np.ndarray
-    """PHASOR, beside `buses`."""
-    matrix: np.ndarray
+    phasors: Annotated[np.ndarray, PHASOR, 1]
+    """Beside `buses`."""
+    matrix: FloatTable
     """The LU factors of what the loop currents and the held nodes do to each other, and a last row to solve for."""
-    pivots: np.ndarray
+    pivots: Ints
 
 
 def _width(data: Data) -> int:

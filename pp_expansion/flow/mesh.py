@@ -6,12 +6,11 @@ currents that close every chord, and the reactive powers that hold every generat
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pp_expansion.core.compiling import as_flag, as_int, kernel
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part_if
 from pp_expansion.flow.data import Data
+from pp_expansion.flow.features import has_meshes
 from pp_expansion.flow.linear import factorise, substitute
 from pp_expansion.flow.memory import Record, Work
 from pp_expansion.flow.sweep import COLLAPSED
@@ -23,69 +22,42 @@ _SOARED = 9.0
 """Squared voltage above which the rounds have run away."""
 
 
-class Mesh(NamedTuple):
-    """The arrays of Data and Work that are needed here. Each further one would be copied in every call."""
-
-    nodes: np.ndarray
-    variants: np.ndarray
-    positions: np.ndarray
-    control: np.ndarray
-    buses: np.ndarray
-    phasors: np.ndarray
-    matrix: np.ndarray
-    pivots: np.ndarray
-
-
-@kernel
-def mesh_of(data: Data, work: Work) -> Mesh:
-    return Mesh(
-        data.nodes,
-        data.variants,
-        data.positions,
-        work.control,
-        work.buses,
-        work.phasors,
-        work.matrix,
-        work.pivots,
-    )
-
-
 @kernel
 def squared(number: complex) -> float:
     return number.real * number.real + number.imag * number.imag
 
 
-@kernel
-def solve_mesh(mesh: Mesh, tolerance: float) -> float:
+@part_if(has_meshes)
+def solve_mesh(data: Data, work: Work, tolerance: float) -> float:
     """Solve the region, and return the last change of a voltage.
 
     As in runpp, a generator that passes a reactive limit stays at that limit, and the flow is solved again. A flow
     that diverges is left at its first round, which still tells the search where the grid is weak.
     """
-    control, change = mesh.control[0], 1.0
-    _describe(mesh)
+    control, change = work.control[0], 1.0
+    _describe(data, work)
     while True:
-        change = _iterate(mesh, tolerance, as_int(_MOST_ROUNDS))
+        change = _iterate(data, work, tolerance, as_int(_MOST_ROUNDS))
         control.has_diverged = not change < max(tolerance, 1e-8)
         if control.has_diverged:
             control.is_cold = True
-            _iterate(mesh, tolerance, as_int(1))
+            _iterate(data, work, tolerance, as_int(1))
             control.is_cold, change = True, 1.0
-        if control.has_diverged or not _limit_generators(mesh):
+        if control.has_diverged or not _limit_generators(data, work):
             break
-    _write_flows(mesh)
+    _write_flows(work)
     return change
 
 
 @kernel
-def _describe(mesh: Mesh) -> None:
+def _describe(data: Data, work: Work) -> None:
     """Take in the taps and shunts as they are now, and let every generator hold its voltage again."""
-    control, buses, phasors = mesh.control[0], mesh.buses, mesh.phasors
+    control, buses, phasors = work.control[0], work.buses, work.phasors
     for at in range(control.n_buses):
         bus, own = buses[at], phasors[at]
-        variant = mesh.variants[bus.variant]
+        variant = data.variants[bus.variant]
         shift = (
-            mesh.positions[variant.position_0 + int(np.rint(bus.setting))].shift
+            data.positions[variant.position_0 + int(np.rint(bus.setting))].shift
             if variant.is_tabled
             else variant.shift
         )
@@ -100,7 +72,7 @@ def _describe(mesh: Mesh) -> None:
         if not bus.is_infeed:
             phasors[bus.up].admittance += complex(bus.g_send, bus.b_send) * bus.send_factor
         is_node = at < control.n_buses - control.n_chords and not bus.is_infeed
-        is_held = is_node and mesh.nodes[bus.node].v_held > 0
+        is_held = is_node and data.nodes[bus.node].v_held > 0
         control.is_factored &= own.is_holding == is_held
         own.is_holding, own.q_held = is_held, own.q_held if is_held else 0.0
 
@@ -138,9 +110,9 @@ def _per_mvar(own: Record) -> complex:
 
 
 @kernel
-def _mismatches(mesh: Mesh, with_setpoints: bool, values: np.ndarray) -> int:
+def _mismatches(data: Data, work: Work, with_setpoints: bool, values: np.ndarray) -> int:
     """List the voltage across each cut chord, and the excess at each held node. Returns their number."""
-    control, phasors, size = mesh.control[0], mesh.phasors, 0
+    control, phasors, size = work.control[0], work.phasors, 0
     for at in range(control.n_buses - control.n_chords, control.n_buses):
         across = phasors[at].response - phasors[phasors[at].twin].response
         values[size], values[size + 1], size = across.real, across.imag, size + 2
@@ -148,16 +120,16 @@ def _mismatches(mesh: Mesh, with_setpoints: bool, values: np.ndarray) -> int:
         own = phasors[at]
         if own.is_holding:
             along = (own.response * own.voltage.conjugate()).real / np.sqrt(squared(own.voltage))
-            values[size] = along - with_setpoints * np.sqrt(mesh.nodes[mesh.buses[at].node].v_held)
+            values[size] = along - with_setpoints * np.sqrt(data.nodes[work.buses[at].node].v_held)
             size += 1
     return size
 
 
 @kernel
-def _factorise(mesh: Mesh) -> None:
+def _factorise(data: Data, work: Work) -> None:
     """Find the mismatches that a unit of each unknown makes, in the order of `_mismatches`."""
-    control, phasors, matrix, size = mesh.control[0], mesh.phasors, mesh.matrix, 0
-    count, values = control.n_buses, mesh.matrix[-1]
+    control, phasors, matrix, size = work.control[0], work.phasors, work.matrix, 0
+    count, values = control.n_buses, work.matrix[-1]
     for at in range(count):
         phasors[at].drawn = 0j
     for turn in range(control.n_chords + count):
@@ -167,24 +139,24 @@ def _factorise(mesh: Mesh) -> None:
             own.drawn = (1j if part else 1 + 0j) if is_chord else _per_mvar(own)
             if is_chord:
                 phasors[own.twin].drawn = -own.drawn
-            _spread(mesh.buses, phasors, count, as_flag(False))
-            for row in range(_mismatches(mesh, as_flag(False), values)):
+            _spread(work.buses, phasors, count, as_flag(False))
+            for row in range(_mismatches(data, work, as_flag(False), values)):
                 matrix[row, size] = values[row]
             own.drawn, size = 0j, size + 1
             if is_chord:
                 phasors[own.twin].drawn = 0j
-    factorise(matrix, mesh.pivots, size)
+    factorise(matrix, work.pivots, size)
     control.is_factored = True
 
 
 @kernel
-def _draw_loads(mesh: Mesh) -> None:
-    control, phasors = mesh.control[0], mesh.phasors
+def _draw_loads(data: Data, work: Work) -> None:
+    control, phasors = work.control[0], work.phasors
     for at in range(control.n_buses):
-        bus, own = mesh.buses[at], phasors[at]
+        bus, own = work.buses[at], phasors[at]
         p, q, v = bus.p, bus.q, max(squared(own.voltage), COLLAPSED)
         if bus.has_zip:
-            node, linear = mesh.nodes[bus.node], np.sqrt(v) - 1
+            node, linear = data.nodes[bus.node], np.sqrt(v) - 1
             p *= 1 + node.zip_p[0] * linear + node.zip_p[1] * (v - 1)
             q *= 1 + node.zip_q[0] * linear + node.zip_q[1] * (v - 1)
         own.drawn = (
@@ -196,9 +168,9 @@ def _draw_loads(mesh: Mesh) -> None:
 
 
 @kernel
-def _correct(mesh: Mesh, steps: np.ndarray) -> None:
+def _correct(work: Work, steps: np.ndarray) -> None:
     """Take the steps off the unknowns, and off the currents that are drawn."""
-    control, phasors, size = mesh.control[0], mesh.phasors, 0
+    control, phasors, size = work.control[0], work.phasors, 0
     for own in phasors[control.n_buses - control.n_chords : control.n_buses]:
         step, size = complex(steps[size], steps[size + 1]), size + 2
         own.loop_current, own.drawn = own.loop_current - step, own.drawn - step
@@ -210,8 +182,8 @@ def _correct(mesh: Mesh, steps: np.ndarray) -> None:
 
 
 @kernel
-def _iterate(mesh: Mesh, tolerance: float, most_rounds: int) -> float:
-    control, buses, phasors, values = mesh.control[0], mesh.buses, mesh.phasors, mesh.matrix[-1]
+def _iterate(data: Data, work: Work, tolerance: float, most_rounds: int) -> float:
+    control, buses, phasors, values = work.control[0], work.buses, work.phasors, work.matrix[-1]
     count, change = control.n_buses, 1.0
     if control.is_cold:
         for own in phasors[:count]:
@@ -222,11 +194,11 @@ def _iterate(mesh: Mesh, tolerance: float, most_rounds: int) -> float:
         control.is_cold = False
     for turn in range(1, most_rounds + 1):
         if not control.is_factored or turn % _FACTORS_LAST == 0:
-            _factorise(mesh)
-        _draw_loads(mesh)
+            _factorise(data, work)
+        _draw_loads(data, work)
         _spread(buses, phasors, count, as_flag(True))
-        substitute(mesh.matrix, mesh.pivots, _mismatches(mesh, as_flag(True), values), values)
-        _correct(mesh, values)
+        substitute(work.matrix, work.pivots, _mismatches(data, work, as_flag(True), values), values)
+        _correct(work, values)
         _spread(buses, phasors, count, as_flag(True))
         change, is_sound = 0.0, True
         for own in phasors[:count]:
@@ -240,11 +212,11 @@ def _iterate(mesh: Mesh, tolerance: float, most_rounds: int) -> float:
 
 
 @kernel
-def _limit_generators(mesh: Mesh) -> bool:
+def _limit_generators(data: Data, work: Work) -> bool:
     """Let go of the voltages that take too much reactive power, and return whether there are any."""
-    control, found = mesh.control[0], False
+    control, found = work.control[0], False
     for at in range(control.n_buses):
-        own, node = mesh.phasors[at], mesh.nodes[mesh.buses[at].node]
+        own, node = work.phasors[at], data.nodes[work.buses[at].node]
         if own.is_holding and not node.q_low <= own.q_held <= node.q_high:
             own.q_held, own.is_holding = min(max(own.q_held, node.q_low), node.q_high), False
             control.is_factored, found = False, True
@@ -252,11 +224,11 @@ def _limit_generators(mesh: Mesh) -> bool:
 
 
 @kernel
-def _write_flows(mesh: Mesh) -> None:
-    control, phasors = mesh.control[0], mesh.phasors
+def _write_flows(work: Work) -> None:
+    control, phasors = work.control[0], work.phasors
     control.skew_loss = 0.0
     for at in range(control.n_buses):
-        bus, own = mesh.buses[at], phasors[at]
+        bus, own = work.buses[at], phasors[at]
         sent = own.voltage if bus.is_infeed else phasors[bus.up].voltage * own.send
         power = sent * own.current.conjugate()
         bus.P, bus.Q, bus.v = power.real, power.imag, squared(own.voltage)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_flag, as_int, kernel
+from pp_expansion.core.compiling import as_int, kernel, part, part_if
 from pp_expansion.flow.controllers import follow_curves, reset_taps, step_taps
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
+from pp_expansion.flow.features import has_controllers, has_controls, has_meshes
 from pp_expansion.flow.limits import check_case, measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.flow.mesh import mesh_of, solve_mesh
+from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.phases import weigh_phases, weigh_unbalance
 from pp_expansion.flow.sweep import flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
@@ -31,7 +32,7 @@ _FIRST_PACE, _STALLED = 0.7, 0.95
 """Share of the way to their curves that inverters go in a round. It is halved where that much of the way is left."""
 
 
-@kernel
+@part
 def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> None:
     control, buses, case = work.control[0], work.buses, data.cases[number]
     count, root = control.n_buses, buses[0]
@@ -61,24 +62,11 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
 
     flat_start(buses, count)
     change = _solve(data, work, number, given, _ROUGH if flexible or regulated else control.tolerance)
-    relieve = as_flag(False)
+    control.must_relieve = False
     for turn in range(ROUNDS if flexible or regulated else 0):
-        moved = False
-        if regulated:
-            measure_room(data.variants, buses, work.rests, count)
-            if control.n_chords:
-                share_room(work)
-            measure_loading(data.variants, data.limits, buses, control)
-            for at in range(count):
-                relieve |= buses[at].loading > 1 or (
-                    len(work.rests) > 0 and buses[at].v < work.rests[at].v_full
-                )
-            for_cost = turn < _ROUNDS_FOR_COST and (case.weight > 0 or relieve)
-            if for_cost or low < high:
-                price_voltages(data, work, number, relieve)
-            moved = regulate(data, buses, count, low, high, for_cost)
-            if moved:
-                _solve(data, work, number, given, _AFTER_TAPS)
+        moved = regulated and _move_controls(data, work, number, turn, low, high)
+        if moved:
+            _solve(data, work, number, given, _AFTER_TAPS)
         if flexible:
             moved |= adjust_devices(data, work, number, turn)
         change = _solve(data, work, number, given, control.tolerance)
@@ -87,6 +75,25 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
     if len(data.unbalance):
         weigh_unbalance(data, work)
     check_case(data, work, number, change)
+
+
+@part_if(has_controls)
+def _move_controls(data: Data, work: Work, number: int, turn: int, low: float, high: float) -> bool:
+    """Move the free taps, and the setpoint between `low` and `high`. Returns whether any has moved."""
+    control, buses = work.control[0], work.buses
+    count = control.n_buses
+    measure_room(data.variants, buses, work.rests, count)
+    if control.n_chords:
+        share_room(work)
+    measure_loading(data.variants, data.limits, buses, control)
+    for at in range(count):
+        control.must_relieve |= buses[at].loading > 1 or (
+            len(work.rests) > 0 and buses[at].v < work.rests[at].v_full
+        )
+    for_cost = turn < _ROUNDS_FOR_COST and (data.cases[number].weight > 0 or control.must_relieve)
+    if for_cost or low < high:
+        price_voltages(data, work, number, control.must_relieve)
+    return regulate(data, buses, count, low, high, for_cost)
 
 
 @kernel
@@ -103,7 +110,7 @@ def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) ->
     return sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
 
 
-@kernel
+@part_if(lambda problem: has_meshes(problem) or has_controllers(problem) or problem.unbalance.size)
 def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolerance: float) -> float:
     control, buses = work.control[0], work.buses
     for bus in buses[1 : control.n_buses if control.n_chords else 0]:
@@ -115,7 +122,7 @@ def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolera
     change, pace, before, steps = 0.0, _FIRST_PACE, np.inf, 0
     for _ in range(_MOST_CONTROL_ROUNDS):
         if control.is_meshed:
-            change = solve_mesh(mesh_of(data, work), tolerance)
+            change = solve_mesh(data, work, tolerance)
         else:
             change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
         if not control.has_controllers:

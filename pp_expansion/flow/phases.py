@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.memory import Work
 from pp_expansion.flow.mesh import squared
@@ -75,7 +75,7 @@ def _solve_sequences(data: Data, work: Work, case: int, count: int) -> None:
             break
 
 
-@kernel
+@part_if(lambda problem: problem.unbalance.size)
 def weigh_phases(data: Data, work: Work, case: int) -> None:
     """Set each bus's voltage limits and phase loading for the flow that has been solved."""
     control, limits, margin = work.control[0], data.cases[case], data.phase_margin
@@ -98,7 +98,7 @@ def weigh_phases(data: Data, work: Work, case: int) -> None:
         bus.phase_loading = 0.0 if bus.is_infeed else fullest * bus.receive_factor / rating**2
 
 
-@kernel
+@part_if(lambda problem: problem.unbalance.size)
 def weigh_unbalance(data: Data, work: Work) -> None:
     """Turn too much unbalance into a breach of the voltage limit that a stronger path would mend.
 

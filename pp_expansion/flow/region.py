@@ -5,7 +5,7 @@ In a small grid that is the whole tree. In a large one it is what the move has t
 
 from __future__ import annotations
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part
 from pp_expansion.flow.data import BAY_SIZE, Data
 from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_size, set_live, source_of
 from pp_expansion.flow.journal import is_touched
@@ -14,7 +14,7 @@ from pp_expansion.flow.taps import set_circuit
 from pp_expansion.model.problem import CLOSED
 
 
-@kernel
+@part
 def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -> None:
     """Put the region's live nodes into work.buses, and their devices into work.active.
 

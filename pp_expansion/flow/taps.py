@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part_if
 from pp_expansion.flow.data import Data
+from pp_expansion.flow.features import has_meshes
 from pp_expansion.flow.memory import Record, Work
 from pp_expansion.flow.voltage_cost import cheapest_shift, cost_of_shift
 
@@ -89,7 +90,7 @@ def _zone_head(buses: np.ndarray, at: int) -> int:
     return at
 
 
-@kernel
+@part_if(has_meshes)
 def share_room(work: Work) -> None:
     """Let taps that feed the same closed loop see the same room, so that they move together."""
     control, buses = work.control[0], work.buses

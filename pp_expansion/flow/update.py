@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import STALE, SWEPT, reconsider_size, touch_meshes
 from pp_expansion.flow.equivalents import store_equivalents, widen_region
@@ -20,7 +20,7 @@ _CURRENT_CHANGE, _ROOM_GAINED = 0.02, 1e-3
 """The share of its current, or the squared voltage, from which a change makes an edge's size worth another look."""
 
 
-@kernel
+@part
 def update(data: Data, draft: Draft, work: Work) -> None:
     """Sweep every stale tree in all the cases of its switch state."""
     for state in range(len(data.states)):

@@ -29,6 +29,7 @@ from pp_expansion.solve.run import Run, Settings, StepRecord, report_if_false
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
+from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs, private_inputs
@@ -47,7 +48,6 @@ from pp_expansion.study.result import (
 from pp_expansion.study.security.options import NMinus1, read_option
 from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, left_out, secure
 from pp_expansion.study.series.feedback import plan_until_it_holds
-from pp_expansion.study.warm_up import compile_kernels
 
 _YEARS_RUN = 2.3
 """Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
@@ -140,7 +140,6 @@ def plan(
     if series is None:
         result = plan_once(horizon, time_limit_s - (clock.now() - started))
     else:
-        started += compile_kernels(progress)
         result = plan_until_it_holds(
             plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed
         )
@@ -173,7 +172,7 @@ def _solve(
         settings = replace(
             settings, customise=lambda model: customise(_exposed(model, study), constraints, solver)
         )
-    started += compile_kernels(progress)
+    compile_kernels(progress, study.problem)
 
     # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
     buses = len(inputs.net.bus)

@@ -23,8 +23,8 @@ from pp_expansion.app.batch.resume import fingerprint, folder_names, saved_resul
 from pp_expansion.core.errors import ExpansionError, InvalidInput
 from pp_expansion.core.wording import money
 from pp_expansion.present.folder import files_to_replace, store
+from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.result import Result
-from pp_expansion.study.warm_up import compile_kernels
 
 _LONGEST_MESSAGE = 160
 

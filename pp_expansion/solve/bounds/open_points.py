@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import pack as pack_search
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
@@ -68,6 +69,7 @@ class OpenPoints:
 
     def close(self, parts: list[Run]) -> None:
         """Raise the bounds of these runs, of one stage each, until they are proven or stall."""
+        load_parts([explore])
         self.was_used, stages = True, [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):

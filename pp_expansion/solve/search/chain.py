@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import fields
 
 import numpy as np
 
+from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.flow.memory import empty_draft, empty_work
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.problem import OPEN, Problem
 from pp_expansion.solve.search.memory import Choices, empty_walk
 from pp_expansion.solve.search.walk import BACK_TO_BEST, MOVE, RESIZE_ALL, SWEEP_ALL, Drafts, advance
 
-LARGE_GRID = 300
-"""Nodes. Up to here a tree is swept whole for each move; above, only what the move touches."""
 _MOST_EQUIVALENTS = 4_000_000
 """Nodes times cases, at 430 bytes each. Beyond that, memory counts for more than speed."""
 _TOLERANCE = 3e-7
@@ -23,6 +24,8 @@ _LAST_TEMPERATURE = 0.003
 """As a share of the first."""
 _MOVE_WEIGHTS, _FULL_WEIGHT_FROM = np.array([3.0, 1.0, 2.0]), 8
 """Of exchanges, resizings and moves of devices; less where there are fewer of them to choose from."""
+_SCREENED = 0.95
+"""Share of the moves on the trunk. The others can find what pays only by savings further out."""
 _SLICE_S = 0.05
 """Between two looks at the clock."""
 
@@ -37,7 +40,9 @@ def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool
         [d.investment >= 0 and not d.is_frozen and nodes[d.node] for d in problem.devices]
     )
     weights = _MOVE_WEIGHTS * np.minimum([len(switches), len(sizable), len(devices)], _FULL_WEIGHT_FROM)
-    return Choices(switches, sizable, devices, np.cumsum(weights) / max(weights.sum(), 1), on_trunk)
+    return Choices(
+        switches, sizable, devices, np.cumsum(weights) / max(weights.sum(), 1), _SCREENED * on_trunk
+    )
 
 
 def count_choices(choices: Choices) -> int:
@@ -45,7 +50,7 @@ def count_choices(choices: Choices) -> int:
 
 
 _NONE = np.zeros(0, np.int64)
-_NO_CHOICES = Choices(_NONE, _NONE, _NONE, np.zeros(3), False)
+_NO_CHOICES = Choices(_NONE, _NONE, _NONE, np.zeros(3), 0.0)
 
 
 class Chain:
@@ -53,10 +58,11 @@ class Chain:
 
     def __init__(self, flow: PowerFlow, seed: int, scale: float, tie: float) -> None:
         """`scale` is the price of a typical change, and `tie` the cost that counts as none."""
+        load_parts([advance], flow.problem)
         self._flow, self._scale, problem = flow, scale, flow.problem
         self._is_local = LARGE_GRID < len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
         self._is_local &= not problem.unbalance.size  # equivalents know nothing of phases
-        self._drafts = Drafts(*(empty_draft(problem, flow.data, self._is_local) for _ in Drafts._fields))
+        self._drafts = Drafts(*(empty_draft(problem, flow.data, self._is_local) for _ in fields(Drafts)))
         self._work, self._walk = empty_work(problem, flow.data, self._drafts.trial), empty_walk(problem, seed)
         self._work.control["tolerance"], self._work.control["tie"] = _TOLERANCE, tie
         self._progress = self._walk.progress[0]
@@ -75,10 +81,10 @@ class Chain:
 
     def start(self, decision: Decision, mend: bool) -> None:
         """Begin at a Decision, which need not be valid. With `mend`, size every edge for its flows."""
-        flow, (trial, *others), progress = self._flow, self._drafts, self._progress
+        flow, trial, progress = self._flow, self._drafts.trial, self._progress
         trial.memory[:] = empty_draft(flow.problem, flow.data, self._is_local).memory
         flow.load(trial, self._work, decision, complete=True)
-        for other in others:
+        for other in (self._drafts.accepted, self._drafts.best):
             other.memory[:] = trial.memory
         progress["best_violation"] = progress["best_cost"] = np.inf
         progress["penalty"] = progress["highest_penalty"]

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_flag, as_int, kernel
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, reconsider_size, set_chord, set_live, touch
+from pp_expansion.flow.features import has_meshes
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.solve.search.chance import below, uniform
@@ -67,7 +68,7 @@ def _trace_loop(edges: np.ndarray, nodes: np.ndarray, walk: Walk, state: int, ed
     return first, second
 
 
-@kernel
+@part
 def _exchange(
     data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, wanted: int, like: int
 ) -> int:
@@ -146,7 +147,7 @@ def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np
     return True
 
 
-@kernel
+@part_if(has_meshes)
 def loops_are_allowed(data: Data, draft: Draft, walk: Walk) -> bool:
     """Whether every chord's loop is made of edges that may loop."""
     for state in range(len(data.states)):

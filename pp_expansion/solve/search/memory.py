@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
+from pp_expansion.core.arrays import Arrays, Floats, Ints, IntTable
 from pp_expansion.model.problem import Problem, record
 
 PROGRESS = record(
@@ -30,31 +32,33 @@ PATH = record(cost="f8", before="i8")
 """The cheapest way to have a variant in a stage, and the variant of the stage before."""
 
 
-class Walk(NamedTuple):
-    progress: np.ndarray
-    """(1,) PROGRESS"""
-    seed: np.ndarray
-    edge_marks: np.ndarray
-    tabu_until: np.ndarray
+@dataclass(frozen=True)
+class Walk(Arrays):
+    progress: Annotated[np.ndarray, PROGRESS, 1]
+    """(1,)"""
+    seed: Annotated[np.ndarray, np.uint64, 1]
+    edge_marks: Annotated[np.ndarray, EDGE_MARKS, 1]
+    tabu_until: Ints
     """The step until which each edge or device is left alone."""
-    seen_in: np.ndarray
+    seen_in: Ints
     """Per node, the last loop whose tracing has passed it."""
-    loop: np.ndarray
+    loop: IntTable
     """(2, N) the nodes from either end of an open edge upwards."""
-    paths: np.ndarray
-    """(T, variants of one edge) PATH"""
+    paths: Annotated[np.ndarray, PATH, 2]
+    """(T, variants of one edge)"""
 
 
-class Choices(NamedTuple):
+@dataclass(frozen=True)
+class Choices(Arrays):
     """What the moves pick from."""
 
-    switches: np.ndarray
-    sizable: np.ndarray
-    devices: np.ndarray
-    shares: np.ndarray
+    switches: Ints
+    sizable: Ints
+    devices: Ints
+    shares: Floats
     """Cumulative probabilities of an exchange and of a resizing; the rest go to devices."""
-    on_trunk: bool
-    """They move the voltages of much of the grid."""
+    screened: float
+    """The share of them that must first pay on the equivalents alone."""
 
 
 def empty_walk(problem: Problem, seed: int) -> Walk:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel
+from pp_expansion.core.arrays import Ints
+from pp_expansion.core.compiling import as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, set_device
 from pp_expansion.flow.memory import Draft, Work
@@ -27,7 +28,7 @@ _JUMPS, _REMOVES_FOR_GOOD = 0.4, 0.3
 _MOST_DRAWS = 200
 
 
-@kernel
+@part
 def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) -> bool:
     """Make one random move, and return False if it came to nothing."""
     draw = uniform(walk.seed)
@@ -35,9 +36,11 @@ def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) 
         moved = move_switches(data, draft, work, walk, choices.switches)
         while moved and uniform(walk.seed) < _ONE_MORE_EXCHANGE:
             move_switches(data, draft, work, walk, choices.switches)
-        return moved and loops_are_allowed(data, draft, walk)
+        return moved and (len(data.loop_edges) == 0 or loops_are_allowed(data, draft, walk))
     if draw < choices.shares[1]:
         return _move_size(data, draft, work, walk, choices.sizable)
+    if not len(choices.devices):
+        return False
     before = draft.totals[0].rule_violation
     return (
         _move_device(data, draft, work, walk, choices.devices)
@@ -67,8 +70,8 @@ def _move_size(data: Data, draft: Draft, work: Work, walk: Walk, sizable: np.nda
     return size_edge(data, draft, work, walk, edge, stage, variant) < np.inf
 
 
-@kernel
-def _move_device(data: Data, draft: Draft, work: Work, walk: Walk, devices: np.ndarray) -> bool:
+@part_if(lambda problem: problem.devices)
+def _move_device(data: Data, draft: Draft, work: Work, walk: Walk, devices: Ints) -> bool:
     """Add, remove or re-time units of a device, or hand them to another of its kind."""
     n_stages, draw, units = len(draft.units), uniform(walk.seed), draft.units
     for _ in range(2 * len(devices) if draw > _ANY_DEVICE else 1):

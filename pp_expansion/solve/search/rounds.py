@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import THREADS, Run
-from pp_expansion.solve.search.chain import LARGE_GRID, Chain, choices_at, count_choices
+from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.solve.search.memory import Choices
 
 _MEANS = 4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import SWEPT, set_variant
 from pp_expansion.flow.limits import LEAST_VIOLATION, VOLTAGE_WEIGHT
@@ -60,7 +60,7 @@ def _running_cost(data: Data, draft: Draft, penalty: float, stage: int, edge: in
     return cost
 
 
-@kernel
+@part
 def size_edge(
     data: Data, draft: Draft, work: Work, walk: Walk, edge: int, pinned_stage: int, pinned: int
 ) -> float:
@@ -178,7 +178,7 @@ def _mend_voltage(
     return spent
 
 
-@kernel
+@part
 def settle(
     data: Data, draft: Draft, work: Work, walk: Walk, threshold: float, rounds: int, noise: float
 ) -> float:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, entry, kernel
+from pp_expansion.core.arrays import Arrays
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import STALE, UNTOUCHED, mark_stale, reconsider_size
 from pp_expansion.flow.journal import SINCE_BEST, THIS_MOVE, clear_page, copy_changes, note
@@ -22,22 +23,21 @@ MOVE, SWEEP_ALL, RESIZE_ALL, BACK_TO_BEST = range(4)
 _ROUNDS = (2, 0, 12)
 """Of sizing and mending, for the first three."""
 _NOISE = 0.5
-_SCREENED = 0.95
-"""Share of the moves on the trunk. The others can find what pays only by savings further out."""
 _LEAST_TABU, _TABU_SPREAD = 2, 6
 """Steps for which what a move has changed is left alone."""
 _ADAPT_EVERY, _STRICTER, _MILDER = 50, 1.3, 0.9
 """Moves between two changes of the penalty, and the factors on it."""
 
 
-class Drafts(NamedTuple):
+@dataclass(frozen=True)
+class Drafts(Arrays):
     trial: Draft
     """The one that the moves change."""
     accepted: Draft
     best: Draft
 
 
-@entry
+@part
 def advance(
     data: Data, drafts: Drafts, work: Work, walk: Walk, choices: Choices, task: int, steps: int, sample: int
 ) -> None:
@@ -70,7 +70,7 @@ def advance(
             is_kept = False
             if task != MOVE or propose(data, draft, work, walk, choices):
                 # A move on the trunk must first pay with all that hangs on it left as it is.
-                is_screened = choices.on_trunk and uniform(walk.seed) < _SCREENED
+                is_screened = choices.screened > 0 and uniform(walk.seed) < choices.screened
                 for screening in range(int(is_screened), -1, -1):
                     work.control[0].trusts_equivalents = screening
                     reached = settle(

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part
 from pp_expansion.flow.memory import Record
 from pp_expansion.solve.bounds.rings.data import Grid, Memory
 from pp_expansion.solve.bounds.rings.pairs import clip, dot, times
@@ -49,7 +49,7 @@ def _position(
     return grid.circuits[chosen, sender]
 
 
-@kernel
+@part
 def estimate_flow(grid: Grid, memory: Memory, level: int, stepless: int) -> float:
     """Sweep the live feeds once. Returns their cost, or inf if they break a limit.
 

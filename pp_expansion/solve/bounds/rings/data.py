@@ -6,11 +6,14 @@ A pair of them, low and high, bounds each part on its own. Other symbols are tho
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
+from pp_expansion.core.arrays import Arrays, Floats, FloatTable, Ints, IntTable
 from pp_expansion.model.problem import record
+from pp_expansion.solve.bounds.rings.chains import LINK
 
 _MOST_KEPT = 1_000_000
 _MOST_LEVELS = 120
@@ -55,23 +58,24 @@ PRICE = record(
 )
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True)
+class Grid(Arrays):
     """What the kernels read."""
 
-    buses: np.ndarray
+    buses: Annotated[np.ndarray, BUS, 1]
     """The last is where the infeeds start."""
-    incident: np.ndarray
-    branches: np.ndarray
-    stubs: np.ndarray
-    """(edges, 2) SHUNT"""
-    circuits: np.ndarray
+    incident: Ints
+    branches: Annotated[np.ndarray, BRANCH, 1]
+    stubs: Annotated[np.ndarray, SHUNT, 2]
+    """(edges, 2)"""
+    circuits: Annotated[np.ndarray, CIRCUIT, 2]
     """(variants and then tap positions, 2)"""
-    links: np.ndarray
-    switches: np.ndarray
-    openings: np.ndarray
-    prices: np.ndarray
+    links: Annotated[np.ndarray, LINK, 1]
+    switches: Ints
+    openings: IntTable
+    prices: Annotated[np.ndarray, PRICE, 1]
     """(cases,) present costs."""
-    demand: np.ndarray
+    demand: Annotated[np.ndarray, np.complex128, 2]
     """(N, cases)"""
 
 
@@ -145,25 +149,26 @@ PROGRESS = record(
 )
 
 
-class Memory(NamedTuple):
+@dataclass(frozen=True)
+class Memory(Arrays):
     """Scratch memory of one thread. Bounds, picks, spans and what is kept are stacks, by level."""
 
-    progress: np.ndarray
-    feeds: np.ndarray
-    shunts: np.ndarray
+    progress: Annotated[np.ndarray, PROGRESS, 1]
+    feeds: Annotated[np.ndarray, FEED, 1]
+    shunts: Annotated[np.ndarray, SHUNT, 1]
     """(feeds,) with the edges that are open whenever the feed is live."""
-    bounds: np.ndarray
-    picks: np.ndarray
-    spans: np.ndarray
-    kept: np.ndarray
-    flows: np.ndarray
-    tapped: np.ndarray
-    """(feeds, cases) CIRCUIT: the variant of a tapped feed, with the positions that are left."""
-    terms: np.ndarray
+    bounds: Floats
+    picks: Annotated[np.ndarray, PICK, 2]
+    spans: Annotated[np.ndarray, SPAN, 2]
+    kept: Annotated[np.ndarray, KEPT, 3]
+    flows: Annotated[np.ndarray, TRIAL_FLOW, 2]
+    tapped: Annotated[np.ndarray, CIRCUIT, 2]
+    """(feeds, cases) the variant of a tapped feed, with the positions that are left."""
+    terms: FloatTable
     """(feeds, variants)"""
-    tables: np.ndarray
+    tables: FloatTable
     """(rings, open points)"""
-    plan: np.ndarray
+    plan: Ints
     """(edges,) the variant of each live edge, or -1."""
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, entry, kernel
+from pp_expansion.core.arrays import Floats, Ints
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.solve.bounds.rings.ascent import (
     ascend,
     estimate_flow,
@@ -27,8 +28,8 @@ _LAST_TRIES = 5
 """A node that cannot be split still gains from being narrowed again."""
 
 
-@entry
-def explore(grid: Grid, memory: Memory, todo: np.ndarray, floors: np.ndarray, steps: int) -> None:
+@part
+def explore(grid: Grid, memory: Memory, todo: Ints, floors: Floats, steps: int) -> None:
     """Go on with the openings in `todo` for about so many steps. Each that is done gets its bound in `floors`."""
     progress = memory.progress[0]
     while progress.opening < len(todo) and steps > 0:
@@ -54,7 +55,7 @@ def explore(grid: Grid, memory: Memory, todo: np.ndarray, floors: np.ndarray, st
             progress.opening += 1
 
 
-@kernel
+@part
 def _settle(grid: Grid, memory: Memory, level: int) -> bool:
     """Bring the ranges up to date. Returns False if the node holds no plan."""
     while classify(grid, memory, level):

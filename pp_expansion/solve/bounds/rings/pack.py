@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pp_expansion.flow.data import group
@@ -70,7 +72,7 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
         _circuits(problem, cost + closing_costs(problem)[edge_of]),
         chains.links,
         chains.switches,
-        opened,
+        np.ascontiguousarray(opened),
         prices,
         demand,
     )
@@ -120,7 +122,7 @@ def _stubs(problem: Problem, cost: np.ndarray) -> np.ndarray:
 
 
 def at_cases(grid: Grid, mask: np.ndarray) -> Grid:
-    return grid._replace(prices=grid.prices[mask], demand=np.array(grid.demand[:, mask], order="C"))
+    return replace(grid, prices=grid.prices[mask], demand=np.array(grid.demand[:, mask], order="C"))
 
 
 def closing_costs(problem: Problem) -> np.ndarray:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part
 from pp_expansion.flow.memory import Record
 from pp_expansion.solve.bounds.rings.data import Grid, Memory
 from pp_expansion.solve.bounds.rings.pairs import clip, dot, least_dot, times
@@ -116,7 +116,7 @@ def _edge_term(circuit: Record, kept: Record, flow: Record, above: complex, on_l
     return term + least_dot(on_s, flow.S_low, flow.S_high) + min(on_w * flow.w_low, on_w * flow.w_high)
 
 
-@kernel
+@part
 def relax(grid: Grid, memory: Memory, level: int) -> float:
     """Return the bound, and choose the variants and open points that give it."""
     feeds, picks, spans, all_kept = memory.feeds, memory.picks[level], memory.spans[level], memory.kept[level]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import kernel
+from pp_expansion.core.compiling import kernel, part
 from pp_expansion.solve.bounds.rings.data import Grid, Memory
 from pp_expansion.solve.bounds.rings.pairs import dot, higher
 from pp_expansion.solve.bounds.rings.prices import is_held
@@ -71,7 +71,7 @@ def _choose(grid: Grid, memory: Memory, level: int, left: float) -> tuple[float,
     return best
 
 
-@kernel
+@part
 def split(grid: Grid, memory: Memory, level: int, left: float) -> bool:
     """Put the half to try first on the next level. Returns False if nothing is left to decide."""
     _, kind, which, case = _choose(grid, memory, level, left)

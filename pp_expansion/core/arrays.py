@@ -1,0 +1,134 @@
+"""Bundles of arrays that kernels hand on by reference.
+
+numba passes a named tuple by value, as seven or more words for each array in it. A bundle is one word.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Annotated, Any, get_type_hints
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+from numba.np.arrayobj import populate_array
+
+# An array is declared with its dtype and its number of axes.
+Ints = Annotated[np.ndarray, np.int64, 1]
+Floats = Annotated[np.ndarray, np.float64, 1]
+Flags = Annotated[np.ndarray, np.bool_, 1]
+IntTable = Annotated[np.ndarray, np.int64, 2]
+FloatTable = Annotated[np.ndarray, np.float64, 2]
+FlagTable = Annotated[np.ndarray, np.bool_, 2]
+
+_WORD = ir.IntType(64)
+_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """Base of frozen dataclasses whose fields are declared arrays, floats, or others of these."""
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """Each field's address or value, and after an address the array's shape."""
+        words: list[Any] = []
+        for name, hint in _hints(type(self)).items():
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray):
+                assert (value.dtype, value.ndim) == hint.__metadata__ and value.flags.c_contiguous, name
+                words += [value.ctypes.data, *value.shape]
+            else:
+                words.append(value.address if isinstance(value, Arrays) else np.float64(value).view(np.int64))
+        return np.array(words, np.int64)
+
+    @cached_property
+    def address(self) -> int:
+        return self._table.ctypes.data
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has other addresses."""
+        return {name: getattr(self, name) for name in _hints(type(self))}
+
+
+_hints: Callable[[Any], dict[str, Any]] = cache(partial(get_type_hints, include_extras=True))
+
+
+@cache
+def numba_type(hint: Any) -> types.Type:
+    """Return the type of a number, a declared array or a bundle."""
+    if hasattr(hint, "__metadata__"):
+        dtype, axes = hint.__metadata__
+        return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
+    return _NUMBERS[hint] if hint in _NUMBERS else _BundleType(hint)
+
+
+class _BundleType(types.Type):
+    def __init__(self, bundle: Any) -> None:
+        self.bundle = bundle
+        super().__init__(f"{bundle.__module__}.{bundle.__name__}")
+
+
+@cache
+def _members(bundle: Any) -> dict[str, tuple[int, types.Type]]:
+    """Return each field's place in the table, and its type."""
+    kinds = {name: numba_type(hint) for name, hint in _hints(bundle).items()}
+    sizes = [1 + getattr(kind, "ndim", 0) for kind in kinds.values()]
+    return {name: (sum(sizes[:at]), kind) for at, (name, kind) in enumerate(kinds.items())}
+
+
+register_model(_BundleType)(models.OpaqueModel)
+typeof_impl.register(Arrays)(lambda value, _: numba_type(type(value)))
+
+
+@infer_getattr
+class _Members(AttributeTemplate):
+    key = _BundleType
+
+    def generic_resolve(self, own: _BundleType, name: str) -> types.Type | None:
+        return _members(own.bundle).get(name, (0, None))[1]
+
+
+@lower_getattr_generic(_BundleType)
+def _member(context: Any, builder: Any, own: _BundleType, table: Any, name: str) -> Any:
+    start, kind = _members(own.bundle)[name]
+
+    def word(offset: int) -> Any:
+        place = builder.gep(builder.bitcast(table, _WORD.as_pointer()), [_WORD(start + offset)])
+        loaded = builder.load(place)
+        loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return loaded
+
+    if isinstance(kind, _BundleType):
+        return builder.inttoptr(word(0), cgutils.voidptr_t)
+    if not isinstance(kind, types.Array):
+        return builder.bitcast(word(0), ir.DoubleType())
+    shape = [word(1 + axis) for axis in range(kind.ndim)]
+    item_size = _WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    strides = [item_size]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    populate_array(array, builder.inttoptr(word(0), array.data.type), shape, strides, item_size, meminfo=None)
+    return array._getvalue()  # noqa: SLF001
+
+
+@unbox(_BundleType)
+def _unbox(own: _BundleType, value: Any, wrapper: Any) -> NativeValue:
+    address = wrapper.pyapi.object_getattr_string(value, "address")
+    table = wrapper.pyapi.long_as_voidptr(address)
+    wrapper.pyapi.decref(address)
+    return NativeValue(table)
