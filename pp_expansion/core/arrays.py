@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, cast, get_type_hints
 
 import numba
 import numpy as np
@@ -91,7 +91,7 @@ def _members(bundle: Any) -> dict[str, tuple[int, types.Type]]:
 
 
 register_model(_BundleType)(models.OpaqueModel)
-typeof_impl.register(Arrays)(lambda value, _: numba_type(type(value)))
+typeof_impl.register(Arrays)(lambda value, _: numba_type(cast(Any, type(value))))
 
 
 @infer_getattr
