@@ -18,11 +18,11 @@ from pp_expansion.model.problem import CLOSED, SWITCHABLE
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve import steps
-from pp_expansion.solve.bounds.resizing import resizing_costs
 from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
 from pp_expansion.solve.bounds.rings.data import empty_memory
 from pp_expansion.solve.bounds.rings.explore import explore
 from pp_expansion.solve.bounds.rings.pack import base_cost, pack
+from pp_expansion.solve.resizing import resizing_costs
 from pp_expansion.solve.steps import Solver
 from pp_expansion.study.result import solution_of
 

@@ -36,7 +36,7 @@ _SCENARIOS = {
 """Assumed hours, and factors on the loads and generators. The losses of a year are about 28 % of those at the peak."""
 _ALWAYS_COUNTED = ("bus", "line", "trafo", "ext_grid", "load", "sgen")
 _COUNTED_IF_ANY = ("trafo3w", "impedance", "gen", "xward", "controller")
-_PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed")
+_PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed", "threads")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -105,6 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"build only these of: {listing(candidate_kinds(), 20)}",
     )
     plan.add_argument("--seed", metavar="N", type=int, help="seed of the search")
+    plan.add_argument("--threads", metavar="N", type=int, help="cores to use")
     plan.add_argument("--quiet", action="store_true", help="print the result but no progress")
     return parser
 

@@ -378,9 +378,20 @@ class Problem:
             ]
         )
 
-    @property
+    @cached_property
     def edge_of_variant(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.edges)), self.edges["stop"] - self.edges["first"])
+
+    @cached_property
+    def variant_parts(self) -> scipy.sparse.csr_array:
+        """(variants, C) the investments in each. Those of a three-winding transformer count in its first winding."""
+        edges, edge_of = self.edges, self.edge_of_variant
+        bits = np.arange((edges["stop_option"] - edges["first_option"]).max())
+        masks = self.variants["built"] * (edges["winding"] == 0)[edge_of]
+        variant, bit = np.nonzero(masks[:, None] >> bits & 1)
+        option = self.options[edges["first_option"][edge_of[variant]] + bit]
+        shape = len(edge_of), len(self.investments)
+        return scipy.sparse.csr_array((np.ones(len(bit)), (variant, option)), shape=shape)
 
     def cases_of(self, state: int) -> np.ndarray:
         """Return the cases of a switch state. Those of a stage's number are its normal operation."""

@@ -1,4 +1,4 @@
-"""Smaller Problems whose optimum is never above the full one's, so that their bounds hold for it."""
+"""Smaller Problems. Those with fewer cases or stages are relaxations, so that their bounds hold for the full one."""
 
 from __future__ import annotations
 
@@ -82,6 +82,47 @@ def single_stage(problem: Problem, stage: int) -> Problem:
     )
 
 
+class Part:
+    """Some nodes of a Problem without pools, with the edges among them and what can be built there."""
+
+    def __init__(self, problem: Problem, nodes: np.ndarray) -> None:
+        self.nodes, self.edges = nodes, np.append(nodes, True)[problem.edges["ends"]].all(axis=1)
+        self.investments = nodes[investment_nodes(problem)]
+        on_edge = problem.investments["edge"]
+        self.investments &= (on_edge < 0) | self.edges[on_edge]
+
+    def problem(self, whole: Problem, units: np.ndarray) -> Problem:
+        """Return it on its own. The rules count the (T, C) units that are built elsewhere."""
+        node, edge, investment = (
+            np.append(np.where(mask, np.cumsum(mask) - 1, -1), -1)
+            for mask in (self.nodes, self.edges, self.investments)
+        )
+        edges, variants = whole.edges[self.edges], whole.variants[self.edges[whole.edge_of_variant]]
+        investments, counts = whole.investments[self.investments], edges["stop"] - edges["first"]
+        edges["ends"], edges["switch"] = node[edges["ends"]], investment[edges["switch"]]
+        edges["first"], edges["stop"] = np.cumsum(counts) - counts, np.cumsum(counts)
+        variants["watched"] = node[variants["watched"]]
+        investments["edge"], investments["site"] = edge[investments["edge"]], investment[investments["site"]]
+        devices = [device for device in whole.devices if self.nodes[device.node]]
+        return replace(
+            whole,
+            nodes=whole.nodes[self.nodes],
+            edges=edges,
+            variants=variants,
+            options=investment[whole.options],
+            investments=investments,
+            rules=whole.rules[:, np.tile(self.investments, whole.n_stages)],
+            rule_limits=whole.rule_limits - whole.rules @ (units * ~self.investments).ravel(),
+            devices=tuple(
+                replace(own, node=int(node[own.node]), investment=int(investment[own.investment]))
+                for own in devices
+            ),
+            names={},
+            **{name: getattr(whole, name)[:, self.nodes] for name in ("p", "q", "s_peak", "required")},
+            **{name: getattr(whole, name)[:, self.investments] for name in ("own_cost", "buildable")},
+        )
+
+
 def fixed_grid(
     nodes: np.ndarray,
     edges: np.ndarray,
@@ -149,3 +190,17 @@ def independent_grids(problem: Problem) -> list[np.ndarray]:
     fed = np.unique(labels[edges["ends"][: problem.n_sources, 1]])
     labels[~np.isin(labels, fed)] = fed[0]
     return [labels == label for label in fed]
+
+
+def investment_nodes(problem: Problem) -> np.ndarray:
+    """Return a node for each investment, by which it belongs to one part of the grid."""
+    investments = problem.investments
+    nodes = problem.edges["ends"][investments["edge"], 1]
+    nodes[problem.edges["switch"][problem.awaiting_switches]] = problem.edges["ends"][
+        problem.awaiting_switches, 1
+    ]
+    for device in problem.devices:
+        investment = device.investment
+        while investment >= 0:
+            nodes[investment], investment = device.node, investments["site"][investment]
+    return nodes

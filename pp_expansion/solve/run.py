@@ -18,9 +18,6 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 
-THREADS = 2
-"""Fixed, so that a seed gives the same plan on every machine."""
-
 FALSE_BOUNDS = logging.getLogger("pp_expansion.false_bounds")
 
 T = TypeVar("T")
@@ -37,8 +34,14 @@ class Settings:
     seed: int = 0
     flow_model: str = "tangents"
     accuracy: int = 8
+    threads: int = 2
     customise: Callable[[Any], None] | None = None
     """Called with each Model of the whole problem, to add the user's constraints."""
+
+    @property
+    def lanes(self) -> int:
+        """Into how many shares work is dealt. A single thread takes two in turn, and so finds the same plans."""
+        return max(self.threads, 2)
 
 
 @dataclass
@@ -222,8 +225,8 @@ class Run:
         cost = self.best_plan.cost if self.has_plan else math.nan
         return clock.now() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan
 
-    def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int = THREADS) -> list[T | None]:
-        """Run the tasks on both cores. One that runs out of time gives None."""
+    def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int | None = None) -> list[T | None]:
+        """Run the tasks side by side. One that runs out of time gives None."""
 
         def guarded(task: Callable[[], T]) -> T | None:
             try:
@@ -234,5 +237,5 @@ class Run:
                 self.interruption.set()
                 raise
 
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads or self.settings.threads) as pool:
             return list(pool.map(guarded, tasks))

@@ -10,6 +10,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
+from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import independent_grids
@@ -43,6 +44,7 @@ class Solver:
     def __init__(self, run: Run, tabu: bool) -> None:
         self._run, self._problem, self._tabu = run, run.problem, tabu
         self._efforts = chain((2, 8, 15), repeat(30))
+        self._settled: Plan | None = None
         self.limit_s = run.end - run.started
 
     @cached_property
@@ -96,6 +98,10 @@ class Solver:
         return max(self._sizes) >= _SMALL
 
     @property
+    def is_region(self) -> bool:
+        return len(self._problem.nodes) > LARGE_GRID
+
+    @property
     def is_closable(self) -> bool:
         return self._closing_s(1) < self.limit_s
 
@@ -126,12 +132,41 @@ class Solver:
     # Steps that look for plans.
 
     def construct(self) -> None:
-        """In a mesh a stronger line draws more power, so sizing can miss a plan that the generator has found."""
+        """The generator's plan goes first: it is valid at once, and sizing can miss it in a mesh."""
         run = self._run
-        self._offer(self._search.construct(run.untouched()))
-        if not run.has_plan and self._problem.investments["in_start_plan"].any():
-            self._offer(run.flow.run(run.start_plan()))
-            self._offer(self._search.construct(run.start_plan()))
+        start = run.start_plan() if self._problem.investments["in_start_plan"].any() else None
+        if start:
+            self._offer(run.flow.run(start))
+        if not (run.has_plan and self.is_region):
+            self._offer(self._search.construct(run.untouched()))
+        if start and (self.is_region or not run.has_plan):
+            self._offer(self._search.construct(start))
+
+    def improve_quickly(self) -> None:
+        """A region's trunk decides most of its cost, and the first round searches that."""
+        run, search = self._run, self._search
+        self._offer(search.descend(run.best_plan.decision, fully=False))
+        if self.is_region:
+            self.search(lambda: True)
+            self._size_exactly()
+
+    def settle(self) -> None:
+        """Go on until neither exact sizing nor any single change improves the plan."""
+        run, search = self._run, self._search
+        while self._settled is not run.best:
+            self._size_exactly()
+            sized = run.best_plan
+            plan = search.descend(sized.decision, fully=True)
+            if plan.decision.key() != sized.decision.key():
+                self._offer(search.finish(plan))
+            run.checkpoint()
+            if np.array_equal(run.best_plan.decision.closed, sized.decision.closed):
+                self._settled = run.best
+
+    def _size_exactly(self) -> None:
+        run, search = self._run, self._search
+        if not search.is_sized(run.best_plan.decision):
+            self._offer(search.finish(search.size_exactly(run.best_plan.decision)))
 
     def _offer(self, plan: Plan) -> None:
         """A plan that costs nothing is proven at once, unless something can earn money."""
@@ -211,6 +246,7 @@ class Solver:
     def prove_by_milp(self) -> None:
         """Close the gap of each independent grid. A lone grid leaves a core to the search."""
         run, proofs, done = self._run, self._proofs(), threading.Event()
+        threads = run.settings.threads
         lock, mender, found = threading.Lock(), Search(run), list[Plan]()
 
         def mend(plan: Plan) -> Plan:
@@ -219,13 +255,13 @@ class Solver:
 
         def close(number: int) -> None:
             try:
-                proofs[number].close(run.seconds_left * min(2 / (len(proofs) - number), 1), mend)
+                proofs[number].close(run.seconds_left * min(threads / (len(proofs) - number), 1), mend)
             finally:
                 done.set()
 
         tasks: list[Callable[[], None]] = [partial(close, number) for number in range(len(proofs))]
-        if len(proofs) == 1 and self.is_large:
-            beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=1, stream=1)
+        if len(proofs) == 1 and self.is_large and threads > 1:
+            beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=threads - 1, stream=1)
             tasks.append(partial(beside.converge, repeat(60), 30, found.append))
         run.in_parallel(tasks)
         # How far that search got depends on the clock, so it counts only if the gap is still open.

@@ -24,8 +24,10 @@ _WHOLE_MILP = Step("whole MILP", Solver.solve_whole_model)
 
 AUTO = (
     _CONSTRUCT,
+    Step("promising changes", Solver.improve_quickly),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
     Step("search", Solver.search, 0.3, lambda s: s.has_plan),
+    Step("every single change", Solver.settle, 0.2, lambda s: s.has_plan),
     # The search cannot schedule storage, so small MILPs go first where there is any.
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),
     Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.rings_go_first),

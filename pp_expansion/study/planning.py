@@ -16,6 +16,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, NoPlanFound, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.core.loading import cores
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.undo import apply_plan, clear_plan
@@ -74,6 +75,7 @@ def plan(
     constraints: Callable[[Any], None] | None = None,
     flow_model: str = "tangents",
     accuracy: int = 8,
+    threads: int | None = Settings.threads,
 ) -> Result:
     """Find what to build, where and when, at the least present cost, and check it with runpp.
 
@@ -102,7 +104,7 @@ def plan(
     progress : bool
         Whether to print the time, best cost and bound during long solves.
     seed : int
-        The same seed gives the same plan, unless the time limit cuts in.
+        The same seed and `threads` give the same plan, unless the time limit cuts in.
     n_minus_1 : bool or NMinus1
         Whether loads marked ``needs_backup`` must be restorable after any one line or transformer fails.
     series : pandas.DataFrame, optional
@@ -113,6 +115,8 @@ def plan(
         How the model states losses. ``"cone"`` needs a conic solver, such as ``"scip"``.
     accuracy : int
         Levels of the polyhedral cone; each quarters its error.
+    threads : int or None
+        How many cores to use; None for all that there are.
 
     Returns
     -------
@@ -128,7 +132,8 @@ def plan(
         If no valid plan was found in the time allowed.
     """
     started = clock.now()
-    settings, security = Settings(solver, gap, seed, flow_model, accuracy), read_option(n_minus_1)
+    settings = Settings(solver, gap, seed, flow_model, accuracy, cores() if threads is None else threads)
+    security = read_option(n_minus_1)
     _check_options(settings, method, time_limit_s, constraints, security)
     inputs = private_inputs(net, horizon, candidates, reconfigure)
 
@@ -320,6 +325,10 @@ def _check_options(
         faults.add("gap", None, f"must be a share from 0 to below 1 (1e-3 is 0.1 %), not {settings.gap!r}.")
     if not is_whole(settings.seed) or settings.seed < 0:
         faults.add("seed", None, f"must be a whole number of 0 or more, not {settings.seed!r}.")
+    if not is_whole(settings.threads) or settings.threads < 1:
+        faults.add(
+            "threads", None, f"must be a whole number of 1 or more, or None, not {settings.threads!r}."
+        )
     if not is_whole(settings.accuracy) or not 2 <= settings.accuracy <= 16:
         faults.add("accuracy", None, f"must be a whole number from 2 to 16, not {settings.accuracy!r}.")
     if constraints is not None and (not callable(constraints) or method not in ("auto", "milp")):

@@ -9,12 +9,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 from scipy.optimize import Bounds, minimize
 
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.solve.bounds.resizing import resizing_costs
+from pp_expansion.solve.resizing import resizing_costs
 
 _MOST_CELLS = 60_000
 """Known plans times variants, per stage."""
@@ -33,14 +32,7 @@ class Multipliers:
     def __init__(self, problem: Problem, stages: list[Problem]) -> None:
         self._own, self._stages, self._edges = problem.own_cost, stages, problem.edges
         self._edge_of, self._on_edge = problem.edge_of_variant, problem.investments["edge"] >= 0
-        bits = np.arange((problem.edges["stop_option"] - problem.edges["first_option"]).max())
-        masks = problem.variants["built"] * (problem.edges["winding"] == 0)[self._edge_of]
-        variant, bit = np.nonzero(masks[:, None] >> bits & 1)
-        option = problem.options[problem.edges["first_option"][self._edge_of[variant]] + bit]
-        self._parts = scipy.sparse.csr_array(
-            (np.ones(len(bit)), (variant, option)), shape=(len(self._edge_of), len(self._on_edge))
-        )
-        """(variants, C) the investments in each."""
+        self._parts = problem.variant_parts
         self._known: list[dict[bytes, _Known]] = [{} for _ in stages]
         self._shifts = np.zeros((len(stages) - 1, len(self._on_edge)))
 

@@ -29,10 +29,10 @@ from pp_expansion.solve.bounds.rings.pack import (
     pack,
 )
 from pp_expansion.solve.formulation.scope import Scope
-from pp_expansion.solve.run import THREADS, Run, total_bound
+from pp_expansion.solve.run import Run, total_bound
 from pp_expansion.solve.search.rounds import Search
 
-_SHARES = 2 * THREADS
+_SHARES_PER_LANE = 2
 _MOST_OPENINGS = 2_000_000
 # Work is counted in cells: steps times feeds times cases.
 _CELLS_PER_SECOND = 4e6
@@ -73,7 +73,9 @@ class OpenPoints:
         self.was_used, stages = True, [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
-            parts[0].in_parallel(partial(piece.search, share) for piece in active for share in range(_SHARES))
+            parts[0].in_parallel(
+                partial(piece.search, share) for piece in active for share in range(piece.shares)
+            )
             for part, own in zip(parts, stages, strict=True):
                 base = base_cost(part.problem, part.flow.data.offers["cost"][0])
                 part.prove(total_bound([base, *(piece.bound for piece in own)]))
@@ -110,7 +112,7 @@ class _Piece:
         self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
-        self.is_done = False
+        self.shares, self.is_done = _SHARES_PER_LANE * part.settings.lanes, False
 
     @property
     def bound(self) -> float:
@@ -118,7 +120,7 @@ class _Piece:
 
     def search(self, share: int) -> None:
         """Work through one share of a pass. The shares never see each other, so that timing changes nothing."""
-        todo = self._todo[share::_SHARES].copy()
+        todo = self._todo[share :: self.shares].copy()
         if not len(todo):
             return
         grid = at_cases(self._grid, self._active.binding | (self._part.problem.cases["weight"] > 0))

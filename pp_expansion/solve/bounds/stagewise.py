@@ -25,6 +25,7 @@ from pp_expansion.solve.search.rounds import Search
 
 _PRICING_ROUNDS = 40
 _PASSES = 4
+_STAGES_PER_THREAD = 3
 
 
 def close_by_milp(parts: list[Run]) -> None:
@@ -33,7 +34,9 @@ def close_by_milp(parts: list[Run]) -> None:
         part.offer(search.finish(search.round(part.best_plan.decision, 10)))
         Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(mend=search.mend)
 
-    parts[0].in_parallel([partial(close, part) for part in parts], threads=min(len(parts), 6))
+    # More of them than threads share the cores, so that each has a bound when the time is up.
+    at_once = _STAGES_PER_THREAD * parts[0].settings.threads
+    parts[0].in_parallel([partial(close, part) for part in parts], at_once)
 
 
 class Stagewise:

@@ -11,9 +11,10 @@ import pyomo.environ as pyo
 
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import investment_nodes
 from pp_expansion.solve.formulation.arcs import Arcs
 from pp_expansion.solve.formulation.envelope import Envelope
-from pp_expansion.solve.formulation.scope import Scope, investment_nodes
+from pp_expansion.solve.formulation.scope import Scope
 
 
 @dataclass(frozen=True)

@@ -55,17 +55,3 @@ class Scope:
             low=np.where(units, self.low, decision.units),
             high=np.where(units, self.high, decision.units),
         )
-
-
-def investment_nodes(problem: Problem) -> np.ndarray:
-    """Return a node for each investment, by which it belongs to one part of the grid."""
-    investments = problem.investments
-    nodes = problem.edges["ends"][investments["edge"], 1]
-    nodes[problem.edges["switch"][problem.awaiting_switches]] = problem.edges["ends"][
-        problem.awaiting_switches, 1
-    ]
-    for device in problem.devices:
-        investment = device.investment
-        while investment >= 0:
-            nodes[investment], investment = device.node, investments["site"][investment]
-    return nodes

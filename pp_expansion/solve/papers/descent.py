@@ -13,11 +13,11 @@ from pp_expansion.core import clock
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import SWITCHABLE
-from pp_expansion.model.reduce import is_coupled
+from pp_expansion.model.reduce import investment_nodes, is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.proof import Session, model_size
-from pp_expansion.solve.formulation.scope import Scope, investment_nodes
-from pp_expansion.solve.run import THREADS, Run
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.run import Run
 
 Neighbourhood = Callable[[], Iterator[Scope]]
 _LARGEST = 3000
@@ -41,7 +41,7 @@ class Descent:
         at = 0
         while at < len(neighbourhoods) and not self._run.is_finished:
             improved, scopes = False, neighbourhoods[at]()
-            while pair := list(islice(scopes, THREADS)):
+            while pair := list(islice(scopes, self._run.settings.lanes)):
                 self._run.checkpoint()
                 best = self._run.best_plan
                 self._active.add_binding(best)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Chain:
     def __init__(self, flow: PowerFlow, seed: int, scale: float, tie: float) -> None:
         """`scale` is the price of a typical change, and `tie` the cost that counts as none."""
         load_parts([advance], flow.problem)
-        self._flow, self._scale, problem = flow, scale, flow.problem
+        self.flow, self._scale, problem = flow, scale, flow.problem
         self._is_local = LARGE_GRID < len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
         self._is_local &= not problem.unbalance.size  # equivalents know nothing of phases
         self._drafts = Drafts(*(empty_draft(problem, flow.data, self._is_local) for _ in fields(Drafts)))
@@ -81,7 +81,7 @@ class Chain:
 
     def start(self, decision: Decision, mend: bool) -> None:
         """Begin at a Decision, which need not be valid. With `mend`, size every edge for its flows."""
-        flow, trial, progress = self._flow, self._drafts.trial, self._progress
+        flow, trial, progress = self.flow, self._drafts.trial, self._progress
         trial.memory[:] = empty_draft(flow.problem, flow.data, self._is_local).memory
         flow.load(trial, self._work, decision, complete=True)
         for other in (self._drafts.accepted, self._drafts.best):
@@ -99,20 +99,37 @@ class Chain:
         if count_choices(choices) == 0:
             return
         self._advance(BACK_TO_BEST)
-        progress, left, steps = self._progress, max(moves // sample, 1), 8
+        progress, steps = self._progress, max(moves // sample, 1)
         if self.violation == 0:
             progress["penalty"] = min(progress["penalty"], 100 * self._scale)
         progress["temperature"] = temperature * self._scale
-        progress["cooling"] = _LAST_TEMPERATURE ** (1 / left)
+        progress["cooling"] = _LAST_TEMPERATURE ** (1 / steps)
+        self._move(choices, steps, stop, sample)
+
+    def try_all(self, trials: np.ndarray, stop: Callable[[], bool], is_screened: bool) -> bool:
+        """Make the listed moves on the best plan, and keep those that pay. Returns whether any does."""
+        progress, before = self._progress, (self.violation, self.cost)
+        self._advance(BACK_TO_BEST)
+        progress["temperature"], progress["trial"], progress["penalty"] = 0, 0, progress["highest_penalty"]
+        self._move(replace(_NO_CHOICES, trials=trials, screened=float(is_screened)), len(trials), stop)
+        return (self.violation, self.cost) < before
+
+    def _move(self, choices: Choices, left: int, stop: Callable[[], bool], sample: int = 1) -> None:
+        steps = 8
         while left and not stop():
             steps, began = min(steps, left), time.perf_counter()
             self._advance(MOVE, choices, steps, sample)
             left -= steps
             steps = max(int(steps * min(_SLICE_S / (time.perf_counter() - began + 1e-9), 4)), 1)
 
+    @property
+    def feeders(self) -> np.ndarray:
+        """(S, N) the edge that feeds each node in the best plan, whether or not it carries power."""
+        return self._drafts.best.nodes["feeder"][:, : len(self.flow.problem.nodes)]
+
     def best(self) -> Decision:
         best = self._drafts.best
         return Decision(best.units["built"].astype(np.int64), best.edges["live"].copy())
 
     def _advance(self, task: int, choices: Choices = _NO_CHOICES, steps: int = 1, sample: int = 1) -> None:
-        advance(self._flow.data, self._drafts, self._work, self._walk, choices, task, steps, sample)
+        advance(self.flow.data, self._drafts, self._work, self._walk, choices, task, steps, sample)

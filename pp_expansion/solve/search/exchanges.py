@@ -11,14 +11,16 @@ from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, reconsider_size, set_chord, set_live, touch
 from pp_expansion.flow.features import has_meshes
-from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.model.problem import SWITCHABLE
 from pp_expansion.solve.search.chance import below, uniform
-from pp_expansion.solve.search.memory import Walk
+from pp_expansion.solve.search.memory import LEAST_LOSS, Walk
 
 # The odds that a move:
 _OPENS_NEARBY = 0.6
 """prefers an edge near the one that it closes, which shifts little load;"""
+_GOES_BY_LOSSES = 0.25
+"""opens the edge that promises the least losses;"""
 _COPIES_STAGE, _FOLLOWS_STAGE = 0.03, 0.2
 """takes over all switch states of the next or previous stage, or opens an edge that is open there;"""
 _STAYS_IN_STAGE, _ALSO_EARLIER, _ALSO_ALL = 0.2, 0.35, 0.75
@@ -68,6 +70,26 @@ def _trace_loop(edges: np.ndarray, nodes: np.ndarray, walk: Walk, state: int, ed
     return first, second
 
 
+@kernel
+def _least_loss(data: Data, draft: Draft, walk: Walk, state: int, edge: int, lengths: tuple[int, int]) -> int:
+    """Return the edge of the traced loop that is best opened, if all power flowed away from the infeed."""
+    resistance, tilt = data.variants[draft.edges[state, edge].variant].r, 0.0
+    for end in range(2):
+        for node in walk.loop[end, : lengths[end]]:
+            own = draft.edges[state, draft.nodes[state, node].feeder]
+            resistance += data.variants[own.variant].r
+            tilt += (1 - 2 * end) * data.variants[own.variant].r * np.sqrt(abs(own.resistance_cost))
+    best, least = -1, np.inf
+    for end in range(2):
+        for node in walk.loop[end, : lengths[end]]:
+            other = as_int(draft.nodes[state, node].feeder)
+            shifted = np.sqrt(abs(draft.edges[state, other].resistance_cost))
+            change = shifted * (shifted * resistance - 2 * (1 - 2 * end) * tilt)
+            if data.edges[other].mode == SWITCHABLE and shifted > 0 and change < least:
+                best, least = other, change
+    return best
+
+
 @part
 def _exchange(
     data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, wanted: int, like: int
@@ -79,6 +101,8 @@ def _exchange(
     if not _can_close(data, draft, state, edge):
         return -1
     lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
+    if wanted == LEAST_LOSS:
+        wanted = _least_loss(data, draft, walk, state, edge, lengths)
     decay = 0.5 if uniform(walk.seed) < _OPENS_NEARBY else 1.0
     side, depth, total = -1, -1, 0.0
     for end in range(2):
@@ -133,7 +157,8 @@ def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np
     closes = not draft.edges[state, edge].is_chord
     if is_alone:
         set_chord(data, draft, work, state, edge, closes)
-    opened = edge if is_alone else _exchange(data, draft, work, walk, state, edge, none, like)
+    wanted = as_int(LEAST_LOSS) if uniform(walk.seed) < _GOES_BY_LOSSES else none
+    opened = edge if is_alone else _exchange(data, draft, work, walk, state, edge, wanted, like)
     if opened < 0:
         return False
     walk.progress[0].changed[0], walk.progress[0].changed[1] = edge, opened
@@ -144,6 +169,24 @@ def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np
             _exchange(data, draft, work, walk, stage, edge, opened, state)
         elif stage != state and _can_close(data, draft, stage, edge):
             set_chord(data, draft, work, stage, edge, closes)
+    return True
+
+
+@kernel
+def try_exchange(data: Data, draft: Draft, work: Work, walk: Walk, trial: Record) -> bool:
+    """Make a listed exchange. An edge that is its own target is closed or opened as a chord."""
+    edge, state = trial.subject, trial.state
+    if not _can_close(data, draft, state, edge):
+        return False
+    if trial.target == edge:
+        set_chord(data, draft, work, state, edge, not draft.edges[state, edge].is_chord)
+        return True
+    opened = _exchange(data, draft, work, walk, state, edge, trial.target, as_int(-1))
+    if opened < 0 or trial.target not in (opened, LEAST_LOSS):
+        return False
+    for stage in range(trial.first, trial.stop):
+        if stage != state:
+            _exchange(data, draft, work, walk, stage, edge, opened, state)
     return True
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
@@ -20,6 +20,7 @@ PROGRESS = record(
     least_penalty="f8",
     highest_penalty="f8",
     invalid_steps="i8",  # since the penalty was last adapted
+    trial="i8",  # the next of a list of trials
     best_cost="f8",
     best_violation="f8",
     changed="(2,)i8",  # the edges, or the devices numbered on from them, that the last move was about
@@ -30,6 +31,18 @@ EDGE_MARKS = record(
 )
 PATH = record(cost="f8", before="i8")
 """The cheapest way to have a variant in a stage, and the variant of the stage before."""
+TRIAL = record(
+    kind="i8",
+    state="i8",  # the switch state that it is made in
+    first="i8",  # an exchange is also made in the stages from first to stop, and a device is moved in them
+    stop="i8",
+    subject="i8",  # the edge that is closed or resized, or the device
+    target="i8",  # the edge that is opened, the variant, or the device's units
+)
+EXCHANGE, RESIZING, UNITS = range(3)
+"""Values of `kind`."""
+LEAST_LOSS = -2
+"""As the edge to open: the one that promises the least losses."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,8 @@ class Choices(Arrays):
     """Cumulative probabilities of an exchange and of a resizing; the rest go to devices."""
     screened: float
     """The share of them that must first pay on the equivalents alone."""
+    trials: Annotated[np.ndarray, TRIAL, 1] = field(default_factory=lambda: np.zeros(0, TRIAL))
+    """If there are any, they are made in order, and nothing is drawn."""
 
 
 def empty_walk(problem: Problem, seed: int) -> Walk:

@@ -8,10 +8,10 @@ from pp_expansion.core.arrays import Ints
 from pp_expansion.core.compiling import as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, set_device
-from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.solve.search.chance import below, uniform
-from pp_expansion.solve.search.exchanges import loops_are_allowed, move_switches
-from pp_expansion.solve.search.memory import Choices, Walk
+from pp_expansion.solve.search.exchanges import loops_are_allowed, move_switches, try_exchange
+from pp_expansion.solve.search.memory import EXCHANGE, RESIZING, Choices, Walk
 from pp_expansion.solve.search.sizing import size_edge
 
 # The odds that:
@@ -26,11 +26,16 @@ _SWAPS, _LOOKS_NEARBY, _STEPS_ON = 0.7, 0.6, 0.8
 _JUMPS, _REMOVES_FOR_GOOD = 0.4, 0.3
 """the units change by any number, and those that are taken out stay out in later stages."""
 _MOST_DRAWS = 200
+_DOUBT = 0.3
+"""A listed resizing is swept unless its estimate loses more than this share of the change in what is owned."""
 
 
 @part
 def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) -> bool:
-    """Make one random move, and return False if it came to nothing."""
+    """Make the next listed move or else a random one, and return False if it came to nothing."""
+    if len(choices.trials):
+        walk.progress[0].trial += 1
+        return _try_listed(data, draft, work, walk, choices.trials[walk.progress[0].trial - 1])
     draw = uniform(walk.seed)
     if draw < choices.shares[0]:
         moved = move_switches(data, draft, work, walk, choices.switches)
@@ -49,9 +54,37 @@ def propose(data: Data, draft: Draft, work: Work, walk: Walk, choices: Choices) 
 
 
 @kernel
+def _try_listed(data: Data, draft: Draft, work: Work, walk: Walk, trial: Record) -> bool:
+    if trial.kind == EXCHANGE:
+        moved = try_exchange(data, draft, work, walk, trial)
+        return moved and (len(data.loop_edges) == 0 or loops_are_allowed(data, draft, walk))
+    owned = draft.totals[0].cost
+    if trial.kind == RESIZING:
+        estimate = _force_size(data, draft, work, walk, trial.subject, trial.state, trial.target)
+        return estimate < _DOUBT * abs(draft.totals[0].cost - owned) + work.control[0].tie
+    for stage in range(trial.first, trial.stop):
+        set_device(data, draft, work, stage, trial.subject, trial.target)
+    return _is_allowed(data, draft.units, data.devices[trial.subject].investment)
+
+
+@kernel
+def _force_size(
+    data: Data, draft: Draft, work: Work, walk: Walk, edge: int, stage: int, variant: int
+) -> float:
+    """Hold an edge at another variant in one stage. Returns the estimated change, or inf if it cannot be."""
+    item, now, progress = data.edges[edge], draft.edges[stage, edge], walk.progress[0]
+    if variant == now.variant or (now.live and not data.variants[variant].present):
+        return np.inf
+    for winding in range(edge - item.winding, edge + item.later_windings + 1):
+        walk.edge_marks[winding].held_in = progress.move
+    progress.changed[0] = progress.changed[1] = edge
+    return size_edge(data, draft, work, walk, edge, stage, variant)
+
+
+@kernel
 def _move_size(data: Data, draft: Draft, work: Work, walk: Walk, sizable: np.ndarray) -> bool:
     """Force one edge to another variant in one stage."""
-    n_stages, progress = len(draft.units), walk.progress[0]
+    n_stages = len(draft.units)
     wants_upgraded = uniform(walk.seed) < _RESIZES_UPGRADED
     for _ in range(min(2 * len(sizable), _MOST_DRAWS)):
         edge = sizable[below(walk.seed, len(sizable))]
@@ -59,15 +92,10 @@ def _move_size(data: Data, draft: Draft, work: Work, walk: Walk, sizable: np.nda
         if last.variant != data.edges[edge].first or (last.live and not wants_upgraded):
             break
     item, stage = data.edges[edge], below(walk.seed, n_stages)
-    variant, now = item.first + below(walk.seed, item.stop - item.first), draft.edges[stage, edge]
+    variant = item.first + below(walk.seed, item.stop - item.first)
     if wants_upgraded and uniform(walk.seed) < _DELAYS:
         variant = as_int(draft.edges[stage - 1, edge].variant) if stage else item.first
-    if variant == now.variant or (now.live and not data.variants[variant].present):
-        return False
-    for winding in range(edge - item.winding, edge + item.later_windings + 1):
-        walk.edge_marks[winding].held_in = progress.move
-    progress.changed[0] = progress.changed[1] = edge
-    return size_edge(data, draft, work, walk, edge, stage, variant) < np.inf
+    return _force_size(data, draft, work, walk, edge, stage, variant) < np.inf
 
 
 @part_if(lambda problem: problem.devices)
@@ -140,7 +168,8 @@ def _other_device(data: Data, seed: np.ndarray, devices: np.ndarray, one: int) -
 def _is_allowed(data: Data, units: np.ndarray, investment: int) -> bool:
     held = 0
     for stage in range(len(units)):
-        if units[stage, investment].built > held and not data.buildable[stage, investment]:
+        added = units[stage, investment].built - held
+        if added < 0 or (added > 0 and not data.buildable[stage, investment]):
             return False
         held = units[stage, investment].built
     return held > 0 or not data.investments[investment].must_build

@@ -1,9 +1,9 @@
-"""Annealing and tabu search on both cores, in rounds whose length never depends on the clock."""
+"""Annealing and tabu search on several cores, in rounds whose length never depends on the clock."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import is_coupled
 from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import THREADS, Run
+from pp_expansion.solve.run import Run
+from pp_expansion.solve.search import trials
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
+from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
 from pp_expansion.solve.search.memory import Choices
+from pp_expansion.solve.search.trunk import Trunk
 
 _MEANS = 4
 _TABU_SAMPLE = 24
@@ -25,6 +29,13 @@ _DISTRICT = 100
 """Nodes. A large grid is annealed district by district, so that a gain in one is not lost with a loss in another."""
 _FULL_EFFORT, _LEAST_EFFORT = 750, 0.25
 """Above so many nodes a round makes fewer moves per choice, down to this share."""
+_NEARBY = 2
+"""Switches by which a quick descent moves an open point."""
+_LEEWAYS = (0.5, 0.15, 0.3, 1.0, 0.05)
+"""The rounds on a trunk take turns with these."""
+_TRUNK_EFFORT, _TRUNK_ROUNDS = 8, 3
+_ROUNDING = 0.005
+"""Share of the cost by which a rounded sizing may be dearer than the best one."""
 _GAIN = 0.02
 """Share of the allowed gap that a round must save to count as progress."""
 
@@ -37,26 +48,28 @@ class Search:
         run: Run,
         tabu: bool = False,
         stop: Callable[[], bool] | None = None,
-        threads: int = THREADS,
+        threads: int | None = None,
         stream: int = 0,
     ) -> None:
         """Searches of one run draw the same random numbers unless their `stream` differs."""
         self._run, self._stop, self._threads = run, stop or run.must_stop, threads
+        self._lanes = run.settings.lanes
         self._sample = _TABU_SAMPLE if tabu else 1
         self._active = ActiveCases(run.problem, _MEANS, for_bound=False)
         self._random = np.random.default_rng([run.settings.seed, stream])
-        self._rounds = 0
+        self._rounds, self._sized = 0, set[bytes]()
+        self._sizing: ExactSizing | None = None
         self._finished: dict[bytes, Plan] = {}
         self._built_for, self._own_chains = b"", list[Chain]()
 
     @property
     def _chains(self) -> list[Chain]:
-        """One for each thread, on the cases that are active now."""
+        """One for each lane, on the cases that are active now."""
         if self._built_for != self._active.binding.tobytes():
             run = self._run
             flow = PowerFlow(self._active.problem())
             self._built_for = self._active.binding.tobytes()
-            seeds = [int(self._random.integers(2**62)) for _ in range(THREADS)]
+            seeds = [int(self._random.integers(2**62)) for _ in range(self._lanes)]
             self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._own_chains
 
@@ -67,9 +80,7 @@ class Search:
             self._chains[0].start(last.decision if last else decision, mend=True)
             return self._run.flow.run(self._chains[0].best())
 
-        return self._active.until_all_hold(
-            resize, lambda plan: None if self._stop() else plan.outcomes["violation"]
-        )
+        return self._active.until_all_hold(resize, self._violations)
 
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
@@ -78,38 +89,103 @@ class Search:
             plan = min(plan, self.construct(plan.decision), key=self._run.rank)
         return plan
 
+    def descend(self, start: Decision, fully: bool) -> Plan:
+        """Make single changes while any pays: the most promising ones, or `fully` all that there are."""
+        problem = self._run.problem
+
+        def settle(last: Plan | None) -> Plan:
+            chain = self._chains[0]
+            chain.start(last.decision if last else start, mend=last is not None)
+            quick = [
+                lambda: trials.promising_exchanges(problem, chain.feeders),
+                lambda: trials.exchanges(problem, chain.feeders, _NEARBY),
+                lambda: trials.unit_changes(problem, chain.best().units),
+            ]
+            rest = [lambda: trials.resizings(problem), lambda: trials.exchanges(problem, chain.feeders)]
+            lists = quick + rest if fully else quick
+            while not self._stop() and any(
+                chain.try_all(listed(), self._stop, not fully) for listed in lists
+            ):
+                pass
+            return self._run.flow.run(chain.best())
+
+        return self._active.until_all_hold(settle, self._violations)
+
+    def size_exactly(self, start: Decision, to_beat: Plan | None = None) -> Plan:
+        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan on the means."""
+        run, flow = self._run, self._chains[0].flow
+        if self._sizing is None or self._sizing.flow is not flow:
+            self._sizing = ExactSizing(run, flow)
+        self._sized.add(_layout(run.problem, start))
+        # The first turn moves far, and only finds the flows at which the second is accurate.
+        sized = flow.run(self._sizing.size(flow.run(start), whole=False))
+        if to_beat and to_beat.is_valid and sized.cost > to_beat.cost * (1 + _ROUNDING):
+            return run.flow.run(to_beat.decision)
+        found = run.flow.run(self._sizing.size(sized))
+        return found if found.is_valid else self.construct(found.decision)
+
+    def is_sized(self, decision: Decision) -> bool:
+        """Whether exact sizing has nothing more to offer for these switch states and devices."""
+        return not can_be_sized(self._run.problem) or _layout(self._run.problem, decision) in self._sized
+
+    def _violations(self, plan: Plan) -> np.ndarray | None:
+        return None if self._stop() else plan.outcomes["violation"]
+
     def mend(self, plan: Plan) -> Plan:
         """Make the nearest valid plan of one that just fails."""
         return self.finish(self.round(self.construct(plan.decision).decision, 3, 0.0))
 
     def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
         """Let each chain walk once, and return where they got to."""
-        problem, first = self._run.problem, THREADS * self._rounds
+        problem, first = self._run.problem, self._lanes * self._rounds
         temperatures = [
             _TEMPERATURES[(first + at) % len(_TEMPERATURES)] if temperature is None else temperature
-            for at in range(THREADS)
+            for at in range(self._lanes)
         ]
         self._rounds += 1
         if len(problem.nodes) <= LARGE_GRID:
-            return self._walk(start, [[choices_at(problem)]] * THREADS, effort, temperatures)
-        effort *= np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
+            return self._walk(start, [[choices_at(problem)]] * self._lanes, effort, temperatures)
         forest = self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True)
         plans: list[Plan] = []
-        is_trunk = problem.blocks.reach(forest)[forest.order] > LARGE_GRID
+        is_trunk = (problem.blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
         for on_trunk in (True, False):
-            if len(nodes := forest.order[is_trunk == on_trunk]):
-                start = min(plans, key=self._run.rank).decision if plans else start
-                plans += self._walk(start, self._districts(nodes, on_trunk), effort, temperatures)
-        return plans
+            start = min(plans, key=self._run.rank).decision if plans else start
+            nodes = forest.order[is_trunk[forest.order] == on_trunk]
+            if on_trunk and _stands_alone(problem, is_trunk):
+                plans += self._search_trunk(start, is_trunk, effort)
+            elif len(nodes) and any(districts := self._districts(nodes, on_trunk)):
+                share = np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
+                plans += self._walk(start, districts, share * effort, temperatures)
+        return plans or [self._run.flow.run(start)]
+
+    def _search_trunk(self, start: Decision, nodes: np.ndarray, effort: float) -> list[Plan]:
+        """Search the trunk as a small grid, and size the whole for the switch states that this finds."""
+        run, flow = self._run, self._chains[0].flow
+        trunk = Trunk(flow.problem, flow.run(start), nodes, _LEEWAYS[self._rounds % len(_LEEWAYS)])
+        part = run.part(trunk.problem, 1.0)
+        search = Search(
+            part, stop=self._stop, threads=self._threads, stream=int(self._random.integers(2**31))
+        )
+        part.offer(search.construct(trunk.start))
+        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
+        found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
+        return [] if self.is_sized(found) else [self.size_exactly(found, to_beat=flow.run(start))]
 
     def _districts(self, nodes: np.ndarray, on_trunk: bool) -> list[list[Choices]]:
         """Deal runs of neighbouring nodes out to the chains, cut at other places in each round."""
         problem, nodes = self._run.problem, np.roll(nodes, self._random.integers(len(nodes)))
-        shares = [[nodes]] * THREADS
-        if len(nodes) > THREADS * _DISTRICT:
-            shares = [np.array_split(own, len(own) // _DISTRICT) for own in np.array_split(nodes, THREADS)]
+        shares = [[nodes]] * self._lanes
+        if len(nodes) > self._lanes * _DISTRICT:
+            shares = [
+                np.array_split(own, len(own) // _DISTRICT) for own in np.array_split(nodes, self._lanes)
+            ]
         everywhere = np.arange(len(problem.nodes))
-        return [[choices_at(problem, np.isin(everywhere, part), on_trunk) for part in own] for own in shares]
+        dealt = [[choices_at(problem, np.isin(everywhere, part), on_trunk) for part in own] for own in shares]
+        # Where sizes are the only choice, exact sizing does better.
+        return [
+            [c for c in own if len(c.switches) or len(c.devices) or not can_be_sized(problem)]
+            for own in dealt
+        ]
 
     def _walk(
         self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
@@ -128,7 +204,7 @@ class Search:
         )
         decisions = [chain.best() for chain in chains]
         if len(self._run.problem.nodes) > LARGE_GRID:
-            chains[0].start(_combine(self._run.problem, start, *decisions), mend=True)
+            chains[0].start(reduce(partial(_combine, self._run.problem, start), decisions), mend=True)
             decisions.append(chains[0].best())
         return [self._run.flow.run(decision) for decision in decisions]
 
@@ -162,6 +238,15 @@ class Search:
                 offer(self.finish(best))
             if idle >= patience or self._stop() or run.is_finished or is_enough():
                 return
+
+
+def _layout(problem: Problem, decision: Decision) -> bytes:
+    return Decision(decision.units[:, problem.investments["edge"] < 0], decision.closed).key()
+
+
+def _stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
+    """Whether the trunk is better searched without its branches."""
+    return 0 < 2 * trunk.sum() < len(trunk) and can_be_sized(problem) and not is_coupled(problem, rules=False)
 
 
 def _combine(problem: Problem, start: Decision, one: Decision, other: Decision) -> Decision:

@@ -93,7 +93,7 @@ def advance(
                 walk.seed[0] = seed
                 until = progress.step + _LEAST_TABU + below(walk.seed, as_int(_TABU_SPREAD))
                 walk.tabu_until[progress.changed[0]] = walk.tabu_until[progress.changed[1]] = until
-        if task == MOVE:
+        if task == MOVE and not len(choices.trials):
             _adapt_penalty(progress, violation > 0, max(_ADAPT_EVERY // sample, 3))
 
 

@@ -1,0 +1,87 @@
+"""Linear programs that are given as arrays, which is far quicker to build than a Pyomo model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+_COST_SCALE = 1e3
+"""The largest cost, as HiGHS sees it."""
+
+
+class Solution(NamedTuple):
+    values: np.ndarray
+    prices: np.ndarray
+    """Of the rows, if no column is whole: what a higher limit would cost."""
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Minimise cost @ x, with low <= x <= high and row_low <= rows @ x <= row_high."""
+
+    cost: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    rows: scipy.sparse.csr_array
+    row_low: np.ndarray
+    row_high: np.ndarray
+
+    def solve(
+        self, seconds: float, whole: np.ndarray | None = None, gap: float = 0.0, nodes: int = 1
+    ) -> Solution | None:
+        """With `whole` columns it looks for a solution within `gap` in money, in so many nodes, and proves nothing."""
+        highs, rows = highspy.Highs(), self.rows
+        scale = (
+            max(np.median(np.abs(self.cost[self.cost != 0])) if self.cost.any() else 0, 1e-9) / _COST_SCALE
+        )
+        highs.silent()
+        options = {
+            "parallel": "off",
+            "time_limit": max(seconds, 0.01),
+            "mip_rel_gap": 0.0,
+            "mip_abs_gap": gap / scale,
+            "mip_max_nodes": nodes,
+            "mip_allow_restart": False,
+            "mip_heuristic_run_feasibility_jump": False,
+        }
+        for name, setting in options.items():
+            highs.setOptionValue(name, setting)
+        columns = np.arange(len(self.cost), dtype=np.int32)
+        highs.addVars(len(columns), self.low, self.high)
+        highs.changeColsCost(len(columns), columns, self.cost / scale)
+        highs.addRows(
+            rows.shape[0], self.row_low, self.row_high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        )
+        if whole is not None:
+            highs.changeColsIntegrality(len(columns), columns, whole.astype(np.uint8))
+        highs.run()
+        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None
+        found = highs.getSolution()
+        return Solution(np.array(found.col_value), np.array(found.row_dual) * scale)
+
+    def pieces(self, free: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, Matrix]]:
+        """Hold the columns that are not `free` at their values, and return what falls apart, with its columns."""
+        columns, held = np.flatnonzero(free), self.rows @ np.where(free, 0, values)
+        rows = self.rows[:, columns]
+        links = scipy.sparse.block_array([[None, rows], [rows.T, None]])
+        of_rows, of_columns = np.split(connected_components(links, directed=False)[1], [rows.shape[0]])
+        found = []
+        for label in np.unique(of_columns):
+            at, own = np.flatnonzero(of_rows == label), np.flatnonzero(of_columns == label)
+            limits = self.row_low[at] - held[at], self.row_high[at] - held[at]
+            part = columns[own]
+            found.append(
+                (part, Matrix(self.cost[part], self.low[part], self.high[part], rows[at][:, own], *limits))
+            )
+        return found
+
+    def key(self) -> bytes:
+        """The same for programs that differ only by rounding."""
+        numbers = self.cost, self.low, self.high, self.rows.data, self.row_low, self.row_high
+        return np.concatenate(numbers).astype(np.float32).tobytes() + self.rows.indices.tobytes()

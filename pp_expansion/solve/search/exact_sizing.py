@@ -1,0 +1,110 @@
+"""The best sizes and years for a plan's switch states. The trunk is settled first, and then each branch on its own."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.features import LARGE_GRID
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.solve.formulation.matrix import Matrix, Solution
+from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.sizing_model import SizingModel, VoltageRow
+
+_MOST_ROUNDS = 12
+"""Of adding rows."""
+_NODES = 200
+"""Of each branch and bound. A limit in seconds would make the plan depend on the clock."""
+_GAP = 2e-3
+"""As a share of the cost of each MILP's relaxation."""
+_WHOLE = 1e-6
+
+
+def can_be_sized(problem: Problem) -> bool:
+    """The model knows balanced flows down trees, in normal operation."""
+    has_choice = len(problem.variants) > len(problem.edges)
+    return has_choice and problem.is_plain and not problem.unbalance.size and not len(problem.outages)
+
+
+class ExactSizing:
+    """Keeps the rows that have mattered, for the next plan."""
+
+    def __init__(self, run: Run, flow: PowerFlow) -> None:
+        self._run, self.flow = run, flow
+        self.limits: list[VoltageRow] = []
+
+    def size(self, plan: Plan, whole: bool = True) -> Decision:
+        """The result holds to first order at the plan's flows. Unless `whole`, the relaxation is only rounded."""
+        model = SizingModel(self.flow, plan, self._run.tie)
+        self.limits = [row for row in self.limits if np.isfinite(plan.v[row.case, row.node])]
+        values = self._relax(model)
+        return model.decision(self._make_whole(model, values) if whole else values)
+
+    def _add_broken(self, model: SizingModel, values: np.ndarray) -> bool:
+        known = set(self.limits)
+        self.limits += [row for row in model.broken(values) if row not in known]
+        return len(self.limits) > len(known)
+
+    def _relax(self, model: SizingModel) -> np.ndarray:
+        values = model.start()
+        for turn in range(_MOST_ROUNDS):
+            if not self._add_broken(model, values) and turn:
+                break
+            self._run.checkpoint()
+            columns, matrix = model.matrix(self.limits)
+            if not len(columns) or not (found := matrix.solve(self._run.seconds_left)):
+                break
+            values = _with(values, columns, found.values)
+        return values
+
+    def _make_whole(self, model: SizingModel, values: np.ndarray) -> np.ndarray:
+        run, forest = self._run, model.stages[-1].forest
+        sizes = np.append(forest.sum_behind(np.ones(len(forest.feeder))), 0)
+        is_trunk, solved = sizes[forest.fed] > LARGE_GRID, dict[bytes, Solution | None]()
+        for turn in range(_MOST_ROUNDS):
+            if turn and not self._add_broken(model, values):
+                break
+            run.checkpoint()
+            columns, matrix = model.matrix(self.limits)
+            slacks = np.zeros(len(self.limits), bool)
+            edges, is_share = model.edges_of(columns)
+            on_trunk, is_share = np.append(is_trunk[edges], slacks), np.append(is_share, slacks)
+            own = np.append(values[columns], slacks)
+            if _is_fractional(own[on_trunk & is_share]):
+                found = self._solve(matrix, on_trunk & is_share, own)
+                own = found.values if found else own
+            due: dict[bytes, tuple[Matrix, list[np.ndarray]]] = {}
+            for part, piece in matrix.pieces(~on_trunk, own):
+                rows = piece.rows @ own[part]
+                if _is_fractional(own[part][is_share[part]]) or np.any(rows < piece.row_low - _WHOLE):
+                    due.setdefault(piece.key(), (piece, []))[1].append(part)
+            new = [key for key in due if key not in solved]
+            tasks = [
+                partial(self._solve, due[key][0], is_share[due[key][1][0]], own[due[key][1][0]])
+                for key in new
+            ]
+            solved |= zip(new, run.in_parallel(tasks), strict=True)
+            for key, (_, parts) in due.items():
+                if found := solved[key]:
+                    own[np.array(parts)] = found.values
+            values = _with(values, columns, own)
+        return values
+
+    def _solve(self, matrix: Matrix, whole: np.ndarray, relaxed: np.ndarray) -> Solution | None:
+        self._run.checkpoint()
+        return matrix.solve(
+            self._run.seconds_left, whole, _GAP * np.abs(matrix.cost[whole]) @ relaxed[whole], _NODES
+        )
+
+
+def _is_fractional(shares: np.ndarray) -> bool:
+    return bool(np.any(np.abs(shares - np.rint(shares)) > _WHOLE))
+
+
+def _with(values: np.ndarray, columns: np.ndarray, found: np.ndarray) -> np.ndarray:
+    values = values.copy()
+    values[columns] = found[: len(columns)]
+    return values

@@ -1,0 +1,183 @@
+"""All sizes and years for given switch states, as one linear program on a plan's flows.
+
+Overloaded variants are left out, and a voltage limit becomes a row once it breaks. An edge that no row concerns takes
+its cheapest sequence, so the program stays far smaller than the grid.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.solve.formulation.matrix import Matrix
+from pp_expansion.solve.resizing import Resizing
+from pp_expansion.solve.sequences import cheapest_sequences, least_of_runs
+
+_BRANCH = 40
+"""Of the broken limits in a branch of up to so many nodes, only the worst becomes a row at a time."""
+_VOLTAGE_SCALE = 1e3
+_BROKEN = 1e-6
+_BREACH_COST = 100.0
+"""Of a thousandth in squared voltage, or of a variant that is overloaded, in multiples of the dearest variant."""
+
+
+class VoltageRow(NamedTuple):
+    case: int
+    node: int
+    sign: int
+    """1 for a lower limit, and -1 for an upper."""
+
+
+class SizingModel:
+    """Its columns are the (T, variants) shares, the shifts of the controls in each case, and the rows' slacks."""
+
+    def __init__(self, flow: PowerFlow, plan: Plan, tie: float) -> None:
+        self._flow, self._plan, problem = flow, plan, flow.problem
+        self.stages = [Resizing(problem, plan, stage) for stage in range(problem.n_stages)]
+        owning = flow.data.offers["cost"] + tie * (problem.variants["built"] != 0)
+        self._breach_cost = _BREACH_COST * (np.abs(owning[np.isfinite(owning)]).max() + tie)
+        self._costs, self._rise = owning.copy(), np.zeros((len(problem.cases), len(problem.variants)))
+        for costs, own in zip(self._costs, self.stages, strict=True):
+            overload = own.loading.max(axis=0)
+            costs[own.numbers] += own.cost + np.where(overload > 1, self._breach_cost * overload, 0)
+            costs[own.numbers[~own.new["present"]]] = np.inf
+            self._rise[np.ix_(own.cases, own.numbers)] = own.rise
+        self._cheapest, least = cheapest_sequences(flow.data, self._costs)
+        self._is_offered = self._costs < np.minimum(
+            least[problem.edge_of_variant] + self._breach_cost / 2, np.inf
+        )
+        self._find_controls()
+
+    def _find_controls(self) -> None:
+        """List the taps and setpoints, and how far each variant lets them shift the voltages behind."""
+        problem, setting = self._flow.problem, self._plan.dispatch.setting
+        self._shifts, prices = np.zeros((2, *self._rise.shape)), np.zeros(setting.shape)
+        for own in self.stages:
+            self._shifts[:, own.cases[:, None], own.numbers] = own.shifts
+            prices[np.ix_(own.cases, own.edges)] = own.voltage_price
+        self._has_control = np.logical_or.reduceat(self._shifts.any(axis=0), problem.edges["first"], axis=1)
+        self.controls = np.argwhere(self._has_control)
+        """Their cases and edges."""
+        self._control_of = np.cumsum(self._has_control).reshape(setting.shape) - 1
+        self._shift_costs = prices[self._has_control]
+
+    def start(self) -> np.ndarray:
+        """Return the values of the shares and the shifts if no voltage mattered."""
+        shares = np.zeros(self._costs.shape)
+        np.put_along_axis(shares, self._cheapest, 1.0, axis=1)
+        cases, edges = self.controls.T
+        variants = self._cheapest[self._flow.problem.cases["stage"][cases], edges]
+        return np.append(shares, np.clip(0, *self._shifts[:, cases, variants]))
+
+    def broken(self, values: np.ndarray) -> list[VoltageRow]:
+        """Return the worst of the voltage limits that these values break."""
+        problem, found = self._flow.problem, []
+        shares = values[: self._costs.size].reshape(self._costs.shape)
+        rises = np.add.reduceat(self._rise * shares[problem.cases["stage"]], problem.edges["first"], axis=1)
+        rises[*self.controls.T] += values[self._costs.size :][: len(self.controls)]
+        for own in self.stages:
+            forest, nodes = own.forest, own.forest.order
+            rise = forest.sum_along(rises[own.cases][:, forest.feeder].T)[nodes].T
+            voltages, sizes = (
+                self._plan.voltages[np.ix_(own.cases, nodes)],
+                forest.sum_behind(np.ones(len(forest.feeder))),
+            )
+            starts = np.flatnonzero((np.append(sizes, np.inf)[forest.above] > _BRANCH)[nodes])
+            for sign, excess in ((1, voltages["too_low"] - rise), (-1, voltages["too_high"] + rise)):
+                for at in least_of_runs(-excess.max(axis=0), starts) if len(nodes) else ():
+                    if excess[:, at].max() > _BROKEN:
+                        found.append(VoltageRow(int(own.cases[excess[:, at].argmax()]), int(nodes[at]), sign))
+        return found
+
+    def matrix(self, limits: list[VoltageRow]) -> tuple[np.ndarray, Matrix]:
+        """Return the program with these rows first, and which of the values its columns are, but for the slacks."""
+        problem, (n_stages, n_variants) = self._flow.problem, self._costs.shape
+        width, edge_of = self._costs.size + len(self.controls), problem.edge_of_variant
+        voltage, needs = self._voltage_rows(limits)
+        owning = scipy.sparse.kron(scipy.sparse.eye_array(n_stages), problem.variant_parts.T, format="csr")
+        rules = problem.rules @ owning
+        others = self._plan.decision.units * (problem.investments["edge"] < 0)
+
+        touched = np.append(voltage.indices, rules.indices)
+        edges = np.union1d(edge_of[touched[touched < self._costs.size] % n_variants], self.controls[:, 1])
+        is_used = np.isin(edge_of, edges)
+        columns = np.append(np.flatnonzero(self._is_offered & is_used), np.arange(self._costs.size, width))
+
+        members = scipy.sparse.csr_array((np.ones(n_variants), (edge_of, np.arange(n_variants))))[edges]
+        options = np.tile(np.isin(problem.investments["edge"], edges), n_stages)
+        steps = scipy.sparse.eye_array(n_stages) - scipy.sparse.eye_array(n_stages, k=-1)
+        added = scipy.sparse.kron(steps, problem.variant_parts.T, format="csr")[options]
+        blocks: list[tuple[Any, Any, Any]] = [
+            (voltage, needs, np.inf),
+            (rules, -np.inf, problem.rule_limits - problem.rules @ others.ravel()),
+            (scipy.sparse.kron(scipy.sparse.eye_array(n_stages), members, format="csr"), 1.0, 1.0),
+            (added, 0.0, np.where(problem.buildable.ravel()[options], np.inf, 0)),
+            (self._control_rows(0), 0.0, np.inf),
+            (self._control_rows(1), -np.inf, 0.0),
+        ]
+        for block, _, _ in blocks:
+            block.resize(block.shape[0], width)
+        rows = scipy.sparse.vstack([block for block, _, _ in blocks], format="csr")[:, columns]
+        low, high = (
+            np.concatenate([np.broadcast_to(own[at], own[0].shape[0]) for own in blocks]) for at in (1, 2)
+        )
+        cost = np.append(self._costs, self._shift_costs)[columns]
+        return columns, Matrix(
+            np.append(cost, np.full(len(limits), self._breach_cost)),
+            np.append(np.where(columns < self._costs.size, 0.0, -np.inf), np.zeros(len(limits))),
+            np.append(np.where(columns < self._costs.size, 1.0, np.inf), np.full(len(limits), np.inf)),
+            scipy.sparse.hstack([rows, scipy.sparse.eye_array(len(low), len(limits))], format="csr"),
+            low,
+            high,
+        )
+
+    def _voltage_rows(self, limits: list[VoltageRow]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        problem, columns, entries, needs = self._flow.problem, [], [], []
+        for case, node, sign in limits:
+            stage = problem.cases["stage"][case]
+            path = np.array(self.stages[stage].forest.path(node))
+            first, counts = (
+                problem.edges["first"][path],
+                (problem.edges["stop"] - problem.edges["first"])[path],
+            )
+            numbers = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+            controls = self._costs.size + self._control_of[case, path[self._has_control[case, path]]]
+            columns.append(np.append(stage * len(problem.variants) + numbers, controls))
+            entries.append(sign * np.append(self._rise[case, numbers], np.ones(len(controls))))
+            needs.append(self._plan.voltages["too_low" if sign > 0 else "too_high"][case, node])
+        starts = np.cumsum([0, *map(len, columns)])
+        data, indices = np.concatenate([[], *entries]), np.concatenate([[], *columns]).astype(np.int64)
+        shape = len(limits), self._costs.size + len(self.controls)
+        rows = scipy.sparse.csr_array((data * _VOLTAGE_SCALE, indices, starts), shape=shape)
+        rows.eliminate_zeros()
+        return rows, np.array(needs) * _VOLTAGE_SCALE
+
+    def _control_rows(self, side: int) -> scipy.sparse.csr_array:
+        """Each shift, less its lowest or highest."""
+        problem, count = self._flow.problem, len(self.controls)
+        cases, numbers = np.nonzero(self._shifts[side])
+        rows = self._control_of[cases, problem.edge_of_variant[numbers]]
+        columns = problem.cases["stage"][cases] * len(problem.variants) + numbers
+        entries = -self._shifts[side, cases, numbers], (rows, columns)
+        shares = scipy.sparse.csr_array(entries, shape=(count, self._costs.size))
+        return scipy.sparse.hstack([shares, scipy.sparse.eye_array(count)], format="csr")
+
+    def edges_of(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edge of each of these values, and whether it is a share."""
+        edge_of = self._flow.problem.edge_of_variant
+        edges = np.append(np.tile(edge_of, len(self.stages)), self.controls[:, 1])
+        return edges[columns], columns < self._costs.size
+
+    def decision(self, values: np.ndarray) -> Decision:
+        """Shares that are not whole go to the cheapest sequence that is nearest."""
+        problem, today = self._flow.problem, self._plan.decision
+        distances = np.where(
+            np.isfinite(self._costs), -values[: self._costs.size].reshape(self._costs.shape), np.inf
+        )
+        chosen = cheapest_sequences(self._flow.data, distances)[0]
+        owned = np.array([problem.variant_parts[own].sum(axis=0) for own in chosen], np.int64)
+        return Decision(np.where(problem.investments["edge"] < 0, today.units, owned), today.closed)
