@@ -102,6 +102,13 @@ class Solver:
         return len(self._problem.nodes) > LARGE_GRID
 
     @property
+    def gains_by_shaking(self) -> bool:
+        """Where there is something to build, annealing does better."""
+        problem = self._problem
+        only_switches = not problem.buildable.any() and len(problem.ring_switches) > 0
+        return self.has_plan and only_switches and self.is_large
+
+    @property
     def is_closable(self) -> bool:
         return self._closing_s(1) < self.limit_s
 
@@ -149,6 +156,9 @@ class Solver:
         if self.is_region:
             self.search(lambda: True)
             self._size_exactly()
+
+    def shake(self) -> None:
+        self._search.shake(self._offer)
 
     def settle(self) -> None:
         """Go on until neither exact sizing nor any single change improves the plan."""

@@ -26,7 +26,8 @@ AUTO = (
     _CONSTRUCT,
     Step("promising changes", Solver.improve_quickly),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
-    Step("search", Solver.search, 0.3, lambda s: s.has_plan),
+    Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),
+    Step("search", Solver.search, 0.3, lambda s: s.has_plan and not s.gains_by_shaking),
     Step("every single change", Solver.settle, 0.2, lambda s: s.has_plan),
     # The search cannot schedule storage, so small MILPs go first where there is any.
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),

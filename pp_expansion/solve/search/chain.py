@@ -106,12 +106,16 @@ class Chain:
         progress["cooling"] = _LAST_TEMPERATURE ** (1 / steps)
         self._move(choices, steps, stop, sample)
 
-    def try_all(self, trials: np.ndarray, stop: Callable[[], bool], is_screened: bool) -> bool:
+    def try_all(
+        self, trials: np.ndarray, stop: Callable[[], bool], is_screened: bool, least_gain: float = 0.0
+    ) -> bool:
         """Make the listed moves on the best plan, and keep those that pay. Returns whether any does."""
         progress, before = self._progress, (self.violation, self.cost)
         self._advance(BACK_TO_BEST)
         progress["temperature"], progress["trial"], progress["penalty"] = 0, 0, progress["highest_penalty"]
+        progress["least_gain"] = least_gain
         self._move(replace(_NO_CHOICES, trials=trials, screened=float(is_screened)), len(trials), stop)
+        progress["least_gain"] = 0
         return (self.violation, self.cost) < before
 
     def _move(self, choices: Choices, left: int, stop: Callable[[], bool], sample: int = 1) -> None:

@@ -21,6 +21,7 @@ PROGRESS = record(
     highest_penalty="f8",
     invalid_steps="i8",  # since the penalty was last adapted
     trial="i8",  # the next of a list of trials
+    least_gain="f8",  # by which a move must pay
     best_cost="f8",
     best_violation="f8",
     changed="(2,)i8",  # the edges, or the devices numbered on from them, that the last move was about

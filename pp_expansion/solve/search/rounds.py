@@ -19,6 +19,7 @@ from pp_expansion.solve.search import trials
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
 from pp_expansion.solve.search.memory import Choices
+from pp_expansion.solve.search.shaking import shake
 from pp_expansion.solve.search.trunk import Trunk
 
 _MEANS = 4
@@ -36,6 +37,8 @@ _LEEWAYS = (0.5, 0.15, 0.3, 1.0, 0.05)
 _TRUNK_EFFORT, _TRUNK_ROUNDS = 8, 3
 _ROUNDING = 0.005
 """Share of the cost by which a rounded sizing may be dearer than the best one."""
+_SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
+"""Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
 _GAIN = 0.02
 """Share of the allowed gap that a round must save to count as progress."""
 
@@ -110,6 +113,24 @@ class Search:
             return self._run.flow.run(chain.best())
 
         return self._active.until_all_hold(settle, self._violations)
+
+    def shake(self, offer: Callable[[Plan], object]) -> None:
+        """Shake the run's best plan on every lane, again and again, until that has long brought nothing."""
+        run, idle = self._run, 0
+        best = run.flow.run(run.best_plan.decision)
+        while idle < np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKES) and not self._stop():
+            chains, randoms = self._chains, self._random.spawn(self._lanes)
+            tasks = [
+                partial(shake, chain, best.decision, random, run.scale, self._stop)
+                for chain, random in zip(chains, randoms, strict=True)
+            ]
+            run.in_parallel(tasks, self._threads)
+            plan = run.flow.run(min(chains, key=lambda chain: (chain.violation, chain.cost)).best())
+            self._active.add_failing(plan.outcomes["violation"])
+            idle = 0 if plan.is_valid and plan.cost < best.cost - _GAIN * run.allowed_gap else idle + 1
+            if run.rank(plan) < run.rank(best):
+                best = plan
+                offer(self.finish(best))
 
     def size_exactly(self, start: Decision, to_beat: Plan | None = None) -> Plan:
         """Choose all sizes and years for these switch states at once, unless that cannot beat a plan on the means."""

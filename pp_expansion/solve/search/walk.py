@@ -57,6 +57,7 @@ def advance(
         objective, threshold = cost + progress.penalty * violation, np.inf
         if task == MOVE and sample == 1:
             threshold = objective - progress.temperature * np.log(1 - uniform(walk.seed))
+            threshold -= progress.least_gain
         progress.temperature *= progress.cooling
         # Tabu search undoes every move that it samples, and then makes the best again from its random numbers.
         has_choice, chosen_seed, chosen_threshold = False, walk.seed[0], threshold
