@@ -54,16 +54,12 @@ def only_cases(problem: Problem, cases: np.ndarray) -> Problem:
 
 def single_stage(problem: Problem, stage: int) -> Problem:
     """Return one stage's normal operation on its own, free to own whatever could have been built by then."""
-    own, count, here = problem.cases_of(stage), len(problem.investments), slice(stage, stage + 1)
+    own, here = problem.cases_of(stage), slice(stage, stage + 1)
     part = only_cases(problem, own)
     cases, investments = part.cases.copy(), problem.investments.copy()
     cases["stage"] = cases["state"] = 0
     investments["must_build"] &= ~problem.buildable[stage + 1 :].any(axis=0)
-    # A cap on what is owned later holds now too. A later budget, which caps a difference, does not.
-    rules = problem.rules.tocoo()
-    at, columns = np.divmod(rules.col, max(count, 1))
-    kept = np.setdiff1d(rules.row, rules.row[(rules.data < 0) | (at < stage)])
-    folded = scipy.sparse.csr_array((rules.data, (rules.row, columns)), shape=(rules.shape[0], count))
+    rules, limits, origins = _rules_of_stage(problem, stage)
     return replace(
         part,
         years=problem.years[here],
@@ -72,14 +68,32 @@ def single_stage(problem: Problem, stage: int) -> Problem:
         investments=investments,
         own_cost=problem.own_cost[here],
         buildable=np.logical_or.accumulate(problem.buildable)[here],
-        rules=folded[kept],
-        rule_limits=problem.rule_limits[kept],
-        is_policy=problem.is_policy[kept],
+        rules=rules,
+        rule_limits=limits,
+        is_policy=problem.is_policy[origins],
         outages=problem.outages[:0],
         switching_cost=problem.switching_cost[here] * (stage == 0),
         co2_cap=problem.co2_cap[here],
-        names=problem.names | {"rule": [problem.names["rule"][rule] for rule in kept]},
+        names=problem.names | {"rule": [problem.names["rule"][rule] for rule in origins]},
     )
+
+
+def _rules_of_stage(problem: Problem, stage: int) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+    """Return rules on what one stage owns, their limits, and the rule that each goes by.
+
+    A cap on what is owned later holds now too. A budget caps a difference, so only the sum of those so far holds.
+    """
+    rules, count = problem.rules.tocoo(), len(problem.investments)
+    at, columns = np.divmod(rules.col, max(count, 1))
+    kept = np.setdiff1d(rules.row, rules.row[(rules.data < 0) | (at < stage)])
+    folded = scipy.sparse.csr_array((rules.data, (rules.row, columns)), shape=(rules.shape[0], count))[kept]
+    budgets = np.setdiff1d(rules.row[problem.is_policy[rules.row]], [*kept, *rules.row[at > stage]])
+    by_stage = problem.rules[budgets].sum(axis=0).reshape(problem.n_stages, count)
+    summed = by_stage[stage] + np.minimum(by_stage[:stage], 0).sum(axis=0)
+    if not np.any(summed > 0):
+        return folded, problem.rule_limits[kept], kept
+    limits = np.append(problem.rule_limits[kept], problem.rule_limits[budgets].sum())
+    return scipy.sparse.vstack([folded, summed[None]], format="csr"), limits, np.append(kept, budgets[-1])
 
 
 class Part:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -224,6 +224,13 @@ class Run:
         """Return the seconds so far, the best cost and the bound; NaN for what there is not."""
         cost = self.best_plan.cost if self.has_plan else math.nan
         return clock.now() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan
+
+    def each(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
+        """The same as `in_parallel`, for tasks that are of use only if all of them finish."""
+        found = self.in_parallel(tasks)
+        if any(own is None for own in found):
+            raise OutOfTime
+        return cast(list[T], found)
 
     def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int | None = None) -> list[T | None]:
         """Run the tasks side by side. One that runs out of time gives None."""

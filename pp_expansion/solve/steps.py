@@ -14,6 +14,7 @@ from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import independent_grids
+from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.bounds.open_points import OpenPoints
 from pp_expansion.solve.bounds.proof import Proof, model_size
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
@@ -30,8 +31,10 @@ _CLOSED_PER_SECOND = 8
 """Branch and bound gets beyond its root."""
 _RELAXED_PER_SECOND = 300
 """It can be built, and its relaxation solved."""
-_SEARCHED_QUICKLY = 1000
-"""Nodes. In a larger grid the time goes to the plan first, and what is left to its proof."""
+_MOST_FOR_OPEN_POINTS = 1000
+"""Nodes. In a larger grid they prove less than the load classes do."""
+_MOST_STAGES_AT_ONCE = 4
+"""With more, the relaxation of them all takes longer than the MILPs of each."""
 _LEAST_SECONDS = 60
 """With a shorter limit the same steps are tried, as far as they get."""
 _NARROW_GAP = 0.03
@@ -44,6 +47,7 @@ class Solver:
     def __init__(self, run: Run, tabu: bool) -> None:
         self._run, self._problem, self._tabu = run, run.problem, tabu
         self._efforts = chain((2, 8, 15), repeat(30))
+        self._classes = LoadClasses(run)
         self._settled: Plan | None = None
         self.limit_s = run.end - run.started
 
@@ -81,7 +85,8 @@ class Solver:
         """The search over open points, if a pass of it is quick beside what the MILP would need."""
         share = 0.01 if self.is_closable else 0.15 if self.closing_a_stage_s() < self.limit_s else 0.4
         seconds = share * max(self.limit_s, _LEAST_SECONDS)
-        return OpenPoints.if_few(self._problem, self._grids, seconds) if self.is_large else None
+        fits = self.is_large and len(self._problem.nodes) < _MOST_FOR_OPEN_POINTS
+        return OpenPoints.if_few(self._problem, self._grids, seconds) if fits else None
 
     # Conditions.
 
@@ -113,12 +118,14 @@ class Solver:
         return self._closing_s(1) < self.limit_s
 
     @property
-    def rings_go_first(self) -> bool:
-        return len(self._problem.nodes) < _SEARCHED_QUICKLY and self._rings is not None
+    def has_few_rings(self) -> bool:
+        return self._rings is not None
 
     @property
-    def rings_go_last(self) -> bool:
-        return self._rings is not None and not self._rings.was_used
+    def gains_by_classes(self) -> bool:
+        """They beat the model's relaxations where only switching is to be chosen."""
+        leads = self._classes.bound >= self._run.bound or self.gains_by_shaking
+        return self._classes.can_tighten and leads
 
     @property
     def _is_wide_open(self) -> bool:
@@ -130,6 +137,7 @@ class Solver:
     def gains_by_relaxing(self) -> bool:
         """With one stage and a plan, the MILP that follows starts with the same relaxation."""
         is_next_anyway = self._problem.n_stages == 1 and self.is_closable and self.has_plan
+        is_next_anyway |= self._problem.n_stages > _MOST_STAGES_AT_ONCE and self.gains_by_stages
         return self.is_large and self._is_wide_open and not is_next_anyway
 
     @property
@@ -191,9 +199,7 @@ class Solver:
 
     def search(self, is_enough: Callable[[], bool] = lambda: False) -> None:
         """It gives up sooner where a quick proof follows, which finds cheaper plans too."""
-        is_quick = not self.is_large or (
-            self.rings_go_first and self._rings is not None and self._rings.seconds < 3
-        )
+        is_quick = not self.is_large or (self._rings is not None and self._rings.seconds < 3)
         self._search.converge(self._efforts, 2 if is_quick else 4, self._offer, is_enough)
 
     def search_on(self) -> None:
@@ -238,6 +244,12 @@ class Solver:
             run.offer(search.finish(plan))
 
     # Steps that prove a bound.
+
+    def prove_quickly(self) -> None:
+        self._classes.prove_quickly()
+
+    def prove_by_classes(self) -> None:
+        self._classes.tighten()
 
     def prove_by_open_points(self) -> None:
         assert self._rings is not None

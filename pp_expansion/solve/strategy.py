@@ -24,22 +24,22 @@ _WHOLE_MILP = Step("whole MILP", Solver.solve_whole_model)
 
 AUTO = (
     _CONSTRUCT,
-    Step("promising changes", Solver.improve_quickly),
+    Step("promising changes", Solver.improve_quickly, 0.85),
+    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_large),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
     Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),
     Step("search", Solver.search, 0.3, lambda s: s.has_plan and not s.gains_by_shaking),
     Step("every single change", Solver.settle, 0.2, lambda s: s.has_plan),
     # The search cannot schedule storage, so small MILPs go first where there is any.
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),
-    Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.rings_go_first),
+    Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.has_few_rings),
     Step("conic relaxation", Solver.relax, 1.0, lambda s: s.gains_by_relaxing, Solver.relaxing_s),
     Step("longer search for a valid plan", Solver.search_on, 1.0, lambda s: s.is_large and not s.has_plan),
     Step("MILP of each stage", Solver.prove_by_stages, 1.0, lambda s: s.gains_by_stages, Solver.closing_a_stage_s),
+    Step("load classes", Solver.prove_by_classes, 0.7, lambda s: s.gains_by_classes),
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.is_large and not s.has_storage, Solver.closing_a_stage_s),
     Step("whole MILP", Solver.prove_by_milp, 1.0, lambda s: s.is_closable or not s.has_plan, Solver.relaxing_s),
-    Step("longer search", Solver.search_on, 0.7, lambda s: s.rings_go_last and not s.is_closable),
-    Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.rings_go_last),
-    Step("longer search", Solver.search_on, 0.95, lambda s: not s.rings_go_last and not s.is_closable),
+    Step("longer search", Solver.search_on, 0.8, lambda s: s.is_large),
 )  # fmt: skip
 
 METHODS: dict[str, Sequence[Step]] = {
@@ -62,5 +62,8 @@ def solve(run: Run, method: str) -> None:
         if run.is_finished or run.must_stop():
             break
     if run.has_plan and not run.settings.customise and not run.must_stop():
+        if method == "auto":
+            with run.step("every single change"):
+                solver.settle()
         with run.step("undo needless switching"):
             solver.keep_todays_switches()

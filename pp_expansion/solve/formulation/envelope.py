@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from pp_expansion.model.draws import device_draws, voltage_dependence
 from pp_expansion.model.problem import Problem, current_limits, is_unusual, tap_ranges
 from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
 from pp_expansion.solve.formulation.scope import Scope
@@ -224,12 +225,7 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
     """Return the range of the complex power that each node draws, and its highest apparent power."""
     cases, nodes = problem.cases_of(stage), problem.nodes
     demand = np.array([problem.p[cases].T, problem.q[cases].T])
-    shares = np.array([nodes["zip_p"], nodes["zip_q"]])[:, :, :, None]
-    terms = [demand * shares[:, :, part] * (v[:, None] ** power - 1) for part, power in enumerate((0.5, 1))]
-    extra = np.sort(terms, axis=1).sum(axis=0)  # (low and high, p and q, N, cases)
-
-    fed = problem.is_infeed  # while the infeed is on, the demand there does not go with the voltage
-    extra[0][:, fed], extra[1][:, fed] = np.minimum(extra[0][:, fed], 0), np.maximum(extra[1][:, fed], 0)
+    extra = voltage_dependence(problem, cases, v)
     admittance = np.array([nodes["g"], -nodes["b"]])[None].repeat(2, axis=0)
     for edge in np.flatnonzero(np.append(scope.nodes, False)[problem.edges["ends"]].any(axis=1)).tolist():
         if edge < problem.n_sources:
@@ -250,18 +246,6 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
     extra = extra + np.array([drawn[:, 0].min(axis=0), drawn[:, 1].max(axis=0)])
 
     peak = problem.s_peak[cases].T + np.hypot(*np.abs(extra).max(axis=0))
-    for device in problem.devices:
-        units = (
-            (1, 1)
-            if device.investment < 0
-            else (scope.low[stage, device.investment], scope.high[stage, device.investment])
-        )
-        profile, node = device.profile[cases], device.node
-        p = np.array([profile["p_min"], profile["p_max"]])
-        q = np.sort(p * profile["q_per_p"], axis=0) + np.array([profile["q_min"], profile["q_max"]])
-        q = q * (v[:, node] if device.is_shunt else 1)
-        injected = np.array([np.array([p, q]) * count for count in units])
-        extra[:, :, node] -= [injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)]
-        peak[node] += units[1] * profile["s_peak"] * (v[1, node] if device.is_shunt else 1)
-    total = demand + extra
-    return total[:, 0] + 1j * total[:, 1], peak
+    of_devices, their_peak = device_draws(problem, cases, v, scope.low[stage], scope.high[stage])
+    total = demand + extra + of_devices
+    return total[:, 0] + 1j * total[:, 1], peak + their_peak

@@ -43,13 +43,18 @@ class ExactSizing:
         values = self._relax(model)
         return model.decision(self._make_whole(model, values) if whole else values)
 
+    def limit_prices(self, plan: Plan) -> np.ndarray:
+        """Return (P, N) what a higher lower limit on the squared voltage would cost; negative for an upper one."""
+        self.size(plan, whole=False)
+        return self._prices
+
     def _add_broken(self, model: SizingModel, values: np.ndarray) -> bool:
         known = set(self.limits)
         self.limits += [row for row in model.broken(values) if row not in known]
         return len(self.limits) > len(known)
 
     def _relax(self, model: SizingModel) -> np.ndarray:
-        values = model.start()
+        values, self._prices = model.start(), np.zeros(self.flow.problem.p.shape)
         for turn in range(_MOST_ROUNDS):
             if not self._add_broken(model, values) and turn:
                 break
@@ -57,7 +62,10 @@ class ExactSizing:
             columns, matrix = model.matrix(self.limits)
             if not len(columns) or not (found := matrix.solve(self._run.seconds_left)):
                 break
-            values = _with(values, columns, found.values)
+            values, self._prices = (
+                _with(values, columns, found.values),
+                model.limit_prices(self.limits, found.prices),
+            )
         return values
 
     def _make_whole(self, model: SizingModel, values: np.ndarray) -> np.ndarray:

@@ -166,6 +166,12 @@ class SizingModel:
         shares = scipy.sparse.csr_array(entries, shape=(count, self._costs.size))
         return scipy.sparse.hstack([shares, scipy.sparse.eye_array(count)], format="csr")
 
+    def limit_prices(self, limits: list[VoltageRow], row_prices: np.ndarray) -> np.ndarray:
+        prices = np.zeros(self._flow.problem.p.shape)
+        for (case, node, sign), price in zip(limits, row_prices, strict=False):
+            prices[case, node] += sign * price * _VOLTAGE_SCALE
+        return prices
+
     def edges_of(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the edge of each of these values, and whether it is a share."""
         edge_of = self._flow.problem.edge_of_variant

@@ -1,0 +1,35 @@
+"""The ranges of what demand and devices draw at each node. Arrays are (low and high, p and q, N, cases)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem
+
+
+def voltage_dependence(problem: Problem, cases: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Return what voltages in the (2, N, cases) range add to the demand."""
+    demand = np.array([problem.p[cases].T, problem.q[cases].T])
+    shares = np.array([problem.nodes["zip_p"], problem.nodes["zip_q"]])[:, :, :, None]
+    terms = [demand * shares[:, :, part] * (v[:, None] ** power - 1) for part, power in enumerate((0.5, 1))]
+    extra = np.sort(terms, axis=1).sum(axis=0)
+    fed = problem.is_infeed  # while the infeed is on, the demand there does not go with the voltage
+    extra[0][:, fed], extra[1][:, fed] = np.minimum(extra[0][:, fed], 0), np.maximum(extra[1][:, fed], 0)
+    return extra
+
+
+def device_draws(
+    problem: Problem, cases: np.ndarray, v: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what the devices draw with `low` to `high` units, and their (N, cases) highest apparent power."""
+    drawn, peak = np.zeros((2, *v.shape)), np.zeros(v.shape[1:])
+    for device in problem.devices:
+        units = (1, 1) if device.investment < 0 else (low[device.investment], high[device.investment])
+        profile, node = device.profile[cases], device.node
+        p = np.array([profile["p_min"], profile["p_max"]])
+        q = np.sort(p * profile["q_per_p"], axis=0) + np.array([profile["q_min"], profile["q_max"]])
+        factors = v[:, node] if device.is_shunt else (1,)
+        injected = np.array([np.array([p, q * factor]) * count for count in units for factor in factors])
+        drawn[:, :, node] -= [injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)]
+        peak[node] += units[1] * profile["s_peak"] * factors[-1]
+    return drawn, peak

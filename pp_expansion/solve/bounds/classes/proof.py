@@ -1,0 +1,123 @@
+"""Proves a first bound with few classes, and tightens it with ever more."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from pp_expansion.core import clock
+from pp_expansion.core.loading import load_parts
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem, is_unusual
+from pp_expansion.solve.bounds.classes.ascent import Dual, cheapest_units
+from pp_expansion.solve.bounds.classes.kernels import PARTS
+from pp_expansion.solve.bounds.classes.prices import flat_prices
+from pp_expansion.solve.bounds.classes.stage import Stage
+from pp_expansion.solve.bounds.classes.terms import node_terms
+from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
+from pp_expansion.solve.sequences import cheapest_sequences
+
+_FIRST, _FINER = 4, (64, 256, 1024, 2048, 4096)
+_MOST_OPTIONS = 3_000_000
+"""Ways in rings times classes, at about 500 bytes each while a stage is priced."""
+_LEAST_GAIN = 0.03
+"""Share of the gap that more classes must close, for still more to be tried."""
+_MEANS = 2
+_ROUNDING = 1e-9
+
+
+class LoadClasses:
+    def __init__(self, run: Run) -> None:
+        self._run, self._multipliers = run, list[np.ndarray]()
+        self.bound = -math.inf
+
+    def prove_quickly(self) -> None:
+        """Without a valid plan to take prices from, it mainly finds limits that nothing can keep."""
+        problem = self._run.problem
+        if not np.all((problem.nodes["v_min"] > 0) & np.isfinite(problem.nodes["v_max"])):
+            return
+        self._report(_without_losses(self._run))
+        if problem.is_plain:
+            self.prove(_FIRST)
+
+    @property
+    def can_tighten(self) -> bool:
+        return bool(self._multipliers) and self._run.has_plan and bool(self._run.problem.blocks.on_ring.any())
+
+    def tighten(self) -> None:
+        run, problem, idle, took = self._run, self._run.problem, 0, 0.0
+        ways = 2 * np.count_nonzero(problem.blocks.on_ring[problem.edge_of_variant])
+        for classes in _FINER:
+            if ways * classes > _MOST_OPTIONS or run.is_finished or took > run.seconds_left or idle > 1:
+                return
+            before, began = self.bound, clock.now()
+            self.prove(classes)
+            took = clock.now() - began
+            idle = idle + 1 if self.bound - before < _LEAST_GAIN * (run.best_plan.cost - before) else 0
+
+    def prove(self, classes: int) -> None:
+        run = self._run
+        load_parts(PARTS)
+        active = ActiveCases(run.problem, _MEANS, for_bound=True)
+        active.add_binding(run.best_plan)
+        active.add_extremes(run.best_plan)
+        flow = PowerFlow(active.problem())
+        plan = flow.run(run.best_plan.decision)
+        prices = (
+            self._limit_prices(flow, plan) if run.has_plan and not plan.outcomes["collapsed"].any() else None
+        )
+        stages = run.each(
+            partial(Stage, flow, plan, stage, classes, prices, run.checkpoint)
+            for stage in range(run.problem.n_stages)
+        )
+        if any(stage.cuts_off_a_node for stage in stages):
+            self._report(math.inf)
+            return
+        goal = run.best_plan.cost if run.has_plan else math.inf
+        self._multipliers = [
+            Dual(run, flow, stages).ascend(next(iter(self._multipliers), None), goal, self._report)
+        ]
+
+    def _limit_prices(self, flow: PowerFlow, plan: Plan) -> np.ndarray:
+        """They count only for nodes with no ring above them, and are not worth finding for a few."""
+        problem, blocks = flow.problem, flow.problem.blocks
+        is_radial = blocks.forest.nearest(blocks.on_ring[blocks.forest.feeder]) < 0
+        if can_be_sized(problem) and 2 * is_radial.sum() > len(is_radial):
+            return ExactSizing(self._run, flow).limit_prices(plan)
+        return np.zeros(problem.p.shape)
+
+    def _report(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound = bound * (1 - math.copysign(_ROUNDING, bound))
+            self._run.prove(self.bound)
+
+
+def _without_losses(run: Run) -> float:
+    """Return the cost of the energy and of what must be built. It holds in any grid whose losses cost something."""
+    problem = ActiveCases(run.problem, 1, for_bound=True).problem()
+    if not _losses_cost(problem):
+        return -math.inf
+    total, prices = 0.0, problem.own_cost.copy()
+    for case, stage in enumerate(problem.cases["stage"]):
+        of_nodes, per_unit = node_terms(problem, case, flat_prices(problem, case), problem.required[stage])
+        total += of_nodes
+        prices[stage] += per_unit
+    wires = cheapest_sequences(run.flow.data, run.flow.data.offers["cost"])[1][problem.edges["winding"] == 0]
+    return float(total + wires.sum() + (prices * cheapest_units(problem, prices)).sum())
+
+
+def _losses_cost(problem: Problem) -> bool:
+    """The windings of a three-winding transformer may have negative losses, but not all three together."""
+    edges, variants, cases = problem.edges[problem.edge_of_variant], problem.variants, problem.cases
+    is_winding = (edges["winding"] > 0) | (edges["later_windings"] > 0)
+    may_gain = (
+        is_unusual(variants) | (variants["g"].min(axis=1) < 0) | (variants["stub_g"].min(axis=1) < -1e-12)
+    )
+    return not np.any(may_gain & ~is_winding) and bool(
+        np.all(cases["energy_price"] + cases["loss_price"] >= 0)
+    )
