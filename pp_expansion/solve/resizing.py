@@ -53,6 +53,8 @@ class Resizing:
         # The marginal costs of power and of voltage at the end of each edge.
         price = (cases["weight"] * (cases["energy_price"] + cases["loss_price"]))[:, None]
         on_p, on_q = (price * self.along(2 * old["r"] * flow[name] / flow["w"]) for name in "PQ")
+        self.power_price = on_p.copy()
+        """What a MW at the edge's end costs in losses."""
         on_p += price
         loss_cost = (on_p * old["r"] + on_q * old["x"]) * flow["l"] / flow["w"]
         self.voltage_price = loss_cost - self.behind(loss_cost)

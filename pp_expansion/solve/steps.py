@@ -22,6 +22,7 @@ from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.papers.descent import Descent
 from pp_expansion.solve.run import Run, total_bound
+from pp_expansion.solve.search.exact_sizing import can_be_sized
 from pp_expansion.solve.search.rounds import Search
 
 # Sizes of models, as model_size counts them.
@@ -158,9 +159,17 @@ class Solver:
             self._offer(self._search.construct(start))
 
     def improve_quickly(self) -> None:
-        """A region's trunk decides most of its cost, and the first round searches that."""
+        """Generators that share a budget are placed at once. In a region, the first round searches the trunk."""
         run, search = self._run, self._search
         self._offer(search.descend(run.best_plan.decision, fully=False))
+        if (
+            self._problem.devices
+            and self._problem.is_policy.any()
+            and self.is_large
+            and can_be_sized(self._problem)
+        ):
+            sized = search.size_exactly(run.best_plan.decision, earns=True)
+            self._offer(search.descend(sized.decision, fully=False))
         if self.is_region:
             self.search(lambda: True)
             self._size_exactly()

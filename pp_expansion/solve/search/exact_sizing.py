@@ -19,7 +19,7 @@ _MOST_ROUNDS = 12
 _NODES = 200
 """Of each branch and bound. A limit in seconds would make the plan depend on the clock."""
 _GAP = 2e-3
-"""As a share of the cost of each MILP's relaxation."""
+"""As a share of the cost of each MILP's relaxation, and at most a tenth of the run's."""
 _WHOLE = 1e-6
 
 
@@ -36,9 +36,9 @@ class ExactSizing:
         self._run, self.flow = run, flow
         self.limits: list[VoltageRow] = []
 
-    def size(self, plan: Plan, whole: bool = True) -> Decision:
+    def size(self, plan: Plan, whole: bool = True, with_earners: bool = False) -> Decision:
         """The result holds to first order at the plan's flows. Unless `whole`, the relaxation is only rounded."""
-        model = SizingModel(self.flow, plan, self._run.tie)
+        model = SizingModel(self.flow, plan, self._run.tie, with_earners)
         self.limits = [row for row in self.limits if np.isfinite(plan.v[row.case, row.node])]
         values = self._relax(model)
         return model.decision(self._make_whole(model, values) if whole else values)
@@ -71,27 +71,27 @@ class ExactSizing:
     def _make_whole(self, model: SizingModel, values: np.ndarray) -> np.ndarray:
         run, forest = self._run, model.stages[-1].forest
         sizes = np.append(forest.sum_behind(np.ones(len(forest.feeder))), 0)
-        is_trunk, solved = sizes[forest.fed] > LARGE_GRID, dict[bytes, Solution | None]()
+        is_trunk, solved = np.append(sizes[forest.fed] > LARGE_GRID, False), dict[bytes, Solution | None]()
         for turn in range(_MOST_ROUNDS):
             if turn and not self._add_broken(model, values):
                 break
             run.checkpoint()
             columns, matrix = model.matrix(self.limits)
             slacks = np.zeros(len(self.limits), bool)
-            edges, is_share = model.edges_of(columns)
-            on_trunk, is_share = np.append(is_trunk[edges], slacks), np.append(is_share, slacks)
+            edges, is_whole = model.edges_of(columns)
+            on_trunk, is_whole = np.append(is_trunk[edges], slacks), np.append(is_whole, slacks)
             own = np.append(values[columns], slacks)
-            if _is_fractional(own[on_trunk & is_share]):
-                found = self._solve(matrix, on_trunk & is_share, own)
+            if _is_fractional(own[on_trunk & is_whole]):
+                found = self._solve(matrix, on_trunk & is_whole, own)
                 own = found.values if found else own
             due: dict[bytes, tuple[Matrix, list[np.ndarray]]] = {}
             for part, piece in matrix.pieces(~on_trunk, own):
                 rows = piece.rows @ own[part]
-                if _is_fractional(own[part][is_share[part]]) or np.any(rows < piece.row_low - _WHOLE):
+                if _is_fractional(own[part][is_whole[part]]) or np.any(rows < piece.row_low - _WHOLE):
                     due.setdefault(piece.key(), (piece, []))[1].append(part)
             new = [key for key in due if key not in solved]
             tasks = [
-                partial(self._solve, due[key][0], is_share[due[key][1][0]], own[due[key][1][0]])
+                partial(self._solve, due[key][0], is_whole[due[key][1][0]], own[due[key][1][0]])
                 for key in new
             ]
             solved |= zip(new, run.in_parallel(tasks), strict=True)
@@ -104,7 +104,10 @@ class ExactSizing:
     def _solve(self, matrix: Matrix, whole: np.ndarray, relaxed: np.ndarray) -> Solution | None:
         self._run.checkpoint()
         return matrix.solve(
-            self._run.seconds_left, whole, _GAP * np.abs(matrix.cost[whole]) @ relaxed[whole], _NODES
+            self._run.seconds_left,
+            whole,
+            min(_GAP * np.abs(matrix.cost[whole]) @ relaxed[whole], self._run.allowed_gap / 10),
+            _NODES,
         )
 
 

@@ -39,6 +39,10 @@ _ROUNDING = 0.005
 """Share of the cost by which a rounded sizing may be dearer than the best one."""
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
 """Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
+_CELL_S = 1.5e-7
+"""What a move takes per node and case, roughly."""
+_ROUND_SHARE, _LEAST_LIMIT_S, _LEAST_CAP = 0.08, 30, 4
+"""A round is planned to take at most this share of the time limit, or of so many seconds. Some effort stays."""
 _GAIN = 0.02
 """Share of the allowed gap that a round must save to count as progress."""
 
@@ -75,6 +79,14 @@ class Search:
             seeds = [int(self._random.integers(2**62)) for _ in range(self._lanes)]
             self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._own_chains
+
+    @property
+    def _most_effort(self) -> float:
+        """A round that the time limit cuts short has not cooled, and is lost."""
+        run, problem = self._run, self._chains[0].flow.problem
+        moves = count_choices(choices_at(problem)) * len(problem.state_stages)
+        seconds = moves * len(problem.cases) * min(len(problem.nodes), LARGE_GRID) * _CELL_S
+        return max(_ROUND_SHARE * max(run.end - run.started, _LEAST_LIMIT_S) / max(seconds, 1e-9), _LEAST_CAP)
 
     def construct(self, decision: Decision) -> Plan:
         """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
@@ -132,14 +144,17 @@ class Search:
                 best = plan
                 offer(self.finish(best))
 
-    def size_exactly(self, start: Decision, to_beat: Plan | None = None) -> Plan:
-        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan on the means."""
+    def size_exactly(self, start: Decision, to_beat: Plan | None = None, earns: bool = False) -> Plan:
+        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan on the means.
+
+        If it `earns`, the generators are placed too.
+        """
         run, flow = self._run, self._chains[0].flow
         if self._sizing is None or self._sizing.flow is not flow:
             self._sizing = ExactSizing(run, flow)
         self._sized.add(_layout(run.problem, start))
         # The first turn moves far, and only finds the flows at which the second is accurate.
-        sized = flow.run(self._sizing.size(flow.run(start), whole=False))
+        sized = flow.run(self._sizing.size(flow.run(start), whole=earns, with_earners=earns))
         if to_beat and to_beat.is_valid and sized.cost > to_beat.cost * (1 + _ROUNDING):
             return run.flow.run(to_beat.decision)
         found = run.flow.run(self._sizing.size(sized))
@@ -248,7 +263,9 @@ class Search:
         # The rules' dispatch is compared with its own kind, and only the winners get the exact one.
         best = run.flow.run(run.best.decision if run.best else run.untouched())
         for effort in efforts:
-            plan = self.round(best.decision, effort, None if self._rounds else 0.0)
+            plan = self.round(best.decision, min(effort, self._most_effort), None if self._rounds else 0.0)
+            if run.problem.devices and not self._stop():
+                plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
             (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
             is_cheaper = violation <= least and cost < cheapest - _GAIN * run.allowed_gap
             idle = 0 if is_cheaper or violation < 0.99 * least else idle + 1

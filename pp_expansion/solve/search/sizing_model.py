@@ -6,6 +6,7 @@ its cheapest sequence, so the program stays far smaller than the grid.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.formulation.matrix import Matrix
 from pp_expansion.solve.resizing import Resizing
+from pp_expansion.solve.search.earning import earners
 from pp_expansion.solve.sequences import cheapest_sequences, least_of_runs
 
 _BRANCH = 40
@@ -33,9 +35,10 @@ class VoltageRow(NamedTuple):
 
 
 class SizingModel:
-    """Its columns are the (T, variants) shares, the shifts of the controls in each case, and the rows' slacks."""
+    """Its columns are the (T, variants) shares, the controls' shifts, the (T, earners) units and the rows' slacks."""
 
-    def __init__(self, flow: PowerFlow, plan: Plan, tie: float) -> None:
+    def __init__(self, flow: PowerFlow, plan: Plan, tie: float, with_earners: bool) -> None:
+        """`with_earners`, generators are built anew too, by their energy and whatever they do to the limits."""
         self._flow, self._plan, problem = flow, plan, flow.problem
         self.stages = [Resizing(problem, plan, stage) for stage in range(problem.n_stages)]
         owning = flow.data.offers["cost"] + tie * (problem.variants["built"] != 0)
@@ -51,6 +54,10 @@ class SizingModel:
             least[problem.edge_of_variant] + self._breach_cost / 2, np.inf
         )
         self._find_controls()
+        self._earners, self._earnings = earners(
+            problem if with_earners else replace(problem, devices=()), self.stages
+        )
+        self._first_unit = self._costs.size + len(self.controls)
 
     def _find_controls(self) -> None:
         """List the taps and setpoints, and how far each variant lets them shift the voltages behind."""
@@ -66,12 +73,13 @@ class SizingModel:
         self._shift_costs = prices[self._has_control]
 
     def start(self) -> np.ndarray:
-        """Return the values of the shares and the shifts if no voltage mattered."""
+        """Return the values of all but the slacks if no voltage mattered."""
         shares = np.zeros(self._costs.shape)
         np.put_along_axis(shares, self._cheapest, 1.0, axis=1)
         cases, edges = self.controls.T
         variants = self._cheapest[self._flow.problem.cases["stage"][cases], edges]
-        return np.append(shares, np.clip(0, *self._shifts[:, cases, variants]))
+        shifts = np.clip(0, *self._shifts[:, cases, variants])
+        return np.concatenate([shares.ravel(), shifts, self._plan.decision.units[:, self._earners].ravel()])
 
     def broken(self, values: np.ndarray) -> list[VoltageRow]:
         """Return the worst of the voltage limits that these values break."""
@@ -96,44 +104,61 @@ class SizingModel:
     def matrix(self, limits: list[VoltageRow]) -> tuple[np.ndarray, Matrix]:
         """Return the program with these rows first, and which of the values its columns are, but for the slacks."""
         problem, (n_stages, n_variants) = self._flow.problem, self._costs.shape
-        width, edge_of = self._costs.size + len(self.controls), problem.edge_of_variant
+        edge_of, each_stage = problem.edge_of_variant, scipy.sparse.eye_array(n_stages)
         voltage, needs = self._voltage_rows(limits)
-        owning = scipy.sparse.kron(scipy.sparse.eye_array(n_stages), problem.variant_parts.T, format="csr")
+        owning = self._owning()
         rules = problem.rules @ owning
-        others = self._plan.decision.units * (problem.investments["edge"] < 0)
-
         touched = np.append(voltage.indices, rules.indices)
         edges = np.union1d(edge_of[touched[touched < self._costs.size] % n_variants], self.controls[:, 1])
-        is_used = np.isin(edge_of, edges)
-        columns = np.append(np.flatnonzero(self._is_offered & is_used), np.arange(self._costs.size, width))
+        is_free = np.isin(problem.investments["edge"], edges)
+        is_free[self._earners] = True
+        held = self._plan.decision.units * ((problem.investments["edge"] < 0) & ~is_free)
 
         members = scipy.sparse.csr_array((np.ones(n_variants), (edge_of, np.arange(n_variants))))[edges]
-        options = np.tile(np.isin(problem.investments["edge"], edges), n_stages)
-        steps = scipy.sparse.eye_array(n_stages) - scipy.sparse.eye_array(n_stages, k=-1)
-        added = scipy.sparse.kron(steps, problem.variant_parts.T, format="csr")[options]
+        free, count = np.tile(is_free, n_stages), len(is_free)
+        added = (scipy.sparse.eye_array(len(free)) - scipy.sparse.eye_array(len(free), k=-count)).tocsr()[
+            free
+        ] @ owning
         blocks: list[tuple[Any, Any, Any]] = [
             (voltage, needs, np.inf),
-            (rules, -np.inf, problem.rule_limits - problem.rules @ others.ravel()),
-            (scipy.sparse.kron(scipy.sparse.eye_array(n_stages), members, format="csr"), 1.0, 1.0),
-            (added, 0.0, np.where(problem.buildable.ravel()[options], np.inf, 0)),
+            (rules, -np.inf, problem.rule_limits - problem.rules @ held.ravel()),
+            (scipy.sparse.kron(each_stage, members, format="csr"), 1.0, 1.0),
+            (added, 0.0, np.where(problem.buildable.ravel()[free], np.inf, 0)),
             (self._control_rows(0), 0.0, np.inf),
             (self._control_rows(1), -np.inf, 0.0),
         ]
         for block, _, _ in blocks:
-            block.resize(block.shape[0], width)
-        rows = scipy.sparse.vstack([block for block, _, _ in blocks], format="csr")[:, columns]
-        low, high = (
+            block.resize(block.shape[0], owning.shape[1])
+        row_limits = (
             np.concatenate([np.broadcast_to(own[at], own[0].shape[0]) for own in blocks]) for at in (1, 2)
         )
-        cost = np.append(self._costs, self._shift_costs)[columns]
+
+        cost = np.concatenate([self._costs.ravel(), self._shift_costs, self._earnings.ravel()])
+        low, high = np.zeros(len(cost)), np.ones(len(cost))
+        low[self._costs.size : self._first_unit], high[self._costs.size : self._first_unit] = -np.inf, np.inf
+        high[self._first_unit :] = np.tile(problem.investments["max_units"][self._earners], n_stages)
+        is_used = np.isfinite(cost)
+        is_used[: self._costs.size] = (self._is_offered & np.isin(edge_of, edges)).ravel()
+        columns = np.flatnonzero(is_used)
+        rows = scipy.sparse.vstack([block for block, _, _ in blocks], format="csr")[:, columns]
         return columns, Matrix(
-            np.append(cost, np.full(len(limits), self._breach_cost)),
-            np.append(np.where(columns < self._costs.size, 0.0, -np.inf), np.zeros(len(limits))),
-            np.append(np.where(columns < self._costs.size, 1.0, np.inf), np.full(len(limits), np.inf)),
-            scipy.sparse.hstack([rows, scipy.sparse.eye_array(len(low), len(limits))], format="csr"),
-            low,
-            high,
+            np.append(cost[columns], np.full(len(limits), self._breach_cost)),
+            np.append(low[columns], np.zeros(len(limits))),
+            np.append(high[columns], np.full(len(limits), np.inf)),
+            scipy.sparse.hstack([rows, scipy.sparse.eye_array(rows.shape[0], len(limits))], format="csr"),
+            *row_limits,
         )
+
+    def _owning(self) -> scipy.sparse.csr_array:
+        """Return the matrix from the values to the (T, C) units."""
+        problem = self._flow.problem
+        each_stage, count = scipy.sparse.eye_array(problem.n_stages), len(problem.investments)
+        parts = (
+            scipy.sparse.kron(each_stage, problem.variant_parts.T),
+            scipy.sparse.csr_array((problem.n_stages * count, len(self.controls))),
+            scipy.sparse.kron(each_stage, scipy.sparse.eye_array(count, format="csc")[:, self._earners]),
+        )
+        return scipy.sparse.hstack(parts, format="csr")
 
     def _voltage_rows(self, limits: list[VoltageRow]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
         problem, columns, entries, needs = self._flow.problem, [], [], []
@@ -173,10 +198,10 @@ class SizingModel:
         return prices
 
     def edges_of(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the edge of each of these values, and whether it is a share."""
-        edge_of = self._flow.problem.edge_of_variant
-        edges = np.append(np.tile(edge_of, len(self.stages)), self.controls[:, 1])
-        return edges[columns], columns < self._costs.size
+        """Return the edge of each of these values or -1, and whether it must be whole."""
+        shares = np.tile(self._flow.problem.edge_of_variant, len(self.stages))
+        edges = np.concatenate([shares, self.controls[:, 1], np.full(self._earnings.size, -1)])
+        return edges[columns], (columns < self._costs.size) | (columns >= self._first_unit)
 
     def decision(self, values: np.ndarray) -> Decision:
         """Shares that are not whole go to the cheapest sequence that is nearest."""
@@ -186,4 +211,7 @@ class SizingModel:
         )
         chosen = cheapest_sequences(self._flow.data, distances)[0]
         owned = np.array([problem.variant_parts[own].sum(axis=0) for own in chosen], np.int64)
-        return Decision(np.where(problem.investments["edge"] < 0, today.units, owned), today.closed)
+        units = np.where(problem.investments["edge"] < 0, today.units, owned)
+        found = values[self._first_unit :].reshape(self._earnings.shape)
+        units[:, self._earners] = np.where(np.isfinite(self._earnings), np.floor(found + _BROKEN), 0)
+        return Decision(units, today.closed)

@@ -47,6 +47,9 @@ class Dual:
         self._limits = problem.rule_limits / scales + 1e-6
         self._needed = np.array([stage.layout.needed[self._nodes] for stage in stages])
         self._prices = problem.own_cost + [stage.per_unit for stage in stages]
+        gains = np.tile(np.maximum(-self._prices, 0).sum(axis=0), len(stages))
+        self._gains = (abs(self._rules) * gains).max(axis=1).toarray().ravel() if self._rules.nnz else 0.0
+        """The most that each rule keeps a single unit from earning."""
         self._ruled_out = np.where(np.isfinite(flow.data.offers["cost"]), 0, np.inf)
         size = self._splits[1] + len(self._limits)
         self.low, self.high = np.zeros(size), np.full(size, np.inf)
@@ -104,9 +107,10 @@ class Dual:
         trials = [(*self(own), own) for own in (*self.starts(), *([] if start is None else [start]))]
         best, slopes, multipliers = max(trials, key=lambda trial: trial[0])
         on_bound(best)
-        found, pace = multipliers, _PACE * (goal - best) / max(len(multipliers), 1)
+        found, pace = multipliers, np.full(len(slopes), _PACE * (goal - best) / max(len(slopes), 1))
+        pace[self._splits[1] :] += _PACE * self._gains
         mean, square = np.zeros(len(slopes)), np.zeros(len(slopes))
-        for step in range(1, _STEPS + 1 if len(slopes) and np.isfinite(pace) else 0):
+        for step in range(1, _STEPS + 1 if len(slopes) and np.isfinite(pace).all() else 0):
             self._run.checkpoint()
             if self._run.is_finished:
                 break
