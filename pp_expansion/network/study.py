@@ -14,12 +14,13 @@ from pp_expansion.core.finance import discount
 from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
 from pp_expansion.core.rules import Rules
 from pp_expansion.model.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
+from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
 from pp_expansion.network.read.checks import check_net, check_size
-from pp_expansion.network.read.columns import flags, label, numbers, texts
+from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.controllers import ignored_note
-from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, make_variants
+from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Known, make_variants
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
@@ -68,6 +69,7 @@ class Study:
         return self.priced_at[year] if self.horizon.hold_through_stage else year
 
 
+@collector_paused()
 def read_problem(
     net: pandapowerNet,
     horizon: Horizon,
@@ -144,15 +146,14 @@ def _offered_rows(
             if any(row.must_build for row in in_service):
                 notes.append(f'{table.name} has must_build rows, but "{name}" is not among the candidates.')
             continue
+        bus_columns = [column.name for column in table.columns if column.refers_to == "bus"]
         for row in in_service:
-            dead = [
-                c.name for c in table.columns if c.refers_to == "bus" and getattr(row, c.name) in dead_buses
-            ]
+            dead = [column for column in bus_columns if getattr(row, column) in dead_buses]
             if dead:
                 faults.add(table.name, row.index, f"{dead[0]} {getattr(row, dead[0])} is out of service.")
             elif None not in (row.earliest_year, row.latest_year) and row.earliest_year > row.latest_year:
                 faults.add(table.name, row.index, "earliest_year is after latest_year.")
-            elif buildable_stages(horizon, row).any():
+            elif any(buildable_stages(horizon, row)):
                 offered.setdefault(name, []).append(row)
             elif row.must_build:
                 message = "must_build is set, but earliest_year and latest_year leave no stage to build in."
@@ -211,7 +212,7 @@ def _check_count(n_scenarios: int, n_years: int, n_nodes: int) -> None:
 
 
 def _check_corridors(reader: Reader) -> None:
-    for corridor in reader.grid.edges:
+    for corridor in (corridor for corridor in reader.grid.edges if len(corridor.options) > 1):
         for slot in corridor.slots():
             reader.investments.check_exclusive([corridor.options[bit].investment for bit in slot])
         if len(corridor.options) > MAX_OPTIONS or corridor.count_variants() > MAX_VARIANTS:
@@ -236,10 +237,11 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
     grid, horizon, investments = reader.grid, reader.horizon, reader.investments
     edges, variants, limits, options = [], list[tuple](), list[tuple](), list[int]()
     positions: list[tuple] = []
-    always_live = np.logical_and.reduce(required)
+    known: Known = {}
+    always_live = np.logical_and.reduce(required).tolist()
     for number, corridor in enumerate(grid.edges):
         first, first_option = len(variants), len(options)
-        variants += make_variants(corridor, limits, positions)
+        variants += make_variants(corridor, limits, positions, known)
         options += [option.investment for option in corridor.options]
         for slot, bits in enumerate(corridor.slots()):
             for bit in bits if corridor.winding == 0 else ():
@@ -299,7 +301,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         grid_co2=float(horizon.grid_co2_t_per_mwh),
         substation_cost=float(horizon.substation_cost_per_mva2h),
         names={
-            "node": [label(reader.net, "bus", buses[0]) for buses in grid.buses_of],
+            "node": [grid.label("bus", buses[0]) for buses in grid.buses_of],
             "edge": [grid.describe(corridor) for corridor in grid.edges],
             "investment": [item.name for item in items],
             "rule": rules.names,

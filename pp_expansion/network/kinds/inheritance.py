@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -20,11 +22,12 @@ _IDENTIFIER = re.compile(r"(.*_)?(id|uuid|guid|mrid)(_.*)?", re.IGNORECASE)
 
 def passed_on(old: Cells) -> Cells:
     """Return the cells of a row that hold for one built in its place or beside it."""
-    return {
-        name: value
-        for name, value in old.items()
-        if not _OWN.fullmatch(str(name)) and not (isinstance(value, str) and _IDENTIFIER.fullmatch(str(name)))
-    }
+    return {name: value for name, value in old.items() if _is_passed_on(name, isinstance(value, str))}
+
+
+@lru_cache(maxsize=1024)
+def _is_passed_on(column: object, is_text: bool) -> bool:
+    return not _OWN.fullmatch(str(column)) and not (is_text and _IDENTIFIER.fullmatch(str(column)))
 
 
 def of_type(std_type: Cells, columns: Collection[str]) -> Cells:
@@ -37,22 +40,39 @@ def in_proportion(old: Cells, std_type: Cells, columns: dict[str, str]) -> Cells
     return {
         zero: old[zero] * std_type[positive] / old[positive]
         for zero, positive in columns.items()
-        if is_empty(std_type.get(zero)) and not is_empty(old.get(zero)) and old.get(positive)
+        if not is_empty(old.get(zero)) and is_empty(std_type.get(zero)) and old.get(positive)
     }
 
 
-def nearest_like(net: pandapowerNet, table: str, buses: dict[str, int]) -> Cells:
-    """Return what passes on from a row at one of these buses, or else on their voltage levels, or else from any.
+class Neighbours:
+    """The rows of a table, as they are now, that a new one may take after.
 
-    `buses` is by column. Regulators, which are no ordinary transformers, are left out.
+    Regulators, which are no ordinary transformers, are left out.
     """
-    rows = net[table]
-    rows = rows[rows["expansion_kind"] != "regulator"] if "expansion_kind" in rows else rows
-    if rows.empty:
-        return {}
-    on_level = sum(net.bus.vn_kv[rows[end]].to_numpy() == net.bus.vn_kv[bus] for end, bus in buses.items())
-    touching = rows[list(buses)].isin(list(buses.values())).any(axis=1).to_numpy()
-    return passed_on(rows.iloc[int((2 * on_level + touching).argmax())].to_dict())
+
+    def __init__(self, net: pandapowerNet, table: str, bus_columns: Sequence[str]) -> None:
+        rows = net[table]
+        self._rows = rows[rows["expansion_kind"] != "regulator"] if "expansion_kind" in rows else rows
+        self._vn_kv = net.bus.vn_kv
+        buses = np.column_stack([self._rows[column].to_numpy(np.int64) for column in bus_columns])
+        self._levels = self._vn_kv.reindex(buses.ravel()).to_numpy(float).reshape(buses.shape)
+        self._first_on_levels = np.unique(self._levels, axis=0, return_index=True)[1]
+        by_bus = np.argsort(buses.ravel(), kind="stable")
+        self._sorted_buses, self._rows_by_bus = buses.ravel()[by_bus], by_bus // len(bus_columns)
+        self._passed_on: dict[int, Cells] = {}
+
+    def nearest_like(self, *buses: int) -> Cells:
+        """Return what passes on from a row at one of these buses, or else on their voltage levels, or else from any."""
+        if self._rows.empty:
+            return {}
+        first, stop = (self._sorted_buses.searchsorted(buses, side) for side in ("left", "right"))
+        touching = np.concatenate([self._rows_by_bus[slice(*span)] for span in zip(first, stop, strict=True)])
+        rivals = np.union1d(touching, self._first_on_levels)
+        on_level = (self._levels[rivals] == [self._vn_kv.at[bus] for bus in buses]).sum(axis=1)
+        best = int(rivals[(2 * on_level + np.isin(rivals, touching)).argmax()])
+        if best not in self._passed_on:
+            self._passed_on[best] = passed_on(self._rows.iloc[best].to_dict())
+        return self._passed_on[best]
 
 
 def add_fault_current(net: pandapowerNet, index: int, k: float) -> None:
@@ -66,8 +86,9 @@ def add_fault_current(net: pandapowerNet, index: int, k: float) -> None:
 
 def fill_rows(table: pd.DataFrame, indices: Sequence[int], rows: list[Cells]) -> None:
     """Write the cells of new rows into the columns that the table has."""
+    positions = table.index.get_indexer(indices).tolist()
     for column in table.columns.intersection(list({name for row in rows for name in row})):
         values = table[column].to_numpy(object, copy=True)
-        for at, row in zip(table.index.get_indexer(indices), rows, strict=True):
+        for at, row in zip(positions, rows, strict=True):
             values[at] = row.get(column, values[at])
         table[column] = pd.Series(values, table.index, object).infer_objects()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,16 @@ import pandapower as pp
 from pp_expansion.network.kinds.base import Build, Kind, retire
 from pp_expansion.network.kinds.inheritance import (
     Cells,
+    Neighbours,
     fill_rows,
     in_proportion,
-    nearest_like,
     of_type,
     passed_on,
 )
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
@@ -45,6 +48,7 @@ TABLE = candidate_table(
 )
 _ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line", "mode")
 _PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+_ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"}
 
 
 @documented(TABLE, without=_UPGRADE)
@@ -118,9 +122,10 @@ class Line(Kind):
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
-        grid = reader.grid
+        grid, lines = reader.grid, NewLines(reader.net)
+        type_faults = {name: _type_fault(reader.net, name) for name in {row.std_type for row in rows}}
         for row in rows:
-            if fault := _fault(reader, row):
+            if fault := type_faults[row.std_type] or _place_fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
             old = None if row.line is None else ("line", row.line)
@@ -128,11 +133,9 @@ class Line(Kind):
                 continue
             buses = grid.branch_of[old].buses if old else (row.from_bus, row.to_bus)
             corridor = grid.corridor_of[old] if old else grid.bundle("line", buses)
-            same_route = [member.element for member in corridor.members if set(member.buses) == set(buses)]
-            slot = old or next(iter(same_route), frozenset(buses))
-            beside = old or next((member.element for member in corridor.members), None)
+            slot, beside = (old, old) if old else _slot_and_neighbour(corridor, buses)
             # Kept on the row, so that what is built is what was modelled.
-            row.cells = planned_cells(reader.net, row, grid.rows[beside] if beside else {})
+            row.cells = lines.planned_cells(row, grid.rows[beside] if beside else {})
             branch = grid.make_branch("line", (TABLE.name, row.index), buses, row.cells)
             investment = reader.investments.add(self.name, row)
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
@@ -147,7 +150,8 @@ class Line(Kind):
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         rows = [build.row for build in builds]
-        lines = [_completed(net, row) for row in rows]
+        new_lines = NewLines(net)
+        lines = [new_lines.completed(row) for row in rows]
         if (
             any(line["max_loading_percent"] != 100 for line in lines)
             and "max_loading_percent" not in net.line
@@ -166,42 +170,68 @@ class Line(Kind):
         return [("line", int(index)) for index in indices]
 
 
-def planned_cells(net: pp.pandapowerNet, row: Row, beside: Cells) -> Cells:
-    """Return the new line as a row of net.line, given the one that it replaces or runs beside, if any."""
-    own_limit = None if row.line is None else cell(beside, "max_loading_percent", None)
-    std_type, alike = read_std_type(net, "line", row.std_type), beside
-    if "r0_ohm_per_km" in net.line and "r0_ohm_per_km" not in beside:
-        alike = nearest_like(net, "line", {name: getattr(row, name) for name in _ROUTE})
-    return (
-        {"df": 1.0, "g_us_per_km": 0.0}
-        | {name: value for name, value in beside.items() if name in ("df", "g_us_per_km")}
-        | in_proportion(alike, std_type, {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"})
-        | of_type(std_type, net.line.columns)
-        | {
+class NewLines:
+    """Makes rows of net.line from candidates, for a net that does not change meanwhile."""
+
+    def __init__(self, net: pp.pandapowerNet) -> None:
+        self._net, self._has_zero_sequence = net, "r0_ohm_per_km" in net.line
+        self._types: dict[str, tuple[Cells, Cells]] = {}
+        """All of a type's data, and the part that net.line has columns for."""
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self._net, "line", _ROUTE)
+
+    def planned_cells(self, row: Row, beside: Cells) -> Cells:
+        """Return the cells that the power flow depends on, given the line that it replaces or runs beside, if any."""
+        if row.std_type not in self._types:
+            data = read_std_type(self._net, "line", row.std_type)
+            self._types[row.std_type] = data, of_type(data, self._net.line.columns)
+        std_type, typed_cells = self._types[row.std_type]
+        own_limit = None if row.line is None else cell(beside, "max_loading_percent", None)
+        zero_sequence, alike = {}, beside
+        if self._has_zero_sequence and "r0_ohm_per_km" not in beside:
+            alike = self._neighbours.nearest_like(row.from_bus, row.to_bus)
+        if not alike.keys().isdisjoint(_ZERO_SEQUENCE):
+            zero_sequence = in_proportion(alike, std_type, _ZERO_SEQUENCE)
+        return {
+            "df": beside.get("df", 1.0),
+            "g_us_per_km": beside.get("g_us_per_km", 0.0),
+            **zero_sequence,
+            **typed_cells,
             "std_type": row.std_type,
             "length_km": row.length_km or beside["length_km"],
             "parallel": row.parallel,
             "max_loading_percent": row.max_loading_percent or own_limit or 100.0,
         }
-    )
+
+    def completed(self, row: Row) -> Cells:
+        """Add the other cells, and those that earlier stages may have changed."""
+        if row.line is not None:
+            old = self._net.line.loc[row.line].to_dict()
+            return passed_on(old) | row.cells | {"geo": old.get("geo")}
+        ends = {name: getattr(row, name) for name in _ROUTE}
+        own = {"in_service": True, "switchable": True, "geo": _straight(self._net, row)}
+        return self._neighbours.nearest_like(*ends.values()) | row.cells | ends | own
 
 
-def _completed(net: pp.pandapowerNet, row: Row) -> Cells:
-    """Add the cells that the power flow does not depend on, and those that earlier stages may have changed."""
-    if row.line is not None:
-        old = net.line.loc[row.line].to_dict()
-        return passed_on(old) | row.cells | {"geo": old.get("geo")}
-    ends = {name: getattr(row, name) for name in _ROUTE}
-    own = {"in_service": True, "switchable": True, "geo": _straight(net, row)}
-    return nearest_like(net, "line", ends) | row.cells | ends | own
+def _slot_and_neighbour(corridor: Corridor, buses: tuple[int, int]) -> tuple[Hashable, Element | None]:
+    """A new route is a rival of the upgrades of a line between the same buses."""
+    same_route = (member.element for member in corridor.members if set(member.buses) == set(buses))
+    return next(same_route, frozenset(buses)), next((member.element for member in corridor.members), None)
 
 
-def _fault(reader: Reader, row: Row) -> str | None:
-    grid, std_type = reader.grid, read_std_type(reader.net, "line", row.std_type)
+def _type_fault(net: pp.pandapowerNet, type_name: str) -> str | None:
+    std_type = read_std_type(net, "line", type_name)
     for name in _PARAMETERS[1:]:
         value = cell(std_type, name, -1)
         if value < 0 or (value == 0 and name in ("x_ohm_per_km", "max_i_ka")):
-            return f'std_type "{row.std_type}" has no usable {name}.'
+            return f'std_type "{type_name}" has no usable {name}.'
+    return None
+
+
+def _place_fault(reader: Reader, row: Row) -> str | None:
+    grid = reader.grid
     if row.line is not None:
         old = grid.rows["line", row.line]
         if {row.from_bus, row.to_bus} - {None, old["from_bus"], old["to_bus"]}:

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind
-from pp_expansion.network.kinds.inheritance import fill_rows, nearest_like
+from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.corridors import Infeed, Option
 from pp_expansion.network.read.reader import Reader
@@ -80,7 +80,7 @@ class Substation(Kind):
             capacities = net.ext_grid["max_s_mva"].astype(float) if "max_s_mva" in net.ext_grid else np.nan
             net.ext_grid["max_s_mva"] = capacities
             if index is None:
-                alike = nearest_like(net, "ext_grid", {"bus": row.bus})
+                alike = Neighbours(net, "ext_grid", ["bus"]).nearest_like(row.bus)
                 index = pp.create_ext_grid(
                     net,
                     row.bus,

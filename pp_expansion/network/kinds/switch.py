@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -92,23 +93,31 @@ class Switch(Kind):
         return f"switch on line {row.line} at bus {row.bus}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-        elements = []
+        lines, firsts = net.line, []
+        ends = dict(
+            zip(
+                lines.index.tolist(),
+                map(tuple, lines[["from_bus", "to_bus"]].to_numpy().tolist()),
+                strict=True,
+            )
+        )
+        bare = set(lines.index[flags(lines, "in_service")]) - set(net.switch.element[net.switch.et == "l"])
+        built = defaultdict(set)
+        for line in lines.index[np.isin(texts(lines, "expansion_kind"), "line")].tolist():
+            built[ends[line]].add(line)
+        switches: list[tuple[int, int, Build]] = []
         for build in builds:
-            sides = {new: side for old, side in build.row.sides.items() for new in _with_upgrades(net, old)}
-            buses = [net.line.at[line, side] for line, side in sides.items()]
-            indices = pp.create_switches(net, buses, list(sides), "l", type="LBS", name=self.label(build))
-            self.mark(net, "switch", indices, [build] * len(indices))
-            elements.append(("switch", int(indices[0])))
-        return elements
-
-
-def _with_upgrades(net: pp.pandapowerNet, line: int) -> list[int]:
-    """Return the line, unless it has been replaced, and what has been built without switches between its ends."""
-    lines, ends = net.line, ["from_bus", "to_bus"]
-    is_built = np.isin(texts(lines, "expansion_kind"), "line") & (lines[ends] == lines.loc[line, ends]).all(
-        axis=1
-    )
-    is_switched = lines.index.isin(net.switch.element[net.switch.et == "l"])
-    return lines.index[
-        ((lines.index == line) | is_built) & ~is_switched & flags(lines, "in_service")
-    ].tolist()
+            # Each line gets one unless it has been replaced, and so does what has been built between its ends.
+            sides = {
+                line: side
+                for old, side in build.row.sides.items()
+                for line in sorted(({old} | built[ends[old]]) & bare, key=lines.index.get_loc)
+            }
+            bare -= set(sides)
+            firsts.append(len(switches))
+            switches += [(lines.at[line, side], line, build) for line, side in sides.items()]
+        buses, elements, owners = (list(column) for column in zip(*switches, strict=True))
+        names = [self.label(build) for build in owners]
+        indices = pp.create_switches(net, buses, elements, "l", type="LBS", name=names)
+        self.mark(net, "switch", indices, owners)
+        return [("switch", int(indices[first])) for first in firsts]

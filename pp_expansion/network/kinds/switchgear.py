@@ -8,6 +8,7 @@ import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
+from pp_expansion.network.read.columns import records
 from pp_expansion.network.read.grid import BRANCH_TABLES
 
 
@@ -17,12 +18,14 @@ def add_switches(
     """Give each (element, model, build) copies of its model's switches, or without one a switch at each end."""
     code, *bus_columns = BRANCH_TABLES[table]
     existing = defaultdict(list)
-    for cells in net.switch[net.switch.et == code].to_dict("records"):
+    is_model = net.switch.element.isin([model for _, model, _ in new if model is not None])
+    for cells in records(net.switch[(net.switch.et == code) & is_model]):
         existing[cells["element"]].append(passed_on(cells))
     switches, builds = [], []
     for index, model, build in new:
-        at_ends = [{"bus": net[table].at[index, end], "closed": True, "type": "CB"} for end in bus_columns]
-        for cells in at_ends if model is None else existing[model]:
+        ends = bus_columns if model is None else []
+        at_ends = [{"bus": net[table].at[index, end], "closed": True, "type": "CB"} for end in ends]
+        for cells in at_ends or existing[model]:
             switches.append(cells | {"element": index})
             builds.append(build)
     if switches:

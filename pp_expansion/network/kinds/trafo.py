@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind, retire
-from pp_expansion.network.kinds.inheritance import fill_rows, in_proportion, nearest_like, of_type, passed_on
+from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows, in_proportion, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, read_std_type
@@ -32,6 +32,7 @@ TABLE = candidate_table(
     Column("max_loading_percent", float, "By default that of its neighbour, or 100.", "%", above=0),
     START_PLAN,
 )
+_ENDS = ("hv_bus", "lv_bus")
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
 _CHANGER = "tap_changer_type"
@@ -86,6 +87,7 @@ class Trafo(Kind):
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         grid = reader.grid
+        standing = _standing_between(grid.corridors) if rows else {}
         for row in rows:
             if fault := _fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
@@ -94,10 +96,8 @@ class Trafo(Kind):
             if old and reader.is_dead(old, TABLE.name, row):
                 continue
             corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
-            beside = (
-                c.members[0].element for c in (corridor, *grid.corridors) if _stands_between(c, corridor)
-            )
-            neighbour = old or next(beside, None)
+            own = corridor.members[0].element if _has_closed_trafo(corridor) else None
+            neighbour = old or own or standing.get(frozenset(corridor.ends))
             # Kept on the row, so that what is built is what was modelled.
             row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
             if not neighbour and corridor.options:
@@ -123,27 +123,7 @@ class Trafo(Kind):
         return f"{what} in place of trafo {row.replaces}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-        indices = []
-        for build in builds:
-            row, cells = build.row, build.row.cells
-            alike = nearest_like(net, "trafo", {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus})
-            if cells["max_loading_percent"] != 100 and "max_loading_percent" not in net.trafo:
-                net.trafo["max_loading_percent"] = 100.0
-            index = pp.create_transformer_from_parameters(
-                net,
-                row.hv_bus,
-                row.lv_bus,
-                **{
-                    name: cells[name]
-                    for name in (*_RATINGS, *_TAP, _CHANGER)
-                    if cell(cells, name, None) is not None
-                },
-                name=self.label(build),
-                oltc=cells["oltc"],
-            )
-            own = {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
-            fill_rows(net.trafo, [index], [alike | cells | own])
-            indices.append(int(index))
+        indices = [index for batch in _batches(net, builds) for index in self._create(net, batch)]
         self.mark(net, "trafo", indices, builds)
         add_switches(
             self, net, "trafo", [(i, b.row.replaces, b) for i, b in zip(indices, builds, strict=True)]
@@ -152,11 +132,52 @@ class Trafo(Kind):
         retire(net, "trafo", {old: new for old, new in replacing if old is not None})
         return [("trafo", index) for index in indices]
 
+    def _create(self, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
+        neighbours, rows = Neighbours(net, "trafo", _ENDS), [build.row for build in builds]
+        trafos = [
+            neighbours.nearest_like(row.hv_bus, row.lv_bus)
+            | row.cells
+            | {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
+            for row in rows
+        ]
+        if (
+            any(one["max_loading_percent"] != 100 for one in trafos)
+            and "max_loading_percent" not in net.trafo
+        ):
+            net.trafo["max_loading_percent"] = 100.0
+        has_oltc = "oltc" in net.trafo
+        indices = pp.create_transformers_from_parameters(
+            net,
+            *([one[end] for one in trafos] for end in _ENDS),
+            **{name: [one[name] for one in trafos] for name in _RATINGS},
+            name=[self.label(build) for build in builds],
+        ).tolist()
+        if not has_oltc:  # pandapower adds the column, but leaves it empty in the old rows
+            net.trafo["oltc"] = False
+        fill_rows(net.trafo, indices, trafos)
+        return indices
 
-def _stands_between(corridor: Corridor, like: Corridor) -> bool:
-    return (
-        corridor.closed_today and corridor.elements[0][0] == "trafo" and set(corridor.ends) == set(like.ends)
-    )
+
+def _batches(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Build]]:
+    """One between buses that have no transformer yet starts a batch, since it may take after those built before."""
+    taken = set(zip(*(net.trafo[end].tolist() for end in _ENDS), strict=True))
+    batches: list[list[Build]] = []
+    for build in builds:
+        if not batches or (build.row.hv_bus, build.row.lv_bus) not in taken:
+            batches.append([])
+        batches[-1].append(build)
+    return batches
+
+
+def _has_closed_trafo(corridor: Corridor) -> bool:
+    return corridor.closed_today and corridor.members[0].element[0] == "trafo"
+
+
+def _standing_between(corridors: list[Corridor]) -> dict[frozenset[int], Element]:
+    """Return the first closed transformer between each pair of nodes that has one."""
+    return {
+        frozenset(one.ends): one.members[0].element for one in reversed(corridors) if _has_closed_trafo(one)
+    }
 
 
 def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
@@ -182,9 +203,8 @@ def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) ->
                 range(int(cells["tap_min"]), int(cells["tap_max"]) + 1),
                 key=lambda n: abs(n - cells["tap_neutral"]),
             )
-            cells["tap_pos"] = min(
-                positions, key=lambda n: abs(_ratio(cells | {"tap_pos": n}) - _ratio(neighbour))
-            )
+            wanted = _ratio(neighbour)
+            cells["tap_pos"] = min(positions, key=lambda n: abs(_ratio(cells | {"tap_pos": n}) - wanted))
     if neighbour:
         cells["shift_degree"] = neighbour["shift_degree"] + tap_effect(neighbour)[2] - tap_effect(cells)[2]
     return cells

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from operator import attrgetter
 from typing import Any
 
 from pp_expansion.network.read.columns import cell
@@ -42,7 +43,7 @@ class Tap:
         return replace(self, end=1 - self.end, positions=tuple(one.reversed() for one in self.positions))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Branch:
     """One existing or candidate element. Currents into its ends are [[y_00, y_01], [y_01, y_11]] · voltages."""
 
@@ -65,8 +66,8 @@ class Branch:
 
     def reversed(self) -> Branch:
         added = self.y_01 * self.skew
-        return replace(
-            self,
+        return Branch(
+            self.element,
             buses=self.buses[::-1],
             y_00=self.y_11 - added,
             y_01=self.y_01 + added,
@@ -77,7 +78,14 @@ class Branch:
             tap=self.tap and self.tap.reversed(),
             hangs_at=None if self.hangs_at is None else 1 - self.hangs_at,
             skew=1 / (1 + self.skew) - 1,
+            z0=self.z0,
+            is_earthed=self.is_earthed,
         )
+
+    @property
+    def circuit(self) -> tuple[Any, ...]:
+        """All but which element it is and where it stands."""
+        return _CIRCUIT(self)
 
     def stub(self, end: int) -> complex:
         """Admittance that the bus at `end` sees while the element is open."""
@@ -88,6 +96,9 @@ class Branch:
         return admittance if abs(admittance) > 1e-13 * abs(near) else 0j
 
 
+_CIRCUIT = attrgetter(*(item.name for item in fields(Branch) if item.name not in ("element", "buses")))
+
+
 def line_branch(
     element: Element, buses: tuple[int, int], line: dict[str, Any], vn_kv: tuple[float, float], f_hz: float
 ) -> Branch:
@@ -96,7 +107,9 @@ def line_branch(
     series = base * parallel / (complex(line["r_ohm_per_km"], line["x_ohm_per_km"]) * length)
     per_km = complex(cell(line, "g_us_per_km", 0) * 1e-6, 2 * math.pi * f_hz * line["c_nf_per_km"] * 1e-9)
     own = series + per_km * length * parallel * base / 2
-    one, other = (min(line["max_i_ka"] * math.sqrt(3) * kv * derating(line), UNLIMITED_MVA) for kv in vn_kv)
+    mva_per_kv, share = line["max_i_ka"] * math.sqrt(3), derating(line)
+    one = min(mva_per_kv * vn_kv[0] * share, UNLIMITED_MVA)
+    other = min(mva_per_kv * vn_kv[1] * share, UNLIMITED_MVA)
     z0 = complex(cell(line, "r0_ohm_per_km", 0), cell(line, "x0_ohm_per_km", 0)) * length / parallel / base
     return Branch(element, buses, own, -series, own, (one, other), z0=z0)
 

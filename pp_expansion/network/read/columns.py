@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.network.tables.cells import plain_cells
+
 MIN_VM_PU, MAX_VM_PU = 0.9, 1.1
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
     if column not in table:
         return np.full(len(table), default)
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    cells = table[column]
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
+        values = np.asarray(cells.to_numpy(), float)
+    else:
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 
@@ -27,13 +33,22 @@ def flags(table: pd.DataFrame, column: str, default: bool | np.ndarray = False) 
 def texts(table: pd.DataFrame, column: str) -> list[str]:
     if column not in table:
         return [""] * len(table)
-    return [value if isinstance(value, str) else "" for value in table[column]]
+    return [value if isinstance(value, str) else "" for value in table[column].tolist()]
 
 
 def cell(cells: dict[str, Any], column: str, default: Any) -> Any:
     """One cell of a row given as a dict."""
     value = cells.get(column)
+    if isinstance(value, float):
+        return value if value == value else default
     return default if value is None or pd.isna(value) else value
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return the rows as dicts of plain Python values."""
+    names = table.columns.tolist()
+    columns = [plain_cells(cells) for _, cells in table.items()] if len(table) else []
+    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def read_std_type(net: pandapowerNet, table: str, name: str) -> dict[str, Any]:
@@ -46,9 +61,9 @@ def read_std_type(net: pandapowerNet, table: str, name: str) -> dict[str, Any]:
     return data
 
 
-def label(net: pandapowerNet, table: str, index: int) -> str:
+def label(table: str, index: int, name: object) -> str:
     """Call an element by its table and index, and by its name if that says more."""
-    plain, name = f"{table} {index}", net[table].get("name", {}).get(index)
+    plain = f"{table} {index}"
     return (
         f"{plain} ({name})"
         if isinstance(name, str) and name.lower() not in ("", plain, str(index))
@@ -75,7 +90,7 @@ def element_tables(net: pandapowerNet) -> list[str]:
 def active(net: pandapowerNet, table: str) -> np.ndarray:
     """Which rows of a one-bus table take part in the power flow."""
     rows = net[table]
-    return (
-        flags(rows, "in_service", True)
-        & rows["bus"].isin(net.bus.index[flags(net.bus, "in_service")]).to_numpy()
-    )
+    if not len(rows):
+        return np.zeros(0, bool)
+    live = net.bus.index.to_numpy()[flags(net.bus, "in_service")]
+    return flags(rows, "in_service", True) & rows["bus"].isin(live).to_numpy()

@@ -17,6 +17,9 @@ MAX_VARIANTS = 2000
 _TEN_DIGITS = "%.9e " * 8
 """Limits whose terms agree this far are one."""
 
+Known = dict[tuple, tuple[dict[str, Any], list[Any]]]
+"""The fields and limits of the circuits described so far. A large grid has many that are equal."""
+
 
 @dataclass(frozen=True)
 class Infeed:
@@ -95,6 +98,8 @@ class Corridor:
 
     def standing(self, options: list[Option]) -> list[Any]:
         """Return what stands in the corridor once `options` are built."""
+        if not options:
+            return list(self.members)
         replaced = {option.replaces for option in options}
         return [member for member in self.members if member.element not in replaced] + [
             o.adds for o in options
@@ -103,6 +108,8 @@ class Corridor:
 
 def shared_tap(branches: list[Branch]) -> Tap | None:
     """Parallel transformers tap together, so all need tap changers with the same step and controller."""
+    if branches[0].tap is None:
+        return None
     taps = [branch.tap for branch in branches if branch.tap]
     if len(taps) < len(branches) or any(
         (t.end, t.control, bool(t.positions)) != (taps[0].end, taps[0].control, bool(taps[0].positions))
@@ -114,7 +121,10 @@ def shared_tap(branches: list[Branch]) -> Tap | None:
 
 
 def make_variants(
-    corridor: Corridor, limits: list[tuple[Any, int]], positions: list[tuple] | None = None
+    corridor: Corridor,
+    limits: list[tuple[Any, int]],
+    positions: list[tuple] | None = None,
+    known: Known | None = None,
 ) -> list[tuple[Any, ...]]:
     """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`.
 
@@ -122,24 +132,31 @@ def make_variants(
     """
     variants = []
     for built, parts in _combinations(corridor):
-        variant = describe_parts(parts, limits) | {"built": built}
+        variant = describe_parts(parts, limits, known)
+        variant["built"] = built
         if positions is not None and variant["tap_end"] >= 0 and parts[0].tap and parts[0].tap.positions:
             variant |= {"is_tabled": True, "position_0": len(positions) - variant["tap_min"]}
             for position in range(variant["tap_min"], variant["tap_max"] + 1):
                 there = [part.tap.positions[position - part.tap.low] for part in parts]
-                positions.append(tuple(describe_parts(there, limits).values()))
+                positions.append(tuple(describe_parts(there, limits, known).values()))
         variants.append(variant)
     if not corridor.members:
         variants.insert(0, variants[0] | {"built": 0, "present": False, "stub_g": (0, 0), "stub_b": (0, 0)})
     return [tuple(variant.values()) for variant in variants]
 
 
-def describe_parts(parts: list[Any], limits: list[Any]) -> dict[str, Any]:
+def describe_parts(parts: list[Any], limits: list[Any], known: Known | None = None) -> dict[str, Any]:
     """Return, in order, the fields of the VARIANT in which these stand side by side. Appends its LIMIT records."""
-    values = _BLANK | {"first_limit": len(limits)}
-    if parts:
-        values |= (_describe_infeed if isinstance(parts[0], Infeed) else _describe_branches)(parts, limits)
-    return values | {"stop_limit": len(limits)}
+    known = {} if known is None else known
+    key = tuple([part.circuit if isinstance(part, Branch) else part for part in parts])
+    if (found := known.get(key)) is None:
+        own: list[Any] = []
+        describe = _describe_infeed if parts and isinstance(parts[0], Infeed) else _describe_branches
+        known[key] = found = _BLANK | (describe(parts, own) if parts else {}), own
+    values = found[0].copy()
+    values["first_limit"], values["stop_limit"] = len(limits), len(limits) + len(found[1])
+    limits.extend(found[1])
+    return values
 
 
 _BLANK: dict[str, Any] = dict.fromkeys(VARIANT.names or (), 0)
@@ -175,16 +192,16 @@ def _describe_infeed(parts: list[Infeed], limits: list[tuple[Any, int]]) -> dict
 
 def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[str, Any]:
     branches = [part for part in parts if isinstance(part, Branch)]
-    y = [
-        [sum(branch.y_00 for branch in branches), sum(branch.y_01 for branch in branches)],
-        [sum(branch.y_01 for branch in branches), sum(branch.y_11 for branch in branches)],
-    ]
-    # Each limit is a current, over its rating, as a linear function of the two end voltages.
-    currents = [
-        ([entry / branch.max_current[end] for entry in row], end)
-        for branch in branches
-        for end, row in enumerate(((branch.y_00, branch.y_01), (branch.y_01, branch.y_11)))
-    ]
+    y_00 = y_01 = y_11 = stub_0 = stub_1 = 0j
+    currents = []
+    for branch in branches:
+        y_00, y_01, y_11 = y_00 + branch.y_00, y_01 + branch.y_01, y_11 + branch.y_11
+        stub_0, stub_1 = stub_0 + branch.stub(0), stub_1 + branch.stub(1)
+        # Each limit is a current, over its rating, as a linear function of the two end voltages.
+        most_0, most_1 = branch.max_current
+        currents.append(([branch.y_00 / most_0, branch.y_01 / most_0], 0))
+        currents.append(([branch.y_01 / most_1, branch.y_11 / most_1], 1))
+    y = [[y_00, y_01], [y_01, y_11]]
     tap = shared_tap(branches)
     for booster in (part for part in parts if isinstance(part, Booster)):
         tap = booster.tap
@@ -195,7 +212,6 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
     series = -y[0][1] * ratio[0] * ratio[1]
     shunts = [y[end][end] * ratio[end] ** 2 - series for end in (0, 1)]
     shunts = [shunt if abs(shunt) > 1e-13 * abs(series) else 0j for shunt in shunts]
-    stubs = [sum(branch.stub(end) for branch in branches) for end in (0, 1)]
     z = 1 / series
     distinct = {}
     for row, end in currents:
@@ -208,10 +224,10 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         "r": z.real if abs(z.real) > 1e-12 * abs(z) else 0.0,
         "x": z.imag,
         "ratio": (ratio[0] ** 2, ratio[1] ** 2),
-        "g": [shunt.real for shunt in shunts],
-        "b": [shunt.imag for shunt in shunts],
-        "stub_g": [stub.real for stub in stubs],
-        "stub_b": [stub.imag for stub in stubs],
+        "g": (shunts[0].real, shunts[1].real),
+        "b": (shunts[0].imag, shunts[1].imag),
+        "stub_g": (stub_0.real, stub_1.real),
+        "stub_b": (stub_0.imag, stub_1.imag),
         "rating": max(terms[0][0] for terms, _ in distinct.values()) ** -0.5,
         "shift": math.radians(branches[0].shift_degree),
         "skew": branches[0].skew,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
@@ -9,6 +11,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import inverters
+from pp_expansion.network.read.nodes import voltage_shares
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.tables.cells import Row
 
@@ -106,7 +109,7 @@ class Demand:
         for table in (table for table in ASYMMETRIC if table in self._tables):
             rows, is_active = self._tables[table], self._active[table]
             phases = phase_powers(rows) * numbers(rows, "scaling", 1.0)[:, None] * TABLES[table][0]
-            growth = (1 + self._rates[table][cases["scenario"]]) ** (cases["year"] - self._horizon.years[0])
+            growth = self._growth(cases["year"], self._rates[table][cases["scenario"]])
             factors = growth * self._scenario_factors(table, cases["scenario"]).real.T
             excess = factors[:, :, None] * (3 * phases - phases.sum(axis=1, keepdims=True))[:, None]
             np.add.at(total, [node_of[bus] for bus in rows.bus[is_active]], excess[is_active])
@@ -153,7 +156,7 @@ class Demand:
             power.imag = np.clip(power.imag, *self._sgen_q_range)
         return power
 
-    def _growth(self, year: int, rate: float) -> float:
+    def _growth(self, year: int | np.ndarray, rate: float | np.ndarray) -> Any:
         return (1 + rate) ** (year - self._horizon.years[0])
 
     def _in_year(self, table: str, year: int, rate: float) -> np.ndarray:
@@ -172,13 +175,13 @@ class Demand:
     def _element_factors(self, table: str) -> tuple[np.ndarray, np.ndarray]:
         """Return (scenarios, columns) factors, for p and for q as a complex pair, and each row's column."""
         rows, default = self._tables[table], TABLES[table][2]
-        names = []
-        for profile, kind in zip(texts(rows, "profile"), texts(rows, "type"), strict=True):
+        kinds, names = list(zip(texts(rows, "profile"), texts(rows, "type"), strict=True)), {}
+        for profile, kind in set(kinds):
             technology = [word for word in ("pv", "wind") if default == "sgen" and word in kind.lower()]
             technology += ["wind"] if default == "sgen" and kind == "WP" else []
             choices = (f"{table}.{profile}", profile, *technology, default) if default else ()
-            names.append(next((name for name in choices if name in self.scenarios), default))
-        distinct, column_of = np.unique(names, return_inverse=True)
+            names[profile, kind] = next((name for name in choices if name in self.scenarios), default)
+        distinct, column_of = np.unique([names[kind] for kind in kinds], return_inverse=True)
         factors = [self.factor(name) + 1j * self.factor(f"{name}_q", name) for name in distinct.tolist()]
         return np.array(factors).T, column_of
 
@@ -187,12 +190,9 @@ def _zip_factors(net: pandapowerNet) -> np.ndarray:
     """Return, per gen, what its bus's loads' voltage shares would make of its power. runpp spares it from them."""
     if net.gen.empty:
         return np.ones(0)
-    loads, vm_pu = net.load[active(net, "load")], numbers(net.gen, "vm_pu", 1.0)
-    factors = np.ones(len(vm_pu))
-    for column, exponent in (("const_i_p_percent", 1), ("const_z_p_percent", 2)):
-        shares = pd.Series(numbers(loads, column, 0) / 100).groupby(loads.bus.to_numpy()).mean()
-        factors += shares.reindex(net.gen.bus, fill_value=0.0).to_numpy() * (vm_pu**exponent - 1)
-    return factors
+    vm_pu = numbers(net.gen, "vm_pu", 1.0)
+    linear, square = voltage_shares(net).reindex(net.gen.bus, fill_value=0.0).to_numpy().T[:2]
+    return 1 + linear * (vm_pu - 1) + square * (vm_pu**2 - 1)
 
 
 def _base_power(table: str, rows: pd.DataFrame) -> np.ndarray:

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults
 from pp_expansion.model.problem import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
-from pp_expansion.network.read.columns import active, cell, flags, numbers
+from pp_expansion.network.read.columns import active, cell, flags, numbers, records
 from pp_expansion.network.read.corridors import Infeed
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.nodes import add_admittance
@@ -57,15 +57,19 @@ def _records(
     net: pandapowerNet, table: str, chosen: np.ndarray | slice = slice(None)
 ) -> Iterator[tuple[int, Cells]]:
     rows = net[table][chosen]
-    return zip(rows.index.tolist(), rows.to_dict("records"), strict=True)
+    return zip(rows.index.tolist(), records(rows), strict=True)
 
 
 def _switches(net: pandapowerNet, table: str) -> dict[int, list[_Switch]]:
     own, found = net.switch[net.switch.et == BRANCH_TABLES[table][0]], defaultdict(list)
     for element, bus, closed, is_marked in zip(
-        own.element, own.bus, own.closed, flags(own, "switchable"), strict=True
+        own.element.tolist(),
+        own.bus.tolist(),
+        own.closed.tolist(),
+        flags(own, "switchable").tolist(),
+        strict=True,
     ):
-        found[element].append(_Switch(bus, bool(closed), bool(is_marked)))
+        found[element].append(_Switch(bus, bool(closed), is_marked))
     return found
 
 
@@ -106,7 +110,8 @@ def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:
     # An element that is closed today is opened at all the switches that may be operated.
     held = [bool(operated) and bus not in operated for bus in buses] if closed else joined
     branch = grid.make_branch(table, element, buses, cells)
-    branch = replace(branch, hangs_at=held.index(True) if any(held) else None)
+    if any(held):
+        branch = replace(branch, hangs_at=held.index(True))
     if grid.are_apart(buses):
         grid.add_branch(branch, closed, switchable)
     elif closed:

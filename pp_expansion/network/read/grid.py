@@ -46,6 +46,8 @@ class Grid:
         self.nodes = read_nodes(net, self.node_of, self.n_outer_nodes, faults)
         self.infeeds: dict[int, Corridor] = {}
         self.corridors: list[Corridor] = []
+        self.edges: list[Corridor] = []
+        """Infeeds, then corridors: the order of a Problem's edges."""
         self.corridor_of: dict[Element, Corridor] = {}
         self.branch_of: dict[Element, Branch] = {}
         self.windings: dict[int, list[Corridor]] = {}
@@ -53,15 +55,15 @@ class Grid:
         self.rows: dict[Element, Cells] = {}
         self._bundles: dict[tuple[str, frozenset[int]], Corridor] = {}
         self.controllers = tap_controllers(net)
-
-    @property
-    def edges(self) -> list[Corridor]:
-        """Infeeds, then corridors: the order of a Problem's edges."""
-        return [*self.infeeds.values(), *self.corridors]
+        self._f_hz = net.f_hz
+        self._names: dict[str, dict[int, object]] = {}
 
     def infeed_at(self, bus: int) -> Corridor:
         node = self.node_of[bus]
-        return self.infeeds.setdefault(node, Corridor((-1, node), mode=SWITCHABLE))
+        if node not in self.infeeds:
+            self.edges.insert(len(self.infeeds), infeed := Corridor((-1, node), mode=SWITCHABLE))
+            self.infeeds[node] = infeed
+        return self.infeeds[node]
 
     def has_infeed(self, node: int) -> bool:
         return node in self.infeeds and bool(self.infeeds[node].members)
@@ -76,13 +78,18 @@ class Grid:
             self._bundles[key] = self.new_corridor(buses)
         return self._bundles[key]
 
+    def label(self, table: str, index: int) -> str:
+        if table not in self._names:
+            self._names[table] = dict(self._net[table].get("name", {}).items())
+        return label(table, index, self._names[table].get(index))
+
     def describe(self, corridor: Corridor) -> str:
         """Name a corridor for a reader who knows the grid, but not its candidates."""
         buses = [self.buses_of[node][0] for node in corridor.ends if node >= 0]
         if len(buses) == 1:
-            return f"the infeed at {label(self._net, 'bus', buses[0])}"
+            return f"the infeed at {self.label('bus', buses[0])}"
         if corridor.members:
-            return label(self._net, *corridor.elements[0]) if len(corridor.members) == 1 else corridor.name
+            return self.label(*corridor.elements[0]) if len(corridor.members) == 1 else corridor.name
         return f"the new {corridor.elements[0][0].removeprefix('candidate_')} from bus {buses[0]} to bus {buses[1]}"
 
     def aligned(self, corridor: Corridor, branch: Branch) -> Branch:
@@ -103,7 +110,7 @@ class Grid:
         """Model a line or a two-winding transformer. One that `replaces` another takes over its controller."""
         vn_kv = (self.vn_kv[buses[0]], self.vn_kv[buses[1]])
         if table == "line":
-            return line_branch(element, buses, cells, vn_kv, self._net.f_hz)
+            return line_branch(element, buses, cells, vn_kv, self._f_hz)
         make = partial(trafo_branch, element, buses, vn_kv=vn_kv)
         return self._with_tap(make, cells | {"hv_bus": buses[0], "lv_bus": buses[1]}, replaces or element)
 
@@ -158,8 +165,10 @@ class Grid:
         )
 
     def new_corridor(self, buses: tuple[int, int]) -> Corridor:
-        self.corridors.append(Corridor((self.node_of[buses[0]], self.node_of[buses[1]]), mode=SWITCHABLE))
-        return self.corridors[-1]
+        corridor = Corridor((self.node_of[buses[0]], self.node_of[buses[1]]), mode=SWITCHABLE)
+        self.corridors.append(corridor)
+        self.edges.append(corridor)
+        return corridor
 
     def add_apart(self, branch: Branch, closed: bool, switchable: bool) -> Corridor:
         self._join(corridor := self.new_corridor(branch.buses), branch, closed, switchable)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,11 +44,16 @@ class SideRules(NamedTuple):
     names: list[str]
 
 
-def buildable_stages(horizon: Horizon, row: Row) -> np.ndarray:
-    years = np.array(horizon.years)
-    earliest = years[0] if row.earliest_year is None else row.earliest_year
-    latest = years[-1] if row.latest_year is None else row.latest_year
-    return (years >= earliest) & (years <= (min(latest, years[0]) if horizon.static else latest))
+def buildable_stages(horizon: Horizon, row: Row) -> tuple[bool, ...]:
+    return _stages_between(tuple(horizon.years), horizon.static, row.earliest_year, row.latest_year)
+
+
+@lru_cache(maxsize=256)
+def _stages_between(
+    years: tuple[int, ...], is_static: bool, earliest: int | None, latest: int | None
+) -> tuple[bool, ...]:
+    first, last = years[0] if earliest is None else earliest, years[-1] if latest is None else latest
+    return tuple(first <= year <= (min(last, years[0]) if is_static else last) for year in years)
 
 
 @dataclass
@@ -60,6 +66,10 @@ class Investments:
     _sites: dict[Hashable, int] = field(default_factory=dict)
     _counted: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     _exclusive: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    @cached_property
+    def _max_sites(self) -> dict[str, int]:
+        return dict(self.horizon.max_sites or {})
 
     def add(
         self,
@@ -76,7 +86,7 @@ class Investments:
 
         Rows of a kind at the same `bus` are one site. Rows with the same `exclusive` exclude each other.
         """
-        limited, site = self.horizon.max_sites or {}, -1
+        limited, site = self._max_sites, -1
         if bus is not None:
             if site_cost or kind in limited:
                 site = self._site((kind, bus), Investment(kind, row, site_cost, is_site=True))
@@ -109,8 +119,9 @@ class Investments:
             self.faults.add(f"candidate_{forced[0].kind}", forced[0].row.index, message)
 
     def buildable(self) -> np.ndarray:
-        stages = [buildable_stages(self.horizon, item.row) | item.is_site for item in self.items]
-        return np.array(stages, bool).reshape(-1, len(self.horizon.years)).T.copy()
+        stages = np.array([buildable_stages(self.horizon, item.row) for item in self.items], bool)
+        is_site = np.array([item.is_site for item in self.items], bool)
+        return np.ascontiguousarray(stages.reshape(-1, len(self.horizon.years)).T | is_site)
 
     def purchase_costs(self) -> np.ndarray:
         """(T, C) present cost of one unit bought in each stage, with its renewals and residual value."""
@@ -140,20 +151,24 @@ class Investments:
             if len(numbers) > 1:
                 rules.append((name, {last + number: 1.0 for number in numbers}, 1.0))
         n_groups = len(rules)
-        for label, limit in (self.horizon.max_sites or {}).items():
+        for label, limit in self._max_sites.items():
             if len(self._counted[label]) > limit:
                 terms = {last + number: 1.0 for number in sorted(self._counted[label])}
                 rules.append((f'max_sites["{label}"]', terms, limit))
         for stage, budget in enumerate(per_stage(self.horizon, self.horizon.budget)):
+            if not np.isfinite(budget):
+                continue
             terms = {stage * count + number: item.cost for number, item in enumerate(self.items) if item.cost}
-            if np.isfinite(budget) and terms:
+            if terms:
                 terms |= {column - count: -cost for column, cost in terms.items() if stage > 0}
                 rules.append((f"the budget of {self.horizon.years[stage]}", terms, budget))
-        matrix = scipy.sparse.dok_array((len(rules), n_stages * count))
-        for number, (_, terms, _) in enumerate(rules):
-            matrix[[number] * len(terms), list(terms)] = list(terms.values())
+        rows = [number for number, (_, terms, _) in enumerate(rules) for _ in terms]
+        columns = [column for _, terms, _ in rules for column in terms]
+        values = np.array([value for _, terms, _ in rules for value in terms.values()], float)
         return SideRules(
-            matrix.tocsr(),
+            scipy.sparse.csr_array(
+                (values, np.array([rows, columns], np.int32)), (len(rules), n_stages * count)
+            ),
             np.array([limit for _, _, limit in rules], float),
             np.arange(len(rules)) >= n_groups,
             [name for name, _, _ in rules],

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import networkx as nx
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
 from pp_expansion.model.problem import NODE
+from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.columns import active, cell, flags, numbers, voltage_limits
 from pp_expansion.network.read.options import reactive_limits
 
@@ -19,13 +20,15 @@ _INNER_PU = (0.5, 1.6)
 
 def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
     """Return the buses of each node. The masked switches fuse nothing."""
-    graph = nx.Graph()
-    graph.add_nodes_from(int(bus) for bus in net.bus.index[flags(net.bus, "in_service")])
+    buses = np.sort(net.bus.index.to_numpy(np.int64)[flags(net.bus, "in_service")])
     switches = net.switch
     fusing = (switches.et == "b") & flags(switches, "closed") & (numbers(switches, "z_ohm", 0) <= 0)
-    pairs = switches.loc[fusing & ~kept_apart, ["bus", "element"]].to_numpy(dtype=int).tolist()
-    graph.add_edges_from(pair for pair in pairs if pair[0] in graph and pair[1] in graph)
-    return sorted(sorted(buses) for buses in nx.connected_components(graph))
+    pairs = switches.loc[fusing & ~kept_apart, ["bus", "element"]].to_numpy(dtype=int)
+    labels = Graph(np.searchsorted(buses, pairs), len(buses)).groups(np.isin(pairs, buses).all(axis=1))
+    groups: dict[int, list[int]] = {}
+    for bus, group in zip(buses.tolist(), labels.tolist(), strict=True):
+        groups.setdefault(group, []).append(bus)
+    return list(groups.values())
 
 
 def inner_node(vm_pu: float = 0.0) -> np.ndarray:
@@ -79,17 +82,27 @@ def _shunt_power(net: pandapowerNet, shunt: dict[str, Any]) -> complex | None:
     return None
 
 
-def _read_voltage_shares(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int]) -> None:
-    """runpp averages the shares of a bus's loads, and applies them to all the power at its node."""
-    loads = net.load[active(net, "load")]
+def voltage_shares(net: pandapowerNet) -> pd.DataFrame:
+    """Return by bus the mean shares of its loads that go with the voltage and its square, for p and then for q.
+
+    runpp applies them to all the power at the bus's node. Empty if no load has any.
+    """
+    is_active = active(net, "load")
     columns = [f"const_{part}_{power}_percent" for power in "pq" for part in "iz"]
-    shares = loads[[]].assign(**{name: numbers(loads, name, 0) / 100 for name in columns})
-    if shares.to_numpy().any():
-        means = shares.groupby(loads.bus).mean()
-        for bus in set(loads.bus):
-            node = nodes[node_of[bus]]
-            node["zip_p"], node["zip_q"] = means.loc[bus].to_numpy().reshape(2, 2)
-            node["has_zip"] = means.loc[bus].any()
+    shares = np.column_stack([numbers(net.load, name, 0)[is_active] / 100 for name in columns])
+    if not shares.any():
+        return pd.DataFrame(shares[:0])
+    return pd.DataFrame(shares).groupby(net.load.bus.to_numpy()[is_active]).mean()
+
+
+def _read_voltage_shares(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int]) -> None:
+    means = voltage_shares(net)
+    by_bus = dict(zip(means.index.tolist(), means.to_numpy(), strict=True))
+    # Of fused buses, the one that runpp comes to last counts, and it goes through them as a set.
+    for bus in set(net.load.bus[active(net, "load")]) if by_bus else ():
+        node = nodes[node_of[bus]]
+        node["zip_p"], node["zip_q"] = by_bus[bus].reshape(2, 2)
+        node["has_zip"] = by_bus[bus].any()
 
 
 def _read_generators(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int], faults: Faults) -> None:

@@ -97,9 +97,8 @@ class Reader:
         replaces: bool,
     ) -> None:
         """Offer a line or transformer. One built `like` an existing element takes over its switches."""
-        if like is not None:
-            old = self.grid.branch_of[like]
-            branch = replace(branch, hangs_at=old.hangs_at)
+        if like is not None and (hangs_at := self.grid.branch_of[like].hangs_at) != branch.hangs_at:
+            branch = replace(branch, hangs_at=hangs_at)
         adds = self.grid.aligned(corridor, branch)
         corridor.options.append(Option(investment, slot, adds, like if replaces else None))
         self.grid.corridor_of[branch.element], self.grid.branch_of[branch.element] = corridor, branch

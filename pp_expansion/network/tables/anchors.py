@@ -14,7 +14,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.network.tables.cells import is_empty, referred_table
+from pp_expansion.network.tables.cells import is_empty, plain_cells, referred_table
 from pp_expansion.network.tables.schema import ANCHOR, Table
 
 TAG = "expansion_tag"
@@ -52,7 +52,11 @@ def check_anchors(net: pandapowerNet, table: Table, faults: Faults) -> None:
     frame = net[table.name]
     columns = {column.name: column for column in table.columns}
     holders: dict[str, dict[object, list[int]]] = {}
-    for index, cells in zip(frame.index, frame.to_dict("records"), strict=True):
+    pointing = [name for name in frame if name in columns and columns[name].refers_to]
+    naming = [str(columns[name].refers_to).removeprefix("@") for name in pointing]
+    needed = {name: plain_cells(frame[name]) for name in (ANCHOR, *pointing, *naming) if name in frame}
+    for at, index in enumerate(frame.index.tolist()):
+        cells = {name: own[at] for name, own in needed.items()}
         anchor = cells.get(ANCHOR)
         for part in anchor.split() if isinstance(anchor, str) else []:
             name, _, rest = part.partition(":")

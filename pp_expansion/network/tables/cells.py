@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,9 +18,24 @@ from pp_expansion.network.tables.schema import ANCHOR, START_PLAN, Column, Table
 Row = SimpleNamespace
 """A checked row: one attribute per column, None where empty, and its `index`."""
 
+_PLAIN_TYPES = {type(None), bool, int, float, str}
+
 
 def is_empty(value: Any) -> bool:
+    if value is None or isinstance(value, float | int):
+        return value is None or bool(value != value)
     return value == "" if isinstance(value, str) else np.ndim(value) == 0 and bool(pd.isna(value))
+
+
+def plain_cells(column: pd.Series) -> list[Any]:
+    """Return a column's cells as `DataFrame.to_dict` has them: Python's own numbers, and None for pandas' NA."""
+    cells = column.tolist()
+    if set(map(type, cells)) <= _PLAIN_TYPES:
+        return cells
+    return [
+        None if one is pd.NA else one.item() if isinstance(one, np.number | np.bool_) else one
+        for one in cells
+    ]
 
 
 def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Faults) -> list[Row]:
@@ -31,24 +48,50 @@ def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Fa
         # Columns of the user's own are welcome, unless one looks like a misspelt column of ours.
         if hint := suggestion(name, missing):
             faults.add(table.name, None, f'unknown column "{name}".{hint}')
-    rows = []
-    for index, cells in zip(frame.index, frame.to_dict("records"), strict=True):
-        before = len(faults.messages)
-        if not is_whole(index):
+    cells = {name: plain_cells(column) for name, column in frame.items() if name in table.names}
+    wrong: dict[int, list[str]] = defaultdict(list)
+    columns = [_read_column(net, column, cells, len(frame), wrong) for column in table.columns]
+    rows, names = [], table.names
+    for at, (index, *values) in enumerate(zip(frame.index.tolist(), *columns, strict=True)):
+        if type(index) is not int and not is_whole(index):
             faults.add(table.name, index, "the index must be a whole number.")
-            continue
-        row = Row(index=int(index))
-        for column in table.columns:
-            try:
-                value = _parse(column, cells.get(column.name))
-                if value is not None:
-                    _check_reference(net, column, value, cells)
-                setattr(row, column.name, value)
-            except ValueError as fault:
-                faults.add(table.name, index, f"{column.name} {fault}")
-        if len(faults.messages) == before:
-            rows.append(row)
+        elif at in wrong:
+            for message in wrong[at]:
+                faults.add(table.name, index, message)
+        else:
+            rows.append(Row(index=int(index), **dict(zip(names, values, strict=True))))
     return rows
+
+
+def _read_column(
+    net: pandapowerNet, column: Column, cells: dict[str, list[Any]], count: int, wrong: dict[int, list[str]]
+) -> list[Any]:
+    """Return a column's values, and add its faults to `wrong` by position. Equal cells are checked once."""
+    blank, naming = [None] * count, (column.refers_to or "").removeprefix("@")
+    targets = [column.refers_to] * count
+    if column.refers_to and naming != column.refers_to:
+        targets = [str(name) for name in cells.get(naming, blank)]
+    indices = {name: set(getattr(net[name], "index", ())) for name in set(targets) if name and name in net}
+
+    def read(given: Any, target: str | None) -> tuple[Any, str | None]:
+        try:
+            value = _parse(column, given)
+            if value is not None:
+                _check_reference(net, column, value, target, indices)
+        except ValueError as fault:
+            return None, f"{column.name} {fault}"
+        return value, None
+
+    values, read_once = [], lru_cache(maxsize=None, typed=True)(read)
+    for at, (given, target) in enumerate(zip(cells.get(column.name, blank), targets, strict=True)):
+        if type(given) in _PLAIN_TYPES:
+            value, fault = read_once(given if given == given else None, target)
+        else:
+            value, fault = read(given, target)
+        if fault:
+            wrong[at].append(fault)
+        values.append(value)
+    return values
 
 
 def referred_table(column: Column, cells: dict[str, Any]) -> str | None:
@@ -83,7 +126,7 @@ def _parse(column: Column, value: Any) -> Any:
 
 
 def _parse_text(column: Column, value: Any) -> str:
-    text = str(int(value)) if is_whole(value) else str(value)
+    text = str(int(value)) if not isinstance(value, str) and is_whole(value) else str(value)
     if not column.choices:
         return text
     if text.lower() not in column.choices:
@@ -92,9 +135,10 @@ def _parse_text(column: Column, value: Any) -> str:
     return text.lower()
 
 
-def _check_reference(net: pandapowerNet, column: Column, value: Any, cells: dict[str, Any]) -> None:
-    target = referred_table(column, cells)
-    if target and (target not in net or value not in net[target].index):
+def _check_reference(
+    net: pandapowerNet, column: Column, value: Any, target: str | None, indices: dict[str, set[Any]]
+) -> None:
+    if target and value not in indices.get(target, ()):
         raise ValueError(f"{value} is not in net.{target}.")
     if column.std_type_of and value not in (known := net.std_types.get(column.std_type_of, {})):
         raise ValueError(

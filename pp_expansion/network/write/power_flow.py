@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from contextlib import suppress
 from typing import Any
@@ -15,22 +14,29 @@ from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.read.options import enforces_q_limits, numerical_options
+from pp_expansion.network.write.copies import working_copy
 
 _JUMPER_TOLERANCES_MVA = (1e-6, 1e-4)
 """Rounding keeps the mismatch at a line of a micro-ohm above runpp's own tolerance."""
 _MOST_CONTROL_STEPS = 100
+_NO_SOLUTION = (pp.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, UserWarning)
+"""runpp raises the last where a closed coupler joins different setpoints."""
 
 
-def converging_options(net: pp.pandapowerNet, with_controllers: bool = False) -> dict[str, Any] | None:
+def converging_options(
+    net: pp.pandapowerNet, with_controllers: bool = False, from_results: bool = False
+) -> dict[str, Any] | None:
     """Solve the net, and return what runpp needed beyond its defaults; None if it does not converge.
 
     The defaults go first, then the user's numerical options, then looser tolerances. numba stays off, as compiling
-    would take longer than it saves.
+    would take longer than it saves. `from_results` tries the defaults from the net's results before all else.
     """
     own, always = numerical_options(net), dict[str, Any](numba=False, enforce_q_lims=enforces_q_limits(net))
     attempts = [{}, *[own] * bool(own), *(own | {"tolerance_mva": mva} for mva in _JUMPER_TOLERANCES_MVA)]
     kept = {name: net[name] for name in ("user_pf_options", "switch", "controller") if name in net}
-    net["user_pf_options"], net["switch"] = {}, net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
+    net["user_pf_options"] = {}
+    if "z_ohm" not in net.switch or net.switch.z_ohm.dtype != float or net.switch.z_ohm.hasnans:
+        net["switch"] = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
     if with_controllers and (is_run := obeyed(net)).any():
         net["controller"] = net.controller[is_run]
         always |= {"run_control": True, "max_iter": _MOST_CONTROL_STEPS}
@@ -38,16 +44,22 @@ def converging_options(net: pp.pandapowerNet, with_controllers: bool = False) ->
             # Left by a time series, this would overrule the sgen's power.
             vars(controller).pop("p_series_mw", None)
     try:
+        if from_results:
+            with suppress(*_NO_SOLUTION):
+                pp.runpp(net, **always, init="results")
+                return {}
         for options in attempts:
-            # runpp raises a UserWarning where a closed coupler joins different setpoints.
-            with suppress(
-                pp.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, UserWarning
-            ):
+            with suppress(*_NO_SOLUTION):
                 pp.runpp(net, **always, **(options if "init" in options else _default_start(net) | options))
                 return options
         return None
     finally:
         net.update(kept)
+
+
+def may_start_anywhere(net: pp.pandapowerNet) -> bool:
+    """Where controllers act, or gens meet their limits, the solution may depend on the way there."""
+    return not (obeyed(net).any() or (enforces_q_limits(net) and len(net.gen)))
 
 
 def _default_start(net: pp.pandapowerNet) -> dict[str, float]:
@@ -69,7 +81,7 @@ def solve_in_phases(net: pp.pandapowerNet) -> pp.pandapowerNet | None:
     runpp_3ph passes over storage, motors and wards, and over loads and generators whose type is neither wye nor
     delta. In the copy they all count, as balanced.
     """
-    own = copy.deepcopy(net)
+    own = working_copy(net)
     own["user_pf_options"], own["switch"] = {}, own.switch.assign(z_ohm=numbers(own.switch, "z_ohm", 0.0))
     for table in ("storage", "motor", "ward"):
         if (is_active := active(own, table)).any():

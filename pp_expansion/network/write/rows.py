@@ -35,11 +35,17 @@ def adding_rows(net: pandapowerNet) -> Iterator[None]:
 
 def _loosen(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with columns that take any value."""
-    loose = table.astype({name: object for name, dtype in table.dtypes.items() if dtype != np.float64})
-    for name in table.select_dtypes(exclude=[object, np.float64, "datetime"]):
-        if table[name].hasnans:
-            loose[name] = loose[name].where(table[name].notna(), None)
-    return loose
+    columns = {}
+    for name, column in table.items():
+        cells = column.to_numpy(float if column.dtype == np.float64 else object)
+        if column.dtype not in (object, np.float64) and not _is_naive_date(column) and column.hasnans:
+            cells = np.where(column.notna(), cells, np.array(None))
+        columns[name] = pd.Series(cells, table.index, cells.dtype)
+    return pd.DataFrame(columns, table.index)
+
+
+def _is_naive_date(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
 
 
 def _restore(
@@ -47,7 +53,9 @@ def _restore(
 ) -> pd.DataFrame:
     columns = {}
     for name, column in grown.items():
-        if name in original:
+        if name in original and _is_float_as_before(original[name], column):
+            columns[name] = column
+        elif name in original:
             columns[name] = _with_dtype(_cells(original[name], loose[name], column), original[name].dtype)
         elif is_mapped and column.hasnans:
             columns[name] = column.astype(object).where(column.notna(), None)
@@ -62,14 +70,19 @@ def _restore(
     return table
 
 
+def _is_float_as_before(original: pd.Series, grown: pd.Series) -> bool:
+    return original.dtype == grown.dtype == np.float64 and np.array_equal(
+        original.to_numpy(), grown.to_numpy()[: len(original)], equal_nan=True
+    )
+
+
 def _cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series:
     """Return the old cells but for deliberate edits, and then the new ones."""
     cells, count = grown.to_numpy(object, copy=True), len(original)
     cells[:count] = original.to_numpy(object)
-    if not grown.iloc[:count].equals(loose):
-        for at, (was, now) in enumerate(zip(loose.tolist(), grown.iloc[:count].tolist(), strict=True)):
-            if _is_edit(was, now):
-                cells[at] = now
+    for at, (was, now) in enumerate(zip(loose.tolist(), grown.tolist(), strict=False)):
+        if was is not now and not (type(was) is type(now) is int and was == now) and _is_edit(was, now):
+            cells[at] = now
     blank = _blank(original)
     is_unused = original.isna().all()  # runpp takes such a flag column, but not one of NaN and 0.0
     for at in range(count, len(cells)):
@@ -82,13 +95,15 @@ def _blank(column: pd.Series) -> Any:
     """Return the cell of a new row that has no value for this column."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         return column.dtype.type(0)
-    kinds = set(map(type, column)) if column.dtype == object else set()
+    kinds = set(map(type, column.tolist())) if column.dtype == object else set()
     return np.nan if float in kinds and type(None) not in kinds else None
 
 
 def _is_edit(was: Any, now: Any) -> bool:
-    if was is now or np.ndim(was) or np.ndim(now):
-        return was is not now
+    if isinstance(was, float | int) and isinstance(now, float | int) and was == now:
+        return False
+    if not all(isinstance(one, float | int | str | None) or np.ndim(one) == 0 for one in (was, now)):
+        return True
     is_cast = now == bool(was) if isinstance(now, bool) else isinstance(was, int) and now == float(was)
     return not (is_cast or (is_empty(was) and is_empty(now)) or (not is_empty(was) and was == now))
 
@@ -103,9 +118,11 @@ def _with_dtype(cells: pd.Series, dtype: Any) -> pd.Series:
             )
             return cells.astype(pd.CategoricalDtype(categories, dtype.ordered))
         return cells.infer_objects()
-    known = cells.notna()
+    if dtype == np.dtype(object):
+        return cells
+    known = cells.notna().to_numpy()
     with suppress(TypeError, ValueError, OverflowError):
         typed = cells.astype(dtype)
-        if dtype.kind not in "biu" or (typed[known].astype(object) == cells[known]).all():
+        if dtype.kind not in "biu" or (typed.to_numpy(object)[known] == cells.to_numpy()[known]).all():
             return typed
     return cells.infer_objects()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from contextlib import nullcontext
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -16,8 +15,9 @@ from pp_expansion.network.kinds.base import Build, Built, set_cell
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import flags, numbers
 from pp_expansion.network.read.corridors import Booster
-from pp_expansion.network.read.grid import BRANCH_TABLES
+from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.followers import follow_replacements
 from pp_expansion.network.write.rows import adding_rows
 
@@ -33,28 +33,44 @@ class StageNets:
         self._nets: list[pandapowerNet] = []
         net, items = study.net, study.investments.items
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
-            net = copy.deepcopy(net) if added.any() else net
-            with adding_rows(net) if added.any() else nullcontext():
-                for kind in KINDS:
-                    chosen = [
-                        c
-                        for c in np.flatnonzero(added).tolist()
-                        if items[c].kind == kind.name and not items[c].is_site
-                    ]
-                    builds = [Build(items[c].row, int(added[c]), study.problem.years[stage]) for c in chosen]
-                    for c, element in zip(chosen, kind.build(net, builds) if builds else [], strict=True):
-                        self.built[c].append((stage, Built(*element, int(added[c]))))
-            if added.any():
-                follow_replacements(net)
+            builds: dict[str, dict[int, Build]] = defaultdict(dict)
+            for c in (c for c in np.flatnonzero(added).tolist() if not items[c].is_site):
+                builds[items[c].kind][c] = Build(items[c].row, int(added[c]), study.problem.years[stage])
+            if builds:
+                net = working_copy(net)
+                self._build(net, stage, builds)
             self._nets.append(net)
         self._states = self._switch_states()
+        self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
+
+    def _build(self, net: pandapowerNet, stage: int, builds: dict[str, dict[int, Build]]) -> None:
+        """Add a stage's assets, which are given by kind and investment."""
+        with adding_rows(net):
+            for kind in (kind for kind in KINDS if kind.name in builds):
+                own = builds[kind.name]
+                for c, element in zip(own, kind.build(net, list(own.values())), strict=True):
+                    self.built[c].append((stage, Built(*element, own[c].units)))
+        follow_replacements(net)
 
     def net(self, stage: int) -> pandapowerNet:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
-        net, edges = copy.deepcopy(self._nets[stage]), self._study.problem.edges
-        for edge in np.flatnonzero(self._states[stage] != (edges["closed_today"] | edges["is_new"])).tolist():
-            for element in self.standing(edge, stage, boosters=False):
-                set_switches(net, element, bool(self._states[stage, edge]))
+        return self._switched(copy.deepcopy(self._nets[stage]), stage)
+
+    def working_net(self, stage: int) -> pandapowerNet:
+        """The same as a `working_copy`, which is not for the user."""
+        return self._switched(working_copy(self._nets[stage]), stage)
+
+    def _switched(self, net: pandapowerNet, stage: int) -> pandapowerNet:
+        edges, states = self._study.problem.edges, self._states[stage]
+        changed = np.flatnonzero(states != (edges["closed_today"] | edges["is_new"])).tolist()
+        set_switches(
+            net,
+            {
+                element: bool(states[edge])
+                for edge in changed
+                for element in self.standing(edge, stage, boosters=False)
+            },
+        )
         return net
 
     def standing(self, edge: int, stage: int, boosters: bool = True) -> list[Element]:
@@ -94,6 +110,9 @@ class StageNets:
 
     def controls(self, stage: int) -> list[tuple[int, Element]]:
         """Return the edges whose tap or setpoint differs by case, with the elements that carry it out."""
+        return self._controls[stage]
+
+    def _find_controls(self, stage: int) -> list[tuple[int, Element]]:
         variants = self._study.problem.variants[self._variants[stage]]
         free = self._decision.closed[stage] & (
             (variants["tap_end"] >= 0) | (variants["v_low"] < variants["v_high"])
@@ -117,11 +136,6 @@ class StageNets:
     def tap_position(self, stage: int, element: Element, setting: float) -> float:
         return float(self._nets[stage][element[0]].at[element[1], "tap_pos"] + setting)
 
-    def _on_infeeds(self, net: pandapowerNet) -> np.ndarray:
-        """Which gens stand on the busbar of an infeed, whose setpoint they must share."""
-        grid = self._study.grid
-        return np.array([bus in grid.node_of and grid.has_infeed(grid.node_of[bus]) for bus in net.gen.bus])
-
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""
         problem, kinds = self._study.problem, {kind.name: kind for kind in KINDS}
@@ -130,13 +144,11 @@ class StageNets:
         ].tolist()
         if not only_built:
             self._study.demand.write(net, year, scenario)
-            own = numbers(self._nets[stage].ext_grid, "vm_pu")
-            net.ext_grid["vm_pu"] = own if np.isnan(source_v) else np.sqrt(source_v)
+            net.ext_grid["vm_pu"] = numbers(self._nets[stage].ext_grid, "vm_pu")
             if len(net.gen):
-                is_set = ~np.isnan(source_v) & self._on_infeeds(net)
-                net.gen["vm_pu"] = np.where(
-                    is_set, np.sqrt(source_v), numbers(self._nets[stage].gen, "vm_pu")
-                )
+                net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")
+            if not np.isnan(source_v):
+                set_infeeds(net, self._study.grid, np.sqrt(source_v))
             for edge, (table, index) in self.controls(stage):
                 setting = dispatch.setting[case, edge]
                 if edge < problem.n_sources:
@@ -151,18 +163,30 @@ class StageNets:
                 )
 
 
-def set_switches(net: pandapowerNet, element: Element, closed: bool) -> None:
-    """Close or open all switches of an element; one that has none goes out of service instead.
+def set_infeeds(net: pandapowerNet, grid: Grid, vm_pu: float) -> None:
+    """Set the voltage of the infeeds, and of the gens on their busbars, which must share it."""
+    net.ext_grid["vm_pu"] = vm_pu
+    if len(net.gen):
+        on_infeeds = [bus in grid.node_of and grid.has_infeed(grid.node_of[bus]) for bus in net.gen.bus]
+        net.gen["vm_pu"] = np.where(on_infeeds, vm_pu, numbers(net.gen, "vm_pu"))
+
+
+def set_switches(net: pandapowerNet, closed: dict[Element, bool]) -> None:
+    """Close or open all switches of each element; one that has none goes out of service instead.
 
     Of a transformer's switches, only those marked switchable are operated, if any is.
     """
-    table, index = element
-    if table == "switch":
-        net.switch.at[index, "closed"] = closed
-        return
-    own = (net.switch.et == BRANCH_TABLES.get(table, ("",))[0]) & (net.switch.element == index)
-    if table != "line" and (marked := own & flags(net.switch, "switchable")).any():
-        own = marked
-    net.switch.loc[own, "closed"] = closed
-    if closed or not own.any():
-        net[table].at[index, "in_service"] = closed
+    groups = defaultdict(list)
+    for (table, index), state in closed.items():
+        groups[table, state].append(index)
+    for (table, state), indices in groups.items():
+        if table == "switch":
+            net.switch.loc[indices, "closed"] = state
+            continue
+        elements = net.switch.element
+        own = (net.switch.et == BRANCH_TABLES.get(table, ("",))[0]) & elements.isin(indices)
+        if table != "line":
+            marked = own & flags(net.switch, "switchable")
+            own = marked | (own & ~elements.isin(elements[marked]))
+        net.switch.loc[own, "closed"] = state
+        net[table].loc[indices if state else np.setdiff1d(indices, elements[own]), "in_service"] = state

@@ -33,7 +33,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
             continue
         tables[name] = after = after.copy()
         history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
-        after[WAS] = pd.Series([history.get(index) for index in after.index], after.index, object)
+        after[WAS] = pd.Series([history.get(index) for index in after.index.tolist()], after.index, object)
         # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
         log += [
             (name, column, _dtype_name(before[column]) if column in before else _ADDED) for column in after
@@ -96,6 +96,8 @@ def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
         if was.equals(now):
             continue
         for index, one, other in zip(before.index, was.tolist(), now.tolist(), strict=True):
+            if one is other or (type(one) is type(other) is float and one == other):
+                continue
             empty = [np.ndim(value) == 0 and pd.isna(value) for value in (one, other)]
             if not all(empty) and (any(empty) or np.any(one != other)):
                 old.setdefault(index, {})[column] = None if empty[0] else np.asarray(one).item()

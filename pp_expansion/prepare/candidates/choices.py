@@ -73,6 +73,7 @@ class Choices:
 
     def __init__(self, tree: Tree, stock: Stock, measures: Collection[str]) -> None:
         self.tree, self.stock, self.measures = tree, stock, measures
+        self._new_lines = line.NewLines(stock.net)
         self._made: dict[int, list[Choice]] = {}
         self.today = [combine(section.members) for section in tree.sections]
         """What stands, and the cheapest line where one is missing."""
@@ -113,7 +114,7 @@ class Choices:
     def _line(self, offer: Offer, buses: tuple[int, int], old: dict[str, Any]) -> Branch:
         row = Row(line=dict(offer.place).get("line"), length_km=None, max_loading_percent=None)
         row.std_type, row.parallel, (row.from_bus, row.to_bus) = offer.type.name, offer.parallel, buses
-        cells = line.planned_cells(self.stock.net, row, old)
+        cells = self._new_lines.planned_cells(row, old)
         return self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
 
     def _for_line(self, section: Section, vn_kv: float) -> Iterator[Choice]:

@@ -15,9 +15,10 @@ from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
-from pp_expansion.network.study import Study
+from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
-from pp_expansion.network.write.validate import TOLERANCE, VIOLATION_COLUMNS, find_violations, scenario_labels
+from pp_expansion.network.write.stages import set_infeeds
+from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
 from pp_expansion.study.result import Result, highest_load, solution_of
 
@@ -116,7 +117,7 @@ def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
     position = scenarios.index.get_loc(scenario)
     study.demand.write(net, year, position)
     if not np.isnan(source := numbers(scenarios, "source_vm_pu")[position]):
-        _set_infeeds(study, net, source)
+        set_infeeds(net, study.grid, source)
     dated = result.dispatch.year
     rows = result.dispatch[dated == dated[dated <= _checked_year(result, year)].max()]
     rows = rows[rows.scenario.astype(str) == str(scenario_labels(study)[position])]
@@ -162,14 +163,6 @@ def replacements(result: Result) -> dict[tuple[str, int], int]:
     return found
 
 
-def _set_infeeds(study: Study, net: pandapowerNet, vm_pu: float) -> None:
-    """Set the voltage of the infeeds, and of the gens on their busbars."""
-    grid = study.grid
-    buses = [bus for node, infeed in grid.infeeds.items() if infeed.members for bus in grid.buses_of[node]]
-    net.ext_grid["vm_pu"] = vm_pu
-    net.gen.loc[net.gen.bus.isin(buses), "vm_pu"] = vm_pu
-
-
 def _checked_year(result: Result, year: int) -> int:
     priced_at = solution_of(result).study.priced_at
     return priced_at.get(int(year), min(priced_at))  # `Result.net` refuses a year outside the horizon
@@ -195,28 +188,17 @@ def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) ->
         return replace(unsolved, broken=_table([("bus", bus, "supplied", 0.0, 1.0) for bus in needed]))
     if converging_options(net, with_controllers=True) is None:
         return unsolved
+    limits = NetLimits(net)
     if not rules.three_phase:
-        return replace(unsolved, converged=True, broken=_table(find_violations(net)))
+        return replace(unsolved, converged=True, broken=_table(limits.broken()))
     if (phases := solve_in_phases(net)) is None:
         return unsolved
-    flow = replace(unsolved, converged=True, phases=phases)
-    unbalance, most = phases.res_bus_3ph.unbalance_percent, rules.max_unbalance_percent or np.inf
-    broken = [
-        ("bus", bus, "unbalance_percent", percent, most)
-        for bus, percent in unbalance[unbalance > most + 100 * TOLERANCE].items()
-    ]
-    return replace(flow, broken=_table(_broken_in_a_phase(flow) + broken))
-
-
-def _broken_in_a_phase(flow: Flow) -> list[tuple]:
-    """Judge the net with the results of its worst phases in place of the balanced ones."""
-    net, found = copy.copy(flow.net), dict[tuple, tuple]()
-    for table in ("line", "trafo"):
-        net[f"res_{table}"] = net[f"res_{table}"].assign(loading_percent=flow.loading(table))
-    for vm_pu in flow.voltages():
-        net["res_bus"] = net.res_bus.assign(vm_pu=vm_pu)
-        found |= {row[:3]: row for row in find_violations(net)}
-    return list(found.values())
+    # Where a limit is broken in a phase too, that is the worse.
+    broken = {row[:3]: row for row in limits.broken()}
+    for table, index, quantity, *values in limits.broken_in_phases(phases, rules.max_unbalance_percent):
+        key = (table, index, quantity.removeprefix("phase_"))
+        broken[key] = (*key, *values)
+    return replace(unsolved, converged=True, phases=phases, broken=_table(list(broken.values())))
 
 
 def _table(broken: list[tuple]) -> pd.DataFrame:

@@ -12,9 +12,10 @@ from pp_expansion.model.problem import SWITCHABLE, Problem
 from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers
+from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import run_power_flow
 from pp_expansion.network.write.stages import StageNets, set_switches
-from pp_expansion.network.write.validate import find_violations, scenario_labels
+from pp_expansion.network.write.validate import scenario_labels
 from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.restoration import Stage
@@ -116,7 +117,7 @@ class Proof:
         ]
         found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
         if run_power_flow(net):
-            found = find_violations(net, np.flatnonzero(np.concatenate(needed)).tolist())
+            found = NetLimits(net).broken(np.flatnonzero(np.concatenate(needed)).tolist())
         if not found:
             for trial, measures in zip(trials, _measure(net, len(trials)), strict=True):
                 trial.measures.append(measures)
@@ -133,7 +134,7 @@ class Proof:
         net, (table, index) = self._net, trial.failed
         before = {(name, column): net[name][column].to_numpy(copy=True) for name, column in _CHANGED}
         for action, element in trial.steps:
-            set_switches(net, element, action == "close")
+            set_switches(net, {element: action == "close"})
         circuits = self._emergency.circuits.count[trial.restoration.outage.element]
         if circuits > 1:
             net[table].at[index, "parallel"] = circuits - 1

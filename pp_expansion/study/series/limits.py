@@ -9,8 +9,8 @@ from pp_expansion.flow.findings import broken_limits, unserved_mw
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.limits import TOLERANCE
 from pp_expansion.network.write.stages import StageNets
-from pp_expansion.network.write.validate import TOLERANCE
 
 PLACE = ["element", "element_index", "quantity", "limit"]
 _QUANTITIES = {
