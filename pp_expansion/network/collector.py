@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """It would go through all objects several times while a large grid is read, which takes a third of the time."""
+    """It would go through all objects several times while a large grid is read, and find next to nothing."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -41,7 +41,7 @@ def cell(cells: dict[str, Any], column: str, default: Any) -> Any:
     value = cells.get(column)
     if isinstance(value, float):
         return value if value == value else default
-    return default if value is None or pd.isna(value) else value
+    return default if value is None or (not isinstance(value, (int, str)) and pd.isna(value)) else value
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -106,7 +106,7 @@ class Corridor:
         ]
 
 
-def shared_tap(branches: list[Branch]) -> Tap | None:
+def shared_tap(branches: Sequence[Branch]) -> Tap | None:
     """Parallel transformers tap together, so all need tap changers with the same step and controller."""
     if branches[0].tap is None:
         return None
@@ -209,10 +209,7 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         currents = [(row, -1) for row, _ in currents]  # the lines lie behind the tap at both their ends
 
     ratio = branches[0].ratio
-    series = -y[0][1] * ratio[0] * ratio[1]
-    shunts = [y[end][end] * ratio[end] ** 2 - series for end in (0, 1)]
-    shunts = [shunt if abs(shunt) > 1e-13 * abs(series) else 0j for shunt in shunts]
-    z = 1 / series
+    z, *shunts = _pi_circuit(y[0][0], y[0][1], y[1][1], ratio)
     distinct = {}
     for row, end in currents:
         current = [row[0] * ratio[0], row[1] * ratio[1]]
@@ -221,7 +218,7 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
     limits.extend(distinct.values())
     values = {
-        "r": z.real if abs(z.real) > 1e-12 * abs(z) else 0.0,
+        "r": _resistance(z),
         "x": z.imag,
         "ratio": (ratio[0] ** 2, ratio[1] ** 2),
         "g": (shunts[0].real, shunts[1].real),
@@ -239,6 +236,38 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         values |= {"tap_end": tap.end, "tap_step": tap.step, "tap_min": tap.low, "tap_max": tap.high}
         values |= vars(tap.control) if tap.control else {}
     return values
+
+
+def series_figures(branches: Sequence[Branch]) -> tuple[complex, float, float]:
+    """Return the series impedance, the summed conductance and the rating of branches that stand side by side.
+
+    They are those of `describe_parts`, at a fraction of its cost.
+    """
+    y_00 = y_01 = y_11 = 0j
+    for branch in branches:
+        y_00, y_01, y_11 = y_00 + branch.y_00, y_01 + branch.y_01, y_11 + branch.y_11
+    ratio = branches[0].ratio
+    z, near, far = _pi_circuit(y_00, y_01, y_11, ratio)
+    fullest = 0.0
+    for branch in branches:
+        most_0, most_1 = branch.max_current
+        fullest = max(
+            fullest, abs(z * (branch.y_01 / most_0 * ratio[1])), abs(z * (branch.y_11 / most_1 * ratio[1]))
+        )
+    return complex(_resistance(z), z.imag), near.real + far.real, (fullest**2) ** -0.5
+
+
+def _pi_circuit(
+    y_00: complex, y_01: complex, y_11: complex, ratio: tuple[float, float]
+) -> tuple[complex, complex, complex]:
+    """Return the series impedance, and the shunt at each end unless that is only rounding."""
+    series = -y_01 * ratio[0] * ratio[1]
+    near, far, least = y_00 * ratio[0] ** 2 - series, y_11 * ratio[1] ** 2 - series, 1e-13 * abs(series)
+    return 1 / series, near if abs(near) > least else 0j, far if abs(far) > least else 0j
+
+
+def _resistance(z: complex) -> float:
+    return z.real if abs(z.real) > 1e-12 * abs(z) else 0.0
 
 
 def _insert_reactance(y: list[list[Any]], currents: list[list[Any]], end: int, x: float) -> None:

@@ -24,7 +24,8 @@ def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
     switches = net.switch
     fusing = (switches.et == "b") & flags(switches, "closed") & (numbers(switches, "z_ohm", 0) <= 0)
     pairs = switches.loc[fusing & ~kept_apart, ["bus", "element"]].to_numpy(dtype=int)
-    labels = Graph(np.searchsorted(buses, pairs), len(buses)).groups(np.isin(pairs, buses).all(axis=1))
+    is_live = np.isin(pairs, buses)
+    labels = Graph(np.searchsorted(buses, pairs), len(buses)).groups(is_live[:, 0] & is_live[:, 1])
     groups: dict[int, list[int]] = {}
     for bus, group in zip(buses.tolist(), labels.tolist(), strict=True):
         groups.setdefault(group, []).append(bus)

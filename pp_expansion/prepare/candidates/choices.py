@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pp_expansion.model.problem import LIMIT, VARIANT
 from pp_expansion.network.kinds import line, trafo, trafo3w
-from pp_expansion.network.read.branches import Branch
-from pp_expansion.network.read.corridors import describe_parts, shared_tap
+from pp_expansion.network.read.branches import Branch, Element
+from pp_expansion.network.read.corridors import describe_parts, series_figures, shared_tap
 from pp_expansion.network.read.transformers import SIDES
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.prepare.candidates.stock import Stock, Type
@@ -21,8 +24,7 @@ _FEW, _MANY = (1, 2, 3), (4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 _MOST_REPLACED = 6
 
 
-@dataclass(frozen=True)
-class Offer:
+class Offer(NamedTuple):
     """One row of a candidate table."""
 
     measure: str
@@ -34,38 +36,27 @@ class Offer:
     cost: float
 
 
-@dataclass(frozen=True)
 class Choice:
     """A section once `offers` are built, in per unit on 1 MVA."""
 
-    offers: tuple[Offer, ...]
-    variant: tuple
-    """A VARIANT whose limits count from 0."""
-    limits: list[tuple]
-    z: complex
-    gain: float
-    """Squared voltage below the section over that above it, with no load."""
-    idle_loss: float
-    rating: float
-    tap: bool
+    def __init__(self, parts: Sequence[Branch], offers: tuple[Offer, ...] = ()) -> None:
+        """The `parts` stand side by side. None at all are a link without an impedance."""
+        self._parts, self.offers = parts, offers
+        self.z, self.idle_loss, self.rating = series_figures(parts) if parts else (0j, 0.0, math.inf)
+        above, below = parts[0].ratio if parts else (1.0, 1.0)
+        self.gain = below**2 / above**2
+        """Squared voltage below the section over that above it, with no load."""
+        self.tap = bool(parts) and shared_tap(parts) is not None
+        self.cost, self.units = 0.0, 0
+        for offer in offers:
+            self.cost, self.units = self.cost + offer.cost, max(self.units, offer.parallel)
 
     @cached_property
-    def cost(self) -> float:
-        return sum(offer.cost for offer in self.offers)
-
-    @cached_property
-    def units(self) -> int:
-        return max((offer.parallel for offer in self.offers), default=0)
-
-
-def combine(parts: Sequence[Branch], offers: tuple[Offer, ...] = ()) -> Choice:
-    """Return parallel branches as one. None at all are a link without an impedance."""
-    limits: list[tuple] = []
-    own = describe_parts(list(parts), limits)
-    variant, z, (above, below) = tuple(own.values()), complex(own["r"], own["x"]), own["ratio"]
-    return Choice(
-        offers, variant, limits, z, below / above, sum(own["g"]), own["rating"], own["tap_end"] >= 0
-    )
+    def records(self) -> tuple[bytes, bytes]:
+        """Its VARIANT, whose limits count from 0, and those LIMIT records. As bytes they are quick to join."""
+        limits: list[tuple] = []
+        variant = tuple(describe_parts(list(self._parts), limits).values())
+        return np.array([variant], VARIANT).tobytes(), np.array(limits, LIMIT).tobytes()
 
 
 class Choices:
@@ -74,8 +65,9 @@ class Choices:
     def __init__(self, tree: Tree, stock: Stock, measures: Collection[str]) -> None:
         self.tree, self.stock, self.measures = tree, stock, measures
         self._new_lines = line.NewLines(stock.net)
+        self._trafo_cells: dict[tuple[Element, Type], dict[str, Any]] = {}
         self._made: dict[int, list[Choice]] = {}
-        self.today = [combine(section.members) for section in tree.sections]
+        self.today = [Choice(section.members) for section in tree.sections]
         """What stands, and the cheapest line where one is missing."""
         for number in tree.of_table("route"):
             self.today[number] = next(iter(self.of(number)), self.today[number])
@@ -92,7 +84,7 @@ class Choices:
                 found += self._for_winding(section.members[0])
             elif section.table == "route":
                 found += self.routes("tie", section.parent, number, section.length_km)
-            allowed = [one for one in found if all(offer.measure in self.measures for offer in one.offers)]
+            allowed = [one for one in found if one.offers[0].measure in self.measures]
             self._made[number] = sorted(allowed, key=lambda one: (round(one.cost, 6), -one.rating))
         return self._made[number]
 
@@ -100,33 +92,40 @@ class Choices:
         """Yield the new lines between the nodes of two sections."""
         buses, km = (self.tree.bus(one), self.tree.bus(other)), round(float(km), 4)
         place = (("from_bus", buses[0]), ("to_bus", buses[1]), ("length_km", km))
-        for kind, count in self._sizes("line", self.stock.lines(self.tree.vn_kv[one])):
-            offer = Offer(measure, "line", place, kind, count, kind.cost * km * count)
-            yield combine([self._line(offer, buses, {"length_km": km})], (offer,))
+        for kind, count, branch in self._lines(self.tree.vn_kv[one], None, buses, {"length_km": km}):
+            yield Choice([branch], (Offer(measure, "line", place, kind, count, kind.cost * km * count),))
 
-    def _sizes(self, table: str, types: list[Type]) -> Iterator[tuple[Type, int]]:
+    def _counts(self, table: str, types: list[Type]) -> Iterator[tuple[Type, tuple[int, ...]]]:
         data, size = self.stock.net.std_types[table], "max_i_ka" if table == "line" else "sn_mva"
         for kind in types:
             strongest = max(data[other.name][size] for other in types if other.oltc == kind.oltc)
-            for count in _FEW + _MANY if data[kind.name][size] == strongest else _FEW:
-                yield kind, count
+            yield kind, _FEW + _MANY if data[kind.name][size] == strongest else _FEW
 
-    def _line(self, offer: Offer, buses: tuple[int, int], old: dict[str, Any]) -> Branch:
-        row = Row(line=dict(offer.place).get("line"), length_km=None, max_loading_percent=None)
-        row.std_type, row.parallel, (row.from_bus, row.to_bus) = offer.type.name, offer.parallel, buses
-        cells = self._new_lines.planned_cells(row, old)
-        return self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
+    def _sizes(self, table: str, types: list[Type]) -> Iterator[tuple[Type, int]]:
+        return ((kind, count) for kind, counts in self._counts(table, types) for count in counts)
+
+    def _lines(
+        self, vn_kv: float, index: int | None, buses: tuple[int, int], old: dict[str, Any]
+    ) -> Iterator[tuple[Type, int, Branch]]:
+        """Yield each type and number of circuits, on a new route or on that of the line with this index."""
+        row = Row(line=index, from_bus=buses[0], to_bus=buses[1], length_km=None, max_loading_percent=None)
+        for kind, counts in self._counts("line", self.stock.lines(vn_kv)):
+            row.std_type, row.parallel = kind.name, 1
+            cells = self._new_lines.planned_cells(row, old)
+            for count in counts:
+                cells["parallel"] = count
+                yield kind, count, self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
 
     def _for_line(self, section: Section, vn_kv: float) -> Iterator[Choice]:
         # Of parallel lines, the one that is full first.
         weakest = min(section.members, key=lambda member: member.max_current[1] / abs(member.y_01))
         old, others = self.tree.grid.rows[weakest.element], [m for m in section.members if m is not weakest]
-        modes = (("parallel_line", "add", section.members), ("larger_line", "replace", others))
-        for kind, count in self._sizes("line", self.stock.lines(vn_kv)):
-            for measure, mode, staying in modes:
-                place = (("line", weakest.element[1]), ("mode", mode))
-                offer = Offer(measure, "line", place, kind, count, kind.cost * old["length_km"] * count)
-                yield combine([*staying, self._line(offer, weakest.buses, old)], (offer,))
+        index = weakest.element[1]
+        beside, instead = ((("line", index), ("mode", mode)) for mode in ("add", "replace"))
+        for kind, count, branch in self._lines(vn_kv, index, weakest.buses, old):
+            size = (kind, count, kind.cost * old["length_km"] * count)
+            yield Choice([*section.members, branch], (Offer("parallel_line", "line", beside, *size),))
+            yield Choice([*others, branch], (Offer("larger_line", "line", instead, *size),))
 
     def _for_trafo(self, section: Section) -> Iterator[Choice]:
         # A unit that is added takes after the first of the corridor.
@@ -138,7 +137,7 @@ class Choices:
             "trafo", [] if is_controlled else self.stock.trafos(first, same_tap=regulated)
         ):
             offer, branch = self._trafo("parallel_trafo", members[0], kind, count)
-            yield combine([*members, branch], (offer,))
+            yield Choice([*members, branch], (offer,))
         if len(members) > _MOST_REPLACED:
             return
         types = self.stock.trafos(first)
@@ -149,7 +148,7 @@ class Choices:
             if kind.oltc or not regulated:
                 measure = "tap_changer" if tap_is_why else "larger_trafo"
                 offers, branches = zip(*(self._trafo(measure, m, kind, count) for m in members), strict=True)
-                yield combine(branches, offers)
+                yield Choice(branches, offers)
 
     def _for_winding(self, now: Branch) -> Iterator[Choice]:
         """The windings are sized one by one. The largest unit that any asks for serves them all."""
@@ -164,15 +163,17 @@ class Choices:
             )
             measure = "larger_trafo" if cells["sn_hv_mva"] > old["sn_hv_mva"] else "tap_changer"
             offer = Offer(measure, "trafo3w", (("replaces", now.element[1]),), kind, 1, kind.cost)
-            yield combine([branch if is_forward else branch.reversed()], (offer,))
+            yield Choice([branch if is_forward else branch.reversed()], (offer,))
 
     def _trafo(self, measure: str, like: Branch, kind: Type, count: int) -> tuple[Offer, Branch]:
         old = self.tree.grid.rows[like.element]
         buses = (int(old["hv_bus"]), int(old["lv_bus"]))
         replaces = None if measure == "parallel_trafo" else like.element[1]
         place = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
-        row = Row(std_type=kind.name, parallel=count, oltc=kind.oltc, max_loading_percent=None)
-        cells = trafo.planned_cells(self.stock.net, row, old)
+        if (like.element, kind) not in self._trafo_cells:
+            row = Row(std_type=kind.name, parallel=1, oltc=kind.oltc, max_loading_percent=None)
+            self._trafo_cells[like.element, kind] = trafo.planned_cells(self.stock.net, row, old)
+        cells = self._trafo_cells[like.element, kind] | {"parallel": count}
         replaced = None if replaces is None else like.element
         branch = self.tree.grid.make_branch("trafo", ("candidate_trafo", -1), buses, cells, replaced)
         offer = Offer(measure, "trafo", place, kind, count, kind.cost * count)

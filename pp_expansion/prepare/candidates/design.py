@@ -12,6 +12,8 @@ from pp_expansion.prepare.candidates.choices import Choice, Choices
 from pp_expansion.prepare.candidates.flow import Cases, Flow, drop, solve
 
 _ROUNDS = 150
+_UNBALANCED_DROP = 4
+"""Fall of a phase's squared voltage per |z| and current: twice that of a voltage, and again in the neutral."""
 
 
 @dataclass(frozen=True)
@@ -120,9 +122,10 @@ def _steps(
     most = np.inf if most_units is None else max(most_units, now.units)
     options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
     z, current = np.array([one.z for one in (now, *options)]), flow.current[number, case]
-    # The fullest phase's current comes back through the neutral.
     drops = (
-        sign * 4 * np.abs(z) * current if flow.is_unbalanced else drop(z, flow.power[number, case], current)
+        sign * _UNBALANCED_DROP * np.abs(z) * current
+        if flow.is_unbalanced
+        else drop(z, flow.power[number, case], current)
     )
     won = [
         sign * (drops[0] - after + one.gain - now.gain)

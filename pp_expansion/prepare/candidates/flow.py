@@ -17,7 +17,7 @@ from pp_expansion.model.problem import EDGE, LIMIT, SWITCHABLE, VARIANT, Problem
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.corridors import describe_parts
-from pp_expansion.prepare.candidates.choices import Choice, combine
+from pp_expansion.prepare.candidates.choices import Choice
 from pp_expansion.prepare.candidates.tree import Tree
 
 _SAGGING = 0.5
@@ -120,7 +120,7 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
 def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Problem:
     """Node n and edge n are those of section n. The last edges join the chords to their twins."""
     joints = np.column_stack([np.flatnonzero(~tree.is_real), tree.twins])
-    built = [*built, *[combine([])] * len(joints)]
+    built = [*built, *[Choice([])] * len(joints)]
     nodes, edges = tree.node_records.copy(), np.zeros(len(built), EDGE)
     room = np.where(
         (tree.parent < 0) | (nodes["v_held"] > 0),
@@ -130,7 +130,7 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
     nodes["v_min"], nodes["v_max"] = nodes["v_min"] + room, nodes["v_max"] - room
     edges["ends"], edges["closed_today"] = np.vstack([tree.forest.graph.ends, joints]), True
     edges["mode"][len(nodes) :], edges["may_loop"] = SWITCHABLE, len(joints) > 0
-    variants = np.array([choice.variant for choice in built], VARIANT)
+    variants = np.frombuffer(bytearray().join(choice.records[0] for choice in built), VARIANT)
     variants["stop_limit"] = (ends := np.cumsum(variants["stop_limit"]))
     variants["first_limit"] = [0, *ends[:-1]]
     for number, infeed in enumerate(tree.infeeds):
@@ -138,7 +138,7 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
             describe_parts([replace(infeed, max_s_mva=np.inf, min_p_mw=-np.inf)], []).values()
         )
     variants["watched"] = np.append(tree.section_of, -1)[variants["watched"]]
-    limits = np.array([limit for choice in built for limit in choice.limits], LIMIT)
+    limits = np.frombuffer(bytearray().join(choice.records[1] for choice in built), LIMIT)
     return replace(fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T), **cases.further)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.kinds import line, switch, trafo, trafo3w
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import flags, numbers, texts
@@ -34,6 +35,7 @@ _CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_trafo3w", "candid
 _CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "trafo3w", "switch", VERSION_TABLE)
 
 
+@collector_paused()
 def generate_candidates(
     net: pp.pandapowerNet,
     horizon: Horizon | None = None,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -47,10 +49,15 @@ class Need:
     cut_off: list[int]
     """Buses that have power, and that no switch or route can reach."""
 
+    @cached_property
+    def purchase_factor(self) -> Callable[[int, float | None], float]:
+        """Returns the present cost of buying for 1, by year and lifetime."""
+        return cache(partial(purchase_factor, self.horizon))
+
     def present_cost(self, choice: Choice) -> float:
         """Return the cost of building in the first year, less the life that is left at the end."""
         year = self.horizon.years[0]
-        return sum(o.cost * purchase_factor(self.horizon, year, o.type.lifetime_years) for o in choice.offers)
+        return sum(o.cost * self.purchase_factor(year, o.type.lifetime_years) for o in choice.offers)
 
 
 def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Need:
@@ -124,6 +131,7 @@ def _extremes(tree: Tree, power: np.ndarray, source_v: np.ndarray) -> np.ndarray
     """Return the cases at which some section's flow, or some node's estimated voltage, is at an extreme."""
     z = np.array([-1 / sum(m.y_01 for m in s.members) if s.members else 0j for s in tree.sections])
     fall = tree.forest.sum_along(2 * (z.conj()[:, None] * power).real)
-    own = np.sqrt(tree.setpoints.prod(axis=1))[tree.forest.nearest(tree.parent < 0), None]
+    setpoints = np.array([infeed.vm_pu for infeed in tree.infeeds]) ** 2
+    own = np.sqrt(setpoints.prod(axis=1))[tree.forest.nearest(tree.parent < 0), None]
     v = np.where(np.isnan(source_v), own, source_v) - fall
     return np.unique([values.argmax(axis=1) for values in (np.abs(power), v, -v, fall, -fall)])

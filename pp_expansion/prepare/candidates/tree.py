@@ -96,7 +96,6 @@ class Tree:
         self.node_records = _with_open_lines(grid, today, chords)[self.nodes]
         self.node_records[~self.is_real] = inner_node()
         self.infeeds: list[Infeed] = [grid.infeeds[node].members[0] for node in self.nodes[self.parent < 0]]
-        self.setpoints = np.array([infeed.vm_pu for infeed in self.infeeds]) ** 2
         self.busbar = self.forest.nearest(
             np.array([one.table in ("ext_grid", "trafo", "trafo3w") for one in self.sections])
         )

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pp_expansion.core.finance import purchase_factor
 from pp_expansion.prepare.candidates.choices import Choice, Choices, Offer
 from pp_expansion.prepare.candidates.design import ROOMY, Design, design
 from pp_expansion.prepare.candidates.flow import solve
@@ -88,12 +87,11 @@ def _reserves(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice
 
 def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
     """Yield the choices that are cheapest once losses count, where they nearly pay or are needed anyway."""
-    horizon = need.horizon
     for number, today in enumerate(choices.today):
         section, now, value = need.tree.sections[number], reference.built[number], need.loss_value[number]
         types = choices.stock.lines(need.tree.vn_kv[number]) if section.table == "line" else []
         factors = [
-            kind.cost * purchase_factor(horizon, horizon.years[-1], kind.lifetime_years) for kind in types
+            kind.cost * need.purchase_factor(need.horizon.years[-1], kind.lifetime_years) for kind in types
         ]
         if value <= 0 or (
             not now.offers and value * today.z.real < min(factors, default=0) * section.length_km
