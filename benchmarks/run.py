@@ -2,19 +2,20 @@
 
 python benchmarks/run.py                                  # everything; takes hours
 python benchmarks/run.py tabares24 oberrhein --methods auto milp rule
+python benchmarks/run.py my_study_folder my_file.py:make  # make() returns a net and a horizon
 """
 
 import argparse
 import multiprocessing
 import resource
-import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from baseline import plan_by_rule
-from studies import STUDIES
+from studies import STUDIES, find_study
 
 import pp_expansion as ppe
+from pp_expansion.core import clock
 
 METHODS = {
     **{name: {"method": name} for name in ("auto", "milp", "tabu", "vnd", "benders")},
@@ -32,15 +33,16 @@ HEADER = (
     "first plan",
     "within 0.1 %",
     "total",
+    "past the limit",
     "peak memory",
 )
 
 
 def measure(name, method, seed, overrides):
-    study = STUDIES[name]
+    study = find_study(name)
     net, horizon = study.make()
     options = {"gap": study.gap, "time_limit_s": study.time_limit_s} | overrides
-    began, outcome = time.monotonic(), {"cost": np.nan, "bound": None, "history": None}
+    began, outcome = clock.now(), {"cost": np.nan, "bound": None, "history": None}
     try:
         if method == "rule":
             result = plan_by_rule(net, horizon, study.candidates)
@@ -64,7 +66,8 @@ def measure(name, method, seed, overrides):
     except ppe.NoPlanFound:
         pass
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return outcome | {"seconds": time.monotonic() - began, "megabytes": megabytes}
+    seconds = clock.now() - began  # this clock leaves out compiling
+    return outcome | {"seconds": seconds, "limit_s": options["time_limit_s"], "megabytes": megabytes}
 
 
 def row(name, method, outcome, best):
@@ -74,6 +77,7 @@ def row(name, method, outcome, best):
         return f"{reached.min():.1f} s" if len(reached) else "-"
 
     cost, bound = outcome["cost"], outcome["bound"]
+    late_s = outcome["seconds"] - outcome["limit_s"]
     return (
         name,
         method,
@@ -84,6 +88,7 @@ def row(name, method, outcome, best):
         first(np.inf),
         first(best * 1.001),
         f"{outcome['seconds']:.0f} s",
+        f"{late_s:.1f} s ({late_s / outcome['limit_s']:.0%})" if late_s > 0 else "-",
         f"{outcome['megabytes']:.0f} MB",
     )
 
@@ -100,17 +105,21 @@ def main():
     parser.add_argument("--time-limit", type=float, help="instead of each study's own")
     parser.add_argument("--gap", type=float, help="instead of each study's own")
     arguments = parser.parse_args()
+    try:
+        studies = {name: find_study(name) for name in arguments.studies}
+    except ValueError as error:
+        parser.error(str(error))
     overrides = {"time_limit_s": arguments.time_limit, "gap": arguments.gap}
     overrides = {name: setting for name, setting in overrides.items() if setting is not None}
 
     print("| " + " | ".join(HEADER) + " |\n" + "|---" * len(HEADER) + "|", flush=True)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         pool.submit(measure, "case33bw", "tabu", 0, {}).result()  # fills numba's cache
-        for name in arguments.studies:
+        for name, study in studies.items():
             runs = [(method, seed) for method in arguments.methods for seed in range(arguments.seeds)]
             outcomes = [pool.submit(measure, name, method, seed, overrides).result() for method, seed in runs]
             costs = [outcome["cost"] for outcome in outcomes if not np.isnan(outcome["cost"])]
-            best = STUDIES[name].best_known or min(costs, default=np.nan)
+            best = study.best_known or min(costs, default=np.nan)
             for (method, _), outcome in zip(runs, outcomes, strict=True):
                 print("| " + " | ".join(row(name, method, outcome, best)) + " |", flush=True)
 

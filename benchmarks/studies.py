@@ -1,11 +1,14 @@
 """The benchmark studies. Prices on the pandapower and SimBench nets are assumed."""
 
 import functools
+import runpy
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandapower.networks as pn
 from pandapower.toolbox import drop_buses
+from region import region
 
 import pp_expansion as ppe
 
@@ -37,7 +40,7 @@ def public_net(name):
     return getattr(pn, name)()
 
 
-def oberrhein(load_growth=0.04, vm_pu=None, oltc=False):
+def oberrhein(load_growth=0.04, vm_pu=None, oltc=False, years=STAGES["years"]):
     net = pn.mv_oberrhein()
     if vm_pu:
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = vm_pu
@@ -47,7 +50,7 @@ def oberrhein(load_growth=0.04, vm_pu=None, oltc=False):
     buses = (net.trafo.hv_bus, net.trafo.lv_bus)
     ppe.create_candidate_trafos(net, *buses, "40 MVA 110/20 kV", 1.2e6, replaces=net.trafo.index)
     ppe.create_candidate_trafos(net, *buses, "25 MVA 110/20 kV", 1e6)
-    return net, ppe.Horizon(**STAGES, load_growth=load_growth)
+    return net, ppe.Horizon(**STAGES | {"years": years}, load_growth=load_growth)
 
 
 def upgrades_everywhere(net):
@@ -77,8 +80,20 @@ def simbench_mvlv(buses=None):
         kept = low.groupby("subnet", sort=False).size().cumsum() <= buses - (len(net.bus) - len(low))
         drop_buses(net, low.index[~low.subnet.map(kept)])
     upgrades_everywhere(net)
+    return net, mvlv_horizon(net)
+
+
+def mvlv_horizon(net):
     scenarios = ppe.simbench_scenarios(net, hours={"hL": 2000}, source_vm_pu=1.025)
-    return net, ppe.Horizon(**STAGES, load_growth=0.04, sgen_growth=0.02, scenarios=scenarios)
+    return ppe.Horizon(**STAGES, load_growth=0.04, sgen_growth=0.02, scenarios=scenarios)
+
+
+def generated_region(copies):
+    """So many copies of the 5,479-bus grid under one infeed."""
+    net = region(public_net("1-MVLV-rural-all-0-sw"), copies)
+    horizon = mvlv_horizon(net)
+    ppe.generate_candidates(net, horizon)
+    return net, horizon
 
 
 def generated(name):
@@ -118,12 +133,17 @@ STUDIES = {
             ("oltc", [0.03, (0.95, 1.05), True]),
         )
     },
+    "oberrhein:yearly": Study(
+        functools.partial(oberrhein, years=list(range(2027, 2042))), gap=0.01, time_limit_s=120
+    ),
     "simbench_rural": Study(simbench_rural),
     "simbench_mvlv": Study(simbench_mvlv, time_limit_s=120),
     **{
         f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
         for buses in (500, 5000)
     },
+    "region_5k": Study(functools.partial(generated_region, 1), gap=0.01, time_limit_s=30),
+    "region_50k": Study(functools.partial(generated_region, 9), gap=0.01, time_limit_s=300),
     **{
         f"generated:{name}": Study(functools.partial(generated, name), gap=0.01, time_limit_s=30)
         for name in (
@@ -136,3 +156,21 @@ STUDIES = {
         )
     },
 }
+
+
+def find_study(name):
+    """Return one of STUDIES, a study folder, or what `file.py:function` or `file.py:function:argument` makes."""
+    if name in STUDIES:
+        return STUDIES[name]
+    if Path(name).is_dir():
+        return Study(functools.partial(ppe.read_study, name))
+    stem, _, call = name.partition(".py:")
+    if not call or not Path(f"{stem}.py").is_file():
+        raise ValueError(f'"{name}" is no benchmark study, no study folder and no file.py:function.')
+    return Study(functools.partial(call_in_file, Path(f"{stem}.py"), *call.split(":")))
+
+
+def call_in_file(path, function, *arguments):
+    """The function returns a net and a horizon. Its file may import those beside it."""
+    sys.path.insert(0, str(path.parent))
+    return runpy.run_path(str(path))[function](*arguments)
