@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import built, feeder, holds, one_year, plan, random_study, two_bus_loss_mw
+from grids import auto_with, built, feeder, holds, one_year, plan, random_study, two_bus_loss_mw
 
 import pp_expansion as ppe
 
@@ -120,6 +120,19 @@ def test_infeasible_by_budget():
 def test_a_search_alone_does_not_claim_infeasibility():
     with pytest.raises(ppe.NoPlanFound, match="not proven"):
         plan(feeder([8.0]), one_year(), method="tabu")
+
+
+def test_lack_of_time_comes_first_and_the_candidates_are_not_blamed(monkeypatch, stopped_clock):
+    def dawdle(solver):
+        solver._run.offer(solver._run.flow.run(solver._run.untouched()))
+        stopped_clock.seconds += 100
+
+    net = feeder([8.0])
+    ppe.create_candidate_line_upgrade(net, 0, "new", 5000.0)
+    auto_with(monkeypatch, dawdle)
+    with pytest.raises(ppe.NoPlanFound, match=r"^Time ran out .* raise time_limit_s") as error:
+        plan(net, one_year(), time_limit_s=10)
+    assert "line 0 is at 11" in str(error.value) and "candidate" not in str(error.value)
 
 
 def test_the_closed_form_is_runpps():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,16 @@ from pp_expansion.study.judge import judge
 from pp_expansion.study.result import with_run
 from pp_expansion.study.summary import worst_violations
 
+_PROVEN = "No plan with these candidates keeps the limits."
+_NOT_FOUND = {
+    None: "No valid plan was found, though it is not proven that there is none.",
+    Stop.TIME_LIMIT: (
+        "Time ran out before a valid plan was found: raise time_limit_s. It is not proven that there is none."
+    ),
+    Stop.CTRL_C: "Ctrl-C stopped the search before it found a valid plan. It is not proven that there is none.",
+}
+"""By what cut the search short."""
+
 
 def overrule_infeasible(run: Run) -> bool:
     """Search once more in a run that a solver has called infeasible. A valid plan takes that verdict back."""
@@ -44,38 +55,41 @@ def _search_seconds(run: Run) -> float:
 def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | None) -> ExpansionError:
     """Return the error for a run that has no valid plan."""
     proven, seconds = run.bound == math.inf, _search_seconds(run)
-    if proven:
-        lines = ["No plan with these candidates keeps the limits."]
-    else:
-        cause = f" before {stopped_by}" if stopped_by else ""
-        lines = [f"No valid plan was found{cause}, though it is not proven that there is none."]
-    was_searched = run.has_plan or (proven and not run.settings.customise)
+    cut_short_by = None if proven or run.has_plan else stopped_by
+    was_searched = (
+        run.has_plan or (proven and not run.settings.customise) or (cut_short_by and run.best is not None)
+    )
     closest = run.best_plan if was_searched else _closest(study.problem, run, seconds)
     result, _ = judge(inputs, study, closest)
+    lines = [_PROVEN if proven else _NOT_FOUND[cut_short_by]]
     if result.status != "invalid":
-        hint = (
-            "The limits can be kept without your constraints."
-            if run.settings.customise
-            else 'Try method="auto" or a longer time_limit_s.'
-        )
-        if closest.outcomes["collapsed"].any():
-            hint = (
-                "The planner's own power flow diverges on this grid, though runpp solves the plan in .result."
-            )
-        lines.append(hint)
+        lines.append(_why_not_returned(run, closest))
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
         built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
         breaches = [breach.describe(study.problem) for breach in closest.breaches[:4]]
         lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
-        lines += _policy_in_the_way(study, run, seconds, closest.breaches) or _remedies(study, run, closest)
-        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, clock.now() + seconds)
+        if cut_short_by:  # what an unfinished search leaves broken says nothing of the candidates
+            lines += _setpoints_in_the_way(study.problem, closest)
+        else:
+            lines += _policy_in_the_way(study, run, seconds, closest.breaches) or [
+                *_offers_in_the_way(study.problem, closest),
+                *_setpoints_in_the_way(study.problem, closest),
+            ]
+        trying_ends = clock.now() + (0 if cut_short_by else seconds)
+        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying_ends)
         lines += [note for note in study.notes if "controller" in note.lower()]
-        if stopped_by and not proven:
-            lines.append("A longer time_limit_s may also help.")
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))
     error.result = with_run(result, run, stopped_by)
     return error
+
+
+def _why_not_returned(run: Run, valid: Plan) -> str:
+    if valid.outcomes["collapsed"].any():
+        return "The planner's own power flow diverges on this grid, though runpp solves the plan in .result."
+    if run.settings.customise:
+        return "The limits can be kept without your constraints."
+    return 'A quick search finds the valid plan in .result. Try method="auto" or a longer time_limit_s.'
 
 
 def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
@@ -122,39 +136,62 @@ def _amount(number: float) -> str:
     return f"{number:,.0f}" if number == round(number) else money(number)
 
 
-def _remedies(study: Study, run: Run, plan: Plan) -> list[str]:
-    """Name the elements behind the worst overload and the worst voltage, and what is on offer for them."""
-    problem, names, lines = study.problem, study.problem.names["edge"], []
-    found, stages = broken_limits(plan, np.arange(len(problem.cases))), problem.cases["stage"]
-    overloads = found[Limit.LOADING]
+def _offers_in_the_way(problem: Problem, plan: Plan) -> list[str]:
+    """Name the elements behind the worst overloads and the worst voltage, and what is on offer for them."""
+    names, stages, lines = problem.names["edge"], problem.cases["stage"], []
+    overloads = broken_limits(plan, np.arange(len(problem.cases)))[Limit.LOADING]
     for edge in pd.unique(overloads.where[np.argsort(-overloads.excess)])[:3]:
         own = overloads.where == edge
         more = f"{max(overloads.excess[own].max(), 0.01):.0%} more capacity"
         offer = _on_offer(problem, plan, edge, stages[overloads.case[own][0]])
         lines.append(f"{names[edge]} needs {more}, or relief: {offer}.")
-    cases, nodes, _, _, excess = np.hstack([found[Limit.LOW_VOLTAGE], found[Limit.HIGH_VOLTAGE]])
-    if len(excess):
-        case, node = int(cases[excess.argmax()]), int(nodes[excess.argmax()])
-        stage, ends = stages[case], problem.edges["ends"]
-        edges = Forest(problem.graph, plan.decision.closed[stage]).path(node)[:-1]
-        path = [(np.ptp(plan.v[case, ends[edge]]), edge) for edge in edges]
-        bus = problem.names["node"][node]
-        if problem.nodes["v_held"][node] and np.isclose(plan.v[case, node], problem.nodes["v_held"][node]):
-            lines.append(f"A gen holds {bus} outside its limits: change its vm_pu or the limits.")
-        elif not path:
-            lines.append(
-                f"The infeed holds {bus} outside its limits: change vm_pu, source_vm_pu or the limits."
-            )
-        else:
-            steepest = [edge for _, edge in sorted(path, reverse=True)[:3]]
-            offers = "; ".join(f"{names[edge]}: {_on_offer(problem, plan, edge, stage)}" for edge in steepest)
-            lines.append(f"The voltage at {bus} changes most along {offers}.")
-            lines.append(
-                "Offer stronger or parallel elements there, a regulator or a tap changer, or change the infeed's vm_pu."
-            )
-    if len(found[Limit.LEAST_POWER].case):
+    worst = _worst_voltage(problem, plan)
+    if worst and worst.path and not worst.is_held_by_gen:
+        ends, stage = problem.edges["ends"], stages[worst.case]
+        steepest = sorted(
+            ((np.ptp(plan.v[worst.case, ends[edge]]), edge) for edge in worst.path), reverse=True
+        )
+        offers = "; ".join(
+            f"{names[edge]}: {_on_offer(problem, plan, edge, stage)}" for _, edge in steepest[:3]
+        )
+        lines += [
+            f"The voltage at {worst.bus} changes most along {offers}.",
+            "Offer stronger or parallel elements there, a regulator or a tap changer, or change the infeed's vm_pu.",
+        ]
+    return lines
+
+
+def _setpoints_in_the_way(problem: Problem, plan: Plan) -> list[str]:
+    worst, lines = _worst_voltage(problem, plan), []
+    if worst and worst.is_held_by_gen:
+        lines.append(f"A gen holds {worst.bus} outside its limits: change its vm_pu or the limits.")
+    elif worst and not worst.path:
+        lines.append(
+            f"The infeed holds {worst.bus} outside its limits: change vm_pu, source_vm_pu or the limits."
+        )
+    if len(broken_limits(plan, np.arange(len(problem.cases)))[Limit.LEAST_POWER].case):
         lines.append("An infeed takes less than its min_p_mw: lower that, or make generators controllable.")
     return lines
+
+
+class _OffVoltage(NamedTuple):
+    case: int
+    bus: str
+    path: list[int]
+    """The edges between the bus and its infeed."""
+    is_held_by_gen: bool
+
+
+def _worst_voltage(problem: Problem, plan: Plan) -> _OffVoltage | None:
+    found = broken_limits(plan, np.arange(len(problem.cases)))
+    cases, nodes, _, _, excess = np.hstack([found[Limit.LOW_VOLTAGE], found[Limit.HIGH_VOLTAGE]])
+    if not len(excess):
+        return None
+    case, node = int(cases[excess.argmax()]), int(nodes[excess.argmax()])
+    forest = Forest(problem.graph, plan.decision.closed[problem.cases["stage"][case]])
+    held = problem.nodes["v_held"][node]
+    is_held = bool(held and np.isclose(plan.v[case, node], held))
+    return _OffVoltage(case, problem.names["node"][node], list(forest.path(node)[:-1]), is_held)
 
 
 def _on_offer(problem: Problem, plan: Plan, edge: int, stage: int) -> str:

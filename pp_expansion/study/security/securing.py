@@ -78,14 +78,13 @@ def secure(
         restorations = emergency.active.until_all_hold(harden, partial(_violations, run.problem))
         return plan, _prove(emergency, hardening, plan, restorations)
     except Unsecured as failure:
-        advice = (
-            "A longer time_limit_s may help."
+        wanted = f"restores the marked loads after {_describe(study, failure.stage, failure.outage)}"
+        message = (
+            f"Time ran out before a plan was found that {wanted}: raise time_limit_s."
             if own.must_stop()
-            else "Offer a tie, a parallel circuit or stronger elements on the way round it, widen the "
-            "emergency limits or the budget, or mark fewer loads."
+            else f"No plan was found that {wanted}. Offer a tie, a parallel circuit or stronger elements on the "
+            "way round it, widen the emergency limits or the budget, or mark fewer loads."
         )
-        where = _describe(study, failure.stage, failure.outage)
-        message = f"No plan was found that restores the marked loads after {where}. {advice}"
         raise _error(inputs, study, failure.plan, message) from None
     except Refuted as failure:
         table, index, quantity, value, limit = failure.violation
