@@ -17,6 +17,9 @@ from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import result_of
 
+_SAME_PU = 1e-5
+"""The plan's voltages are runpp's to about 1e-8 pu, and another solution of the power flow lies far off."""
+
 
 class Start:
     """Writes the voltages of a stage's cases over the results of its net, for ``runpp(init="results")``."""
@@ -44,6 +47,11 @@ class Start:
             ends[rows] = np.where(np.isfinite(moved), moved, ends[rows])
             _put(net, table, f"_{side}", ends)
         _put(net, "bus", "", voltages)
+
+    def is_confirmed(self, case: int) -> bool:
+        """Whether runpp has ended at the plan's voltages. It starts some buses of its own elsewhere, and may stray."""
+        planned = np.append(np.sqrt(np.abs(self._plan.v[case])), np.nan)[self._nodes]
+        return not (np.abs(result_of(self._net, "bus", "vm_pu") - planned) > _SAME_PU).any()
 
     def _voltages(self, case: int) -> np.ndarray:
         """Return the complex voltage of each node; NaN where it is dead."""

@@ -123,7 +123,8 @@ def _solve_each(
 ) -> Iterator[tuple[int, dict[str, Any] | None]]:
     """Solve a stage's net in one case after the other, and yield each with its `converging_options`.
 
-    Once runpp has solved the net unaided, it starts from the plan's voltages in the cases that should hold.
+    Once runpp has solved the net unaided, it starts from the plan's voltages in the cases that should hold. If it
+    ends elsewhere, only an unaided run counts.
     """
     stage = int(study.problem.cases["stage"][cases[0]])
     start = Start(study, plan, stage, net) if len(cases) > 1 and may_start_anywhere(net) else None
@@ -134,6 +135,8 @@ def _solve_each(
         if start and is_aided:
             start.write(case)
         options = converging_options(net, with_controllers=True, from_results=is_aided)
+        if start and is_aided and not start.is_confirmed(case):
+            start, options = None, converging_options(net, with_controllers=True)
         yield case, options
 
 
