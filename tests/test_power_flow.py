@@ -7,6 +7,7 @@ from grids import THICK, THIN, feeder, losses_mw, one_year, plan
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
+from pp_expansion.network.write import cases
 from pp_expansion.solve.formulation.cone import refine
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
@@ -132,3 +133,15 @@ def test_each_loading_limit_binds_where_runpp_says(table, index):
 def test_a_load_far_beyond_the_grid_is_infeasible_and_not_a_crash():
     with pytest.raises(ppe.PlanningInfeasible, match="does not converge"):
         plan(feeder([500.0] * 6), one_year())
+
+
+@pytest.mark.parametrize("copies_at_once", [1, 5])
+def test_many_cases_are_judged_as_a_plain_runpp_judges_each(monkeypatch, copies_at_once):
+    monkeypatch.setattr(cases, "copies_at_once", lambda net: copies_at_once)
+    scenarios = {"hours": [10] * 8, "load": np.linspace(0.3, 1, 8), "sgen": np.linspace(1, 0, 8)}
+    result = plan(without_limits(everything(0)), one_year(scenarios), reconfigure=False, method="tabu")
+    for row in result.validation.itertuples():
+        pp.runpp(net := result.net(row.year, row.scenario), numba=False)
+        assert row.min_vm_pu == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-7)
+        assert row.max_line_loading_percent == pytest.approx(net.res_line.loading_percent.max(), abs=1e-4)
+        assert row.import_mw == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)

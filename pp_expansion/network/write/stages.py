@@ -52,6 +52,12 @@ class StageNets:
                     self.built[c].append((stage, Built(*element, own[c].units)))
         follow_replacements(net)
 
+    def for_study(self, study: Study) -> StageNets:
+        """Return the same nets, to be operated in the cases of another study of the same net and candidates."""
+        other = copy.copy(self)
+        other._study = study  # noqa: SLF001
+        return other
+
     def net(self, stage: int) -> pandapowerNet:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
         return self._switched(copy.deepcopy(self._nets[stage]), stage)

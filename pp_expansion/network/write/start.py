@@ -49,7 +49,7 @@ class Start:
         _put(net, "bus", "", voltages)
 
     def is_confirmed(self, case: int) -> bool:
-        """Whether runpp has ended at the plan's voltages. It starts some buses of its own elsewhere, and may stray."""
+        """Whether runpp has ended at the plan's voltages."""
         planned = np.append(np.sqrt(np.abs(self._plan.v[case])), np.nan)[self._nodes]
         return not (np.abs(result_of(self._net, "bus", "vm_pu") - planned) > _SAME_PU).any()
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +15,10 @@ from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.cases import solve_cases
 from pp_expansion.network.write.limits import NetLimits, phase_loadings, phase_voltages, result_of
-from pp_expansion.network.write.power_flow import converging_options, may_start_anywhere, solve_in_phases
+from pp_expansion.network.write.power_flow import solve_in_phases
 from pp_expansion.network.write.stages import StageNets
-from pp_expansion.network.write.start import Start
 
 VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
 _STRAIN_WEIGHTS = np.array([[1.0], [5.0], [5.0]])
@@ -84,7 +83,7 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
             continue
         net = stages.working_net(stage)
         limits, positions = NetLimits(net), net.bus.index.get_indexer(buses)
-        for case, options in _solve_each(study, plan, stages, net, cases):
+        for case, options in solve_cases(study, plan, stages, net, cases):
             year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
             found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
@@ -116,28 +115,6 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
         squared[chosen],
         sorted(notes),
     )
-
-
-def _solve_each(
-    study: Study, plan: Plan, stages: StageNets, net: pp.pandapowerNet, cases: np.ndarray
-) -> Iterator[tuple[int, dict[str, Any] | None]]:
-    """Solve a stage's net in one case after the other, and yield each with its `converging_options`.
-
-    Once runpp has solved the net unaided, it starts from the plan's voltages in the cases that should hold. If it
-    ends elsewhere, only an unaided run counts.
-    """
-    stage = int(study.problem.cases["stage"][cases[0]])
-    start = Start(study, plan, stage, net) if len(cases) > 1 and may_start_anywhere(net) else None
-    options = None
-    for case in cases.tolist():
-        stages.operate(net, case, plan.dispatch)
-        is_aided = start is not None and options == {} and plan.outcomes["violation"][case] == 0
-        if start and is_aided:
-            start.write(case)
-        options = converging_options(net, with_controllers=True, from_results=is_aided)
-        if start and is_aided and not start.is_confirmed(case):
-            start, options = None, converging_options(net, with_controllers=True)
-        yield case, options
 
 
 def _judge_phases(

@@ -14,12 +14,12 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers
 from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import run_power_flow
+from pp_expansion.network.write.stack import State, copies_at_once, stack
 from pp_expansion.network.write.stages import StageNets, set_switches
 from pp_expansion.network.write.validate import scenario_labels
 from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.restoration import Stage
-from pp_expansion.study.security.stack import State, stack
 
 _CHANGED = (
     ("switch", "closed"),
@@ -29,7 +29,6 @@ _CHANGED = (
     ("ext_grid", "in_service"),
     ("ext_grid", "vm_pu"),
 )
-_BUSES_AT_ONCE = 6000
 _NEAR_PU = 0.005
 """A case gets a power flow of its own if a voltage comes this close to a limit."""
 
@@ -207,10 +206,6 @@ class Proof:
                     moves.append(("set", table, index, value))
                     set_cell(net[table], index, column, value)
         return moves
-
-
-def copies_at_once(net: pandapowerNet) -> int:
-    return max(_BUSES_AT_ONCE // len(net.bus), 1)
 
 
 def _measure(net: pandapowerNet, copies: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.power_flow import run_power_flow
+from pp_expansion.network.write.stack import copies_at_once, stack
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.tables import RESTORATION_COLUMNS
 from pp_expansion.solve.run import OutOfTime, Run
@@ -25,8 +26,7 @@ from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.hardening import Hardening, Unsecured
 from pp_expansion.study.security.options import NMinus1, emergency_study
 from pp_expansion.study.security.outages import Outage
-from pp_expansion.study.security.proof import Proof, Refuted, Restoration, copies_at_once
-from pp_expansion.study.security.stack import stack
+from pp_expansion.study.security.proof import Proof, Refuted, Restoration
 
 NORMAL_SHARE = 0.25
 """Of the time limit, for the solve that comes before `secure`."""
