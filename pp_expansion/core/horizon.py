@@ -250,8 +250,10 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
     for column in scenarios.columns.difference(LABEL_COLUMNS):
         cells = scenarios[column]
         if cells.dtype.kind in "fiu":  # a year has many rows, and these are sound in every column
-            cells = cells[~cells.between(0, 1 if str(column).endswith("_growth") else 1e12, "right")]
-            cells = cells[~(cells.duplicated() & (cells == 0))]
+            values = cells.to_numpy(float, na_value=np.nan)
+            is_sound = (values > 0) & (values <= (1 if str(column).endswith("_growth") else 1e12))
+            is_sound[np.flatnonzero(values == 0)[1:]] = True  # the first 0 speaks for all
+            cells = cells[~is_sound]
         for label, value in cells.items():
             if column == "source_vm_pu" and pd.isna(value):
                 continue

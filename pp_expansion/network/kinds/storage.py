@@ -173,8 +173,11 @@ class Storage(Kind):
     def _existing(self, reader: Reader) -> list[tuple[Element, int, int, Any]]:
         """Take the active power of each controllable storage out of the demand, to be dispatched."""
         table, units = reader.net.storage, []
+        controllable = np.flatnonzero(flags(table, "controllable") & active(reader.net, "storage"))
+        if not len(controllable):
+            return []
         power = reader.demand.power("storage", reader.cases).real
-        for at in np.flatnonzero(flags(table, "controllable") & active(reader.net, "storage")):
+        for at in controllable:
             index, cells = int(table.index[at]), table.iloc[at].to_dict()
             rating = cell(cells, "sn_mva", 0)
             charging = cell(cells, "max_p_mw", 0) or rating

@@ -135,7 +135,9 @@ class Trafo(Kind):
     def _create(self, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
         neighbours, rows = Neighbours(net, "trafo", _ENDS), [build.row for build in builds]
         trafos = [
-            {"tap_dependency_table": False}  # pandapower would put 0.0 into an empty column, which runpp refuses
+            {
+                "tap_dependency_table": False
+            }  # pandapower would put 0.0 into an empty column, which runpp refuses
             | neighbours.nearest_like(row.hv_bus, row.lv_bus)
             | row.cells
             | {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon, scenario_table
@@ -31,6 +34,18 @@ ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 _WARDS = ("ward", "xward")
 _PHASE_VOLTAGES = np.exp(-2j * np.pi / 3 * np.arange(3))
 _WITH_POWER_COLUMNS = ("load", "sgen", "storage")
+
+
+class _Term(NamedTuple):
+    """What one table adds to the p, or to the q, of the nodes in some cases: `factors` times `powers`."""
+
+    cases: np.ndarray | slice
+    part: Callable[[np.ndarray], np.ndarray]
+    """np.real for p, and np.imag for q."""
+    factors: np.ndarray
+    """(cases, columns)"""
+    powers: scipy.sparse.coo_array
+    """(columns, nodes) with an entry for each element."""
 
 
 class Demand:
@@ -83,9 +98,7 @@ class Demand:
             return np.zeros((len(cases), 0), complex)
         scaling = numbers(self._tables[table], "scaling", 1.0) * self._active[table]
         power = np.zeros((len(cases), len(scaling)), complex)
-        rates = self._rates[table][cases["scenario"]]
-        for year, rate in set(zip(cases["year"].tolist(), rates.tolist(), strict=True)):
-            alike = (cases["year"] == year) & (rates == rate)
+        for year, alike in self._alike(table, cases):
             power[alike] = self._unscaled(table, year, cases["scenario"][alike]) * scaling
         return power
 
@@ -93,15 +106,65 @@ class Demand:
         self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return (cases, nodes) net demand in complex MVA, and whether any element there has power."""
-        total, used = np.zeros((n_nodes, len(cases)), complex), np.zeros((n_nodes, len(cases)), bool)
+        total, used = np.zeros((len(cases), n_nodes), complex), np.zeros((len(cases), n_nodes), bool)
+        for alike, part, factors, powers in self._terms(cases, node_of, n_nodes):
+            part(total)[alike] += factors @ powers.tocsc()
+            used[alike] |= (factors != 0) @ _nonzero(powers)
+        return total, used
+
+    def range_at_nodes(
+        self, cases: np.ndarray, group: np.ndarray, years: list[int], node_of: dict[int, int], n_nodes: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (groups, nodes) bounds from below and above on the p and q of each group of cases in these years.
+
+        `group` ascends from 0, and the cases of a group share their growth rates.
+        """
+        cases, shape = cases.copy(), (len(years), group[-1] + 1, n_nodes)
+        least, most = np.zeros(shape, complex), np.zeros(shape, complex)
+        for number, year in enumerate(years):
+            cases["year"] = year
+            for alike, part, factors, powers in self._terms(cases, node_of, n_nodes):
+                own, starts = np.unique(group[alike], return_index=True)
+                low, high = (extreme.reduceat(factors, starts) for extreme in (np.minimum, np.maximum))
+                middle, spread = (high + low) / 2 @ powers.tocsc(), (high - low) / 2 @ abs(powers.tocsc())
+                part(least)[number, own] += middle - spread
+                part(most)[number, own] += middle + spread
+        return (
+            least.real.min(axis=0) + 1j * least.imag.min(axis=0),
+            most.real.max(axis=0) + 1j * most.imag.max(axis=0),
+        )
+
+    def _terms(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> Iterator[_Term]:
         for table, rows in self._tables.items():
-            power = self.power(table, cases).T[self._active[table]]
-            if table == "gen":
-                power /= self._zip_factors[self._active[table], None]
-            nodes = [node_of[bus] for bus in rows.bus[self._active[table]]]
-            np.add.at(total, nodes, TABLES[table][0] * power)
-            np.logical_or.at(used, nodes, power != 0)
-        return total.T.copy(), used.T
+            live = np.flatnonzero(self._active[table])
+            nodes = np.array([node_of[bus] for bus in rows.bus.iloc[live].tolist()], int)
+            signed = TABLES[table][0] * numbers(rows, "scaling", 1.0)
+            signed = signed / self._zip_factors if table == "gen" else signed
+            for year, alike in self._alike(table, cases):
+                factors, column_of, power = self._as_product(table, year, cases["scenario"][alike])
+                places, shape = (column_of[live], nodes), (factors.shape[1], n_nodes)
+                for part in (np.real, np.imag):
+                    if (own := part(power * signed)[live]).any():
+                        yield _Term(alike, part, part(factors), scipy.sparse.coo_array((own, places), shape))
+
+    def _alike(self, table: str, cases: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+        """Yield the cases that share a year and a growth rate, with that year."""
+        rates = self._rates[table][cases["scenario"]]
+        for year, rate in product(np.unique(cases["year"]).tolist(), np.unique(rates)):
+            if len(own := np.flatnonzero((cases["year"] == year) & (rates == rate))):
+                is_a_run = own[-1] - own[0] == len(own) - 1
+                yield year, slice(own[0], own[-1] + 1) if is_a_run else own
+
+    def _as_product(
+        self, table: str, year: int, scenarios: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `_unscaled` as (scenarios, columns) factors for p and q, and each row's column and power."""
+        if table == "sgen" and (self._inverters or np.isfinite(self._sgen_q_range).any()):
+            count = len(self._tables[table])  # not linear in the factors, so each row is a column
+            return self._unscaled(table, year, scenarios), np.arange(count), np.full(count, 1 + 1j)
+        factors, column_of = self._factors[table]
+        own = factors[scenarios] if table in _WITH_POWER_COLUMNS else factors[scenarios].real * (1 + 1j)
+        return own, column_of, self._in_year(table, year, self._rates[table][scenarios[0]])
 
     def unbalance(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> np.ndarray:
         """Return (cases, nodes, 3): three times each phase's demand, less the node's."""
@@ -184,6 +247,11 @@ class Demand:
         distinct, column_of = np.unique([names[kind] for kind in kinds], return_inverse=True)
         factors = [self.factor(name) + 1j * self.factor(f"{name}_q", name) for name in distinct.tolist()]
         return np.array(factors).T, column_of
+
+
+def _nonzero(powers: scipy.sparse.coo_array) -> scipy.sparse.csc_array:
+    """Two elements at a node count even if their powers cancel."""
+    return scipy.sparse.csc_array((powers.data != 0, (powers.row, powers.col)), powers.shape)
 
 
 def _zip_factors(net: pandapowerNet) -> np.ndarray:
