@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import built, feeder, one_year, plan, two_bus_loss_mw
+from grids import built, feeder, one_year, plan, station, two_bus_loss_mw
 from scipy.optimize import brentq
 from scipy.stats import binomtest
 
@@ -12,8 +12,10 @@ import pp_expansion as ppe
 from pp_expansion.analysis.assessment import assess
 from pp_expansion.core import clock
 from pp_expansion.prepare.uncertainty import with_futures
-from pp_expansion.study.series import replay
+from pp_expansion.study.series import design, replay
 from pp_expansion.study.series.feedback import plan_until_it_holds
+from pp_expansion.study.series.screen import doubtful_steps
+from pp_expansion.study.series.steps import steps_of_series
 
 FULL_MW = brentq(lambda p: two_bus_loss_mw(p) - 3 * 0.2**2 * 0.5, 1, 10)
 """The load at which the feeder's line carries its 0.2 kA."""
@@ -167,19 +169,76 @@ def test_bad_input(plain, arguments, message):
         assess(plain, **arguments)
 
 
-def test_a_missed_peak_is_fed_back():
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_missed_peak_is_fed_back(monkeypatch, is_long):
+    if is_long:
+        monkeypatch.setattr(design, "_REPLAYED_AT_ONCE", 0)
     net, series = feeder([5]), hourly(load=np.where(np.arange(8760) == 100, 1.3, 1.0))
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
     horizon = ppe.Horizon([2030, 2031], 2033, 0.05, 0.04, scenarios=pd.DataFrame({"hours": [8760]}))
     result = until_it_holds(net, horizon, series)
     assert built(result) == [(2031, "line", 0, 1)]
     assert result.horizon.scenarios.index.tolist() == [0, "2025-01-05 04:00:00"]
-    with pytest.raises(ppe.NoPlanFound, match="1 of 8,760 steps") as caught:
+    with pytest.raises(ppe.NoPlanFound, match=r"^Time ran out .* 1 of 8,760 steps") as caught:
         until_it_holds(net, horizon, series, seconds=0.4)
     assert caught.value.result.status == "invalid"
     assert caught.value.result.violations["scenario"].tolist() == ["2025-01-05 04:00:00"]
     made = until_it_holds(net, one_year(), series * 1.1)
     assert made.cost == 1e6 and made.horizon.scenarios["hours"].sum() == pytest.approx(8760)
+
+
+@pytest.mark.parametrize("later", ["finds nothing", "is interrupted", "proves it"])
+def test_a_plan_that_holds_all_year_comes_before_the_proof_and_is_kept(later, stopped_clock):
+    net, horizon, given = feeder([5]), one_year({"hours": [8760]}), []
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
+
+    def plan_once(own, seconds):
+        given.append(seconds)
+        stopped_clock.seconds += seconds
+        if len(given) <= 2:
+            return plan(net, own, method="tabu", inplace=False)
+        if later == "proves it":
+            return plan(net, own, inplace=False)
+        raise KeyboardInterrupt if later == "is interrupted" else ppe.NoPlanFound("Nothing in time.")
+
+    series = hourly(load=np.where(np.arange(48) == 10, 1.5, 1.0), price=1.0)
+    result = plan_until_it_holds(plan_once, horizon, series, clock.now() + 100)
+    assert built(result) == [(2030, "line", 0, 1)] and "hold at all 48 steps" in result.notes[-1]
+    assert sum(given[:2]) < given[2] and sum(given) <= 100
+    assert result.status == ("optimal" if later == "proves it" else "feasible")
+
+
+def test_a_cheaper_plan_that_fails_a_step_gives_only_its_bound(stopped_clock):
+    net, calls = feeder([5]), []
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
+
+    def plan_once(own, seconds):
+        calls.append(seconds)
+        stopped_clock.seconds += seconds
+        net.candidate_line["must_build"] = len(calls) == 1
+        if len(calls) > 2:
+            raise ppe.NoPlanFound("Nothing in time.")
+        return plan(net, own, method="tabu" if len(calls) == 1 else "auto", inplace=False)
+
+    series = hourly(load=np.where(np.arange(48) == 10, 1.5, 1.0))
+    horizon = one_year({"hours": [8760]}, loss_price_per_mwh=1)
+    result = plan_until_it_holds(plan_once, horizon, series, clock.now() + 100)
+    assert built(result) == [(2030, "line", 0, 1)] and len(calls) == 3
+    assert result.bound == pytest.approx(8760 * two_bus_loss_mw(5), rel=1e-4)
+
+
+@pytest.mark.parametrize("oltc", [False, True])
+def test_the_screen_clears_most_steps_and_none_that_breaks_a_limit(oltc):
+    net, random = station(loads_mw=(9, 3, 2), band=(0.95, 1.05), oltc=oltc), np.random.default_rng(0)
+    net.load["profile"] = ["load", "load", "farm"]
+    pp.create_sgen(net, 3, 5)
+    weather = np.repeat(random.uniform(0, 1, (90, 4)) ** 3, 24, axis=0) * random.uniform(0.7, 1, (2160, 4))
+    series = hourly(**dict(zip(("load", "load_q", "farm", "sgen"), (weather * (2, 3, 3, 2)).T, strict=True)))
+    scenarios = series.iloc[:1].assign(hours=8760).reset_index(drop=True) * [0, 0, 0, 0, 1]
+    result = plan(net, ppe.Horizon([2030, 2033], 2036, 0.05, 0.04, 0.02, scenarios=scenarios), method="tabu")
+    doubtful = series.index[doubtful_steps(result, steps_of_series(result.horizon, series))]
+    broken = assess(result, series).violations["step"]
+    assert len(broken) and broken.isin(doubtful).all() and len(doubtful) < 0.6 * len(series)
 
 
 def test_storage_gets_whole_days_fed_back():

@@ -248,6 +248,10 @@ def was_interrupted(result: Result) -> bool:
     return result._was_interrupted
 
 
+def as_interrupted(result: Result) -> Result:
+    return replace(result, _was_interrupted=True)
+
+
 def with_run(result: Result, run: Run, stopped_by: Stop | None) -> Result:
     """Add what is known of the solve."""
     return replace(result, steps=steps_table(run.steps), _was_interrupted=stopped_by == Stop.CTRL_C)

@@ -12,12 +12,17 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core import clock
+from pp_expansion.core.errors import Faults
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.network.read.cases import outer_years
+from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.study import Study, read_problem
+from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
@@ -61,6 +66,12 @@ class _Probes:
 def devices_in_use(result: Result) -> list[Device]:
     units, devices = solution_of(result).decision.units[-1], solution_of(result).study.problem.devices
     return [device for device in devices if device.investment < 0 or units[device.investment]]
+
+
+def demand_of(result: Result, horizon: Horizon) -> Demand:
+    """Return the demand of a result's net under other scenarios."""
+    net = solution_of(result).study.net
+    return Demand(net, horizon, read_rows(net, FORECAST, Faults()))
 
 
 def needs_whole_cycles(result: Result) -> bool:
@@ -211,14 +222,14 @@ def _confirm(probes: list[_Probes]) -> tuple[pd.DataFrame, pd.DataFrame]:
     facts = pd.concat([probe.facts for probe in probes], keys=range(len(probes)))
     by_year = facts.groupby("year")
     winners = {*by_year[[0, 1, 2]].idxmax().to_numpy().ravel(), *by_year[3].idxmax()[by_year[3].max() > 0]}
-    checked, violations = [], []
+    checked, violations, stages = [], [], StageNets(probes[0].study, probes[0].decision)
     for number, probe in enumerate(probes):
         own = np.array(sorted(at for chunk, at in winners if chunk == number), int)
         if not len(own):
             continue
         study = replace(probe.study, problem=only_cases(probe.study.problem, own))
         plan = PowerFlow(study.problem).run(probe.decision, probe.dispatch.at(own))
-        check = validate(study, plan, StageNets(study, probe.decision))
+        check = validate(study, plan, stages.for_study(study))
         agrees = check.cases["valid"].to_numpy() == probe.facts["excess"].isna().to_numpy()[own]
         checked.append(check.cases.assign(agrees=agrees))
         violations.append(check.violations)

@@ -42,6 +42,13 @@ class Steps:
     """A year, of all rows. NaN if they stand for no year."""
     notes: list[str]
 
+    def only(self, rows: np.ndarray) -> Steps:
+        """Return these rows, which must be ascending. They keep their shares."""
+        arrays = (self.labels, self.cycle, self.counted, self.share, self.trial)
+        labels, cycle, counted, share, trial = (array[rows] for array in arrays)
+        table = self.table.iloc[rows].reset_index(drop=True)
+        return Steps(table, labels, cycle, counted, share, trial, self.hours, self.notes)
+
 
 def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
     """Return each step once per future."""
