@@ -59,6 +59,8 @@ class Routes:
         self.feeder = tree.forest.nearest(
             (tree.busbar == np.arange(len(tree.parent))) | (tree.busbar == tree.parent)
         )
+        self._levels: dict[float, tuple[np.ndarray, KDTree]] = {}
+        self._shared: dict[tuple[int, int], complex] = {}
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
 
     def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[SwitchOffer]]:
@@ -70,6 +72,7 @@ class Routes:
                 continue
             if not self.cost[members].any() and self.spare[self.tree.busbar[head]] >= 0:
                 continue
+            self._shared.clear()
             for measure, find in (("split", self._splits), ("tie", self._ties)):
                 for route in self._best(find(members), measure) if measure in measures else ():
                     self.joined.add(self._ends(route.source, route.target))
@@ -103,11 +106,8 @@ class Routes:
 
     def _ties(self, members: np.ndarray) -> Iterator[_Route]:
         tree, head, watched = self.tree, members[0], self._watched(members)
-        placed = np.isfinite(tree.positions[:, 0])
-        foreign = (tree.vn_kv == tree.vn_kv[head]) & (self.feeder != head) & placed & tree.is_real
-        foreign[tree.path(head)] = False
-        sources, targets = np.flatnonzero(foreign), members[placed[members]]
-        if not len(sources) or not len(targets):
+        targets = members[np.isfinite(tree.positions[members, 0])]
+        if not len(targets) or not len(sources := self._foreign_around(head, targets)):
             return
         distance, nearest = KDTree(tree.positions[sources]).query(tree.positions[targets])
         for at in np.argsort(distance, kind="stable")[:_TIES_TRIED]:
@@ -119,6 +119,26 @@ class Routes:
                     break
                 if self._may_open(cut):
                     yield self._route(source, target, cut, distance[at] * self.detour, members, watched)
+
+    def _foreign_around(self, head: int, targets: np.ndarray) -> np.ndarray:
+        """Return sections of other feeders on the same level, among which is the nearest to each target."""
+        (level, places), own_path = self._level(self.tree.vn_kv[head]), self.tree.path(head)
+        if not len(level):
+            return level
+        centre = self.tree.positions[targets].mean(axis=0)
+        extent = np.linalg.norm(self.tree.positions[targets] - centre, axis=1).max()
+        # Of so many, one is foreign. No target has further to go than by way of the centre to that one.
+        reach = places.query(centre, [len(targets) + len(own_path) + 1])[0][0]
+        near = level[places.query_ball_point(centre, 2 * extent + reach + SHORTEST_KM, return_sorted=True)]
+        return near[(self.feeder[near] != head) & ~np.isin(near, own_path)]
+
+    def _level(self, vn_kv: float) -> tuple[np.ndarray, KDTree]:
+        """Return the sections of a voltage level that are on the map, and their places."""
+        if vn_kv not in self._levels:
+            tree = self.tree
+            level = np.flatnonzero((tree.vn_kv == vn_kv) & np.isfinite(tree.positions[:, 0]) & tree.is_real)
+            self._levels[vn_kv] = level, KDTree(tree.positions[level])
+        return self._levels[vn_kv]
 
     def _watched(self, members: np.ndarray) -> list[int]:
         """Return the feeder's ends that break a voltage limit, worst first."""
@@ -153,22 +173,22 @@ class Routes:
     def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
         """Return the share of the feeder's worst voltage violation that the route would remove."""
         v, moved = self.flow.v, self.power[cut]
-
-        changes = []
-        for node in watched:
-            if cut in self.tree.path(node):
-                changes.append(v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real)
-            else:
-                z = self._shared_z(node, cut) - self._shared_z(node, source)
-                changes.append(2 * (np.conj(z) * moved).real)
+        z = np.array([self._shared_z(node, cut) - self._shared_z(node, source) for node in watched])
+        changes = 2 * (np.conj(z)[:, None] * moved).real
+        changes[[cut in self.tree.path(node) for node in watched]] = (
+            v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real
+        )
         low, high = self.flow.too_low[watched], self.flow.too_high[watched]
         left = np.maximum(low - changes, high + changes).max() / np.maximum(low, high).max()
         return float(np.clip(1 - left, 0, 1))
 
     def _shared_z(self, one: int, other: int) -> complex:
         """Return the impedance that the paths of two sections have in common."""
-        others = set(self.tree.path(other))
-        return next((self.z[number] for number in reversed(self.tree.path(one)) if number in others), 0j)
+        if (one, other) not in self._shared:
+            others = set(self.tree.path(other))
+            path = reversed(self.tree.path(one))
+            self._shared[one, other] = next((self.z[number] for number in path if number in others), 0j)
+        return self._shared[one, other]
 
     def _best(self, routes: Iterator[_Route], measure: str) -> list[_Route]:
         """Return the most promising routes that differ in where they end and in the load that they move."""
