@@ -151,6 +151,8 @@ def _used(net: pandapowerNet, table: str) -> pd.DataFrame:
 def _check_values(
     net: pandapowerNet, table: str, columns: tuple[tuple[str, ...], ...], faults: Faults
 ) -> None:
+    if not len(net[table]):
+        return
     buses, positive, not_negative, signed = columns
     for name in buses:
         unknown = ~net[table][name].isin(net.bus.index).to_numpy()

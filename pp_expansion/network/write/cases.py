@@ -20,7 +20,7 @@ from pp_expansion.network.write.stack import copies_at_once, stack_tables, unsta
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.start import Start
 
-_LEAST_STACKED = 4
+_LEAST_STACKED = 3
 """With fewer copies, making the stack takes as long as it saves."""
 _SAME_IN_ALL_CASES = ("bus", "line", "switch")
 

@@ -40,6 +40,7 @@ class StageNets:
                 net = working_copy(net)
                 self._build(net, stage, builds)
             self._nets.append(net)
+        self._built_taps: dict[tuple[int, Element], float] = {}
         self._states = self._switch_states()
         self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
 
@@ -140,7 +141,23 @@ class StageNets:
         return found
 
     def tap_position(self, stage: int, element: Element, setting: float) -> float:
-        return float(self._nets[stage][element[0]].at[element[1], "tap_pos"] + setting)
+        if (stage, element) not in self._built_taps:
+            self._built_taps[stage, element] = float(self._nets[stage][element[0]].at[element[1], "tap_pos"])
+        return self._built_taps[stage, element] + float(setting)
+
+    def _set_controls(self, net: pandapowerNet, stage: int, settings: np.ndarray) -> None:
+        taps: dict[str, dict[int, float]] = defaultdict(dict)
+        for edge, (table, index) in self.controls(stage):
+            if edge < self._study.problem.n_sources:
+                net[table].at[index, "vm_pu"] = np.sqrt(settings[edge])
+            else:
+                taps[table][index] = self.tap_position(stage, (table, index), settings[edge])
+        for table, positions in taps.items():
+            if net[table]["tap_pos"].dtype == np.float64:
+                net[table].loc[list(positions), "tap_pos"] = list(positions.values())
+            else:
+                for index, position in positions.items():
+                    set_cell(net[table], index, "tap_pos", position)
 
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""
@@ -155,12 +172,7 @@ class StageNets:
                 net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")
             if not np.isnan(source_v):
                 set_infeeds(net, self._study.grid, np.sqrt(source_v))
-            for edge, (table, index) in self.controls(stage):
-                setting = dispatch.setting[case, edge]
-                if edge < problem.n_sources:
-                    net[table].at[index, "vm_pu"] = np.sqrt(setting)
-                else:
-                    set_cell(net[table], index, "tap_pos", self.tap_position(stage, (table, index), setting))
+            self._set_controls(net, stage, dispatch.setting[case])
         for number, elements in self.devices(stage):
             device = problem.devices[number]
             if device.investment >= 0 or not only_built:
