@@ -16,6 +16,11 @@ ONE_YEAR = {"years": [2030], "end_year": 2031, "discount_rate": 0.0}
 _EMPTY = pp.create_empty_network()
 
 
+def empty_net():
+    """pp.create_empty_network(), in a tenth of its time."""
+    return copy.deepcopy(_EMPTY)
+
+
 def plan(net, horizon, **options):
     return ppe.plan(net, horizon, **({"progress": False, "gap": 1e-6, "time_limit_s": 60} | options))
 
@@ -31,7 +36,7 @@ def one_year(scenarios=None, **fields):
 
 def feeder(loads_mw=(4.0,), r_ohm=0.5, x_ohm=0.3, max_i_ka=0.2, vm_pu=1.0):
     """A 20 kV chain with no capacitance: infeed at bus 0, line n - 1 and load n - 1 at bus n."""
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 20.0), vm_pu=vm_pu)
     for name, share in (("old", 1), ("new", 4)):
         data = {"r_ohm_per_km": r_ohm / share, "x_ohm_per_km": x_ohm / share, "max_i_ka": max_i_ka * share}
@@ -53,7 +58,7 @@ def two_bus_loss_mw(p_mw, q_mvar=0.0, r_ohm=0.5, x_ohm=0.3):
 def random_study(seed, generation=False):
     """A transformer and a ring of four cables, with a new route, upgrades and two stages."""
     random = np.random.default_rng(seed)
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     high = pp.create_bus(net, 110.0, index=50)
     pp.create_buses(net, 4, 20.0, index=[3, 7, 8, 12], min_vm_pu=0.93, max_vm_pu=1.06)
     pp.create_ext_grid(net, high, vm_pu=1.02)
@@ -115,7 +120,7 @@ def built(result):
 
 def cable(km=5.0, **bus):
     """Two 20 kV buses with the infeed at bus 0, and a thin cable between them unless `km` is 0."""
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     pp.create_buses(net, 2, 20.0, **bus)
     pp.create_ext_grid(net, 0)
     if km:
@@ -125,7 +130,7 @@ def cable(km=5.0, **bus):
 
 def station(vm_pu=1.02, loads_mw=(17, 6, 4), band=(0.9, 1.1), **trafo):
     """A 25 MVA transformer from bus 0 to bus 1, and a thin cable on to buses 2 and 3."""
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 110.0, min_vm_pu=0.9, max_vm_pu=1.1), vm_pu)
     buses = pp.create_buses(net, 3, 20.0, min_vm_pu=band[0], max_vm_pu=band[1])
     pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", **trafo)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from grids import _EMPTY, THICK, THIN, holds
+from grids import THICK, THIN, empty_net, holds
 from pandapower import control
 from pandapower.control.controller.DERController import QModelQVCurve
 
@@ -43,7 +43,7 @@ def add_characteristic(net, table, index, random, steady=False):
 def every_element(seed):
     """A 110 kV mesh between two slacks, above a 20 kV ring that two transformers feed, and a 10 kV feeder."""
     random = np.random.default_rng(seed)
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     high, medium, low = (pp.create_buses(net, count, kv) for count, kv in ((5, 110.0), (4, 20.0), (2, 10.0)))
     pp.create_ext_grid(net, high[0], 1.02, va_degree=random.uniform(-1, 1))
     if seed % 2:
@@ -91,7 +91,7 @@ def small_mesh(seed):
     Switch 0 is the coupler, 1 a tie to the spur, 2 the spur's own switch, and 3, if it is there, opens the ring.
     """
     random = np.random.default_rng(seed)
-    net = copy.deepcopy(_EMPTY)
+    net = empty_net()
     high, low = pp.create_buses(net, 2, 110.0), pp.create_bus(net, 10.0)
     one, other, near, far, spur = pp.create_buses(net, 5, 20.0, min_vm_pu=0.95, max_vm_pu=1.06)
     pp.create_ext_grid(net, high[0], 1.02)

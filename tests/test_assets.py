@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import built, feeder, holds, losses_mw, one_year, plan, two_bus_loss_mw
+from grids import built, empty_net, feeder, holds, losses_mw, one_year, plan, two_bus_loss_mw
 
 import pp_expansion as ppe
 
@@ -232,7 +232,7 @@ def test_a_regulator_can_sit_on_a_new_route():
 
 
 def low_voltage_grid():
-    net = pp.create_empty_network()
+    net = empty_net()
     high, low, far = pp.create_bus(net, 20), *pp.create_buses(net, 2, 0.4, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_ext_grid(net, high)
     pp.create_transformer(net, high, low, "0.4 MVA 20/0.4 kV")

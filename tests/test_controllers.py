@@ -4,7 +4,7 @@ import copy
 
 import pandapower as pp
 import pytest
-from grids import THICK, cable, holds, one_year, plan, station
+from grids import THICK, cable, empty_net, holds, one_year, plan, station
 from meshes import THREE_WINDING, q_of_u
 from pandapower import control
 from pandapower.control.controller.DERController import (
@@ -40,7 +40,7 @@ def test_taps_rest_where_their_controller_leaves_them(tap_side, band):
 
 
 def test_a_controller_watches_another_winding_than_its_tap_is_on():
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 110.0))
     pp.create_transformer3w(net, 0, *pp.create_buses(net, 2, [20.0, 10.0]), THREE_WINDING)
     pp.create_loads(net, [1, 2], 15.0, 8.0)

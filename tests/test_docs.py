@@ -4,6 +4,7 @@ import re
 import runpy
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ import pytest
 
 import pp_expansion as ppe
 from pp_expansion import kinds
+from pp_expansion.app.batch import many
 from pp_expansion.core import clock
 
 ROOT = Path(__file__).parents[1]
@@ -26,6 +28,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "networks", tmp_path / "networks")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(clock, "now", time.monotonic)  # an example's time limit applies, as for its reader
+    # Starting processes would take most of the time, and test_batch_processes does that.
+    monkeypatch.setattr(many, "LocalPool", lambda size: ThreadPoolExecutor(1))
     plt.switch_backend("agg")
     names, registered = {"__name__": __name__}, list(kinds.KINDS)
     try:

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
-from grids import THICK, auto_with, cable, holds, one_year, plan, station
+from grids import THICK, auto_with, cable, empty_net, holds, one_year, plan, station
 from meshes import THREE_WINDING, add_characteristic, every_element
 
 import pp_expansion as ppe
@@ -81,7 +81,7 @@ def test_an_impedance_may_stand_for_a_transformer():
 
 
 def three_windings(mv_mw, **columns):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 110.0))
     buses = pp.create_buses(net, 2, [20.0, 10.0], min_vm_pu=0.98, max_vm_pu=1.03)
     pp.create_transformer3w(net, 0, *buses, THREE_WINDING)

@@ -12,6 +12,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from grids import empty_net
 from pandapower.control.controller.DERController import DERController, PQVArea4120V2, QModelQVCurve
 from pandapower.toolbox import reindex_buses
 
@@ -39,7 +40,7 @@ TEXTS = [
 
 @pytest.fixture(scope="module")
 def grid():
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 3, 20, index=[4, 9, 11], name=["Source", "Mill", "Farm"])
     pp.create_ext_grid(net, 4)
     pp.create_line(net, 4, 9, 0.1 + 0.2, CABLE, index=3)

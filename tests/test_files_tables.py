@@ -8,6 +8,7 @@ import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
+from grids import empty_net
 
 import pp_expansion as ppe
 from pp_expansion.files.tables import import_table, read_frame
@@ -35,7 +36,7 @@ ROWS = [["Süd", "Mühle", 1.25, CABLE, 125000, "Querung Süd", False], [0, 3, 0
 
 @pytest.fixture(scope="module")
 def grid():
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 4, 20, name=["Nord", "Süd", "Mühle", "Ost"])
     pp.create_loads(net, [1, 2], 1.0, name=["Bakery", "Mill"])
     pp.create_sgen(net, 2, 1.0, name="Roof")

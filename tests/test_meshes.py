@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THICK, THIN, auto_with, cable, holds, one_year, plan, station
+from grids import THICK, THIN, auto_with, cable, empty_net, holds, one_year, plan, station
 from meshes import OVERHEAD, enumerate_small_mesh, small_mesh
 
 import pp_expansion as ppe
@@ -113,7 +113,7 @@ def test_an_open_point_that_is_a_bus_switch_moves_once_it_is_marked():
 
 
 def two_busbars(loads_mw):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 110.0))
     for p_mw in loads_mw:
         pp.create_load(net, bus := pp.create_bus(net, 20.0), p_mw)

@@ -11,7 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import station
+from grids import empty_net, station
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -30,7 +30,7 @@ NOT_MATH = r"$\nothing{$ _x"
 
 def chain(loads_mw, geodata=False):
     """A 20 kV feeder whose thin cables carry 8.7 MVA."""
-    net = pp.create_empty_network()
+    net = empty_net()
     for bus in range(len(loads_mw) + 1):
         pp.create_bus(net, 20.0, geodata=(100.0 * bus, 50.0 * (bus % 2)) if geodata else None)
     pp.create_ext_grid(net, 0)

@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from grids import empty_net
 
 from pp_expansion import Horizon, InvalidInput
 from pp_expansion.prepare.scenarios import scenarios_from_series
@@ -24,7 +25,7 @@ def year(seed=0, start="2023-01-01", days=365, per_hour=1, tz=None):
 
 
 def feeder():
-    net = pp.create_empty_network()
+    net = empty_net()
     buses = pp.create_buses(net, 3, 20)
     pp.create_ext_grid(net, buses[0])
     pp.create_lines(net, buses[:2], buses[1:], 4, "NA2XS2Y 1x95 RM/25 12/20 kV")

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
-from grids import one_year, plan
+from grids import empty_net, one_year, plan
 
 import pp_expansion as ppe
 from pp_expansion.network.study import phase_fields, read_problem
@@ -18,7 +18,7 @@ ZERO = {"r0_ohm_per_km": 2.5, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 100}
 
 
 def one_phase_load(p_mw=0.045):
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 2, 0.4)
     pp.create_ext_grid(net, 0, **FAULT_LEVEL)
     pp.create_line_from_parameters(net, 0, 1, 0.1, 0.64, 0.08, 200, 0.142, **ZERO)
@@ -27,7 +27,7 @@ def one_phase_load(p_mw=0.045):
 
 
 def street(seed, vector_group="Dyn", types=("wye", "wye", "delta")):
-    random, net = np.random.default_rng(seed), pp.create_empty_network()
+    random, net = np.random.default_rng(seed), empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 20.0), **FAULT_LEVEL)
     buses = pp.create_buses(net, 6, 0.4)
     pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV")
