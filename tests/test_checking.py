@@ -1,5 +1,6 @@
 """The check before planning, typed plans, reasons, and errors that explain themselves."""
 
+import copy
 import dataclasses
 import pickle
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import auto_with, built, feeder, holds, one_year, plan, random_study, two_bus_loss_mw
+from grids import auto_with, built, feeder, holds, one_year, plan, random_study, station, two_bus_loss_mw
 
 import pp_expansion as ppe
+from pp_expansion.study import districts
 
 HORIZON = ppe.Horizon([2030, 2035], 2040, 0.1, load_growth=0.05)
 
@@ -57,6 +59,24 @@ def test_evaluate_lists_all_faults():
         error.value.faults, ("year 2031", '"line"?', "candidate 9", "together"), strict=True
     ):
         assert words in fault
+
+
+def test_the_reasons_of_a_large_grid_come_from_each_district(monkeypatch):
+    monkeypatch.setattr(districts, "_LEAST_NODES", 0)
+    net = station(loads_mw=(3, 1, 1))
+    for bus, p_mw in ((2, 0.12), (3, 0.09)):
+        near, far = pp.create_buses(net, 2, 0.4)
+        pp.create_transformer(net, bus, near, "0.25 MVA 20/0.4 kV")
+        line = pp.create_line(net, near, far, 0.05, "NAYY 4x50 SE")
+        pp.create_load(net, far, p_mw)
+        ppe.create_candidate_line_upgrade(net, line, "NAYY 4x150 SE", 100.0)
+    pp.runpp(before := copy.deepcopy(net), numba=False)
+    result = plan(net, one_year(loss_price_per_mwh=100), method="tabu")
+    reasons = result.reasons()
+    assert f"line 2 would be at {before.res_line.loading_percent[2]:.1f} %" in reasons.reason[0]
+    pp.runpp(after := result.net(2030), numba=False)
+    saved_mw = before.res_line.pl_mw[3] - after.res_line.pl_mw.iloc[-1]
+    assert reasons.saving[1] == pytest.approx(8760 * 100 * saved_mw - 100, rel=0.03)
 
 
 def test_reasons_name_the_limit_or_the_saving():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,19 @@ from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.validate import scenario_labels
+from pp_expansion.study.districts import Districts
 
 _WEIGHTS = {Limit.LOADING: 1, Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.LEAST_POWER: 0}
 """For choosing the violation to name: 0.01 pu counts like 10 % of overload."""
+
+
+class _Loss(NamedTuple):
+    """What the plan loses without an investment."""
+
+    breach: str | None
+    saving: float
+    early_saving: float
+    """What building it a stage later would cost more, where no limit needs it yet. Else 0."""
 
 
 def give_reasons(
@@ -27,45 +38,28 @@ def give_reasons(
 ) -> pd.DataFrame:
     problem, items = study.problem, study.investments.items
     number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
-    # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
-    numbers = [device.investment for device in problem.devices]
+    whole, trials = _Trial(study, problem, decision, dispatch), dict[int, _Trial]()
+    districts = Districts(study, whole.base) if Districts.suit(problem, whole.base) else None
 
-    def units_by_case(decision: Decision) -> np.ndarray:
-        return np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[problem.cases["stage"]][
-            :, numbers
-        ]
+    def without(number: int, units: int, stage: int) -> _Loss:
+        if districts and (district := districts.around(number)):
+            if district.head not in trials:
+                trials[district.head] = _Trial(study, district.problem, district.decision, None)
+            loss = trials[district.head].without(int(district.investments[:number].sum()), units, stage)
+            # Only the whole grid can show that nothing needs it.
+            if loss.breach or loss.saving > 0:
+                return loss
+        return whole.without(number, units, stage)
 
-    owned = units_by_case(decision)
-    devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
-    for device, p in zip(devices, (dispatch.p / np.maximum(owned, 1)).T, strict=True):
-        device.profile["schedule"] = p if device.coupled else np.nan
-    flow = PowerFlow(replace(problem, devices=tuple(devices)))
-
-    def operate(decision: Decision) -> Plan:
-        """By rules or as planned, whichever is better."""
-        plans = [flow.run(decision)]
-        if problem.devices:
-            share = units_by_case(decision) / np.maximum(owned, 1)
-            plans.append(
-                flow.run(decision, Dispatch(dispatch.p * share, dispatch.q * share, dispatch.setting))
-            )
-        return min(plans, key=lambda plan: (plan.violation, plan.cost))
-
-    reasons, savings, base = [], [], operate(decision)
+    reasons, savings = [], []
     for row in investments.itertuples():
-        number, stage = number_of[row.kind, row.candidate], problem.years.index(row.year)
-        never = operate(_remove(problem, decision, number, row.units, stage, problem.n_stages))
-        breach, saving = _breach(study, base, never), never.cost - base.cost
+        number = number_of[row.kind, row.candidate]
+        breach, saving, early_saving = without(number, row.units, problem.years.index(row.year))
         if items[number].row.must_build:
             reason = "It is marked must_build."
         elif breach:
             reason = f"Without it, {breach}."
-            worse = never.outcomes["violation"] > base.outcomes["violation"] + 1e-9
-            if base.is_valid and not never.breaches and not worse[problem.cases_of(stage)].any():
-                later = (
-                    operate(_remove(problem, decision, number, row.units, stage, stage + 1)).cost - base.cost
-                )
-                reason += f" Building it this early saves {money(later)}." if later > 0 else ""
+            reason += f" Building it this early saves {money(early_saving)}." if early_saving > 0 else ""
         elif saving > 0:
             reason = f"It saves {money(saving)} more than it costs."
         elif secured:
@@ -78,6 +72,49 @@ def give_reasons(
     return investments.assign(
         reason=pd.Series(reasons, investments.index, object), saving=np.array(savings, float)
     )
+
+
+class _Trial:
+    """Takes one investment after the other out of a plan."""
+
+    def __init__(self, study: Study, problem: Problem, decision: Decision, dispatch: Dispatch | None) -> None:
+        self._study, self._problem, self._decision, self._dispatch = study, problem, decision, dispatch
+        self._owned = np.maximum(self._units_by_case(decision), 1)
+        # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
+        devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
+        for device, p in zip(devices, (dispatch.p / self._owned).T if dispatch else (), strict=True):
+            device.profile["schedule"] = p if device.coupled else np.nan
+        self._flow = PowerFlow(replace(problem, devices=tuple(devices)))
+        self.base = self._operate(decision)
+
+    def without(self, number: int, units: int, stage: int) -> _Loss:
+        problem, base = self._problem, self.base
+
+        def until(stop: int) -> Plan:
+            return self._operate(_remove(problem, self._decision, number, units, stage, stop))
+
+        never = until(problem.n_stages)
+        breach = _breach(self._study, problem, base, never)
+        worse = never.outcomes["violation"] > base.outcomes["violation"] + 1e-9
+        is_early = (
+            breach and base.is_valid and not never.breaches and not worse[problem.cases_of(stage)].any()
+        )
+        return _Loss(breach, never.cost - base.cost, until(stage + 1).cost - base.cost if is_early else 0.0)
+
+    def _units_by_case(self, decision: Decision) -> np.ndarray:
+        numbers = [device.investment for device in self._problem.devices]
+        units = np.append(decision.units, np.ones((self._problem.n_stages, 1)), axis=1)
+        return units[:, numbers][self._problem.cases["stage"]]
+
+    def _operate(self, decision: Decision) -> Plan:
+        """By rules or as planned, whichever is better."""
+        plans, planned = [self._flow.run(decision)], self._dispatch
+        if self._problem.devices and planned:
+            share = self._units_by_case(decision) / self._owned
+            plans.append(
+                self._flow.run(decision, Dispatch(planned.p * share, planned.q * share, planned.setting))
+            )
+        return min(plans, key=lambda plan: (plan.violation, plan.cost))
 
 
 def _remove(problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int) -> Decision:
@@ -101,9 +138,9 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
     return replace(decision, units=units, closed=closed)
 
 
-def _breach(study: Study, base: Plan, plan: Plan) -> str | None:
+def _breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str | None:
     """Describe the earliest limit that `plan` breaks by more than `base` does."""
-    problem, names = study.problem, study.problem.names
+    names = problem.names
     # Taking an investment out breaks rules on the investments themselves, which are no reason for it.
     new = [
         b
