@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import Run, Settings
+from pp_expansion.solve.run import OutOfTime, Run, Settings
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.study.inputs import Inputs
 
@@ -187,10 +188,11 @@ def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Pla
     for start in (today, _carried_over(study, plan.decision, other, today)):
         run.offer(search.construct(start))
     effort = min(_MOVES / today.closed.size, _MOST_EFFORT)
-    if not run.has_plan or run.best_plan.decision.units.any():
-        run.offer(search.round(run.best_plan.decision, effort, temperature=0.0))
-    if not run.has_plan:
-        run.offer(search.round(run.best_plan.decision, effort))
+    with suppress(OutOfTime):
+        if not run.has_plan or run.best_plan.decision.units.any():
+            run.offer(search.round(run.best_plan.decision, effort, temperature=0.0))
+        if not run.has_plan:
+            run.offer(search.round(run.best_plan.decision, effort))
     return run.best if run.has_plan else None
 
 
