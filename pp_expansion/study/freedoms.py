@@ -189,10 +189,9 @@ def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Pla
         run.offer(search.construct(start))
     effort = min(_MOVES / today.closed.size, _MOST_EFFORT)
     with suppress(OutOfTime):
-        if not run.has_plan or run.best_plan.decision.units.any():
-            run.offer(search.round(run.best_plan.decision, effort, temperature=0.0))
-        if not run.has_plan:
-            run.offer(search.round(run.best_plan.decision, effort))
+        for temperature in (0.0, None):
+            if not run.has_plan or run.best_plan.decision.units.any():
+                run.offer(search.round(run.best_plan.decision, effort, temperature))
     return run.best if run.has_plan else None
 
 
