@@ -1,20 +1,18 @@
 """The search over open points against enumeration."""
 
-import copy
 import itertools
 import math
 
 import networkx as nx
 import numpy as np
 import pandapower as pp
-import pandas as pd
 import pytest
 from grids import THICK, THIN, auto_with, plan, random_study
+from rings import all_plans, meshed_stage
 
 import pp_expansion as ppe
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import CLOSED, SWITCHABLE
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve import steps
@@ -25,8 +23,6 @@ from pp_expansion.solve.bounds.rings.pack import base_cost, pack
 from pp_expansion.solve.resizing import resizing_costs
 from pp_expansion.solve.steps import Solver
 from pp_expansion.study.result import solution_of
-
-START = random_study(0)[0]
 
 
 def count_configurations(ends, switchable):
@@ -56,67 +52,6 @@ def test_too_many_openings_are_refused():
     chains = merge_chains(ends, np.ones(len(ends), bool), np.ones(len(ends), bool))
     assert len(openings(chains, 7**5)) == 7**5  # Cayley's formula
     assert openings(chains, 7**5 - 1) is None
-
-
-def meshed_stage(seed):
-    """Two or three rings in one stage, with a random mix of all that the search supports."""
-    random, net = np.random.default_rng(seed), copy.deepcopy(START)
-    for table in ("candidate_line", "candidate_trafo"):
-        net[table] = net[table].iloc[:0]
-
-    def sometimes(share=0.35):
-        return random.random() < share
-
-    far, empty = pp.create_buses(net, 2, 20.0)
-    net.bus.loc[net.bus.vn_kv < 100, ["min_vm_pu", "max_vm_pu"]] = (
-        random.uniform(0.9, 0.97),
-        random.uniform(1.04, 1.1),
-    )
-    net.line["length_km"], net.line["switchable"] = random.uniform(1, 7, 4), random.random(4) < 0.7
-    net.load["p_mw"], net.load["q_mvar"] = random.uniform(0.5, 3.5, 3), random.uniform(-0.3, 1.2, 3)
-    pp.create_load(net, far, random.uniform(0, 2))
-    pp.create_line(net, 7, far, random.uniform(1, 6), THIN, switchable=True)
-    tie = pp.create_line(net, far, 12, random.uniform(1, 6), THIN)
-    pp.create_switch(net, random.choice([far, 12]), tie, "l", closed=False)
-    for line in random.choice(net.line.index, 2, replace=False):
-        mode = random.choice(["add", "replace"])
-        ppe.create_candidate_line_upgrade(net, line, THICK, 10 ** random.uniform(2, 5.5), mode=mode)
-    if sometimes(0.6):
-        ppe.create_candidate_trafo(net, 50, 3, "20 MVA", random.uniform(1e4, 4e5), replaces=4)
-    if sometimes():
-        for bus in (3, 8):
-            ppe.create_candidate_line(net, bus, empty, random.uniform(1, 4), THICK, random.uniform(1e3, 8e4))
-    elif sometimes():
-        ppe.create_candidate_substation(net, 8, 4, random.uniform(1e4, 3e5), vm_pu=1.03)
-    elif sometimes():
-        ppe.create_candidate_regulator(net, 2, random.uniform(1e3, 5e4))
-    if sometimes(0.2):
-        pp.create_shunt(net, 8, q_mvar=-1.0, p_mw=0.05)
-    net.trafo["oltc"], net.ext_grid["controllable"] = sometimes(0.15), sometimes(0.1)
-    scenarios = None
-    if sometimes(0.5):
-        pp.create_sgen(net, random.choice([8, far]), random.uniform(3, 9))
-        scenarios = pd.DataFrame(
-            {"hours": [3000, random.choice([0, 2000])], "load": [1, 0.2], "sgen": [0, 1]}
-        )
-        scenarios["price"] = 1, -0.3 if sometimes(0.2) else 0.5
-    prices = {"loss_price_per_mwh": 90 * sometimes(0.7), "energy_price_per_mwh": 60 * sometimes()}
-    prices["switching_cost"] = 8000 * sometimes()
-    return read_problem(net, ppe.Horizon([2030], 2035, 0.05, 0.02, scenarios=scenarios, **prices)).problem
-
-
-def all_plans(flow):
-    problem, edges = flow.problem, flow.problem.edges
-    switches = np.flatnonzero(edges["mode"] == SWITCHABLE)
-    forests = []
-    for states in itertools.product((False, True), repeat=len(switches)):
-        closed = edges["mode"] == CLOSED
-        closed[switches] = states
-        graph = nx.MultiGraph(edges["ends"][closed].tolist())
-        if nx.is_tree(graph) and set(graph) >= set(np.flatnonzero(problem.required[0])):
-            forests.append(closed[None])
-    for units in itertools.product((0, 1), repeat=len(problem.investments)):
-        yield from (flow.run(Decision(np.array([units]), closed)) for closed in forests)
 
 
 def proven(flow, goal, patience):

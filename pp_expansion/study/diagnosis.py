@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import OutOfTime, Run, Settings, report_if_false
+from pp_expansion.solve.run import Run, Settings, report_if_false
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.supervise import Stop
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
@@ -100,8 +99,7 @@ def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
     if run.best is not None and problem is run.problem:
         own.offer(run.best)
     own.offer(search.construct(run.best.decision if run.best else own.untouched()))
-    with suppress(OutOfTime):
-        search.converge((2, 8, 15), 2, own.offer)
+    search.converge((2, 8, 15), 2, own.offer)
     return own.best_plan
 
 

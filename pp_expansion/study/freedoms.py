@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +19,7 @@ from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import OutOfTime, Run, Settings
+from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.study.inputs import Inputs
 
@@ -188,10 +187,9 @@ def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Pla
     for start in (today, _carried_over(study, plan.decision, other, today)):
         run.offer(search.construct(start))
     effort = min(_MOVES / today.closed.size, _MOST_EFFORT)
-    with suppress(OutOfTime):
-        for temperature in (0.0, None):
-            if not run.has_plan or run.best_plan.decision.units.any():
-                run.offer(search.round(run.best_plan.decision, effort, temperature))
+    for temperature in (0.0, None):
+        if not run.has_plan or run.best_plan.decision.units.any():
+            run.offer(search.round(run.best_plan.decision, effort, temperature))
     return run.best if run.has_plan else None
 
 

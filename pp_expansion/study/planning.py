@@ -50,7 +50,7 @@ from pp_expansion.study.security.options import NMinus1, read_option
 from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, left_out, secure
 from pp_expansion.study.series.feedback import plan_until_it_holds
 
-_YEARS_RUN = 2.3
+_YEARS_RUN = 3
 """Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
 _TRYING_SHARE, _TRYING_OF_S = 0.04, 120
 """This share of the time limit, or of so many seconds, may go to trying what the plan was not allowed to use."""
@@ -146,7 +146,7 @@ def plan(
         result = plan_once(horizon, time_limit_s - (clock.now() - started))
     else:
         result = plan_until_it_holds(
-            plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed
+            plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed, gap=gap
         )
     if inplace:
         solution = solution_of(result)
@@ -183,7 +183,7 @@ def _solve(
     buses = len(inputs.net.bus)
     years_by_stage = np.bincount(study.problem.cases["stage"]) / len(study.demand.scenarios)
     power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * len(study.demand.scenarios)
-    reserve = 0.8 + buses * 6e-4 + power_flows * (0.07 + buses * 3e-5)
+    reserve = 0.1 + 0.1 * study.problem.n_stages + buses * 5e-5 + power_flows * (0.008 + buses * 1e-5)
     freedoms = find_freedoms(inputs, study)
     # A quick search would see neither the user's constraints nor the outages.
     is_tried = bool(freedoms) and constraints is None and not security

@@ -29,14 +29,19 @@ _STAGES_PER_THREAD = 3
 
 
 def close_by_milp(parts: list[Run]) -> None:
-    def close(part: Run) -> None:
-        search = Search(part)
-        part.offer(search.finish(search.round(part.best_plan.decision, 10)))
-        Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(mend=search.mend)
-
-    # More of them than threads share the cores, so that each has a bound when the time is up.
+    """The run has no bound until each stage has one. So stages share the cores, and many are all relaxed first."""
+    proofs = [Proof(part, Scope.whole(part.problem), 1.0, part.prove) for part in parts]
     at_once = _STAGES_PER_THREAD * parts[0].settings.threads
-    parts[0].in_parallel([partial(close, part) for part in parts], at_once)
+
+    def close(number: int) -> None:
+        part, search = parts[number], Search(parts[number])
+        part.offer(search.finish(search.round(part.best_plan.decision, 10)))
+        turns = math.ceil((len(parts) - number) / at_once)
+        proofs[number].close(part.seconds_left / turns, search.mend)
+
+    if len(parts) > at_once:
+        parts[0].in_parallel(proof.relax for proof in proofs)
+    parts[0].in_parallel([partial(close, number) for number in range(len(parts))], at_once)
 
 
 class Stagewise:

@@ -14,7 +14,7 @@ from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import is_coupled
 from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import Run
+from pp_expansion.solve.run import OutOfTime, Run
 from pp_expansion.solve.search import trials
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
@@ -22,7 +22,8 @@ from pp_expansion.solve.search.memory import Choices
 from pp_expansion.solve.search.shaking import shake
 from pp_expansion.solve.search.trunk import Trunk
 
-_MEANS = 4
+_MEANS, _FEW_STAGES = 4, 5
+"""Of the cases of each stage. With more stages there are half as many."""
 _TABU_SAMPLE = 24
 _TEMPERATURES = (3.0, 10.0, 1.0, 30.0, 0.3)
 """The chains take turns with these, as multiples of the price of a typical change."""
@@ -62,7 +63,9 @@ class Search:
         self._run, self._stop, self._threads = run, stop or run.must_stop, threads
         self._lanes = run.settings.lanes
         self._sample = _TABU_SAMPLE if tabu else 1
-        self._active = ActiveCases(run.problem, _MEANS, for_bound=False)
+        self._active = ActiveCases(
+            run.problem, _MEANS if run.problem.n_stages <= _FEW_STAGES else _MEANS // 2, for_bound=False
+        )
         self._random = np.random.default_rng([run.settings.seed, stream])
         self._rounds, self._sized = 0, set[bytes]()
         self._sizing: ExactSizing | None = None
@@ -153,12 +156,17 @@ class Search:
         if self._sizing is None or self._sizing.flow is not flow:
             self._sizing = ExactSizing(run, flow)
         self._sized.add(_layout(run.problem, start))
-        # The first turn moves far, and only finds the flows at which the second is accurate.
-        sized = flow.run(self._sizing.size(flow.run(start), whole=earns, with_earners=earns))
-        if to_beat and to_beat.is_valid and sized.cost > to_beat.cost * (1 + _ROUNDING):
-            return run.flow.run(to_beat.decision)
-        found = run.flow.run(self._sizing.size(sized))
-        return found if found.is_valid else self.construct(found.decision)
+        try:
+            # The first turn moves far, and only finds the flows at which the second is accurate.
+            sized = flow.run(self._sizing.size(flow.run(start), whole=earns, with_earners=earns))
+            if to_beat and to_beat.is_valid and sized.cost > to_beat.cost * (1 + _ROUNDING):
+                return run.flow.run(to_beat.decision)
+            start = sized.decision
+            start = self._sizing.size(sized)
+        except OutOfTime:
+            self._sized.clear()
+        found = run.flow.run(start)
+        return found if found.is_valid else self.construct(start)
 
     def is_sized(self, decision: Decision) -> bool:
         """Whether exact sizing has nothing more to offer for these switch states and devices."""

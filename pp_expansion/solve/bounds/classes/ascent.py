@@ -12,11 +12,12 @@ from pp_expansion.flow.data import rule_scales
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.classes.stage import Stage
+from pp_expansion.solve.formulation.matrix import Matrix
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.sequences import cheapest_sequences, least_of_runs
 
 _STEPS, _WARMING_UP = 150, 10
-_PACE, _LAST_PACE = 0.15, 0.03
+_PACE, _LAST_PACE = 0.4, 0.02
 """The first steps are this share of the gap per multiplier, and the last this share of the first."""
 _MEAN_RATE, _SQUARE_RATE = 0.2, 0.01
 _FLAT, _STEEPEST = 0.1, 3.0
@@ -47,9 +48,6 @@ class Dual:
         self._limits = problem.rule_limits / scales + 1e-6
         self._needed = np.array([stage.layout.needed[self._nodes] for stage in stages])
         self._prices = problem.own_cost + [stage.per_unit for stage in stages]
-        gains = np.tile(np.maximum(-self._prices, 0).sum(axis=0), len(stages))
-        self._gains = (abs(self._rules) * gains).max(axis=1).toarray().ravel() if self._rules.nnz else 0.0
-        """The most that each rule keeps a single unit from earning."""
         self._ruled_out = np.where(np.isfinite(flow.data.offers["cost"]), 0, np.inf)
         size = self._splits[1] + len(self._limits)
         self.low, self.high = np.zeros(size), np.full(size, np.inf)
@@ -65,13 +63,33 @@ class Dual:
 
     def starts(self) -> list[np.ndarray]:
         """Return multipliers at which no tree gains anything, and some at which the best plan's cost nothing."""
-        found, ways = [], [self._ring_prices(at, prices)[0] for at, prices in enumerate(self._prices)]
+        on_rules, prices = self._rule_prices(), self._prices
+        if len(on_rules):
+            prices = prices + (on_rules @ self._rules).reshape(prices.shape)
+        found, ways = [], [self._ring_prices(at, own)[0] for at, own in enumerate(prices)]
         for terms in (Stage.least_terms, Stage.terms_of_best):
             visits = [terms(stage, own)[self._nodes] for stage, own in zip(self._stages, ways, strict=True)]
-            found.append(
-                np.clip(np.append(visits, np.zeros(len(self.low) - self._splits[0])), self.low, self.high)
-            )
+            multipliers = np.concatenate([*visits, np.zeros(self._splits[1] - self._splits[0]), on_rules])
+            found.append(np.clip(multipliers, self.low, self.high))
         return found
+
+    def _rule_prices(self) -> np.ndarray:
+        """Return what the rules are worth if only devices that earn money are built."""
+        problem, count, size = self._flow.problem, len(self._limits), self._prices.size
+        earns = (problem.investments["edge"] < 0) & (self._prices < 0).any(axis=0)
+        if not count or not earns.any():
+            return np.zeros(count)
+        added = scipy.sparse.eye_array(size) - scipy.sparse.eye_array(size, k=-len(earns))
+        program = Matrix(
+            self._prices.ravel(),
+            np.zeros(size),
+            np.tile(1.0 * earns * problem.investments["max_units"], problem.n_stages),
+            scipy.sparse.vstack([self._rules, added], format="csr"),
+            np.append(np.full(count, -np.inf), np.zeros(size)),
+            np.append(self._limits, np.where(problem.buildable.ravel(), np.inf, 0)),
+        )
+        found = program.solve(self._run.seconds_left)
+        return np.maximum(-found.prices[:count], 0) if found else np.zeros(count)
 
     def __call__(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the bound, and the direction in which it rises."""
@@ -107,10 +125,11 @@ class Dual:
         trials = [(*self(own), own) for own in (*self.starts(), *([] if start is None else [start]))]
         best, slopes, multipliers = max(trials, key=lambda trial: trial[0])
         on_bound(best)
-        found, pace = multipliers, np.full(len(slopes), _PACE * (goal - best) / max(len(slopes), 1))
-        pace[self._splits[1] :] += _PACE * self._gains
+        if not np.isfinite(best):
+            return multipliers
+        found, pace = multipliers, _PACE * (goal - best) / max(len(slopes), 1)
         mean, square = np.zeros(len(slopes)), np.zeros(len(slopes))
-        for step in range(1, _STEPS + 1 if len(slopes) and np.isfinite(pace).all() else 0):
+        for step in range(1, _STEPS + 1 if len(slopes) and np.isfinite(pace) else 0):
             self._run.checkpoint()
             if self._run.is_finished:
                 break

@@ -52,6 +52,8 @@ class MarginalPrices:
         in_coarse = on_ring & problem.graph.edges_at(coarse)
         self.is_cut = (self._standing["tap_end"] >= 0) | (problem.edges["ends"][:, 0] < 0) | in_coarse
         """Mask of the edges that no price of voltage passes. Behind them the voltage goes by its range."""
+        # That of all losses in a block has no useful upper end.
+        self.is_cut[layout.forest.feeder[np.setdiff1d(layout.above[layout.in_ring], [-1])]] = True
         self.is_flat = coarse
         """Mask of the nodes whose feeders' losses put no price on voltage."""
         # A class does not tell whether the node at which a limit binds is among those that an arc feeds.
