@@ -1,10 +1,32 @@
-"""The ranges of what demand and devices draw at each node. Arrays are (low and high, p and q, N, cases)."""
+"""Ranges of voltages, and of what is drawn at them. Their axes are low and high, p and q, the nodes and the cases."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pp_expansion.model.problem import Problem
+
+SLACK = 1e-5
+"""On every limit, which is more than the power flow allows a valid plan."""
+
+
+def voltage_limits(problem: Problem, case: int) -> np.ndarray:
+    own, nodes = problem.cases[case], problem.nodes
+    low, high = np.maximum(nodes["v_min"], own["v_min"]), np.minimum(nodes["v_max"], own["v_max"])
+    return np.array([low * (1 - SLACK), high * (1 + SLACK)])
+
+
+def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:
+    return (
+        np.array([problem.p[case], problem.q[case]])
+        + voltage_dependence(problem, np.array([case]), v[:, :, None])[..., 0]
+    )
+
+
+def scaled(factor: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Return the range of a product."""
+    one, other = factor * span[0], factor * span[1]
+    return np.array([np.minimum(one, other), np.maximum(one, other)])
 
 
 def voltage_dependence(problem: Problem, cases: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import independent_grids
+from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.bounds.open_points import OpenPoints
 from pp_expansion.solve.bounds.proof import Proof, model_size
@@ -153,26 +154,24 @@ class Solver:
         start = run.start_plan() if self._problem.investments["in_start_plan"].any() else None
         if start:
             self._offer(run.flow.run(start))
-        if not (run.has_plan and self.is_region):
-            self._offer(self._search.construct(run.untouched()))
-        if start and (self.is_region or not run.has_plan):
+        if run.has_plan and self.is_region and can_be_sized(self._problem):
+            return  # exact sizing follows
+        self._offer(self._search.construct(run.untouched()))
+        if start and not run.has_plan:
             self._offer(self._search.construct(start))
 
     def improve_quickly(self) -> None:
-        """Generators that share a budget are placed at once. In a region, the first round searches the trunk."""
-        run, search = self._run, self._search
+        """In a region, the trunk decides most of the cost. Generators that share a budget are placed at once."""
+        run, search, problem = self._run, self._search, self._problem
+        if self.is_region:
+            for plan in search.search_trunk(run.best_plan):
+                self._offer(plan)
+            self._size_exactly()
+            run.checkpoint()
         self._offer(search.descend(run.best_plan.decision, fully=False))
-        if (
-            self._problem.devices
-            and self._problem.is_policy.any()
-            and self.is_large
-            and can_be_sized(self._problem)
-        ):
+        if problem.devices and problem.is_policy.any() and self.is_large and can_be_sized(problem):
             sized = search.size_exactly(run.best_plan.decision, earns=True)
             self._offer(search.descend(sized.decision, fully=False))
-        if self.is_region:
-            self.search(lambda: True)
-            self._size_exactly()
 
     def shake(self) -> None:
         self._search.shake(self._offer)
@@ -182,6 +181,7 @@ class Solver:
         run, search = self._run, self._search
         while self._settled is not run.best:
             self._size_exactly()
+            run.checkpoint()
             sized = run.best_plan
             plan = search.descend(sized.decision, fully=True)
             if plan.decision.key() != sized.decision.key():
@@ -192,6 +192,7 @@ class Solver:
 
     def _size_exactly(self) -> None:
         run, search = self._run, self._search
+        run.checkpoint()
         if not search.is_sized(run.best_plan.decision):
             self._offer(search.finish(search.size_exactly(run.best_plan.decision)))
 
@@ -256,6 +257,10 @@ class Solver:
 
     def prove_quickly(self) -> None:
         self._classes.prove_quickly()
+
+    def check_capacity(self) -> None:
+        if lacks_capacity(self._run):
+            self._run.prove(math.inf)
 
     def prove_by_classes(self) -> None:
         self._classes.tighten()

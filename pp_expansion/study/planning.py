@@ -32,7 +32,7 @@ from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
 from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
-from pp_expansion.study.freedoms import find_freedoms, freedom_notes
+from pp_expansion.study.freedoms import can_try, find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs, private_inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import (
@@ -186,8 +186,8 @@ def _solve(
     reserve = 0.1 + 0.1 * study.problem.n_stages + buses * 5e-5 + power_flows * (0.008 + buses * 1e-5)
     freedoms = find_freedoms(inputs, study)
     # A quick search would see neither the user's constraints nor the outages.
-    is_tried = bool(freedoms) and constraints is None and not security
-    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S) * is_tried
+    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S)
+    trying_s *= bool(freedoms) and constraints is None and not security and can_try(study, trying_s)
     end = max(started + seconds - reserve - trying_s, clock.now() + min(0.25 * seconds, 5))
     run = Run(
         study.problem,

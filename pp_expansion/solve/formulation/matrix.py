@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -35,6 +36,23 @@ class Matrix:
         self, seconds: float, whole: np.ndarray | None = None, gap: float = 0.0, nodes: int = 1
     ) -> Solution | None:
         """With `whole` columns it looks for a solution within `gap` in money, in so many nodes, and proves nothing."""
+        highs, scale = self._loaded(seconds, whole, gap, nodes)
+        highs.run()
+        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None
+        found = highs.getSolution()
+        return Solution(np.array(found.col_value), np.array(found.row_dual) * scale)
+
+    def is_infeasible(self, seconds: float, whole: np.ndarray, nodes: int, stop: Callable[[], bool]) -> bool:
+        """Whether that can be proven in so many nodes. Presolve has called feasible models infeasible, so it is off."""
+        highs = self._loaded(seconds, whole, 0.0, nodes)[0]
+        highs.setOptionValue("presolve", "off")
+        highs.cbMipInterrupt.subscribe(lambda event: setattr(event.data_in, "user_interrupt", stop()))
+        highs.run()
+        return bool(highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible)
+
+    def _loaded(self, seconds: float, whole: np.ndarray | None, gap: float, nodes: int) -> tuple[Any, float]:
+        """Return HiGHS with this program, and the money per unit of its objective."""
         highs, rows = highspy.Highs(), self.rows
         scale = (
             max(np.median(np.abs(self.cost[self.cost != 0])) if self.cost.any() else 0, 1e-9) / _COST_SCALE
@@ -59,11 +77,7 @@ class Matrix:
         )
         if whole is not None:
             highs.changeColsIntegrality(len(columns), columns, whole.astype(np.uint8))
-        highs.run()
-        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
-            return None
-        found = highs.getSolution()
-        return Solution(np.array(found.col_value), np.array(found.row_dual) * scale)
+        return highs, scale
 
     def pieces(self, free: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, Matrix]]:
         """Hold the columns that are not `free` at their values, and return what falls apart, with its columns."""

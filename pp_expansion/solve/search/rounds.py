@@ -7,16 +7,17 @@ from functools import partial, reduce
 
 import numpy as np
 
+from pp_expansion.core import clock
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.reduce import is_coupled
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import OutOfTime, Run
 from pp_expansion.solve.search import trials
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
+from pp_expansion.solve.search.districts import combine, deal, stands_alone, trunk_of
 from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
 from pp_expansion.solve.search.memory import Choices
 from pp_expansion.solve.search.shaking import shake
@@ -27,15 +28,14 @@ _MEANS, _FEW_STAGES = 4, 5
 _TABU_SAMPLE = 24
 _TEMPERATURES = (3.0, 10.0, 1.0, 30.0, 0.3)
 """The chains take turns with these, as multiples of the price of a typical change."""
-_DISTRICT = 100
-"""Nodes. A large grid is annealed district by district, so that a gain in one is not lost with a loss in another."""
 _FULL_EFFORT, _LEAST_EFFORT = 750, 0.25
 """Above so many nodes a round makes fewer moves per choice, down to this share."""
 _NEARBY = 2
 """Switches by which a quick descent moves an open point."""
-_LEEWAYS = (0.5, 0.15, 0.3, 1.0, 0.05)
+_LEEWAYS = (0.2, 0.5, 0.1, 0.3, 0.05)
 """The rounds on a trunk take turns with these."""
-_TRUNK_EFFORT, _TRUNK_ROUNDS = 8, 3
+_TRUNK_EFFORT, _TRUNK_ROUNDS, _TRUNK_SHARE = 4, 4, 0.6
+_SIZING_TURNS = 3
 _ROUNDING = 0.005
 """Share of the cost by which a rounded sizing may be dearer than the best one."""
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
@@ -103,7 +103,7 @@ class Search:
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
         plan = min(self.finalists(start, effort, temperature), key=self._run.rank)
-        if self._active.add_failing(plan.outcomes["violation"]):
+        if self._active.add_failing(plan.outcomes["violation"]) and not self._stop():
             plan = min(plan, self.construct(plan.decision), key=self._run.rank)
         return plan
 
@@ -148,25 +148,41 @@ class Search:
                 offer(self.finish(best))
 
     def size_exactly(self, start: Decision, to_beat: Plan | None = None, earns: bool = False) -> Plan:
-        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan on the means.
+        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan.
 
         If it `earns`, the generators are placed too.
         """
-        run, flow = self._run, self._chains[0].flow
-        if self._sizing is None or self._sizing.flow is not flow:
-            self._sizing = ExactSizing(run, flow)
+        run = self._run
         self._sized.add(_layout(run.problem, start))
         try:
-            # The first turn moves far, and only finds the flows at which the second is accurate.
-            sized = flow.run(self._sizing.size(flow.run(start), whole=earns, with_earners=earns))
-            if to_beat and to_beat.is_valid and sized.cost > to_beat.cost * (1 + _ROUNDING):
-                return run.flow.run(to_beat.decision)
-            start = sized.decision
-            start = self._sizing.size(sized)
+            # The first turn moves far, and only finds the flows at which the next is accurate.
+            start = self._size(start, whole=earns, with_earners=earns)
+            if (
+                to_beat
+                and to_beat.is_valid
+                and self._chains[0].flow.run(start).cost > to_beat.cost * (1 + _ROUNDING)
+            ):
+                return to_beat
+            for _ in range(_SIZING_TURNS):
+                found = self._mended(start := self._size(start))
+                if found.is_valid or not run.has_plan:
+                    break
+            return found
         except OutOfTime:
             self._sized.clear()
-        found = run.flow.run(start)
-        return found if found.is_valid else self.construct(start)
+            return self._mended(start)
+
+    def _size(self, start: Decision, whole: bool = True, with_earners: bool = False) -> Decision:
+        flow = self._chains[0].flow
+        if self._sizing is None or self._sizing.flow is not flow:
+            self._sizing = ExactSizing(self._run, flow)
+        return self._sizing.size(flow.run(start), whole, with_earners)
+
+    def _mended(self, decision: Decision) -> Plan:
+        """Sizing edge by edge would undo some of what is exact, so it is left out where it is not needed."""
+        holds = self._chains[0].flow.run(decision).is_valid
+        plan = self._run.flow.run(decision) if holds else None
+        return plan if plan and plan.is_valid else self.construct(decision)
 
     def is_sized(self, decision: Decision) -> bool:
         """Whether exact sizing has nothing more to offer for these switch states and devices."""
@@ -189,47 +205,46 @@ class Search:
         self._rounds += 1
         if len(problem.nodes) <= LARGE_GRID:
             return self._walk(start, [[choices_at(problem)]] * self._lanes, effort, temperatures)
-        forest = self._run.flow.forest(problem.n_stages - 1, start.closed[problem.n_stages - 1], True)
+        order, is_trunk = self._trunk(start)
         plans: list[Plan] = []
-        is_trunk = (problem.blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
         for on_trunk in (True, False):
             start = min(plans, key=self._run.rank).decision if plans else start
-            nodes = forest.order[is_trunk[forest.order] == on_trunk]
-            if on_trunk and _stands_alone(problem, is_trunk):
-                plans += self._search_trunk(start, is_trunk, effort)
-            elif len(nodes) and any(districts := self._districts(nodes, on_trunk)):
+            nodes = order[is_trunk[order] == on_trunk]
+            if self._stop() or not len(nodes):
+                continue
+            if on_trunk and stands_alone(problem, is_trunk):
+                plans += self.search_trunk(self._run.flow.run(start), effort)
+            elif any(districts := deal(problem, nodes, on_trunk, self._lanes, self._random)):
                 share = np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
                 plans += self._walk(start, districts, share * effort, temperatures)
         return plans or [self._run.flow.run(start)]
 
-    def _search_trunk(self, start: Decision, nodes: np.ndarray, effort: float) -> list[Plan]:
+    def _trunk(self, start: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes in the order in which the last stage feeds them, and the mask of its trunk."""
+        last = self._run.problem.n_stages - 1
+        forest = self._run.flow.forest(last, start.closed[last], True)
+        return forest.order, trunk_of(self._run.problem, forest)
+
+    def search_trunk(self, start: Plan, effort: float = 0.0) -> list[Plan]:
         """Search the trunk as a small grid, and size the whole for the switch states that this finds."""
-        run, flow = self._run, self._chains[0].flow
-        trunk = Trunk(flow.problem, flow.run(start), nodes, _LEEWAYS[self._rounds % len(_LEEWAYS)])
-        part = run.part(trunk.problem, 1.0)
+        run, nodes = self._run, self._trunk(start.decision)[1]
+        if self._stop() or not stands_alone(run.problem, nodes):
+            return []
+        trunk = Trunk(run.problem, start, nodes, _LEEWAYS[self._rounds % len(_LEEWAYS)])
+        # Should the time run short, the sizing needs the rest of it.
+        part = Run(trunk.problem, run.settings, run.started, clock.now() + _TRUNK_SHARE * run.seconds_left)
         search = Search(
-            part, stop=self._stop, threads=self._threads, stream=int(self._random.integers(2**31))
+            part,
+            False,
+            lambda: self._stop() or part.must_stop(),
+            self._threads,
+            int(self._random.integers(2**31)),
         )
-        part.offer(search.construct(trunk.start))
+        part.offer(search.descend(search.construct(trunk.start).decision, fully=False))
         search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
         found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
-        return [] if self.is_sized(found) else [self.size_exactly(found, to_beat=flow.run(start))]
-
-    def _districts(self, nodes: np.ndarray, on_trunk: bool) -> list[list[Choices]]:
-        """Deal runs of neighbouring nodes out to the chains, cut at other places in each round."""
-        problem, nodes = self._run.problem, np.roll(nodes, self._random.integers(len(nodes)))
-        shares = [[nodes]] * self._lanes
-        if len(nodes) > self._lanes * _DISTRICT:
-            shares = [
-                np.array_split(own, len(own) // _DISTRICT) for own in np.array_split(nodes, self._lanes)
-            ]
-        everywhere = np.arange(len(problem.nodes))
-        dealt = [[choices_at(problem, np.isin(everywhere, part), on_trunk) for part in own] for own in shares]
-        # Where sizes are the only choice, exact sizing does better.
-        return [
-            [c for c in own if len(c.switches) or len(c.devices) or not can_be_sized(problem)]
-            for own in dealt
-        ]
+        self._active.binding |= search._active.binding
+        return [] if self.is_sized(found) else [self.size_exactly(found, to_beat=start)]
 
     def _walk(
         self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
@@ -246,11 +261,23 @@ class Search:
         self._run.in_parallel(
             [partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True)], self._threads
         )
-        decisions = [chain.best() for chain in chains]
-        if len(self._run.problem.nodes) > LARGE_GRID:
-            chains[0].start(reduce(partial(_combine, self._run.problem, start), decisions), mend=True)
-            decisions.append(chains[0].best())
+        decisions = (
+            [self._combined(start)]
+            if len(self._run.problem.nodes) > LARGE_GRID
+            else [chain.best() for chain in chains]
+        )
         return [self._run.flow.run(decision) for decision in decisions]
+
+    def _combined(self, start: Decision) -> Decision:
+        """Return the changes of all chains together or, if that is no better, those of the best."""
+        chains = self._chains
+        best = min(chains, key=lambda chain: (chain.violation, chain.cost))
+        rank, alone = (best.violation, best.cost), best.best()
+        together = reduce(partial(combine, self._run.problem, start), [chain.best() for chain in chains])
+        best.start(together, mend=False)
+        if best.violation and not self._stop():
+            best.start(together, mend=True)
+        return best.best() if (best.violation, best.cost) <= rank else alone
 
     def finish(self, plan: Plan) -> Plan:
         """Give a finalist its best dispatch."""
@@ -288,18 +315,3 @@ class Search:
 
 def _layout(problem: Problem, decision: Decision) -> bytes:
     return Decision(decision.units[:, problem.investments["edge"] < 0], decision.closed).key()
-
-
-def _stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
-    """Whether the trunk is better searched without its branches."""
-    return 0 < 2 * trunk.sum() < len(trunk) and can_be_sized(problem) and not is_coupled(problem, rules=False)
-
-
-def _combine(problem: Problem, start: Decision, one: Decision, other: Decision) -> Decision:
-    """Add up the changes of two chains that worked on different districts; where they meet, the first wins."""
-    changed, on_edge = (one.units != start.units).any(axis=0), problem.investments["edge"]
-    changed |= np.isin(on_edge, on_edge[changed & (on_edge >= 0)])
-    return Decision(
-        np.where(changed, one.units, other.units),
-        np.where(one.closed != start.closed, one.closed, other.closed),
-    )

@@ -47,12 +47,12 @@ class LoadClasses:
 
     @property
     def can_tighten(self) -> bool:
-        return bool(self._multipliers) and self._run.has_plan and bool(self._run.problem.blocks.on_ring.any())
+        return bool(self._multipliers) and self._run.has_plan
 
     def tighten(self) -> None:
         run, problem, idle, took = self._run, self._run.problem, 0, 0.0
         ways = 2 * np.count_nonzero(problem.blocks.on_ring[problem.edge_of_variant])
-        for classes in _FINER:
+        for classes in _FINER if ways else (_FIRST,):  # without rings, only the plan's prices can be better
             if ways * classes > _MOST_OPTIONS or run.is_finished or took > run.seconds_left or idle > 1:
                 return
             before, began = self.bound, clock.now()

@@ -10,13 +10,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pp_expansion.model.draws import device_draws, voltage_dependence
-from pp_expansion.model.problem import Problem, current_limits, tap_ranges
+from pp_expansion.model.draws import SLACK, demand_range, device_draws, scaled, voltage_limits
+from pp_expansion.model.problem import current_limits, tap_ranges
 from pp_expansion.solve.bounds.classes.layout import Layout
 from pp_expansion.solve.bounds.classes.spans import Spans
 
-_SLACK = 1e-5
-"""On every limit, which is more than the power flow allows a valid plan."""
 _PASSES = 3
 """Each takes the losses and voltages of the one before into the flows."""
 
@@ -56,8 +54,8 @@ class Circuits:
             y_receive,
             1 / near[::-1],
             far,
-            current_limits(problem.limits, variants, sender, w_high) ** 2 * (1 + _SLACK),
-            np.where(start < 0, variants["p_min"] - _SLACK, -np.inf),
+            current_limits(problem.limits, variants, sender, w_high) ** 2 * (1 + SLACK),
+            np.where(start < 0, variants["p_min"] - SLACK, -np.inf),
             np.array([variants["v_low"], variants["v_high"]]),
             start < 0,
             variants["tap_end"] >= 0,
@@ -85,25 +83,6 @@ class Ranges:
     v_end: np.ndarray
     v_nodes: np.ndarray
     """(2, N)"""
-
-
-def voltage_limits(problem: Problem, case: int) -> np.ndarray:
-    own, nodes = problem.cases[case], problem.nodes
-    low, high = np.maximum(nodes["v_min"], own["v_min"]), np.minimum(nodes["v_max"], own["v_max"])
-    return np.array([low * (1 - _SLACK), high * (1 + _SLACK)])
-
-
-def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:
-    return (
-        np.array([problem.p[case], problem.q[case]])
-        + voltage_dependence(problem, np.array([case]), v[:, :, None])[..., 0]
-    )
-
-
-def scaled(factor: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """Return the range of a product."""
-    one, other = factor * span[0], factor * span[1]
-    return np.array([np.minimum(one, other), np.maximum(one, other)])
 
 
 def squared_size(power: np.ndarray) -> np.ndarray:
@@ -149,7 +128,7 @@ def find_ranges(spans: Spans, ways: Circuits, case: int) -> Ranges:
         power = np.stack([spans.sums(local[:, part], steps[:, part]) for part in (0, 1)], axis=1) + at_end
         apparent = np.sqrt(most_l * np.where(own.is_infeed, 1, u[1]))
         holds &= (
-            np.maximum(power[0], -apparent) <= np.minimum(power[1], apparent) + _SLACK * apparent + 1e-9
+            np.maximum(power[0], -apparent) <= np.minimum(power[1], apparent) + SLACK * apparent + 1e-9
         ).all(axis=0)
         power = np.clip(power, -apparent, apparent)
 
@@ -170,7 +149,7 @@ def find_ranges(spans: Spans, ways: Circuits, case: int) -> Ranges:
         u = np.clip(v_start * own.send - drop[::-1], *(v_end / own.receive[::-1]))
         u = np.where(own.is_infeed, 1, u)
         l[0] = squared_size(power)[0] / u[1]
-        holds &= l[0] <= most_l * (1 + _SLACK) + 1e-12
+        holds &= l[0] <= most_l * (1 + SLACK) + 1e-12
         holds &= scaled(turn[:, :1], power)[1].sum(axis=0) >= own.least_p
         if not problem.cases["merged"][case]:
             l[1] = np.minimum(l[1], squared_size(power)[1] / u[0])

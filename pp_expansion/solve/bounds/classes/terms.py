@@ -7,15 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_expansion.model.draws import demand_range, scaled, voltage_limits
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.classes.prices import Prices
-from pp_expansion.solve.bounds.classes.ranges import (
-    Ranges,
-    demand_range,
-    scaled,
-    squared_size,
-    voltage_limits,
-)
+from pp_expansion.solve.bounds.classes.ranges import Ranges, squared_size
 from pp_expansion.solve.bounds.classes.spans import HUGE, Spans
 
 
