@@ -166,6 +166,7 @@ def test_the_offer_for_a_high_voltage_mesh_holds_a_plan_that_is_found_at_once(
     is_opened, public_net, monkeypatch
 ):
     auto_with(monkeypatch, Solver.construct)
+    monkeypatch.setattr(Solver, "settle", lambda solver: None)
     monkeypatch.setattr(Solver, "keep_todays_switches", lambda solver: None)
     net, horizon = public_net("1-HV-urban--2-sw"), ppe.Horizon([2030], 2040, 0.05, 0.02)
     net.switch["switchable"] = is_opened

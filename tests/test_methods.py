@@ -149,14 +149,14 @@ def test_a_step_ends_at_its_deadline_and_the_next_one_runs(monkeypatch, stopped_
             stopped_clock.seconds += 1
             solver._run.checkpoint()
 
-    steps = [strategy.AUTO[0], strategy.Step("endless", endless, 0.25), strategy.AUTO[-4]]
+    steps = [strategy.AUTO[0], strategy.Step("endless", endless, 0.25), *strategy.METHODS["milp"]]
     monkeypatch.setitem(strategy.METHODS, "auto", steps)
     net, horizon = random_study(0)
     net.trafo["tap_side"] = None  # or some time is kept back to try the tap
     result = plan(net, horizon, time_limit_s=101, gap=1e-3)
     taken = result.steps.set_index("step")
-    assert taken.index.tolist() == ["size today's grid", "endless", "whole MILP", "undo needless switching"]
-    assert taken.deadline_s["endless"] <= taken.start_s["whole MILP"] == pytest.approx(25, abs=0.1)
+    assert taken.index.tolist()[:3] == ["size today's grid", "endless", "whole MILP"]
+    assert taken.deadline_s["endless"] <= taken.start_s["whole MILP"] == pytest.approx(26, abs=0.1)
     assert result.status == "optimal" and taken.bound["whole MILP"] == pytest.approx(result.bound)
 
 

@@ -35,6 +35,8 @@ _RELAXED_PER_SECOND = 300
 """It can be built, and its relaxation solved."""
 _MOST_FOR_OPEN_POINTS = 1000
 """Nodes. In a larger grid they prove less than the load classes do."""
+_VAST = 15_000
+"""Nodes. A step cannot end on time to within the seconds that the quick bound needs, so that goes first."""
 _MOST_STAGES_AT_ONCE = 4
 """With more, the relaxation of them all takes longer than the MILPs of each."""
 _LEAST_SECONDS = 60
@@ -107,6 +109,10 @@ class Solver:
     @property
     def is_region(self) -> bool:
         return len(self._problem.nodes) > LARGE_GRID
+
+    @property
+    def is_vast(self) -> bool:
+        return len(self._problem.nodes) > _VAST
 
     @property
     def gains_by_shaking(self) -> bool:

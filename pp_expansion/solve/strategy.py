@@ -24,8 +24,9 @@ _WHOLE_MILP = Step("whole MILP", Solver.solve_whole_model)
 
 AUTO = (
     _CONSTRUCT,
+    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_vast),
     Step("promising changes", Solver.improve_quickly, 0.8),
-    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_large),
+    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_large and not s.is_vast),
     Step("lossless check", Solver.check_capacity, 0.2, lambda s: s.is_large and not s.has_plan),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
     Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),

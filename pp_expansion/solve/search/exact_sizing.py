@@ -36,25 +36,28 @@ class ExactSizing:
         self._run, self.flow = run, flow
         self.limits: list[VoltageRow] = []
 
-    def size(self, plan: Plan, whole: bool = True, with_earners: bool = False) -> Decision:
-        """The result holds to first order at the plan's flows. Unless `whole`, the relaxation is only rounded."""
-        model = SizingModel(self.flow, plan, self._run.tie, with_earners)
-        self.limits = [row for row in self.limits if np.isfinite(plan.v[row.case, row.node])]
-        values = self._relax(model)
-        return model.decision(self._make_whole(model, values) if whole else values)
+    def size(self, plan: Plan, with_earners: bool = False) -> Decision:
+        """The result holds to first order at the plan's flows."""
+        model = self._model(plan, with_earners)
+        return model.decision(self._make_whole(model, self._relax(model)[0]))
 
     def limit_prices(self, plan: Plan) -> np.ndarray:
         """Return (P, N) what a higher lower limit on the squared voltage would cost; negative for an upper one."""
-        self.size(plan, whole=False)
-        return self._prices
+        model = self._model(plan, False)
+        return model.limit_prices(self.limits, self._relax(model)[1])
+
+    def _model(self, plan: Plan, with_earners: bool) -> SizingModel:
+        self.limits = [row for row in self.limits if np.isfinite(plan.v[row.case, row.node])]
+        return SizingModel(self.flow, plan, self._run.tie, with_earners)
 
     def _add_broken(self, model: SizingModel, values: np.ndarray) -> bool:
         known = set(self.limits)
         self.limits += [row for row in model.broken(values) if row not in known]
         return len(self.limits) > len(known)
 
-    def _relax(self, model: SizingModel) -> np.ndarray:
-        values, self._prices = model.start(), np.zeros(self.flow.problem.p.shape)
+    def _relax(self, model: SizingModel) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, and the prices of as many limits as have been rows."""
+        values, prices = model.start(), np.zeros(0)
         for turn in range(_MOST_ROUNDS):
             if not self._add_broken(model, values) and turn:
                 break
@@ -62,11 +65,8 @@ class ExactSizing:
             columns, matrix = model.matrix(self.limits)
             if not len(columns) or not (found := matrix.solve(self._run.seconds_left)):
                 break
-            values, self._prices = (
-                _with(values, columns, found.values),
-                model.limit_prices(self.limits, found.prices),
-            )
-        return values
+            values, prices = _with(values, columns, found.values), found.prices[: len(self.limits)]
+        return values, prices
 
     def _make_whole(self, model: SizingModel, values: np.ndarray) -> np.ndarray:
         run, forest = self._run, model.stages[-1].forest

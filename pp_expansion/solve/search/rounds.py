@@ -35,9 +35,8 @@ _NEARBY = 2
 _LEEWAYS = (0.2, 0.5, 0.1, 0.3, 0.05)
 """The rounds on a trunk take turns with these."""
 _TRUNK_EFFORT, _TRUNK_ROUNDS, _TRUNK_SHARE = 4, 4, 0.6
-_SIZING_TURNS = 3
-_ROUNDING = 0.005
-"""Share of the cost by which a rounded sizing may be dearer than the best one."""
+_SIZING_TURNS, _NEARLY_VALID = 2, 1.0
+"""Exact sizing is repeated where it ends with more than this violation."""
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
 """Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
 _CELL_S = 1.5e-7
@@ -147,42 +146,31 @@ class Search:
                 best = plan
                 offer(self.finish(best))
 
-    def size_exactly(self, start: Decision, to_beat: Plan | None = None, earns: bool = False) -> Plan:
-        """Choose all sizes and years for these switch states at once, unless that cannot beat a plan.
+    def size_exactly(self, start: Decision, earns: bool = False) -> Plan:
+        """Choose all sizes and years for these switch states at once. If it `earns`, generators are placed too.
 
-        If it `earns`, the generators are placed too.
+        A turn is exact only at the flows that it starts from, so what it breaks is mended, at last by switching.
         """
-        run = self._run
-        self._sized.add(_layout(run.problem, start))
+        self._sized.add(_layout(self._run.problem, start))
         try:
-            # The first turn moves far, and only finds the flows at which the next is accurate.
-            start = self._size(start, whole=earns, with_earners=earns)
-            if (
-                to_beat
-                and to_beat.is_valid
-                and self._chains[0].flow.run(start).cost > to_beat.cost * (1 + _ROUNDING)
-            ):
-                return to_beat
-            for _ in range(_SIZING_TURNS):
-                found = self._mended(start := self._size(start))
-                if found.is_valid or not run.has_plan:
+            for turn in range(_SIZING_TURNS):
+                sized = self._size(start, earns and turn == 0)
+                start, on_means = sized, self._chains[0].flow.run(sized)
+                if on_means.violation < _NEARLY_VALID:
                     break
-            return found
         except OutOfTime:
             self._sized.clear()
-            return self._mended(start)
+            return self._run.flow.run(start)
+        # Sizing edge by edge would undo some of what is exact, so it is left out where it is not needed.
+        plan = self._run.flow.run(start) if on_means.is_valid else None
+        plan = plan if plan and plan.is_valid else self.construct(start)
+        return plan if plan.is_valid or self._stop() else self.descend(plan.decision, fully=False)
 
-    def _size(self, start: Decision, whole: bool = True, with_earners: bool = False) -> Decision:
+    def _size(self, start: Decision, with_earners: bool) -> Decision:
         flow = self._chains[0].flow
         if self._sizing is None or self._sizing.flow is not flow:
             self._sizing = ExactSizing(self._run, flow)
-        return self._sizing.size(flow.run(start), whole, with_earners)
-
-    def _mended(self, decision: Decision) -> Plan:
-        """Sizing edge by edge would undo some of what is exact, so it is left out where it is not needed."""
-        holds = self._chains[0].flow.run(decision).is_valid
-        plan = self._run.flow.run(decision) if holds else None
-        return plan if plan and plan.is_valid else self.construct(decision)
+        return self._sizing.size(flow.run(start), with_earners)
 
     def is_sized(self, decision: Decision) -> bool:
         """Whether exact sizing has nothing more to offer for these switch states and devices."""
@@ -244,7 +232,7 @@ class Search:
         search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
         found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
         self._active.binding |= search._active.binding
-        return [] if self.is_sized(found) else [self.size_exactly(found, to_beat=start)]
+        return [] if self.is_sized(found) else [self.size_exactly(found)]
 
     def _walk(
         self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
