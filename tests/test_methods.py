@@ -12,12 +12,15 @@ import pytest
 from grids import auto_with, feeder, holds, losses_mw, one_year, plan, random_study
 
 import pp_expansion as ppe
+from pp_expansion.core import clock
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve import strategy, supervise
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import is_number
 from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.steps import Solver
 
 NETWORKS = Path(__file__).parents[1] / "networks"
@@ -197,3 +200,26 @@ def test_no_power_passes_an_arc_that_is_off(generation):
         answer = Program(model.pyomo).solve(Request(60, 0.0), relax=True)
         assert answer.bound > -1e-6
         model.pyomo.del_component(off)
+
+
+@pytest.mark.parametrize(("slowness", "more_kept_s"), [(1.0, 0.0), (3.0, 0.42)])
+def test_a_slow_machine_keeps_more_time_for_the_ac_check(monkeypatch, slowness, more_kept_s):
+    """One power flow on a few buses gets 0.21 s on a quick machine."""
+    monkeypatch.setattr(clock, "slowness", lambda: slowness)
+    net = feeder([9.0])
+    ppe.create_candidate_line_upgrade(net, 0, "new", 100.0)
+    steps = plan(net, one_year(), time_limit_s=10).steps
+    assert steps.deadline_s.max() == pytest.approx(10 - 0.21 - more_kept_s, abs=0.01)
+
+
+@pytest.mark.parametrize(("costs", "rounds"), [((90, 80, 70, 70, 60), 4), ((100, 90), 1)])
+def test_an_overdue_search_goes_on_only_while_it_improves(monkeypatch, costs, rounds):
+    run = Run(read_problem(feeder(), one_year()).problem)
+    start = dataclasses.replace(run.flow.run(run.untouched()), cost=100.0)
+    found = [dataclasses.replace(start, cost=float(cost)) for cost in costs]
+    monkeypatch.setattr(run.flow, "run", lambda decision: start)
+    monkeypatch.setattr(Search, "round", lambda *_: found.pop(0))
+    monkeypatch.setattr(Search, "finish", lambda _, plan: plan)
+    run.offer(start)
+    Search(run).converge([1] * len(costs), 10, run.offer, due=0.0)
+    assert len(costs) - len(found) == rounds

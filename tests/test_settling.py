@@ -58,7 +58,7 @@ def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed):
         for owned in itertools.product([(0, 0), (0, 1), (1, 1)], repeat=5)
     ]
     search = Search(run)
-    sized = search.size_exactly(search.construct(today).decision)
+    sized = search.sizing.size(search.construct(today).decision)
     assert not plans[0].is_valid and sized.is_valid
     assert sized.cost == pytest.approx(min(each.cost for each in plans if each.is_valid), rel=1e-6)
 
@@ -75,7 +75,7 @@ def test_a_budget_goes_to_the_generators_that_earn_most_together(monkeypatch):
 
 
 def sized_with_earners(run):
-    return Search(run).size_exactly(run.untouched(), earns=True)
+    return Search(run).sizing.size(run.untouched(), with_earners=True)
 
 
 def test_the_trunk_alone_has_the_flows_of_the_whole():

@@ -82,6 +82,8 @@ class Run:
         self.problem, self.settings, self.started, self.end = problem, settings, started, deadline
         self.deadline = deadline
         """Of the step that is running; never after the end."""
+        self.planned_s = deadline - started
+        """The time by which the steps choose what to attempt."""
         self.steps: list[StepRecord] = []
         self.flow = PowerFlow(problem)
         self.best: Plan | None = None

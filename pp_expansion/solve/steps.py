@@ -10,6 +10,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
+from pp_expansion.core import clock
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
@@ -41,6 +42,8 @@ _MOST_STAGES_AT_ONCE = 4
 """With more, the relaxation of them all takes longer than the MILPs of each."""
 _LEAST_SECONDS = 60
 """With a shorter limit the same steps are tried, as far as they get."""
+_DUE_SHARE = 0.25
+"""Of its step. After that, the search goes on only while it is still improving."""
 _NARROW_GAP = 0.03
 """Once the open points have proven this much, the model's relaxations add nothing."""
 
@@ -53,7 +56,7 @@ class Solver:
         self._efforts = chain((2, 8, 15), repeat(30))
         self._classes = LoadClasses(run)
         self._settled: Plan | None = None
-        self.limit_s = run.end - run.started
+        self.limit_s = run.planned_s
 
     @cached_property
     def _search(self) -> Search:
@@ -176,7 +179,7 @@ class Solver:
             run.checkpoint()
         self._offer(search.descend(run.best_plan.decision, fully=False))
         if problem.devices and problem.is_policy.any() and self.is_large and can_be_sized(problem):
-            sized = search.size_exactly(run.best_plan.decision, earns=True)
+            sized = search.sizing.size(run.best_plan.decision, with_earners=True)
             self._offer(search.descend(sized.decision, fully=False))
 
     def shake(self) -> None:
@@ -199,8 +202,8 @@ class Solver:
     def _size_exactly(self) -> None:
         run, search = self._run, self._search
         run.checkpoint()
-        if not search.is_sized(run.best_plan.decision):
-            self._offer(search.finish(search.size_exactly(run.best_plan.decision)))
+        if not search.sizing.is_sized(run.best_plan.decision):
+            self._offer(search.finish(search.sizing.size(run.best_plan.decision)))
 
     def _offer(self, plan: Plan) -> None:
         """A plan that costs nothing is proven at once, unless something can earn money."""
@@ -211,12 +214,16 @@ class Solver:
                 run.prove(0.0)
 
     def search_until_valid(self) -> None:
-        self.search(lambda: self.has_plan)
+        self._search.converge(self._efforts, self._patience, self._offer, lambda: self.has_plan)
 
-    def search(self, is_enough: Callable[[], bool] = lambda: False) -> None:
-        """It gives up sooner where a quick proof follows, which finds cheaper plans too."""
-        is_quick = not self.is_large or (self._rings is not None and self._rings.seconds < 3)
-        self._search.converge(self._efforts, 2 if is_quick else 4, self._offer, is_enough)
+    def search(self) -> None:
+        due = clock.now() + _DUE_SHARE * self._run.seconds_left
+        self._search.converge(self._efforts, self._patience, self._offer, due=due)
+
+    @property
+    def _patience(self) -> int:
+        """The search gives up sooner where a quick proof follows, which finds cheaper plans too."""
+        return 2 if not self.is_large or (self._rings is not None and self._rings.seconds < 3) else 4
 
     def search_on(self) -> None:
         had_plan = self.has_plan

@@ -30,7 +30,7 @@ AUTO = (
     Step("lossless check", Solver.check_capacity, 0.2, lambda s: s.is_large and not s.has_plan),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
     Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),
-    Step("search", Solver.search, 0.3, lambda s: s.has_plan and not s.gains_by_shaking),
+    Step("search", Solver.search, 0.85, lambda s: s.has_plan and not s.gains_by_shaking),
     Step("every single change", Solver.settle, 0.2, lambda s: s.has_plan),
     # The search cannot schedule storage, so small MILPs go first where there is any.
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),
@@ -58,7 +58,7 @@ def solve(run: Run, method: str) -> None:
     solver = Solver(run, tabu=method == "tabu")
     # The search would not see the user's constraints.
     for step in (_WHOLE_MILP,) if run.settings.customise else METHODS[method]:
-        if step.applies(solver) and step.estimate_s(solver) < solver.limit_s:
+        if step.applies(solver) and (not run.steps or step.estimate_s(solver) < solver.limit_s):
             with run.step(step.name, step.share):
                 step.work(solver)
         if run.is_finished or run.must_stop():

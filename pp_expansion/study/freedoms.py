@@ -27,8 +27,8 @@ _OFF_LOAD_STEPS = 4
 """A tap with no more steps than these is taken for one that is set by hand, with the transformer off."""
 _WORTH_SAYING = 0.005
 """Share of the cost."""
-_SECONDS_PER_CELL, _LEAST_SECONDS = 1e-5, 0.5
-"""What a quick plan takes per node and case and cannot cut short. So much it may always take."""
+_SECONDS_PER_NODE, _SECONDS_PER_CELL, _LEAST_SECONDS = 3e-4, 1e-5, 0.5
+"""What a quick plan takes per node, and per node and case, and cannot cut short. So much it may always take."""
 _MOVES, _MOST_EFFORT = 1000, 8
 """A quick search makes about so many moves, and at most so many for each choice."""
 
@@ -179,7 +179,8 @@ def _summed_phases(study: Study) -> list[str]:
 
 
 def can_try(study: Study, seconds: float) -> bool:
-    return study.problem.p.size * _SECONDS_PER_CELL <= max(seconds, _LEAST_SECONDS)
+    needed_s = len(study.problem.nodes) * _SECONDS_PER_NODE + study.problem.p.size * _SECONDS_PER_CELL
+    return needed_s <= _LEAST_SECONDS or clock.slowness() * needed_s <= seconds
 
 
 def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Plan | None:

@@ -32,7 +32,7 @@ from pp_expansion.solve.strategy import METHODS, solve
 from pp_expansion.solve.supervise import Stop, supervise
 from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
-from pp_expansion.study.freedoms import can_try, find_freedoms, freedom_notes
+from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs, private_inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import (
@@ -49,11 +49,8 @@ from pp_expansion.study.result import (
 from pp_expansion.study.security.options import NMinus1, read_option
 from pp_expansion.study.security.securing import NORMAL_SHARE, check_marks, left_out, secure
 from pp_expansion.study.series.feedback import plan_until_it_holds
+from pp_expansion.study.time_budget import share_time
 
-_YEARS_RUN = 3
-"""Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
-_TRYING_SHARE, _TRYING_OF_S = 0.04, 120
-"""This share of the time limit, or of so many seconds, may go to trying what the plan was not allowed to use."""
 _PHASE_MARGINS = (1.03, 1.1, 1.3, 2.0)
 
 
@@ -179,22 +176,13 @@ def _solve(
         )
     compile_kernels(progress, study.problem)
 
-    # Keep back the time that runpp and the write-back will need, but leave the search a fair share.
-    buses = len(inputs.net.bus)
-    years_by_stage = np.bincount(study.problem.cases["stage"]) / len(study.demand.scenarios)
-    power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * len(study.demand.scenarios)
-    reserve = 0.1 + 0.1 * study.problem.n_stages + buses * 5e-5 + power_flows * (0.008 + buses * 1e-5)
     freedoms = find_freedoms(inputs, study)
     # A quick search would see neither the user's constraints nor the outages.
-    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S)
-    trying_s *= bool(freedoms) and constraints is None and not security and can_try(study, trying_s)
-    end = max(started + seconds - reserve - trying_s, clock.now() + min(0.25 * seconds, 5))
-    run = Run(
-        study.problem,
-        settings,
-        started,
-        min(end, clock.now() + NORMAL_SHARE * seconds) if security else end,
-    )
+    has_trials = bool(freedoms) and constraints is None and not security
+    end, planned_s, trying_s = share_time(study, started, seconds, has_trials)
+    share = NORMAL_SHARE if security else 1.0
+    run = Run(study.problem, settings, started, min(end, clock.now() + share * seconds))
+    run.planned_s = min(planned_s, share * seconds)
 
     stopped_by = supervise(run, partial(solve, method=method), progress)
     notes = _idle_options(method, settings)

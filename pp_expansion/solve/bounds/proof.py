@@ -81,7 +81,7 @@ class Session:
         self.model = make_model(condense(run.problem, groups), scope, anchor, False, run.checkpoint)
         if settings.customise:
             settings.customise(self.model)
-        self.program, self._seen = Program(self.model.pyomo), seen
+        self.program, self._seen = Program(self.model.pyomo, run.checkpoint), seen
         self._has_cones = self._conic = False
         self.branch: Callable[[int], None] = lambda most: None
         """Raises the bound of a model that `relax` has solved with exact cones."""

@@ -16,6 +16,7 @@ from pyomo.repn import generate_standard_repn
 from pp_expansion.core.errors import InvalidInput
 
 _Status = highspy.HighsModelStatus
+_ROWS_PER_CHECK = 1000
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ INFEASIBLE = Answer(bound=math.inf)
 
 
 class Program:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, checkpoint: Callable[[], None] = lambda: None) -> None:
+        """`checkpoint` may raise while the model is first read, after which the Program is of no use."""
+        self._checkpoint = checkpoint
         self._model, self.highs = model, highspy.Highs()
         self.highs.silent()
         # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
@@ -74,7 +77,7 @@ class Program:
     def update(self) -> None:
         """Pass on the variables and constraints that are new."""
         known = self.highs.getNumCol()
-        starts = []
+        starts = list[int]()
         columns = list[int]()
         values = list[float]()
         lower = []
@@ -83,6 +86,8 @@ class Program:
             rows = itertools.islice(component.values(), self._rows_read.get(component.name, 0), None)
             self._rows_read[component.name] = len(component)
             for row in (row for row in rows if row.active):
+                if not self.scale and len(starts) % _ROWS_PER_CHECK == 0:
+                    self._checkpoint()
                 low, body, high = row.to_bounded_expression(evaluate_bounds=True)
                 terms = _linear(body, row)
                 low = -math.inf if low is None else low - terms.constant

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
@@ -12,15 +13,14 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import Problem
 from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.solve.run import Run
 from pp_expansion.solve.search import trials
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.solve.search.districts import combine, deal, stands_alone, trunk_of
-from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
 from pp_expansion.solve.search.memory import Choices
 from pp_expansion.solve.search.shaking import shake
+from pp_expansion.solve.search.sizing_turns import SizingTurns
 from pp_expansion.solve.search.trunk import Trunk
 
 _MEANS, _FEW_STAGES = 4, 5
@@ -32,19 +32,17 @@ _FULL_EFFORT, _LEAST_EFFORT = 750, 0.25
 """Above so many nodes a round makes fewer moves per choice, down to this share."""
 _NEARBY = 2
 """Switches by which a quick descent moves an open point."""
-_LEEWAYS = (0.2, 0.5, 0.1, 0.3, 0.05)
+_LEEWAYS = (0.5, 0.2, 0.1, 0.3, 0.05)
 """The rounds on a trunk take turns with these."""
 _TRUNK_EFFORT, _TRUNK_ROUNDS, _TRUNK_SHARE = 4, 4, 0.6
-_SIZING_TURNS, _NEARLY_VALID = 2, 1.0
-"""Exact sizing is repeated where it ends with more than this violation."""
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
 """Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
 _CELL_S = 1.5e-7
 """What a move takes per node and case, roughly."""
 _ROUND_SHARE, _LEAST_LIMIT_S, _LEAST_CAP = 0.08, 30, 4
 """A round is planned to take at most this share of the time limit, or of so many seconds. Some effort stays."""
-_GAIN = 0.02
-"""Share of the allowed gap that a round must save to count as progress."""
+_GAIN, _GREAT_GAIN = 0.02, 0.2
+"""Share of the allowed gap that a round must save to count as progress, and as much."""
 
 
 class Search:
@@ -66,8 +64,8 @@ class Search:
             run.problem, _MEANS if run.problem.n_stages <= _FEW_STAGES else _MEANS // 2, for_bound=False
         )
         self._random = np.random.default_rng([run.settings.seed, stream])
-        self._rounds, self._sized = 0, set[bytes]()
-        self._sizing: ExactSizing | None = None
+        self._rounds = 0
+        self.sizing = SizingTurns(run, lambda: self._chains[0].flow, self._mend_sized)
         self._finished: dict[bytes, Plan] = {}
         self._built_for, self._own_chains = b"", list[Chain]()
 
@@ -88,7 +86,7 @@ class Search:
         run, problem = self._run, self._chains[0].flow.problem
         moves = count_choices(choices_at(problem)) * len(problem.state_stages)
         seconds = moves * len(problem.cases) * min(len(problem.nodes), LARGE_GRID) * _CELL_S
-        return max(_ROUND_SHARE * max(run.end - run.started, _LEAST_LIMIT_S) / max(seconds, 1e-9), _LEAST_CAP)
+        return max(_ROUND_SHARE * max(run.planned_s, _LEAST_LIMIT_S) / max(seconds, 1e-9), _LEAST_CAP)
 
     def construct(self, decision: Decision) -> Plan:
         """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
@@ -146,35 +144,9 @@ class Search:
                 best = plan
                 offer(self.finish(best))
 
-    def size_exactly(self, start: Decision, earns: bool = False) -> Plan:
-        """Choose all sizes and years for these switch states at once. If it `earns`, generators are placed too.
-
-        A turn is exact only at the flows that it starts from, so what it breaks is mended, at last by switching.
-        """
-        self._sized.add(_layout(self._run.problem, start))
-        try:
-            for turn in range(_SIZING_TURNS):
-                sized = self._size(start, earns and turn == 0)
-                start, on_means = sized, self._chains[0].flow.run(sized)
-                if on_means.violation < _NEARLY_VALID:
-                    break
-        except OutOfTime:
-            self._sized.clear()
-            return self._run.flow.run(start)
-        # Sizing edge by edge would undo some of what is exact, so it is left out where it is not needed.
-        plan = self._run.flow.run(start) if on_means.is_valid else None
-        plan = plan if plan and plan.is_valid else self.construct(start)
+    def _mend_sized(self, decision: Decision) -> Plan:
+        plan = self.construct(decision)
         return plan if plan.is_valid or self._stop() else self.descend(plan.decision, fully=False)
-
-    def _size(self, start: Decision, with_earners: bool) -> Decision:
-        flow = self._chains[0].flow
-        if self._sizing is None or self._sizing.flow is not flow:
-            self._sizing = ExactSizing(self._run, flow)
-        return self._sizing.size(flow.run(start), with_earners)
-
-    def is_sized(self, decision: Decision) -> bool:
-        """Whether exact sizing has nothing more to offer for these switch states and devices."""
-        return not can_be_sized(self._run.problem) or _layout(self._run.problem, decision) in self._sized
 
     def _violations(self, plan: Plan) -> np.ndarray | None:
         return None if self._stop() else plan.outcomes["violation"]
@@ -232,7 +204,7 @@ class Search:
         search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
         found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
         self._active.binding |= search._active.binding
-        return [] if self.is_sized(found) else [self.size_exactly(found)]
+        return [] if self.sizing.is_sized(found) else [self.sizing.size(found)]
 
     def _walk(
         self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
@@ -280,8 +252,12 @@ class Search:
         patience: int,
         offer: Callable[[Plan], object],
         is_enough: Callable[[], bool] = lambda: False,
+        due: float = math.inf,
     ) -> None:
-        """Search round after round from the run's best plan, until `patience` rounds in a row bring little."""
+        """Search round after round from the run's best plan, until `patience` rounds in a row bring little.
+
+        Once the clock is past `due`, it goes on only while each round brings much.
+        """
         run, idle = self._run, 0
         # The rules' dispatch is compared with its own kind, and only the winners get the exact one.
         best = run.flow.run(run.best.decision if run.best else run.untouched())
@@ -290,16 +266,13 @@ class Search:
             if run.problem.devices and not self._stop():
                 plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
             (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
-            is_cheaper = violation <= least and cost < cheapest - _GAIN * run.allowed_gap
-            idle = 0 if is_cheaper or violation < 0.99 * least else idle + 1
+            saving = cheapest - cost if violation <= least else 0.0
+            idle = 0 if saving > _GAIN * run.allowed_gap or violation < 0.99 * least else idle + 1
             if (violation, cost) < (least, cheapest) or self._rounds == 1:
                 best = min(best, plan, key=run.rank)
                 if best.is_valid:
                     offer(best)
                 offer(self.finish(best))
-            if idle >= patience or self._stop() or run.is_finished or is_enough():
+            is_overdue = clock.now() >= due and saving < _GREAT_GAIN * run.allowed_gap
+            if idle >= patience or is_overdue or self._stop() or run.is_finished or is_enough():
                 return
-
-
-def _layout(problem: Problem, decision: Decision) -> bytes:
-    return Decision(decision.units[:, problem.investments["edge"] < 0], decision.closed).key()

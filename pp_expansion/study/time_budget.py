@@ -1,0 +1,45 @@
+"""Shares a time limit between solving and what must follow it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.core import clock
+from pp_expansion.network.study import Study
+from pp_expansion.study.freedoms import can_try
+
+_YEARS_RUN = 3
+"""Of a long stage, by runpp: the first, the last, and now and then a tighter one."""
+_TRYING_SHARE, _TRYING_OF_S = 0.04, 120
+"""This share of the time limit, or of so many seconds, may go to trying what the plan was not allowed to use."""
+_LEAST_SHARE, _LEAST_OF_S = 0.25, 20
+"""This share of the time limit, or of so many seconds, goes to solving, however long the rest takes."""
+
+
+class TimeBudget(NamedTuple):
+    """Times are in seconds, by the clock."""
+
+    end: float
+    """When solving ends."""
+    planned_s: float
+    """What solving would get on a quick machine. The steps go by this, and so are the same on all."""
+    trying_s: float
+
+
+def share_time(study: Study, started: float, seconds: float, has_trials: bool) -> TimeBudget:
+    checking_s = _checking_s(study)
+    trying_s = _TRYING_SHARE * min(seconds, _TRYING_OF_S)
+    trying_s *= has_trials and can_try(study, trying_s)
+    least_s = _LEAST_SHARE * min(seconds, _LEAST_OF_S)
+    end = max(started + seconds - clock.slowness() * checking_s - trying_s, clock.now() + least_s)
+    return TimeBudget(end, max(seconds - checking_s, least_s), trying_s)
+
+
+def _checking_s(study: Study) -> float:
+    """What runpp and the write-back take on a quick machine."""
+    problem, buses, scenarios = study.problem, len(study.net.bus), len(study.demand.scenarios)
+    years_by_stage = np.bincount(problem.cases["stage"]) / scenarios
+    power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * scenarios
+    return 0.1 + 0.1 * problem.n_stages + buses * 5e-5 + float(power_flows) * (0.008 + buses * 1e-5)
