@@ -25,7 +25,7 @@ from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.papers.descent import Descent
 from pp_expansion.solve.run import Run, total_bound
 from pp_expansion.solve.search.exact_sizing import can_be_sized
-from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.search.rounds import VAST_GRID, Search
 
 # Sizes of models, as model_size counts them.
 _SMALL = 130
@@ -36,8 +36,6 @@ _RELAXED_PER_SECOND = 300
 """It can be built, and its relaxation solved."""
 _MOST_FOR_OPEN_POINTS = 1000
 """Nodes. In a larger grid they prove less than the load classes do."""
-_VAST = 15_000
-"""Nodes. A step cannot end on time to within the seconds that the quick bound needs, so that goes first."""
 _MOST_STAGES_AT_ONCE = 4
 """With more, the relaxation of them all takes longer than the MILPs of each."""
 _LEAST_SECONDS = 60
@@ -115,7 +113,7 @@ class Solver:
 
     @property
     def is_vast(self) -> bool:
-        return len(self._problem.nodes) > _VAST
+        return len(self._problem.nodes) > VAST_GRID
 
     @property
     def gains_by_shaking(self) -> bool:

@@ -1,8 +1,9 @@
-"""The best sizes and years for a plan's switch states. The trunk is settled first, and then each branch on its own."""
+"""The best sizes and years for a plan's switch states. They are settled from the infeed outwards, each branch on its own."""
 
 from __future__ import annotations
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from pp_expansion.solve.formulation.matrix import Matrix, Solution
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.sizing_model import SizingModel, VoltageRow
 
+_LEVELS = (np.inf, 10_000, LARGE_GRID + 1, 0)
+"""Nodes that an edge feeds: those that join substations, the trunk, and the branches."""
 _MOST_ROUNDS = 12
 """Of adding rows."""
 _NODES = 200
@@ -39,7 +42,11 @@ class ExactSizing:
     def size(self, plan: Plan, with_earners: bool = False) -> Decision:
         """The result holds to first order at the plan's flows."""
         model = self._model(plan, with_earners)
-        return model.decision(self._make_whole(model, self._relax(model)[0]))
+        values = self._relax(model)[0]
+        for most, least in pairwise(_LEVELS):
+            if least < len(self.flow.problem.nodes):
+                values = self._make_whole(model, values, most, least)
+        return model.decision(values)
 
     def limit_prices(self, plan: Plan) -> np.ndarray:
         """Return (P, N) what a higher lower limit on the squared voltage would cost; negative for an upper one."""
@@ -68,33 +75,31 @@ class ExactSizing:
             values, prices = _with(values, columns, found.values), found.prices[: len(self.limits)]
         return values, prices
 
-    def _make_whole(self, model: SizingModel, values: np.ndarray) -> np.ndarray:
-        run, forest = self._run, model.stages[-1].forest
+    def _make_whole(self, model: SizingModel, values: np.ndarray, most: float, least: float) -> np.ndarray:
+        """Settle the edges that feed from `least` to under `most` nodes. Those above are held, and those below relaxed.
+
+        It ends only when no limit breaks, since the next level cannot move the taps of this one.
+        """
+        forest, solved = model.stages[-1].forest, dict[bytes, Solution | None]()
         sizes = np.append(forest.sum_behind(np.ones(len(forest.feeder))), 0)
-        is_trunk, solved = np.append(sizes[forest.fed] > LARGE_GRID, False), dict[bytes, Solution | None]()
+        behind_edges = np.append(sizes[forest.fed], 0)
         for turn in range(_MOST_ROUNDS):
             if turn and not self._add_broken(model, values):
                 break
-            run.checkpoint()
+            self._run.checkpoint()
             columns, matrix = model.matrix(self.limits)
-            slacks = np.zeros(len(self.limits), bool)
             edges, is_whole = model.edges_of(columns)
-            on_trunk, is_whole = np.append(is_trunk[edges], slacks), np.append(is_whole, slacks)
-            own = np.append(values[columns], slacks)
-            if _is_fractional(own[on_trunk & is_whole]):
-                found = self._solve(matrix, on_trunk & is_whole, own)
-                own = found.values if found else own
+            slacks = np.zeros(len(self.limits), bool)
+            own, behind = np.append(values[columns], slacks), np.append(behind_edges[edges], slacks)
+            is_whole = np.append(is_whole, slacks) & (behind >= least)
             due: dict[bytes, tuple[Matrix, list[np.ndarray]]] = {}
-            for part, piece in matrix.pieces(~on_trunk, own):
+            for part, piece in matrix.pieces(behind < most, own):
                 rows = piece.rows @ own[part]
                 if _is_fractional(own[part][is_whole[part]]) or np.any(rows < piece.row_low - _WHOLE):
                     due.setdefault(piece.key(), (piece, []))[1].append(part)
-            new = [key for key in due if key not in solved]
-            tasks = [
-                partial(self._solve, due[key][0], is_whole[due[key][1][0]], own[due[key][1][0]])
-                for key in new
-            ]
-            solved |= zip(new, run.in_parallel(tasks), strict=True)
+            new = {key: (piece, parts[0]) for key, (piece, parts) in due.items() if key not in solved}
+            tasks = [partial(self._solve, piece, is_whole[part], own[part]) for piece, part in new.values()]
+            solved |= zip(new, self._run.in_parallel(tasks), strict=True)
             for key, (_, parts) in due.items():
                 if found := solved[key]:
                     own[np.array(parts)] = found.values

@@ -23,6 +23,8 @@ from pp_expansion.solve.search.shaking import shake
 from pp_expansion.solve.search.sizing_turns import SizingTurns
 from pp_expansion.solve.search.trunk import Trunk
 
+VAST_GRID = 15_000
+"""Nodes. Exact sizing takes minutes there, so what is quicker goes first."""
 _MEANS, _FEW_STAGES = 4, 5
 """Of the cases of each stage. With more stages there are half as many."""
 _TABU_SAMPLE = 24
@@ -204,6 +206,8 @@ class Search:
         search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
         found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
         self._active.binding |= search._active.binding
+        if len(run.problem.nodes) > VAST_GRID:
+            return [self._mend_sized(found)]
         return [] if self.sizing.is_sized(found) else [self.sizing.size(found)]
 
     def _walk(
