@@ -1,6 +1,7 @@
 """The search ends where no single change pays, and exact sizing finds what enumeration does."""
 
 import itertools
+import threading
 
 import numpy as np
 import pandapower as pp
@@ -14,6 +15,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.beside import search_beside
 from pp_expansion.solve.search.districts import stands_alone, trunk_of
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.search.trunk import Trunk
@@ -125,3 +127,21 @@ def test_the_same_seed_and_threads_give_the_same_plan_and_one_thread_that_of_two
 def test_threads_must_be_a_count(threads):
     with pytest.raises(ppe.InvalidInput, match=r"threads.*whole number"):
         plan(feeder(), one_year(), threads=threads)
+
+
+@pytest.mark.parametrize("runs_out", [False, True])
+def test_the_search_beside_a_proof_counts_only_if_time_runs_out(monkeypatch, stopped_clock, runs_out):
+    run = Run(read_problem(*ladder()).problem, deadline=stopped_clock() + 100)
+    has_searched, converge = threading.Event(), Search.converge
+
+    def one_round(search, efforts, patience, offer):
+        converge(search, [2], patience, offer)
+        has_searched.set()
+
+    def prove():
+        has_searched.wait()
+        stopped_clock.seconds += 100 * runs_out
+
+    monkeypatch.setattr(Search, "converge", one_round)
+    found = search_beside(run, prove)
+    assert found[-1].is_valid and run.has_plan == runs_out

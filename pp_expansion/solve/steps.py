@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import chain, repeat
 
@@ -24,6 +23,7 @@ from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.papers.descent import Descent
 from pp_expansion.solve.run import Run, total_bound
+from pp_expansion.solve.search.beside import search_beside
 from pp_expansion.solve.search.exact_sizing import can_be_sized
 from pp_expansion.solve.search.rounds import VAST_GRID, Search
 
@@ -42,6 +42,8 @@ _LEAST_SECONDS = 60
 """With a shorter limit the same steps are tried, as far as they get."""
 _DUE_SHARE = 0.25
 """Of its step. After that, the search goes on only while it is still improving."""
+_LONG_SHARE = 0.25
+"""Of the time limit. A relaxation that is expected to need more may well use all of it."""
 _NARROW_GAP = 0.03
 """Once the open points have proven this much, the model's relaxations add nothing."""
 
@@ -285,33 +287,33 @@ class Solver:
 
     def relax(self) -> None:
         proofs = self._proofs()
-        if len(proofs) == 1:
+
+        def relax_and_branch() -> None:
             proofs[0].relax().branch(8 if self.closing_a_stage_s() < self.limit_s else 200)
-        else:
+
+        if len(proofs) > 1:
             self._run.in_parallel(proof.relax for proof in proofs)
+        elif self.has_plan and self.relaxing_s() > _LONG_SHARE * self.limit_s:
+            search_beside(self._run, relax_and_branch)
+        else:
+            relax_and_branch()
 
     def prove_by_milp(self) -> None:
-        """Close the gap of each independent grid. A lone grid leaves a core to the search."""
-        run, proofs, done = self._run, self._proofs(), threading.Event()
-        threads = run.settings.threads
-        lock, mender, found = threading.Lock(), Search(run), list[Plan]()
+        """Close the gap of each independent grid. A lone grid leaves the other cores to the search."""
+        run, proofs, lock, mender = self._run, self._proofs(), threading.Lock(), Search(self._run)
 
         def mend(plan: Plan) -> Plan:
             with lock:
                 return mender.mend(plan)
 
         def close(number: int) -> None:
-            try:
-                proofs[number].close(run.seconds_left * min(threads / (len(proofs) - number), 1), mend)
-            finally:
-                done.set()
+            share = min(run.settings.threads / (len(proofs) - number), 1)
+            proofs[number].close(run.seconds_left * share, mend)
 
-        tasks: list[Callable[[], None]] = [partial(close, number) for number in range(len(proofs))]
-        if len(proofs) == 1 and self.is_large and threads > 1:
-            beside = Search(run, stop=lambda: done.is_set() or run.must_stop(), threads=threads - 1, stream=1)
-            tasks.append(partial(beside.converge, repeat(60), 30, found.append))
-        run.in_parallel(tasks)
-        # How far that search got depends on the clock, so it counts only if the gap is still open.
+        if len(proofs) > 1 or not self.is_large:
+            run.in_parallel(partial(close, number) for number in range(len(proofs)))
+            return
+        found = search_beside(run, partial(close, 0))
         for plan in found if not run.is_finished else []:
             run.offer(plan)
 

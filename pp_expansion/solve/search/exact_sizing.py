@@ -1,4 +1,4 @@
-"""The best sizes and years for a plan's switch states. They are settled from the infeed outwards, each branch on its own."""
+"""The best sizes and years for a plan's switch states, settled from the infeed outwards, each branch on its own."""
 
 from __future__ import annotations
 

@@ -101,9 +101,12 @@ class Search:
 
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
-        plan = min(self.finalists(start, effort, temperature), key=self._run.rank)
-        if self._active.add_failing(plan.outcomes["violation"]) and not self._stop():
-            plan = min(plan, self.construct(plan.decision), key=self._run.rank)
+        finalists = self.finalists(start, effort, temperature)
+        plan = min(finalists, key=self._run.rank)
+        # A cheaper finalist may fail only in a case that the chains have not seen.
+        for own in [plan, *(other for other in finalists if plan.is_valid and other.cost < plan.cost)]:
+            if self._active.add_failing(own.outcomes["violation"]) and not self._stop():
+                plan = min(plan, self.construct(own.decision), key=self._run.rank)
         return plan
 
     def descend(self, start: Decision, fully: bool) -> Plan:
