@@ -23,7 +23,7 @@ class Study:
     make: object
     candidates: list | None = None
     best_known: float | None = None
-    """From outside this package: a local search, confirmed with runpp."""
+    """The cheapest plan that any run has found, confirmed with runpp."""
     gap: float = 1e-3
     time_limit_s: float = 60
 
@@ -112,19 +112,19 @@ _TABARES = folder("tabares24")
 STUDIES = {
     "tabares24": Study(_TABARES, WIRES, 83_133_085),
     "tabares24+capacitor": Study(_TABARES, [*WIRES, "capacitor"], 82_894_209, gap=0.01, time_limit_s=300),
-    "tabares24+regulator": Study(_TABARES, [*WIRES, "regulator"], 83_133_085, gap=0.01, time_limit_s=300),
+    "tabares24+regulator": Study(_TABARES, [*WIRES, "regulator"], 83_089_004, gap=0.01, time_limit_s=300),
     "tabares24+both": Study(
-        _TABARES, [*WIRES, "capacitor", "regulator"], 82_894_209, gap=0.01, time_limit_s=300
+        _TABARES, [*WIRES, "capacitor", "regulator"], 82_880_849, gap=0.01, time_limit_s=300
     ),
-    "tabares24+dg": Study(_TABARES, [*WIRES, "dg"], 67_426_209, gap=0.01, time_limit_s=300),
-    "tabares24+all": Study(_TABARES, None, 67_146_871, gap=0.01, time_limit_s=300),
+    "tabares24+dg": Study(_TABARES, [*WIRES, "dg"], 67_307_511, gap=0.01, time_limit_s=300),
+    "tabares24+all": Study(_TABARES, None, 67_020_824, gap=0.01, time_limit_s=300),
     "homeortiz24": Study(folder("homeortiz24"), WIRES, 114_836_958, time_limit_s=120),
-    "homeortiz24+wind": Study(folder("homeortiz24"), None, 110_070_260, time_limit_s=120),
-    "sask24": Study(folder("sask24"), None, 35_014_213),
-    "sask138": Study(folder("sask138"), None, 34_267_227),
-    "sask24_day": Study(folder("sask24_day"), gap=0.02, time_limit_s=300),
+    "homeortiz24+wind": Study(folder("homeortiz24"), None, 110_064_386, time_limit_s=120),
+    "sask24": Study(folder("sask24"), None, 34_989_593),
+    "sask138": Study(folder("sask138"), None, 34_262_676),
+    "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
     "case33bw": Study(case33bw),
-    "oberrhein": Study(oberrhein, gap=0.02, time_limit_s=120),
+    "oberrhein": Study(oberrhein, None, 12_119_501, gap=0.01, time_limit_s=120),
     **{
         f"oberrhein:{name}": Study(functools.partial(oberrhein, *options), gap=0.02, time_limit_s=120)
         for name, options in (
@@ -137,15 +137,15 @@ STUDIES = {
         functools.partial(oberrhein, years=list(range(2027, 2042))), gap=0.01, time_limit_s=120
     ),
     "simbench_rural": Study(simbench_rural),
-    "simbench_mvlv": Study(simbench_mvlv, time_limit_s=120),
+    "simbench_mvlv": Study(simbench_mvlv, None, 4_145_390, time_limit_s=120),
     **{
         f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
         for buses in (500, 5000)
     },
-    "region_5k": Study(functools.partial(generated_region, 1), gap=0.01, time_limit_s=30),
+    "region_5k": Study(functools.partial(generated_region, 1), None, 2_836_753, gap=0.01, time_limit_s=60),
     "region_50k": Study(functools.partial(generated_region, 9), gap=0.01, time_limit_s=300),
     **{
-        f"generated:{name}": Study(functools.partial(generated, name), gap=0.01, time_limit_s=30)
+        f"generated:{name}": Study(functools.partial(generated, name), gap=0.01)
         for name in (
             "mv_oberrhein",
             "create_cigre_network_mv",
