@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.reduce import single_stage
 from pp_expansion.solve.run import Run
 from pp_expansion.study.inputs import private_inputs

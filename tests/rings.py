@@ -11,7 +11,7 @@ from grids import THICK, THIN, random_study
 
 import pp_expansion as ppe
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import CLOSED, SWITCHABLE
+from pp_expansion.model.records import CLOSED, SWITCHABLE
 from pp_expansion.network.study import read_problem
 
 START = random_study(0)[0]

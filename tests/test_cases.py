@@ -10,7 +10,7 @@ from grids import feeder, holds, one_year
 import pp_expansion as ppe
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import violations_in
-from pp_expansion.model.problem import OUTAGE
+from pp_expansion.model.records import OUTAGE
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import read_problem

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.core.arrays import Arrays, FlagTable, Floats, FloatTable, Ints, IntTable
-from pp_expansion.model.problem import CASE, EDGE, INVESTMENT, LIMIT, NODE, PROFILE, VARIANT, Problem, record
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CASE, EDGE, INVESTMENT, LIMIT, NODE, PROFILE, VARIANT, record
 
 BAY_SIZE = 24
 """A busbar's edges are summed in bays of this many, so that a change to one need not look at all the others."""

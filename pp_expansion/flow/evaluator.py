@@ -19,7 +19,8 @@ from pp_expansion.flow.operation import BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS,
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.sweep import COLLAPSED
 from pp_expansion.model.plan import FLOW, OUTCOME, VOLTAGE, Decision, Dispatch, Plan
-from pp_expansion.model.problem import CLOSED, OPEN, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import FEASIBLE, Limit, Violation
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from pp_expansion.model.problem import Problem, has_free_tap
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import has_free_tap
 
 LARGE_GRID = 300
 """Nodes. Up to here a tree is swept whole for each move; above, only what the move touches."""

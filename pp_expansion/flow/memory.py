@@ -13,7 +13,8 @@ import numpy as np
 
 from pp_expansion.core.arrays import Arrays, Flags, Floats, FloatTable, Ints
 from pp_expansion.flow.data import Data, rule_scales
-from pp_expansion.model.problem import Problem, record
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import record
 
 Record = Any
 """One element of a record array. Writing to its fields writes to the array."""

@@ -11,7 +11,7 @@ from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_s
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.flow.taps import set_circuit
-from pp_expansion.model.problem import CLOSED
+from pp_expansion.model.records import CLOSED
 
 
 @part

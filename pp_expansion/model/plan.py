@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_expansion.model.problem import record
+from pp_expansion.model.records import record
 from pp_expansion.model.violations import Violation
 
 VOLTAGE = record(

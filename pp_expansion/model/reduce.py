@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.problem import INVESTMENT, OPEN, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import INVESTMENT, OPEN
 
 
 def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:

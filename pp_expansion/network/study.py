@@ -13,7 +13,8 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
 from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
 from pp_expansion.core.rules import Rules
-from pp_expansion.model.problem import EDGE, INVESTMENT, LIMIT, VARIANT, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import EDGE, INVESTMENT, LIMIT, VARIANT
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins

@@ -9,7 +9,8 @@ import numpy as np
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Decision, Dispatch, Plan
-from pp_expansion.model.problem import Problem, has_free_tap
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import has_free_tap
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.solve.formulation.cone import add_tangents_at, refine
 from pp_expansion.solve.formulation.highs import Program, Request

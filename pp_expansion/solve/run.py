@@ -76,13 +76,14 @@ class Run:
         settings: Settings | None = None,
         started: float = 0.0,
         deadline: float = math.inf,
+        planned_s: float | None = None,
     ) -> None:
-        """The times are those of the clock."""
+        """The times are those of the clock. Unless given, `planned_s` is the time between them."""
         settings = settings or Settings()
         self.problem, self.settings, self.started, self.end = problem, settings, started, deadline
         self.deadline = deadline
         """Of the step that is running; never after the end."""
-        self.planned_s = deadline - started
+        self.planned_s = deadline - started if planned_s is None else planned_s
         """The time by which the steps choose what to attempt."""
         self.steps: list[StepRecord] = []
         self.flow = PowerFlow(problem)

@@ -13,7 +13,8 @@ import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Dispatch, Plan
-from pp_expansion.model.problem import Problem, has_free_tap
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import has_free_tap
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.solve.run import Run
 

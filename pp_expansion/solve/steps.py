@@ -56,7 +56,6 @@ class Solver:
         self._efforts = chain((2, 8, 15), repeat(30))
         self._classes = LoadClasses(run)
         self._settled: Plan | None = None
-        self.limit_s = run.planned_s
 
     @cached_property
     def _search(self) -> Search:
@@ -90,8 +89,8 @@ class Solver:
     @cached_property
     def _rings(self) -> OpenPoints | None:
         """The search over open points, if a pass of it is quick beside what the MILP would need."""
-        share = 0.01 if self.is_closable else 0.15 if self.closing_a_stage_s() < self.limit_s else 0.4
-        seconds = share * max(self.limit_s, _LEAST_SECONDS)
+        share = 0.01 if self.is_closable else 0.15 if self.closing_a_stage_s() < self._run.planned_s else 0.4
+        seconds = share * max(self._run.planned_s, _LEAST_SECONDS)
         fits = self.is_large and len(self._problem.nodes) < _MOST_FOR_OPEN_POINTS
         return OpenPoints.if_few(self._problem, self._grids, seconds) if fits else None
 
@@ -126,7 +125,7 @@ class Solver:
 
     @property
     def is_closable(self) -> bool:
-        return self._closing_s(1) < self.limit_s
+        return self._closing_s(1) < self._run.planned_s
 
     @property
     def has_few_rings(self) -> bool:
@@ -289,11 +288,11 @@ class Solver:
         proofs = self._proofs()
 
         def relax_and_branch() -> None:
-            proofs[0].relax().branch(8 if self.closing_a_stage_s() < self.limit_s else 200)
+            proofs[0].relax().branch(8 if self.closing_a_stage_s() < self._run.planned_s else 200)
 
         if len(proofs) > 1:
             self._run.in_parallel(proof.relax for proof in proofs)
-        elif self.has_plan and self.relaxing_s() > _LONG_SHARE * self.limit_s:
+        elif self.has_plan and self.relaxing_s() > _LONG_SHARE * self._run.planned_s:
             search_beside(self._run, relax_and_branch)
         else:
             relax_and_branch()
@@ -314,7 +313,7 @@ class Solver:
             run.in_parallel(partial(close, number) for number in range(len(proofs)))
             return
         found = search_beside(run, partial(close, 0))
-        for plan in found if not run.is_finished else []:
+        for plan in [] if run.is_finished or run.must_stop() else found:
             run.offer(plan)
 
     def solve_whole_model(self) -> None:

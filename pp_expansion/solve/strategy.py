@@ -58,7 +58,7 @@ def solve(run: Run, method: str) -> None:
     solver = Solver(run, tabu=method == "tabu")
     # The search would not see the user's constraints.
     for step in (_WHOLE_MILP,) if run.settings.customise else METHODS[method]:
-        if step.applies(solver) and (not run.steps or step.estimate_s(solver) < solver.limit_s):
+        if step.applies(solver) and (not run.steps or step.estimate_s(solver) < run.planned_s):
             with run.step(step.name, step.share):
                 step.work(solver)
         if run.is_finished or run.must_stop():

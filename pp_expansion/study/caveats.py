@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import HOURS_PER_YEAR, per_stage
-from pp_expansion.model.problem import CLOSED
+from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study

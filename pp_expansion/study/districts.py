@@ -10,7 +10,8 @@ import scipy.sparse
 
 from pp_expansion.flow.features import has_controllers, has_meshes
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import CLOSED, EDGE, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED, EDGE
 from pp_expansion.model.reduce import Part, investment_nodes, is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.read.corridors import Infeed, describe_parts

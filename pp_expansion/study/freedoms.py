@@ -14,7 +14,7 @@ from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.core.wording import NOT_USED, money
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import OPEN
+from pp_expansion.model.records import OPEN
 from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault

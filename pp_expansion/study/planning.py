@@ -181,8 +181,8 @@ def _solve(
     has_trials = bool(freedoms) and constraints is None and not security
     end, planned_s, trying_s = share_time(study, started, seconds, has_trials)
     share = NORMAL_SHARE if security else 1.0
-    run = Run(study.problem, settings, started, min(end, clock.now() + share * seconds))
-    run.planned_s = min(planned_s, share * seconds)
+    deadline = min(end, clock.now() + share * seconds)
+    run = Run(study.problem, settings, started, deadline, min(planned_s, share * seconds))
 
     stopped_by = supervise(run, partial(solve, method=method), progress)
     notes = _idle_options(method, settings)

@@ -8,7 +8,8 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.model.cases import cycles
-from pp_expansion.model.problem import HOURS_PER_DAY, Device
+from pp_expansion.model.problem import Device
+from pp_expansion.model.records import HOURS_PER_DAY
 from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.reader import Reader

@@ -10,7 +10,8 @@ import pandapower as pp
 from scipy.optimize import linprog
 
 from pp_expansion.model.cases import cycles
-from pp_expansion.model.problem import HOURS_PER_DAY, Device, Operating
+from pp_expansion.model.problem import Device, Operating
+from pp_expansion.model.records import HOURS_PER_DAY
 from pp_expansion.network.kinds.base import Build, Built, Kind, check_site_costs
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, cell, flags

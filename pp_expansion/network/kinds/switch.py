@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.read.branches import Element

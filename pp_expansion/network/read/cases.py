@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_expansion.core.finance import year_weights
 from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
-from pp_expansion.model.problem import CASE
+from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pp_expansion.core.errors import listing
-from pp_expansion.model.problem import CLOSED, VARIANT
+from pp_expansion.model.records import CLOSED, VARIANT
 from pp_expansion.network.read.branches import Branch, Element, Tap
 
 MAX_OPTIONS = 60

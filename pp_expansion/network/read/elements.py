@@ -11,7 +11,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.model.problem import CLOSED
+from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
 from pp_expansion.network.read.columns import active, cell, flags, numbers, records
 from pp_expansion.network.read.corridors import Infeed

@@ -9,7 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.model.problem import CLOSED, OPEN, SWITCHABLE
+from pp_expansion.model.records import CLOSED, OPEN, SWITCHABLE
 from pp_expansion.network.read.branches import Branch, Element, line_branch
 from pp_expansion.network.read.columns import cell, flags, label
 from pp_expansion.network.read.controllers import read_control, tap_controllers

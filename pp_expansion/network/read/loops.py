@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_expansion.core.errors import Faults
 from pp_expansion.core.rules import Rules
-from pp_expansion.model.problem import CLOSED, OPEN, SWITCHABLE
+from pp_expansion.model.records import CLOSED, OPEN, SWITCHABLE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.grid import Grid
 

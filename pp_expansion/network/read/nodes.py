@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.model.problem import NODE
+from pp_expansion.model.records import NODE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.columns import active, cell, flags, numbers, voltage_limits
 from pp_expansion.network.read.options import reactive_limits

@@ -11,7 +11,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.model.problem import PROFILE, Device
+from pp_expansion.model.problem import Device
+from pp_expansion.model.records import PROFILE
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.corridors import Corridor, Option
 from pp_expansion.network.read.demand import Demand

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.errors import Faults, listing
-from pp_expansion.model.problem import OPEN
+from pp_expansion.model.records import OPEN
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.reader import Reader
 

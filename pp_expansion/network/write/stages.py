@@ -9,7 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.model.plan import Decision, Dispatch
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import Build, Built, set_cell
 from pp_expansion.network.read.branches import Element

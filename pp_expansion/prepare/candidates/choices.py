@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.problem import LIMIT, VARIANT
+from pp_expansion.model.records import LIMIT, VARIANT
 from pp_expansion.network.kinds import line, trafo, trafo3w
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.corridors import describe_parts, series_figures, shared_tap

@@ -13,7 +13,8 @@ import scipy.sparse
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import EDGE, LIMIT, SWITCHABLE, VARIANT, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import EDGE, LIMIT, SWITCHABLE, VARIANT
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.corridors import describe_parts

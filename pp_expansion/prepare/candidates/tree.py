@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from pp_expansion.model.problem import CLOSED, OPEN
+from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.model.topology import Forest, Graph
 from pp_expansion.network.read.branches import Branch
 from pp_expansion.network.read.corridors import Corridor, Infeed

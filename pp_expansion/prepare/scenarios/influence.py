@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.model.problem import CASE
+from pp_expansion.model.records import CASE
 from pp_expansion.network.read.demand import TABLES, Demand
 
 _GENERATION = ("sgen", "pv", "wind")

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.draws import SLACK, demand_range, device_draws, scaled, voltage_limits
-from pp_expansion.model.problem import OPEN, Problem, current_limits, tap_ranges
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN, current_limits, tap_ranges
 from pp_expansion.model.reduce import single_stage
 from pp_expansion.solve.formulation.matrix import Matrix
 from pp_expansion.solve.run import Run

@@ -10,7 +10,8 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.problem import CLOSED, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.formulation.scope import Scope
 

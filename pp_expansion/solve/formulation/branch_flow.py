@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.problem import tap_ranges
+from pp_expansion.model.records import tap_ranges
 from pp_expansion.solve.formulation.angles import note_angle
 from pp_expansion.solve.formulation.balance import Ledger
 from pp_expansion.solve.formulation.cone import add_limit

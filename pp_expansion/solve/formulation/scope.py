@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import CLOSED, OPEN, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED, OPEN
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.problem import CLOSED
+from pp_expansion.model.records import CLOSED
 from pp_expansion.model.reduce import investment_nodes
 from pp_expansion.solve.formulation.parts import Model, Stage, is_number
 

@@ -12,7 +12,7 @@ import numpy as np
 from pp_expansion.core import clock
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.reduce import investment_nodes, is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.proof import Session, model_size

@@ -13,7 +13,8 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.flow.memory import empty_draft, empty_work
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import OPEN, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN
 from pp_expansion.solve.search.memory import Choices, empty_walk
 from pp_expansion.solve.search.walk import BACK_TO_BEST, MOVE, RESIZE_ALL, SWEEP_ALL, Drafts, advance
 

@@ -15,6 +15,8 @@ from pp_expansion.solve.search.memory import Choices
 
 _DISTRICT = 100
 """Nodes."""
+_SMALL_TRUNK = 0.1
+"""Share of the nodes. A larger trunk gains too little speed alone to make up for not seeing its branches."""
 
 
 def trunk_of(problem: Problem, forest: Forest) -> np.ndarray:
@@ -24,7 +26,8 @@ def trunk_of(problem: Problem, forest: Forest) -> np.ndarray:
 
 def stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
     """Whether the trunk is better searched without its branches."""
-    return 0 < 2 * trunk.sum() < len(trunk) and can_be_sized(problem) and not is_coupled(problem, rules=False)
+    is_small = 0 < trunk.mean() < _SMALL_TRUNK
+    return is_small and can_be_sized(problem) and not is_coupled(problem, rules=False)
 
 
 def deal(

@@ -44,7 +44,7 @@ class ExactSizing:
         model = self._model(plan, with_earners)
         values = self._relax(model)[0]
         for most, least in pairwise(_LEVELS):
-            if least < len(self.flow.problem.nodes):
+            if least <= len(self.flow.problem.nodes):
                 values = self._make_whole(model, values, most, least)
         return model.decision(values)
 

@@ -12,7 +12,7 @@ from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import other_end, reconsider_size, set_chord, set_live, touch
 from pp_expansion.flow.features import has_meshes
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.model.problem import SWITCHABLE
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.solve.search.chance import below, uniform
 from pp_expansion.solve.search.memory import LEAST_LOSS, Walk
 

@@ -8,7 +8,8 @@ from typing import Annotated
 import numpy as np
 
 from pp_expansion.core.arrays import Arrays, Floats, Ints, IntTable
-from pp_expansion.model.problem import Problem, record
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import record
 
 PROGRESS = record(
     move="i8",  # counts the moves that were tried

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN, SWITCHABLE
 from pp_expansion.solve.search.memory import EXCHANGE, LEAST_LOSS, RESIZING, TRIAL, UNITS
 
 

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.model.blocks import BlockTree
-from pp_expansion.model.problem import OPEN
+from pp_expansion.model.records import OPEN
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.study import Study

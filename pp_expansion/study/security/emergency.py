@@ -8,7 +8,8 @@ import numpy as np
 
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Dispatch, Plan
-from pp_expansion.model.problem import PROFILE, Device, Problem
+from pp_expansion.model.problem import Device, Problem
+from pp_expansion.model.records import PROFILE
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.network.study import Study
 from pp_expansion.study.security.outages import Circuits

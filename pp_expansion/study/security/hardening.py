@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import OPEN
+from pp_expansion.model.records import OPEN
 from pp_expansion.model.reduce import with_units
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.problem import LIMIT, VARIANT, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import LIMIT, VARIANT
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.corridors import Booster, Corridor, Option, make_variants

@@ -8,7 +8,8 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.model.plan import Plan
-from pp_expansion.model.problem import SWITCHABLE, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, numbers

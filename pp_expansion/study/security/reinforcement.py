@@ -10,7 +10,8 @@ import scipy.sparse
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN, SWITCHABLE
 from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
 from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.outages import Outage

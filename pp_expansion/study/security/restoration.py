@@ -9,7 +9,8 @@ import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import CLOSED, OPEN, SWITCHABLE, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED, OPEN, SWITCHABLE
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.search.chain import Chain, choices_at

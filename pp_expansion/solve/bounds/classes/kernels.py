@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_expansion.core.arrays import Arrays, Flags, Floats, FloatTable, Ints, IntTable
 from pp_expansion.core.compiling import kernel, part
-from pp_expansion.model.problem import record
+from pp_expansion.model.records import record
 
 ROW = record(
     # An arc of a ring, or the sum of two rows. The arcs come first, and the last row stands for nothing.

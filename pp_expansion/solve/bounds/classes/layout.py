@@ -12,7 +12,8 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
-from pp_expansion.model.problem import CLOSED, Problem
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.classes.kernels import ROW, Rings
 

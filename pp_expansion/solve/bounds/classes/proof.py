@@ -12,7 +12,8 @@ from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
-from pp_expansion.model.problem import Problem, is_unusual
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import is_unusual
 from pp_expansion.solve.bounds.classes.ascent import Dual, cheapest_units
 from pp_expansion.solve.bounds.classes.kernels import PARTS
 from pp_expansion.solve.bounds.classes.prices import flat_prices

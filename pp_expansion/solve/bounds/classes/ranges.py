@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from pp_expansion.model.draws import SLACK, demand_range, device_draws, scaled, voltage_limits
-from pp_expansion.model.problem import current_limits, tap_ranges
+from pp_expansion.model.records import current_limits, tap_ranges
 from pp_expansion.solve.bounds.classes.layout import Layout
 from pp_expansion.solve.bounds.classes.spans import Spans
 

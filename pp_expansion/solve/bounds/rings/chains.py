@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from pp_expansion.model.problem import record
+from pp_expansion.model.records import record
 from pp_expansion.model.topology import Forest, Graph
 
 _ROOT = -1

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 
 from pp_expansion.core.arrays import Arrays, Floats, FloatTable, Ints, IntTable
-from pp_expansion.model.problem import record
+from pp_expansion.model.records import record
 from pp_expansion.solve.bounds.rings.chains import LINK
 
 _MOST_KEPT = 1_000_000

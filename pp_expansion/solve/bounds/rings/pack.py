@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.flow.data import group
-from pp_expansion.model.problem import OPEN, SWITCHABLE, Problem, current_limits, tap_ranges
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN, SWITCHABLE, current_limits, tap_ranges
 from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
 from pp_expansion.solve.bounds.rings.data import BRANCH, BUS, CIRCUIT, PRICE, SHUNT, Grid
 

@@ -1,0 +1,166 @@
+"""The rows of a Problem's arrays, and what follows from a row alone.
+
+Powers are in MW and Mvar, which is per unit on 1 MVA. Names that start with `v` are squared voltages in pu.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+CLOSED, SWITCHABLE, OPEN = 0, 1, 2
+"""Values of `edges["mode"]`."""
+HOURS_PER_DAY = 24.0
+
+
+def record(**types: Any) -> np.dtype:
+    return np.dtype(list(types.items()), align=True)
+
+
+NODE = record(
+    v_min="f8",
+    v_max="f8",
+    g="f8",  # constant admittance; it draws g·v and -b·v
+    b="f8",
+    g_lost="f8",  # the part of g that is lost in lines
+    zip_p="(2,)f8",  # shares of the node's demand that go with the voltage and with its square
+    zip_q="(2,)f8",
+    has_zip="?",
+    v_held="f8",  # the voltage at which generators hold it, or 0
+    q_low="f8",  # the reactive power that they can inject for that
+    q_high="f8",
+)
+EDGE = record(
+    ends="(2,)i8",  # an infeed starts at -1
+    mode="i8",
+    closed_today="?",
+    is_new="?",  # nothing stands in the corridor today
+    pays_switching="?",
+    switch="i8",  # the investment without which it cannot be opened, or -1
+    first="i8",  # its variants are first to stop; the first is today's
+    stop="i8",
+    first_option="i8",  # its investments are options[first_option:stop_option]
+    stop_option="i8",
+    may_loop="?",  # it may be part of a closed loop
+    # The windings of a three-winding transformer are edges in a row, with the same investments.
+    winding="i8",  # its place in that row, and 0 for any other edge
+    later_windings="i8",
+)
+VARIANT = record(
+    built="i8",  # bit n is set if the edge's nth investment is part of it
+    present="?",  # False for an empty corridor, which borrows the data of a real variant
+    r="f8",
+    x="f8",
+    ratio="(2,)f8",  # per end: the node's squared voltage over that at the series impedance
+    g="(2,)f8",  # shunts at the two ends of the series impedance
+    b="(2,)f8",
+    stub_g="(2,)f8",  # what the nodes at its ends see while the edge is open
+    stub_b="(2,)f8",
+    rating="f8",  # series current at which the first limit is met, roughly; MVA for an infeed
+    first_limit="i8",
+    stop_limit="i8",
+    tap_end="i8",  # end at which a tap changer works, or -1
+    tap_step="f8",  # position n multiplies that node's voltage by 1 + n·tap_step
+    tap_min="i8",
+    tap_max="i8",
+    v_low="f8",  # infeeds only: range of the setpoint, and least power
+    v_high="f8",
+    p_min="f8",
+    shift="f8",  # radians by which end 1 lags end 0
+    skew="c16",  # the current at end 0 is 1 + skew times that in the series impedance
+    is_tabled="?",  # each tap position is a row of Problem.positions, and tap_step only an estimate
+    position_0="i8",  # the row of today's
+    # A controller that moves the tap in the planner's place. Its voltages are not squared.
+    watched="i8",  # the node that it measures, or -1
+    band="(2,)f8",  # in which it rests
+    target="f8",  # of a continuous one, else 0
+    gain="f8",  # positions per pu of excess; a discrete one goes by the sign
+    # For unbalanced load:
+    z2="c16",  # negative-sequence impedance
+    z0="c16",
+    is_earthed="?",  # zero-sequence current returns here, and does not reach the grid above
+)
+LIMIT = record(
+    # Squared loading = terms · (l, w, P, Q), with one set of terms per sending end.
+    terms="(2,4)f8",
+    end="i8",
+)
+OUTAGE = record(stage="i8", edge="i8")
+"""The edge is out of service, with all that stands in it."""
+CASE = record(
+    stage="i8",
+    state="i8",  # its switch state: the stage in normal operation, else T plus the number of its outage
+    year="i8",
+    scenario="i8",  # position in the scenario table
+    hours="f8",  # a year
+    weight="f8",  # present hours: hours times the present value of the years that it prices
+    capped_hours="f8",  # those that count against the CO2 cap, which is on the first year of a stage
+    energy_price="f8",  # per MWh at the infeeds, with its CO2
+    loss_price="f8",
+    source_v="f8",  # NaN where the infeeds keep their own setpoints
+    v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
+    v_max="f8",
+    max_loading="f8",  # share of each edge's limit that may be used
+    cycle="i8",  # cases that share an energy balance; -1 for a lone design case
+    duration="f8",  # hours that the case lasts at a stretch
+    ordered="?",  # the cases of the cycle follow each other in time
+    merged="?",  # a weighted mean of several cases
+)
+INVESTMENT = record(
+    max_units="i8",
+    must_build="?",
+    site="i8",  # the investment that this one needs first, or -1
+    is_site="?",
+    edge="i8",  # or -1
+    slot="i8",  # options of an edge with the same slot exclude each other
+    in_start_plan="?",  # it is one of some options that are thought to keep all limits together
+)
+PROFILE = record(
+    # Per built unit, as injection: p in [p_min, p_max] and q - q_per_p·p in [q_min, q_max].
+    p_min="f8",
+    p_max="f8",
+    q_min="f8",
+    q_max="f8",
+    q_per_p="f8",
+    s_peak="f8",  # largest apparent power, also among the cases merged into this one
+    q_rated="f8",  # what its curve is a share of
+    price="f8",  # per MWh injected
+    weight="f8",  # present hours at which that price counts
+    schedule="f8",  # the p that the search uses for a device whose cases depend on each other, else NaN
+)
+
+
+def tap_ranges(variants: np.ndarray | np.void) -> np.ndarray:
+    """Return the (2, variants) lowest and highest factor of each tap changer on the squared voltage."""
+    return np.sort(
+        [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
+    )
+
+
+def has_free_tap(variants: np.ndarray) -> np.ndarray:
+    return (variants["tap_end"] >= 0) & (variants["watched"] < 0)
+
+
+def is_unusual(variants: np.ndarray) -> np.ndarray:
+    """Return the mask of those whose losses may be negative."""
+    return (variants["r"] < 0) | (variants["x"] < 0) | (variants["skew"] != 0)
+
+
+def current_limits(
+    limits: np.ndarray, variants: np.ndarray, sender: np.ndarray, w_high: np.ndarray
+) -> np.ndarray:
+    """Return a series current that no variant can exceed, up to the squared sending voltage `w_high`."""
+    taps, least = tap_ranges(variants), np.full(len(variants), np.inf)
+    for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
+        has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
+        row = variants["first_limit"][has] + offset
+        rows = np.array([row, row - (offset > 0)])
+        room = np.where(limits["end"][rows] == variants["tap_end"][has], taps[1, has], 1.0)
+        both = limits["terms"][rows, sender[has]] / room[:, :, None]
+        # The mean of two limits holds too. For the two ends of a cable, the charging current cancels in it.
+        for terms in (both[0], both.mean(axis=0)):
+            half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[has]) / 2
+            most = (half + np.sqrt(half**2 + terms[:, 0])) / terms[:, 0]
+            least[has] = np.minimum(least[has], most)
+    return least
