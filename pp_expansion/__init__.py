@@ -5,6 +5,7 @@ import sys
 
 from pp_expansion.analysis.assessment import assess
 from pp_expansion.analysis.reliability import reliability
+from pp_expansion.app.batch.comparison import compare_resources
 from pp_expansion.app.batch.many import plan_many
 from pp_expansion.app.batch.plot import plot_sweep
 from pp_expansion.app.batch.sweeps import sweep
@@ -47,7 +48,13 @@ from pp_expansion.prepare.scenarios import (
     simbench_series,
     wind_output,
 )
-from pp_expansion.prepare.uncertainty import violation_bound, with_futures, with_risk, with_robustness
+from pp_expansion.prepare.uncertainty import (
+    budget_for,
+    violation_bound,
+    with_futures,
+    with_risk,
+    with_robustness,
+)
 from pp_expansion.present.folder import load_result
 from pp_expansion.present.plotting import (
     plot_convergence,
@@ -96,10 +103,12 @@ __all__ = [
     "Result",
     "Rules",
     "assess",
+    "budget_for",
     "build_model",
     "can_be_backed_up",
     "check_limits",
     "clear_plan",
+    "compare_resources",
     "create_candidate_capacitor",
     "create_candidate_capacitors",
     "create_candidate_compressed_air",

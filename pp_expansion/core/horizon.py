@@ -20,13 +20,16 @@ HOURS_PER_YEAR = 8760.0
 LABEL_COLUMNS = ("name", "block", "day", "future")
 """Scenario columns that hold labels; all others hold numbers."""
 
+SPREAD = "_spread"
+"""Ends the name of a scenario column that says how much of a factor is a margin for uncertainty."""
+PRICE_MARGINS = ("price_spread", "price_hours", "price_surcharge")
+YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
+LAST_DEMAND = "last_demand"
+
 _END_OF_HORIZON = ("residual", "perpetual")
 _NOT_NEGATIVE = (
     "discount_rate",
-    "energy_price_per_mwh",
-    "loss_price_per_mwh",
     "switching_cost",
-    "co2_price_per_t",
     "grid_co2_t_per_mwh",
     "curtailment_price_per_mwh",
     "substation_cost_per_mva2h",
@@ -38,11 +41,17 @@ T = TypeVar("T")
 class _Copied(Generic[T]):
     """A field that copies on the way in and out, so that its DataFrame or dict cannot be changed."""
 
+    def __init__(self, default: T | None = None) -> None:
+        self._default = default
+
     def __set_name__(self, owner: type, name: str) -> None:
-        self._slot = f"_{name}"
+        self._name, self._slot = name, f"_{name}"
 
     def __get__(self, instance: object, owner: type) -> T | None:
-        return None if instance is None else copy.deepcopy(vars(instance)[self._slot])
+        if instance is None:
+            return self._default
+        own = vars(instance)  # an older pickle has a price under the field's own name
+        return copy.deepcopy(own[self._slot if self._slot in own else self._name])
 
     def __set__(self, instance: object, value: T | None) -> None:
         vars(instance)[self._slot] = dict(value) if isinstance(value, Mapping) else copy.deepcopy(value)
@@ -65,9 +74,10 @@ class Horizon:
         Per year; 0.05 is 5 %.
     load_growth, sgen_growth : float
         Growth per year of loads and of static generators; 0.04 is 4 %.
-    energy_price_per_mwh : float
-        Price of all energy bought at the infeeds, losses included. Exports are credited at it.
-    loss_price_per_mwh : float
+    energy_price_per_mwh : float or mapping of year to float
+        Price of all energy bought at the infeeds, losses included. Exports are credited at it. If given by year,
+        each price holds until the next.
+    loss_price_per_mwh : float or mapping of year to float
         Price of losses alone.
     scenarios : pandas.DataFrame, optional
         One row per operating point: ``hours`` a year (0 for a design case) and factor columns such as
@@ -81,23 +91,26 @@ class Horizon:
         Most that may be invested in each stage, or in the stages that start in the given years.
     max_sites : mapping of str to int, optional
         Most sites over the whole horizon, by kind (``"capacitor"``) or DG technology (``"wind"``).
-    co2_price_per_t : float
+    max_dg_share : float, optional
+        Most of the demand that generators may supply, in each scenario; 0.25 is 25 %.
+    co2_price_per_t : float or mapping of year to float
         Price of a tonne of CO2.
     co2_cap_t : float or mapping of year to float, optional
         Most CO2 in tonnes in the first year of each stage, or of the stages that start in the given years.
     grid_co2_t_per_mwh : float
-        CO2 of the energy bought at the infeeds.
+        CO2 of the energy bought at an infeed that has no co2_t_per_mwh of its own.
     curtailment_price_per_mwh : float
         Paid for energy that a controllable ``sgen`` could have produced but did not.
     load_shedding_price_per_mwh : float, optional
         If given, load may go unserved at this price. By default all load is served.
     substation_cost_per_mva2h : float
-        Operating cost of each infeed per hour and squared MVA of its load.
+        Operating cost per hour and squared MVA of an infeed that has no cost_per_mva2h of its own.
     end_of_horizon : {"residual", "perpetual"}
         ``"residual"`` credits the unused life of assets at `end_year`. ``"perpetual"`` renews them and
         repeats the last year's costs for ever.
-    static : bool
+    static : bool or "last_demand"
         If True everything is built in the first year; the plan is still priced and checked in all stages.
+        With ``"last_demand"`` every year also has the demand of the last.
     rules : Rules
         The operator's rules, such as whether rings may stay closed.
 
@@ -112,22 +125,23 @@ class Horizon:
     discount_rate: float
     load_growth: float = 0.0
     sgen_growth: float = 0.0
-    energy_price_per_mwh: float = 0.0
-    loss_price_per_mwh: float = 0.0
+    energy_price_per_mwh: _Copied[float | Mapping[int, float]] = _Copied(0.0)
+    loss_price_per_mwh: _Copied[float | Mapping[int, float]] = _Copied(0.0)
     scenarios: _Copied[pd.DataFrame] = _Copied()
     _: KW_ONLY
     hold_through_stage: bool = True
     switching_cost: float = 0.0
     budget: _Copied[float | Mapping[int, float]] = _Copied()
     max_sites: _Copied[Mapping[str, int]] = _Copied()
-    co2_price_per_t: float = 0.0
+    max_dg_share: float | None = None
+    co2_price_per_t: _Copied[float | Mapping[int, float]] = _Copied(0.0)
     co2_cap_t: _Copied[float | Mapping[int, float]] = _Copied()
     grid_co2_t_per_mwh: float = 0.0
     curtailment_price_per_mwh: float = 0.0
     load_shedding_price_per_mwh: float | None = None
     substation_cost_per_mva2h: float = 0.0
     end_of_horizon: str = "residual"
-    static: bool = False
+    static: bool | str = False
     rules: Rules = Rules()  # noqa: RUF009
 
     def __post_init__(self) -> None:
@@ -136,6 +150,7 @@ class Horizon:
             object.__setattr__(self, "years", tuple(int(year) for year in self.years))
             object.__setattr__(self, "end_year", int(self.end_year))
             _check_policies(self, faults)
+            _check_prices(self, faults)
         _check_scalars(self, faults)
         if self.scenarios is not None:
             _check_scenarios(self.scenarios, faults)
@@ -166,6 +181,30 @@ def per_stage(horizon: Horizon, limit: float | Mapping[int, float] | None) -> np
     if isinstance(limit, Mapping):
         return np.array([limit.get(year, np.inf) for year in horizon.years], dtype=float)
     return np.full(len(horizon.years), np.inf if limit is None else limit, dtype=float)
+
+
+def price_in(price: float | Mapping[int, float] | None, years: Any) -> np.ndarray:
+    """Return one of the YEARLY_PRICES in each of these years."""
+    if not isinstance(price, Mapping):
+        return np.full(np.shape(years), price, float)
+    starts = sorted(price)
+    return np.array([price[start] for start in starts], float)[np.searchsorted(starts, years, "right") - 1]
+
+
+def prices_of(horizon: Horizon, year: int) -> tuple[float, ...]:
+    return tuple(float(price_in(getattr(horizon, name), year)) for name in YEARLY_PRICES)
+
+
+def demand_year(horizon: Horizon, years: Any) -> Any:
+    """Return the year whose demand each of these has."""
+    if horizon.static != LAST_DEMAND:
+        return years
+    return np.full(np.shape(years), horizon.end_year - 1 if horizon.hold_through_stage else horizon.years[-1])
+
+
+def is_margin(column: object) -> bool:
+    """Whether a scenario column is one that describes a margin, and may be empty."""
+    return column in PRICE_MARGINS or str(column).endswith(SPREAD)
 
 
 def is_number(value: object) -> bool:
@@ -209,9 +248,12 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
     if is_number(horizon.discount_rate) and horizon.discount_rate >= 1:
         rate = horizon.discount_rate
         faults.add("horizon", None, f"discount_rate must be a yearly rate (0.05 is 5 %), not {rate!r}.")
-    for name in ("hold_through_stage", "static"):
-        if not isinstance(getattr(horizon, name), bool | np.bool_):
-            faults.add("horizon", None, f"{name} must be True or False, not {getattr(horizon, name)!r}.")
+    if not isinstance(hold := horizon.hold_through_stage, bool | np.bool_):
+        faults.add("horizon", None, f"hold_through_stage must be True or False, not {hold!r}.")
+    if not isinstance(static := horizon.static, bool | np.bool_) and str(static) != LAST_DEMAND:
+        faults.add("horizon", None, f'static must be True or False, or "{LAST_DEMAND}", not {static!r}.')
+    if (share := horizon.max_dg_share) is not None and not (is_number(share) and 0 <= share <= 1):
+        faults.add("horizon", None, f"max_dg_share must be from 0 to 1 (0.25 is 25 %), not {share!r}.")
     if not isinstance(horizon.rules, Rules):
         faults.add("horizon", None, f"rules must be like Rules(meshed=True), not {horizon.rules!r}.")
     if horizon.end_of_horizon not in _END_OF_HORIZON:
@@ -219,6 +261,20 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
         faults.add("horizon", None, f'end_of_horizon must be "residual" or "perpetual".{hint}')
     elif horizon.end_of_horizon == "perpetual" and horizon.discount_rate == 0:
         faults.add("horizon", None, 'end_of_horizon="perpetual" needs a discount_rate above 0.')
+
+
+def _check_prices(horizon: Horizon, faults: Faults) -> None:
+    first = horizon.years[0]
+    for name in YEARLY_PRICES:
+        price = getattr(horizon, name)
+        by_year = price if isinstance(price, Mapping) else {first: price}
+        if wrong := [year for year in by_year if not is_whole(year)]:
+            faults.add("horizon", None, f"{name} names {wrong[0]!r}, which is not a year.")
+        elif min(by_year, default=math.inf) > first:
+            faults.add("horizon", None, f"{name} needs a price for {first}. Each holds until the next.")
+        for value in by_year.values():
+            if not is_number(value) or value < 0:
+                faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
 
 
 def _check_policies(horizon: Horizon, faults: Faults) -> None:
@@ -255,7 +311,7 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
             is_sound[np.flatnonzero(values == 0)[1:]] = True  # the first 0 speaks for all
             cells = cells[~is_sound]
         for label, value in cells.items():
-            if column == "source_vm_pu" and pd.isna(value):
+            if (column == "source_vm_pu" or is_margin(column)) and pd.isna(value):
                 continue
             if not is_number(value):
                 faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon
+from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, is_margin
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
@@ -79,12 +79,12 @@ def load_scenarios(
             raise ValueError("is empty, but needs a number.")
         return number
 
-    readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | {"source_vm_pu": numbers.read}
+    optional = [name for name in cells if name == "source_vm_pu" or is_margin(name)]
+    readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | dict.fromkeys(optional, numbers.read)
     frame = pd.DataFrame(
         {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
     )
-    if "source_vm_pu" in frame and frame["source_vm_pu"].dtype == object:
-        frame["source_vm_pu"] = frame["source_vm_pu"].astype(float)
+    frame = frame.astype({name: float for name in optional if frame[name].dtype == object})
     index = _read_labels(sheet, labels, numbers, faults)
     check_spellings(sheet.where, frame.set_axis(sheet.row_numbers[: len(frame)]), faults)
     if len(frame) and "hours" in frame:

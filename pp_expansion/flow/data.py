@@ -34,6 +34,8 @@ DEVICE = record(
     stop_point="i8",
     q_step="f8",
     co2="f8",  # tonnes per MWh
+    cycling_prices="(2,)f8",  # per MWh drawn and delivered
+    generates="?",
     is_shunt="?",
     is_last_resort="?",  # it sheds load
 )
@@ -73,7 +75,6 @@ class Data(Arrays):
     switching_cost: Floats
     co2_cap: Floats
     grid_co2: float
-    substation_cost: float
     positions: Annotated[np.ndarray, VARIANT, 1]
     unbalance: Annotated[np.ndarray, np.complex128, 3]
     most_unbalance: float
@@ -112,10 +113,11 @@ def pack(problem: Problem) -> Data:
     links["has_stub"][ends[np.add.reduceat(stubs, problem.edges["first"]) > 0]] = True
 
     table = np.zeros(len(devices), DEVICE)
-    for name in ("node", "investment", "pool", "q_step", "is_shunt"):
+    for name in ("node", "investment", "pool", "q_step", "is_shunt", "generates"):
         table[name] = [getattr(device, name) for device in devices]
     table["is_last_resort"] = [device.cost_item == "load_shedding" for device in devices]
     table["co2"] = [device.co2_t_per_mwh for device in devices]
+    table["cycling_prices"] = np.reshape([device.cycling_prices for device in devices], (-1, 2))
     table["kind"] = np.unique([device.kind for device in devices], return_inverse=True)[1]
     table["stop_side"] = np.cumsum([len(device.capability) for device in devices])
     table["first_side"][1:] = table["stop_side"][:-1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel, part_if
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.limits import measure_loading
+from pp_expansion.flow.limits import energy_price, generation, measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.sweep import sweep
@@ -49,10 +49,19 @@ def _inject(device: Record, bus: Record, p: float, q: float) -> None:
         bus.q -= q
 
 
+@kernel
+def _allowed_share(data: Data, draft: Draft, number: int, price: float) -> float:
+    """Return how much of its range a generator of this price may use. The case's room goes to the cheapest first."""
+    least, cheaper, alike = generation(data, draft, number, price)
+    room = data.cases[number].dg_room - least - cheaper
+    return 1.0 if alike <= max(room, 0.0) else max(room, 0.0) / alike
+
+
 @part_if(lambda problem: problem.devices)
 def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: bool) -> bool:
     """Run each device by its merit alone, and return whether any can be moved."""
     case, flexible, lacking_q = data.cases[number], False, 0.0
+    price = energy_price(data, work, number)
     for at in range(work.control[0].n_buses):
         lacking_q += work.buses[at].q + (
             work.rests[at].q + work.rests[at].q_slope if len(work.rests) else 0.0
@@ -67,7 +76,10 @@ def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: b
                 active.p_low = active.p_high = active.p_low * min(share, 1.0)
             elif not np.isnan(profile.schedule):
                 active.p_low = active.p_high = profile.schedule * active.units
-            active.p = active.p_high if profile.price <= max(case.energy_price, 0.0) else active.p_low
+            elif device.generates and case.dg_room < np.inf:
+                allowed = _allowed_share(data, draft, number, profile.price)
+                active.p_high = active.p_low + allowed * (active.p_high - active.p_low)
+            active.p = active.p_high if profile.price <= max(price, 0.0) else active.p_low
             low, high = _q_range(data, active, number, active.p)
             active.q = high if lacking_q >= high else min(max(0.0, low), high)
             lacking_q -= active.q
@@ -96,7 +108,8 @@ def _capacity(variant: Record, bus: Record, max_loading: float) -> float:
 def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
     """Move each device, the farthest first, towards its cheapest output that its path to the infeed allows."""
     control, buses, case = work.control[0], work.buses, data.cases[number]
-    loss_price = max(case.energy_price + case.loss_price, 0.0)
+    price, mva_price = energy_price(data, work, number), data.variants[buses[0].variant].mva_price
+    loss_price = max(price + case.loss_price, 0.0)
     nearness = max(_NEARNESS - _NEARNESS_STEP * turn, 0.0)
     changed, at_limit = False, True
     for position in range(control.n_active - 1, -1, -1):
@@ -119,7 +132,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         low, high, at = -np.inf, np.inf, active.bus
         while at >= 0:
             bus = buses[at]
-            value = (loss_price + 1e-9) * bus.r / bus.w if at else data.substation_cost + 1e-15
+            value = (loss_price + 1e-9) * bus.r / bus.w if at else mva_price + 1e-15
             curvature, gain_p, gain_q = curvature + value, gain_p + value * bus.P, gain_q + value * bus.Q
             room = np.sqrt(
                 max(_capacity(data.variants[bus.variant], bus, control.max_loading) - bus.P**2, 0.0)
@@ -140,10 +153,10 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
             q = min(max(steps * device.q_step, q_low), q_high)
 
         low, high = _p_range(data.variants, work, active.bus, q - active.q, profile.q_per_p, nearness)
-        saving = case.energy_price - profile.price
+        saving = price - profile.price
         if turn >= ROUNDS - _CALM_ROUNDS:
             wish = 0.0
-        elif profile.weight > 0 and (loss_price > 0 or data.substation_cost > 0):
+        elif profile.weight > 0 and (loss_price > 0 or mva_price > 0):
             wish = (saving / 2 + gain_p) / curvature
         else:
             wish = np.inf if saving >= 0 else -np.inf

@@ -220,9 +220,10 @@ def set_device(data: Data, draft: Draft, work: Work, stage: int, number: int, un
         return
     _set_units(data, draft, work, stage, device.investment, units)
     first, stop = number, number + 1
-    if device.pool >= 0:  # all devices of the pool get another share of its demand
+    if device.pool >= 0:
         draft.pool_capacity[stage, device.pool] -= change * data.profiles[number, 0].p_min
-        first, stop = 0, len(data.devices)
+    if device.pool >= 0 or (device.generates and data.cases[0].dg_room < np.inf):
+        first, stop = 0, len(data.devices)  # all the others get another share
     state = stage
     while state >= 0:
         for other in range(first, stop):

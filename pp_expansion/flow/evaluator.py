@@ -13,7 +13,7 @@ from pp_expansion.core.compiling import part
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import Data, pack, shared_fields
 from pp_expansion.flow.draft import load
-from pp_expansion.flow.findings import unserved_mw
+from pp_expansion.flow.findings import excess_dg_mw, unserved_mw
 from pp_expansion.flow.memory import Draft, Work, empty_draft, empty_work
 from pp_expansion.flow.operation import BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS, operate
 from pp_expansion.flow.region import list_region
@@ -22,10 +22,9 @@ from pp_expansion.model.plan import FLOW, OUTCOME, VOLTAGE, Decision, Dispatch, 
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import FEASIBLE, Limit, Violation
+from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
 _TOLERANCE = 1e-11
-_UNSERVED_MW = 1e-6
 _INFEED, _FIXED, _WANTED_IN_LOOP, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(9)
 """The order in which edges are taken into a forest."""
 
@@ -123,6 +122,7 @@ class PowerFlow:
         )
         given = BY_RULES if dispatch is None else GIVEN_DEVICES | (0 if regulate else GIVEN_SETTINGS)
         sweep_all(self.data, draft, work, out, given)
+        out.outcomes["violation"] += excess_dg_mw(problem, out.p)
 
         # Closed edges that no infeed reaches carry nothing, and count as open.
         live, units = draft.edges["live"].copy(), draft.units["built"].astype(np.int64)
@@ -153,8 +153,11 @@ class PowerFlow:
         for stage, co2 in enumerate(np.bincount(cases["state"], yearly)[: problem.n_stages].tolist()):
             if co2 > (cap := problem.co2_cap[stage]) * (1 + FEASIBLE) + FEASIBLE:
                 found.append(Violation(Limit.CO2, stage, problem.years[stage], co2, cap, 1 - cap / co2))
+        if (excess := excess_dg_mw(problem, out.p)).any():
+            worst = int(excess.argmax())
+            found.append(Violation(Limit.DG_SHARE, worst, cases["year"][worst], excess[worst]))
         for pool, unmet in enumerate(unserved_mw(problem, out.p).T):
-            if np.abs(unmet).max() > _UNSERVED_MW:
+            if np.abs(unmet).max() > LEAST_MW:
                 found.append(Violation(Limit.SHARED_DEMAND, pool, cases["year"][unmet.argmax()], unmet.max()))
         too_early = (np.diff(units, axis=0, prepend=0) > 0) & ~problem.buildable
         wrong = (problem.investments["must_build"] & (units[-1] == 0)) | too_early.any(axis=0)

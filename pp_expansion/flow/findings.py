@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import FEASIBLE, Limit, Violation
+from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
 
 class Violations(NamedTuple):
@@ -25,6 +25,13 @@ def unserved_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
     """Return (P, pools): the demand that the devices of each pool do not take."""
     pools = np.array([device.pool for device in problem.devices], int)
     return problem.pool_demand + injections @ (pools[:, None] == np.arange(problem.pool_demand.shape[1]))
+
+
+def excess_dg_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
+    """Return (P,) by how much the generators pass their share of the demand; 0 where they keep it."""
+    excess = injections @ np.array([device.generates for device in problem.devices], float)
+    excess -= problem.cases["dg_room"]
+    return np.where(excess > LEAST_MW, excess, 0.0)
 
 
 def broken_limits(plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.memory import Record, Work
+from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.model.violations import FEASIBLE
 
 LEAST_VIOLATION = 0.02
@@ -41,6 +41,28 @@ def own_loss(bus: Record) -> float:
 
 
 @kernel
+def energy_price(data: Data, work: Work, number: int) -> float:
+    """Per MWh at the infeed of the listed tree."""
+    case = data.cases[number]
+    return case.energy_price + case.co2_price * data.variants[work.buses[0].variant].extra_co2
+
+
+@kernel
+def generation(data: Data, draft: Draft, number: int, price: float) -> tuple[float, float, float]:
+    """Return the MW that the generating devices must inject, and what those below and at a price can add."""
+    least = cheaper = alike = 0.0
+    for at in range(len(data.devices)):
+        device, profile, units = data.devices[at], data.profiles[at, number], 1.0
+        if device.generates:
+            if device.investment >= 0:
+                units = draft.units[data.cases[number].stage, device.investment].built
+            least += profile.p_min * units
+            cheaper += (profile.p_max - profile.p_min) * units * (profile.price < price)
+            alike += (profile.p_max - profile.p_min) * units * (profile.price == price)
+    return least, cheaper, alike
+
+
+@kernel
 def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
     """Put the violations and the cost of the whole tree into work.control, and each bus's own into the bus."""
     control, case = work.control[0], data.cases[number]
@@ -63,15 +85,17 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
             device_cost, co2 = device_cost + rest.device_cost, co2 + rest.co2
     for at in range(control.n_active):
         active = work.active[at]
-        profile = data.profiles[active.device, number]
-        device_cost += profile.weight * profile.price * active.p
-        co2 += data.devices[active.device].co2 * active.p
+        device, profile = data.devices[active.device], data.profiles[active.device, number]
+        cycling = device.cycling_prices[1 if active.p > 0 else 0] * abs(active.p)
+        device_cost += profile.weight * (profile.price * active.p + cycling)
+        co2 += device.co2 * active.p
 
-    imported, squared_mva, control.shortfall = 0.0, 0.0, -np.inf
+    imported, extra_co2, substations, control.shortfall = 0.0, 0.0, 0.0, -np.inf
     for bus in work.buses[: control.n_buses if control.n_chords else 1]:
         if bus.is_infeed:
             infeed = data.variants[bus.variant]
-            imported, squared_mva = imported + bus.P, squared_mva + bus.l
+            imported, extra_co2 = imported + bus.P, extra_co2 + infeed.extra_co2 * bus.P
+            substations += infeed.mva_price * bus.l
             control.shortfall = max(control.shortfall, infeed.p_min - bus.P)
             if infeed.p_min - bus.P > FEASIBLE:
                 overload += (infeed.p_min - bus.P) / min(infeed.rating, 1 + abs(bus.P)) + LEAST_VIOLATION
@@ -80,6 +104,6 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
         overload += LEAST_VIOLATION
     control.voltage_violation = voltage + LEAST_VIOLATION * (voltage > 0)
     control.violation = overload + control.voltage_violation
-    control.loss, control.co2 = loss, co2 + data.grid_co2 * imported
-    hourly = case.energy_price * imported + case.loss_price * loss + data.substation_cost * squared_mva
+    control.loss, control.co2 = loss, co2 + data.grid_co2 * imported + extra_co2
+    hourly = case.energy_price * imported + case.co2_price * extra_co2 + case.loss_price * loss + substations
     control.cost = case.weight * hourly + device_cost

@@ -9,12 +9,12 @@ from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import STALE, SWEPT, reconsider_size, touch_meshes
 from pp_expansion.flow.equivalents import store_equivalents, widen_region
 from pp_expansion.flow.journal import note
-from pp_expansion.flow.limits import LEAST_VIOLATION
+from pp_expansion.flow.limits import LEAST_VIOLATION, energy_price, generation
 from pp_expansion.flow.memory import EDGE, Draft, Work
 from pp_expansion.flow.operation import BY_RULES, operate
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.taps import measure_room
-from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.model.violations import FEASIBLE, LEAST_MW
 
 _CURRENT_CHANGE, _ROOM_GAINED = 0.02, 1e-3
 """The share of its current, or the squared voltage, from which a change makes an edge's size worth another look."""
@@ -57,7 +57,7 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
         tree.violation += control.violation
         tree.voltage_violation += control.voltage_violation
         tree.co2 += control.co2 * case.capped_hours
-        loss_price = case.weight * (case.energy_price + case.loss_price)
+        loss_price = case.weight * (energy_price(data, work, number) + case.loss_price)
         for at in range(count):
             bus = buses[at]
             breach += bus.voltage_violation
@@ -101,6 +101,9 @@ def totals(data: Data, draft: Draft) -> tuple[float, float, float]:
             voltage += tree.voltage_violation
         if state.failed < 0 and co2 > data.co2_cap[state.stage]:
             violation += 1 - data.co2_cap[state.stage] / co2 + LEAST_VIOLATION
+        for case in range(state.first_case, state.stop_case if data.cases[0].dg_room < np.inf else 0):
+            excess = generation(data, draft, case, 0.0)[0] - data.cases[case].dg_room
+            violation += excess / (1 + excess) + LEAST_VIOLATION if excess > LEAST_MW else 0.0
         for pool in range(draft.pool_capacity.shape[1]):
             peak, capacity = 0.0, draft.pool_capacity[state.stage, pool]
             for case in range(state.first_case, state.stop_case):

@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import Data
+from pp_expansion.flow.limits import energy_price
 from pp_expansion.flow.memory import Record, Work
 from pp_expansion.flow.sweep import COLLAPSED
 
@@ -23,8 +24,9 @@ def price_voltages(data: Data, work: Work, number: int, relieve: bool) -> None:
     buses, count, case, root = work.buses, work.control[0].n_buses, data.cases[number], work.buses[0]
     priced = 1.0 if case.weight > 0 else 0.0
     loss_price = 0.0 if relieve else priced * case.loss_price
-    root.p_price = priced * (case.energy_price + case.loss_price + 2 * data.substation_cost * root.P)
-    root.q_price = priced * 2 * data.substation_cost * root.Q
+    mva_price = data.variants[root.variant].mva_price
+    root.p_price = priced * (energy_price(data, work, number) + case.loss_price + 2 * mva_price * root.P)
+    root.q_price = priced * 2 * mva_price * root.Q
     if relieve:
         root.p_price, root.q_price = abs(root.P), root.Q
     for at in range(count):

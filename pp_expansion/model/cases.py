@@ -14,7 +14,7 @@ from scipy.cluster.vq import ClusterError, kmeans2
 
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.reduce import condense
+from pp_expansion.model.reduce import condense, price_levels
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class ActiveCases:
     """The binding cases as they are, and the priced rest as a few means.
 
     Dropping a case that is only checked relaxes the problem. So does merging cases that differ only in
-    their powers, because for fixed investments the relaxed power flow is convex.
+    their powers and in the level of their prices, because for fixed investments the relaxed power flow is convex.
     """
 
     def __init__(self, problem: Problem, means: int, for_bound: bool) -> None:
@@ -55,7 +55,9 @@ class ActiveCases:
         ]
         traits.append((cases["capped_hours"] > 0) & np.isfinite(problem.co2_cap[cases["stage"]]))
         if for_bound:
-            traits += [cases["energy_price"], cases["loss_price"]]
+            levels = price_levels(problem)
+            traits += [(cases["energy_price"] / levels).round(12), (cases["loss_price"] / levels).round(12)]
+            traits.append((cases["co2_price"] / levels).round(12) * problem.prices_co2_apart)
             traits += [device.profile["price"] for device in problem.devices]
             traits += [device.profile["q_per_p"].round(12) for device in problem.devices]
         if for_bound and problem.nodes["has_zip"].any():

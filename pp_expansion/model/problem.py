@@ -59,6 +59,10 @@ class Device:
     is_shunt: bool = False
     """q is given at 1 pu, and goes with the squared voltage."""
     co2_t_per_mwh: float = 0.0
+    cycling_prices: tuple[float, float] = (0.0, 0.0)
+    """Per MWh drawn and per MWh delivered, beside the profile's price. Neither is negative."""
+    generates: bool = False
+    """Its injection counts against each case's dg_room."""
     pool: int = -1
     """Devices of a pool share out its demand."""
     is_frozen: bool = False
@@ -116,7 +120,6 @@ class Problem:
     co2_cap: np.ndarray
     """(T,) tonnes a year."""
     grid_co2: float
-    substation_cost: float
     names: dict[str, list[str]] = field(repr=False)
     """What to call each "node", "edge", "investment", "rule" and "pool" in a message."""
     outages: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTAGE))
@@ -128,6 +131,8 @@ class Problem:
     """Negative-sequence voltage over positive."""
     phase_margin: float = 1.005
     """Factor on the estimate of what unbalance does, so that runpp_3ph does not find more."""
+    fixed_cost: float = 0.0
+    """Present cost that every plan has. No Plan's cost, and no bound, includes it."""
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -184,6 +189,15 @@ class Problem:
     @cached_property
     def n_sources(self) -> int:
         return int(np.count_nonzero(self.edges["ends"][:, 0] < 0))
+
+    @cached_property
+    def limits_dg(self) -> bool:
+        return bool(np.isfinite(self.cases["dg_room"]).any())
+
+    @cached_property
+    def prices_co2_apart(self) -> bool:
+        """Whether energy costs more at some infeeds than at others."""
+        return bool(self.variants["extra_co2"].any() and self.cases["co2_price"].any())
 
     @property
     def awaiting_switches(self) -> np.ndarray:
@@ -247,6 +261,14 @@ class Problem:
 
     def variants_of(self, edge: int) -> slice:
         return slice(self.edges["first"][edge], self.edges["stop"][edge])
+
+    def able_to_stand(self, edge: int, units: np.ndarray) -> np.ndarray:
+        """Return the (T, C) units without those options of an edge that need another, which is missing."""
+        options, known = self.options_of(edge), self.variants["built"][self.variants_of(edge)]
+        bits, units = 1 << np.arange(len(options)), units.copy()
+        for owned in units:
+            owned[options] = known[known & ~(owned[options] @ bits) == 0].max() & bits > 0
+        return units
 
     def variants_built(self, units: np.ndarray) -> np.ndarray:
         """Return the (T, edges) variant that stands in each edge, given the (T, C) units built."""

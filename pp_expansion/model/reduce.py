@@ -10,22 +10,39 @@ import scipy.sparse
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import INVESTMENT, OPEN
 
+CASE_PRICES = ("energy_price", "loss_price", "co2_price")
+
+
+def price_levels(problem: Problem) -> np.ndarray:
+    """Return a factor that all the prices of a case have in common, so that it can count as weight; else ones."""
+    cases = problem.cases
+    levels = np.abs(cases["energy_price"]) + np.abs(cases["loss_price"])
+    has_other_costs = problem.variants["mva_price"].any() or np.isfinite(problem.co2_cap).any()
+    has_other_costs |= any(device.coupled or device.profile["price"].any() for device in problem.devices)
+    if has_other_costs or np.any((levels == 0) & (cases["weight"] > 0)):
+        return np.ones(len(cases))
+    return np.where(levels > 0, levels, 1.0)
+
 
 def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:
-    """Return the Problem with one case per group, in this order: the weighted mean of the group's cases."""
+    """Return the Problem with one case per group, in this order: the mean of the group's cases by weight and price."""
     cases = problem.cases
     sizes = np.array([len(group) for group in groups])
     members, starts = np.concatenate(groups), np.cumsum(sizes) - sizes
-    weights = np.where(np.repeat(sizes, sizes) > 1, cases["weight"][members], 1.0)
-    shares = weights / np.repeat(np.add.reduceat(weights, starts), sizes)
-    mean = scipy.sparse.csr_array((shares, members, [*starts, len(members)]), shape=(len(groups), len(cases)))
 
+    def averaging(by: np.ndarray) -> scipy.sparse.csr_array:
+        weights = np.where(np.repeat(sizes, sizes) > 1, by[members], 1.0)
+        shares = weights / np.repeat(np.add.reduceat(weights, starts), sizes)
+        return scipy.sparse.csr_array((shares, members, [*starts, len(members)]), (len(groups), len(cases)))
+
+    by_weight, mean = averaging(cases["weight"]), averaging(cases["weight"] * price_levels(problem))
     merged = cases[members[starts]].copy()
     merged["merged"] |= sizes > 1
     for name in ("hours", "weight", "capped_hours"):
         merged[name] = np.add.reduceat(cases[name][members], starts)
-    for name in ("energy_price", "loss_price"):
-        merged[name] = mean @ cases[name]
+    for name in CASE_PRICES:
+        merged[name] = by_weight @ cases[name]
+    merged["dg_room"] = mean @ cases["dg_room"]
     devices = []
     for device in problem.devices:
         profile = device.profile[members[starts]].copy()
@@ -151,6 +168,7 @@ def fixed_grid(
     variants["built"] = cases["stage"] = cases["state"] = edges["first_option"] = edges["stop_option"] = 0
     edges["first"], edges["stop"], edges["switch"] = np.arange(len(edges)), np.arange(len(edges)) + 1, -1
     edges["winding"] = edges["later_windings"] = 0
+    cases["dg_room"] = np.inf
     return Problem(
         years=(int(cases["year"][0]),),
         nodes=nodes,
@@ -174,7 +192,6 @@ def fixed_grid(
         switching_cost=np.ones(1),
         co2_cap=np.full(1, np.inf),
         grid_co2=0.0,
-        substation_cost=0.0,
         names={},
     )
 
@@ -189,11 +206,20 @@ def with_units(problem: Problem, units: np.ndarray) -> Problem:
     )
 
 
+def has_caps(problem: Problem) -> bool:
+    """Whether a limit on CO2 or on generation ties the operation of the whole grid together."""
+    return bool(np.isfinite(problem.co2_cap).any()) or problem.limits_dg
+
+
+def without_caps(problem: Problem) -> Problem:
+    cases = problem.cases.copy()
+    cases["dg_room"] = np.inf
+    return replace(problem, cases=cases, co2_cap=np.full(problem.n_stages, np.inf))
+
+
 def is_coupled(problem: Problem, rules: bool = True) -> bool:
     """Whether anything but wires ties distant parts of the grid together."""
-    return bool(
-        problem.pool_demand.size or np.isfinite(problem.co2_cap).any() or (rules and len(problem.rule_limits))
-    )
+    return bool(problem.pool_demand.size or has_caps(problem) or (rules and len(problem.rule_limits)))
 
 
 def independent_grids(problem: Problem) -> list[np.ndarray]:

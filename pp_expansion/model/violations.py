@@ -10,6 +10,8 @@ from pp_expansion.model.problem import Problem
 
 FEASIBLE = 1e-9
 """By how much a limit may be passed and still hold."""
+LEAST_MW = 1e-6
+"""The same for a sum of powers that a linear program has dispatched."""
 _BREACH_WEIGHT = 0.1
 """The least that a broken rule adds to a plan's violation: as much as 10 % of overload."""
 
@@ -24,6 +26,7 @@ class Limit(IntEnum):
     SUPPLY = auto()  # node
     RULE = auto()  # rule
     CO2 = auto()  # stage
+    DG_SHARE = auto()  # case
     SHARED_DEMAND = auto()  # pool
     BUILD_YEAR = auto()  # investment
     NOT_BUILT = auto()  # always 0
@@ -65,6 +68,8 @@ class Violation:
                 return (
                     f"the CO2 of {self.year} is {self.value:,.0f} t against a co2_cap_t of {self.limit:,.0f}"
                 )
+            case Limit.DG_SHARE:
+                return f"generators supply {self.value:.3g} MW more than max_dg_share allows in {self.year}"
             case Limit.SHARED_DEMAND:
                 return f"{self.value:.3g} MW of {names['pool'][self.where]} find no charger in {self.year}"
             case Limit.BUILD_YEAR:

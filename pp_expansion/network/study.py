@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
-from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, per_stage, scenario_table
+from pp_expansion.core.horizon import LABEL_COLUMNS, PRICE_MARGINS, SPREAD, Horizon, per_stage, scenario_table
 from pp_expansion.core.rules import Rules
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import EDGE, INVESTMENT, LIMIT, VARIANT
@@ -26,9 +26,11 @@ from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.infeeds import price_infeeds
 from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
 from pp_expansion.network.read.lifetimes import settle_lifetimes
 from pp_expansion.network.read.loops import mark_loops
+from pp_expansion.network.read.maintenance import read_maintenance
 from pp_expansion.network.read.mending import mend_lines
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.topology import required_nodes
@@ -113,6 +115,8 @@ def read_problem(
     for kind in KINDS:
         kind.read(reader, offered.get(kind.name, []))
     _check_corridors(reader)
+    read_maintenance(reader)
+    _limit_generation(reader)
     required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
     mark_loops(grid, horizon.rules, faults)
     rules = investments.rules()
@@ -180,7 +184,8 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
             for prefix in ("", f"{table}.")
         ),
     }
-    unused = columns.difference([*factors, *(f"{name}_q" for name in factors), *_OTHER_COLUMNS])
+    further = [f"{name}{ending}" for name in factors for ending in ("_q", SPREAD)]
+    unused = columns.difference([*factors, *further, *_OTHER_COLUMNS, *PRICE_MARGINS])
     for name in unused:
         if hint := suggestion(name, {*_FACTOR_COLUMNS, *_OTHER_COLUMNS} - set(columns)):
             faults.add("scenarios", None, f'no element follows the column "{name}".{hint}')
@@ -204,6 +209,13 @@ def _stand_ins(horizon: Horizon, demand: Demand, rows: dict[str, list[Row]]) -> 
     )
 
 
+def _limit_generation(reader: Reader) -> None:
+    """What existing generators could produce counts in full, since a device takes back what is curtailed."""
+    if (share := reader.horizon.max_dg_share) is not None:
+        consumed, generated = reader.demand.totals(reader.cases)
+        reader.cases["dg_room"] = share * (consumed + sum(reader.pools.values())) - generated
+
+
 def _check_count(n_scenarios: int, n_years: int, n_nodes: int) -> None:
     if n_scenarios * n_years * n_nodes > MAX_NODE_CASES:
         raise InvalidInput(
@@ -216,10 +228,10 @@ def _check_corridors(reader: Reader) -> None:
     for corridor in (corridor for corridor in reader.grid.edges if len(corridor.options) > 1):
         for slot in corridor.slots():
             reader.investments.check_exclusive([corridor.options[bit].investment for bit in slot])
-        if len(corridor.options) > MAX_OPTIONS or corridor.count_variants() > MAX_VARIANTS:
+        if len(corridor.options) > MAX_OPTIONS or len(corridor.choices()) > MAX_VARIANTS:
             message = (
-                f"has {len(corridor.options)} candidates in {corridor.count_variants():,} combinations; the "
-                f"limits are {MAX_OPTIONS} and {MAX_VARIANTS:,}. Offer fewer sizes."
+                f"has {len(corridor.options)} candidates; the limits are {MAX_OPTIONS}, and {MAX_VARIANTS:,} "
+                "combinations. Offer fewer sizes."
             )
             reader.faults.add(*corridor.elements[0], message)
 
@@ -277,11 +289,13 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         )
         for i in items
     ]
+    edge_records, variant_records = np.array(edges, EDGE), np.array(variants, VARIANT)
+    price_infeeds(grid, horizon, edge_records, variant_records)
     return Problem(
         years=tuple(horizon.years),
         nodes=grid.nodes,
-        edges=np.array(edges, EDGE),
-        variants=np.array(variants, VARIANT),
+        edges=edge_records,
+        variants=variant_records,
         limits=np.array(limits, LIMIT),
         options=np.array(options, np.int64),
         cases=reader.cases,
@@ -300,7 +314,6 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         switching_cost=np.array([horizon.switching_cost * discount(horizon, year) for year in horizon.years]),
         co2_cap=per_stage(horizon, horizon.co2_cap_t),
         grid_co2=float(horizon.grid_co2_t_per_mwh),
-        substation_cost=float(horizon.substation_cost_per_mva2h),
         names={
             "node": [grid.label("bus", buses[0]) for buses in grid.buses_of],
             "edge": [grid.describe(corridor) for corridor in grid.edges],
@@ -309,5 +322,6 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
             "pool": list(reader.pools),
         },
         positions=np.array(positions, VARIANT),
+        fixed_cost=float(investments.existing_maintenance_costs().sum()),
         **phase_fields(horizon.rules, reader.demand, reader.cases, grid),
     )

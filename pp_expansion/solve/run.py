@@ -157,7 +157,7 @@ class Run:
     @property
     def allowed_gap(self) -> float:
         """In money, with a little to spare for the AC check's rounding."""
-        cost = abs(self.best.cost) if self.best else self.scale
+        cost = abs(self.best.cost + self.problem.fixed_cost) if self.best else self.scale
         return self._fixed_gap or 0.98 * self.settings.gap * cost + 1e-7 * cost + 1e-9
 
     @property
@@ -179,10 +179,8 @@ class Run:
             # An option can need another, as a regulator needs a line.
             options, own = problem.options_of(edge), problem.variants_of(edge)
             goal = built[own][np.argmin(self.flow.data.offers["cost"][-1, own])]
-            for stage, bits in enumerate(reached[:, options] @ (1 << np.arange(len(options)))):
-                units[stage, options] = (
-                    built[own][built[own] & ~(goal & bits) == 0].max() >> np.arange(len(options)) & 1
-                )
+            units[:, options] = reached[:, options] * (goal >> np.arange(len(options)) & 1)
+            units = problem.able_to_stand(edge, units)
         return Decision(units, np.tile(edges["closed_today"], (len(problem.state_stages), 1)))
 
     def start_plan(self) -> Decision:
@@ -224,9 +222,10 @@ class Run:
         self.on_bound()
 
     def standing(self) -> tuple[float, float, float]:
-        """Return the seconds so far, the best cost and the bound; NaN for what there is not."""
+        """Return the seconds so far, and the best cost and the bound with the fixed cost; NaN for what there is not."""
         cost = self.best_plan.cost if self.has_plan else math.nan
-        return clock.now() - self.started, cost, self.bound if math.isfinite(self.bound) else math.nan
+        bound = self.bound if math.isfinite(self.bound) else math.nan
+        return clock.now() - self.started, cost + self.problem.fixed_cost, bound + self.problem.fixed_cost
 
     def each(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
         """The same as `in_parallel`, for tasks that are of use only if all of them finish."""

@@ -209,7 +209,7 @@ class Solver:
         run, cases = self._run, self._problem.cases
         if run.offer(plan) and plan.is_valid and plan.cost == 0:
             credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
-            if not credits.any() and np.all(self._problem.own_cost >= 0):
+            if not (credits.any() or self._problem.prices_co2_apart) and np.all(self._problem.own_cost >= 0):
                 run.prove(0.0)
 
     def search_until_valid(self) -> None:

@@ -52,10 +52,10 @@ def supervise(run: Run, method: Callable[[Run], None], progress: bool) -> Stop |
 
 
 def _progress_line(run: Run) -> str:
-    best, line = run.best, f"{clock.now() - run.started:5.0f} s  "
-    line += f"best cost {money(best.cost)}" if best and best.is_valid else "no valid plan yet"
-    if math.isfinite(run.bound):
-        line += f"  bound {money(run.bound)}"
-        if best and best.is_valid and best.cost:
-            line += f"  gap {max(best.cost - run.bound, 0) / abs(best.cost):.2%}"
+    seconds, cost, bound = run.standing()
+    line = f"{seconds:5.0f} s  " + ("no valid plan yet" if math.isnan(cost) else f"best cost {money(cost)}")
+    if math.isfinite(bound):
+        line += f"  bound {money(bound)}"
+        if cost and math.isfinite(cost):
+            line += f"  gap {max(cost - bound, 0) / abs(cost):.2%}"
     return line

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import HOURS_PER_YEAR, per_stage
+from pp_expansion.core.horizon import HOURS_PER_YEAR, per_stage, prices_of
 from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
@@ -31,6 +31,8 @@ def caveats(study: Study, operation: pd.DataFrame, tables: dict[str, pd.DataFram
         *_unpriced_operation(study, operation),
         *_later_co2(study, operation),
         *_peak_all_year(study),
+        *_unseen_prices(study),
+        *_replaced_early(study, tables["investments"]),
         *_unpriced_switching(study, tables["switching"]),
         *_assumed_fault_data(study, tables["investments"]),
         *_barred_routes(study),
@@ -103,13 +105,42 @@ def _peak_all_year(study: Study) -> list[str]:
     horizon, cases = study.horizon, study.problem.cases
     priced = np.flatnonzero((cases["year"] == horizon.years[0]) & (cases["hours"] > 0))
     demand = study.problem.p[cases["year"] == horizon.years[0]].sum(axis=1)
-    is_priced = horizon.loss_price_per_mwh > 0 or horizon.energy_price_per_mwh > 0
+    is_priced = any(prices_of(horizon, horizon.years[0])[:2])
     is_flat_peak = len(priced) > 0 and 0 < demand.max() <= demand[priced].min()
     if not (is_priced and is_flat_peak and cases["hours"][priced].sum() >= HOURS_PER_YEAR):
         return []
     return [
         "Losses are priced at the peak load for all 8,760 hours of a year, which overstates them unless the load "
         "is flat. Give the horizon scenarios with the hours of each load level."
+    ]
+
+
+def _unseen_prices(study: Study) -> list[str]:
+    prices = {year: prices_of(study.horizon, year) for year in study.priced_at}
+    if not (
+        years := [year for year, stand_in in study.priced_at.items() if prices[year] != prices[stand_in]]
+    ):
+        return []
+    return [
+        f"The prices of {listing(years, 10)} are not used: without hold_through_stage, a stage has those of its "
+        "first year."
+    ]
+
+
+def _replaced_early(study: Study, investments: pd.DataFrame) -> list[str]:
+    items, built = study.investments.items, set(zip(investments.kind, investments.candidate, strict=True))
+    replaced = [
+        items[item.follows].name
+        for item in items
+        if item.takes_its_place
+        and (item.kind, item.row.index) in built
+        and items[item.follows].row.lifetime_years
+    ]
+    if not replaced:
+        return []
+    return [
+        f"The plan builds and later replaces {listing(replaced, 4)}. Its renewals and unused life still count, as if "
+        "it were used elsewhere."
     ]
 
 

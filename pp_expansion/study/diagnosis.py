@@ -15,6 +15,7 @@ from pp_expansion.core.wording import money
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import has_caps, without_caps
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
@@ -104,14 +105,12 @@ def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
 
 
 def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Violation, ...]) -> list[str]:
-    """Search again without the budget, site limits and CO2 cap, and say what such a plan needs of them."""
+    """Search again without the budget, site limits and caps, and say what such a plan needs of them."""
     problem = study.problem
-    if not problem.is_policy.any() and not np.isfinite(problem.co2_cap).any():
+    if not problem.is_policy.any() and not has_caps(problem):
         return []
     limits = np.where(problem.is_policy, 1e15, problem.rule_limits)
-    free = _closest(
-        replace(problem, rule_limits=limits, co2_cap=np.full(problem.n_stages, np.inf)), run, seconds
-    )
+    free = _closest(replace(without_caps(problem), rule_limits=limits), run, seconds)
     if not free.is_valid:
         return []
     needs = problem.rules @ free.decision.units.ravel()
@@ -123,13 +122,15 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Viola
     lines += [
         f"- {breach.describe(problem)}"
         for breach in run.flow.run(free.decision).breaches
-        if breach.kind == Limit.CO2 and not breach.is_among(said)
+        if breach.kind in (Limit.CO2, Limit.DG_SHARE) and not breach.is_among(said)
     ]
-    return (
-        ["The horizon's policies stand in the way. A plan exists without them:", *lines]
-        if lines
-        else ["Raise co2_cap_t, or offer cleaner generation."]
-    )
+    if lines:
+        return ["The horizon's policies stand in the way. A plan exists without them:", *lines]
+    remedies = {
+        "Raise co2_cap_t, or offer cleaner generation.": np.isfinite(problem.co2_cap).any(),
+        "Raise max_dg_share, or make existing generators controllable.": problem.limits_dg,
+    }
+    return [remedy for remedy, applies in remedies.items() if applies]
 
 
 def _amount(number: float) -> str:

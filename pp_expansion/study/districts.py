@@ -50,7 +50,8 @@ class Districts:
         return (
             len(problem.nodes) >= _LEAST_NODES
             and plan.is_valid
-            and not (problem.devices or problem.unbalance.size or problem.substation_cost)
+            and not (problem.devices or problem.unbalance.size or problem.variants["mva_price"].any())
+            and not problem.prices_co2_apart
             and not (is_coupled(problem, rules=False) or has_meshes(problem) or has_controllers(problem))
         )
 

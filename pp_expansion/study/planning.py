@@ -190,7 +190,8 @@ def _solve(
         notes += (
             "The solver called this study infeasible, but a search found this valid plan. Nothing is proven.",
         )
-    bound, history = run.bound, pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
+    bound = run.bound + study.problem.fixed_cost
+    history = pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
     for best in chain(list(run.valid_plans), _with_wider_margins(run)):
         result, stages = judge(inputs, study, best)
         if result.status != "invalid":

@@ -122,12 +122,9 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
     units, edge = decision.units.copy(), problem.investments["edge"][number]
     units[first:stop, number] -= count
     closed = decision.closed.copy()
+    units = problem.able_to_stand(edge, units) if edge >= 0 else units
     if edge >= 0 and problem.edges["is_new"][edge]:
-        options, own = problem.options_of(edge), problem.variants_of(edge)
-        standing = np.isin(
-            units[:, options] @ (1 << np.arange(len(options))), problem.variants["built"][own][1:]
-        )
-        units[np.ix_(~standing, options)] = 0
+        standing = units[:, problem.options_of(edge)].sum(axis=1) > 0
         closed[~standing, edge] = False
         closed[first:stop] |= problem.edges["closed_today"] & ~standing[first:stop, None]
     for stage, locked in np.argwhere(problem.lacks_switch(units) & ~closed[: len(units)]).tolist():

@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.model.problem import Device
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.checks import MAINTENANCE
 from pp_expansion.network.read.columns import flags
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
@@ -29,6 +30,8 @@ class Build:
     row: Row
     units: int
     year: int
+    earlier: int | None = None
+    """The index of the element that was built from the row that it follows."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,15 @@ class Kind:
             if column not in net[table]:
                 net[table][column] = None if column == "expansion_kind" else np.nan
             net[table].loc[list(indices), column] = cells
+        if MAINTENANCE in net[table]:  # or it would keep that of the element that it takes after
+            for index, build in zip(indices, builds, strict=True):
+                is_the_asset = table != "switch" or self.name == "switch"
+                set_cell(
+                    net[table],
+                    index,
+                    MAINTENANCE,
+                    is_the_asset * build.units * build.row.maintenance_per_year,
+                )
 
     def label(self, build: Build) -> str:
         return build.row.name or f"candidate_{self.name} {build.row.index}"

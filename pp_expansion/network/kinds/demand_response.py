@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+from pp_expansion.core.budgets import spend
 from pp_expansion.model.cases import cycles
 from pp_expansion.model.problem import Device
 from pp_expansion.model.records import HOURS_PER_DAY
 from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
@@ -57,11 +59,14 @@ class DemandResponse(Kind):
         if not rows:
             return
         own, others = _price_signals(reader)
-        if not own.any():
+        kinds = {(row.self_elasticity, row.cross_elasticity) for row in rows}
+        margins = {elasticities: _margins(reader, *elasticities) for elasticities in kinds}
+        if not own.any() and not any(margin.any() for margin in margins.values()):
             reader.notes.append(f"{TABLE.name} has no effect, because the scenarios' price does not vary.")
         loads = reader.demand.power("load", reader.cases)
         for row in rows:
-            response = np.maximum(row.self_elasticity * own + row.cross_elasticity * others, -1)
+            response = row.self_elasticity * own + row.cross_elasticity * others
+            response = np.maximum(response + margins[row.self_elasticity, row.cross_elasticity], -1)
             relief = (
                 -row.penetration
                 * response
@@ -88,13 +93,35 @@ class DemandResponse(Kind):
         return [("load", int(index)) for index in indices]
 
 
+def _flat_tariff(reader: Reader) -> float:
+    """It is the year's mean price."""
+    hours = reader.demand.factor("hours")
+    return float(np.average(reader.demand.factor("price"), weights=hours if hours.any() else None))
+
+
+def _margins(reader: Reader, self_elasticity: float, cross_elasticity: float) -> np.ndarray:
+    """Return how far each case's response moves if the price is off by its spread in the worst hours of the day."""
+    cases, flat, margins = reader.cases, _flat_tariff(reader), np.zeros(len(reader.cases))
+    spreads, budgets = (
+        numbers(reader.demand.scenarios, name, 0.0)[cases["scenario"]]
+        for name in ("price_spread", "price_hours")
+    )
+    for cycle in cycles(cases) if flat > 0 and spreads.any() else ():
+        sizes, hours = np.abs(spreads[cycle]) / flat, cases["duration"][cycle]
+        for at, case in enumerate(cycle):
+            # One hour of the case's own duration is the hour itself.
+            effects = np.append(cross_elasticity * sizes, -self_elasticity * sizes[at])
+            lengths = np.append(np.maximum(hours - (cycle == case), 0), 1.0)
+            margins[case] = np.sign(spreads[case]) * effects @ spend(effects, lengths, budgets[case])
+    return margins
+
+
 def _price_signals(reader: Reader) -> tuple[np.ndarray, np.ndarray]:
     """Return each case's relative deviation from the flat tariff, and its sum over the day's other hours.
 
-    The flat tariff is the year's mean price. A block without order stands for a day of the same mix.
+    A block without order stands for a day of the same mix.
     """
-    hours, price = reader.demand.factor("hours"), reader.demand.factor("price")
-    flat = np.average(price, weights=hours if hours.any() else None)
+    flat = _flat_tariff(reader)
     own = reader.factor("price") / flat - 1 if flat > 0 else np.zeros(len(reader.cases))
     others = np.zeros(len(own))
     for cycle in cycles(reader.cases):

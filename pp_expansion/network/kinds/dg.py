@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from itertools import pairwise
 from typing import Any
 
@@ -94,25 +95,29 @@ class Generation(Kind):
     technologies = TECHNOLOGIES
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
+        most_mw = _most_mw(reader, rows)
         for row in rows:
             try:
-                self._read_candidate(reader, row)
+                self._read_candidate(reader, row, most_mw[row.bus, _column(reader, row)])
             except ValueError as fault:
                 reader.faults.add(TABLE.name, row.index, str(fault))
         self._read_curtailment(reader)
 
-    def _read_candidate(self, reader: Reader, row: Row) -> None:
+    def _read_candidate(self, reader: Reader, row: Row, most_mw: float) -> None:
         if row.profile is not None and row.profile not in reader.demand.scenarios:
             raise ValueError(f'profile "{row.profile}" is not a column of the scenarios.')
-        weather = () if row.technology == "dispatchable" else (row.technology, "sgen")
         if (
-            weather
+            row.technology != "dispatchable"
             and row.availability == 1
             and not {row.profile, row.technology} & set(reader.demand.scenarios)
         ):
             note = f'No scenario column "{row.technology}": those candidates follow "sgen", or are always available.'
             reader.notes.append(note)
-        available = row.p_mw * row.availability * np.maximum(reader.factor(row.profile, *weather), 0)
+        column = _column(reader, row)
+        factor = reader.factor(column) - reader.demand.spreads.spared_by_new(
+            column, row.bus, most_mw, reader.cases
+        )
+        available = row.p_mw * row.availability * np.maximum(factor, 0)
         reactive, capability, p_range = _reactive(row, float(available.max()))
         available = np.minimum(available, p_range[1])
         if np.any(available < p_range[0]):
@@ -122,7 +127,7 @@ class Generation(Kind):
         profile = reader.profile(
             p_min=p_range[0] if row.curtailable else available,
             p_max=available,
-            price=row.cost_per_mwh + reader.horizon.co2_price_per_t * row.co2_t_per_mwh,
+            price=row.cost_per_mwh + reader.cases["co2_price"] * row.co2_t_per_mwh,
             **reactive,
         )
         investment = reader.investments.add(
@@ -138,6 +143,7 @@ class Generation(Kind):
                 investment,
                 capability=capability,
                 co2_t_per_mwh=row.co2_t_per_mwh,
+                generates=True,
             )
         )
 
@@ -154,7 +160,9 @@ class Generation(Kind):
             room = np.maximum(power[:, at].real - floors[at], 0)
             profile = reader.profile(p_min=-room, q_per_p=q_per_p(power[:, at]), price=-prices[at])
             element, node = ("sgen", int(sgen.index[at])), reader.grid.node_of[sgen.bus.iloc[at]]
-            reader.add_device(Device(self.name, element, node, profile, cost_item="curtailment"))
+            reader.add_device(
+                Device(self.name, element, node, profile, cost_item="curtailment", generates=True)
+            )
 
     def describe(self, row: Row) -> str:
         return f"{row.p_mw:g} MW {row.technology} at bus {row.bus}"
@@ -183,6 +191,26 @@ class Generation(Kind):
             super().dispatch(net, device, elements, p_mw, q_mvar)
         else:
             add_power(net, elements[0], p_mw, q_mvar)
+
+
+def _column(reader: Reader, row: Row) -> str:
+    """Return the scenario column with a row's availability; empty if it has none."""
+    weather = () if row.technology == "dispatchable" else (row.technology, "sgen")
+    return reader.demand.first_column(row.profile, *weather)
+
+
+def _most_mw(reader: Reader, rows: list[Row]) -> dict[tuple[int, str], float]:
+    """Return the most that can be built, by bus and by the column that it follows."""
+    by_group, totals = (
+        defaultdict[tuple[int, str, object], float](float),
+        defaultdict[tuple[int, str], float](float),
+    )
+    for row in rows:
+        key = (row.bus, _column(reader, row), row.group or row.index)
+        by_group[key] = max(by_group[key], row.p_mw * row.availability * row.max_units)
+    for (bus, column, _), p_mw in by_group.items():
+        totals[bus, column] += p_mw
+    return totals
 
 
 def _reactive(

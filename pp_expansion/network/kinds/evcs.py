@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+from pp_expansion.core.horizon import demand_year
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Kind, check_site_costs, tangent
 from pp_expansion.network.read.branches import Element
@@ -97,7 +98,7 @@ class ChargingStation(Kind):
         for zone in zones:
             power = np.zeros(len(reader.cases))
             for demand in (row for row in demands if row.zone == zone):
-                power[reader.cases["year"] >= demand.year] = demand.p_mw
+                power[demand_year(reader.horizon, reader.cases["year"]) >= demand.year] = demand.p_mw
             stations = [row for row in rows if zone in (None, row.zone)]
             if power.any() and not stations:
                 message = "no allowed row of candidate_evcs " + (

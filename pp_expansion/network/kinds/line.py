@@ -11,6 +11,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind, retire
+from pp_expansion.network.kinds.following import declare, in_building_order
 from pp_expansion.network.kinds.inheritance import (
     Cells,
     Neighbours,
@@ -26,7 +27,14 @@ from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
-from pp_expansion.network.tables.schema import START_PLAN, Column, bus_column, candidate_table, documented
+from pp_expansion.network.tables.schema import (
+    FOLLOWS,
+    START_PLAN,
+    Column,
+    bus_column,
+    candidate_table,
+    documented,
+)
 
 TABLE = candidate_table(
     "line",
@@ -38,15 +46,16 @@ TABLE = candidate_table(
     Column(
         "mode",
         str,
-        "Whether an upgrade takes the line's place or runs beside it.",
+        "Whether an upgrade takes the place of its line, or of the row that it follows, or runs beside it.",
         choices=("replace", "add"),
     ),
     Column("std_type", str, "Line type.", required=True, std_type_of="line"),
     Column("parallel", int, "Number of new circuits; cost covers them all.", default=1, minimum=1),
     Column("max_loading_percent", float, "By default that of the upgraded line, or 100.", "%", above=0),
     START_PLAN,
+    FOLLOWS,
 )
-_ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line", "mode")
+_ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line",)
 _PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
 _ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"}
 
@@ -97,7 +106,7 @@ def create_candidate_line_upgrade(
     parallel: int = 1,
     **columns: Any,
 ) -> int:
-    """Offer new circuits in place of an existing line, or beside it. A line is upgraded at most once."""
+    """Offer new circuits in place of an existing line, or beside it. Upgrades of one line exclude each other."""
     values = {"line": line, "std_type": std_type, "cost": cost, "mode": mode, "parallel": parallel}
     return add_row(net, TABLE, values | columns)
 
@@ -124,7 +133,7 @@ class Line(Kind):
     def read(self, reader: Reader, rows: list[Row]) -> None:
         grid, lines = reader.grid, NewLines(reader.net)
         type_faults = {name: _type_fault(reader.net, name) for name in {row.std_type for row in rows}}
-        for row in rows:
+        for row, earlier in in_building_order(reader, TABLE, rows, _place):
             if fault := type_faults[row.std_type] or _place_fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
@@ -134,24 +143,32 @@ class Line(Kind):
             buses = grid.branch_of[old].buses if old else (row.from_bus, row.to_bus)
             corridor = grid.corridor_of[old] if old else grid.bundle("line", buses)
             slot, beside = (old, old) if old else _slot_and_neighbour(corridor, buses)
+            cells = grid.rows[beside] if beside else {}
+            if earlier:
+                slot = old = (TABLE.name, earlier.index)
+                buses, cells = grid.branch_of[old].buses, cells | earlier.cells
             # Kept on the row, so that what is built is what was modelled.
-            row.cells = lines.planned_cells(row, grid.rows[beside] if beside else {})
+            row.cells = lines.planned_cells(row, cells)
             branch = grid.make_branch("line", (TABLE.name, row.index), buses, row.cells)
-            investment = reader.investments.add(self.name, row)
+            investment = declare(reader, self.name, row, earlier)
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")
 
     def describe(self, row: Row) -> str:
         circuits = (
             f"{row.parallel} x " * (row.parallel > 1) + "type " * (len(row.std_type) < 4) + row.std_type
         )
+        relation = "beside" if row.mode == "add" else "in place of"
+        if row.follows is not None:
+            return f"{circuits} {relation} {TABLE.name} {row.follows}"
         if row.line is None:
             return f"{circuits} from bus {row.from_bus} to bus {row.to_bus}, {row.length_km:.3g} km"
-        return f"{circuits} {'beside' if row.mode == 'add' else 'in place of'} line {row.line}"
+        return f"{circuits} {relation} line {row.line}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         rows = [build.row for build in builds]
         new_lines = NewLines(net)
-        lines = [new_lines.completed(row) for row in rows]
+        olds = [build.row.line if build.earlier is None else build.earlier for build in builds]
+        lines = [new_lines.completed(row, old) for row, old in zip(rows, olds, strict=True)]
         if (
             any(line["max_loading_percent"] != 100 for line in lines)
             and "max_loading_percent" not in net.line
@@ -164,8 +181,8 @@ class Line(Kind):
         )
         fill_rows(net.line, indices, lines)
         self.mark(net, "line", indices, builds)
-        add_switches(self, net, "line", [(i, b.row.line, b) for i, b in zip(indices, builds, strict=True)])
-        replacing = [(row.line, i) for row, i in zip(rows, indices, strict=True) if row.mode != "add"]
+        add_switches(self, net, "line", list(zip(indices, olds, builds, strict=True)))
+        replacing = [(old, i) for row, old, i in zip(rows, olds, indices, strict=True) if row.mode != "add"]
         retire(net, "line", {old: new for old, new in replacing if old is not None})
         return [("line", int(index)) for index in indices]
 
@@ -205,14 +222,18 @@ class NewLines:
             "max_loading_percent": row.max_loading_percent or own_limit or 100.0,
         }
 
-    def completed(self, row: Row) -> Cells:
-        """Add the other cells, and those that earlier stages may have changed."""
-        if row.line is not None:
-            old = self._net.line.loc[row.line].to_dict()
+    def completed(self, row: Row, line: int | None) -> Cells:
+        """Add the other cells, and those that earlier stages may have changed. `line` is the one that it upgrades."""
+        if line is not None:
+            old = self._net.line.loc[line].to_dict()
             return passed_on(old) | row.cells | {"geo": old.get("geo")}
         ends = {name: getattr(row, name) for name in _ROUTE}
         own = {"in_service": True, "switchable": True, "geo": _straight(self._net, row)}
         return self._neighbours.nearest_like(*ends.values()) | row.cells | ends | own
+
+
+def _place(row: Row) -> Hashable:
+    return frozenset((row.from_bus, row.to_bus)) if row.line is None else row.line
 
 
 def _slot_and_neighbour(corridor: Corridor, buses: tuple[int, int]) -> tuple[Hashable, Element | None]:
@@ -239,7 +260,7 @@ def _place_fault(reader: Reader, row: Row) -> str | None:
         return None
     if empty := [name for name in (*_ROUTE, "length_km") if getattr(row, name) is None]:
         return f"{empty[0]} is empty or NaN. A new route needs from_bus, to_bus and length_km; an upgrade needs line."
-    if row.mode is not None:
+    if row.mode is not None and row.follows is None:
         return f'mode is "{row.mode}", but line is empty.'
     if grid.node_of[row.from_bus] == grid.node_of[row.to_bus]:
         return f"from_bus {row.from_bus} and to_bus {row.to_bus} are the same busbar."

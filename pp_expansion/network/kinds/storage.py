@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -59,6 +59,10 @@ TABLE = candidate_table(
         "heat_per_charge", float, "Heat stored per MWh drawn; a surplus is vented.", "MWh/MWh", 0.0, minimum=0
     ),
     Column("heat_per_discharge", float, "Heat used per MWh delivered.", "MWh/MWh", 0.0, minimum=0),
+    Column("charge_cost_per_mwh", float, "Wear per MWh drawn.", "money/MWh", 0.0, minimum=0, is_later=True),
+    Column(
+        "discharge_cost_per_mwh", float, "Wear per MWh delivered.", "money/MWh", 0.0, minimum=0, is_later=True
+    ),
 )
 
 
@@ -86,6 +90,15 @@ class Reservoir:
     gain: float
     drain: float
     vents: bool = False
+
+
+class _Design(NamedTuple):
+    """Of one unit."""
+
+    charging_mw: float
+    discharging_mw: float
+    reservoirs: tuple[Reservoir, ...]
+    cycling_prices: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -160,18 +173,28 @@ class Storage(Kind):
             investment = reader.investments.add(
                 self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost
             )
-            design = (row.charge_p_mw or row.p_mw, row.p_mw, tuple(reservoirs))
+            prices = (row.charge_cost_per_mwh, row.discharge_cost_per_mwh)
+            design = _Design(row.charge_p_mw or row.p_mw, row.p_mw, tuple(reservoirs), prices)
             units.append(((TABLE.name, row.index), row.bus, investment, design))
 
-        schedules = {design: _schedule(reader, *design) for design in {unit[3] for unit in units}}
+        schedules = {design: _schedule(reader, design) for design in {unit[3] for unit in units}}
         for element, bus, investment, design in units:
-            profile = reader.profile(p_min=-design[0], p_max=design[1], schedule=schedules[design])
-            node = reader.grid.node_of[bus]
+            profile = reader.profile(
+                p_min=-design.charging_mw, p_max=design.discharging_mw, schedule=schedules[design]
+            )
             reader.add_device(
-                StorageDevice(self.name, element, node, profile, investment, reservoirs=design[2])
+                StorageDevice(
+                    self.name,
+                    element,
+                    reader.grid.node_of[bus],
+                    profile,
+                    investment,
+                    cycling_prices=design.cycling_prices,
+                    reservoirs=design.reservoirs,
+                )
             )
 
-    def _existing(self, reader: Reader) -> list[tuple[Element, int, int, Any]]:
+    def _existing(self, reader: Reader) -> list[tuple[Element, int, int, _Design]]:
         """Take the active power of each controllable storage out of the demand, to be dispatched."""
         table, units = reader.net.storage, []
         controllable = np.flatnonzero(flags(table, "controllable") & active(reader.net, "storage"))
@@ -194,7 +217,11 @@ class Storage(Kind):
                 continue
             reader.net_demand[:, reader.grid.node_of[cells["bus"]]] -= power[:, at]
             reservoir = Reservoir(usable, efficiencies[0], 1 / efficiencies[1])
-            units.append((("storage", index), cells["bus"], -1, (charging, discharging, (reservoir,))))
+            drawn, delivered = (
+                float(cell(cells, f"{way}_cost_per_mwh", 0)) for way in ("charge", "discharge")
+            )
+            design = _Design(charging, discharging, (reservoir,), (drawn, delivered))
+            units.append((("storage", index), cells["bus"], -1, design))
         return units
 
     def describe(self, row: Row) -> str:
@@ -228,10 +255,9 @@ class Storage(Kind):
             net.storage.loc[index, ["p_mw", "scaling"]] = -p_mw + 0.0, 1.0
 
 
-def _schedule(
-    reader: Reader, charging_mw: float, discharging_mw: float, reservoirs: tuple[Reservoir, ...]
-) -> np.ndarray:
+def _schedule(reader: Reader, design: _Design) -> np.ndarray:
     """Return a valid output per case for the search: follow the price, and shave the peaks of the whole grid."""
+    charging_mw, discharging_mw, reservoirs, (charge_cost, discharge_cost) = design
     cases, schedule = reader.cases, np.zeros(len(reader.cases))
     load = reader.net_demand.real.sum(axis=1)
     # One reservoir that is as tight as all of them together.
@@ -252,12 +278,12 @@ def _schedule(
         ordered, hours = cases["ordered"][cycle[0]], cases["hours"][cycle]
         spans = durations if ordered else HOURS_PER_DAY * hours / hours.sum()
         price, stress = cases["energy_price"][cycle], load[cycle] / (np.abs(load[cycle]).max() or 1)
-        worth = (
-            price / price.max() + 1e-3 * stress
-            if price.min() < gain / drain * price.max()
-            else np.exp(3 * stress)
-        )
+        if price.min() + charge_cost < gain / drain * (price.max() - discharge_cost):
+            worth, wear = price / price.max() + 1e-3 * stress, np.array(design.cycling_prices) / price.max()
+        else:
+            worth, wear = np.exp(3 * stress), np.zeros(2)
         worth = np.maximum(worth, 1e-3)
+        costs = np.r_[(worth * 1.001 + wear[0]) * spans, (wear[1] - worth) * spans, 0]
         change = np.hstack([np.diag(gain * spans), np.diag(-drain * spans)])
         if ordered:  # variables: charge, discharge, starting level
             levels = np.hstack([np.cumsum(change, axis=0), np.ones((count, 1))])
@@ -266,6 +292,6 @@ def _schedule(
             rows, limits = np.r_[np.zeros(count), drain * spans, 0][None], np.array([usable])
         bounds = [(0, high) for high in (*most[0], *most[1], usable)]
         balance = np.r_[change.sum(axis=0), 0][None]
-        best = linprog(np.r_[worth * spans * 1.001, -worth * spans, 0], rows, limits, balance, [0], bounds).x
+        best = linprog(costs, rows, limits, balance, [0], bounds).x
         schedule[cycle] = best[count : 2 * count] - best[:count]
     return schedule

@@ -9,16 +9,24 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.network.kinds.base import Build, Kind, retire
+from pp_expansion.network.kinds.following import declare, in_building_order
 from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows, in_proportion, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
-from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.columns import cell, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.transformers import tap_effect, tap_fault
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
-from pp_expansion.network.tables.schema import START_PLAN, Column, bus_column, candidate_table, documented
+from pp_expansion.network.tables.schema import (
+    FOLLOWS,
+    START_PLAN,
+    Column,
+    bus_column,
+    candidate_table,
+    documented,
+)
 
 TABLE = candidate_table(
     "trafo",
@@ -31,6 +39,14 @@ TABLE = candidate_table(
     Column("oltc", bool, "True lets the plan move the type's tap in each scenario.", default=False),
     Column("max_loading_percent", float, "By default that of its neighbour, or 100.", "%", above=0),
     START_PLAN,
+    FOLLOWS,
+    Column(
+        "mode",
+        str,
+        "Whether it takes the place of the row that it follows, as by default, or stands beside it.",
+        choices=("replace", "add"),
+        is_later=True,
+    ),
 )
 _ENDS = ("hv_bus", "lv_bus")
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
@@ -88,9 +104,12 @@ class Trafo(Kind):
     def read(self, reader: Reader, rows: list[Row]) -> None:
         grid = reader.grid
         standing = _standing_between(grid.corridors) if rows else {}
-        for row in rows:
+        for row, earlier in in_building_order(reader, TABLE, rows, lambda row: (row.hv_bus, row.lv_bus)):
             if fault := _fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
+                continue
+            if earlier:
+                self._read_follower(reader, row, earlier)
                 continue
             buses, old = (row.hv_bus, row.lv_bus), None if row.replaces is None else ("trafo", row.replaces)
             if old and reader.is_dead(old, TABLE.name, row):
@@ -102,15 +121,23 @@ class Trafo(Kind):
             row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
             if not neighbour and corridor.options:
                 row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
-            if row.cells["oltc"] and (fault := tap_fault(row.cells)):
-                reader.faults.add(
-                    TABLE.name, row.index, f'oltc is True, but {fault} See std_type "{row.std_type}".'
-                )
-            branch = grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells, old)
+            branch = _model(reader, row, old)
             if not old and not grid.can_share(corridor, branch):
                 corridor = grid.bundle(TABLE.name, buses)
-            investment = reader.investments.add(self.name, row)
-            reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
+            reader.add_branch(
+                corridor, branch, declare(reader, self.name, row, None), old or buses, old, True
+            )
+
+    def _read_follower(self, reader: Reader, row: Row, earlier: Row) -> None:
+        grid, old, replaces = reader.grid, (TABLE.name, earlier.index), row.mode != "add"
+        row.cells = planned_cells(reader.net, row, earlier.cells)
+        branch = _model(reader, row, earlier.controlled_as if replaces else None)
+        if replaces or grid.can_share(grid.corridor_of[old], branch):
+            investment = declare(reader, self.name, row, earlier)
+            reader.add_branch(grid.corridor_of[old], branch, investment, old, old, replaces)
+        else:
+            message = f"it cannot tap together with row {earlier.index}, whose tap has a controller."
+            reader.faults.add(TABLE.name, row.index, message)
 
     def describe(self, row: Row) -> str:
         what = (
@@ -118,6 +145,8 @@ class Trafo(Kind):
             + row.std_type
             + " with tap changer" * (row.oltc and "OLTC" not in row.std_type)
         )
+        if row.follows is not None:
+            return f"{what} {'beside' if row.mode == 'add' else 'in place of'} {TABLE.name} {row.follows}"
         if row.replaces is None:
             return f"{what} from bus {row.hv_bus} to bus {row.lv_bus}"
         return f"{what} in place of trafo {row.replaces}"
@@ -125,10 +154,10 @@ class Trafo(Kind):
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = [index for batch in _batches(net, builds) for index in self._create(net, batch)]
         self.mark(net, "trafo", indices, builds)
-        add_switches(
-            self, net, "trafo", [(i, b.row.replaces, b) for i, b in zip(indices, builds, strict=True)]
-        )
-        replacing = zip((build.row.replaces for build in builds), indices, strict=True)
+        models = [build.row.replaces if build.earlier is None else build.earlier for build in builds]
+        added = list(zip(indices, models, builds, strict=True))
+        add_switches(self, net, "trafo", added)
+        replacing = [(old, new) for new, old, build in added if build.row.mode != "add"]
         retire(net, "trafo", {old: new for old, new in replacing if old is not None})
         return [("trafo", index) for index in indices]
 
@@ -159,6 +188,15 @@ class Trafo(Kind):
             net.trafo["oltc"] = False
         fill_rows(net.trafo, indices, trafos)
         return indices
+
+
+def _model(reader: Reader, row: Row, controlled_as: Element | None) -> Branch:
+    """`controlled_as` is the existing transformer whose controller it takes over."""
+    if row.cells["oltc"] and (fault := tap_fault(row.cells)):
+        reader.faults.add(TABLE.name, row.index, f'oltc is True, but {fault} See std_type "{row.std_type}".')
+    row.controlled_as = controlled_as
+    element, buses = (TABLE.name, row.index), (row.hv_bus, row.lv_bus)
+    return reader.grid.make_branch("trafo", element, buses, row.cells, controlled_as)
 
 
 def _batches(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Build]]:
@@ -230,6 +268,12 @@ def _fault(reader: Reader, row: Row) -> str | None:
         rated = std_type[f"vn_{side}_kv"]
         if abs(rated / grid.vn_kv[bus] - 1) > 0.2:
             return f'{side}_bus {bus} is at {grid.vn_kv[bus]:g} kV, but "{row.std_type}" is for {rated:g} kV.'
+    if row.follows is None and row.mode is not None:
+        return (
+            f'mode is "{row.mode}", but follows is empty. To replace an existing transformer, set replaces.'
+        )
+    if row.follows is not None and row.replaces is not None:
+        return "replaces must be empty in a row that follows another, whose place it takes."
     if row.replaces is not None:
         old = grid.rows["trafo", row.replaces]
         if (old["hv_bus"], old["lv_bus"]) != (row.hv_bus, row.lv_bus):

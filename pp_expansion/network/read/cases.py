@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from pp_expansion.core.finance import year_weights
-from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
+from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans
 from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
 
@@ -16,15 +16,14 @@ from pp_expansion.network.read.columns import numbers
 def stand_ins(horizon: Horizon, fingerprint: Callable[[int], bytes]) -> dict[int, int]:
     """Return, for every year, the year whose cases price it.
 
-    That is the first of its stage with the same demand or, without `hold_through_stage`, the first of its stage.
+    That is the first of its stage with the same demand and prices or, without `hold_through_stage`, its stage's first.
     """
     priced_at = {}
     for first, end in stage_spans(horizon):
-        distinct: dict[bytes, int] = {}
+        distinct: dict[Hashable, int] = {}
         for year in range(first, end):
-            priced_at[year] = distinct.setdefault(
-                fingerprint(year) if horizon.hold_through_stage else b"", year
-            )
+            traits = (fingerprint(year), prices_of(horizon, year)) if horizon.hold_through_stage else ()
+            priced_at[year] = distinct.setdefault(traits, year)
     return priced_at
 
 
@@ -43,12 +42,9 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
     one_year = np.zeros(len(scenarios), CASE)
     one_year["scenario"] = np.arange(len(scenarios))
     one_year["hours"] = hours = numbers(scenarios, "hours")
-    price = numbers(scenarios, "price", 1.0)
-    one_year["energy_price"] = horizon.energy_price_per_mwh * price
-    one_year["energy_price"] += horizon.co2_price_per_t * horizon.grid_co2_t_per_mwh
-    one_year["loss_price"] = horizon.loss_price_per_mwh * price
+    price = numbers(scenarios, "price", 1.0) + numbers(scenarios, "price_surcharge", 0.0)
     one_year["source_v"] = numbers(scenarios, "source_vm_pu") ** 2
-    one_year["v_max"], one_year["max_loading"] = np.inf, 1.0
+    one_year["v_max"], one_year["max_loading"], one_year["dg_room"] = np.inf, 1.0, np.inf
     one_year["duration"] = numbers(scenarios, "duration_h", 1.0)
     if "day" in scenarios:
         day = pd.factorize(scenarios["day"])[0]
@@ -63,6 +59,9 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
         cases = one_year.copy()
         cases["year"], cases["stage"] = year, stage_of(horizon, year)
         cases["state"] = cases["stage"]
+        energy_price, loss_price, cases["co2_price"] = prices_of(horizon, year)
+        cases["energy_price"] = energy_price * price + cases["co2_price"] * horizon.grid_co2_t_per_mwh
+        cases["loss_price"] = loss_price * price
         cases["cycle"] = np.where(cycle < 0, -1, cycle + number * (cycle.max() + 1))
         cases["weight"] = hours * sum(weights[other] for other in priced_at if priced_at[other] == year)
         cases["capped_hours"] = hours * (year in horizon.years)

@@ -61,7 +61,15 @@ ZERO_SEQUENCE = {
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
 }
 """The columns that runpp_3ph needs."""
-_OPTIONAL_LIMITS = (
+MAINTENANCE = "maintenance_per_year"
+MAINTAINED = ("line", "trafo", "trafo3w", "switch", "ext_grid", "gen", "sgen", "storage", "shunt")
+"""The tables that may have that column."""
+_NOT_NEGATIVE = (
+    *((table, MAINTENANCE) for table in MAINTAINED),
+    ("ext_grid", "co2_t_per_mwh"),
+    ("ext_grid", "cost_per_mva2h"),
+    ("storage", "charge_cost_per_mwh"),
+    ("storage", "discharge_cost_per_mwh"),
     ("bus", "min_vm_pu"),
     ("bus", "max_vm_pu"),
     ("line", "max_loading_percent"),
@@ -178,7 +186,7 @@ def _check_values(
 
 
 def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
-    for table, name in (*_OPTIONAL_LIMITS, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw")):
+    for table, name in (*_NOT_NEGATIVE, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw")):
         rows = net[table]
         if name not in rows:
             continue
@@ -186,7 +194,9 @@ def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
         wanted = "True or False" if (table, name) in _OPTIONAL_FLAGS else "a number"
         wrong = np.isnan(values) & rows[name].notna().to_numpy()
         _flag(faults, table, rows, wrong, f"{name} must be {wanted}, not {{{name}!r}}.")
-        if (table, name) in _OPTIONAL_LIMITS:
+        if "_per_" in name:  # a limit may be infinite, but a rate may not
+            _flag(faults, table, rows, np.isinf(values), f"{name} must be finite, not {{{name}}}.")
+        if (table, name) in _NOT_NEGATIVE:
             _flag(faults, table, rows, values < 0, f"{name} must be 0 or more, not {{{name}}}.")
     low, high = voltage_limits(net)
     _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")

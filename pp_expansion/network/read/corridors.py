@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -32,6 +31,8 @@ class Infeed:
     va_degree: float = 0.0
     z2: complex = 0j
     z0: complex = 0j
+    co2_t_per_mwh: float | None = None
+    cost_per_mva2h: float | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Option:
     slot: Hashable
     adds: Branch | Infeed | Booster
     replaces: Element | None = None
+    follows: int = -1
+    """The investment of the corridor without which it cannot be built, or -1."""
 
 
 @dataclass
@@ -93,17 +96,27 @@ class Corridor:
             slots.setdefault(option.slot, []).append(bit)
         return list(slots.values())
 
-    def count_variants(self) -> int:
-        return math.prod(len(slot) + 1 for slot in self.slots())
+    def choices(self) -> list[list[int]]:
+        """Return the bits of each set of options that can be built together; more than MAX_VARIANTS if too many."""
+        bit_of = {option.investment: bit for bit, option in enumerate(self.options)}
+        found: list[list[int]] = [[]]
+        for slot in self.slots():
+            needed = bit_of.get(self.options[slot[0]].follows)
+            additions = [[], *([bit] for bit in slot)]
+            found = [
+                bits + added
+                for bits in found[: MAX_VARIANTS + 1]
+                for added in (additions if needed is None or needed in bits else additions[:1])
+            ]
+        return found
 
     def standing(self, options: list[Option]) -> list[Any]:
         """Return what stands in the corridor once `options` are built."""
         if not options:
             return list(self.members)
         replaced = {option.replaces for option in options}
-        return [member for member in self.members if member.element not in replaced] + [
-            o.adds for o in options
-        ]
+        parts = (*self.members, *(option.adds for option in options))
+        return [part for part in parts if isinstance(part, Booster) or part.element not in replaced]
 
 
 def shared_tap(branches: Sequence[Branch]) -> Tap | None:
@@ -172,8 +185,7 @@ _BLANK |= {
 
 
 def _combinations(corridor: Corridor) -> Iterator[tuple[int, list[Any]]]:
-    for choice in itertools.product(*([-1, *slot] for slot in corridor.slots())):
-        bits = [bit for bit in choice if bit >= 0]
+    for bits in corridor.choices():
         parts = corridor.standing([corridor.options[bit] for bit in bits])
         if any(not isinstance(part, Booster) for part in parts):
             yield sum(1 << bit for bit in bits), parts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import pandas as pd
 import scipy.sparse
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.horizon import Horizon, demand_year, scenario_table
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import inverters
 from pp_expansion.network.read.nodes import voltage_shares
 from pp_expansion.network.read.options import reactive_limits
+from pp_expansion.network.read.spreads import Followers, Spreads
 from pp_expansion.network.tables.cells import Row
 
 # Per table: sign as demand, growth rate, and the scenario column that applies unless a profile is named.
@@ -61,7 +63,14 @@ class Demand:
         self._tables = {table: net[table].copy() for table in TABLES if len(net[table])}
         self._active = {table: active(net, table) for table in self._tables}
         self._base = {table: _base_power(table, rows) for table, rows in self._tables.items()}
-        self._factors = {table: self._element_factors(table) for table in self._tables}
+        columns = {table: self._followed_columns(table) for table in self._tables}
+        self._factors = {table: self._element_factors(own) for table, own in columns.items()}
+        followers = {
+            table: Followers(columns[table], rows.bus, partial(self._base_mw, table))
+            for table, rows in self._tables.items()
+            if table in _WITH_POWER_COLUMNS
+        }
+        self.spreads = Spreads(self.scenarios, net.bus.index, followers)
         self._forecasts: dict[str, list[tuple[int, int, complex]]] = {table: [] for table in self._tables}
         for row in sorted(forecasts, key=lambda row: row.year):
             position = self._tables[row.element].index.get_loc(row.element_index)
@@ -81,8 +90,10 @@ class Demand:
 
     def factor(self, *columns: str | None) -> np.ndarray:
         """Return, per scenario, the first of these columns that the scenario table has, or ones."""
-        name = next((name for name in columns if name and name in self.scenarios), "")
-        return numbers(self.scenarios, name, 1.0)
+        return numbers(self.scenarios, self.first_column(*columns), 1.0)
+
+    def first_column(self, *columns: str | None) -> str:
+        return next((name for name in columns if name and name in self.scenarios), "")
 
     def fingerprint(self, year: int) -> bytes:
         """Equal for two years in which every element has the same power."""
@@ -101,6 +112,13 @@ class Demand:
         for year, alike in self._alike(table, cases):
             power[alike] = self._unscaled(table, year, cases["scenario"][alike]) * scaling
         return power
+
+    def totals(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, per case, the MW of all that consumes and of all that generates. Storage is neither."""
+        sums = np.zeros((2, len(cases)))
+        for table in (table for table in self._tables if table != "storage"):
+            sums[int(TABLES[table][0] < 0)] += self.power(table, cases).real.sum(axis=1)
+        return sums[0], sums[1]
 
     def at_nodes(
         self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int
@@ -159,7 +177,8 @@ class Demand:
         self, table: str, year: int, scenarios: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `_unscaled` as (scenarios, columns) factors for p and q, and each row's column and power."""
-        if table == "sgen" and (self._inverters or np.isfinite(self._sgen_q_range).any()):
+        is_limited = table == "sgen" and (self._inverters or np.isfinite(self._sgen_q_range).any())
+        if is_limited or table in self.spreads.tables:
             count = len(self._tables[table])  # not linear in the factors, so each row is a column
             return self._unscaled(table, year, scenarios), np.arange(count), np.full(count, 1 + 1j)
         factors, column_of = self._factors[table]
@@ -211,6 +230,8 @@ class Demand:
         if table not in _WITH_POWER_COLUMNS:
             return power * factors.real
         power = power.real * factors.real + 1j * power.imag * factors.imag
+        if table in self.spreads.tables:
+            power *= self.spreads.multipliers(table, year, scenarios)
         if table == "sgen":
             following = {inverter.position for inverter in self.following}
             for inverter in self._inverters:
@@ -219,14 +240,18 @@ class Demand:
             power.imag = np.clip(power.imag, *self._sgen_q_range)
         return power
 
+    def _base_mw(self, table: str, year: int, scenario: int) -> np.ndarray:
+        signed = TABLES[table][0] * numbers(self._tables[table], "scaling", 1.0) * self._active[table]
+        return signed * self._in_year(table, year, self._rates[table][scenario]).real
+
     def _growth(self, year: int | np.ndarray, rate: float | np.ndarray) -> Any:
-        return (1 + rate) ** (year - self._horizon.years[0])
+        return (1 + rate) ** (demand_year(self._horizon, year) - self._horizon.years[0])
 
     def _in_year(self, table: str, year: int, rate: float) -> np.ndarray:
         if (table, year, rate) not in self._by_year:
             power = self._base[table] * self._growth(year, rate)
             for start, position, value in self._forecasts[table]:
-                if start <= year:
+                if start <= demand_year(self._horizon, year):
                     power[position] = value
             self._by_year[table, year, rate] = power
         return self._by_year[table, year, rate]
@@ -235,8 +260,7 @@ class Demand:
         factors, column_of = self._factors[table]
         return factors[scenarios][..., column_of]
 
-    def _element_factors(self, table: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return (scenarios, columns) factors, for p and for q as a complex pair, and each row's column."""
+    def _followed_columns(self, table: str) -> np.ndarray:
         rows, default = self._tables[table], TABLES[table][2]
         kinds, names = list(zip(texts(rows, "profile"), texts(rows, "type"), strict=True)), {}
         for profile, kind in set(kinds):
@@ -244,7 +268,11 @@ class Demand:
             technology += ["wind"] if default == "sgen" and kind == "WP" else []
             choices = (f"{table}.{profile}", profile, *technology, default) if default else ()
             names[profile, kind] = next((name for name in choices if name in self.scenarios), default)
-        distinct, column_of = np.unique([names[kind] for kind in kinds], return_inverse=True)
+        return np.array([names[kind] for kind in kinds])
+
+    def _element_factors(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return (scenarios, columns) factors, for p and for q as a complex pair, and each row's column."""
+        distinct, column_of = np.unique(columns, return_inverse=True)
         factors = [self.factor(name) + 1j * self.factor(f"{name}_q", name) for name in distinct.tolist()]
         return np.array(factors).T, column_of
 

@@ -16,6 +16,7 @@ from pp_expansion.network.read.branches import Branch, Element, impedance_branch
 from pp_expansion.network.read.columns import active, cell, flags, numbers, records
 from pp_expansion.network.read.corridors import Infeed
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
+from pp_expansion.network.read.infeeds import RATES
 from pp_expansion.network.read.nodes import add_admittance
 from pp_expansion.network.read.taps import check_taps
 from pp_expansion.network.read.transformers import SIDES, Cells, with_characteristic
@@ -88,7 +89,12 @@ def _add_infeed(grid: Grid, element: Element, cells: Cells, faults: Faults) -> N
     z2 = complex(cell(own, "rx_max", 0), 1)
     z2 *= _VOLTAGE_FACTOR / (cell(own, "s_sc_max_mva", 0) or np.inf) / abs(z2)
     z0 = complex(cell(own, "r0x0_max", 0), 1) * cell(own, "x0x_max", 0) * z2.imag
-    corridor.members.append(Infeed(element, capacity, least, setpoint, cell(own, "va_degree", 0), z2, z0))
+    rates = {name: None if (rate := cell(own, name, None)) is None else float(rate) for name in RATES}
+    for name in RATES if corridor.members else ():
+        if rates[name] != getattr(corridor.members[0], name):
+            faults.add(*element, f"{name} differs from {corridor.name} on the same busbar.")
+    angle = cell(own, "va_degree", 0)
+    corridor.members.append(Infeed(element, capacity, least, setpoint, angle, z2, z0, **rates))
 
 
 def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:

@@ -29,6 +29,11 @@ class Investment:
     is_site: bool = False
     edge: int = -1
     slot: int = 0
+    follows: int = -1
+    """The investment that must be built first, or -1."""
+    takes_its_place: bool = False
+    ended_maintenance: float = 0.0
+    """A year, of what it replaces."""
 
     @property
     def name(self) -> str:
@@ -45,7 +50,7 @@ class SideRules(NamedTuple):
 
 
 def buildable_stages(horizon: Horizon, row: Row) -> tuple[bool, ...]:
-    return _stages_between(tuple(horizon.years), horizon.static, row.earliest_year, row.latest_year)
+    return _stages_between(tuple(horizon.years), bool(horizon.static), row.earliest_year, row.latest_year)
 
 
 @lru_cache(maxsize=256)
@@ -63,6 +68,8 @@ class Investments:
     horizon: Horizon
     faults: Faults
     items: list[Investment] = field(default_factory=list)
+    existing_maintenance: float = 0.0
+    """A year, of all that stands today."""
     _sites: dict[Hashable, int] = field(default_factory=dict)
     _counted: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     _exclusive: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
@@ -134,9 +141,16 @@ class Investments:
         return shares.T * [item.cost for item in self.items]
 
     def maintenance_costs(self) -> np.ndarray:
-        """(T, C) present cost of maintaining one unit during each stage."""
-        yearly = [0.0 if item.is_site else item.row.maintenance_per_year for item in self.items]
+        """(T, C) present cost of maintaining one unit during each stage, less that of what it replaces."""
+        yearly = [
+            0.0 if item.is_site else item.row.maintenance_per_year - item.ended_maintenance
+            for item in self.items
+        ]
         return np.outer(stage_annuities(self.horizon), yearly)
+
+    def existing_maintenance_costs(self) -> np.ndarray:
+        """(T,) present cost of maintaining all that stands today."""
+        return stage_annuities(self.horizon) * self.existing_maintenance
 
     def own_costs(self) -> np.ndarray:
         purchase = self.purchase_costs()

@@ -101,5 +101,7 @@ class Reader:
         if like is not None and (hangs_at := self.grid.branch_of[like].hangs_at) != branch.hangs_at:
             branch = replace(branch, hangs_at=hangs_at)
         adds = self.grid.aligned(corridor, branch)
-        corridor.options.append(Option(investment, slot, adds, like if replaces else None))
+        item = self.investments.items[investment]
+        item.takes_its_place = replaces and item.follows >= 0
+        corridor.options.append(Option(investment, slot, adds, like if replaces else None, item.follows))
         self.grid.corridor_of[branch.element], self.grid.branch_of[branch.element] = corridor, branch

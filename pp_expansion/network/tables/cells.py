@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, suggestion
 from pp_expansion.core.horizon import is_number, is_whole
-from pp_expansion.network.tables.schema import ANCHOR, START_PLAN, Column, Table
+from pp_expansion.network.tables.schema import ANCHOR, Column, Table
 
 Row = SimpleNamespace
 """A checked row: one attribute per column, None where empty, and its `index`."""
@@ -43,7 +43,7 @@ def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Fa
     if frame.index.has_duplicates:
         faults.add(table.name, frame.index[frame.index.duplicated()][0], "the index is used twice.")
         return []
-    missing = [name for name in table.names if name not in frame and name != START_PLAN.name]
+    missing = [column.name for column in table.columns if column.name not in frame and not column.is_later]
     for name in frame.columns.difference([*table.names, ANCHOR]):
         # Columns of the user's own are welcome, unless one looks like a misspelt column of ours.
         if hint := suggestion(name, missing):

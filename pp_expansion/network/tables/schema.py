@@ -34,6 +34,8 @@ class Column:
     refers_to: str | None = None
     """Table whose index the cell holds, or "@column" if another cell of the row names that table."""
     std_type_of: str | None = None
+    is_later: bool = False
+    """It came after the first release, so a stored table may have a column of the user's own with a like name."""
 
     @property
     def dtype(self) -> str:
@@ -97,6 +99,14 @@ START_PLAN = Column(
     bool,
     "True for the rows that together keep all limits, as generate_candidates found. The search can start from them.",
     default=False,
+    is_later=True,
+)
+FOLLOWS = Column(
+    "follows",
+    int,
+    "Row of this table, at the same place, that must be built before or with this one. Rows that follow the same one "
+    "exclude each other.",
+    is_later=True,
 )
 
 

@@ -33,13 +33,17 @@ def operation_table(study: Study, plan: Plan, check: Check) -> pd.DataFrame:
     powers[plan.outcomes["collapsed"]] = np.nan
     powers[check.chosen] = np.column_stack([check.cases.import_mw, check.cases.loss_mw, check.squared_mva])
     table = pd.DataFrame(powers, columns=["import_mw", "loss_mw", "squared_mva"])
+    standing = problem.variants[problem.variants_built(plan.decision.units)[:, : problem.n_sources]]
+    rates, loads = standing[problem.cases["stage"]], np.maximum(infeeds["l"], 1e-30)
     emitted = plan.dispatch.p @ np.array([device.co2_t_per_mwh for device in problem.devices])
+    emitted += (rates["extra_co2"] * infeeds["P"]).sum(axis=1)
     items = np.array([device.cost_item for device in problem.devices], object)
     prices = np.reshape([device.profile["price"] for device in problem.devices], (-1, len(table))).T
     is_dear = (items == "fuel") & (prices > np.maximum(problem.cases["energy_price"], 0)[:, None])
     return table.assign(
         year=problem.cases["year"],
         hours=problem.cases["hours"],
+        substation_cost=table.squared_mva * np.average(rates["mva_price"], axis=1, weights=loads),
         co2_t_per_h=problem.grid_co2 * table.import_mw + emitted,
         curtailed_mw=0.0 - plan.dispatch.p @ (items == "curtailment"),
         fuelled_mw=(plan.dispatch.p * is_dear).sum(axis=1),
@@ -61,6 +65,7 @@ def yearly_costs(
 
     stage = weights.index.map(lambda year: stage_of(horizon, year))
     maintenance = (study.investments.maintenance_costs() * plan.decision.units).sum(axis=1)
+    maintenance += study.investments.existing_maintenance_costs()
     table["maintenance"] = maintenance[stage] * weights / weights.groupby(stage).transform("sum")
     table["investment"] = investments.groupby("year").present_cost.sum().reindex(table.index, fill_value=0.0)
     for number, edge in {(number, edge) for number, edge, _, _ in stages.switching()}:
@@ -79,15 +84,16 @@ def by_stage(study: Study, yearly: pd.DataFrame) -> pd.DataFrame:
 
 def _operating_costs(study: Study, plan: Plan, operation: pd.DataFrame) -> dict[str, np.ndarray]:
     """Return each case's present cost by component. CO2 is taken out of the prices that hold it."""
-    problem, cases, co2_price = study.problem, study.problem.cases, study.horizon.co2_price_per_t
+    problem, cases, co2_price = study.problem, study.problem.cases, study.problem.cases["co2_price"]
     hourly = {
         "energy": (cases["energy_price"] - co2_price * problem.grid_co2) * operation.import_mw,
         "losses": cases["loss_price"] * operation.loss_mw,
-        "substation": problem.substation_cost * operation.squared_mva,
+        "substation": operation.substation_cost,
         "co2": co2_price * operation.co2_t_per_h,
     }
     costs = {item: cases["weight"] * values.to_numpy() for item, values in hourly.items()}
     for device, p in zip(problem.devices, plan.dispatch.p.T, strict=True):
         price = device.profile["price"] - co2_price * device.co2_t_per_mwh
-        costs[device.cost_item] = costs.get(device.cost_item, 0.0) + device.profile["weight"] * price * p
+        hourly_cost = price * p + np.where(p > 0, device.cycling_prices[1], -device.cycling_prices[0]) * p
+        costs[device.cost_item] = costs.get(device.cost_item, 0.0) + device.profile["weight"] * hourly_cost
     return costs

@@ -20,16 +20,27 @@ _PREFIXES = ("", "input_", "output_")
 def follow_replacements(net: pandapowerNet) -> None:
     """Point them at the net's replacements. Doing it twice changes nothing."""
     for table in BRANCH_TABLES:
-        _move(net, table, {old: new for new, old in _replaced(net[table]).items()})
+        _move(net, table, _to_the_end({old: new for new, old in _replaced(net[table]).items()}))
 
 
 def return_to_replaced(net: pandapowerNet, table: str, built: pd.Index) -> None:
     """Point them back from these rows, which are about to be taken out."""
-    _move(net, table, _replaced(net[table].loc[built]))
+    _move(net, table, _to_the_end(_replaced(net[table].loc[built])))
 
 
 def _replaced(rows: pd.DataFrame) -> dict[int, int]:
     return pd.Series(numbers(rows, REPLACES), rows.index).dropna().astype(int).to_dict()
+
+
+def _to_the_end(moves: dict[int, int]) -> dict[int, int]:
+    """A replacement may have been replaced in turn."""
+    ends = dict(moves)
+    for start in moves:
+        seen = {start}
+        while ends[start] in moves and ends[start] not in seen:
+            seen.add(ends[start])
+            ends[start] = moves[ends[start]]
+    return ends
 
 
 def _move(net: pandapowerNet, table: str, moves: dict[int, int]) -> None:

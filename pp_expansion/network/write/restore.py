@@ -54,7 +54,11 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
         known = problem.variants["built"][problem.variants_of(edge)]
         if not np.isin(units[:, options] @ (1 << np.arange(len(options))), known).all():
             names = " and ".join(items[option].name for option in options if units[-1, option])
-            faults.add("investments", None, f"{names} cannot stand together, or without a line.")
+            faults.add(
+                "investments",
+                None,
+                f"{names} cannot stand together, or without a line or the row that one follows.",
+            )
     faults.raise_any()
     return units
 

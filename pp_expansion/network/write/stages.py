@@ -31,27 +31,32 @@ class StageNets:
         self.built: dict[int, list[tuple[int, Built]]] = defaultdict(list)
         """By investment: the stage and element of each addition."""
         self._nets: list[pandapowerNet] = []
-        net, items = study.net, study.investments.items
+        net = study.net
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
-            builds: dict[str, dict[int, Build]] = defaultdict(dict)
-            for c in (c for c in np.flatnonzero(added).tolist() if not items[c].is_site):
-                builds[items[c].kind][c] = Build(items[c].row, int(added[c]), study.problem.years[stage])
-            if builds:
-                net = working_copy(net)
-                self._build(net, stage, builds)
+            due = [c for c in np.flatnonzero(added).tolist() if not study.investments.items[c].is_site]
+            net = working_copy(net) if due else net
+            while due:
+                due = self._build(net, stage, {c: int(added[c]) for c in due})
             self._nets.append(net)
         self._built_taps: dict[tuple[int, Element], float] = {}
         self._states = self._switch_states()
         self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
 
-    def _build(self, net: pandapowerNet, stage: int, builds: dict[str, dict[int, Build]]) -> None:
-        """Add a stage's assets, which are given by kind and investment."""
+    def _build(self, net: pandapowerNet, stage: int, units: dict[int, int]) -> list[int]:
+        """Add these units of each investment, and return those that must wait for another of them."""
+        items, year = self._study.investments.items, self._study.problem.years[stage]
+        waiting = [c for c in units if items[c].follows in units]
+        builds: dict[str, dict[int, Build]] = defaultdict(dict)
+        for c in (c for c in units if c not in waiting):
+            earlier = self.built[items[c].follows][0][1].index if items[c].follows >= 0 else None
+            builds[items[c].kind][c] = Build(items[c].row, units[c], year, earlier)
         with adding_rows(net):
             for kind in (kind for kind in KINDS if kind.name in builds):
                 own = builds[kind.name]
                 for c, element in zip(own, kind.build(net, list(own.values())), strict=True):
                     self.built[c].append((stage, Built(*element, own[c].units)))
         follow_replacements(net)
+        return waiting
 
     def for_study(self, study: Study) -> StageNets:
         """Return the same nets, to be operated in the cases of another study of the same net and candidates."""
@@ -88,7 +93,7 @@ class StageNets:
         elements = [member.element for member in corridor.members if member.element not in replaced]
         for option in options:
             built = self.built[option.investment][0][1]
-            if boosters or not isinstance(option.adds, Booster):
+            if boosters if isinstance(option.adds, Booster) else option.adds.element not in replaced:
                 elements.append((built.table, built.index))
         return list(dict.fromkeys(elements))
 

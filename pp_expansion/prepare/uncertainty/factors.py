@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, scenario_table
+from pp_expansion.core.horizon import LABEL_COLUMNS, SPREAD, Horizon, is_margin, scenario_table
 
 Columns = tuple[str, ...]
 """The factor columns that share one multiplier."""
@@ -30,7 +30,7 @@ def table_of(horizon: Horizon) -> pd.DataFrame:
 
 
 def factor_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in table.columns if name not in _NO_FACTORS]
+    return [name for name in table.columns if name not in _NO_FACTORS and not is_margin(name)]
 
 
 def read_keys(keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: Faults) -> list[Columns]:
@@ -99,19 +99,26 @@ def room(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def multiplied(rows: pd.DataFrame, multipliers: Mapping[str, Any]) -> pd.DataFrame:
-    """Return the rows with these columns multiplied, and their reactive columns alike."""
+    """Return the rows with these columns multiplied, and their reactive columns and spreads alike."""
     rows = rows.copy()
     for name, multiplier in multipliers.items():
-        for column in rows.columns.intersection([name, f"{name}_q"]):
+        for column in rows.columns.intersection([name, f"{name}_q", f"{name}{SPREAD}"]):
             rows[column] = rows[column].to_numpy(float) * multiplier
     return rows
 
 
-def with_design_rows(table: pd.DataFrame, corners: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """Append a zero-hour copy of the table for each named set of multipliers, without repeats."""
+def refuse_margins(table: pd.DataFrame) -> None:
+    if found := [name for name in table if is_margin(name)]:
+        raise InvalidInput(
+            f"horizon: it has margins already, in {listing(found)}. Start from the horizon without them."
+        )
+
+
+def with_design_rows(table: pd.DataFrame, corners: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Append each named variation of the table as rows of 0 hours, without repeats."""
     parts, in_day = [table], table["day"].notna() if "day" in table else pd.Series(False, table.index)
-    for title, multipliers in corners.items():
-        rows = multiplied(table, multipliers).assign(hours=0.0)
+    for title, corner in corners.items():
+        rows = corner.assign(hours=0.0)
         if "day" in rows:
             rows["day"] = [f"{day} | {title}" if pd.notna(day) else None for day in rows["day"]]
         parts.append(rows.set_axis([f"{label} | {title}" for label in table.index]))

@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.horizon import SPREAD, Horizon, is_number
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
     Columns,
+    multiplied,
     read_keys,
+    refuse_margins,
     room,
     table_of,
     with_columns,
@@ -58,7 +60,12 @@ class _Quantity:
 
 
 def with_risk(
-    horizon: Horizon, uncertainty: Mapping[Any, Mapping[str, Any]], risk: float, distribution: str = "any"
+    horizon: Horizon,
+    uncertainty: Mapping[Any, Mapping[str, Any]],
+    risk: float,
+    distribution: str = "any",
+    *,
+    per_bus: bool = False,
 ) -> Horizon:
     """Return a horizon whose plan breaks a limit with a probability of at most `risk`.
 
@@ -84,6 +91,10 @@ def with_risk(
         Above 0 and below 1; 0.05 is 5 %.
     distribution : {"any", "gaussian"}
         ``"any"`` holds for every distribution with such a mean and standard deviation.
+    per_bus : bool
+        If True, `risk` is the chance that the demand of one bus is above what the plan allows for, and likewise
+        below. The quantities must be independent. The margins are smaller, and so is the guarantee: it is for
+        each limit on its own.
 
     Returns
     -------
@@ -98,6 +109,8 @@ def with_risk(
     if distribution not in _DISTRIBUTIONS:
         hint = suggestion(distribution, _DISTRIBUTIONS)
         faults.add("distribution", None, f'must be "any" or "gaussian", not {distribution!r}.{hint}')
+    if not isinstance(per_bus, bool | np.bool_):
+        faults.add("per_bus", None, f"must be True or False, not {per_bus!r}.")
     keys = read_keys(uncertainty, table, "uncertainty", faults)
     read = [_read(columns, given, faults) for columns, given in zip(keys, uncertainty.values(), strict=True)]
     faults.raise_any()
@@ -109,7 +122,9 @@ def with_risk(
             f'limit is {MAX_CORNERS}. Give those that act alike, such as all loads, the same "group".'
         )
 
-    k = _margin(quantities, risk, distribution)
+    if per_bus:
+        refuse_margins(table)
+    k = _one_sided_margin(risk, distribution) if per_bus else _margin(quantities, risk, distribution)
     table = with_columns(table, [name for columns in keys for name in columns])
     # The hardest corners lead, since the search starts from the first of the rows with equal demand.
     feeding = {quantity.group for quantity in quantities if set(quantity.columns) <= {"sgen", "pv", "wind"}}
@@ -118,12 +133,31 @@ def with_risk(
     for sides in dict.fromkeys([*hardest, *itertools.product((1, 0), repeat=len(groups))]):
         side_of = dict(zip(groups, sides, strict=True))
         title = ", ".join(f"{group} {'high' if side else 'low'}" for group, side in side_of.items())
-        corners[title] = {
+        multipliers = {
             name: np.minimum(quantity.ends(k)[side_of[quantity.group]], room(table, name))
             for quantity in quantities
             for name in quantity.columns
         }
+        corners[title] = multiplied(table, multipliers)
+        for quantity in _independent(quantities) if per_bus else ():
+            name, side = quantity.columns[0], side_of[quantity.group]
+            margin = (k if side else -k) * quantity.std
+            # A multiplier that stops at its bound is certain not to pass it, and shares no risk with the others.
+            is_free = np.isclose(multipliers[name], quantity.mean[side] + margin, rtol=1e-12)
+            corners[title][f"{name}{SPREAD}"] = table[name] * margin * is_free
     return replace(horizon, scenarios=with_design_rows(table, corners))
+
+
+def _independent(quantities: list[_Quantity]) -> list[_Quantity]:
+    """Return those that have one column, and a group of their own."""
+    groups = [quantity.group for quantity in quantities]
+    alone = [one for one in quantities if len(one.columns) == 1 and groups.count(one.group) == 1]
+    return [one for one in alone if one.columns != ("price",)]
+
+
+def _one_sided_margin(risk: float, distribution: str) -> float:
+    """For any distribution it is Cantelli's."""
+    return max(float(ndtri(1 - risk)), 0.0) if distribution == "gaussian" else math.sqrt(1 / risk - 1)
 
 
 def _margin(quantities: list[_Quantity], risk: float, distribution: str) -> float:

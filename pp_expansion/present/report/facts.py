@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import Horizon, scenario_table, stage_spans
+from pp_expansion.core.horizon import LAST_DEMAND, Horizon, scenario_table, stage_spans
 from pp_expansion.core.rules import Rules
 from pp_expansion.core.wording import NOT_USED, money
 from pp_expansion.network.read.columns import flags, loading_limits, voltage_limits
@@ -39,6 +39,7 @@ _NAMES = {
     "switching_cost": "Price of switching a line",
     "budget": "Budget per stage",
     "max_sites": "Most sites",
+    "max_dg_share": "Largest share of the demand from generators",
     "co2_price_per_t": "Price of CO2 per tonne",
     "co2_cap_t": "Most CO2 in tonnes a year",
     "grid_co2_t_per_mwh": "CO2 of bought energy in tonnes per MWh",
@@ -51,9 +52,10 @@ _NAMES = {
     "three_phase": "Limits hold in each phase",
     "max_unbalance_percent": "Most voltage unbalance in percent",
 }
-_ENDINGS = {
+_CHOICES = {
     "residual": "the unused life of assets is credited",
     "perpetual": "assets are renewed, and the last year's costs repeat for ever",
+    LAST_DEMAND: "yes, and every year has the demand of the last",
 }
 
 
@@ -199,7 +201,7 @@ def _worded(name: str, value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(_worded("", item) for item in value) or "none"
     if isinstance(value, str):
-        return _ENDINGS.get(value, value)
+        return _CHOICES.get(value, value)
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
     if not isinstance(value, numbers.Real):

@@ -193,6 +193,7 @@ def _costs_within(part: Run, plan: Plan, nodes: np.ndarray) -> tuple[float, floa
     drawn = problem.p + (problem.nodes["g"] - problem.nodes["g_lost"]) * plan.v
     used = np.nansum(drawn[:, nodes], axis=1)
     losses = cases["weight"] * (cases["energy_price"] + cases["loss_price"]) @ (fed["P"].sum(axis=1) - used)
-    rest = cases["weight"] @ (cases["energy_price"] * used + problem.substation_cost * fed["l"].sum(axis=1))
+    substations = problem.variants["mva_price"].max() * fed["l"].sum(axis=1)
+    rest = cases["weight"] @ (cases["energy_price"] * used + substations)
     rest += closing_costs(problem) @ (inside & plan.decision.closed[0])
     return float(owning[inside].sum() + losses + rest), float(owning[inside].sum() + abs(losses))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pp_expansion.model.problem import Device
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.formulation.balance import Ledger
 from pp_expansion.solve.formulation.parts import Model, Stage, is_number
 
@@ -43,6 +44,7 @@ def add_devices(model: Model, stage: Stage, ledgers: list[Ledger]) -> None:
     problem, scope = model.problem, model.scope
     cases = problem.cases[[ledger.case for ledger in ledgers]]
     exact, pooled = bool(model.anchor and model.anchor.exact), defaultdict(list)
+    generated: dict[int, list[Any]] = defaultdict(list)
     for number, device in enumerate(problem.devices):
         units = 1 if device.investment < 0 else model.units[stage.number][device.investment]
         most = 1 if device.investment < 0 else int(scope.high[stage.number, device.investment])
@@ -55,7 +57,10 @@ def add_devices(model: Model, stage: Stage, ledgers: list[Ledger]) -> None:
         device.constrain(_Operating(model, cases, units, most, powers, exact))
         for ledger, p in zip(ledgers, powers, strict=True):
             pooled[ledger.case, device.pool].append(p)
+            generated[ledger.case] += [p] * device.generates
     for ledger in ledgers:
+        if np.isfinite(room := float(problem.cases["dg_room"][ledger.case])):
+            model.require("dg_share", sum(generated[ledger.case]) <= room + FEASIBLE)
         for pool, demand in enumerate(problem.pool_demand[ledger.case].tolist()):
             model.require("shared_demand", sum(pooled[ledger.case, pool]) == -demand)
 
@@ -94,6 +99,11 @@ def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, unit
     ledger.q[device.node].append(q)
     ledger.consumed.append(-p)
     model.case_costs[ledger.case].append(profile["weight"] * profile["price"] * p)
+    if any(device.cycling_prices) and profile["weight"]:
+        cycling = model.variable("cycling")
+        model.require("cycling_cost", cycling >= -device.cycling_prices[0] * p)
+        model.require("cycling_cost", cycling >= device.cycling_prices[1] * p)
+        model.case_costs[ledger.case].append(profile["weight"] * cycling)
     if case["capped_hours"] > 0:
         model.emissions[stage.number].append(float(case["capped_hours"]) * device.co2_t_per_mwh * p)
     if exact and not device.coupled and device.pool < 0:

@@ -15,6 +15,8 @@ from pp_expansion.solve.formulation.scope import Scope
 
 _ANGLES = np.linspace(0, np.pi / 2, 7)
 _IDEAL_PU = 1e-10
+_ROOM = 1e-3
+"""On each side of a range of voltages. Where one is as narrow as its tolerance, HiGHS can cut off the optimum."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,8 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
     prices = problem.cases["energy_price"][cases] + problem.cases["loss_price"][cases]
     inventive = (upper > limits[1] + 1e-9).any(axis=0) | (low[0] < -1e-9).any(axis=0) | (prices < 0)
     inventive |= np.any(problem.variants["p_min"] > 0) | is_loose.any()
-    return Envelope(local, power, current, v, inventive)
+    widened = np.clip([v[0] - _ROOM, v[1] + _ROOM], *limits)
+    return Envelope(local, power, current, widened, inventive)
 
 
 class _Flat:

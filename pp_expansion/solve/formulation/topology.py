@@ -117,13 +117,16 @@ def _link_variants(model: Model, stage: Stage, edge: int, arcs: list[int]) -> No
         bits = np.flatnonzero(slots == slot).tolist()
         untouched = sum(on for mask, on in ons if not any(mask >> bit & 1 for bit in bits))
         model.require("one_option", untouched + sum(units[bit] for bit in bits) <= 1)
-    alone = set(built[problem.edges["first"][edge] : problem.edges["stop"][edge]].tolist())
+    masks = built[problem.variants_of(edge)]
+    alone = set(masks.tolist())
     for bit, owned in enumerate(units):
         model.require("built_first", sum(on for mask, on in ons if mask >> bit & 1) <= owned)
-        if 1 << bit not in alone:
-            model.require(
-                "needs_a_line", owned <= sum(u for other, u in enumerate(units) if 1 << other in alone)
-            )
+        if 1 << bit in alone:
+            continue
+        model.require("needs_a_line", owned <= sum(u for other, u in enumerate(units) if 1 << other in alone))
+        needed = int(np.bitwise_and.reduce(masks[masks >> bit & 1 == 1])) & ~(1 << bit)
+        for other in (other for other in range(len(units)) if needed >> other & 1):
+            model.require("follows", owned <= units[other])
 
 
 def _add_connectivity(model: Model, stage: Stage) -> None:

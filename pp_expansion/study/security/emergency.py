@@ -10,12 +10,13 @@ from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Dispatch, Plan
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.records import PROFILE
-from pp_expansion.model.reduce import only_cases
+from pp_expansion.model.reduce import only_cases, without_caps
 from pp_expansion.network.study import Study
 from pp_expansion.study.security.outages import Circuits
 
 
 def _unpriced(problem: Problem) -> Problem:
+    problem = without_caps(problem)
     cases = problem.cases.copy()
     cases["weight"] = 0
     return replace(problem, cases=cases, devices=())
@@ -58,6 +59,5 @@ class Emergency:
             devices=tuple(shunts),
             pool_demand=np.zeros((len(cases), 0)),
             switching_cost=np.zeros(whole.n_stages),
-            co2_cap=np.full(whole.n_stages, np.inf),
             names=whole.names | {"pool": []},
         )

@@ -76,6 +76,8 @@ def merge(problem: Problem, units: np.ndarray, proposed: np.ndarray) -> np.ndarr
         first = np.argmax(merged[:, [new, *rivals]].any(axis=1))
         merged[:, rivals] = 0
         merged[np.flatnonzero(problem.buildable[: first + 1, new])[-1] :, new] = 1
+    for edge in set(problem.investments["edge"][(merged != units).any(axis=0)].tolist()) - {-1}:
+        merged = problem.able_to_stand(edge, merged)
     return merged
 
 

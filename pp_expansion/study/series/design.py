@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput, listing
-from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.horizon import Horizon, is_margin
 from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
 from pp_expansion.study.result import Result, checked_years, solution_of, with_solution
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
@@ -107,7 +107,8 @@ def _aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:
     table = with_columns(table, steps.table.columns)
     table = table if "duration_h" in table else table.assign(duration_h=1.0)
     absent = steps.table.columns.difference([*table.columns, "day"]).tolist()
-    absent += table.columns.difference([*steps.table.columns, "block", "name"]).tolist()
+    own = table.columns.difference([*steps.table.columns, "block", "name"])
+    absent += [name for name in own if not is_margin(name)]
     if absent:
         raise InvalidInput(
             f"series: it and the horizon's scenarios must both have the columns {listing(absent)}. "

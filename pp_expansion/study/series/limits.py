@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_expansion.flow.findings import broken_limits, unserved_mw
+from pp_expansion.flow.findings import broken_limits, excess_dg_mw, unserved_mw
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
@@ -49,5 +49,7 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
     add(case, "bus", buses[node], "supplied", 1.0, 0.0, 1.0)
     for name, unmet in zip(problem.names["pool"], unserved_mw(problem, plan.dispatch.p).T, strict=True):
         add(np.arange(len(unmet)), name, -1, "unserved_mw", 0.0, unmet, unmet / 10)
+    excess = excess_dg_mw(problem, plan.dispatch.p)
+    add(np.arange(len(excess)), "max_dg_share", -1, "excess_mw", 0.0, excess, excess / 10)
     add(np.flatnonzero(collapsed), "net", -1, "converged", 1.0, 0.0, 1e3)
     return pd.concat([part for part in parts if len(part)] or parts[-1:], ignore_index=True)

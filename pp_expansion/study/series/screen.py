@@ -57,6 +57,7 @@ def _can_be_screened(result: Result, steps: Steps) -> bool:
     return not (
         devices_in_use(result)
         or problem.pool_demand.size
+        or problem.limits_dg
         or result.horizon.rules.three_phase
         or has_controllers(problem)
         or (closed & problem.edges["may_loop"] & (problem.edges["ends"][:, 0] >= 0)).any()

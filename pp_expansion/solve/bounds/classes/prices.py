@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +27,8 @@ class Prices:
     """Present cost of a MW that is consumed."""
     loss: float
     """And of one that is lost."""
+    co2: float
+    """And of a tonne an hour."""
     power: np.ndarray
     """(2, N + 1) of p and q at each node, on top of that. The last is the grid above."""
     limits: np.ndarray
@@ -38,7 +40,8 @@ class Prices:
 def flat_prices(problem: Problem, case: int) -> Prices:
     own, count = problem.cases[case], len(problem.nodes)
     energy, loss = own["weight"] * own["energy_price"], own["weight"] * own["loss_price"]
-    return Prices(energy, energy + loss, np.zeros((2, count + 1)), np.zeros(count), np.ones(count))
+    co2 = own["weight"] * own["co2_price"]
+    return Prices(energy, energy + loss, co2, np.zeros((2, count + 1)), np.zeros(count), np.ones(count))
 
 
 class MarginalPrices:
@@ -74,7 +77,7 @@ class MarginalPrices:
         z = np.array([variants["r"], variants["x"]]) * is_live
         power = np.array([flows["P"], flows["Q"]]) - z * flows["l"]
         per_size = np.divide(flows["l"], (power**2).sum(axis=0), out=1 / v, where=flows["l"] > 1e-14)
-        apparent = problem.cases["weight"][case] * problem.substation_cost * (forest.above < 0)
+        apparent = problem.cases["weight"][case] * variants["mva_price"]
         prices, segment, tops = (
             flat.power,
             forest.nearest(is_cut),
@@ -88,8 +91,9 @@ class MarginalPrices:
             )
             on_v = forest.sum_behind(sources) * ~is_cut
             steps = 2 * (on_l + on_v * (z**2).sum(axis=0) + apparent) * per_size * power + 2 * on_v * z
+            steps[0] += flat.co2 * variants["extra_co2"]
             prices = np.pad(forest.sum_along((steps * is_live).T).T, ((0, 0), (0, 1)))
-        return Prices(flat.energy, flat.loss, self._evened(prices), limits, v)
+        return replace(flat, power=self._evened(prices), limits=limits, v=v)
 
 
 def evened_out(

@@ -101,7 +101,7 @@ class LoadClasses:
 def _without_losses(run: Run) -> float:
     """Return the cost of the energy and of what must be built. It holds in any grid whose losses cost something."""
     problem = ActiveCases(run.problem, 1, for_bound=True).problem()
-    if not _losses_cost(problem):
+    if problem.prices_co2_apart or not _losses_cost(problem):
         return -math.inf
     total, prices = 0.0, problem.own_cost.copy()
     for case, stage in enumerate(problem.cases["stage"]):

@@ -62,12 +62,15 @@ def option_terms(
     start, end, cut = layout.start[spans.arc], layout.end[spans.arc], is_cut[layout.edge[spans.arc]]
     v = _raised_at_entries(spans, ranges, prices.v, is_cut)
     turned = ranges.turn @ (prices.power + np.array([[prices.loss], [0]]))
+    weight, variants = problem.cases["weight"][case], layout.variant[spans.way]
     above, here = turned[:, start], turned[:, end]
+    if problem.prices_co2_apart:
+        above += ranges.turn[:, :1] * prices.co2 * problem.variants["extra_co2"][variants]
     limits = prices.limits * layout.needed
     limit_terms = limits @ (np.where(limits > 0, *voltage_limits(problem, case)) - v)
 
     on_l = (above * own.z).sum(axis=0)
-    on_l += own.is_infeed * problem.cases["weight"][case] * problem.substation_cost
+    on_l += weight * problem.variants["mva_price"][variants]
     terms = np.minimum(on_l, 0) * ranges.most_l
     terms += scaled((above * own.y_send).sum(axis=0), ranges.v_start * own.send)[0]
     terms += scaled((here * own.y_receive).sum(axis=0), ranges.u)[0]

@@ -21,6 +21,8 @@ def is_supported(problem: Problem) -> bool:
     return bool(
         problem.is_plain
         and not problem.devices
+        and not problem.prices_co2_apart
+        and np.ptp(problem.variants["mva_price"][problem.edge_of_variant < problem.n_sources]) == 0
         and not nodes["has_zip"].any()
         and np.all((nodes["v_min"] > 0) & np.isfinite(nodes["v_max"]))
         and np.all(edges["stop"] - edges["first"] <= _MOST_VARIANTS)
@@ -62,7 +64,7 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
     cases, prices = problem.cases, np.zeros(len(problem.cases), PRICE)
     prices["loss"], prices["source_v"] = cases["weight"] * cases["loss_price"], cases["source_v"]
     prices["power"] = cases["weight"] * cases["energy_price"] + prices["loss"]
-    prices["apparent"] = cases["weight"] * problem.substation_cost
+    prices["apparent"] = cases["weight"] * variants["mva_price"].max()
     incident = np.flatnonzero(usable)[order // 2]
     demand = np.array((problem.p + 1j * problem.q).T, order="C")
     return Grid(
