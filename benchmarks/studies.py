@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandapower.networks as pn
+from grid182 import grid182
 from pandapower.toolbox import drop_buses
 from region import region
+from thesis import robust_sask138_day, sask138_day, with_chance_constraints
 
 import pp_expansion as ppe
 
@@ -123,6 +125,10 @@ STUDIES = {
     "sask24": Study(folder("sask24"), None, 34_989_593),
     "sask138": Study(folder("sask138"), None, 34_262_676),
     "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
+    "sask138:risk": Study(functools.partial(with_chance_constraints, "sask138"), gap=0.02, time_limit_s=120),
+    "sask138_day": Study(sask138_day, gap=0.02, time_limit_s=300),
+    "sask138_day:robust": Study(robust_sask138_day, gap=0.02, time_limit_s=300),
+    "grid182": Study(grid182, gap=0.02, time_limit_s=120),
     "case33bw": Study(case33bw),
     "oberrhein": Study(oberrhein, None, 12_119_501, gap=0.01, time_limit_s=120),
     **{

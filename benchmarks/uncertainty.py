@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import simbench
+from thesis import MOMENTS, WIND_SHARE
 
 import pp_expansion as ppe
 from pp_expansion.analysis.assessment import assess
@@ -24,16 +25,6 @@ from pp_expansion.study.series.feedback import plan_until_it_holds
 
 STUDY = Path(__file__).parents[1] / "networks" / "sask24"
 SECONDS, SAMPLES, RISK = 6, 10_000, 0.05
-AVAILABILITY = 0.45
-"""Of the study's wind turbines. The moments below are shares of the rating, so they are divided by it."""
-UNCERTAINTY = {
-    "load": {"mean": (0.95, 1.05), "std": (math.sqrt(0.01), math.sqrt(0.02))},
-    "wind": {
-        "mean": (0.3 / AVAILABILITY, 0.5 / AVAILABILITY),
-        "std": (math.sqrt(0.02) / AVAILABILITY, math.sqrt(0.08) / AVAILABILITY),
-        "max": 1 / AVAILABILITY,
-    },
-}
 DEVIATIONS = {"load": 0.2, "wind": 0.5, "price": 0.1}
 GRID = "1-MV-rural--2-sw"
 
@@ -61,7 +52,7 @@ def distributions() -> dict[str, pd.DataFrame]:
             blowing = 0.3**2 / (0.3**2 + 0.08)
             rank = np.lexsort((random.random(SAMPLES), load)).argsort()
             wind = (rank < round(blowing * SAMPLES)) * 0.3 / blowing
-        draws[name] = pd.DataFrame({"load": 1.05 + math.sqrt(0.02) * load, "wind": wind / AVAILABILITY})
+        draws[name] = pd.DataFrame({"load": 1.05 + math.sqrt(0.02) * load, "wind": wind / WIND_SHARE})
     return draws
 
 
@@ -93,10 +84,10 @@ def risk() -> dict[str, bool]:
     net, horizon = read_study(STUDY)
     horizons = {
         "deterministic": horizon,
-        "gaussian 5 %": with_risk(horizon, UNCERTAINTY, RISK, "gaussian"),
-        "any 20 %": with_risk(horizon, UNCERTAINTY, 0.2),
-        "any 10 %": with_risk(horizon, UNCERTAINTY, 0.1),
-        "any 5 %": with_risk(horizon, UNCERTAINTY, RISK),
+        "gaussian 5 %": with_risk(horizon, MOMENTS, RISK, "gaussian"),
+        "any 20 %": with_risk(horizon, MOMENTS, 0.2),
+        "any 10 %": with_risk(horizon, MOMENTS, 0.1),
+        "any 5 %": with_risk(horizon, MOMENTS, RISK),
     }
     results = {name: search(net, horizon) for name, horizon in horizons.items()}
     rows, worst = {name: priced(result) for name, result in results.items()}, {}

@@ -24,18 +24,21 @@ def price_levels(problem: Problem) -> np.ndarray:
     return np.where(levels > 0, levels, 1.0)
 
 
-def condense(problem: Problem, groups: list[np.ndarray]) -> Problem:
-    """Return the Problem with one case per group, in this order: the mean of the group's cases by weight and price."""
-    cases = problem.cases
+def averaging(groups: list[np.ndarray], weights: np.ndarray) -> scipy.sparse.csr_array:
+    """Return the (groups, P) matrix that takes the weighted mean of each group of cases."""
     sizes = np.array([len(group) for group in groups])
     members, starts = np.concatenate(groups), np.cumsum(sizes) - sizes
+    own = np.where(np.repeat(sizes, sizes) > 1, weights[members], 1.0)
+    shares = own / np.repeat(np.add.reduceat(own, starts), sizes)
+    return scipy.sparse.csr_array((shares, members, [*starts, len(members)]), (len(groups), len(weights)))
 
-    def averaging(by: np.ndarray) -> scipy.sparse.csr_array:
-        weights = np.where(np.repeat(sizes, sizes) > 1, by[members], 1.0)
-        shares = weights / np.repeat(np.add.reduceat(weights, starts), sizes)
-        return scipy.sparse.csr_array((shares, members, [*starts, len(members)]), (len(groups), len(cases)))
 
-    by_weight, mean = averaging(cases["weight"]), averaging(cases["weight"] * price_levels(problem))
+def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | None = None) -> Problem:
+    """Return the Problem with one case per group, in this order: the mean of the group's cases by weight and level."""
+    cases, levels = problem.cases, price_levels(problem) if levels is None else levels
+    sizes = np.array([len(group) for group in groups])
+    members, starts = np.concatenate(groups), np.cumsum(sizes) - sizes
+    by_weight, mean = averaging(groups, cases["weight"]), averaging(groups, cases["weight"] * levels)
     merged = cases[members[starts]].copy()
     merged["merged"] |= sizes > 1
     for name in ("hours", "weight", "capped_hours"):

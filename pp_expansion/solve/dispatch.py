@@ -55,14 +55,17 @@ def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
 
 def _batches(problem: Problem, plan: Plan, only: np.ndarray | None) -> list[np.ndarray]:
     cases, batches = problem.cases, []
-    coupled = any(device.coupled for device in problem.devices)
+    # The rules keep a device's own constraints only if it has a schedule.
+    is_unruly = any(
+        device.coupled and np.isnan(device.profile["schedule"]).any() for device in problem.devices
+    )
     for stage in np.flatnonzero(flexible_stages(problem, plan.decision)):
         own = np.flatnonzero((cases["state"] == stage) & (True if only is None else only))
         # What is only checked, and holds already, has nothing to gain.
         groups = [
             g
             for g in dispatched_together(problem, own)
-            if coupled
+            if is_unruly
             or plan.outcomes["cost"][g].any()
             or cases["weight"][g].any()
             or plan.outcomes["violation"][g].any()

@@ -12,16 +12,20 @@ import numpy as np
 from pp_expansion.core import clock
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
+from pp_expansion.solve.bounds.coarse import CoarseRelaxation
 from pp_expansion.solve.bounds.open_points import OpenPoints
 from pp_expansion.solve.bounds.proof import Proof, model_size
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.papers.descent import Descent
+from pp_expansion.solve.papers.lossless import lossless_start
+from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
 from pp_expansion.solve.run import Run, total_bound
 from pp_expansion.solve.search.beside import search_beside
 from pp_expansion.solve.search.exact_sizing import can_be_sized
@@ -44,6 +48,8 @@ _DUE_SHARE = 0.25
 """Of its step. After that, the search goes on only while it is still improving."""
 _LONG_SHARE = 0.25
 """Of the time limit. A relaxation that is expected to need more may well use all of it."""
+_COARSER, _QUICK_SHARE = 3, 0.15
+"""A coarse grid is used if its model is so many times smaller. A relaxation is quick within this share of the limit."""
 _NARROW_GAP = 0.03
 """Once the open points have proven this much, the model's relaxations add nothing."""
 
@@ -54,7 +60,7 @@ class Solver:
     def __init__(self, run: Run, tabu: bool) -> None:
         self._run, self._problem, self._tabu = run, run.problem, tabu
         self._efforts = chain((2, 8, 15), repeat(30))
-        self._classes = LoadClasses(run)
+        self._classes, self._coarse = LoadClasses(run), CoarseRelaxation(run)
         self._settled: Plan | None = None
 
     @cached_property
@@ -78,6 +84,19 @@ class Solver:
 
     def relaxing_s(self) -> float:
         return sum(self._sizes) / _RELAXED_PER_SECOND
+
+    @cached_property
+    def _coarse_s(self) -> float:
+        """What the relaxation with a coarse grid takes; inf where that is of no use."""
+        problem = self._problem
+        if not (problem.devices and self.is_large and len(problem.cases) >= _COARSER * problem.n_stages):
+            return math.inf
+        groups = CoarseGrid.of(problem, ActiveCases(problem, 1, for_bound=True)).groups
+        seconds = model_size(problem, Scope.whole(problem), groups) / _RELAXED_PER_SECOND
+        return seconds if _COARSER * seconds <= self.relaxing_s() else math.inf
+
+    def least_relaxing_s(self) -> float:
+        return min(self._coarse_s, self.relaxing_s())
 
     def closing_a_stage_s(self) -> float:
         return self._closing_s(self._problem.n_stages) if len(self._grids) == 1 else math.inf
@@ -149,6 +168,10 @@ class Solver:
         is_next_anyway = self._problem.n_stages == 1 and self.is_closable and self.has_plan
         is_next_anyway |= self._problem.n_stages > _MOST_STAGES_AT_ONCE and self.gains_by_stages
         return self.is_large and self._is_wide_open and not is_next_anyway
+
+    @property
+    def relaxes_coarsely_at_once(self) -> bool:
+        return self._coarse_s < _QUICK_SHARE * self._run.planned_s
 
     @property
     def gains_by_stages(self) -> bool:
@@ -234,21 +257,17 @@ class Solver:
         self._search.converge(self._efforts, 10, self._run.offer)
 
     def descend(self) -> None:
-        self._descent.descend([self._descent.devices, self._descent.sizes], passes=1)
+        around = Neighbourhoods(self._run)
+        self._descent.descend([around.devices, around.sizes], again=False)
 
-    def start_descent(self) -> None:
-        """One neighbourhood alone can rarely make an invalid plan valid."""
-        run, search = self._run, self._search
-        run.offer(search.finish(search.construct(run.untouched())))
-        for effort in (2, 4, 8, 16, 32):
-            if not run.has_plan:
-                run.offer(
-                    search.finish(search.round(run.best_plan.decision, effort, 0.0 if effort < 8 else None))
-                )
+    def start_without_losses(self) -> None:
+        if start := lossless_start(self._run):
+            self._offer(self._search.finish(self._search.construct(start)))
 
     def descend_fully(self) -> None:
+        self._offer(self._search.finish(self._run.best_plan))
         descent = Descent(self._run, lambda plan: self._search.finish(self._search.construct(plan.decision)))
-        descent.descend([descent.loops, descent.sizes, descent.devices])
+        descent.descend(Neighbourhoods(self._run).in_order())
 
     def keep_todays_switches(self) -> None:
         """Undo switching that saves nothing, which a solver has no reason to avoid."""
@@ -284,16 +303,24 @@ class Solver:
     def prove_by_stages(self) -> None:
         Stagewise(self._run, close_by_milp, least_share=0.3).prove()
 
+    def relax_coarsely(self) -> None:
+        search = self._search
+        placed = self._coarse.with_its_devices(self._run.best_plan.decision)
+        if not self._run.is_finished:
+            self._offer(search.descend(search.construct(placed).decision, fully=False))
+
     def relax(self) -> None:
-        proofs = self._proofs()
+        run, proofs = self._run, self._proofs()
+        is_coarse = self._coarse_s < math.inf and self.relaxing_s() > _QUICK_SHARE * run.planned_s
 
         def relax_and_branch() -> None:
-            proofs[0].relax().branch(8 if self.closing_a_stage_s() < self._run.planned_s else 200)
+            session = self._coarse.relax() if is_coarse else proofs[0].relax()
+            session.branch(8 if self.closing_a_stage_s() < run.planned_s else 200)
 
-        if len(proofs) > 1:
-            self._run.in_parallel(proof.relax for proof in proofs)
-        elif self.has_plan and self.relaxing_s() > _LONG_SHARE * self._run.planned_s:
-            search_beside(self._run, relax_and_branch)
+        if len(proofs) > 1 and not is_coarse:
+            run.in_parallel(proof.relax for proof in proofs)
+        elif self.has_plan and self.relaxing_s() > _LONG_SHARE * run.planned_s:
+            search_beside(run, relax_and_branch)
         else:
             relax_and_branch()
 

@@ -28,6 +28,7 @@ AUTO = (
     Step("promising changes", Solver.improve_quickly, 0.8),
     Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_large and not s.is_vast),
     Step("lossless check", Solver.check_capacity, 0.2, lambda s: s.is_large and not s.has_plan),
+    Step("coarse relaxation", Solver.relax_coarsely, 0.6, lambda s: s.relaxes_coarsely_at_once),
     Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
     Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),
     Step("search", Solver.search, 0.85, lambda s: s.has_plan and not s.gains_by_shaking),
@@ -35,7 +36,7 @@ AUTO = (
     # The search cannot schedule storage, so small MILPs go first where there is any.
     Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),
     Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.has_few_rings),
-    Step("conic relaxation", Solver.relax, 1.0, lambda s: s.gains_by_relaxing, Solver.relaxing_s),
+    Step("conic relaxation", Solver.relax, 1.0, lambda s: s.gains_by_relaxing, Solver.least_relaxing_s),
     Step("longer search for a valid plan", Solver.search_on, 1.0, lambda s: s.is_large and not s.has_plan),
     Step("MILP of each stage", Solver.prove_by_stages, 1.0, lambda s: s.gains_by_stages, Solver.closing_a_stage_s),
     Step("load classes", Solver.prove_by_classes, 0.7, lambda s: s.gains_by_classes),
@@ -48,8 +49,17 @@ METHODS: dict[str, Sequence[Step]] = {
     "auto": AUTO,
     "milp": (_WHOLE_MILP,),
     "tabu": (_CONSTRUCT, Step("tabu search", Solver.search_by_tabu)),
-    "vnd": (Step("search for a valid plan", Solver.start_descent), Step("small MILPs", Solver.descend_fully)),
-    "benders": (Step("Benders decomposition", Solver.decompose),),
+    "vnd": (
+        _CONSTRUCT,
+        Step("lossless MILP", Solver.start_without_losses, 0.4),
+        Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
+        Step("small MILPs", Solver.descend_fully),
+    ),
+    "benders": (
+        _CONSTRUCT,
+        Step("search", Solver.search, 0.4),
+        Step("Benders decomposition", Solver.decompose),
+    ),
 }
 
 

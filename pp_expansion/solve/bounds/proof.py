@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import condense
@@ -68,17 +69,19 @@ class Session:
         self,
         run: Run,
         scope: Scope,
-        groups: list[np.ndarray],
+        cases: list[np.ndarray] | CoarseGrid,
         near: Plan | None,
         corrected: bool = False,
         margin: float = 0.0,
     ) -> None:
         """The model is most accurate `near` a plan. If `corrected` there, it invents no losses and proves nothing."""
-        self.run, self.scope, self.groups = run, scope, groups
+        self.run, self.scope = run, scope
+        groups = cases.groups if isinstance(cases, CoarseGrid) else cases
         settings, seen = run.settings, near and flows_at(near, groups)
         anchor = Anchor(*seen, margin=margin) if seen and corrected else None
         self._tangents = settings.flow_model == "tangents" or corrected
-        self.model = make_model(condense(run.problem, groups), scope, anchor, False, run.checkpoint)
+        problem = cases if isinstance(cases, CoarseGrid) else condense(run.problem, cases)
+        self.model = make_model(problem, scope, anchor, False, run.checkpoint)
         if settings.customise:
             settings.customise(self.model)
         self.program, self._seen = Program(self.model.pyomo, run.checkpoint), seen
@@ -126,22 +129,24 @@ class Session:
         return refine(self.model, error, tolerance, spread) if self._tangents else (0, 0.0)
 
     def solve(self, start: Plan | None, **request: object) -> Answer:
-        run, problem = self.run, self.run.problem
+        run = self.run
         run.checkpoint()
         if self.model.is_contradictory:
             return INFEASIBLE
         self._add_cones()
-        values: tuple = ()
-        if start is not None:
-            senders = start.flows["sender"][[problem.cases_of(stage)[0] for stage in range(problem.n_stages)]]
-            values = tuple(self.model.choices(start.decision, senders))
         defaults = {
             "seconds": run.seconds_left,
             "stop": run.must_stop,
             "seed": run.settings.seed % 2**31,
-            "start": values,
+            "start": () if start is None else tuple(self.choices(start)),
         }
         return solve(run.settings.solver, self.model.pyomo, self.program, Request(**(defaults | request)))  # type: ignore[arg-type]
+
+    def choices(self, plan: Plan) -> list[tuple[Any, float]]:
+        """Return the investment and arc variables with their values in a plan."""
+        problem = self.run.problem
+        firsts = [problem.cases_of(stage)[0] for stage in range(problem.n_stages)]
+        return self.model.choices(plan.decision, plan.flows["sender"][firsts])
 
     def plan(self, outside: Decision) -> Plan:
         """Check the solution in AC, with the best dispatch that it allows."""

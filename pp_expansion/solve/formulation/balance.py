@@ -173,7 +173,7 @@ def add_operating_cost(model: Model, stage: Stage, ledger: Ledger) -> None:
         float(case[name]) for name in ("weight", "energy_price", "loss_price")
     )
     losses, consumed = sum(ledger.losses), sum(ledger.consumed)
-    costs = model.case_costs[ledger.case]
+    costs = model.running_costs[stage.number]
     costs += [weight * (energy_price + loss_price) * losses, weight * energy_price * consumed]
     if case["capped_hours"] > 0:
         model.emissions[stage.number].append(

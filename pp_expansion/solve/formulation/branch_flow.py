@@ -146,9 +146,9 @@ def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, variant: n
         margin = model.anchor.margin if model.anchor else 0.0
         model.require("least_power", p >= float(variant["p_min"]) * on + margin * flow.l)
     flow.price = float(case["weight"] * variant["mva_price"]) * flow.scale**2
-    model.case_costs[ledger.case].append(flow.price * flow.l)
+    model.running_costs[stage.number].append(flow.price * flow.l)
     if extra_co2 := float(variant["extra_co2"]):
-        model.case_costs[ledger.case].append(float(case["weight"] * case["co2_price"]) * extra_co2 * p)
+        model.running_costs[stage.number].append(float(case["weight"] * case["co2_price"]) * extra_co2 * p)
         model.emissions[stage.number].append(float(case["capped_hours"]) * extra_co2 * p)
     ledger.infeeds[node].append((on, low, high))
     ledger.v_fed[node].append(setpoint)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from pp_expansion.solve.formulation.parts import Model, Stage, is_number
 
 
 @dataclass
-class _Operating:
+class DeviceInModel:
     """The Operating protocol."""
 
     model: Model
@@ -40,34 +41,56 @@ class _Operating:
         self.model.costs.append(self.model.tie * power)
 
 
-def add_devices(model: Model, stage: Stage, ledgers: list[Ledger]) -> None:
-    problem, scope = model.problem, model.scope
-    cases = problem.cases[[ledger.case for ledger in ledgers]]
-    exact, pooled = bool(model.anchor and model.anchor.exact), defaultdict(list)
+def add_devices(model: Model, stage: Stage, ledgers: list[Ledger], checkpoint: Callable[[], None]) -> None:
+    problem, scope, exact = model.hourly, model.scope, bool(model.anchor and model.anchor.exact)
+    cases = problem.cases_of(stage.number).tolist()
+    pooled: dict[tuple[int, int], list[Any]] = defaultdict(list)
     generated: dict[int, list[Any]] = defaultdict(list)
     for number, device in enumerate(problem.devices):
         units = 1 if device.investment < 0 else model.units[stage.number][device.investment]
         most = 1 if device.investment < 0 else int(scope.high[stage.number, device.investment])
         if not scope.nodes[device.node] or most == 0:
             continue
+        checkpoint()
         model.require("supplied_first", units <= most * stage.supplied.get(device.node, 0))
         if device.node not in stage.supplied:
             continue
-        powers = [_add_injection(model, stage, ledger, number, units, most) for ledger in ledgers]
-        device.constrain(_Operating(model, cases, units, most, powers, exact))
-        for ledger, p in zip(ledgers, powers, strict=True):
-            pooled[ledger.case, device.pool].append(p)
-            generated[ledger.case] += [p] * device.generates
-    for ledger in ledgers:
-        if np.isfinite(room := float(problem.cases["dg_room"][ledger.case])):
-            model.require("dg_share", sum(generated[ledger.case]) <= room + FEASIBLE)
-        for pool, demand in enumerate(problem.pool_demand[ledger.case].tolist()):
-            model.require("shared_demand", sum(pooled[ledger.case, pool]) == -demand)
+        powers = [_add_output(model, stage, case, number, units, most) for case in cases]
+        device.constrain(DeviceInModel(model, problem.cases[cases], units, most, powers, exact))
+        for case, p in zip(cases, powers, strict=True):
+            pooled[case, device.pool].append(p)
+            generated[case] += [p] * device.generates
+        for ledger in ledgers:
+            _connect(model, stage, ledger, number, most)
+    for case in cases:
+        if np.isfinite(room := float(problem.cases["dg_room"][case])):
+            model.require("dg_share", sum(generated[case]) <= room + FEASIBLE)
+        for pool, demand in enumerate(problem.pool_demand[case].tolist()):
+            model.require("shared_demand", sum(pooled[case, pool]) == -demand)
 
 
-def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, units: Any, most: int) -> Any:
-    device, case = model.problem.devices[number], model.problem.cases[ledger.case]
-    profile = dict(zip(device.profile.dtype.names or (), device.profile[ledger.case].tolist(), strict=True))
+def _connect(model: Model, stage: Stage, ledger: Ledger, number: int, most: int) -> None:
+    """Let a device inject into one case of the grid."""
+    device = model.problem.devices[number]
+    if model.coarse:
+        own, hours = model.coarse.shares, slice(*model.coarse.shares.indptr[ledger.case : ledger.case + 2])
+        parts = list(zip(own.data[hours].tolist(), own.indices[hours].tolist(), strict=True))
+        p, q = (sum(share * model.injections[case, number][at] for share, case in parts) for at in (0, 1))
+    else:
+        p, q = model.injections[ledger.case, number]
+    if device.is_shunt:
+        q = _times_voltage(
+            model, stage, ledger, device, q, float(device.profile["q_max"][ledger.case]) * most
+        )
+    ledger.p[device.node].append(p)
+    ledger.q[device.node].append(q)
+    ledger.consumed.append(-p)
+
+
+def _add_output(model: Model, stage: Stage, at: int, number: int, units: Any, most: int) -> Any:
+    """Add what a device does in one of its cases, with its cost, and return its p."""
+    device, case = model.hourly.devices[number], model.hourly.cases[at]
+    profile = dict(zip(device.profile.dtype.names or (), device.profile[at].tolist(), strict=True))
     exact = bool(model.anchor and model.anchor.exact)
 
     def within(name: str) -> Any:
@@ -75,7 +98,7 @@ def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, unit
         if low == high:
             return low * units
         if name == "q" and device.curve and model.anchor and exact:
-            vm_pu = np.sqrt(np.nan_to_num(model.anchor.v[ledger.case, device.node], nan=1.0).clip(0))
+            vm_pu = np.sqrt(np.nan_to_num(model.anchor.v[at, device.node], nan=1.0).clip(0))
             return float(
                 np.clip(profile["q_rated"] * np.interp(vm_pu, *np.transpose(device.curve)), low, high)
             )
@@ -88,27 +111,27 @@ def _add_injection(model: Model, stage: Stage, ledger: Ledger, number: int, unit
         return power
 
     p = within("p")
-    q = setting = profile["q_per_p"] * p + within("q")
+    q = profile["q_per_p"] * p + within("q")
     if not is_number(q) or not is_number(p):
         for a, b, c in device.capability:
             model.require("capability", a * p + b * q <= c * units)
-    if device.is_shunt:
-        q = _times_voltage(model, stage, ledger, device, setting, profile["q_max"] * most)
-    model.injections[ledger.case, number] = (p, setting)
-    ledger.p[device.node].append(p)
-    ledger.q[device.node].append(q)
-    ledger.consumed.append(-p)
-    model.case_costs[ledger.case].append(profile["weight"] * profile["price"] * p)
-    if any(device.cycling_prices) and profile["weight"]:
-        cycling = model.variable("cycling")
-        model.require("cycling_cost", cycling >= -device.cycling_prices[0] * p)
-        model.require("cycling_cost", cycling >= device.cycling_prices[1] * p)
-        model.case_costs[ledger.case].append(profile["weight"] * cycling)
+    model.injections[at, number] = (p, q)
+    model.running_costs[stage.number].append(profile["weight"] * profile["price"] * p)
+    model.running_costs[stage.number].append(cycling_cost(model, device, profile["weight"], p))
     if case["capped_hours"] > 0:
         model.emissions[stage.number].append(float(case["capped_hours"]) * device.co2_t_per_mwh * p)
     if exact and not device.coupled and device.pool < 0:
         model.costs.append(model.tie * (-p if profile["price"] <= max(case["energy_price"], 0) else p))
     return p
+
+
+def cycling_cost(model: Model, device: Device, weight: float, p: Any) -> Any:
+    if not (weight and any(device.cycling_prices)):
+        return 0.0
+    hourly = model.variable("cycling")
+    model.require("cycling_cost", hourly >= -device.cycling_prices[0] * p)
+    model.require("cycling_cost", hourly >= device.cycling_prices[1] * p)
+    return weight * hourly
 
 
 def _times_voltage(model: Model, stage: Stage, ledger: Ledger, device: Device, b: Any, most: float) -> Any:

@@ -76,7 +76,7 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
         losses = [at_ends(flat.highest(part)[:, None] * current**2) for part in (flat.r, flat.x)]
         along = [local[0].real * np.cos(angle) + local[0].imag * np.sin(angle) for angle in _ANGLES]
         least = np.concatenate(along, axis=1)
-        least = _least_flows(arcs, least, behind(least, np.minimum)).reshape(len(arcs.end), len(_ANGLES), -1)
+        least = _least_flows(arcs, least, behind(least, np.minimum)).reshape(-1, len(_ANGLES), len(cases))
         low = [np.maximum(least[:, at], -apparent) for at in (0, -1)]
         high = [
             np.minimum(behind(part, np.maximum) + anywhere @ loss, apparent)

@@ -117,6 +117,15 @@ class Program:
             self.highs.changeColsCost(len(priced), priced, np.array(cost.linear_coefs) / self.scale)
             self.highs.changeObjectiveOffset(cost.constant / self.scale)
 
+    def add_cost(self, variable: Any, price: float) -> None:
+        """Add a new variable to the model's objective, here too if that has been read already."""
+        objective = next(self._model.component_data_objects(pyo.Objective, active=True))
+        objective.set_value(objective.expr + price * variable)
+        if self.scale:
+            column = self.column(variable)
+            self.update()
+            self.highs.changeColCost(column, price / self.scale)
+
     def set_integrality(self, whole: bool) -> bool:
         """Declare the integer variables as such or as continuous, and return whether any is integer now."""
         columns = np.array([at for at, v in enumerate(self.variables) if v.is_integer()], np.int32)

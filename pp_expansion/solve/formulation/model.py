@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.angles import add_angles, nominal_angles
 from pp_expansion.solve.formulation.arcs import find_arcs
@@ -27,14 +28,17 @@ from pp_expansion.solve.formulation.topology import add_investments, add_radial_
 
 
 def make_model(
-    problem: Problem,
+    problem: Problem | CoarseGrid,
     scope: Scope,
     anchor: Anchor | None = None,
     with_tangents: bool = True,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Model:
     """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
-    model = Model(problem, scope, anchor)
+    coarse = None
+    if isinstance(problem, CoarseGrid):
+        coarse, problem = problem, problem.grid
+    model = Model(problem, scope, anchor, coarse)
     model.nominal_angles = nominal_angles(problem)
     add_investments(model)
     for number in range(problem.n_stages):
@@ -54,15 +58,14 @@ def make_model(
 def add_operation(model: Model, stage: Stage, checkpoint: Callable[[], None]) -> None:
     cases = model.problem.cases_of(stage.number).tolist()
     ledgers = [Ledger(case, column) for column, case in enumerate(cases)]
-    model.case_costs |= {case: [] for case in cases}
-    model.emissions[stage.number] = []
+    model.running_costs[stage.number], model.emissions[stage.number] = [], []
     for ledger in ledgers:
         checkpoint()
         add_voltages(model, stage, ledger)
         add_branch_flow(model, stage, ledger)
         add_angles(model, stage, ledger)
         add_open_lines(model, stage, ledger)
-    add_devices(model, stage, ledgers)
+    add_devices(model, stage, ledgers, checkpoint)
     for ledger in ledgers:
         checkpoint()
         add_power_balance(model, stage, ledger)
@@ -77,7 +80,7 @@ def add_co2_cap(model: Model, stage: Stage) -> None:
 
 
 def add_present_cost(model: Model) -> None:
-    operation = [cost for costs in model.case_costs.values() for cost in costs]
+    operation = [cost for costs in model.running_costs.values() for cost in costs]
     if model.anchor and model.anchor.exact:
         operation += [0.01 * model.tie * flow.l for flow in model.flows if flow.price == 0]
     model.pyomo.present_cost = pyo.Objective(expr=sum(model.costs) + sum(operation))

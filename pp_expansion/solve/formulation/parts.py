@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import investment_nodes
@@ -69,8 +70,13 @@ class Stage:
 class Model:
     """Anything that is decided is a Pyomo variable, and anything that the scope fixes is a number."""
 
-    def __init__(self, problem: Problem, scope: Scope, anchor: Anchor | None) -> None:
-        self.problem, self.scope, self.anchor = problem, scope, anchor
+    def __init__(
+        self, problem: Problem, scope: Scope, anchor: Anchor | None, coarse: CoarseGrid | None = None
+    ) -> None:
+        """If `coarse` is given, the Problem is its grid."""
+        self.problem, self.scope, self.anchor, self.coarse = problem, scope, anchor, coarse
+        self.hourly = coarse.hourly if coarse else problem
+        """The Problem in the cases that the devices run in."""
         self.pyomo = pyo.ConcreteModel()
         self.units: list[list[Any]] = scope.low.tolist()
         self.stages: list[Stage] = []
@@ -79,7 +85,8 @@ class Model:
         """p and q, by case and device."""
         self.setpoints: dict[tuple[int, int], Any] = {}
         self.costs: list[Any] = []
-        self.case_costs: dict[int, list[Any]] = {}
+        self.running_costs: dict[int, list[Any]] = {}
+        """By stage."""
         self.emissions: dict[int, list[Any]] = {}
         """Tonnes a year, by stage."""
         self.nominal_angles: dict[int, float] = {}

@@ -6,14 +6,17 @@ Every cut comes from the duals of a relaxed subproblem, so the master's bound ho
 from __future__ import annotations
 
 import math
-from dataclasses import fields, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.cases import ActiveCases, dispatched_together
-from pp_expansion.model.problem import Device, Problem
+from pp_expansion.model.cases import dispatched_together
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases, single_stage
+from pp_expansion.solve.bounds.coarse import coarse_grid
 from pp_expansion.solve.bounds.exclusion import exclude, is_final
 from pp_expansion.solve.bounds.proof import Session
 from pp_expansion.solve.dispatch import best_dispatch
@@ -24,47 +27,30 @@ from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.rounds import Search
 
 _MAX_ROUNDS = 500
-_MASTER_CASES = 4
-"""Per stage. A master that would need more to price the operation leaves that to the cuts."""
 
 Cut = tuple[float, np.ndarray]
 """A constant, and a slope for each of the stage's decisions."""
 
 
 def benders(run: Run) -> None:
+    """The run must have a plan, which need not be valid."""
     problem, scope, search = run.problem, Scope.whole(run.problem), Search(run)
-    run.offer(search.finish(search.construct(run.untouched())))
     master = _Master(run, scope)
-    subproblems = [_Subproblem(run, scope, stage, cases) for stage, cases in _split(problem)]
-    thetas = master.add_estimates(subproblems)
+    master.session.relax(0.3 * run.allowed_gap, run.prove)
+    if run.is_finished:
+        return
+    master.add_subproblems(run.each(partial(_Subproblem, run, scope, *part) for part in _split(problem)))
+    if run.has_plan:
+        master.cut_at(run.best_plan)
     for _ in range(_MAX_ROUNDS):
-        gap = 0.3 * run.allowed_gap
-        master.session.relax(gap, run.prove)
-        answer = master.session.solve(
-            run.best if run.has_plan else None, gap=gap, target=run.target, on_bound=run.prove
-        )
-        run.prove(answer.bound)
-        if answer.objective is None or run.is_finished:
+        if not master.solve():
             return
         model = master.session.model
         plan = best_dispatch(run, run.flow.run(model.decision(run.untouched())))
         run.offer(plan if plan.is_valid else search.mend(plan))
         if run.is_finished:
             return
-
-        added = master.session.refine(0.1 * gap, 1e-5, spread=True)[0]
-        for subproblem, theta in zip(subproblems, thetas, strict=True):
-            links = _decisions(model, subproblem.stage)
-            at = np.rint([value(link) for link in links])
-            feasible, cut = subproblem.cut(at, 0.1 * gap / len(thetas))
-            if cut is not None and cut[0] + cut[1] @ at > (
-                value(theta) * run.scale + 0.1 * gap / len(thetas) if feasible else 1e-7
-            ):
-                height = cut[0] + sum(
-                    slope * link for slope, link in zip(cut[1].tolist(), links, strict=True) if slope
-                )
-                model.require("benders_cut", height / run.scale <= theta if feasible else height <= 0)
-                added += 1
+        added = master.session.refine(0.03 * run.allowed_gap, 1e-5, spread=True)[0] + master.cut_at_solution()
         if not plan.is_valid and is_final(problem, plan):
             for stage in np.unique(problem.cases["stage"][plan.outcomes["violation"] > 0]):
                 exclude(model, int(stage), plan.decision)
@@ -89,40 +75,66 @@ def _decisions(model: Model, stage: int) -> list[Any]:
 
 
 class _Master:
-    def __init__(self, run: Run, scope: Scope) -> None:
-        problem, self._run = run.problem, run
-        free = tuple(Device(**{f.name: getattr(d, f.name) for f in fields(Device)}) for d in problem.devices)
-        relaxed = replace(problem, devices=free)
-        groups = ActiveCases(relaxed, 1, for_bound=True).groups()
-        self._prices_operation = len(groups) <= _MASTER_CASES * problem.n_stages
-        if not self._prices_operation:
-            load = problem.p.sum(axis=1)
-            groups = [own[[np.argmax(load[own])]] for own in map(problem.cases_of, range(problem.n_stages))]
-            relaxed = replace(relaxed, co2_cap=np.full(problem.n_stages, np.inf))
-        self.session = Session(run.part(relaxed, 1.0), scope, groups, run.best)
+    """All investments and arcs, with the devices in every case and the grid in the peak and the mean of each stage."""
 
-    def add_estimates(self, subproblems: list[_Subproblem]) -> list[Any]:
-        """Add one estimate of the operating cost per subproblem, in units of the run's scale."""
+    def __init__(self, run: Run, scope: Scope) -> None:
+        self._run, self.session = run, Session(run, scope, coarse_grid(run), run.best)
+        self._estimates: list[tuple[_Subproblem, Any]] = []
+        """With its operating cost, in units of the run's scale."""
+
+    def add_subproblems(self, subproblems: list[_Subproblem]) -> None:
+        """A stage then costs the more of its simplified flow and of what the cuts say."""
         model, scale = self.session.model, self._run.scale
-        thetas = [model.variable("estimate", subproblem.floor / scale) for subproblem in subproblems]
-        model.is_contradictory |= any(subproblem.floor == math.inf for subproblem in subproblems)
-        costs = list(model.costs)
-        for stage in range(model.problem.n_stages):
-            estimate = sum(
-                theta for theta, part in zip(thetas, subproblems, strict=True) if part.stage == stage
-            )
-            if not self._prices_operation:
-                costs.append(scale * estimate)
-                continue
-            # The larger of the two, written so that the flows keep their prices and guide the simplex method.
-            simplified = sum(
-                cost for case in model.problem.cases_of(stage) for cost in model.case_costs[case]
-            )
+        model.is_contradictory |= any(own.floor == math.inf for own in subproblems)
+        self._estimates = [(own, model.variable("estimate", own.floor / scale)) for own in subproblems]
+        for stage, costs in model.running_costs.items():
+            # Written so that the flows keep their prices, which guide the simplex method.
             excess = model.variable("excess")
-            model.require("simplified_flow", excess >= estimate - simplified / scale)
-            costs.append(simplified + scale * excess)
-        model.pyomo.present_cost.set_value(sum(costs))
-        return thetas
+            estimates = sum(estimate for own, estimate in self._estimates if own.stage == stage)
+            model.require("simplified_flow", excess >= estimates - sum(costs) / scale)
+            self.session.program.add_cost(excess, scale)
+
+    def solve(self) -> bool:
+        """Raise the run's bound, and return whether there is a solution to go on with."""
+        run = self._run
+        answer = self.session.solve(
+            run.best if run.has_plan else None,
+            gap=0.3 * run.allowed_gap,
+            target=run.target,
+            on_bound=run.prove,
+            on_solution=lambda: run.offer(run.flow.run(self.session.model.decision(run.untouched()))),
+            stop=lambda: run.must_stop() or run.is_finished,
+            searching=not run.has_plan,
+        )
+        run.prove(answer.bound)
+        return answer.objective is not None and not run.is_finished
+
+    def cut_at(self, plan: Plan) -> None:
+        """The best plan's cuts keep the first solutions near to it, without ruling any plan out."""
+        chosen = self.session.choices(plan)
+        for variable, number in chosen:
+            variable.set_value(number, skip_validation=True)
+        if chosen:
+            self.cut_at_solution(is_estimated=False)
+
+    def cut_at_solution(self, is_estimated: bool = True) -> int:
+        """Add the cuts that the master's solution breaks, and return their number."""
+        run, model, added = self._run, self.session.model, 0
+        error = 0.03 * run.allowed_gap / len(self._estimates)
+        links = [_decisions(model, own.stage) for own, _ in self._estimates]
+        points = [np.rint([value(link) for link in own]) for own in links]
+        cuts = run.each(
+            partial(own.cut, at, error) for (own, _), at in zip(self._estimates, points, strict=True)
+        )
+        for (_, estimate), own, at, (feasible, cut) in zip(self._estimates, links, points, cuts, strict=True):
+            believed = value(estimate) * run.scale + error if is_estimated else -math.inf
+            if cut is not None and cut[0] + cut[1] @ at > (believed if feasible else 1e-7):
+                height = cut[0] + sum(
+                    slope * link for slope, link in zip(cut[1].tolist(), own, strict=True) if slope
+                )
+                model.require("benders_cut", height / run.scale <= estimate if feasible else height <= 0)
+                added += 1
+        return added
 
 
 class _Subproblem:

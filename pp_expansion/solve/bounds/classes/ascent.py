@@ -10,7 +10,7 @@ import scipy.sparse
 
 from pp_expansion.flow.data import rule_scales
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.problem import Problem
+from pp_expansion.solve.bounds.classes.devices import cheapest_units
 from pp_expansion.solve.bounds.classes.stage import Stage
 from pp_expansion.solve.formulation.matrix import Matrix
 from pp_expansion.solve.run import Run
@@ -21,14 +21,6 @@ _PACE, _LAST_PACE = 0.4, 0.02
 """The first steps are this share of the gap per multiplier, and the last this share of the first."""
 _MEAN_RATE, _SQUARE_RATE = 0.2, 0.01
 _FLAT, _STEEPEST = 0.1, 3.0
-
-
-def cheapest_units(problem: Problem, prices: np.ndarray) -> np.ndarray:
-    """Return the (T, C) units that cost least at these prices of owning, for the investments that are on no edge."""
-    investments, stages = problem.investments, np.arange(problem.n_stages)[:, None]
-    costs = np.where(problem.buildable, np.cumsum(prices[::-1], axis=0)[::-1], np.inf)
-    count = np.where(costs.min(axis=0) < 0, investments["max_units"], investments["must_build"])
-    return (stages >= costs.argmin(axis=0)) * count * (investments["edge"] < 0)
 
 
 class Dual:
@@ -80,13 +72,24 @@ class Dual:
         if not count or not earns.any():
             return np.zeros(count)
         added = scipy.sparse.eye_array(size) - scipy.sparse.eye_array(size, k=-len(earns))
+        site, most = problem.investments["site"], problem.investments["max_units"]
+        own = np.flatnonzero(site >= 0)
+        one = scipy.sparse.eye_array(len(site), format="csr")
+        at_sites = one[own] - scipy.sparse.diags_array(1.0 * most[own]) @ one[site[own]]
+        limited = scipy.sparse.vstack([self._rules, scipy.sparse.block_diag([at_sites] * problem.n_stages)])
         program = Matrix(
             self._prices.ravel(),
             np.zeros(size),
-            np.tile(1.0 * earns * problem.investments["max_units"], problem.n_stages),
-            scipy.sparse.vstack([self._rules, added], format="csr"),
-            np.append(np.full(count, -np.inf), np.zeros(size)),
-            np.append(self._limits, np.where(problem.buildable.ravel(), np.inf, 0)),
+            np.tile(1.0 * (earns | problem.investments["is_site"]) * most, problem.n_stages),
+            scipy.sparse.vstack([limited, added], format="csr"),
+            np.append(np.full(limited.shape[0], -np.inf), np.zeros(size)),
+            np.concatenate(
+                [
+                    self._limits,
+                    np.zeros(limited.shape[0] - count),
+                    np.where(problem.buildable.ravel(), np.inf, 0),
+                ]
+            ),
         )
         found = program.solve(self._run.seconds_left)
         return np.maximum(-found.prices[:count], 0) if found else np.zeros(count)

@@ -14,7 +14,8 @@ from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import is_unusual
-from pp_expansion.solve.bounds.classes.ascent import Dual, cheapest_units
+from pp_expansion.solve.bounds.classes.ascent import Dual
+from pp_expansion.solve.bounds.classes.devices import cheapest_units, device_terms
 from pp_expansion.solve.bounds.classes.kernels import PARTS
 from pp_expansion.solve.bounds.classes.prices import flat_prices
 from pp_expansion.solve.bounds.classes.stage import Stage
@@ -73,8 +74,7 @@ class LoadClasses:
             self._limit_prices(flow, plan) if run.has_plan and not plan.outcomes["collapsed"].any() else None
         )
         stages = run.each(
-            partial(Stage, flow, plan, stage, classes, prices, run.checkpoint)
-            for stage in range(run.problem.n_stages)
+            partial(Stage, flow, plan, stage, classes, prices, run) for stage in range(run.problem.n_stages)
         )
         if any(stage.cuts_off_a_node for stage in stages):
             self._report(math.inf)
@@ -104,9 +104,10 @@ def _without_losses(run: Run) -> float:
     if problem.prices_co2_apart or not _losses_cost(problem):
         return -math.inf
     total, prices = 0.0, problem.own_cost.copy()
-    for case, stage in enumerate(problem.cases["stage"]):
-        of_nodes, per_unit = node_terms(problem, case, flat_prices(problem, case), problem.required[stage])
-        total += of_nodes
+    for stage, needed in enumerate(problem.required):
+        flat = {case: flat_prices(problem, case) for case in problem.cases_of(stage)}
+        existing, per_unit = device_terms(problem, flat, needed, run.seconds_left)
+        total += existing + sum(node_terms(problem, case, own, needed) for case, own in flat.items())
         prices[stage] += per_unit
     wires = cheapest_sequences(run.flow.data, run.flow.data.offers["cost"])[1][problem.edges["winding"] == 0]
     return float(total + wires.sum() + (prices * cheapest_units(problem, prices)).sum())

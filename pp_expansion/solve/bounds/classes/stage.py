@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Plan
+from pp_expansion.solve.bounds.classes.devices import device_terms
 from pp_expansion.solve.bounds.classes.kernels import SUMMARY, add_up, least_total, price_steps, trace
 from pp_expansion.solve.bounds.classes.layout import Layout
 from pp_expansion.solve.bounds.classes.prices import MarginalPrices, flat_prices
 from pp_expansion.solve.bounds.classes.ranges import Circuits, find_ranges, usual_direction
 from pp_expansion.solve.bounds.classes.spans import Spans
 from pp_expansion.solve.bounds.classes.terms import node_terms, open_terms, option_terms
+from pp_expansion.solve.run import Run
 
 _TRACED = 20
 """Steps per row after which tracing stops."""
@@ -27,7 +27,7 @@ class Stage:
         stage: int,
         classes: int,
         limit_prices: np.ndarray | None,
-        checkpoint: Callable[[], None],
+        run: Run,
     ) -> None:
         """`limit_prices` is (P, N). Without them nothing has a marginal price, and the plan only scales the classes."""
         problem, cases = flow.problem, flow.problem.cases_of(stage)
@@ -43,13 +43,13 @@ class Stage:
         marginal = MarginalPrices(layout, plan, stage, best)
         is_flat = marginal.is_flat | (limit_prices is None)
 
-        self.constant, self.per_unit = 0.0, np.zeros(len(problem.investments))
+        self.constant, by_case = 0.0, {}
         self.while_open = np.zeros(len(problem.variants))
         sums = np.zeros((len(layout.variant) - layout.first_way[layout.n_bridges], classes + 1))
         self._first_ring_way = first = len(layout.variant) - len(sums)
         on_bridges = np.zeros(first)
         for case in cases[np.argsort(-sizes, kind="stable")]:
-            checkpoint()
+            run.checkpoint()
             ranges, prices = find_ranges(spans, ways, case), flat_prices(problem, case)
             if limit_prices is not None:
                 prices = marginal.of(case, limit_prices[case])
@@ -57,13 +57,14 @@ class Stage:
                 terms, of_limits = np.zeros(len(spans.way)), 0.0
             else:
                 terms, of_limits = option_terms(spans, ranges, case, prices, marginal.is_cut, is_flat)
-            of_nodes, per_unit = node_terms(problem, case, prices, layout.needed)
-            self.constant += of_nodes + of_limits
-            self.per_unit += per_unit
+            by_case[case] = prices
+            self.constant += node_terms(problem, case, prices, layout.needed) + of_limits
             self.while_open += open_terms(problem, case, prices, layout.needed)
             split = np.searchsorted(spans.arc, layout.n_bridges)
             on_bridges[spans.way[:split]] += terms[:split]
             sums[spans.way[split:] - first, spans.load[split:]] += terms[split:]
+        existing, self.per_unit = device_terms(problem, by_case, layout.needed, run.seconds_left)
+        self.constant += existing
 
         split = np.searchsorted(spans.arc, layout.n_bridges)
         self.fixed = self.while_open.copy()

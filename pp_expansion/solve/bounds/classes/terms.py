@@ -1,6 +1,6 @@
 """The terms into which the cost of a case falls apart once power and voltage have prices.
 
-Each is the least that its node, device or option can add, whatever the rest of the plan is.
+Each is the least that its node or option can add, whatever the rest of the plan is.
 """
 
 from __future__ import annotations
@@ -14,30 +14,15 @@ from pp_expansion.solve.bounds.classes.ranges import Ranges, squared_size
 from pp_expansion.solve.bounds.classes.spans import HUGE, Spans
 
 
-def node_terms(problem: Problem, case: int, prices: Prices, needed: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the sum for all nodes and existing devices, and what a unit of each investment adds as a device."""
+def node_terms(problem: Problem, case: int, prices: Prices, needed: np.ndarray) -> float:
+    """Return the sum for all nodes."""
     nodes, v, power = problem.nodes, voltage_limits(problem, case), prices.power[:, :-1]
     demand = demand_range(problem, case, v)
     terms = scaled(power[0] + prices.energy, demand[:, 0])[0] + scaled(power[1], demand[:, 1])[0]
     on_v = (power[0] + prices.energy) * nodes["g"] - power[1] * nodes["b"]
     terms += scaled(on_v + (prices.loss - prices.energy) * nodes["g_lost"], v)[0]
-    per_unit = np.zeros(len(problem.investments))
-    for device in problem.devices:
-        own, (on_p, on_q) = device.profile[case], power[:, device.node]
-        # What a pool consumes in all is known, and is priced below.
-        on_p = own["weight"] * own["price"] - on_p - prices.energy * (device.pool < 0)
-        least = min(
-            on_p * p - on_q * (own["q_per_p"] * p + q) * factor
-            for p in (own["p_min"], own["p_max"])
-            for q in (own["q_min"], own["q_max"])
-            for factor in (v[:, device.node] if device.is_shunt else (1,))
-        )
-        if device.investment < 0:
-            terms[device.node] += least
-        else:
-            per_unit[device.investment] += least if needed[device.node] else min(least, 0)
     pools = prices.energy * problem.pool_demand[case].sum()
-    return float(np.where(needed, terms, np.minimum(terms, 0)).sum() + pools), per_unit
+    return float(np.where(needed, terms, np.minimum(terms, 0)).sum() + pools)
 
 
 def open_terms(problem: Problem, case: int, prices: Prices, needed: np.ndarray) -> np.ndarray:
