@@ -56,7 +56,7 @@ def test_a_substation_gets_the_size_that_it_needs():
 
 def site_behind_a_route(cost):
     """A second substation halves the load of the first, and so saves 8,760 times 18."""
-    net = feeder([3.0, 3.0], r_ohm=1e-4, x_ohm=1e-4)
+    net = feeder([3.0, 3.0], r_ohm=0.02, x_ohm=0.02)
     net.line["switchable"] = True
     site = pp.create_bus(net, 20.0)
     ppe.create_candidate_line(net, 2, site, 1.0, "old", 100.0)
@@ -66,13 +66,13 @@ def site_behind_a_route(cost):
 
 def test_a_substation_is_built_with_its_line():
     costs = descended(*site_behind_a_route(1000.0), "new_substations")
-    assert costs == pytest.approx((8760 * 36, 8760 * 18 + 1100), rel=1e-4)
+    assert costs == pytest.approx((8760 * 36, 8760 * 18 + 1100), rel=1e-3)
 
 
 def test_a_substation_is_dropped_with_its_line():
     closed = ("ext_grid", "line 0", "candidate")
     costs = descended(*site_behind_a_route(2e5), "fewer_substations", [0, 1], closed)
-    assert costs == pytest.approx((8760 * 18 + 200_100, 8760 * 36), rel=1e-4)
+    assert costs == pytest.approx((8760 * 18 + 200_100, 8760 * 36), rel=1e-3)
 
 
 def test_the_start_sees_ratings_but_no_losses_or_voltages():

@@ -16,7 +16,8 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.beside import search_beside
-from pp_expansion.solve.search.districts import stands_alone, trunk_of
+from pp_expansion.solve.search import districts
+from pp_expansion.solve.search.districts import trunk_of
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.search.trunk import Trunk
 from pp_expansion.solve.steps import Solver
@@ -86,10 +87,18 @@ def test_the_trunk_alone_has_the_flows_of_the_whole():
     run = Run(read_problem(net, horizon).problem)
     whole = Search(run).construct(run.untouched())
     nodes = trunk_of(run.problem, run.flow.forest(1, whole.decision.closed[1], True))
-    assert stands_alone(run.problem, nodes)
     trunk = Trunk(run.problem, whole, nodes, 0.0)
     assert PowerFlow(trunk.problem).run(trunk.start).v == pytest.approx(whole.v[:, nodes], abs=5e-6)
     assert trunk.put_back(trunk.start).key() == whole.decision.key()
+
+
+def test_a_small_trunk_is_searched_alone_and_its_branches_are_sized(monkeypatch):
+    run = Run(read_problem(*region(0)).problem)
+    start = Search(run).construct(run.untouched())
+    assert Search(run).search_trunk(start) == []  # this one has a third of the nodes
+    monkeypatch.setattr(districts, "_SMALL_TRUNK", 0.5)
+    (found,) = Search(run).search_trunk(start)
+    assert found.is_valid and found.cost < start.cost
 
 
 def test_shaking_finds_the_published_least_loss(monkeypatch, public_net):

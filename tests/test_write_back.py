@@ -125,9 +125,8 @@ def test_a_net_of_format_1_still_opens():
     assert plan(net, horizon, gap=0.02).cost == pytest.approx(stored, rel=0.02)
     ppe.clear_plan(net)
     for table in ("line", "switch", "trafo", "candidate_line", "candidate_dg"):
-        columns = (
-            original[table].select_dtypes(["number", "bool"]).columns.drop("start_plan", errors="ignore")
-        )
+        columns = original[table].select_dtypes(["number", "bool"]).columns
+        columns = columns.drop(["start_plan", "follows"], errors="ignore")
         pd.testing.assert_frame_equal(net[table][columns], original[table][columns], check_dtype=False)
 
 

@@ -111,7 +111,10 @@ FOLLOWS = Column(
 
 
 def candidate_table(kind: str, meaning: str, *columns: Column) -> Table:
-    return Table(f"candidate_{kind}", meaning, (*columns, *SHARED_COLUMNS))
+    """Later columns go last, so that a program that fills a CSV file by position keeps working."""
+    last = [column for column in columns if column.is_later and column is not START_PLAN]
+    first = [column for column in columns if column not in last]
+    return Table(f"candidate_{kind}", meaning, (*first, *SHARED_COLUMNS, *last))
 
 
 def documented(table: Table, plural: bool = False, without: tuple[str, ...] = ()) -> Callable[[F], F]:
