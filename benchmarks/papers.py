@@ -34,9 +34,9 @@ CAPABILITY = {
     "dispatchable": "0 -0.16; 0.38 -0.1; 0.4 0; 0.36 0.17; 0.2 0.26; 0 0.3",
 }
 """Assumed, in the shapes of a doubly fed and of a synchronous generator. The paper does not print its own."""
-BATTERY_COST, YEARLY_FALL, YEARS_WAITED = 343_000, 0.08, (0, 12, 24, 36)
+BATTERY_COST, YEARLY_FALL, YEARS_WAITED = 343_000, 0.08, (0, 6, 12, 24)
 """The paper's price and its fall. Its lowest price is that after 12 years."""
-CO2_SHARES = (0.9, 0.8, 0.7, 0.6)
+CO2_SHARES = (0.95, 0.9, 0.85, 0.8)
 """Assumed: the caps, as shares of the CO2 of case IV's worst year."""
 CHARGER_SITES = ((4, 10, 13, 14, 15), (3, 6, 8, 12, 19), (5, 9, 11, 16, 18))
 
@@ -105,7 +105,7 @@ COMPARISONS = {
     "static": (static, 0.01, 20),
     "thesis24": (lambda options: thesis_cases(*ppe.read_study(NETWORKS / "sask24_day"), options), 0.01, 60),
     "thesis138": (lambda options: thesis_cases(*sask138_day(), options), 0.01, 300),
-    "de_lima": (de_lima, 0.01, 30),
+    "de_lima": (de_lima, 0.001, 25),
 }
 """Each with its gap, and its time limit per plan."""
 

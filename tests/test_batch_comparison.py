@@ -1,3 +1,4 @@
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from grids import feeder, one_year
 
 import pp_expansion as ppe
+from pp_expansion.app.batch import job
 
 HORIZON = one_year(
     {"hours": [100, 100], "day": [0, 0], "load": [0.5, 1], "price": [0.5, 1.5]}, energy_price_per_mwh=100
@@ -28,18 +30,34 @@ def compare(net, *resources, **options):
 
 def test_each_resource_is_worth_what_it_saves_on_top_of_those_before():
     net = study()
-    # 4 MW more at the peak are too much for the old line of 6.9 MW, if the storage is not there.
+    # With twice the load, generator and storage just keep the old line of 6.9 MW within its rating.
     comparison = compare(net, uncertain=ppe.with_robustness(HORIZON, {"load": 1.0, "price": 0.1}, 1))
     table = comparison.summary
     assert list(table.index) == ["grid alone", "+ dg", "+ storage", "+ uncertainty"]
     assert list(table.operation) == pytest.approx([70_000, 50_000, 45_000, 49_500])
     assert list(table.investment) == [0, 5000, 6000, 6000]
+    assert list(table.built[1:3]) == [1, 1]
     for column in ("net_benefit", "least_benefit", "most_benefit"):
         assert list(table[column]) == pytest.approx([np.nan, 15_000, 4000, -4500], abs=0.2, nan_ok=True)
     assert list(table.peak_mw) == pytest.approx([4, 3, 2.5, 2.5])
     assert list(table.peak_to_average) == pytest.approx([4 / 3, 3 / 2, 1.25, 1.25])
     assert "15,000" in repr(comparison) and "nan" not in comparison._repr_html_().lower()
     assert net.candidate_dg.in_service.all() and net.sgen.empty
+
+
+def test_a_resource_that_is_not_built_gets_no_credit_for_a_better_search(monkeypatch):
+    net, plan = study(), job.plan
+    net.candidate_storage["cost"] = 1e6
+    margins = iter([300.0, 0.0])
+
+    def plan_unevenly(*study, **options):
+        result = plan(*study, **options)
+        return dataclasses.replace(result, cost=result.cost + next(margins))
+
+    monkeypatch.setattr(job, "plan", plan_unevenly)
+    table = compare(net, ["storage"]).summary
+    assert table.cost.diff().iloc[1] == pytest.approx(-300)
+    assert list(table.loc["+ storage", ["built", "net_benefit", "least_benefit"]]) == [0, 0, 0]
 
 
 def test_a_case_without_a_plan_is_a_row():

@@ -15,8 +15,8 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.search.beside import search_beside
 from pp_expansion.solve.search import districts
+from pp_expansion.solve.search.beside import search_beside
 from pp_expansion.solve.search.districts import trunk_of
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.search.trunk import Trunk

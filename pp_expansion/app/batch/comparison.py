@@ -26,6 +26,7 @@ _BASE, _ROBUST = "grid alone", "+ uncertainty"
 _SHOWN: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("investment", "operation", "cost"), money),
     "gap": "{:.2%}".format,
+    "built": "{:,.0f}".format,
     **dict.fromkeys(("net_benefit", "least_benefit", "most_benefit"), money),
     "peak_mw": "{:,.3f}".format,
     "peak_to_average": "{:.2f}".format,
@@ -42,9 +43,10 @@ class Comparison:
         By case, its Result or its error.
     summary : pandas.DataFrame
         A row per case: ``status``, the present ``investment``, ``operation`` and ``cost``, and the ``gap``.
-        ``net_benefit`` is what it saves against the case before. Between the best plans of both, that is proven to
-        lie from ``least_benefit`` to ``most_benefit``. ``peak_mw`` and ``peak_to_average`` are of the power at the
-        infeeds in the last year, over the scenarios that have hours. ``error`` says why a case has no plan.
+        ``built`` counts the units of its resource, and ``net_benefit`` is what they save against the case before.
+        Between the best plans of both, that is proven to lie from ``least_benefit`` to ``most_benefit``.
+        ``peak_mw`` and ``peak_to_average`` are of the power at the infeeds in the last year, over the scenarios that
+        have hours. ``error`` says why a case has no plan.
     """
 
     results: Batch
@@ -110,7 +112,7 @@ def compare_resources(
     if uncertain is not None:
         studies[_ROBUST] = (inputs.net, uncertain)
     results = plan_many(studies, executor, **plan_options)
-    return Comparison(results, _summary(results))
+    return Comparison(results, _summary(results, kinds))
 
 
 def _read_resources(
@@ -142,18 +144,24 @@ def _without(net: pandapowerNet, kinds: list[str]) -> pandapowerNet:
     return own
 
 
-def _summary(results: Batch) -> pd.DataFrame:
+def _summary(results: Batch, kinds: list[str]) -> pd.DataFrame:
     table = results.summary.rename_axis("case")
-    further = pd.DataFrame([_figures(outcome) for outcome in results.values()], table.index, dtype=float)
-    cost, bound = table["cost"], further["bound"]
+    table = table.join(pd.DataFrame(map(_figures, results.values()), table.index, dtype=float))
+    cost, bound = table["cost"], table["bound"]
+    before = cost.shift()
+    table["built"] = np.nan
+    for kind in kinds:
+        if isinstance(result := results[case := f"+ {kind}"], Result):
+            table.loc[case, "built"] = result.investments.units[result.investments.kind == kind].sum()
+    # A plan that builds none of its resource is a plan for the case before, and any plan for that is one for this.
+    before = before.mask((table["built"] == 0) & (cost < before), cost)
+    floor = np.where(table.index == _ROBUST, -np.inf, 0)
     table = table.assign(
         operation=cost - table["investment"],
-        net_benefit=cost.shift() - cost,
-        least_benefit=bound.shift() - cost,
-        most_benefit=cost.shift() - bound,
-    ).join(further)
-    # More candidates never make the best plan dearer.
-    table.loc[(table["least_benefit"] < 0) & (table.index != _ROBUST), "least_benefit"] = 0.0
+        net_benefit=(before - cost).clip(lower=floor),
+        least_benefit=(bound.shift() - cost).clip(lower=floor),
+        most_benefit=before - bound,
+    )
     return table[["status", *_SHOWN, "error"]]
 
 

@@ -86,14 +86,16 @@ class Substation(Kind):
                 reader.notes.append(
                     f"{TABLE.name} {row.index} reinforces {corridor.name}, which stays uncontrollable."
                 )
+            if earlier and not corridor.members and row.controllable != earlier.controllable:
+                reader.notes.append(
+                    f"{TABLE.name} {row.index} keeps the controllable of the row that it follows."
+                )
             least = 0.0 if corridor.members or earlier else -np.inf if row.min_p_mw is None else row.min_p_mw
             setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
             rates = {name: getattr(row, name) for name in RATES}
             infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint, **rates)
-            investment, follows = (
-                declare(reader, self.name, row, earlier),
-                earlier.investment if earlier else -1,
-            )
+            follows = earlier.investment if earlier else -1
+            investment = declare(reader, self.name, row, earlier)
             corridor.options.append(Option(investment, follows, infeed, follows=follows))
 
     def describe(self, row: Row) -> str:

@@ -124,9 +124,8 @@ class Trafo(Kind):
             branch = _model(reader, row, old)
             if not old and not grid.can_share(corridor, branch):
                 corridor = grid.bundle(TABLE.name, buses)
-            reader.add_branch(
-                corridor, branch, declare(reader, self.name, row, None), old or buses, old, True
-            )
+            investment = declare(reader, self.name, row, None)
+            reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
 
     def _read_follower(self, reader: Reader, row: Row, earlier: Row) -> None:
         grid, old, replaces = reader.grid, (TABLE.name, earlier.index), row.mode != "add"
