@@ -127,8 +127,8 @@ STUDIES = {
     "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
     "sask138:risk": Study(functools.partial(with_chance_constraints, "sask138"), gap=0.02, time_limit_s=120),
     "sask138_day": Study(sask138_day, gap=0.02, time_limit_s=300),
-    "sask138_day:robust": Study(robust_sask138_day, gap=0.02, time_limit_s=300),
-    "grid182": Study(grid182, gap=0.02, time_limit_s=120),
+    "sask138_day:robust": Study(robust_sask138_day, None, 85_731_867, gap=0.02, time_limit_s=300),
+    "grid182": Study(grid182, None, 73_605_293, gap=0.02, time_limit_s=120),
     "case33bw": Study(case33bw),
     "oberrhein": Study(oberrhein, None, 12_119_501, gap=0.01, time_limit_s=120),
     **{
@@ -148,7 +148,7 @@ STUDIES = {
         f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
         for buses in (500, 5000)
     },
-    "region_5k": Study(functools.partial(generated_region, 1), None, 2_836_753, gap=0.01, time_limit_s=60),
+    "region_5k": Study(functools.partial(generated_region, 1), None, 2_835_383, gap=0.01, time_limit_s=60),
     "region_50k": Study(functools.partial(generated_region, 9), gap=0.01, time_limit_s=300),
     **{
         f"generated:{name}": Study(functools.partial(generated, name), gap=0.01)
