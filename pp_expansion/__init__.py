@@ -25,6 +25,7 @@ from pp_expansion.network.kinds.demand_response import (
 )
 from pp_expansion.network.kinds.dg import create_candidate_dg, create_candidate_dgs
 from pp_expansion.network.kinds.evcs import create_candidate_evcs, create_candidate_evcss, set_ev_demand
+from pp_expansion.network.kinds.inverter import create_candidate_inverters
 from pp_expansion.network.kinds.line import (
     create_candidate_line,
     create_candidate_line_upgrade,
@@ -32,9 +33,11 @@ from pp_expansion.network.kinds.line import (
     create_candidate_lines,
 )
 from pp_expansion.network.kinds.regulator import create_candidate_regulator, create_candidate_regulators
+from pp_expansion.network.kinds.station import create_candidate_station
 from pp_expansion.network.kinds.storage import create_candidate_storage, create_candidate_storages
 from pp_expansion.network.kinds.substation import create_candidate_substation, create_candidate_substations
 from pp_expansion.network.kinds.switch import create_candidate_switch, create_candidate_switches
+from pp_expansion.network.kinds.tap import create_candidate_tap, create_candidate_taps
 from pp_expansion.network.kinds.trafo import create_candidate_trafo, create_candidate_trafos
 from pp_expansion.network.kinds.trafo3w import create_candidate_trafo3w
 from pp_expansion.network.tables.forecast import set_forecast
@@ -48,6 +51,7 @@ from pp_expansion.prepare.scenarios import (
     simbench_series,
     wind_output,
 )
+from pp_expansion.prepare.standards import planning_standard
 from pp_expansion.prepare.uncertainty import (
     budget_for,
     violation_bound,
@@ -118,18 +122,22 @@ __all__ = [
     "create_candidate_dgs",
     "create_candidate_evcs",
     "create_candidate_evcss",
+    "create_candidate_inverters",
     "create_candidate_line",
     "create_candidate_line_upgrade",
     "create_candidate_line_upgrades",
     "create_candidate_lines",
     "create_candidate_regulator",
     "create_candidate_regulators",
+    "create_candidate_station",
     "create_candidate_storage",
     "create_candidate_storages",
     "create_candidate_substation",
     "create_candidate_substations",
     "create_candidate_switch",
     "create_candidate_switches",
+    "create_candidate_tap",
+    "create_candidate_taps",
     "create_candidate_trafo",
     "create_candidate_trafo3w",
     "create_candidate_trafos",
@@ -141,6 +149,7 @@ __all__ = [
     "load_result",
     "plan",
     "plan_many",
+    "planning_standard",
     "plot_convergence",
     "plot_costs",
     "plot_dispatch",

@@ -137,3 +137,32 @@ def station(vm_pu=1.02, loads_mw=(17, 6, 4), band=(0.9, 1.1), **trafo):
     pp.create_lines(net, buses[:-1], buses[1:], [3.0, 2.0], THIN)
     pp.create_loads(net, buses, loads_mw, 0.2 * np.array(loads_mw))
     return net
+
+
+def street(homes=6, p_mw=0.02, km=0.12, conductor="NAYY 4x50 SE"):
+    """A 0.25 MVA transformer from bus 0 to bus 1, and a chain of LV lines with a load at each further bus."""
+    net = empty_net()
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0))
+    buses = pp.create_buses(net, homes + 1, 0.4)
+    pp.create_transformer(net, 0, 1, "0.25 MVA 20/0.4 kV")
+    pp.create_lines(net, buses[:-1], buses[1:], km, conductor)
+    pp.create_loads(net, buses[1:], p_mw, 0.2 * p_mw)
+    return net
+
+
+def solved(net):
+    net = copy.deepcopy(net)
+    pp.runpp(net, numba=False)
+    return net
+
+
+def rises_percent(net):
+    """By runpp alone: each bus's voltage less that without the generators of its level and below."""
+    levels = np.searchsorted([1, 60], net.bus.vn_kv)
+    rises, vm_pu = pd.Series(0.0, net.bus.index), solved(net).res_bus.vm_pu
+    for level in np.unique(levels):
+        without = copy.deepcopy(net)
+        for table in ("sgen", "gen"):
+            without[table].loc[without[table].bus.isin(net.bus.index[levels <= level]), "in_service"] = False
+        rises[levels == level] = 100 * (vm_pu - solved(without).res_bus.vm_pu)[levels == level]
+    return rises

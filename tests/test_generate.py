@@ -61,13 +61,13 @@ def test_a_net_with_room_to_spare_gets_nothing():
     assert planned(net, GROWTH).investments.empty
 
 
-def test_only_the_overloaded_line_gets_options_at_the_catalogue_price():
+def test_every_job_starts_at_the_overloaded_line_and_is_at_the_catalogue_price():
     net = feeder((7.0, 1.0))  # the lines are rated 6.9 MVA
     net.line["length_km"] = 2.0
     summary = generate_candidates(net, one_year(), measures=["larger_line", "parallel_line"])
-    assert set(net.candidate_line.line) == {0}
+    assert set(net.candidate_line.groupby("job").line.min()) == {0}
     assert set(net.candidate_line["mode"]) == {"add", "replace"}
-    assert summary.min_cost["larger_line"] == 2 * 100_000
+    assert summary.min_cost["larger_line"] == 5_000 + 2 * 100_000
 
 
 def test_without_a_horizon_the_offer_carries_twice_the_load():
@@ -83,7 +83,7 @@ def test_a_feeder_that_would_collapse_can_be_mended():
         pp.runpp(net, numba=False)
     generate_candidates(net, one_year())
     assert net.candidate_line.parallel.max() >= 5  # 2.6 kA on cables of at most 0.61 kA
-    assert net.candidate_line.groupby("line").size().max() <= 4
+    assert net.candidate_line.groupby("line").size().max() <= 12
     planned(net, one_year())
 
 
@@ -168,7 +168,9 @@ def test_a_split_brings_its_switch_and_leaves_todays_flow():
     pp.runpp(net, numba=False)
     pd.testing.assert_frame_equal(net.res_bus, before)
     assert summary.candidates["switch"] == len(net.candidate_switch) > 0 and net.switch.empty
-    assert planned(net, one_year()).cost == pytest.approx((1.3 * 100_000 + 8_000) / 40)  # one year of 40
+    assert planned(net, one_year()).cost == pytest.approx(
+        (5_000 + 1.3 * 100_000 + 8_000) / 40
+    )  # one year of 40
 
 
 def test_a_line_that_may_not_be_switched_gets_no_switch():
@@ -279,5 +281,5 @@ def test_a_faulty_net_keeps_its_plan_and_candidates():
 def test_pandapowers_own_nets_get_a_valid_plan(make):
     net = make()
     generate_candidates(net, GROWTH)
-    assert len(net.candidate_line) < 2 * len(net.line)
+    assert net.candidate_line.job.nunique() + net.candidate_line.job.isna().sum() < 3 * len(net.line)
     planned(net, GROWTH)

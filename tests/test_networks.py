@@ -70,8 +70,7 @@ def test_sask24_day_is_one_ordered_day():
     assert scenarios[["wind", "price"]].mean().tolist() == pytest.approx([0.45, 1.0])
 
 
-def test_all_assets24_offers_every_kind():
+def test_all_assets24_offers_every_kind_of_the_papers():
     net, _ = study("all_assets24")
-    assert all(
-        len(net[table.name]) for kind, table in candidate_kinds().items() if kind not in ("switch", "trafo3w")
-    )
+    others = ("switch", "trafo3w", "tap", "inverter", "station")
+    assert all(len(net[table.name]) for kind, table in candidate_kinds().items() if kind not in others)

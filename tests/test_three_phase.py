@@ -8,7 +8,7 @@ import pytest
 from grids import empty_net, one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.network.study import phase_fields, read_problem
+from pp_expansion.network.study import read_problem, rule_fields
 from pp_expansion.solve.run import Run
 
 PHASES = ppe.Rules(three_phase=True)
@@ -117,7 +117,7 @@ def test_an_estimate_that_is_too_low_is_widened_until_runpp_3ph_agrees(monkeypat
     net.bus["min_vm_pu"] = in_phases(copy.deepcopy(net)).vm_a_pu.min() + 0.002
     ppe.create_candidate_line_upgrade(net, 0, "NAYY 4x150 SE", 1e3)
     monkeypatch.setattr(
-        "pp_expansion.network.study.phase_fields", lambda *given: phase_fields(*given) | {"phase_margin": 0.5}
+        "pp_expansion.network.study.rule_fields", lambda *given: rule_fields(*given) | {"phase_margin": 0.5}
     )
     result = plan(net, one_year(rules=PHASES))
     assert result.cost == 1e3 and result.history.cost.min() == 0

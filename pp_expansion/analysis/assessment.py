@@ -192,7 +192,7 @@ def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
 
 
 def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
-    notes, cases, horizon, solution = [], found.cases, result.horizon, solution_of(result)
+    notes, cases, horizon, solution = [*found.notes], found.cases, result.horizon, solution_of(result)
     if untried := int((cases["excess"].notna() & ~cases["tried"]).sum()):
         notes.append(
             f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "

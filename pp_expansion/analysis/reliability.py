@@ -26,7 +26,7 @@ from pp_expansion.study.security.options import (
     marked_loads,
 )
 from pp_expansion.study.security.outages import Outage
-from pp_expansion.study.security.proof import element_of, switch_states
+from pp_expansion.study.security.proof import switch_states
 from pp_expansion.study.security.restoration import Stage
 
 _RATE = {"line": "failures_per_km_year", "trafo": "failures_per_year"}
@@ -166,7 +166,7 @@ def _interruptions(
     for outage in stage.outages:
         if not stage.closed[outage.edge]:
             continue
-        table, index = element_of(grid, nets, outage)
+        table, index = nets.element_of(outage.element)
         rate, repair_h, switching_h = data[table].loc[index]
         rate *= circuits.count[outage.element]
         is_alone = circuits.in_variant(outage.edge, stage.variants[outage.edge]) == 1

@@ -19,10 +19,12 @@ from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.files.network import read_network
 from pp_expansion.files.settings import SETTINGS, changed_rules
-from pp_expansion.files.study import read_study, write_study
+from pp_expansion.files.study import read_study, update_tables, write_study
 from pp_expansion.network.kinds import candidate_kinds, input_tables
 from pp_expansion.network.study import read_problem
 from pp_expansion.prepare.candidates import generate_candidates
+from pp_expansion.prepare.candidates.choices import MEASURES
+from pp_expansion.prepare.candidates.writing import TABLES
 from pp_expansion.present.folder import files_to_replace
 from pp_expansion.study.planning import plan
 
@@ -36,6 +38,7 @@ _SCENARIOS = {
 """Assumed hours, and factors on the loads and generators. The losses of a year are about 28 % of those at the peak."""
 _ALWAYS_COUNTED = ("bus", "line", "trafo", "ext_grid", "load", "sgen")
 _COUNTED_IF_ANY = ("trafo3w", "impedance", "gen", "xward", "controller")
+_GENERATE_OPTIONS = ("catalogue", "measures", "streets", "sites")
 _PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed", "threads")
 
 
@@ -90,6 +93,19 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check", _check)
     check.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
 
+    generate = command("generate", _generate)
+    generate.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
+    generate.add_argument("--catalogue", metavar="FILE", type=Path, help="types and prices, as CSV or Excel")
+    generate.add_argument(
+        "--measures", metavar="NAME", nargs="+", help=f"offer only these of: {listing(MEASURES, 20)}"
+    )
+    generate.add_argument(
+        "--streets", metavar="FILE", type=Path, help="GeoJSON lines that new routes may follow"
+    )
+    generate.add_argument(
+        "--sites", metavar="BUS", nargs="+", type=int, help="buses for new primary substations"
+    )
+
     plan = command("plan", _plan)
     plan.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
     plan.add_argument("--out", metavar="DIR", type=Path, help="save the result in this new or empty folder")
@@ -131,6 +147,7 @@ def _init(arguments: argparse.Namespace) -> None:
         try:
             generate_candidates(net, horizon)
             step = "Edit the candidate_*.csv files. Their rows are proposals for that growth, at indicative prices."
+            step += " `pp-expansion generate` renews them."
         except InvalidInput as error:
             warnings.warn(f"no candidates were proposed: {error}", stacklevel=1)
     write_study(net, horizon, arguments.folder)
@@ -163,6 +180,21 @@ def _check(arguments: argparse.Namespace) -> None:
         notes.append("There are no candidates, so a plan can only switch and dispatch what exists.")
     for note in notes:
         print(f"note: {note}")
+
+
+def _generate(arguments: argparse.Namespace) -> None:
+    """Replace the generated candidates of a study by those that it needs now. Your own rows stay."""
+    net, horizon = read_study(arguments.folder)
+    given = {name: value for name in _GENERATE_OPTIONS if (value := getattr(arguments, name)) is not None}
+    offered = generate_candidates(net, horizon, **given)
+    update_tables(net, arguments.folder, TABLES)
+    print(
+        offered[offered.candidates > 0].to_string()
+        if offered.candidates.any()
+        else "Nothing needs to be offered."
+    )
+    prices = "" if arguments.catalogue else " Their prices are indicative; --catalogue takes your own."
+    print(f"Wrote the candidates to {arguments.folder}.{prices}")
 
 
 def _plan(arguments: argparse.Namespace) -> None:

@@ -23,6 +23,8 @@ LABEL_COLUMNS = ("name", "block", "day", "future")
 SPREAD = "_spread"
 """Ends the name of a scenario column that says how much of a factor is a margin for uncertainty."""
 PRICE_MARGINS = ("price_spread", "price_hours", "price_surcharge")
+LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu")
+"""Scenario columns that tighten the net's limits. Their cells may be empty."""
 YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
 LAST_DEMAND = "last_demand"
 
@@ -81,7 +83,8 @@ class Horizon:
         Price of losses alone.
     scenarios : pandas.DataFrame, optional
         One row per operating point: ``hours`` a year (0 for a design case) and factor columns such as
-        ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. The default is the net as it is, for 8,760 h.
+        ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. ``max_loading_percent``, ``min_vm_pu`` and
+        ``max_vm_pu`` tighten the net's limits. The default is the net as it is, for 8,760 h.
     hold_through_stage : bool
         If True every year is priced at its own demand, and must keep the limits. If False a stage is priced and
         checked at its first year only, as in the papers.
@@ -113,6 +116,8 @@ class Horizon:
         With ``"last_demand"`` every year also has the demand of the last.
     rules : Rules
         The operator's rules, such as whether rings may stay closed.
+    budget_carries_over : bool
+        If True, what a stage leaves of its budget is added to that of the next, without interest.
 
     Raises
     ------
@@ -143,6 +148,7 @@ class Horizon:
     end_of_horizon: str = "residual"
     static: bool | str = False
     rules: Rules = Rules()  # noqa: RUF009
+    budget_carries_over: bool = False
 
     def __post_init__(self) -> None:
         faults = Faults()
@@ -183,16 +189,13 @@ def per_stage(horizon: Horizon, limit: float | Mapping[int, float] | None) -> np
     return np.full(len(horizon.years), np.inf if limit is None else limit, dtype=float)
 
 
-def price_in(price: float | Mapping[int, float] | None, years: Any) -> np.ndarray:
-    """Return one of the YEARLY_PRICES in each of these years."""
-    if not isinstance(price, Mapping):
-        return np.full(np.shape(years), price, float)
-    starts = sorted(price)
-    return np.array([price[start] for start in starts], float)[np.searchsorted(starts, years, "right") - 1]
-
-
 def prices_of(horizon: Horizon, year: int) -> tuple[float, ...]:
-    return tuple(float(price_in(getattr(horizon, name), year)) for name in YEARLY_PRICES)
+    """Return the YEARLY_PRICES."""
+    prices = (getattr(horizon, name) for name in YEARLY_PRICES)
+    return tuple(
+        float(price[max(start for start in price if start <= year)] if isinstance(price, Mapping) else price)
+        for price in prices
+    )
 
 
 def demand_year(horizon: Horizon, years: Any) -> Any:
@@ -248,8 +251,9 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
     if is_number(horizon.discount_rate) and horizon.discount_rate >= 1:
         rate = horizon.discount_rate
         faults.add("horizon", None, f"discount_rate must be a yearly rate (0.05 is 5 %), not {rate!r}.")
-    if not isinstance(hold := horizon.hold_through_stage, bool | np.bool_):
-        faults.add("horizon", None, f"hold_through_stage must be True or False, not {hold!r}.")
+    for name in ("hold_through_stage", "budget_carries_over"):
+        if not isinstance(value := getattr(horizon, name), bool | np.bool_):
+            faults.add("horizon", None, f"{name} must be True or False, not {value!r}.")
     if not isinstance(static := horizon.static, bool | np.bool_) and str(static) != LAST_DEMAND:
         faults.add("horizon", None, f'static must be True or False, or "{LAST_DEMAND}", not {static!r}.')
     if (share := horizon.max_dg_share) is not None and not (is_number(share) and 0 <= share <= 1):
@@ -311,7 +315,7 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
             is_sound[np.flatnonzero(values == 0)[1:]] = True  # the first 0 speaks for all
             cells = cells[~is_sound]
         for label, value in cells.items():
-            if (column == "source_vm_pu" or is_margin(column)) and pd.isna(value):
+            if (column in ("source_vm_pu", *LIMIT_COLUMNS) or is_margin(column)) and pd.isna(value):
                 continue
             if not is_number(value):
                 faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
@@ -319,8 +323,18 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
                 faults.add("scenarios", label, f"{column} must not be negative, but is {value}.")
             elif not -1 < value <= 1 and column in ("load_growth", "sgen_growth"):
                 faults.add("scenarios", label, f"{column} must be a yearly rate (0.04 is 4 %), not {value}.")
-            elif value <= 0 and column in ("source_vm_pu", "duration_h"):
+            elif value <= 0 and column in ("source_vm_pu", "duration_h", *LIMIT_COLUMNS):
                 faults.add("scenarios", label, f"{column} must be above 0, but is {value}.")
+    loading, low, high = (
+        pd.to_numeric(scenarios.get(name, pd.Series(np.nan, scenarios.index)), errors="coerce")
+        for name in LIMIT_COLUMNS
+    )
+    for wrong, message in (
+        (low > high, "min_vm_pu is above max_vm_pu."),
+        (loading.between(0, 1, "right"), "max_loading_percent is in percent: write 50 for half the rating."),
+    ):
+        for label in scenarios.index[wrong.fillna(False).to_numpy(bool)]:
+            faults.add("scenarios", label, message)
     total = pd.to_numeric(scenarios["hours"], errors="coerce").sum()
     if total > HOURS_PER_YEAR + 24.5:
         faults.add("scenarios", None, f"hours add up to {total:,.0f}, more than a year has.")

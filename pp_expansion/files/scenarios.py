@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, is_margin
+from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, Horizon, is_margin
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
-_COLUMNS = ("hours", "duration_h", "load_growth", "sgen_growth", *LABEL_COLUMNS, *FACTORS)
+_COLUMNS = ("hours", "duration_h", "load_growth", "sgen_growth", *LABEL_COLUMNS, *LIMIT_COLUMNS, *FACTORS)
 _INDEX_NAMES = ("index", "scenario", "", "unnamed0")
 
 
@@ -79,7 +79,7 @@ def load_scenarios(
             raise ValueError("is empty, but needs a number.")
         return number
 
-    optional = [name for name in cells if name == "source_vm_pu" or is_margin(name)]
+    optional = [name for name in cells if name in ("source_vm_pu", *LIMIT_COLUMNS) or is_margin(name)]
     readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | dict.fromkeys(optional, numbers.read)
     frame = pd.DataFrame(
         {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}

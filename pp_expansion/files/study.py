@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -117,6 +117,35 @@ def write_study(
     files |= {f"{name}.csv": csv_bytes(frame, name) for name, frame in frames.items()}
     outdated = _files_to_replace(folder, overwrite)
     write_files(folder, dict.fromkeys(outdated) | files)
+
+
+def update_tables(net: pandapowerNet, folder: Path, names: Collection[str]) -> None:
+    """Write a net that was read from a study back into it, with these of its tables. No other file is touched."""
+    faults, net = Faults(), copy.deepcopy(net)
+    paths, options = (
+        _find_tables(folder, faults),
+        read_settings(folder / SETTINGS, _table_names(), faults).files,
+    )
+    files: dict[str, bytes | None] = {}
+    for table in (table for table in input_tables() if table.name in names and table.name in net):
+        path, own = paths.get(table.name, Path(f"{table.name}.csv")), options[table.name]
+        frame = _frame_to_write(net, table, faults)
+        check_spellings(table.name, frame, faults)
+        if path.suffix.lower() != ".csv":
+            faults.add(
+                path.name, None, "is a workbook, which is never replaced. Save it as CSV, and move it away."
+            )
+        elif own.decimal == "," or own.encoding or own.elements_by == "name":
+            message = f"is written with indices, decimal points and UTF-8, against [files.{table.name}] in {SETTINGS}."
+            faults.add(path.name, None, f"{message} Save it so, and remove that section.")
+        elif _indices_are_ambiguous(net, table) and own.elements_by != "index":
+            faults.add(
+                SETTINGS, None, f'needs elements_by = "index" under [files.{table.name}] for the new rows.'
+            )
+        files[path.name] = csv_bytes(frame, table.name)
+    faults.raise_any()
+    _strip(net)
+    write_files(folder, files | {NETWORK: network_bytes(net)})
 
 
 @contextmanager

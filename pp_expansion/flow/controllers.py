@@ -65,7 +65,8 @@ def follow_curves(data: Data, work: Work, case: int, pace: float) -> float:
         if device.stop_point > device.first_point:
             bus = work.buses[active.bus]
             share = _on_curve(data.points[device.first_point : device.stop_point], np.sqrt(max(bus.v, 0.0)))
-            distance = min(max(share * profile.q_rated, profile.q_min), profile.q_max) - active.q
+            wanted = profile.q_base + share * profile.q_rated
+            distance = min(max(wanted, profile.q_min), profile.q_max) - active.q
             active.q, bus.q = active.q + pace * distance, bus.q - pace * distance
             farthest = max(farthest, abs(distance) / max(abs(profile.q_rated), 1e-9) * _VOLTAGE_PER_SHARE)
     return farthest

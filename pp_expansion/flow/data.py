@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.core.arrays import Arrays, FlagTable, Floats, FloatTable, Ints, IntTable
+from pp_expansion.core.arrays import Arrays, Flags, FlagTable, Floats, FloatTable, Ints, IntTable
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CASE, EDGE, INVESTMENT, LIMIT, NODE, PROFILE, VARIANT, record
 
@@ -35,10 +35,25 @@ DEVICE = record(
     q_step="f8",
     co2="f8",  # tonnes per MWh
     cycling_prices="(2,)f8",  # per MWh drawn and delivered
+    converter_mva="f8",
     generates="?",
+    is_inverter="?",
+    is_capped="?",
     is_shunt="?",
     is_last_resort="?",  # it sheds load
 )
+_AS_THEY_ARE = (
+    "node",
+    "investment",
+    "pool",
+    "q_step",
+    "converter_mva",
+    "generates",
+    "is_inverter",
+    "is_capped",
+    "is_shunt",
+)
+"""Its fields that a Device has too."""
 STATE = record(
     stage="i8",
     failed="i8",  # the edge that is out, or -1
@@ -47,7 +62,7 @@ STATE = record(
     next_state="i8",  # the next switch state of the same stage, or -1
 )
 OFFER = record(
-    cost="f8",  # of owning the variant during the stage; inf if that is ruled out
+    cost="f8",  # the edge's part of owning the variant during the stage; inf if that is ruled out
     new_bits="i8",  # the edge's investments that may be added in the stage
     first_before="i8",  # the variants that it can be built from are before[first_before:stop_before]
     stop_before="i8",
@@ -79,6 +94,10 @@ class Data(Arrays):
     unbalance: Annotated[np.ndarray, np.complex128, 3]
     most_unbalance: float
     phase_margin: float
+    generation: Annotated[np.ndarray, np.complex128, 2]
+    customers: Annotated[np.ndarray, np.float64, 4]
+    factors: FloatTable
+    corrections: Annotated[np.ndarray, np.complex128, 2]
     links: Annotated[np.ndarray, LINKS, 1]
     """(N,)"""
     incident: Ints
@@ -103,6 +122,8 @@ class Data(Arrays):
     """Those that may be part of a closed loop."""
     key_nodes: Ints
     """Those that are swept whenever their tree is: the held ones, and those that a tap watches from afar."""
+    fault_extremes: Flags
+    """Whether the HIGHEST and the LOWEST short-circuit current have a limit anywhere."""
 
 
 def pack(problem: Problem) -> Data:
@@ -113,7 +134,7 @@ def pack(problem: Problem) -> Data:
     links["has_stub"][ends[np.add.reduceat(stubs, problem.edges["first"]) > 0]] = True
 
     table = np.zeros(len(devices), DEVICE)
-    for name in ("node", "investment", "pool", "q_step", "is_shunt", "generates"):
+    for name in _AS_THEY_ARE:
         table[name] = [getattr(device, name) for device in devices]
     table["is_last_resort"] = [device.cost_item == "load_shedding" for device in devices]
     table["co2"] = [device.co2_t_per_mwh for device in devices]
@@ -146,6 +167,7 @@ def pack(problem: Problem) -> Data:
         points=np.array([point for device in devices for point in device.curve], float).reshape(-1, 2),
         loop_edges=np.flatnonzero(problem.edges["may_loop"]),
         key_nodes=_key_nodes(problem),
+        fault_extremes=problem.nodes["fault_mva"].max(axis=0) > 0,
     )
 
 
@@ -200,9 +222,10 @@ def _offers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     counts = problem.edges["stop_option"] - problem.edges["first_option"]
     for bit in range(counts.max()):
         offered = np.flatnonzero(counts[edge_of] > bit)
-        investment = problem.options[problem.edges["first_option"][edge_of[offered]] + bit]
+        option = problem.edges["first_option"][edge_of[offered]] + bit
+        investment, share = problem.options[option], problem.option_shares[option]
         has = (masks[offered] >> bit & 1).astype(bool)
-        cost = np.where(reached[:, investment], problem.own_cost[:, investment], np.inf)
+        cost = np.where(reached[:, investment], problem.own_cost[:, investment] * share, np.inf)
         offers["cost"][:, offered[has]] += cost[:, has]
         offers["cost"][-1, offered[~has & problem.investments["must_build"][investment]]] = np.inf
         offers["new_bits"][:, offered] |= problem.buildable[:, investment].astype(np.int64) << bit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel, part_if
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import energy_price, generation, measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
@@ -57,6 +57,16 @@ def _allowed_share(data: Data, draft: Draft, number: int, price: float) -> float
     return 1.0 if alike <= max(room, 0.0) else max(room, 0.0) / alike
 
 
+@kernel
+def _keep_allowance(active: Record, case: Record, allowance: float) -> None:
+    """The cases of a year take what they need in their order, until none is left. A mean is not counted."""
+    if active.year != case.year:
+        active.year, active.used_mwh = case.year, 0.0
+    if case.hours > 0 and not case.merged:
+        room = max(allowance - active.used_mwh, 0.0) / case.hours
+        active.p_low, active.p_high = max(active.p_low, -room), min(active.p_high, room)
+
+
 @part_if(lambda problem: problem.devices)
 def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: bool) -> bool:
     """Run each device by its merit alone, and return whether any can be moved."""
@@ -79,6 +89,8 @@ def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: b
             elif device.generates and case.dg_room < np.inf:
                 allowed = _allowed_share(data, draft, number, profile.price)
                 active.p_high = active.p_low + allowed * (active.p_high - active.p_low)
+            if device.is_capped:
+                _keep_allowance(active, case, profile.allowance)
             active.p = active.p_high if profile.price <= max(price, 0.0) else active.p_low
             low, high = _q_range(data, active, number, active.p)
             active.q = high if lacking_q >= high else min(max(0.0, low), high)
@@ -97,10 +109,10 @@ def _within(target: float, low: float, high: float) -> float:
 
 
 @kernel
-def _capacity(variant: Record, bus: Record, max_loading: float) -> float:
+def _capacity(variant: Record, bus: Record) -> float:
     """Return the squared apparent power at which the bus's edge is full."""
     if bus.loading < _LIGHT_LOADING:
-        return (variant.rating * max_loading) ** 2 * bus.w * 0.98
+        return (variant.rating * bus.allowed) ** 2 * bus.w * 0.98
     return (bus.P**2 + bus.Q**2) / bus.loading * (1 - MARGIN)
 
 
@@ -124,7 +136,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
             continue
         if at_limit:  # the last device was, so the estimates are not good enough
             measure_loading(data.variants, data.limits, buses, control)
-            measure_room(data.variants, buses, work.rests, control.n_buses)
+            measure_room(data.variants, buses, work.rests, control.n_buses, as_flag(True))
         at_limit = False
 
         # The path's losses cost curvature·s² - 2·gain·s for an added injection s, and allow low to high of q.
@@ -134,9 +146,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
             bus = buses[at]
             value = (loss_price + 1e-9) * bus.r / bus.w if at else mva_price + 1e-15
             curvature, gain_p, gain_q = curvature + value, gain_p + value * bus.P, gain_q + value * bus.Q
-            room = np.sqrt(
-                max(_capacity(data.variants[bus.variant], bus, control.max_loading) - bus.P**2, 0.0)
-            )
+            room = np.sqrt(max(_capacity(data.variants[bus.variant], bus) - bus.P**2, 0.0))
             low, high = max(low, bus.Q - room), min(high, bus.Q + room)
             at_limit |= bus.loading > 1 - MARGIN / 2
             if bus.path_x > 0:
@@ -199,14 +209,14 @@ def _p_range(
     variants: np.ndarray, work: Work, at: int, added_q: float, q_per_p: float, nearness: float
 ) -> tuple[float, float]:
     """Return the range of added active power at a bus that keeps, or restores, the limits on its path."""
-    root, max_loading = work.buses[0], work.control[0].max_loading
+    root = work.buses[0]
     low, high = -np.inf, root.P - variants[root.variant].p_min - MARGIN
     while at >= 0:
         bus = work.buses[at]
         # Solve (P - p)² + (Q - q_per_p·p)² = capacity for p.
         flow_q, scale = bus.Q - added_q, 1 + q_per_p**2
         middle = (bus.P + q_per_p * flow_q) / scale
-        excess = (bus.P**2 + flow_q**2 - _capacity(variants[bus.variant], bus, max_loading)) / scale
+        excess = (bus.P**2 + flow_q**2 - _capacity(variants[bus.variant], bus)) / scale
         room = np.sqrt(max(middle**2 - excess, 0.0))
         low, high = max(low, middle - room), min(high, middle + room)
         effect = 2 * (bus.path_r + bus.path_x * q_per_p)

@@ -94,7 +94,7 @@ def set_chord(data: Data, draft: Draft, work: Work, state: int, edge: int, is_ch
         touch(data, draft, work, state, node)
     if not is_chord:
         set_live(data, draft, work, state, edge, is_chord)
-        reconsider_size(work, edge)
+        reconsider_size(data, work, edge)
 
 
 @kernel
@@ -107,8 +107,19 @@ def mark_stale(work: Work) -> None:
 
 
 @kernel
-def reconsider_size(work: Work, edge: int) -> None:
-    control = work.control[0]
+def lead_of(edges: np.ndarray, edge: int) -> int:
+    return edge - edges[edge].linked_before
+
+
+@kernel
+def linked(edges: np.ndarray, edge: int) -> range:
+    """Return the edge with all that are linked to it."""
+    return range(edge - edges[edge].linked_before, edge + edges[edge].linked_after + 1)
+
+
+@kernel
+def reconsider_size(data: Data, work: Work, edge: int) -> None:
+    control, edge = work.control[0], lead_of(data.edges, edge)
     if not work.is_to_size[edge]:
         work.is_to_size[edge], work.to_size[control.n_to_size] = True, edge
         control.n_to_size += 1
@@ -201,13 +212,13 @@ def set_variant(data: Data, draft: Draft, work: Work, stage: int, edge: int, var
     for bit in range(item.stop_option - item.first_option):
         if (data.variants[old].built ^ new) >> bit & 1:
             _set_units(data, draft, work, stage, data.options[item.first_option + bit], new >> bit & 1)
-    for winding in range(edge - item.winding, edge + item.later_windings + 1):
+    for other in linked(data.edges, edge):
         state = stage
         while state >= 0:
-            note(work.journal, EDGE, state, winding)
-            draft.edges[state, winding].variant = variant - item.first + data.edges[winding].first
-            for node in data.edges[winding].ends:
-                if node >= 0 and (draft.edges[state, winding].live or data.links[node].has_stub):
+            note(work.journal, EDGE, state, other)
+            draft.edges[state, other].variant = variant - item.first + data.edges[other].first
+            for node in data.edges[other].ends:
+                if node >= 0 and (draft.edges[state, other].live or data.links[node].has_stub):
                     touch(data, draft, work, state, node)
             state = data.states[state].next_state
 
@@ -219,7 +230,11 @@ def set_device(data: Data, draft: Draft, work: Work, stage: int, number: int, un
     if change == 0:
         return
     _set_units(data, draft, work, stage, device.investment, units)
-    first, stop = number, number + 1
+    first, stop = number, number + 1  # the devices of one investment come in a row
+    while first > 0 and data.devices[first - 1].investment == device.investment:
+        first -= 1
+    while stop < len(data.devices) and data.devices[stop].investment == device.investment:
+        stop += 1
     if device.pool >= 0:
         draft.pool_capacity[stage, device.pool] -= change * data.profiles[number, 0].p_min
     if device.pool >= 0 or (device.generates and data.cases[0].dg_room < np.inf):

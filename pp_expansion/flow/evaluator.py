@@ -9,18 +9,18 @@ from typing import Annotated
 import numpy as np
 
 from pp_expansion.core.arrays import Arrays, FloatTable
-from pp_expansion.core.compiling import part
+from pp_expansion.core.compiling import kernel, part
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import Data, pack, shared_fields
 from pp_expansion.flow.draft import load
-from pp_expansion.flow.findings import excess_dg_mw, unserved_mw
+from pp_expansion.flow.findings import excess_dg_mw, excess_mwh, unserved_mw
 from pp_expansion.flow.memory import Draft, Work, empty_draft, empty_work
 from pp_expansion.flow.operation import BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS, operate
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.sweep import COLLAPSED
-from pp_expansion.model.plan import FLOW, OUTCOME, VOLTAGE, Decision, Dispatch, Plan
+from pp_expansion.model.plan import FAULT_LEVEL, FLOW, OUTCOME, RISE, VOLTAGE, Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.records import CLOSED, OPEN
+from pp_expansion.model.records import CLOSED, HIGHEST, OPEN
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
@@ -39,6 +39,8 @@ class _Flows(Arrays):
     outcomes: Annotated[np.ndarray, OUTCOME, 1]
     voltages: Annotated[np.ndarray, VOLTAGE, 2]
     flows: Annotated[np.ndarray, FLOW, 2]
+    rises: Annotated[np.ndarray, RISE, 2]
+    faults: Annotated[np.ndarray, FAULT_LEVEL, 2]
 
 
 class PowerFlow:
@@ -119,10 +121,13 @@ class PowerFlow:
             np.zeros(n_cases, OUTCOME),
             np.full((n_cases, len(problem.nodes)), np.nan, VOLTAGE),
             np.zeros((n_cases, len(edges)), FLOW),
+            np.full((n_cases, problem.generation.shape[1]), np.nan, RISE),
+            np.full((n_cases, len(problem.nodes) * problem.limits_faults), np.nan, FAULT_LEVEL),
         )
         given = BY_RULES if dispatch is None else GIVEN_DEVICES | (0 if regulate else GIVEN_SETTINGS)
         sweep_all(self.data, draft, work, out, given)
-        out.outcomes["violation"] += excess_dg_mw(problem, out.p)
+        excess_dg = excess_dg_mw(problem, out.p)
+        out.outcomes["violation"] += excess_dg
 
         # Closed edges that no infeed reaches carry nothing, and count as open.
         live, units = draft.edges["live"].copy(), draft.units["built"].astype(np.int64)
@@ -133,14 +138,16 @@ class PowerFlow:
             Decision(units, live),
             Dispatch(out.p, out.q, out.setting),
             float(cost),
-            tuple(self._breaches(draft, out)),
+            tuple(self._breaches(draft, out, excess_dg)),
             out.outcomes,
             out.voltages,
             out.flows,
             int(switched.sum() + units.sum()),
+            out.rises,
+            out.faults,
         )
 
-    def _breaches(self, draft: Draft, out: _Flows) -> list[Violation]:
+    def _breaches(self, draft: Draft, out: _Flows, excess_dg: np.ndarray) -> list[Violation]:
         problem = self.problem
         cases = self.problem.cases
         stages = self.data.states["stage"]
@@ -153,9 +160,10 @@ class PowerFlow:
         for stage, co2 in enumerate(np.bincount(cases["state"], yearly)[: problem.n_stages].tolist()):
             if co2 > (cap := problem.co2_cap[stage]) * (1 + FEASIBLE) + FEASIBLE:
                 found.append(Violation(Limit.CO2, stage, problem.years[stage], co2, cap, 1 - cap / co2))
-        if (excess := excess_dg_mw(problem, out.p)).any():
-            worst = int(excess.argmax())
-            found.append(Violation(Limit.DG_SHARE, worst, cases["year"][worst], excess[worst]))
+        if excess_dg.any():
+            worst = int(excess_dg.argmax())
+            found.append(Violation(Limit.DG_SHARE, worst, cases["year"][worst], excess_dg[worst]))
+        found += [Violation(Limit.CURTAILED_ENERGY, *excess) for excess in excess_mwh(problem, out.p)]
         for pool, unmet in enumerate(unserved_mw(problem, out.p).T):
             if np.abs(unmet).max() > LEAST_MW:
                 found.append(Violation(Limit.SHARED_DEMAND, pool, cases["year"][unmet.argmax()], unmet.max()))
@@ -167,6 +175,20 @@ class PowerFlow:
         if is_forced_open or not problem.variants["present"][draft.edges["variant"][live]].all():
             found.append(Violation(Limit.NOT_BUILT, 0))
         return found
+
+
+@kernel
+def _write_rules(data: Data, work: Work, out: _Flows, case: int) -> None:
+    for at in range(work.control[0].n_buses - work.control[0].n_chords):
+        bus = work.buses[at]
+        if len(work.kept):
+            rise = out.rises[case, bus.node]
+            rise.too_high, rise.lift = bus.v - bus.v_risen, complex(bus.lift_p, bus.lift_q)
+        for extreme in range(2 if len(work.faults) else 0):
+            level, limit = out.faults[case, bus.node], data.nodes[bus.node].fault_mva[extreme]
+            level.mva[extreme] = work.faults[at].mva[extreme]
+            excess = (level.mva[extreme] / limit - 1) * (1 if extreme == HIGHEST else -1)
+            level.excess[extreme] = excess if limit > 0 else -1.0
 
 
 @part
@@ -189,6 +211,7 @@ def sweep_all(data: Data, draft: Draft, work: Work, out: _Flows, given: int) -> 
                 for bus in buses[: len(buses) - control.n_chords]:
                     voltage = out.voltages[case, bus.node]
                     voltage.v, voltage.too_low, voltage.too_high = bus.v, bus.v_min - bus.v, bus.v - bus.v_max
+                _write_rules(data, work, out, case)
                 for bus in buses:
                     flow = out.flows[case, bus.edge]
                     flow.P, flow.Q, flow.l, flow.w, flow.sender = bus.P, bus.Q, bus.l, bus.w, bus.sender

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import HIGHEST, LOWEST
 from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
 
@@ -34,7 +36,19 @@ def excess_dg_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
     return np.where(excess > LEAST_MW, excess, 0.0)
 
 
-def broken_limits(plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:
+def excess_mwh(problem: Problem, injections: np.ndarray) -> Iterator[tuple[int, int, float]]:
+    """Yield each capped device that passes its allowance, with the year and the MWh by which it does so most."""
+    cases = problem.cases
+    years, firsts, year_of = np.unique(cases["year"], return_index=True, return_inverse=True)
+    for number, device in enumerate(problem.devices if problem.caps_energy else ()):
+        if device.is_capped:
+            used = np.bincount(year_of, cases["hours"] * ~cases["merged"] * np.abs(injections[:, number]))
+            excess = used - device.profile["allowance"][firsts]
+            if np.any(excess > LEAST_MW * (1 + used)):
+                yield number, int(years[excess.argmax()]), float(excess.max())
+
+
+def broken_limits(problem: Problem, plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:
     """Return what the evaluator found broken in these cases, by kind."""
     found, flows, voltages = {}, plan.flows[cases], plan.voltages[cases]
     row, edge = np.nonzero(flows["loading"] ** 2 > 1 + FEASIBLE)
@@ -45,6 +59,16 @@ def broken_limits(plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:
         own = voltages[row, node]
         vm_pu, limit = np.sqrt(np.maximum(own["v"], 0)), np.sqrt(own["v"] + sign * own[name]).round(10)
         found[kind] = cases[row], node, vm_pu, limit, np.abs(vm_pu - limit)
+    rises, faults = plan.rises[cases], plan.faults[cases]
+    row, node = np.nonzero(rises["too_high"] > FEASIBLE)
+    v, most = voltages["v"][row, node], problem.nodes["most_rise"][node]
+    excess = np.sqrt(v) - np.sqrt(v - rises["too_high"][row, node])
+    found[Limit.RISE] = cases[row], node, 100 * (most + excess), (100 * most).round(10), excess
+    for kind, extreme in ((Limit.HIGH_FAULT_LEVEL, HIGHEST), (Limit.LOW_FAULT_LEVEL, LOWEST)):
+        row, node = np.nonzero(faults["excess"][:, :, extreme] > FEASIBLE)
+        own = faults[row, node]
+        percent = 100 * own["mva"][:, extreme] / problem.nodes["fault_mva"][node, extreme]
+        found[kind] = cases[row], node, percent, np.full(len(row), 100.0), own["excess"][:, extreme]
     row, edge = np.nonzero(flows["shortfall"] > FEASIBLE)
     own = flows[row, edge]
     found[Limit.LEAST_POWER] = (
@@ -61,6 +85,6 @@ def violations_in(problem: Problem, plan: Plan, case: int) -> list[Violation]:
     year = int(problem.cases["year"][case])
     return [
         Violation(kind, index, year, *numbers)
-        for kind, (_, *columns) in broken_limits(plan, np.array([case])).items()
+        for kind, (_, *columns) in broken_limits(problem, plan, np.array([case])).items()
         for index, *numbers in zip(*(column.tolist() for column in columns), strict=True)
     ]

@@ -21,18 +21,27 @@ _SETTLED = 1e-5
 
 @kernel
 def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray, control: Record) -> None:
-    scale = 1 / control.max_loading**2
     for at in range(control.n_buses):
         bus = buses[at]
-        variant, highest = variants[bus.variant], bus.phase_loading
+        variant, highest, bus.allowed = variants[bus.variant], 0.0, 1.0
         for row in range(bus.first_limit, bus.stop_limit):
             terms, sender = limits[row].terms, bus.sender
             loading = terms[sender, 0] * bus.l + terms[sender, 1] * bus.w
             loading += terms[sender, 2] * bus.P + terms[sender, 3] * bus.Q
             if bus.has_tap and limits[row].end == variant.tap_end:
                 loading /= (1 + bus.setting * variant.tap_step) ** 2
+            if limits[row].share > control.max_loading:
+                allowed = control.max_loading / limits[row].share
+                loading, bus.allowed = loading / allowed**2, min(bus.allowed, allowed)
             highest = max(highest, loading)
-        bus.loading = highest * scale
+        bus.loading = max(highest, bus.phase_loading / bus.allowed**2)
+
+
+@kernel
+def voltage_band(node: Record, case: Record) -> tuple[float, float]:
+    if node.is_inner:
+        return node.v_min, node.v_max
+    return max(node.v_min, case.v_min), min(node.v_max, case.v_max)
 
 
 @kernel
@@ -70,11 +79,13 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
     loss = overload = voltage = device_cost = co2 = 0.0
     for at in range(control.n_buses):
         bus = work.buses[at]
-        breach = max(bus.v_min - bus.v, bus.v - bus.v_max)
+        breach = max(bus.v_min - bus.v, bus.v - min(bus.v_max, bus.v_risen))
         bus.voltage_violation = VOLTAGE_WEIGHT * min(breach, _MOST_BREACH) if breach > FEASIBLE else 0.0
         bus.overload = 0.0
         if bus.loading > 1 + FEASIBLE:
             bus.overload = min(np.sqrt(bus.loading), _MOST_LOADING) - 1 + LEAST_VIOLATION
+        if len(work.faults):
+            bus.overload += work.faults[at].violation
         loss = loss + own_loss(bus)
         overload = overload + bus.overload
         voltage = voltage + bus.voltage_violation
@@ -89,6 +100,7 @@ def check_case(data: Data, work: Work, number: int, last_change: float) -> None:
         cycling = device.cycling_prices[1 if active.p > 0 else 0] * abs(active.p)
         device_cost += profile.weight * (profile.price * active.p + cycling)
         co2 += device.co2 * active.p
+        active.used_mwh += 0.0 if case.merged else case.hours * abs(active.p)
 
     imported, extra_co2, substations, control.shortfall = 0.0, 0.0, 0.0, -np.inf
     for bus in work.buses[: control.n_buses if control.n_chords else 1]:

@@ -33,6 +33,9 @@ EDGE_STATE = record(
     current="f4",  # the highest, on the scale of the variant's rating
     impedance="f4",  # of the variant that was swept
     voltage_room="f4",  # least distance to a limit behind the edge, on the side to which a weaker edge would push
+    tap_room="(2,)f4",  # how far another ratio may raise and lower the squared voltages behind it
+    fault_room="(2,)f4",  # how far its impedance may fall and rise, for the limits on short circuits
+    sender="i4",
 )
 TREE_STATE = record(
     cost="f8",  # of operation
@@ -120,6 +123,9 @@ BUS = record(
     setting="f8",  # tap position, or squared voltage of an infeed
     loading="f8",  # squared, as a share of the limit
     **dict.fromkeys(("v_min", "v_max"), "f8"),  # the limits in this case
+    v_risen="f8",  # the most that the limit on its rise allows
+    **dict.fromkeys(("lift_p", "lift_q"), "f8"),  # what the generators take off P and Q
+    allowed="f8",  # the factor that the case puts on the limit of its edge
     **dict.fromkeys(("overload", "voltage_violation"), "f8"),  # what the bus adds to the case's violation
     **dict.fromkeys(("path_r", "path_x"), "f8"),  # impedance up to the infeed
     **dict.fromkeys(("rise", "fall"), "f8"),  # how far the voltages from here down may move
@@ -131,7 +137,8 @@ BUS = record(
     **dict.fromkeys(("demand_cost", "loss_saving"), "f8"),  # slopes of the cost
     **dict.fromkeys(("least_shift", "most_shift"), "f8"),  # between which no edge is overloaded
     **dict.fromkeys(
-        ("resistance_cost", "conductance_cost", "peak_loading", "voltage_room"), "f8"
+        ("resistance_cost", "conductance_cost", "peak_loading", "voltage_room", "least_rise", "least_fall"),
+        "f8",
     ),  # over the cases
 )
 # A bus in complex numbers, where a region needs them.
@@ -154,6 +161,19 @@ PHASOR = record(
     sequence_i="(3,)c16",
     sequence_turn="(3,)c16",  # what the edge makes of the voltage above
 )
+# The customers of one group from a bus down.
+BEHIND = record(count="f8", peaks="c16", flows="c16")
+KEPT = record(**dict.fromkeys(("P", "Q", "l", "w", "u", "v", "p", "q"), "f8"))
+"""A bus's flow, while another is solved."""
+# A bus in a short circuit. Each pair is for the HIGHEST and the LOWEST current.
+FAULT = record(
+    pivot="c16",  # the admittance of the bus and all behind it, with the bus above earthed; then its inverse
+    link="c16",  # the admittance matrix's entry for the bus above
+    z="c16",
+    mva="(2,)f8",
+    room="(2,)f8",  # as an edge's fault_room
+    violation="f8",
+)
 # A device in the region that has units.
 ACTIVE = record(
     device="i8",
@@ -162,6 +182,8 @@ ACTIVE = record(
     **dict.fromkeys(("p", "q"), "f8"),  # its injection
     **dict.fromkeys(("p_low", "p_high"), "f8"),
     is_flexible="?",
+    year="i8",
+    used_mwh="f8",  # of its allowance, in the cases of that year so far
 )
 CONTROL = record(
     n_buses="i8",
@@ -173,6 +195,7 @@ CONTROL = record(
     has_controllers="?",
     has_diverged="?",
     skew_loss="f8",
+    levels_off="i8",  # the generators of so many voltage levels hold no voltage
     max_loading="f8",  # of the case that is being swept
     has_controls="?",  # the region has a tap changer or a free setpoint
     must_relieve="?",  # an edge has been overloaded in this case
@@ -228,6 +251,12 @@ class Work(Arrays):
     matrix: FloatTable
     """The LU factors of what the loop currents and the held nodes do to each other, and a last row to solve for."""
     pivots: Ints
+    behind: Annotated[np.ndarray, BEHIND, 1]
+    """This and the next two are beside `buses`, where the rules need them."""
+    kept: Annotated[np.ndarray, KEPT, 1]
+    faults: Annotated[np.ndarray, FAULT, 1]
+    responses: Annotated[np.ndarray, np.complex128, 2]
+    """In a short circuit, the buses' voltages from a current through each chord, and from the converters."""
 
 
 def _width(data: Data) -> int:
@@ -283,4 +312,8 @@ def empty_work(problem: Problem, data: Data, draft: Draft) -> Work:
         phasors=np.zeros(n_buses if has_phasors else 0, PHASOR),
         matrix=np.zeros((n_unknowns + 1, n_unknowns)),
         pivots=np.zeros(n_unknowns, np.int64),
+        behind=np.zeros(n_buses if data.customers.size else 0, BEHIND),
+        kept=np.zeros(n_buses if data.generation.size else 0, KEPT),
+        faults=np.zeros(n_buses * problem.limits_faults, FAULT),
+        responses=np.zeros((n_chords + 1, n_buses * problem.limits_faults), complex),
     )

@@ -64,7 +64,7 @@ def _describe(data: Data, work: Work) -> None:
         angle = shift if bus.sender else -shift
         own.turn = np.sqrt(bus.receive_factor) * (complex(np.cos(angle), np.sin(angle)) if angle else 1 + 0j)
         own.send = np.sqrt(bus.send_factor)
-        own.passed = own.turn.conjugate() * _inverse(1 + variant.skew * bus.sender)
+        own.passed = own.turn.conjugate() * inverse(1 + variant.skew * bus.sender)
         own.drawn_above = own.send * (1 + variant.skew * (1 - bus.sender))
         own.admittance = complex(bus.g, bus.b) + complex(bus.g_receive, bus.b_receive) * (
             1 / bus.receive_factor
@@ -72,13 +72,14 @@ def _describe(data: Data, work: Work) -> None:
         if not bus.is_infeed:
             phasors[bus.up].admittance += complex(bus.g_send, bus.b_send) * bus.send_factor
         is_node = at < control.n_buses - control.n_chords and not bus.is_infeed
-        is_held = is_node and data.nodes[bus.node].v_held > 0
+        node = data.nodes[bus.node]
+        is_held = is_node and node.v_held > 0 and (node.is_inner or node.level >= control.levels_off)
         control.is_factored &= own.is_holding == is_held
         own.is_holding, own.q_held = is_held, own.q_held if is_held else 0.0
 
 
 @kernel
-def _inverse(number: complex) -> complex:
+def inverse(number: complex) -> complex:
     """Division of complex numbers would raise on 0, and a kernel must not."""
     return number.conjugate() * (1 / squared(number))
 
@@ -236,5 +237,5 @@ def _write_flows(work: Work) -> None:
         bus.l, bus.w = (squared(power), 1.0) if bus.is_infeed else (squared(own.current), squared(sent))
         if not bus.is_infeed:
             taken = phasors[bus.up].voltage * (own.current * own.drawn_above).conjugate()
-            given = own.voltage * (own.current * _inverse(own.passed)).conjugate()
+            given = own.voltage * (own.current * inverse(own.passed)).conjugate()
             control.skew_loss += (taken - given).real - bus.r * bus.l

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel, part, part_if
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
 from pp_expansion.flow.controllers import follow_curves, reset_taps, step_taps
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
 from pp_expansion.flow.features import has_controllers, has_controls, has_meshes
-from pp_expansion.flow.limits import check_case, measure_loading
+from pp_expansion.flow.limits import check_case, measure_loading, voltage_band
 from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.phases import weigh_phases, weigh_unbalance
-from pp_expansion.flow.sweep import flat_start, sweep
+from pp_expansion.flow.rise import weigh_rise
+from pp_expansion.flow.simultaneity import diversify
+from pp_expansion.flow.sweep import MOST_SWEEPS, flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
 from pp_expansion.flow.voltage_cost import price_voltages
 
 BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS = 0, 1, 2
 """Flags for what is in `work` already, and is not to be moved."""
-_MOST_SWEEPS = 60
 _ROUGH, _AFTER_TAPS = 1e-4, 1e-6
 """Tolerances of the sweeps that only steer the controls."""
 _ROUNDS_FOR_COST = 2
@@ -43,7 +44,8 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
         bus.q = data.q[number, bus.node]
         bus.g = bus.g_fixed
         bus.b = bus.b_fixed
-        bus.v_min, bus.v_max = max(node.v_min, case.v_min), min(node.v_max, case.v_max)
+        bus.v_min, bus.v_max = voltage_band(node, case)
+        bus.v_risen, bus.lift_p, bus.lift_q = _NO_LIMIT, 0.0, 0.0
         if bus.has_tap:
             set_tap(
                 bus,
@@ -53,9 +55,13 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
             )
     for bus in buses[count - control.n_chords : count]:
         bus.p, bus.q, bus.v_min, bus.v_max = 0.0, 0.0, -_NO_LIMIT, _NO_LIMIT
+    if len(work.behind):
+        diversify(data, work, number)
     if len(work.rests):
         sum_rests(data, draft, work, number)
     low, high = _setpoint_range(data.variants[root.variant], case)
+    if low < high:
+        low, high = min(max(low, case.v_min), high), max(min(high, case.v_max), low)
     root.setting = min(max(root.setting, low), high) if given & GIVEN_SETTINGS else high
     flexible = control.n_active > 0 and start_devices(data, draft, work, number, given & GIVEN_DEVICES != 0)
     regulated = control.has_controls and not given & GIVEN_SETTINGS
@@ -67,11 +73,15 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
         moved = regulated and _move_controls(data, work, number, turn, low, high)
         if moved:
             _solve(data, work, number, given, _AFTER_TAPS)
+        if flexible and len(work.kept):
+            weigh_rise(data, work, number)
         if flexible:
             moved |= adjust_devices(data, work, number, turn)
         change = _solve(data, work, number, given, control.tolerance)
         if not moved and not (regulated and turn == 0):
             break
+    if len(work.kept):
+        weigh_rise(data, work, number)
     if len(data.unbalance):
         weigh_unbalance(data, work)
     check_case(data, work, number, change)
@@ -82,7 +92,7 @@ def _move_controls(data: Data, work: Work, number: int, turn: int, low: float, h
     """Move the free taps, and the setpoint between `low` and `high`. Returns whether any has moved."""
     control, buses = work.control[0], work.buses
     count = control.n_buses
-    measure_room(data.variants, buses, work.rests, count)
+    measure_room(data.variants, buses, work.rests, count, as_flag(False))
     if control.n_chords:
         share_room(work)
     measure_loading(data.variants, data.limits, buses, control)
@@ -107,7 +117,7 @@ def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) ->
     control = work.control[0]
     if control.is_meshed or control.has_controllers or len(data.unbalance):
         return _solve_until_at_rest(data, work, number, given, tolerance)
-    return sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
+    return sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(MOST_SWEEPS))
 
 
 @part_if(lambda problem: has_meshes(problem) or has_controllers(problem) or problem.unbalance.size)
@@ -124,7 +134,7 @@ def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolera
         if control.is_meshed:
             change = solve_mesh(data, work, tolerance)
         else:
-            change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(_MOST_SWEEPS))
+            change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(MOST_SWEEPS))
         if not control.has_controllers:
             break
         moved, distance = step_taps(data, work), follow_curves(data, work, number, pace)

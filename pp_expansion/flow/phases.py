@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel, part_if
 from pp_expansion.flow.data import Data
+from pp_expansion.flow.limits import voltage_band
 from pp_expansion.flow.memory import Work
 from pp_expansion.flow.mesh import squared
 from pp_expansion.flow.sweep import COLLAPSED
@@ -91,8 +92,8 @@ def weigh_phases(data: Data, work: Work, case: int) -> None:
             v = squared(_in_phase(own.sequence_v, vm_pu + 0j, phase))
             lowest, highest = min(lowest, v), max(highest, v)
             fullest = max(fullest, squared(_in_phase(own.sequence_i, balanced, phase)))
-        bus.v_min = max(node.v_min, limits.v_min) + margin * (vm_pu**2 - lowest)
-        bus.v_max = min(node.v_max, limits.v_max) - margin * (highest - vm_pu**2)
+        low, high = voltage_band(node, limits)
+        bus.v_min, bus.v_max = low + margin * (vm_pu**2 - lowest), high - margin * (highest - vm_pu**2)
         fullest += (margin**2 - 1) * (fullest - squared(balanced))
         rating = data.variants[bus.variant].rating
         bus.phase_loading = 0.0 if bus.is_infeed else fullest * bus.receive_factor / rating**2

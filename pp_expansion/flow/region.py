@@ -10,6 +10,7 @@ from pp_expansion.flow.data import BAY_SIZE, Data
 from pp_expansion.flow.draft import bay_at, join_region, other_end, reconsider_size, set_live, source_of
 from pp_expansion.flow.journal import is_touched
 from pp_expansion.flow.memory import Draft, Work
+from pp_expansion.flow.short_circuit import weigh_faults
 from pp_expansion.flow.taps import set_circuit
 from pp_expansion.model.records import CLOSED
 
@@ -42,6 +43,8 @@ def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -
                 is_growing |= control.n_buses > before
     _list_chords(data, draft, work, state, source)
     _describe(data, draft, work, state)
+    if len(work.faults) and control.n_buses:
+        weigh_faults(data, work)
 
 
 @kernel
@@ -62,13 +65,14 @@ def _list_tree(data: Data, draft: Draft, work: Work, state: int, source: int) ->
         node, edge, is_needed = buses[at].node, buses[at].edge, buses[at].is_needed
         up = buses[buses[at].up].position if at > first else 0 if first else -1
         is_joined = data.edges[edge].mode == CLOSED or data.edges[edge].closed_today
+        is_joined &= data.variants[draft.edges[state, edge].variant].present
         live = is_needed or (is_joined and (at == first or up >= 0))
         if len(draft.equivalents):
             join_region(data.edges, data.bays, work.journal, state, node, edge)
             draft.nodes[state, node].is_needed = is_needed
         if draft.edges[state, edge].live != live:
             set_live(data, draft, work, state, edge, live)
-            reconsider_size(work, edge)
+            reconsider_size(data, work, edge)
         buses[at].position = control.n_buses if live else -1
         if live:
             kept = buses[control.n_buses]
@@ -89,7 +93,7 @@ def _list_chords(data: Data, draft: Draft, work: Work, state: int, source: int) 
         is_ours = live or _is_listed(work, one) or source_of(data.edges, draft.nodes, state, one) == source
         if is_ours and draft.edges[state, edge].live != live:
             set_live(data, draft, work, state, edge, live)
-            reconsider_size(work, edge)
+            reconsider_size(data, work, edge)
         if live:
             cut = work.buses[count]
             cut.node, cut.edge, cut.up = other, edge, work.place[one]
@@ -170,6 +174,6 @@ def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
             units = 1 if investment < 0 else draft.units[stage, investment].built
             if units > 0:
                 active = work.active[control.n_active]
-                active.device, active.bus, active.units = device, at, units
+                active.device, active.bus, active.units, active.year = device, at, units, -1
                 control.n_active += 1
                 control.has_controllers |= data.devices[device].stop_point > data.devices[device].first_point

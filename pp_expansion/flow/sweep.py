@@ -8,6 +8,7 @@ from pp_expansion.core.compiling import kernel
 
 COLLAPSED = 0.16
 """Squared voltage below which the sweep gives up: the tree cannot carry its load."""
+MOST_SWEEPS = 60
 _MOST_CURRENT = 1e12
 """Squared. It keeps the numbers of a collapsing tree finite."""
 

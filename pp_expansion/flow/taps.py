@@ -64,11 +64,15 @@ def room_above(bus: Record, variant: Record) -> tuple[float, float]:
 
 
 @kernel
-def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, count: int) -> None:
-    """Set how far the voltages from each bus down may rise and fall."""
+def measure_room(
+    variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, count: int, with_rise: bool
+) -> None:
+    """Set how far the voltages from each bus down may rise and fall. A tap does nothing for the limit on the rise."""
     for at in range(count):
         bus, margin = buses[at], MARGIN if at else 0.0
         bus.rise, bus.fall = bus.v_max - bus.v - margin, bus.v - bus.v_min - margin
+        if with_rise:
+            bus.rise = min(bus.rise, bus.v_risen - bus.v - margin)
         if len(rests):
             bus.rise = min(bus.rise, rests[at].ceiling - bus.v)
             bus.fall = min(bus.fall, bus.v - rests[at].floor)
@@ -77,6 +81,8 @@ def measure_room(variants: np.ndarray, buses: np.ndarray, rests: np.ndarray, cou
         bus = buses[at]
         above = buses[bus.up]
         rise, fall = room_above(bus, variants[bus.variant]) if bus.has_tap else (bus.rise, bus.fall)
+        if with_rise and bus.has_tap and bus.lift_p > 0:
+            rise = bus.rise
         if rise < above.rise:
             above.rise, above.rise_r = rise, bus.rise_r
         if fall < above.fall:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.compiling import as_int, kernel, part
+from pp_expansion.core.compiling import as_flag, as_int, kernel, part
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.draft import STALE, SWEPT, reconsider_size, touch_meshes
 from pp_expansion.flow.equivalents import store_equivalents, widen_region
@@ -44,10 +44,11 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
     for at in range(count):
         bus = buses[at]
         bus.resistance_cost, bus.conductance_cost, bus.peak_loading, bus.voltage_room = 0.0, 0.0, 0.0, np.inf
+        bus.least_rise = bus.least_fall = np.inf
         tree.violation += not data.variants[bus.variant].present
     for number in range(data.states[state].first_case, data.states[state].stop_case if count else 0):
         operate(data, draft, work, number, as_int(BY_RULES))
-        measure_room(data.variants, buses, work.rests, count)
+        measure_room(data.variants, buses, work.rests, count, as_flag(False))
         if len(work.rests):
             if not control.trusts_equivalents and widen_region(data, draft, work, number):
                 return False
@@ -68,6 +69,11 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
             bus.voltage_room = min(
                 bus.voltage_room, bus.fall if bus.r * bus.P + bus.x * bus.Q > 0 else bus.rise
             )
+            bus.least_rise, bus.least_fall = min(bus.least_rise, bus.rise), min(bus.least_fall, bus.fall)
+        if len(work.kept):
+            measure_room(data.variants, buses, work.rests, count, as_flag(True))
+            for bus in buses[:count]:
+                bus.voltage_room = min(bus.voltage_room, bus.rise if bus.lift_p > 0 else np.inf)
         if breach > worst:
             tree.worst_case, worst = number, breach
     return True
@@ -82,9 +88,13 @@ def _brief_sizing(data: Data, draft: Draft, work: Work, state: int) -> None:
         edge, variant = draft.edges[state, bus.edge], data.variants[bus.variant]
         current = np.sqrt(bus.peak_loading) * variant.rating if bus.peak_loading > 0 else 0.0
         is_unfit = bus.peak_loading > 1 or not variant.present
+        edge.tap_room[0], edge.tap_room[1], edge.sender = bus.least_rise, bus.least_fall, bus.sender
+        for extreme in range(2):
+            edge.fault_room[extreme] = work.faults[at].room[extreme] if len(work.faults) else np.inf
+            is_unfit |= edge.fault_room[extreme] < 0
         has_room = variant.built != 0 and bus.voltage_room > edge.voltage_room + _ROOM_GAINED
         if is_unfit or has_room or abs(current - edge.current) > _CURRENT_CHANGE * current:
-            reconsider_size(work, bus.edge)
+            reconsider_size(data, work, bus.edge)
         edge.resistance_cost, edge.conductance_cost = bus.resistance_cost, bus.conductance_cost
         edge.current, edge.voltage_room = current, bus.voltage_room
         edge.impedance = np.sqrt(variant.r**2 + variant.x**2)

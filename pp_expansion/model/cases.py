@@ -74,6 +74,8 @@ class ActiveCases:
                 self.binding[own[np.lexsort((demand[own], shared[own]))[-1]]] |= shared[own].any()
             if problem.p[own].min() < 0:
                 self.binding[own[np.argmin(load[own])]] = True
+            if problem.generation.size:
+                self.binding[own[np.argmax(problem.generation[own].real.sum(axis=1))]] = True
 
     def until_all_hold(
         self, solve: Callable[[T | None], T], violations: Callable[[T], np.ndarray | None]
@@ -136,9 +138,17 @@ class ActiveCases:
     def problem(self) -> Problem:
         return condense(self._problem, self.groups())
 
+    @property
+    def _alone(self) -> np.ndarray:
+        """The binding cases and, where a year's energy is capped, all that add to that of their years."""
+        cases = self._problem.cases
+        if not self._problem.caps_energy:
+            return self.binding
+        return self.binding | (np.isin(cases["year"], cases["year"][self.binding]) & (cases["hours"] > 0))
+
     def groups(self) -> list[np.ndarray]:
         """Return the cases that each active one stands for."""
-        cases, binding = self._problem.cases, self.binding
+        cases, binding = self._problem.cases, self._alone
         priced = cases["weight"] > 0
         if self._coupled:
             return self._cycle_groups()
@@ -161,11 +171,12 @@ class ActiveCases:
     def _cycle_groups(self) -> list[np.ndarray]:
         """Keep each cycle whole, and merge it only with the same cycle of the years next to it."""
         cases, groups, years_of = self._problem.cases, [], defaultdict(list)
+        alone = self._alone
         for cycle in cycles(cases):
             is_priced = cases["weight"][cycle] > 0
-            if is_priced.all() and not self.binding[cycle].any():
+            if is_priced.all() and not alone[cycle].any():
                 years_of[cases["scenario"][cycle].tobytes(), self._family[cycle].tobytes()].append(cycle)
-            elif is_priced.any() or self.binding[cycle].any():
+            elif is_priced.any() or alone[cycle].any():
                 groups += list(cycle[:, None])
         for years in years_of.values():
             for merged in np.array_split(np.array(years), min(math.ceil(self._means / 2), len(years))):
@@ -200,8 +211,10 @@ class ActiveCases:
 
 
 def dispatched_together(problem: Problem, chosen: np.ndarray) -> list[np.ndarray]:
-    """Split cases of one stage into those that depend on each other: by storage, or by a cap on their year's CO2."""
+    """Split cases of one stage into those that depend on each other: by storage, or by a cap on their year."""
     cases = problem.cases[chosen]
+    if problem.caps_energy:
+        return [chosen[cases["year"] == year] for year in np.unique(cases["year"])]
     is_capped = (cases["year"] == np.array(problem.years)[cases["stage"]]) & np.isfinite(
         problem.co2_cap[cases["stage"]]
     )

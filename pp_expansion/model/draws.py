@@ -5,15 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import ANY_PU
 
 SLACK = 1e-5
 """On every limit, which is more than the power flow allows a valid plan."""
 
 
+def voltage_bands(problem: Problem, cases: np.ndarray) -> np.ndarray:
+    """Return the (2, N, cases) limits."""
+    own, nodes = problem.cases[cases], problem.nodes[:, None]
+    bands = np.array([np.maximum(nodes["v_min"], own["v_min"]), np.minimum(nodes["v_max"], own["v_max"])])
+    return np.where(own["is_unlimited"] | nodes["is_inner"], np.square(ANY_PU)[:, None, None], bands)
+
+
 def voltage_limits(problem: Problem, case: int) -> np.ndarray:
-    own, nodes = problem.cases[case], problem.nodes
-    low, high = np.maximum(nodes["v_min"], own["v_min"]), np.minimum(nodes["v_max"], own["v_max"])
-    return np.array([low * (1 - SLACK), high * (1 + SLACK)])
+    return voltage_bands(problem, np.array([case]))[:, :, 0] * [[1 - SLACK], [1 + SLACK]]
 
 
 def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:

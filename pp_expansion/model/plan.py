@@ -24,6 +24,14 @@ FLOW = record(
     shortfall="f8",  # by how much an infeed takes less than its least power
     sender="i8",  # the end that is nearer to the infeed
 )
+RISE = record(
+    too_high="f8",  # by how much the squared voltage is above what the limit on its rise allows
+    lift="c16",  # the power that the generators take off the edge that feeds the node
+)
+FAULT_LEVEL = record(
+    mva="(2,)f8",  # the HIGHEST and the LOWEST
+    excess="(2,)f8",  # as a share of each one's limit; negative where it has room
+)
 OUTCOME = record(
     cost="f8",  # present cost
     violation="f8",  # a measure of all broken limits; 0 if and only if the case holds
@@ -84,6 +92,10 @@ class Plan:
     """(P, edges) FLOW"""
     changes: int
     """Switching operations and units owned, summed over the stages. Of two equal plans, fewer wins."""
+    rises: np.ndarray
+    """(P, N) RISE. Without columns unless the rise is limited."""
+    faults: np.ndarray
+    """(P, N) FAULT_LEVEL. Without columns unless those are limited."""
 
     @property
     def v(self) -> np.ndarray:
@@ -98,9 +110,16 @@ class Plan:
         return self.violation == 0
 
     def strain(self, nodes: np.ndarray | bool = True, edges: np.ndarray | bool = True) -> np.ndarray:
-        """Return (3, P): how far the masked parts go beyond a rating, a lower and an upper voltage limit."""
-        parts = (
-            (self.flows["loading"] - 1, edges),
-            *((self.voltages[n], nodes) for n in ("too_low", "too_high")),
+        """Return (3, P): how far the masked parts go beyond a rating, a lower and an upper voltage limit.
+
+        A fault level counts with the first, and a rise with the last.
+        """
+
+        def worst(values: np.ndarray, mask: np.ndarray | bool) -> np.ndarray:
+            return np.fmax.reduce(values, axis=1, initial=-1.0, where=mask if values.size else True)
+
+        overload = np.maximum(
+            worst(self.flows["loading"] - 1, edges), worst(self.faults["excess"].max(axis=2), nodes)
         )
-        return np.array([np.fmax.reduce(values, axis=1, initial=-1.0, where=mask) for values, mask in parts])
+        too_high = np.maximum(worst(self.voltages["too_high"], nodes), worst(self.rises["too_high"], nodes))
+        return np.array([overload, worst(self.voltages["too_low"], nodes), too_high])

@@ -63,6 +63,12 @@ class Device:
     """Per MWh drawn and per MWh delivered, beside the profile's price. Neither is negative."""
     generates: bool = False
     """Its injection counts against each case's dg_room."""
+    is_inverter: bool = False
+    """It is the reactive power of an existing generator, which follows a setting and is no choice."""
+    is_capped: bool = False
+    """The energy that it moves in a year must keep its profile's allowance. It only injects, or only draws."""
+    converter_mva: float = 0.0
+    """The short-circuit current of one unit."""
     pool: int = -1
     """Devices of a pool share out its demand."""
     is_frozen: bool = False
@@ -93,6 +99,8 @@ class Problem:
     variants: np.ndarray
     limits: np.ndarray
     options: np.ndarray
+    option_shares: np.ndarray
+    """The part of each option's cost that falls to its edge. It is 1 unless that is linked to others."""
     cases: np.ndarray
     """In order of their switch state."""
     p: np.ndarray
@@ -131,6 +139,14 @@ class Problem:
     """Negative-sequence voltage over positive."""
     phase_margin: float = 1.005
     """Factor on the estimate of what unbalance does, so that runpp_3ph does not find more."""
+    generation: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
+    """(P, N) the fixed generation in p and q. Empty unless the voltage rise is limited."""
+    customers: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 3)))
+    """(P, N, groups, 3) their number, and their summed p and q. Empty unless switching changes their simultaneity."""
+    factors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(groups, counts) the simultaneity of each number of customers."""
+    corrections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
+    """(P, N) what p and q hold for that already; see simultaneity.py."""
     fixed_cost: float = 0.0
     """Present cost that every plan has. No Plan's cost, and no bound, includes it."""
 
@@ -181,7 +197,7 @@ class Problem:
         variants = self.variants
         return not (
             self.edges["may_loop"].any()
-            or self.edges["winding"].any()
+            or self.edges["is_winding"].any()
             or self.nodes["v_held"].any()
             or np.any(variants["is_tabled"] | is_unusual(variants))
         )
@@ -193,6 +209,19 @@ class Problem:
     @cached_property
     def limits_dg(self) -> bool:
         return bool(np.isfinite(self.cases["dg_room"]).any())
+
+    @cached_property
+    def limits_faults(self) -> bool:
+        return bool(self.nodes["fault_mva"].any())
+
+    @cached_property
+    def caps_energy(self) -> bool:
+        return any(device.is_capped for device in self.devices)
+
+    @property
+    def needs_whole_trees(self) -> bool:
+        """Whether a limit or a flow in one part of a tree depends on more than the power that the rest draws."""
+        return bool(self.unbalance.size or self.generation.size or self.customers.size or self.limits_faults)
 
     @cached_property
     def prices_co2_apart(self) -> bool:
@@ -220,7 +249,7 @@ class Problem:
         """Whether a plan has more to choose than investments and switches."""
         variants = self.variants
         return bool(
-            any(not device.curve for device in self.devices)
+            any(not device.is_inverter for device in self.devices)
             or np.any(has_free_tap(variants) | (variants["v_low"] < variants["v_high"]))
         )
 
@@ -242,15 +271,44 @@ class Problem:
         return np.repeat(np.arange(len(self.edges)), self.edges["stop"] - self.edges["first"])
 
     @cached_property
+    def leads(self) -> np.ndarray:
+        """For each edge, the first of those that it is linked to, or itself."""
+        return np.arange(len(self.edges)) - self.edges["linked_before"]
+
+    @cached_property
+    def lead_variants(self) -> np.ndarray:
+        """For each variant, the one that stands in its edge's lead at the same time."""
+        first = self.edges["first"]
+        return np.arange(len(self.variants)) + (first[self.leads] - first)[self.edge_of_variant]
+
+    def summed_in_leads(self, costs: np.ndarray) -> np.ndarray:
+        """Move the (..., variants) costs of linked edges to their leads."""
+        total = np.zeros_like(costs)
+        np.add.at(total.T, self.lead_variants, costs.T)
+        return total
+
+    @cached_property
     def variant_parts(self) -> scipy.sparse.csr_array:
-        """(variants, C) the investments in each. Those of a three-winding transformer count in its first winding."""
+        """(variants, C) the share of each investment in each. A bound may size linked edges apart with these."""
+        return self._in_variants(self.option_shares)
+
+    @cached_property
+    def variant_units(self) -> scipy.sparse.csr_array:
+        """The same, but an investment counts in full in its lead."""
+        counts = self.edges["stop_option"] - self.edges["first_option"]
+        leading = self.edges[(self.edges["linked_before"] == 0) & (counts > 0)]
+        steps = np.zeros(len(self.options) + 1)
+        steps[leading["first_option"]] += 1
+        steps[leading["stop_option"]] -= 1
+        return self._in_variants(np.cumsum(steps))
+
+    def _in_variants(self, by_option: np.ndarray) -> scipy.sparse.csr_array:
         edges, edge_of = self.edges, self.edge_of_variant
         bits = np.arange((edges["stop_option"] - edges["first_option"]).max())
-        masks = self.variants["built"] * (edges["winding"] == 0)[edge_of]
-        variant, bit = np.nonzero(masks[:, None] >> bits & 1)
-        option = self.options[edges["first_option"][edge_of[variant]] + bit]
+        variant, bit = np.nonzero(self.variants["built"][:, None] >> bits & 1)
+        at = edges["first_option"][edge_of[variant]] + bit
         shape = len(edge_of), len(self.investments)
-        return scipy.sparse.csr_array((np.ones(len(bit)), (variant, option)), shape=shape)
+        return scipy.sparse.csr_array((by_option[at], (variant, self.options[at])), shape=shape)
 
     def cases_of(self, state: int) -> np.ndarray:
         """Return the cases of a switch state. Those of a stage's number are its normal operation."""
@@ -278,6 +336,4 @@ class Problem:
             options, (first, stop) = self.options_of(edge), self.edges[["first", "stop"]][edge]
             masks = (units[:, options] > 0) @ (1 << np.arange(len(options)))
             chosen[:, edge] += [self.variants["built"][first:stop].tolist().index(mask) for mask in masks]
-        for edge in np.flatnonzero(self.edges["winding"]):
-            chosen[:, edge] += chosen[:, edge - 1] - self.edges["first"][edge - 1]
-        return chosen
+        return self.edges["first"] + (chosen - self.edges["first"]).take(self.leads, axis=1)

@@ -11,7 +11,11 @@ import numpy as np
 
 CLOSED, SWITCHABLE, OPEN = 0, 1, 2
 """Values of `edges["mode"]`."""
+HIGHEST, LOWEST = 0, 1
+"""The two extremes of a short-circuit current."""
 HOURS_PER_DAY = 24.0
+ANY_PU = (0.5, 1.6)
+"""The band of a voltage that has no limits. It is only there to be finite."""
 
 
 def record(**types: Any) -> np.dtype:
@@ -30,6 +34,14 @@ NODE = record(
     v_held="f8",  # the voltage at which generators hold it, or 0
     q_low="f8",  # the reactive power that they can inject for that
     q_high="f8",
+    is_inner="?",  # it lies inside an element
+    level="i8",  # its position in LEVELS
+    most_rise="f8",  # by which generators may lift its voltage, not squared; 0 for no limit
+    # For short circuits, with one of each pair for the HIGHEST and one for the LOWEST current:
+    fault_mva="(2,)f8",  # the limits, as currents in pu; 0 for none
+    voltage_factor="(2,)f8",
+    fault_y="(2,)c16",  # of its machines
+    converter_mva="f8",  # the current of its converters
 )
 EDGE = record(
     ends="(2,)i8",  # an infeed starts at -1
@@ -43,9 +55,10 @@ EDGE = record(
     first_option="i8",  # its investments are options[first_option:stop_option]
     stop_option="i8",
     may_loop="?",  # it may be part of a closed loop
-    # The windings of a three-winding transformer are edges in a row, with the same investments.
-    winding="i8",  # its place in that row, and 0 for any other edge
-    later_windings="i8",
+    is_winding="?",  # of a three-winding transformer
+    # Edges that share an investment are *linked*. They come in a row, with the same options and as many variants.
+    linked_before="i8",
+    linked_after="i8",
 )
 VARIANT = record(
     built="i8",  # bit n is set if the edge's nth investment is part of it
@@ -82,11 +95,13 @@ VARIANT = record(
     z2="c16",  # negative-sequence impedance
     z0="c16",
     is_earthed="?",  # zero-sequence current returns here, and does not reach the grid above
+    fault_y="(2,3)c16",  # y_00, y_01 and y_11 for the HIGHEST and the LOWEST short-circuit current
 )
 LIMIT = record(
     # Squared loading = terms · (l, w, P, Q), with one set of terms per sending end.
     terms="(2,4)f8",
     end="i8",
+    share="f8",  # of the element's rating, at which this limit lies; 0 for an infeed
 )
 OUTAGE = record(stage="i8", edge="i8")
 """The edge is out of service, with all that stands in it."""
@@ -105,10 +120,11 @@ CASE = record(
     source_v="f8",  # NaN where the infeeds keep their own setpoints
     v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
     v_max="f8",
-    max_loading="f8",  # share of each edge's limit that may be used
+    max_loading="f8",  # a share of every rating, which holds where it is below a limit's own; or inf
     cycle="i8",  # cases that share an energy balance; -1 for a lone design case
     duration="f8",  # hours that the case lasts at a stretch
     ordered="?",  # the cases of the cycle follow each other in time
+    is_unlimited="?",  # only a model has such cases: no limit holds in them
     merged="?",  # a weighted mean of several cases
 )
 INVESTMENT = record(
@@ -118,6 +134,7 @@ INVESTMENT = record(
     is_site="?",
     edge="i8",  # or -1
     slot="i8",  # options of an edge with the same slot exclude each other
+    is_retirement="?",  # it is no candidate, but follows from an end of life
     in_start_plan="?",  # it is one of some options that are thought to keep all limits together
 )
 PROFILE = record(
@@ -129,6 +146,8 @@ PROFILE = record(
     q_per_p="f8",
     s_peak="f8",  # largest apparent power, also among the cases merged into this one
     q_rated="f8",  # what its curve is a share of
+    q_base="f8",  # and what that is added to
+    allowance="f8",  # MWh that a capped device may move in the case's year
     price="f8",  # per MWh injected
     weight="f8",  # present hours at which that price counts
     schedule="f8",  # the p that the search uses for a device whose cases depend on each other, else NaN
@@ -140,6 +159,11 @@ def tap_ranges(variants: np.ndarray | np.void) -> np.ndarray:
     return np.sort(
         [(1 + variants[name] * variants["tap_step"]) ** 2 for name in ("tap_min", "tap_max")], axis=0
     )
+
+
+def tightening(shares: Any, max_loading: Any) -> Any:
+    """Return the factor that a case's max_loading puts on limits with these shares."""
+    return 1 / np.maximum(shares / max_loading, 1)
 
 
 def has_free_tap(variants: np.ndarray) -> np.ndarray:

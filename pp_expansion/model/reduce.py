@@ -11,6 +11,8 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import INVESTMENT, OPEN
 
 CASE_PRICES = ("energy_price", "loss_price", "co2_price")
+_BY_CASE = ("unbalance", "generation", "customers", "corrections")
+"""The fields of a Problem that have a row for each case, or none at all."""
 
 
 def price_levels(problem: Problem) -> np.ndarray:
@@ -49,18 +51,20 @@ def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | No
     devices = []
     for device in problem.devices:
         profile = device.profile[members[starts]].copy()
-        for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "price"):
+        for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "price"):
             profile[name] = mean @ device.profile[name]
         profile["weight"] = np.add.reduceat(device.profile["weight"][members], starts)
         profile["s_peak"] = np.maximum.reduceat(device.profile["s_peak"][members], starts)
         devices.append(replace(device, profile=profile))
-    unbalance = problem.unbalance
-    if unbalance.size:
-        unbalance = (mean @ unbalance.reshape(len(cases), -1)).reshape(len(groups), -1, 3)
+    further = {
+        name: (mean @ values.reshape(len(cases), -1)).reshape(len(groups), *values.shape[1:])
+        for name in _BY_CASE
+        if (values := getattr(problem, name)).size
+    }
     return replace(
         problem,
         cases=merged,
-        unbalance=unbalance,
+        **further,
         p=mean @ problem.p,
         q=mean @ problem.q,
         s_peak=np.maximum.reduceat(problem.s_peak[members], starts, axis=0),
@@ -118,7 +122,10 @@ def _rules_of_stage(problem: Problem, stage: int) -> tuple[scipy.sparse.csr_arra
 
 
 class Part:
-    """Some nodes of a Problem without pools, with the edges among them and what can be built there."""
+    """Some nodes of a Problem without pools, with the edges among them and what can be built there.
+
+    Linked edges must be all inside or all outside, and the Problem must not need whole trees.
+    """
 
     def __init__(self, problem: Problem, nodes: np.ndarray) -> None:
         self.nodes, self.edges = nodes, np.append(nodes, True)[problem.edges["ends"]].all(axis=1)
@@ -170,7 +177,7 @@ def fixed_grid(
     edges, variants, cases = edges.copy(), variants.copy(), cases.copy()
     variants["built"] = cases["stage"] = cases["state"] = edges["first_option"] = edges["stop_option"] = 0
     edges["first"], edges["stop"], edges["switch"] = np.arange(len(edges)), np.arange(len(edges)) + 1, -1
-    edges["winding"] = edges["later_windings"] = 0
+    edges["is_winding"] = edges["linked_before"] = edges["linked_after"] = 0
     cases["dg_room"] = np.inf
     return Problem(
         years=(int(cases["year"][0]),),
@@ -179,6 +186,7 @@ def fixed_grid(
         variants=variants,
         limits=limits,
         options=np.zeros(0, np.int64),
+        option_shares=np.zeros(0),
         cases=cases,
         p=demand.real.copy(),
         q=demand.imag.copy(),
@@ -233,6 +241,12 @@ def independent_grids(problem: Problem) -> list[np.ndarray]:
     labels = problem.graph.groups((edges["mode"] != OPEN) | (edges["stop"] - edges["first"] > 1))
     fed = np.unique(labels[edges["ends"][: problem.n_sources, 1]])
     labels[~np.isin(labels, fed)] = fed[0]
+    homes, far_ends = labels[investment_nodes(problem)], labels[edges["ends"][:, 1]]
+    is_spread = any(
+        own.investment >= 0 and labels[own.node] != homes[own.investment] for own in problem.devices
+    )
+    if is_spread or np.any(far_ends != far_ends[problem.leads]):
+        return [np.ones(len(problem.nodes), bool)]
     return [labels == label for label in fed]
 
 

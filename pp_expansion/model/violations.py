@@ -22,11 +22,15 @@ class Limit(IntEnum):
     LOADING = auto()  # edge
     LOW_VOLTAGE = auto()  # node
     HIGH_VOLTAGE = auto()  # node
+    RISE = auto()  # node
+    HIGH_FAULT_LEVEL = auto()  # node
+    LOW_FAULT_LEVEL = auto()  # node
     LEAST_POWER = auto()  # infeed
     SUPPLY = auto()  # node
     RULE = auto()  # rule
     CO2 = auto()  # stage
     DG_SHARE = auto()  # case
+    CURTAILED_ENERGY = auto()  # device
     SHARED_DEMAND = auto()  # pool
     BUILD_YEAR = auto()  # investment
     NOT_BUILT = auto()  # always 0
@@ -70,6 +74,9 @@ class Violation:
                 )
             case Limit.DG_SHARE:
                 return f"generators supply {self.value:.3g} MW more than max_dg_share allows in {self.year}"
+            case Limit.CURTAILED_ENERGY:
+                table, index = problem.devices[self.where].element
+                return f"{table} {index} loses {self.value:.3g} MWh more than max_curtailed_share allows in {self.year}"
             case Limit.SHARED_DEMAND:
                 return f"{self.value:.3g} MW of {names['pool'][self.where]} find no charger in {self.year}"
             case Limit.BUILD_YEAR:

@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
-from pp_expansion.core.horizon import LABEL_COLUMNS, PRICE_MARGINS, SPREAD, Horizon, per_stage, scenario_table
-from pp_expansion.core.rules import Rules
+from pp_expansion.core.horizon import (
+    LABEL_COLUMNS,
+    LIMIT_COLUMNS,
+    PRICE_MARGINS,
+    SPREAD,
+    Horizon,
+    per_stage,
+    scenario_table,
+)
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import EDGE, INVESTMENT, LIMIT, VARIANT
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
+from pp_expansion.network.read.ageing import free_the_emptied, last_stages, retire_the_aged
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
-from pp_expansion.network.read.checks import check_net, check_size
+from pp_expansion.network.read.checks import check_net, check_size, unread_columns
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.controllers import ignored_note
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Known, make_variants
@@ -27,12 +34,16 @@ from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.infeeds import price_infeeds
-from pp_expansion.network.read.investments import Investments, SideRules, buildable_stages
+from pp_expansion.network.read.investments import RETIREMENT, Investments, SideRules, buildable_stages
+from pp_expansion.network.read.jobs import check_jobs
 from pp_expansion.network.read.lifetimes import settle_lifetimes
+from pp_expansion.network.read.links import link_corridors
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.maintenance import read_maintenance
 from pp_expansion.network.read.mending import mend_lines
+from pp_expansion.network.read.offer import stale_offer_note
 from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.rules import customer_fields, rule_fields, with_simultaneity
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
@@ -50,6 +61,7 @@ _OTHER_COLUMNS = (
     "load_growth",
     "sgen_growth",
     *LABEL_COLUMNS,
+    *LIMIT_COLUMNS,
 )
 
 
@@ -100,8 +112,9 @@ def read_problem(
     if not net_is_sound:
         faults.raise_any()
 
+    notes += stale_offer_note(net, horizon) if not as_it_is else []
     net = mend_lines(net, notes)
-    grid = read_grid(net, reconfigure, faults, notes)
+    grid = read_grid(net, reconfigure, horizon.rules, faults, notes)
     demand = Demand(net, horizon, rows[FORECAST.name])
     priced_at = _stand_ins(horizon, demand, rows)
     years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
@@ -114,16 +127,21 @@ def read_problem(
         rows.update({table.name: [] for kind in KINDS for table in kind.forecasts})
     for kind in KINDS:
         kind.read(reader, offered.get(kind.name, []))
+    inside_candidates = ((0, 0), (0, len(grid.nodes) - has_power.shape[1]))
+    reader.net_demand, has_power = (np.pad(own, inside_candidates) for own in (reader.net_demand, has_power))
+    aged = {} if as_it_is else last_stages(net, horizon)
+    link_corridors(grid, investments)
+    retire_the_aged(grid, investments, aged)
     _check_corridors(reader)
-    read_maintenance(reader)
+    read_maintenance(reader, aged)
     _limit_generation(reader)
     required = required_nodes(reader, has_power, Faults() if as_it_is else faults)
     mark_loops(grid, horizon.rules, faults)
+    free_the_emptied(grid, investments)
     rules = investments.rules()
     faults.raise_any()
-    return Study(
-        net, horizon, _assemble(reader, required, rules), grid, demand, investments, notes, priced_at
-    )
+    problem = with_simultaneity(_assemble(reader, required, rules))
+    return Study(net, horizon, problem, grid, demand, investments, notes, priced_at)
 
 
 def _offered_rows(
@@ -146,6 +164,7 @@ def _offered_rows(
     dead_buses = set(net.bus.index[~flags(net.bus, "in_service")])
     offered: dict[str, list[Row]] = {}
     for name, table in tables.items():
+        check_jobs(table, rows[table.name], faults)
         in_service = [row for row in rows[table.name] if row.in_service]
         if name not in allowed:
             if any(row.must_build for row in in_service):
@@ -200,6 +219,7 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
             "since runpp treats such a switch as open when it runs without numba."
         )
     notes += ignored_note(net)
+    notes += unread_columns(net, horizon.rules)
 
 
 def _stand_ins(horizon: Horizon, demand: Demand, rows: dict[str, list[Row]]) -> dict[int, int]:
@@ -225,25 +245,19 @@ def _check_count(n_scenarios: int, n_years: int, n_nodes: int) -> None:
 
 
 def _check_corridors(reader: Reader) -> None:
-    for corridor in (corridor for corridor in reader.grid.edges if len(corridor.options) > 1):
+    for corridor in (
+        corridor for corridor in reader.grid.edges if len(corridor.options) > 1 and not corridor.linked_before
+    ):
         for slot in corridor.slots():
             reader.investments.check_exclusive([corridor.options[bit].investment for bit in slot])
         if len(corridor.options) > MAX_OPTIONS or len(corridor.choices()) > MAX_VARIANTS:
             message = (
                 f"has {len(corridor.options)} candidates; the limits are {MAX_OPTIONS}, and {MAX_VARIANTS:,} "
                 "combinations. Offer fewer sizes."
+                + " Those of all the lines that share a job with it count too."
+                * bool(corridor.linked_after)
             )
             reader.faults.add(*corridor.elements[0], message)
-
-
-def phase_fields(rules: Rules, demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, Any]:
-    """Return the fields of a Problem that make its limits hold in each phase, if they must."""
-    if (
-        not rules.three_phase
-        or not (unbalance := demand.unbalance(cases, grid.node_of, len(grid.nodes))).any()
-    ):
-        return {}
-    return {"unbalance": unbalance, "most_unbalance": (rules.max_unbalance_percent or np.inf) / 100}
 
 
 def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem:
@@ -254,10 +268,10 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
     always_live = np.logical_and.reduce(required).tolist()
     for number, corridor in enumerate(grid.edges):
         first, first_option = len(variants), len(options)
-        variants += make_variants(corridor, limits, positions, known)
+        variants += make_variants(corridor, limits, positions, known, horizon.rules.short_circuit)
         options += [option.investment for option in corridor.options]
         for slot, bits in enumerate(corridor.slots()):
-            for bit in bits if corridor.winding == 0 else ():
+            for bit in bits if corridor.linked_before == 0 else ():
                 item = investments.items[corridor.options[bit].investment]
                 item.edge, item.slot = number, slot
         is_new = not corridor.members
@@ -272,8 +286,9 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
                 first_option,
                 len(options),
                 corridor.may_loop,
-                corridor.winding,
-                corridor.later_windings,
+                corridor.winding > 0,
+                corridor.linked_before,
+                corridor.linked_after,
             )
         )
     items = investments.items
@@ -285,6 +300,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
             i.is_site,
             i.edge,
             i.slot,
+            i.kind == RETIREMENT,
             getattr(i.row, START_PLAN.name, False),
         )
         for i in items
@@ -298,6 +314,9 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         variants=variant_records,
         limits=np.array(limits, LIMIT),
         options=np.array(options, np.int64),
+        option_shares=np.array(
+            [option.share for corridor in grid.edges for option in corridor.options], float
+        ),
         cases=reader.cases,
         p=reader.net_demand.real.copy(),
         q=reader.net_demand.imag.copy(),
@@ -323,5 +342,6 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         },
         positions=np.array(positions, VARIANT),
         fixed_cost=float(investments.existing_maintenance_costs().sum()),
-        **phase_fields(horizon.rules, reader.demand, reader.cases, grid),
+        **rule_fields(horizon.rules, reader.demand, reader.cases, grid),
+        **customer_fields(reader.demand, reader.cases, grid),
     )

@@ -12,6 +12,8 @@ from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import has_free_tap
 from pp_expansion.model.reduce import only_cases, single_stage
+from pp_expansion.model.simultaneity import as_plain_demand, corrected
+from pp_expansion.model.topology import Forest
 from pp_expansion.solve.formulation.cone import add_tangents_at, refine
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
@@ -87,15 +89,17 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
     def request(nodes: int | None = None) -> Request:
         return Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=nodes)
 
+    if problem.customers.size:
+        problem = as_plain_demand(corrected(problem, [Forest(problem.graph, decision.closed[0])]))
     flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
     has_taps = bool(has_free_tap(problem.variants[problem.variants_built(decision.units)]).any())
     best = last = flow.run(decision, start)
     for turn, margin in enumerate(_MARGINS):
         # The taps are free at first, and from then on held at the whole steps that the rules round them to.
-        taps = last.dispatch.setting if turn or not has_taps else None
-        model = make_model(
-            problem, scope, Anchor(last.flows, last.v, taps, margin, exact=True), checkpoint=run.checkpoint
-        )
+        v_risen = last.v - last.rises["too_high"] if last.rises.size else None
+        taps = last.dispatch.setting if turn or not has_taps or last.rises.size else None
+        anchor = Anchor(last.flows, last.v, taps, margin, exact=True, v_risen=v_risen)
+        model = make_model(problem, scope, anchor, checkpoint=run.checkpoint)
         if model.is_contradictory:
             break
         add_tangents_at(model, last.flows, digits=5)
@@ -108,7 +112,7 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
         if not solved or program.solve(request(nodes=200)).objective is None:
             break
         previous = last
-        last = flow.run(decision, model.dispatch(last.dispatch), regulate=has_taps and turn == 0)
+        last = flow.run(decision, model.dispatch(last.dispatch), regulate=taps is None)
         if (last.violation, last.cost) <= (best.violation, best.cost + error):
             best = last
         steady = (

@@ -38,6 +38,9 @@ class Resizing:
         )
         self.rise = (gain / had - 1) * self.voltages["v"] - 2 * (r * flow["P"] + x * flow["Q"])
         """Of the squared voltages behind the edge."""
+        lift = plan.rises["lift"][np.ix_(self.cases, self.nodes)] if plan.rises.size else np.zeros((1, 1))
+        self.lift = 2 * (r * lift.real + x * lift.imag)
+        """Of the part of those that is due to generators."""
         cases, setting = problem.cases[self.cases], plan.dispatch.setting[np.ix_(self.cases, self.edges)]
         now = _tap_factor(old, receiver, setting)
         taps = np.sort(
@@ -84,11 +87,12 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
     """Return, for each variant, the cost of having it instead of the one that a valid one-stage plan has.
 
     It is inf unless the plan is likely to stay valid, whichever of the other edges are resized too.
+    That of linked edges is in their lead.
     """
     costs, standing = np.zeros(len(problem.variants)), problem.variants_built(plan.decision.units)[0]
     if not plan.decision.closed[0].any():
         return costs
-    if not problem.is_plain:
+    if not problem.is_plain or problem.needs_whole_trees:
         return np.where(np.isin(np.arange(len(costs)), standing), 0.0, np.inf)
     own = Resizing(problem, plan, 0)
     holds = (own.loading <= 1).all(axis=0) & own.new["present"]
@@ -101,4 +105,4 @@ def resizing_costs(problem: Problem, plan: Plan) -> np.ndarray:
         holds &= ~((own.behind(1.0 * (own.along(worst[own.edges].T) > room)) > 0.5) & (shift > 0)).any(axis=0)
     costs[own.numbers] = np.where(holds, own.cost, np.inf)
     costs[standing] = 0.0
-    return costs
+    return problem.summed_in_leads(costs)

@@ -175,26 +175,25 @@ class Run:
         reached = np.logical_or.accumulate(problem.buildable, axis=0)
         forced = problem.investments["must_build"]
         units = (reached & forced).astype(np.int64)
+        costs = problem.summed_in_leads(self.flow.data.offers["cost"][-1])
         for edge in set(problem.investments["edge"][forced]) - {-1}:
             # An option can need another, as a regulator needs a line.
             options, own = problem.options_of(edge), problem.variants_of(edge)
-            goal = built[own][np.argmin(self.flow.data.offers["cost"][-1, own])]
+            goal = built[own][np.argmin(costs[own])]
             units[:, options] = reached[:, options] * (goal >> np.arange(len(options)) & 1)
             units = problem.able_to_stand(edge, units)
         return Decision(units, np.tile(edges["closed_today"], (len(problem.state_stages), 1)))
 
     def start_plan(self) -> Decision:
-        """`untouched`, with the options of the start plan built as early as they may be."""
+        """`untouched`, with the lines and transformers of the start plan built as early as they may be."""
         problem, decision, built = self.problem, self.untouched(), self.problem.variants["built"]
         wanted = np.logical_or.accumulate(problem.buildable, axis=0) & problem.investments["in_start_plan"]
-        for edge in set(problem.investments["edge"][wanted[-1]]):
+        on_edge = problem.investments["edge"]
+        for edge in set(on_edge[wanted[-1]]) - {-1}:
             options = problem.options_of(edge)
-            masks = wanted[:, options] @ (1 << np.arange(len(options)))
-            if (
-                not decision.units[:, options].any()
-                and np.isin(masks, built[problem.variants_of(edge)]).all()
-            ):
-                decision.units[:, options] = wanted[:, options]
+            units = wanted[:, options] | decision.units[:, options]
+            if np.isin(units @ (1 << np.arange(len(options))), built[problem.variants_of(edge)]).all():
+                decision.units[:, options] = units
         return decision
 
     def rank(self, plan: Plan) -> tuple[float, float]:
@@ -213,7 +212,14 @@ class Run:
                 self.history.append(self.standing())
             return True
 
-    def prove(self, bound: float) -> None:
+    @property
+    def can_prove(self) -> bool:
+        """The relaxations take each node's demand as given, but simultaneity may shift it with the switching."""
+        return not self.problem.customers.size
+
+    def prove(self, bound: float, by_relaxing: bool = True) -> None:
+        if by_relaxing and not self.can_prove:
+            return
         with self._lock:
             is_refuted = bound == math.inf and self.has_plan and report_if_false(bound, self.best_plan.cost)
             if bound > self.bound and not is_refuted:

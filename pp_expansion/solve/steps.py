@@ -199,9 +199,22 @@ class Solver:
                 self._offer(plan)
             self._size_exactly()
             run.checkpoint()
+        self._try_settings()
         self._offer(search.descend(run.best_plan.decision, fully=False))
         if problem.devices and problem.is_policy.any() and self.is_large and can_be_sized(problem):
             sized = search.sizing.size(run.best_plan.decision, with_earners=True)
+            self._offer(search.descend(sized.decision, fully=False))
+
+    def _try_settings(self) -> None:
+        """The inverters of the start plan pay only once the wires are sized for them, which no single move sees."""
+        run, search, investments = self._run, self._search, self._problem.investments
+        wanted = np.logical_or.accumulate(self._problem.buildable) & investments["in_start_plan"]
+        if (wanted := wanted & (investments["edge"] < 0)).any():
+            best = run.best_plan.decision
+            start = Decision(np.where(wanted[-1], wanted, best.units), best.closed)
+            sized = search.sizing.size(start) if can_be_sized(self._problem) else search.construct(start)
+            self._offer(sized)
+            run.checkpoint()
             self._offer(search.descend(sized.decision, fully=False))
 
     def shake(self) -> None:
@@ -233,7 +246,7 @@ class Solver:
         if run.offer(plan) and plan.is_valid and plan.cost == 0:
             credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
             if not (credits.any() or self._problem.prices_co2_apart) and np.all(self._problem.own_cost >= 0):
-                run.prove(0.0)
+                run.prove(0.0, by_relaxing=False)
 
     def search_until_valid(self) -> None:
         self._search.converge(self._efforts, self._patience, self._offer, lambda: self.has_plan)

@@ -45,6 +45,16 @@ AUTO = (
     Step("longer search", Solver.search_on, 0.8, lambda s: s.is_large),
 )  # fmt: skip
 
+_ONLY_PROVING = (
+    Solver.prove_quickly,
+    Solver.check_capacity,
+    Solver.prove_by_open_points,
+    Solver.relax,
+    Solver.prove_by_stages,
+    Solver.prove_by_classes,
+    Solver.prove_by_milp,
+)
+
 METHODS: dict[str, Sequence[Step]] = {
     "auto": AUTO,
     "milp": (_WHOLE_MILP,),
@@ -68,6 +78,8 @@ def solve(run: Run, method: str) -> None:
     solver = Solver(run, tabu=method == "tabu")
     # The search would not see the user's constraints.
     for step in (_WHOLE_MILP,) if run.settings.customise else METHODS[method]:
+        if step.work in _ONLY_PROVING and not run.can_prove:
+            continue
         if step.applies(solver) and (not run.steps or step.estimate_s(solver) < run.planned_s):
             with run.step(step.name, step.share):
                 step.work(solver)

@@ -12,6 +12,7 @@ from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.schema import is_generated
+from pp_expansion.network.write.stages import StageNets
 
 SHEDDING = "Load is shed"
 _LEAST_MW = 1e-6
@@ -22,13 +23,17 @@ _FAULT_DATA = {
 }
 
 
-def caveats(study: Study, operation: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> list[str]:
+def caveats(
+    study: Study, operation: pd.DataFrame, stages: StageNets, tables: dict[str, pd.DataFrame]
+) -> list[str]:
     """`operation` has a row for each case."""
     return [
         *_moved_taps(study, tables["dispatch"]),
         *_lost_energy(operation, "shed_mw", SHEDDING),
         *_lost_energy(operation, "curtailed_mw", "Generation is curtailed"),
+        *_lost_energy(operation, "dimmed_mw", "Flexible loads are turned down"),
         *_unpriced_operation(study, operation),
+        *_not_renewed(study, stages),
         *_later_co2(study, operation),
         *_peak_all_year(study),
         *_unseen_prices(study),
@@ -66,6 +71,20 @@ def _barred_routes(study: Study) -> list[str]:
     ]
 
 
+def _not_renewed(study: Study, stages: StageNets) -> list[str]:
+    items, notes = study.investments.items, []
+    replaced = {
+        own.replaces for edge in study.grid.edges for own in edge.options if own.investment in stages.built
+    }
+    for year in study.horizon.years:
+        gone = [old for item in items if item.row.earliest_year == year for old in item.retires]
+        if names := [f"{table} {index}" for table, index in gone if (table, index) not in replaced]:
+            notes.append(
+                f"Retired in {year} at the end of life, with nothing in its place: {listing(names, 20)}."
+            )
+    return notes
+
+
 def _lost_energy(operation: pd.DataFrame, column: str, what: str) -> list[str]:
     if not operation[column].max() > _LEAST_MW:
         return []
@@ -76,7 +95,11 @@ def _lost_energy(operation: pd.DataFrame, column: str, what: str) -> list[str]:
 def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
     """A design case must hold, but what is done to hold it costs nothing."""
     notes, scenarios = [], study.problem.cases["scenario"]
-    for column, what in (("curtailed_mw", "of generation are curtailed"), ("fuelled_mw", "come from fuel")):
+    for column, what in (
+        ("curtailed_mw", "of generation are curtailed"),
+        ("dimmed_mw", "of load are turned down"),
+        ("fuelled_mw", "come from fuel"),
+    ):
         is_free = (operation.hours == 0) & (operation[column] > _LEAST_MW)
         if is_free.any():
             labels = study.demand.scenarios.index[np.unique(scenarios[is_free])]
@@ -160,7 +183,7 @@ def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
 
 def _assumed_fault_data(study: Study, investments: pd.DataFrame) -> list[str]:
     net, assumed = study.net, list[str]()
-    rows = {(item.kind, item.row.index): item.row for item in study.investments.items}
+    rows = {key: row for key, (_, row) in study.investments.by_row.items()}
     for built in investments[investments.kind.isin(["line", "trafo", "substation"])].itertuples():
         table, std_type = net[built.element], getattr(rows[built.kind, built.candidate], "std_type", None)
         given = net.std_types[built.element][std_type] if std_type else {}

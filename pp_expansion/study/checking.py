@@ -15,6 +15,8 @@ from pp_expansion.core.horizon import Horizon
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.reduce import with_units
+from pp_expansion.network.read.ageing import last_stages
+from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.study import read_problem
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
@@ -43,8 +45,8 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A row per broken limit, earliest first: ``element``, ``element_index``, ``name``, ``quantity``,
-        ``limit``, ``first_year``, ``cause`` ("today" or "growth"), and the ``worst_value`` with its ``worst_year``
-        and ``worst_scenario``. Empty if all limits hold.
+        ``limit``, ``first_year``, ``cause`` ("today", "growth" or "age"), and the ``worst_value`` with its
+        ``worst_year`` and ``worst_scenario``. Empty if all limits hold.
     """
     inputs = private_inputs(net, horizon)
     years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
@@ -52,9 +54,16 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     run = Run(study.problem)
     plan = best_dispatch(run, run.flow.run(run.untouched()))
     found = validate(study, plan, StageNets(study, plan.decision)).violations
+    aged = [
+        (max(year, years[0]), None, *old, END_OF_LIFE, years[-1], year)
+        for old in last_stages(inputs.net, horizon)
+        if old in study.grid.corridor_of and (year := int(float(study.grid.rows[old][END_OF_LIFE])))
+    ]
+    found = pd.DataFrame([*found.itertuples(index=False), *aged], columns=found.columns) if aged else found
     keys = ["element", "element_index", "quantity", "limit"]
     found["first_year"] = found.groupby(keys).year.transform("min")
     found["cause"] = np.where(found.first_year == horizon.years[0], "today", "growth")
+    found.loc[found.quantity == END_OF_LIFE, "cause"] = "age"
     worst = found.iloc[np.argsort(-(found.value - found.limit).abs().to_numpy(float), kind="stable")]
     worst = worst.drop_duplicates(keys).sort_values(["first_year", *keys], ignore_index=True)
     renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}

@@ -18,6 +18,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import has_caps, without_caps
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
+from pp_expansion.network.read.offer import STALE
 from pp_expansion.network.study import Study
 from pp_expansion.solve.run import Run, Settings, report_if_false
 from pp_expansion.solve.search.rounds import Search
@@ -37,6 +38,11 @@ _NOT_FOUND = {
     Stop.CTRL_C: "Ctrl-C stopped the search before it found a valid plan. It is not proven that there is none.",
 }
 """By what cut the search short."""
+_REMEDIES = {
+    Limit.RISE: "No tap mends a voltage rise. Offer stronger elements, a power factor on inverters, or curtailment.",
+    Limit.HIGH_FAULT_LEVEL: "Against max_ikss_ka, offer single transformers of a higher vk_percent, or open points.",
+    Limit.LOW_FAULT_LEVEL: "For min_ikss_ka, offer stronger or shorter ways to those buses.",
+}
 
 
 def overrule_infeasible(run: Run) -> bool:
@@ -79,7 +85,7 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
             ]
         trying_ends = clock.now() + (0 if cut_short_by else seconds)
         lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying_ends)
-        lines += [note for note in study.notes if "controller" in note.lower()]
+        lines += [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
     error = (PlanningInfeasible if proven else NoPlanFound)("\n".join(lines))
     error.result = with_run(result, run, stopped_by)
     return error
@@ -140,12 +146,14 @@ def _amount(number: float) -> str:
 def _offers_in_the_way(problem: Problem, plan: Plan) -> list[str]:
     """Name the elements behind the worst overloads and the worst voltage, and what is on offer for them."""
     names, stages, lines = problem.names["edge"], problem.cases["stage"], []
-    overloads = broken_limits(plan, np.arange(len(problem.cases)))[Limit.LOADING]
+    overloads = broken_limits(problem, plan, np.arange(len(problem.cases)))[Limit.LOADING]
     for edge in pd.unique(overloads.where[np.argsort(-overloads.excess)])[:3]:
         own = overloads.where == edge
         more = f"{max(overloads.excess[own].max(), 0.01):.0%} more capacity"
         offer = _on_offer(problem, plan, edge, stages[overloads.case[own][0]])
         lines.append(f"{names[edge]} needs {more}, or relief: {offer}.")
+    found = broken_limits(problem, plan, np.arange(len(problem.cases)))
+    lines += [remedy for kind, remedy in _REMEDIES.items() if len(found[kind].case)]
     worst = _worst_voltage(problem, plan)
     if worst and worst.path and not worst.is_held_by_gen:
         ends, stage = problem.edges["ends"], stages[worst.case]
@@ -170,7 +178,7 @@ def _setpoints_in_the_way(problem: Problem, plan: Plan) -> list[str]:
         lines.append(
             f"The infeed holds {worst.bus} outside its limits: change vm_pu, source_vm_pu or the limits."
         )
-    if len(broken_limits(plan, np.arange(len(problem.cases)))[Limit.LEAST_POWER].case):
+    if len(broken_limits(problem, plan, np.arange(len(problem.cases)))[Limit.LEAST_POWER].case):
         lines.append("An infeed takes less than its min_p_mw: lower that, or make generators controllable.")
     return lines
 
@@ -184,7 +192,7 @@ class _OffVoltage(NamedTuple):
 
 
 def _worst_voltage(problem: Problem, plan: Plan) -> _OffVoltage | None:
-    found = broken_limits(plan, np.arange(len(problem.cases)))
+    found = broken_limits(problem, plan, np.arange(len(problem.cases)))
     cases, nodes, _, _, excess = np.hstack([found[Limit.LOW_VOLTAGE], found[Limit.HIGH_VOLTAGE]])
     if not len(excess):
         return None
@@ -197,6 +205,7 @@ def _worst_voltage(problem: Problem, plan: Plan) -> _OffVoltage | None:
 
 def _on_offer(problem: Problem, plan: Plan, edge: int, stage: int) -> str:
     options, names = problem.options_of(edge), problem.names["investment"]
+    options = options[~problem.investments["is_retirement"][options]]
     if not options.size:
         return "it has no allowed candidate, so add one"
     if not problem.buildable[: stage + 1, options].any():

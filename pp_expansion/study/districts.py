@@ -50,7 +50,7 @@ class Districts:
         return (
             len(problem.nodes) >= _LEAST_NODES
             and plan.is_valid
-            and not (problem.devices or problem.unbalance.size or problem.variants["mva_price"].any())
+            and not (problem.devices or problem.needs_whole_trees or problem.variants["mva_price"].any())
             and not problem.prices_co2_apart
             and not (is_coupled(problem, rules=False) or has_meshes(problem) or has_controllers(problem))
         )
@@ -81,6 +81,8 @@ class Districts:
         nodes[top] = True
         part = Part(whole, nodes)
         part.edges[: whole.n_sources] = False
+        if np.any(part.edges != part.edges[whole.leads]):
+            return None
         part.investments &= np.append(part.edges, True)[whole.investments["edge"]]
         names = {
             "node": list(compress(whole.names["node"], part.nodes.tolist())),

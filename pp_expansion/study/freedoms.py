@@ -15,6 +15,7 @@ from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.core.wording import NOT_USED, money
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.records import OPEN
+from pp_expansion.network.kinds.tap import OFF_LOAD_STEPS
 from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
@@ -23,8 +24,6 @@ from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.study.inputs import Inputs
 
-_OFF_LOAD_STEPS = 4
-"""A tap with no more steps than these is taken for one that is set by hand, with the transformer off."""
 _WORTH_SAYING = 0.005
 """Share of the cost."""
 _SECONDS_PER_NODE, _SECONDS_PER_CELL, _LEAST_SECONDS = 3e-4, 1e-5, 0.5
@@ -148,7 +147,7 @@ def _held_taps(study: Study) -> Iterator[Freedom]:
             changer = cell(cells, "tap_changer_type", "")
             if is_free or tap_fault(cells | {"tap_changer_type": changer or "Ratio"}):
                 continue
-            if cells["tap_max"] - cells["tap_min"] > _OFF_LOAD_STEPS:
+            if cells["tap_max"] - cells["tap_min"] > OFF_LOAD_STEPS:
                 held.append(index)
                 untyped += [index] * (not changer)
         if held:

@@ -22,7 +22,7 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
     tables = make_tables(study, plan, stages, check, operation)
     breaches = [breach.describe(study.problem) for breach in plan.breaches]
     notes = [*study.notes, *check.notes, *(f"{breach[0].upper()}{breach[1:]}." for breach in breaches)]
-    notes += caveats(study, operation, tables)
+    notes += caveats(study, operation, stages, tables)
     result = Result(
         status="feasible" if check.violations.empty and not plan.breaches else "invalid",
         cost=float(tables["costs"]["total"].sum(skipna=False)),

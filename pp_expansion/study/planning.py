@@ -147,7 +147,7 @@ def plan(
         )
     if inplace:
         solution = solution_of(result)
-        planned = solution.stages.net(len(horizon.years) - 1)
+        planned = solution.stages.users_net(len(horizon.years) - 1)
         last = np.flatnonzero(solution.study.problem.cases["year"] == horizon.years[-1])
         solution.stages.operate(
             planned, highest_load(solution.study, last), solution.dispatch, only_built=True
@@ -186,6 +186,10 @@ def _solve(
 
     stopped_by = supervise(run, partial(solve, method=method), progress)
     notes = _idle_options(method, settings)
+    if not run.can_prove and not run.is_finished:
+        notes += (
+            "No bound is proven where switching changes the simultaneity. Without switches or new routes, one is.",
+        )
     if run.bound == math.inf and not settings.customise and overrule_infeasible(run):
         notes += (
             "The solver called this study infeasible, but a search found this valid plan. Nothing is proven.",
@@ -256,14 +260,13 @@ def build_model(
 
 
 def _exposed(model: Model, study: Study) -> Any:
-    items = enumerate(study.investments.items)
     lines = {
         member.element[1]: edge
         for edge, corridor in enumerate(study.grid.edges)
         for member in corridor.members
         if member.element[0] == "line"
     }
-    return expose(model, {at: (item.kind, item.row.index) for at, item in items if not item.is_site}, lines)
+    return expose(model, {key: number for key, (number, _) in study.investments.by_row.items()}, lines)
 
 
 def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | None) -> Result:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,14 @@ from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.investments import Investment
 from pp_expansion.network.study import Study
+from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.write.validate import scenario_labels
 from pp_expansion.study.districts import Districts
 
-_WEIGHTS = {Limit.LOADING: 1, Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.LEAST_POWER: 0}
+_WEIGHTS = {Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.RISE: 10, Limit.LEAST_POWER: 0}
 """For choosing the violation to name: 0.01 pu counts like 10 % of overload."""
 
 
@@ -37,10 +41,10 @@ def give_reasons(
     study: Study, decision: Decision, dispatch: Dispatch, investments: pd.DataFrame, secured: bool
 ) -> pd.DataFrame:
     problem, items = study.problem, study.investments.items
-    number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
     whole, trials = _Trial(study, problem, decision, dispatch), dict[int, _Trial]()
     districts = Districts(study, whole.base) if Districts.suit(problem, whole.base) else None
 
+    @cache  # for the rows of a job
     def without(number: int, units: int, stage: int) -> _Loss:
         if districts and (district := districts.around(number)):
             if district.head not in trials:
@@ -53,10 +57,12 @@ def give_reasons(
 
     reasons, savings = [], []
     for row in investments.itertuples():
-        number = number_of[row.kind, row.candidate]
+        number, candidate = study.investments.by_row[row.kind, row.candidate]
         breach, saving, early_saving = without(number, row.units, problem.years.index(row.year))
         if items[number].row.must_build:
             reason = "It is marked must_build."
+        elif breach and (aged := _renewed(study, number, candidate)):
+            reason = f"{aged[0]} {aged[1]} reaches its end of life, and without it, {breach}."
         elif breach:
             reason = f"Without it, {breach}."
             reason += f" Building it this early saves {money(early_saving)}." if early_saving > 0 else ""
@@ -68,10 +74,21 @@ def give_reasons(
         else:
             reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
         reasons.append(reason)
-        savings.append(math.nan if breach else saving)
+        savings.append(math.nan if breach else saving * _share(items[number], candidate))
     return investments.assign(
         reason=pd.Series(reasons, investments.index, object), saving=np.array(savings, float)
     )
+
+
+def _share(item: Investment, row: Row) -> float:
+    return row.cost / item.cost if item.cost else 1 / len(item.rows)
+
+
+def _renewed(study: Study, number: int, row: Row) -> Element | None:
+    """Return the element that a row replaces, if the horizon sees the end of its life."""
+    old = getattr(row, "line", None) if getattr(row, "mode", None) != "add" else None
+    element: Any = (study.investments.items[number].kind, getattr(row, "replaces", old))
+    return element if any(element in item.retires for item in study.investments.items) else None
 
 
 class _Trial:
@@ -123,10 +140,12 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
     units[first:stop, number] -= count
     closed = decision.closed.copy()
     units = problem.able_to_stand(edge, units) if edge >= 0 else units
-    if edge >= 0 and problem.edges["is_new"][edge]:
-        standing = units[:, problem.options_of(edge)].sum(axis=1) > 0
-        closed[~standing, edge] = False
-        closed[first:stop] |= problem.edges["closed_today"] & ~standing[first:stop, None]
+    if edge >= 0:
+        is_own = problem.leads == edge
+        is_missing = ~problem.variants["present"][problem.variants_built(units)] & is_own
+        lacks_new = (is_missing & problem.edges["is_new"]).any(axis=1)
+        closed[first:stop] |= problem.edges["closed_today"] & lacks_new[first:stop, None]
+        closed[: len(units)] &= ~is_missing
     for stage, locked in np.argwhere(problem.lacks_switch(units) & ~closed[: len(units)]).tolist():
         # Without its switch the line stays closed, and the tie that had taken its place is opened again.
         ties = [other for other in Forest(problem.graph, closed[stage]).loop(locked) if other != locked]
@@ -158,13 +177,19 @@ def _breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str | Non
     found = [
         v for v in violations_in(problem, plan, case) if v.excess > before.get((v.kind, v.where), 0) + 1e-9
     ]
-    worst = max(found, key=lambda one: one.excess * _WEIGHTS[one.kind], default=None)
+    worst = max(found, key=lambda one: one.excess * _WEIGHTS.get(one.kind, 1), default=None)
     if worst is None:
         return f"the power flow would have no solution {when}"
     if problem.unbalance.size and worst.kind in (Limit.LOW_VOLTAGE, Limit.HIGH_VOLTAGE):
         return f"{names['node'][worst.where]} would break a limit on its phase voltages {when}"
     if worst.kind == Limit.LOADING:
         return f"{names['edge'][worst.where]} would be at {max(worst.value, 100.1):.1f} % of its limit {when}"
+    if worst.kind == Limit.RISE:
+        rise = f"{max(worst.value, worst.limit + 0.01):.2f} % against a limit of {worst.limit:g} %"
+        return f"the generators would lift {names['node'][worst.where]} by {rise} {when}"
+    if worst.kind in (Limit.HIGH_FAULT_LEVEL, Limit.LOW_FAULT_LEVEL):
+        limit = "max_ikss_ka" if worst.kind == Limit.HIGH_FAULT_LEVEL else "min_ikss_ka"
+        return f"a fault at {names['node'][worst.where]} would draw {worst.value:.1f} % of its {limit} {when}"
     if worst.kind == Limit.LEAST_POWER:
         return f"an infeed would take less than its min_p_mw {when}"
     vm_pu = f"{worst.value:.{max(3, math.ceil(-math.log10(worst.excess)))}f}"

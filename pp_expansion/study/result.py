@@ -17,6 +17,7 @@ from pp_expansion.core.errors import InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_whole
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.read.offer import OFFER
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.costs import ITEMS
 from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
@@ -26,6 +27,7 @@ from pp_expansion.solve.run import Run, StepRecord
 from pp_expansion.solve.supervise import Stop
 from pp_expansion.study import summary
 from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.projects import group_projects
 from pp_expansion.study.reasons import give_reasons
 
 TABLES = (
@@ -127,6 +129,19 @@ class Result:
         """The horizon that was planned."""
         return self._inputs.horizon
 
+    @property
+    def projects(self) -> pd.DataFrame:
+        """The investments as named jobs: those of one year that share a job, a station or a cable joint.
+
+        A row has the ``name``, ``year``, ``place``, ``length_km`` of route, ``cost``, ``present_cost``, a
+        ``description``, and the index labels of its ``investments``.
+        """
+        return self._projects.copy()
+
+    @cached_property
+    def _projects(self) -> pd.DataFrame:
+        return group_projects(self._solution.study, self.investments)
+
     def net(self, year: int, scenario: Hashable | None = None) -> pandapowerNet:
         """Return one year of the plan as an ordinary pandapower net, ready for runpp.
 
@@ -140,7 +155,8 @@ class Result:
         Returns
         -------
         pandapowerNet
-            A copy with that year's assets, switch states, demand and dispatch, and without candidates.
+            A copy with that year's assets, switch states, demand and dispatch, and without candidates. Under
+            a rule of simultaneity it has further loads, which take the customers' diversity off the flows.
         """
         first, end = self.horizon.years[0], self.horizon.end_year
         if not is_whole(year) or not first <= year < end:
@@ -159,8 +175,8 @@ class Result:
         case = highest_load(study, own) if scenario is None else own[labels.get_loc(scenario)]
         net = solution.stages.net(study.problem.cases["stage"][case])
         solution.stages.operate(net, case, solution.dispatch)
-        for table in input_tables():
-            net.pop(table.name, None)
+        for name in (OFFER, *(table.name for table in input_tables())):
+            net.pop(name, None)
         return net
 
     def reasons(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.wording import NOT_USED, money
+from pp_expansion.network.tables.schema import JOB
 
 if TYPE_CHECKING:
     from pp_expansion.study.result import Result
@@ -23,6 +24,9 @@ _UNITS = {
     "phase_vm_pu": "pu in one phase",
     "phase_loading_percent": "% in one phase",
     "unbalance_percent": "% unbalance",
+    "voltage_rise_percent": "% voltage rise",
+    "max_ikss_ka": "kA in a short circuit",
+    "min_ikss_ka": "kA in a short circuit",
 }
 
 
@@ -46,12 +50,14 @@ def headline(result: Result) -> list[str]:
     loadings = checks.filter(regex="^max_.*_loading_percent$").max().dropna()
     extremes = [f"voltage {checks.min_vm_pu.min():.3f} to {checks.max_vm_pu.max():.3f} pu"]
     extremes += [f"{name.split('_')[1]}s up to {percent:.0f} %" for name, percent in loadings.items()]
+    extremes += [f"rise up to {rise:.2f} %" for rise in checks.filter(like="voltage_rise").max().dropna()]
     verdict = (
         f"passed in all {len(checks)}"
         if checks.valid.all()
         else f"FAILED in {(~checks.valid).sum()} of {len(checks)}"
     )
     in_phases = ", in each phase too" * horizon.rules.three_phase
+    in_phases += ", and in short circuits" * horizon.rules.short_circuit
     lines.append(f"AC check {verdict} power flows{in_phases}: {', '.join(extremes)}")
     if len(horizon.years) < horizon.end_year - horizon.years[0] and not covers_every_year(result):
         cause = (
@@ -108,17 +114,34 @@ def worst_violations(
     return lines + ([f"and {len(ranked) - most} more elements"] if len(ranked) > most else [])
 
 
-def _investment_table(result: Result) -> pd.DataFrame:
-    shown = result.investments.head(_ROWS_SHOWN)
-    return shown[["year", "kind", "candidate", "units"]].assign(
-        cost=shown.cost.map(money), description=shown.description
+def has_jobs(result: Result) -> bool:
+    """Whether some of its investments are rows of one job."""
+    net, built = result._inputs.net, result.investments  # noqa: SLF001
+    return any(
+        net[f"candidate_{kind}"].reindex(index=own, columns=[JOB.name])[JOB.name].dropna().duplicated().any()
+        for kind, own in built.candidate.groupby(built.kind)
     )
 
 
+def _shown(result: Result) -> tuple[str, pd.DataFrame]:
+    """Return the name and the columns of the table to print: the projects, if a job takes several rows."""
+    if has_jobs(result):
+        projects = result.projects
+        km = projects.length_km.map(lambda km: f"{km:.3f}" if km else "")
+        return "projects", projects[["year", "name"]].assign(
+            km=km, cost=projects.cost, description=projects.description
+        )
+    return "investments", result.investments[["year", "kind", "candidate", "units", "cost", "description"]]
+
+
+def _investment_table(result: Result) -> pd.DataFrame:
+    shown = _shown(result)[1].head(_ROWS_SHOWN)
+    return shown.assign(cost=shown.cost.map(money))
+
+
 def _closing(result: Result) -> list[str]:
-    lines = []
-    if len(result.investments) > _ROWS_SHOWN:
-        lines.append(f"... and {len(result.investments) - _ROWS_SHOWN} more in .investments")
+    name, table = _shown(result)
+    lines = [f"... and {len(table) - _ROWS_SHOWN} more in .{name}"] * (len(table) > _ROWS_SHOWN)
     for year, changes in result.switching.groupby("year"):
         names = changes.element + " " + changes.element_index.astype(str)
         actions = [

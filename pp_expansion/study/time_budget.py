@@ -42,4 +42,11 @@ def _checking_s(study: Study) -> float:
     problem, buses, scenarios = study.problem, len(study.net.bus), len(study.demand.scenarios)
     years_by_stage = np.bincount(problem.cases["stage"]) / scenarios
     power_flows = np.minimum(years_by_stage, _YEARS_RUN).sum() * scenarios
-    return 0.1 + 0.1 * problem.n_stages + buses * 5e-5 + float(power_flows) * (0.008 + buses * 1e-5)
+    if problem.generation.size:  # each limited level takes one more
+        levels = np.unique(problem.nodes["level"][problem.nodes["most_rise"] > 0])
+        power_flows *= 1 + len(levels) * problem.generation.any(axis=1).mean()
+    per_stage = (
+        0.1 + problem.limits_faults * (0.05 + 4e-7 * buses**2) + bool(study.demand.customers) * buses * 5e-5
+    )
+    per_stage += 0.15 * bool(problem.edges["linked_after"].any()) * np.log10(max(buses / 100, 1))
+    return 0.1 + per_stage * problem.n_stages + buses * 5e-5 + float(power_flows) * (0.008 + buses * 1e-5)

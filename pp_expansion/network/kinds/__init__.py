@@ -7,13 +7,16 @@ from pp_expansion.network.kinds.capacitor import Capacitor
 from pp_expansion.network.kinds.demand_response import DemandResponse
 from pp_expansion.network.kinds.dg import Generation
 from pp_expansion.network.kinds.evcs import ChargingStation
+from pp_expansion.network.kinds.flexible_load import FlexibleLoads
 from pp_expansion.network.kinds.inverter import Inverters
 from pp_expansion.network.kinds.line import Line
 from pp_expansion.network.kinds.load_shedding import LoadShedding
 from pp_expansion.network.kinds.regulator import Regulator
+from pp_expansion.network.kinds.station import Station
 from pp_expansion.network.kinds.storage import Storage
 from pp_expansion.network.kinds.substation import Substation
 from pp_expansion.network.kinds.switch import Switch
+from pp_expansion.network.kinds.tap import Tap
 from pp_expansion.network.kinds.trafo import Trafo
 from pp_expansion.network.kinds.trafo3w import Trafo3w
 from pp_expansion.network.tables.forecast import FORECAST
@@ -25,6 +28,8 @@ KINDS: list[Kind] = [
     Substation(),
     Trafo(),
     Trafo3w(),
+    Tap(),
+    Station(),
     Generation(),
     Inverters(),
     Storage(),
@@ -32,6 +37,7 @@ KINDS: list[Kind] = [
     Capacitor(),
     Regulator(),
     DemandResponse(),
+    FlexibleLoads(),
     LoadShedding(),
 ]
 """Read and built in this order, so a kind may refer to those before it."""

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.model.problem import Device
+from pp_expansion.model.records import ANY_PU
+from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.checks import MAINTENANCE
 from pp_expansion.network.read.columns import flags
 from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.short_circuit import LIMITS
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.schema import Table
 
@@ -62,6 +66,13 @@ class Kind:
         """Add one stage's assets to the net, and return the element that stands for each."""
         raise NotImplementedError
 
+    def further_elements(self, net: pandapowerNet, row: Row, built: Element) -> dict[Element, Element]:
+        """Return what else was built for a row, by the element that it was modelled as."""
+        return {}
+
+    def keep_up(self, net: pandapowerNet, row: Row, built: dict[Element, Element]) -> None:
+        """Apply a row that the plan owns to all that is `built` so far, in its own stage and in each later one."""
+
     def dispatch(
         self, net: pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
     ) -> None:
@@ -96,16 +107,30 @@ class Kind:
         return build.row.name or f"candidate_{self.name} {build.row.index}"
 
 
-def retire(net: pandapowerNet, table: str, successors: dict[int, int]) -> None:
-    """Take old elements out of service, and hand their places in groups to their successors."""
-    if not successors:
-        return
-    rows, olds, news = net[table], list(successors), list(successors.values())
+def add_inner_bus(net: pandapowerNet, name: str, like: int, place: int) -> int:
+    """Add a bus inside an asset, `like` one bus and at the `place` of another. No customer limits its voltage."""
+    low, high = ANY_PU
+    inner = pp.create_bus(net, net.bus.at[like, "vn_kv"], name=name, type="n", min_vm_pu=low, max_vm_pu=high)
+    outer = net.bus.loc[like].drop(["min_vm_pu", "max_vm_pu", "type"], errors="ignore").to_dict()
+    own = dict.fromkeys(LIMITS.values(), np.nan) | {"geo": net.bus.loc[place].get("geo")}
+    fill_rows(net.bus, [inner], [passed_on(outer) | own])
+    return int(inner)
+
+
+def take_out(rows: pd.DataFrame, olds: list[int]) -> None:
     rows.loc[olds, "in_service"] = False
     if "switchable" in rows:
         rows["switchable"] = (
             rows["switchable"].astype(object).mask(rows.index.isin(olds) & flags(rows, "switchable"), False)
         )
+
+
+def retire(net: pandapowerNet, table: str, successors: dict[int, int]) -> None:
+    """Take old elements out of service, and hand their places in groups to their successors."""
+    if not successors:
+        return
+    rows, olds, news = net[table], list(successors), list(successors.values())
+    take_out(rows, olds)
     if REPLACES not in rows:
         rows[REPLACES] = np.nan
     rows.loc[news, REPLACES] = olds

@@ -63,7 +63,7 @@ class DemandResponse(Kind):
         margins = {elasticities: _margins(reader, *elasticities) for elasticities in kinds}
         if not own.any() and not any(margin.any() for margin in margins.values()):
             reader.notes.append(f"{TABLE.name} has no effect, because the scenarios' price does not vary.")
-        loads = reader.demand.power("load", reader.cases)
+        loads = reader.demand.sure_load(reader.cases)
         for row in rows:
             response = row.self_elasticity * own + row.cross_elasticity * others
             response = np.maximum(response + margins[row.self_elasticity, row.cross_elasticity], -1)

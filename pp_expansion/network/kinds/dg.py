@@ -144,6 +144,7 @@ class Generation(Kind):
                 capability=capability,
                 co2_t_per_mwh=row.co2_t_per_mwh,
                 generates=True,
+                converter_mva=_CONVERTER_K * (row.sn_mva or row.p_mw),
             )
         )
 
@@ -160,9 +161,8 @@ class Generation(Kind):
             room = np.maximum(power[:, at].real - floors[at], 0)
             profile = reader.profile(p_min=-room, q_per_p=q_per_p(power[:, at]), price=-prices[at])
             element, node = ("sgen", int(sgen.index[at])), reader.grid.node_of[sgen.bus.iloc[at]]
-            reader.add_device(
-                Device(self.name, element, node, profile, cost_item="curtailment", generates=True)
-            )
+            device = Device(self.name, element, node, profile, cost_item="curtailment", generates=True)
+            reader.add_device(reader.capped(device, power[:, at].real))
 
     def describe(self, row: Row) -> str:
         return f"{row.p_mw:g} MW {row.technology} at bus {row.bus}"

@@ -15,8 +15,10 @@ from pp_expansion.network.tables.cells import is_empty
 
 Cells = dict[str, Any]
 
-_OWN = re.compile(r"name|std_type|geo|description|expansion_.*|tap2?_.*|id_characteristic_table|oltc")
-"""Columns that say which element a row is, or describe a tap changer that the new one may not have."""
+_OWN = re.compile(
+    r"name|std_type|geo|description|expansion_.*|tap2?_.*|id_characteristic_table|oltc|end_of_life_year"
+)
+"""Columns that say which element a row is or how old, or describe a tap changer that the new one may not have."""
 _IDENTIFIER = re.compile(r"(.*_)?(id|uuid|guid|mrid)(_.*)?", re.IGNORECASE)
 
 

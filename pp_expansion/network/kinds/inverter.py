@@ -1,29 +1,125 @@
-"""Existing inverters whose reactive power follows their voltage. Nothing is built or chosen."""
+"""The reactive power of existing inverters: what their controllers do, and the settings that a plan may give them."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 
 from pp_expansion.model.problem import Device
-from pp_expansion.network.kinds.base import Built, Kind, add_power
-from pp_expansion.network.read.columns import active, numbers
+from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, set_cell, tangent
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import active, flags, numbers
+from pp_expansion.network.read.controllers import inverters
 from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.jobs import job_by_job
+from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.reader import Reader, make_profile
 from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.rows import add_rows
+from pp_expansion.network.tables.schema import JOB, START_PLAN, Column, candidate_table, documented
+
+CONTROL = Column(
+    "control",
+    str,
+    "Whether it always absorbs at that power factor, or goes from supplying to absorbing as its voltage rises.",
+    default="fixed",
+    choices=("fixed", "q(u)"),
+)
+POWER_FACTOR = Column("power_factor", float, "The lowest at which it runs.", default=0.95, above=0, maximum=1)
+TABLE = candidate_table(
+    "inverter",
+    "New settings for the reactive power of existing sgens, in place of their own q_mvar.",
+    Column("sgen", int, "The existing generator.", required=True, refers_to="sgen"),
+    CONTROL,
+    POWER_FACTOR,
+    START_PLAN,
+    JOB,
+)
+SETTING = "expansion_q_control"
+"""The column of net.sgen that says in words what a plan has set."""
+_Q_OF_U = ((0.93, 1.0), (0.97, 0.0), (1.03, 0.0), (1.07, -1.0))
+"""Assumed: voltages in pu, and the share of its most reactive power that an inverter supplies there."""
+
+
+@documented(TABLE, plural=True)
+def create_candidate_inverters(net: pp.pandapowerNet, sgens: Any, cost: Any, **columns: Any) -> np.ndarray:
+    """Offer a fixed power factor or Q(U) on existing inverters. The settings of one exclude each other."""
+    return add_rows(net, TABLE, {"sgen": sgens, "cost": cost} | columns)
+
+
+def settable_sgens(net: pp.pandapowerNet) -> np.ndarray:
+    """Return the mask of those in service that neither a controller nor the plan operates."""
+    is_free = active(net, "sgen") & ~flags(net.sgen, "controllable")
+    is_free[[inverter.position for inverter in inverters(net)]] = False
+    return is_free
 
 
 class Inverters(Kind):
     name = "inverter"
+    table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         for device in inverter_devices(reader.net, reader.demand, reader.cases, reader.grid.node_of):
             reader.add_device(device)
+        if not rows:
+            return
+        sgens, is_settable, seen = reader.net.sgen, settable_sgens(reader.net), set[tuple[int, int]]()
+        power = reader.demand.power("sgen", reader.cases)
+        q_range = np.multiply(
+            reactive_limits(reader.net, "sgen"), np.maximum(numbers(sgens, "scaling", 1.0), 1e-9)
+        )
+        for row in job_by_job(rows):
+            at = sgens.index.get_loc(row.sgen)
+            if not is_settable[at]:
+                reader.pass_over(
+                    TABLE.name, row, f"sgen {row.sgen} is out of service, controllable or has a controller."
+                )
+                continue
+            number = reader.investments.add(self.name, row, exclusive=f"one setting for sgen {row.sgen}")
+            if (number, at) in seen:
+                reader.faults.add(TABLE.name, row.index, f"its job has another row for sgen {row.sgen}.")
+            seen.add((number, at))
+            most, own = tangent(row.power_factor) * np.maximum(power[:, at].real, 0), power[:, at].imag
+            low, high = (np.clip(sign * most, *q_range[:, at]) - own for sign in (-1, 1))
+            is_fixed = row.control == "fixed"
+            profile = reader.profile(q_min=low, q_max=low if is_fixed else high, q_rated=most, q_base=-own)
+            reader.add_device(
+                Device(
+                    self.name,
+                    (TABLE.name, row.index),
+                    reader.grid.node_of[sgens.bus.iloc[at]],
+                    profile,
+                    number,
+                    is_inverter=True,
+                    is_frozen=row is not reader.investments.items[number].row,
+                    curve=() if is_fixed else _Q_OF_U,
+                )
+            )
+
+    def describe(self, row: Row) -> str:
+        return f"{_setting(row)} on sgen {row.sgen}"
+
+    def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        sgens = net.sgen
+        sgens[SETTING] = sgens.get(SETTING)
+        for row in (build.row for build in builds):
+            sgens.at[row.sgen, SETTING] = _setting(row)
+            absorbed = (
+                tangent(row.power_factor) * max(sgens.at[row.sgen, "p_mw"], 0) * (row.control == "fixed")
+            )
+            set_cell(sgens, row.sgen, "q_mvar", 0.0 - absorbed)
+        return [("sgen", build.row.sgen) for build in builds]
 
     def dispatch(
         self, net: pp.pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
     ) -> None:
         add_power(net, elements[0], p_mw, q_mvar)
+
+
+def _setting(row: Row) -> str:
+    return f"{'power factor' if row.control == 'fixed' else 'Q(U) down to power factor'} {row.power_factor:g}"
 
 
 def inverter_devices(
@@ -40,7 +136,6 @@ def inverter_devices(
             corners, ranges = inverter.curve(power[:, at] / scaling[at])
             profile = make_profile(cases, **{name: values * scaling[at] for name, values in ranges.items()})
             element, node = ("sgen", int(net.sgen.index[at])), node_of[net.sgen.bus.iloc[at]]
-            devices.append(
-                Device(Inverters.name, element, node, profile, curve=tuple(map(tuple, corners.tolist())))
-            )
+            curve = tuple(map(tuple, corners.tolist()))
+            devices.append(Device(Inverters.name, element, node, profile, is_inverter=True, curve=curve))
     return devices

@@ -22,13 +22,15 @@ from pp_expansion.network.kinds.inheritance import (
 )
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.columns import cell, course_of, numbers, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import (
+    COURSE,
     FOLLOWS,
+    JOB,
     START_PLAN,
     Column,
     bus_column,
@@ -54,9 +56,12 @@ TABLE = candidate_table(
     Column("max_loading_percent", float, "By default that of the upgraded line, or 100.", "%", above=0),
     START_PLAN,
     FOLLOWS,
+    JOB,
+    COURSE,
 )
 _ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line",)
 _PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+_HEATED = "endtemp_degree"
 _ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"}
 
 
@@ -132,7 +137,7 @@ class Line(Kind):
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         grid, lines = reader.grid, NewLines(reader.net)
-        type_faults = {name: _type_fault(reader.net, name) for name in {row.std_type for row in rows}}
+        type_faults = {name: type_fault(reader.net, name) for name in {row.std_type for row in rows}}
         for row, earlier in in_building_order(reader, TABLE, rows, _place):
             if fault := type_faults[row.std_type] or _place_fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
@@ -165,26 +170,27 @@ class Line(Kind):
         return f"{circuits} {relation} line {row.line}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-        rows = [build.row for build in builds]
-        new_lines = NewLines(net)
-        olds = [build.row.line if build.earlier is None else build.earlier for build in builds]
-        lines = [new_lines.completed(row, old) for row, old in zip(rows, olds, strict=True)]
-        if (
-            any(line["max_loading_percent"] != 100 for line in lines)
-            and "max_loading_percent" not in net.line
-        ):
-            net.line["max_loading_percent"] = 100.0
-        indices = pp.create_lines_from_parameters(
-            net,
-            *([line[name] for line in lines] for name in (*_ROUTE, *_PARAMETERS)),
-            name=[self.label(build) for build in builds],
-        )
-        fill_rows(net.line, indices, lines)
-        self.mark(net, "line", indices, builds)
-        add_switches(self, net, "line", list(zip(indices, olds, builds, strict=True)))
-        replacing = [(old, i) for row, old, i in zip(rows, olds, indices, strict=True) if row.mode != "add"]
-        retire(net, "line", {old: new for old, new in replacing if old is not None})
-        return [("line", int(index)) for index in indices]
+        return create_lines(self, net, builds)
+
+
+def create_lines(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+    rows = [build.row for build in builds]
+    new_lines = NewLines(net)
+    olds = [build.row.line if build.earlier is None else build.earlier for build in builds]
+    lines = [new_lines.completed(row, old) for row, old in zip(rows, olds, strict=True)]
+    if any(line["max_loading_percent"] != 100 for line in lines) and "max_loading_percent" not in net.line:
+        net.line["max_loading_percent"] = 100.0
+    indices = pp.create_lines_from_parameters(
+        net,
+        *([line[name] for line in lines] for name in (*_ROUTE, *_PARAMETERS)),
+        name=[kind.label(build) for build in builds],
+    )
+    fill_rows(net.line, indices, lines)
+    kind.mark(net, "line", indices, builds)
+    add_switches(kind, net, "line", list(zip(indices, olds, builds, strict=True)))
+    replacing = [(old, i) for row, old, i in zip(rows, olds, indices, strict=True) if row.mode != "add"]
+    retire(net, "line", {old: new for old, new in replacing if old is not None})
+    return [("line", int(index)) for index in indices]
 
 
 class NewLines:
@@ -192,6 +198,7 @@ class NewLines:
 
     def __init__(self, net: pp.pandapowerNet) -> None:
         self._net, self._has_zero_sequence = net, "r0_ohm_per_km" in net.line
+        self._end_temperature = float(np.fmax.reduce(numbers(net.line, _HEATED), initial=np.nan))
         self._types: dict[str, tuple[Cells, Cells]] = {}
         """All of a type's data, and the part that net.line has columns for."""
 
@@ -214,6 +221,7 @@ class NewLines:
         return {
             "df": beside.get("df", 1.0),
             "g_us_per_km": beside.get("g_us_per_km", 0.0),
+            **({_HEATED: cell(beside, _HEATED, self._end_temperature)} if self._end_temperature > 0 else {}),
             **zero_sequence,
             **typed_cells,
             "std_type": row.std_type,
@@ -228,7 +236,7 @@ class NewLines:
             old = self._net.line.loc[line].to_dict()
             return passed_on(old) | row.cells | {"geo": old.get("geo")}
         ends = {name: getattr(row, name) for name in _ROUTE}
-        own = {"in_service": True, "switchable": True, "geo": _straight(self._net, row)}
+        own = {"in_service": True, "switchable": True, "geo": row.course or _straight(self._net, row)}
         return self._neighbours.nearest_like(*ends.values()) | row.cells | ends | own
 
 
@@ -242,13 +250,18 @@ def _slot_and_neighbour(corridor: Corridor, buses: tuple[int, int]) -> tuple[Has
     return next(same_route, frozenset(buses)), next((member.element for member in corridor.members), None)
 
 
-def _type_fault(net: pp.pandapowerNet, type_name: str) -> str | None:
+def type_fault(net: pp.pandapowerNet, type_name: str) -> str | None:
     std_type = read_std_type(net, "line", type_name)
     for name in _PARAMETERS[1:]:
         value = cell(std_type, name, -1)
         if value < 0 or (value == 0 and name in ("x_ohm_per_km", "max_i_ka")):
             return f'std_type "{type_name}" has no usable {name}.'
     return None
+
+
+def course_fault(row: Row) -> str | None:
+    is_sound = row.course is None or len(course_of(row.course)) >= 2
+    return None if is_sound else "course must be a GeoJSON LineString, as in line.geo."
 
 
 def _place_fault(reader: Reader, row: Row) -> str | None:
@@ -260,6 +273,8 @@ def _place_fault(reader: Reader, row: Row) -> str | None:
         return None
     if empty := [name for name in (*_ROUTE, "length_km") if getattr(row, name) is None]:
         return f"{empty[0]} is empty or NaN. A new route needs from_bus, to_bus and length_km; an upgrade needs line."
+    if fault := course_fault(row):
+        return fault
     if row.mode is not None and row.follows is None:
         return f'mode is "{row.mode}", but line is empty.'
     if grid.node_of[row.from_bus] == grid.node_of[row.to_bus]:

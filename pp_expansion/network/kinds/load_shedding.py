@@ -8,6 +8,7 @@ import pandapower as pp
 from pp_expansion.core.finance import annuity
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Built, Kind, add_power, q_per_p
+from pp_expansion.network.kinds.flexible_load import flexible_mw
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 
@@ -22,11 +23,11 @@ class LoadShedding(Kind):
         # Shedding must never be free: a year that is only replayed pays for its own, and a design case allows none.
         one_year = np.array([annuity(horizon, year, year + 1) for year in cases["year"]])
         weight = np.where(cases["weight"] > 0, cases["weight"], cases["hours"] * one_year)
-        power = reader.demand.power("load", cases)
+        power, flexible = reader.demand.sure_load(reader.cases), flexible_mw(reader)
         for at, (index, bus) in enumerate(reader.net.load.bus.items()):
             if power[:, at].real.max() > 0:
                 profile = reader.profile(
-                    p_max=np.maximum(power[:, at].real, 0) * (weight > 0),
+                    p_max=np.maximum(power[:, at].real - flexible[:, at], 0) * (weight > 0),
                     q_per_p=q_per_p(power[:, at]),
                     price=horizon.load_shedding_price_per_mwh,
                     weight=weight,

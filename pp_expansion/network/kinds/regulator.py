@@ -8,8 +8,8 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind
-from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
+from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus
+from pp_expansion.network.kinds.inheritance import fill_rows
 from pp_expansion.network.read.branches import Element, Tap
 from pp_expansion.network.read.corridors import Booster, Option
 from pp_expansion.network.read.reader import Reader
@@ -102,7 +102,7 @@ class Regulator(Kind):
             upstream = max(distances.get(node, 0.0) for node in corridor.ends) + abs(1 / line.y_01)
             row.x_pu = _STIFFNESS * (row.range_percent / 100) ** 2 * upstream
             row.x_pu = row.x_pu if row.x_ohm is None else row.x_ohm / grid.vn_kv[row.bus] ** 2
-            booster = Booster(row.x_pu, tap)
+            booster = Booster(row.x_pu, tap, row.sn_mva)
             corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
 
     def describe(self, row: Row) -> str:
@@ -113,10 +113,7 @@ class Regulator(Kind):
         for build in builds:
             row, name = build.row, self.label(build)
             vn_kv = net.bus.at[row.bus, "vn_kv"]
-            # No customer is at the inner bus, so only the regulator's range limits its voltage.
-            inner = pp.create_bus(net, vn_kv, name=name, type="n", min_vm_pu=0.5, max_vm_pu=1.6)
-            outer = net.bus.loc[row.bus].drop(["min_vm_pu", "max_vm_pu", "type"], errors="ignore").to_dict()
-            fill_rows(net.bus, [inner], [passed_on(outer) | {"geo": outer.get("geo")}])
+            inner = add_inner_bus(net, name, row.bus, row.bus)
             lines = _lines_in(net, row.lines)
             for column in ("from_bus", "to_bus"):
                 net.line.loc[lines & (net.line[column] == row.bus), column] = inner

@@ -15,6 +15,7 @@ from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.corridors import Infeed, Option
 from pp_expansion.network.read.infeeds import RATES
 from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.short_circuit import infeed_admittances
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import FOLLOWS, Column, bus_column, candidate_table, documented
@@ -71,6 +72,9 @@ class Substation(Kind):
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
+        if not rows:
+            return
+        neighbours = Neighbours(reader.net, "ext_grid", ["bus"])
         for row, earlier in in_building_order(reader, TABLE, rows, lambda row: row.bus):
             corridor = reader.grid.infeed_at(row.bus)
             if corridor.members and corridor.members[0].element[0] == "gen":
@@ -93,7 +97,11 @@ class Substation(Kind):
             least = 0.0 if corridor.members or earlier else -np.inf if row.min_p_mw is None else row.min_p_mw
             setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
             rates = {name: getattr(row, name) for name in RATES}
-            infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint, **rates)
+            # Kept on the row, so that what is built is what was modelled.
+            alike = {} if corridor.members or earlier else neighbours.nearest_like(row.bus)
+            row.fault_data = {name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}
+            fault_y = infeed_admittances(row.fault_data, reader.grid.vn_kv[row.bus])
+            infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint, fault_y=fault_y, **rates)
             follows = earlier.investment if earlier else -1
             investment = declare(reader, self.name, row, earlier)
             corridor.options.append(Option(investment, follows, infeed, follows=follows))
@@ -109,7 +117,6 @@ class Substation(Kind):
             capacities = net.ext_grid["max_s_mva"].astype(float) if "max_s_mva" in net.ext_grid else np.nan
             net.ext_grid["max_s_mva"] = capacities
             if index is None:
-                alike = Neighbours(net, "ext_grid", ["bus"]).nearest_like(row.bus)
                 index = pp.create_ext_grid(
                     net,
                     row.bus,
@@ -119,11 +126,7 @@ class Substation(Kind):
                     controllable=row.controllable,
                     max_s_mva=row.sn_mva,
                 )
-                fill_rows(
-                    net.ext_grid,
-                    [index],
-                    [{name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}],
-                )
+                fill_rows(net.ext_grid, [index], [row.fault_data])
                 self.mark(net, "ext_grid", [index], [build])
             else:
                 net.ext_grid.at[index, "max_s_mva"] += row.sn_mva

@@ -52,6 +52,8 @@ _ENDS = ("hv_bus", "lv_bus")
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
 _CHANGER = "tap_changer_type"
+OF_THE_NEIGHBOURHOOD = ("shift_degree", "vector_group", "max_loading_percent")
+"""What one at a new place takes from the nearest that is like it."""
 _PLAIN = {
     "df": 1.0,
     "shift_degree": 0.0,
@@ -105,7 +107,7 @@ class Trafo(Kind):
         grid = reader.grid
         standing = _standing_between(grid.corridors) if rows else {}
         for row, earlier in in_building_order(reader, TABLE, rows, lambda row: (row.hv_bus, row.lv_bus)):
-            if fault := _fault(reader, row):
+            if fault := row_fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
             if earlier:
@@ -151,51 +153,56 @@ class Trafo(Kind):
         return f"{what} in place of trafo {row.replaces}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-        indices = [index for batch in _batches(net, builds) for index in self._create(net, batch)]
-        self.mark(net, "trafo", indices, builds)
-        models = [build.row.replaces if build.earlier is None else build.earlier for build in builds]
-        added = list(zip(indices, models, builds, strict=True))
-        add_switches(self, net, "trafo", added)
-        replacing = [(old, new) for new, old, build in added if build.row.mode != "add"]
-        retire(net, "trafo", {old: new for old, new in replacing if old is not None})
-        return [("trafo", index) for index in indices]
+        return create_trafos(self, net, builds)
 
-    def _create(self, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
-        neighbours, rows = Neighbours(net, "trafo", _ENDS), [build.row for build in builds]
-        trafos = [
-            {
-                "tap_dependency_table": False
-            }  # pandapower would put 0.0 into an empty column, which runpp refuses
-            | neighbours.nearest_like(row.hv_bus, row.lv_bus)
-            | row.cells
-            | {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
-            for row in rows
-        ]
-        if (
-            any(one["max_loading_percent"] != 100 for one in trafos)
-            and "max_loading_percent" not in net.trafo
-        ):
-            net.trafo["max_loading_percent"] = 100.0
-        has_oltc = "oltc" in net.trafo
-        indices = pp.create_transformers_from_parameters(
-            net,
-            *([one[end] for one in trafos] for end in _ENDS),
-            **{name: [one[name] for one in trafos] for name in _RATINGS},
-            name=[self.label(build) for build in builds],
-        ).tolist()
-        if not has_oltc:  # pandapower adds the column, but leaves it empty in the old rows
-            net.trafo["oltc"] = False
-        fill_rows(net.trafo, indices, trafos)
-        return indices
+
+def create_trafos(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+    indices = [index for batch in _batches(net, builds) for index in _create(kind, net, batch)]
+    kind.mark(net, "trafo", indices, builds)
+    models = [build.row.replaces if build.earlier is None else build.earlier for build in builds]
+    added = list(zip(indices, models, builds, strict=True))
+    add_switches(kind, net, "trafo", added)
+    replacing = [(old, new) for new, old, build in added if build.row.mode != "add"]
+    retire(net, "trafo", {old: new for old, new in replacing if old is not None})
+    return [("trafo", index) for index in indices]
+
+
+def _create(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
+    neighbours, rows = Neighbours(net, "trafo", _ENDS), [build.row for build in builds]
+    trafos = [
+        {"tap_dependency_table": False}  # pandapower would put 0.0 into an empty column, which runpp refuses
+        | neighbours.nearest_like(row.hv_bus, row.lv_bus)
+        | row.cells
+        | {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
+        for row in rows
+    ]
+    if any(one["max_loading_percent"] != 100 for one in trafos) and "max_loading_percent" not in net.trafo:
+        net.trafo["max_loading_percent"] = 100.0
+    has_oltc = "oltc" in net.trafo
+    indices = pp.create_transformers_from_parameters(
+        net,
+        *([one[end] for one in trafos] for end in _ENDS),
+        **{name: [one[name] for one in trafos] for name in _RATINGS},
+        name=[kind.label(build) for build in builds],
+    ).tolist()
+    if not has_oltc:  # pandapower adds the column, but leaves it empty in the old rows
+        net.trafo["oltc"] = False
+    fill_rows(net.trafo, indices, trafos)
+    return indices
 
 
 def _model(reader: Reader, row: Row, controlled_as: Element | None) -> Branch:
     """`controlled_as` is the existing transformer whose controller it takes over."""
-    if row.cells["oltc"] and (fault := tap_fault(row.cells)):
-        reader.faults.add(TABLE.name, row.index, f'oltc is True, but {fault} See std_type "{row.std_type}".')
+    if row.cells["oltc"] and (fault := oltc_fault(row)):
+        reader.faults.add(TABLE.name, row.index, fault)
     row.controlled_as = controlled_as
     element, buses = (TABLE.name, row.index), (row.hv_bus, row.lv_bus)
     return reader.grid.make_branch("trafo", element, buses, row.cells, controlled_as)
+
+
+def oltc_fault(row: Row) -> str | None:
+    fault = tap_fault(row.cells)
+    return fault and f'oltc is True, but {fault} See std_type "{row.std_type}".'
 
 
 def _batches(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Build]]:
@@ -239,15 +246,18 @@ def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) ->
     if not any(cell(cells, name, None) is None for name in _TAP if name != "tap_step_degree"):
         cells["tap_changer_type"] = cell(cells, "tap_changer_type", "Ratio")
         if neighbour:
-            positions = sorted(
-                range(int(cells["tap_min"]), int(cells["tap_max"]) + 1),
-                key=lambda n: abs(n - cells["tap_neutral"]),
-            )
-            wanted = _ratio(neighbour)
-            cells["tap_pos"] = min(positions, key=lambda n: abs(_ratio(cells | {"tap_pos": n}) - wanted))
+            cells["tap_pos"] = nearest_position(cells, neighbour)
     if neighbour:
         cells["shift_degree"] = neighbour["shift_degree"] + tap_effect(neighbour)[2] - tap_effect(cells)[2]
     return cells
+
+
+def nearest_position(trafo: dict[str, Any], other: dict[str, Any]) -> int:
+    """Return the tap position at which a transformer comes nearest to the ratio of another."""
+    positions = sorted(
+        range(int(trafo["tap_min"]), int(trafo["tap_max"]) + 1), key=lambda n: abs(n - trafo["tap_neutral"])
+    )
+    return min(positions, key=lambda n: abs(_ratio(trafo | {"tap_pos": n}) - _ratio(other)))
 
 
 def _ratio(trafo: dict[str, Any]) -> float:
@@ -255,7 +265,7 @@ def _ratio(trafo: dict[str, Any]) -> float:
     return float(trafo["vn_hv_kv"] * hv_factor / (trafo["vn_lv_kv"] * lv_factor))
 
 
-def _fault(reader: Reader, row: Row) -> str | None:
+def row_fault(reader: Reader, row: Row) -> str | None:
     grid, std_type = reader.grid, read_std_type(reader.net, "trafo", row.std_type)
     if missing := [name for name in _RATINGS if cell(std_type, name, -1) < 0]:
         return f'std_type "{row.std_type}" has no usable {missing[0]}.'

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields, replace
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.short_circuit import heated
 
 Element = tuple[str, int]
 """A table's name and an index in it."""
@@ -15,6 +16,8 @@ Element = tuple[str, int]
 UNLIMITED_MVA = 1e6
 _IDEAL_PU = 1e-12
 """The impedance of a switch that has none. No flow shows it, and a loop of such switches still has a solution."""
+_LEAST_IN_FAULTS_PU = 1e-10
+"""A smaller impedance would drown the others in rounding."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,14 @@ class Tap:
         return replace(self, end=1 - self.end, positions=tuple(one.reversed() for one in self.positions))
 
 
+class InFaults(NamedTuple):
+    """A branch in a short circuit."""
+
+    z: tuple[complex, complex]
+    """For the HIGHEST and the LOWEST current."""
+    ratio: tuple[float, float] = (1.0, 1.0)
+
+
 @dataclass(frozen=True, slots=True)
 class Branch:
     """One existing or candidate element. Currents into its ends are [[y_00, y_01], [y_01, y_11]] · voltages."""
@@ -63,6 +74,10 @@ class Branch:
     """Only an impedance element can have one; see VARIANT, also for the next two."""
     z0: complex = 0j
     is_earthed: bool = False
+    share: float = 1.0
+    """Of its rating, at which `max_current` lies; 0 if it has none."""
+    in_faults: InFaults | None = None
+    """Where that differs from the power flow's series impedance and ratio."""
 
     def reversed(self) -> Branch:
         added = self.y_01 * self.skew
@@ -80,7 +95,16 @@ class Branch:
             skew=1 / (1 + self.skew) - 1,
             z0=self.z0,
             is_earthed=self.is_earthed,
+            share=self.share,
+            in_faults=self.in_faults and self.in_faults._replace(ratio=self.in_faults.ratio[::-1]),
         )
+
+    def fault_admittances(self) -> list[list[complex]]:
+        """Return its y_00, y_01 and y_11 for the HIGHEST and the LOWEST short-circuit current."""
+        series = -1 / self.y_01
+        impedances, (one, other) = self.in_faults or InFaults((series, series))
+        admittances = (1 / (z if abs(z) > _LEAST_IN_FAULTS_PU else _LEAST_IN_FAULTS_PU) for z in impedances)
+        return [[y / one**2, -y / (one * other), y / other**2] for y in admittances]
 
     @property
     def circuit(self) -> tuple[Any, ...]:
@@ -111,12 +135,15 @@ def line_branch(
     one = min(mva_per_kv * vn_kv[0] * share, UNLIMITED_MVA)
     other = min(mva_per_kv * vn_kv[1] * share, UNLIMITED_MVA)
     z0 = complex(cell(line, "r0_ohm_per_km", 0), cell(line, "x0_ohm_per_km", 0)) * length / parallel / base
-    return Branch(element, buses, own, -series, own, (one, other), z0=z0)
+    in_faults = InFaults((1 / series, heated(1 / series, line)))
+    return Branch(
+        element, buses, own, -series, own, (one, other), z0=z0, share=limit_share(line), in_faults=in_faults
+    )
 
 
 def plain_branch(element: Element, buses: tuple[int, int], z: complex) -> Branch:
     """Model a series impedance that has no limit."""
-    return Branch(element, buses, 1 / z, -1 / z, 1 / z, (UNLIMITED_MVA, UNLIMITED_MVA), z0=z)
+    return Branch(element, buses, 1 / z, -1 / z, 1 / z, (UNLIMITED_MVA, UNLIMITED_MVA), z0=z, share=0.0)
 
 
 def switch_branch(index: int, buses: tuple[int, int], z_ohm: float, vn_kv: float) -> Branch:
@@ -141,6 +168,9 @@ def impedance_branch(index: int, cells: dict[str, Any]) -> Branch:
     )
 
 
+def limit_share(element: dict[str, Any]) -> float:
+    return float(cell(element, "max_loading_percent", 0) or 100) / 100
+
+
 def derating(element: dict[str, Any]) -> float:
-    percent = cell(element, "max_loading_percent", 0) or 100
-    return float(cell(element, "df", 1) * cell(element, "parallel", 1) * percent / 100)
+    return float(cell(element, "df", 1) * cell(element, "parallel", 1) * limit_share(element))

@@ -44,7 +44,12 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
     one_year["hours"] = hours = numbers(scenarios, "hours")
     price = numbers(scenarios, "price", 1.0) + numbers(scenarios, "price_surcharge", 0.0)
     one_year["source_v"] = numbers(scenarios, "source_vm_pu") ** 2
-    one_year["v_max"], one_year["max_loading"], one_year["dg_room"] = np.inf, 1.0, np.inf
+    one_year["v_min"] = numbers(scenarios, "min_vm_pu", 0.0) ** 2
+    one_year["v_max"] = numbers(scenarios, "max_vm_pu", np.inf) ** 2
+    one_year["max_loading"], one_year["dg_room"] = (
+        numbers(scenarios, "max_loading_percent", np.inf) / 100,
+        np.inf,
+    )
     one_year["duration"] = numbers(scenarios, "duration_h", 1.0)
     if "day" in scenarios:
         day = pd.factorize(scenarios["day"])[0]

@@ -9,8 +9,10 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.rules import Rules
 from pp_expansion.network.read.columns import flags, numbers, texts, voltage_limits
+from pp_expansion.network.read.customers import GROUP, check_groups
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
+from pp_expansion.network.read.short_circuit import LIMITS, check_fault_data
 from pp_expansion.network.read.transformers import SIDES
 
 MAX_BUSES = 50_000
@@ -64,12 +66,21 @@ ZERO_SEQUENCE = {
 MAINTENANCE = "maintenance_per_year"
 MAINTAINED = ("line", "trafo", "trafo3w", "switch", "ext_grid", "gen", "sgen", "storage", "shunt")
 """The tables that may have that column."""
-_NOT_NEGATIVE = (
+END_OF_LIFE, AGEING = "end_of_life_year", ("line", "trafo", "trafo3w")
+FLEXIBILITY_PRICE, CURTAILED_SHARE = "flexibility_price_per_mwh", "max_curtailed_share"
+_FINITE = (
     *((table, MAINTENANCE) for table in MAINTAINED),
     ("ext_grid", "co2_t_per_mwh"),
     ("ext_grid", "cost_per_mva2h"),
     ("storage", "charge_cost_per_mwh"),
     ("storage", "discharge_cost_per_mwh"),
+    ("load", FLEXIBILITY_PRICE),
+)
+"""A limit may be infinite, but a rate may not."""
+_NOT_NEGATIVE = (
+    *_FINITE,
+    *((table, END_OF_LIFE) for table in AGEING),
+    *((table, CURTAILED_SHARE) for table in ("load", "sgen")),
     ("bus", "min_vm_pu"),
     ("bus", "max_vm_pu"),
     ("line", "max_loading_percent"),
@@ -111,6 +122,26 @@ def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     check_options(net, faults)
     if rules.three_phase:
         _check_three_phase_data(net, faults)
+    if rules.short_circuit:
+        check_fault_data(net, faults)
+    if rules.simultaneity:
+        check_groups(net, rules, faults)
+
+
+def unread_columns(net: pandapowerNet, rules: Rules) -> list[str]:
+    """Return a note for each filled column that takes a rule, or another column, which is missing."""
+    is_flexible = np.isfinite(numbers(net.load, FLEXIBILITY_PRICE))
+    needs = [
+        *(("bus", name, rules.short_circuit, "Rules(short_circuit=True)") for name in LIMITS.values()),
+        ("load", GROUP, bool(rules.simultaneity), "Rules(simultaneity=...)"),
+        ("load", CURTAILED_SHARE, is_flexible, FLEXIBILITY_PRICE),
+        ("sgen", CURTAILED_SHARE, flags(net.sgen, "controllable"), "controllable=True"),
+    ]
+    return [
+        f"{table}.{name} has no effect without {needed}."
+        for table, name, is_read, needed in needs
+        if name in net[table] and (net[table][name].notna().to_numpy() & ~np.asarray(is_read)).any()
+    ]
 
 
 def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:
@@ -186,7 +217,7 @@ def _check_values(
 
 
 def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
-    for table, name in (*_NOT_NEGATIVE, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw")):
+    for table, name in (*_NOT_NEGATIVE, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw"), ("load", "min_p_mw")):
         rows = net[table]
         if name not in rows:
             continue
@@ -194,7 +225,11 @@ def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
         wanted = "True or False" if (table, name) in _OPTIONAL_FLAGS else "a number"
         wrong = np.isnan(values) & rows[name].notna().to_numpy()
         _flag(faults, table, rows, wrong, f"{name} must be {wanted}, not {{{name}!r}}.")
-        if "_per_" in name:  # a limit may be infinite, but a rate may not
+        if name == CURTAILED_SHARE:
+            _flag(
+                faults, table, rows, values > 1, f"{name} must be from 0 to 1 (0.03 is 3 %), not {{{name}}}."
+            )
+        if (table, name) in _FINITE:
             _flag(faults, table, rows, np.isinf(values), f"{name} must be finite, not {{{name}}}.")
         if (table, name) in _NOT_NEGATIVE:
             _flag(faults, table, rows, values < 0, f"{name} must be 0 or more, not {{{name}}}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import json
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,18 @@ def read_std_type(net: pandapowerNet, table: str, name: str) -> dict[str, Any]:
             with contextlib.suppress(ValueError):
                 data[key] = None if value == "None" else float(value)
     return data
+
+
+def course_of(geo: Any) -> np.ndarray:
+    """Return the (points, 2) coordinates of a GeoJSON Point or LineString, or of its text; none if it is neither."""
+    try:
+        points = np.atleast_2d(
+            np.array((json.loads(geo) if isinstance(geo, str) else geo)["coordinates"], float)
+        )
+    except (TypeError, ValueError, KeyError, IndexError):
+        return np.zeros((0, 2))
+    is_sound = points.ndim == 2 and points.shape[1] >= 2 and np.isfinite(points[:, :2]).all()
+    return points[:, :2] if is_sound else np.zeros((0, 2))
 
 
 def label(table: str, index: int, name: object) -> str:

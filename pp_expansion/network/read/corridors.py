@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pp_expansion.core.errors import listing
-from pp_expansion.model.records import CLOSED, VARIANT
-from pp_expansion.network.read.branches import Branch, Element, Tap
+from pp_expansion.model.records import CLOSED, HIGHEST, LOWEST, VARIANT
+from pp_expansion.network.read.branches import Branch, Element, Tap, plain_branch
+from pp_expansion.network.read.short_circuit import transformer_correction
 
 MAX_OPTIONS = 60
 MAX_VARIANTS = 2000
+_NO_IMPEDANCE = 1e-12j
 _TEN_DIGITS = "%.9e " * 8
 """Limits whose terms agree this far are one."""
 
@@ -31,6 +35,7 @@ class Infeed:
     va_degree: float = 0.0
     z2: complex = 0j
     z0: complex = 0j
+    fault_y: tuple[complex, complex] = (0j, 0j)
     co2_t_per_mwh: float | None = None
     cost_per_mva2h: float | None = None
 
@@ -41,6 +46,14 @@ class Booster:
 
     x: float
     tap: Tap
+    sn_mva: float
+
+
+@dataclass(frozen=True)
+class Change:
+    """What becomes of some elements that stand in a corridor, or are built there: another branch, or None."""
+
+    branches: Mapping[Element, Branch | None]
 
 
 @dataclass(frozen=True)
@@ -49,10 +62,14 @@ class Option:
 
     investment: int
     slot: Hashable
-    adds: Branch | Infeed | Booster
+    adds: Branch | Infeed | Booster | Change
     replaces: Element | None = None
     follows: int = -1
     """The investment of the corridor without which it cannot be built, or -1."""
+    share: float = 1.0
+    """The corridor's part of the investment's cost. Before corridors are linked it may be on any scale."""
+    excludes: frozenset[int] = frozenset()
+    """Investments in other slots with which it cannot be built."""
 
 
 @dataclass
@@ -68,13 +85,17 @@ class Corridor:
     """The investment without which it cannot be opened, or -1."""
     may_loop: bool = False
     winding: int = 0
-    later_windings: int = 0
+    """Its place in a three-winding transformer, from 1."""
+    linked_before: int = 0
+    linked_after: int = 0
+    empty_from: int | None = None
+    """The stage from which nothing of what stands in it today is left."""
 
     @property
     def elements(self) -> list[Element]:
         """The existing elements, or else the candidates."""
         parts = self.members or [option.adds for option in self.options]
-        return [part.element for part in parts if not isinstance(part, Booster)]
+        return [part.element for part in parts if not isinstance(part, Booster | Change)]
 
     @property
     def name(self) -> str:
@@ -107,6 +128,11 @@ class Corridor:
                 bits + added
                 for bits in found[: MAX_VARIANTS + 1]
                 for added in (additions if needed is None or needed in bits else additions[:1])
+                if not any(
+                    self.options[bit].investment in self.options[new].excludes
+                    for new in added
+                    for bit in bits
+                )
             ]
         return found
 
@@ -115,8 +141,16 @@ class Corridor:
         if not options:
             return list(self.members)
         replaced = {option.replaces for option in options}
-        parts = (*self.members, *(option.adds for option in options))
-        return [part for part in parts if isinstance(part, Booster) or part.element not in replaced]
+        parts = [*self.members, *(option.adds for option in options if not isinstance(option.adds, Change))]
+        parts = [part for part in parts if isinstance(part, Booster) or part.element not in replaced]
+        for change in (option.adds.branches for option in options if isinstance(option.adds, Change)):
+            parts = [part if isinstance(part, Booster) else change.get(part.element, part) for part in parts]
+            parts = [part for part in parts if part is not None]
+        return parts
+
+    def standing_in(self, built: int) -> list[Any]:
+        """The same for a variant's mask of options."""
+        return self.standing([option for bit, option in enumerate(self.options) if built >> bit & 1])
 
 
 def shared_tap(branches: Sequence[Branch]) -> Tap | None:
@@ -135,30 +169,39 @@ def shared_tap(branches: Sequence[Branch]) -> Tap | None:
 
 def make_variants(
     corridor: Corridor,
-    limits: list[tuple[Any, int]],
+    limits: list[tuple],
     positions: list[tuple] | None = None,
     known: Known | None = None,
+    with_faults: bool = False,
 ) -> list[tuple[Any, ...]]:
     """Return the corridor's VARIANT records, today's first, and append their LIMIT records to `limits`.
 
     Without a list to append their `positions` to, tabled taps go by their estimated step.
     """
-    variants = []
-    for built, parts in _combinations(corridor):
-        variant = describe_parts(parts, limits, known)
-        variant["built"] = built
+    variants: dict[int, dict[str, Any] | None] = {}
+    for bits in corridor.choices():
+        built, parts = (
+            sum(1 << bit for bit in bits),
+            corridor.standing([corridor.options[bit] for bit in bits]),
+        )
+        if all(isinstance(part, Booster) for part in parts):
+            # A regulator cannot be built without a line, but may outlast it.
+            if not bits or corridor.members or corridor.linked_before or corridor.linked_after:
+                variants[built] = None
+            continue
+        variants[built] = variant = describe_parts(parts, limits, known, with_faults)
         if positions is not None and variant["tap_end"] >= 0 and parts[0].tap and parts[0].tap.positions:
             variant |= {"is_tabled": True, "position_0": len(positions) - variant["tap_min"]}
             for position in range(variant["tap_min"], variant["tap_max"] + 1):
                 there = [part.tap.positions[position - part.tap.low] for part in parts]
                 positions.append(tuple(describe_parts(there, limits, known).values()))
-        variants.append(variant)
-    if not corridor.members:
-        variants.insert(0, variants[0] | {"built": 0, "present": False, "stub_g": (0, 0), "stub_b": (0, 0)})
-    return [tuple(variant.values()) for variant in variants]
+    empty = next(filter(None, variants.values())) | {"present": False, "stub_g": (0, 0), "stub_b": (0, 0)}
+    return [tuple(((variant or empty) | {"built": built}).values()) for built, variant in variants.items()]
 
 
-def describe_parts(parts: list[Any], limits: list[Any], known: Known | None = None) -> dict[str, Any]:
+def describe_parts(
+    parts: list[Any], limits: list[Any], known: Known | None = None, with_faults: bool = False
+) -> dict[str, Any]:
     """Return, in order, the fields of the VARIANT in which these stand side by side. Appends its LIMIT records."""
     known = {} if known is None else known
     key = tuple([part.circuit if isinstance(part, Branch) else part for part in parts])
@@ -167,6 +210,8 @@ def describe_parts(parts: list[Any], limits: list[Any], known: Known | None = No
         describe = _describe_infeed if parts and isinstance(parts[0], Infeed) else _describe_branches
         known[key] = found = _BLANK | (describe(parts, own) if parts else {}), own
     values = found[0].copy()
+    if with_faults:
+        values["fault_y"] = _in_faults(parts)
     values["first_limit"], values["stop_limit"] = len(limits), len(limits) + len(found[1])
     limits.extend(found[1])
     return values
@@ -184,25 +229,34 @@ _BLANK |= {
 }
 
 
-def _combinations(corridor: Corridor) -> Iterator[tuple[int, list[Any]]]:
-    for bits in corridor.choices():
-        parts = corridor.standing([corridor.options[bit] for bit in bits])
-        if any(not isinstance(part, Booster) for part in parts):
-            yield sum(1 << bit for bit in bits), parts
+def _in_faults(parts: list[Any]) -> list[list[complex]]:
+    """Return a VARIANT's fault_y."""
+    parts = parts or [plain_branch(("", -1), (0, 0), _NO_IMPEDANCE)]
+    if isinstance(parts[0], Infeed):
+        return [[0j, 0j, sum(part.fault_y[extreme] for part in parts)] for extreme in (HIGHEST, LOWEST)]
+    found = []
+    summed = np.sum([part.fault_admittances() for part in parts if isinstance(part, Branch)], axis=0)
+    for extreme, (y_00, y_01, y_11) in enumerate(summed.tolist()):
+        y = [[y_00, y_01], [y_01, y_11]]
+        for booster in (part for part in parts if isinstance(part, Booster)):
+            correction = transformer_correction(1j * booster.x * booster.sn_mva) if extreme == HIGHEST else 1
+            _insert_reactance(y, [], booster.tap.end, booster.x * correction)
+        found.append([y[0][0], y[0][1], y[1][1]])
+    return found
 
 
-def _describe_infeed(parts: list[Infeed], limits: list[tuple[Any, int]]) -> dict[str, Any]:
+def _describe_infeed(parts: list[Infeed], limits: list[tuple]) -> dict[str, Any]:
     capacity = sum(part.max_s_mva for part in parts)
     if math.isfinite(capacity):
         terms = (1 / max(capacity, 1e-4) ** 2, 0.0, 0.0, 0.0)
-        limits.append(((terms, terms), 1))
+        limits.append(((terms, terms), 1, 0.0))
     low, high = parts[0].vm_pu
     p_min = sum(part.min_p_mw for part in parts)
     values = {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
     return values | {"shift": -math.radians(parts[0].va_degree), "z2": parts[0].z2, "z0": parts[0].z0}
 
 
-def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[str, Any]:
+def _describe_branches(parts: list[Any], limits: list[tuple]) -> dict[str, Any]:
     branches = [part for part in parts if isinstance(part, Branch)]
     y_00 = y_01 = y_11 = stub_0 = stub_1 = 0j
     currents = []
@@ -211,23 +265,25 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         stub_0, stub_1 = stub_0 + branch.stub(0), stub_1 + branch.stub(1)
         # Each limit is a current, over its rating, as a linear function of the two end voltages.
         most_0, most_1 = branch.max_current
-        currents.append(([branch.y_00 / most_0, branch.y_01 / most_0], 0))
-        currents.append(([branch.y_01 / most_1, branch.y_11 / most_1], 1))
+        currents.append(([branch.y_00 / most_0, branch.y_01 / most_0], 0, branch.share))
+        currents.append(([branch.y_01 / most_1, branch.y_11 / most_1], 1, branch.share))
     y = [[y_00, y_01], [y_01, y_11]]
     tap = shared_tap(branches)
     for booster in (part for part in parts if isinstance(part, Booster)):
         tap = booster.tap
-        _insert_reactance(y, [row for row, _ in currents], tap.end, booster.x)
-        currents = [(row, -1) for row, _ in currents]  # the lines lie behind the tap at both their ends
+        _insert_reactance(y, [row for row, *_ in currents], tap.end, booster.x)
+        currents = [
+            (row, -1, share) for row, _, share in currents
+        ]  # the lines lie behind the tap at both ends
 
     ratio = branches[0].ratio
     z, *shunts = _pi_circuit(y[0][0], y[0][1], y[1][1], ratio)
     distinct = {}
-    for row, end in currents:
+    for row, end, share in currents:
         current = [row[0] * ratio[0], row[1] * ratio[1]]
         terms = _loading_terms(current, z, 0), _loading_terms(current, z, 1)
         tapped_end = end if tap and tap.end == end else -2
-        distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end] = (terms, tapped_end)
+        distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end, share] = (terms, tapped_end, share)
     limits.extend(distinct.values())
     values = {
         "r": _resistance(z),
@@ -237,7 +293,7 @@ def _describe_branches(parts: list[Any], limits: list[tuple[Any, int]]) -> dict[
         "b": (shunts[0].imag, shunts[1].imag),
         "stub_g": (stub_0.real, stub_1.real),
         "stub_b": (stub_0.imag, stub_1.imag),
-        "rating": max(terms[0][0] for terms, _ in distinct.values()) ** -0.5,
+        "rating": max(terms[0][0] for terms, *_ in distinct.values()) ** -0.5,
         "shift": math.radians(branches[0].shift_degree),
         "skew": branches[0].skew,
         "z2": z,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.horizon import Horizon, demand_year, scenario_table
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import inverters
+from pp_expansion.network.read.customers import Customers
 from pp_expansion.network.read.nodes import voltage_shares
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.spreads import Followers, Spreads
@@ -32,6 +33,7 @@ TABLES = {
     "ward": (1, None, ""),
     "xward": (1, None, ""),
 }
+GENERATORS = tuple(table for table, (sign, _, _) in TABLES.items() if sign < 0)
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 _WARDS = ("ward", "xward")
 _PHASE_VOLTAGES = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -77,6 +79,7 @@ class Demand:
             base = self._base[row.element][position]
             q_mvar = row.q_mvar if row.q_mvar is not None else row.p_mw * base.imag / (base.real or np.inf)
             self._forecasts[row.element].append((row.year, position, complex(row.p_mw, q_mvar)))
+        self.customers = Customers(net, horizon.rules)
         self._inverters = inverters(net)
         self.following = [inverter for inverter in self._inverters if inverter.follows_voltage]
         """The inverters whose reactive power is left out here, since it follows their voltage."""
@@ -113,11 +116,16 @@ class Demand:
             power[alike] = self._unscaled(table, year, cases["scenario"][alike]) * scaling
         return power
 
+    def sure_load(self, cases: np.ndarray) -> np.ndarray:
+        """Return the part of the loads' power that every edge above them carries, whatever the simultaneity."""
+        return self.power("load", cases) * self.customers.least_factors
+
     def totals(self, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return, per case, the MW of all that consumes and of all that generates. Storage is neither."""
         sums = np.zeros((2, len(cases)))
         for table in (table for table in self._tables if table != "storage"):
-            sums[int(TABLES[table][0] < 0)] += self.power(table, cases).real.sum(axis=1)
+            power = self.sure_load(cases) if table == "load" else self.power(table, cases)
+            sums[int(TABLES[table][0] < 0)] += power.real.sum(axis=1)
         return sums[0], sums[1]
 
     def at_nodes(
@@ -129,6 +137,13 @@ class Demand:
             part(total)[alike] += factors @ powers.tocsc()
             used[alike] |= (factors != 0) @ _nonzero(powers)
         return total, used
+
+    def generation(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> np.ndarray:
+        """Return what the generators take off that."""
+        total = np.zeros((len(cases), n_nodes), complex)
+        for alike, part, factors, powers in self._terms(cases, node_of, n_nodes, GENERATORS):
+            part(total)[alike] -= factors @ powers.tocsc()
+        return total
 
     def range_at_nodes(
         self, cases: np.ndarray, group: np.ndarray, years: list[int], node_of: dict[int, int], n_nodes: int
@@ -152,8 +167,10 @@ class Demand:
             most.real.max(axis=0) + 1j * most.imag.max(axis=0),
         )
 
-    def _terms(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> Iterator[_Term]:
-        for table, rows in self._tables.items():
+    def _terms(
+        self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int, tables: Iterable[str] = TABLES
+    ) -> Iterator[_Term]:
+        for table, rows in ((table, self._tables[table]) for table in tables if table in self._tables):
             live = np.flatnonzero(self._active[table])
             nodes = np.array([node_of[bus] for bus in rows.bus.iloc[live].tolist()], int)
             signed = TABLES[table][0] * numbers(rows, "scaling", 1.0)

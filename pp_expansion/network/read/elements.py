@@ -11,6 +11,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
+from pp_expansion.core.rules import Rules, level_of, most_rises
 from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
 from pp_expansion.network.read.columns import active, cell, flags, numbers, records
@@ -18,11 +19,9 @@ from pp_expansion.network.read.corridors import Infeed
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.infeeds import RATES
 from pp_expansion.network.read.nodes import add_admittance
+from pp_expansion.network.read.short_circuit import MOST_VOLTAGE_FACTOR, infeed_admittances, read_fault_levels
 from pp_expansion.network.read.taps import check_taps
 from pp_expansion.network.read.transformers import SIDES, Cells, with_characteristic
-
-_VOLTAGE_FACTOR = 1.1
-"""IEC 60909's, by which runpp_3ph turns an infeed's fault level into an impedance."""
 
 
 class _Switch(NamedTuple):
@@ -31,7 +30,7 @@ class _Switch(NamedTuple):
     is_marked: bool
 
 
-def read_grid(net: pandapowerNet, reconfigure: bool, faults: Faults, notes: list[str]) -> Grid:
+def read_grid(net: pandapowerNet, reconfigure: bool, rules: Rules, faults: Faults, notes: list[str]) -> Grid:
     grid = Grid(net, reconfigure, faults)
     for table, chosen in (("ext_grid", True), ("gen", flags(net.gen, "slack"))):
         for index, cells in _records(net, table, active(net, table) & chosen):
@@ -44,6 +43,11 @@ def read_grid(net: pandapowerNet, reconfigure: bool, faults: Faults, notes: list
     _add_bus_switches(grid, net)
     _add_impedances(grid, net)
     check_taps(grid, faults, notes)
+    outer = grid.nodes[: grid.n_outer_nodes]
+    outer["level"] = level_of([grid.vn_kv[buses[0]] for buses in grid.buses_of[: len(outer)]])
+    outer["most_rise"] = most_rises(rules)[outer["level"]]
+    if rules.short_circuit:
+        read_fault_levels(net, outer, grid.node_of)
     for code, what in (
         ("l", "of lines. Set line.switchable to hold those"),
         ("t3", "of a trafo3w, which stay as they are"),
@@ -87,14 +91,15 @@ def _add_infeed(grid: Grid, element: Element, cells: Cells, faults: Faults) -> N
         faults.add(*element, f"vm_pu or controllable differs from {corridor.name} on the same busbar.")
     capacity, least = cell(own, "max_s_mva", np.inf), cell(own, "min_p_mw", -np.inf)
     z2 = complex(cell(own, "rx_max", 0), 1)
-    z2 *= _VOLTAGE_FACTOR / (cell(own, "s_sc_max_mva", 0) or np.inf) / abs(z2)
+    z2 *= MOST_VOLTAGE_FACTOR / (cell(own, "s_sc_max_mva", 0) or np.inf) / abs(z2)
     z0 = complex(cell(own, "r0x0_max", 0), 1) * cell(own, "x0x_max", 0) * z2.imag
     rates = {name: None if (rate := cell(own, name, None)) is None else float(rate) for name in RATES}
     for name in RATES if corridor.members else ():
         if rates[name] != getattr(corridor.members[0], name):
             faults.add(*element, f"{name} differs from {corridor.name} on the same busbar.")
     angle = cell(own, "va_degree", 0)
-    corridor.members.append(Infeed(element, capacity, least, setpoint, angle, z2, z0, **rates))
+    fault_y = infeed_admittances(own, grid.vn_kv[cells["bus"]])
+    corridor.members.append(Infeed(element, capacity, least, setpoint, angle, z2, z0, fault_y, **rates))
 
 
 def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:
@@ -148,7 +153,7 @@ def _add_windings(grid: Grid, element: Element, switches: list[_Switch]) -> None
         branch = grid.make_winding(element, side, (star, bus) if at else (bus, star), cells, element)
         branch = replace(branch, hangs_at=branch.buses.index(star) if is_live else None)
         corridor = grid.add_apart(branch, closed, switchable=False)
-        corridor.winding, corridor.later_windings = at, len(SIDES) - 1 - at
+        corridor.winding = at + 1
         grid.windings[element[1]].append(corridor)
 
 

@@ -16,8 +16,7 @@ def price_infeeds(grid: Grid, horizon: Horizon, edges: np.ndarray, variants: np.
     """Write them into the VARIANT records."""
     for corridor, first, stop in zip(grid.infeeds.values(), edges["first"], edges["stop"], strict=False):
         for variant in variants[first:stop]:
-            built = [option for bit, option in enumerate(corridor.options) if variant["built"] >> bit & 1]
-            parts = corridor.standing(built)
+            parts = corridor.standing_in(variant["built"])
             variant["mva_price"] = _latest(parts, "cost_per_mva2h", horizon.substation_cost_per_mva2h)
             usual = horizon.grid_co2_t_per_mwh
             variant["extra_co2"] = _latest(parts, "co2_t_per_mwh", usual) - usual

@@ -9,13 +9,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.model.records import NODE
+from pp_expansion.model.records import ANY_PU, NODE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.columns import active, cell, flags, numbers, voltage_limits
 from pp_expansion.network.read.options import reactive_limits
 
-_INNER_PU = (0.5, 1.6)
-"""A node inside an element has no limits of its own. These are only there to be finite."""
+VOLTAGE_SHARES = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
 
 
 def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
@@ -35,7 +34,7 @@ def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
 def inner_node(vm_pu: float = 0.0) -> np.ndarray:
     """Return a node inside an element, held at `vm_pu` if that is given."""
     node = np.zeros(1, NODE)
-    node["v_min"], node["v_max"] = np.square(_INNER_PU)
+    (node["v_min"], node["v_max"]), node["is_inner"] = np.square(ANY_PU), True
     node["v_held"], node["q_low"], node["q_high"] = vm_pu**2, -np.inf, np.inf
     return node
 
@@ -89,8 +88,7 @@ def voltage_shares(net: pandapowerNet) -> pd.DataFrame:
     runpp applies them to all the power at the bus's node. Empty if no load has any.
     """
     is_active = active(net, "load")
-    columns = [f"const_{part}_{power}_percent" for power in "pq" for part in "iz"]
-    shares = np.column_stack([numbers(net.load, name, 0)[is_active] / 100 for name in columns])
+    shares = np.column_stack([numbers(net.load, name, 0)[is_active] / 100 for name in VOLTAGE_SHARES])
     if not shares.any():
         return pd.DataFrame(shares[:0])
     return pd.DataFrame(shares).groupby(net.load.bus.to_numpy()[is_active]).mean()

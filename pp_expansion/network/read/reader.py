@@ -14,10 +14,13 @@ from pp_expansion.core.horizon import Horizon
 from pp_expansion.model.problem import Device
 from pp_expansion.model.records import PROFILE
 from pp_expansion.network.read.branches import Branch, Element
+from pp_expansion.network.read.checks import CURTAILED_SHARE
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.corridors import Corridor, Option
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.investments import Investments
+from pp_expansion.network.read.jobs import job_of
 from pp_expansion.network.tables.cells import Row
 
 
@@ -63,6 +66,18 @@ class Reader:
         """Return a device profile over all cases; see PROFILE for the names."""
         return make_profile(self.cases, **values)
 
+    def capped(self, device: Device, p_mw: np.ndarray) -> Device:
+        """Give the device that curtails an element of this power per case the element's cap, if it has one."""
+        rows = self.net[device.element[0]]
+        share = numbers(rows, CURTAILED_SHARE)[rows.index.get_loc(device.element[1])]
+        if np.isnan(share):
+            return device
+        years = self.cases["year"] - self.horizon.years[0]
+        device.profile["allowance"] = (
+            share * np.bincount(years, self.cases["hours"] * np.maximum(p_mw, 0))[years]
+        )
+        return replace(device, is_capped=True)
+
     def is_dead(self, element: Element, table: str, row: Row) -> bool:
         """Whether a candidate's line or transformer can never carry power, which is then reported."""
         if element in self.grid.corridor_of:
@@ -76,6 +91,8 @@ class Reader:
         """Report that a candidate cannot be used."""
         if row.must_build:
             self.faults.add(table, row.index, f"must_build is set, but {reason}")
+        elif job := job_of(row):
+            self.faults.add(table, row.index, f'job "{job}" cannot be built whole, because {reason}')
         else:
             self.notes.append(f"{table} {row.index} is not used, because {reason}")
 
@@ -103,5 +120,9 @@ class Reader:
         adds = self.grid.aligned(corridor, branch)
         item = self.investments.items[investment]
         item.takes_its_place = replaces and item.follows >= 0
-        corridor.options.append(Option(investment, slot, adds, like if replaces else None, item.follows))
+        if any(option.investment == investment for option in corridor.options):
+            self.faults.add(*branch.element, f"{item.name} has another row between the same buses.")
+            return
+        old, share = like if replaces else None, item.rows[-1].cost if job_of(item.row) else 1.0
+        corridor.options.append(Option(investment, slot, adds, old, item.follows, share))
         self.grid.corridor_of[branch.element], self.grid.branch_of[branch.element] = corridor, branch

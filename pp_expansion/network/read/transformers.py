@@ -11,8 +11,18 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.network.read.branches import UNLIMITED_MVA, Branch, Control, Element, Tap, derating
+from pp_expansion.network.read.branches import (
+    UNLIMITED_MVA,
+    Branch,
+    Control,
+    Element,
+    InFaults,
+    Tap,
+    derating,
+    limit_share,
+)
 from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.short_circuit import transformer_correction
 
 Cells = dict[str, Any]
 
@@ -97,7 +107,8 @@ def trafo_branch(
     hv, lv = rated[0] * hv_factor / vn_kv[0], rated[1] * lv_factor / vn_kv[1]
     ratio, scale, sn_mva = hv / lv, lv**2 / cell(trafo, "parallel", 1), trafo["sn_mva"]
 
-    z = _short_circuit(_tabled(trafo, "vk_percent"), _tabled(trafo, "vkr_percent")) / sn_mva * scale
+    own = _short_circuit(_tabled(trafo, "vk_percent"), _tabled(trafo, "vkr_percent"))
+    z, untapped = own / sn_mva * scale, own / sn_mva * scale / lv_factor**2
     iron_mw, no_load_mva = trafo["pfe_kw"] / 1000, trafo["i0_percent"] / 100 * sn_mva
     y_core = complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0))) / scale
     z_hv = complex(
@@ -118,6 +129,10 @@ def trafo_branch(
         cell(trafo, "shift_degree", 0) + shift,
         z0=_zero_sequence(trafo, group) / sn_mva * scale,
         is_earthed=group != "ynyn",
+        share=limit_share(trafo),
+        in_faults=InFaults(
+            (untapped * transformer_correction(own), untapped), (ratio * lv_factor / hv_factor, 1.0)
+        ),
     )
 
 
@@ -175,9 +190,12 @@ def winding_branch(
             cells[_STEPS] = {step: {name: row[name] for name in kept} for step, row in trafo[_STEPS].items()}
     branch = trafo_branch(element, buses, cells, vn_kv)
     hv_limit, lv_limit = branch.max_current
-    return replace(
-        branch, max_current=(hv_limit, UNLIMITED_MVA) if side == "hv" else (UNLIMITED_MVA, lv_limit)
-    )
+    limits = (hv_limit, UNLIMITED_MVA) if side == "hv" else (UNLIMITED_MVA, lv_limit)
+    assert branch.in_faults
+    # In a short circuit each pair of windings is corrected, and not the star's branches.
+    pairs *= transformer_correction(np.array(between))
+    factor, plain = 50 * sn_mva[at] * (pairs[at] + pairs[at - 1] - pairs[at - 2]) / z, branch.in_faults.z[1]
+    return replace(branch, max_current=limits, in_faults=branch.in_faults._replace(z=(plain * factor, plain)))
 
 
 def tapped_end(trafo: Cells) -> int:

@@ -108,6 +108,14 @@ FOLLOWS = Column(
     "exclude each other.",
     is_later=True,
 )
+JOB = Column(
+    "job",
+    str,
+    "Rows of this table with the same job are built together or not at all, for the sum of their costs.",
+    is_later=True,
+)
+COURSE = Column("course", str, "That of a new route, as GeoJSON like line.geo.", is_later=True)
+"""Not "geo", since pandapower's files change every column of that name."""
 
 
 def candidate_table(kind: str, meaning: str, *columns: Column) -> Table:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pp_expansion.core.finance import discount, year_weights
 from pp_expansion.model.plan import Plan
+from pp_expansion.network.kinds.flexible_load import FLEXIBILITY
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
@@ -47,6 +48,7 @@ def operation_table(study: Study, plan: Plan, check: Check) -> pd.DataFrame:
         co2_t_per_h=problem.grid_co2 * table.import_mw + emitted,
         curtailed_mw=0.0 - plan.dispatch.p @ (items == "curtailment"),
         fuelled_mw=(plan.dispatch.p * is_dear).sum(axis=1),
+        dimmed_mw=plan.dispatch.p @ (items == FLEXIBILITY),
         shed_mw=plan.dispatch.p @ (items == "load_shedding"),
     )
 
@@ -68,7 +70,7 @@ def yearly_costs(
     maintenance += study.investments.existing_maintenance_costs()
     table["maintenance"] = maintenance[stage] * weights / weights.groupby(stage).transform("sum")
     table["investment"] = investments.groupby("year").present_cost.sum().reindex(table.index, fill_value=0.0)
-    for number, edge in {(number, edge) for number, edge, _, _ in stages.switching()}:
+    for number, edge, _ in stages.changes():
         if not problem.edges["is_new"][edge]:
             year = problem.years[number]
             table.loc[year, "switching"] += horizon.switching_cost * discount(horizon, year)

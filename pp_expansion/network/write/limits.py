@@ -9,12 +9,13 @@ import networkx as nx
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.network.read.columns import active, flags, loading_limits, numbers, voltage_limits
+from pp_expansion.network.read.columns import active, flags, loading_limits, numbers, texts, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.grid import BRANCH_TABLES
 
 TOLERANCE = 1e-7
 """In pu of voltage or of a rating: ten times runpp's own."""
+NOT_CONVERGED = ("net", -1, "converged", 0.0, 1.0)
 _POWER_COLUMN = re.compile("(p|q|ps|qs|pn_mech|[pq]_[abc])_(mw|mvar)")
 
 
@@ -29,8 +30,9 @@ class NetLimits:
 
     def __init__(self, net: pandapowerNet) -> None:
         self._net = net
-        self._low, self._high = voltage_limits(net)
-        self._loading = {table: loading_limits(net[table]) for table in BRANCH_TABLES if len(net[table])}
+        self._own_band = self._low, self._high = voltage_limits(net)
+        self._own_loading = {table: loading_limits(net[table]) for table in BRANCH_TABLES if len(net[table])}
+        self._loading = self._own_loading
         self._active = {table: active(net, table) for table in DEMAND_TABLES if len(net[table])}
         self.live_infeeds = active(net, "ext_grid")
         self._busbars, self._busbar_of = np.unique(_busbars(net, self.live_infeeds), return_inverse=True)
@@ -38,6 +40,16 @@ class NetLimits:
         """Of each busbar that has infeeds. Those on one busbar share their limits."""
         self._least_mw = self._per_busbar(numbers(net.ext_grid, "min_p_mw", -np.inf))
         self._slacks = flags(net.gen, "slack") & active(net, "gen")
+
+    def tighten(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:
+        """Take on a scenario's limits, in place of those of the last; NaN for none."""
+        is_outer = np.isin(texts(self._net.bus, "expansion_kind"), "")  # the others lie inside an asset
+        self._low = np.fmax(self._own_band[0], np.where(is_outer, min_vm_pu, np.nan))
+        self._high = np.fmin(self._own_band[1], np.where(is_outer, max_vm_pu, np.nan))
+        self._loading = {}
+        for table, own in self._own_loading.items():
+            is_regulator = np.isin(texts(self._net[table], "expansion_kind"), "regulator")
+            self._loading[table] = np.fmin(own, np.where(is_regulator, np.nan, max_loading_percent))
 
     def _per_busbar(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._busbar_of, values[self.live_infeeds], len(self._busbars))
@@ -59,28 +71,28 @@ class NetLimits:
         """Return (element, index, quantity, value, limit) for each limit that the solved net breaks."""
         net, buses = self._net, self._net.bus.index
         vm_pu, power = result_of(net, "bus", "vm_pu"), self.infeed_power()
-        found = _beyond("bus", buses, "vm_pu", vm_pu, self._low, -1)
-        found += _beyond("bus", buses, "vm_pu", vm_pu, self._high, 1)
+        found = beyond("bus", buses, "vm_pu", vm_pu, self._low, -1)
+        found += beyond("bus", buses, "vm_pu", vm_pu, self._high, 1)
         if len(dead := buses[np.isnan(vm_pu)]):
             needed = np.array(needed_buses) if needed_buses else self._buses_with_power()
             found += [("bus", int(bus), "supplied", 0.0, 1.0) for bus in needed[np.isin(needed, dead)]]
         for table, limits in self._loading.items():
             loading = result_of(net, table, "loading_percent")
-            found += _beyond(table, net[table].index, "loading_percent", loading, limits, 1, 100)
+            found += beyond(table, net[table].index, "loading_percent", loading, limits, 1, 100)
         unit = np.clip(self.capacity, 1, 1e3)
-        found += _beyond("ext_grid", self._busbars, "s_mva", np.abs(power), self.capacity, 1, unit)
-        return found + _beyond("ext_grid", self._busbars, "p_mw", power.real, self._least_mw, -1, 10)
+        found += beyond("ext_grid", self._busbars, "s_mva", np.abs(power), self.capacity, 1, unit)
+        return found + beyond("ext_grid", self._busbars, "p_mw", power.real, self._least_mw, -1, 10)
 
     def broken_in_phases(self, solved: pandapowerNet, most_unbalance: float | None) -> list[tuple]:
         """The same for its copy with the results of runpp_3ph."""
         buses, (lowest, highest) = self._net.bus.index, phase_voltages(solved)
         unbalance = result_of(solved, "bus", "unbalance_percent", "_3ph")
-        found = _beyond("bus", buses, "phase_vm_pu", lowest, self._low, -1)
-        found += _beyond("bus", buses, "phase_vm_pu", highest, self._high, 1)
-        found += _beyond("bus", buses, "unbalance_percent", unbalance, most_unbalance or np.inf, 1, 100)
+        found = beyond("bus", buses, "phase_vm_pu", lowest, self._low, -1)
+        found += beyond("bus", buses, "phase_vm_pu", highest, self._high, 1)
+        found += beyond("bus", buses, "unbalance_percent", unbalance, most_unbalance or np.inf, 1, 100)
         for table, loading in phase_loadings(solved).items():
             index, limits = self._net[table].index, self._loading[table]
-            found += _beyond(table, index, "phase_loading_percent", loading, limits, 1, 100)
+            found += beyond(table, index, "phase_loading_percent", loading, limits, 1, 100)
         return found
 
     def _buses_with_power(self) -> np.ndarray:
@@ -105,7 +117,7 @@ def phase_loadings(solved: pandapowerNet) -> dict[str, np.ndarray]:
     return {table: result_of(solved, table, "loading_percent", "_3ph") for table in tables}
 
 
-def _beyond(
+def beyond(
     table: str, index: Any, quantity: str, values: np.ndarray, limits: Any, sign: int, unit: Any = 1.0
 ) -> list[tuple]:
     limits = np.broadcast_to(limits, len(values))

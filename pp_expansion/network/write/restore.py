@@ -25,8 +25,10 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
                 f'the column "{column}" is missing.{suggestion(column, investments.columns)}',
             )
     faults.raise_any()
-    number_of = {(item.kind, item.row.index): at for at, item in enumerate(items) if not item.is_site}
-    units = np.zeros(problem.own_cost.shape, np.int64)
+    number_of = {key: number for key, (number, _) in study.investments.by_row.items()}
+    units = np.logical_or.accumulate(problem.buildable & problem.investments["is_retirement"]).astype(
+        np.int64
+    )
     for index, cells in zip(investments.index, investments.to_dict("records"), strict=True):
         year, kind, count = cells["year"], cells["kind"], 1 if pd.isna(cells.get("units")) else cells["units"]
         number = number_of.get((kind, cells["candidate"]))
@@ -38,6 +40,10 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
             fault = f"candidate {cells['candidate']} is not a row of candidate_{kind} that can be built."
         elif not problem.buildable[problem.years.index(year), number]:
             fault = f"year {year} is ruled out by the candidate's earliest_year or latest_year, or by static."
+        elif len(items[number].rows) > 1 and units[-1, number]:
+            if problem.years[units[:, number].argmax()] == year:
+                continue
+            fault = f"year {year} is not that of the other rows of {items[number].name}."
         elif not is_whole(count) or not 1 <= count <= items[number].max_units - units[-1, number]:
             fault = (
                 f"units must be whole, and add up to at most {items[number].max_units} for this candidate."
@@ -53,7 +59,9 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
         options = problem.options_of(edge) if edge >= 0 else np.zeros(0, int)
         known = problem.variants["built"][problem.variants_of(edge)]
         if not np.isin(units[:, options] @ (1 << np.arange(len(options))), known).all():
-            names = " and ".join(items[option].name for option in options if units[-1, option])
+            names = " and ".join(
+                items[option].name for option in options if units[-1, option] and items[option].is_candidate
+            )
             faults.add(
                 "investments",
                 None,
@@ -70,10 +78,10 @@ def read_switching(study: Study, units: np.ndarray, switching: pd.DataFrame) -> 
     closed = np.tile(edges["closed_today"] | edges["is_new"], (problem.n_stages, 1))
     stages = StageNets(study, Decision(units, closed & present))
     edge_of = {
-        member.element: edge for edge, corridor in enumerate(study.grid.edges) for member in corridor.members
+        stages.element_of(element): edge
+        for edge, corridor in enumerate(study.grid.edges)
+        for element in (*corridor.elements, *(branch.element for branch in corridor.branches))
     }
-    for investment, additions in stages.built.items():
-        edge_of[additions[0][1].table, additions[0][1].index] = problem.investments["edge"][investment]
     for row in switching.sort_values("year", kind="stable").itertuples():
         closed[problem.years.index(row.year) :, edge_of[row.element, row.element_index]] = row.closed
     return Decision(units, closed & present)

@@ -10,8 +10,9 @@ from pandapower import pandapowerNet
 
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.records import SWITCHABLE
+from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds import KINDS
-from pp_expansion.network.kinds.base import Build, Built, set_cell
+from pp_expansion.network.kinds.base import Build, Built, set_cell, take_out
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import flags, numbers
 from pp_expansion.network.read.corridors import Booster
@@ -20,6 +21,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.followers import follow_replacements
 from pp_expansion.network.write.rows import adding_rows
+from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
 
 
 class StageNets:
@@ -29,16 +31,23 @@ class StageNets:
         self._study, self._decision = study, decision
         self._variants = study.problem.variants_built(decision.units)
         self.built: dict[int, list[tuple[int, Built]]] = defaultdict(list)
-        """By investment: the stage and element of each addition."""
+        """By investment: the stage and element of each addition, or of each row of a job."""
+        self._elements: dict[Element, Element] = {}
+        """What each candidate that is built has become."""
         self._nets: list[pandapowerNet] = []
-        net = study.net
+        net, items, kinds = study.net, study.investments.items, {kind.name: kind for kind in KINDS}
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
-            due = [c for c in np.flatnonzero(added).tolist() if not study.investments.items[c].is_site]
-            net = working_copy(net) if due else net
+            due = [c for c in np.flatnonzero(added).tolist() if items[c].is_candidate]
+            net = working_copy(net) if added.any() else net
             while due:
                 due = self._build(net, stage, {c: int(added[c]) for c in due})
+            for c in self.built if added.any() else ():
+                kinds[items[c].kind].keep_up(net, items[c].row, self._elements)
+            for table, index in (old for c in np.flatnonzero(added) for old in items[c].retires):
+                take_out(net[table], [index])
             self._nets.append(net)
         self._built_taps: dict[tuple[int, Element], float] = {}
+        self._forests: dict[int, Forest] = {}
         self._states = self._switch_states()
         self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
 
@@ -46,15 +55,23 @@ class StageNets:
         """Add these units of each investment, and return those that must wait for another of them."""
         items, year = self._study.investments.items, self._study.problem.years[stage]
         waiting = [c for c in units if items[c].follows in units]
-        builds: dict[str, dict[int, Build]] = defaultdict(dict)
+        builds: dict[str, list[tuple[int, Build]]] = defaultdict(list)
         for c in (c for c in units if c not in waiting):
-            earlier = self.built[items[c].follows][0][1].index if items[c].follows >= 0 else None
-            builds[items[c].kind][c] = Build(items[c].row, units[c], year, earlier)
+            name = items[c].kind
+            for row in items[c].rows:
+                earlier = (
+                    self._elements[f"candidate_{name}", row.follows][1] if items[c].follows >= 0 else None
+                )
+                builds[name].append((c, Build(row, units[c], year, earlier)))
         with adding_rows(net):
             for kind in (kind for kind in KINDS if kind.name in builds):
                 own = builds[kind.name]
-                for c, element in zip(own, kind.build(net, list(own.values())), strict=True):
-                    self.built[c].append((stage, Built(*element, own[c].units)))
+                for (c, build), element in zip(
+                    own, kind.build(net, [build for _, build in own]), strict=True
+                ):
+                    self.built[c].append((stage, Built(*element, units=build.units)))
+                    self._elements[f"candidate_{kind.name}", build.row.index] = element
+                    self._elements |= kind.further_elements(net, build.row, element)
         follow_replacements(net)
         return waiting
 
@@ -64,13 +81,31 @@ class StageNets:
         other._study = study  # noqa: SLF001
         return other
 
-    def net(self, stage: int) -> pandapowerNet:
+    def element_of(self, modelled: Element) -> Element:
+        """Return the row of the net that stands for an existing element, or for a candidate that is built."""
+        return self._elements.get(modelled, modelled)
+
+    def users_net(self, stage: int) -> pandapowerNet:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
         return self._switched(copy.deepcopy(self._nets[stage]), stage)
 
+    def net(self, stage: int) -> pandapowerNet:
+        """The same, ready to `operate`."""
+        return self._corrected(self.users_net(stage), stage)
+
     def working_net(self, stage: int) -> pandapowerNet:
-        """The same as a `working_copy`, which is not for the user."""
-        return self._switched(working_copy(self._nets[stage]), stage)
+        """That as a `working_copy`, which is not for the user."""
+        return self._corrected(self._switched(working_copy(self._nets[stage]), stage), stage)
+
+    def _forest(self, stage: int) -> Forest:
+        if stage not in self._forests:
+            self._forests[stage] = Forest(self._study.problem.graph, self._decision.closed[stage])
+        return self._forests[stage]
+
+    def _corrected(self, net: pandapowerNet, stage: int) -> pandapowerNet:
+        if self._study.demand.customers:
+            add_corrections(net, self._study, self._forest(stage))
+        return net
 
     def _switched(self, net: pandapowerNet, stage: int) -> pandapowerNet:
         edges, states = self._study.problem.edges, self._states[stage]
@@ -87,23 +122,28 @@ class StageNets:
 
     def standing(self, edge: int, stage: int, boosters: bool = True) -> list[Element]:
         """Return the elements that stand in an edge, as tables and indices of the stage's net."""
-        corridor = self._study.grid.edges[edge]
-        options = [option for option in corridor.options if self._decision.units[stage, option.investment]]
-        replaced = {option.replaces for option in options}
-        elements = [member.element for member in corridor.members if member.element not in replaced]
-        for option in options:
-            built = self.built[option.investment][0][1]
-            if boosters if isinstance(option.adds, Booster) else option.adds.element not in replaced:
+        corridor, elements = self._study.grid.edges[edge], []
+        for part in corridor.standing_in(self._study.problem.variants["built"][self._variants[stage, edge]]):
+            if not isinstance(part, Booster):
+                elements.append(self.element_of(part.element))
+            elif boosters:
+                built = self.built[next(own.investment for own in corridor.options if own.adds is part)][0][1]
                 elements.append((built.table, built.index))
         return list(dict.fromkeys(elements))
 
-    def switching(self) -> list[tuple[int, int, Element, bool]]:
-        """Return (stage, edge, element, closed) for each change. New elements count as closed until opened."""
+    def changes(self) -> list[tuple[int, int, bool]]:
+        """Return (stage, edge, closed) for each change. New elements count as closed until opened."""
         edges = self._study.problem.edges
         changed = np.diff(self._states, axis=0, prepend=(edges["closed_today"] | edges["is_new"])[None])
         return [
-            (stage, edge, element, bool(self._states[stage, edge]))
-            for stage, edge in np.argwhere(changed).tolist()
+            (stage, edge, bool(self._states[stage, edge])) for stage, edge in np.argwhere(changed).tolist()
+        ]
+
+    def switching(self) -> list[tuple[int, int, Element, bool]]:
+        """The same with each element that is switched."""
+        return [
+            (stage, edge, element, closed)
+            for stage, edge, closed in self.changes()
             for element in self.standing(edge, stage, boosters=False)
         ]
 
@@ -115,7 +155,8 @@ class StageNets:
         for stage in range(problem.n_stages):
             live = np.zeros(len(problem.nodes) + 1, bool)
             live[edges["ends"][closed[stage]]] = live[-1] = True
-            matters = live[edges["ends"]].any(axis=1) & problem.variants["present"][self._variants[stage]]
+            has_stood = problem.variants["present"][self._variants[stage]] | ~edges["is_new"]
+            matters = live[edges["ends"]].any(axis=1) & has_stood
             state = np.where(matters & (edges["mode"] == SWITCHABLE), closed[stage], state)
             states.append(state)
         return np.array(states)
@@ -140,7 +181,10 @@ class StageNets:
         """Return the devices that exist in a stage, with their elements."""
         found = []
         for number, device in enumerate(self._study.problem.devices):
-            built = [element for at, element in self.built.get(device.investment, []) if at <= stage]
+            additions = self.built.get(device.investment, [])[: 1 if device.is_inverter else None]
+            built = [element for at, element in additions if at <= stage]
+            if built and device.is_inverter:  # of the rows of a job, only its own
+                built = [Built(*self._elements[device.element])]
             if built or device.investment < 0:
                 found.append((number, built or [Built(*device.element)]))
         return found
@@ -172,6 +216,8 @@ class StageNets:
         ].tolist()
         if not only_built:
             self._study.demand.write(net, year, scenario)
+            if self._study.demand.customers:
+                set_corrections(net, self._study, self._forest(stage), problem.cases[[case]])
             net.ext_grid["vm_pu"] = numbers(self._nets[stage].ext_grid, "vm_pu")
             if len(net.gen):
                 net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")
@@ -180,7 +226,7 @@ class StageNets:
             self._set_controls(net, stage, dispatch.setting[case])
         for number, elements in self.devices(stage):
             device = problem.devices[number]
-            if device.investment >= 0 or not only_built:
+            if not only_built or (device.investment >= 0 and not device.is_inverter):
                 kinds[device.kind].dispatch(
                     net, device, elements, dispatch.p[case, number], dispatch.q[case, number]
                 )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 
@@ -82,25 +84,26 @@ def _investments(study: Study, stages: StageNets) -> list[tuple]:
     """A site's cost goes to the first row that needs the site."""
     items, present, rows = study.investments.items, study.investments.purchase_costs(), []
     kinds, paid = {kind.name: kind for kind in KINDS}, set()
-    additions = sorted(
-        ((stage, c, built) for c, own in stages.built.items() for stage, built in own),
-        key=lambda entry: entry[:2],
-    )
-    for stage, number, built in additions:
-        item = items[number]
-        cost, present_cost, site = item.cost * built.units, present[stage, number] * built.units, item.site
+    additions = [
+        (stage, number, row, built)
+        for number, own in stages.built.items()
+        for (stage, built), row in zip(own, cycle(items[number].rows))
+    ]
+    for stage, number, row, built in sorted(additions, key=lambda entry: entry[:2]):
+        item, cost = items[number], row.cost * built.units
+        present_cost, site = present[stage, number] * (cost / item.cost if cost else 0.0), item.site
         while site >= 0 and site not in paid:
             paid.add(site)
             cost += items[site].cost
             present_cost += present[stage, site]
             site = items[site].site
-        year, description = study.problem.years[stage], kinds[item.kind].describe(item.row)
-        description += f" ({item.row.name})" if item.row.name else ""
+        year, description = study.problem.years[stage], kinds[item.kind].describe(row)
+        description += f" ({row.name})" if row.name else ""
         rows.append(
             (
                 year,
                 item.kind,
-                item.row.index,
+                row.index,
                 built.units,
                 cost,
                 present_cost,

@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_expansion.core.horizon import LIMIT_COLUMNS
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, flags, numbers
@@ -16,8 +17,15 @@ from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.cases import solve_cases
-from pp_expansion.network.write.limits import NetLimits, phase_loadings, phase_voltages, result_of
+from pp_expansion.network.write.limits import (
+    NOT_CONVERGED,
+    NetLimits,
+    phase_loadings,
+    phase_voltages,
+    result_of,
+)
 from pp_expansion.network.write.power_flow import solve_in_phases
+from pp_expansion.network.write.rules import judge_rise, judge_short_circuits
 from pp_expansion.network.write.stages import StageNets
 
 VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
@@ -77,22 +85,30 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
     problem, labels = study.problem, scenario_labels(study)
     chosen = np.arange(len(problem.cases)) if only is None else np.flatnonzero(only)
     rows, violations, squared, notes = [], [], np.zeros(len(problem.cases)), set[str]()
+    rules, own_limits = (
+        study.horizon.rules,
+        np.array([numbers(study.demand.scenarios, name) for name in LIMIT_COLUMNS]),
+    )
+    has_own_limits = not np.isnan(own_limits).all()
     buses = [group[0] for group in study.grid.buses_of[: study.grid.n_outer_nodes]]
     for stage in range(problem.n_stages):
         if not len(cases := np.intersect1d(problem.cases_of(stage), chosen)):
             continue
         net = stages.working_net(stage)
         limits, positions = NetLimits(net), net.bus.index.get_indexer(buses)
+        in_faults = judge_short_circuits(net) if rules.short_circuit else []
         for case, options in solve_cases(study, plan, stages, net, cases):
             year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
-            found: list[tuple] = [("net", -1, "converged", 0.0, 1.0)]
+            found: list[tuple] = [NOT_CONVERGED]
             if options is not None:
                 if tolerance := options.get("tolerance_mva"):
                     notes.add(
                         f"runpp needs tolerance_mva={tolerance:g} on this net, as with a line of almost no length."
                     )
-                found, measures = limits.broken(), _measure(net, limits)
+                if has_own_limits:
+                    limits.tighten(*own_limits[:, scenario])
+                found, measures = limits.broken() + in_faults, _measure(net, limits)
                 planned_pu = np.sqrt(np.abs(plan.v[case, : len(buses)]))
                 measures["vm_error_pu"] = _largest(
                     np.abs(result_of(net, "bus", "vm_pu")[positions] - planned_pu)
@@ -102,8 +118,11 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
                     abs(limits.slack_power()) ** 2
                 ).sum()
                 notes |= _unplanned_limits(net, limits)
-                if study.horizon.rules.three_phase:
-                    found += _judge_phases(net, limits, study.horizon.rules.max_unbalance_percent, measures)
+                if rules.three_phase:
+                    found += _judge_phases(net, limits, rules.max_unbalance_percent, measures)
+                if rules.max_voltage_rise_percent:
+                    risen, measures["max_voltage_rise_percent"] = judge_rise(net, rules)
+                    found += risen
             violations += [(year, labels[scenario], *violation) for violation in found]
             rows.append(
                 {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
@@ -122,7 +141,7 @@ def _judge_phases(
 ) -> list[tuple]:
     """Return the limits that a solved net breaks in a phase, and widen the measures to the phases' extremes."""
     if (solved := solve_in_phases(net)) is None:
-        return [("net", -1, "converged", 0.0, 1.0)]
+        return [NOT_CONVERGED]
     lowest, highest = phase_voltages(solved)
     measures["min_vm_pu"] = np.fmin(measures["min_vm_pu"], -_largest(-lowest))
     measures["max_vm_pu"] = np.fmax(measures["max_vm_pu"], _largest(highest))

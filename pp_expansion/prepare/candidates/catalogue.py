@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.rules import level_of
 from pp_expansion.files.tables import read_frame
+from pp_expansion.network.kinds.inverter import CONTROL, POWER_FACTOR
 from pp_expansion.network.tables.cells import Row, check_rows
 from pp_expansion.network.tables.rows import typed_frame
 from pp_expansion.network.tables.schema import Column, Table
 
+_NEEDED = {
+    "line": ("vn_kv", "r_ohm_per_km", "x_ohm_per_km", "max_i_ka"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
+    "switch": ("vn_kv",),
+    "tap": (),
+    "inverter": ("power_factor",),
+    "station": (),
+    "substation": ("vn_kv", "sn_mva"),
+}
 CATALOGUE = Table(
     "catalogue",
     "The types that generate_candidates may offer, with their prices.",
     (
-        Column("element", str, "What the row is.", required=True, choices=("line", "trafo", "switch")),
+        Column("element", str, "What the row is.", required=True, choices=tuple(_NEEDED)),
         Column("name", str, "Name of the type.", required=True),
         Column(
             "cost",
@@ -29,13 +41,13 @@ CATALOGUE = Table(
             minimum=0,
         ),
         Column("lifetime_years", float, "Passed on to the candidates.", "years", above=0),
-        Column("vn_kv", float, "Highest nominal voltage of a line or switch.", "kV", above=0),
+        Column("vn_kv", float, "Highest nominal voltage of a line, switch or substation.", "kV", above=0),
         Column("r_ohm_per_km", float, "Resistance of a line.", "ohm/km", minimum=0),
         Column("x_ohm_per_km", float, "Reactance of a line.", "ohm/km", above=0),
         Column("c_nf_per_km", float, "Capacitance of a line; empty means 0.", "nF/km", minimum=0),
         Column("max_i_ka", float, "Rated current of a line.", "kA", above=0),
         Column("type", str, "Cable or overhead line.", choices=("cs", "ol")),
-        Column("sn_mva", float, "Rated power of a transformer.", "MVA", above=0),
+        Column("sn_mva", float, "Rated power of a transformer or substation.", "MVA", above=0),
         Column("vn_hv_kv", float, "Its rated high voltage.", "kV", above=0),
         Column("vn_lv_kv", float, "Its rated low voltage.", "kV", above=0),
         Column("vk_percent", float, "Its short-circuit voltage.", "%", above=0),
@@ -46,13 +58,29 @@ CATALOGUE = Table(
         Column("tap_steps", int, "Tap positions on each side of neutral.", minimum=0, maximum=100),
         Column("oltc", bool, "True if the tap moves under load.", default=False),
         Column("note", str, "Free text, such as where the figures come from."),
+        Column(
+            "job_cost", float, "Paid once for each job, whatever its size.", "money", minimum=0, is_later=True
+        ),
+        Column(
+            "trench_share",
+            float,
+            "The part of a line's cost that a further circuit in the same trench does not pay again.",
+            minimum=0,
+            maximum=0.99,
+            is_later=True,
+        ),
+        Column(
+            "lead_time_years",
+            float,
+            "From the first year until it can be in service.",
+            "years",
+            minimum=0,
+            is_later=True,
+        ),
+        replace(POWER_FACTOR, meaning="The lowest of an inverter.", default=None, is_later=True),
+        replace(CONTROL, meaning="How an inverter runs; empty means fixed.", default=None, is_later=True),
     ),
 )
-_NEEDED = {
-    "line": ("vn_kv", "r_ohm_per_km", "x_ohm_per_km", "max_i_ka"),
-    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
-    "switch": ("vn_kv",),
-}
 
 _LINE_COLUMNS = ("name", "vn_kv", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka", "cost")
 _LINES = (
@@ -85,10 +113,30 @@ _POWER_TRAFOS = (
     (63, 110, 20, 16, 0.32, 22, 1300e3),
 )
 _SWITCHES = (("LV switch", 1, 1e3), ("MV switch", 36, 8e3), ("HV switch", 110, 100e3))
+_JOBS = (
+    {"job_cost": 2e3, "trench_share": 0.6},
+    {"job_cost": 5e3, "trench_share": 0.5},
+    {"job_cost": 50e3, "trench_share": 0.3},
+)
+"""Of the lines of each voltage level."""
+_OTHERS: tuple[dict[str, Any], ...] = (
+    {"element": "tap", "name": "Tap reset", "cost": 500},
+    {
+        "element": "inverter",
+        "name": "Power factor 0.95",
+        "cost": 100,
+        "power_factor": 0.95,
+        "control": "fixed",
+    },
+    {"element": "inverter", "name": "Q(U)", "cost": 100, "power_factor": 0.9, "control": "q(u)"},
+    {"element": "station", "name": "MV/LV station", "cost": 35e3},
+    {"element": "substation", "name": "25 MVA substation", "cost": 3e6, "vn_kv": 36, "sn_mva": 25},
+    {"element": "substation", "name": "63 MVA substation", "cost": 3.8e6, "vn_kv": 36, "sn_mva": 63},
+)
 
 
 def default_catalogue() -> pd.DataFrame:
-    """Return an indicative catalogue of cables, transformers and switches, to use or to edit.
+    """Return an indicative catalogue of cables, transformers, switches, settings and stations, to use or to edit.
 
     The electrical data and the prices, in euros, are assumed typical values and not a maker's. Put in your
     own before you rely on a plan's cost.
@@ -96,17 +144,25 @@ def default_catalogue() -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A new table with one row per type. ``cost`` is per km of one circuit for a line, and per unit for a
-        transformer or switch. The electrical columns have pandapower's names and units.
+        A new table with one row per type. ``cost`` is per km of one circuit for a line, and per unit for
+        all else. The electrical columns have pandapower's names and units.
     """
     types: list[dict[str, Any]] = [
-        {"element": "line", "type": "cs", **dict(zip(_LINE_COLUMNS, line, strict=True))} for line in _LINES
+        {
+            "element": "line",
+            "type": "cs",
+            **dict(zip(_LINE_COLUMNS, line, strict=True)),
+            **_JOBS[level_of(line[1])],
+        }
+        for line in _LINES
     ]
     types += [_trafo(values, 2.5, 2) for values in _DISTRIBUTION_TRAFOS]
     types += [_trafo(values, 2.0, 4, True, _TAP_CHANGER_COST) for values in _DISTRIBUTION_TRAFOS]
     types += [_trafo(values, 1.5, 9, True) for values in _POWER_TRAFOS]
     types += [{"element": "switch", "name": name, "vn_kv": kv, "cost": cost} for name, kv, cost in _SWITCHES]
-    frame = pd.DataFrame(types).assign(lifetime_years=40, note="indicative: assumed data and price")
+    frame = pd.DataFrame([*types, *_OTHERS]).assign(
+        lifetime_years=40, note="indicative: assumed data and price"
+    )
     return typed_frame(CATALOGUE, read_catalogue(frame))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,10 +15,15 @@ from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.corridors import describe_parts, series_figures, shared_tap
 from pp_expansion.network.read.transformers import SIDES
 from pp_expansion.network.tables.cells import Row
+from pp_expansion.network.tables.schema import GENERATED
 from pp_expansion.prepare.candidates.stock import Stock, Type
+from pp_expansion.prepare.candidates.streets import Streets
 from pp_expansion.prepare.candidates.tree import Section, Tree
 
-MEASURES = ("larger_line", "parallel_line", "larger_trafo", "parallel_trafo", "tap_changer", "split", "tie")
+MEASURES = (
+    *("larger_line", "parallel_line", "larger_trafo", "parallel_trafo", "tap_changer", "split", "tie"),
+    *("tap_reset", "inverter", "renewal", "station", "substation"),
+)
 _FEW, _MANY = (1, 2, 3), (4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 """Numbers of parallel units: of any type, and of the strongest."""
 _MOST_REPLACED = 6
@@ -34,6 +39,19 @@ class Offer(NamedTuple):
     type: Type
     parallel: int
     cost: float
+
+
+Job = tuple[Offer, ...]
+"""Rows that are built together."""
+
+
+def as_job(offers: Iterable[Offer]) -> Job:
+    """Share out the fixed cost of a job among its rows."""
+    rows = tuple(offers)
+    total, fixed = sum(offer.cost for offer in rows), rows[0].type.job_cost
+    return tuple(
+        own._replace(cost=own.cost + fixed * (own.cost / total if total else 1 / len(rows))) for own in rows
+    )
 
 
 class Choice:
@@ -55,22 +73,35 @@ class Choice:
     def records(self) -> tuple[bytes, bytes]:
         """Its VARIANT, whose limits count from 0, and those LIMIT records. As bytes they are quick to join."""
         limits: list[tuple] = []
-        variant = tuple(describe_parts(list(self._parts), limits).values())
+        variant = tuple(describe_parts(list(self._parts), limits, with_faults=True).values())
         return np.array([variant], VARIANT).tobytes(), np.array(limits, LIMIT).tobytes()
 
 
 class Choices:
     """The choices of each section, made when they are first asked for."""
 
-    def __init__(self, tree: Tree, stock: Stock, measures: Collection[str]) -> None:
-        self.tree, self.stock, self.measures = tree, stock, measures
+    def __init__(
+        self, tree: Tree, stock: Stock, streets: Streets, aged: dict[Element, int], measures: Collection[str]
+    ) -> None:
+        """`aged` has the stages at which elements reach their end of life."""
+        self.tree, self.stock, self.streets, self.aged, self.measures = tree, stock, streets, aged, measures
         self._new_lines = line.NewLines(stock.net)
         self._trafo_cells: dict[tuple[Element, Type], dict[str, Any]] = {}
         self._made: dict[int, list[Choice]] = {}
         self.today = [Choice(section.members) for section in tree.sections]
-        """What stands, and the cheapest line where one is missing."""
-        for number in tree.of_table("route"):
-            self.today[number] = next(iter(self.of(number)), self.today[number])
+        """What stands, and the cheapest that could where something is missing or must go."""
+        for number, section in enumerate(tree.sections):
+            if section.table == "route" or self.is_aged(number):
+                self.today[number] = next(iter(self.of(number)), self.today[number])
+
+    def is_aged(self, number: int) -> bool:
+        return any(member.element in self.aged for member in self.tree.sections[number].members)
+
+    def age_alike(self, one: int, other: int) -> bool:
+        ends = [
+            {self.aged.get(part.element) for part in self.tree.sections[own].members} for own in (one, other)
+        ]
+        return ends[0] == ends[1]
 
     def of(self, number: int) -> list[Choice]:
         """Return a section's choices: the cheapest first and, at one price, the strongest."""
@@ -83,17 +114,33 @@ class Choices:
             elif section.table == "trafo3w":
                 found += self._for_winding(section.members[0])
             elif section.table == "route":
-                found += self.routes("tie", section.parent, number, section.length_km)
+                found += self.routes("tie", *self.tree.nodes[[section.parent, number]])
             allowed = [one for one in found if one.offers[0].measure in self.measures]
             self._made[number] = sorted(allowed, key=lambda one: (round(one.cost, 6), -one.rating))
         return self._made[number]
 
-    def routes(self, measure: str, one: int, other: int, km: float) -> Iterator[Choice]:
-        """Yield the new lines between the nodes of two sections."""
-        buses, km = (self.tree.bus(one), self.tree.bus(other)), round(float(km), 4)
-        place = (("from_bus", buses[0]), ("to_bus", buses[1]), ("length_km", km))
-        for kind, count, branch in self._lines(self.tree.vn_kv[one], None, buses, {"length_km": km}):
-            yield Choice([branch], (Offer(measure, "line", place, kind, count, kind.cost * km * count),))
+    def routes(self, measure: str, one: int, other: int, most_km: float = math.inf) -> Iterator[Choice]:
+        """Yield the new lines between two nodes."""
+        grid, way = self.tree.grid, self.streets.way(one, other, most_km)
+        buses, km = (grid.buses_of[one][0], grid.buses_of[other][0]), round(way.km, 4)
+        place = (("from_bus", buses[0]), ("to_bus", buses[1]), ("length_km", km), ("course", way.geo))
+        for kind, count, branch in self._lines(grid.vn_kv[buses[0]], None, buses, {"length_km": km}):
+            yield Choice(
+                [branch], (Offer(measure, "line", place, kind, count, kind.price(km, count, False)),)
+            )
+
+    def spare_renewals(self) -> list[Job]:
+        """Return a single circuit of each type for the old lines that are open today, and so in no section."""
+        grid, in_use = self.tree.grid, {part.element for own in self.tree.sections for part in own.members}
+        spare = [
+            old for old in self.aged if old[0] == "line" and old in grid.corridor_of and old not in in_use
+        ]
+        return [
+            as_job(choice.offers)
+            for line in (grid.branch_of[old] for old in spare)
+            for choice in self._for_line(Section(0, (line,)), grid.vn_kv[line.buses[0]])
+            if choice.units == 1
+        ]
 
     def _counts(self, table: str, types: list[Type]) -> Iterator[tuple[Type, tuple[int, ...]]]:
         data, size = self.stock.net.std_types[table], "max_i_ka" if table == "line" else "sn_mva"
@@ -117,35 +164,50 @@ class Choices:
                 yield kind, count, self.tree.grid.make_branch("line", ("candidate_line", -1), buses, cells)
 
     def _for_line(self, section: Section, vn_kv: float) -> Iterator[Choice]:
-        # Of parallel lines, the one that is full first.
-        weakest = min(section.members, key=lambda member: member.max_current[1] / abs(member.y_01))
-        old, others = self.tree.grid.rows[weakest.element], [m for m in section.members if m is not weakest]
-        index = weakest.element[1]
+        # Of parallel lines, an old one, or else the one that is full first.
+        weakest = min(
+            section.members, key=lambda m: (m.element not in self.aged, m.max_current[1] / abs(m.y_01))
+        )
+        old, index = self.tree.grid.rows[weakest.element], weakest.element[1]
+        others = [
+            member for member in section.members if member is not weakest and member.element not in self.aged
+        ]
         beside, instead = ((("line", index), ("mode", mode)) for mode in ("add", "replace"))
         for kind, count, branch in self._lines(vn_kv, index, weakest.buses, old):
-            size = (kind, count, kind.cost * old["length_km"] * count)
+            size = (kind, count, kind.price(old["length_km"], count, False))
+            if weakest.element in self.aged:
+                yield Choice([*others, branch], (Offer("renewal", "line", instead, *size),))
+                continue
             yield Choice([*section.members, branch], (Offer("parallel_line", "line", beside, *size),))
-            yield Choice([*others, branch], (Offer("larger_line", "line", instead, *size),))
+            rating = self.stock.net.std_types["line"][kind.name]["max_i_ka"]
+            if rating >= old["max_i_ka"] and rating * count > old["max_i_ka"] * old["parallel"]:
+                yield Choice([*others, branch], (Offer("larger_line", "line", instead, *size),))
 
     def _for_trafo(self, section: Section) -> Iterator[Choice]:
         # A unit that is added takes after the first of the corridor.
         members, rows = section.members, self.tree.grid.rows
         first, regulated = rows[members[0].element], shared_tap(list(members)) is not None
-        is_controlled = members[0].element in self.tree.grid.controllers
+        types = [kind for kind in self.stock.trafos(first) if kind.oltc or not regulated]
+        if aged := [member for member in members if member.element in self.aged]:
+            staying = [member for member in members if member not in aged]
+            for kind, count in self._sizes("trafo", types):
+                offers, branches = zip(
+                    *(self._trafo("renewal", old, kind, count) for old in aged), strict=True
+                )
+                yield Choice([*staying, *branches], offers)
+            return
         # A unit beside one with a controller would not tap with it.
-        for kind, count in self._sizes(
-            "trafo", [] if is_controlled else self.stock.trafos(first, same_tap=regulated)
-        ):
+        twins = [] if members[0].element in self.tree.grid.controllers else self.stock.twins(first, regulated)
+        for kind, count in self._sizes("trafo", twins):
             offer, branch = self._trafo("parallel_trafo", members[0], kind, count)
             yield Choice([*members, branch], (offer,))
-        if len(members) > _MOST_REPLACED:
-            return
-        types = self.stock.trafos(first)
         always_tapped = all(kind.oltc for kind in types)
-        for kind, count in self._sizes("trafo", types):
-            larger = self.stock.net.std_types["trafo"][kind.name]["sn_mva"] * count > first["sn_mva"]
-            tap_is_why = kind.oltc and not regulated and not (always_tapped and larger)
-            if kind.oltc or not regulated:
+        today = max(rows[member.element]["sn_mva"] for member in members)
+        for kind, count in self._sizes("trafo", types if len(members) <= _MOST_REPLACED else []):
+            sn_mva = self.stock.sn_mva(kind)
+            is_larger = sn_mva >= today and sn_mva * count > today * first["parallel"]
+            tap_is_why = kind.oltc and not regulated and not (always_tapped and is_larger)
+            if is_larger or (tap_is_why and sn_mva * count >= today * first["parallel"]):
                 measure = "tap_changer" if tap_is_why else "larger_trafo"
                 offers, branches = zip(*(self._trafo(measure, m, kind, count) for m in members), strict=True)
                 yield Choice(branches, offers)
@@ -156,12 +218,13 @@ class Choices:
         old, windings = grid.rows[now.element], [c.members[0].buses for c in grid.windings[now.element[1]]]
         is_forward = now.buses in windings
         buses = now.buses if is_forward else now.buses[::-1]
-        for kind in self.stock.three_windings(old):
+        for kind in self.stock.three_windings(old, now.element in self.aged):
             cells = trafo3w.planned_cells(self.stock.net.std_types["trafo3w"][kind.name], old, kind.oltc)
             branch = grid.make_winding(
                 ("candidate_trafo3w", -1), SIDES[windings.index(buses)], buses, cells, now.element
             )
             measure = "larger_trafo" if cells["sn_hv_mva"] > old["sn_hv_mva"] else "tap_changer"
+            measure = "renewal" if now.element in self.aged else measure
             offer = Offer(measure, "trafo3w", (("replaces", now.element[1]),), kind, 1, kind.cost)
             yield Choice([branch if is_forward else branch.reversed()], (offer,))
 
@@ -169,7 +232,10 @@ class Choices:
         old = self.tree.grid.rows[like.element]
         buses = (int(old["hv_bus"]), int(old["lv_bus"]))
         replaces = None if measure == "parallel_trafo" else like.element[1]
-        place = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
+        place: tuple = (("hv_bus", buses[0]), ("lv_bus", buses[1]), ("replaces", replaces))
+        if like.element == self.tree.grid.corridor_of[like.element].members[0].element:
+            # Or a twin of the old unit could come to stand beside a larger one.
+            place += (("group", f"{GENERATED}one measure for trafo {like.element[1]}"),)
         if (like.element, kind) not in self._trafo_cells:
             row = Row(std_type=kind.name, parallel=1, oltc=kind.oltc, max_loading_percent=None)
             self._trafo_cells[like.element, kind] = trafo.planned_cells(self.stock.net, row, old)

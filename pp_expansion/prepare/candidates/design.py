@@ -8,10 +8,13 @@ from functools import cache, partial
 
 import numpy as np
 
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.prepare.candidates.choices import Choice, Choices
-from pp_expansion.prepare.candidates.flow import Cases, Flow, drop, solve
+from pp_expansion.prepare.candidates.flow import RISEN, TOO_HIGH, TOO_LOW, TOO_WEAK, Cases, Flow, drop, solve
 
 _ROUNDS = 150
+_BREACHES = ((TOO_LOW, TOO_HIGH, RISEN), (TOO_WEAK,))
+"""Those that a stronger path mends, grouped by their unit."""
 _UNBALANCED_DROP = 4
 """Fall of a phase's squared voltage per |z| and current: twice that of a voltage, and again in the neutral."""
 
@@ -34,7 +37,6 @@ class Design:
     flow: Flow
     overloaded: np.ndarray
     """Per section, whether the design leaves it above its rating."""
-    off_voltage: np.ndarray
 
 
 def design(
@@ -54,16 +56,18 @@ def design(
     flow = solve(tree, built, cases, margin.v)
     for _ in range(_ROUNDS):
         # The currents at a sagging voltage overstate the need, so the first mending assumes a sound one.
-        sound = flow.current * np.sqrt(np.clip(flow.v, 0.5, None) / (flow.v + np.maximum(flow.too_low, 0)))
+        sound = flow.current * np.sqrt(
+            np.clip(flow.v, 0.5, None) / (flow.v + np.maximum(flow.excess[TOO_LOW], 0))
+        )
         if not (
             _mend_loading(choices, built, np.minimum(sound, flow.current).max(axis=1) / margin.loading)
-            or _mend_voltage(choices, built, flow, margin, most_units)
+            or any(_mend_paths(choices, built, flow, margin, most_units, breaches) for breaches in _BREACHES)
         ):
             break
         flow = solve(tree, built, cases, margin.v)
     flow = solve(tree, built, cases)
     overloaded = flow.current.max(axis=1) > [choice.rating for choice in built]
-    return Design(built, flow, overloaded, flow.off_voltage > 0)
+    return Design(built, flow, overloaded)
 
 
 def _stronger(choices: Choices, number: int, now: Choice, current: float) -> list[Choice]:
@@ -79,23 +83,29 @@ def _mend_loading(choices: Choices, built: list[Choice], current: np.ndarray) ->
     return changed
 
 
-def _mend_voltage(
-    choices: Choices, built: list[Choice], flow: Flow, margin: Margin, most_units: int | None
+def _mend_paths(
+    choices: Choices,
+    built: list[Choice],
+    flow: Flow,
+    margin: Margin,
+    most_units: int | None,
+    breaches: tuple[int, ...],
 ) -> bool:
     """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
     tree, touched = choices.tree, set[int]()
-    excess, worst = np.maximum(flow.too_low, flow.too_high), flow.off_voltage
+    excess = np.max([flow.excess[breach] for breach in breaches], axis=0)
+    worst = excess.max(axis=1)
     steps_of = cache(partial(_steps, choices, built, flow, margin, most_units))
-    for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > 0)].tolist():
-        case = int(excess[node].argmax())
-        sign = 1 if flow.too_low[node, case] > 0 else -1
-        # Above a tap changer that has steps left, a stronger grid does nothing for this node.
-        path = tree.path(node)
-        free = (flow.can_raise if sign > 0 else flow.can_lower)[path, case]
-        path = path[np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
+    for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > FEASIBLE)].tolist():
+        case, path = int(excess[node].argmax()), tree.path(node)
+        breach = max(breaches, key=lambda own: flow.excess[own][node, case])
+        if breach in (TOO_LOW, TOO_HIGH):
+            # Above a tap changer that has steps left, a stronger grid does nothing for this node.
+            free = (flow.can_raise if breach == TOO_LOW else flow.can_lower)[path, case]
+            path = path[np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
         if touched.intersection(path):
             continue
-        steps = [step for number in path for step in steps_of(number, case, sign)]
+        steps = [step for number in path for step in steps_of(number, case, breach)]
         if chosen := _cheapest_relief(steps, excess[node, case]):
             for number, choice in chosen.items():
                 built[number] = choice
@@ -104,7 +114,7 @@ def _mend_voltage(
 
 
 Step = tuple[int, Choice, float, float]
-"""A section, a choice for it, the squared voltage that this wins, and its added cost."""
+"""A section, a choice for it, how much of a breach this mends, and its added cost."""
 
 
 def _steps(
@@ -115,22 +125,25 @@ def _steps(
     most_units: int | None,
     number: int,
     case: int,
-    sign: int,
+    breach: int,
 ) -> list[Step]:
     now = built[number]
     options = _stronger(choices, number, now, min(flow.current[number].max() / margin.loading, now.rating))
     most = np.inf if most_units is None else max(most_units, now.units)
     options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
     z, current = np.array([one.z for one in (now, *options)]), flow.current[number, case]
-    drops = (
-        sign * _UNBALANCED_DROP * np.abs(z) * current
-        if flow.is_unbalanced
-        else drop(z, flow.power[number, case], current)
-    )
-    won = [
-        sign * (drops[0] - after + one.gain - now.gain)
-        for one, after in zip(options, drops[1:].tolist(), strict=True)
-    ]
+    sign = 1 if breach == TOO_LOW else -1
+    if breach == TOO_WEAK:
+        left = np.abs(z)
+    elif breach == RISEN:
+        left = drop(z, flow.lift[number, case], np.zeros(1))
+    else:
+        power = flow.power[number, case]
+        left = (
+            _UNBALANCED_DROP * np.abs(z) * current if flow.is_unbalanced else sign * drop(z, power, current)
+        )
+        left = left - sign * np.array([one.gain for one in (now, *options)])
+    won = (left[0] - left[1:]).tolist()
     return [
         (number, one, gain, one.cost - now.cost)
         for one, gain in zip(options, won, strict=True)
@@ -139,7 +152,7 @@ def _steps(
 
 
 def _cheapest_relief(steps: list[Step], needed: float) -> dict[int, Choice]:
-    """Return choices that together win the `needed` voltage, or none if they cannot."""
+    """Return choices that together win what is `needed`, or none if they cannot."""
     most: dict[int, float] = {}
     for number, _, gain, _ in steps:
         most[number] = max(most.get(number, 0.0), gain)

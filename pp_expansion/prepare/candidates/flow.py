@@ -14,16 +14,20 @@ import scipy.sparse
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.records import EDGE, LIMIT, SWITCHABLE, VARIANT
+from pp_expansion.model.records import EDGE, HIGHEST, LIMIT, LOWEST, SWITCHABLE, VARIANT
 from pp_expansion.model.reduce import fixed_grid
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.corridors import describe_parts
 from pp_expansion.prepare.candidates.choices import Choice
 from pp_expansion.prepare.candidates.tree import Tree
 
+TOO_LOW, TOO_HIGH, RISEN, TOO_WEAK, TOO_STRONG = range(5)
+"""What can be wrong at a node: three things with its voltage, and two with its short-circuit current."""
 _SAGGING = 0.5
 """Below this voltage the losses say more about the collapse than about the need."""
 _MOST_HALVINGS = 30
+_RISE_PER_MARGIN = 8.0
+"""The share of its limit by which the rise is kept lower, per unit of a margin in squared voltage."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +39,18 @@ class Cases:
     records: np.ndarray
     """CASE"""
     further: dict[str, Any]
-    """Other fields of their Problem: the inverters, and the unbalance."""
+    """Other fields of their Problem: the inverters, the unbalance and the generation."""
+    resets: np.ndarray | None = None
+    """Per section, a factor on the squared voltage below it, as from another position of an off-load tap."""
 
 
 @dataclass(frozen=True)
 class Flow:
     v: np.ndarray
-    too_low: np.ndarray
-    """By how much each voltage is beyond its limit; negative where it is not."""
-    too_high: np.ndarray
+    excess: dict[int, np.ndarray]
+    """By what is limited, how far it is beyond that; negative where it is not. For short circuits, in impedance."""
+    lift: np.ndarray
+    """Complex MVA that the generators take off the section."""
     power: np.ndarray
     """Complex MVA that arrives at the lower end."""
     current: np.ndarray
@@ -53,10 +60,13 @@ class Flow:
     can_lower: np.ndarray
     is_unbalanced: bool
 
+    def breaks(self, breach: int) -> np.ndarray:
+        """Return the mask of the sections at whose node any case is beyond this limit."""
+        return self.excess[breach].max(axis=1) > FEASIBLE
+
     @property
-    def off_voltage(self) -> np.ndarray:
-        """Per section, the most by which any case is beyond a limit."""
-        return np.maximum(self.too_low, self.too_high).max(axis=1) - FEASIBLE
+    def off_band(self) -> np.ndarray:
+        return self.breaks(TOO_LOW) | self.breaks(TOO_HIGH)
 
 
 def drop(z: np.ndarray | complex, power: np.ndarray, current: np.ndarray) -> np.ndarray:
@@ -77,9 +87,11 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
 
     def at_share(share: np.ndarray | float) -> PowerFlow:
         unbalance = problem.unbalance * (np.expand_dims(share, -1) if problem.unbalance.size else 1)
-        return PowerFlow(
-            replace(problem, p=problem.p * share, q=problem.q * share, unbalance=unbalance), like=flow
+        generation = problem.generation * (share if problem.generation.size else 1)
+        scaled = replace(
+            problem, p=problem.p * share, q=problem.q * share, unbalance=unbalance, generation=generation
         )
+        return PowerFlow(scaled, like=flow)
 
     plan = flow.run(everything)
     for _ in range(_MOST_HALVINGS):
@@ -102,18 +114,24 @@ def solve(tree: Tree, built: list[Choice], cases: Cases, margin: float = 0.0) ->
     current = np.where(
         is_rated, flows["loading"] * np.where(is_rated, variants["rating"], 0), np.sqrt(flows["l"])
     )
-    voltages = plan.v + rise, plan.voltages["too_low"] - rise, plan.voltages["too_high"] + rise
-    v, too_low, too_high, can_raise, can_lower = (
-        part.T for part in (*voltages, *_steps_left(problem, plan, len(built)))
-    )
+    excess = dict.fromkeys((RISEN, TOO_WEAK, TOO_STRONG), np.full(share.shape, -1.0))
+    excess |= {TOO_LOW: plan.voltages["too_low"] - rise, TOO_HIGH: plan.voltages["too_high"] + rise}
+    lift = np.zeros(share.shape, complex)
+    if plan.rises.size:
+        allowed = 2 * problem.nodes["most_rise"]
+        excess[RISEN], lift = (plan.rises["too_high"] + allowed) / share - allowed, plan.rises["lift"] / share
+    for breach, extreme in ((TOO_WEAK, LOWEST), (TOO_STRONG, HIGHEST)) if plan.faults.size else ():
+        z = problem.nodes["voltage_factor"][:, extreme] / np.maximum(plan.faults["mva"][:, :, extreme], 1e-9)
+        excess[breach] = z * (plan.faults["excess"][:, :, extreme] + margin)
+    can_raise, can_lower = _steps_left(problem, plan, len(built))
     return Flow(
-        v,
-        too_low,
-        too_high,
+        (plan.v + rise).T,
+        {breach: values.T for breach, values in excess.items()},
+        lift.T,
         (power / share).T,
         (current / share).T,
-        can_raise,
-        can_lower,
+        can_raise.T,
+        can_lower.T,
         problem.unbalance.size > 0,
     )
 
@@ -129,6 +147,7 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
         np.minimum(margin, (nodes["v_max"] - nodes["v_min"]) / 4),
     )
     nodes["v_min"], nodes["v_max"] = nodes["v_min"] + room, nodes["v_max"] - room
+    nodes["most_rise"] *= 1 - _RISE_PER_MARGIN * margin
     edges["ends"], edges["closed_today"] = np.vstack([tree.forest.graph.ends, joints]), True
     edges["mode"][len(nodes) :], edges["may_loop"] = SWITCHABLE, len(joints) > 0
     variants = np.frombuffer(bytearray().join(choice.records[0] for choice in built), VARIANT)
@@ -136,8 +155,12 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
     variants["first_limit"] = [0, *ends[:-1]]
     for number, infeed in enumerate(tree.infeeds):
         variants[number] = tuple(
-            describe_parts([replace(infeed, max_s_mva=np.inf, min_p_mw=-np.inf)], []).values()
+            describe_parts(
+                [replace(infeed, max_s_mva=np.inf, min_p_mw=-np.inf)], [], with_faults=True
+            ).values()
         )
+    if cases.resets is not None:
+        variants["ratio"][: len(nodes), 0] /= np.where(variants["tap_end"][: len(nodes)] < 0, cases.resets, 1)
     variants["watched"] = np.append(tree.section_of, -1)[variants["watched"]]
     limits = np.frombuffer(bytearray().join(choice.records[1] for choice in built), LIMIT)
     return replace(fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T), **cases.further)

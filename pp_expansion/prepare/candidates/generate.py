@@ -6,33 +6,41 @@ import copy
 import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.errors import Faults, listing, suggestion
+from pp_expansion.core.horizon import Horizon, is_number, is_whole
 from pp_expansion.network.collector import collector_paused
-from pp_expansion.network.kinds import line, switch, trafo, trafo3w
 from pp_expansion.network.read.checks import check_size
-from pp_expansion.network.read.columns import flags, numbers, texts
-from pp_expansion.network.tables.rows import add_rows
-from pp_expansion.network.tables.schema import GENERATED, START_PLAN, is_generated
+from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.offer import OFFER, offer_stamp
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
-from pp_expansion.prepare.candidates.choices import MEASURES, Choices, Offer
+from pp_expansion.prepare.candidates.choices import MEASURES, Choices, Job
 from pp_expansion.prepare.candidates.design import Design, design
-from pp_expansion.prepare.candidates.need import read_need
-from pp_expansion.prepare.candidates.routes import Routes, SwitchOffer
+from pp_expansion.prepare.candidates.flow import RISEN, TOO_STRONG, TOO_WEAK, solve
+from pp_expansion.prepare.candidates.ladder import Ladder
+from pp_expansion.prepare.candidates.need import Need, read_need
+from pp_expansion.prepare.candidates.routes import Routes
+from pp_expansion.prepare.candidates.runs import find_runs
+from pp_expansion.prepare.candidates.settings import inverter_settings, tap_resets
+from pp_expansion.prepare.candidates.sites import primary_substations, secondary_stations
 from pp_expansion.prepare.candidates.stock import Stock
+from pp_expansion.prepare.candidates.streets import read_streets
 from pp_expansion.prepare.candidates.tree import Tree
-from pp_expansion.prepare.candidates.upgrades import offer_upgrades
+from pp_expansion.prepare.candidates.upgrades import wished_upgrades
+from pp_expansion.prepare.candidates.widening import quickly_built
+from pp_expansion.prepare.candidates.writing import KINDS, TABLES, drop_generated, used_types, write_jobs
 
-_TABLES = {"line": line.TABLE, "trafo": trafo.TABLE, "trafo3w": trafo3w.TABLE}
-_CANDIDATES = ("candidate_line", "candidate_trafo", "candidate_trafo3w", "candidate_switch")
-_CHANGED = (*_CANDIDATES, "bus", "line", "trafo", "trafo3w", "switch", VERSION_TABLE)
+_CHANGED = (*TABLES, "bus", "line", "trafo", "trafo3w", "switch", "sgen", VERSION_TABLE)
+_WIDENINGS = 2
+_SUMMARY = (*MEASURES[: MEASURES.index("tie") + 1], "switch", *MEASURES)
+"""The order of its rows."""
 
 
 @collector_paused()
@@ -43,33 +51,40 @@ def generate_candidates(
     *,
     measures: Iterable[str] | None = None,
     detour_factor: float = 1.3,
+    streets: Any = None,
+    sites: Iterable[int] = (),
 ) -> pd.DataFrame:
-    """Offer the lines and transformers that a plan for this net may need.
+    """Offer the settings, lines, transformers and stations that a plan for this net may need.
 
-    The rows go into ``net.candidate_line``, ``net.candidate_trafo`` and ``net.candidate_trafo3w``, and their types into
-    ``net.std_types``. Where a split or tie needs a line to be opened, ``net.candidate_switch`` gets a row. The
-    names of all these rows start with ``"generated: "``, and the next call replaces such rows and no others.
+    The rows go into the net's candidate tables, and their types into ``net.std_types``. The names of all these rows
+    start with ``"generated: "``, and the next call replaces such rows and no others.
 
     Parameters
     ----------
     net : pandapowerNet
         Changed in place. A plan that it holds is cleared. If this raises, the net is unchanged.
     horizon : Horizon, optional
-        The offer is sized for its years and scenarios. Without one it is sized for today, for up to twice
-        the load and for up to twice the generation.
+        The offer is sized for its years, scenarios and rules. Without one it is sized for today, for up to
+        twice the load and for up to twice the generation.
     catalogue : pandas.DataFrame or path, optional
         Types and prices with the columns of `default_catalogue`, or a CSV or Excel file of them.
     measures : list of str, optional
-        What may be offered: ``"larger_line"``, ``"parallel_line"``, ``"larger_trafo"``,
-        ``"parallel_trafo"``, ``"tap_changer"``, ``"split"`` and ``"tie"``. By default all.
+        What may be offered: ``"tap_reset"``, ``"inverter"``, ``"larger_line"``, ``"parallel_line"``,
+        ``"larger_trafo"``, ``"parallel_trafo"``, ``"tap_changer"``, ``"renewal"``, ``"split"``, ``"tie"``,
+        ``"station"`` and ``"substation"``. By default all.
     detour_factor : float
-        Length of a new route over the straight distance between its buses. [km/km]
+        Length over the straight distance, for a new route that can follow no line and no street. [km/km]
+    streets : optional
+        Where new routes may run, beside the routes of existing lines, in the coordinates of ``bus.geo``: GeoJSON
+        lines or their file, a GeoDataFrame, a networkx graph whose nodes have ``x`` and ``y``, or lists of points.
+    sites : list of int
+        The MV buses at which a new primary substation could stand. One that has no line yet needs a ``geo``.
 
     Returns
     -------
     pandas.DataFrame
-        Per measure the number of ``candidates``, and their ``min_cost`` and ``max_cost`` [money]. The row
-        ``"switch"`` is for the switches that the splits and ties need.
+        Per measure the number of ``candidates``, and their ``min_cost`` and ``max_cost`` [money]. The rows of a job
+        count as one. The row ``"switch"`` is for the switches that the new routes and stations need.
 
     Raises
     ------
@@ -83,26 +98,20 @@ def generate_candidates(
     """
     check_version(net)
     check_size(net)
-    allowed = _check_arguments(horizon, measures, detour_factor)
+    sites = list(sites) if isinstance(sites, Iterable) else [sites]
+    allowed = _check_arguments(horizon, measures, detour_factor, sites)
     types = read_catalogue(catalogue)
     own = copy.deepcopy(net)
     clear_plan(own)
-    _drop_generated(own)
+    drop_generated(own)
 
-    need = read_need(own, horizon, detour_factor)
-    stock = Stock(own, types)
-    choices = Choices(need.tree, stock, allowed)
-    offers, reference = offer_upgrades(need, choices)
-    any_measure = choices if set(allowed) == set(MEASURES) else Choices(need.tree, stock, MEASURES)
-    plain = design(any_measure, need.cases)
-    routes, switches = Routes(any_measure, need, plain, detour_factor).offer(allowed)
-    offers += routes
-    offered = numbers(own.get(switch.TABLE.name, pd.DataFrame()), "line")
-    switches = [one for one in switches if not np.isin(one.lines, offered).any()]
-    _write(own, offers, _start_plan(reference), switches)
-    if shortfall := _shortfall(need.tree, reference):
+    need = read_need(own, horizon, [] if streets is None else read_streets(streets), detour_factor)
+    offer = _Offer(need, Stock(own, types), allowed, sites)
+    rests_on_settings = offer.write(own, horizon)
+    if (shortfall := _shortfall(need.tree, offer.reference)) and not rests_on_settings:
         warnings.warn(shortfall, stacklevel=2)
-
+    if horizon is None and any(job[0].type.lead_time_years for job in offer.jobs):
+        warnings.warn("lead_time_years has no effect without a horizon.", stacklevel=2)
     if need.cut_off:
         message = (
             f"Bus {listing(need.cut_off)} has power but no supply, and no route to it can be offered. plan needs a "
@@ -112,13 +121,86 @@ def generate_candidates(
 
     clear_plan(net)
     net.update({name: own[name] for name in _CHANGED if name in own})
-    for offer in offers:
-        data = own.std_types[offer.table][offer.type.name]
-        net.std_types.setdefault(offer.table, {}).setdefault(offer.type.name, data)
-    return _summary(offers, switches)
+    net[OFFER] = offer_stamp(net, horizon)
+    for table, name in sorted(used_types(offer.jobs)):
+        net.std_types.setdefault(table, {}).setdefault(name, own.std_types[table][name])
+    return _summary(offer.jobs)
 
 
-def _check_arguments(horizon: object, measures: Iterable[str] | None, detour_factor: float) -> list[str]:
+class _Offer:
+    def __init__(self, need: Need, stock: Stock, measures: list[str], sites: list[int]) -> None:
+        choices, net = Choices(need.tree, stock, need.streets, need.aged, measures), stock.net
+        today = solve(need.tree, choices.today, need.cases)
+        resets, gains = tap_resets(choices, today)
+        self._settings = inverter_settings(choices, today)
+        wishes, self.reference = wished_upgrades(need, choices, today, gains)
+        wished = {number for wish in wishes for number in wish}
+        least_current = solve(need.tree, self.reference.built, need.early).current.max(axis=1)
+        self._ladders = [
+            Ladder(choices, run, wishes, least_current)
+            for run in find_runs(choices, _offered_lines(net, "line") | _offered_lines(net, "regulator"))
+            if not wished.isdisjoint(run)
+        ]
+
+        if set(measures) != set(MEASURES):
+            choices = Choices(need.tree, stock, need.streets, need.aged, MEASURES)
+        routes = Routes(choices, need, today, design(choices, need.cases))
+        self._others = [
+            *routes.new_lines(measures),
+            *(secondary_stations(routes) if "station" in measures else ()),
+            *primary_substations(routes, sites),
+            *routes.switches(_offered_lines(net, "switch")),
+            *(choices.spare_renewals() if "renewal" in measures else ()),
+            *resets,
+        ]
+
+    @property
+    def jobs(self) -> list[Job]:
+        upgrades = (job for ladder in self._ladders for rung in ladder.rungs for job in ladder.jobs(rung))
+        return list(
+            dict.fromkeys([*upgrades, *self._others, *(job for own in self._settings for job in own)])
+        )
+
+    def write(self, net: pp.pandapowerNet, horizon: Horizon | None) -> bool:
+        """Put it into the net, and widen it where a quick plan leans on its edge.
+
+        Returns whether that plan is valid and has a tap reset or an inverter, which the designs do without.
+        """
+        chosen = [(ladder, ladder.start) for ladder in self._ladders if ladder.start]
+        # The windings of one transformer may ask for different sizes, of which the largest serves all.
+        firsts = sorted(
+            (job for ladder, rung in chosen for job in ladder.jobs(rung)), key=lambda job: job[0].cost
+        )
+        start = {
+            *{(job[0].table, job[0].place): job for job in firsts}.values(),
+            *(own[0] for own in self._settings),
+        }
+        built = None
+        for turn in range(_WIDENINGS + 1):
+            if not any([ladder.widen(rung) for ladder, rung in chosen]) and turn:  # noqa: C419
+                break
+            drop_generated(net)
+            rows = write_jobs(net, self.jobs, start, horizon.years[0] if horizon else None)
+            if horizon and rows and turn < _WIDENINGS:
+                built = quickly_built(net, horizon, list(KINDS))
+            chosen = [
+                (ladder, rung)
+                for ladder in (self._ladders if built else ())
+                for rung in ladder.rungs
+                if built and rows[ladder.jobs(rung)[0]] in built
+            ]
+        return any(kind in ("tap", "inverter") for kind, _ in built or ())
+
+
+def _offered_lines(net: pp.pandapowerNet, kind: str) -> set[int]:
+    """Return those for which the user has rows of a kind."""
+    lines = numbers(net.get(f"candidate_{kind}", pd.DataFrame()), "line")
+    return set(lines[np.isfinite(lines)].astype(int).tolist())
+
+
+def _check_arguments(
+    horizon: object, measures: Iterable[str] | None, detour_factor: float, sites: list
+) -> list[str]:
     faults = Faults()
     if horizon is not None and not isinstance(horizon, Horizon):
         faults.add("horizon", None, f"must be a Horizon or None, not a {type(horizon).__name__}.")
@@ -134,59 +216,12 @@ def _check_arguments(horizon: object, measures: Iterable[str] | None, detour_fac
             faults.add(
                 "measures", None, f'"{name}" is not one of {listing(MEASURES)}.{suggestion(name, MEASURES)}'
             )
+    if not all(is_whole(bus) for bus in sites):
+        faults.add("sites", None, f"must be indices of net.bus, not {sites!r}.")
+    elif sites and "substation" not in allowed:
+        faults.add("sites", None, 'need "substation" among the measures.')
     faults.raise_any()
     return allowed
-
-
-def _drop_generated(net: pp.pandapowerNet) -> None:
-    for name in (*_CANDIDATES, "switch"):
-        if name not in net:
-            continue
-        if not isinstance(net[name], pd.DataFrame):
-            raise InvalidInput(f"{name}: must be a DataFrame.")
-        ours = np.array([is_generated(text) for text in texts(net[name], "name")], bool)
-        # Nets from release 0.1 hold generated switches. One that the user has opened is part of today's grid.
-        net[name] = net[name][~(ours & flags(net[name], "closed", True))].copy()
-
-
-def _start_plan(reference: Design) -> set[Offer]:
-    """The windings of one transformer may ask for different sizes, of which the largest serves all."""
-    offers = sorted(
-        (offer for choice in reference.built for offer in choice.offers), key=lambda offer: offer.cost
-    )
-    return set({(offer.table, offer.place): offer for offer in offers}.values())
-
-
-def _write(
-    net: pp.pandapowerNet, offers: list[Offer], start: set[Offer], switches: list[SwitchOffer]
-) -> None:
-    for kind, table in _TABLES.items():
-        rows = [
-            dict(offer.place)
-            | {
-                "std_type": offer.type.name,
-                "cost": round(offer.cost, 2),
-                "lifetime_years": offer.type.lifetime_years,
-                "name": GENERATED + offer.measure,
-                START_PLAN.name: offer in start,
-            }
-            | ({"parallel": offer.parallel} if kind != "trafo3w" else {})
-            | ({"oltc": offer.type.oltc} if kind != "line" else {})
-            for offer in offers
-            if offer.table == kind
-        ]
-        if not rows and kind == "trafo3w":
-            continue
-        names = dict.fromkeys(name for row in rows for name in row) or ["cost"]
-        add_rows(net, table, {name: [row.get(name) for row in rows] for name in names})
-    if switches:
-        switch.create_candidate_switches(
-            net,
-            [one.lines[0] for one in switches],
-            [round(one.cost, 2) for one in switches],
-            lifetime_years=[one.lifetime_years for one in switches],
-            name=GENERATED + "switch",
-        )
 
 
 def _shortfall(tree: Tree, reference: Design) -> str | None:
@@ -200,10 +235,14 @@ def _shortfall(tree: Tree, reference: Design) -> str | None:
         infeeds = tree.grid.infeeds[tree.nodes[number]].members
         if np.abs(reference.flow.power[number]).max() > sum(infeed.max_s_mva for infeed in infeeds):
             found.append(f"max_s_mva of ext_grid {infeeds[0].element[1]}")
-    if reference.off_voltage.any():
-        found.append(
-            f"the voltage at bus {listing(map(tree.bus, np.flatnonzero(reference.off_voltage).tolist()), 5)}"
-        )
+    flow = reference.flow
+    for what, broken in {
+        "voltage": flow.off_band,
+        "voltage rise": flow.breaks(RISEN),
+        "short-circuit current": flow.breaks(TOO_WEAK) | flow.breaks(TOO_STRONG),
+    }.items():
+        if broken.any():
+            found.append(f"the {what} at bus {listing(map(tree.bus, np.flatnonzero(broken).tolist()), 5)}")
     if not found:
         return None
     return (
@@ -212,9 +251,11 @@ def _shortfall(tree: Tree, reference: Design) -> str | None:
     )
 
 
-def _summary(offers: list[Offer], switches: list[SwitchOffer]) -> pd.DataFrame:
-    costs = {measure: [offer.cost for offer in offers if offer.measure == measure] for measure in MEASURES}
-    costs["switch"] = [one.cost for one in switches]
+def _summary(jobs: list[Job]) -> pd.DataFrame:
+    costs = {
+        name: [sum(offer.cost for offer in job) for job in jobs if job[0].measure == name]
+        for name in _SUMMARY
+    }
     rows = {
         name: (len(own), min(own, default=np.nan), max(own, default=np.nan)) for name, own in costs.items()
     }

@@ -1,14 +1,16 @@
-"""Bus positions in km, from whichever coordinates agree with the lengths of the lines."""
+"""Positions in km, from whichever coordinates agree with the lengths of the lines."""
 
 from __future__ import annotations
 
-import json
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.columns import course_of, numbers
+from pp_expansion.network.read.grid import Grid
 
 _EARTH_KM = 6371.0
 _UNITS_KM = (1e-3, 1.0, 0.3048e-3)
@@ -19,28 +21,41 @@ _AGREEING = 0.7
 """Least share of the lines' length that must be plausible."""
 _MOST_STRETCH = 10
 
+Reading = Callable[[np.ndarray], np.ndarray]
 
-def bus_positions(net: pandapowerNet) -> np.ndarray:
-    """Return (buses, 3) positions in km; NaN for a bus without one, and for all in a schematic drawing."""
-    places = net.bus["geo"] if "geo" in net.bus else [None] * len(net.bus)
-    xy = np.array([_point(place) for place in places], float).reshape(-1, 2)
-    xy[~np.isfinite(xy).all(axis=1)] = np.nan
+
+class Map:
+    """The coordinates of a net's buses."""
+
+    def __init__(self, net: pandapowerNet) -> None:
+        places = map(course_of, net.bus["geo"] if "geo" in net.bus else [None] * len(net.bus))
+        xy = np.array([place[0] if len(place) == 1 else (np.nan, np.nan) for place in places]).reshape(-1, 2)
+        self._buses, self._xy = net.bus.index, xy
+        self.in_km = _best_reading(net, xy)
+        """Turns (points, 2) coordinates into (points, 3) positions; into NaN for a schematic drawing."""
+
+    def at_nodes(self, grid: Grid) -> np.ndarray:
+        """Return (nodes, 2) coordinates; NaN for a node without any."""
+        by_node = pd.DataFrame(self._xy).groupby(self._buses.map(grid.node_of.get)).first()
+        return by_node.reindex(range(len(grid.nodes))).to_numpy()
+
+
+def _best_reading(net: pandapowerNet, xy: np.ndarray) -> Reading:
     ends = [net.bus.index.get_indexer(net.line[end]) for end in ("from_bus", "to_bus")]
     length_km = numbers(net.line, "length_km", 0.0)
     known = (np.linalg.norm(xy[ends[0]] - xy[ends[1]], axis=1) > 0) & (length_km > 0)
     is_degrees = not (np.abs(xy) > (180, 90)).any()
-    readings = [_on_globe(*np.radians(xy.T))] if is_degrees else []
-    readings += [np.column_stack([xy * unit, xy[:, 0] * 0]) for unit in _UNITS_KM]
+    readings: list[Reading] = [partial(_on_globe, 1.0)] if is_degrees else []
+    readings += [partial(_on_plane, unit) for unit in _UNITS_KM]
     if not known.any():
         return readings[0]
 
-    def ratios(positions: np.ndarray) -> np.ndarray:
-        return length_km[known] / np.linalg.norm(
-            positions[ends[0][known]] - positions[ends[1][known]], axis=1
-        )
+    def ratios(reading: Reading) -> np.ndarray:
+        one, other = (reading(xy[own[known]]) for own in ends)
+        return length_km[known] / np.linalg.norm(one - other, axis=1)
 
-    def agreement(positions: np.ndarray) -> float:
-        ratio = ratios(positions)
+    def agreement(reading: Reading) -> float:
+        ratio = ratios(reading)
         return float(
             np.average((ratio >= _PLAUSIBLE[0]) & (ratio <= _PLAUSIBLE[1]), weights=length_km[known])
         )
@@ -48,20 +63,16 @@ def bus_positions(net: pandapowerNet) -> np.ndarray:
     best = max(readings, key=agreement)
     if agreement(best) < _AGREEING and is_degrees:
         # A map on which all lines are too short by about the same factor still shows who is near whom.
-        best = readings[0] * np.clip(np.median(ratios(readings[0])), 1, _MOST_STRETCH)
-    return best if agreement(best) >= _AGREEING else np.full_like(best, np.nan)
+        best = partial(_on_globe, np.clip(np.median(ratios(readings[0])), 1, _MOST_STRETCH))
+    return best if agreement(best) >= _AGREEING else partial(_on_plane, np.nan)
 
 
-def _on_globe(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+def _on_plane(unit_km: float, xy: np.ndarray) -> np.ndarray:
+    return unit_km * np.column_stack([xy, xy[:, 0] * 0])
+
+
+def _on_globe(stretch: float, degrees: np.ndarray) -> np.ndarray:
+    longitude, latitude = np.radians(degrees.T)
     radius = np.cos(latitude)
-    return _EARTH_KM * np.column_stack(
-        [radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)]
-    )
-
-
-def _point(place: Any) -> tuple[float, float]:
-    try:
-        x, y, *_ = (json.loads(place) if isinstance(place, str) else place)["coordinates"]
-        return float(x), float(y)
-    except (TypeError, ValueError, KeyError):
-        return np.nan, np.nan
+    unit = np.column_stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)])
+    return stretch * _EARTH_KM * unit

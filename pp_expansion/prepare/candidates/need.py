@@ -14,19 +14,24 @@ from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.finance import purchase_factor
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules
+from pp_expansion.model.simultaneity import corrections
 from pp_expansion.network.kinds.inverter import inverter_devices
+from pp_expansion.network.read.ageing import last_stages
+from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import make_cases, stand_ins
 from pp_expansion.network.read.checks import check_net
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.mending import mend_lines
-from pp_expansion.network.study import check_names, phase_fields
+from pp_expansion.network.read.rules import customer_fields, rule_fields
+from pp_expansion.network.study import check_names
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.prepare.candidates.choices import Choice
 from pp_expansion.prepare.candidates.flow import Cases
-from pp_expansion.prepare.candidates.geo import bus_positions
+from pp_expansion.prepare.candidates.geo import Map
+from pp_expansion.prepare.candidates.streets import Streets
 from pp_expansion.prepare.candidates.tree import Tree
 
 _ASSUMED = {"hours": [0.0] * 5, "load": [1, 1.4, 1, 2, 1], "sgen": [1, 1, 1.4, 1, 2]}
@@ -48,6 +53,9 @@ class Need:
     horizon: Horizon
     cut_off: list[int]
     """Buses that have power, and that no switch or route can reach."""
+    streets: Streets
+    aged: dict[Element, int]
+    """The stages at which elements reach their end of life."""
 
     @cached_property
     def purchase_factor(self) -> Callable[[int, float | None], float]:
@@ -60,8 +68,8 @@ class Need:
         return sum(o.cost * self.purchase_factor(year, o.type.lifetime_years) for o in choice.offers)
 
 
-def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Need:
-    """Check and read a net that holds no plan."""
+def read_need(net: pandapowerNet, horizon: Horizon | None, courses: list[np.ndarray], detour: float) -> Need:
+    """Check and read a net that holds no plan. `courses` are those of the user's streets."""
     faults, rules = Faults(), horizon.rules if horizon else Rules()
     check_net(net, rules, faults)
     forecasts = read_rows(net, FORECAST, faults)
@@ -69,7 +77,7 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         check_names(net, horizon, faults, [])
     faults.raise_any()
     net = mend_lines(net, [])
-    grid = read_grid(net, True, faults, [])
+    grid = read_grid(net, True, rules, faults, [])
     mark_loops(grid, rules, faults)
     faults.raise_any()
     if not grid.infeeds:
@@ -89,16 +97,21 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         return demand.at_nodes(cases[chosen], grid.node_of, len(grid.nodes))[0].T
 
     has_power = np.any([at_nodes(part).any(axis=1) for part in parts], axis=0)
-    positions = pd.DataFrame(bus_positions(net)).groupby(net.bus.index.map(grid.node_of.get)).first()
-    tree = Tree(grid, positions.reindex(range(len(grid.nodes))).to_numpy(), has_power, detour)
+    streets = Streets(net, grid, Map(net), courses, detour)
+    tree = Tree(grid, streets.positions, has_power, detour)
+    adds_up = tree.node_records["is_inner"] | np.array([section.may_loop for section in tree.sections])
 
     def at_sections(chosen: np.ndarray) -> np.ndarray:
-        return at_nodes(chosen)[tree.nodes] * tree.is_real[:, None]
+        power = at_nodes(chosen)[tree.nodes] * tree.is_real[:, None]
+        if own := customer_fields(demand, cases[chosen], grid):
+            customers = own["customers"][:, tree.nodes] * tree.is_real[:, None, None]
+            power += corrections(tree.forest, adds_up, customers, own["factors"]).T
+        return power
 
     def design_cases(chosen: np.ndarray) -> Cases:
-        further = phase_fields(rules, demand, cases[chosen], grid)
-        if further:
-            further["unbalance"] = further["unbalance"][:, tree.nodes]
+        further = rule_fields(rules, demand, cases[chosen], grid)
+        for name in further.keys() & {"unbalance", "generation"}:
+            further[name] = further[name].take(tree.nodes, axis=1)
         devices = inverter_devices(net, demand, cases[chosen], grid.node_of)
         further["devices"] = tuple(
             replace(one, node=tree.section_of[one.node]) for one in devices if tree.section_of[one.node] >= 0
@@ -107,12 +120,19 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
 
     price = cases["weight"] * (cases["energy_price"] + cases["loss_price"])
     loss_value, kept = np.zeros(len(tree.nodes)), np.zeros(0, int)
+    limits = [is_early, *(cases[name] for name in ("v_min", "v_max", "max_loading"))]
+    kinds = np.unique(np.column_stack(limits), axis=0, return_inverse=True)[1].ravel()
     for part in parts:
         both = np.concatenate([kept, part])
         power = tree.forest.sum_behind(at_sections(both))
         loss_value += np.abs(power[:, len(kept) :]) ** 2 @ price[part]
-        halves = [np.flatnonzero(is_early[both] == early) for early in (True, False)]
-        extremes = [h[_extremes(tree, power[:, h], cases["source_v"][both[h]])] for h in halves if len(h)]
+        groups = [np.flatnonzero(kinds[both] == kind) for kind in np.unique(kinds[both])]
+        extremes = [own[_extremes(tree, power[:, own], cases["source_v"][both[own]])] for own in groups]
+        if grid.nodes["most_rise"].any():
+            lifts = tree.forest.sum_behind(
+                demand.generation(cases[both], grid.node_of, len(grid.nodes)).T[tree.nodes]
+            )
+            extremes += [own[_extremes(tree, lifts[:, own], cases["source_v"][both[own]])] for own in groups]
         kept = np.sort(both[np.concatenate(extremes)])
     cut_off = [grid.buses_of[node][0] for node in np.flatnonzero(has_power & (tree.section_of < 0))]
     cases["weight"] = 0  # so that taps move for the limits alone
@@ -124,6 +144,8 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, detour: float) -> Nee
         float(price.sum()),
         horizon,
         cut_off,
+        streets,
+        {} if assumed else last_stages(net, horizon),
     )
 
 

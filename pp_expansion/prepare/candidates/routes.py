@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.columns import cell
-from pp_expansion.prepare.candidates.choices import Choices, Offer
+from pp_expansion.prepare.candidates.choices import Choices, Job, Offer, as_job
 from pp_expansion.prepare.candidates.design import Design
-from pp_expansion.prepare.candidates.flow import solve
+from pp_expansion.prepare.candidates.flow import RISEN, TOO_HIGH, TOO_LOW, Flow
 from pp_expansion.prepare.candidates.need import Need
-from pp_expansion.prepare.candidates.tree import SHORTEST_KM
+from pp_expansion.prepare.candidates.runs import SHORTEST_JOB_KM
+from pp_expansion.prepare.candidates.streets import SHORTEST_KM
 
 _PER_FEEDER = {"split": 3, "tie": 2}
-_WORTH = 0.4
+WORTH = 0.4
 """Least share of its price that a route must be expected to save. A feeder's best split needs half of it."""
 _TIES_TRIED, _NODES_WATCHED = 24, 20
 
 
-@dataclass(frozen=True)
-class _Route:
+class Route(NamedTuple):
     source: int
     target: int
     cut: int
@@ -31,23 +33,17 @@ class _Route:
     worth: float
 
 
-@dataclass(frozen=True)
-class SwitchOffer:
-    """Switches for the parallel lines of one section."""
-
-    lines: list[int]
-    cost: float
-    lifetime_years: float | None
-
-
 class Routes:
     """Ranks routes by a linear estimate of how much of a design without them they would make needless."""
 
-    def __init__(self, choices: Choices, need: Need, plain: Design, detour: float) -> None:
-        self.choices, self.tree, self.detour = choices, choices.tree, detour
+    def __init__(self, choices: Choices, need: Need, today: Flow, plain: Design) -> None:
+        self.choices, self.tree, self.streets = choices, choices.tree, choices.streets
         tree = self.tree
-        self.flow = solve(tree, choices.today, need.cases)
-        self.off_voltage = self.flow.off_voltage
+        self.cuts = set[int]()
+        """The sections that what has been offered so far needs to open."""
+        self._v, self.planned_v = today.v, plain.flow.v
+        self._low, self._high = today.excess[TOO_LOW], np.maximum(today.excess[TOO_HIGH], today.excess[RISEN])
+        self.off_voltage = np.maximum(self._low, self._high).max(axis=1) - FEASIBLE
         self.power = plain.flow.power
         self.peak = plain.flow.current.max(axis=1)
         self.spare = np.array([choice.rating for choice in choices.today]) - self.peak
@@ -60,35 +56,51 @@ class Routes:
             (tree.busbar == np.arange(len(tree.parent))) | (tree.busbar == tree.parent)
         )
         self._levels: dict[float, tuple[np.ndarray, KDTree]] = {}
+        self._worst_ends: dict[int, list[int]] = {}
         self._shared: dict[tuple[int, int], complex] = {}
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
 
-    def offer(self, measures: Collection[str]) -> tuple[list[Offer], list[SwitchOffer]]:
-        """Return the new lines, and the switches that they need."""
-        offers, cuts = list[Offer](), set[int]()
+    @cached_property
+    def stressed_feeders(self) -> list[np.ndarray]:
+        """The sections of each."""
+        found = []
         for head in np.unique(self.feeder[self.feeder != self.tree.busbar]).tolist():
             members = np.flatnonzero((self.feeder == head) & self.tree.is_real)
-            if not len(members) or not self.choices.stock.lines(self.tree.vn_kv[head]):
-                continue
-            if not self.cost[members].any() and self.spare[self.tree.busbar[head]] >= 0:
-                continue
+            is_stressed = self.cost[members].any() or self.spare[self.tree.busbar[head]] < 0
+            if len(members) and self.choices.stock.lines(self.tree.vn_kv[head]) and is_stressed:
+                found.append(members)
+        return found
+
+    def new_lines(self, measures: Collection[str]) -> list[Job]:
+        jobs = []
+        for members in self.stressed_feeders:
             self._shared.clear()
             for measure, find in (("split", self._splits), ("tie", self._ties)):
                 for route in self._best(find(members), measure) if measure in measures else ():
                     self.joined.add(self._ends(route.source, route.target))
-                    offers += self._sized(measure, route, members)
-                    cuts.add(route.cut)
-        return offers, [switch for switch in map(self._switch, sorted(cuts)) if switch.lines]
+                    jobs += self._sized(measure, route, members)
+                    self.cuts.add(route.cut)
+        return jobs
+
+    def switches(self, offered: Collection[int]) -> list[Job]:
+        """Return those that the cuts lack, unless one of their lines has one on offer."""
+        jobs: list[Job] = []
+        for cut in sorted(self.cuts):
+            lines, kind = self._lacking_switches(cut), self.choices.stock.switch(self.tree.vn_kv[cut])
+            if lines and not any(line in offered for line in lines):
+                jobs.append(
+                    (Offer("switch", "switch", (("line", lines[0]),), kind, 1, kind.price(len(lines))),)
+                )
+        return jobs
 
     def _ends(self, one: int, other: int) -> frozenset[int]:
         return frozenset(self.tree.nodes[[one, other]].tolist())
 
-    def _switch(self, cut: int) -> SwitchOffer:
-        section, kind = self.tree.sections[cut], self.choices.stock.switch(self.tree.vn_kv[cut])
-        lines = [] if section.switchable else [member.element[1] for member in section.members]
-        return SwitchOffer(lines, len(lines) * kind.cost, kind.lifetime_years)
+    def _lacking_switches(self, cut: int) -> list[int]:
+        section = self.tree.sections[cut]
+        return [] if section.switchable else [member.element[1] for member in section.members]
 
-    def _may_open(self, cut: int) -> bool:
+    def may_open(self, cut: int) -> bool:
         section, rows = self.tree.sections[cut], self.tree.grid.rows
         return (
             section.table == "line"
@@ -96,29 +108,36 @@ class Routes:
             and all(cell(rows[m.element], "switchable", True) for m in section.members)
         )
 
-    def _splits(self, members: np.ndarray) -> Iterator[_Route]:
-        busbar, watched = int(self.tree.busbar[members[0]]), self._watched(members)
-        direct = np.linalg.norm(self.tree.positions[members] - self.tree.positions[busbar], axis=1)
-        lengths = np.fmin(direct * self.detour, self.km[members] - self.km[busbar])
+    def _splits(self, members: np.ndarray) -> Iterator[Route]:
+        tree, busbar = self.tree, int(self.tree.busbar[members[0]])
+        lengths = self.streets.nearest(tree.nodes[[busbar]], self._reach(members))[0][tree.nodes[members]]
         for target, km in zip(members.tolist(), lengths.tolist(), strict=True):
-            if self._may_open(target) and self.peak[target] >= 0.1 * self.peak[members[0]]:
-                yield self._route(busbar, target, target, km, members, watched)
+            if self.may_open(target) and self.peak[target] >= 0.1 * self.peak[members[0]]:
+                yield from self._line(busbar, target, target, km, members)
 
-    def _ties(self, members: np.ndarray) -> Iterator[_Route]:
-        tree, head, watched = self.tree, members[0], self._watched(members)
+    def _reach(self, members: np.ndarray) -> float:
+        """Return the km to a feeder's far end, and a little more. No longer route is worth its price."""
+        return 1.001 * (self.km[members].max() - self.km[self.tree.busbar[members[0]]]) + SHORTEST_KM
+
+    def _ties(self, members: np.ndarray) -> Iterator[Route]:
+        tree, head = self.tree, members[0]
         targets = members[np.isfinite(tree.positions[members, 0])]
         if not len(targets) or not len(sources := self._foreign_around(head, targets)):
             return
-        distance, nearest = KDTree(tree.positions[sources]).query(tree.positions[targets])
-        for at in np.argsort(distance, kind="stable")[:_TIES_TRIED]:
-            source, target = int(sources[nearest[at]]), int(targets[at])
+        km, nodes = (
+            own[tree.nodes[targets]]
+            for own in self.streets.nearest(tree.nodes[sources], self._reach(members))
+        )
+        nearest = tree.section_of[np.maximum(nodes, 0)]
+        for at in np.argsort(km, kind="stable")[: min(_TIES_TRIED, np.isfinite(km).sum())]:
+            source, target = int(nearest[at]), int(targets[at])
             path = tree.path(target)
             spare = self.spare[list(set(tree.path(source)) - set(path))].min(initial=np.inf)
             for cut in reversed(path[path.index(head) :]):
                 if self.peak[cut] > spare or tree.sections[cut].may_loop:
                     break
-                if self._may_open(cut):
-                    yield self._route(source, target, cut, distance[at] * self.detour, members, watched)
+                if self.may_open(cut):
+                    yield from self._line(source, target, cut, km[at], members)
 
     def _foreign_around(self, head: int, targets: np.ndarray) -> np.ndarray:
         """Return sections of other feeders on the same level, among which is the nearest to each target."""
@@ -142,43 +161,51 @@ class Routes:
 
     def _watched(self, members: np.ndarray) -> list[int]:
         """Return the feeder's ends that break a voltage limit, worst first."""
+        if members[0] in self._worst_ends:
+            return self._worst_ends[members[0]]
         excess = self.off_voltage[members]
         order = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)]
-        return members[order][~np.isin(members[order], self.tree.parent[members[order]])][
-            :_NODES_WATCHED
-        ].tolist()
+        ends = members[order][~np.isin(members[order], self.tree.parent[members[order]])]
+        return self._worst_ends.setdefault(members[0], ends[:_NODES_WATCHED].tolist())
 
-    def _route(
-        self, source: int, target: int, cut: int, km: float, members: np.ndarray, watched: list[int]
-    ) -> _Route:
-        tree, km = self.tree, max(km, SHORTEST_KM)
-        kind = self.choices.stock.lines(tree.vn_kv[cut])[0]
-        data = self.choices.stock.net.std_types["line"][kind.name]
-        circuits = max(self.peak[cut] / (3**0.5 * tree.vn_kv[cut] * data["max_i_ka"]), 1)
+    def _line(self, source: int, target: int, cut: int, km: float, members: np.ndarray) -> Iterator[Route]:
+        """Yield the route, unless it is a scrap or there is no way."""
+        stock, vn_kv, km = self.choices.stock, self.tree.vn_kv[cut], max(km, SHORTEST_KM)
+        if km == np.inf or (km < SHORTEST_JOB_KM and stock.has_jobs(vn_kv)):
+            return
+        kind = stock.lines(vn_kv)[0]
+        data = stock.net.std_types["line"][kind.name]
+        circuits = max(self.peak[cut] / (3**0.5 * vn_kv * data["max_i_ka"]), 1)
+        z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / vn_kv**2
+        yield self.estimate(source, target, cut, km, members, z_new, kind.price(km, circuits))
+
+    def estimate(
+        self, source: int, target: int, cut: int, km: float, members: np.ndarray, z_new: complex, price: float
+    ) -> Route:
+        """Return a link of this impedance and price into a feeder, with its worth."""
+        tree, watched = self.tree, self._watched(members)
         shared = set(tree.path(source))
         lighter = [n for n in tree.path(cut) if n not in shared]
         relieved = [n for n in lighter if self.spare[n] < 0]
         saved = self.cost[relieved] @ np.minimum(self.peak[cut] / -self.spare[relieved], 1) ** 2
-        z_new = complex(data["r_ohm_per_km"], data["x_ohm_per_km"]) * km / circuits / tree.vn_kv[cut] ** 2
         staying = np.clip(1 - self.peak[cut] / (self.peak[lighter] + 1e-12), 0, 1)
         z_after = z_new + self.z[source] - self._shared_z(source, cut) + self.z[target] - self.z[cut]
         saved += max(self.loss_cost[lighter] @ (1 - staying**2) - self.need.loss_value[cut] * z_after.real, 0)
         if watched:
             share = self._voltage_relief(source, cut, z_after, watched)
             saved += share * self.cost[members][self.spare[members] >= 0].sum()
-        return _Route(
-            source, target, cut, km, saved / (kind.cost * km * circuits + self._switch(cut).cost + 1e-9)
-        )
+        price += len(self._lacking_switches(cut)) * self.choices.stock.switch(tree.vn_kv[cut]).cost
+        return Route(source, target, cut, km, saved / (price + 1e-9))
 
     def _voltage_relief(self, source: int, cut: int, z_after: complex, watched: list[int]) -> float:
         """Return the share of the feeder's worst voltage violation that the route would remove."""
-        v, moved = self.flow.v, self.power[cut]
+        v, moved = self._v, self.power[cut]
         z = np.array([self._shared_z(node, cut) - self._shared_z(node, source) for node in watched])
         changes = 2 * (np.conj(z)[:, None] * moved).real
         changes[[cut in self.tree.path(node) for node in watched]] = (
             v[source] - v[cut] - 2 * (np.conj(z_after) * moved).real
         )
-        low, high = self.flow.too_low[watched], self.flow.too_high[watched]
+        low, high = self._low[watched], self._high[watched]
         left = np.maximum(low - changes, high + changes).max() / np.maximum(low, high).max()
         return float(np.clip(1 - left, 0, 1))
 
@@ -190,11 +217,11 @@ class Routes:
             self._shared[one, other] = next((self.z[number] for number in path if number in others), 0j)
         return self._shared[one, other]
 
-    def _best(self, routes: Iterator[_Route], measure: str) -> list[_Route]:
+    def _best(self, routes: Iterator[Route], measure: str) -> list[Route]:
         """Return the most promising routes that differ in where they end and in the load that they move."""
-        chosen: list[_Route] = []
+        chosen: list[Route] = []
         for route in sorted(routes, key=lambda route: -route.worth):
-            if len(chosen) == _PER_FEEDER[measure] or route.worth < _WORTH / (
+            if len(chosen) == _PER_FEEDER[measure] or route.worth < WORTH / (
                 1 + (measure == "split" and not chosen)
             ):
                 break
@@ -207,9 +234,10 @@ class Routes:
                 chosen.append(route)
         return chosen
 
-    def _sized(self, measure: str, route: _Route, members: np.ndarray) -> list[Offer]:
+    def _sized(self, measure: str, route: Route, members: np.ndarray) -> list[Job]:
         """Return the cheapest line for the load, without and with losses, and for voltage the stiffest."""
-        sizes = self.choices.routes(measure, route.source, route.target, route.km)
+        nodes = self.tree.nodes
+        sizes = self.choices.routes(measure, nodes[route.source], nodes[route.target], route.km)
         enough = sorted(
             (one for one in sizes if one.rating >= self.peak[route.cut]), key=lambda one: one.cost
         )
@@ -220,4 +248,4 @@ class Routes:
             )
         value = self.need.loss_value[route.cut]
         chosen += sorted(enough, key=lambda one: self.need.present_cost(one) + value * one.z.real)[:1]
-        return list(dict.fromkeys(one.offers[0] for one in chosen))
+        return [as_job(one.offers) for one in dict.fromkeys(chosen)]

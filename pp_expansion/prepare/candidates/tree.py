@@ -16,8 +16,7 @@ from pp_expansion.network.read.branches import Branch
 from pp_expansion.network.read.corridors import Corridor, Infeed
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.nodes import inner_node
-
-SHORTEST_KM = 0.01
+from pp_expansion.prepare.candidates.streets import SHORTEST_KM
 
 
 @dataclass(frozen=True)

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from pp_expansion.prepare.candidates.choices import Choice, Choices, Offer
+from pp_expansion.prepare.candidates.choices import Choice, Choices
 from pp_expansion.prepare.candidates.design import ROOMY, Design, design
-from pp_expansion.prepare.candidates.flow import solve
+from pp_expansion.prepare.candidates.flow import TOO_STRONG, Flow
 from pp_expansion.prepare.candidates.need import Need
 
-_PER_LINE, _PER_CORRIDOR = 4, 100
-"""Most offers for a line, and most combinations of the offers for parallel transformers."""
+Wish = dict[int, Choice]
+"""The sections that one design builds on, with what it builds."""
+
 _DEARER = 2.5
 """An alternative that costs more than so many times the reference is not offered."""
 _NEARLY_PAYS = 0.9
 
 
-def offer_upgrades(need: Need, choices: Choices) -> tuple[list[Offer], Design]:
-    """Return the offers, and the design among them that comes closest to keeping all limits."""
+def wished_upgrades(
+    need: Need, choices: Choices, today: Flow, resets: np.ndarray
+) -> tuple[list[Wish], Design]:
+    """Return what several designs build, and the first of them, which comes closest to keeping all limits.
+
+    `resets` is the factor that the best off-load tap puts on the squared voltage below each section.
+    """
     plain = design(choices, need.cases)
-    reference, regulated = _reference(need, choices, plain)
+    reference, regulated = _reference(need, choices, plain, today)
     alternatives = [
         plain,
         design(choices, need.cases, ROOMY, regulated),
@@ -31,35 +37,31 @@ def offer_upgrades(need: Need, choices: Choices) -> tuple[list[Offer], Design]:
     ]
     if regulated:
         alternatives += [design(choices, need.early), design(choices, need.cases, ROOMY)]
-
-    wanted: dict[int, list[Choice]] = defaultdict(list)
+    if np.any(resets != 1):
+        alternatives.insert(0, design(choices, replace(need.cases, resets=resets)))
     busbar, size = need.tree.busbar, len(need.tree.nodes)
 
     def cost_by_grid(one: Design) -> np.ndarray:
         return np.bincount(busbar, [choice.cost for choice in one.built], size)
 
-    reference_cost = cost_by_grid(reference)
+    wishes, reference_cost = [], cost_by_grid(reference)
     for one in (reference, *alternatives):
         too_dear = (cost_by_grid(one) > _DEARER * reference_cost) & np.isin(np.arange(size), regulated)
-        for number, choice in enumerate(one.built):
-            if choice.offers and (number == busbar[number] or not too_dear[busbar[number]]):
-                wanted[number].append(choice)
-    for further in (
-        _reserves(choices, reference),
-        _for_losses(need, choices, reference),
-        _other_ways(choices, reference),
-    ):
-        for number, choice in further:
-            wanted[number].append(choice)
-    return list(
-        dict.fromkeys(offer for number in sorted(wanted) for offer in _lean(wanted[number]))
-    ), reference
+        wishes.append(
+            {
+                number: choice
+                for number, choice in enumerate(one.built)
+                if choice.offers and (number == busbar[number] or not too_dear[busbar[number]])
+            }
+        )
+    wishes += [dict(_reserves(choices, reference)), dict(_for_losses(need, choices, reference))]
+    return [*wishes, *_other_ways(choices, reference), dict(_weaker_sources(choices, reference))], reference
 
 
-def _reference(need: Need, choices: Choices, plain: Design) -> tuple[Design, list[int]]:
+def _reference(need: Need, choices: Choices, plain: Design, today: Flow) -> tuple[Design, list[int]]:
     """Add tap changers above the voltage violations, level by level, and at last any number of circuits."""
     tree, regulated, best = need.tree, list[int](), plain
-    wrong = plain.off_voltage | (solve(tree, choices.today, need.cases).off_voltage > 0)
+    wrong = plain.flow.off_band | today.off_band
     able = {n for table in ("trafo", "trafo3w") for n in tree.of_table(table) if not choices.today[n].tap}
     while True:
         more = set()
@@ -70,8 +72,8 @@ def _reference(need: Need, choices: Choices, plain: Design) -> tuple[Design, lis
             break
         regulated += sorted(more - {-1})
         best = design(choices, need.cases, regulated=regulated)
-        wrong = best.off_voltage
-    if best.off_voltage.any():
+        wrong = best.flow.off_band
+    if any(best.flow.breaks(breach).any() for breach in best.flow.excess if breach != TOO_STRONG):
         best = design(choices, need.cases, regulated=regulated, most_units=None)
     return best, regulated
 
@@ -108,31 +110,28 @@ def _for_losses(need: Need, choices: Choices, reference: Design) -> Iterator[tup
             yield number, best
 
 
-def _other_ways(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
-    """For each overload, yield the cheapest remedy of each measure."""
+def _other_ways(choices: Choices, reference: Design) -> list[Wish]:
+    """For each measure, return its cheapest remedy of each overload."""
+    wishes = defaultdict[str, Wish](dict)
     for number, (today, now) in enumerate(zip(choices.today, reference.built, strict=True)):
         current = reference.flow.current[number].max()
         is_trafo = choices.tree.sections[number].table == "trafo"
         if not now.offers or current <= today.rating:
             continue
-        cheapest: dict[str, Choice] = {}
         for choice in choices.of(number):
-            if choice.rating >= current and choice.cost <= (_DEARER if is_trafo else 1.5) * now.cost:
-                cheapest.setdefault(choice.offers[0].measure, choice)
-        if not now.tap or today.tap:
-            cheapest.pop("tap_changer", None)
-        yield from ((number, choice) for choice in cheapest.values())
+            is_of_use = choice.offers[0].measure != "tap_changer" or (now.tap and not today.tap)
+            if (
+                is_of_use
+                and choice.rating >= current
+                and choice.cost <= (_DEARER if is_trafo else 1.5) * now.cost
+            ):
+                wishes[choice.offers[0].measure].setdefault(number, choice)
+    return list(wishes.values())
 
 
-def _lean(choices: list[Choice]) -> list[Offer]:
-    """Return the offers of the first choice, and of as many more as keep the solver's work small."""
-    offers = dict.fromkeys(choices[0].offers)
-    for choice in choices[1:]:
-        more = offers | dict.fromkeys(choice.offers)
-        if choice.offers[0].table == "line":
-            fits = len(more) <= _PER_LINE
-        else:
-            slots = Counter(offer.place for offer in more)
-            fits = math.prod(count + 1 for count in slots.values()) <= _PER_CORRIDOR
-        offers = more if fits else offers
-    return sorted(offers, key=lambda offer: (offer.measure, offer.cost))
+def _weaker_sources(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
+    """Above a short-circuit current that is too high, yield the transformer of the highest impedance that suffices."""
+    for number in np.unique(choices.tree.busbar[reference.flow.breaks(TOO_STRONG)]).tolist():
+        current = reference.flow.current[number].max()
+        if enough := [one for one in choices.of(number) if one.rating >= current]:
+            yield number, max(enough, key=lambda one: abs(one.z))

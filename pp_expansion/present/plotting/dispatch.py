@@ -25,8 +25,9 @@ _LOOKS = {
     "storage": ("storage", style.SKY),
     "evcs": ("charging stations", style.YELLOW),
     "capacitor": ("capacitors", style.PURPLE),
-    "inverter": ("inverters with Q(U)", style.BLUE),
+    "inverter": ("inverters", style.BLUE),
     "demand_response": ("demand response", style.ORANGE),
+    "flexibility": ("flexible loads", style.INK),
     "curtailment": ("curtailment", style.GREY),
     "load_shedding": ("load shedding", style.RED),
 }

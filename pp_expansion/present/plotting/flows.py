@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import is_whole
+from pp_expansion.core.horizon import LIMIT_COLUMNS, is_whole, scenario_table
+from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
+from pp_expansion.network.write.rules import judge_rise
+from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
 from pp_expansion.network.write.stages import set_infeeds
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
@@ -60,6 +63,7 @@ class Flow:
     def voltage_faults(self) -> list[str]:
         counts = {
             "outside the voltage limits": len(self.breaking("bus", "vm_pu")),
+            "with too much voltage rise": len(self.breaking("bus", "voltage_rise_percent")),
             "with too much unbalance": len(self.breaking("bus", "unbalance_percent")),
         }
         faults = [f"{counted(count, 'bus')} {fault}" for fault, count in counts.items() if count]
@@ -116,6 +120,11 @@ def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
     net, scenarios = copy.deepcopy(study.net), study.demand.scenarios
     position = scenarios.index.get_loc(scenario)
     study.demand.write(net, year, position)
+    if study.demand.customers:
+        today, own = study.problem.edges["closed_today"], study.problem.cases[:1].copy()
+        own["year"], own["scenario"], forest = year, position, Forest(study.problem.graph, today)
+        add_corrections(net, study, forest)
+        set_corrections(net, study, forest, own)
     if not np.isnan(source := numbers(scenarios, "source_vm_pu")[position]):
         set_infeeds(net, study.grid, source)
     dated = result.dispatch.year
@@ -152,11 +161,9 @@ def before_and_after(
 
 def replacements(result: Result) -> dict[tuple[str, int], int]:
     """Return, for each line or transformer built in place of an old one, the old one's index."""
-    items = solution_of(result).study.investments.items
-    rows = {(item.kind, item.row.index): item.row for item in items if not item.is_site}
-    found = {}
+    rows, found = solution_of(result).study.investments.by_row, {}
     for built in result.investments[result.investments.kind.isin(["line", *TRANSFORMERS])].itertuples():
-        row = rows[built.kind, built.candidate]
+        row = rows[built.kind, built.candidate][1]
         old = row.replaces if built.kind in TRANSFORMERS else None if row.mode == "add" else row.line
         if old is not None:
             found[built.element, built.element_index] = int(old)
@@ -189,12 +196,15 @@ def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) ->
     if converging_options(net, with_controllers=True) is None:
         return unsolved
     limits = NetLimits(net)
+    scenarios = scenario_table(result.horizon)
+    limits.tighten(*(numbers(scenarios, name)[scenarios.index.get_loc(scenario)] for name in LIMIT_COLUMNS))
+    balanced = limits.broken() + (judge_rise(net, rules)[0] if rules.max_voltage_rise_percent else [])
     if not rules.three_phase:
-        return replace(unsolved, converged=True, broken=_table(limits.broken()))
+        return replace(unsolved, converged=True, broken=_table(balanced))
     if (phases := solve_in_phases(net)) is None:
         return unsolved
     # Where a limit is broken in a phase too, that is the worse.
-    broken = {row[:3]: row for row in limits.broken()}
+    broken = {row[:3]: row for row in balanced}
     for table, index, quantity, *values in limits.broken_in_phases(phases, rules.max_unbalance_percent):
         key = (table, index, quantity.removeprefix("phase_"))
         broken[key] = (*key, *values)

@@ -96,6 +96,8 @@ def _idle(net: pandapowerNet, table: str) -> set[int]:
 def _draw_lines(canvas: Canvas, built: pd.DataFrame, replaced: dict[Element, int]) -> None:
     net = canvas.net
     idle, new = _idle(net, "line"), set(built.element_index[built.element == "line"])
+    if (built.kind == "station").any():
+        new |= set(net.line.index[net.line.expansion_kind == "station"])
     successors = {line for line in new if ("line", line) in replaced}
     old = set(net.line.index) - new - {replaced["line", line] for line in successors}
     canvas.lines("existing line", sorted(old - idle), 1.4, 2, color=style.GREY)
@@ -127,7 +129,7 @@ def _draw_links(canvas: Canvas, replaced: dict[Element, int]) -> None:
 
 def _draw_stations(canvas: Canvas, built: pd.DataFrame) -> None:
     """Draw the infeeds, and the transformers and gens that the plan has not built."""
-    net, new = canvas.net, set(_elements(built))
+    net, new = canvas.net, set(_elements(built[built.kind != "tap"]))
     places = [canvas.place("bus", bus) for bus in infeed_buses(net)]
     canvas.marks("infeed", places, 18 if canvas.is_numbered else 10, 6, marker="s", color="#555555")
     for table, sizes in (("trafo", (6, 15)), ("trafo3w", (9, 12))):
@@ -145,6 +147,7 @@ def _draw_assets(canvas: Canvas, built: pd.DataFrame, replaced: dict[Element, in
     for (kind, is_successor), own in assets.groupby(["kind", "is_successor"], sort=False):
         symbol = style.symbol(kind)
         label = "substation built or reinforced" if kind == "substation" else f"new {symbol.name}"
+        label = symbol.name if kind in ("tap", "inverter") else label
         label = f"replaced {symbol.name}" if is_successor else label
         look: dict[str, Any] = {
             "marker": symbol.marker,
@@ -152,6 +155,10 @@ def _draw_assets(canvas: Canvas, built: pd.DataFrame, replaced: dict[Element, in
         }
         if kind == "trafo3w":
             canvas.marks_between(label, _elements(own), 12, **look)
+        elif kind == "inverter":  # there may be one at every house
+            canvas.marks(
+                label, [canvas.place(*sgen) for sgen in _elements(own)], 6, 4, markeredgewidth=0, **look
+            )
         else:
             buses = [canvas.bus_of(*element) for element in _elements(own)]
             canvas.marks_beside(label, buses, 13 if symbol.marker == "*" else 10, **look)
@@ -177,7 +184,10 @@ def _draw_switching(canvas: Canvas, changes: pd.DataFrame) -> None:
 
 def _highlight(canvas: Canvas, latest: pd.DataFrame) -> None:
     if len(latest):
-        label, others = f"built in {latest.year.iloc[0]}", latest[latest.element != "line"]
+        label, others = (
+            f"built in {latest.year.iloc[0]}",
+            latest[(latest.element != "line") & (latest.kind != "inverter")],
+        )
         places = [canvas.place(row.element, row.element_index) for row in others.itertuples()]
         size = 44 if canvas.is_numbered else 32
         canvas.marks(label, places, size, 1, marker="o", color="#F7EF8A", markeredgewidth=0)
@@ -202,5 +212,7 @@ def _draw_faults(canvas: Canvas, flow: Flow) -> None:
     )
     places = [canvas.place("bus", bus) for bus in flow.breaking("bus", "unbalance_percent")]
     canvas.marks("too much unbalance", places, 1.35 * small, 4, marker="o", markeredgewidth=1.2, **ring)
+    places = [canvas.place("bus", bus) for bus in flow.breaking("bus", "voltage_rise_percent")]
+    canvas.marks("too much voltage rise", places, small, 4, marker="^", color=style.RED, markeredgewidth=0)
     places = [canvas.place("bus", bus) for bus in flow.breaking("bus", "supplied")]
     canvas.marks("no supply", places, small + 3, 4, marker="X", color=style.RED, markeredgewidth=0)

@@ -42,6 +42,9 @@ _SYMBOLS = {
     "regulator": Symbol("voltage regulator", SKY, "h"),
     "switch": Symbol("switch", GREEN, "X"),
     "demand_response": Symbol("demand response scheme", ORANGE, "*"),
+    "tap": Symbol("tap reset", YELLOW, ">"),
+    "inverter": Symbol("inverter setting", ORANGE, "."),
+    "station": Symbol("station", GREEN, "s"),
 }
 
 

@@ -51,6 +51,10 @@ _NAMES = {
     "meshed": "Loops that are closed today may stay closed",
     "three_phase": "Limits hold in each phase",
     "max_unbalance_percent": "Most voltage unbalance in percent",
+    "max_voltage_rise_percent": "Most voltage rise in percent",
+    "simultaneity": "Simultaneity of each group of loads",
+    "short_circuit": "Short-circuit currents keep their limits",
+    "budget_carries_over": "Unspent budget carries over",
 }
 _CHOICES = {
     "residual": "the unused life of assets is credited",
@@ -130,7 +134,7 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
     """Name and value of each input that shaped the plan."""
     inputs, horizon = inputs_of(result), result.horizon
     net = inputs.net
-    offered = Counter(item.kind for item in solution_of(result).study.investments.items if not item.is_site)
+    offered = Counter(kind for kind, _ in solution_of(result).study.investments.by_row)
     options = [counted(count, symbol(kind).name) for kind, count in offered.items()]
     low, high = voltage_limits(net)
     loadings = [limit for table in BRANCH_TABLES for limit in loading_limits(net[table])] or [100]

@@ -20,13 +20,21 @@ from pp_expansion.present.report import facts
 from pp_expansion.present.report.markup import Html, bullets, document, picture, pictures, table, tag
 from pp_expansion.study.caveats import SHEDDING
 from pp_expansion.study.result import Result
-from pp_expansion.study.summary import covers_every_year, worst_violations
+from pp_expansion.study.summary import covers_every_year, has_jobs, worst_violations
 
 _MOST_MAPS = 7
 _MOST_BUSES_SIDE_BY_SIDE = 500
 _MOST_STAGES_ON_TOP = 6
 _OTHER_YEARS = " They are the first, last and tightest of each stage, by an exact power flow of every year."
 _IN_PHASES = " Each was run in three phases too, and voltages and loadings are those of the worst phase."
+_PROJECTS = {
+    "year": "Year",
+    "name": "Project",
+    "place": "Place",
+    "description": "What",
+    "length_km": "Length [km]",
+    "cost": "Cost",
+}
 _CHECKS = {
     "min_vm_pu": ("Lowest voltage [pu]", "min", "{:.3f}"),
     "max_vm_pu": ("Highest voltage [pu]", "max", "{:.3f}"),
@@ -61,8 +69,9 @@ def page_bytes(result: Result) -> bytes:
 def _decision(result: Result, before: Flow) -> list[Html]:
     checks, built = result.validation.valid, result.investments
     cost = short_money(result.cost) if math.isfinite(result.cost) else "unknown"
+    count = (len(result.projects), "project") if has_jobs(result) else (len(built), "investment")
     cards = [
-        (short_money(built.cost.sum()), f"for {counted(len(built), 'investment')}"),
+        (short_money(built.cost.sum()), f"for {counted(*count)}"),
         (cost, "present cost, with operation"),
         ("Passed", f"the AC check of {counted(len(checks), 'power flow')}")
         if checks.all()
@@ -137,6 +146,10 @@ def _investments(result: Result) -> list[Html]:
         if built.saving.notna().any():
             text += " A saving is a present value, and is left empty where a limit is the reason."
         parts = [tag("p", text), table(shown, {"Cost": money, "Saving": money})]
+    if has_jobs(result):
+        jobs = result.projects[list(_PROJECTS)].rename(columns=_PROJECTS)
+        formats = {"Cost": money, "Length [km]": lambda km: f"{km:.3f}" if km else ""}
+        parts = [tag("h3", "Projects"), table(jobs, formats), tag("h3", "Their parts"), *parts]
     if len(result.switching):
         changes = result.switching
         names = changes.element + " " + changes.element_index.astype(str)

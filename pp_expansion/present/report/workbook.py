@@ -50,6 +50,7 @@ def workbook_bytes(result: Result) -> bytes:
         **tables,
         "assumptions": pd.DataFrame(facts.assumptions(result), columns=["input", "setting"]),
         "scenarios": pd.concat([labels, scenarios.reset_index(drop=True)], axis=1),
+        "projects": result.projects.assign(investments=lambda own: own.investments.map(len)),
     }
     book = Workbook(write_only=True)
     for name, frame in sheets.items():

@@ -49,6 +49,8 @@ def _differences(model: Model, number: int, decision: Decision) -> list[Any]:
         for variant, ons in ways.items()
         if variant in can_be_added or value(sum(ons)) > 0.5
     ]
+    inverters = {device.investment for device in problem.devices if device.is_inverter} - {-1}
+    differences += [_flipped(model.units[number][investment]) for investment in sorted(inverters)]
     # A cable that hangs open still charges, so its size is part of the state.
     for edge in np.flatnonzero(~decision.closed[number]).tolist():
         if problem.variants["stub_b"][problem.variants_of(edge)].any():

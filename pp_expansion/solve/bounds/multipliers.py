@@ -32,7 +32,7 @@ class Multipliers:
     def __init__(self, problem: Problem, stages: list[Problem]) -> None:
         self._own, self._stages, self._edges = problem.own_cost, stages, problem.edges
         self._edge_of, self._on_edge = problem.edge_of_variant, problem.investments["edge"] >= 0
-        self._parts = problem.variant_parts
+        self._parts = problem.variant_units
         self._known: list[dict[bytes, _Known]] = [{} for _ in stages]
         self._shifts = np.zeros((len(stages) - 1, len(self._on_edge)))
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_expansion.model.draws import voltage_bands
 from pp_expansion.solve.formulation.arcs import possible_variants
 from pp_expansion.solve.formulation.parts import Model, Stage, is_number
 
@@ -43,9 +44,10 @@ def add_voltages(model: Model, stage: Stage, ledger: Ledger) -> None:
     low, high = stage.envelope.v[:, :, ledger.column].tolist()
     nodes, margin = model.problem.nodes, model.anchor.margin if model.anchor else 0.0
     is_infeed = np.isin(np.arange(len(nodes)), stage.arcs.end[stage.arcs.start < 0])
-    floor, ceiling = (
-        nodes[name] + sign * margin * ~is_infeed for name, sign in (("v_min", 1), ("v_max", -1))
-    )
+    floor, ceiling = voltage_bands(model.problem, np.array([ledger.case]))[:, :, 0]
+    if model.anchor and model.anchor.v_risen is not None:
+        ceiling = np.fmin(ceiling, model.anchor.v_risen[ledger.case])
+    floor, ceiling = floor + margin * ~is_infeed, ceiling - margin * ~is_infeed
     for node, supplied in stage.supplied.items():
         # A corrected model may stray from the envelope, which holds for exact flows.
         bounds = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.records import tap_ranges
+from pp_expansion.model.records import tap_ranges, tightening
 from pp_expansion.solve.formulation.angles import note_angle
 from pp_expansion.solve.formulation.balance import Ledger
 from pp_expansion.solve.formulation.cone import add_limit
@@ -78,11 +78,14 @@ def _add_flow(
     l = model.variable("l")  # noqa: E741
 
     limits: list[tuple[float, ...]] = []
-    for limit in problem.limits[variant["first_limit"] : variant["stop_limit"]]:
+    for limit in (
+        () if case["is_unlimited"] else problem.limits[variant["first_limit"] : variant["stop_limit"]]
+    ):
         by_l, by_w, by_p, by_q = limit["terms"][sender].tolist()
         allowed = (
             _tap_factors(model, ledger, stage, arc, variant)[1] if limit["end"] == variant["tap_end"] else 1.0
         )
+        allowed *= float(tightening(limit["share"], case["max_loading"])) ** 2
         if (math.sqrt(by_l) * current + math.sqrt(by_w * w_range[1])) ** 2 > allowed - 1e-3:
             terms = (
                 by_l * scale**2,
@@ -138,11 +141,13 @@ def _add_infeed(model: Model, stage: Stage, ledger: Ledger, arc: int, variant: n
         float(variant[name] if np.isnan(case["source_v"]) else case["source_v"])
         for name in ("v_low", "v_high")
     )
+    if low < high and model.anchor and model.anchor.v_risen is not None:
+        low = high = float(model.anchor.v[ledger.case, node])
     setpoint = low * on
     if low < high:
         setpoint = model.setpoints[ledger.case, edge] = model.variable("setpoint")
         model.between("voltage_limit", low, setpoint, high, on)
-    if np.isfinite(variant["p_min"]):
+    if np.isfinite(variant["p_min"]) and not case["is_unlimited"]:
         margin = model.anchor.margin if model.anchor else 0.0
         model.require("least_power", p >= float(variant["p_min"]) * on + margin * flow.l)
     flow.price = float(case["weight"] * variant["mva_price"]) * flow.scale**2

@@ -89,7 +89,7 @@ def add_tangents_at(
     model: Model, flows: np.ndarray, factors: tuple[float, ...] = (1.0,), digits: int = 2
 ) -> None:
     """Add tangents at an AC solution, given as FLOW records in the model's cases."""
-    for flow in model.flows:
+    for flow in (flow for flow in model.flows if flow.case < len(flows)):  # the references come after them
         seen = flows[flow.case, flow.edge]
         if seen["w"] > 0 and seen["sender"] == flow.sender:
             for factor in factors if flow.price > 0 or flow.is_limited else (1.0,):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_expansion.core.horizon import HOURS_PER_YEAR
 from pp_expansion.model.problem import Device
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.formulation.balance import Ledger
@@ -57,6 +58,8 @@ def add_devices(model: Model, stage: Stage, ledgers: list[Ledger], checkpoint: C
             continue
         powers = [_add_output(model, stage, case, number, units, most) for case in cases]
         device.constrain(DeviceInModel(model, problem.cases[cases], units, most, powers, exact))
+        if device.is_capped:
+            _add_allowance(model, device, cases, powers)
         for case, p in zip(cases, powers, strict=True):
             pooled[case, device.pool].append(p)
             generated[case] += [p] * device.generates
@@ -67,6 +70,16 @@ def add_devices(model: Model, stage: Stage, ledgers: list[Ledger], checkpoint: C
             model.require("dg_share", sum(generated[case]) <= room + FEASIBLE)
         for pool, demand in enumerate(problem.pool_demand[case].tolist()):
             model.require("shared_demand", sum(pooled[case, pool]) == -demand)
+
+
+def _add_allowance(model: Model, device: Device, cases: list[int], powers: list[Any]) -> None:
+    """A mean may span several years, so it is not counted."""
+    own, margin = model.hourly.cases[cases], model.anchor.margin if model.anchor else 0.0
+    hours = own["hours"] * ~own["merged"] * (-1 if device.profile["p_min"].any() else 1) / HOURS_PER_YEAR
+    for year in np.unique(own["year"][hours != 0]):
+        counted = np.flatnonzero(own["year"] == year).tolist()
+        allowance = float(device.profile["allowance"][cases[counted[0]]]) * (1 - margin) / HOURS_PER_YEAR
+        model.require("curtailed_energy", sum(float(hours[at]) * powers[at] for at in counted) <= allowance)
 
 
 def _connect(model: Model, stage: Stage, ledger: Ledger, number: int, most: int) -> None:
@@ -99,9 +112,8 @@ def _add_output(model: Model, stage: Stage, at: int, number: int, units: Any, mo
             return low * units
         if name == "q" and device.curve and model.anchor and exact:
             vm_pu = np.sqrt(np.nan_to_num(model.anchor.v[at, device.node], nan=1.0).clip(0))
-            return float(
-                np.clip(profile["q_rated"] * np.interp(vm_pu, *np.transpose(device.curve)), low, high)
-            )
+            share = np.interp(vm_pu, *np.transpose(device.curve))
+            return float(np.clip(profile["q_base"] + profile["q_rated"] * share, low, high)) * units
         if name == "q" and device.q_step and exact:
             steps = model.variable("steps", 0, most, integer=True)
             model.require("device_range", steps <= units)

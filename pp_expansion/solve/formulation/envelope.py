@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.draws import device_draws, voltage_dependence
+from pp_expansion.model.draws import device_draws, voltage_bands, voltage_dependence
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import current_limits, is_unusual, tap_ranges
 from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
@@ -38,7 +38,8 @@ class Envelope:
 def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Envelope:
     cases = problem.cases_of(stage)
     flat = _Flat(problem, arcs)
-    limits = np.array([problem.nodes["v_min"], problem.nodes["v_max"]])[:, :, None].repeat(len(cases), axis=2)
+    limits = voltage_bands(problem, cases)
+    thermal = np.where(problem.cases["is_unlimited"][cases], np.inf, flat.highest(flat.thermal)[:, None])
     v, anywhere, is_infeed = limits, arcs.surely_behind + arcs.maybe_behind, arcs.start[:, None] < 0
 
     def at_ends(values: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Env
             current = np.where(
                 is_meshed, _meshed_currents(problem, arcs, flat, peak / np.sqrt(v_any[0])), current
             )
-        current = np.minimum(current * np.where(is_infeed, vm_high, 1), flat.highest(flat.thermal)[:, None])
+        current = np.minimum(current * np.where(is_infeed, vm_high, 1), thermal)
         apparent = current * np.where(is_infeed, 1, vm_high)
         losses = [at_ends(flat.highest(part)[:, None] * current**2) for part in (flat.r, flat.x)]
         along = [local[0].real * np.cos(angle) + local[0].imag * np.sin(angle) for angle in _ANGLES]

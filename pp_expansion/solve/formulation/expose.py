@@ -18,15 +18,15 @@ _PASSED_ON = (
 """The components that reach a solver, and those that state nothing by themselves."""
 
 
-def expose(model: Model, candidates: dict[int, tuple[str, int]], lines: dict[int, int]) -> Any:
+def expose(model: Model, candidates: dict[tuple[str, int], int], lines: dict[int, int]) -> Any:
     """Add `built[kind, candidate, year]` and `closed[line, year]`, and return the Pyomo model.
 
-    `candidates` gives the kind and index of each investment, and `lines` the edge of each line.
+    `candidates` gives the investment of each kind and index, and `lines` the edge of each line.
     """
     built, closed = dict[tuple, Any](), dict[tuple, Any]()
     for stage, year in zip(model.stages, model.problem.years, strict=True):
         built |= {
-            (*key, year): model.units[stage.number][investment] for investment, key in candidates.items()
+            (*key, year): model.units[stage.number][investment] for key, investment in candidates.items()
         }
         closed |= {(line, year): stage.closed.get(edge, 0) for line, edge in lines.items()}
     for name, values in (("built", built), ("closed", closed)):

@@ -22,7 +22,8 @@ from pp_expansion.solve.formulation.branch_flow import add_branch_flow
 from pp_expansion.solve.formulation.cone import add_cones
 from pp_expansion.solve.formulation.devices import add_devices
 from pp_expansion.solve.formulation.envelope import find_envelope
-from pp_expansion.solve.formulation.parts import Anchor, Model, Stage
+from pp_expansion.solve.formulation.parts import Anchor, Model, Reference, Stage
+from pp_expansion.solve.formulation.rise import add_rise_limits, with_references
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.topology import add_investments, add_radial_topology, add_switching_cost
 
@@ -35,10 +36,13 @@ def make_model(
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Model:
     """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
-    coarse = None
+    coarse, references = None, list[Reference]()
     if isinstance(problem, CoarseGrid):
         coarse, problem = problem, problem.grid
+    elif anchor is None:
+        problem, references = with_references(problem)
     model = Model(problem, scope, anchor, coarse)
+    model.references = references
     model.nominal_angles = nominal_angles(problem)
     add_investments(model)
     for number in range(problem.n_stages):
@@ -66,6 +70,7 @@ def add_operation(model: Model, stage: Stage, checkpoint: Callable[[], None]) ->
         add_angles(model, stage, ledger)
         add_open_lines(model, stage, ledger)
     add_devices(model, stage, ledgers, checkpoint)
+    add_rise_limits(model, stage, ledgers)
     for ledger in ledgers:
         checkpoint()
         add_power_balance(model, stage, ledger)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -30,6 +30,16 @@ class Anchor:
     """By how much to stay inside the limits, in squared voltage and squared loading."""
     exact: bool = False
     """The dispatch will be used, so steps are whole and storage does one thing at a time."""
+    v_risen: np.ndarray | None = None
+    """(P, N) the most that the limit on the rise allows. It holds for the anchor's taps and setpoints."""
+
+
+class Reference(NamedTuple):
+    """A case, and the same without the generators up to a voltage level."""
+
+    case: int
+    without: int
+    level: int
 
 
 @dataclass
@@ -90,6 +100,7 @@ class Model:
         self.emissions: dict[int, list[Any]] = {}
         """Tonnes a year, by stage."""
         self.nominal_angles: dict[int, float] = {}
+        self.references: list[Reference] = []
         self.is_contradictory = False
         self._lists: dict[str, Any] = {}
 

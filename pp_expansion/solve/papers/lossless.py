@@ -29,8 +29,8 @@ def lossless_start(run: Run) -> Decision | None:
 
 
 def _without_impedances(problem: Problem) -> Problem:
-    variants, nodes = problem.variants.copy(), problem.nodes.copy()
+    variants, nodes, cases = problem.variants.copy(), problem.nodes.copy(), problem.cases.copy()
     for name in ("r", "x", "g", "b", "stub_g", "stub_b", "tap_min", "tap_max"):
         variants[name] = 0
-    nodes["v_min"], nodes["v_max"] = _ANY_V
-    return replace(problem, variants=variants, nodes=nodes)
+    nodes["v_min"], nodes["v_max"] = cases["v_min"], cases["v_max"] = _ANY_V
+    return replace(problem, variants=variants, nodes=nodes, cases=cases)

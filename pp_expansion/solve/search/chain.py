@@ -16,7 +16,15 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import OPEN
 from pp_expansion.solve.search.memory import Choices, empty_walk
-from pp_expansion.solve.search.walk import BACK_TO_BEST, MOVE, RESIZE_ALL, SWEEP_ALL, Drafts, advance
+from pp_expansion.solve.search.walk import (
+    BACK_TO_BEST,
+    MEND_ALL,
+    MOVE,
+    RESIZE_ALL,
+    SWEEP_ALL,
+    Drafts,
+    advance,
+)
 
 _MOST_EQUIVALENTS = 4_000_000
 """Nodes times cases, at 430 bytes each. Beyond that, memory counts for more than speed."""
@@ -36,7 +44,7 @@ def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool
     nodes, edges = np.broadcast_to(nodes, len(problem.nodes)), problem.edges
     near = problem.graph.edges_at(nodes)
     switches = problem.ring_switches[near[problem.ring_switches]]
-    sizable = np.flatnonzero(near & (edges["stop"] - edges["first"] > 1) & (edges["mode"] != OPEN))
+    sizable = np.unique(problem.leads[near & (edges["stop"] - edges["first"] > 1) & (edges["mode"] != OPEN)])
     devices = np.flatnonzero(
         [d.investment >= 0 and not d.is_frozen and nodes[d.node] for d in problem.devices]
     )
@@ -62,7 +70,7 @@ class Chain:
         load_parts([advance], flow.problem)
         self.flow, self._scale, problem = flow, scale, flow.problem
         self._is_local = LARGE_GRID < len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
-        self._is_local &= not problem.unbalance.size  # equivalents know nothing of phases
+        self._is_local &= not problem.needs_whole_trees
         self._drafts = Drafts(*(empty_draft(problem, flow.data, self._is_local) for _ in fields(Drafts)))
         self._work, self._walk = empty_work(problem, flow.data, self._drafts.trial), empty_walk(problem, seed)
         self._work.control["tolerance"], self._work.control["tie"] = _TOLERANCE, tie
@@ -92,6 +100,9 @@ class Chain:
         self._advance(SWEEP_ALL)
         if mend:
             self._advance(RESIZE_ALL)
+        if mend and self.violation:  # smaller sizes elsewhere may have broken more than was mended
+            self._advance(BACK_TO_BEST)
+            self._advance(MEND_ALL)
 
     def improve(
         self, choices: Choices, moves: int, temperature: float, stop: Callable[[], bool], sample: int = 1

@@ -21,13 +21,22 @@ _SMALL_TRUNK = 0.1
 
 def trunk_of(problem: Problem, forest: Forest) -> np.ndarray:
     """Return the mask of the nodes in blocks that feed a large grid."""
-    return (problem.blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
+    nodes = (problem.blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
+    is_linked = np.bincount(problem.leads)[problem.leads] > 1
+    while True:  # linked edges stay together
+        inside = np.append(nodes, True)[problem.edges["ends"]].all(axis=1)
+        cut = ~inside & np.isin(problem.leads, problem.leads[inside & is_linked])
+        if not cut.any():
+            return nodes
+        nodes |= problem.graph.nodes_at(cut)
 
 
 def stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
     """Whether the trunk is better searched without its branches."""
     is_small = 0 < trunk.mean() < _SMALL_TRUNK
-    return is_small and can_be_sized(problem) and not is_coupled(problem, rules=False)
+    is_apart = not (is_coupled(problem, rules=False) or problem.needs_whole_trees)
+    shared = [device for device in problem.devices if device.is_inverter and device.investment >= 0]
+    return is_small and can_be_sized(problem) and is_apart and not any(trunk[own.node] for own in shared)
 
 
 def deal(

@@ -29,7 +29,8 @@ _WHOLE = 1e-6
 def can_be_sized(problem: Problem) -> bool:
     """The model knows balanced flows down trees, in normal operation."""
     has_choice = len(problem.variants) > len(problem.edges)
-    return has_choice and problem.is_plain and not problem.unbalance.size and not len(problem.outages)
+    is_unknown = problem.unbalance.size or len(problem.outages) or problem.limits_faults
+    return has_choice and problem.is_plain and not is_unknown
 
 
 class ExactSizing:

@@ -128,7 +128,7 @@ def _exchange(
         node.feeder, opened = opened, as_int(node.feeder)
     touch(data, draft, work, state, walk.loop[side, depth])
     set_live(data, draft, work, state, opened, as_flag(False))
-    reconsider_size(work, opened)
+    reconsider_size(data, work, opened)
     return opened
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pp_expansion.core.arrays import Ints
 from pp_expansion.core.compiling import as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import other_end, set_device
+from pp_expansion.flow.draft import linked, other_end, set_device
 from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.solve.search.chance import below, uniform
 from pp_expansion.solve.search.exchanges import loops_are_allowed, move_switches, try_exchange
@@ -71,12 +71,14 @@ def _try_listed(data: Data, draft: Draft, work: Work, walk: Walk, trial: Record)
 def _force_size(
     data: Data, draft: Draft, work: Work, walk: Walk, edge: int, stage: int, variant: int
 ) -> float:
-    """Hold an edge at another variant in one stage. Returns the estimated change, or inf if it cannot be."""
-    item, now, progress = data.edges[edge], draft.edges[stage, edge], walk.progress[0]
-    if variant == now.variant or (now.live and not data.variants[variant].present):
+    """Hold a lead at another variant in one stage. Returns the estimated change, or inf if it cannot be."""
+    offset, progress = variant - data.edges[edge].first, walk.progress[0]
+    if variant == draft.edges[stage, edge].variant:
         return np.inf
-    for winding in range(edge - item.winding, edge + item.later_windings + 1):
-        walk.edge_marks[winding].held_in = progress.move
+    for other in linked(data.edges, edge):
+        if draft.edges[stage, other].live and not data.variants[data.edges[other].first + offset].present:
+            return np.inf
+    walk.edge_marks[edge].held_in = progress.move
     progress.changed[0] = progress.changed[1] = edge
     return size_edge(data, draft, work, walk, edge, stage, variant)
 

@@ -109,7 +109,7 @@ class Search:
                 plan = min(plan, self.construct(own.decision), key=self._run.rank)
         return plan
 
-    def descend(self, start: Decision, fully: bool) -> Plan:
+    def descend(self, start: Decision, fully: bool, until_valid: bool = False) -> Plan:
         """Make single changes while any pays: the most promising ones, or `fully` all that there are."""
         problem = self._run.problem
 
@@ -126,7 +126,8 @@ class Search:
             while not self._stop() and any(
                 chain.try_all(listed(), self._stop, not fully) for listed in lists
             ):
-                pass
+                if until_valid and chain.violation == 0:
+                    break
             return self._run.flow.run(chain.best())
 
         return self._active.until_all_hold(settle, self._violations)
@@ -151,7 +152,7 @@ class Search:
 
     def _mend_sized(self, decision: Decision) -> Plan:
         plan = self.construct(decision)
-        return plan if plan.is_valid or self._stop() else self.descend(plan.decision, fully=False)
+        return plan if plan.is_valid or self._stop() else self.descend(plan.decision, False, until_valid=True)
 
     def _violations(self, plan: Plan) -> np.ndarray | None:
         return None if self._stop() else plan.outcomes["violation"]

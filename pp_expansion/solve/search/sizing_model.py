@@ -23,6 +23,7 @@ _BRANCH = 40
 """Of the broken limits in a branch of up to so many nodes, only the worst becomes a row at a time."""
 _VOLTAGE_SCALE = 1e3
 _BROKEN = 1e-6
+_RISE = 0
 _BREACH_COST = 100.0
 """Of a thousandth in squared voltage, or of a variant that is overloaded, in multiples of the dearest variant."""
 
@@ -31,25 +32,33 @@ class VoltageRow(NamedTuple):
     case: int
     node: int
     sign: int
-    """1 for a lower limit, and -1 for an upper."""
+    """1 for a lower limit, -1 for an upper, and _RISE for that on the rise."""
 
 
 class SizingModel:
-    """Its columns are the (T, variants) shares, the controls' shifts, the (T, earners) units and the rows' slacks."""
+    """Its columns are the (T, variants) shares, the controls' shifts, the (T, earners) units and the rows' slacks.
+
+    Linked edges go by the shares of their lead.
+    """
 
     def __init__(self, flow: PowerFlow, plan: Plan, tie: float, with_earners: bool) -> None:
         """`with_earners`, generators are built anew too, by their energy and whatever they do to the limits."""
         self._flow, self._plan, problem = flow, plan, flow.problem
         self.stages = [Resizing(problem, plan, stage) for stage in range(problem.n_stages)]
-        owning = flow.data.offers["cost"] + tie * (problem.variants["built"] != 0)
+        owning = problem.summed_in_leads(flow.data.offers["cost"]) + tie * (problem.variants["built"] != 0)
         self._breach_cost = _BREACH_COST * (np.abs(owning[np.isfinite(owning)]).max() + tie)
         self._costs, self._rise = owning.copy(), np.zeros((len(problem.cases), len(problem.variants)))
+        self._lift = np.zeros(self._rise.shape if plan.rises.size else (0, 0))
         for costs, own in zip(self._costs, self.stages, strict=True):
             overload = own.loading.max(axis=0)
             costs[own.numbers] += own.cost + np.where(overload > 1, self._breach_cost * overload, 0)
             costs[own.numbers[~own.new["present"]]] = np.inf
             self._rise[np.ix_(own.cases, own.numbers)] = own.rise
-        self._cheapest, least = cheapest_sequences(flow.data, self._costs)
+            if self._lift.size:
+                self._lift[np.ix_(own.cases, own.numbers)] = own.lift
+        self._costs = problem.summed_in_leads(self._costs)
+        cheapest, least = cheapest_sequences(flow.data, self._costs)
+        self._cheapest = problem.edges["first"] + (cheapest - problem.edges["first"])[:, problem.leads]
         self._is_offered = self._costs < np.minimum(
             least[problem.edge_of_variant] + self._breach_cost / 2, np.inf
         )
@@ -84,22 +93,30 @@ class SizingModel:
     def broken(self, values: np.ndarray) -> list[VoltageRow]:
         """Return the worst of the voltage limits that these values break."""
         problem, found = self._flow.problem, []
-        shares = values[: self._costs.size].reshape(self._costs.shape)
-        rises = np.add.reduceat(self._rise * shares[problem.cases["stage"]], problem.edges["first"], axis=1)
+        shares = values[: self._costs.size].reshape(self._costs.shape)[:, problem.lead_variants]
+        shares, first = shares[problem.cases["stage"]], problem.edges["first"]
+        rises = np.add.reduceat(self._rise * shares, first, axis=1)
         rises[*self.controls.T] += values[self._costs.size :][: len(self.controls)]
+        effects = {1: -rises, -1: rises}
+        if self._lift.size:
+            effects[_RISE] = np.add.reduceat(self._lift * shares, first, axis=1)
         for own in self.stages:
             forest, nodes = own.forest, own.forest.order
-            rise = forest.sum_along(rises[own.cases][:, forest.feeder].T)[nodes].T
-            voltages, sizes = (
-                self._plan.voltages[np.ix_(own.cases, nodes)],
-                forest.sum_behind(np.ones(len(forest.feeder))),
-            )
+            sizes = forest.sum_behind(np.ones(len(forest.feeder)))
             starts = np.flatnonzero((np.append(sizes, np.inf)[forest.above] > _BRANCH)[nodes])
-            for sign, excess in ((1, voltages["too_low"] - rise), (-1, voltages["too_high"] + rise)):
+            for sign, effect in effects.items():
+                excess = forest.sum_along(effect[own.cases][:, forest.feeder].T)[nodes].T
+                excess += self._excess(sign)[np.ix_(own.cases, nodes)]
                 for at in least_of_runs(-excess.max(axis=0), starts) if len(nodes) else ():
                     if excess[:, at].max() > _BROKEN:
                         found.append(VoltageRow(int(own.cases[excess[:, at].argmax()]), int(nodes[at]), sign))
         return found
+
+    def _excess(self, sign: int) -> np.ndarray:
+        """Return (P, N) how far the plan is beyond the limits of this sign."""
+        return (self._plan.rises if sign == _RISE else self._plan.voltages)[
+            "too_low" if sign > 0 else "too_high"
+        ]
 
     def matrix(self, limits: list[VoltageRow]) -> tuple[np.ndarray, Matrix]:
         """Return the program with these rows first, and which of the values its columns are, but for the slacks."""
@@ -110,6 +127,7 @@ class SizingModel:
         rules = problem.rules @ owning
         touched = np.append(voltage.indices, rules.indices)
         edges = np.union1d(edge_of[touched[touched < self._costs.size] % n_variants], self.controls[:, 1])
+        edges = np.unique(problem.leads[edges])
         is_free = np.isin(problem.investments["edge"], edges)
         is_free[self._earners] = True
         held = self._plan.decision.units * ((problem.investments["edge"] < 0) & ~is_free)
@@ -154,7 +172,7 @@ class SizingModel:
         problem = self._flow.problem
         each_stage, count = scipy.sparse.eye_array(problem.n_stages), len(problem.investments)
         parts = (
-            scipy.sparse.kron(each_stage, problem.variant_parts.T),
+            scipy.sparse.kron(each_stage, problem.variant_units.T),
             scipy.sparse.csr_array((problem.n_stages * count, len(self.controls))),
             scipy.sparse.kron(each_stage, scipy.sparse.eye_array(count, format="csc")[:, self._earners]),
         )
@@ -170,14 +188,19 @@ class SizingModel:
                 (problem.edges["stop"] - problem.edges["first"])[path],
             )
             numbers = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-            controls = self._costs.size + self._control_of[case, path[self._has_control[case, path]]]
-            columns.append(np.append(stage * len(problem.variants) + numbers, controls))
-            entries.append(sign * np.append(self._rise[case, numbers], np.ones(len(controls))))
-            needs.append(self._plan.voltages["too_low" if sign > 0 else "too_high"][case, node])
+            tapped = path[self._has_control[case, path] & (sign != _RISE)]
+            controls = self._costs.size + self._control_of[case, tapped]
+            columns.append(
+                np.append(stage * len(problem.variants) + problem.lead_variants[numbers], controls)
+            )
+            effects = -self._lift[case, numbers] if sign == _RISE else sign * self._rise[case, numbers]
+            entries.append(np.append(effects, np.full(len(controls), sign)))
+            needs.append(self._excess(sign)[case, node])
         starts = np.cumsum([0, *map(len, columns)])
         data, indices = np.concatenate([[], *entries]), np.concatenate([[], *columns]).astype(np.int64)
         shape = len(limits), self._costs.size + len(self.controls)
         rows = scipy.sparse.csr_array((data * _VOLTAGE_SCALE, indices, starts), shape=shape)
+        rows.sum_duplicates()
         rows.eliminate_zeros()
         return rows, np.array(needs) * _VOLTAGE_SCALE
 
@@ -186,7 +209,7 @@ class SizingModel:
         problem, count = self._flow.problem, len(self.controls)
         cases, numbers = np.nonzero(self._shifts[side])
         rows = self._control_of[cases, problem.edge_of_variant[numbers]]
-        columns = problem.cases["stage"][cases] * len(problem.variants) + numbers
+        columns = problem.cases["stage"][cases] * len(problem.variants) + problem.lead_variants[numbers]
         entries = -self._shifts[side, cases, numbers], (rows, columns)
         shares = scipy.sparse.csr_array(entries, shape=(count, self._costs.size))
         return scipy.sparse.hstack([shares, scipy.sparse.eye_array(count)], format="csr")
@@ -210,7 +233,7 @@ class SizingModel:
             np.isfinite(self._costs), -values[: self._costs.size].reshape(self._costs.shape), np.inf
         )
         chosen = cheapest_sequences(self._flow.data, distances)[0]
-        owned = np.array([problem.variant_parts[own].sum(axis=0) for own in chosen], np.int64)
+        owned = np.array([problem.variant_units[own].sum(axis=0) for own in chosen], np.int64)
         units = np.where(problem.investments["edge"] < 0, today.units, owned)
         found = values[self._first_unit :].reshape(self._earnings.shape)
         units[:, self._earners] = np.where(np.isfinite(self._earnings), np.floor(found + _BROKEN), 0)

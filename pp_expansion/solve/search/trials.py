@@ -67,7 +67,7 @@ def resizings(problem: Problem) -> np.ndarray:
     """Return every variant of every edge with a choice, in every stage."""
     edges, edge_of = problem.edges, problem.edge_of_variant
     has_choice = (edges["stop"] - edges["first"] > 1) & (edges["mode"] != OPEN)
-    variants = np.flatnonzero(has_choice[edge_of])
+    variants = np.flatnonzero(np.isin(edge_of, problem.leads[has_choice]))
     trials = np.zeros((len(variants), problem.n_stages), TRIAL)
     trials["kind"], trials["state"] = RESIZING, np.arange(problem.n_stages)
     trials["subject"], trials["target"] = edge_of[variants, None], variants[:, None]

@@ -16,12 +16,12 @@ from pp_expansion.flow.update import totals
 from pp_expansion.solve.search.chance import below, uniform
 from pp_expansion.solve.search.memory import Choices, Walk
 from pp_expansion.solve.search.moves import propose
-from pp_expansion.solve.search.sizing import settle
+from pp_expansion.solve.search.sizing import SIZING_ROUNDS, settle
 
-MOVE, SWEEP_ALL, RESIZE_ALL, BACK_TO_BEST = range(4)
+MOVE, SWEEP_ALL, RESIZE_ALL, MEND_ALL, BACK_TO_BEST = range(5)
 """What `advance` can do. They share one entry, since each entry compiles the whole evaluator again."""
-_ROUNDS = (2, 0, 12)
-"""Of sizing and mending, for the first three."""
+_FIRST_ROUND, _STOP_ROUND = (0, 0, 0, SIZING_ROUNDS), (2, 0, 12, 12)
+"""Of sizing and mending, for the first four."""
 _NOISE = 0.5
 _LEAST_TABU, _TABU_SPREAD = 2, 6
 """Steps for which what a move has changed is left alone."""
@@ -75,7 +75,14 @@ def advance(
                 for screening in range(int(is_screened), -1, -1):
                     work.control[0].trusts_equivalents = screening
                     reached = settle(
-                        data, draft, work, walk, threshold, _ROUNDS[task], _NOISE * (task == MOVE)
+                        data,
+                        draft,
+                        work,
+                        walk,
+                        threshold,
+                        _FIRST_ROUND[task],
+                        _STOP_ROUND[task],
+                        _NOISE * (task == MOVE),
                     )
                     if not screening or reached >= threshold or abs(reached - objective) <= tie / 2:
                         break
@@ -111,7 +118,7 @@ def _begin_move(data: Data, draft: Draft, work: Work, progress: Record, task: in
         for node in range(0 if task == MOVE else draft.nodes.shape[1]):
             note(work.journal, NODE, state, node)
     for edge in range(0 if task == MOVE else len(data.edges)):
-        reconsider_size(work, edge)
+        reconsider_size(data, work, edge)
 
 
 @kernel

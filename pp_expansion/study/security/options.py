@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.horizon import LIMIT_COLUMNS, is_number
 from pp_expansion.network.read.columns import loading_limits, voltage_limits
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
@@ -60,8 +60,16 @@ def read_option(n_minus_1: object) -> NMinus1 | None:
     raise InvalidInput(f"n_minus_1 must be True, False or an NMinus1, not {n_minus_1!r}.")
 
 
+def refuse_simultaneity(study: Study) -> None:
+    if study.demand.customers:
+        raise InvalidInput(
+            "rules: outages cannot be studied with simultaneity. Give the loads their diversified power."
+        )
+
+
 def emergency_study(inputs: Inputs, study: Study, options: NMinus1) -> Study:
     """Read the study again with the emergency limits and all switches free. Its numbering is the same."""
+    refuse_simultaneity(study)
     net = copy.deepcopy(inputs.net)
     low, high = voltage_limits(net)
     net.bus["min_vm_pu"] = np.minimum(low, options.min_vm_pu or np.inf)
@@ -69,19 +77,26 @@ def emergency_study(inputs: Inputs, study: Study, options: NMinus1) -> Study:
     if percent := options.max_loading_percent:
         for table in BRANCH_TABLES:
             net[table]["max_loading_percent"] = np.maximum(loading_limits(net[table]), percent)
-        for item in study.investments.items:
-            if item.kind == "trafo":
-                own = item.row.cells["max_loading_percent"]
-            elif item.kind == "line" and (item.row.max_loading_percent or item.row.line is None):
-                own = item.row.max_loading_percent or 100
+        for (kind, index), (_, row) in study.investments.by_row.items():
+            if kind == "trafo":
+                own = row.cells["max_loading_percent"]
+            elif kind == "line" and (row.max_loading_percent or row.line is None):
+                own = row.max_loading_percent or 100
             else:
                 continue  # an upgrade without a limit takes that of its line
-            net[f"candidate_{item.kind}"].loc[item.row.index, "max_loading_percent"] = float(
-                max(own, percent)
-            )
-    rules = inputs.horizon.rules  # loops that normal operation may not open may stay closed
-    horizon = replace(inputs.horizon, rules=replace(rules, meshed=rules.meshed or not inputs.reconfigure))
+            net[f"candidate_{kind}"].loc[index, "max_loading_percent"] = float(max(own, percent))
+    rules, scenarios = inputs.horizon.rules, inputs.horizon.scenarios
+    meshed = (
+        rules.meshed or not inputs.reconfigure
+    )  # loops that normal operation may not open may stay closed
+    horizon = replace(
+        inputs.horizon,
+        rules=replace(rules, meshed=meshed, max_voltage_rise_percent=None, short_circuit=False),
+        scenarios=None if scenarios is None else scenarios.drop(columns=list(LIMIT_COLUMNS), errors="ignore"),
+    )
     relaxed = replace(inputs, net=net, horizon=horizon, reconfigure=True).read()
+    if len(relaxed.investments.items) != len(study.investments.items):
+        raise InvalidInput("reconfigure: outages of a net with an end_of_life_year need it to be True.")
     # A regulator is sized by the limit of its line, and must stay the one that the plan builds.
     for item, normal in zip(relaxed.investments.items, study.investments.items, strict=True):
         if item.kind == "regulator":

@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import LIMIT, VARIANT
+from pp_expansion.network.kinds.station import CABLE
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.corridors import Booster, Corridor, Option, make_variants
@@ -34,11 +35,10 @@ class Circuits:
             if element[0] != "trafo3w"
         }
         """Circuits of each element and candidate."""
-        self.investment_of: dict[Element, int] = {}
-        for number, item in enumerate(study.investments.items):
-            if item.kind in ("line", "trafo") and not item.is_site:
-                element = (f"candidate_{item.kind}", item.row.index)
-                self.count[element], self.investment_of[element] = int(item.row.parallel), number
+        for item in study.investments.items:
+            for row in item.rows if item.kind in ("line", "trafo", "station") else ():
+                self.count[f"candidate_{item.kind}", row.index] = int(getattr(row, "parallel", 1))
+                self.count |= {(CABLE, row.index): 1} if item.kind == "station" else {}
         switches = study.net.switch[study.net.switch.et == "l"]
         self._switched_at = switches.groupby("element").bus.agg(set).to_dict() if len(switches) else {}
         self._remains: dict[tuple[int, Element], tuple[np.ndarray, np.ndarray]] = {}
@@ -81,8 +81,7 @@ class Circuits:
         return total
 
     def _parts(self, edge: int, variant: int) -> list[Any]:
-        corridor, built = self._corridors[edge], int(self._variants["built"][variant])
-        return corridor.standing([option for bit, option in enumerate(corridor.options) if built >> bit & 1])
+        return self._corridors[edge].standing_in(int(self._variants["built"][variant]))
 
     def _without(self, edge: int, variant: int, element: Element) -> tuple[np.ndarray, np.ndarray]:
         whole, left = self._variants[variant : variant + 1], []
@@ -98,7 +97,7 @@ class Circuits:
             remains["present"], remains["stub_g"], remains["stub_b"] = False, 0, 0
             return remains, np.zeros(0, LIMIT)
         boosters = [Option(-1, 0, part) for part in self._parts(edge, variant) if isinstance(part, Booster)]
-        limits: list[tuple[Any, int]] = []
+        limits: list[tuple] = []
         corridor = Corridor(self._corridors[edge].ends, left, options=boosters)
         remains = np.array(make_variants(corridor, limits)[-1:], VARIANT)
         remains["tap_min"], remains["tap_max"] = whole["tap_min"], whole["tap_max"]

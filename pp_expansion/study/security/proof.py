@@ -48,19 +48,10 @@ class Refuted(Exception):
         self.stage, self.outage, self.violation = stage, outage, violation
 
 
-def element_of(emergency: Emergency, nets: StageNets, outage: Outage) -> Element:
-    """Return the failed element as a row of the stage's net."""
-    investment = emergency.circuits.investment_of.get(outage.element)
-    if investment is None:
-        return outage.element
-    built = nets.built[investment][0][1]
-    return built.table, built.index
-
-
 def switch_states(problem: Problem, nets: StageNets, stage: int) -> np.ndarray:
     """Return which edges are switched on in normal operation, whether or not they carry power."""
     states = problem.edges["closed_today"] | problem.edges["is_new"]
-    for at, edge, _, closed in nets.switching():
+    for at, edge, closed in nets.changes():
         if at <= stage:
             states[edge] = closed
     return states
@@ -97,7 +88,7 @@ class Proof:
         """Run each restoration in its binding cases, and return the table's rows. Raises Refuted."""
         trials, size = [], copies_at_once(self._net)
         for restoration in restorations:
-            failed = element_of(self._emergency, self._nets, restoration.outage)
+            failed = self._nets.element_of(restoration.outage.element)
             trials.append(
                 _Trial(
                     restoration, failed, self._steps(restoration, failed), self._binding(restoration.flows)

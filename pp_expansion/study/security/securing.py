@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import NoPlanFound
+from pp_expansion.core.horizon import LIMIT_COLUMNS
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
@@ -24,7 +25,7 @@ from pp_expansion.study.judge import judge
 from pp_expansion.study.security.backup import marked_nodes
 from pp_expansion.study.security.emergency import Emergency
 from pp_expansion.study.security.hardening import Hardening, Unsecured
-from pp_expansion.study.security.options import NMinus1, emergency_study
+from pp_expansion.study.security.options import NMinus1, emergency_study, refuse_simultaneity
 from pp_expansion.study.security.outages import Outage
 from pp_expansion.study.security.proof import Proof, Refuted, Restoration
 
@@ -34,6 +35,7 @@ NORMAL_SHARE = 0.25
 
 def check_marks(inputs: Inputs, study: Study) -> None:
     """Raise InvalidInput, before any solve, if no load is marked or a marked one cannot have backup."""
+    refuse_simultaneity(study)
     marked_nodes(study if inputs.reconfigure else replace(inputs, reconfigure=True).read())
 
 
@@ -44,7 +46,15 @@ def left_out(study: Study) -> tuple[str, ...]:
         found.append(f"N-1 takes it that no {' or '.join(tables)} fails.")
     if study.problem.unbalance.size:
         found.append("After an outage the limits are held with the phases summed.")
-    if study.demand.following:
+    if (
+        study.problem.generation.size
+        or study.problem.limits_faults
+        or study.demand.scenarios.columns.isin(LIMIT_COLUMNS).any()
+    ):
+        found.append(
+            "The scenarios' own limits, voltage rise and short circuits are held in normal operation only."
+        )
+    if any(device.curve for device in study.problem.devices):
         found.append("After an outage, inverters keep the reactive power of normal operation.")
     return tuple(found)
 

@@ -45,6 +45,7 @@ class DesignSteps:
         self.horizon, self.steps = horizon, steps_of_series(horizon, series)
         self._table = _aligned(table_of(horizon), self.steps)
         self._added, self._in_days = np.zeros((2, len(self.steps.table)), bool)
+        self._notes: list[str] = []
         self.replay_s = 0.0
         """What the last replay of all steps took."""
 
@@ -69,6 +70,7 @@ class DesignSteps:
         found = replay(
             result, steps, years, False, _DISPATCH_SHARE * (deadline - clock.now() - self.replay_s)
         )
+        self._notes = found.notes
         # The plan has its own valid dispatch for a step that it was made for, unless that lacks its day.
         settled = (self._in_days if by_days else self._added)[rows]
         broken = found.cases[found.cases["excess"].notna() & ~settled[found.cases["row"]]]
@@ -99,7 +101,7 @@ class DesignSteps:
         note = f"The limits hold at all {len(self.steps.labels.unique()):,} steps of the series in {years}."
         if self._added.any():
             note += f" {self._added.sum():,} of them were added to the scenarios for that."
-        return with_solution(replace(result, notes=(*result.notes, note)), solution_of(result))
+        return with_solution(replace(result, notes=(*result.notes, note, *self._notes)), solution_of(result))
 
 
 def _aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:

@@ -16,6 +16,9 @@ PLACE = ["element", "element_index", "quantity", "limit"]
 _QUANTITIES = {
     Limit.LOW_VOLTAGE: ("vm_pu", 3.0),
     Limit.HIGH_VOLTAGE: ("vm_pu", 3.0),
+    Limit.RISE: ("voltage_rise_percent", 3.0),
+    Limit.HIGH_FAULT_LEVEL: ("percent_of_max_ikss_ka", 1.0),
+    Limit.LOW_FAULT_LEVEL: ("percent_of_min_ikss_ka", 1.0),
     Limit.LOADING: ("percent_of_limit", 1.0),
     Limit.LEAST_POWER: ("p_mw", 0.1),
 }
@@ -35,10 +38,10 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
         parts.append(part[part["excess"] > TOLERANCE])
 
     for kind, found in broken_limits(
-        plan, np.flatnonzero((plan.outcomes["violation"] > 0) & ~collapsed)
+        problem, plan, np.flatnonzero((plan.outcomes["violation"] > 0) & ~collapsed)
     ).items():
         quantity, weight = _QUANTITIES[kind]
-        if quantity == "vm_pu":
+        if kind not in (Limit.LOADING, Limit.LEAST_POWER):
             tables, indices = np.full(len(found.case), "bus"), buses[found.where]
         else:
             places = list(zip(found.where.tolist(), problem.cases["stage"][found.case].tolist(), strict=True))

@@ -29,6 +29,7 @@ from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
 from pp_expansion.solve.run import Run
 from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.series.caps import LiftedCaps
 from pp_expansion.study.series.limits import PLACE, broken_by_element
 from pp_expansion.study.series.steps import Steps
 
@@ -51,6 +52,7 @@ class Replayed:
     violations: pd.DataFrame
     """What runpp found broken at those."""
     timed_out: bool
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -89,9 +91,9 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
     all_years = {*years, *outer_years(result.horizon, solution.study.priced_at)}
     size = _CHUNK // (len(all_years) * (len(problem.nodes) + 2 * len(devices_in_use(result)))) + 1
     starts = np.unique(np.searchsorted(steps.cycle, steps.cycle[::size])).tolist()
-    cases, places, probes = [], [], []
+    cases, places, probes, caps = [], [], [], LiftedCaps()
     for number, (start, stop) in enumerate(pairwise([*starts, len(steps.table)])):
-        study = _read_chunk(result, net, steps.table, start, stop, years)
+        study = caps.lift(_read_chunk(result, net, steps.table, start, stop, years))
         decision = Decision(read_units(study, result.investments), solution.decision.closed)
         plan, began = PowerFlow(study.problem).run(decision), clock.now()
         rows = start + study.problem.cases["scenario"]
@@ -102,6 +104,7 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
             timed_out |= clock.now() > deadline
             seconds -= clock.now() - began
 
+        caps.count(study, plan, np.nan_to_num(steps.share[rows] * steps.hours))
         found = broken_by_element(study, plan, solution.stages)
         found = found[steps.counted[rows[found["case"]]]]
         facts = _facts(study.problem, plan, steps, rows, found).assign(tried=tried)
@@ -112,7 +115,7 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
         probes.append(_probes(study, plan, facts, steps.counted[rows]))
     whole = pd.concat(cases).sort_values(["year", "row"], ignore_index=True)
     worst = _by_place(pd.concat([part for part in places if len(part)] or places[:1], ignore_index=True))
-    return Replayed(whole, worst, *_confirm(probes), timed_out)
+    return Replayed(whole, worst, *_confirm(probes), timed_out, caps.notes())
 
 
 def _lean_net(result: Result) -> pandapowerNet:

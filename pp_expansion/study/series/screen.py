@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_expansion.core.horizon import LIMIT_COLUMNS
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import has_controllers
 from pp_expansion.model.plan import Decision, Plan
@@ -59,6 +60,9 @@ def _can_be_screened(result: Result, steps: Steps) -> bool:
         or problem.pool_demand.size
         or problem.limits_dg
         or result.horizon.rules.three_phase
+        or result.horizon.rules.simultaneity
+        or problem.needs_whole_trees
+        or steps.table.columns.isin(LIMIT_COLUMNS).any()
         or has_controllers(problem)
         or (closed & problem.edges["may_loop"] & (problem.edges["ends"][:, 0] >= 0)).any()
         or problem.nodes["v_held"].any()

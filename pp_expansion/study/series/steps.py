@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.horizon import LIMIT_COLUMNS, Horizon, scenario_table
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.read.cases import make_cases
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.prepare.scenarios.series import clean_series, year_hours
 from pp_expansion.prepare.uncertainty.factors import (
     RATES,
@@ -56,7 +58,7 @@ def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
     if rates := frame.columns.intersection(RATES).tolist():
         raise InvalidInput(f"series: {listing(rates)} is not a factor. Set it in the horizon.")
     scenarios, hours = scenario_table(horizon), year_hours(frame, step_h)
-    frame = _completed(frame, scenarios)
+    frame, notes = _with_limits(_completed(frame, scenarios), scenarios, notes)
     day = pd.factorize(frame.index.tz_localize(None).normalize())[0]
     futures = _futures(scenarios)
     parts = [
@@ -105,6 +107,21 @@ def _completed(frame: pd.DataFrame, scenarios: pd.DataFrame) -> pd.DataFrame:
             faults.add("series", None, f'the column "{name}" is missing, but varies in the scenarios.')
     faults.raise_any()
     return with_columns(frame.assign(**constant), absent)
+
+
+def _with_limits(
+    frame: pd.DataFrame, scenarios: pd.DataFrame, notes: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Give each step the limits of the scenario whose factors are nearest, unless the series has its own."""
+    names = [name for name in LIMIT_COLUMNS if name in scenarios and name not in frame]
+    if not names:
+        return frame, notes
+    shared, nearest = [name for name in factor_columns(scenarios) if name in frame and name != "price"], 0
+    if shared:
+        nearest = KDTree(scenarios[shared].to_numpy(float)).query(frame[shared].to_numpy(float))[1]
+    if len(scenarios[names].drop_duplicates()) > 1:
+        notes = [*notes, f"Each step has the {listing(names)} of the scenario that is most like it."]
+    return frame.assign(**{name: numbers(scenarios, name)[nearest] for name in names}), notes
 
 
 def steps_of_samples(

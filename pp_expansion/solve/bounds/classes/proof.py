@@ -109,17 +109,16 @@ def _without_losses(run: Run) -> float:
         existing, per_unit = device_terms(problem, flat, needed, run.seconds_left)
         total += existing + sum(node_terms(problem, case, own, needed) for case, own in flat.items())
         prices[stage] += per_unit
-    wires = cheapest_sequences(run.flow.data, run.flow.data.offers["cost"])[1][problem.edges["winding"] == 0]
+    wires = cheapest_sequences(run.flow.data, run.flow.data.offers["cost"])[1]
     return float(total + wires.sum() + (prices * cheapest_units(problem, prices)).sum())
 
 
 def _losses_cost(problem: Problem) -> bool:
     """The windings of a three-winding transformer may have negative losses, but not all three together."""
     edges, variants, cases = problem.edges[problem.edge_of_variant], problem.variants, problem.cases
-    is_winding = (edges["winding"] > 0) | (edges["later_windings"] > 0)
     may_gain = (
         is_unusual(variants) | (variants["g"].min(axis=1) < 0) | (variants["stub_g"].min(axis=1) < -1e-12)
     )
-    return not np.any(may_gain & ~is_winding) and bool(
+    return not np.any(may_gain & ~edges["is_winding"]) and bool(
         np.all(cases["energy_price"] + cases["loss_price"] >= 0)
     )

@@ -1,0 +1,54 @@
+"""Lines and transformers that reach their end_of_life_year, and are gone from then on unless they are renewed."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.model.records import CLOSED, SWITCHABLE
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.cases import stage_of
+from pp_expansion.network.read.checks import AGEING, END_OF_LIFE
+from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.corridors import Change, Option
+from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.investments import Investments
+from pp_expansion.network.read.links import linked_groups
+
+
+def last_stages(net: pandapowerNet, horizon: Horizon) -> dict[Element, int]:
+    """Return, for each element whose life ends within the horizon, the stage at whose start it must go."""
+    return {
+        (table, index): max(stage_of(horizon, int(year)), 0)
+        for table in AGEING
+        for index, year in zip(
+            net[table].index.tolist(), numbers(net[table], END_OF_LIFE, np.inf), strict=True
+        )
+        if year < horizon.end_year
+    }
+
+
+def retire_the_aged(grid: Grid, investments: Investments, aged: dict[Element, int]) -> None:
+    """Force an option on each linked group that takes its old elements out, in each stage in which some go."""
+    for group in linked_groups(grid) if aged else ():
+        due = defaultdict(list)
+        for element in (part.element for corridor in group for part in corridor.members):
+            if element in aged:
+                due[aged[element]].append(element)
+        for stage, elements in due.items():
+            number, gone = investments.imply(stage, elements), Change(dict.fromkeys(elements))
+            for corridor in group:
+                corridor.options.append(Option(number, (END_OF_LIFE, stage), gone, share=1 / len(group)))
+        for corridor in group:
+            if corridor.members and all(part.element in aged for part in corridor.members):
+                corridor.empty_from = max(aged[part.element] for part in corridor.members)
+
+
+def free_the_emptied(grid: Grid, investments: Investments) -> None:
+    """A corridor whose last element has gone can be left open, even if it has no switch."""
+    for corridor in grid.corridors:
+        if corridor.empty_from is not None and corridor.mode == CLOSED:
+            corridor.mode, corridor.switch = SWITCHABLE, investments.imply(corridor.empty_from, [])

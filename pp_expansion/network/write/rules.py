@@ -1,0 +1,71 @@
+"""The judge of the rules that take a calculation of their own: voltage rise and short circuits."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from pandapower import pandapowerNet
+from pandapower.shortcircuit import calc_sc
+
+from pp_expansion.core.rules import Rules, level_of, most_rises
+from pp_expansion.model.records import HIGHEST
+from pp_expansion.network.read.columns import flags, numbers, texts
+from pp_expansion.network.read.demand import GENERATORS
+from pp_expansion.network.read.short_circuit import CASES, LIMITS, limited_extremes
+from pp_expansion.network.write.copies import working_copy
+from pp_expansion.network.write.limits import NOT_CONVERGED, beyond, result_of
+from pp_expansion.network.write.power_flow import converging_options, may_start_anywhere
+
+_FAULT_TOLERANCE = 10.0
+"""In the judge's tolerances, per kA of the limit."""
+
+
+def judge_rise(net: pandapowerNet, rules: Rules) -> tuple[list[tuple], float]:
+    """Return the rises of a solved net that are beyond their limits, and the highest that has a limit, in percent."""
+    levels, most = level_of(net.bus.vn_kv.astype(float)), 100 * most_rises(rules)
+    rise = np.where(most[levels] > 0, 0.0, np.nan)
+    for level in np.intersect1d(np.flatnonzero(most), levels):
+        without = working_copy(net)
+        if not _switch_off(without, net.bus.index[levels <= level]):
+            continue
+        if converging_options(without, from_results=may_start_anywhere(without)) is None:
+            return [NOT_CONVERGED], np.nan
+        lifted = result_of(net, "bus", "vm_pu") - result_of(without, "bus", "vm_pu")
+        rise[levels == level] = 100 * lifted[levels == level]
+    if "expansion_kind" in net.bus:  # a bus that the plan added lies inside a regulator or a station
+        rise[net.bus.expansion_kind.notna()] = np.nan
+    found = beyond("bus", net.bus.index, "voltage_rise_percent", rise, most[levels], 1, 100)
+    return found, float(np.fmax.reduce(rise, initial=np.nan))
+
+
+def _switch_off(net: pandapowerNet, buses: np.ndarray) -> bool:
+    """Take the generators at these buses out of service, and return whether that can change anything."""
+    found = False
+    for table in (table for table in GENERATORS if len(net[table])):
+        rows = net[table]
+        is_off = (
+            rows.bus.isin(buses) & np.isin(texts(rows, "expansion_kind"), ("", "dg")) & ~flags(rows, "slack")
+        )
+        is_idle = (table == "sgen") & (numbers(rows, "p_mw") == 0) & (numbers(rows, "q_mvar") == 0)
+        found |= bool((is_off & ~is_idle).any())
+        net[table] = rows.assign(in_service=flags(rows, "in_service") & ~is_off)
+    return found
+
+
+def judge_short_circuits(net: pandapowerNet) -> list[tuple]:
+    """Return the short-circuit currents that are beyond their limits."""
+    found = []
+    for extreme in limited_extremes(net):
+        own, limits = working_copy(net), numbers(net.bus, LIMITS[extreme])
+        own["user_pf_options"], own["switch"] = {}, own.switch.assign(z_ohm=numbers(own.switch, "z_ohm", 0.0))
+        own["sgen"] = own.sgen.assign(current_source=True).drop(
+            columns="current_angle_degree", errors="ignore"
+        )
+        with warnings.catch_warnings(action="ignore"):
+            calc_sc(own, case=CASES[extreme])
+        currents, sign = result_of(own, "bus", "ikss_ka", "_sc"), 1 if extreme == HIGHEST else -1
+        found += beyond(
+            "bus", net.bus.index, LIMITS[extreme], currents, limits, sign, _FAULT_TOLERANCE * limits
+        )
+    return found

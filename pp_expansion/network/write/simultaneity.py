@@ -1,0 +1,48 @@
+"""The marked loads that make a stage's flows those of its customers' simultaneity, so that runpp can judge them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandapower as pp
+
+from pp_expansion.model.simultaneity import adding_up, corrections
+from pp_expansion.model.topology import Forest
+from pp_expansion.network.kinds.base import MARKS
+from pp_expansion.network.read.columns import active, numbers, texts
+from pp_expansion.network.read.nodes import VOLTAGE_SHARES
+from pp_expansion.network.read.rules import customer_fields
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.rows import adding_rows
+
+CORRECTION = "simultaneity"
+"""Their name, and their expansion_kind."""
+
+
+def add_corrections(net: pp.pandapowerNet, study: Study, forest: Forest) -> None:
+    """Add one without power at each node that may need it. It leaves the voltage shares of its bus as they are."""
+    grid, loads = study.grid, net.load[active(net, "load")]
+    grouped = [grid.node_of[bus] for bus in study.demand.customers.buses]
+    is_needed = forest.sum_behind(np.bincount(grouped, minlength=len(grid.nodes))) > 0
+    with_load = {grid.node_of[bus]: bus for bus in loads.bus.tolist()}
+    nodes = np.flatnonzero(is_needed & ~grid.nodes["is_inner"]).tolist()
+    buses = [with_load.get(node, grid.buses_of[node][0]) for node in nodes]
+    shares = {name: numbers(loads, name, 0.0) for name in VOLTAGE_SHARES}
+    means = loads[["bus"]].assign(**shares).groupby("bus").mean().reindex(buses, fill_value=0.0)
+    with adding_rows(net):
+        columns = {name: means[name].to_numpy() for name in VOLTAGE_SHARES}
+        indices = pp.create_loads(net, buses, 0.0, name=CORRECTION, **columns) if buses else []
+        net.load[MARKS[1]] = net.load.get(MARKS[1])
+        net.load.loc[indices, MARKS[1]] = CORRECTION
+
+
+def set_corrections(net: pp.pandapowerNet, study: Study, forest: Forest, case: np.ndarray) -> None:
+    """`case` is an array of one CASE."""
+    own = customer_fields(study.demand, case, study.grid)
+    power = corrections(forest, adding_up(study.problem, forest), own["customers"], own["factors"])[0]
+    rows = np.isin(texts(net.load, MARKS[1]), CORRECTION)
+    rows[: len(study.net.load)] = False  # those of a planned net that is planned again are plain loads
+    power = power[[study.grid.node_of[bus] for bus in net.load.bus[rows].tolist()]]
+    for name, values in (("p_mw", power.real), ("q_mvar", power.imag)):
+        column = numbers(net.load, name)
+        column[rows] = values
+        net.load[name] = column
