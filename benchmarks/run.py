@@ -21,7 +21,8 @@ METHODS = {
     **{name: {"method": name} for name in ("auto", "milp", "tabu", "vnd", "benders")},
     "polyhedral": {"method": "milp", "flow_model": "polyhedral"},
     "cone": {"method": "milp", "flow_model": "cone", "solver": "scip"},
-    "rule": None,
+    "rule": {},
+    "rule+losses": {"for_losses": True},
 }
 HEADER = (
     "study",
@@ -44,8 +45,8 @@ def measure(name, method, seed, overrides):
     options = {"gap": study.gap, "time_limit_s": study.time_limit_s} | overrides
     began, outcome = clock.now(), {"cost": np.nan, "bound": None, "history": None}
     try:
-        if method == "rule":
-            result = plan_by_rule(net, horizon, study.candidates)
+        if method.startswith("rule"):
+            result = plan_by_rule(net, horizon, study.candidates, **METHODS[method])
         else:
             result = ppe.plan(
                 net,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandapower.networks as pn
+from adoption import adopt
 from grid182 import grid182
 from pandapower.toolbox import drop_buses
 from region import region
@@ -104,6 +105,13 @@ def generated(name):
     return net, horizon
 
 
+def adopting(name):
+    net = public_net(name)
+    horizon = adopt(net)
+    ppe.generate_candidates(net, horizon)
+    return net, horizon
+
+
 def case33bw():
     net = pn.case33bw()
     net.line["switchable"] = True
@@ -159,6 +167,19 @@ STUDIES = {
             "1-MV-rural--2-sw",
             "1-MV-semiurb--2-sw",
             "1-LV-rural1--2-sw",
+        )
+    },
+    **{
+        f"adoption:{name}": Study(functools.partial(adopting, name), gap=0.01)
+        for name in (
+            "lv_schutterwald",
+            "create_kerber_dorfnetz",
+            "create_kerber_vorstadtnetz_kabel_1",
+            "kb_extrem_landnetz_kabel",
+            "1-LV-rural2--0-sw",
+            "1-LV-rural3--0-sw",
+            "1-LV-semiurb4--0-sw",
+            "1-LV-semiurb5--0-sw",
         )
     },
 }
