@@ -194,28 +194,37 @@ class Solver:
     def improve_quickly(self) -> None:
         """In a region, the trunk decides most of the cost. Generators that share a budget are placed at once."""
         run, search, problem = self._run, self._search, self._problem
+        with_settings = self._size_with_settings()
         if self.is_region:
             for plan in search.search_trunk(run.best_plan):
                 self._offer(plan)
-            self._size_exactly()
+            if not self._is_best(with_settings):
+                self._size_exactly()
             run.checkpoint()
-        self._try_settings()
-        self._offer(search.descend(run.best_plan.decision, fully=False))
+        if search.descends_slowly and self.has_plan:
+            return
+        others = [with_settings] if with_settings and not self._is_best(with_settings) else []
+        for start in (run.best_plan, *others):
+            self._offer(search.descend(start.decision, fully=False))
         if problem.devices and problem.is_policy.any() and self.is_large and can_be_sized(problem):
             sized = search.sizing.size(run.best_plan.decision, with_earners=True)
             self._offer(search.descend(sized.decision, fully=False))
 
-    def _try_settings(self) -> None:
+    def _is_best(self, plan: Plan | None) -> bool:
+        return plan is not None and plan.decision.key() == self._run.best_plan.decision.key()
+
+    def _size_with_settings(self) -> Plan | None:
         """The inverters of the start plan pay only once the wires are sized for them, which no single move sees."""
         run, search, investments = self._run, self._search, self._problem.investments
         wanted = np.logical_or.accumulate(self._problem.buildable) & investments["in_start_plan"]
-        if (wanted := wanted & (investments["edge"] < 0)).any():
-            best = run.best_plan.decision
-            start = Decision(np.where(wanted[-1], wanted, best.units), best.closed)
-            sized = search.sizing.size(start) if can_be_sized(self._problem) else search.construct(start)
-            self._offer(sized)
-            run.checkpoint()
-            self._offer(search.descend(sized.decision, fully=False))
+        if not (wanted := wanted & (investments["edge"] < 0)).any():
+            return None
+        best = run.best_plan.decision
+        start = Decision(np.where(wanted[-1], wanted, best.units), best.closed)
+        sized = search.sizing.size(start) if can_be_sized(self._problem) else search.construct(start)
+        self._offer(sized)
+        run.checkpoint()
+        return sized
 
     def shake(self) -> None:
         self._search.shake(self._offer)

@@ -90,6 +90,12 @@ class Search:
         seconds = moves * len(problem.cases) * min(len(problem.nodes), LARGE_GRID) * _CELL_S
         return max(_ROUND_SHARE * max(run.planned_s, _LEAST_LIMIT_S) / max(seconds, 1e-9), _LEAST_CAP)
 
+    @property
+    def descends_slowly(self) -> bool:
+        """Whether annealing on all cores gains more in the time that a descent takes."""
+        problem = self._run.problem
+        return problem.needs_whole_trees and len(problem.nodes) > LARGE_GRID
+
     def construct(self, decision: Decision) -> Plan:
         """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
 
@@ -271,7 +277,7 @@ class Search:
         best = run.flow.run(run.best.decision if run.best else run.untouched())
         for effort in efforts:
             plan = self.round(best.decision, min(effort, self._most_effort), None if self._rounds else 0.0)
-            if run.problem.devices and not self._stop():
+            if run.problem.devices and not self.descends_slowly and not self._stop():
                 plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
             (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
             saving = cheapest - cost if violation <= least else 0.0
