@@ -156,7 +156,7 @@ STUDIES = {
         f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
         for buses in (500, 5000)
     },
-    "region_5k": Study(functools.partial(generated_region, 1), None, 2_835_383, gap=0.01, time_limit_s=60),
+    "region_5k": Study(functools.partial(generated_region, 1), None, 2_844_593, gap=0.01, time_limit_s=60),
     "region_50k": Study(functools.partial(generated_region, 9), gap=0.01, time_limit_s=300),
     **{
         f"generated:{name}": Study(functools.partial(generated, name), gap=0.01)

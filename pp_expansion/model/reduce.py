@@ -145,7 +145,10 @@ class Part:
         edges["first"], edges["stop"] = np.cumsum(counts) - counts, np.cumsum(counts)
         variants["watched"] = node[variants["watched"]]
         investments["edge"], investments["site"] = edge[investments["edge"]], investment[investments["site"]]
-        devices = [device for device in whole.devices if self.nodes[device.node]]
+        is_own = np.append(self.investments, True)
+        devices = [own for own in whole.devices if self.nodes[own.node] and is_own[own.investment]]
+        rules = whole.rules[:, np.tile(self.investments, whole.n_stages)]
+        kept = np.flatnonzero(np.diff(rules.indptr))
         return replace(
             whole,
             nodes=whole.nodes[self.nodes],
@@ -153,8 +156,9 @@ class Part:
             variants=variants,
             options=investment[whole.options],
             investments=investments,
-            rules=whole.rules[:, np.tile(self.investments, whole.n_stages)],
-            rule_limits=whole.rule_limits - whole.rules @ (units * ~self.investments).ravel(),
+            rules=rules[kept],
+            rule_limits=(whole.rule_limits - whole.rules @ (units * ~self.investments).ravel())[kept],
+            is_policy=whole.is_policy[kept],
             devices=tuple(
                 replace(own, node=int(node[own.node]), investment=int(investment[own.investment]))
                 for own in devices

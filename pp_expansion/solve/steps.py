@@ -194,13 +194,12 @@ class Solver:
     def improve_quickly(self) -> None:
         """In a region, the trunk decides most of the cost. Generators that share a budget are placed at once."""
         run, search, problem = self._run, self._search, self._problem
+        for plan in search.search_trunk(run.best_plan) if self.is_region else ():
+            self._offer(plan)
         with_settings = self._size_with_settings()
-        if self.is_region:
-            for plan in search.search_trunk(run.best_plan):
-                self._offer(plan)
-            if not self._is_best(with_settings):
-                self._size_exactly()
-            run.checkpoint()
+        if self.is_region and not self._is_best(with_settings):
+            self._size_exactly()
+        run.checkpoint()
         if search.descends_slowly and self.has_plan:
             return
         others = [with_settings] if with_settings and not self._is_best(with_settings) else []

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.flow.features import LARGE_GRID
+from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import OPEN
 from pp_expansion.model.reduce import is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.search.chain import choices_at
@@ -20,9 +22,11 @@ _SMALL_TRUNK = 0.1
 
 
 def trunk_of(problem: Problem, forest: Forest) -> np.ndarray:
-    """Return the mask of the nodes in blocks that feed a large grid."""
-    nodes = (problem.blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
-    is_linked = np.bincount(problem.leads)[problem.leads] > 1
+    """Return the mask of the nodes in blocks that feed a large grid. An unused station joins no branch to them."""
+    is_linked, blocks = np.bincount(problem.leads)[problem.leads] > 1, problem.blocks
+    if (is_unused := is_linked & problem.edges["is_new"] & (forest.fed < 0)).any():
+        blocks = BlockTree(problem.graph, (problem.edges["mode"] != OPEN) & ~is_unused)
+    nodes = (blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
     while True:  # linked edges stay together
         inside = np.append(nodes, True)[problem.edges["ends"]].all(axis=1)
         cut = ~inside & np.isin(problem.leads, problem.leads[inside & is_linked])
@@ -35,8 +39,7 @@ def stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
     """Whether the trunk is better searched without its branches."""
     is_small = 0 < trunk.mean() < _SMALL_TRUNK
     is_apart = not (is_coupled(problem, rules=False) or problem.needs_whole_trees)
-    shared = [device for device in problem.devices if device.is_inverter and device.investment >= 0]
-    return is_small and can_be_sized(problem) and is_apart and not any(trunk[own.node] for own in shared)
+    return is_small and can_be_sized(problem) and is_apart
 
 
 def deal(

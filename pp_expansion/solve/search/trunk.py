@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import Problem
+from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import Part
 from pp_expansion.solve.resizing import Resizing
 
@@ -23,6 +23,15 @@ class Trunk:
         demand, required = problem.p + 1j * problem.q, problem.required.copy()
         np.add.at(demand.T, tops, (flows["P"] + 1j * flows["Q"]).T)
         np.logical_or.at(required.T, tops, plan.decision.closed[:, bridges].T)
+
+        def is_unbought_setting(device: Device) -> bool:
+            """Only the sizing of the whole sees what it does to the cost of the branches."""
+            return (
+                device.is_inverter
+                and device.investment >= 0
+                and not plan.decision.units[-1, device.investment]
+            )
+
         whole = replace(
             problem,
             nodes=_with_needs(problem, plan, nodes, leeway),
@@ -30,6 +39,7 @@ class Trunk:
             q=demand.imag.copy(),
             s_peak=np.abs(demand),
             required=required,
+            devices=tuple(own for own in problem.devices if not is_unbought_setting(own)),
         )
         self.problem = self._part.problem(whole, plan.decision.units)
         self.start = Decision(
