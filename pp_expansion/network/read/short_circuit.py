@@ -9,11 +9,12 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
+from pp_expansion.core.rules import LV_KV
 from pp_expansion.model.records import HIGHEST, LOWEST
 from pp_expansion.network.read.columns import active, cell, flags, numbers, records, texts
 
 MOST_VOLTAGE_FACTOR = 1.1
-_LEAST_IN_LV, _LV_KV = 0.9, 1.0
+_LEAST_IN_LV = 0.9
 _COPPER_PER_KELVIN, _ROOM_DEGREE = 0.004, 20.0
 LIMITS = {HIGHEST: "max_ikss_ka", LOWEST: "min_ikss_ka"}
 """Columns of net.bus."""
@@ -60,7 +61,7 @@ def check_fault_data(net: pandapowerNet, faults: Faults) -> None:
 
 
 def voltage_factors(vn_kv: float) -> tuple[float, float]:
-    return MOST_VOLTAGE_FACTOR, _LEAST_IN_LV if vn_kv < _LV_KV else 1.0
+    return MOST_VOLTAGE_FACTOR, _LEAST_IN_LV if vn_kv < LV_KV else 1.0
 
 
 def infeed_admittances(ext_grid: dict[str, Any], vn_kv: float) -> tuple[complex, complex]:
