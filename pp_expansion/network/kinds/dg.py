@@ -64,7 +64,7 @@ TABLE = candidate_table(
         "MW Mvar",
     ),
 )
-_CONVERTER_K = 1.2
+CONVERTER_K = 1.2
 """Assumed short-circuit current over the rated current."""
 _FREE_Q = ("min_power_factor", "min_q_mvar", "max_q_mvar", "sn_mva", "capability")
 
@@ -144,7 +144,7 @@ class Generation(Kind):
                 capability=capability,
                 co2_t_per_mwh=row.co2_t_per_mwh,
                 generates=True,
-                converter_mva=_CONVERTER_K * (row.sn_mva or row.p_mw),
+                converter_mva=CONVERTER_K * (row.sn_mva or row.p_mw),
             )
         )
 
@@ -180,7 +180,7 @@ class Generation(Kind):
             for build in builds
         ]
         for index in indices:
-            add_fault_current(net, index, _CONVERTER_K)
+            add_fault_current(net, index, CONVERTER_K)
         self.mark(net, "sgen", indices, builds)
         return [("sgen", int(index)) for index in indices]
 
