@@ -24,14 +24,15 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import EDGE, INVESTMENT, LIMIT, VARIANT
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
+from pp_expansion.network.kinds.base import Kind
 from pp_expansion.network.read.ageing import free_the_emptied, last_stages, retire_the_aged
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
 from pp_expansion.network.read.checks import check_net, check_size, unread_columns
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.controllers import ignored_note
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Known, make_variants
+from pp_expansion.network.read.demand import GROWN, Demand
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
-from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.infeeds import price_infeeds
@@ -45,6 +46,7 @@ from pp_expansion.network.read.mending import mend_lines
 from pp_expansion.network.read.offer import stale_offer_note
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.rules import customer_fields, rule_fields, with_simultaneity
+from pp_expansion.network.read.standing import find_standing, set_aside, standing_of, with_standing
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
@@ -114,7 +116,9 @@ def read_problem(
         faults.raise_any()
 
     notes += stale_offer_note(net, horizon) if not as_it_is else []
-    net = mend_lines(net, notes)
+    standing = find_standing(net, rows, faults)
+    offered = with_standing(offered, rows, standing, horizon)
+    net = set_aside(mend_lines(net, notes), standing)
     grid = read_grid(net, reconfigure, horizon.rules, faults, notes, has_outages(horizon))
     demand = Demand(net, horizon, rows[FORECAST.name])
     priced_at = _stand_ins(horizon, demand, rows)
@@ -123,11 +127,11 @@ def read_problem(
     cases = make_cases(horizon, priced_at, years)
     net_demand, has_power = demand.at_nodes(cases, grid.node_of, len(grid.nodes))
     investments = Investments(horizon, faults)
-    reader = Reader(net, horizon, rows, grid, demand, cases, net_demand, investments, faults, notes)
-    if as_it_is:
-        rows.update({table.name: [] for kind in KINDS for table in kind.forecasts})
+    reader = Reader(net, horizon, rows, grid, demand, cases, net_demand, investments, faults, notes, as_it_is)
     for kind in KINDS:
-        kind.read(reader, offered.get(kind.name, []))
+        if as_it_is and kind.name not in offered:
+            rows.update({table.name: [] for table in kind.forecasts})
+        _read_kind(kind, reader, offered.get(kind.name, []))
     inside_candidates = ((0, 0), (0, len(grid.nodes) - has_power.shape[1]))
     reader.net_demand, has_power = (np.pad(own, inside_candidates) for own in (reader.net_demand, has_power))
     aged = {} if as_it_is else last_stages(net, horizon)
@@ -143,6 +147,16 @@ def read_problem(
     faults.raise_any()
     problem = with_simultaneity(_assemble(reader, required, rules))
     return Study(net, horizon, problem, grid, demand, investments, notes, priced_at)
+
+
+def _read_kind(kind: Kind, reader: Reader, rows: list[Row]) -> None:
+    """The units of a row that stand already are one device, as large as all of them."""
+    first = len(reader.devices)
+    kind.read(reader, rows)
+    for number, device in enumerate(reader.devices[first:], first):
+        row = reader.investments.items[device.investment].row if device.investment >= 0 else None
+        if row and standing_of(row) and row.max_units > 1:
+            reader.devices[number] = kind.enlarged(device, row.max_units)
 
 
 def _offered_rows(
@@ -205,7 +219,7 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
         ),
     }
     further = [f"{name}{ending}" for name in factors for ending in ("_q", SPREAD)]
-    unused = columns.difference([*factors, *further, *_OTHER_COLUMNS, *PRICE_MARGINS])
+    unused = columns.difference([*factors, *further, *_OTHER_COLUMNS, *PRICE_MARGINS, *GROWN.values()])
     for name in unused:
         if hint := suggestion(name, {*_FACTOR_COLUMNS, *_OTHER_COLUMNS} - set(columns)):
             faults.add("scenarios", None, f'no element follows the column "{name}".{hint}')

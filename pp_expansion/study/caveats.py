@@ -13,6 +13,7 @@ from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.schema import is_generated
+from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.stages import StageNets
 
 SHEDDING = "Load is shed"
@@ -29,6 +30,8 @@ def caveats(
 ) -> list[str]:
     """`operation` has a row for each case."""
     return [
+        *_planned_on_a_snapshot(study),
+        *_closed_first_stage(study),
         *_moved_taps(study, tables["dispatch"]),
         *_lost_energy(operation, "shed_mw", SHEDDING),
         *_lost_energy(operation, "curtailed_mw", "Generation is curtailed"),
@@ -43,6 +46,23 @@ def caveats(
         *_assumed_fault_data(study, tables["investments"]),
         *_barred_routes(study),
     ]
+
+
+def _planned_on_a_snapshot(study: Study) -> list[str]:
+    if SNAPSHOT not in study.net:
+        return []
+    return [
+        "This net comes from result.net(year), which has the powers of one scenario and no forecasts: PV that is off "
+        "there is lost here. To plan on from a later year, use net, horizon = result.advance(year)."
+    ]
+
+
+def _closed_first_stage(study: Study) -> list[str]:
+    """`advance` sets such a budget, so the planner may not know of it."""
+    horizon = study.horizon
+    if not isinstance(horizon.budget, dict) or horizon.budget.get(horizon.years[0]) != 0:
+        return []
+    return [f"The budget of {horizon.years[0]} is 0, so nothing that has a price is built in that year."]
 
 
 def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core.errors import InvalidInput
 from pp_expansion.model.problem import Device
 from pp_expansion.model.records import ANY_PU
 from pp_expansion.network.kinds.inheritance import fill_rows, passed_on
@@ -25,6 +26,8 @@ MARKS = ("expansion_year", "expansion_kind", "expansion_candidate")
 """Columns that mark the rows which a plan has added to pandapower's tables."""
 REPLACES = "expansion_replaces"
 """The column with the index of the line or transformer whose place a row has taken."""
+_PER_UNIT = ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "s_peak", "schedule")
+"""The fields of a device's profile that go with its size."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,15 @@ class Kind:
             share = (1 if element.table == "sgen" else -1) * element.units / total
             set_power(net, element, share * p_mw, share * q_mvar)
 
+    def enlarged(self, device: Device, units: int) -> Device:
+        """Return the device of which one unit is as much as `units` of this one."""
+        if type(device).constrain is not Device.constrain:
+            raise InvalidInput(
+                f'The kind "{self.name}" has constraints of its own, so it needs a method `enlarged` to operate '
+                f"the {units} units of {device.element[0]} {device.element[1]} that stand already."
+            )
+        return times(device, units)
+
     def describe(self, row: Row) -> str:
         """Say in a few words what one unit of a row is."""
         return f"{self.name} at bus {row.bus}"
@@ -105,6 +117,15 @@ class Kind:
 
     def label(self, build: Build) -> str:
         return build.row.name or f"candidate_{self.name} {build.row.index}"
+
+
+def times(device: Device, units: int) -> Device:
+    """Return a device with `units` times the powers of this one."""
+    profile = device.profile.copy()
+    for name in _PER_UNIT:
+        profile[name] *= units
+    capability = tuple((a, b, c * units) for a, b, c in device.capability)
+    return replace(device, profile=profile, capability=capability, converter_mva=device.converter_mva * units)
 
 
 def add_inner_bus(net: pandapowerNet, name: str, like: int, place: int) -> int:

@@ -16,6 +16,7 @@ from pp_expansion.network.kinds.inheritance import add_fault_current
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.reader import Reader
+from pp_expansion.network.read.standing import standing_of
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import (
@@ -206,7 +207,7 @@ def _most_mw(reader: Reader, rows: list[Row]) -> dict[tuple[int, str], float]:
         defaultdict[tuple[int, str], float](float),
     )
     for row in rows:
-        key = (row.bus, _column(reader, row), row.group or row.index)
+        key = (row.bus, _column(reader, row), row.group or (row.index, bool(standing_of(row))))
         by_group[key] = max(by_group[key], row.p_mw * row.availability * row.max_units)
     for (bus, column, _), p_mw in by_group.items():
         totals[bus, column] += p_mw

@@ -100,7 +100,7 @@ class ChargingStation(Kind):
             for demand in (row for row in demands if row.zone == zone):
                 power[demand_year(reader.horizon, reader.cases["year"]) >= demand.year] = demand.p_mw
             stations = [row for row in rows if zone in (None, row.zone)]
-            if power.any() and not stations:
+            if power.any() and not stations and not reader.as_it_is:
                 message = "no allowed row of candidate_evcs " + (
                     f'has zone "{zone}".' if zone else "can serve it."
                 )
@@ -112,7 +112,8 @@ class ChargingStation(Kind):
 
     def _add_pool(self, reader: Reader, name: str, power: np.ndarray, rows: list[Row]) -> None:
         pool = len(reader.pools)
-        reader.pools[name] = power * reader.factor("ev")
+        most_mw = sum(row.p_mw * row.max_units for row in rows) if reader.as_it_is else np.inf
+        reader.pools[name] = np.minimum(power * reader.factor("ev"), most_mw)
         for row in rows:
             investment = reader.investments.add(
                 self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost

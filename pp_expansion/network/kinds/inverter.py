@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ import pandapower as pp
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, set_cell, tangent
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import active, flags, numbers
+from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import inverters
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.jobs import job_by_job
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.reader import Reader, make_profile
+from pp_expansion.network.read.standing import UNITS
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_rows
 from pp_expansion.network.tables.schema import JOB, START_PLAN, Column, candidate_table, documented
@@ -38,7 +40,9 @@ TABLE = candidate_table(
     JOB,
 )
 SETTING = "expansion_q_control"
-"""The column of net.sgen that says in words what a plan has set."""
+"""The column of net.sgen that says in words what a plan has set. An sgen keeps to it in later studies."""
+_WORDS = {"fixed": "power factor", "q(u)": "Q(U) down to power factor"}
+_SHARE = r"(1|0\.\d*[1-9]\d*)"
 _Q_OF_U = ((0.93, 1.0), (0.97, 0.0), (1.03, 0.0), (1.07, -1.0))
 """Assumed: voltages in pu, and the share of its most reactive power that an inverter supplies there."""
 
@@ -50,8 +54,14 @@ def create_candidate_inverters(net: pp.pandapowerNet, sgens: Any, cost: Any, **c
 
 
 def settable_sgens(net: pp.pandapowerNet) -> np.ndarray:
-    """Return the mask of those in service that neither a controller nor the plan operates."""
-    is_free = active(net, "sgen") & ~flags(net.sgen, "controllable")
+    """Return the mask of those in service that have no setting, and that neither a controller nor the plan operates."""
+    return _unoperated(net) & np.array(
+        [_read_setting(text) is None for text in texts(net.sgen, SETTING)], bool
+    )
+
+
+def _unoperated(net: pp.pandapowerNet) -> np.ndarray:
+    is_free = active(net, "sgen") & ~flags(net.sgen, "controllable") & np.isnan(numbers(net.sgen, UNITS))
     is_free[[inverter.position for inverter in inverters(net)]] = False
     return is_free
 
@@ -63,38 +73,37 @@ class Inverters(Kind):
     def read(self, reader: Reader, rows: list[Row]) -> None:
         for device in inverter_devices(reader.net, reader.demand, reader.cases, reader.grid.node_of):
             reader.add_device(device)
+        for index, text in zip(reader.net.sgen.index, texts(reader.net.sgen, SETTING), strict=True):
+            if text and _read_setting(text) is None:
+                message = f'{SETTING} must be like "{_WORDS["fixed"]} 0.95" or "{_WORDS["q(u)"]} 0.95", not "{text}".'
+                reader.faults.add("sgen", index, message)
         if not rows:
             return
         sgens, is_settable, seen = reader.net.sgen, settable_sgens(reader.net), set[tuple[int, int]]()
-        power = reader.demand.power("sgen", reader.cases)
-        q_range = np.multiply(
-            reactive_limits(reader.net, "sgen"), np.maximum(numbers(sgens, "scaling", 1.0), 1e-9)
-        )
+        power, q_range = reader.demand.power("sgen", reader.cases), _q_range(reader.net)
         for row in job_by_job(rows):
             at = sgens.index.get_loc(row.sgen)
             if not is_settable[at]:
                 reader.pass_over(
-                    TABLE.name, row, f"sgen {row.sgen} is out of service, controllable or has a controller."
+                    TABLE.name,
+                    row,
+                    f"sgen {row.sgen} is out of service, controllable or has a controller or a setting.",
                 )
                 continue
             number = reader.investments.add(self.name, row, exclusive=f"one setting for sgen {row.sgen}")
             if (number, at) in seen:
                 reader.faults.add(TABLE.name, row.index, f"its job has another row for sgen {row.sgen}.")
             seen.add((number, at))
-            most, own = tangent(row.power_factor) * np.maximum(power[:, at].real, 0), power[:, at].imag
-            low, high = (np.clip(sign * most, *q_range[:, at]) - own for sign in (-1, 1))
-            is_fixed = row.control == "fixed"
-            profile = reader.profile(q_min=low, q_max=low if is_fixed else high, q_rated=most, q_base=-own)
             reader.add_device(
                 Device(
                     self.name,
                     (TABLE.name, row.index),
                     reader.grid.node_of[sgens.bus.iloc[at]],
-                    profile,
+                    _profile(row, reader.cases, power[:, at], q_range[:, at]),
                     number,
                     is_inverter=True,
                     is_frozen=row is not reader.investments.items[number].row,
-                    curve=() if is_fixed else _Q_OF_U,
+                    curve=_curve(row),
                 )
             )
 
@@ -119,13 +128,61 @@ class Inverters(Kind):
 
 
 def _setting(row: Row) -> str:
-    return f"{'power factor' if row.control == 'fixed' else 'Q(U) down to power factor'} {row.power_factor:g}"
+    return f"{_WORDS[row.control]} {row.power_factor:g}"
+
+
+def _read_setting(text: str) -> Row | None:
+    """Return the control and power factor of which `_setting` makes these words, if there are any."""
+    words, _, number = text.rpartition(" ")
+    controls = [control for control, own in _WORDS.items() if own == words]
+    if not controls or not re.fullmatch(_SHARE, number):
+        return None
+    return Row(control=controls[0], power_factor=float(number))
+
+
+def _q_range(net: pp.pandapowerNet) -> np.ndarray:
+    return np.multiply(reactive_limits(net, "sgen"), np.maximum(numbers(net.sgen, "scaling", 1.0), 1e-9))
+
+
+def _profile(setting: Row, cases: np.ndarray, power: np.ndarray, q_range: np.ndarray) -> np.ndarray:
+    """Return what a setting adds to the reactive power of an sgen that has this complex power in each case."""
+    most, own = tangent(setting.power_factor) * np.maximum(power.real, 0), power.imag
+    low, high = (np.clip(sign * most, *q_range) - own for sign in (-1, 1))
+    is_fixed = setting.control == "fixed"
+    return make_profile(cases, q_min=low, q_max=low if is_fixed else high, q_rated=most, q_base=-own)
+
+
+def _curve(setting: Row) -> tuple[tuple[float, float], ...]:
+    return () if setting.control == "fixed" else _Q_OF_U
 
 
 def inverter_devices(
     net: pp.pandapowerNet, demand: Demand, cases: np.ndarray, node_of: dict[int, int]
 ) -> list[Device]:
     """The active power of these sgens stays in the demand, and a device gives all their reactive power."""
+    return [*_controlled(net, demand, cases, node_of), *_set_earlier(net, demand, cases, node_of)]
+
+
+def _set_earlier(
+    net: pp.pandapowerNet, demand: Demand, cases: np.ndarray, node_of: dict[int, int]
+) -> list[Device]:
+    if SETTING not in net.sgen:
+        return []
+    devices, power, q_range = [], demand.power("sgen", cases), _q_range(net)
+    settings = [_read_setting(text) for text in texts(net.sgen, SETTING)]
+    for at in np.flatnonzero(_unoperated(net)):
+        if setting := settings[at]:
+            element, node = ("sgen", int(net.sgen.index[at])), node_of[net.sgen.bus.iloc[at]]
+            profile = _profile(setting, cases, power[:, at], q_range[:, at])
+            devices.append(
+                Device(Inverters.name, element, node, profile, is_inverter=True, curve=_curve(setting))
+            )
+    return devices
+
+
+def _controlled(
+    net: pp.pandapowerNet, demand: Demand, cases: np.ndarray, node_of: dict[int, int]
+) -> list[Device]:
     if not demand.following:
         return []
     devices, power = [], demand.power("sgen", cases)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from pp_expansion.model.cases import cycles
 from pp_expansion.model.problem import Device, Operating
 from pp_expansion.model.records import HOURS_PER_DAY
-from pp_expansion.network.kinds.base import Build, Built, Kind, check_site_costs
+from pp_expansion.network.kinds.base import Build, Built, Kind, check_site_costs, times
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, cell, flags
 from pp_expansion.network.read.reader import Reader
@@ -223,6 +223,12 @@ class Storage(Kind):
             design = _Design(charging, discharging, (reservoir,), (drawn, delivered))
             units.append((("storage", index), cells["bus"], -1, design))
         return units
+
+    def enlarged(self, device: Device, units: int) -> Device:
+        larger = times(device, units)
+        assert isinstance(larger, StorageDevice)
+        reservoirs = tuple(replace(own, usable_mwh=own.usable_mwh * units) for own in larger.reservoirs)
+        return replace(larger, reservoirs=reservoirs)
 
     def describe(self, row: Row) -> str:
         return f"{row.p_mw:g} MW, {row.e_mwh:.3g} MWh at bus {row.bus}"

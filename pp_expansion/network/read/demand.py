@@ -33,6 +33,8 @@ TABLES = {
     "ward": (1, None, ""),
     "xward": (1, None, ""),
 }
+GROWN = {"load_growth": "load_grown", "sgen_growth": "sgen_grown"}
+"""For each rate, the scenario column with the factor by which a future has left the net's values behind already."""
 GENERATORS = tuple(table for table, (sign, _, _) in TABLES.items() if sign < 0)
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 _WARDS = ("ward", "xward")
@@ -58,10 +60,9 @@ class Demand:
     def __init__(self, net: pandapowerNet, horizon: Horizon, forecasts: list[Row]) -> None:
         self._horizon = horizon
         self.scenarios = scenario_table(horizon)
-        self._rates = {
-            table: numbers(self.scenarios, rate or "", getattr(horizon, rate) if rate else 0.0)
-            for table, (_, rate, _) in TABLES.items()
-        }
+        trends = {rate: _trends(self.scenarios, horizon, rate) for rate in (*GROWN, None)}
+        self._trends = {table: trends[rate][0] for table, (_, rate, _) in TABLES.items()}
+        self._trend_of = {table: trends[rate][1] for table, (_, rate, _) in TABLES.items()}
         self._tables = {table: net[table].copy() for table in TABLES if len(net[table])}
         self._active = {table: active(net, table) for table in self._tables}
         self._base = {table: _base_power(table, rows) for table, rows in self._tables.items()}
@@ -85,7 +86,7 @@ class Demand:
         """The inverters whose reactive power is left out here, since it follows their voltage."""
         self._sgen_q_range = reactive_limits(net, "sgen")
         self._zip_factors = _zip_factors(net)
-        self._by_year: dict[tuple[str, int, float], np.ndarray] = {}
+        self._by_year: dict[tuple[str, int, int], np.ndarray] = {}
 
     @property
     def forecast_years(self) -> set[int]:
@@ -101,9 +102,9 @@ class Demand:
     def fingerprint(self, year: int) -> bytes:
         """Equal for two years in which every element has the same power."""
         return b"".join(
-            self._in_year(table, year, rate)[self._active[table]].tobytes()
+            self._in_year(table, year, trend)[self._active[table]].tobytes()
             for table in self._tables
-            for rate in np.unique(self._rates[table])
+            for trend in range(len(self._trends[table]))
         )
 
     def power(self, table: str, cases: np.ndarray) -> np.ndarray:
@@ -184,9 +185,9 @@ class Demand:
 
     def _alike(self, table: str, cases: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         """Yield the cases that share a year and a growth rate, with that year."""
-        rates = self._rates[table][cases["scenario"]]
-        for year, rate in product(np.unique(cases["year"]).tolist(), np.unique(rates)):
-            if len(own := np.flatnonzero((cases["year"] == year) & (rates == rate))):
+        trends = self._trend_of[table][cases["scenario"]]
+        for year, trend in product(np.unique(cases["year"]).tolist(), np.unique(trends)):
+            if len(own := np.flatnonzero((cases["year"] == year) & (trends == trend))):
                 is_a_run = own[-1] - own[0] == len(own) - 1
                 yield year, slice(own[0], own[-1] + 1) if is_a_run else own
 
@@ -200,7 +201,7 @@ class Demand:
             return self._unscaled(table, year, scenarios), np.arange(count), np.full(count, 1 + 1j)
         factors, column_of = self._factors[table]
         own = factors[scenarios] if table in _WITH_POWER_COLUMNS else factors[scenarios].real * (1 + 1j)
-        return own, column_of, self._in_year(table, year, self._rates[table][scenarios[0]])
+        return own, column_of, self._in_year(table, year, self._trend_of[table][scenarios[0]])
 
     def unbalance(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> np.ndarray:
         """Return (cases, nodes, 3): three times each phase's demand, less the node's."""
@@ -208,7 +209,7 @@ class Demand:
         for table in (table for table in ASYMMETRIC if table in self._tables):
             rows, is_active = self._tables[table], self._active[table]
             phases = phase_powers(rows) * numbers(rows, "scaling", 1.0)[:, None] * TABLES[table][0]
-            growth = self._growth(cases["year"], self._rates[table][cases["scenario"]])
+            growth = self._growth(table, cases["year"], self._trend_of[table][cases["scenario"]])
             factors = growth * self._scenario_factors(table, cases["scenario"]).real.T
             excess = factors[:, :, None] * (3 * phases - phases.sum(axis=1, keepdims=True))[:, None]
             np.add.at(total, [node_of[bus] for bus in rows.bus[is_active]], excess[is_active])
@@ -229,7 +230,7 @@ class Demand:
                 columns = {"p_mw": power.real, "q_mvar": power.imag, "scaling": numbers(rows, "scaling", 1.0)}
             elif table not in _WARDS:
                 factor = (
-                    self._growth(year, self._rates[table][scenario])
+                    self._growth(table, year, self._trend_of[table][scenario])
                     * self._scenario_factors(table, scenario).real
                 )
                 columns = {"scaling": numbers(rows, "scaling", 1.0) * factor}
@@ -242,7 +243,7 @@ class Demand:
 
     def _unscaled(self, table: str, year: int, scenarios: np.ndarray) -> np.ndarray:
         """Return (scenarios, rows) power, for scenarios that share a growth rate."""
-        power = self._in_year(table, year, self._rates[table][scenarios[0]])
+        power = self._in_year(table, year, self._trend_of[table][scenarios[0]])
         factors = self._scenario_factors(table, scenarios)
         if table not in _WITH_POWER_COLUMNS:
             return power * factors.real
@@ -259,19 +260,20 @@ class Demand:
 
     def _base_mw(self, table: str, year: int, scenario: int) -> np.ndarray:
         signed = TABLES[table][0] * numbers(self._tables[table], "scaling", 1.0) * self._active[table]
-        return signed * self._in_year(table, year, self._rates[table][scenario]).real
+        return signed * self._in_year(table, year, self._trend_of[table][scenario]).real
 
-    def _growth(self, year: int | np.ndarray, rate: float | np.ndarray) -> Any:
-        return (1 + rate) ** (demand_year(self._horizon, year) - self._horizon.years[0])
+    def _growth(self, table: str, year: int | np.ndarray, trend: int | np.ndarray) -> Any:
+        rate, grown = self._trends[table][trend].T
+        return grown * (1 + rate) ** (demand_year(self._horizon, year) - self._horizon.years[0])
 
-    def _in_year(self, table: str, year: int, rate: float) -> np.ndarray:
-        if (table, year, rate) not in self._by_year:
-            power = self._base[table] * self._growth(year, rate)
+    def _in_year(self, table: str, year: int, trend: int) -> np.ndarray:
+        if (table, year, trend) not in self._by_year:
+            power = self._base[table] * self._growth(table, year, trend)
             for start, position, value in self._forecasts[table]:
                 if start <= demand_year(self._horizon, year):
                     power[position] = value
-            self._by_year[table, year, rate] = power
-        return self._by_year[table, year, rate]
+            self._by_year[table, year, trend] = power
+        return self._by_year[table, year, trend]
 
     def _scenario_factors(self, table: str, scenarios: int | np.ndarray) -> np.ndarray:
         factors, column_of = self._factors[table]
@@ -292,6 +294,14 @@ class Demand:
         distinct, column_of = np.unique(columns, return_inverse=True)
         factors = [self.factor(name) + 1j * self.factor(f"{name}_q", name) for name in distinct.tolist()]
         return np.array(factors).T, column_of
+
+
+def _trends(scenarios: pd.DataFrame, horizon: Horizon, rate: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct pairs of a growth rate and its GROWN factor, and which of them each scenario has."""
+    rates = numbers(scenarios, rate or "", getattr(horizon, rate) if rate else 0.0)
+    grown = numbers(scenarios, GROWN[rate] if rate else "", 1.0)
+    pairs, trend_of = np.unique(rates + 1j * grown, return_inverse=True)
+    return np.column_stack([pairs.real, pairs.imag]), trend_of
 
 
 def _nonzero(powers: scipy.sparse.coo_array) -> scipy.sparse.csc_array:

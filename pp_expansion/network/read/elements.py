@@ -54,7 +54,7 @@ def read_grid(
     check_taps(grid, faults, notes)
     outer = grid.nodes[: grid.n_outer_nodes]
     outer["level"] = level_of([grid.vn_kv[buses[0]] for buses in grid.buses_of[: len(outer)]])
-    outer["most_rise"] = most_rises(rules)[outer["level"]]
+    outer["most_rise"] = most_rises(rules)[outer["level"]] * ~outer["is_inner"]
     if rules.short_circuit:
         read_fault_levels(net, outer, grid.node_of)
     for code, what in (

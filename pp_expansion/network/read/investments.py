@@ -16,6 +16,7 @@ from pp_expansion.core.finance import purchase_factor, stage_annuities
 from pp_expansion.core.horizon import Horizon, per_stage
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.jobs import job_of
+from pp_expansion.network.read.standing import standing_of
 from pp_expansion.network.tables.cells import Row
 
 RETIREMENT = "retirement"
@@ -24,7 +25,10 @@ RETIREMENT = "retirement"
 
 @dataclass
 class Investment:
-    """A candidate row or the rows of a job; a site that opens with the first unit that needs it; or a retirement."""
+    """A candidate row or the rows of a job; a site that opens with the first unit that needs it; or a retirement.
+
+    The units of a device that stand already are one too, which is forced and has no price.
+    """
 
     kind: str
     rows: list[Row]
@@ -48,12 +52,14 @@ class Investment:
 
     @property
     def is_candidate(self) -> bool:
-        return not self.is_site and self.kind != RETIREMENT
+        return not self.is_site and self.kind != RETIREMENT and not standing_of(self.row)
 
     @property
     def name(self) -> str:
         if self.kind == RETIREMENT:
             return f"the retirement of {self.row.earliest_year}"
+        if standing_of(self.row):
+            return f"what stands of candidate_{self.kind} {self.row.index}"
         if job := job_of(self.row):
             return f'job "{job}" of candidate_{self.kind}'
         return f"{'site of ' if self.is_site else ''}candidate_{self.kind} {self.row.index}"
@@ -92,6 +98,8 @@ class Investments:
     _jobs: dict[tuple[str, str], int] = field(default_factory=dict)
     _sites: dict[Hashable, int] = field(default_factory=dict)
     _counted: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    _in_use: dict[str | None, set[Hashable]] = field(default_factory=lambda: defaultdict(set))
+    """By kind or technology, the sites at which something stands already."""
     _exclusive: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     @cached_property
@@ -114,6 +122,12 @@ class Investments:
         Rows of a kind at the same `bus` are one site. Rows with the same `exclusive` exclude each other.
         """
         limited, site, job = self._max_sites, -1, job_of(row)
+        place = (kind, row.index) if bus is None else bus
+        if standing_of(row):
+            for label in (kind, technology):
+                self._in_use[label].add(place)
+            max_units = 1
+        is_new_site = place not in self._in_use[kind]
         if job and (number := self._jobs.setdefault((kind, job), len(self.items))) < len(self.items):
             self.items[number].rows.append(row)
             self.items[number].cost += row.cost
@@ -121,10 +135,10 @@ class Investments:
                 self.exclude(exclusive, [number])
             return number
         if bus is not None:
-            if site_cost or kind in limited:
+            if is_new_site and (site_cost or kind in limited):
                 site = self._site((kind, bus), Investment(kind, [row], site_cost, is_site=True))
                 self._counted[kind].add(site)
-            if technology in limited:
+            if technology in limited and place not in self._in_use[technology]:
                 site = self._site((technology, bus), Investment(kind, [row], 0.0, site=site, is_site=True))
                 self._counted[str(technology)].add(site)
         groups = [name for name in (row.group and f'group "{row.group}"', exclusive) if name]
@@ -132,7 +146,7 @@ class Investments:
             site = self._site((kind, "row", row.index), Investment(kind, [row], 0.0, site=site, is_site=True))
         number = len(self.items)
         self.items.append(Investment(kind, [row], row.cost, max_units, site))
-        if bus is None:
+        if bus is None and is_new_site:
             self._counted[kind].add(number)
         for name in groups:
             self._exclusive[name].append(site if max_units > 1 else number)
@@ -164,6 +178,10 @@ class Investments:
             for number, item in enumerate(self.items)
             for row in item.rows * item.is_candidate
         }
+
+    def sites_among(self, label: str, numbers: Iterable[int]) -> int:
+        """Return how many of these count against the max_sites of a kind or technology."""
+        return len(self._counted[label].intersection(numbers))
 
     def _site(self, key: Hashable, site: Investment) -> int:
         number = self._sites.setdefault(key, len(self.items))
@@ -227,7 +245,8 @@ class Investments:
             if len(numbers) > 1:
                 rules.append((name, {last + number: 1.0 for number in numbers}, 1.0))
         n_groups = len(rules)
-        for label, limit in self._max_sites.items():
+        for label, most in self._max_sites.items():
+            limit = max(most - len(self._in_use[label]), 0)
             if len(self._counted[label]) > limit:
                 terms = {last + number: 1.0 for number in sorted(self._counted[label])}
                 rules.append((f'max_sites["{label}"]', terms, limit))

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import ANY_PU, NODE
 from pp_expansion.model.topology import Graph
-from pp_expansion.network.read.columns import active, cell, flags, numbers, voltage_limits
+from pp_expansion.network.read.columns import active, cell, flags, numbers, texts, voltage_limits
 from pp_expansion.network.read.options import reactive_limits
 
 VOLTAGE_SHARES = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
@@ -51,6 +51,8 @@ def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: 
     nodes["v_max"] = np.inf
     np.maximum.at(nodes["v_min"], at, low[live] ** 2)
     np.minimum.at(nodes["v_max"], at, high[live] ** 2)
+    # A bus that a plan has added lies inside a regulator or a station.
+    nodes["is_inner"][at] = ~np.isin(texts(net.bus, "expansion_kind"), "")[live]
     shunts = net.shunt[active(net, "shunt")]
     for index, shunt in zip(shunts.index, shunts.to_dict("records"), strict=True):
         vn_kv = net.bus.at[shunt["bus"], "vn_kv"]

@@ -49,6 +49,8 @@ class Reader:
     investments: Investments
     faults: Faults
     notes: list[str]
+    as_it_is: bool = False
+    """Nothing will be planned, so demand that nothing can serve is no fault."""
     devices: list[Device] = field(default_factory=list)
     pools: dict[str, np.ndarray] = field(default_factory=dict)
     """Demand per case that the devices of each pool must share, by name."""

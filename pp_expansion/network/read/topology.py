@@ -29,6 +29,7 @@ def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.
             [bool(e.members) and (e.empty_from is None or stage < e.empty_from) for e in edges], bool
         )
         today = graph.supplied(stands & np.array([edge.closed_today for edge in edges], bool))
+        today[: grid.n_outer_nodes] &= ~grid.nodes["is_inner"][: grid.n_outer_nodes]
         required[stage] = today | with_device | has_power[reader.cases["stage"] == stage].any(axis=0)
         usable = [
             edge.mode != OPEN and (is_there or _can_be_built(edge, built_by[stage]))

@@ -10,6 +10,8 @@ from pp_expansion.core.errors import InvalidInput
 FORMAT_VERSION = 1
 VERSION_TABLE = "expansion_format"
 """A one-row table, because pandapower's Excel files keep nothing but tables."""
+SNAPSHOT = "expansion_snapshot"
+"""A one-row table that marks the nets of `Result.net`, with the first year of their stage."""
 
 
 def stamp_version(net: pandapowerNet) -> None:

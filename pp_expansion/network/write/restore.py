@@ -26,9 +26,8 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
             )
     faults.raise_any()
     number_of = {key: number for key, (number, _) in study.investments.by_row.items()}
-    units = np.logical_or.accumulate(problem.buildable & problem.investments["is_retirement"]).astype(
-        np.int64
-    )
+    is_given = np.array([not item.is_candidate and not item.is_site for item in items], bool)
+    units = np.logical_or.accumulate(problem.buildable & is_given).astype(np.int64)
     for index, cells in zip(investments.index, investments.to_dict("records"), strict=True):
         year, kind, count = cells["year"], cells["kind"], 1 if pd.isna(cells.get("units")) else cells["units"]
         number = number_of.get((kind, cells["candidate"]))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.model.plan import Decision, Dispatch
@@ -13,10 +15,12 @@ from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import Build, Built, set_cell, take_out
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import flags, numbers
+from pp_expansion.network.read.columns import element_tables, flags, numbers
 from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
+from pp_expansion.network.read.standing import UNITS, standing_of
 from pp_expansion.network.study import Study
+from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.followers import follow_replacements
 from pp_expansion.network.write.rows import adding_rows
@@ -35,6 +39,15 @@ class StageNets:
         """What each candidate that is built has become."""
         self._nets: list[pandapowerNet] = []
         net, items, kinds = study.net, study.investments.items, {kind.name: kind for kind in KINDS}
+        self._standing = {
+            number: [Built(*element) for element in elements]
+            for number, item in enumerate(items)
+            if (elements := standing_of(item.row))
+        }
+        """By investment, the elements of the devices that an earlier plan has built."""
+        net = working_copy(net) if self._standing else net
+        for own in chain(*self._standing.values()):
+            net[own.table].at[own.index, "in_service"] = True
         for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
             due = [c for c in np.flatnonzero(added).tolist() if items[c].is_candidate]
             net = working_copy(net) if added.any() else net
@@ -89,8 +102,13 @@ class StageNets:
         return self._switched(copy.deepcopy(self._nets[stage]), stage)
 
     def net(self, stage: int) -> pandapowerNet:
-        """The same, ready to `operate`."""
-        return self._corrected(self.users_net(stage), stage)
+        """The same, ready to `operate`. It shows one moment, and is no study to plan on from."""
+        net = self._corrected(self.users_net(stage), stage)
+        for table in element_tables(net):
+            if UNITS in net[table]:
+                del net[table][UNITS]
+        net[SNAPSHOT] = pd.DataFrame({"stage": [self._study.problem.years[stage]]})
+        return net
 
     def working_net(self, stage: int) -> pandapowerNet:
         """That as a `working_copy`, which is not for the user."""
@@ -178,6 +196,7 @@ class StageNets:
             built = [element for at, element in additions if at <= stage]
             if built and device.is_inverter:  # of the rows of a job, only its own
                 built = [Built(*self._elements[device.element])]
+            built = self._standing.get(device.investment, built)
             if built or device.investment < 0:
                 found.append((number, built or [Built(*device.element)]))
         return found
@@ -219,7 +238,7 @@ class StageNets:
             self._set_controls(net, stage, dispatch.setting[case])
         for number, elements in self.devices(stage):
             device = problem.devices[number]
-            if not only_built or (device.investment >= 0 and not device.is_inverter):
+            if not only_built or (device.investment in self.built and not device.is_inverter):
                 kinds[device.kind].dispatch(
                     net, device, elements, dispatch.p[case, number], dispatch.q[case, number]
                 )
