@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
@@ -12,6 +12,7 @@ from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, Horizon, is_margin
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
+from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column
 
@@ -30,7 +31,8 @@ def read_scenarios(
     """Read the scenarios of a `Horizon` from a CSV or Excel file.
 
     The file has a row per operating point, with ``hours`` a year [h] and factor columns such as ``load``,
-    ``pv`` and ``price``. A column ``index`` or ``scenario`` labels the rows.
+    ``pv`` and ``price``. A column ``index`` or ``scenario`` labels the rows. Columns of free text, such as
+    "Remarks", are joined into the column ``name``.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def load_scenarios(
     faults, known = Faults(), [*_COLUMNS, *profiles]
     sheet = read_sheet(path, [*_INDEX_NAMES[:2], *known], options, faults, "scenarios")
     labels, cells = _split_index(sheet, named_columns(sheet, known, faults))
-    drop_remarks(sheet, cells, known, faults)
+    remarks = take_remarks(sheet, cells, known, faults)
     if "hours" not in cells:
         near = next((f' Is it "{name}"?' for name in cells if suggestion(name, ["hours"])), "")
         faults.add(
@@ -85,6 +87,9 @@ def load_scenarios(
         {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
     )
     frame = frame.astype({name: float for name in optional if frame[name].dtype == object})
+    if any(map(any, remarks)):
+        names = [read_column(sheet, "name", cells["name"], remark_text, faults)] if "name" in cells else []
+        frame["name"] = list(map(_joined, zip(*names, *remarks, strict=True)))
     index = _read_labels(sheet, labels, numbers, faults)
     check_spellings(sheet.where, frame.set_axis(sheet.row_numbers[: len(frame)]), faults)
     if len(frame) and "hours" in frame:
@@ -126,14 +131,26 @@ def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, l
     return columns
 
 
-def drop_remarks(sheet: Sheet, cells: dict[str, list[Any]], known: Iterable[str], faults: Faults) -> None:
-    """Take out unknown columns that hold no numbers, with one fault for each."""
+def take_remarks(
+    sheet: Sheet, cells: dict[str, list[Any]], known: Collection[str], faults: Faults
+) -> list[list[str | None]]:
+    """Take the columns of free text out of `cells`, and return them. One that is nearly a known name is a fault."""
+    remarks, absent = [], [name for name in known if name not in cells]
     for name in [name for name in cells if name not in known]:
         filled = [cell for cell in cells[name] if not is_nothing(cell)]
-        if filled and all(isinstance(cell, str) and cell[0].isalpha() for cell in filled):
-            message = f'unknown column "{name}" holds text.{suggestion(name, known)}'
+        # An empty column may be a factor that is yet to be filled in.
+        if is_remark(name, filled, absent) and (filled or is_remark_title(name)):
+            announce(sheet, name)
+            remarks.append(read_column(sheet, name, cells.pop(name), remark_text, faults))
+        elif filled and all(isinstance(cell, str) and cell[0].isalpha() for cell in filled):
+            message = f'unknown column "{name}" holds text.{near_miss(name, absent)}'
             faults.add(sheet.name, None, f'{message} Call it "{OWN}{name}" to have it skipped.')
             del cells[name]
+    return remarks
+
+
+def _joined(parts: tuple[Any, ...]) -> str | None:
+    return "; ".join(str(part) for part in parts if part is not None) or None
 
 
 def _split_index(sheet: Sheet, cells: dict[str, list[Any]]) -> tuple[list[Any] | None, dict[str, list[Any]]]:

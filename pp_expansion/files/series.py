@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.files.options import Options
-from pp_expansion.files.scenarios import FACTORS, drop_remarks, named_columns
+from pp_expansion.files.scenarios import FACTORS, named_columns, take_remarks
 from pp_expansion.files.sheet import Sheet, key, read_sheet, split_unit
 from pp_expansion.files.stamps import is_clock, is_stamp, joined, read_stamps
 from pp_expansion.files.values import Numbers, read_column
@@ -28,7 +28,8 @@ def read_series(
     """Read time series from a CSV or Excel file.
 
     The time stamps are in the column ``time``, ``timestamp``, ``datetime`` or ``date``, or else in the
-    first. The time of day may have a column of its own. All other columns hold numbers.
+    first. The time of day may have a column of its own. Columns of free text are left out, and all others hold
+    numbers.
 
     Parameters
     ----------
@@ -60,7 +61,7 @@ def read_series(
         raise InvalidInput(f"{table.name}: has no rows under its header.")
     cells = named_columns(table, list(FACTORS), faults)
     index = read_stamps(table, *_take_stamps(table, cells), faults)
-    drop_remarks(table, cells, FACTORS, faults)
+    take_remarks(table, cells, FACTORS, faults)
     if not cells:
         faults.add(table.name, None, "has only time stamps. Add a column such as load.")
     numbers = Numbers(table, cells.values())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,23 +13,21 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.files.columns import INDEX, Cells, match_columns
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import Elements, check_spellings, folded
-from pp_expansion.files.sheet import CURRENCY, OWN, Sheet, key, read_sheet, split_unit
+from pp_expansion.files.remarks import remark_text
+from pp_expansion.files.sheet import OWN, Sheet, read_sheet
 from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag, read_text
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.kinds.evcs import DEMAND
-from pp_expansion.network.tables.anchors import TAG
 from pp_expansion.network.tables.cells import check_rows
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import add_rows, typed_frame
-from pp_expansion.network.tables.schema import ANCHOR, Column, Table
+from pp_expansion.network.tables.schema import Column, Table
 from pp_expansion.network.tables.version import check_version
 
-INDEX = "index"
 _IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}
-
-_Cells = dict[str, list[Any]]
 
 
 @dataclass(frozen=True)
@@ -53,6 +50,7 @@ def import_table(
 
     The file has the table's columns, in their units. It may give buses and other elements by index or by
     name. A forecast or EV demand replaces an earlier one for the same element or zone and year.
+    Columns of free text, such as "Remarks", and those whose name starts with ``#`` are kept on the net.
 
     Parameters
     ----------
@@ -144,12 +142,13 @@ def unlinked(table: Table, targets: set[str] | None = None) -> Table:
 def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], options: Options) -> _Loaded:
     faults = Faults()
     sheet = read_sheet(path, [INDEX, *table.names], options, faults, table.name)
-    cells, own = _match_columns(sheet, table, faults)
+    cells, own, remarks = match_columns(net, sheet, table, faults)
     numeric = [c.name for c in table.columns if c.type in (int, float) and not c.refers_to]
     numbers = Numbers(sheet, [cells[name] for name in numeric if name in cells])
     index = _read_index(sheet, cells.get(INDEX), net.get(table.name), numbers, faults)
     values = _read_values(net, table, sheet, cells, numbers, faults)
     labels = {name: read_column(sheet, OWN + name, own[name], numbers.label, faults) for name in own}
+    labels |= {name: read_column(sheet, name, remarks[name], remark_text, faults) for name in remarks}
 
     frame = _checked(net, table, sheet, cells, values, faults)
     check_spellings(sheet.where, frame, faults)
@@ -161,7 +160,7 @@ def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], option
 
 
 def _checked(
-    net: pandapowerNet, table: Table, sheet: Sheet, cells: _Cells, values: _Cells, faults: Faults
+    net: pandapowerNet, table: Table, sheet: Sheet, cells: Cells, values: Cells, faults: Faults
 ) -> pd.DataFrame:
     """Return the rows that keep the schema, by row number, and record the faults of the others."""
     found = Faults()
@@ -176,53 +175,6 @@ def _checked(
     }
     faults.messages += [fault for fault in found.messages if fault.partition(" is empty")[0] not in explained]
     return typed_frame(table, rows)
-
-
-def _match_columns(sheet: Sheet, table: Table, faults: Faults) -> tuple[_Cells, _Cells]:
-    """Return the cells of the table's columns, and of the user's own."""
-    cells: _Cells = {}
-    own: _Cells = {}
-    unknown = []
-    for position, (title, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
-        name = _column_named(title, table)
-        # In the first column, "#" can also be the mark of a header that was written as a comment.
-        is_own = title.startswith(OWN) and title != OWN and (name is None or position > 0)
-        into, name = (own, title[1:].strip()) if is_own else (cells, name)
-        if name is None:
-            unknown.append(title)
-        elif name in into or (is_own and name in (*table.names, ANCHOR)):
-            faults.add(sheet.name, None, f'column "{title}" repeats the column {name}. Rename or delete one.')
-        else:
-            into[name] = column
-    absent = [name for name in table.names if name not in cells]
-    hints = ""
-    for title in unknown:
-        hints += (hint := suggestion(re.sub(r"\W+", "_", title).strip("_"), absent))
-        hint = hint or f" The table has {listing(table.names, 30)}."
-        faults.add(
-            sheet.name, None, f'unknown column "{title}".{hint} Call it "{OWN}{title}" if it is your own.'
-        )
-    for declared in table.columns:
-        if declared.required and declared.name in absent and f'"{declared.name}"' not in hints:
-            faults.add(
-                sheet.name, None, f'the column "{declared.name}" is missing. Add it: {declared.describe()}'
-            )
-    return cells, own
-
-
-def _column_named(title: str, table: Table) -> str | None:
-    if key(title) in ("", INDEX, "unnamed0") and INDEX not in table.names:
-        return INDEX
-    # A table saved straight from a net has these, and they are made afresh.
-    if title in (ANCHOR, TAG):
-        return title
-    # A unit in brackets is accepted only if it is the column's own: "cost (kEUR)" is not cost.
-    name, unit = split_unit(title)
-    unit = unit and re.sub(CURRENCY, "money", unit, flags=re.IGNORECASE)
-    for column in table.columns:
-        if key(title) == key(column.name) or (key(name), key(unit)) == (key(column.name), key(column.unit)):
-            return column.name
-    return None
 
 
 def _read_index(
@@ -252,12 +204,12 @@ def _read_values(
     net: pandapowerNet,
     table: Table,
     sheet: Sheet,
-    cells: _Cells,
+    cells: Cells,
     numbers: Numbers,
     faults: Faults,
-) -> _Cells:
+) -> Cells:
     elements = cache(lambda target: Elements(net, target, sheet.options))
-    values: _Cells = {}
+    values: Cells = {}
     read: Callable[[Any], Any]
     for column in (column for column in table.columns if column.name in cells):
         if column.refers_to and column.refers_to.startswith("@"):

@@ -139,6 +139,10 @@ def _marks_shown(columns: Iterable[list[Any]]) -> set[str]:
     return {next(iter(readings)) for readings in map(_readings, bare) if len(readings) == 1}
 
 
+def is_flag(text: str) -> bool:
+    return text.casefold() in _YES | _NO
+
+
 def read_flag(cell: Any) -> bool | None:
     # A dash is not taken for an empty cell here: it can mean "no" in a column whose default is "yes".
     if cell is None or (is_nothing(cell) and len(cell) > 1):

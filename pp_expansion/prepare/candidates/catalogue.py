@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.rules import level_of
+from pp_expansion.files.remarks import is_remark_title
 from pp_expansion.files.tables import read_frame
 from pp_expansion.network.kinds.inverter import CONTROL, POWER_FACTOR
 from pp_expansion.network.tables.cells import Row, check_rows
@@ -203,7 +204,8 @@ def read_catalogue(catalogue: pd.DataFrame | str | os.PathLike[str] | None) -> l
     faults.raise_any()
     if catalogue.index.has_duplicates or not pd.api.types.is_integer_dtype(catalogue.index):
         catalogue = catalogue.reset_index(drop=True)
-    rows, seen = check_rows(pandapowerNet({}), CATALOGUE, catalogue, faults), set()
+    remarks = [name for name in catalogue.columns.difference(CATALOGUE.names) if is_remark_title(name)]
+    rows, seen = check_rows(pandapowerNet({}), CATALOGUE, catalogue.drop(columns=remarks), faults), set()
     for row in rows:
         if fault := "the name is used twice." if (row.element, row.name) in seen else _fault(row):
             faults.add("catalogue", f'{row.index} ("{row.name}")', fault)
