@@ -63,7 +63,8 @@ def plan_many(
     Returns
     -------
     Batch
-        A mapping of each name to its Result or its error, with a table ``.summary``.
+        A mapping of each name to its Result or its error, with a table ``.summary``. For draws of one grid,
+        ``.spread()`` gives the range of the cost and the investments that they share.
 
     Raises
     ------

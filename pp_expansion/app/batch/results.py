@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_expansion.app.batch.spread import Spread, spread_of
 from pp_expansion.core.errors import ExpansionError, NoPlanFound, PlanningInfeasible
 from pp_expansion.core.wording import money
 from pp_expansion.study.result import Result
@@ -49,6 +50,22 @@ class Batch(Mapping[Hashable, Result | Exception]):
         columns = ["status", *_NUMBERS, "error", "resumed", "folder"]
         table = pd.DataFrame(rows, labels(outcomes, "study"), columns)
         self.summary = table.astype(dict.fromkeys(_NUMBERS, float) | {"resumed": bool})
+
+    def spread(self) -> Spread:
+        """Sum up studies that are draws of one grid, such as those of `add_adoption` with many seeds.
+
+        Returns
+        -------
+        Spread
+            Its ``cost`` has the quantiles of the present cost, and its ``investments`` the share of the draws that
+            build at each place, with their years. Print it for a summary.
+
+        Raises
+        ------
+        InvalidInput
+            If the studies have different grids, or none has a plan.
+        """
+        return spread_of(self)
 
     def __getitem__(self, name: Hashable) -> Result | Exception:
         return self._outcomes[name]
