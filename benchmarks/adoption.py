@@ -1,7 +1,6 @@
 """LV grids that get heat pumps, wallboxes and PV. The shares and the sizes are assumed."""
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 import pp_expansion as ppe
@@ -20,22 +19,25 @@ SCENARIOS = pd.DataFrame(
 )
 
 
-def adopt(net, seed=0, shares=SHARES):
-    """Give random homes their devices, each from its year on, and return the horizon. Today's loads are diversified."""
-    random, homes = np.random.default_rng(seed), net.load.bus.unique()
+def adopt(net, seed=0):
+    """Give homes their devices on top of today's, and return the horizon. Today's loads are diversified."""
+    stages, homes = list(SHARES["pv"]), net.load.bus.unique()
     homes = homes[net.bus.vn_kv[homes].to_numpy() < 1]
-    net.load["simultaneity_group"] = None
-    for device, by_year in shares.items():
-        draws = random.random(len(homes))
-        has = draws < max(by_year.values())
-        years = np.array(list(by_year))[np.searchsorted(list(by_year.values()), draws[has], "right")]
-        if device == "pv":
-            table, added = "sgen", pp.create_sgens(net, homes[has], 0.0, sn_mva=MW[device], type="pv")
-        else:
-            table, added = (
-                "load",
-                pp.create_loads(net, homes[has], 0.0, name=device, simultaneity_group=device),
-            )
-        ppe.set_forecast(net, table, added, years, MW[device])
-    years = list(shares["pv"])
-    return ppe.Horizon(years, years[-1] + 1, 0.05, loss_price_per_mwh=80, scenarios=SCENARIOS, rules=RULES)
+    horizon = ppe.Horizon(
+        stages, stages[-1] + 1, 0.05, loss_price_per_mwh=80, scenarios=SCENARIOS, rules=RULES
+    )
+    shares = local_shares(len(homes), seed).reindex(range(stages[0], horizon.end_year)).ffill()
+    ppe.add_adoption(net, horizon, shares, seed=seed, p_mw=MW, buses=homes, count_existing=False)
+    return horizon
+
+
+def local_shares(homes, seed):
+    """The shares that so many homes reach if each decides alone. They hold until the next stage."""
+    random = np.random.default_rng(seed)
+    lots = {device: random.random(homes) for device in SHARES}
+    return pd.DataFrame(
+        {
+            device: {year: np.mean(lots[device] < share) for year, share in own.items()}
+            for device, own in SHARES.items()
+        }
+    )

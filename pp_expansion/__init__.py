@@ -42,6 +42,7 @@ from pp_expansion.network.kinds.trafo import create_candidate_trafo, create_cand
 from pp_expansion.network.kinds.trafo3w import create_candidate_trafo3w
 from pp_expansion.network.tables.forecast import set_forecast
 from pp_expansion.network.write.undo import clear_plan
+from pp_expansion.prepare.adoption.placing import add_adoption
 from pp_expansion.prepare.candidates import default_catalogue, generate_candidates
 from pp_expansion.prepare.scenarios import (
     ev_fleet_demand,
@@ -105,6 +106,7 @@ __all__ = [
     "PlanningInfeasible",
     "Result",
     "Rules",
+    "add_adoption",
     "assess",
     "budget_for",
     "build_model",

@@ -1,0 +1,1 @@
+"""Heat pumps, wallboxes and PV, placed by lot from the shares of homes that have them."""
