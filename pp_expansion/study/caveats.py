@@ -70,7 +70,9 @@ def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
     notes, taps = [], dispatch[dispatch.kind == "tap"]
     for table, own in taps.groupby("element"):
         today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
-        moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]))
+        rows = study.net[table]
+        regulators = rows.index[np.isin(texts(rows, "expansion_kind"), "regulator")]
+        moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]) - set(regulators))
         if moved := [index for index in moved if (table, index) not in study.grid.controllers]:
             notes.append(
                 f"The plan moves the tap of {table} {listing(moved, len(moved))}, since oltc is True there. Set it to "

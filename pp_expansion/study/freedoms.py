@@ -12,10 +12,12 @@ import pandas as pd
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput, listing
+from pp_expansion.core.horizon import stage_spans
 from pp_expansion.core.wording import NOT_USED, money
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.records import OPEN
 from pp_expansion.network.kinds.tap import OFF_LOAD_STEPS
+from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
@@ -101,6 +103,7 @@ def _ties(study: Study) -> Iterator[Freedom]:
     is_held = ~flags(lines, "switchable", in_service) & ~lines.index.isin(
         numbers(lines, "expansion_replaces")
     )
+    is_held &= ~(numbers(lines, END_OF_LIFE) < stage_spans(study.horizon)[0][1])  # retired, and no tie
     ends = lines.loc[is_open & is_held, ["from_bus", "to_bus"]].itertuples()
     ties = [index for index, *buses in ends if len({node_of.get(bus, -1) for bus in buses} - {-1}) == 2]
     if not ties:

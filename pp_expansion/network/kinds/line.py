@@ -61,6 +61,7 @@ TABLE = candidate_table(
 )
 _ROUTE, _UPGRADE = ("from_bus", "to_bus"), ("line",)
 _PARAMETERS = ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka")
+_STATES = ("in_service", "switchable")
 _HEATED = "endtemp_degree"
 _ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km"}
 
@@ -154,6 +155,8 @@ class Line(Kind):
                 buses, cells = grid.branch_of[old].buses, cells | earlier.cells
             # Kept on the row, so that what is built is what was modelled.
             row.cells = lines.planned_cells(row, cells)
+            if row.line is not None:  # as they are today, since the line may be retired before this is built
+                row.cells |= {name: cells[name] for name in _STATES if name in cells}
             branch = grid.make_branch("line", (TABLE.name, row.index), buses, row.cells)
             investment = declare(reader, self.name, row, earlier)
             reader.add_branch(corridor, branch, investment, slot, old, replaces=row.mode != "add")

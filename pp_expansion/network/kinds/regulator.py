@@ -8,9 +8,10 @@ import networkx as nx
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus
+from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus, set_cell
 from pp_expansion.network.kinds.inheritance import fill_rows
 from pp_expansion.network.read.branches import Element, Tap
+from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.corridors import Booster, Option
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
@@ -66,6 +67,11 @@ def create_candidate_regulators(
     return add_rows(net, TABLE, {"line": lines, "cost": cost, "range_percent": range_percent} | columns)
 
 
+def is_regulator(cells: dict[str, Any]) -> bool:
+    """Whether a row of net.trafo is one that an earlier plan has built. It counts as a part of its line."""
+    return cell(cells, "expansion_kind", "") == Regulator.name
+
+
 class Regulator(Kind):
     name = "regulator"
     table = TABLE
@@ -114,11 +120,6 @@ class Regulator(Kind):
             row, name = build.row, self.label(build)
             vn_kv = net.bus.at[row.bus, "vn_kv"]
             inner = add_inner_bus(net, name, row.bus, row.bus)
-            lines = _lines_in(net, row.lines)
-            for column in ("from_bus", "to_bus"):
-                net.line.loc[lines & (net.line[column] == row.bus), column] = inner
-            switches = (net.switch.et == "l") & net.switch.element.isin(net.line.index[lines])
-            net.switch.loc[switches & (net.switch.bus == row.bus), "bus"] = inner
             index = pp.create_transformer_from_parameters(
                 net,
                 inner,
@@ -148,6 +149,20 @@ class Regulator(Kind):
             elements.append(("trafo", int(index)))
         return elements
 
+    def keep_up(self, net: pp.pandapowerNet, row: Row, built: dict[Element, Element]) -> None:
+        """Lead its lines through it, also those that are built beside them later."""
+        inner = int(net.trafo.at[built[TABLE.name, row.index][1], "hv_bus"])
+        elements = (built.get(element, element) for element in row.lines)
+        lines = [index for table, index in elements if table == "line"]
+        own_switches = net.switch.index[(net.switch.et == "l") & net.switch.element.isin(lines)]
+        for table, indices, column in (
+            (net.line, lines, "from_bus"),
+            (net.line, lines, "to_bus"),
+            (net.switch, own_switches, "bus"),
+        ):
+            for index in (index for index in indices if table.at[index, column] == row.bus):
+                set_cell(table, index, column, inner)
+
 
 def _distances(reader: Reader) -> dict[int, float]:
     """Impedance from each node to the nearest infeed that exists today, in pu."""
@@ -171,12 +186,3 @@ def _offered_on_route(reader: Reader, index: int) -> Element | None:
         if row.line is None and {row.from_bus, row.to_bus} == ends
     ]
     return next((element for element in same if element in reader.grid.corridor_of), None)
-
-
-def _lines_in(net: pp.pandapowerNet, elements: list[Element]) -> np.ndarray:
-    """Which rows of net.line are these existing lines, or were built from these candidates."""
-    chosen = net.line.index.isin([index for table, index in elements if table == "line"])
-    if "expansion_candidate" in net.line:
-        candidates = [index for table, index in elements if table == "candidate_line"]
-        chosen |= net.line["expansion_candidate"].isin(candidates).to_numpy()
-    return chosen

@@ -10,6 +10,7 @@ import numpy as np
 from pp_expansion.model.records import LIMIT, VARIANT
 from pp_expansion.model.security import CIRCUIT, Outage
 from pp_expansion.network.kinds.inheritance import Neighbours
+from pp_expansion.network.kinds.regulator import is_regulator
 from pp_expansion.network.kinds.station import CABLE
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.columns import cell
@@ -40,7 +41,9 @@ class Circuits:
         self._study = study
         self._neighbours: dict[str, Neighbours] = {}
         self.cells: dict[Element, tuple[str, dict[str, Any]]] = {
-            element: (element[0], cells) for element, cells in study.grid.rows.items() if element[0] in RATES
+            element: (element[0], cells)
+            for element, cells in study.grid.rows.items()
+            if element[0] in RATES and not is_regulator(cells)
         }
         """Of each element and candidate: its table, and the cells that it has or will have."""
         self.models: dict[Element, Element | None] = {}

@@ -9,9 +9,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.model.security import BY_HAND, END, GEAR
+from pp_expansion.network.kinds.regulator import is_regulator
 from pp_expansion.network.kinds.switch import REMOTE
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import active, cell, flags, records
+from pp_expansion.network.read.columns import active, cell, flags, records, texts
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.security.circuits import FaultData
@@ -46,9 +47,12 @@ class Switchgear:
         self._in_front = {bus: own for bus, own in at_bus.items() if users[bus] == 1}
         """A bus that has one element and bus switches is only that element's terminal."""
         line_ends = {*net.line.from_bus.tolist(), *net.line.to_bus.tolist()}
-        self.has_none = not (net.switch.et == "l").any() and line_ends.isdisjoint(self._in_front)
-        """Whether no line has a switch."""
-        fed = [net.trafo.lv_bus, net.trafo3w.mv_bus, net.trafo3w.lv_bus]
+        is_given = np.isin(texts(net.switch, "expansion_kind"), "")
+        self.has_none = not (is_given & (net.switch.et == "l")).any() and line_ends.isdisjoint(self._in_front)
+        """Whether no line has a switch, but for those that an earlier plan has built."""
+        self._regulators = {element for element, cells in grid.rows.items() if is_regulator(cells)}
+        trafos = net.trafo.drop([index for _, index in self._regulators])
+        fed = [trafos.lv_bus, net.trafo3w.mv_bus, net.trafo3w.lv_bus]
         self._busbars = {grid.node_of.get(bus) for buses in fed for bus in buses.tolist()}
         self._busbars |= {node for node in grid.infeeds if grid.has_infeed(node)}
 
@@ -68,7 +72,8 @@ class Switchgear:
         table, index = element
         listed = [self._rows[index]] if table == "switch" else self._on_element.get((element, bus), [])
         switches = listed or self._in_front.get(bus, [])
-        is_guarded = table in ("trafo", "trafo3w") or self._grid.node_of.get(bus) in self._busbars
+        is_trafo = table in ("trafo", "trafo3w") and element not in self._regulators
+        is_guarded = is_trafo or self._grid.node_of.get(bus) in self._busbars
         if switches:
             kinds = [str(cell(cells, "type", "")).lower() for cells in switches]
             hours = min((self._hours(cells) for cells in switches), key=self._in_hours)

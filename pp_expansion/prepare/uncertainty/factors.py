@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, SPREAD, Horizon, is_margin, scenario_table
+from pp_expansion.network.read.demand import GROWN
 
 Columns = tuple[str, ...]
 """The factor columns that share one multiplier."""
@@ -18,7 +19,7 @@ Columns = tuple[str, ...]
 RATES = ("load_growth", "sgen_growth")
 MAX_CORNERS = 256
 _STANDARD = ("load", "sgen", "pv", "wind", "storage", "ev", "price")
-_NO_FACTORS = ("hours", "duration_h", "source_vm_pu", *RATES, *LABEL_COLUMNS, *LIMIT_COLUMNS)
+_NO_FACTORS = ("hours", "duration_h", "source_vm_pu", *RATES, *GROWN.values(), *LABEL_COLUMNS, *LIMIT_COLUMNS)
 _WEATHER = ("pv", "wind")
 
 

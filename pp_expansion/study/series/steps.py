@@ -14,6 +14,7 @@ from pp_expansion.core.horizon import LIMIT_COLUMNS, Horizon, scenario_table
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.demand import GROWN
 from pp_expansion.prepare.scenarios.series import clean_series, year_hours
 from pp_expansion.prepare.uncertainty.factors import (
     RATES,
@@ -85,7 +86,7 @@ def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
 
 def _futures(scenarios: pd.DataFrame) -> list[tuple[dict[str, object], float]]:
     """Return the cells that tell each future from the others, and its probability."""
-    columns = [name for name in ("future", *RATES) if name in scenarios]
+    columns = [name for name in ("future", *RATES, *GROWN.values()) if name in scenarios]
     if not columns:
         return [({}, 1.0)]
     hours = scenarios.groupby(columns, sort=False, dropna=False, as_index=False)["hours"].sum()
