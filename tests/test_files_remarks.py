@@ -80,12 +80,13 @@ def test_a_column_that_may_be_meant_to_count_is_a_fault(net, tmp_path, title, ce
         ppe.import_table(net, "line", saved(tmp_path, [["std_type", "cost", title], [THICK, 100, cell]]))
 
 
-@pytest.mark.parametrize("other", ["Remarks", "#Remarks"])
-def test_no_remark_overwrites_another(net, tmp_path, other):
+def test_no_remark_overwrites_another(net, tmp_path):
+    rows = [["year", "p_mw", "Remarks", "Remarks"], [2030, 1, "a", "b"]]
+    ppe.import_table(net, "ev_demand", saved(tmp_path, rows))
+    assert net.expansion_ev_demand.loc[0, ["Remarks", "Remarks 2"]].tolist() == ["a", "b"]
+    rows[0][-1] = "#Remarks"
     with pytest.raises(ppe.InvalidInput, match="repeats the column Remarks"):
-        ppe.import_table(
-            net, "ev_demand", saved(tmp_path, [["year", "p_mw", "Remarks", other], [2030, 1, "a", "b"]])
-        )
+        ppe.import_table(net, "ev_demand", saved(tmp_path, rows))
 
 
 def test_series_leave_remarks_out_but_not_a_factor_with_a_slip(tmp_path):

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, listing
 from pp_expansion.files.references import folded
-from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss
+from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, titles
 from pp_expansion.files.sheet import CURRENCY, OWN, Sheet, key, split_unit
 from pp_expansion.files.values import is_nothing
 from pp_expansion.network.read.columns import texts
@@ -48,7 +48,7 @@ def match_columns(
 def _by_title(sheet: Sheet, table: Table, faults: Faults) -> tuple[Cells, Cells, Cells]:
     """Return the table's columns, those marked as the user's own, and all others."""
     cells, own, unknown = Cells(), Cells(), Cells()
-    for position, (title, column) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
+    for position, (title, column) in enumerate(zip(titles(sheet), sheet.columns, strict=True)):
         name = _column_named(title, table)
         # In the first column, "#" can also be the mark of a header that was written as a comment.
         if title.startswith(OWN) and title != OWN and (name is None or position > 0):

@@ -25,6 +25,15 @@ def is_remark_title(title: object) -> bool:
     return bool(_TITLE.fullmatch(key(title)))
 
 
+def titles(sheet: Sheet) -> list[str]:
+    """Return the header, in which a second "Remarks" is "Remarks 2"."""
+    repeats = (sheet.header[:at].count(title) for at, title in enumerate(sheet.header))
+    return [
+        f"{title} {before + 1}" if before and is_remark_title(title) and not title.startswith(OWN) else title
+        for title, before in zip(sheet.header, repeats, strict=True)
+    ]
+
+
 def is_remark(title: str, cells: list[Any], absent: Collection[str]) -> bool:
     """Whether an unknown column is free text. `absent` are the known columns that the file lacks."""
     if is_remark_title(title):

@@ -12,7 +12,7 @@ from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, Horizon, is_margin
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
-from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text
+from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text, titles
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column
 
@@ -116,7 +116,7 @@ def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, l
     """Return the columns but for the user's own, with known names spelt the known way."""
     spelling = {key(name): name for name in reversed(known)}
     columns: dict[str, list[Any]] = {}
-    for position, (title, cells) in enumerate(zip(sheet.header, sheet.columns, strict=True)):
+    for position, (title, cells) in enumerate(zip(titles(sheet), sheet.columns, strict=True)):
         # In the first column, "#" can also be the mark of a header that was written as a comment.
         if title.startswith(OWN) and (position > 0 or key(title) not in spelling):
             continue

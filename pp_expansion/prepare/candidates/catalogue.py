@@ -202,10 +202,11 @@ def read_catalogue(catalogue: pd.DataFrame | str | os.PathLike[str] | None) -> l
                 "catalogue", None, f'the column "{name}" is missing.{suggestion(name, catalogue.columns)}'
             )
     faults.raise_any()
-    if catalogue.index.has_duplicates or not pd.api.types.is_integer_dtype(catalogue.index):
-        catalogue = catalogue.reset_index(drop=True)
     remarks = [name for name in catalogue.columns.difference(CATALOGUE.names) if is_remark_title(name)]
-    rows, seen = check_rows(pandapowerNet({}), CATALOGUE, catalogue.drop(columns=remarks), faults), set()
+    frame = catalogue.drop(columns=remarks)
+    if frame.index.has_duplicates or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(drop=True)
+    rows, seen = check_rows(pandapowerNet({}), CATALOGUE, frame, faults), set()
     for row in rows:
         if fault := "the name is used twice." if (row.element, row.name) in seen else _fault(row):
             faults.add("catalogue", f'{row.index} ("{row.name}")', fault)
