@@ -1,6 +1,7 @@
 """add_adoption, read back through the nets that a plan gives for each year."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -80,6 +81,16 @@ def test_devices_are_no_customers_of_the_saidi(net):
     assert ppe.reliability(plan(net, study)).customers.tolist() == [10]
 
 
+def test_the_users_own_columns_keep_their_cells(net):
+    net.load["needs_backup"], net.load["customers"], net.load["controllable"] = True, 1, False
+    pp.create_sgen(net, 1, 0.01)
+    net.sgen["surveyed"] = True
+    ppe.add_adoption(net, horizon(), {"wallbox": HALF, "pv": HALF})
+    assert net.load.needs_backup.tolist() == [True] * 10 + [False] * 5
+    assert net.sgen.surveyed.tolist() == [True] + [False] * 5 and net.sgen.in_service.all()
+    assert net.load.controllable.tolist() == [False] * 15 and net.load.customers.tolist() == [1] * 15
+
+
 def test_homes_are_counted_from_the_lv_loads(net):
     net.load["customers"] = [4, 0, *[np.nan] * 8]
     net.load.loc[2, "in_service"] = False
@@ -116,6 +127,14 @@ def test_another_call_replaces_the_devices_through_a_plan_and_a_study_folder(net
         pd.testing.assert_frame_equal(ppe.add_adoption(own, horizon(), shares, seed=1), expected)
         assert (len(own.load), len(own.sgen), len(own.expansion_forecast)) == (15, 5, 11)
         assert plan(own, horizon()).net(2032).load.p_mw.sum() == pytest.approx(0.021 + 5 * 0.004)
+
+
+def test_the_devices_of_a_stored_study_are_known_as_such():
+    """It has four homes, of which two have a wallbox and one has PV."""
+    net, study = ppe.read_study(Path(__file__).parent / "samples" / "study_v1_adoption")
+    assert (len(net.load), len(net.sgen)) == (6, 1)
+    ppe.add_adoption(net, study, {"heat_pump": {2030: 0.25}})
+    assert (len(net.load), len(net.sgen), len(net.expansion_forecast)) == (5, 0, 1)
 
 
 def test_inverter_candidates_last_as_long_as_their_generators(net):

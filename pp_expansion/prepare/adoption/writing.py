@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,7 @@ def _replace_loads(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame
     drop_elements(net, "load", earlier)
     if placed.empty:
         return np.zeros(0, np.int64)
-    added = pp.create_loads(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy())
+    added = _create(net, "load", pp.create_loads, placed)
     _set_cells(net.load, added, MARK, placed.device)
     _set_cells(net.load, added, GROUP, placed.device)
     # Simultaneity counts devices by this column. The SAIDI counts customers by it, and a device is none.
@@ -62,13 +64,22 @@ def _replace_pv(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame) -
     if net.sgen.bus[added].tolist() != placed.bus.tolist():
         _drop_inverter_candidates(net, added)
         drop_elements(net, "sgen", added)
-        added = pp.create_sgens(net, placed.bus.to_numpy(), 0.0, name=PV, type=PV) if len(placed) else []
+        added = _create(net, "sgen", pp.create_sgens, placed, type=PV) if len(placed) else []
     if len(placed):
         _set_cells(net.sgen, added, MARK, placed.device)
         net.sgen.loc[added, "sn_mva"] = placed.p_mw.to_numpy()
         if horizon.rules.short_circuit:
             net.sgen.loc[added, "k"] = CONVERTER_K
     return np.asarray(added, np.int64)
+
+
+def _create(
+    net: pp.pandapowerNet, table: str, create: Callable[..., Any], placed: pd.DataFrame, **cells: Any
+) -> np.ndarray:
+    """pandapower refuses to leave a column of True and False empty, so the user's own, like needs_backup, get False."""
+    known = inspect.signature(create).parameters
+    own = {name: False for name in net[table].select_dtypes(bool) if name not in known}
+    return np.asarray(create(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy(), **own, **cells))
 
 
 def _set_cells(table: pd.DataFrame, indices: Any, column: str, values: pd.Series) -> None:
