@@ -4,6 +4,8 @@ import importlib
 import sys
 
 from pp_expansion.analysis.assessment import assess
+from pp_expansion.analysis.connection.options import connection_options
+from pp_expansion.analysis.hosting import hosting_capacity
 from pp_expansion.analysis.reliability import reliability
 from pp_expansion.app.batch.comparison import compare_resources
 from pp_expansion.app.batch.many import plan_many
@@ -66,6 +68,7 @@ from pp_expansion.present.plotting import (
     plot_costs,
     plot_dispatch,
     plot_grid,
+    plot_hosting_capacity,
     plot_loading,
     plot_timeline,
     plot_voltages,
@@ -114,6 +117,7 @@ __all__ = [
     "check_limits",
     "clear_plan",
     "compare_resources",
+    "connection_options",
     "create_candidate_capacitor",
     "create_candidate_capacitors",
     "create_candidate_compressed_air",
@@ -146,6 +150,7 @@ __all__ = [
     "ev_fleet_demand",
     "evaluate",
     "generate_candidates",
+    "hosting_capacity",
     "import_table",
     "load_result",
     "plan",
@@ -155,6 +160,7 @@ __all__ = [
     "plot_costs",
     "plot_dispatch",
     "plot_grid",
+    "plot_hosting_capacity",
     "plot_loading",
     "plot_sweep",
     "plot_timeline",

@@ -15,6 +15,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_expansion.app.commands import adoption, connecting, results, shared
 from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.files.network import read_network
@@ -95,12 +96,9 @@ def _parser() -> argparse.ArgumentParser:
 
     generate = command("generate", _generate)
     generate.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
-    generate.add_argument("--catalogue", metavar="FILE", type=Path, help="types and prices, as CSV or Excel")
+    shared.add_offer_options(generate)
     generate.add_argument(
         "--measures", metavar="NAME", nargs="+", help=f"offer only these of: {listing(MEASURES, 20)}"
-    )
-    generate.add_argument(
-        "--streets", metavar="FILE", type=Path, help="GeoJSON lines that new routes may follow"
     )
     generate.add_argument(
         "--sites", metavar="BUS", nargs="+", type=int, help="buses for new primary substations"
@@ -123,6 +121,9 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("--seed", metavar="N", type=int, help="seed of the search")
     plan.add_argument("--threads", metavar="N", type=int, help="cores to use")
     plan.add_argument("--quiet", action="store_true", help="print the result but no progress")
+
+    for group in (results, connecting, adoption):
+        group.add_commands(command)
     return parser
 
 
@@ -185,8 +186,7 @@ def _check(arguments: argparse.Namespace) -> None:
 def _generate(arguments: argparse.Namespace) -> None:
     """Replace the generated candidates of a study by those that it needs now. Your own rows stay."""
     net, horizon = read_study(arguments.folder)
-    given = {name: value for name in _GENERATE_OPTIONS if (value := getattr(arguments, name)) is not None}
-    offered = generate_candidates(net, horizon, **given)
+    offered = generate_candidates(net, horizon, **shared.given(arguments, _GENERATE_OPTIONS))
     update_tables(net, arguments.folder, TABLES)
     print(
         offered[offered.candidates > 0].to_string()
@@ -202,7 +202,7 @@ def _plan(arguments: argparse.Namespace) -> None:
     if arguments.out is not None:
         _check_destination(arguments.out, arguments.folder, arguments.overwrite)
     net, horizon = read_study(arguments.folder)
-    given = {name: value for name in _PLAN_OPTIONS if (value := getattr(arguments, name)) is not None}
+    given = shared.given(arguments, _PLAN_OPTIONS)
     result = plan(net, horizon, inplace=False, progress=not arguments.quiet, **given)
     print(result)
     if arguments.out is not None:

@@ -16,7 +16,7 @@ from pp_expansion.flow.findings import violations_in
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import Limit
+from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.investments import Investment
 from pp_expansion.network.study import Study
@@ -57,7 +57,7 @@ def give_reasons(
         if loss.breach or outages is None:
             return loss
         breach, added = outages.without(
-            _remove(problem, decision, number, units, stage, problem.n_stages), stage
+            without_units(problem, decision, number, units, stage, problem.n_stages), stage
         )
         return _Loss(breach, loss.saving + added, 0.0, added)
 
@@ -113,7 +113,7 @@ class _Trial:
 
     def __init__(self, study: Study, problem: Problem, decision: Decision, dispatch: Dispatch | None) -> None:
         self._study, self._problem, self._decision, self._dispatch = study, problem, decision, dispatch
-        self._owned = np.maximum(self._units_by_case(decision), 1)
+        self._owned = np.maximum(units_by_case(problem, decision), 1)
         # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
         devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
         for device, p in zip(devices, (dispatch.p / self._owned).T if dispatch else (), strict=True):
@@ -125,33 +125,36 @@ class _Trial:
         problem, base = self._problem, self.base
 
         def until(stop: int) -> Plan:
-            return self._operate(_remove(problem, self._decision, number, units, stage, stop))
+            return self._operate(without_units(problem, self._decision, number, units, stage, stop))
 
         never = until(problem.n_stages)
-        breach = _breach(self._study, problem, base, never)
+        breach = first_breach(self._study, problem, base, never)
         worse = never.outcomes["violation"] > base.outcomes["violation"] + 1e-9
         is_early = (
             breach and base.is_valid and not never.breaches and not worse[problem.cases_of(stage)].any()
         )
         return _Loss(breach, never.cost - base.cost, until(stage + 1).cost - base.cost if is_early else 0.0)
 
-    def _units_by_case(self, decision: Decision) -> np.ndarray:
-        numbers = [device.investment for device in self._problem.devices]
-        units = np.append(decision.units, np.ones((self._problem.n_stages, 1)), axis=1)
-        return units[:, numbers][self._problem.cases["stage"]]
-
     def _operate(self, decision: Decision) -> Plan:
         """By rules or as planned, whichever is better."""
         plans, planned = [self._flow.run(decision)], self._dispatch
         if self._problem.devices and planned:
-            share = self._units_by_case(decision) / self._owned
+            share = units_by_case(self._problem, decision) / self._owned
             plans.append(
                 self._flow.run(decision, Dispatch(planned.p * share, planned.q * share, planned.setting))
             )
         return min(plans, key=lambda plan: (plan.violation, plan.cost))
 
 
-def _remove(problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int) -> Decision:
+def units_by_case(problem: Problem, decision: Decision) -> np.ndarray:
+    """Return the (P, devices) units that stand."""
+    units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
+    return units[:, [device.investment for device in problem.devices]][problem.cases["stage"]]
+
+
+def without_units(
+    problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int
+) -> Decision:
     """Take units out of some stages. A missing new line leaves today's switches, or the gap that it filled."""
     units, edge = decision.units.copy(), problem.investments["edge"][number]
     units[first:stop, number] -= count
@@ -171,14 +174,15 @@ def _remove(problem: Problem, decision: Decision, number: int, count: int, first
     return replace(decision, units=units, closed=closed)
 
 
-def _breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str | None:
+def new_breaches(base: Plan, plan: Plan) -> list[Violation]:
+    """Taking an investment out breaks rules on the investments themselves, which are no reason for it."""
+    own = (Limit.BUILD_YEAR, Limit.RULE)
+    return [one for one in plan.breaches if not one.is_among(base.breaches) and one.kind not in own]
+
+
+def first_breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str | None:
     """Describe the earliest limit that `plan` breaks by more than `base` does."""
-    # Taking an investment out breaks rules on the investments themselves, which are no reason for it.
-    new = [
-        b
-        for b in plan.breaches
-        if not b.is_among(base.breaches) and b.kind not in (Limit.BUILD_YEAR, Limit.RULE)
-    ]
+    new = new_breaches(base, plan)
     worse = np.flatnonzero(plan.outcomes["violation"] > base.outcomes["violation"] + 1e-9)
     if new or not worse.size:
         return new[0].describe(problem) if new else None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Hashable
+import warnings
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_whole
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
@@ -25,10 +26,12 @@ from pp_expansion.network.write.stages import StageNets
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run, StepRecord
 from pp_expansion.solve.supervise import Stop
-from pp_expansion.study import summary
+from pp_expansion.study import advancing, summary
+from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.projects import group_projects
 from pp_expansion.study.reasons import give_reasons
+from pp_expansion.study.waiting import worth_of_waiting
 
 TABLES = (
     "investments",
@@ -161,10 +164,7 @@ class Result:
         first, end = self.horizon.years[0], self.horizon.end_year
         if not is_whole(year) or not first <= year < end:
             raise InvalidInput(f"year must be from {first} to {end - 1}, not {year!r}.")
-        solution = self._solution
-        year = solution.study.operated_as(int(year))
-        if year not in solution.study.problem.cases["year"]:
-            solution = restore_solution(self, self._inputs, [year])
+        solution, year = self._solution_in(int(year))
         study = solution.study
         labels = study.demand.scenarios.index
         if scenario is not None and scenario not in labels:
@@ -178,6 +178,56 @@ class Result:
         for name in (OFFER, *(table.name for table in input_tables())):
             net.pop(name, None)
         return net
+
+    def _solution_in(self, year: int) -> tuple[Solution, int]:
+        """Return a solution that has cases with this year's demand, and the year of those."""
+        year = self._solution.study.operated_as(year)
+        if year in self._solution.study.problem.cases["year"]:
+            return self._solution, year
+        return restore_solution(self, self._inputs, [year]), year
+
+    def hosting_capacity(
+        self, year: int | None = None, buses: Iterable[int] | None = None, *, power_factor: float = 1.0
+    ) -> pd.DataFrame:
+        """Find how much more generation and load each bus can take once the plan is built [MW].
+
+        The arguments and the table are those of the function `hosting_capacity`.
+        """
+        faults = Faults()
+        asked = check_question(self._inputs.net, self.horizon, year, buses, power_factor, faults)
+        faults.raise_any()
+        solution, years = self._solution, checked_years(self)
+        if year is not None:
+            solution, *years = self._solution_in(int(year))
+        hosting = Hosting(solution.study, solution.decision, solution.dispatch)
+        table, notes = hosting.table(years, asked, power_factor)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return table
+
+    def advance(self, year: int) -> tuple[pandapowerNet, Horizon]:
+        """Return the study as it stands at the start of a year, before that year's investments, to plan on from.
+
+        Parameters
+        ----------
+        year : int
+            Any year of the horizon. One in which the plan could not build, such as one inside a stage, gets a
+            budget of 0.
+
+        Returns
+        -------
+        net : pandapowerNet
+            A copy in which the assets of the earlier stages exist, with their switch states, the demand of `year`,
+            and the candidates and forecasts that are left.
+        horizon : Horizon
+            From `year` to the same end, with the same scenarios, prices and rules, and the budgets that are left.
+
+        Warns
+        -----
+        UserWarning
+            For whatever a study cannot hold, such as the arguments `candidates` and `reconfigure` of `plan`.
+        """
+        return advancing.advance(self, self._inputs, self._solution, year)
 
     def reasons(self) -> pd.DataFrame:
         """Say why each investment is in the plan, by taking it out and running the power flows again.
@@ -198,6 +248,40 @@ class Result:
             self._solution.study,
             self._solution.decision,
             self._solution.dispatch,
+            self.investments,
+            self.restorations,
+        )
+
+    def worth_of_waiting(self, names: Iterable[str] | str | None = None) -> pd.DataFrame:
+        """Say for each job what putting it off by one year saves, and so the most that flexibility may cost.
+
+        Each job is put off on its own, and the rest of the plan stays. The loads or generators that make a limit
+        break without it are turned down, all by the same share.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Of rows of `projects`. By default all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Per job the ``present_saving``, net of that year's higher losses and running costs, and the same as a
+            ``max_payment`` at the end of the year. ``relief_mw`` and ``relief_mwh`` must be turned down for it, at no
+            more than ``max_price_per_mw`` for the year or ``max_price_per_mwh``. Where that cannot stand in for the
+            job, the numbers are NaN. The ``remark`` says what would break.
+        """
+        projects, solution = self._projects, self._solution
+        if names is not None:
+            names, known = [names] if isinstance(names, str) else list(names), projects["name"].tolist()
+            for name in (name for name in names if name not in known):
+                raise InvalidInput(f"names: {name!r} is not in result.projects.{suggestion(name, known)}")
+            projects = projects[projects["name"].isin(names)]
+        return worth_of_waiting(
+            solution.study,
+            solution.decision,
+            solution.dispatch,
+            projects,
             self.investments,
             self.restorations,
         )

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,12 @@ from pp_expansion.prepare.candidates.writing import KINDS, TABLES, drop_generate
 
 _CHANGED = (*TABLES, "bus", "line", "trafo", "trafo3w", "switch", "sgen", VERSION_TABLE)
 _WIDENINGS = 2
+_TO_THE_CALLER = 4
+"""Frames between a warning and the user's code."""
 _SUMMARY = (*MEASURES[: MEASURES.index("tie") + 1], "switch", *MEASURES)
 """The order of its rows."""
 
 
-@collector_paused()
 def generate_candidates(
     net: pp.pandapowerNet,
     horizon: Horizon | None = None,
@@ -97,6 +99,23 @@ def generate_candidates(
     UserWarning
         If the upgrades on offer cannot keep every limit with today's switch states, or a bus cannot be supplied.
     """
+    warn = partial(warnings.warn, stacklevel=_TO_THE_CALLER)
+    return renew_offer(net, horizon, catalogue, measures, detour_factor, streets, sites, _WIDENINGS, warn)
+
+
+@collector_paused()
+def renew_offer(
+    net: pp.pandapowerNet,
+    horizon: Horizon | None,
+    catalogue: pd.DataFrame | str | os.PathLike[str] | None,
+    measures: Iterable[str] | None,
+    detour_factor: float,
+    streets: Any,
+    sites: Iterable[int],
+    widenings: int,
+    warn: Callable[[str], object],
+) -> pd.DataFrame:
+    """The work of `generate_candidates`. Each of the `widenings` takes a quick plan."""
     check_version(net)
     check_size(net)
     sites = list(sites) if isinstance(sites, Iterable) else [sites]
@@ -108,17 +127,17 @@ def generate_candidates(
 
     need = read_need(own, horizon, [] if streets is None else read_streets(streets), detour_factor)
     offer = _Offer(need, Stock(own, types), allowed, sites)
-    rests_on_settings = offer.write(own, horizon)
+    rests_on_settings = offer.write(own, horizon, widenings)
     if (shortfall := _shortfall(need.tree, offer.reference)) and not rests_on_settings:
-        warnings.warn(shortfall, stacklevel=2)
+        warn(shortfall)
     if horizon is None and any(job[0].type.lead_time_years for job in offer.jobs):
-        warnings.warn("lead_time_years has no effect without a horizon.", stacklevel=2)
+        warn("lead_time_years has no effect without a horizon.")
     if need.cut_off:
         message = (
             f"Bus {listing(need.cut_off)} has power but no supply, and no route to it can be offered. plan needs a "
             "candidate line to it, a switch that is marked switchable, or its elements out of service."
         )
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
     clear_plan(net)
     net.update({name: own[name] for name in _CHANGED if name in own})
@@ -178,7 +197,7 @@ class _Offer:
             dict.fromkeys([*upgrades, *self._others, *(job for own in self._settings for job in own)])
         )
 
-    def write(self, net: pp.pandapowerNet, horizon: Horizon | None) -> bool:
+    def write(self, net: pp.pandapowerNet, horizon: Horizon | None, widenings: int) -> bool:
         """Put it into the net, and widen it where a quick plan leans on its edge.
 
         Returns whether that plan is valid and has a tap reset or an inverter, which the designs do without.
@@ -193,12 +212,12 @@ class _Offer:
             *(own[0] for own in self._settings),
         }
         built = None
-        for turn in range(_WIDENINGS + 1):
+        for turn in range(widenings + 1):
             if not any([ladder.widen(rung) for ladder, rung in chosen]) and turn:  # noqa: C419
                 break
             drop_generated(net)
             rows = write_jobs(net, self.jobs, start, horizon.years[0] if horizon else None)
-            if horizon and rows and turn < _WIDENINGS:
+            if horizon and rows and turn < widenings:
                 built = quickly_built(net, horizon, list(KINDS))
             chosen = [
                 (ladder, rung)

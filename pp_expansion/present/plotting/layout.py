@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import networkx as nx
@@ -25,6 +27,8 @@ class Layout:
     buses: Places
     lines: Places
     aspect: float
+    is_mapped: bool = True
+    """False for an automatic layout."""
 
 
 _LAYOUTS: WeakKeyDictionary[Result, Layout] = WeakKeyDictionary()
@@ -38,24 +42,34 @@ def layout_of(result: Result) -> Layout:
 
 def _lay_out(result: Result) -> Layout:
     net = solution_of(result).stages.net(len(result.horizon.years) - 1)
-    graph = create_nxgraph(net, respect_switches=False, include_out_of_service=True, multi=False)
-    graph.add_nodes_from(net.bus.index)
     # A regulator adds a bus of its own, which belongs at the same spot as the regulated one.
     regulators = net.trafo.loc[result.investments.element_index[result.investments.kind == "regulator"]]
     twins = dict(zip(regulators.hv_bus, regulators.lv_bus, strict=True))
-    graph = nx.relabel_nodes(graph, twins)
-    graph.add_edges_from(_unbuilt_routes(result, graph))
+    return lay_out(net, twins, partial(_unbuilt_routes, result))
 
-    known = {bus: place for bus, place in _geodata(net, "bus", 1).items() if bus in graph}
+
+def lay_out(
+    net: pandapowerNet,
+    twins: dict[int, int] | None = None,
+    further_links: Callable[[nx.Graph], list[tuple[int, int]]] = lambda graph: [],
+) -> Layout:
+    """Each key of `twins` is a bus that stands at the spot of another."""
+    twins = twins or {}
+    graph = create_nxgraph(net, respect_switches=False, include_out_of_service=True, multi=False)
+    graph.add_nodes_from(net.bus.index)
+    graph = nx.relabel_nodes(graph, twins)
+    graph.add_edges_from(further_links(graph))
+
+    known = {bus: place for bus, place in geodata(net, "bus", 1).items() if bus in graph}
     is_mapped = 2 * len(known) >= len(graph) and len({tuple(place) for place in known.values()}) > 1
     buses = _completed(graph, known) if is_mapped else _automatic(graph)
     buses |= {inner: buses[bus] for inner, bus in twins.items()}
-    routes = _geodata(net, "line", 2) if is_mapped else {}
+    routes = geodata(net, "line", 2) if is_mapped else {}
     lines = {
         line: routes[line] if line in routes else np.array([buses[one], buses[other]])
         for line, one, other in net.line[["from_bus", "to_bus"]].itertuples()
     }
-    return Layout(buses, lines, _aspect(np.array(list(buses.values()))) if is_mapped else 1.0)
+    return Layout(buses, lines, _aspect(np.array(list(buses.values()))) if is_mapped else 1.0, is_mapped)
 
 
 def _unbuilt_routes(result: Result, graph: nx.Graph) -> list[tuple[int, int]]:
@@ -68,7 +82,8 @@ def _unbuilt_routes(result: Result, graph: nx.Graph) -> list[tuple[int, int]]:
     return [ends for ends in routes if not all(graph.degree[bus] for bus in ends)]
 
 
-def _geodata(net: pandapowerNet, table: str, dimensions: int) -> Places:
+def geodata(net: pandapowerNet, table: str, dimensions: int) -> Places:
+    """Return the points (1 dimension) or routes (2) of the rows that have a sound ``geo``."""
     places = {}
     for index, cell in net[table].get("geo", {}).items():
         try:

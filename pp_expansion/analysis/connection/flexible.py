@@ -1,0 +1,50 @@
+"""A flexible connection: nothing is reinforced for it, and it is turned down whenever it does not fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.analysis.connection.request import Request
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.study.hosting import Hosting
+
+
+class Curtailment(NamedTuple):
+    mwh: float
+    """In the worst year. NaN, like the next, if no scenario has hours."""
+    percent: float
+    present_cost: float
+    """What it adds to the plan's cost, with the compensation and without the price of its own energy."""
+
+
+def curtail(hosting: Hosting, request: Request, nodes: list[int]) -> list[Curtailment]:
+    """Return what the request would lose at each of these nodes."""
+    study, plan = hosting.study, hosting.plan
+    problem, cases = study.problem, study.problem.cases
+    shares, demand = request.shares(study), request.newcomer.demand(study)
+    asked = np.where(np.isin(np.arange(len(problem.nodes)), nodes), request.p_mw, 0.0)
+    allowed = np.zeros((len(cases), len(nodes)))
+    for case in np.flatnonzero((shares > 0) & (cases["hours"] > 0)):
+        allowed[case] = hosting.in_normal_operation(request.newcomer, asked, np.array([case])).mw[nodes]
+
+    found, weights = [], cases["weight"] * shares
+    year_of = np.unique(cases["year"], return_inverse=True)[1]
+    mwh_per_mw = cases["hours"] * np.abs(demand.real) * (shares > 0)
+    wanted = np.bincount(year_of, mwh_per_mw * request.p_mw)
+    for node, mw in zip(nodes, allowed.T, strict=True):
+        p, q = problem.p.copy(), problem.q.copy()
+        p[:, node] += mw * demand.real
+        q[:, node] += mw * demand.imag
+        connected = PowerFlow(replace(problem, p=p, q=q)).run(plan.decision, plan.dispatch)
+        added = shares @ (connected.outcomes["cost"] - plan.outcomes["cost"])
+        added -= (weights * cases["energy_price"]) @ (mw * demand.real)
+        if request.newcomer.generates:
+            added += study.horizon.curtailment_price_per_mwh * weights @ ((request.p_mw - mw) * -demand.real)
+        lost = np.bincount(year_of, mwh_per_mw * (request.p_mw - mw))
+        worst = int(lost.argmax()) if lost.any() else int(wanted.argmax())
+        mwh, percent = (lost[worst], 100 * lost[worst] / wanted[worst]) if wanted.any() else (np.nan, np.nan)
+        found.append(Curtailment(mwh, percent, added))
+    return found

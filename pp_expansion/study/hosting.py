@@ -1,0 +1,227 @@
+"""How much more generation or load each bus of a planned or unplanned grid can take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.errors import Faults, listing
+from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.headroom import ROOM, Addition, Headroom
+from pp_expansion.flow.securing import EXHAUSTIVE, QUICK, OutageCheck
+from pp_expansion.model.outages import with_outages
+from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.reduce import only_cases
+from pp_expansion.model.security import Outage
+from pp_expansion.model.topology import Forest
+from pp_expansion.model.violations import Limit
+from pp_expansion.network.kinds.dg import CONVERTER_K
+from pp_expansion.network.read.columns import active
+from pp_expansion.network.security.reading import with_security
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.validate import scenario_labels
+
+_WORDS = {
+    Limit.LOADING: "loading",
+    Limit.LEAST_POWER: "min_p_mw",
+    Limit.LOW_VOLTAGE: "min_vm_pu",
+    Limit.HIGH_VOLTAGE: "max_vm_pu",
+    Limit.RISE: "voltage rise",
+    Limit.HIGH_FAULT_LEVEL: "max_ikss_ka",
+}
+_CELLS_AT_ONCE = 500_000
+"""Nodes times cases after outages that are held in memory together."""
+
+
+@dataclass(frozen=True)
+class Newcomer:
+    """A load or generator that is not in the net yet."""
+
+    generates: bool
+    power_factor: float = 1.0
+    """Below 1 it draws reactive power, also if it generates."""
+    profile: str | None = None
+
+    def demand(self, study: Study) -> np.ndarray:
+        """Return, per case, what one MW of it draws. It follows the scenarios as a row of the net would. [MVA]"""
+        table = "sgen" if self.generates else "load"
+        column = study.demand.first_column(f"{table}.{self.profile}", self.profile, table)
+        p = study.demand.factor(column) * (-1 if self.generates else 1)
+        q = study.demand.factor(f"{column}_q", column) * math.tan(math.acos(self.power_factor))
+        return (p + 1j * q)[study.problem.cases["scenario"]]
+
+
+class Rooms(NamedTuple):
+    """Per node: what fits, the kind of limit that ends it, and where and when that is met."""
+
+    mw: np.ndarray
+    limit: np.ndarray
+    where: np.ndarray
+
+
+class Hosting:
+    """A plan, or a grid with nothing built, that is asked what else it can take."""
+
+    def __init__(self, study: Study, decision: Decision, dispatch: Dispatch) -> None:
+        if study.horizon.rules.n_minus_1 and not study.problem.security:
+            study = with_security(study, to_plan=False)
+        self.study, self._problem = study, study.problem
+        self.plan = PowerFlow(self._problem).run(decision, dispatch)
+        self.busbars = busbars(study, self.plan.decision)
+        self._normal = Headroom(self._problem, self.plan.decision, dispatch, self.busbars)
+
+    def rooms(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
+        """Return what fits in all these cases, and after every outage of N-1, up to the (N,) `most_mw`."""
+        found, demand = self.in_normal_operation(newcomer, most_mw, cases), newcomer.demand(self.study)
+        cases = _hardest_first(self.plan, demand, cases)
+        for headroom, outages in self._after_outages(cases):
+            for number, (outage, case) in enumerate(outages, start=1):
+                addition = self._addition(newcomer, demand[case])
+                after = f", after an outage of {self._problem.names['edge'][outage.edge]}"
+                self._narrow(found, headroom, number, addition, self._when(case) + after)
+        return found
+
+    def in_normal_operation(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
+        problem, demand = self._problem, newcomer.demand(self.study)
+        found = Rooms(most_mw.astype(float), *np.full((2, len(most_mw)), None, object))
+        is_dark = np.isnan(self.plan.v[cases]).any(axis=0)
+        found.mw[is_dark], found.limit[is_dark] = 0.0, "no supply"
+        generated = self.plan.dispatch.p @ np.array([own.generates for own in problem.devices], float)
+        for case in _hardest_first(self.plan, demand, cases).tolist():
+            if newcomer.generates:
+                allowed = max(problem.cases["dg_room"][case] - generated[case], 0.0) / -demand[case].real
+                above = found.mw > allowed
+                found.mw[above], found.limit[above] = allowed, "max_dg_share"
+                found.where[above] = f"the whole grid{self._when(case)}"
+            self._narrow(found, self._normal, case, self._addition(newcomer, demand[case]), self._when(case))
+        return found
+
+    def _addition(self, newcomer: Newcomer, demand: complex) -> Addition:
+        if newcomer.generates:
+            return Addition(demand, CONVERTER_K / newcomer.power_factor, np.ones(len(self._problem.nodes)))
+        return Addition(demand, 0.0, self._zip_kept)
+
+    @cached_property
+    def _zip_kept(self) -> np.ndarray:
+        """runpp takes the plain mean of the shares of a bus's loads, and a new one has constant power."""
+        net, node_of = self.study.net, self.study.grid.node_of
+        nodes = np.array([node_of[bus] for bus in net.load.bus[active(net, "load")]], int)
+        counts = np.bincount(nodes, minlength=len(self._problem.nodes))
+        return np.where(counts > 0, counts / (counts + 1), 1.0)
+
+    def _narrow(self, found: Rooms, headroom: Headroom, case: int, addition: Addition, when: str) -> None:
+        rooms, names = np.zeros(len(found.mw), ROOM), self._problem.names
+        rooms["mw"] = found.mw
+        for node in np.flatnonzero(headroom.narrow(rooms, case, addition)).tolist():
+            found.mw[node], limit, where, was_broken = rooms[node].tolist()
+            found.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[WATCHED[limit]]
+            place = names["edge" if 0 <= limit < OF_EDGES else "node"][where]
+            found.where[node] = place + when + ", broken already" * was_broken
+
+    def _when(self, case: int) -> str:
+        year, scenario = self._problem.cases[["year", "scenario"]][case].tolist()
+        labels = scenario_labels(self.study)
+        return f" in {year}" + f", scenario {labels[scenario]}" * (len(labels) > 1)
+
+    @cached_property
+    def _secured(self) -> Plan:
+        """The plan with the least switching after each outage that restores the loads which need it."""
+        check = OutageCheck(self._problem)
+        plan = check.checked(self.plan, QUICK)
+        fails = any(breach.kind == Limit.OUTAGE for breach in plan.breaches)
+        return check.checked(self.plan, EXHAUSTIVE) if fails else plan
+
+    def _after_outages(self, cases: np.ndarray) -> Iterator[tuple[Headroom, list[tuple[Outage, int]]]]:
+        """Yield grids whose cases, but for the first, are these outages in these cases of normal operation."""
+        if not self.study.horizon.rules.n_minus_1:
+            return
+        problem, decision = self._problem, self._secured.decision
+        for stage in np.unique(problem.cases["stage"][cases])[::-1].tolist():
+            own = sorted(cases[problem.cases["stage"][cases] == stage].tolist())
+            outages = [one for one in decision.steps if one.stage == stage]
+            size = max(_CELLS_AT_ONCE // (len(problem.nodes) * len(own)), 1)
+            for some in (outages[at : at + size] for at in range(0, len(outages), size)):
+                normal = only_cases(problem, np.array(own[:1]))
+                part = with_outages(normal, problem, dict.fromkeys(some, own), decision)
+                dispatch = self.plan.dispatch.at(np.array([own[0], *own * len(some)]))
+                is_kept = np.array([device.cost_item != "load_shedding" for device in problem.devices], bool)
+                dispatch = replace(dispatch, p=dispatch.p * is_kept, q=dispatch.q * is_kept)
+                pairs = [(outage, case) for outage in some for case in own]
+                yield Headroom(part, decision, dispatch, self.busbars), pairs
+
+    def notes(self, cases: np.ndarray) -> list[str]:
+        horizon, notes = self.study.horizon, []
+        fails_outages = horizon.rules.n_minus_1 and any(
+            own.violation > 0 and outage.stage in self._problem.cases["stage"][cases]
+            for outage, own in (self._secured.restorations or {}).items()
+        )
+        if fails_outages or self.plan.outcomes["violation"][cases].any():
+            notes.append(
+                "Some limits are broken already; check_limits lists them. A bus has no room for what would make one "
+                "worse in its own feeder or on its way to the infeed. For other buses, those limits are left aside."
+            )
+        idle = {"co2_cap_t": horizon.co2_cap_t, "max_saidi_h": horizon.rules.max_saidi_h}
+        return notes + [f"{name} does not limit the room." for name, own in idle.items() if own is not None]
+
+    def table(
+        self, years: Collection[int], buses: pd.Index, power_factor: float
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Return the answer of `hosting_capacity`, and its warnings."""
+        cases = np.flatnonzero(np.isin(self._problem.cases["year"], list(years)))
+        nodes = np.array([self.study.grid.node_of.get(bus, -1) for bus in buses], int)
+        most_mw = np.where(np.isin(np.arange(len(self._problem.nodes)), nodes), np.inf, 0.0)
+        columns, notes = dict[str, Any](), self.notes(cases)
+        for name in ("generation", "load"):
+            newcomer = Newcomer(name == "generation", power_factor)
+            if not newcomer.demand(self.study).real.any():
+                notes.append(f"Every scenario scales new {name} by 0, so that no limit ends its room.")
+            rooms = self.rooms(newcomer, most_mw, cases)
+            # A bus that is out of service has no node.
+            for column, values, dead in zip(
+                ("mw", "limit", "where"), rooms, (0.0, "no supply", None), strict=True
+            ):
+                columns[f"{name}_{column}"] = np.append(values, np.array([dead], values.dtype))[nodes]
+        order = sorted(columns, key=lambda column: not column.endswith("_mw"))
+        return pd.DataFrame(columns, pd.Index(buses, name="bus"))[order], notes
+
+
+def busbars(study: Study, decision: Decision) -> np.ndarray:
+    """Return the mask of the nodes at which feeders start: the infeeds, and what a transformer feeds."""
+    graph, grid = study.problem.graph, study.grid
+    forest = Forest(graph, np.logical_or.reduce(decision.closed))
+    vn_kv = np.array([grid.vn_kv[buses[0]] for buses in grid.buses_of] + [np.nan])
+    return (forest.feeder >= 0) & (vn_kv[:-1] != vn_kv[forest.above])
+
+
+def _hardest_first(plan: Plan, demand: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """Return those in which the newcomer has power. The sooner its room is small, the fewer flows are needed."""
+    cases = cases[demand[cases].real != 0]
+    drawn = (plan.flows["P"][cases] * np.sign(demand[cases].real)[:, None]).sum(axis=1)
+    return cases[np.lexsort((-drawn, -np.abs(demand[cases])))]
+
+
+def check_question(
+    net: pandapowerNet, horizon: Horizon, year: object, buses: object, power_factor: object, faults: Faults
+) -> pd.Index:
+    """Return the buses that are asked for."""
+    first, end = horizon.years[0], horizon.end_year
+    if year is not None and not (is_whole(year) and year in range(first, end)):
+        faults.add("year", None, f"must be from {first} to {end - 1}, not {year!r}.")
+    if not (is_number(power_factor) and 0 < power_factor <= 1):  # type: ignore[operator]
+        faults.add("power_factor", None, f"must be above 0 and at most 1, not {power_factor!r}.")
+    if buses is None:
+        return net.bus.index
+    asked = list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
+    if unknown := [bus for bus in asked if not is_whole(bus) or bus not in net.bus.index]:
+        faults.add("buses", None, f"must be indices of net.bus, which {listing(map(repr, unknown))} is not.")
+        return net.bus.index
+    return pd.Index(asked, dtype="int64").unique()
