@@ -17,6 +17,7 @@ import pp_expansion as ppe
 package = pathlib.Path(ppe.__file__).parent
 assert package.parent == pathlib.Path(sys.argv[1]), package
 assert (package / "py.typed").exists()
+assert {path.name for path in package.glob("present/report/assets/*")} == set(sys.argv[3:]) != set()
 net = pn.create_cigre_network_mv()
 ppe.create_candidate_trafo(net, 0, 1, "40 MVA 110/20 kV", 1e6, replaces=0)
 horizon = ppe.Horizon([2030], 2031, 0.05)
@@ -63,4 +64,5 @@ def test_an_installed_package_works(tmp_path, source):
     else:  # what is compiled already saves a minute
         for path in ROOT.glob("pp_expansion/**/*.nb[ic]"):
             shutil.copy(path, site / path.relative_to(ROOT))
-    run(sys.executable, "-c", SCRIPT, site, source, cwd=tmp_path, env=os.environ | settings)
+    assets = [path.name for path in ROOT.glob("pp_expansion/present/report/assets/*")]
+    run(sys.executable, "-c", SCRIPT, site, source, *assets, cwd=tmp_path, env=os.environ | settings)

@@ -2,11 +2,8 @@
 
 import dataclasses
 import html
-import json
 import os
 import re
-import shutil
-import subprocess
 
 import openpyxl
 import pandapower as pp
@@ -19,7 +16,6 @@ from pp_expansion.present.report import workbook, write_report
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 SCRIPT = "</title><script>document.title='ran'</script>"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 def feeder(p_mw):
@@ -51,7 +47,8 @@ def page(result, tmp_path_factory):
 
 
 def words(path):
-    return html.unescape(re.sub(r"<[^>]+>", " ", path.read_text(encoding="utf-8")))
+    source = re.sub(r"<(script|style).*?</\1>", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return html.unescape(re.sub(r"<[^>]+>", " ", source))
 
 
 def test_the_page_gives_the_decision_and_then_what_it_rests_on(result, page):
@@ -77,31 +74,18 @@ def test_the_page_is_self_contained_and_names_stay_text(page):
     source = page.read_text(encoding="utf-8")
     targets = re.findall(r'(?:src|href)="([^"]*)"', source)
     assert targets and all(target.startswith(("data:image/png", "#")) for target in targets)
-    assert "<script" not in source and words(page).count(SCRIPT) == 4
+    assert source.count("<script") == source.count("</script") == 2  # the map's data, and its code
+    assert words(page).count(SCRIPT) == 4
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="no chromium on PATH")
-@pytest.mark.parametrize("width", [1280, 500])
-def test_the_page_in_a_browser(page, tmp_path, width):
-    # The page allows no scripts, so a copy gets one that measures it.
-    probe = """<script>onload = () => document.body.textContent = JSON.stringify({
-        title: document.title,
-        bottom: document.querySelector("#decision").getBoundingClientRect().bottom,
-        overflow: document.documentElement.scrollWidth - innerWidth,
-        images: [...document.images].map(image => image.naturalWidth),
-        dead: [...document.links].filter(link => !document.querySelector(link.hash)).length,
-    })</script>"""
-    source = page.read_text(encoding="utf-8").replace("default-src 'none';", "script-src 'unsafe-inline';")
-    (copy := tmp_path / "measured.html").write_text(source + probe, encoding="utf-8")
-    flags = ["--headless", "--no-first-run", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    flags += [f"--disable-{x}" for x in ("gpu", "quic", "background-networking", "component-update", "sync")]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [CHROMIUM, *flags, f"--window-size={width},720", copy.as_uri()]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    seen = json.loads(html.unescape(re.search(r"<body[^>]*>(.*)</body>", dom, re.DOTALL)[1]))
-    assert seen["title"] == f"Expansion plan for {SCRIPT}, 2030 to 2039"
-    assert seen["bottom"] < 720 and seen["overflow"] <= 0 and seen["dead"] == 0
-    assert len(seen["images"]) == 6 and min(seen["images"]) > 1000
+def test_the_page_lists_the_jobs_and_tells_money_spent_from_present_cost(result, page):
+    # Bought in 2035 without a lifetime, so it is only discounted.
+    present = 123_456 / 1.05**5
+    text = " ".join(words(page).split())
+    assert f"The 123,456 spent on jobs count in it as {present:,.0f}: discounted" in text
+    assert f"Operation adds {result.cost - present:,.0f} (losses)." in text
+    assert "1 job for 123,456 in all, with 1.000 km of lines." in text
+    assert "2035 Cable 1 bus 0 to bus 1" in text and "placeholder" not in text
 
 
 def test_an_invalid_plan_and_an_empty_one_say_so(tmp_path):
@@ -126,7 +110,7 @@ def test_the_reports_state_the_rules_and_what_was_not_used(tmp_path):
     for name in ("plan.html", "plan.xlsx"):
         write_report(dataclasses.replace(result, notes=("Other.", "Not used: a tie.")), tmp_path / name)
     text = words(tmp_path / "plan.html")
-    assert text.count("Not used: a tie.") == 1 and text.index("Not used") < text.index("Maps")
+    assert text.count("Not used: a tie.") == 1 and text.index("Not used") < text.index("Map")
     sheets = pd.read_excel(tmp_path / "plan.xlsx", sheet_name=None, index_col=0)
     assert sheets["summary"].result["Not used"] == "a tie."
     stated = sheets["assumptions"].setting

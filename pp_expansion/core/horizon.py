@@ -28,6 +28,7 @@ YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t"
 LAST_DEMAND = "last_demand"
 
 _END_OF_HORIZON = ("residual", "perpetual")
+_LONGEST_CURRENCY = 12
 _NOT_NEGATIVE = (
     "discount_rate",
     "switching_cost",
@@ -120,6 +121,8 @@ class Horizon:
         If True, what a stage leaves of its budget is added to that of the next, without interest.
     outage_price_per_mwh : float
         Price of the energy that customers can expect to miss through faults of lines and transformers.
+    currency : str, optional
+        A label for all money in the summary, reports and plots, such as ``"EUR"``. Nothing is converted.
 
     Raises
     ------
@@ -152,6 +155,7 @@ class Horizon:
     rules: Rules = Rules()  # noqa: RUF009
     budget_carries_over: bool = False
     outage_price_per_mwh: float = 0.0
+    currency: str | None = None
 
     def __post_init__(self) -> None:
         faults = Faults()
@@ -161,6 +165,7 @@ class Horizon:
             _check_policies(self, faults)
             _check_prices(self, faults)
         _check_scalars(self, faults)
+        _check_currency(self.currency, faults)
         if self.scenarios is not None:
             _check_scenarios(self.scenarios, faults)
         faults.raise_any()
@@ -277,6 +282,13 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
         faults.add("horizon", None, f'end_of_horizon must be "residual" or "perpetual".{hint}')
     elif horizon.end_of_horizon == "perpetual" and horizon.discount_rate == 0:
         faults.add("horizon", None, 'end_of_horizon="perpetual" needs a discount_rate above 0.')
+
+
+def _check_currency(currency: object, faults: Faults) -> None:
+    is_label = isinstance(currency, str) and currency.isprintable() and currency == currency.strip()
+    if currency is not None and not (is_label and 0 < len(str(currency)) <= _LONGEST_CURRENCY):
+        wanted = f'a label of up to {_LONGEST_CURRENCY} characters, such as "EUR"'
+        faults.add("horizon", None, f"currency must be {wanted}, not {currency!r}.")
 
 
 def _check_prices(horizon: Horizon, faults: Faults) -> None:

@@ -6,5 +6,11 @@ SECURITY = "Security of supply"
 """So starts the note on its price."""
 
 
-def money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 100 or amount == 0 else f"{amount:z.2f}"
+def money(amount: float, currency: str | None = None) -> str:
+    figure = f"{amount:,.0f}" if abs(amount) >= 100 or amount == 0 else f"{amount:z.2f}"
+    return f"{figure} {currency}" if currency else figure
+
+
+def with_unit(title: str, unit: str | None) -> str:
+    """Return the title of a column or an axis."""
+    return f"{title} [{unit}]" if unit else title

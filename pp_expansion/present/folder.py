@@ -20,6 +20,7 @@ from pp_expansion.files.network import network_bytes, read_network
 from pp_expansion.files.settings import changed_rules
 from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
+from pp_expansion.present.report.gis import coordinate_fault
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.result import TABLES, Result, inputs_of, later_tables, saves_results
 
@@ -28,6 +29,7 @@ RESULT_VERSION = 1
 _FORMAT = "pp_expansion result"
 _INPUT_NET = "input_net.json"
 _REPORTS = ("report.html", "plan.xlsx")
+_GEOJSON = "plan.geojson"
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
@@ -87,6 +89,8 @@ def result_files(result: Result, reports: bool, fingerprint: str | None = None) 
     frames = {name: horizon.pop(name) for name in list(horizon) if isinstance(horizon[name], pd.DataFrame)}
     if rules := changed_rules(horizon.pop("rules")):
         horizon["rules"] = rules
+    if horizon["currency"] is None:  # so that a release without currencies can read it
+        del horizon["currency"]
     files[_INPUT_NET] = network_bytes(inputs.net)
     files |= {f"net_{year}.json": network_bytes(result.net(year)) for year in inputs.horizon.years}
     files |= _reports(result) if reports else {}
@@ -148,10 +152,12 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def _reports(result: Result) -> dict[str, bytes]:
+    """The GeoJSON is among them if a GIS can place it unaided."""
+    names = _REPORTS if coordinate_fault(result) else (*_REPORTS, _GEOJSON)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in _REPORTS:
+        for name in names:
             write_report(result, Path(scratch, name))
-        return {name: Path(scratch, name).read_bytes() for name in _REPORTS}
+        return {name: Path(scratch, name).read_bytes() for name in names}
 
 
 def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:

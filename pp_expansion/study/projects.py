@@ -106,14 +106,18 @@ def _place(study: Study, parts: list[_Part]) -> str:
     if parts[0].kind == "line":
         counts = Counter(bus for part in parts for bus in part.buses)
         ends = [bus for bus, count in counts.items() if count == 1] or list(counts)
-        return named(ends[:2], " to ") + f", and {len(ends) - 2} more ends" * (len(ends) > 2)
+        more = len(ends) - 2
+        return named(ends[:2], " to ") + f", and {more} more end{'s' * (more > 1)}" * (more > 0)
     buses = list(dict.fromkeys(part.buses[-1] for part in parts if part.buses))
     return named(buses, "") if len(buses) < 2 else f"bus {listing(buses, 3)}"
 
 
 def _described(parts: list[_Part], built: pd.DataFrame) -> str:
     if len(parts) == 1 or parts[0].kind in _AT_A_STATION:
-        return "; ".join(text.partition(f" ({GENERATED}")[0] for text in built.description)
+        return "; ".join(
+            f"{units} x " * (units > 1) + text.partition(f" ({GENERATED}")[0]
+            for units, text in zip(built.units, built.description, strict=True)
+        )
     if parts[0].kind != "line":
         return f"{built.description.iloc[0].partition(' on sgen')[0]} on {len(parts)} generators"
     by_way = defaultdict(list)

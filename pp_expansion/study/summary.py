@@ -10,9 +10,10 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
-from pp_expansion.core.wording import NOT_USED, SECURITY, money
+from pp_expansion.core.wording import NOT_USED, SECURITY, money, with_unit
 from pp_expansion.network.security.restorations import RESTORED
 from pp_expansion.network.tables.schema import JOB
+from pp_expansion.study.prices import placeholder_note
 
 if TYPE_CHECKING:
     from pp_expansion.study.result import Result
@@ -40,14 +41,16 @@ def headline(result: Result) -> list[str]:
     shares = ", ".join(f"{name.replace('_', ' ')} {money(cost)}" for name, cost in parts.items() if cost)
     lines = [
         f"Plan for {horizon.years[0]} to {horizon.end_year - 1}: {result.status}, after {result.seconds:.1f} s",
-        f"Present cost {money(result.cost)}" + (f" ({shares})" if shares else ""),
+        f"Present cost {money(result.cost, horizon.currency)}" + (f" ({shares})" if shares else ""),
     ]
     if abs((paid := result.investments.cost.sum()) - parts["investment"]) > 1e-3 * paid:
         lines.append(
-            f"The investments come to {money(paid)} before discounting, renewals and any life left at the end"
+            f"The investments come to {money(paid, horizon.currency)} before discounting, renewals and any life "
+            "left at the end"
         )
     if result.bound is not None:
-        lines.append(f"Proven: no plan costs less than {money(result.bound)}, a gap of {result.gap:.3%}")
+        bound = money(result.bound, horizon.currency)
+        lines.append(f"Proven: no plan costs less than {bound}, a gap of {result.gap:.3%}")
     elif result.status != "invalid":
         lines.append("No bound was proven, so a cheaper plan may exist")
     loadings = checks.filter(regex="^max_.*_loading_percent$").max().dropna()
@@ -62,15 +65,25 @@ def headline(result: Result) -> list[str]:
     in_phases = ", in each phase too" * horizon.rules.three_phase
     in_phases += ", and in short circuits" * horizon.rules.short_circuit
     lines.append(f"AC check {verdict} power flows{in_phases}: {', '.join(extremes)}")
-    lines += security_lines(result)
-    if len(horizon.years) < horizon.end_year - horizon.years[0] and not covers_every_year(result):
-        cause = (
-            "by the release that saved this; plan again"
-            if horizon.hold_through_stage
-            else "as hold_through_stage is False"
-        )
-        lines.append(f"Each stage was priced at its first year only, {cause}")
-    return lines
+    return lines + security_lines(result) + unpriced_years(result)
+
+
+def unpriced_years(result: Result) -> list[str]:
+    """The warning, if a stage has years that were not priced at their own demand."""
+    horizon = result.horizon
+    if len(horizon.years) == horizon.end_year - horizon.years[0] or covers_every_year(result):
+        return []
+    cause = (
+        "by the release that saved this; plan again"
+        if horizon.hold_through_stage
+        else "as hold_through_stage is False"
+    )
+    return [f"Each stage was priced at its first year only, {cause}"]
+
+
+def placeholder_prices(result: Result) -> list[str]:
+    """The warning, if the plan builds at the default catalogue's prices."""
+    return placeholder_note(result._inputs.net, result.investments, result.horizon.currency)  # noqa: SLF001
 
 
 def security_lines(result: Result) -> list[str]:
@@ -187,7 +200,8 @@ def _shown(result: Result) -> tuple[str, pd.DataFrame]:
 
 def _investment_table(result: Result) -> pd.DataFrame:
     shown = _shown(result)[1].head(_ROWS_SHOWN)
-    return shown.assign(cost=shown.cost.map(money))
+    title = with_unit("cost", result.horizon.currency)
+    return shown.assign(cost=shown.cost.map(money)).rename(columns={"cost": title})
 
 
 def _closing(result: Result) -> list[str]:
@@ -208,7 +222,8 @@ def _closing(result: Result) -> list[str]:
 
 
 def _opening(result: Result) -> list[str]:
-    return [*headline(result), *(note for note in result.notes if note.startswith(NOT_USED))]
+    not_used = [note for note in result.notes if note.startswith(NOT_USED)]
+    return [*headline(result), *placeholder_prices(result), *not_used]
 
 
 def as_text(result: Result) -> str:

@@ -29,11 +29,41 @@ _ENDS = {table: columns for table, (_, *columns) in BRANCH_TABLES.items()} | {
 Element = tuple[str, int]
 
 
-class Canvas:
+class Locator:
+    """Finds where the elements of a net stand in a layout."""
+
+    def __init__(self, net: pandapowerNet, layout: Layout) -> None:
+        self.net, self.layout = net, layout
+
+    def ends(self, table: str, index: int) -> list[int]:
+        rows = self.net[table]
+        is_coupler = table == "switch" and rows.at[index, "et"] == "b"
+        columns = ["bus", "element"] if is_coupler else _ENDS.get(table, ["bus"])
+        return [int(rows.at[index, column]) for column in columns]
+
+    def bus_of(self, table: str, index: int) -> int:
+        return self.ends(table, index)[0 if table == "switch" else -1]
+
+    def middle(self, table: str, index: int) -> np.ndarray:
+        if table != "line":
+            return np.mean([self.layout.buses[bus] for bus in self.ends(table, index)], axis=0)
+        route = self.layout.lines[index]
+        along = np.r_[0, np.hypot(*np.diff(route, axis=0).T).cumsum()]
+        return np.array([np.interp(along[-1] / 2, along, values) for values in route.T])
+
+    def place(self, table: str, index: int) -> np.ndarray:
+        """Return where an element's symbol stands."""
+        if table in ("line", "trafo3w"):
+            return self.middle(table, index)
+        return self.layout.buses[index if table == "bus" else self.bus_of(table, index)]
+
+
+class Canvas(Locator):
     """Draws groups of elements at a size that suits the grid, and keeps a legend entry for each."""
 
     def __init__(self, ax: Axes, net: pandapowerNet, layout: Layout) -> None:
-        self.ax, self.net, self.layout = ax, net, layout
+        super().__init__(net, layout)
+        self.ax = ax
         self.keys: dict[str, Any] = {}
         self.scale = float(np.clip((60 / len(net.bus)) ** 0.2, 0.45, 1))
         self.is_numbered = len(net.bus) <= _MOST_BUSES_NUMBERED
@@ -126,28 +156,6 @@ class Canvas:
                 buses.append(self.bus_of(*element))
         self.marks(label, apart, size, 7, **look)
         self.marks_beside(label, buses, size, **look)
-
-    def ends(self, table: str, index: int) -> list[int]:
-        rows = self.net[table]
-        is_coupler = table == "switch" and rows.at[index, "et"] == "b"
-        columns = ["bus", "element"] if is_coupler else _ENDS.get(table, ["bus"])
-        return [int(rows.at[index, column]) for column in columns]
-
-    def bus_of(self, table: str, index: int) -> int:
-        return self.ends(table, index)[0 if table == "switch" else -1]
-
-    def middle(self, table: str, index: int) -> np.ndarray:
-        if table != "line":
-            return np.mean([self.layout.buses[bus] for bus in self.ends(table, index)], axis=0)
-        route = self.layout.lines[index]
-        along = np.r_[0, np.hypot(*np.diff(route, axis=0).T).cumsum()]
-        return np.array([np.interp(along[-1] / 2, along, values) for values in route.T])
-
-    def place(self, table: str, index: int) -> np.ndarray:
-        """Return where an element's symbol stands."""
-        if table in ("line", "trafo3w"):
-            return self.middle(table, index)
-        return self.layout.buses[index if table == "bus" else self.bus_of(table, index)]
 
     def _free_angle(self, bus: int) -> float:
         """The buses of a station often stand on one spot, and then share its ring."""

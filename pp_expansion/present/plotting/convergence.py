@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pp_expansion.core.wording import with_unit
 from pp_expansion.present.plotting import style
 from pp_expansion.study.result import Result
 
@@ -56,7 +57,7 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     margin = max(0.04 * (high - low), 1e-4 * abs(high)) or 1
     ax.set(xlim=(0, end), ylim=(low - margin, high + margin))
     ax.set_xlabel("seconds", fontsize=style.FONT_SIZE)
-    ax.set_ylabel("present cost", fontsize=style.FONT_SIZE)
+    ax.set_ylabel(with_unit("present cost", style.currency_of(result)), fontsize=style.FONT_SIZE)
     ax.grid(color=style.PALE)
     style.money_ticks(ax.yaxis)
     outcome = "no bound was proven" if result.gap is None else f"a gap of {100 * result.gap:.2f} %"

@@ -57,7 +57,9 @@ def plot_costs(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_ylim(len(ax.get_yticks()) - 0.4, -0.6)
     ax.grid(axis="x", color=style.PALE)
     style.money_ticks(ax.xaxis)
-    total = f", {style.short_money(result.cost)} in all" if is_whole else f"; {unknown}"
+    if currency := style.currency_of(result):
+        ax.set_xlabel(currency, fontsize=style.FONT_SIZE)
+    total = f", {style.short_money(result.cost, currency)} in all" if is_whole else f"; {unknown}"
     style.title(ax, f"Present cost{total}")
-    style.legend(ax, bars, below_pt=18)
+    style.legend(ax, bars, below_pt=34 if currency else 18)
     return ax

@@ -86,7 +86,7 @@ def _elements(rows: pd.DataFrame) -> list[Element]:
     return list(zip(rows.element, rows.element_index, strict=True))
 
 
-def _idle(net: pandapowerNet, table: str) -> set[int]:
+def idle_branches(net: pandapowerNet, table: str) -> set[int]:
     """Return the branches that are out of service, or have an open switch."""
     rows, opened = net[table], net.switch[~flags(net.switch, "closed")]
     is_open = rows.index.isin(opened.element[opened.et == BRANCH_TABLES[table][0]])
@@ -95,7 +95,7 @@ def _idle(net: pandapowerNet, table: str) -> set[int]:
 
 def _draw_lines(canvas: Canvas, built: pd.DataFrame, replaced: dict[Element, int]) -> None:
     net = canvas.net
-    idle, new = _idle(net, "line"), set(built.element_index[built.element == "line"])
+    idle, new = idle_branches(net, "line"), set(built.element_index[built.element == "line"])
     if (built.kind == "station").any():
         new |= set(net.line.index[net.line.expansion_kind == "station"])
     successors = {line for line in new if ("line", line) in replaced}
@@ -118,7 +118,7 @@ def _draw_links(canvas: Canvas, replaced: dict[Element, int]) -> None:
         ("switch", index): on for index, on in zip(couplers.index, flags(couplers, "closed"), strict=True)
     }
     for table in TRANSFORMERS:
-        idle = _idle(net, table)
+        idle = idle_branches(net, table)
         is_closed |= {(table, at): at not in idle for at in net[table].index if (table, at) not in retired}
     canvas.links(None, [link for link, on in is_closed.items() if on], color=style.GREY)
     opened = [link for link, on in is_closed.items() if not on]

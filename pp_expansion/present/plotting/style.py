@@ -62,13 +62,19 @@ def plain(text: object, most: int = 48) -> str:
     return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
 
 
-def short_money(amount: float) -> str:
-    """Return an amount to three digits, as in 1.25 M."""
-    rounded = float(f"{amount:.3g}") + 0.0
+def short_money(amount: float, currency: str | None = None) -> str:
+    """Return an amount to three digits, as in 1.25 M EUR."""
+    rounded, unit = float(f"{amount:.3g}") + 0.0, f" {currency}" if currency else ""
     for size, suffix in ((1e9, " bn"), (1e6, " M"), (1e3, " k")):
         if abs(rounded) >= size:
-            return f"{rounded / size:g}{suffix}"
-    return f"{rounded:g}"
+            return f"{rounded / size:g}{suffix}{unit}"
+    return f"{rounded:g}{unit}"
+
+
+def currency_of(result: Result) -> str | None:
+    """Return the horizon's currency as matplotlib must be given it."""
+    currency = result.horizon.currency
+    return currency and plain(currency)
 
 
 def money_ticks(axis: Any) -> None:

@@ -56,7 +56,8 @@ def plot_timeline(result: Result, ax: Axes | None = None) -> Axes:
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.grid(axis="x", color=style.PALE)
-    style.title(ax, f"Investments, {style.short_money(result.investments.cost.sum())} in all")
+    total = style.short_money(result.investments.cost.sum(), style.currency_of(result))
+    style.title(ax, f"Investments, {total} in all")
     return ax
 
 

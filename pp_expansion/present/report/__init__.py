@@ -1,4 +1,4 @@
-"""A result as one file to hand on: an HTML page or an Excel workbook."""
+"""A result as one file to hand on: an HTML page, an Excel workbook or GeoJSON."""
 
 from pp_expansion.present.report.writing import write_report
 

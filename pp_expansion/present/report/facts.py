@@ -14,14 +14,16 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import LAST_DEMAND, Horizon, scenario_table, stage_spans
 from pp_expansion.core.rules import Rules, as_n_minus_1
-from pp_expansion.core.wording import NOT_USED, money
+from pp_expansion.core.wording import NOT_USED, SECURITY, money
 from pp_expansion.network.read.columns import flags, loading_limits, voltage_limits
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.style import counted, symbol
+from pp_expansion.study.caveats import SHEDDING
 from pp_expansion.study.result import Result, inputs_of, solution_of
-from pp_expansion.study.summary import emergency_limits
+from pp_expansion.study.summary import emergency_limits, placeholder_prices, unpriced_years, worst_violations
 
+_MOST_VIOLATIONS = 3
 _RATES = ("discount_rate", "load_growth", "sgen_growth")
 _ALWAYS_STATED = (
     *_RATES,
@@ -83,17 +85,52 @@ def joined(words: list[str]) -> str:
 
 def decision(result: Result) -> str:
     """The one sentence to take away."""
-    built, start = result.investments, result.horizon.years[0]
+    built, start, currency = result.investments, result.horizon.years[0], result.horizon.currency
     if result.status == "invalid":
         return "Do not carry out this plan: it does not keep all limits."
     if built.empty:
         return "Build nothing: " + (
             "switching is enough." if len(result.switching) else "the grid is enough."
         )
-    first, total = built.year.min(), money(built.cost.sum())
+    first, total = built.year.min(), money(built.cost.sum(), currency)
     if built.year.nunique() == 1:
         return f"Invest {total} in {first}" + (", and nothing before." if first > start else ".")
-    return f"Invest {money(built.cost[built.year == first].sum())} in {first}, and {total} in all."
+    return f"Invest {money(built.cost[built.year == first].sum(), currency)} in {first}, and {total} in all."
+
+
+def kilometres(length_km: float) -> str:
+    return f"{length_km:,.1f} km" if length_km >= 10 else f"{length_km:.3f} km"
+
+
+def two_costs(result: Result) -> str:
+    """How the present cost comes from the money that is spent."""
+    horizon, spent, invested = result.horizon, result.investments.cost.sum(), result.costs.investment.sum()
+    span, renewals = "of the horizon", "with any renewals, and less the life left at the end"
+    if horizon.end_of_horizon == "perpetual":
+        span, renewals = "for ever", "and with their renewals"
+    text = (
+        f"Plans are compared by their present cost: all costs {span}, discounted to {horizon.years[0]} at "
+        f"{100 * horizon.discount_rate:g} % a year."
+    )
+    if spent:
+        paid, present = money(spent, horizon.currency), money(invested, horizon.currency)
+        text += f" The {paid} spent on jobs count in it as {present}"
+        text += "." if math.isclose(spent, invested) else f": discounted, {renewals}."
+    others = result.costs.drop(columns=["year", "investment", "total"]).sum()
+    names = [name.replace("_", " ").replace("co2", "CO2") for name in others.index[others != 0]]
+    if names and math.isfinite(result.cost):
+        text += f" Operation adds {money(others.sum(), horizon.currency)} ({', '.join(names)})."
+    return text
+
+
+def warnings(result: Result) -> list[str]:
+    """All that a reader must know before relying on the plan, the gravest first."""
+    broken = [
+        f"{line[0].upper()}{line[1:]}." for line in worst_violations(result.violations, _MOST_VIOLATIONS)
+    ]
+    notes = [note for note in result.notes if not note.startswith(SECURITY)]
+    notes.sort(key=lambda note: (not note.startswith(SHEDDING), not note.startswith(NOT_USED)))
+    return [*broken, *placeholder_prices(result), *notes, *(f"{line}." for line in unpriced_years(result))]
 
 
 def certainty(result: Result) -> str:
@@ -143,6 +180,12 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
     low, high = voltage_limits(net)
     loadings = [limit for table in BRANCH_TABLES for limit in loading_limits(net[table])] or [100]
     rows = [
+        (
+            "Currency",
+            f"{horizon.currency}; no price was converted"
+            if horizon.currency
+            else "that of the candidates' costs",
+        ),
         ("Grid today", _sizes(net)),
         ("Candidates", joined(options) or "none"),
         ("Stages", ", ".join(period(*span) for span in stage_spans(horizon))),
@@ -155,7 +198,7 @@ def assumptions(result: Result) -> list[tuple[str, str]]:
     if forecasts := solution_of(result).study.demand.forecast_years:
         rows.append(("Forecasts override growth in", ", ".join(map(str, sorted(forecasts)))))
     defaults = {field.name: field.default for field in fields(Horizon)}
-    for name in ("years", "end_year", "scenarios", "rules"):
+    for name in ("years", "end_year", "scenarios", "rules", "currency"):
         del defaults[name]
     rows += _settings(horizon, defaults)
     rows += _settings(

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import base64
+import hashlib
 import io
+import json
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
+from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,38 +18,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 1000
 _ROWS_UNFOLDED = 40
-_STYLE = """
-body { margin: 0 auto; max-width: 1080px; padding: 20px 24px 48px; color: #222; background: #fff;
-  font: 15px/1.45 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; overflow-wrap: break-word }
-h1 { font-size: 17px; font-weight: 600; color: #555; margin: 0 }
-h2 { font-size: 21px; margin: 36px 0 10px; padding-top: 14px; border-top: 1px solid #ccc }
-h3 { font-size: 16px; margin: 22px 0 6px }
-p, ul { margin: 8px 0 }
-a { color: #0072b2; margin-right: 20px }
-nav { margin-top: 16px }
-.decision { font-size: 28px; line-height: 1.2; font-weight: 700; margin: 6px 0 14px }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); gap: 12px;
-  margin-bottom: 14px }
-.card { background: #f1f6fa; border-top: 3px solid #0072b2; padding: 8px 14px }
-.card b { display: block; font-size: 22px }
-.card span, footer { color: #555; font-size: 13px }
-.invalid .decision { color: #a84300 }
-.invalid .card { background: #fdf2ea; border-color: #d55e00 }
-.pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 440px), 1fr));
-  gap: 18px; align-items: start; margin: 12px 0 }
-img { width: 100%; break-inside: avoid }
-.wide { grid-column: 1 / -1 }
-.table { overflow-x: auto; margin: 8px 0 }
-table { border-collapse: collapse; width: 100%; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: 5px 10px; text-align: left; vertical-align: top; border-bottom: 1px solid #e3e3e3 }
-th { border-color: #888; vertical-align: bottom }
-.number { text-align: right }
-td.number { white-space: nowrap }
-summary { cursor: pointer; color: #0072b2 }
-footer { margin-top: 32px }
-@media print { nav { display: none } h2, h3 { break-after: avoid } tr { break-inside: avoid }
-  .pictures { grid-template-columns: 1fr 1fr } details::details-content { content-visibility: visible } }
-"""
 
 
 class Html(str):
@@ -54,20 +25,39 @@ class Html(str):
 
 
 def tag(name: str, *content: object, **attributes: str) -> Html:
-    """Return an element. Write the attribute class as `class_`."""
-    settings = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items() if value)
+    """Return an element. Write the attribute class as `class_`, and data-job as `data_job`."""
+    named = {key.rstrip("_").replace("_", "-"): value for key, value in attributes.items() if value}
+    settings = "".join(f' {key}="{escape(value)}"' for key, value in named.items())
     inner = "".join(part if isinstance(part, Html) else escape(str(part)) for part in content)
     return Html(f"<{name}{settings}>" + ("" if name == "img" else f"{inner}</{name}>"))
 
 
-def document(title: str, body: Html) -> str:
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+def asset(name: str) -> str:
+    """Return a file of the folder assets."""
+    return (files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+def document(title: str, parts: Iterable[Html], scripts: Iterable[str], body_class: str) -> str:
+    """Return the page. Its policy lets it fetch nothing, and run nothing but these assets."""
+    script = "\n".join(['"use strict";', *map(asset, scripts)])
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = (
+        f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'; "
+        "base-uri 'none'; form-action 'none'"
+    )
+    body = tag("body", *parts, tag("script", Html(script)), class_=body_class)
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"{tag('title', title)}\n<style>{_STYLE}</style></head>\n{body}\n</html>\n"
+        f"{tag('title', title)}\n<style>{asset('page.css')}</style></head>\n{body}\n</html>\n"
     )
+
+
+def data_block(name: str, data: object) -> Html:
+    """Return JSON for the script to read. Without a "<" in it, no name can end the element."""
+    text = json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
+    return tag("script", Html(text), type="application/json", id=name)
 
 
 def bullets(lines: Iterable[str]) -> Html:
@@ -88,7 +78,7 @@ def table(frame: pd.DataFrame, formats: Mapping[str, Callable[[Any], str]] | Non
             tag(
                 "tr",
                 *(
-                    cell("td", column, "" if pd.isna(value) else numeric.get(column, str)(value))
+                    cell("td", column, "" if pd.isna(value) else numeric.get(column, lambda own: own)(value))
                     for column, value in zip(part, values, strict=True)
                 ),
             )

@@ -2,47 +2,30 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import pandas as pd
 
 from pp_expansion.core import VERSION
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import LABEL_COLUMNS, stage_spans
-from pp_expansion.core.wording import money
+from pp_expansion.core.horizon import LABEL_COLUMNS
+from pp_expansion.core.wording import money, with_unit
 from pp_expansion.present import plotting
 from pp_expansion.present.plotting.dispatch import dispatched_quantity
-from pp_expansion.present.plotting.flows import Flow, before_and_after, no_solution, with_plan
-from pp_expansion.present.plotting.grid import draw_map
-from pp_expansion.present.plotting.style import counted, short_money, symbol
+from pp_expansion.present.plotting.flows import Flow, before_and_after
+from pp_expansion.present.plotting.style import counted, symbol
 from pp_expansion.present.report import facts
+from pp_expansion.present.report.jobs import job_of_investments, jobs_with_reasons
+from pp_expansion.present.report.map_section import SCRIPTS, map_section
 from pp_expansion.present.report.markup import Html, bullets, document, picture, pictures, table, tag
-from pp_expansion.study.caveats import SHEDDING
+from pp_expansion.present.report.opening import opening
 from pp_expansion.study.result import Result
-from pp_expansion.study.summary import (
-    covers_every_year,
-    has_jobs,
-    outage_table,
-    security_lines,
-    worst_violations,
-)
+from pp_expansion.study.summary import covers_every_year, outage_table, worst_violations
 
-_MOST_MAPS = 7
 _MOST_OUTAGES = 4
 """Of each kind."""
-_MOST_BUSES_SIDE_BY_SIDE = 500
-_MOST_STAGES_ON_TOP = 6
 _OTHER_YEARS = " They are the first, last and tightest of each stage, by an exact power flow of every year."
 _IN_PHASES = " Each was run in three phases too, and voltages and loadings are those of the worst phase."
-_PROJECTS = {
-    "year": "Year",
-    "name": "Project",
-    "place": "Place",
-    "description": "What",
-    "length_km": "Length [km]",
-    "cost": "Cost",
-}
 _CHECKS = {
     "min_vm_pu": ("Lowest voltage [pu]", "min", "{:.3f}"),
     "max_vm_pu": ("Highest voltage [pu]", "max", "{:.3f}"),
@@ -56,8 +39,8 @@ _CHECKS = {
 def page_bytes(result: Result) -> bytes:
     before, after = before_and_after(result)
     sections = {
-        "Maps": _maps(result, before),
-        "Investments": _investments(result),
+        "Map": map_section(result, before, after),
+        "Jobs": [*_jobs(result), *_parts_of_jobs(result), *_switching(result)],
         "Costs": _costs(result),
         "AC check": _check(result, before, after),
         **({"Outages": _outages(result)} if len(result.restorations) else {}),
@@ -65,109 +48,81 @@ def page_bytes(result: Result) -> bytes:
     }
     anchors = {name: name.lower().replace(" ", "-") for name in sections}
     links = tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items()))
-    body = tag(
-        "body",
-        tag("header", *_decision(result, before), links, id="decision"),
+    body = [
+        tag("header", *opening(result, before), links, id="decision"),
         *(tag("section", tag("h2", name), *parts, id=anchors[name]) for name, parts in sections.items()),
         tag("footer", f"Planned with pp_expansion {VERSION} and checked with pandapower."),
-        class_="invalid" * (result.status == "invalid"),
-    )
-    return document(facts.heading(result), body).encode(errors="replace")
-
-
-def _decision(result: Result, before: Flow) -> list[Html]:
-    checks, built = result.validation.valid, result.investments
-    cost = short_money(result.cost) if math.isfinite(result.cost) else "unknown"
-    count = (len(result.projects), "project") if has_jobs(result) else (len(built), "investment")
-    cards = [
-        (short_money(built.cost.sum()), f"for {counted(*count)}"),
-        (cost, "present cost, with operation"),
-        ("Passed", f"the AC check of {counted(len(checks), 'power flow')}")
-        if checks.all()
-        else ("Failed", f"the AC check in {(~checks).sum():,} of {counted(len(checks), 'power flow')}"),
     ]
-    if result.bound is not None:
-        cards.append((facts.gap_percent(result), "at most could still be saved"))
-    stages = facts.stages(result).rename(columns=str.capitalize)
-    if len(stages) > _MOST_STAGES_ON_TOP:
-        stages = stages[(stages.Build != "nothing") | (stages.Switching != "none")]
-    problems = worst_violations(result.violations, 3) or facts.other_notes(result) * (
-        result.status == "invalid"
+    page = document(facts.heading(result), body, SCRIPTS, "invalid" * (result.status == "invalid"))
+    return page.encode(errors="replace")
+
+
+def _jobs(result: Result) -> list[Html]:
+    jobs, currency = jobs_with_reasons(result), result.horizon.currency
+    if jobs.empty:
+        return [tag("p", "Nothing is built.")]
+    price = with_unit("Price", currency)
+    links = [tag("a", name, href="#map", data_job=str(at)) for at, name in enumerate(jobs.name)]
+    shown = pd.DataFrame(
+        {
+            "Year": jobs.year,
+            "Job": pd.Series(links, dtype=object),
+            "Place": jobs.place,
+            "What": jobs.description,
+            "Length [km]": jobs.length_km.where(jobs.length_km > 0),
+            price: jobs.cost,
+            "Reason": [
+                first + f" Its parts have {counted(len(others), 'further reason')}." * bool(others)
+                for first, *others in jobs.reasons
+            ],
+        }
     )
-    shedding = [note for note in result.notes if note.startswith(SHEDDING)]
+    route = f", with {facts.kilometres(km)} of lines" if (km := jobs.length_km.sum()) else ""
+    total = f"{counted(len(jobs), 'job')} for {money(jobs.cost.sum(), currency)} in all{route}."
     return [
-        tag("h1", facts.heading(result)),
-        tag("p", facts.decision(result), class_="decision"),
-        tag(
-            "div", *(tag("div", tag("b", a), tag("span", b), class_="card") for a, b in cards), class_="cards"
-        ),
-        bullets(line[0].upper() + line[1:] for line in problems),
-        tag("p", _if_nothing_is_built(before), " ", facts.certainty(result)),
-        bullets([*([] if problems else shedding), *security_lines(result), *facts.not_used(result)]),
-        table(stages, {"Cost": money}) if len(stages) else Html(),
+        tag("p", tag("b", total), " Prices are those of the year of building."),
+        tag("div", table(shown, {price: money, "Length [km]": "{:,.3f}".format}), id="job-list"),
     ]
 
 
-def _if_nothing_is_built(before: Flow) -> str:
-    if not before.converged:
-        return f"Without a plan the grid cannot carry the demand of {before.year}: {no_solution(before)}."
-    if faults := before.overloads() + before.voltage_faults():
-        return f"Without a plan, {before.year} would see {facts.joined(faults)}."
-    return f"Without a plan, the grid keeps its limits at the peak of {before.year}."
-
-
-def _maps(result: Result, before: Flow) -> list[Html]:
-    changed = {*result.investments.year, *result.switching.year}
-    broken, years = result.violations.year, []
-    for first, end in stage_spans(result.horizon):
-        failing = broken[broken.between(first, end - 1)]
-        if first in changed or len(failing):
-            years.append(int(failing.max()) if len(failing) else first)
-    shown = years if len(years) <= _MOST_MAPS else [*years[: _MOST_MAPS - 1], years[-1]]
-    wide = len(before.net.bus) > _MOST_BUSES_SIDE_BY_SIDE
-    draw = partial(draw_map, result=result, flow=before, planned=False)
-    images = [picture(draw, f"Nothing built in {before.year}", 9 if wide else 6, wide)]
-    for year in shown:
-        draw = partial(draw_map, result=result, flow=with_plan(result, year), planned=True)
-        images.append(picture(draw, f"The plan in {year}", 9 if wide else 6, wide))
-    text = f"Today's grid under the demand of {before.year}"
-    text += ", then each stage in which the plan changes it." if changed else "."
-    if left_out := [year for year in years if year not in shown]:
-        text += f" Not shown: {listing(left_out)}."
-    return [tag("p", text), pictures(*images)]
-
-
-def _investments(result: Result) -> list[Html]:
-    parts = [tag("p", "Nothing is built.")]
-    if len(result.investments):
-        built = result.reasons()
-        shown = pd.DataFrame(
-            {
-                "Year": built.year,
-                "Kind": [symbol(kind).name for kind in built.kind],
-                "What": [f"{n} x " * (n > 1) + text for n, text in built[["units", "description"]].values],
-                "Cost": built.cost,
-                "Reason": built.reason,
-                "Saving": built.saving,
-            }
+def _parts_of_jobs(result: Result) -> list[Html]:
+    """Every investment with its own reason, if a job has several."""
+    jobs, currency = result.projects, result.horizon.currency
+    if len(jobs) == len(result.investments):
+        return []
+    built, price, saving = result.reasons(), with_unit("Price", currency), with_unit("Saving", currency)
+    shown = pd.DataFrame(
+        {
+            "Year": built.year,
+            "Job": built.index.map(job_of_investments(result)).map(jobs.name),
+            "Kind": [symbol(kind).name for kind in built.kind],
+            "What": [f"{n} x " * (n > 1) + text for n, text in built[["units", "description"]].values],
+            price: built.cost,
+            "Reason": built.reason,
+            saving: built.saving,
+        }
+    )
+    text = "A saving is a present value, and is left empty where a limit is the reason."
+    return [
+        tag(
+            "details",
+            tag("summary", f"The {len(built):,} parts of these jobs, each with its reason"),
+            tag("p", text) if built.saving.notna().any() else Html(),
+            table(shown, {price: money, saving: money}),
         )
-        text = "Cost is the price in the year of building."
-        if built.saving.notna().any():
-            text += " A saving is a present value, and is left empty where a limit is the reason."
-        parts = [tag("p", text), table(shown, {"Cost": money, "Saving": money})]
-    if has_jobs(result):
-        jobs = result.projects[list(_PROJECTS)].rename(columns=_PROJECTS)
-        formats = {"Cost": money, "Length [km]": lambda km: f"{km:.3f}" if km else ""}
-        parts = [tag("h3", "Projects"), table(jobs, formats), tag("h3", "Their parts"), *parts]
-    if len(result.switching):
-        changes = result.switching
-        names = changes.element + " " + changes.element_index.astype(str)
-        rows = [
-            (year, *(listing(names[own.index][own.closed == closed], 60) for closed in (True, False)))
-            for year, own in changes.groupby("year")
-        ]
-        parts += [tag("h3", "Switching"), table(pd.DataFrame(rows, columns=["Year", "Close", "Open"]))]
-    return parts
+    ]
+
+
+def _switching(result: Result) -> list[Html]:
+    changes = result.switching
+    if changes.empty:
+        return []
+    names = changes.element + " " + changes.element_index.astype(str)
+    rows = [
+        (year, *(listing(names[own.index][own.closed == closed], 60) for closed in (True, False)))
+        for year, own in changes.groupby("year")
+    ]
+    return [tag("h3", "Switching"), table(pd.DataFrame(rows, columns=["Year", "Close", "Open"]))]
 
 
 def _cost_table(costs: pd.DataFrame, period: str) -> Html:
@@ -188,8 +143,9 @@ def _costs(result: Result) -> list[Html]:
         images.append(picture(partial(plotting.plot_timeline, result), "Investments over time", height))
     if n_items:
         images.append(picture(partial(plotting.plot_costs, result), "Present cost", 2.15 + 0.35 * n_items))
+    unit = f" in {result.horizon.currency}" if result.horizon.currency else ""
     return [
-        tag("p", f"Present values at the start of {result.horizon.years[0]}, by stage."),
+        tag("p", f"Present values{unit} at the start of {result.horizon.years[0]}, by stage."),
         _cost_table(result.costs, "Stage"),
         pictures(*images),
         *([tag("h3", "By year"), _cost_table(result.yearly_costs, "Year")] if has_long_stages else []),
@@ -254,15 +210,10 @@ def _outages(result: Result) -> list[Html]:
 
 
 def _assumptions(result: Result) -> list[Html]:
-    parts = [
-        tag("p", "All money is in the currency of the candidates' costs."),
-        table(pd.DataFrame(facts.assumptions(result), columns=["Input", "Value"])),
-    ]
+    parts = [table(pd.DataFrame(facts.assumptions(result), columns=["Input", "Value"]))]
     if (scenarios := result.horizon.scenarios) is not None:
         shown = scenarios.rename(columns=str)
         formats = {name: "{:,.6g}".format for name in shown if name not in LABEL_COLUMNS}
         shown.insert(0, "Scenario" + " " * ("Scenario" in shown), [str(label) for label in scenarios.index])
         parts += [tag("h3", "Scenarios"), table(shown, formats)]
-    if notes := facts.other_notes(result):
-        parts += [tag("h3", "Notes"), bullets(notes)]
     return parts

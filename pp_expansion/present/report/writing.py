@@ -8,25 +8,26 @@ from pathlib import Path
 
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.present.plotting.style import check_result
+from pp_expansion.present.report.gis import geojson_bytes
 from pp_expansion.present.report.page import page_bytes
 from pp_expansion.present.report.workbook import workbook_bytes
 from pp_expansion.study.result import Result
 
-_FORMATS = {".html": page_bytes, ".htm": page_bytes, ".xlsx": workbook_bytes}
+_FORMATS = {".html": page_bytes, ".htm": page_bytes, ".xlsx": workbook_bytes, ".geojson": geojson_bytes}
 
 
 def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a result as a self-contained HTML page or as an Excel workbook.
+    """Write a result as a self-contained HTML page, an Excel workbook, or GeoJSON for a GIS.
 
-    The page gives the decision, then maps, the investments with their reasons, the AC check and the
-    assumptions. The workbook holds every table in full.
+    The page gives the decision, then a map by year, the jobs with their reasons, the AC check and the
+    assumptions. The workbook holds every table in full. The GeoJSON has the jobs, the switching and the grid.
 
     Parameters
     ----------
     result : Result
         Of any status.
     path : path
-        Ends in ``.html`` or ``.xlsx``. Missing folders are made.
+        Ends in ``.html``, ``.xlsx`` or ``.geojson``. Missing folders are made.
     overwrite : bool
         Whether to replace a file that is there.
 
@@ -34,13 +35,20 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
     ------
     InvalidInput
         If the suffix is another, or the file exists or cannot be written. An existing file is unchanged.
+
+    Warns
+    -----
+    UserWarning
+        For GeoJSON, if the net has no geodata, or coordinates that are not longitude and latitude.
     """
     check_result(result)
     if not isinstance(path, str | os.PathLike):
         raise InvalidInput(f"path must be the name of a file, not a {type(path).__name__}.")
     target = Path(path)
     if target.suffix.lower() not in _FORMATS:
-        raise InvalidInput(f"{target}: the name must end in .html for a page or .xlsx for a workbook.")
+        raise InvalidInput(
+            f"{target}: the name must end in .html for a page, .xlsx for a workbook or .geojson for a GIS."
+        )
     _check_free(target, overwrite)
     data = _FORMATS[target.suffix.lower()](result)
     try:

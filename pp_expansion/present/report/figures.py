@@ -1,0 +1,148 @@
+"""Loading and voltage of every element in the worst scenario of each year, from the planner's own power flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.cases import stage_of
+from pp_expansion.network.study import Study
+from pp_expansion.study.result import Result, Solution, solution_of
+
+CLOSE_PU, NEAR_PU = 0.01, 0.03
+"""The room to a voltage limit below which a bus is close to it, and near it."""
+_LEAST_OVERLOAD_PERCENT = 100.1
+"""So that no rounding hides an overload."""
+
+
+class Band(IntEnum):
+    """Where a bus stands against its voltage limits."""
+
+    UNUSED = 0
+    NO_SUPPLY = 1
+    TOO_LOW = 2
+    CLOSE_TO_LOW = 3
+    NEAR_LOW = 4
+    CLEAR = 5
+    NEAR_HIGH = 6
+    CLOSE_TO_HIGH = 7
+    TOO_HIGH = 8
+    TOO_MUCH_RISE = 9
+
+
+@dataclass(frozen=True)
+class Figures:
+    """One year of a grid that has a solution."""
+
+    loading: dict[Element, float]
+    """In percent of its limit, of each branch and limited infeed that carries power.
+
+    Those in parallel all have the figure of the fullest.
+    """
+    buses: pd.DataFrame
+    """Each bus's ``lowest`` and ``highest`` voltage, the one ``nearest`` to a limit [pu], and its ``band``."""
+
+
+Years = dict[int, Figures | None]
+"""By the years of different demand. None where the power flow of a scenario has no solution."""
+
+
+def figures_with_plan(result: Result) -> Years:
+    solution = solution_of(result)
+    plan = PowerFlow(solution.study.problem).run(solution.decision, solution.dispatch)
+    return _by_year(solution.study, plan, lambda edge, stage: solution.stages.standing(edge, stage, False))
+
+
+def figures_without_plan(result: Result) -> Years | None:
+    """Solve today's grid. Returns None if it has closed loops that the study's power flow would open."""
+    solution = solution_of(result)
+    study, problem = solution.study, solution.study.problem
+    closed = np.tile(problem.edges["closed_today"], (problem.n_stages, 1))
+    idle = np.zeros_like(solution.dispatch.p)
+    plan = PowerFlow(problem).run(
+        Decision(np.zeros_like(solution.decision.units), closed),
+        Dispatch(idle, idle, _settings_of_todays_elements(solution)),
+    )
+    opened = problem.edges["ends"][closed[0] & ~plan.decision.closed[0]]
+    if np.isfinite(plan.v[0, opened[:, 1]]).any():
+        return None
+    return _by_year(study, plan, lambda edge, _: [own.element for own in study.grid.edges[edge].members])
+
+
+def _settings_of_todays_elements(solution: Solution) -> np.ndarray:
+    """Taps and setpoints are the plan's, but for the tap of a transformer that the plan has replaced."""
+    problem, settings = solution.study.problem, solution.dispatch.setting.copy()
+    for edge in np.flatnonzero(settings.any(axis=0)).tolist():
+        today = {member.element for member in solution.study.grid.edges[edge].members}
+        for stage in range(problem.n_stages) if edge >= problem.n_sources else ():
+            if today.isdisjoint(solution.stages.standing(edge, stage)):
+                settings[problem.cases_of(stage), edge] = 0.0
+    return settings
+
+
+def _by_year(study: Study, plan: Plan, elements_in: Callable[[int, int], list[Element]]) -> Years:
+    problem, years = study.problem, Years()
+    carrying = [
+        [(edge, element) for edge in np.flatnonzero(closed).tolist() for element in elements_in(edge, stage)]
+        for stage, closed in enumerate(plan.decision.closed[: problem.n_stages])
+    ]
+    for year in sorted(set(study.priced_at.values())):
+        cases, stage = np.flatnonzero(problem.cases["year"] == year), stage_of(study.horizon, year)
+        years[year] = None
+        if not plan.outcomes["collapsed"][cases].any():
+            loading = _loading(plan, cases, carrying[stage], problem.n_sources)
+            years[year] = Figures(loading, _voltages(study, plan, cases, stage))
+    return years
+
+
+def _loading(
+    plan: Plan, cases: np.ndarray, carrying: list[tuple[int, Element]], n_infeeds: int
+) -> dict[Element, float]:
+    shares = plan.flows["loading"][cases].max(axis=0)
+    percent = np.where(
+        shares**2 > 1 + FEASIBLE, np.maximum(100 * shares, _LEAST_OVERLOAD_PERCENT), 100 * shares
+    )
+    loading: dict[Element, float] = {}
+    for edge, element in carrying:
+        has_limit = element[0] in ("line", "trafo", "trafo3w") or (edge < n_infeeds and shares[edge] > 0)
+        if has_limit:  # each winding of a transformer is an edge
+            loading[element] = max(float(percent[edge]), loading.get(element, 0.0))
+    return loading
+
+
+def _voltages(study: Study, plan: Plan, cases: np.ndarray, stage: int) -> pd.DataFrame:
+    own = plan.voltages[cases]
+    vm_pu = np.sqrt(own["v"])
+    room_below = vm_pu - np.sqrt(np.maximum(own["v"] + own["too_low"], 0))
+    room_above = np.sqrt(np.maximum(own["v"] - own["too_high"], 0)) - vm_pu
+    worst = np.minimum(room_below, room_above).argmin(axis=0), np.arange(vm_pu.shape[1])
+    is_low, room = room_below[worst] <= room_above[worst], np.minimum(room_below, room_above)[worst]
+    is_outside = (np.maximum(own["too_low"], own["too_high"]) > FEASIBLE).any(axis=0)
+    has_risen = (plan.rises["too_high"][cases] > FEASIBLE).any(axis=0) if plan.rises.size else False
+    is_dead = np.isnan(room)
+    bands: list[tuple[Any, Any]] = [
+        (is_dead, np.where(study.problem.required[stage], Band.NO_SUPPLY, Band.UNUSED)),
+        (is_outside, np.where(is_low, Band.TOO_LOW, Band.TOO_HIGH)),
+        (has_risen, Band.TOO_MUCH_RISE),
+        (room < CLOSE_PU, np.where(is_low, Band.CLOSE_TO_LOW, Band.CLOSE_TO_HIGH)),
+        (room < NEAR_PU, np.where(is_low, Band.NEAR_LOW, Band.NEAR_HIGH)),
+    ]
+    by_node = pd.DataFrame(
+        {
+            "lowest": vm_pu.min(axis=0),
+            "highest": vm_pu.max(axis=0),
+            "nearest": vm_pu[worst],
+            "band": np.select([where for where, _ in bands], [band for _, band in bands], Band.CLEAR),
+        }
+    )
+    nodes = {bus: node for bus, node in study.grid.node_of.items() if bus in study.net.bus.index}
+    return by_node.iloc[list(nodes.values())].set_axis(list(nodes))

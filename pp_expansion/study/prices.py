@@ -1,0 +1,140 @@
+"""Which of a plan's prices are the default catalogue's placeholders.
+
+A candidate does not record where its price came from. So each generated one that is built is priced again from the
+default catalogue, and counts as a placeholder if that gives the price that it has.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_expansion.core.wording import money
+from pp_expansion.network.tables.schema import JOB, is_generated
+from pp_expansion.prepare.candidates.catalogue import read_catalogue
+from pp_expansion.prepare.candidates.stock import Stock, Type
+
+_EURO = ("EUR", "€", "EURO")
+_ROUNDING = 0.006
+"""Generated prices are rounded to two decimals."""
+_LENGTH_ROUNDING_KM = 5e-5
+_MOST_CIRCUITS_SWITCHED = 4
+_COLUMNS = (
+    *("name", "cost", JOB.name, "std_type", "line_type", "parallel", "length_km"),
+    *("line", "replaces", "from_bus", "hv_bus", "lv_bus"),
+)
+
+
+def placeholder_note(net: pandapowerNet, investments: pd.DataFrame, currency: str | None) -> list[str]:
+    """Return the warning, if any of the investments has a placeholder for its price."""
+    is_placeholder = has_placeholder_price(net, investments)
+    if not is_placeholder.any():
+        return []
+    amount, total = investments.cost[is_placeholder].sum(), investments.cost.sum()
+    share = "Every investment" if is_placeholder.all() else f"{money(amount)} of the {money(total)} invested"
+    note = f"Prices are placeholders. {share} is priced from the default catalogue; put in your own prices."
+    if currency is not None and currency.upper() not in _EURO:
+        note += f" The placeholders are in euros, and were not converted to {currency}."
+    return [note]
+
+
+def has_placeholder_price(net: pandapowerNet, investments: pd.DataFrame) -> pd.Series:
+    """Return a flag for each investment. `net` holds the candidates, and no plan."""
+    generated: dict[str, list[Any]] = {}
+    for kind, indices in investments.candidate.groupby(investments.kind):
+        rows = net[f"candidate_{kind}"].reindex(index=indices.unique(), columns=list(_COLUMNS))
+        cells = rows.astype(object).where(rows.notna(), None).to_dict("index")
+        own = [SimpleNamespace(index=index, **row) for index, row in cells.items()]
+        if own := [row for row in own if is_generated(str(row.name))]:
+            generated[kind] = own
+    found = set()
+    if generated:
+        defaults = _DefaultPrices(net)
+        found = {(kind, row.index) for kind, rows in generated.items() for row in defaults.among(kind, rows)}
+    keys = zip(investments.kind, investments.candidate, strict=True)
+    return pd.Series([key in found for key in keys], investments.index, bool)
+
+
+class _DefaultPrices:
+    def __init__(self, net: pandapowerNet) -> None:
+        self._net = net
+        # A Stock adds the types that it hands out to its net.
+        self._stock = Stock(pandapowerNet({"std_types": copy.deepcopy(net.std_types)}), read_catalogue(None))
+
+    def among(self, kind: str, rows: list[Any]) -> list[Any]:
+        """Return the rows whose cost is one that the default catalogue gives."""
+        if kind == "line":
+            jobs: dict[Any, list[Any]] = {}
+            for row in rows:
+                jobs.setdefault(row.job or row.index, []).append(row)
+            return [row for job in jobs.values() for row in self._among_lines(job)]
+        if kind == "station":
+            return [row for row in rows if self._is_default_station(row)]
+        return [row for row in rows if any(_is_same(row.cost, price) for price in self._prices(kind, row))]
+
+    def _among_lines(self, job: list[Any]) -> list[Any]:
+        """The lines of a job share its fixed cost, in proportion to their prices."""
+        priced = []
+        for row in job:
+            old = None if row.line is None else self._net.line.loc[row.line]
+            bus = row.from_bus if old is None else old.from_bus
+            km = row.length_km or (0.0 if old is None else old.length_km)
+            for cable in _named(self._stock.lines(self._net.bus.vn_kv[bus]), row.std_type):
+                priced.append((row, cable.price(km, row.parallel or 1, with_job=False), cable.job_cost))
+        total = sum(price for _, price, _ in priced)
+        return [
+            row
+            for row, price, fixed in priced
+            if _is_same(row.cost, price + fixed * (price / total if total else 1 / len(priced)))
+        ]
+
+    def _is_default_station(self, row: Any) -> bool:
+        cables = _named(self._stock.lines(self._net.bus.vn_kv[row.hv_bus]), row.line_type)
+        return any(
+            _is_same(
+                row.cost,
+                building + trafo.price() + cable.price(row.length_km),
+                cable.cost * _LENGTH_ROUNDING_KM,
+            )
+            for building in self._listed("station")
+            for _, trafo in self._stock.of_element("trafo")
+            if row.std_type.startswith(trafo.name)
+            for cable in cables
+        )
+
+    def _prices(self, kind: str, row: Any) -> list[float]:
+        """Return the default prices that a row could have."""
+        if kind == "trafo":
+            return [own.cost * (row.parallel or 1) for own in _named(self._trafos(row), row.std_type)]
+        if kind == "trafo3w":
+            sizes = self._stock.three_windings(self._net.trafo3w.loc[row.replaces].to_dict(), is_aged=True)
+            return [own.cost for own in _named(sizes, row.std_type)]
+        if kind == "switch":
+            switches, remotes = self._listed("switch"), self._listed("remote")
+            units = [*switches, *remotes, *(switch + remote for switch in switches for remote in remotes)]
+            return [price * count for price in units for count in range(1, _MOST_CIRCUITS_SWITCHED + 1)]
+        return self._listed(kind)
+
+    def _trafos(self, row: Any) -> list[Type]:
+        """Return the types that are offered between the buses of a row."""
+        trafos, types = self._net.trafo, []
+        for old in trafos[(trafos.hv_bus == row.hv_bus) & (trafos.lv_bus == row.lv_bus)].to_dict("records"):
+            for same_tap in (False, True) if pd.notna(old["tap_step_percent"]) else (False,):
+                types += self._stock.trafos(old, same_tap) + self._stock.twins(old, same_tap)
+        return types
+
+    def _listed(self, element: str) -> list[float]:
+        return [own.price() for _, own in self._stock.of_element(element)]
+
+
+def _named(types: list[Type], name: str) -> list[Type]:
+    return [own for own in types if own.name == name]
+
+
+def _is_same(cost: float, price: float, slack: float = 0.0) -> bool:
+    return math.isclose(cost, price, abs_tol=_ROUNDING + slack)
