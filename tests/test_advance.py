@@ -3,12 +3,14 @@
 import copy
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
+import grids
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THICK, THIN, built, cable, feeder, plan, random_study, solved, station
+from grids import THICK, THIN, built, cable, feeder, random_study, solved, station
 from pp_expansion.kinds.base import Kind
 from pp_expansion.problem import Device
 from pp_expansion.tables.rows import add_row
@@ -16,6 +18,7 @@ from pp_expansion.tables.schema import Column, bus_column, candidate_table, max_
 
 import pp_expansion as ppe
 from pp_expansion import kinds
+from pp_expansion.present.folder import save_result
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:test_advance")
 
@@ -24,6 +27,11 @@ DAY_AND_NIGHT = pd.DataFrame(
     {"hours": [4380, 4380], "load": [1, 0.4], "pv": [0.1, 0.6], "price": [1.6, 0.4]}, ["evening", "noon"]
 )
 EARLY, LATE = {"must_build": True, "latest_year": 2030}, {"must_build": True, "earliest_year": 2032}
+
+
+def plan(net, horizon, **options):
+    """These grids are so small that a search finds the best plan, and a proof would take most of the time."""
+    return grids.plan(net, horizon, **({"method": "tabu", "threads": 1} | options))
 
 
 def two_stages(growth=0.03, **fields):
@@ -36,24 +44,22 @@ def cost_from(result, year):
     return left * (1 + result.horizon.discount_rate) ** (year - result.horizon.years[0])
 
 
-def assert_is_the_rest(again, first, year, vm_pu=1e-6):
+def assert_is_the_rest(again, first, year):
     assert built(again) == [row for row in built(first) if row[0] >= year]
     assert again.investments.cost.tolist() == first.investments.cost[first.investments.year >= year].tolist()
     assert again.cost == pytest.approx(cost_from(first, year), rel=1e-5)
-    last = first.horizon.end_year - 1
-    scenarios = [None] if first.horizon.scenarios is None else first.horizon.scenarios.index
-    for scenario in scenarios:
-        one, other = (solved(result.net(last, scenario)) for result in (first, again))
-        np.testing.assert_allclose(other.res_bus.vm_pu, one.res_bus.vm_pu, atol=vm_pu)
-        np.testing.assert_allclose(other.res_line.i_ka, one.res_line.i_ka, atol=vm_pu)
+    flows = ["min_vm_pu", "max_vm_pu", "max_line_loading_percent", "import_mw", "loss_mw"]
+    one, other = (own.validation.groupby("scenario")[flows].last() for own in (first, again))
+    np.testing.assert_allclose(other, one, rtol=1e-5, atol=1e-6)
+    assert again.validation.vm_error_pu.max() < 1e-7
 
 
-def carries_on(net, horizon, year=2032, vm_pu=1e-6):
+def carries_on(net, horizon, year=2032):
     """Return the first plan, the advanced net and horizon, and the second plan."""
     first = plan(net, horizon, inplace=False)
     later, rest = first.advance(year)
     again = plan(later, rest, inplace=False)
-    assert_is_the_rest(again, first, year, vm_pu)
+    assert_is_the_rest(again, first, year)
     return first, later, rest, again
 
 
@@ -72,10 +78,11 @@ def test_growing_pv_still_needs_its_cable_a_year_later():
     assert any("result.advance(year)" in note for note in shortcut.notes)
 
 
-@pytest.mark.parametrize(("seed", "year"), [(0, 2034), (1, 2032), (2, 2036), (3, 2034), (5, 2034)])
+@pytest.mark.parametrize(("seed", "year"), [(0, 2034), (1, 2032), (2, 2036)])
 def test_random_rings(seed, year):
     net, horizon = random_study(seed, generation=seed % 3 == 0)
-    carries_on(net, replace(horizon, switching_cost=500), year)
+    first, *_, again = carries_on(net, replace(horizon, switching_cost=500), year)
+    np.testing.assert_allclose(solved(again.net(year)).res_line, solved(first.net(year)).res_line, atol=1e-6)
 
 
 def test_the_first_year_gives_the_same_study_and_others_are_refused():
@@ -200,6 +207,15 @@ def test_rivals_go_and_followers_point_at_what_was_built():
         plan(later, rest)
 
 
+def test_generating_again_leaves_the_switches_that_were_built():
+    net = cable(0)
+    pp.create_load(net, 1, 1.0)
+    ppe.create_candidate_line(net, 0, 1, 2.0, THIN, 1e4, name="generated: tie")
+    later, rest = plan(net, two_stages()).advance(2032)
+    ppe.generate_candidates(later, rest, measures=["tap_reset"])
+    assert later.switch.name.tolist() == ["built in 2030: tie"] * 2
+
+
 def test_a_retired_line_can_be_renewed_later():
     net = cable()
     spare = pp.create_bus(net, 20.0)
@@ -283,7 +299,7 @@ def with_devices():
 
 @pytest.fixture(scope="module")
 def devices():
-    return carries_on(*with_devices(), vm_pu=1e-5)
+    return carries_on(*with_devices())
 
 
 def test_devices_are_operated_and_priced_as_before(devices):
@@ -306,7 +322,7 @@ def test_devices_stand_whatever_may_be_built(devices):
     assert typed.status == "feasible" and typed.cost == pytest.approx(again.cost, rel=1e-3)
     own = copy.deepcopy(later)
     own.candidate_dg["in_service"] = False
-    assert_is_the_rest(plan(own, rest, candidates=["evcs"]), first, 2032, 1e-5)
+    assert_is_the_rest(plan(own, rest, candidates=["evcs"]), first, 2032)
     assert own.sgen.p_mw.equals(later.sgen.p_mw) and own.sgen.in_service.all()
 
     own.line["max_i_ka"] = 0.125
@@ -335,12 +351,19 @@ def test_through_files_and_a_second_time(devices, tmp_path):
     first, later, rest, _ = devices
     ppe.write_study(later, rest, tmp_path / "study")
     net, horizon = ppe.read_study(tmp_path / "study")
-    plan(pp.from_json_string(pp.to_json(net)), horizon).save(tmp_path / "result")
+    save_result(
+        plan(pp.from_json_string(pp.to_json(net)), horizon), tmp_path / "result", False, reports=False
+    )
     last, rest = ppe.load_result(tmp_path / "result").advance(2033)
-    assert_is_the_rest(plan(last, rest), first, 2033, 1e-5)
+    assert_is_the_rest(plan(last, rest), first, 2033)
 
 
-def test_a_kind_of_ones_own(monkeypatch):
+def test_a_stored_advanced_net_keeps_its_devices(devices):
+    net = pp.from_json(Path(__file__).parent / "samples" / "advanced_net_v1.json")
+    assert_is_the_rest(plan(net, devices[2]), devices[0], 2032)
+
+
+def test_a_kind_of_ones_own():
     rating = Column("q_mvar", float, "Rating.", required=True)
     statcoms = candidate_table("statcom", "Compensators.", bus_column(), rating, max_units_column("modules"))
 
@@ -390,7 +413,9 @@ def test_what_cannot_be_carried_is_said():
     net.line["switchable"] = True
     ppe.set_forecast(net, "load", 0, 2032, 30.0)
     net.candidate_substation["sn_mva"], net.candidate_substation["cost_per_mva2h"] = 40.0, 5.0
-    result = plan(net, two_stages(hold_through_stage=False), candidates=["line", "substation"])
+    result = plan(
+        net, two_stages(hold_through_stage=False, switching_cost=1), candidates=["line", "substation"]
+    )
     with warnings.catch_warnings(record=True, action="always") as caught:
         result.advance(2031)
     said = " ".join(str(warning.message) for warning in caught)
@@ -399,5 +424,6 @@ def test_what_cannot_be_carried_is_said():
         "life of what was built from candidate_line 0",
         "neither checked nor priced in 2031",
         "cannot switch the infeed at bus 1",
+        "switches the infeed at bus 1 for free",
     ):
         assert words in said

@@ -17,6 +17,7 @@ from pp_expansion.network.kinds.regulator import Regulator
 from pp_expansion.network.read.checks import MAINTAINED, MAINTENANCE
 from pp_expansion.network.read.columns import element_tables, numbers, texts
 from pp_expansion.network.read.standing import UNITS, standing_of
+from pp_expansion.network.tables.schema import GENERATED, is_generated
 
 _YEAR, _KIND, _CANDIDATE = MARKS
 _KNOWN_BY_KIND = ("bus", "switch")
@@ -31,6 +32,7 @@ def with_assets(past: Past, dispatch: Dispatch, warnings: list[str]) -> pandapow
     _mark_devices(net, past, warnings)
     _set_device_powers(net, past, dispatch)
     _free_new_transformers(net, past)
+    _rename_generated(net)
     _clear_marks(net)
     warnings += _renewals(past)
     return net
@@ -113,6 +115,20 @@ def _free_new_transformers(net: pandapowerNet, past: Past) -> None:
     if trafos:
         marks = pd.Series(net.switch.get("switchable"), net.switch.index, object)
         net.switch["switchable"] = marks.mask((net.switch.et == "t") & net.switch.element.isin(trafos), True)
+
+
+def _rename_generated(net: pandapowerNet) -> None:
+    """`generate_candidates` would take a switch that is named like its candidate for its own, and remove it."""
+    for table in (net[name] for name in element_tables(net) if _YEAR in net[name]):
+        names = {
+            index: f"built in {year:.0f}: {name.removeprefix(GENERATED)}"
+            for index, year, name in zip(
+                table.index, numbers(table, _YEAR), texts(table, "name"), strict=True
+            )
+            if np.isfinite(year) and is_generated(name)
+        }
+        if names:
+            table["name"] = table["name"].astype(object).mask(table.index.isin(names), pd.Series(names))
 
 
 def _clear_marks(net: pandapowerNet) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.network.advance.past import Past
+from pp_expansion.network.kinds import station
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.corridors import Booster, Change, Corridor
@@ -35,7 +36,20 @@ def obstacles(past: Past, later: Study, investments: pd.DataFrame) -> list[str]:
             "held to more than what is new: an infeed stays as it is, a supplied bus keeps its supply, and no loop "
             "is closed again, not even of lines in parallel."
         )
+    if names := _switched_for_free(past):
+        found.append(
+            f"The plan switches {listing(names, 4)} for free. It exists now, so switching_cost applies."
+        )
     return found
+
+
+def _switched_for_free(past: Past) -> list[str]:
+    problem = past.study.problem
+    return [
+        problem.names["edge"][edge]
+        for stage, edge, _ in (past.stages.changes() if past.study.horizon.switching_cost else ())
+        if stage > past.stage and problem.edges["is_new"][edge] and past.stages.standing(edge, past.stage)
+    ]
 
 
 def _not_switched(past: Past, later: Study, units: np.ndarray) -> list[str]:
@@ -71,7 +85,7 @@ def _not_switched(past: Past, later: Study, units: np.ndarray) -> list[str]:
 
 def _is_built(past: Past, element: Element) -> bool:
     """A station's cable goes by the index of its station."""
-    return (element[0].removesuffix("_cable"), element[1]) in past.elements
+    return (station.TABLE.name if element[0] == station.CABLE else element[0], element[1]) in past.elements
 
 
 def _elements(corridor: Corridor) -> list[Element]:

@@ -140,7 +140,7 @@ class StageNets:
             item = self._study.investments.items[number]
             if item.kind == "switch" and not item.row.opens and "expansion_kind" in net.switch:
                 is_own = (net.switch.expansion_kind == "switch") & (
-                    net.switch.expansion_candidate == item.row.index
+                    numbers(net.switch, "expansion_candidate") == item.row.index
                 )
                 net.switch.loc[is_own, "closed"] = True
         return net
