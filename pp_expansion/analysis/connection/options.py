@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.analysis.connection.arguments import check_options, check_position, check_request
 from pp_expansion.analysis.connection.flexible import curtail
-from pp_expansion.analysis.connection.points import Cable, Position, Site, level_for
+from pp_expansion.analysis.connection.points import Cable, Site, level_for
 from pp_expansion.analysis.connection.reinforcing import NONE, as_planned, reinforce
 from pp_expansion.analysis.connection.request import Request
 from pp_expansion.core import clock
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon, is_number, is_whole, scenario_table
+from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.wording import money
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
 from pp_expansion.prepare.candidates.generate import renew_offer
@@ -33,6 +35,9 @@ _PLAN_SHARE = 0.3
 """Of the time limit, for the plan without the request."""
 _NEAREST_TRIED = 300
 """So many buses are asked whether the request fits, and all busbars."""
+_UNRELATED = "unrelated_saving"
+_NOTABLE_SHARE = 0.1
+"""Of the cheapest option. A plan that can be improved by more is a shaky ground for its price."""
 
 
 class _Point(NamedTuple):
@@ -105,7 +110,7 @@ def connection_options(
     Warns
     -----
     UserWarning
-        If the prices are placeholders, or the scenarios cannot tell how much is curtailed.
+        If the prices are placeholders, the scenarios cannot tell how much is curtailed, or the plan is a poor one.
     """
     deadline = clock.now() + (time_limit_s if is_number(time_limit_s) else math.inf)
     if isinstance(net, Result) and horizon is not None and horizon != net.horizon:
@@ -117,9 +122,9 @@ def connection_options(
     asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
     if asked.empty:
         faults.add("buses", None, "must name a bus, or be None.")
-    place = _check_position(inputs.net, position, faults)
-    _check_request(horizon, generation_mw, load_mw, profile, faults)
-    _check_options(inputs.net, count, vn_kv, detour_factor, time_limit_s, seed, faults)
+    place = check_position(inputs.net, position, faults)
+    check_request(horizon, generation_mw, load_mw, profile, faults)
+    check_options(inputs.net, count, vn_kv, detour_factor, time_limit_s, seed, faults)
     faults.raise_any()
     newcomer = Newcomer(load_mw is None, power_factor, profile)
     request = Request(newcomer, float(generation_mw or load_mw or 0), int(year or horizon.years[0]))
@@ -152,7 +157,8 @@ def connection_options(
     rows = _price(result, hosting, request, cases, points, generate, deadline, int(seed))
     for note in _notes(horizon, catalogue is None, rows):
         warnings.warn(note, stacklevel=2)
-    return rows.sort_values("present_cost", kind="stable").head(int(count) if buses is None else len(rows))
+    rows = rows.drop(columns=_UNRELATED).sort_values("present_cost", kind="stable")
+    return rows.head(int(count)) if buses is None else rows
 
 
 def _quick_plan(
@@ -237,6 +243,7 @@ def _price(
             "curtailed_mwh": flexible.mwh,
             "curtailed_percent": flexible.percent,
             "geo": way.geo,
+            _UNRELATED: firm.unrelated_saving,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("bus")
 
@@ -250,53 +257,11 @@ def _notes(horizon: Horizon, has_default_prices: bool, rows: pd.DataFrame) -> li
             "Without scenarios the request has its full power all year, beside the net's. That overstates what a "
             "flexible connection loses."
         )
+    if (saving := rows[_UNRELATED].max()) > _NOTABLE_SHARE * rows.present_cost.abs().min():
+        notes.append(
+            f"Even without the request, the search has found a plan that is {money(saving)} cheaper, and has "
+            "compared with that. For firmer figures, generate candidates, plan with more time, and pass the result."
+        )
     if rows.curtailed_mwh.isna().any():
         notes.append("No scenario with hours gives the request power, so its curtailed energy is unknown.")
     return notes
-
-
-def _check_position(net: pandapowerNet, position: Any, faults: Faults) -> Position:
-    if is_whole(position) and position in net.bus.index:
-        return int(position)
-    if np.shape(position) == (2,) and all(map(is_number, position)):
-        return float(position[0]), float(position[1])
-    faults.add("position", None, f"must be x and y as in bus.geo, or an index of net.bus, not {position!r}.")
-    return -1
-
-
-def _check_request(horizon: Horizon, generation_mw: Any, load_mw: Any, profile: Any, faults: Faults) -> None:
-    sizes = {
-        name: own
-        for name, own in {"generation_mw": generation_mw, "load_mw": load_mw}.items()
-        if own is not None
-    }
-    if len(sizes) != 1:
-        faults.add("generation_mw", None, "give either this or load_mw. For a battery, ask once for each.")
-    for name, p_mw in sizes.items():
-        if not is_number(p_mw) or p_mw <= 0:
-            faults.add(name, None, f"must be a number above 0, not {p_mw!r}.")
-    columns, table = scenario_table(horizon).columns, "sgen" if load_mw is None else "load"
-    if profile is not None and profile not in columns and f"{table}.{profile}" not in columns:
-        faults.add(
-            "profile", None, f'"{profile}" is no column of the scenarios.{suggestion(profile, columns)}'
-        )
-
-
-def _check_options(
-    net: pandapowerNet,
-    count: Any,
-    vn_kv: Any,
-    detour_factor: Any,
-    time_limit_s: Any,
-    seed: Any,
-    faults: Faults,
-) -> None:
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not is_whole(value) or value < least:
-            faults.add(name, None, f"must be a whole number of {least} or more, not {value!r}.")
-    if vn_kv is not None and not (is_number(vn_kv) and np.isclose(net.bus.vn_kv, vn_kv).any()):
-        faults.add("vn_kv", None, f"must be one of {listing(sorted(set(net.bus.vn_kv)))}, not {vn_kv!r}.")
-    if not is_number(detour_factor) or detour_factor < 1:
-        faults.add("detour_factor", None, f"must be a number of 1 or more, not {detour_factor!r}.")
-    if not is_number(time_limit_s) or time_limit_s <= 0:
-        faults.add("time_limit_s", None, f"must be a number of seconds above 0, not {time_limit_s!r}.")

@@ -42,6 +42,8 @@ class Reinforcement(NamedTuple):
     present_cost: float
     """All that the request adds to the plan's cost, but for the price of its own energy."""
     description: str
+    unrelated_saving: float = 0.0
+    """What the search has found to save on the plan even without the request. None of it is in the costs above."""
 
 
 NONE = "none"
@@ -53,7 +55,7 @@ def as_planned(result: Result, request: Request, bus: int) -> Reinforcement | No
     inputs = _with_request(result, request, bus)
     study = _read(inputs)
     run = Run(study.problem)
-    plan = run.checked(best_dispatch(run, run.flow.run(_planned(result, study))))
+    plan = _operated(run, _planned(result, study))
     if not plan.is_valid or not (judged := _judged(inputs, study, run, plan)):
         return None
     return Reinforcement(0.0, judged.cost - result.cost - _energy_cost(study, request), NONE)
@@ -72,20 +74,21 @@ def reinforce(
     generate(inputs.net)
     keep_built(inputs.net, inputs_of(result).net, result.investments)
     study = _read(inputs)
-    start, now = _planned(result, study), clock.now()
+    start = _planned(result, study)
     problem = _pinned(study, start, study.grid.node_of[bus])
-    run = Run(problem, Settings(seed=seed), now, now + max(_SEARCH_SHARE * (deadline - now), 0.0))
-    _search(run, start, deadline)
+    run = _searched(problem, start, deadline, seed)
+    run.offer(_operated(Run(problem), run.best_plan.decision))
     if not run.has_plan or not (judged := _judged(inputs, study, run, run.best_plan)):
         return NOT_FOUND
 
     without = _read(replace(inputs, net=request.taken_from(inputs.net)))
-    units, cost = _reference(without, problem, start, run.best_plan.decision, deadline)
+    units, cost, unrelated = _reference(without, problem, start, run.best_plan.decision, deadline)
     prices = np.array([item.cost for item in study.investments.items])
     return Reinforcement(
         float(prices @ (run.best_plan.decision.units[-1] - units[-1])),
         judged.cost - cost - _energy_cost(study, request),
         _described(study, judged, run.best_plan.decision.units, units),
+        unrelated,
     )
 
 
@@ -117,6 +120,11 @@ def _edges_by_element(study: Study) -> dict[tuple, int]:
         for edge, corridor in enumerate(grid.edges)
         for element in corridor.elements
     }
+
+
+def _operated(run: Run, decision: Decision) -> Plan:
+    """The run must have no deadline, or two plans that are compared would not be dispatched equally well."""
+    return run.checked(best_dispatch(run, run.flow.run(decision)))
 
 
 def _judged(inputs: Inputs, study: Study, run: Run, plan: Plan) -> Result | None:
@@ -153,32 +161,36 @@ def _pinned(study: Study, planned: Decision, node: int) -> Problem:
     return with_needed_switches(pinned) if problem.security else pinned
 
 
-def _search(run: Run, start: Decision, deadline: float) -> None:
+def _searched(problem: Problem, start: Decision, deadline: float, seed: int) -> Run:
+    """The first sizing is never cut short, so that a late point is not called hopeless for lack of time."""
+    now = clock.now()
+    run = Run(problem, Settings(seed=seed), now, planned_s=max(deadline - now, 0.0))
     search = Search(run)
     run.offer(search.construct(start))
     if not run.has_plan:
-        run.end = run.deadline = max(deadline, run.end)
         run.offer(search.construct(run.start_plan()))
+    run.end = run.deadline = now + (_SEARCH_SHARE if run.has_plan else 1) * run.planned_s
     search.converge(_EFFORTS, _PATIENCE, run.offer)
-    run.offer(search.finish(search.descend(run.best_plan.decision, fully=False)))
+    run.offer(search.descend(run.best_plan.decision, fully=False))
+    return run
 
 
 def _reference(
     study: Study, pinned: Problem, planned: Decision, found: Decision, deadline: float
-) -> tuple[np.ndarray, float]:
-    """Return the units and the cost of the best plan that is known without the request.
+) -> tuple[np.ndarray, float, float]:
+    """Return the units and the cost of the best plan known without the request, and its saving on the planned.
 
     The search may have improved the plan in ways that owe nothing to the request. Those must not count for it.
     """
     is_known = (planned.units[-1] > 0) | (found.units[-1] > 0)
     problem = replace(study.problem, investments=pinned.investments, buildable=pinned.buildable & is_known)
-    run = Run(problem, started=clock.now(), deadline=deadline)
-    search = Search(run)
-    best = search.finish(run.flow.run(planned))
-    other = search.finish(search.descend(search.construct(found).decision, fully=False))
-    if other.is_valid and other.cost < best.cost - run.tie:
-        best = other
-    return best.decision.units, best.cost + problem.fixed_cost
+    search, run = Search(Run(problem, started=clock.now(), deadline=deadline)), Run(problem)
+    trimmed = search.descend(search.construct(found).decision, fully=False).decision
+    plans = [_operated(run, own) for own in {one.key(): one for one in (planned, trimmed, found)}.values()]
+    best = plans[0]
+    for other in plans[1:]:
+        best = other if other.is_valid and other.cost < best.cost - run.tie else best
+    return best.decision.units, best.cost + problem.fixed_cost, plans[0].cost - best.cost
 
 
 def _described(study: Study, judged: Result, units: np.ndarray, before: np.ndarray) -> str:
