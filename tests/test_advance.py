@@ -118,7 +118,7 @@ def test_every_element_grows_and_a_forecast_holds():
     np.testing.assert_allclose(solved(later).res_bus, solved(first.net(2032)).res_bus, atol=1e-9)
 
 
-def test_each_future_goes_on_from_its_own_demand():
+def test_each_future_goes_on_from_its_own_demand(tmp_path):
     net = feeder((3.0, 1.0))
     ppe.set_forecast(net, "load", 1, 2031, 1.2)
     futures = {
@@ -127,7 +127,10 @@ def test_each_future_goes_on_from_its_own_demand():
     }
     first, later, _, again = carries_on(net, ppe.with_futures(two_stages(), futures))
     assert later.load.p_mw[0] == pytest.approx(3 * (0.75 + 0.25 * 1.21))
-    assert_is_the_rest(plan(*again.advance(2033)), first, 2033)
+    ppe.write_study(*again.advance(2033), tmp_path)
+    assert_is_the_rest(plan(*ppe.read_study(tmp_path)), first, 2033)
+    with pytest.raises(ppe.InvalidInput, match='beside a column "load_growth"'):
+        plan(net, two_stages(scenarios=pd.DataFrame({"hours": [8760], "load_grown": [0.04]})))
     series = pd.DataFrame({"load": 1.0}, pd.date_range("2030", periods=24, freq="h"))
     one, other = (ppe.assess(result, series, year=2033).years for result in (first, again))
     assert other.loss_mwh.tolist() == pytest.approx(one.loss_mwh.tolist())

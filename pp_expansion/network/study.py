@@ -223,6 +223,9 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
     for name in unused:
         if hint := suggestion(name, {*_FACTOR_COLUMNS, *_OTHER_COLUMNS} - set(columns)):
             faults.add("scenarios", None, f'no element follows the column "{name}".{hint}')
+    for rate, name in GROWN.items():
+        if name in columns and (rate not in columns or (scenario_table(horizon)[name] <= 0).any()):
+            faults.add("scenarios", None, f'{name} must be a factor above 0, beside a column "{rate}".')
     if len(unused):
         notes.append(f"No element names these scenario columns as its profile: {listing(unused)}.")
     is_open_to_doubt = (
