@@ -55,7 +55,7 @@ def test_the_page_gives_the_decision_and_then_what_it_rests_on(result, page):
     text = words(page)
     expected = [
         "Invest 123,456 in 2035, and nothing before.",
-        "Without a plan, 2039 would see 1 line overloaded.",
+        "Without a plan, 2039 would see 1 line overloaded in scenario =1+1.",
         result.reasons().reason[0],
         f"{result.cost:,.0f}",
         f"{result.validation.min_vm_pu.min():.3f}",

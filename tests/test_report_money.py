@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import shutil
 from pathlib import Path
 
 import pandapower as pp
@@ -15,6 +16,7 @@ from pp_expansion.present.folder import save_result
 from pp_expansion.study.prices import has_placeholder_price
 
 HORIZON = ppe.Horizon([2030], 2031, 0.0)
+SAMPLES = Path(__file__).parent / "samples"
 WARNING = "Prices are placeholders"
 
 
@@ -49,10 +51,16 @@ def test_the_currency_is_stored_and_older_data_has_none(result, tmp_path):
     assert ppe.read_study(tmp_path / "study")[1].currency == "€"
     save_result(result, tmp_path / "result", False, reports=False)
     assert ppe.load_result(tmp_path / "result").horizon.currency == "R$"
-    assert ppe.load_result(Path(__file__).parent / "samples" / "result_v1").horizon.currency is None
+    assert ppe.load_result(SAMPLES / "result_v1").horizon.currency is None
     older = dataclasses.replace(HORIZON)
     del vars(older)["currency"]
     assert pickle.loads(pickle.dumps(older)) == HORIZON
+
+
+def test_a_stored_study_with_a_currency_stays_readable(tmp_path):
+    shutil.copy(SAMPLES / "study_v1_rules" / "network.json", tmp_path)
+    shutil.copy(SAMPLES / "study_v1_currency.toml", tmp_path / "study.toml")
+    assert ppe.read_study(tmp_path)[1] == dataclasses.replace(HORIZON, currency="€")
 
 
 def test_the_currency_labels_the_money_and_converts_nothing(result, tmp_path):

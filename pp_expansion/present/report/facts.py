@@ -133,10 +133,15 @@ def warnings(result: Result) -> list[str]:
     return [*broken, *placeholder_prices(result), *notes, *(f"{line}." for line in unpriced_years(result))]
 
 
+def has_telling_gap(result: Result) -> bool:
+    """Whether more is proven than that a plan cannot save all of its cost."""
+    return result.gap is not None and result.gap < 1
+
+
 def certainty(result: Result) -> str:
     if result.status == "invalid":
         return "The costs are those of a plan that is not valid."
-    if result.bound is None:
+    if not has_telling_gap(result):
         return "It is the cheapest plan found; a cheaper one may exist."
     if result.gap is not None and result.gap < 5e-5:
         return "It is proven to be the cheapest plan with these candidates."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from pp_expansion.core.horizon import scenario_table
 from pp_expansion.core.wording import money, with_unit
 from pp_expansion.present.plotting.flows import Flow, no_solution
 from pp_expansion.present.plotting.style import counted, short_money
@@ -27,7 +28,7 @@ def opening(result: Result, before: Flow) -> list[Html]:
         _warnings(result),
         _cards(result),
         tag("p", facts.two_costs(result)),
-        tag("p", _if_nothing_is_built(before), " ", facts.certainty(result)),
+        tag("p", _if_nothing_is_built(result, before), " ", facts.certainty(result)),
         bullets(security_lines(result)),
         table(stages, {cost: money}) if len(stages) else Html(),
     ]
@@ -53,16 +54,17 @@ def _cards(result: Result) -> Html:
         if checks.all()
         else ("Failed", f"the AC check in {(~checks).sum():,} of {counted(len(checks), 'power flow')}"),
     ]
-    if result.bound is not None:
+    if facts.has_telling_gap(result):
         cards.append((facts.gap_percent(result), "at most could still be saved"))
     return tag(
         "div", *(tag("div", tag("b", a), tag("span", b), class_="card") for a, b in cards), class_="cards"
     )
 
 
-def _if_nothing_is_built(before: Flow) -> str:
+def _if_nothing_is_built(result: Result, before: Flow) -> str:
     if not before.converged:
         return f"Without a plan the grid cannot carry the demand of {before.year}: {no_solution(before)}."
     if faults := before.overloads() + before.voltage_faults():
-        return f"Without a plan, {before.year} would see {facts.joined(faults)}."
+        scenario = f" in scenario {before.scenario}" * (len(scenario_table(result.horizon)) > 1)
+        return f"Without a plan, {before.year} would see {facts.joined(faults)}{scenario}."
     return f"Without a plan, the grid keeps its limits at the peak of {before.year}."

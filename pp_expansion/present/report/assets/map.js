@@ -5,7 +5,7 @@ const FINGER_REACH_PX = 16;
 const SAME_SPOT_PX = 0.5;
 const TIP_OFFSET_PX = 14;
 const MOST_DESCRIBED = 3;
-const BUSES_PER_ZOOM = 80; // the larger the grid, the closer the map may go to a job
+const BUSES_PER_ZOOM = 50; // the larger the grid, the closer the map may go to a job
 
 const byId = (id) => document.getElementById(id);
 const checked = (name) => document.querySelector(`input[name=${name}]:checked`).value;

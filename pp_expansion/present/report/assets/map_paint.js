@@ -1,4 +1,4 @@
-// How a scene looks. Everything that shares a look is drawn as one path, which keeps a large grid smooth.
+// How a scene looks. What shares a look is drawn together, which keeps a large grid smooth.
 
 const COLOUR = {
   ink: "#222222", grey: "#8c8c8c", pale: "#a9b3ba", faint: "#d5d9dc", white: "#ffffff", halo: "#f7ef8a",
@@ -8,9 +8,10 @@ const COLOUR = {
 const BUSY_PERCENT = 50;
 const TIGHT_PERCENT = 80;
 const MOST_BUS_LABELS = 60;
-const MOST_JOB_LABELS = 30;
+const MOST_JOB_LABELS = 45;
 const BUSES_AT_FULL_SIZE = 100; // with more in sight, lines and symbols are drawn finer
 const LEAST_SIZE = 0.45;
+const FAULT_WIDTH_PX = 6;
 const JOB_RADIUS_PX = 7;
 const SYMBOL_RADIUS_PX = 8;
 const LABEL_HEIGHT_PX = 13;
@@ -32,17 +33,17 @@ function makeLooks({ margins: [close, near], inPhases }) {
     light: line(`up to ${BUSY_PERCENT} % of its limit`, COLOUR.pale, 2.4),
     busy: line(`${BUSY_PERCENT} to ${TIGHT_PERCENT} %`, COLOUR.blue, 3),
     tight: line(`${TIGHT_PERCENT} to ${FULL_PERCENT} %`, COLOUR.orange, 4),
-    overloaded: line("overloaded", COLOUR.red, 6),
+    overloaded: line("overloaded", COLOUR.red, FAULT_WIDTH_PX),
     clear: line(`more than ${near} pu from its limits`, COLOUR.pale, 2.4),
     nearHigh: line(`within ${near} pu of the upper limit`, COLOUR.sand, 3),
     nearLow: line(`within ${near} pu of the lower limit`, COLOUR.sky, 3),
     closeToHigh: line(`within ${close} pu of the upper limit`, COLOUR.orange, 4),
     closeToLow: line(`within ${close} pu of the lower limit`, COLOUR.blue, 4),
-    tooMuchRise: line("too much voltage rise", COLOUR.purple, 6),
-    tooHigh: line(`voltage too high${orUnbalanced}`, COLOUR.red, 6),
-    tooLow: line(`voltage too low${orUnbalanced}`, COLOUR.navy, 6),
-    outside: { label: "voltage beyond a limit", colour: COLOUR.purple, width: 6, symbol: "●" },
-    noSupply: { label: "no supply", colour: COLOUR.red, width: 6, symbol: "✕" },
+    tooMuchRise: line("too much voltage rise", COLOUR.purple, FAULT_WIDTH_PX),
+    tooHigh: line(`voltage too high${orUnbalanced}`, COLOUR.red, FAULT_WIDTH_PX),
+    tooLow: line(`voltage too low${orUnbalanced}`, COLOUR.navy, FAULT_WIDTH_PX),
+    outside: { label: "voltage beyond a limit", colour: COLOUR.purple, width: FAULT_WIDTH_PX, symbol: "●" },
+    noSupply: { label: "no supply", colour: COLOUR.red, width: FAULT_WIDTH_PX, symbol: "✕" },
   };
 }
 
@@ -96,9 +97,10 @@ class Painter {
     pen.lineJoin = "round";
     const buses = scene.model.buses.filter((bus) => view.shows(view.toScreen(bus.place)));
     this.size = Math.min(1, Math.max(LEAST_SIZE, (BUSES_AT_FULL_SIZE / buses.length) ** 0.25));
+    this.isCrowded = this.size === LEAST_SIZE; // then only the buses with a fault get a mark
     for (const layer of layers) this.courses(layer);
-    if (this.size > LEAST_SIZE) this.dots(buses.map((bus) => bus.place), 2.5, COLOUR.grey);
-    for (const layer of layers) this.buses(layer);
+    if (!this.isCrowded) this.dots(buses.map((bus) => bus.place), 2.5, COLOUR.grey);
+    for (const layer of layers) if (!this.isCrowded || layer.width === FAULT_WIDTH_PX) this.buses(layer);
     for (const layer of layers) this.symbols(layer);
     if (colourBy === "works") this.switching(scene);
     this.jobs(scene, colourBy, chosenJobs);
@@ -108,14 +110,12 @@ class Painter {
   /** Strokes, and with `fill` fills, what `trace` adds to a path for each item. */
   draw(items, trace, { colour, width, dash = [], fill }) {
     const pen = this.pen;
+    const isRound = !this.isCrowded && !(dash[0] > 1);
+    Object.assign(pen, { strokeStyle: colour, fillStyle: fill, lineWidth: width, lineCap: isRound ? "round" : "butt" });
+    pen.setLineDash(dash);
     pen.beginPath();
     items.forEach(trace);
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineCap: dash[0] > 1 ? "butt" : "round" });
-    pen.setLineDash(dash);
-    if (fill) {
-      pen.fillStyle = fill;
-      pen.fill();
-    }
+    if (fill) pen.fill();
     if (colour) pen.stroke();
   }
 
