@@ -56,9 +56,12 @@ def as_planned(result: Result, request: Request, bus: int) -> Reinforcement | No
     study = _read(inputs)
     run = Run(study.problem)
     plan = _operated(run, _planned(result, study))
-    if not plan.is_valid or not (judged := _judged(inputs, study, run, plan)):
+    if not plan.is_valid or not _judged(inputs, study, run, plan):
         return None
-    return Reinforcement(0.0, judged.cost - result.cost - _energy_cost(study, request), NONE)
+    without = Run(_read(replace(inputs, net=request.taken_from(inputs.net))).problem)
+    return Reinforcement(
+        0.0, plan.cost - _operated(without, plan.decision).cost - _energy_cost(study, request), NONE
+    )
 
 
 def reinforce(
@@ -77,17 +80,18 @@ def reinforce(
     start = _planned(result, study)
     problem = _pinned(study, start, study.grid.node_of[bus])
     run = _searched(problem, start, deadline, seed)
-    run.offer(_operated(Run(problem), run.best_plan.decision))
-    if not run.has_plan or not (judged := _judged(inputs, study, run, run.best_plan)):
+    found = _operated(Run(problem), run.best_plan.decision)
+    found = found if found.is_valid else run.best_plan
+    if not found.is_valid or not (judged := _judged(inputs, study, run, found)):
         return NOT_FOUND
 
     without = _read(replace(inputs, net=request.taken_from(inputs.net)))
-    units, cost, unrelated = _reference(without, problem, start, run.best_plan.decision, deadline)
+    units, cost, unrelated = _reference(without, problem, start, found.decision, deadline)
     prices = np.array([item.cost for item in study.investments.items])
     return Reinforcement(
-        float(prices @ (run.best_plan.decision.units[-1] - units[-1])),
-        judged.cost - cost - _energy_cost(study, request),
-        _described(study, judged, run.best_plan.decision.units, units),
+        float(prices @ (found.decision.units[-1] - units[-1])),
+        found.cost - cost - _energy_cost(study, request),
+        _described(study, judged, found.decision.units, units),
         unrelated,
     )
 
@@ -123,8 +127,13 @@ def _edges_by_element(study: Study) -> dict[tuple, int]:
 
 
 def _operated(run: Run, decision: Decision) -> Plan:
-    """The run must have no deadline, or two plans that are compared would not be dispatched equally well."""
-    return run.checked(best_dispatch(run, run.flow.run(decision)))
+    """Dispatch by the rules, and exactly only in the years in which those fail.
+
+    The plans that are compared must be operated alike, so the run must have no deadline.
+    """
+    plan, years = run.flow.run(decision), run.problem.cases["year"]
+    failing = np.isin(years, years[plan.outcomes["violation"] > 0]) | bool(plan.breaches)
+    return run.checked(best_dispatch(run, plan, failing) if failing.any() else plan)
 
 
 def _judged(inputs: Inputs, study: Study, run: Run, plan: Plan) -> Result | None:
@@ -190,7 +199,7 @@ def _reference(
     best = plans[0]
     for other in plans[1:]:
         best = other if other.is_valid and other.cost < best.cost - run.tie else best
-    return best.decision.units, best.cost + problem.fixed_cost, plans[0].cost - best.cost
+    return best.decision.units, best.cost, plans[0].cost - best.cost
 
 
 def _described(study: Study, judged: Result, units: np.ndarray, before: np.ndarray) -> str:
