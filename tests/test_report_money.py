@@ -99,7 +99,8 @@ def test_a_plan_with_some_prices_of_its_own_says_how_much_rests_on_placeholders(
 
 
 def test_every_generated_price_is_recognised_until_it_is_edited():
-    net, kinds = pn.example_multivoltage(), ("line", "trafo", "station", "tap")
+    net, kinds = pn.simple_four_bus_system(), ("line", "trafo", "switch", "station", "tap")
+    net.load["p_mw"] *= 2
     ppe.generate_candidates(net)
     rows = [(kind, index) for kind in kinds for index in net[f"candidate_{kind}"].index]
     offer = pd.DataFrame(rows, columns=["kind", "candidate"])
