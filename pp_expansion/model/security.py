@@ -108,6 +108,10 @@ class Security:
         """Return how many elements can fail in each."""
         return self.first_circuit[variants + 1] - self.first_circuit[variants]
 
+    def can_fail(self, edges: np.ndarray) -> np.ndarray:
+        """Return the mask of a Problem's edges in which something can, in any of their variants."""
+        return np.maximum.reduceat(np.diff(self.first_circuit), edges["first"]) > 0
+
     def row(self, variants: np.ndarray, circuit: int) -> np.ndarray:
         """Return their rows of `circuits`, or -1 for those that have none."""
         counts = self.count(variants)

@@ -75,7 +75,7 @@ def isolation_needs(problem: Problem, security: Security) -> dict[str, np.ndarra
         return int(np.append(is_stranded, True).argmax())
 
     sections = security.sections(graph, offered)
-    can_fail = np.maximum.reduceat(np.diff(security.first_circuit), problem.edges["first"]) > 0
+    can_fail = security.can_fail(problem.edges)
     labels = np.intersect1d(sections.edges[can_fail], sections.nodes).tolist()
     is_cut_free = np.isin(
         sections.edges, [own for own in labels if first_stranded(sections.nodes == own) < n_stages]

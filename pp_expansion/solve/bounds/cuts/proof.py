@@ -51,9 +51,7 @@ class CutProof:
         self._known = set[bytes]()
         self._planned = np.zeros(costs.shape)
         np.put_along_axis(self._planned, problem.variants_built(run.best_plan.decision.units), 1.0, axis=1)
-        can_fail = (
-            np.maximum.reduceat(np.diff(security_of(problem).first_circuit), problem.edges["first"]) > 0
-        )
+        can_fail = security_of(problem).can_fail(problem.edges)
         is_head = (
             security_of(problem).ends["trips"].any(axis=1)
             & problem.edges["closed_today"]
