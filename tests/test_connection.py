@@ -147,6 +147,13 @@ def test_a_request_that_nothing_can_carry_has_no_price():
     assert option.room_mw < 1.5 and option.curtailed_percent > 60
 
 
+def test_a_budget_that_forbids_the_reinforcement_is_named():
+    horizon = ppe.Horizon([2030], 2035, 0.05, budget=0)
+    with pytest.warns(UserWarning, match="budget"):
+        options = ppe.connection_options(two_feeders(), horizon, position=SITE, load_mw=4, buses=[2])
+    assert math.isnan(options.present_cost[2])
+
+
 def test_placeholders_and_missing_hours_are_said():
     horizon = ppe.Horizon([2030], 2031, 0.05, scenarios=pd.DataFrame({"hours": [0]}))
     with pytest.warns(UserWarning) as found:

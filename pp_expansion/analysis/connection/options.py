@@ -262,6 +262,8 @@ def _notes(horizon: Horizon, has_default_prices: bool, rows: pd.DataFrame) -> li
             f"Even without the request, the search has found a plan that is {money(saving)} cheaper, and has "
             "compared with that. For firmer figures, generate candidates, plan with more time, and pass the result."
         )
+    if horizon.budget is not None and rows.present_cost.isna().any():
+        notes.append("A reinforcement must keep the horizon's budget, which may be why none was found.")
     if rows.curtailed_mwh.isna().any():
         notes.append("No scenario with hours gives the request power, so its curtailed energy is unknown.")
     return notes
