@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+from dataclasses import replace
 
 import pandapower as pp
 import pandas as pd
@@ -154,6 +155,14 @@ def test_a_budget_that_forbids_the_reinforcement_is_named():
     assert math.isnan(options.present_cost[2])
 
 
+def test_a_request_in_an_advanced_study_sees_what_has_been_built():
+    net = two_feeders(p_mw=9.0)
+    ppe.create_candidate_line_upgrade(net, 0, "NA2XS2Y 1x240 RM/25 12/20 kV", 100e3)
+    later = plan(net, ppe.Horizon([2030, 2035], 2040, 0.05)).advance(2035)
+    options = ppe.connection_options(*later, position=1, load_mw=4, buses=[1])
+    assert options.reinforcement[1] == "none" and 5 < options.room_mw[1] < 0.421 * 20 * math.sqrt(3) - 9
+
+
 def test_placeholders_and_missing_hours_are_said():
     horizon = ppe.Horizon([2030], 2031, 0.05, scenarios=pd.DataFrame({"hours": [0]}))
     with pytest.warns(UserWarning) as found:
@@ -173,9 +182,12 @@ def test_placeholders_and_missing_hours_are_said():
         ({"vn_kv": 10}, "vn_kv: must be one of 20"),
         ({"year": 2029}, "year: must be from 2030"),
         ({"buses": []}, "buses: "),
+        ({"horizon": replace(HORIZON, hold_through_stage=False), "year": 2031}, "year: must start a stage"),
         ({"load_mw": 5000}, "No cable of the catalogue"),
     ],
 )
 def test_bad_requests_are_named(arguments, message):
     with pytest.raises(ppe.InvalidInput, match=message):
-        ppe.connection_options(two_feeders(), HORIZON, **{"position": SITE, "load_mw": 1} | arguments)
+        ppe.connection_options(
+            two_feeders(), **{"horizon": HORIZON, "position": SITE, "load_mw": 1} | arguments
+        )

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from grids import empty_net
 from meshes import THREE_WINDING, every_element
+from test_plots import plan
 
 import pp_expansion as ppe
 from pp_expansion.present.folder import save_result
@@ -35,13 +36,6 @@ def growing():
     pp.create_sgen(net, 3, 3.5)
     ppe.create_candidate_line_upgrade(net, 0, THICK, 1e5)
     return net
-
-
-def plan(net, horizon):
-    try:
-        return ppe.plan(net, horizon, progress=False)
-    except (ppe.PlanningInfeasible, ppe.NoPlanFound) as error:
-        return error.result
 
 
 def shown(data, grid, year):

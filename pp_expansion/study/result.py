@@ -274,8 +274,9 @@ class Result:
         projects, solution = self._projects, self._solution
         if names is not None:
             names, known = [names] if isinstance(names, str) else list(names), projects["name"].tolist()
-            for name in (name for name in names if name not in known):
-                raise InvalidInput(f"names: {name!r} is not in result.projects.{suggestion(name, known)}")
+            if unknown := [name for name in names if name not in known]:
+                hint = suggestion(unknown[0], known)
+                raise InvalidInput(f"names: {unknown[0]!r} is not in result.projects.{hint}")
             projects = projects[projects["name"].isin(names)]
         return worth_of_waiting(
             solution.study,

@@ -21,7 +21,9 @@ def check_position(net: pandapowerNet, position: Any, faults: Faults) -> Positio
     return -1
 
 
-def check_request(horizon: Horizon, generation_mw: Any, load_mw: Any, profile: Any, faults: Faults) -> None:
+def check_request(
+    horizon: Horizon, year: Any, generation_mw: Any, load_mw: Any, profile: Any, faults: Faults
+) -> None:
     sizes = {
         name: own
         for name, own in {"generation_mw": generation_mw, "load_mw": load_mw}.items()
@@ -32,6 +34,10 @@ def check_request(horizon: Horizon, generation_mw: Any, load_mw: Any, profile: A
     for name, p_mw in sizes.items():
         if not is_number(p_mw) or p_mw <= 0:
             faults.add(name, None, f"must be a number above 0, not {p_mw!r}.")
+    if not horizon.hold_through_stage and year not in (None, *horizon.years):
+        faults.add(
+            "year", None, "must start a stage, since without hold_through_stage no other year is checked."
+        )
     columns, table = scenario_table(horizon).columns, "sgen" if load_mw is None else "load"
     if profile is not None and profile not in columns and f"{table}.{profile}" not in columns:
         faults.add(

@@ -123,7 +123,7 @@ def connection_options(
     if asked.empty:
         faults.add("buses", None, "must name a bus, or be None.")
     place = check_position(inputs.net, position, faults)
-    check_request(horizon, generation_mw, load_mw, profile, faults)
+    check_request(horizon, year, generation_mw, load_mw, profile, faults)
     check_options(inputs.net, count, vn_kv, detour_factor, time_limit_s, seed, faults)
     faults.raise_any()
     newcomer = Newcomer(load_mw is None, power_factor, profile)
@@ -151,6 +151,8 @@ def connection_options(
     if buses is None:
         levels = inputs.net.bus.vn_kv[supplied]
         level = levels.index[np.isclose(levels, vn_kv or level_for(request, levels.to_numpy()))].tolist()
+        if not level:
+            raise InvalidInput(f"vn_kv: no bus of {vn_kv:g} kV has supply from that year on.")
         supplied = _shortlist(hosting, request, cases, site.nearest(level), int(count))
     points = _with_cables(hosting, request, site, site.nearest(supplied))
 

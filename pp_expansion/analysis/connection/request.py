@@ -11,6 +11,7 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_expansion.core.finance import year_weights
+from pp_expansion.core.horizon import demand_year
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.forecast import FORECAST, set_forecast
@@ -61,5 +62,5 @@ class Request:
         whole, later = np.zeros((2, len(years)))
         for year, priced_at in study.priced_at.items():
             whole[years == priced_at] += weights[year]
-            later[years == priced_at] += weights[year] * (year >= self.year)
+            later[years == priced_at] += weights[year] * (demand_year(study.horizon, year) >= self.year)
         return later / whole
