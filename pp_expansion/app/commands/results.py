@@ -6,6 +6,8 @@ import argparse
 from pathlib import Path
 
 from pp_expansion.app.commands import shared
+from pp_expansion.core.horizon import per_stage
+from pp_expansion.files.settings import SETTINGS
 from pp_expansion.files.study import write_study
 from pp_expansion.present.folder import load_result
 from pp_expansion.present.report import write_report
@@ -55,3 +57,5 @@ def _advance(arguments: argparse.Namespace) -> None:
     net, horizon = load_result(arguments.result).advance(arguments.year)
     write_study(net, horizon, arguments.folder, overwrite=arguments.overwrite)
     print(f"Wrote the study from {arguments.year} on to {arguments.folder}.")
+    if per_stage(horizon, horizon.budget)[0] == 0:
+        print(f"{arguments.year} has a budget of 0. To allow building then, raise it in {SETTINGS}.")
