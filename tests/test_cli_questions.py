@@ -67,6 +67,9 @@ def test_waiting_advance_and_report(folders, capsys):
     assert run("advance result 2032 later", folders) == 0
     net, horizon = ppe.read_study("later")
     assert horizon.years == (2032,) and net.load.p_mw[0] == pytest.approx(6 * 1.1**2)
+    assert "budget of 0" not in capsys.readouterr().out
+    assert run("advance result 2031 sooner", folders) == 0
+    assert "2031 has a budget of 0" in capsys.readouterr().out
     assert run("report result plan.geojson", folders) == 0
     assert json.loads(Path("plan.geojson").read_text())["type"] == "FeatureCollection"
 
