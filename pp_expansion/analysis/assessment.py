@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.horizon import is_number, is_whole, per_stage
+from pp_expansion.core.horizon import is_number, is_whole, per_stage, year_fault
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
@@ -127,9 +127,9 @@ def assess(
 def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed: int) -> None:
     if not isinstance(result, Result):
         raise InvalidInput(f"result must be what plan or evaluate returned, not a {type(result).__name__}.")
-    faults, first, end = Faults(), result.horizon.years[0], result.horizon.end_year
-    if year is not None and not (is_whole(year) and first <= year < end):
-        faults.add("year", None, f"must be from {first} to {end - 1}, not {year!r}.")
+    faults = Faults()
+    if year is not None and (fault := year_fault(result.horizon, year)):
+        faults.add("year", None, fault)
     if not (is_number(time_limit_s) or time_limit_s == math.inf) or time_limit_s < 0:
         faults.add("time_limit_s", None, f"must be a number of seconds, 0 or more, not {time_limit_s!r}.")
     if not is_whole(seed) or seed < 0:

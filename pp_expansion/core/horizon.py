@@ -194,6 +194,13 @@ def has_outages(horizon: Horizon) -> bool:
     return bool(horizon.rules.n_minus_1) or weighs_reliability(horizon)
 
 
+def year_fault(horizon: Horizon, year: object) -> str | None:
+    """Say what a year must be, unless it is one of the horizon."""
+    first, end = horizon.years[0], horizon.end_year
+    is_inside = is_whole(year) and year in range(first, end)
+    return None if is_inside else f"must be from {first} to {end - 1}, not {year!r}."
+
+
 def stage_spans(horizon: Horizon) -> list[tuple[int, int]]:
     """Return the first year of each stage, and the first year after it."""
     return list(pairwise([*horizon.years, horizon.end_year]))

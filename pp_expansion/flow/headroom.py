@@ -106,7 +106,7 @@ class Headroom:
         edge_zones = graph.n_nodes + np.arange(len(closed))
         for group in graph.loop_groups(closed):
             edge_zones[group] = edge_zones[group[0]]
-        return graph.groups(closed & ~graph.edges_at(self._busbars)).astype(np.int64), edge_zones
+        return graph.feeders(closed, self._busbars).astype(np.int64), edge_zones
 
 
 def _by_slope(last: np.ndarray, mw: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.interruptions import add_fault, begin_stage
 from pp_expansion.flow.switching import DARK, Verdicts, try_states
-from pp_expansion.model.outages import Aftermath, NormalOperation, switched
+from pp_expansion.model.outages import Aftermath, NormalOperation, switched, without_shedding
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.security import BY_HAND, Outage, Restoration, Steps
 from pp_expansion.model.topology import Forest
@@ -39,7 +39,7 @@ class Restorer:
         self._draft.edges["is_parted"][stage] = normal.security.parted(normal.units, normal.closed)
         self._standing = self._draft.edges["variant"][stage]
         self._out = emergency.empty_flows(None)
-        self._planned = emergency.empty_flows(_without_shedding(emergency, plan.dispatch))
+        self._planned = emergency.empty_flows(without_shedding(emergency.problem, plan.dispatch))
         begin_stage(emergency.data, self._draft, self._work, stage)
         self._hours = np.where(self._work.fault.hours == BY_HAND, np.inf, self._work.fault.hours).min(axis=1)
         self.effort = 0
@@ -187,8 +187,3 @@ def _as_toggles(after: Aftermath, steps: Steps) -> Toggles:
     """Steps that are not possible here, or have been taken already, are left out."""
     edges = ((max(step, ~step), step >= 0) for step in steps)
     return frozenset(edge for edge, closes in edges if after.is_free[edge] and after.closed[edge] != closes)
-
-
-def _without_shedding(flow: PowerFlow, dispatch: Dispatch) -> Dispatch:
-    kept = ~flow.data.devices["is_last_resort"]
-    return Dispatch(dispatch.p * kept, dispatch.q * kept, dispatch.setting)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_expansion.model.blocks import BlockTree
-from pp_expansion.model.plan import Decision
+from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, OPEN, OUTAGE, SWITCHABLE
 from pp_expansion.model.reduce import BY_CASE, only_cases
@@ -133,6 +133,12 @@ def in_emergency(problem: Problem, cases: np.ndarray) -> Problem:
         devices.append(replace(device, profile=profile))
     idle: dict[str, Any] = {name: np.zeros_like(getattr(part, name)) for name in ("unbalance", "generation")}
     return replace(part, cases=own, devices=tuple(devices), **idle)
+
+
+def without_shedding(problem: Problem, dispatch: Dispatch) -> Dispatch:
+    """Return the dispatch as an outage finds it: no load is shed then."""
+    kept = np.array([device.cost_item != "load_shedding" for device in problem.devices], bool)
+    return Dispatch(dispatch.p * kept, dispatch.q * kept, dispatch.setting)
 
 
 def with_emergency_limits(problem: Problem) -> Problem:

@@ -34,6 +34,10 @@ class Graph:
         links = scipy.sparse.coo_array((np.ones(len(ends)), ends.T), shape=(size, size))
         return connected_components(links, directed=False)[1]
 
+    def feeders(self, edges: np.ndarray, busbars: np.ndarray) -> np.ndarray:
+        """Label the nodes by the feeders that the edges form. Each busbar is one by itself."""
+        return self.groups(edges & ~self.edges_at(busbars))
+
     def supplied(self, edges: np.ndarray) -> np.ndarray:
         """Return the nodes that the edges link to an infeed."""
         labels = self.groups(edges, joined_above=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import InvalidInput
-from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.network.advance.assets import with_assets
 from pp_expansion.network.advance.demand import grow
 from pp_expansion.network.advance.horizon import rest_of_horizon
@@ -25,10 +25,9 @@ if TYPE_CHECKING:
 
 def advance(result: Result, inputs: Inputs, solution: Solution, year: int) -> tuple[pandapowerNet, Horizon]:
     horizon, doubts = inputs.ruling_horizon, _arguments_to_repeat(inputs)
-    first, end = horizon.years[0], horizon.end_year
-    if not is_whole(year) or not first <= year < end:
-        raise InvalidInput(f"year must be from {first} to {end - 1}, not {year!r}.")
-    if year == first:
+    if fault := year_fault(horizon, year):
+        raise InvalidInput(f"year {fault}")
+    if year == horizon.years[0]:
         net, rest = copy.deepcopy(inputs.net), horizon
     else:
         past = Past(solution.study, solution.decision, solution.stages, int(year))

@@ -9,6 +9,7 @@ from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import per_stage, prices_of
 from pp_expansion.core.rules import HOURS_PER_YEAR
 from pp_expansion.model.records import CLOSED
+from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
@@ -71,7 +72,7 @@ def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
     for table, own in taps.groupby("element"):
         today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
         rows = study.net[table]
-        regulators = rows.index[np.isin(texts(rows, "expansion_kind"), "regulator")]
+        regulators = rows.index[are_regulators(rows)]
         moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]) - set(regulators))
         if moved := [index for index in moved if (table, index) not in study.grid.controllers]:
             notes.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,12 +13,12 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, listing
-from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.core.horizon import Horizon, is_number, is_whole, year_fault
 from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.headroom import ROOM, Addition, Headroom
 from pp_expansion.flow.securing import EXHAUSTIVE, QUICK, OutageCheck
-from pp_expansion.model.outages import with_outages
+from pp_expansion.model.outages import with_outages, without_shedding
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.model.security import Outage
@@ -28,7 +28,7 @@ from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.read.columns import active
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
-from pp_expansion.network.write.validate import scenario_labels
+from pp_expansion.study.phrases import case_in_words
 
 _WORDS = {
     Limit.LOADING: "loading",
@@ -128,9 +128,7 @@ class Hosting:
             found.where[node] = place + when + ", broken already" * was_broken
 
     def _when(self, case: int) -> str:
-        year, scenario = self._problem.cases[["year", "scenario"]][case].tolist()
-        labels = scenario_labels(self.study)
-        return f" in {year}" + f", scenario {labels[scenario]}" * (len(labels) > 1)
+        return f" {case_in_words(self.study, self._problem.cases[case])}"
 
     @cached_property
     def _secured(self) -> Plan:
@@ -153,10 +151,8 @@ class Hosting:
                 normal = only_cases(problem, np.array(own[:1]))
                 part = with_outages(normal, problem, dict.fromkeys(some, own), decision)
                 dispatch = self.plan.dispatch.at(np.array([own[0], *own * len(some)]))
-                is_kept = np.array([device.cost_item != "load_shedding" for device in problem.devices], bool)
-                dispatch = replace(dispatch, p=dispatch.p * is_kept, q=dispatch.q * is_kept)
                 pairs = [(outage, case) for outage in some for case in own]
-                yield Headroom(part, decision, dispatch, self.busbars), pairs
+                yield Headroom(part, decision, without_shedding(problem, dispatch), self.busbars), pairs
 
     def notes(self, cases: np.ndarray) -> list[str]:
         horizon, notes = self.study.horizon, []
@@ -213,9 +209,8 @@ def check_question(
     net: pandapowerNet, horizon: Horizon, year: object, buses: object, power_factor: object, faults: Faults
 ) -> pd.Index:
     """Return the buses that are asked for."""
-    first, end = horizon.years[0], horizon.end_year
-    if year is not None and not (is_whole(year) and year in range(first, end)):
-        faults.add("year", None, f"must be from {first} to {end - 1}, not {year!r}.")
+    if year is not None and (fault := year_fault(horizon, year)):
+        faults.add("year", None, fault)
     if not (is_number(power_factor) and 0 < power_factor <= 1):  # type: ignore[operator]
         faults.add("power_factor", None, f"must be above 0 and at most 1, not {power_factor!r}.")
     if buses is None:

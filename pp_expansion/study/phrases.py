@@ -5,11 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+import numpy as np
+
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.violations import Limit, Violation
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.validate import scenario_labels
 
 _WEIGHTS = {Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.RISE: 10, Limit.LEAST_POWER: 0}
 """For choosing the violation to name: 0.01 pu counts like 10 % of overload."""
+
+
+def case_in_words(study: Study, case: np.void) -> str:
+    """Name the year of a CASE, and its scenario if there are several."""
+    labels = scenario_labels(study)
+    return f"in {case['year']}" + (f", scenario {labels[case['scenario']]}" if len(labels) > 1 else "")
 
 
 def worst_in_words(problem: Problem, found: Iterable[Violation]) -> str:

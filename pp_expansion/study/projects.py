@@ -17,7 +17,7 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
-from pp_expansion.network.tables.schema import GENERATED
+from pp_expansion.network.tables.schema import without_origin
 
 COLUMNS = {
     "name": object,
@@ -115,7 +115,7 @@ def _place(study: Study, parts: list[_Part]) -> str:
 def _described(parts: list[_Part], built: pd.DataFrame) -> str:
     if len(parts) == 1 or parts[0].kind in _AT_A_STATION:
         return "; ".join(
-            f"{units} x " * (units > 1) + text.partition(f" ({GENERATED}")[0]
+            f"{units} x " * (units > 1) + without_origin(text)
             for units, text in zip(built.units, built.description, strict=True)
         )
     if parts[0].kind != "line":

@@ -21,10 +21,9 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.investments import Investment
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
-from pp_expansion.network.write.validate import scenario_labels
 from pp_expansion.study.districts import Districts
 from pp_expansion.study.outage_reasons import OutageTrials
-from pp_expansion.study.phrases import worst_in_words
+from pp_expansion.study.phrases import case_in_words, worst_in_words
 
 
 class _Loss(NamedTuple):
@@ -188,13 +187,9 @@ def first_breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str 
         return new[0].describe(problem) if new else None
     earliest = worse[problem.cases["year"][worse] == problem.cases["year"][worse[0]]]
     case = earliest[np.argmax(plan.outcomes["violation"][earliest])]
-    year, scenario = problem.cases[["year", "scenario"]][case].tolist()
-    when = f"in {year}" + (
-        f", scenario {scenario_labels(study)[scenario]}" if len(study.demand.scenarios) > 1 else ""
-    )
     # Only what gets worse counts, since a plan that was merely evaluated may break limits as it is.
     before = {(old.kind, old.where): old.excess for old in violations_in(problem, base, case)}
     found = [
         v for v in violations_in(problem, plan, case) if v.excess > before.get((v.kind, v.where), 0) + 1e-9
     ]
-    return f"{worst_in_words(problem, found)} {when}"
+    return f"{worst_in_words(problem, found)} {case_in_words(study, problem.cases[case])}"

@@ -15,7 +15,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
@@ -161,9 +161,8 @@ class Result:
             A copy with that year's assets, switch states, demand and dispatch, and without candidates. Under
             a rule of simultaneity it has further loads, which take the customers' diversity off the flows.
         """
-        first, end = self.horizon.years[0], self.horizon.end_year
-        if not is_whole(year) or not first <= year < end:
-            raise InvalidInput(f"year must be from {first} to {end - 1}, not {year!r}.")
+        if fault := year_fault(self.horizon, year):
+            raise InvalidInput(f"year {fault}")
         solution, year = self._solution_in(int(year))
         study = solution.study
         labels = study.demand.scenarios.index

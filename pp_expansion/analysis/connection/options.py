@@ -189,7 +189,7 @@ def _shortlist(
     asked = np.zeros(graph.n_nodes)
     asked[nodes[:_NEAREST_TRIED]] = asked[nodes[hosting.busbars[nodes]]] = request.p_mw
     has_room = hosting.in_normal_operation(request.newcomer, asked, cases).mw[nodes] >= request.p_mw
-    feeders = graph.groups(hosting.plan.decision.closed[-1] & ~graph.edges_at(hosting.busbars))[nodes]
+    feeders = graph.feeders(hosting.plan.decision.closed[-1], hosting.busbars)[nodes]
     nearest = np.sort(np.unique(feeders, return_index=True)[1]).tolist()
     order = dict.fromkeys([nearest[0], *np.flatnonzero(has_room)[:1].tolist(), *nearest])
     # Even for one point, the nearest and the nearest with room are both priced.

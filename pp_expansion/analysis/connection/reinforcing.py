@@ -58,7 +58,7 @@ def as_planned(result: Result, request: Request, bus: int) -> Reinforcement | No
     plan = _operated(run, _planned(result, study))
     if not plan.is_valid or not _judged(inputs, study, run, plan):
         return None
-    without = Run(_read(replace(inputs, net=request.taken_from(inputs.net))).problem)
+    without = Run(_read_without(inputs, request).problem)
     return Reinforcement(
         0.0, plan.cost - _operated(without, plan.decision).cost - _energy_cost(study, request), NONE
     )
@@ -85,7 +85,7 @@ def reinforce(
     if not found.is_valid or not (judged := _judged(inputs, study, run, found)):
         return NOT_FOUND
 
-    without = _read(replace(inputs, net=request.taken_from(inputs.net)))
+    without = _read_without(inputs, request)
     units, cost, unrelated = _reference(without, problem, start, found.decision, deadline)
     prices = np.array([item.cost for item in study.investments.items])
     return Reinforcement(
@@ -104,6 +104,10 @@ def _with_request(result: Result, request: Request, bus: int) -> Inputs:
 
 def _read(inputs: Inputs) -> Study:
     return with_security(inputs.read(), to_plan=False)
+
+
+def _read_without(inputs: Inputs, request: Request) -> Study:
+    return _read(replace(inputs, net=request.taken_from(inputs.net)))
 
 
 def _planned(result: Result, study: Study) -> Decision:
@@ -151,9 +155,9 @@ def _energy_cost(study: Study, request: Request) -> float:
 def _pinned(study: Study, planned: Decision, node: int) -> Problem:
     """Keep the plan's investments, and none later than planned, but for those in the feeders that supply the node."""
     problem, graph = study.problem, study.problem.graph
-    at_busbars, is_near = graph.edges_at(busbars(study, planned)), np.zeros(graph.n_nodes, bool)
+    is_busbar, is_near = busbars(study, planned), np.zeros(graph.n_nodes, bool)
     for closed in planned.closed:
-        feeders = graph.groups(closed & ~at_busbars)
+        feeders = graph.feeders(closed, is_busbar)
         on_the_way = graph.ends[Forest(graph, closed).path(node)]
         is_near |= np.isin(feeders, feeders[on_the_way[on_the_way >= 0]])
     on_edge = problem.investments["edge"]

@@ -15,7 +15,7 @@ import pandas as pd
 from pp_expansion.app.batch.places import Place, Places
 from pp_expansion.core.errors import InvalidInput, PlanningInfeasible, listing
 from pp_expansion.core.wording import money
-from pp_expansion.network.tables.schema import GENERATED
+from pp_expansion.network.tables.schema import without_origin
 from pp_expansion.study.result import Result, inputs_of
 
 _QUANTILES = {"lowest": 0.0, "10 %": 0.1, "median": 0.5, "90 %": 0.9, "highest": 1.0}
@@ -156,7 +156,7 @@ def _investments(plans: list[Result], draws: int) -> pd.DataFrame:
 
 def _described(rows: list[Any]) -> str:
     """Leave out what differs between draws that build the same: the candidate's origin, and an inverter's sgen."""
-    texts = (row.description.partition(f" ({GENERATED}")[0].partition(" on sgen ")[0] for row in rows)
+    texts = (without_origin(row.description).partition(" on sgen ")[0] for row in rows)
     return "; ".join(dict.fromkeys(texts))
 
 

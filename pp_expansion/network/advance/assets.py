@@ -13,7 +13,7 @@ from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import MARKS, Built, set_cell
 from pp_expansion.network.kinds.dg import Generation
 from pp_expansion.network.kinds.inverter import Inverters
-from pp_expansion.network.kinds.regulator import Regulator
+from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.checks import MAINTAINED, MAINTENANCE
 from pp_expansion.network.read.columns import element_tables, numbers, texts
 from pp_expansion.network.read.standing import UNITS, standing_of
@@ -136,7 +136,7 @@ def _clear_marks(net: pandapowerNet) -> None:
     for name in element_tables(net):
         table = net[name]
         is_device = np.isfinite(numbers(table, UNITS))
-        is_known = is_device | (name in _KNOWN_BY_KIND) | np.isin(texts(table, _KIND), Regulator.name)
+        is_known = is_device | (name in _KNOWN_BY_KIND) | are_regulators(table)
         for column, is_kept in (
             (_YEAR, np.zeros(len(table), bool)),
             (_KIND, is_known),

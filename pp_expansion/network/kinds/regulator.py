@@ -7,11 +7,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus, set_cell
 from pp_expansion.network.kinds.inheritance import fill_rows
 from pp_expansion.network.read.branches import Element, Tap
-from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.columns import cell, texts
 from pp_expansion.network.read.corridors import Booster, Option
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
@@ -65,6 +66,11 @@ def create_candidate_regulators(
 ) -> np.ndarray:
     """Offer voltage regulators."""
     return add_rows(net, TABLE, {"line": lines, "cost": cost, "range_percent": range_percent} | columns)
+
+
+def are_regulators(rows: pd.DataFrame) -> np.ndarray:
+    """Return which rows of a table a plan has built as regulators."""
+    return np.isin(texts(rows, "expansion_kind"), Regulator.name)
 
 
 def is_regulator(cells: dict[str, Any]) -> bool:

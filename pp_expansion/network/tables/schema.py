@@ -68,6 +68,11 @@ def is_generated(name: str | None) -> bool:
     return (name or "").startswith(GENERATED)
 
 
+def without_origin(description: str) -> str:
+    """Return an investment's description without the name of its candidate, if that was generated."""
+    return description.partition(f" ({GENERATED}")[0]
+
+
 def bus_column(name: str = "bus", meaning: str = "Bus of the asset.", required: bool = True) -> Column:
     return Column(name, int, meaning, required=required, refers_to="bus")
 

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.columns import active, flags, loading_limits, numbers, texts, voltage_limits
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.grid import BRANCH_TABLES
@@ -48,7 +49,7 @@ class NetLimits:
         self._high = np.fmin(self._own_band[1], np.where(is_outer, max_vm_pu, np.nan))
         self._loading = {}
         for table, own in self._own_loading.items():
-            is_regulator = np.isin(texts(self._net[table], "expansion_kind"), "regulator")
+            is_regulator = are_regulators(self._net[table])
             self._loading[table] = np.fmin(own, np.where(is_regulator, np.nan, max_loading_percent))
 
     def widen(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:
@@ -57,7 +58,7 @@ class NetLimits:
         self._high = np.maximum(self._own_band[1], max_vm_pu)
         self._loading = {}
         for table, own in self._own_loading.items():
-            is_regulator = np.isin(texts(self._net[table], "expansion_kind"), "regulator")
+            is_regulator = are_regulators(self._net[table])
             self._loading[table] = np.where(is_regulator, np.inf, np.maximum(own, max_loading_percent))
 
     def _per_busbar(self, values: np.ndarray) -> np.ndarray:

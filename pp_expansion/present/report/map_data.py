@@ -13,9 +13,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.wording import money
+from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
-from pp_expansion.network.read.columns import active, flags, texts
+from pp_expansion.network.read.columns import active, flags
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.canvas import Locator
 from pp_expansion.present.plotting.flows import replacements
@@ -102,7 +103,7 @@ def _states_in(net: pandapowerNet) -> dict[Element, str]:
     for table in BRANCH_TABLES:
         idle = idle_branches(net, table)
         # A regulator's transformer has both ends on one spot, where its job is marked.
-        indices = net[table].index[~np.isin(texts(net[table], "expansion_kind"), "regulator")]
+        indices = net[table].index[~are_regulators(net[table])]
         is_closed |= {(table, index): index not in idle for index in indices.tolist()}
     couplers, slacks = net.switch[net.switch.et == "b"], flags(net.gen, "slack")
     for table, indices, closed in (
