@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 import pandapower as pp
-from grids import feeder, holds, losses_mw
+from grids import empty_net, feeder, holds, losses_mw
 
 
 def take_out(net, table, index):
@@ -96,6 +96,15 @@ def ring(loads_mw=(2.5, 2.5, 2.5), open_line=None, **line):
     last = pp.create_line(net, len(loads_mw), 0, 1.0, "old")
     switch_both_ends(net, [last if open_line is None else open_line])
     net.load["needs_backup"] = True
+    return net
+
+
+def two_busbars():
+    net = empty_net()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
+    for bus in pp.create_buses(net, 2, 20.0):
+        pp.create_transformer(net, 0, bus, "25 MVA 110/20 kV")
+        pp.create_load(net, bus, 9.0, needs_backup=True)
     return net
 
 

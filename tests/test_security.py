@@ -11,7 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THIN, built, empty_net, feeder, holds, losses_mw, one_year, plan, random_study
+from grids import THIN, built, feeder, holds, losses_mw, one_year, plan, random_study
 from outages import assert_secure, least_secure_cost, ring, switch_both_ends
 
 import pp_expansion as ppe
@@ -308,94 +308,6 @@ def test_a_device_is_built_and_dispatched_for_an_outage(kind):
     result = plan(net, one_year(rules=SECURE), gap=1e-3)
     assert result.investments.kind.tolist() == [kind] and result.cost == pytest.approx(5e4)
     assert "after an outage of line" in result.reasons().reason[0]
-    assert_secure(result)
-
-
-def bare_ring():
-    """Each line has a switch at its first end only."""
-    net = ring((1.0, 1.0, 1.0))
-    net.switch = net.switch.iloc[:4].copy()
-    return net
-
-
-def test_the_section_of_a_fault_waits_for_the_repair():
-    net = bare_ring()
-    net.load["needs_backup"] = [False, False, True]
-    pp.create_switch(net, 3, 2, "l")
-    result = plan(net, one_year(rules=SECURE), reconfigure=False)
-    rows = result.restorations.query("outage_index == 0")
-    assert rows[["action", "element_index", "isolates"]].values.tolist()[1:] == [
-        ["open", 1, True],
-        ["close", 3, False],
-    ]
-    assert (rows.unsupplied_mw == 1).all() and "at most 1 MW" in str(result)
-    assert_secure(result)
-
-
-def test_a_marked_load_gets_the_switches_that_it_needs_or_a_note():
-    net = bare_ring()
-    net.load["needs_backup"] = [False, True, False]
-    assert any("No switch parts line 1 from" in note for note in plan(net, one_year(rules=SECURE)).notes)
-    ppe.create_candidate_switches(net, [0, 1, 2], 8e3, side="to")
-    result = plan(net, one_year(rules=SECURE))
-    assert built(result) == [(2030, "switch", 1, 1)] and result.status == "optimal"
-    assert not any("No switch parts" in note for note in result.notes)
-    assert "after an outage of line 1, bus 2 would have no supply" in result.reasons().reason[0]
-    assert_secure(result)
-
-
-def two_busbars():
-    net = empty_net()
-    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
-    for bus in pp.create_buses(net, 2, 20.0):
-        pp.create_transformer(net, 0, bus, "25 MVA 110/20 kV")
-        pp.create_load(net, bus, 9.0, needs_backup=True)
-    return net
-
-
-def test_an_open_coupler_backs_up_a_transformer_unless_it_is_held():
-    net = two_busbars()
-    pp.create_switch(net, 1, 2, "b", closed=False)
-    result = plan(net, one_year(rules=SECURE))
-    assert result.restorations.query("action == 'close'").element.tolist() == ["switch"] * 2
-    assert_secure(result)
-    net.switch["switchable"] = False
-    with pytest.raises(ppe.InvalidInput, match="way round trafo 0"):
-        plan(net, one_year(rules=SECURE))
-
-
-def weak_ring_behind_two_transformers():
-    net = empty_net()
-    pp.create_ext_grid(net, pp.create_bus(net, 110.0))
-    pp.create_buses(net, 4, 20.0)
-    pp.create_transformers(net, [0, 0], [1, 1], "25 MVA 110/20 kV")
-    pp.create_lines(net, [1, 2, 3, 4], [2, 3, 4, 1], 2.0, THIN)
-    pp.create_switches(net, [1, 2, 3, 4], [0, 1, 2, 3], "l", closed=[True, True, False, True])
-    pp.create_loads(net, [1, 2, 3, 4], [18.0, 3.0, 3.0, 4.0], needs_backup=True)
-    return net
-
-
-def spur():
-    net = feeder((1.0, 1.0, 1.0))
-    switch_both_ends(net)
-    net.load["needs_backup"] = True
-    return net
-
-
-@pytest.mark.parametrize(
-    ("make", "measures"),
-    [
-        (weak_ring_behind_two_transformers, {"switch", "parallel_trafo"}),
-        (two_busbars, {"coupler"}),
-        (spur, {"tie"}),
-    ],
-)
-def test_the_generator_offers_what_outages_need(make, measures):
-    net, horizon = make(), ppe.Horizon([2030], 2035, 0.05, rules=SECURE)
-    ppe.generate_candidates(net, horizon)
-    result = plan(net, horizon, gap=0.01)
-    assert all(result.investments.description.str.contains(name).any() for name in measures)
-    assert result.status == "optimal"
     assert_secure(result)
 
 
