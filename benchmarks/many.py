@@ -84,7 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time plan_many on LV grids.")
     parser.add_argument("--grids", type=int, default=20)
     studies = make_studies(parser.parse_args().grids)
-    ppe.plan(*next(iter(studies.values())), inplace=False)
+    ppe.plan(*next(iter(studies.values())), inplace=False, progress=False)
 
     runs = {"1 worker": measure(studies, workers=1), "2 workers": measure(studies, workers=2)}
     if hasattr(os, "sched_setaffinity"):

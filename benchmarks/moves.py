@@ -46,7 +46,7 @@ def microseconds_a_move(stations, shape, budget):
     assert chain.violation == 0
     for _ in range(REPEATS):
         began = time.perf_counter()
-        chain.improve(choices, MOVES, 1.0, lambda: False)
+        chain.improve(choices, MOVES, 1.0)
         seconds.append(time.perf_counter() - began)
     return len(net.bus), 1e6 * np.median(seconds) / MOVES
 

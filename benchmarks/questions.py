@@ -65,9 +65,9 @@ def hosting() -> None:
     print("| grid | buses | time | figures compared | largest difference |\n|---|---|---|---|---|")
     for name in GRIDS:
         net = simbench.get_simbench_net(name) if name.startswith("1-") else getattr(pn, name)()
-        ppe.hosting_capacity(net, ONE_YEAR, buses=[net.load.bus.iloc[0]])  # compiles
+        ppe.hosting_capacity(net, ONE_YEAR, buses=[net.load.bus.iloc[0]], progress=False)  # compiles
         start = time.perf_counter()
-        room = ppe.hosting_capacity(net, ONE_YEAR, 2030)
+        room = ppe.hosting_capacity(net, ONE_YEAR, 2030, progress=False)
         seconds, differences = time.perf_counter() - start, []
         for table, column in (("sgen", "generation_mw"), ("load", "load_mw")):
             mw = room[column][np.isfinite(room[column]) & (room[column] > 0)]
@@ -91,9 +91,9 @@ def connection() -> None:
         years, 2042, 0.05, 0.02, loss_price_per_mwh=80, scenarios=LEVELS, switching_cost=2000
     )
     without = full_plan_cost(net, horizon, None)
-    ppe.hosting_capacity(net, horizon, years[0], [0])  # compiles
+    ppe.hosting_capacity(net, horizon, years[0], [0], progress=False)  # compiles
     start = time.perf_counter()
-    options = ppe.connection_options(net, horizon, **REQUEST)
+    options = ppe.connection_options(net, horizon, **REQUEST, progress=False)
     print(f"\nAnswered in {time.perf_counter() - start:.0f} s. The plan without it costs {without:,.0f}.\n")
     print("| bus | km | room | added present cost, without the cable | the same by two full plans |")
     print("|---|---|---|---|---|")

@@ -1,6 +1,6 @@
 """Runs the methods side by side, each in a fresh process, and prints a Markdown table.
 
-python benchmarks/run.py                                  # everything; takes hours
+python benchmarks/run.py                                  # every study; takes an hour
 python benchmarks/run.py tabares24 oberrhein --methods auto milp rule
 python benchmarks/run.py my_study_folder my_file.py:make  # make() returns a net and a horizon
 """
@@ -24,18 +24,18 @@ METHODS = {
     "rule": {},
     "rule+losses": {"for_losses": True},
 }
-HEADER = (
+COLUMNS = (
     "study",
     "method",
-    "built",
+    "published",
+    "best known",
     "cost",
-    "bound",
-    "gap",
-    "first plan",
-    "within 0.1 %",
+    "proven gap",
+    "first",
+    "near",
     "total",
-    "past the limit",
-    "peak memory",
+    "limit",
+    "memory",
 )
 
 
@@ -58,12 +58,7 @@ def measure(name, method, seed, overrides):
                 **METHODS[method],
             )
         if result.status != "invalid":
-            outcome = {
-                "cost": result.cost,
-                "bound": result.bound,
-                "history": result.history,
-                "built": len(result.investments),
-            }
+            outcome = {"cost": result.cost, "bound": result.bound, "history": result.history}
     except ppe.NoPlanFound:
         pass
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -71,27 +66,27 @@ def measure(name, method, seed, overrides):
     return outcome | {"seconds": seconds, "limit_s": options["time_limit_s"], "megabytes": megabytes}
 
 
-def row(name, method, outcome, best):
+def row(name, study, method, outcome, best, columns):
     def first(limit):
         history = outcome["history"]
         reached = [] if history is None else history.seconds[history.cost <= limit]
         return f"{reached.min():.1f} s" if len(reached) else "-"
 
     cost, bound = outcome["cost"], outcome["bound"]
-    late_s = outcome["seconds"] - outcome["limit_s"]
-    return (
-        name,
-        method,
-        str(outcome.get("built", "-")),
-        "no plan" if np.isnan(cost) else f"{cost:,.0f}",
-        "-" if bound is None else f"{bound:,.0f}",
-        "-" if bound is None else f"{1 - bound / cost:.2%}",
-        first(np.inf),
-        first(best * 1.001),
-        f"{outcome['seconds']:.0f} s",
-        f"{late_s:.1f} s ({late_s / outcome['limit_s']:.0%})" if late_s > 0 else "-",
-        f"{outcome['megabytes']:.0f} MB",
-    )
+    cells = {
+        "study": name,
+        "method": method,
+        "published": study.published and f"{study.published:,.0f}",
+        "best known": study.best_known and f"{study.best_known:,.0f}",
+        "cost": "no plan" if np.isnan(cost) else f"{cost:,.0f}",
+        "proven gap": "none" if bound is None else f"{100 * (1 - bound / cost):.2f} %",
+        "first": first(np.inf),
+        "near": first(best * 1.001),
+        "total": f"{outcome['seconds']:.0f} s",
+        "limit": f"{outcome['limit_s']:g} s",
+        "memory": f"{outcome['megabytes']:,.0f} MB",
+    }
+    return [cells[column] or "" for column in columns]
 
 
 def main():
@@ -99,9 +94,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
-    parser.add_argument(
-        "--methods", nargs="+", default=["auto", "milp", "tabu", "vnd", "rule"], choices=METHODS
-    )
+    parser.add_argument("--methods", nargs="+", default=["auto"], choices=METHODS)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--time-limit", type=float, help="instead of each study's own")
     parser.add_argument("--gap", type=float, help="instead of each study's own")
@@ -113,7 +106,13 @@ def main():
     overrides = {"time_limit_s": arguments.time_limit, "gap": arguments.gap}
     overrides = {name: setting for name, setting in overrides.items() if setting is not None}
 
-    print("| " + " | ".join(HEADER) + " |\n" + "|---" * len(HEADER) + "|", flush=True)
+    is_shown = {
+        "method": arguments.methods != ["auto"],
+        "published": any(study.published for study in studies.values()),
+        "best known": any(study.best_known for study in studies.values()),
+    }
+    columns = [column for column in COLUMNS if is_shown.get(column, True)]
+    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         pool.submit(measure, "case33bw", "tabu", 0, {}).result()  # fills numba's cache
         for name, study in studies.items():
@@ -122,7 +121,7 @@ def main():
             costs = [outcome["cost"] for outcome in outcomes if not np.isnan(outcome["cost"])]
             best = study.best_known or min(costs, default=np.nan)
             for (method, _), outcome in zip(runs, outcomes, strict=True):
-                print("| " + " | ".join(row(name, method, outcome, best)) + " |", flush=True)
+                print("| " + " | ".join(row(name, study, method, outcome, best, columns)) + " |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
     python benchmarks/security.py [--seconds 20 120] [--grids mv_oberrhein]
 
-The loads on today's rings are marked. Run this on an idle machine.
+Run this on an idle machine.
 """
 
 from __future__ import annotations
@@ -11,21 +11,11 @@ import argparse
 import time
 
 import pandapower as pp
-import pandapower.networks as pn
-import simbench
+from studies import secured
 
 import pp_expansion as ppe
 
 GRIDS = ("mv_oberrhein", "1-MV-urban--2-sw", "1-MV-semiurb--2-sw")
-
-
-def make_study(name: str) -> tuple[pp.pandapowerNet, ppe.Horizon]:
-    net = pn.mv_oberrhein() if name == "mv_oberrhein" else simbench.get_simbench_net(name)
-    rules = ppe.Rules(n_minus_1=True)
-    horizon = ppe.Horizon([2027, 2032, 2037], 2042, 0.05, 0.02, loss_price_per_mwh=80, rules=rules)
-    net.load["needs_backup"] = ppe.can_be_backed_up(net, horizon)
-    ppe.generate_candidates(net, horizon)
-    return net, horizon
 
 
 def measure(net: pp.pandapowerNet, horizon: ppe.Horizon, seconds: float) -> str:
@@ -42,9 +32,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, nargs="+", default=[20, 120], help="time limits")
     parser.add_argument("--grids", nargs="+", default=GRIDS, help="mv_oberrhein or SimBench codes")
     arguments = parser.parse_args()
-    print("| grid | outages | limit | first | took | cost | gap |")
+    print("| grid | outages | limit | first | took | cost | proven gap |\n" + "|---" * 7 + "|")
     for name in arguments.grids:
-        study = make_study(name)
+        study = secured(name)
         for seconds in arguments.seconds:
             print(f"| {name} | {measure(*study, seconds)} |", flush=True)
 

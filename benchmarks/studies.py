@@ -7,17 +7,24 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandapower.networks as pn
+import pandas as pd
 from adoption import adopt
 from grid182 import grid182
 from pandapower.toolbox import drop_buses
 from region import region
 from thesis import robust_sask138_day, sask138_day, with_chance_constraints
+from uptake import uptake
 
 import pp_expansion as ppe
 
 NETWORKS = Path(__file__).parents[1] / "networks"
 WIRES = ["line", "substation"]
 STAGES = {"years": [2027, 2032, 2037], "end_year": 2042, "discount_rate": 0.05, "loss_price_per_mwh": 80}
+LOAD_LEVELS = pd.DataFrame(
+    {"hours": [300, 4400, 3760, 300], "load": [1.0, 0.6, 0.35, 0.3], "sgen": [0.0, 0.3, 0.05, 1.0]},
+    ["peak load", "day", "night", "peak generation"],
+)
+"""Assumed, and those that `pp-expansion init` writes."""
 MV_CABLE, LV_CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV", "NAYY 4x240SE 0.6/1kV"
 
 
@@ -29,6 +36,7 @@ class Study:
     """The cheapest plan that any run has found, confirmed with runpp."""
     gap: float = 1e-3
     time_limit_s: float = 60
+    published: float | None = None
 
 
 def folder(name):
@@ -99,8 +107,16 @@ def generated_region(copies):
     return net, horizon
 
 
-def generated(name):
-    net, horizon = public_net(name), ppe.Horizon(**STAGES, load_growth=0.04)
+def generated(name, scenarios=None):
+    net, horizon = public_net(name), ppe.Horizon(**STAGES, load_growth=0.04, scenarios=scenarios)
+    ppe.generate_candidates(net, horizon)
+    return net, horizon
+
+
+def secured(name):
+    """The loads that can be backed up are marked, and the normal limits hold after an outage."""
+    net, horizon = public_net(name), ppe.Horizon(**STAGES, load_growth=0.02, rules=ppe.Rules(n_minus_1=True))
+    net.load["needs_backup"] = ppe.can_be_backed_up(net, horizon)
     ppe.generate_candidates(net, horizon)
     return net, horizon
 
@@ -120,16 +136,29 @@ def case33bw():
 
 _TABARES = folder("tabares24")
 STUDIES = {
-    "tabares24": Study(_TABARES, WIRES, 83_133_085),
-    "tabares24+capacitor": Study(_TABARES, [*WIRES, "capacitor"], 82_894_209, gap=0.01, time_limit_s=300),
-    "tabares24+regulator": Study(_TABARES, [*WIRES, "regulator"], 83_089_004, gap=0.01, time_limit_s=300),
-    "tabares24+both": Study(
-        _TABARES, [*WIRES, "capacitor", "regulator"], 82_880_849, gap=0.01, time_limit_s=300
+    "tabares24": Study(_TABARES, WIRES, 83_133_085, published=83_970_981),
+    "tabares24+capacitor": Study(
+        _TABARES, [*WIRES, "capacitor"], 82_894_209, published=82_903_537, gap=0.01, time_limit_s=300
     ),
-    "tabares24+dg": Study(_TABARES, [*WIRES, "dg"], 67_307_511, gap=0.01, time_limit_s=300),
-    "tabares24+all": Study(_TABARES, None, 67_020_824, gap=0.01, time_limit_s=300),
-    "homeortiz24": Study(folder("homeortiz24"), WIRES, 114_836_958, time_limit_s=120),
-    "homeortiz24+wind": Study(folder("homeortiz24"), None, 110_064_386, time_limit_s=120),
+    "tabares24+regulator": Study(
+        _TABARES, [*WIRES, "regulator"], 83_089_004, published=83_153_545, gap=0.01, time_limit_s=300
+    ),
+    "tabares24+both": Study(
+        _TABARES,
+        [*WIRES, "capacitor", "regulator"],
+        82_880_849,
+        published=82_897_393,
+        gap=0.01,
+        time_limit_s=300,
+    ),
+    "tabares24+dg": Study(
+        _TABARES, [*WIRES, "dg"], 67_307_511, published=67_948_944, gap=0.01, time_limit_s=300
+    ),
+    "tabares24+all": Study(_TABARES, None, 67_020_824, published=67_233_023, gap=0.01, time_limit_s=300),
+    "homeortiz24": Study(folder("homeortiz24"), WIRES, 114_836_958, published=114_685_000, time_limit_s=120),
+    "homeortiz24+wind": Study(
+        folder("homeortiz24"), None, 110_064_386, published=109_930_000, time_limit_s=120
+    ),
     "sask24": Study(folder("sask24"), None, 34_989_593),
     "sask138": Study(folder("sask138"), None, 34_262_676),
     "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
@@ -168,6 +197,16 @@ STUDIES = {
             "1-MV-semiurb--2-sw",
             "1-LV-rural1--2-sw",
         )
+    },
+    **{
+        f"levels:{name}": Study(functools.partial(generated, name, LOAD_LEVELS), gap=0.01)
+        for name in ("mv_oberrhein", "1-MV-rural--2-sw", "1-MV-semiurb--2-sw")
+    },
+    "uptake": Study(uptake),
+    "uptake_n1": Study(functools.partial(uptake, n_minus_1=True)),
+    **{
+        f"n_minus_1:{name}": Study(functools.partial(secured, name), gap=0.05, time_limit_s=120)
+        for name in ("mv_oberrhein", "1-MV-urban--2-sw", "1-MV-semiurb--2-sw")
     },
     **{
         f"adoption:{name}": Study(functools.partial(adopting, name), gap=0.01)

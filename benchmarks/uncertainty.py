@@ -21,7 +21,6 @@ from pp_expansion.analysis.assessment import assess
 from pp_expansion.files.study import read_study
 from pp_expansion.prepare.candidates import generate_candidates
 from pp_expansion.prepare.uncertainty import violation_bound, with_risk, with_robustness
-from pp_expansion.study.series.feedback import plan_until_it_holds
 
 STUDY = Path(__file__).parents[1] / "networks" / "sask24"
 SECONDS, SAMPLES, RISK = 6, 10_000, 0.05
@@ -128,15 +127,14 @@ def year() -> dict[str, bool]:
     horizon = ppe.Horizon([2030], 2040, 0.05, 0.02, 0.02, loss_price_per_mwh=80, scenarios=scenarios)
     generate_candidates(net, horizon)
 
-    def plan_once(horizon: ppe.Horizon, seconds: float) -> ppe.Result:
-        return ppe.plan(net, horizon, time_limit_s=seconds, inplace=False, progress=False)
-
-    result = plan_until_it_holds(plan_once, horizon, series, time.monotonic() + 120)
+    result = ppe.plan(net, horizon, series=series, inplace=False, progress=False)
     planned = time.monotonic()
     found = assess(result, series)
     planning_s, replay_s = planned - started, time.monotonic() - planned
     print(f"\n{GRID}, {len(series):,} steps: planned in {planning_s:.0f} s, replayed in {replay_s:.1f} s")
-    print(f"Cost {result.cost:,.0f} with {len(result.investments)} investments. {result.notes[-1]}\n{found}")
+    print(
+        f"Cost {result.cost:,.0f} with {len(result.investments)} investments. {next(note for note in result.notes if 'series' in note)}\n{found}"
+    )
     return {
         "the year is planned within 5 minutes": planning_s <= 300,
         "the year has no violation": found.violations.empty and bool(found.validation["valid"].all()),

@@ -8,10 +8,15 @@ import pandas as pd
 
 import pp_expansion as ppe
 from pp_expansion.solve import strategy
+from pp_expansion.solve.proving import Proving
+from pp_expansion.solve.scheduler import Method, Step
+from pp_expansion.solve.searching import Searching
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 ONE_YEAR = {"years": [2030], "end_year": 2031, "discount_rate": 0.0}
-
+PLACES = {0: (0, 0), 1: (3000, 0), 2: (6000, 0), 3: (0, 2000), 4: (6000, 2000)}
+SITE = (6000, 500)
+"""Of `two_feeders`, and of a request beside them."""
 
 _EMPTY = pp.create_empty_network()
 
@@ -22,12 +27,17 @@ def empty_net():
 
 
 def plan(net, horizon, **options):
-    return ppe.plan(net, horizon, **({"progress": False, "gap": 1e-6, "time_limit_s": 60} | options))
+    """The time limit is so long that no test depends on the speed of the machine."""
+    return ppe.plan(net, horizon, **({"progress": False, "gap": 1e-6, "time_limit_s": 600} | options))
 
 
-def auto_with(monkeypatch, *works):
-    """Make `auto` take these steps and no others."""
-    monkeypatch.setitem(strategy.METHODS, "auto", [strategy.Step(work.__name__, work) for work in works])
+def auto_with(monkeypatch, *tasks, closes=True):
+    """Make `auto` take these steps and no others, the proofs after the searches. Unless it `closes`, nothing follows."""
+    steps = [
+        Step(task.__name__, Proving if task in vars(Proving).values() else Searching, task) for task in tasks
+    ]
+    closing = strategy.METHODS["auto"].closing if closes else ()
+    monkeypatch.setitem(strategy.METHODS, "auto", Method(steps, closing, thins=closes))
 
 
 def one_year(scenarios=None, **fields):
@@ -84,6 +94,29 @@ def random_study(seed, generation=False):
     ppe.create_candidate_trafo(net, high, 3, "20 MVA", 4e5 * prices[2], replaces=4)
     growth, price = random.uniform(0.01, 0.06), random.uniform(30, 150)
     return net, ppe.Horizon([2030, 2034], 2040, 0.06, growth, loss_price_per_mwh=price, scenarios=scenarios)
+
+
+def ladder(rungs=12):
+    """Two feeders with a tie between each pair of buses, and so many plans of nearly the same cost."""
+    random, net = np.random.default_rng(0), feeder([0.2] * rungs)
+    other = pp.create_buses(net, rungs, 20.0)
+    pp.create_lines(net, [0, *other[:-1]], other, random.uniform(0.5, 1.5, rungs), "old")
+    pp.create_lines(net, range(1, rungs + 1), other, 0.5, "old", in_service=False)
+    pp.create_loads(net, other, random.uniform(0.1, 0.8, rungs))
+    net.line["switchable"] = True
+    ppe.create_candidate_line_upgrades(net, net.line.index, "new", random.uniform(2e3, 3e4, len(net.line)))
+    return net, one_year(loss_price_per_mwh=100)
+
+
+def two_feeders(p_mw=6.0):
+    """In metres. Feeder 0-1-2 is nearly full and passes the site; feeder 0-3-4 is idle and further off."""
+    net = empty_net()
+    for bus, xy in PLACES.items():
+        pp.create_bus(net, 20.0, name=f"Bus {bus}", geodata=xy)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1, 0, 3], [1, 2, 3, 4], [3.0, 3.0, 2.0, 6.0], THIN)
+    pp.create_loads(net, [1, 4], [p_mw, 0.5])
+    return net
 
 
 def holds(net, **options):

@@ -7,7 +7,9 @@ import math
 
 import numpy as np
 import pandapower as pp
-from grids import empty_net, feeder, holds, losses_mw
+from grids import empty_net, feeder, holds, losses_mw, one_year
+
+import pp_expansion as ppe
 
 
 def take_out(net, table, index):
@@ -97,6 +99,22 @@ def ring(loads_mw=(2.5, 2.5, 2.5), open_line=None, **line):
     switch_both_ends(net, [last if open_line is None else open_line])
     net.load["needs_backup"] = True
     return net
+
+
+def two_rings(seed):
+    """Two feeders of two loads with a tie at their ends. Ratings bind for even seeds, and voltages for odd ones."""
+    random = np.random.default_rng(seed)
+    net = feeder(random.uniform(1.2, 2.9, 4) / (1 + seed % 2), r_ohm=(0.5, 4.5)[seed % 2])
+    pp.create_line(net, 4, 0, 1.0, "old")
+    switch_both_ends(net, [2])
+    net.load["needs_backup"] = [True, *(random.random(3) < 0.7)]
+    ppe.create_candidate_line_upgrades(net, [0, 4, 3], "new", random.uniform(1e5, 2e5, 3))
+    ppe.create_candidate_line_upgrade(
+        net, int(random.integers(2)), "old", random.uniform(5e4, 2e5), mode="add"
+    )
+    ppe.create_candidate_line(net, 0, int(random.integers(2, 4)), 1.5, "old", random.uniform(1.5e5, 4e5))
+    rules = ppe.Rules(n_minus_1=ppe.NMinus1(max_steps=int(random.choice([1, 2, 6]))))
+    return net, one_year(loss_price_per_mwh=float(random.choice([0, 60])), rules=rules)
 
 
 def two_busbars():

@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.progress import Progress
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
@@ -26,6 +27,8 @@ def hosting_capacity(
     buses: Iterable[int] | None = None,
     *,
     power_factor: float = 1.0,
+    time_limit_s: float | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Find how much more generation, and how much more load, each bus can take on its own.
 
@@ -44,6 +47,10 @@ def hosting_capacity(
         By default all.
     power_factor : float
         Below 1 both the generator and the load draw reactive power.
+    time_limit_s : float, optional
+        The buses that it does not reach get NaN, with a warning. By default there is no limit. [s]
+    progress : bool
+        Whether to print how far it has got, if it takes long.
 
     Returns
     -------
@@ -60,9 +67,12 @@ def hosting_capacity(
     if isinstance(net, Result):
         if horizon is not None and horizon != net.horizon:
             raise InvalidInput("horizon: a result has its own. Give the year by name, as in year=2030.")
-        return net.hosting_capacity(year, buses, power_factor=power_factor)
+        return net.hosting_capacity(
+            year, buses, power_factor=power_factor, time_limit_s=time_limit_s, progress=progress
+        )
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    call = Progress.checked(progress, time_limit_s)
     inputs, faults = private_inputs(net, horizon), Faults()
     asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
     faults.raise_any()
@@ -70,7 +80,7 @@ def hosting_capacity(
     run, all_years = Run(study.problem), study.problem.cases["year"]
     years = set(all_years.tolist()) if year is None else {int(year)}
     plan = best_dispatch(run, run.flow.run(run.untouched()), np.isin(all_years, list(years)))
-    table, notes = Hosting(study, plan.decision, plan.dispatch).table(years, asked, power_factor)
+    table, notes = Hosting(study, plan.decision, plan.dispatch).table(years, asked, power_factor, call)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return table

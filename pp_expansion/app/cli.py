@@ -40,7 +40,7 @@ _SCENARIOS = {
 _ALWAYS_COUNTED = ("bus", "line", "trafo", "ext_grid", "load", "sgen")
 _COUNTED_IF_ANY = ("trafo3w", "impedance", "gen", "xward", "controller")
 _GENERATE_OPTIONS = ("catalogue", "measures", "streets", "sites")
-_PLAN_OPTIONS = ("time_limit_s", "gap", "method", "solver", "candidates", "seed", "threads")
+_PLAN_OPTIONS = ("time_limit_s", "work_limit", "gap", "method", "solver", "candidates", "seed", "threads")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -108,7 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     plan.add_argument("folder", metavar="FOLDER", type=Path, help="the study")
     plan.add_argument("--out", metavar="DIR", type=Path, help="save the result in this new or empty folder")
     plan.add_argument("--overwrite", action="store_true", help="replace a result that is in DIR")
-    plan.add_argument("--time-limit", metavar="S", dest="time_limit_s", type=float, help="in seconds")
+    shared.add_time_limit(plan)
+    plan.add_argument(
+        "--work-limit", metavar="N", type=int, help="the work of an earlier run gives its plan again"
+    )
     plan.add_argument("--gap", metavar="G", type=float, help="stop at this proven gap; 0.001 is 0.1 %%")
     plan.add_argument("--method", metavar="M", help="such as auto, milp or tabu")
     plan.add_argument("--solver", metavar="S", help="highs, cbc, or another that Pyomo knows")

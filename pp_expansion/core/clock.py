@@ -1,12 +1,8 @@
-"""The clock by which all deadlines go. The tests stop it, so that none depends on the speed of the machine."""
+"""The clock by which time limits go. It leaves out compiling."""
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-_STEPS, _STEP_S = 100_000, 1.1e-7
-"""Of the loop that measures the machine, and what one takes on a quick one."""
-_SLOWEST = 4.0
 
 
 class _Clock:
@@ -20,13 +16,6 @@ class _Clock:
 
 _CLOCK = _Clock()
 now: Callable[[], float] = _CLOCK
-
-
-def slowness() -> float:
-    """How many times longer than on a quick machine Python takes just now; at least 1."""
-    began = now()
-    sum(step * step for step in range(_STEPS))
-    return min(max((now() - began) / (_STEPS * _STEP_S), 1.0), _SLOWEST)
 
 
 @contextmanager

@@ -2,6 +2,11 @@
 
 NOT_USED = "Not used: "
 """How a note starts that says what a plan was not allowed to use."""
+NOT_THINNED = "Not thinned: "
+"""So starts the note on a plan that may hold needless jobs."""
+TO_REPEAT = "To get this plan again"
+"""So starts the note on a run that the clock or Ctrl-C has ended."""
+NOT_REACHED = "Not examined: the time limit came first."
 SECURITY = "Security of supply"
 """So starts the note on its price."""
 

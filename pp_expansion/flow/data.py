@@ -204,7 +204,7 @@ def pack(problem: Problem) -> Data:
         terms=terms,
         devices=table,
         devices_by_node=by_node,
-        profiles=np.array([device.profile for device in devices], PROFILE).reshape(-1, len(problem.cases)),
+        profiles=problem.profiles,
         sides=np.array([side for device in devices for side in device.capability], float).reshape(-1, 3),
         points=np.array([point for device in devices for point in device.curve], float).reshape(-1, 2),
         loop_edges=np.flatnonzero(problem.edges["may_loop"]),

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.core.arrays import Arrays, FloatTable
 from pp_expansion.core.compiling import kernel, part
 from pp_expansion.core.loading import load_parts
@@ -26,6 +27,10 @@ from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
 _TOLERANCE = 1e-11
+_WORK_PER_SWEPT = 0.2
+_WORK_PER_STATE, _WORK_PER_EDGE = 900, 3
+"""Of loading a switch state into a draft, and of reading it out."""
+_WORK_TO_PACK, _WORK_PER_VARIANT = 1000, 5
 _INFEED, _FIXED, _WANTED_IN_LOOP, _WANTED, _CLOSED_TODAY, _EXISTING, _NEW, _NEW_INFEED, _NOT_YET = range(9)
 """The order in which edges are taken into a forest."""
 
@@ -50,6 +55,7 @@ class PowerFlow:
     def __init__(self, problem: Problem, like: PowerFlow | None = None) -> None:
         """It is packed sooner if it is `like` another, with the same links, offers, rules and devices."""
         load_parts(EVALUATOR, problem)
+        meter.count(_WORK_TO_PACK + _WORK_PER_VARIANT * (len(problem.variants) + len(problem.devices)))
         self.problem = problem
         self.data: Data = replace(like.data, **shared_fields(problem)) if like else pack(problem)
 
@@ -92,6 +98,7 @@ class PowerFlow:
         """Put a Decision into an empty draft."""
         problem, units = self.problem, np.array(decision.units, np.int64, order="C")
         variants = problem.variants_built(units)
+        meter.count(len(self.data.states) * (_WORK_PER_STATE + _WORK_PER_EDGE * len(problem.edges)))
         load(self.data, draft, work, variants, units)
         for state, closed in enumerate(closed_in_states(problem, decision, variants)):
             forest = self.forest(state, closed, complete)
@@ -141,6 +148,7 @@ class PowerFlow:
         (draft, work), out = self.loaded(decision), self.empty_flows(dispatch)
         given = BY_RULES if dispatch is None else GIVEN_DEVICES | (0 if regulate else GIVEN_SETTINGS)
         sweep_all(self.data, draft, work, out, given)
+        count_sweeps(work)
         excess_dg = excess_dg_mw(problem, out.p)
         out.outcomes["violation"] += excess_dg
 
@@ -192,6 +200,12 @@ class PowerFlow:
         if is_forced_open or not problem.all_variants["present"][np.concatenate(standing)].all():
             found.append(Violation(Limit.NOT_BUILT, 0))
         return found
+
+
+def count_sweeps(work: Work) -> None:
+    """Count the work of the kernels that have used this memory since the last call."""
+    meter.count(_WORK_PER_SWEPT * int(work.control["swept"][0]))
+    work.control["swept"] = 0
 
 
 @kernel

@@ -214,6 +214,7 @@ CONTROL = record(
     tie="f8",  # cost that breaks ties towards fewer changes
     step_cost="f8",  # and that keeps restorations short, so that they have steps left for what pays
     n_to_size="i8",
+    swept="i8",  # nodes, as often as they have been solved since their work was last counted
     stamp="i8",  # counts the walks through the grid that leave MARKS
     # The outcome of the last case:
     **dict.fromkeys(("cost", "violation", "voltage_violation", "loss", "co2", "shortfall"), "f8"),

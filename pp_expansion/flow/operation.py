@@ -37,6 +37,7 @@ _FIRST_PACE, _STALLED = 0.7, 0.95
 def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> None:
     control, buses, case = work.control[0], work.buses, data.cases[number]
     count, root = control.n_buses, buses[0]
+    control.swept += control.n_active + count * (len(work.kept) > 0)
     control.max_loading, control.is_cold, control.has_diverged = case.max_loading, True, False
     control.emergency_loading = case.emergency_loading
     for at in range(count):
@@ -116,6 +117,7 @@ def _setpoint_range(variant: Record, case: Record) -> tuple[float, float]:
 def _solve(data: Data, work: Work, number: int, given: int, tolerance: float) -> float:
     """Solve the flow, and return its last change. Most regions need only a sweep, which this keeps quick."""
     control = work.control[0]
+    control.swept += control.n_buses
     if control.is_meshed or control.has_controllers or len(data.unbalance):
         return _solve_until_at_rest(data, work, number, given, tolerance)
     return sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(MOST_SWEEPS))
@@ -132,6 +134,7 @@ def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolera
         reset_taps(data, work)
     change, pace, before, steps = 0.0, _FIRST_PACE, np.inf, 0
     for _ in range(_MOST_CONTROL_ROUNDS):
+        control.swept += control.n_buses
         if control.is_meshed:
             change = solve_mesh(data, work, tolerance)
         else:

@@ -8,7 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.core import meter
+from pp_expansion.flow.evaluator import PowerFlow, count_sweeps
 from pp_expansion.flow.interruptions import add_fault, begin_stage
 from pp_expansion.flow.switching import DARK, Verdicts, try_states
 from pp_expansion.model.outages import Aftermath, NormalOperation, switched, without_shedding
@@ -25,6 +26,8 @@ _TOLERANCE = 1e-8
 _CELLS_TO_LIST, _SWEEPS_TO_LIST = 2000, 80
 """Effort is counted in nodes swept. Listing the neighbours of a state costs about as much as these two together."""
 _LEAST_TURNS = 3
+_WORK_PER_BATCH, _WORK_PER_NODE, _WORK_TO_LIST = 220, 0.03, 1000
+"""Of trying some switch states, of each node in each of them, and of listing the neighbours of one."""
 
 
 class Restorer:
@@ -49,6 +52,7 @@ class Restorer:
         self, outage: Outage, after: Aftermath, hints: Iterable[Steps], ties_first: bool
     ) -> Restoration:
         """Try the hints, no switching, and each tie on its own, the quickest first."""
+        meter.checkpoint()
         ends = self.normal.problem.edges["ends"]
         crossing = np.append(after.cut_off, False)[ends].sum(axis=1) == 1
         numbers = np.flatnonzero(crossing & after.is_free & ~after.closed).tolist()
@@ -67,6 +71,7 @@ class Restorer:
         queue: list[tuple[float, int, int, Toggles]] = []
         while True:
             seen.update(batch)
+            meter.count(_WORK_TO_LIST)
             self.effort += _CELLS_TO_LIST + (_SWEEPS_TO_LIST + len(batch)) * graph.n_nodes
             best = min(best, self._best(outage, after, batch, queue), key=lambda own: own.violation)
             if best.violation == 0 or not queue or (self.effort > stop and turns >= _LEAST_TURNS):
@@ -151,6 +156,8 @@ class Restorer:
             self._standing[outage.edge] = normal.remains(outage)
         memory = (self._flow.data, self._draft, self._work, self._out, self._planned)
         try_states(*memory, normal.stage, cases, closed, needed, toggles, verdicts)
+        meter.count(_WORK_PER_BATCH + _WORK_PER_NODE * len(batch) * len(normal.problem.nodes))
+        count_sweeps(self._work)
         if outage:
             self._standing[outage.edge] = normal.variants[outage.edge]
         return verdicts

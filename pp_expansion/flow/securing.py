@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
-import threading
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,7 +38,10 @@ class _Checked(NamedTuple):
 
 
 class OutageCheck:
-    """Remembers the stages that it has checked, and the last switching that held after each edge's outage."""
+    """Remembers the stages that it has checked, and the last switching that held after each edge's outage.
+
+    So its answers depend on what it has been asked before, and threads must not share one.
+    """
 
     def __init__(self, problem: Problem) -> None:
         load_parts(RESTORING, problem)
@@ -47,7 +50,6 @@ class OutageCheck:
         self._binding = ActiveCases(problem, 0, for_bound=False).binding
         self._known: dict[bytes, _Checked] = {}
         self._held: dict[tuple[int, int], Steps] = {}
-        self._lock = threading.Lock()
 
     @property
     def is_always_full(self) -> bool:
@@ -61,8 +63,7 @@ class OutageCheck:
         """Return a Plan of normal operation with what the outages add to it. `given` restorations are not sought."""
         problem, security = self._problem, self._security
         depth = max(depth, FULL * self.is_always_full)
-        with self._lock:
-            stages = [self._stage(plan, at, depth, given) for at in reversed(range(problem.n_stages))][::-1]
+        stages = [self._stage(plan, at, depth, given) for at in reversed(range(problem.n_stages))][::-1]
         restorations = {outage: own for stage in stages for outage, own in stage.restorations.items()}
         breaches = [
             Violation(
@@ -90,6 +91,10 @@ class OutageCheck:
             interruptions=interruptions,
         )
 
+    def restorations(self, plan: Plan, stage: int, depth: int) -> dict[Outage, Restoration]:
+        """Return those of one stage."""
+        return self._stage(plan, stage, depth, None).restorations
+
     def first_failure(
         self, plan: Plan, first_stage: int, known: Collection[Outage]
     ) -> tuple[Outage, Restoration] | None:
@@ -108,13 +113,33 @@ class OutageCheck:
                     return outage, found
         return None
 
+    def any_failure(self, plan: Plan, stages: Iterable[int], edges: Sequence[int]) -> Outage | None:
+        """Try the outages of just these edges, in this order, and return the first that fails."""
+        for stage in stages if edges and self._security.is_n_minus_1 else ():
+            restorer = self.restorer(plan, stage)
+            counts = self._security.count(restorer.normal.variants)
+            for outage in (
+                Outage(stage, edge, n) for edge in dict.fromkeys(edges) for n in range(counts[edge])
+            ):
+                after = restorer.normal.after(outage)
+                hints = [self._held.get(outage[:2], ()), plan.decision.steps.get(outage, ())]
+                found = restorer.guess(outage, after, hints, False)
+                if (
+                    found.violation > 0
+                    and (found := restorer.search(outage, after, found, _SEARCH)).violation > 0
+                ):
+                    return outage
+                self._held[outage[:2]] = found.steps
+        return None
+
     def _stage(self, plan: Plan, stage: int, depth: int, given: Mapping[Outage, Steps] | None) -> _Checked:
         decision, cases = plan.decision, self._problem.cases_of(stage)
         key = bytes([depth]) + cases.tobytes() + decision.units[stage].tobytes()
         key += decision.closed[stage].tobytes()
+        key += hashlib.sha256(plan.dispatch.p[cases].tobytes() + plan.dispatch.q[cases].tobytes()).digest()
         known = self._known.pop(key, None)
-        # Other hints, or another dispatch, may do better where it has failed.
-        if known is None or given or self._problem.devices or self._fails(known.restorations):
+        # Other hints may do better where it has failed.
+        if known is None or given or self._fails(known.restorations):
             restorer = self.restorer(plan, stage)
             if given is None:
                 found = self._restore_all(restorer, decision.steps, depth)

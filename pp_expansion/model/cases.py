@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.vq import ClusterError, kmeans2
 
+from pp_expansion.core import meter
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import condense, price_levels
@@ -26,6 +27,8 @@ _MOST_REGROUPED = 30
 """With this many means, moving cases between them gains too little."""
 _ALIKE = 0.003
 """A search merges years whose variance is below this share of their mean square. That much of the losses is hidden."""
+_WORK_PER_GROUP = 400
+"""Of merging cases."""
 _TINY = 400
 """Nodes times cases up to which a search merges nothing."""
 
@@ -150,6 +153,7 @@ class ActiveCases:
         """Return the cases that each active one stands for."""
         cases, binding = self._problem.cases, self._alone
         priced = cases["weight"] > 0
+        meter.count(_WORK_PER_GROUP * len(self._by_state) * min(self._means, len(cases)))
         if self._coupled:
             return self._cycle_groups()
         groups = list(np.flatnonzero(binding)[:, None])

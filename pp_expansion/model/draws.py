@@ -51,13 +51,17 @@ def device_draws(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return what the devices draw with `low` to `high` units, and their (N, cases) highest apparent power."""
     drawn, peak = np.zeros((2, *v.shape)), np.zeros(v.shape[1:])
-    for device in problem.devices:
-        units = (1, 1) if device.investment < 0 else (low[device.investment], high[device.investment])
-        profile, node = device.profile[cases], device.node
-        p = np.array([profile["p_min"], profile["p_max"]])
-        q = np.sort(p * profile["q_per_p"], axis=0) + np.array([profile["q_min"], profile["q_max"]])
-        factors = v[:, node] if device.is_shunt else (1,)
-        injected = np.array([np.array([p, q * factor]) * count for count in units for factor in factors])
-        drawn[:, :, node] -= [injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)]
-        peak[node] += units[1] * profile["s_peak"] * factors[-1]
+    if not problem.devices:
+        return drawn, peak
+    nodes, numbers, is_shunt = np.array(
+        [(own.node, own.investment, own.is_shunt) for own in problem.devices]
+    ).T
+    units = [np.append(owned, 1)[numbers, None] for owned in (low, high)]
+    profiles, factors = problem.profiles[:, cases], np.where(is_shunt[:, None], v[:, nodes], 1.0)
+    p = np.array([profiles["p_min"], profiles["p_max"]])
+    q = np.sort(p * profiles["q_per_p"], axis=0) + np.array([profiles["q_min"], profiles["q_max"]])
+    injected = np.array([np.array([p, q * factor]) * count for count in units for factor in factors])
+    extremes = np.array([injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)])
+    np.subtract.at(drawn, (slice(None), slice(None), nodes), extremes)
+    np.add.at(peak, nodes, units[1] * profiles["s_peak"] * factors[-1])
     return drawn, peak

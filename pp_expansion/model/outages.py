@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
@@ -16,6 +17,8 @@ from pp_expansion.model.records import CLOSED, OPEN, OUTAGE, SWITCHABLE
 from pp_expansion.model.reduce import BY_CASE, only_cases
 from pp_expansion.model.security import Outage, Security, Steps
 from pp_expansion.model.topology import Forest
+
+_WORK_PER_STAGE, _WORK_PER_OUTAGE = 800, 50
 
 
 def security_of(problem: Problem) -> Security:
@@ -43,6 +46,7 @@ class NormalOperation:
 
     def __init__(self, problem: Problem, decision: Decision, stage: int) -> None:
         self.problem, self.security, self.stage = problem, security_of(problem), stage
+        meter.count(_WORK_PER_STAGE)
         self.units, self.live = decision.units[stage], decision.closed[stage]
         self.variants = problem.variants_built(decision.units)[stage]
         present = problem.variants["present"][self.variants]
@@ -71,6 +75,7 @@ class NormalOperation:
         return int(self.security.left_of(self.variants[outage.edge], outage.circuit))
 
     def after(self, outage: Outage) -> Aftermath:
+        meter.count(_WORK_PER_OUTAGE)
         problem, graph, edge = self.problem, self.problem.graph, outage.edge
         lost = (self._sections.nodes == self._sections.edges[edge]) & ~self.security.is_cut_free[edge]
         is_gone = graph.edges_at(lost) if lost.any() else np.zeros(len(self.live), bool)
@@ -124,15 +129,12 @@ def in_emergency(problem: Problem, cases: np.ndarray) -> Problem:
         security.band,
         security.loading,
     )
-    devices = []
-    for device in part.devices:
-        profile = device.profile.copy()
-        profile["weight"] = 0
-        for name in ("p_min", "p_max", "q_min", "q_max") if device.cost_item == "load_shedding" else ():
-            profile[name] = 0
-        devices.append(replace(device, profile=profile))
+    profiles = part.profiles.copy()
+    profiles["weight"] = 0
+    for name in ("p_min", "p_max", "q_min", "q_max"):
+        profiles[name][[device.cost_item == "load_shedding" for device in part.devices]] = 0
     idle: dict[str, Any] = {name: np.zeros_like(getattr(part, name)) for name in ("unbalance", "generation")}
-    return replace(part, cases=own, devices=tuple(devices), **idle)
+    return replace(part, cases=own, devices=part.devices_with(profiles), **idle)
 
 
 def without_shedding(problem: Problem, dispatch: Dispatch) -> Dispatch:
@@ -192,10 +194,7 @@ def with_outages(
     return replace(
         normal,
         cases=np.append(normal.cases, records),
-        devices=tuple(
-            replace(one, profile=np.append(one.profile, other.profile))
-            for one, other in zip(normal.devices, further.devices, strict=True)
-        ),
+        devices=normal.devices_with(np.hstack([normal.profiles, further.profiles])),
         outages=np.array(list(map(tuple, outages)), OUTAGE),
         needed=np.array([own.needed for own in aftermaths]),
         outage_modes=modes,

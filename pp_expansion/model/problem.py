@@ -19,7 +19,16 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.blocks import BlockTree
-from pp_expansion.model.records import CLOSED, OPEN, OUTAGE, SWITCHABLE, VARIANT, has_free_tap, is_unusual
+from pp_expansion.model.records import (
+    CLOSED,
+    OPEN,
+    OUTAGE,
+    PROFILE,
+    SWITCHABLE,
+    VARIANT,
+    has_free_tap,
+    is_unusual,
+)
 from pp_expansion.model.security import Security
 from pp_expansion.model.topology import Graph
 
@@ -84,6 +93,12 @@ class Device:
     def label(self) -> str:
         """Its kind in the result's dispatch table."""
         return self.kind if self.cost_item == "fuel" else self.cost_item
+
+    def with_profile(self, profile: np.ndarray) -> Device:
+        """The same as `dataclasses.replace`, in a tenth of the time."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), profile=profile)
+        return other
 
     def constrain(self, operating: Operating) -> None:
         """State what the profile cannot. Kinds override this."""
@@ -167,6 +182,17 @@ class Problem:
     def n_stages(self) -> int:
         return len(self.years)
 
+    @cached_property
+    def profiles(self) -> np.ndarray:
+        """(devices, P) their profiles in one array."""
+        # numpy would compare the fields of every two arrays that it joins.
+        joined = bytearray().join(device.profile.tobytes() for device in self.devices)
+        return np.frombuffer(joined, PROFILE).reshape(len(self.devices), len(self.cases))
+
+    def devices_with(self, profiles: np.ndarray) -> tuple[Device, ...]:
+        """Return the devices, each with its row of these profiles."""
+        return tuple(device.with_profile(own) for device, own in zip(self.devices, profiles, strict=True))
+
     @property
     def state_stages(self) -> np.ndarray:
         """The stage of each switch state."""
@@ -243,6 +269,11 @@ class Problem:
     def needs_whole_trees(self) -> bool:
         """Whether a limit or a flow in one part of a tree depends on more than the power that the rest draws."""
         return bool(self.unbalance.size or self.generation.size or self.customers.size or self.limits_faults)
+
+    @property
+    def has_fixed_demand(self) -> bool:
+        """The relaxations take each node's demand as given, but simultaneity may shift it with the switching."""
+        return not self.customers.size
 
     @cached_property
     def prices_co2_apart(self) -> bool:
@@ -360,12 +391,28 @@ class Problem:
             owned[options] = known[known & ~(owned[options] @ bits) == 0].max() & bits > 0
         return units
 
+    @cached_property
+    def _option_bits(self) -> np.ndarray:
+        """For each investment on an edge, its bit in the `built` of that edge's variants."""
+        bits, edges = np.zeros(len(self.investments), np.int64), self.edges
+        counts = edges["stop_option"] - edges["first_option"]
+        for bit in range(counts.max()):
+            bits[self.options[edges["first_option"][counts > bit] + bit]] = 1 << bit
+        return bits
+
+    @cached_property
+    def _variant_numbers(self) -> dict[tuple[int, int], int]:
+        """By their edge and their `built`."""
+        keys = zip(self.edge_of_variant.tolist(), self.variants["built"].tolist(), strict=True)
+        return {key: number for number, key in enumerate(keys)}
+
     def variants_built(self, units: np.ndarray) -> np.ndarray:
         """Return the (T, edges) variant that stands in each edge, given the (T, C) units built."""
         chosen = np.tile(self.edges["first"], (self.n_stages, 1))
-        on_edge = self.investments["edge"]
-        for edge in np.unique(on_edge[(on_edge >= 0) & units.any(axis=0)]):
-            options, (first, stop) = self.options_of(edge), self.edges[["first", "stop"]][edge]
-            masks = (units[:, options] > 0) @ (1 << np.arange(len(options)))
-            chosen[:, edge] += [self.variants["built"][first:stop].tolist().index(mask) for mask in masks]
+        on_edge, masks = self.investments["edge"], np.zeros(chosen.shape, np.int64)
+        stages, numbers = np.nonzero((units > 0) & (on_edge >= 0))
+        np.add.at(masks, (stages, on_edge[numbers]), self._option_bits[numbers])
+        stages, edges = np.nonzero(masks)
+        keys = zip(edges.tolist(), masks[stages, edges].tolist(), strict=True)
+        chosen[stages, edges] = [self._variant_numbers[key] for key in keys]
         return self.edges["first"] + (chosen - self.edges["first"]).take(self.leads, axis=1)

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from pp_expansion.core import meter
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import INVESTMENT, OPEN
 
 CASE_PRICES = ("energy_price", "loss_price", "co2_price")
 BY_CASE = ("unbalance", "generation", "customers", "corrections")
 """The fields of a Problem that have a row for each case, or none at all."""
+_WORK_TO_CONDENSE, _WORK_PER_DEVICE, _WORK_PER_CELL = 1000, 25, 0.02
 
 
 def price_levels(problem: Problem) -> np.ndarray:
@@ -48,14 +50,13 @@ def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | No
     for name in CASE_PRICES:
         merged[name] = by_weight @ cases[name]
     merged["dg_room"] = mean @ cases["dg_room"]
-    devices = []
-    for device in problem.devices:
-        profile = device.profile[members[starts]].copy()
-        for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "price"):
-            profile[name] = mean @ device.profile[name]
-        profile["weight"] = np.add.reduceat(device.profile["weight"][members], starts)
-        profile["s_peak"] = np.maximum.reduceat(device.profile["s_peak"][members], starts)
-        devices.append(replace(device, profile=profile))
+    whole = problem.profiles
+    profiles = np.ascontiguousarray(whole[:, members[starts]])
+    for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "price"):
+        profiles[name] = (mean @ whole[name].T).T
+    profiles["weight"] = np.add.reduceat(whole["weight"][:, members], starts, axis=1)
+    profiles["s_peak"] = np.maximum.reduceat(whole["s_peak"][:, members], starts, axis=1)
+    meter.count(_WORK_TO_CONDENSE + _WORK_PER_DEVICE * len(problem.devices) + _WORK_PER_CELL * problem.p.size)
     further = {
         name: (mean @ values.reshape(len(cases), -1)).reshape(len(groups), *values.shape[1:])
         for name in BY_CASE
@@ -68,7 +69,7 @@ def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | No
         p=mean @ problem.p,
         q=mean @ problem.q,
         s_peak=np.maximum.reduceat(problem.s_peak[members], starts, axis=0),
-        devices=tuple(devices),
+        devices=problem.devices_with(profiles),
         pool_demand=mean @ problem.pool_demand,
     )
 

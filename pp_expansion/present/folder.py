@@ -98,6 +98,8 @@ def result_files(result: Result, reports: bool, fingerprint: str | None = None) 
         "format": _FORMAT,
         "format_version": RESULT_VERSION,
         **{name: encode_value(getattr(result, name)) for name in ("status", "cost", "bound", "seconds")},
+        "work": result.work,
+        "stopped_by": result.stopped_by,
         "notes": list(result.notes),
         "candidates": inputs.candidates,
         "reconfigure": inputs.reconfigure,
@@ -182,4 +184,5 @@ def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
         name: decode_table(folder / f"{name}.csv", layouts[name]) for name in TABLES if name in layouts
     }
     scalars = {name: decode_value(manifest[name]) for name in ("status", "cost", "bound", "seconds")}
+    scalars |= {name: manifest.get(name) for name in ("work", "stopped_by")}
     return Result(**scalars, **tables, notes=tuple(manifest["notes"]), _inputs=inputs)

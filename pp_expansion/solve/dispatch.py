@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Decision, Dispatch, Plan
@@ -19,34 +21,36 @@ from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import Anchor
 from pp_expansion.solve.formulation.scope import Scope
-from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.solve.run import Run
 from pp_expansion.solve.stepping import best_steps
 
 _BATCH = 1000
 """Nodes times cases in one linear program, unless storage or a CO2 cap ties more together."""
-_MOST_SECONDS = 30.0
+_MOST_WORK = 20_000_000
+"""Of one MILP."""
 _MARGINS = (1e-6, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3)
 
 
 def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     """Return in which stages some device has a choice."""
-    flexible = np.zeros(problem.n_stages, bool)
-    for device in problem.devices:
-        profile = device.profile
-        if not device.curve and np.any(
-            (profile["p_min"] < profile["p_max"]) | (profile["q_min"] < profile["q_max"])
-        ):
-            flexible |= device.investment < 0 or decision.units[:, device.investment] > 0
-    return flexible
+    profiles = problem.profiles
+    has_range = ((profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])).any(
+        axis=1
+    )
+    numbers = [own.investment for own in compress(problem.devices, has_range) if not own.curve]
+    return (np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[:, numbers] > 0).any(axis=1)
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
-    """Return the plan with the cheapest dispatch that can be found, in all cases or `only` the masked."""
+    """Return the plan with the cheapest dispatch that can be found, in all cases or `only` the masked.
+
+    Should the time run out, the cases that it has not reached keep their dispatch.
+    """
     problem = run.problem
     dispatch, changed = plan.dispatch.at(np.arange(len(problem.cases))), False
-    with suppress(OutOfTime):
+    with suppress(meter.Stopped):
         for batch in _batches(problem, plan, only):
-            run.checkpoint()
+            meter.checkpoint()
             stage = problem.cases["stage"][batch[0]]
             part = single_stage(only_cases(problem, batch), stage)
             better = _dispatch_batch(run, part, plan.decision.in_stage(stage), dispatch.at(batch))
@@ -87,7 +91,7 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
     error = 1e-3 * run.allowed_gap
 
     def request(nodes: int | None = None) -> Request:
-        return Request(min(run.seconds_left, _MOST_SECONDS), error, nodes=nodes)
+        return Request(error, is_enough=meter.after(_MOST_WORK), nodes=nodes)
 
     if problem.customers.size:
         problem = as_plain_demand(corrected(problem, [Forest(problem.graph, decision.closed[0])]))
@@ -99,13 +103,13 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
         v_risen = last.v - last.rises["too_high"] if last.rises.size else None
         taps = last.dispatch.setting if turn or not has_taps or last.rises.size else None
         anchor = Anchor(last.flows, last.v, taps, margin, exact=True, v_risen=v_risen)
-        model = make_model(problem, scope, anchor, checkpoint=run.checkpoint)
+        model = make_model(problem, scope, anchor)
         if model.is_contradictory:
             break
         add_tangents_at(model, last.flows, digits=5)
         program, solved = Program(model.pyomo), False
         for _ in range(8):
-            run.checkpoint()
+            meter.checkpoint()
             solved = program.solve(request(), relax=True).objective is not None
             if not solved or not refine(model, error, max(margin / 2, 1e-6))[0]:
                 break

@@ -60,6 +60,12 @@ class ActiveOutages:
             alike = np.flatnonzero((cases["stage"] == stage) & (cases["scenario"] == cases["scenario"][case]))
             self.cases.setdefault(outage._replace(stage=stage), {int(alike[-1])})
 
+    def learn_from(self, other: ActiveOutages) -> None:
+        """Take on the outages that another engine has."""
+        for outage, cases in other.cases.items():
+            self.cases.setdefault(outage, set()).update(cases)
+        self.doubles_lines |= other.doubles_lines
+
     def tighten_saidi(self, plan: Plan) -> bool:
         """Ask more of the estimate in the stages whose SAIDI it has understated. Returns whether there are any."""
         breaches = [breach for breach in plan.breaches if breach.kind == Limit.SAIDI]

@@ -1,19 +1,18 @@
-"""What all methods share: the settings, the clock, the best plan so far and the proven bound."""
+"""What the steps of a method share: the settings, the best plan so far and the proven bound."""
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pp_expansion.core import clock
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.securing import FULL, OutageCheck
 from pp_expansion.model.plan import Decision, Plan
@@ -22,40 +21,23 @@ from pp_expansion.solve.outages import ActiveOutages
 
 FALSE_BOUNDS = logging.getLogger("pp_expansion.false_bounds")
 
-T = TypeVar("T")
-
-
-class OutOfTime(Exception):
-    """Raised at a checkpoint once the method must stop."""
-
 
 @dataclass(frozen=True)
 class Settings:
+    """With the Problem, these decide the whole sequence of work."""
+
+    method: str = "auto"
     solver: str = "highs"
     gap: float = 1e-3
     seed: int = 0
     flow_model: str = "tangents"
     accuracy: int = 8
-    threads: int = 2
     customise: Callable[[Any], None] | None = None
     """Called with each Model of the whole problem, to add the user's constraints."""
-
-    @property
-    def lanes(self) -> int:
-        """Into how many shares work is dealt. A single thread takes two in turn, and so finds the same plans."""
-        return max(self.threads, 2)
-
-
-@dataclass
-class StepRecord:
-    """A row of `Result.steps`. Times count from the start of the run; cost and bound are those at the step's end."""
-
-    step: str
-    start_s: float
-    deadline_s: float
-    end_s: float = math.nan
-    cost: float = math.nan
-    bound: float = math.nan
+    starts: tuple[Decision, ...] = ()
+    """Plans for the search to begin with."""
+    without_outages: Problem | None = None
+    """The same study in normal operation alone. Its plans are starts, and its bounds hold with outages too."""
 
 
 def report_if_false(bound: float, cost: float) -> bool:
@@ -71,40 +53,38 @@ def total_bound(bounds: list[float]) -> float:
     return math.inf if math.inf in bounds else sum(bounds)
 
 
+def completed(problem: Problem, plan: Plan) -> Plan:
+    """Return a valid plan to hand out: its restorations supply all that they can, in few steps.
+
+    They follow from the plan alone, and not from what a run has checked before it.
+    """
+    security = problem.security
+    if security is None or (security.weighs_interruptions and plan.restorations is not None):
+        return plan
+    return OutageCheck(problem).checked(PowerFlow(problem).run(plan.decision, plan.dispatch), FULL)
+
+
 class Run:
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings | None = None,
-        started: float = 0.0,
-        deadline: float = math.inf,
-        planned_s: float | None = None,
-    ) -> None:
-        """The times are those of the clock. Unless given, `planned_s` is the time between them."""
-        settings = settings or Settings()
-        self.problem, self.settings, self.started, self.end = problem, settings, started, deadline
-        self.deadline = deadline
-        """Of the step that is running; never after the end."""
-        self.planned_s = deadline - started if planned_s is None else planned_s
-        """The time by which the steps choose what to attempt."""
-        self.end_with_plan = math.inf
-        """The end comes forward to this once there is a valid plan, to leave time for checking it."""
-        self.steps: list[StepRecord] = []
+    """What is known of one Problem. Only one thread at a time may change it; each engine has a `fork`."""
+
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        self.problem, self.settings = problem, settings or Settings()
         self.flow = PowerFlow(problem)
-        self.check = OutageCheck(problem) if problem.security else None
         self.outages = ActiveOutages(problem)
-        self.without_outages: Run | None = None
-        """The same study in normal operation alone."""
         self.best: Plan | None = None
         """The cheapest valid plan or, until there is one, the least violating."""
-        self.valid_plans: list[Plan] = []
         self.bound = -math.inf
         """inf once it is proven that there is no plan."""
-        self.history: list[tuple[float, float, float]] = []
-        self.interruption = threading.Event()
-        self.on_bound: Callable[[], None] = lambda: None
+        self.settled: Plan | None = None
+        """The last plan that no single change has improved."""
+        self.normal_plan: Plan | None = None
+        """The best plan without outages, in a study that has them."""
+        self.fails_normally = False
+        """Whether it is proven that there is no plan even without them."""
+        self.work = 0
+        """Of all engines together, when they last met."""
         self._fixed_gap: float | None = None
-        self._lock = threading.RLock()
+        self.is_fork = False
 
         purchase = problem.own_cost.sum(axis=0)
         cases = problem.cases
@@ -121,36 +101,34 @@ class Run:
         self.tie = 1e-7 * (self.scale + losses)
         """A difference in cost that counts as none."""
 
+    @cached_property
+    def check(self) -> OutageCheck | None:
+        return OutageCheck(self.problem) if self.problem.security else None
+
     def part(self, problem: Problem, share: float) -> Run:
-        """Return a run on a part of the problem, with this run's clock and a share of its gap."""
-        part = Run(problem, self.settings, self.started, self.deadline)
-        part.interruption, part.scale, part.tie = self.interruption, self.scale, self.tie
+        """Return a run on a part of the problem, with a share of this run's gap."""
+        part = Run(problem, self.settings)
+        part.scale, part.tie = self.scale, self.tie
         part._fixed_gap = share * self.allowed_gap
         return part
 
-    @contextmanager
-    def step(self, name: str, share: float = 1.0) -> Iterator[None]:
-        """Record a step, and end it once it has used its share of the time that is left."""
-        now = clock.now()
-        self.deadline = min(now + share * (self.end - now), self.end)
-        self.steps.append(record := StepRecord(name, now - self.started, self.deadline - self.started))
-        try:
-            with suppress(OutOfTime):
-                yield
-        finally:
-            self.deadline = self.end
-            record.end_s, record.cost, record.bound = self.standing()
+    def fork(self) -> Run:
+        """Return a copy for an engine. Its turn ends when it finds a better plan, so that the others learn of that."""
+        fork = copy.copy(self)
+        vars(fork).pop("check", None)
+        fork.outages, fork.is_fork = ActiveOutages(self.problem), True
+        return fork
 
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - clock.now()
-
-    def must_stop(self) -> bool:
-        return self.interruption.is_set() or self.seconds_left <= 0
-
-    def checkpoint(self) -> None:
-        if self.must_stop():
-            raise OutOfTime
+    def learn_from(self, other: Run) -> None:
+        """Take over the plans and the bound of a fork, or of the run that this is a fork of, where they are better."""
+        if other.best is not None and self.is_better(other.best, self.best):
+            self.best = other.best
+        self.prove(other.bound, by_relaxing=False)
+        if other.settled is self.best:
+            self.settled = self.best
+        if other.normal_plan is not None and self.is_better(other.normal_plan, self.normal_plan):
+            self.normal_plan = other.normal_plan
+        self.fails_normally |= other.fails_normally
 
     @property
     def has_plan(self) -> bool:
@@ -211,75 +189,28 @@ class Run:
     def checked(self, plan: Plan) -> Plan:
         return self.check.checked(plan) if self.check and plan.restorations is None else plan
 
-    def completed(self, plan: Plan) -> Plan:
-        """Return a valid plan to hand out: its restorations supply all that they can, in few steps."""
-        if self.check is None or (self.check.is_always_full and plan.restorations is not None):
-            return plan
-        return self.check.checked(self.flow.run(plan.decision, plan.dispatch), FULL)
-
     def rank(self, plan: Plan) -> tuple[float, float]:
         return plan.violation, plan.cost + self.tie * plan.changes
 
     def offer(self, plan: Plan) -> bool:
         """Keep the plan if it is the best so far, and return whether it is."""
-        with self._lock:
-            # Outages only add to the cost and the violation.
-            if not self._is_better(plan) or not self._is_better(plan := self.checked(plan)):
-                return False
-            self.best = plan
-            if plan.is_valid:
-                self.valid_plans = [plan, *self.valid_plans[:2]]
-                self.history.append(self.standing())
-                if self.end_with_plan < self.end:
-                    self.end = self.end_with_plan = min(max(self.end_with_plan, clock.now()), self.end)
-                    self.deadline = min(self.deadline, self.end)
-            return True
+        # Outages only add to the cost and the violation.
+        if not self.is_better(plan, self.best) or not self.is_better(plan := self.checked(plan), self.best):
+            return False
+        self.best = plan
+        if self.is_fork:
+            meter.end_turn()
+        return True
 
-    def _is_better(self, plan: Plan) -> bool:
-        if self.best is None:
+    def is_better(self, plan: Plan, other: Plan | None) -> bool:
+        if other is None:
             return True
-        (violation, cost), (least, cheapest) = self.rank(plan), self.rank(self.best)
+        (violation, cost), (least, cheapest) = self.rank(plan), self.rank(other)
         return violation < least * (1 - 1e-9) or (violation <= least and cost <= cheapest - self.tie / 2)
 
-    @property
-    def can_prove(self) -> bool:
-        """The relaxations take each node's demand as given, but simultaneity may shift it with the switching."""
-        return not self.problem.customers.size
-
     def prove(self, bound: float, by_relaxing: bool = True) -> None:
-        if by_relaxing and not self.can_prove:
+        if by_relaxing and not self.problem.has_fixed_demand:
             return
-        with self._lock:
-            is_refuted = bound == math.inf and self.has_plan and report_if_false(bound, self.best_plan.cost)
-            if bound > self.bound and not is_refuted:
-                self.bound = bound
-                self.history.append(self.standing())
-        self.on_bound()
-
-    def standing(self) -> tuple[float, float, float]:
-        """Return the seconds so far, and the best cost and the bound with the fixed cost; NaN for what there is not."""
-        cost = self.best_plan.cost if self.has_plan else math.nan
-        bound = self.bound if math.isfinite(self.bound) else math.nan
-        return clock.now() - self.started, cost + self.problem.fixed_cost, bound + self.problem.fixed_cost
-
-    def each(self, tasks: Iterable[Callable[[], T]]) -> list[T]:
-        """The same as `in_parallel`, for tasks that are of use only if all of them finish."""
-        found = self.in_parallel(tasks)
-        if any(own is None for own in found):
-            raise OutOfTime
-        return cast(list[T], found)
-
-    def in_parallel(self, tasks: Iterable[Callable[[], T]], threads: int | None = None) -> list[T | None]:
-        """Run the tasks side by side. One that runs out of time gives None."""
-
-        def guarded(task: Callable[[], T]) -> T | None:
-            try:
-                return task()
-            except OutOfTime:
-                return None
-            except BaseException:
-                self.interruption.set()
-                raise
-
-        with ThreadPoolExecutor(threads or self.settings.threads) as pool:
-            return list(pool.map(guarded, tasks))
+        is_refuted = bound == math.inf and self.has_plan and report_if_false(bound, self.best_plan.cost)
+        if not is_refuted:
+            self.bound = max(self.bound, bound)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Dispatch, Plan
 from pp_expansion.model.problem import Problem
@@ -20,7 +21,7 @@ from pp_expansion.solve.run import Run
 
 _MOST_TRIALS = 125
 """Of one case in one round."""
-_MOST_WORK = 400_000
+_MOST_CELLS = 400_000
 """Nodes times cases times trials in one round. Beyond it, only today's taps are tried."""
 _ROUNDS = 4
 
@@ -47,7 +48,7 @@ def best_steps(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
     is_open &= (plan.outcomes["cost"] != 0) | (plan.outcomes["violation"] > 0)
     for _ in range(_ROUNDS):
         cases = np.flatnonzero(is_open)
-        if not len(cases) or run.must_stop():
+        if not len(cases) or meter.must_stop():
             break
         dispatch, is_open = _improve(problem, plan, controls, cases, run.tie / len(problem.cases))
         better = run.flow.run(plan.decision, dispatch) if is_open.any() else plan
@@ -94,7 +95,7 @@ def _improve(
 ) -> tuple[Dispatch, np.ndarray]:
     """Return the dispatch with each case's best trial, and the mask of the cases that have gained."""
     now, n_taps = controls.steps(plan.dispatch)[cases, None], len(controls.edges)
-    moves = _moves(now.shape[2], min(_MOST_TRIALS, _MOST_WORK // (len(cases) * len(problem.nodes))))
+    moves = _moves(now.shape[2], min(_MOST_TRIALS, _MOST_CELLS // (len(cases) * len(problem.nodes))))
     today = now * (np.arange(now.shape[2]) >= n_taps)
     steps = np.clip(np.hstack([now + moves, today]), controls.low[cases, None], controls.high[cases, None])
     trials = np.column_stack([np.repeat(cases, steps.shape[1]), steps.reshape(-1, now.shape[2])])

@@ -1,133 +1,201 @@
-"""The methods that `plan` offers, each as a table of steps."""
+"""The methods, each as a table of steps for the scheduler."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from dataclasses import replace
 
+from pp_expansion.flow.features import is_large
+from pp_expansion.solve.bounds.cuts.proof import can_be_cut
+from pp_expansion.solve.outcome import Outcome
+from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.secure_steps import NORMAL_SHARE, SecuringSolver
-from pp_expansion.solve.steps import Solver
+from pp_expansion.solve.scheduler import Method, Scheduler, Standing, Step
+from pp_expansion.solve.searching import Searching
+from pp_expansion.solve.sizes import CLOSABLE, QUICKLY_RELAXED
+
+Engine = Searching | Proving
+
+PLANNING_METHODS = ("auto", "milp", "tabu", "vnd", "benders")
+"""Those that `plan` offers."""
+START, DESCENT, QUICK, QUICK_AND_THIN = "start", "descent", "quick", "quick and thin"
+"""Those for the package's own questions, from the shortest. They prove nothing, and only the last thins."""
+_WITHOUT_PROOF = ("tabu", "vnd")
+_NORMAL_START_WORK = 1_000_000
+"""For the plan without outages from which a study with them starts."""
 
 
-class Step(NamedTuple):
-    name: str
-    work: Callable[[Any], None]
-    share: float = 1.0
-    """Of the time that is left when it starts. It ends there."""
-    applies: Callable[[Any], bool] = lambda solver: True
-    estimate_s: Callable[[Solver], float] = lambda solver: 0.0
-    """The time limit that it needs to be of use. With a shorter one it is left out."""
+def method_of(run: Run) -> Method:
+    """A study with outages takes the steps of `auto`, whatever its method."""
+    name = run.settings.method
+    if run.settings.customise:  # the search, and thinning, would not see the user's constraints
+        return Method(METHODS["milp"].steps, thins=False)
+    method = METHODS[name]
+    if run.settings.without_outages is not None:
+        method = method._replace(steps=METHODS["auto"].steps)
+    if name in _WITHOUT_PROOF or not run.problem.has_fixed_demand:
+        method = method._replace(steps=[step for step in method.steps if step.task not in _ONLY_PROVING])
+    return method
 
 
-_CONSTRUCT = Step("size today's grid", Solver.construct)
-_WHOLE_MILP = Step("whole MILP", Solver.solve_whole_model)
+def _solve_without_outages(run: Run, method: str, enough_work: float = math.inf) -> None:
+    """Take a method's steps in normal operation alone, and hand on what they find as they go."""
+    assert run.settings.without_outages is not None
+    normal = Run(run.settings.without_outages, replace(run.settings, method=method, without_outages=None))
+    if run.normal_plan:
+        normal.offer(run.normal_plan)
 
-AUTO = (
+    def hand_on(outcome: Outcome) -> None:
+        run.normal_plan = normal.best
+        run.fails_normally = outcome.bound == math.inf
+        run.prove(outcome.bound)
+
+    Scheduler(normal, method_of(normal)._replace(thins=False, enough_work=enough_work), hand_on).run()
+
+
+def _start_without_outages(engine: Searching) -> None:
+    _solve_without_outages(engine.run, START, _NORMAL_START_WORK)
+
+
+def _prove_without_outages(engine: Proving) -> None:
+    _solve_without_outages(engine.run, engine.run.settings.method)
+    if _fits_the_milp(engine):
+        engine.size_the_normal_plan()
+
+
+# When a step applies.
+
+
+def _has_outages(engine: Engine) -> bool:
+    return engine.run.settings.without_outages is not None
+
+
+def _is_normal(engine: Engine) -> bool:
+    return not _has_outages(engine)
+
+
+def _has_plan(engine: Engine) -> bool:
+    return engine.run.has_plan
+
+
+def _lacks_plan(engine: Engine) -> bool:
+    return not engine.run.has_plan
+
+
+def _is_large(engine: Engine) -> bool:
+    """Whether its model is, in a study without outages."""
+    return _is_normal(engine) and not engine.sizes.is_small
+
+
+def _fits_the_milp(engine: Engine) -> bool:
+    """With a grid for each outage, the model of a large study proves less than the borders do."""
+    return _has_outages(engine) and not is_large(engine.run.problem)
+
+
+def _needs_long_search(engine: Engine) -> bool:
+    return not _fits_the_milp(engine) if _has_outages(engine) else not engine.sizes.is_small
+
+
+def _shakes(engine: Searching) -> bool:
+    return _is_normal(engine) and engine.gains_by_shaking
+
+
+def _needs_small_milps(engine: Searching) -> bool:
+    """The search cannot schedule storage."""
+    return _is_normal(engine) and (engine.has_storage or _lacks_plan(engine))
+
+
+def _gains_by_small_milps(engine: Searching) -> bool:
+    return _is_large(engine) and not engine.has_storage and engine.sizes.of_a_stage <= CLOSABLE
+
+
+# When a proof may start beside the search. Else it waits until that has ended.
+
+
+def _soon(engine: Proving, standing: Standing) -> bool:
+    return standing.has_head_start and engine.run.best is not None
+
+
+def _once_calm(engine: Proving, standing: Standing) -> bool:
+    return standing.is_calm and engine.run.has_plan
+
+
+def _once_calm_if_closable(engine: Proving, standing: Standing) -> bool:
+    """The root of a larger MILP cannot be paused, and would hold up the search."""
+    return _once_calm(engine, standing) and _is_large(engine) and engine.sizes.of_a_stage <= CLOSABLE
+
+
+_CONSTRUCT = Step("size today's grid", Searching, Searching.construct, _is_normal)
+_PROMISING = Step("promising changes", Searching, Searching.improve_quickly, _is_normal)
+_UNTIL_VALID = Step("search for a valid plan", Searching, Searching.search_until_valid, _lacks_plan)
+_SETTLE = Step("every single change", Searching, Searching.settle, _has_plan)
+_UNDO_SWITCHING = Step("undo needless switching", Searching, Searching.keep_todays_switches)
+_SIZE_STARTS = Step("size the starts", Searching, Searching.size_the_starts)
+_DESCEND = Step("promising changes", Searching, Searching.descend_quickly)
+_QUICK = (_SIZE_STARTS, Step("search", Searching, Searching.search_briefly), _DESCEND)
+
+_AUTO = (
+    Step("plan without outages", Searching, _start_without_outages, _has_outages),
+    Step("size for outages", Searching, Searching.size_for_outages, _has_outages),
     _CONSTRUCT,
-    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_vast),
-    Step("promising changes", Solver.improve_quickly, 0.8),
-    Step("quick bound", Solver.prove_quickly, 1.0, lambda s: s.is_large and not s.is_vast),
-    Step("lossless check", Solver.check_capacity, 0.2, lambda s: s.is_large and not s.has_plan),
-    Step("coarse relaxation", Solver.relax_coarsely, 0.6, lambda s: s.relaxes_coarsely_at_once),
-    Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
-    Step("shaking", Solver.shake, 0.6, lambda s: s.gains_by_shaking),
-    Step("search", Solver.search, 0.85, lambda s: s.has_plan and not s.gains_by_shaking),
-    Step("every single change", Solver.settle, 0.2, lambda s: s.has_plan),
-    # The search cannot schedule storage, so small MILPs go first where there is any.
-    Step("small MILPs", Solver.descend, 0.2, lambda s: s.has_storage or not s.has_plan),
-    Step("open points", Solver.prove_by_open_points, 1.0, lambda s: s.has_plan and s.has_few_rings),
-    Step("conic relaxation", Solver.relax, 1.0, lambda s: s.gains_by_relaxing, Solver.least_relaxing_s),
-    Step("longer search for a valid plan", Solver.search_on, 1.0, lambda s: s.is_large and not s.has_plan),
-    Step("MILP of each stage", Solver.prove_by_stages, 1.0, lambda s: s.gains_by_stages, Solver.closing_a_stage_s),
-    Step("load classes", Solver.prove_by_classes, 0.7, lambda s: s.gains_by_classes),
-    Step("small MILPs", Solver.descend, 0.2, lambda s: s.is_large and not s.has_storage, Solver.closing_a_stage_s),
-    Step("whole MILP", Solver.prove_by_milp, 1.0, lambda s: s.is_closable or not s.has_plan, Solver.relaxing_s),
-    Step("longer search", Solver.search_on, 0.8, lambda s: s.is_large),
+    _PROMISING,
+    _UNTIL_VALID,
+    Step("shaking", Searching, Searching.shake, _shakes),
+    Step("search", Searching, Searching.search, lambda e: _has_plan(e) and not _shakes(e)),
+    _SETTLE,
+    Step("small MILPs", Searching, Searching.descend, _needs_small_milps),
+    Step("longer search for a valid plan", Searching, Searching.search_on_until_valid, lambda e: _needs_long_search(e) and _lacks_plan(e)),
+    Step("longer search", Searching, Searching.search_on, lambda e: _needs_long_search(e) and _has_plan(e)),
+    Step("small MILPs", Searching, Searching.descend, _gains_by_small_milps),
+    Step("search beside the proof", Searching, Searching.search_beside, _needs_long_search, is_filler=True),
+
+    Step("quick bound", Proving, Proving.prove_quickly, _is_large, _soon),
+    Step("lossless check", Proving, Proving.check_capacity, lambda e: _is_large(e) and _lacks_plan(e), _soon),
+    Step("coarse relaxation", Proving, Proving.relax_coarsely, lambda e: _is_normal(e) and e.sizes.coarse <= QUICKLY_RELAXED, _soon),
+    Step("open points", Proving, Proving.prove_by_open_points, lambda e: _is_normal(e) and _has_plan(e) and e.sizes.open_points is not None, _once_calm),
+    Step("load classes", Proving, Proving.prove_by_classes, lambda e: e.gains_by_classes and min(e.sizes.whole, e.sizes.coarse) > 3 * QUICKLY_RELAXED, _once_calm),
+    Step("conic relaxation", Proving, Proving.relax, lambda e: _is_normal(e) and e.gains_by_relaxing, _once_calm),
+    Step("load classes", Proving, Proving.prove_by_classes, lambda e: e.gains_by_classes, _once_calm),
+    Step("borders", Proving, Proving.prove_by_cuts, lambda e: _has_outages(e) and _has_plan(e) and can_be_cut(e.run.problem), _once_calm),
+    Step("bound without outages", Proving, _prove_without_outages, _has_outages, _once_calm),
+    Step("MILP of each stage", Proving, Proving.prove_by_stages, lambda e: _is_normal(e) and e.gains_by_stages, _once_calm_if_closable),
+    Step("whole MILP", Proving, Proving.prove_by_milp, lambda e: e.gains_by_milp if _is_normal(e) else _fits_the_milp(e), _once_calm_if_closable),
 )  # fmt: skip
 
 _ONLY_PROVING = (
-    Solver.prove_quickly,
-    Solver.check_capacity,
-    Solver.prove_by_open_points,
-    Solver.relax,
-    Solver.prove_by_stages,
-    Solver.prove_by_classes,
-    Solver.prove_by_milp,
-    SecuringSolver.prove_by_cuts,
+    Proving.prove_quickly,
+    Proving.check_capacity,
+    Proving.prove_by_open_points,
+    Proving.relax,
+    Proving.prove_by_stages,
+    Proving.prove_by_classes,
+    Proving.prove_by_milp,
+    Proving.prove_by_cuts,
 )
 
-METHODS: dict[str, Sequence[Step]] = {
-    "auto": AUTO,
-    "milp": (_WHOLE_MILP,),
-    "tabu": (_CONSTRUCT, Step("tabu search", Solver.search_by_tabu)),
-    "vnd": (
-        _CONSTRUCT,
-        Step("lossless MILP", Solver.start_without_losses, 0.4),
-        Step("search for a valid plan", Solver.search_until_valid, 1.0, lambda s: not s.has_plan),
-        Step("small MILPs", Solver.descend_fully),
+METHODS = {
+    "auto": Method(_AUTO, [_SETTLE, _UNDO_SWITCHING]),
+    "milp": Method([Step("whole MILP", Proving, Proving.solve_whole_model)], [_UNDO_SWITCHING]),
+    "tabu": Method([_CONSTRUCT, Step("tabu search", Searching, Searching.search_by_tabu)], [_UNDO_SWITCHING]),
+    "vnd": Method(
+        [
+            _CONSTRUCT,
+            Step("lossless MILP", Searching, Searching.start_without_losses),
+            _UNTIL_VALID,
+            Step("small MILPs", Searching, Searching.descend_fully),
+        ],
+        [_UNDO_SWITCHING],
     ),
-    "benders": (
-        _CONSTRUCT,
-        Step("search", Solver.search, 0.4),
-        Step("Benders decomposition", Solver.decompose),
+    "benders": Method(
+        [
+            _CONSTRUCT,
+            Step("search", Searching, Searching.search),
+            Step("Benders decomposition", Proving, Proving.decompose, may_start=_once_calm),
+        ],
+        [_UNDO_SWITCHING],
     ),
+    START: Method([_CONSTRUCT, _PROMISING], thins=False),
+    DESCENT: Method([_SIZE_STARTS, _DESCEND], thins=False),
+    QUICK: Method(_QUICK, thins=False),
+    QUICK_AND_THIN: Method(_QUICK),
 }
-_WITHOUT_PROOF = ("tabu", "vnd")
-
-_QUICK_STEPS = 3
-"""So many of `auto` give the start of a study with outages."""
-
-WITH_OUTAGES = (
-    Step("plan without outages", SecuringSolver.start_without_outages, 0.2),
-    Step("size for outages", SecuringSolver.size_for_outages),
-    Step("search for a valid plan", Solver.search_until_valid, 0.6, lambda s: not s.has_plan),
-    Step("search", SecuringSolver.search_with_outages, 0.55, lambda s: s.has_plan),
-    Step("every single change", Solver.settle, 0.15, lambda s: s.has_plan),
-    Step("bound without outages", SecuringSolver.prove_without_outages, NORMAL_SHARE),
-    Step("borders", SecuringSolver.prove_by_cuts, 0.5, lambda s: s.gains_by_cuts),
-    Step("whole MILP", Solver.prove_by_milp, 1.0, lambda s: s.fits_the_milp),
-    Step("longer search", Solver.search_on, 0.8, lambda s: not s.fits_the_milp),
-)  # fmt: skip
-"""Those of every method. One that proves no bound leaves out the MILP."""
-
-
-def solve(run: Run, method: str) -> None:
-    """Take the method's steps in order, until the gap is proven or the time is up. The first always starts."""
-    if run.without_outages is None:
-        # The search would not see the user's constraints.
-        solver, steps = (
-            Solver(run, method == "tabu"),
-            (_WHOLE_MILP,) if run.settings.customise else METHODS[method],
-        )
-    else:
-        solver = SecuringSolver(run, method == "tabu", partial(_solve_normally, method))
-        steps = [
-            step for step in WITH_OUTAGES if method not in _WITHOUT_PROOF or step.work not in _ONLY_PROVING
-        ]
-    _take(run, solver, steps)
-    if run.has_plan and not run.settings.customise and not run.must_stop():
-        if method == "auto":
-            with run.step("every single change"):
-                solver.settle()
-        with run.step("undo needless switching"):
-            solver.keep_todays_switches()
-
-
-def _solve_normally(method: str, run: Run, quickly: bool) -> None:
-    if quickly:
-        _take(run, Solver(run, tabu=False), AUTO[:_QUICK_STEPS])
-    else:
-        solve(run, method)
-
-
-def _take(run: Run, solver: Solver, steps: Sequence[Step]) -> None:
-    for step in steps:
-        if step.work in _ONLY_PROVING and not run.can_prove:
-            continue
-        if step.applies(solver) and (not run.steps or step.estimate_s(solver) < run.planned_s):
-            with run.step(step.name, step.share):
-                step.work(solver)
-        if run.is_finished or (run.must_stop() and run.best is not None):
-            break

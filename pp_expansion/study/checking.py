@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.progress import Progress
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import with_units
@@ -25,11 +24,14 @@ from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.entry import Limits, solve
+from pp_expansion.solve.outcome import Stop
 from pp_expansion.solve.run import Run, Settings
-from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.strategy import QUICK
+from pp_expansion.study.check_time import CheckTime
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.judge import judge
-from pp_expansion.study.result import Result
+from pp_expansion.study.result import Result, with_outcome
 
 
 def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
@@ -98,6 +100,8 @@ def evaluate(
     *,
     reconfigure: bool = True,
     seed: int = 0,
+    time_limit_s: float | None = None,
+    progress: bool = True,
 ) -> Result:
     """Price and check a plan of your own, on the same terms as `plan`.
 
@@ -113,13 +117,17 @@ def evaluate(
         Whether to search for the best switch states. If False, existing lines stay as they are today.
     seed : int
         Of that search.
+    time_limit_s : float, optional
+        For the whole call. By default that search goes on until it finds nothing better. [s]
+    progress : bool
+        Whether to print the time and the best cost, if it takes long.
 
     Returns
     -------
     Result
         With status ``"feasible"``, or ``"invalid"`` and its ``violations``. It has no bound.
     """
-    started = clock.now()
+    call = Progress.checked(progress, time_limit_s)
     inputs = private_inputs(net, horizon, None, reconfigure)
     study = with_security(inputs.read(), to_plan=False)
     try:
@@ -127,12 +135,14 @@ def evaluate(
     except (TypeError, ValueError):
         raise InvalidInput("investments must be a DataFrame with year, kind and candidate.") from None
     units = read_units(study, table)
-    fixed = with_units(study.problem, units)
-    run = Run(fixed, Settings(seed=seed), started, math.inf)
-    search = Search(run)
-    run.offer(search.construct(Decision(units, run.untouched().closed)))
-    search.converge((2, 8, 15, 30, 30, 30), 3, run.offer)
     whole = Run(study.problem)
-    plan = whole.flow.run(run.best_plan.decision, run.best_plan.dispatch)
+    settings = Settings(QUICK, seed=seed, starts=(Decision(units, whole.untouched().closed),))
+    limits = Limits(deadline=call.deadline, seconds_after=CheckTime(study, call))
+    outcome = solve(with_units(study.problem, units), settings, limits, call)
+    plan = whole.flow.run(outcome.best.decision, outcome.best.dispatch)
     plan = whole.check.checked(plan, EXHAUSTIVE) if whole.check else plan
-    return replace(judge(inputs, study, plan)[0], seconds=clock.now() - started)
+    result = with_outcome(judge(inputs, study, plan)[0], outcome, call)
+    if outcome.stopped_by == Stop.TIME_LIMIT:
+        note = "The time limit ended the search for switch states. With more time, these investments may do better."
+        result = replace(result, notes=(*result.notes, note))
+    return result

@@ -17,23 +17,27 @@ from pp_expansion.core.errors import (
     SecurityInfeasible,
     listing,
 )
+from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
+from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import broken_limits
+from pp_expansion.flow.securing import OutageCheck
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import has_caps, without_caps
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import Limit, Violation
+from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.offer import STALE
 from pp_expansion.network.study import Study
-from pp_expansion.solve.run import Run, Settings, report_if_false
-from pp_expansion.solve.search.rounds import Search
-from pp_expansion.solve.supervise import Stop
+from pp_expansion.solve.entry import Limits, solve
+from pp_expansion.solve.outcome import Outcome, Stop
+from pp_expansion.solve.run import Settings, report_if_false
+from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.outage_reasons import what_fails
-from pp_expansion.study.result import with_run
+from pp_expansion.study.result import with_outcome
 from pp_expansion.study.summary import worst_violations
 
 _PROVEN = "No plan with these candidates keeps the limits."
@@ -42,9 +46,12 @@ _NOT_FOUND = {
     Stop.TIME_LIMIT: (
         "Time ran out before a valid plan was found: raise time_limit_s. It is not proven that there is none."
     ),
+    Stop.WORK_LIMIT: "No valid plan was found within the work_limit. It is not proven that there is none.",
     Stop.CTRL_C: "Ctrl-C stopped the search before it found a valid plan. It is not proven that there is none.",
 }
 """By what cut the search short."""
+_SEARCH_WORK, _LEAST_SEARCH_S = 10_000_000, 0.5
+"""Of each search that helps to explain a failure: the most work, and the time that it gets past the deadline."""
 _REMEDIES = {
     Limit.RISE: "No tap mends a voltage rise. Offer stronger elements, a power factor on inverters, or curtailment.",
     Limit.HIGH_FAULT_LEVEL: "Against max_ikss_ka, offer single transformers of a higher vk_percent, or open points.",
@@ -52,32 +59,48 @@ _REMEDIES = {
 }
 
 
-def overrule_infeasible(run: Run) -> bool:
-    """Search once more in a run that a solver has called infeasible. A valid plan takes that verdict back."""
-    if not run.has_plan:
-        run.offer(_closest(run.problem, run, _search_seconds(run)))
-    if run.has_plan:
-        report_if_false(run.bound, run.best_plan.cost)
-        run.bound = -math.inf
-    return run.has_plan
+def overrule_infeasible(problem: Problem, settings: Settings, limits: Limits, outcome: Outcome) -> Outcome:
+    """Search once more where a solver has called the study infeasible. A valid plan takes that verdict back."""
+    if not outcome.has_plan:
+        found = _searched(problem, settings, limits, outcome.best, QUICK_AND_THIN)
+        outcome = replace(outcome, plans=found.plans, closest=found.closest)
+    if not outcome.has_plan:
+        return outcome
+    report_if_false(outcome.bound, outcome.best.cost)
+    return replace(outcome, bound=-math.inf, stopped_by=Stop.NOTHING_LEFT)
 
 
-def _search_seconds(run: Run) -> float:
-    return float(np.clip(run.seconds_left, 0.5, 5))
+def _searched(
+    problem: Problem, settings: Settings, limits: Limits, start: Plan, method: str = QUICK
+) -> Outcome:
+    own = Settings(method, seed=settings.seed, starts=(start.decision,))
+    return solve(problem, own, _search_limits(limits))
 
 
-def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | None) -> ExpansionError:
-    """Return the error for a run that has no valid plan."""
-    proven, seconds = run.bound == math.inf, _search_seconds(run)
-    cut_short_by = None if proven or run.has_plan else stopped_by
-    was_searched = (
-        run.has_plan or (proven and not run.settings.customise) or (cut_short_by and run.best is not None)
-    )
-    closest = run.best_plan if was_searched else _closest(study.problem, run, seconds)
+def _search_limits(limits: Limits) -> Limits:
+    return Limits(_SEARCH_WORK, max(limits.deadline, clock.now() + _LEAST_SEARCH_S), limits.threads)
+
+
+def explain_failure(
+    inputs: Inputs,
+    study: Study,
+    problem: Problem,
+    settings: Settings,
+    limits: Limits,
+    outcome: Outcome,
+    call: Progress,
+) -> ExpansionError:
+    """Return the error for a run of this Problem and Settings that has no plan which runpp confirms."""
+    proven, closest = outcome.bound == math.inf, outcome.best
+    is_cut_short = outcome.stopped_by in _NOT_FOUND and not proven and not outcome.has_plan
+    cut_short_by = outcome.stopped_by if is_cut_short else None
+    if not (outcome.has_plan or is_cut_short or (proven and not settings.customise)):
+        found = _searched(study.problem, settings, limits, closest).best
+        closest = min(closest, found, key=lambda plan: plan.violation) if not settings.customise else found
     result, _ = judge(inputs, study, closest)
     lines = [_PROVEN if proven else _NOT_FOUND[cut_short_by]]
     if result.status != "invalid":
-        lines.append(_why_not_returned(run, closest))
+        lines.append(_why_not_returned(settings, closest))
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
         built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
@@ -86,32 +109,29 @@ def explain_failure(inputs: Inputs, study: Study, run: Run, stopped_by: Stop | N
         if cut_short_by:  # what an unfinished search leaves broken says nothing of the candidates
             lines += _setpoints_in_the_way(study.problem, closest)
         else:
-            lines += _policy_in_the_way(study, run, seconds, closest.breaches) or [
+            lines += _policy_in_the_way(study.problem, settings, limits, closest) or [
                 *_offers_in_the_way(study.problem, closest),
                 *_setpoints_in_the_way(study.problem, closest),
             ]
-        lines += _outages_in_the_way(run, closest)
-        trying_ends = clock.now() + (0 if cut_short_by else seconds)
-        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying_ends)
+        lines += _outages_in_the_way(problem, closest)
+        trying = replace(limits, deadline=-math.inf) if cut_short_by else _search_limits(limits)
+        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying)
         lines += [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
-    kind = NoPlanFound if not proven else SecurityInfeasible if _holds_normally(run) else PlanningInfeasible
+    holds_normally = settings.without_outages is not None and not outcome.fails_normally
+    kind = NoPlanFound if not proven else SecurityInfeasible if holds_normally else PlanningInfeasible
     error = kind("\n".join(lines))
-    error.result = with_run(result, run, stopped_by)
+    error.result = with_outcome(result, outcome, call)
     return error
 
 
-def _holds_normally(run: Run) -> bool:
-    return run.without_outages is not None and run.without_outages.bound < math.inf
-
-
-def _outages_in_the_way(run: Run, plan: Plan) -> list[str]:
+def _outages_in_the_way(problem: Problem, plan: Plan) -> list[str]:
     """Name the worst outage that is not restored, or the SAIDI, with what may help."""
     kinds, lines = {breach.kind for breach in plan.breaches}, []
-    if Limit.OUTAGE in kinds and run.check and plan.restorations:
+    if Limit.OUTAGE in kinds and plan.restorations:
         outage, best = max(plan.restorations.items(), key=lambda item: item[1].violation)
         lines += [
-            f"After an outage of {run.problem.names['edge'][outage.edge]} in the stage from "
-            f"{run.problem.years[outage.stage]}, {what_fails(run.check, plan, outage, best)}.",
+            f"After an outage of {problem.names['edge'][outage.edge]} in the stage from "
+            f"{problem.years[outage.stage]}, {what_fails(OutageCheck(problem), plan, outage, best)}.",
             "Offer a tie, a parallel circuit or stronger elements on the way round it, as generate_candidates does "
             "with N-1 among the rules. Or widen the emergency limits or max_steps, or mark fewer loads.",
         ]
@@ -120,32 +140,20 @@ def _outages_in_the_way(run: Run, plan: Plan) -> list[str]:
     return lines
 
 
-def _why_not_returned(run: Run, valid: Plan) -> str:
+def _why_not_returned(settings: Settings, valid: Plan) -> str:
     if valid.outcomes["collapsed"].any():
         return "The planner's own power flow diverges on this grid, though runpp solves the plan in .result."
-    if run.settings.customise:
+    if settings.customise:
         return "The limits can be kept without your constraints."
     return 'A quick search finds the valid plan in .result. Try method="auto" or a longer time_limit_s.'
 
 
-def _closest(problem: Problem, run: Run, seconds: float) -> Plan:
-    now = clock.now()
-    own = Run(problem, Settings(seed=run.settings.seed), now, now + seconds)
-    search = Search(own)
-    if run.best is not None and problem is run.problem:
-        own.offer(run.best)
-    own.offer(search.construct(run.best.decision if run.best else own.untouched()))
-    search.converge((2, 8, 15), 2, own.offer)
-    return own.best_plan
-
-
-def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Violation, ...]) -> list[str]:
+def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, closest: Plan) -> list[str]:
     """Search again without the budget, site limits and caps, and say what such a plan needs of them."""
-    problem = study.problem
     if not problem.is_policy.any() and not has_caps(problem):
         return []
-    limits = np.where(problem.is_policy, 1e15, problem.rule_limits)
-    free = _closest(replace(without_caps(problem), rule_limits=limits), run, seconds)
+    rule_limits = np.where(problem.is_policy, 1e15, problem.rule_limits)
+    free = _searched(replace(without_caps(problem), rule_limits=rule_limits), settings, limits, closest).best
     if not free.is_valid:
         return []
     needs = problem.rules @ free.decision.units.ravel()
@@ -156,8 +164,8 @@ def _policy_in_the_way(study: Study, run: Run, seconds: float, said: tuple[Viola
     ]
     lines += [
         f"- {breach.describe(problem)}"
-        for breach in run.flow.run(free.decision).breaches
-        if breach.kind in (Limit.CO2, Limit.DG_SHARE) and not breach.is_among(said)
+        for breach in PowerFlow(problem).run(free.decision).breaches
+        if breach.kind in (Limit.CO2, Limit.DG_SHARE) and not breach.is_among(closest.breaches)
     ]
     if lines:
         return ["The horizon's policies stand in the way. A plan exists without them:", *lines]

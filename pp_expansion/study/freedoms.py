@@ -22,16 +22,16 @@ from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
 from pp_expansion.network.study import Study
+from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.run import Run, Settings
-from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.strategy import QUICK
 from pp_expansion.study.inputs import Inputs
 
 _WORTH_SAYING = 0.005
 """Share of the cost."""
-_SECONDS_PER_NODE, _SECONDS_PER_CELL, _LEAST_SECONDS = 3e-4, 1e-5, 0.5
-"""What a quick plan takes per node, and per node and case, and cannot cut short. So much it may always take."""
-_MOVES, _MOST_EFFORT = 1000, 8
-"""A quick search makes about so many moves, and at most so many for each choice."""
+_TRIAL_WORK = 1_000_000
+_MOST_NODES, _MOST_CELLS = 1500, 300_000
+"""The second is nodes times cases. In a larger study, that work does not reach a first plan."""
 
 
 @dataclass(frozen=True)
@@ -61,17 +61,18 @@ def find_freedoms(inputs: Inputs, study: Study) -> list[Freedom]:
 
 
 def freedom_notes(
-    inputs: Inputs, study: Study, freedoms: list[Freedom], plan: Plan, deadline: float
+    inputs: Inputs, study: Study, freedoms: list[Freedom], plan: Plan, limits: Limits
 ) -> list[str]:
     """Name each freedom that could matter to a plan, and try it while there is time. The plan may be invalid."""
-    notes = []
+    notes, deadline = [], limits.deadline
     for number, freedom in enumerate(freedoms):
         if plan.is_valid and plan.cost == 0 and freedom.cells:
             continue
         note, now = f"{NOT_USED}{freedom.what}. {freedom.setting}", clock.now()
-        if now < deadline and (plan.decision.units.any() or not plan.is_valid):
+        if now < deadline and can_try(study) and (plan.decision.units.any() or not plan.is_valid):
+            own_deadline = now + (deadline - now) / (len(freedoms) - number)
             found = _quick_plan(
-                freedom.granted(inputs), study, plan, now + (deadline - now) / (len(freedoms) - number)
+                freedom.granted(inputs), study, plan, Limits(_TRIAL_WORK, own_deadline, limits.threads)
             )
             if found is not None and not plan.is_valid:
                 note += f" A quick search then finds a valid plan, for {money(found.cost)}."
@@ -180,28 +181,20 @@ def _summed_phases(study: Study) -> list[str]:
     ]
 
 
-def can_try(study: Study, seconds: float) -> bool:
-    needed_s = len(study.problem.nodes) * _SECONDS_PER_NODE + study.problem.p.size * _SECONDS_PER_CELL
-    return needed_s <= _LEAST_SECONDS or clock.slowness() * needed_s <= seconds
+def can_try(study: Study) -> bool:
+    return len(study.problem.nodes) <= _MOST_NODES and study.problem.p.size <= _MOST_CELLS
 
 
-def _quick_plan(freed: Inputs, study: Study, plan: Plan, deadline: float) -> Plan | None:
+def _quick_plan(freed: Inputs, study: Study, plan: Plan, limits: Limits) -> Plan | None:
     """Search from the plan and from today's grid, and return the best valid plan, if any."""
-    if not can_try(study, deadline - clock.now()):
-        return None
     try:
         other = freed.read()
     except InvalidInput:  # as where a line that is out of service has no data
         return None
-    run = Run(other.problem, Settings(), clock.now(), deadline)
-    search, today = Search(run), run.untouched()
-    for start in (today, _carried_over(study, plan.decision, other, today)):
-        run.offer(search.construct(start))
-    effort = min(_MOVES / today.closed.size, _MOST_EFFORT)
-    for temperature in (0.0, None):
-        if not run.has_plan or run.best_plan.decision.units.any():
-            run.offer(search.round(run.best_plan.decision, effort, temperature))
-    return run.best if run.has_plan else None
+    today = Run(other.problem).untouched()
+    starts = (today, _carried_over(study, plan.decision, other, today))
+    outcome = solve(other.problem, Settings(QUICK, starts=starts), limits)
+    return outcome.best if outcome.has_plan else None
 
 
 def _carried_over(study: Study, decision: Decision, other: Study, today: Decision) -> Decision:

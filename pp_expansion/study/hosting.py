@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core import meter
 from pp_expansion.core.errors import Faults, listing
 from pp_expansion.core.horizon import Horizon, is_number, is_whole, year_fault
+from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import NOT_REACHED
 from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.headroom import ROOM, Addition, Headroom
@@ -38,8 +41,18 @@ _WORDS = {
     Limit.RISE: "voltage rise",
     Limit.HIGH_FAULT_LEVEL: "max_ikss_ka",
 }
+_UNANSWERED = {
+    "generation_mw": math.nan,
+    "load_mw": math.nan,
+    "generation_limit": None,
+    "generation_where": NOT_REACHED,
+    "load_limit": None,
+    "load_where": NOT_REACHED,
+}
 _CELLS_AT_ONCE = 500_000
 """Nodes times cases after outages that are held in memory together."""
+_BUSES_AT_ONCE = 500
+"""A time limit loses the answers for so many."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +132,7 @@ class Hosting:
         return np.where(counts > 0, counts / (counts + 1), 1.0)
 
     def _narrow(self, found: Rooms, headroom: Headroom, case: int, addition: Addition, when: str) -> None:
+        meter.checkpoint()
         rooms, names = np.zeros(len(found.mw), ROOM), self._problem.names
         rooms["mw"] = found.mw
         for node in np.flatnonzero(headroom.narrow(rooms, case, addition)).tolist():
@@ -169,25 +183,36 @@ class Hosting:
         return notes + [f"{name} does not limit the room." for name, own in idle.items() if own is not None]
 
     def table(
-        self, years: Collection[int], buses: pd.Index, power_factor: float
+        self, years: Collection[int], buses: pd.Index, power_factor: float, call: Progress
     ) -> tuple[pd.DataFrame, list[str]]:
         """Return the answer of `hosting_capacity`, and its warnings."""
         cases = np.flatnonzero(np.isin(self._problem.cases["year"], list(years)))
-        nodes = np.array([self.study.grid.node_of.get(bus, -1) for bus in buses], int)
-        most_mw = np.where(np.isin(np.arange(len(self._problem.nodes)), nodes), np.inf, 0.0)
-        columns, notes = dict[str, Any](), self.notes(cases)
-        for name in ("generation", "load"):
-            newcomer = Newcomer(name == "generation", power_factor)
+        newcomers = {name: Newcomer(name == "generation", power_factor) for name in ("generation", "load")}
+        notes = self.notes(cases)
+        for name, newcomer in newcomers.items():
             if not newcomer.demand(self.study).real.any():
                 notes.append(f"Every scenario scales new {name} by 0, so that no limit ends its room.")
+        groups = [buses[at : at + _BUSES_AT_ONCE] for at in range(0, len(buses) or 1, _BUSES_AT_ONCE)]
+        parts = call.each(partial(self._rows, newcomers, cases), groups, "groups of buses")
+        if len(missed := buses[len(parts) * _BUSES_AT_ONCE :]):
+            notes.append(
+                f"The time limit has left {len(missed):,} of {len(buses):,} buses without an answer."
+            )
+            parts.append(pd.DataFrame(_UNANSWERED, missed))
+        return pd.concat(parts or [pd.DataFrame(_UNANSWERED, buses)]).rename_axis("bus"), notes
+
+    def _rows(self, newcomers: dict[str, Newcomer], cases: np.ndarray, buses: pd.Index) -> pd.DataFrame:
+        nodes = np.array([self.study.grid.node_of.get(bus, -1) for bus in buses], int)
+        most_mw = np.where(np.isin(np.arange(len(self._problem.nodes)), nodes), np.inf, 0.0)
+        columns = dict[str, Any]()
+        for name, newcomer in newcomers.items():
             rooms = self.rooms(newcomer, most_mw, cases)
             # A bus that is out of service has no node.
             for column, values, dead in zip(
                 ("mw", "limit", "where"), rooms, (0.0, "no supply", None), strict=True
             ):
                 columns[f"{name}_{column}"] = np.append(values, np.array([dead], values.dtype))[nodes]
-        order = sorted(columns, key=lambda column: not column.endswith("_mw"))
-        return pd.DataFrame(columns, pd.Index(buses, name="bus"))[order], notes
+        return pd.DataFrame(columns, buses)[list(_UNANSWERED)]
 
 
 def busbars(study: Study, decision: Decision) -> np.ndarray:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,43 +15,34 @@ from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, has_outages, is_number, is_whole
 from pp_expansion.core.loading import cores
+from pp_expansion.core.meter import THREADS
+from pp_expansion.core.progress import Progress, check_time_limit
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, without_usual_steps
-from pp_expansion.model.plan import Plan
-from pp_expansion.network.security.reading import with_security
-from pp_expansion.network.study import Study
+from pp_expansion.core.wording import TO_REPEAT
+from pp_expansion.model.plan import Decision
 from pp_expansion.network.write.undo import apply_plan, clear_plan
+from pp_expansion.solve.entry import Limits
 from pp_expansion.solve.formulation.cone import FLOW_MODELS
-from pp_expansion.solve.formulation.expose import customise, expose
 from pp_expansion.solve.formulation.model import make_model
-from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.solvers import check_solver
-from pp_expansion.solve.outages import with_needed_switches
-from pp_expansion.solve.run import Run, Settings, report_if_false
-from pp_expansion.solve.search.rounds import Search
-from pp_expansion.solve.strategy import METHODS, solve
-from pp_expansion.solve.supervise import Stop, supervise
-from pp_expansion.solve.warm_up import compile_kernels
-from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
-from pp_expansion.study.freedoms import find_freedoms, freedom_notes
-from pp_expansion.study.inputs import Inputs, private_inputs
-from pp_expansion.study.judge import judge
+from pp_expansion.solve.outcome import Stop
+from pp_expansion.solve.run import Settings
+from pp_expansion.solve.strategy import PLANNING_METHODS
+from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import (
     SOLVE_TABLES,
     TABLES,
     Result,
-    Solution,
     highest_load,
-    relative_gap,
     solution_of,
-    with_run,
+    stop_of,
     with_solution,
 )
-from pp_expansion.study.security import price_of_security
 from pp_expansion.study.series.feedback import plan_until_it_holds
-from pp_expansion.study.time_budget import share_time
+from pp_expansion.study.solving import exposed, solve_study
 
-_PHASE_MARGINS = (1.03, 1.1, 1.3, 2.0)
+_LIMIT_NAMES = {Stop.TIME_LIMIT: "the time limit", Stop.WORK_LIMIT: "the work limit", Stop.CTRL_C: "Ctrl-C"}
 
 
 def plan(
@@ -74,11 +63,13 @@ def plan(
     constraints: Callable[[Any], None] | None = None,
     flow_model: str = "tangents",
     accuracy: int = 8,
-    threads: int | None = Settings.threads,
+    threads: int | None = THREADS,
+    work_limit: float | None = None,
 ) -> Result:
     """Find what to build, where and when, at the least present cost, and check it with runpp.
 
-    A time limit or Ctrl-C returns the best valid plan so far. If this raises, the net is unchanged.
+    The sequence of work follows from the study and the seed. A limit or Ctrl-C only cuts it short, and returns the
+    best valid plan so far. If this raises, the net is unchanged.
 
     Parameters
     ----------
@@ -103,7 +94,7 @@ def plan(
     progress : bool
         Whether to print the time, best cost and bound during long solves.
     seed : int
-        The same seed and `threads` give the same plan, unless the time limit cuts in.
+        Of the search. The same seed and the same amount of work give the same plan.
     n_minus_1 : bool or NMinus1
         As in `Rules`, which the other functions see too. Here the switching steps have no limit unless one is given.
     series : pandas.DataFrame, optional
@@ -115,7 +106,10 @@ def plan(
     accuracy : int
         Levels of the polyhedral cone; each quarters its error.
     threads : int or None
-        How many cores to use; None for all that there are.
+        How many cores to use; None for all that there are. The plan does not depend on it.
+    work_limit : int, optional
+        Stop after so much work; a core does roughly a million a second. An earlier result's ``work`` gives that
+        result again, on a busy machine too, if `time_limit_s` leaves the time for it.
 
     Returns
     -------
@@ -131,20 +125,27 @@ def plan(
         If no valid plan was found in the time allowed.
     """
     started = clock.now()
-    settings = Settings(solver, gap, seed, flow_model, accuracy, cores() if threads is None else threads)
+    settings = Settings(method, solver, gap, seed, flow_model, accuracy)
     inputs = private_inputs(net, horizon, candidates, reconfigure)
     inputs = replace(inputs, n_minus_1=_n_minus_1_option(n_minus_1, horizon))
-    _check_options(settings, method, time_limit_s, constraints, inputs.ruling_horizon)
+    _check_options(settings, time_limit_s, work_limit, threads, constraints, inputs.ruling_horizon)
+    call = Progress(progress, time_limit_s, started)
+    limits = Limits(
+        math.inf if work_limit is None else work_limit, call.deadline, threads or cores(), ends_on_ctrl_c=True
+    )
 
-    def plan_once(horizon: Horizon, seconds: float) -> Result:
-        return _solve(replace(inputs, horizon=horizon), method, settings, seconds, progress, constraints)
+    def plan_once(horizon: Horizon, limits: Limits, starts: tuple[Decision, ...]) -> Result:
+        own = replace(inputs, horizon=horizon)
+        return solve_study(own, replace(settings, starts=starts), limits, call, constraints)
 
     if series is None:
-        result = plan_once(horizon, time_limit_s - (clock.now() - started))
+        result = plan_once(horizon, limits, ())
     else:
         result = plan_until_it_holds(
-            plan_once, horizon, series, started + time_limit_s, net=inputs.net, seed=seed, gap=gap
+            plan_once, horizon, series, limits, call, net=inputs.net, seed=seed, gap=gap
         )
+    notes = (*result.notes, *_idle_options(settings, work_limit), *_on_the_end(result, settings))
+    result = with_solution(replace(result, notes=notes, seconds=call.seconds), solution_of(result))
     if inplace:
         solution = solution_of(result)
         planned = solution.stages.users_net(len(horizon.years) - 1)
@@ -155,74 +156,6 @@ def plan(
         clear_plan(net)
         apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES})
     return result
-
-
-def _solve(
-    inputs: Inputs,
-    method: str,
-    settings: Settings,
-    seconds: float,
-    progress: bool,
-    constraints: Callable[[Any], None] | None,
-) -> Result:
-    started, plain = clock.now(), inputs.read()
-    study = with_security(plain)
-    if constraints is not None:
-        solver = settings.solver
-        settings = replace(
-            settings, customise=lambda model: customise(_exposed(model, study), constraints, solver)
-        )
-    compile_kernels(progress, study.problem)
-
-    freedoms = find_freedoms(inputs, study)
-    # A quick search would see neither the user's constraints nor the outages.
-    has_trials = bool(freedoms) and constraints is None and not study.problem.security
-    end, latest, planned_s, trying_s = share_time(study, started, seconds, has_trials)
-    if study.problem.security:
-        run = Run(with_needed_switches(study.problem), settings, started, latest, planned_s)
-        run.end_with_plan = end
-        run.without_outages = Run(plain.problem, settings, started, end, planned_s)
-    else:
-        run = Run(study.problem, settings, started, end, planned_s)
-
-    stopped_by = supervise(run, partial(solve, method=method), progress)
-    notes = _idle_options(method, settings)
-    if not run.can_prove and not run.is_finished:
-        notes += (
-            "No bound is proven where switching changes the simultaneity. Without switches or new routes, one is.",
-        )
-    if run.bound == math.inf and not settings.customise and overrule_infeasible(run):
-        notes += (
-            "The solver called this study infeasible, but a search found this valid plan. Nothing is proven.",
-        )
-    bound = run.bound + study.problem.fixed_cost
-    history = pd.DataFrame(run.history, columns=["seconds", "cost", "bound"], dtype=float)
-    for best in map(run.completed, chain(list(run.valid_plans), _with_wider_margins(run))):
-        result, stages = judge(inputs, study, best)
-        if result.status != "invalid":
-            break
-    else:
-        raise explain_failure(inputs, study, run, stopped_by)
-    trying_ends = clock.now() + trying_s * (stopped_by != Stop.CTRL_C)
-    not_used = freedom_notes(inputs, study, freedoms, best, trying_ends)
-    notes = (*price_of_security(run, result.cost), *notes)
-    result = replace(result, notes=(*not_used, *result.notes, *notes))
-    result = with_run(_with_proof(result, bound, settings.gap, stopped_by), run, stopped_by)
-    result = replace(result, history=history, seconds=clock.now() - started)
-    return with_solution(result, Solution(study, best.decision, best.dispatch, stages))
-
-
-def _with_wider_margins(run: Run) -> Iterator[Plan]:
-    """Yield plans that leave ever more room for unbalance, once runpp_3ph has found the estimate too low."""
-    problem = run.problem
-    for margin in _PHASE_MARGINS if problem.unbalance.size and run.has_plan else ():
-        now = clock.now()
-        wider = Run(replace(problem, phase_margin=margin), run.settings, now, max(run.end, now + 1))
-        search = Search(wider)
-        wider.offer(search.construct(run.best_plan.decision))
-        search.converge((2, 8, 15), 2, wider.offer)
-        if wider.has_plan:
-            yield wider.best_plan
 
 
 def build_model(
@@ -247,40 +180,24 @@ def build_model(
     pyomo.environ.ConcreteModel
     """
     study = private_inputs(net, horizon, candidates, reconfigure).read()
-    return _exposed(make_model(study.problem, Scope.whole(study.problem)), study)
+    return exposed(make_model(study.problem, Scope.whole(study.problem)), study)
 
 
-def _exposed(model: Model, study: Study) -> Any:
-    lines = {
-        member.element[1]: edge
-        for edge, corridor in enumerate(study.grid.edges)
-        for member in corridor.members
-        if member.element[0] == "line"
-    }
-    return expose(model, {key: number for key, (number, _) in study.investments.by_row.items()}, lines)
-
-
-def _with_proof(result: Result, bound: float, gap: float, stopped_by: Stop | None) -> Result:
-    notes = result.notes
-    if report_if_false(bound, result.cost):
-        notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
-    elif math.isfinite(bound):
-        # The solver is exact only to its tolerances.
-        bound = min(bound, result.cost) - 1e-8 * abs(result.cost)
-        proven = relative_gap(result.cost, bound) <= max(gap, 1e-6)
-        result = replace(result, bound=bound, status="optimal" if proven else "feasible")
-        if result.horizon.rules.three_phase:
-            notes += (
-                "The cost and the bound are those of the balanced power flow. The bound holds for every plan that "
-                "keeps the limits with the phases summed, so the gap includes all that unbalance costs.",
-            )
-    if stopped_by and result.status != "optimal":
-        notes += (f"Stopped by {stopped_by}.",)
-    if result.gap is not None and result.gap > max(gap, 0.02):
-        notes += (
-            "The gap is what could be proven, not a known saving. More time or fewer switches narrow it.",
+def _on_the_end(result: Result, settings: Settings) -> list[str]:
+    """Return the notes on what has ended the run, and on the gap that it has left."""
+    notes, stopped_by = [], stop_of(result)
+    if stopped_by in _LIMIT_NAMES and result.status != "optimal":
+        notes.append(f"Stopped by {_LIMIT_NAMES[stopped_by]}.")
+    if stopped_by in (Stop.TIME_LIMIT, Stop.CTRL_C):
+        note = f"{TO_REPEAT}, add work_limit={result.work} to the same call, and give it a generous time_limit_s."
+        if settings.solver != Settings.solver and settings.method != "tabu":
+            note += f' It may differ if the clock has stopped a MILP in solver="{settings.solver}".'
+        notes.append(note)
+    if result.gap is not None and result.gap > max(settings.gap, 0.02):
+        notes.append(
+            "The gap is what could be proven, not a known saving. More time or fewer switches narrow it."
         )
-    return replace(result, notes=notes)
+    return notes
 
 
 def _n_minus_1_option(value: object, horizon: Horizon) -> NMinus1 | None:
@@ -293,35 +210,43 @@ def _n_minus_1_option(value: object, horizon: Horizon) -> NMinus1 | None:
     return without_usual_steps(asked)
 
 
-def _idle_options(method: str, settings: Settings) -> tuple[str, ...]:
-    notes = []
+def _idle_options(settings: Settings, work_limit: float | None) -> tuple[str, ...]:
+    notes, method = [], settings.method
     if settings.solver != Settings.solver and method == "tabu":
         notes.append(f'solver="{settings.solver}" has no effect on method "tabu", which solves no MILP.')
+    elif settings.solver != Settings.solver and work_limit is not None:
+        notes.append(f'work_limit cannot stop a MILP in solver="{settings.solver}". Only time_limit_s can.')
     if settings.accuracy != Settings.accuracy and settings.flow_model != "polyhedral":
         notes.append('accuracy has no effect unless flow_model is "polyhedral".')
     return tuple(notes)
 
 
 def _check_options(
-    settings: Settings, method: str, time_limit_s: float, constraints: object, horizon: object
+    settings: Settings,
+    time_limit_s: float,
+    work_limit: Any,
+    threads: Any,
+    constraints: object,
+    horizon: object,
 ) -> None:
-    faults = Faults()
+    faults, method = Faults(), settings.method
     for name, chosen, known in (
-        ("method", method, METHODS),
+        ("method", method, PLANNING_METHODS),
         ("flow_model", settings.flow_model, FLOW_MODELS),
     ):
         if chosen not in known:
             faults.add(name, None, f'"{chosen}" is not one of {listing(known)}.{suggestion(chosen, known)}')
-    if not (is_number(time_limit_s) or time_limit_s == math.inf) or time_limit_s <= 0:
-        faults.add("time_limit_s", None, f"must be a number of seconds above 0, not {time_limit_s!r}.")
+    check_time_limit(time_limit_s, faults)
+    if work_limit not in (None, math.inf) and (not is_number(work_limit) or work_limit < 0):
+        faults.add(
+            "work_limit", None, f"must be a number of 0 or more, such as a result's work, not {work_limit!r}."
+        )
     if not is_number(settings.gap) or not 0 <= settings.gap < 1:
         faults.add("gap", None, f"must be a share from 0 to below 1 (1e-3 is 0.1 %), not {settings.gap!r}.")
     if not is_whole(settings.seed) or settings.seed < 0:
         faults.add("seed", None, f"must be a whole number of 0 or more, not {settings.seed!r}.")
-    if not is_whole(settings.threads) or settings.threads < 1:
-        faults.add(
-            "threads", None, f"must be a whole number of 1 or more, or None, not {settings.threads!r}."
-        )
+    if threads is not None and (not is_whole(threads) or threads < 1):
+        faults.add("threads", None, f"must be a whole number of 1 or more, or None, not {threads!r}.")
     if not is_whole(settings.accuracy) or not 2 <= settings.accuracy <= 16:
         faults.add("accuracy", None, f"must be a whole number from 2 to 16, not {settings.accuracy!r}.")
     if constraints is not None and (not callable(constraints) or method not in ("auto", "milp")):

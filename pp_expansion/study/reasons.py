@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.wording import money
+from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import NOT_REACHED, money
+from pp_expansion.flow.as_planned import AsPlanned
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import violations_in
+from pp_expansion.model.changes import without_units
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.investments import Investment
@@ -37,44 +38,45 @@ class _Loss(NamedTuple):
     """What it takes off the cost of interruptions."""
 
 
-def give_reasons(
-    study: Study,
-    decision: Decision,
-    dispatch: Dispatch,
-    investments: pd.DataFrame,
-    restorations: pd.DataFrame,
-) -> pd.DataFrame:
-    problem, items = study.problem, study.investments.items
-    whole, trials = _Trial(study, problem, decision, dispatch), dict[int, _Trial]()
-    districts = Districts(study, whole.base) if Districts.suit(problem, whole.base) else None
+class Reasons:
+    """Remembers those that it has found."""
 
-    outages = OutageTrials.of(study, decision, dispatch, restorations)
-
-    @cache  # for the rows of a job
-    def without(number: int, units: int, stage: int) -> _Loss:
-        loss = in_normal_operation(number, units, stage)
-        if loss.breach or outages is None:
-            return loss
-        breach, added = outages.without(
-            without_units(problem, decision, number, units, stage, problem.n_stages), stage
+    def __init__(
+        self,
+        study: Study,
+        decision: Decision,
+        dispatch: Dispatch,
+        investments: pd.DataFrame,
+        restorations: pd.DataFrame,
+    ) -> None:
+        self._study, self._decision, self._investments = study, decision, investments
+        self._whole, self._in_districts = (
+            _Trial(study, study.problem, decision, dispatch),
+            dict[int, _Trial](),
         )
-        return _Loss(breach, loss.saving + added, 0.0, added)
+        base = self._whole.base
+        self._districts = Districts(study, base) if Districts.suit(study.problem, base) else None
+        self._outages = OutageTrials.of(study, decision, dispatch, restorations)
+        self._has_restorations = len(restorations) > 0
+        self._without = cache(self._loss_without)  # for the rows of a job
+        self._found: list[tuple[str, float]] = []
+        """The reason and the saving of the first rows."""
 
-    def in_normal_operation(number: int, units: int, stage: int) -> _Loss:
-        if districts and (district := districts.around(number)):
-            if district.head not in trials:
-                trials[district.head] = _Trial(study, district.problem, district.decision, None)
-            loss = trials[district.head].without(int(district.investments[:number].sum()), units, stage)
-            # Only the whole grid can show that nothing needs it.
-            if loss.breach or loss.saving > 0:
-                return loss
-        return whole.without(number, units, stage)
+    def table(self, call: Progress) -> pd.DataFrame:
+        rows = list(self._investments.itertuples())
+        self._found += call.each(self._reason, rows[len(self._found) :], "investments explained")
+        found = self._found + [(NOT_REACHED, math.nan)] * (len(rows) - len(self._found))
+        return self._investments.assign(
+            reason=pd.Series([reason for reason, _ in found], self._investments.index, object),
+            saving=np.array([saving for _, saving in found], float),
+        )
 
-    reasons, savings = [], []
-    for row in investments.itertuples():
+    def _reason(self, row: Any) -> tuple[str, float]:
+        study = self._study
         number, candidate = study.investments.by_row[row.kind, row.candidate]
-        breach, saving, early_saving, in_outages = without(number, row.units, problem.years.index(row.year))
-        if items[number].row.must_build:
+        item, stage = study.investments.items[number], study.problem.years.index(row.year)
+        breach, saving, early_saving, in_outages = self._without(number, row.units, stage)
+        if item.row.must_build:
             reason = "It is marked must_build."
         elif breach and (aged := _renewed(study, number, candidate)):
             reason = f"{aged[0]} {aged[1]} reaches its end of life, and without it, {breach}."
@@ -84,16 +86,34 @@ def give_reasons(
         elif saving > 0:
             reason = f"It saves {money(saving)} more than it costs."
             reason += f" Interruptions would cost {money(in_outages)} more without it." * (in_outages > 0)
-        elif len(restorations) and outages is None:  # saved before the emergency limits were
+        elif self._has_restorations and self._outages is None:  # saved before the emergency limits were
             reason = "Normal operation does not need it; it is there to restore supply after an outage."
             saving = math.nan
         else:
             reason = f"No limit needs it, and it costs {money(-saving)} more than it saves."
-        reasons.append(reason)
-        savings.append(math.nan if breach else saving * _share(items[number], candidate))
-    return investments.assign(
-        reason=pd.Series(reasons, investments.index, object), saving=np.array(savings, float)
-    )
+        return reason, math.nan if breach else saving * _share(item, candidate)
+
+    def _loss_without(self, number: int, units: int, stage: int) -> _Loss:
+        problem, loss = self._study.problem, self._in_normal_operation(number, units, stage)
+        if loss.breach or self._outages is None:
+            return loss
+        without = without_units(problem, self._decision, number, units, stage, problem.n_stages)
+        breach, added = self._outages.without(without, stage)
+        return _Loss(breach, loss.saving + added, 0.0, added)
+
+    def _in_normal_operation(self, number: int, units: int, stage: int) -> _Loss:
+        if self._districts and (district := self._districts.around(number)):
+            if district.head not in self._in_districts:
+                self._in_districts[district.head] = _Trial(
+                    self._study, district.problem, district.decision, None
+                )
+            loss = self._in_districts[district.head].without(
+                int(district.investments[:number].sum()), units, stage
+            )
+            # Only the whole grid can show that nothing needs it.
+            if loss.breach or loss.saving > 0:
+                return loss
+        return self._whole.without(number, units, stage)
 
 
 def _share(item: Investment, row: Row) -> float:
@@ -111,20 +131,15 @@ class _Trial:
     """Takes one investment after the other out of a plan."""
 
     def __init__(self, study: Study, problem: Problem, decision: Decision, dispatch: Dispatch | None) -> None:
-        self._study, self._problem, self._decision, self._dispatch = study, problem, decision, dispatch
-        self._owned = np.maximum(units_by_case(problem, decision), 1)
-        # What one unit of each device does in the plan; storage keeps to that when the rest is operated anew.
-        devices = [replace(device, profile=device.profile.copy()) for device in problem.devices]
-        for device, p in zip(devices, (dispatch.p / self._owned).T if dispatch else (), strict=True):
-            device.profile["schedule"] = p if device.coupled else np.nan
-        self._flow = PowerFlow(replace(problem, devices=tuple(devices)))
-        self.base = self._operate(decision)
+        self._study, self._problem, self._decision = study, problem, decision
+        self._as_planned = AsPlanned(PowerFlow(problem), decision, dispatch)
+        self.base = self._as_planned.base
 
     def without(self, number: int, units: int, stage: int) -> _Loss:
         problem, base = self._problem, self.base
 
         def until(stop: int) -> Plan:
-            return self._operate(without_units(problem, self._decision, number, units, stage, stop))
+            return self._as_planned.run(without_units(problem, self._decision, number, units, stage, stop))
 
         never = until(problem.n_stages)
         breach = first_breach(self._study, problem, base, never)
@@ -133,44 +148,6 @@ class _Trial:
             breach and base.is_valid and not never.breaches and not worse[problem.cases_of(stage)].any()
         )
         return _Loss(breach, never.cost - base.cost, until(stage + 1).cost - base.cost if is_early else 0.0)
-
-    def _operate(self, decision: Decision) -> Plan:
-        """By rules or as planned, whichever is better."""
-        plans, planned = [self._flow.run(decision)], self._dispatch
-        if self._problem.devices and planned:
-            share = units_by_case(self._problem, decision) / self._owned
-            plans.append(
-                self._flow.run(decision, Dispatch(planned.p * share, planned.q * share, planned.setting))
-            )
-        return min(plans, key=lambda plan: (plan.violation, plan.cost))
-
-
-def units_by_case(problem: Problem, decision: Decision) -> np.ndarray:
-    """Return the (P, devices) units that stand."""
-    units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
-    return units[:, [device.investment for device in problem.devices]][problem.cases["stage"]]
-
-
-def without_units(
-    problem: Problem, decision: Decision, number: int, count: int, first: int, stop: int
-) -> Decision:
-    """Take units out of some stages. A missing new line leaves today's switches, or the gap that it filled."""
-    units, edge = decision.units.copy(), problem.investments["edge"][number]
-    units[first:stop, number] -= count
-    closed = decision.closed.copy()
-    units = problem.able_to_stand(edge, units) if edge >= 0 else units
-    if edge >= 0:
-        is_own = problem.leads == edge
-        is_missing = ~problem.variants["present"][problem.variants_built(units)] & is_own
-        lacks_new = (is_missing & problem.edges["is_new"]).any(axis=1)
-        closed[first:stop] |= problem.edges["closed_today"] & lacks_new[first:stop, None]
-        closed[: len(units)] &= ~is_missing
-    for stage, locked in np.argwhere(problem.lacks_switch(units) & ~closed[: len(units)]).tolist():
-        # Without its switch the line stays closed, and the tie that had taken its place is opened again.
-        ties = [other for other in Forest(problem.graph, closed[stage]).loop(locked) if other != locked]
-        closed[stage, [tie for tie in ties if not problem.edges["closed_today"][tie]][:1]] = False
-        closed[stage, locked] = True
-    return replace(decision, units=units, closed=closed)
 
 
 def new_breaches(base: Plan, plan: Plan) -> list[Violation]:

@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import KW_ONLY, astuple, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, year_fault
+from pp_expansion.core.progress import Progress
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
@@ -24,13 +25,13 @@ from pp_expansion.network.write.costs import ITEMS
 from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import Run, StepRecord
-from pp_expansion.solve.supervise import Stop
+from pp_expansion.solve.outcome import Outcome, Stop
+from pp_expansion.solve.run import Run
 from pp_expansion.study import advancing, summary
 from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.projects import group_projects
-from pp_expansion.study.reasons import give_reasons
+from pp_expansion.study.reasons import Reasons
 from pp_expansion.study.waiting import worth_of_waiting
 
 TABLES = (
@@ -95,12 +96,17 @@ class Result:
     history : pandas.DataFrame
         The best cost and the bound over the seconds of the solve.
     steps : pandas.DataFrame
-        A row per step that the method took: its name, when it started, its deadline and when it ended [s], and the
-        best cost and the bound then.
+        A row per step that the method took: its name, when it started, the time limit and when it ended [s], the
+        best cost and the bound then, and its work.
     notes : tuple of str
         What the user should know, such as input that had no effect.
     seconds : float
         Duration of the call.
+    work : int or None
+        How much work the run did, counted alike on every machine. As `work_limit`, it gives this plan again.
+    stopped_by : str or None
+        What ended the run: ``"gap"``, ``"time_limit"``, ``"work_limit"``, ``"ctrl_c"``, or ``"nothing_left"`` to
+        try. This and `work` are None in a result that was saved before they existed.
     """
 
     status: str
@@ -118,9 +124,10 @@ class Result:
     seconds: float
     _: KW_ONLY
     yearly_costs: pd.DataFrame = field(default_factory=lambda: later_tables()["yearly_costs"])
-    steps: pd.DataFrame = field(default_factory=lambda: steps_table([]))
+    steps: pd.DataFrame = field(default_factory=lambda: _steps_table([]))
+    work: int | None = None
+    stopped_by: str | None = None
     _inputs: Inputs
-    _was_interrupted: bool = False
 
     @property
     def gap(self) -> float | None:
@@ -186,20 +193,26 @@ class Result:
         return restore_solution(self, self._inputs, [year]), year
 
     def hosting_capacity(
-        self, year: int | None = None, buses: Iterable[int] | None = None, *, power_factor: float = 1.0
+        self,
+        year: int | None = None,
+        buses: Iterable[int] | None = None,
+        *,
+        power_factor: float = 1.0,
+        time_limit_s: float | None = None,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """Find how much more generation and load each bus can take once the plan is built [MW].
 
         The arguments and the table are those of the function `hosting_capacity`.
         """
-        faults = Faults()
+        call, faults = Progress.checked(progress, time_limit_s), Faults()
         asked = check_question(self._inputs.net, self.horizon, year, buses, power_factor, faults)
         faults.raise_any()
         solution, years = self._solution, checked_years(self)
         if year is not None:
             solution, *years = self._solution_in(int(year))
         hosting = Hosting(solution.study, solution.decision, solution.dispatch)
-        table, notes = hosting.table(years, asked, power_factor)
+        table, notes = hosting.table(years, asked, power_factor, call)
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return table
@@ -228,30 +241,40 @@ class Result:
         """
         return advancing.advance(self, self._inputs, self._solution, year)
 
-    def reasons(self) -> pd.DataFrame:
+    def reasons(self, *, time_limit_s: float | None = None, progress: bool = True) -> pd.DataFrame:
         """Say why each investment is in the plan, by taking it out and running the power flows again.
 
         The other assets and the switches stay as planned, and the devices are operated anew. Only where a new
         line is missing are today's lines closed again.
+
+        Parameters
+        ----------
+        time_limit_s : float, optional
+            The investments that it does not reach say so, and the next call goes on with them. By default there is no limit. [s]
+        progress : bool
+            Whether to print how far it has got, if it takes long.
 
         Returns
         -------
         pandas.DataFrame
             `investments` with a ``reason`` in words, and the present ``saving`` of those that no limit needs.
         """
-        return self._reasons.copy()
+        return self._reasons.table(Progress.checked(progress, time_limit_s))
 
     @cached_property
-    def _reasons(self) -> pd.DataFrame:
-        return give_reasons(
-            self._solution.study,
-            self._solution.decision,
-            self._solution.dispatch,
-            self.investments,
-            self.restorations,
+    def _reasons(self) -> Reasons:
+        solution = self._solution
+        return Reasons(
+            solution.study, solution.decision, solution.dispatch, self.investments, self.restorations
         )
 
-    def worth_of_waiting(self, names: Iterable[str] | str | None = None) -> pd.DataFrame:
+    def worth_of_waiting(
+        self,
+        names: Iterable[str] | str | None = None,
+        *,
+        time_limit_s: float | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
         """Say for each job what putting it off by one year saves, and so the most that flexibility may cost.
 
         Each job is put off on its own, and the rest of the plan stays. The loads or generators that make a limit
@@ -261,6 +284,10 @@ class Result:
         ----------
         names : str or list of str, optional
             Of rows of `projects`. By default all.
+        time_limit_s : float, optional
+            The jobs that it does not reach say so in their remark. By default there is no limit. [s]
+        progress : bool
+            Whether to print how far it has got, if it takes long.
 
         Returns
         -------
@@ -270,6 +297,7 @@ class Result:
             more than ``max_price_per_mw`` for the year or ``max_price_per_mwh``. Where that cannot stand in for the
             job, the numbers are NaN. The ``remark`` says what would break.
         """
+        call = Progress.checked(progress, time_limit_s)
         projects, solution = self._projects, self._solution
         if names is not None:
             names, known = [names] if isinstance(names, str) else list(names), projects["name"].tolist()
@@ -284,6 +312,7 @@ class Result:
             projects,
             self.investments,
             self.restorations,
+            call,
         )
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -303,10 +332,11 @@ class Result:
         return restore_solution(self, self._inputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solution"}
+        return {name: value for name, value in vars(self).items() if name not in ("_solution", "_reasons")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(later_tables() | state)
+        vars(self).pop("_reasons", None)  # an earlier release has kept their table there
 
     def __repr__(self) -> str:
         return summary.as_text(self)
@@ -331,29 +361,39 @@ def inputs_of(result: Result) -> Inputs:
     return result._inputs
 
 
-def was_interrupted(result: Result) -> bool:
-    """Whether Ctrl-C ended the solve."""
-    return result._was_interrupted
+def with_outcome(result: Result, outcome: Outcome, call: Progress) -> Result:
+    """Add what is known of the solve, with times that count from the start of the call."""
+    history = pd.DataFrame(outcome.history, columns=["seconds", "cost", "bound"], dtype=float)
+    history["seconds"] -= call.started
+    steps = _steps_table([step._asdict() | {"deadline_s": call.deadline} for step in outcome.steps])
+    steps[["start_s", "deadline_s", "end_s"]] -= call.started
+    return replace(
+        result,
+        history=history,
+        steps=steps,
+        seconds=call.seconds,
+        work=outcome.work,
+        stopped_by=outcome.stopped_by.value,
+    )
 
 
-def as_interrupted(result: Result) -> Result:
-    return replace(result, _was_interrupted=True)
-
-
-def with_run(result: Result, run: Run, stopped_by: Stop | None) -> Result:
-    """Add what is known of the solve."""
-    return replace(result, steps=steps_table(run.steps), _was_interrupted=stopped_by == Stop.CTRL_C)
+def stop_of(result: Result) -> Stop:
+    return Stop(result.stopped_by or Stop.NOTHING_LEFT)
 
 
 def later_tables() -> dict[str, pd.DataFrame]:
     """Return, empty, the tables that a stored result may lack."""
     yearly = pd.DataFrame(columns=["year", *ITEMS, "total"], dtype=float).astype({"year": "int64"})
-    return {"steps": steps_table([]), "yearly_costs": yearly}
+    return {"steps": _steps_table([]), "yearly_costs": yearly}
 
 
-def steps_table(steps: list[StepRecord]) -> pd.DataFrame:
-    dtypes = {item.name: object if item.name == "step" else float for item in fields(StepRecord)}
-    return pd.DataFrame(map(astuple, steps), columns=list(dtypes)).astype(dtypes)
+def _steps_table(steps: list[dict[str, Any]]) -> pd.DataFrame:
+    dtypes = {
+        "step": object,
+        **dict.fromkeys(("start_s", "deadline_s", "end_s", "cost", "bound"), float),
+        "work": "int64",
+    }
+    return pd.DataFrame(steps, columns=list(dtypes)).astype(dtypes)
 
 
 def solution_of(result: Result) -> Solution:
@@ -387,6 +427,10 @@ def checked_years(result: Result) -> list[int]:
 
 def relative_gap(cost: float, bound: float) -> float:
     return 0.0 if bound >= cost else (cost - bound) / abs(cost) if cost else math.inf
+
+
+def is_proven(cost: float, bound: float, gap: float) -> bool:
+    return relative_gap(cost, bound) <= max(gap, 1e-6)
 
 
 def highest_load(study: Study, cases: np.ndarray) -> int:

@@ -12,11 +12,13 @@ from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import NMinus1
 from pp_expansion.core.wording import SECURITY, money
 from pp_expansion.model.outages import security_of
+from pp_expansion.model.problem import Problem
 from pp_expansion.network.customers import MARK, drawing_loads
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.security.backup import weak_links
 from pp_expansion.network.security.circuits import Circuits
-from pp_expansion.solve.run import Run
+from pp_expansion.solve.outcome import Outcome
+from pp_expansion.solve.run import Run, Settings
 from pp_expansion.study.inputs import private_inputs
 
 
@@ -46,19 +48,18 @@ def can_be_backed_up(
     return pd.Series(possible, net.load.index, name=MARK)
 
 
-def price_of_security(run: Run, cost: float) -> tuple[str, ...]:
+def price_of_security(problem: Problem, settings: Settings, outcome: Outcome, cost: float) -> tuple[str, ...]:
     """Return a note that holds a plan's cost against that of the best plan found without outages."""
-    normal = run.without_outages
-    if normal is None or not normal.has_plan:
+    plain = outcome.normal_plan
+    if settings.without_outages is None or plain is None or not plain.is_valid:
         return ()
-    plain = normal.best_plan
-    without = plain.cost + normal.problem.fixed_cost
-    if not security_of(run.problem).prices.any():
+    without = plain.cost + settings.without_outages.fixed_cost
+    if not security_of(problem).prices.any():
         without = min(without, cost)
         return (
             f"{SECURITY} costs {money(cost - without)}: the best plan found without it costs {money(without)}.",
         )
-    interruptions = run.checked(plain).cost - plain.cost
+    interruptions = Run(problem).checked(plain).cost - plain.cost
     return (
         f"{SECURITY}: the best plan found without regard to it costs {money(without)}, and "
         f"{money(without + interruptions)} with its interruptions.",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
-from pp_expansion.core.wording import NOT_USED, SECURITY, money, with_unit
+from pp_expansion.core.wording import NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT, money, with_unit
 from pp_expansion.network.security.restorations import RESTORED
 from pp_expansion.network.tables.schema import JOB
 from pp_expansion.study.prices import placeholder_note
@@ -216,14 +216,24 @@ def _closing(result: Result) -> list[str]:
         ]
         lines.append(f"Switching in {year}: {'; '.join(actions)}")
     lines += [f"Broken: {line}" for line in worst_violations(result.violations)]
-    notes = [note for note in result.notes if not note.startswith((NOT_USED, SECURITY))]
+    notes = [
+        note for note in result.notes if not note.startswith((NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT))
+    ]
     lines += [f"Note: {note}" for note in notes[:_NOTES_SHOWN]]
     return lines + [f"... and {len(notes) - _NOTES_SHOWN} more in .notes"] * (len(notes) > _NOTES_SHOWN)
 
 
 def _opening(result: Result) -> list[str]:
-    not_used = [note for note in result.notes if note.startswith(NOT_USED)]
-    return [*headline(result), *placeholder_prices(result), *not_used]
+    def notes(start: str) -> list[str]:
+        return [note for note in result.notes if note.startswith(start)]
+
+    return [
+        *headline(result),
+        *notes(NOT_THINNED),
+        *notes(TO_REPEAT),
+        *placeholder_prices(result),
+        *notes(NOT_USED),
+    ]
 
 
 def as_text(result: Result) -> str:

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_expansion.core.finance import annuity, purchase_factor, stage_annuities, year_weights
+from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import NOT_REACHED
+from pp_expansion.flow.as_planned import units_by_case
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import broken_limits
+from pp_expansion.model.changes import without_units
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.model.topology import Forest
@@ -19,7 +23,7 @@ from pp_expansion.model.violations import FEASIBLE, Limit
 from pp_expansion.network.study import Study
 from pp_expansion.study.hosting import busbars
 from pp_expansion.study.outage_reasons import OutageTrials
-from pp_expansion.study.reasons import first_breach, new_breaches, units_by_case, without_units
+from pp_expansion.study.reasons import first_breach, new_breaches
 
 COLUMNS = (
     "present_saving",
@@ -30,6 +34,7 @@ COLUMNS = (
     "max_price_per_mwh",
     "remark",
 )
+_NO_FIGURES = (math.nan,) * (len(COLUMNS) - 1)
 _HALVINGS = 16
 _TOO_MUCH_GENERATION = (Limit.HIGH_VOLTAGE, Limit.RISE, Limit.LEAST_POWER)
 
@@ -51,10 +56,12 @@ def worth_of_waiting(
     projects: pd.DataFrame,
     investments: pd.DataFrame,
     restorations: pd.DataFrame,
+    call: Progress,
 ) -> pd.DataFrame:
-    outages, rows = OutageTrials.of(study, decision, dispatch, restorations), []
+    outages = OutageTrials.of(study, decision, dispatch, restorations)
     years = {year: _Year(study, decision, dispatch, year) for year in set(projects.year)}
-    for job in projects.itertuples():
+
+    def examine(job: Any) -> tuple:
         year, own = years[job.year], investments.loc[list(job.investments)]
         counts = {study.investments.by_row[row.kind, row.candidate][0]: row.units for row in own.itertuples()}
         without = decision
@@ -68,13 +75,15 @@ def worth_of_waiting(
         if any(study.investments.items[number].row.latest_year == job.year for number in counts):
             relief = "Its latest_year does not let it wait."
         if isinstance(relief, str):
-            rows.append((*[math.nan] * (len(COLUMNS) - 1), relief))
-            continue
+            return *_NO_FIGURES, relief
         saving = year.saving(own, counts) - relief.added_cost
         payment, mw = saving / year.weight, float(np.abs(relief.mw).max())
         mwh = float(year.problem.cases["hours"] @ np.abs(relief.mw))
         prices = (max(payment, 0.0) / size if size else math.nan for size in (mw, mwh))
-        rows.append((saving, payment, mw, mwh, *prices, relief.remark))
+        return saving, payment, mw, mwh, *prices, relief.remark
+
+    rows = call.each(examine, list(projects.itertuples()), "jobs examined")
+    rows += [(*_NO_FIGURES, NOT_REACHED)] * (len(projects) - len(rows))
     found = pd.DataFrame(rows, projects.index, list(COLUMNS)).astype(dict.fromkeys(COLUMNS[:-1], float))
     return projects[["name", "year", "place", "cost"]].join(found)
 

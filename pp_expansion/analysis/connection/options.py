@@ -21,6 +21,7 @@ from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.finance import purchase_factor
 from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -65,6 +66,7 @@ def connection_options(
     detour_factor: float = 1.3,
     time_limit_s: float = 20,
     seed: int = 0,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Find the best few points at which a new plant or load can be connected, and what each costs.
 
@@ -97,6 +99,8 @@ def connection_options(
         For the searches. The checks in runpp are never cut short. [s]
     seed : int
         Of the searches.
+    progress : bool
+        Whether to print how far it has got, if it takes long.
 
     Returns
     -------
@@ -112,7 +116,7 @@ def connection_options(
     UserWarning
         If the prices are placeholders, the scenarios cannot tell how much is curtailed, or the plan is a poor one.
     """
-    deadline = clock.now() + (time_limit_s if is_number(time_limit_s) else math.inf)
+    call = Progress(progress, time_limit_s if is_number(time_limit_s) else math.inf)
     if isinstance(net, Result) and horizon is not None and horizon != net.horizon:
         raise InvalidInput("horizon: a result has its own.")
     inputs = inputs_of(net) if isinstance(net, Result) else private_inputs(net, horizon)  # type: ignore[arg-type]
@@ -156,7 +160,7 @@ def connection_options(
         supplied = _shortlist(hosting, request, cases, site.nearest(level), int(count))
     points = _with_cables(hosting, request, site, site.nearest(supplied))
 
-    rows = _price(result, hosting, request, cases, points, generate, deadline, int(seed))
+    rows = _price(result, hosting, request, cases, points, generate, call, int(seed))
     for note in _notes(horizon, catalogue is None, rows):
         warnings.warn(note, stacklevel=2)
     rows = rows.drop(columns=_UNRELATED).sort_values("present_cost", kind="stable")
@@ -217,7 +221,7 @@ def _price(
     cases: np.ndarray,
     points: list[_Point],
     generate: Callable,
-    deadline: float,
+    call: Progress,
     seed: int,
 ) -> pd.DataFrame:
     study, nodes, rows = hosting.study, [point.node for point in points], {}
@@ -225,8 +229,9 @@ def _price(
     rooms = hosting.rooms(request.newcomer, asked, cases)
     lacking = int((rooms.mw[nodes] < request.p_mw).sum())
     for (bus, node, way, cable), flexible in zip(points, curtail(hosting, request, nodes), strict=True):
+        call.show(lambda: f"{len(rows)} of {len(points)} points priced")
         now, fits = clock.now(), rooms.mw[node] >= request.p_mw
-        own_deadline = now + (deadline - now) / max(lacking, 1)
+        own_deadline = now + (call.deadline - now) / max(lacking, 1)
         firm = as_planned(result, request, bus) if fits else None
         firm = firm or reinforce(result, request, bus, generate, own_deadline, seed)
         lacking -= not fits

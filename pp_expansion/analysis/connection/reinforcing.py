@@ -22,16 +22,16 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.prepare.candidates.writing import keep_built
 from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.outages import with_needed_switches
-from pp_expansion.solve.run import Run, Settings
-from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.run import Run, Settings, completed
+from pp_expansion.solve.strategy import DESCENT, QUICK
 from pp_expansion.study.hosting import busbars
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.projects import group_projects
 from pp_expansion.study.result import Result, inputs_of, solution_of
 
-_EFFORTS, _PATIENCE = (2, 8, 15, 30), 2
 _SEARCH_SHARE = 0.6
 """Of the time that is left once the offer is made. The rest is for the comparison, and for runpp."""
 
@@ -56,7 +56,7 @@ def as_planned(result: Result, request: Request, bus: int) -> Reinforcement | No
     study = _read(inputs)
     run = Run(study.problem)
     plan = _operated(run, _planned(result, study))
-    if not plan.is_valid or not _judged(inputs, study, run, plan):
+    if not plan.is_valid or not _judged(inputs, study, plan):
         return None
     without = Run(_read_without(inputs, request).problem)
     return Reinforcement(
@@ -79,10 +79,10 @@ def reinforce(
     study = _read(inputs)
     start = _planned(result, study)
     problem = _pinned(study, start, study.grid.node_of[bus])
-    run = _searched(problem, start, deadline, seed)
-    found = _operated(Run(problem), run.best_plan.decision)
-    found = found if found.is_valid else run.best_plan
-    if not found.is_valid or not (judged := _judged(inputs, study, run, found)):
+    best = _searched(problem, start, deadline, seed)
+    found = _operated(Run(problem), best.decision)
+    found = found if found.is_valid else best
+    if not found.is_valid or not (judged := _judged(inputs, study, found)):
         return NOT_FOUND
 
     without = _read_without(inputs, request)
@@ -131,18 +131,15 @@ def _edges_by_element(study: Study) -> dict[tuple, int]:
 
 
 def _operated(run: Run, decision: Decision) -> Plan:
-    """Dispatch by the rules, and exactly only in the years in which those fail.
-
-    The plans that are compared must be operated alike, so the run must have no deadline.
-    """
+    """Dispatch by the rules, and exactly only in the years in which those fail."""
     plan, years = run.flow.run(decision), run.problem.cases["year"]
     failing = np.isin(years, years[plan.outcomes["violation"] > 0]) | bool(plan.breaches)
     return run.checked(best_dispatch(run, plan, failing) if failing.any() else plan)
 
 
-def _judged(inputs: Inputs, study: Study, run: Run, plan: Plan) -> Result | None:
+def _judged(inputs: Inputs, study: Study, plan: Plan) -> Result | None:
     """Return the plan as a Result, if runpp finds it valid."""
-    judged = judge(inputs, study, run.completed(plan))[0]
+    judged = judge(inputs, study, completed(study.problem, plan))[0]
     return None if judged.status == "invalid" else judged
 
 
@@ -174,18 +171,11 @@ def _pinned(study: Study, planned: Decision, node: int) -> Problem:
     return with_needed_switches(pinned) if problem.security else pinned
 
 
-def _searched(problem: Problem, start: Decision, deadline: float, seed: int) -> Run:
-    """The first sizing is never cut short, so that a late point is not called hopeless for lack of time."""
-    now = clock.now()
-    run = Run(problem, Settings(seed=seed), now, planned_s=max(deadline - now, 0.0))
-    search = Search(run)
-    run.offer(search.construct(start))
-    if not run.has_plan:
-        run.offer(search.construct(run.start_plan()))
-    run.end = run.deadline = now + (_SEARCH_SHARE if run.has_plan else 1) * run.planned_s
-    search.converge(_EFFORTS, _PATIENCE, run.offer)
-    run.offer(search.descend(run.best_plan.decision, fully=False))
-    return run
+def _searched(problem: Problem, start: Decision, deadline: float, seed: int) -> Plan:
+    """Until there is a valid plan, the search may use all the time."""
+    reserve_s = (1 - _SEARCH_SHARE) * max(deadline - clock.now(), 0.0)
+    limits = Limits(deadline=deadline, seconds_after=lambda plan: reserve_s if plan.is_valid else 0.0)
+    return solve(problem, Settings(QUICK, seed=seed, starts=(start,)), limits).best
 
 
 def _reference(
@@ -197,8 +187,8 @@ def _reference(
     """
     is_known = (planned.units[-1] > 0) | (found.units[-1] > 0)
     problem = replace(study.problem, investments=pinned.investments, buildable=pinned.buildable & is_known)
-    search, run = Search(Run(problem, started=clock.now(), deadline=deadline)), Run(problem)
-    trimmed = search.descend(search.construct(found).decision, fully=False).decision
+    trimmed = solve(problem, Settings(DESCENT, starts=(found,)), Limits(deadline=deadline)).best.decision
+    run = Run(problem)
     plans = [_operated(run, own) for own in {one.key(): one for one in (planned, trimmed, found)}.values()]
     best = plans[0]
     for other in plans[1:]:

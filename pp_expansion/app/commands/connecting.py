@@ -29,6 +29,7 @@ def add_commands(command: shared.Command) -> None:
         parser.add_argument(
             "--power-factor", metavar="PF", type=float, help="below 1 it draws reactive power"
         )
+        shared.add_time_limit(parser)
         shared.add_table_options(parser)
 
     hosting.add_argument(
@@ -51,7 +52,6 @@ def add_commands(command: shared.Command) -> None:
     connect.add_argument("--count", metavar="N", type=int, help="how many points to price")
     connect.add_argument("--vn-kv", metavar="KV", type=float, help="the voltage to connect at")
     shared.add_offer_options(connect)
-    connect.add_argument("--time-limit", metavar="S", dest="time_limit_s", type=float, help="in seconds")
     connect.add_argument("--seed", metavar="N", type=int, help="seed of the search")
 
 
@@ -63,7 +63,7 @@ def _hosting(arguments: argparse.Namespace) -> None:
     if arguments.map and len(years) > 1:
         raise InvalidInput("--map: shows one year. Give one --year, or none.")
     grid, horizon = shared.read_source(arguments.folder)
-    options = shared.given(arguments, ("buses", "power_factor"))
+    options = shared.given(arguments, ("buses", "power_factor", "time_limit_s"))
     tables = {year: hosting_capacity(grid, horizon, year, **options) for year in years}
     table = pd.concat(tables, names=["year"]) if arguments.year else tables[None]
     shared.print_table(table)

@@ -28,6 +28,7 @@ def add_commands(command: shared.Command) -> None:
     report.add_argument("--overwrite", action="store_true", help="replace a file that is there")
 
     waiting.add_argument("--jobs", metavar="NAME", nargs="+", help='only these, such as "Cable 1"')
+    shared.add_time_limit(waiting)
     shared.add_table_options(waiting)
 
     advance.add_argument("year", metavar="YEAR", type=int, help="at whose start the new study begins")
@@ -44,7 +45,9 @@ def _report(arguments: argparse.Namespace) -> None:
 def _waiting(arguments: argparse.Namespace) -> None:
     """Say what putting each job off by a year saves, and the most that flexibility may cost."""
     shared.check_file("--out", arguments.out, (".csv",), arguments.overwrite)
-    table = load_result(arguments.result).worth_of_waiting(arguments.jobs)
+    table = load_result(arguments.result).worth_of_waiting(
+        arguments.jobs, time_limit_s=arguments.time_limit_s
+    )
     if table.empty:
         print("The plan builds nothing.")
     else:

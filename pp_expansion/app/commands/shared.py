@@ -45,6 +45,10 @@ def read_source(folder: Path) -> tuple[pandapowerNet | Result, Horizon]:
     return read_study(folder)
 
 
+def add_time_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--time-limit", metavar="S", dest="time_limit_s", type=float, help="in seconds")
+
+
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", type=Path, help="write the whole table to this .csv file")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is there")

@@ -69,10 +69,10 @@ def judge_outages(study: Study, plan: Plan, nets: StageNets) -> tuple[pd.DataFra
 
     Only a valid plan has its restorations run.
     """
-    check, circuits, broken = OutageCheck(study.problem), Circuits(study), failed_outages(study, plan, nets)
+    check, broken = OutageCheck(study.problem), failed_outages(study, plan, nets)
     rows, notes = list[tuple](), list[str]()
     for stage in range(study.problem.n_stages if plan.is_valid else 0):
-        own = _StageJudge(study, circuits, check, plan, nets, stage)
+        own = StageJudge(study, check, plan, nets, stage)
         rows += own.rows()
         broken, notes = broken + own.broken, notes + own.notes
     table = pd.DataFrame(rows, columns=list(RESTORATION_COLUMNS))
@@ -101,11 +101,11 @@ def _violation(study: Study, case: int, failed: Element) -> tuple:
     return *_when(study, case), *failed, RESTORED, 0.0, 1.0
 
 
-class _StageJudge:
-    def __init__(
-        self, study: Study, circuits: Circuits, check: OutageCheck, plan: Plan, nets: StageNets, stage: int
-    ) -> None:
-        self._study, self._problem, self._circuits = study, study.problem, circuits
+class StageJudge:
+    """Runs the restorations that a plan has in one stage."""
+
+    def __init__(self, study: Study, check: OutageCheck, plan: Plan, nets: StageNets, stage: int) -> None:
+        self._study, self._problem, self._circuits = study, study.problem, Circuits(study)
         self._plan, self._nets, self._stage = plan, nets, stage
         self._restorer = check.restorer(plan, stage)
         self._normal = self._restorer.normal

@@ -7,8 +7,9 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.run import Run, Settings
-from pp_expansion.solve.steps import Solver
+from pp_expansion.solve.entry import Limits, solve
+from pp_expansion.solve.run import Settings
+from pp_expansion.solve.strategy import START
 
 _MOST_BUSES, _MOST_CELLS = 1000, 200_000
 """The second is buses times scenarios times years. Beyond either, such a plan is no longer quick."""
@@ -23,11 +24,8 @@ def quickly_built(net: pandapowerNet, horizon: Horizon, kinds: list[str]) -> set
         study = read_problem(net, horizon, kinds)
     except InvalidInput:  # `plan` will say what is wrong with the user's own rows
         return None
-    run = Run(study.problem, Settings(threads=1))
-    solver = Solver(run, tabu=False)
-    solver.construct()
-    solver.improve_quickly()
-    if not run.has_plan:
+    outcome = solve(study.problem, Settings(START), Limits(threads=1))
+    if not outcome.has_plan:
         return None
-    units = run.best_plan.decision.units[-1]
+    units = outcome.best.decision.units[-1]
     return {key for key, (number, _) in study.investments.by_row.items() if units[number]}

@@ -14,7 +14,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import LAST_DEMAND, Horizon, scenario_table, stage_spans
 from pp_expansion.core.rules import Rules, as_n_minus_1
-from pp_expansion.core.wording import NOT_USED, SECURITY, money
+from pp_expansion.core.wording import NOT_THINNED, NOT_USED, SECURITY, money
 from pp_expansion.network.read.columns import flags, loading_limits, voltage_limits
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
@@ -129,8 +129,16 @@ def warnings(result: Result) -> list[str]:
         f"{line[0].upper()}{line[1:]}." for line in worst_violations(result.violations, _MOST_VIOLATIONS)
     ]
     notes = [note for note in result.notes if not note.startswith(SECURITY)]
-    notes.sort(key=lambda note: (not note.startswith(SHEDDING), not note.startswith(NOT_USED)))
-    return [*broken, *placeholder_prices(result), *notes, *(f"{line}." for line in unpriced_years(result))]
+    notes.sort(key=lambda note: [not note.startswith(start) for start in (SHEDDING, NOT_USED)])
+    not_thinned = [note for note in notes if note.startswith(NOT_THINNED)]
+    notes = [note for note in notes if note not in not_thinned]
+    return [
+        *not_thinned,
+        *broken,
+        *placeholder_prices(result),
+        *notes,
+        *(f"{line}." for line in unpriced_years(result)),
+    ]
 
 
 def has_telling_gap(result: Result) -> bool:

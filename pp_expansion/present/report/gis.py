@@ -91,7 +91,7 @@ class _Features:
         result = self._result
         is_placeholder = has_placeholder_price(inputs_of(result).net, result.investments)
         lines = {label: index for (table, index), label in self._builders.items() if table == "line"}
-        for built in result.reasons().itertuples():
+        for built in result.reasons(progress=False).itertuples():
             element = (built.element, built.element_index)
             row = solution_of(result).study.investments.by_row[built.kind, built.candidate][1]
             action = _DEVICE_ACTIONS.get(built.kind, "build")

@@ -15,7 +15,7 @@ _BRANCH_KINDS = (*BRANCH_TABLES, "station", "substation")
 def jobs_with_reasons(result: Result) -> pd.DataFrame:
     """Return `result.projects` with the distinct ``reasons`` of each one's investments."""
     jobs = result.projects
-    reasons = result.reasons().reason if len(jobs) else pd.Series()
+    reasons = result.reasons(progress=False).reason if len(jobs) else pd.Series()
     distinct = [list(dict.fromkeys(reasons[list(labels)])) for labels in jobs.investments]
     return jobs.assign(reasons=pd.Series(distinct, jobs.index, object))
 

@@ -90,7 +90,11 @@ def _parts_of_jobs(result: Result) -> list[Html]:
     jobs, currency = result.projects, result.horizon.currency
     if len(jobs) == len(result.investments):
         return []
-    built, price, saving = result.reasons(), with_unit("Price", currency), with_unit("Saving", currency)
+    built, price, saving = (
+        result.reasons(progress=False),
+        with_unit("Price", currency),
+        with_unit("Saving", currency),
+    )
     shown = pd.DataFrame(
         {
             "Year": built.year,

@@ -42,7 +42,7 @@ def workbook_bytes(result: Result) -> bytes:
 
     scenarios = scenario_table(result.horizon)
     tables = {name: getattr(result, name) for name in TABLES if name != "steps"} | {
-        "investments": result.reasons()
+        "investments": result.reasons(progress=False)
     }
     labels = pd.Series(list(scenarios.index), name="scenario", dtype=object)
     sheets = {

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.solve.formulation.conic import Relaxation, Relaxed
 from pp_expansion.solve.run import Run
 
@@ -34,8 +35,8 @@ def branch(
         fewer, more = node.high.copy(), node.low.copy()
         fewer[column], more[column] = math.floor(units), math.ceil(units)
         ranges = ((node.low, fewer), (more, node.high))
-        for child in run.in_parallel(partial(relaxation.solve, run.must_stop, *limits) for limits in ranges):
-            if child is None or child.bound == -math.inf:
+        for child in meter.side_by_side(partial(relaxation.solve, *limits) for limits in ranges):
+            if child.bound == -math.inf:
                 return
             if child.bound < math.inf:
                 heapq.heappush(nodes, (max(child.bound, bound), 2 * len(bounds) + (child.low is more), child))

@@ -31,7 +31,7 @@ def lacks_capacity(run: Run) -> bool:
     ):
         return False
     matrix = _program(problem, np.isfinite(run.flow.data.offers["cost"][-1]))
-    return matrix.is_infeasible(run.seconds_left, np.isfinite(matrix.high), _NODES, run.must_stop)
+    return matrix.is_infeasible(np.isfinite(matrix.high), _NODES)
 
 
 def _program(problem: Problem, is_offered: np.ndarray) -> Matrix:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.changes import with_sites
 from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision
-from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.proof import Session
 from pp_expansion.solve.formulation.parts import value
 from pp_expansion.solve.formulation.scope import Scope
@@ -35,7 +35,6 @@ class CoarseRelaxation:
             run = self._run
             session = Session(run, Scope.whole(run.problem), coarse_grid(run), run.best)
             session.relax(0.2 * run.allowed_gap, run.prove)
-            run.checkpoint()
             self._session = session
         return self._session
 
@@ -46,21 +45,13 @@ class CoarseRelaxation:
         numbers = [device.investment for device in problem.devices if device.investment >= 0]
         units = decision.units.copy()
         units[:, numbers] = 0
-        units = _with_sites(problem, units)
+        units = with_sites(problem, units)
         for number in sorted(numbers, key=lambda number: -wanted[-1, number]):
             if (last := wanted[-1, number]) >= _LEAST_UNITS:
                 trial = units.copy()
                 trial[:, number] = np.maximum(
                     np.rint(wanted[:, number]), wanted[:, number] >= min(last, 1) / 2
                 )
-                trial = _with_sites(problem, trial)
+                trial = with_sites(problem, trial)
                 units = trial if np.all(problem.rules @ trial.ravel() <= problem.rule_limits) else units
         return Decision(units, decision.closed)
-
-
-def _with_sites(problem: Problem, units: np.ndarray) -> np.ndarray:
-    """Return the units with just the sites that they need."""
-    site, units = problem.investments["site"], units * ~problem.investments["is_site"]
-    for number in np.flatnonzero(site >= 0)[::-1]:  # a site comes before all that need it
-        units[:, site[number]] |= units[:, number] > 0
-    return units

@@ -6,10 +6,12 @@ Each pass discards the plans below a goal. The goals close in on the best plan, 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import pack as pack_search
 from pp_expansion.model.cases import ActiveCases
@@ -34,11 +36,10 @@ from pp_expansion.solve.search.rounds import Search
 
 _SHARES_PER_LANE = 2
 _MOST_OPENINGS = 2_000_000
-# Work is counted in cells: steps times feeds times cases.
-_CELLS_PER_SECOND = 4e6
-"""With a whole opening counted as one step."""
+# The kernel goes by cells: steps times feeds times cases.
+_WORK_PER_CELL = 0.25
 _SLICE = 2e5
-"""Between two looks at the clock."""
+"""Between two checkpoints."""
 _PATIENCE = 3e6
 """What one opening gets at first."""
 _FAILURES = 2
@@ -46,20 +47,19 @@ _FAILURES = 2
 
 
 class OpenPoints:
-    def __init__(self, grids: list[np.ndarray], most: int, seconds: float) -> None:
+    def __init__(self, grids: list[np.ndarray], most: int, work: float) -> None:
         self._grids, self._most = grids, most
-        self.seconds = seconds
-        """Roughly what a pass takes. It follows from the sizes, never from the clock."""
-        self.was_used = False
+        self.work = work
+        """Of a pass, if each opening takes one step."""
 
     @classmethod
-    def if_few(cls, problem: Problem, grids: list[np.ndarray], seconds: float) -> OpenPoints | None:
-        """Return None unless the method fits the problem, and a pass would take at most these seconds."""
+    def if_few(cls, problem: Problem, grids: list[np.ndarray], work: float) -> OpenPoints | None:
+        """Return None unless the method fits the problem, and a pass would take at most this work."""
         if not is_supported(problem):
             return None
         cells = len(problem.edges) * (np.count_nonzero(problem.cases["weight"]) + problem.n_stages)
-        each = float(cells / _CELLS_PER_SECOND)
-        last, most = single_stage(problem, problem.n_stages - 1), int(min(seconds / each, _MOST_OPENINGS))
+        each = float(cells * _WORK_PER_CELL)
+        last, most = single_stage(problem, problem.n_stages - 1), int(min(work / each, _MOST_OPENINGS))
         costs, count = pack_search(last).offers["cost"][0], 0
         for nodes in grids:
             if not (grid := pack(last, costs, nodes, most)):
@@ -67,20 +67,19 @@ class OpenPoints:
             count = max(count, len(grid.openings))
         return cls(grids, most, count * each)
 
-    def close(self, parts: list[Run]) -> None:
+    def close(self, parts: list[Run], report: Callable[[], None]) -> None:
         """Raise the bounds of these runs, of one stage each, until they are proven or stall."""
         load_parts([explore])
-        self.was_used, stages = True, [self._pieces(part) for part in parts]
+        stages = [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
-            parts[0].in_parallel(
-                partial(piece.search, share) for piece in active for share in range(piece.shares)
+            meter.in_turns(
+                [partial(piece.search, share) for piece in active for share in range(piece.shares)]
             )
             for part, own in zip(parts, stages, strict=True):
                 base = base_cost(part.problem, part.flow.data.offers["cost"][0])
                 part.prove(total_bound([base, *(piece.bound for piece in own)]))
-            if parts[0].must_stop():
-                return
+            report()
             for piece in active:
                 piece.conclude()
 
@@ -112,7 +111,7 @@ class _Piece:
         self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
-        self.shares, self.is_done = _SHARES_PER_LANE * part.settings.lanes, False
+        self.shares, self.is_done = _SHARES_PER_LANE * meter.LANES, False
 
     @property
     def bound(self) -> float:
@@ -128,8 +127,10 @@ class _Piece:
         progress = memory.progress[0]
         progress["goal"], progress["tolerance"] = self._goal, self._gap
         progress["patience"] = self._patience / cells
-        while progress["opening"] < len(todo) and not self._part.must_stop():
+        while progress["opening"] < len(todo):
+            meter.checkpoint()
             explore(grid, memory, todo, self._floors, int(_SLICE / cells) + 1)
+            meter.count(_WORK_PER_CELL * max(_SLICE, cells))
         self._outcomes[share] = float(progress["found"]), float(progress["goal"]), memory.plan
 
     def conclude(self) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.coarse import CoarseGrid
@@ -38,6 +39,8 @@ from pp_expansion.solve.run import Run
 MAX_ROUNDS = 60
 _LP_ROUNDS = 8
 _FINEST = 400
+_CORRECTING_WORK = 20_000_000
+"""For a MILP that looks for a valid plan near one that fails."""
 _CONIC_FROM = 300
 """Flows in a model from which the conic solver relaxes it faster than rounds of tangents do."""
 
@@ -88,12 +91,12 @@ class Session:
         anchor = Anchor(*seen, margin=margin) if seen and corrected else None
         self._tangents = settings.flow_model == "tangents" or corrected
         problem = cases if isinstance(cases, CoarseGrid) else condense(run.problem, cases)
-        self.model = make_model(problem, scope, anchor, False, run.checkpoint)
+        self.model = make_model(problem, scope, anchor, False)
         if run.check and not corrected and can_be_modelled(run.problem):
-            add_outages(self.model, run.problem, run.outages.cases, run.checkpoint)
+            add_outages(self.model, run.problem, run.outages.cases)
         if settings.customise:
             settings.customise(self.model)
-        self.program, self._seen = Program(self.model.pyomo, run.checkpoint), seen
+        self.program, self._seen = Program(self.model.pyomo), seen
         self._has_cones = self._conic = False
         self.branch: Callable[[int], None] = lambda most: None
         """Raises the bound of a model that `relax` has solved with exact cones."""
@@ -104,9 +107,9 @@ class Session:
         """Solve the continuous relaxation, and leave tangents that hide less than `error` of its cost."""
         run, answer = self.run, INFEASIBLE
         if len(self.model.flows) > _CONIC_FROM and not self._has_cones:
-            run.checkpoint()
+            meter.checkpoint()
             relaxation = Relaxation(self.model, self.program)
-            root = relaxation.solve(run.must_stop)
+            root = relaxation.solve()
             on_bound(root.bound)
             self._conic = math.isfinite(root.bound)
             if self._conic:
@@ -117,8 +120,8 @@ class Session:
         if not self._tangents or self._conic:
             return Answer()
         for _ in range(0 if self.model.is_contradictory else rounds):
-            run.checkpoint()
-            answer = self.program.solve(Request(run.seconds_left, 0.0), relax=True)
+            meter.checkpoint()
+            answer = self.program.solve(Request(0.0), relax=True)
             if answer.objective is None or self.refine(error / 2, 1e-2)[1] < error:
                 break
         on_bound(answer.bound)
@@ -139,13 +142,11 @@ class Session:
 
     def solve(self, start: Plan | None, **request: object) -> Answer:
         run = self.run
-        run.checkpoint()
+        meter.checkpoint()
         if self.model.is_contradictory:
             return INFEASIBLE
         self._add_cones()
         defaults = {
-            "seconds": run.seconds_left,
-            "stop": run.must_stop,
             "seed": run.settings.seed % 2**31,
             "start": () if start is None else tuple(self.choices(start)),
         }
@@ -176,8 +177,6 @@ class _Attempt(NamedTuple):
     plan: Plan | None = None
     broken: np.ndarray | None = None
     """The plan's violations per case, unless the run is finished."""
-    is_worth_repeating: bool = False
-    """It has only run out of its time."""
 
 
 class Proof:
@@ -226,40 +225,35 @@ class Proof:
             if model_size(run.problem, self._scope, active.groups()) >= 2 * most or not active.refine():
                 return
 
-    def close(self, seconds: float = math.inf, mend: Callable[[Plan], Plan] | None = None) -> None:
+    def close(self, mend: Callable[[Plan], Plan] | None = None) -> None:
         """Loop until the scope's gap is closed. `mend` may turn a plan that fails in AC into one that holds."""
         run, whole = self._run, self._scope.nodes.all()
-        ends, gap_share = run.seconds_left - seconds, 0.15 if whole and run.has_plan else 0.7
+        gap_share = 0.15 if whole and run.has_plan else 0.7
 
         def attempt(last: _Attempt | None) -> _Attempt:
             self._session = None if last else self._session
             session, start = self.relax(), run.best if run.has_plan else None
-            if run.is_finished or run.seconds_left < ends:
+            if run.is_finished:
                 return _Attempt(session, Answer())
             answer = session.solve(
                 start,
-                seconds=min(run.seconds_left - max(ends, 0), run.seconds_left) * (1 if start else 0.7),
                 gap=gap_share * self._gap,
                 target=run.target if whole else math.inf,
                 on_bound=self._on_bound,
                 on_solution=partial(self._offer_solution, session) if whole else None,
-                stop=lambda: run.must_stop() or (whole and run.is_finished),
+                is_enough=lambda: whole and run.is_finished,
                 searching=start is None or mend is None,
             )
             self._on_bound(answer.bound)
             if answer.objective is None:
-                return _Attempt(session, answer, is_worth_repeating=start is None and answer.bound < math.inf)
+                return _Attempt(session, answer)
             plan = session.plan(run.best.decision if run.best else run.untouched())
             run.offer(plan)
             broken = None if run.is_finished else violations_within(run.problem, self._scope, plan)
             return _Attempt(session, answer, plan, broken)
 
         for _ in range(MAX_ROUNDS):
-            session, answer, plan, broken, again = self.active.until_all_hold(
-                attempt, lambda last: last.broken
-            )
-            if again:
-                continue
+            session, answer, plan, broken = self.active.until_all_hold(attempt, lambda last: last.broken)
             if plan is None or broken is None or answer.objective is None:
                 return
             if run.outages.add_failing(plan, in_all_stages=False) and can_be_modelled(run.problem):
@@ -301,7 +295,7 @@ class Proof:
         for margin in (1e-5, 1e-4, 1e-3, 3e-3):
             session = Session(run, self._scope, self.active.groups(), plan, corrected=True, margin=margin)
             session.relax(self._gap)
-            if session.solve(None, seconds=run.seconds_left / 2, gap=self._gap).objective is None:
+            if session.solve(None, gap=self._gap, is_enough=meter.after(_CORRECTING_WORK)).objective is None:
                 break
             plan = session.plan(plan.decision)
             if not violations_within(run.problem, self._scope, plan).any():

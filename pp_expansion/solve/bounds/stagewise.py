@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import single_stage
@@ -25,28 +26,29 @@ from pp_expansion.solve.search.rounds import Search
 
 _PRICING_ROUNDS = 40
 _PASSES = 4
-_STAGES_PER_THREAD = 3
+_PRICING_WORK = 25_000_000
+"""For the prices of one pass."""
+_WORK_PER_VARIANT = 60
+"""Of improving the multipliers, in each stage."""
+
+Closing = Callable[[list[Run], Callable[[], None]], None]
+"""Proves a bound in the run of each stage, and may find better plans. It calls the function to have them added up."""
 
 
-def close_by_milp(parts: list[Run]) -> None:
-    """The run has no bound until each stage has one. So stages share the cores, and many are all relaxed first."""
-    proofs = [Proof(part, Scope.whole(part.problem), 1.0, part.prove) for part in parts]
-    at_once = _STAGES_PER_THREAD * parts[0].settings.threads
+def close_by_milp(parts: list[Run], report: Callable[[], None]) -> None:
+    """The run has no bound until each stage has one, so they all take turns."""
 
-    def close(number: int) -> None:
-        part, search = parts[number], Search(parts[number])
+    def close(part: Run) -> None:
+        search = Search(part)
         part.offer(search.finish(search.round(part.best_plan.decision, 10)))
-        turns = math.ceil((len(parts) - number) / at_once)
-        proofs[number].close(part.seconds_left / turns, search.mend)
+        Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(search.mend)
 
-    if len(parts) > at_once:
-        parts[0].in_parallel(proof.relax for proof in proofs)
-    parts[0].in_parallel([partial(close, number) for number in range(len(parts))], at_once)
+    meter.in_turns([partial(close, part) for part in parts], report)
 
 
 class Stagewise:
-    def __init__(self, run: Run, close: Callable[[list[Run]], None], least_share: float) -> None:
-        """The run must have a plan. `close` proves a bound in the run of each stage, and may find better plans.
+    def __init__(self, run: Run, close: Closing, least_share: float) -> None:
+        """The run must have a plan.
 
         The stages together are never asked for less than about `least_share` of the allowed gap.
         """
@@ -58,23 +60,24 @@ class Stagewise:
     def prove(self) -> None:
         run, multipliers = self._run, self._multipliers
         for _ in range(_PASSES):
-            if not self._choose_prices(run.seconds_left / 5):
+            if not self._choose_prices():
                 return
             promise = multipliers.value()
             # The stages may leave open whatever the multipliers do not need of the gap.
             share = max((promise - run.target) / run.allowed_gap, self._least_share) * 0.8 / len(self._stages)
             parts = [self._part(stage, share) for stage in range(len(self._stages))]
-            for part in parts:
-                part.on_bound = lambda parts=parts: run.prove(total_bound([part.bound for part in parts]))  # type: ignore[misc]
-            self._close(parts)
+            self._close(parts, partial(self._add_up, parts))
             for stage, part in enumerate(parts):
                 multipliers.remember(stage, part.best)
-            run.checkpoint()
+            meter.checkpoint()
             if run.is_finished:
                 return
             self._join([part.best.decision for part in parts if part.best])
             if run.is_finished or multipliers.value() > promise - 0.05 * run.allowed_gap:
                 return
+
+    def _add_up(self, parts: list[Run]) -> None:
+        self._run.prove(total_bound([part.bound for part in parts]))
 
     def _part(self, stage: int, share: float, starts: list[Decision] | None = None) -> Run:
         prices = self._multipliers.prices[stage : stage + 1]
@@ -83,7 +86,7 @@ class Stagewise:
             part.offer(part.flow.run(decision))
         return part
 
-    def _choose_prices(self, seconds: float) -> bool:
+    def _choose_prices(self) -> bool:
         """Look for prices at which the best plan is the best in each stage. Returns False if there is no start."""
         run, multipliers, stages = self._run, self._multipliers, range(len(self._stages))
         for stage in stages:
@@ -91,14 +94,15 @@ class Stagewise:
             multipliers.remember(stage, Search(part).finish(part.best_plan))
         if multipliers.value() == math.inf:
             return False
-        ends, calm = run.seconds_left - seconds, 0
+        is_spent, calm = meter.after(_PRICING_WORK), 0
         smoothing = min(0.05 * run.allowed_gap, 0.05 * run.scale)
         for _ in range(_PRICING_ROUNDS if len(stages) > 1 else 0):
             multipliers.improve(smoothing)
-            if calm >= 3 or run.seconds_left < ends or run.must_stop():
+            meter.count(_WORK_PER_VARIANT * len(run.problem.variants) * len(stages))
+            if calm >= 3 or is_spent():
                 break
             expected, self._turn = multipliers.value(), self._turn + 1
-            run.in_parallel(partial(self._price_stage, stage) for stage in stages)
+            meter.side_by_side(partial(self._price_stage, stage) for stage in stages)
             calm = calm + 1 if multipliers.value() > expected - 0.05 * run.allowed_gap else 0
         return True
 

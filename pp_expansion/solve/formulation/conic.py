@@ -6,7 +6,6 @@ Feeders are long chains, on which the simplex method crawls and a sparse factori
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import clarabel
@@ -14,8 +13,12 @@ import numpy as np
 import scipy.sparse
 from pyomo.repn import generate_standard_repn
 
+from pp_expansion.core import meter
 from pp_expansion.solve.formulation.highs import Program
 from pp_expansion.solve.formulation.parts import Model, is_number
+
+_WORK_PER_FLOW, _ITERATION_PER_ENTRY = 100, 0.5
+"""Work of reading a cone, and of one iteration for each entry of the matrix."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Relaxation:
             for flow in model.flows
             for term in (flow.l, flow.w, flow.P, flow.Q)
         ]
+        meter.count(_WORK_PER_FLOW * len(model.flows))
         columns = [program.column(variable) for term in terms for variable in term.linear_vars]
         factors = [factor for term in terms for factor in term.linear_coefs]
         starts = np.cumsum([0, *(len(term.linear_vars) for term in terms)])
@@ -69,9 +73,7 @@ class Relaxation:
         quantities = scipy.sparse.csr_array((factors, columns, starts), shape=(len(terms), lp.num_col_))
         self._cones = -turn @ quantities, turn @ np.array([term.constant for term in terms], float)
 
-    def solve(
-        self, stop: Callable[[], bool], low: np.ndarray | None = None, high: np.ndarray | None = None
-    ) -> Relaxed:
+    def solve(self, low: np.ndarray | None = None, high: np.ndarray | None = None) -> Relaxed:
         low, high = self._low if low is None else low, self._high if high is None else high
         if self.is_contradictory:
             return Relaxed(low, high, math.inf)
@@ -97,8 +99,14 @@ class Relaxation:
         solver = clarabel.DefaultSolver(
             scipy.sparse.csc_matrix((len(low),) * 2), self._cost, matrix, limits, cones, settings
         )
-        solver.set_termination_callback(lambda _: stop())
+
+        def must_stop(_: object) -> bool:
+            meter.count(_ITERATION_PER_ENTRY * matrix.nnz)
+            return meter.must_stop()
+
+        solver.set_termination_callback(must_stop)
         solved = solver.solve()
+        meter.checkpoint()
         if solved.status == clarabel.SolverStatus.PrimalInfeasible:
             return Relaxed(low, high, math.inf)
         if solved.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):

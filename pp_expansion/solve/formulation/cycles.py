@@ -12,9 +12,7 @@ from pp_expansion.solve.formulation.parts import Model, value
 from pp_expansion.solve.formulation.scope import Scope
 
 
-def least_costs(
-    problem: Problem, devices: list[Device], cases: np.ndarray, prices: np.ndarray, seconds: float
-) -> np.ndarray:
+def least_costs(problem: Problem, devices: list[Device], cases: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Return the least cost of one unit of each device, at these (devices, cases) prices per MW that it injects.
 
     It is convex in the units, so more of them cost at least as much each. It is -inf if it could not be found.
@@ -28,6 +26,6 @@ def least_costs(
         terms = zip(own, profile["weight"].tolist(), powers, strict=True)
         costs.append(sum(price * p + cycling_cost(model, device, weight, p) for price, weight, p in terms))
     model.pyomo.cost = pyo.Objective(expr=sum(costs))
-    if Program(model.pyomo).solve(Request(seconds, 0.0), relax=True).objective is None:
+    if Program(model.pyomo).solve(Request(0.0), relax=True).objective is None:
         return np.full(len(devices), -np.inf)
     return np.array([value(cost) for cost in costs])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.core.rules import HOURS_PER_YEAR
 from pp_expansion.model.problem import Device
 from pp_expansion.model.violations import FEASIBLE
@@ -42,7 +42,7 @@ class DeviceInModel:
         self.model.costs.append(self.model.tie * power)
 
 
-def add_devices(model: Model, stage: Stage, ledgers: list[Ledger], checkpoint: Callable[[], None]) -> None:
+def add_devices(model: Model, stage: Stage, ledgers: list[Ledger]) -> None:
     problem, scope, exact = model.hourly, model.scope, bool(model.anchor and model.anchor.exact)
     cases = problem.cases_of(stage.number).tolist()
     pooled: dict[tuple[int, int], list[Any]] = defaultdict(list)
@@ -52,7 +52,7 @@ def add_devices(model: Model, stage: Stage, ledgers: list[Ledger], checkpoint: C
         most = 1 if device.investment < 0 else int(scope.high[stage.number, device.investment])
         if not scope.nodes[device.node] or most == 0:
             continue
-        checkpoint()
+        meter.checkpoint()
         supplied = stage.supplied.get(device.node, 0)
         if problem.cases["is_emergency"][cases].any():
             units = _running(model, units, most, supplied)

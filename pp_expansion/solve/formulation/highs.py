@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,22 +14,26 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from pp_expansion.core import meter
 from pp_expansion.core.errors import InvalidInput
+from pp_expansion.solve.formulation.running import run_highs
 
 _Status = highspy.HighsModelStatus
 _ROWS_PER_CHECK = 1000
+_WORK_PER_ROW, _WORK_PER_VARIABLE = 50, 1.0
+"""Of reading a row of a Pyomo model, and of going through its variables for each solve."""
 
 
 @dataclass(frozen=True)
 class Request:
     """What to ask of a solver. It stops once the bound is within `gap` of its solution, or reaches `target`."""
 
-    seconds: float
     gap: float
     """In money."""
     target: float = math.inf
     start: tuple[tuple[Any, float], ...] = ()
-    stop: Callable[[], bool] = lambda: False
+    is_enough: Callable[[], bool] = lambda: False
+    """Asked now and then, by solvers that can. It must not go by the clock."""
     on_bound: Callable[[float], None] = lambda bound: None
     on_solution: Callable[[], None] | None = None
     """Called with each better solution loaded, by solvers that can."""
@@ -52,9 +57,7 @@ INFEASIBLE = Answer(bound=math.inf)
 
 
 class Program:
-    def __init__(self, model: Any, checkpoint: Callable[[], None] = lambda: None) -> None:
-        """`checkpoint` may raise while the model is first read, after which the Program is of no use."""
-        self._checkpoint = checkpoint
+    def __init__(self, model: Any) -> None:
         self._model, self.highs = model, highspy.Highs()
         self.highs.silent()
         # At its default of 1e-9, presolve drops terms that matter, and has been seen to cut off the optimum.
@@ -86,8 +89,9 @@ class Program:
             rows = itertools.islice(component.values(), self._rows_read.get(component.name, 0), None)
             self._rows_read[component.name] = len(component)
             for row in (row for row in rows if row.active):
+                meter.count(_WORK_PER_ROW)
                 if not self.scale and len(starts) % _ROWS_PER_CHECK == 0:
-                    self._checkpoint()
+                    meter.checkpoint()
                 low, body, high = row.to_bounded_expression(evaluate_bounds=True)
                 terms = _linear(body, row)
                 low = -math.inf if low is None else low - terms.constant
@@ -161,12 +165,9 @@ class Program:
         for presolve, solver in attempts[1:] if is_mip and request.nodes is None else attempts:
             highs.setOptionValue("presolve", presolve)
             highs.setOptionValue("solver", solver)
-            highs.setOptionValue(
-                "time_limit", max(request.seconds, 0.01) + (0 if is_mip else highs.getRunTime())
-            )
             if is_mip:
                 self._start_from(request.start)
-            self._run(request)
+            self._run(request, is_mip)
             status, info = highs.getModelStatus(), highs.getInfo()
             failed = status in (_Status.kSolveError, _Status.kUnknown)
             doubted = presolve != "off" and status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -175,7 +176,7 @@ class Program:
             highs.clearSolver()
         if status == _Status.kInfeasible:
             return INFEASIBLE
-        finished = (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
+        finished = (_Status.kOptimal, _Status.kInterrupt, _Status.kSolutionLimit)
         if status not in finished or not (is_mip or status == _Status.kOptimal):
             return Answer()
         objective = info.objective_function_value * self.scale
@@ -199,27 +200,27 @@ class Program:
             )
 
     def load(self, values: Any) -> None:
+        meter.count(_WORK_PER_VARIABLE * len(self.variables))
         for variable, number in zip(self.variables, values, strict=True):
             variable.set_value(number, skip_validation=True)
 
-    def _run(self, request: Request) -> None:
-        def on_mip(event: Any) -> None:
-            bound = event.data_out.mip_dual_bound * self.scale
+    def _run(self, request: Request, is_mip: bool) -> None:
+        def is_enough(scaled_bound: float) -> bool:
+            bound = scaled_bound * self.scale
             if math.isfinite(bound):
                 request.on_bound(bound)
-            event.data_in.user_interrupt = request.stop() or request.target <= bound < math.inf
+            return request.is_enough() or request.target <= bound < math.inf
 
         def on_solution(event: Any) -> None:
             if request.on_solution:
                 self.load(event.data_out.mip_solution.tolist())
-                request.on_solution()
+                with suppress(meter.Stopped):  # it must not pass through HiGHS, which stops at its next call
+                    request.on_solution()
 
-        self.highs.cbMipInterrupt.subscribe(on_mip)
         self.highs.cbMipImprovingSolution.subscribe(on_solution)
         try:
-            self.highs.run()
+            run_highs(self.highs, is_mip, is_enough if is_mip else None)
         finally:
-            self.highs.cbMipInterrupt.unsubscribe(on_mip)
             self.highs.cbMipImprovingSolution.unsubscribe(on_solution)
 
 

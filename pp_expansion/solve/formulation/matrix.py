@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +9,8 @@ import highspy
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+
+from pp_expansion.solve.formulation.running import run_highs
 
 _COST_SCALE = 1e3
 """The largest cost, as HiGHS sees it."""
@@ -33,26 +34,23 @@ class Matrix:
     row_low: np.ndarray
     row_high: np.ndarray
 
-    def solve(
-        self, seconds: float, whole: np.ndarray | None = None, gap: float = 0.0, nodes: int = 1
-    ) -> Solution | None:
+    def solve(self, whole: np.ndarray | None = None, gap: float = 0.0, nodes: int = 1) -> Solution | None:
         """With `whole` columns it looks for a solution within `gap` in money, in so many nodes, and proves nothing."""
-        highs, scale = self.loaded(seconds, whole, gap, nodes)
-        highs.run()
+        highs, scale = self.loaded(whole, gap, nodes)
+        run_highs(highs, is_mip=whole is not None)
         if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return None
         found = highs.getSolution()
         return Solution(np.array(found.col_value), np.array(found.row_dual) * scale)
 
-    def is_infeasible(self, seconds: float, whole: np.ndarray, nodes: int, stop: Callable[[], bool]) -> bool:
+    def is_infeasible(self, whole: np.ndarray, nodes: int) -> bool:
         """Whether that can be proven in so many nodes. Presolve has called feasible models infeasible, so it is off."""
-        highs = self.loaded(seconds, whole, 0.0, nodes)[0]
+        highs = self.loaded(whole, 0.0, nodes)[0]
         highs.setOptionValue("presolve", "off")
-        highs.cbMipInterrupt.subscribe(lambda event: setattr(event.data_in, "user_interrupt", stop()))
-        highs.run()
+        run_highs(highs, True, lambda bound: False)
         return bool(highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible)
 
-    def loaded(self, seconds: float, whole: np.ndarray | None, gap: float, nodes: int) -> tuple[Any, float]:
+    def loaded(self, whole: np.ndarray | None, gap: float, nodes: int) -> tuple[Any, float]:
         """Return HiGHS with this program, and the money per unit of its objective."""
         highs, rows = highspy.Highs(), self.rows
         scale = (
@@ -61,7 +59,6 @@ class Matrix:
         highs.silent()
         options = {
             "parallel": "off",
-            "time_limit": max(seconds, 0.01),
             "mip_rel_gap": 0.0,
             "mip_abs_gap": gap / scale,
             "mip_max_nodes": nodes,
@@ -106,12 +103,8 @@ class GrowingProgram:
     """A program that gains rows between its solves, to raise its bound. Columns with an upper limit are whole."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._highs, self._scale = matrix.loaded(0.0, None, 0.0, 1)
+        self._highs, self._scale = matrix.loaded(None, 0.0, 1)
         self._whole = np.flatnonzero(np.isfinite(matrix.high)).astype(np.int32)
-        self._stop: Callable[[], bool] = lambda: False
-        self._highs.cbMipInterrupt.subscribe(
-            lambda event: setattr(event.data_in, "user_interrupt", self._stop())
-        )
 
     def add_row(self, columns: np.ndarray, weights: np.ndarray, least: float) -> None:
         """HiGHS would drop a tiny weight, so what it could add comes off the limit."""
@@ -119,24 +112,21 @@ class GrowingProgram:
         kept = columns[~is_tiny].astype(np.int32)
         self._highs.addRow(least - weights[is_tiny].sum(), np.inf, len(kept), kept, weights[~is_tiny])
 
-    def relax(self, seconds: float) -> tuple[float, np.ndarray | None]:
+    def relax(self) -> tuple[float, np.ndarray | None]:
         """Return the least cost if nothing need be whole, and its values; or -inf and None."""
-        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.01))
-        self._highs.run()
+        run_highs(self._highs, is_mip=False)
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return -np.inf, None
         return self._highs.getObjectiveValue() * self._scale, np.array(self._highs.getSolution().col_value)
 
-    def close(
-        self, seconds: float, gap: float, nodes: int, stop: Callable[[], bool]
-    ) -> tuple[float, np.ndarray | None]:
+    def close(self, gap: float, nodes: int) -> tuple[float, np.ndarray | None]:
         """Return a bound or -inf, and the best whole values if there are any. It cannot be relaxed afterwards."""
-        highs, self._stop = self._highs, stop
+        highs = self._highs
         highs.changeColsIntegrality(len(self._whole), self._whole, np.ones(len(self._whole), np.uint8))
-        options = {"time_limit": max(seconds, 0.01), "mip_abs_gap": gap / self._scale, "mip_max_nodes": nodes}
+        options = {"mip_abs_gap": gap / self._scale, "mip_max_nodes": nodes}
         for name, setting in options.items():
             highs.setOptionValue(name, setting)
-        highs.run()
+        run_highs(highs, True, lambda bound: False)
         found = highs.getInfo()
         if found.primal_solution_status != highspy.kSolutionStatusFeasible:
             return -np.inf, None

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_expansion.core import meter
 from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.angles import add_angles, nominal_angles
@@ -33,9 +32,8 @@ def make_model(
     scope: Scope,
     anchor: Anchor | None = None,
     with_tangents: bool = True,
-    checkpoint: Callable[[], None] = lambda: None,
 ) -> Model:
-    """Build the model of a scope. `checkpoint` is called often, and may raise to give up."""
+    """Build the model of a scope."""
     coarse, references = None, list[Reference]()
     if isinstance(problem, CoarseGrid):
         coarse, problem = problem, problem.grid
@@ -46,7 +44,7 @@ def make_model(
     model.nominal_angles = nominal_angles(problem)
     add_investments(model)
     for number in range(problem.n_stages):
-        add_stage(model, number, checkpoint)
+        add_stage(model, number)
     add_switching_cost(model)
     if with_tangents:
         add_cones(model, "tangents")
@@ -54,30 +52,30 @@ def make_model(
     return model
 
 
-def add_stage(model: Model, number: int, checkpoint: Callable[[], None]) -> Stage:
+def add_stage(model: Model, number: int) -> Stage:
     arcs = find_arcs(model.problem, model.scope, number)
     stage = Stage(number, arcs, find_envelope(model.problem, model.scope, number, arcs))
     model.stages.append(stage)
     add_radial_topology(model, stage)
-    add_operation(model, stage, checkpoint)
+    add_operation(model, stage)
     add_co2_cap(model, stage)
     return stage
 
 
-def add_operation(model: Model, stage: Stage, checkpoint: Callable[[], None]) -> None:
+def add_operation(model: Model, stage: Stage) -> None:
     cases = model.problem.cases_of(stage.number).tolist()
     ledgers = [Ledger(case, column) for column, case in enumerate(cases)]
     model.running_costs[stage.number], model.emissions[stage.number] = [], []
     for ledger in ledgers:
-        checkpoint()
+        meter.checkpoint()
         add_voltages(model, stage, ledger)
         add_branch_flow(model, stage, ledger)
         add_angles(model, stage, ledger)
         add_open_lines(model, stage, ledger)
-    add_devices(model, stage, ledgers, checkpoint)
+    add_devices(model, stage, ledgers)
     add_rise_limits(model, stage, ledgers)
     for ledger in ledgers:
-        checkpoint()
+        meter.checkpoint()
         add_power_balance(model, stage, ledger)
         add_operating_cost(model, stage, ledger)
 

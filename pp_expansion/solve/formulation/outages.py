@@ -6,7 +6,7 @@ Where the model cannot tell which switches isolate a fault, it takes whichever a
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -27,9 +27,7 @@ def can_be_modelled(problem: Problem) -> bool:
     return not (problem.nodes["has_zip"].any() or problem.nodes["v_held"].any())
 
 
-def add_outages(
-    model: Model, whole: Problem, outages: Mapping[Outage, Collection[int]], checkpoint: Callable[[], None]
-) -> None:
+def add_outages(model: Model, whole: Problem, outages: Mapping[Outage, Collection[int]]) -> None:
     """Each outage comes with its cases in the `whole` Problem."""
     security, first_case = security_of(whole), len(model.problem.cases)
     everything = np.ones(len(whole.investments), int)
@@ -41,7 +39,7 @@ def add_outages(
         )
         part = _after(whole, outage, np.array(sorted(cases)), lost)
         own = _sharing_investments(model, part, outage.stage)
-        stage = add_stage(own, 0, checkpoint)
+        stage = add_stage(own, 0)
         for flow in own.flows:
             flow.case += first_case
         first_case += len(cases)

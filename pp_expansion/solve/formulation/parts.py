@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_expansion.core import meter
 from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
@@ -16,6 +17,9 @@ from pp_expansion.model.reduce import investment_nodes
 from pp_expansion.solve.formulation.arcs import Arcs
 from pp_expansion.solve.formulation.envelope import Envelope
 from pp_expansion.solve.formulation.scope import Scope
+
+_WORK_PER_VARIABLE, _WORK_PER_ROW = 35, 85
+"""Of building a model."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,7 @@ class Model:
     def variable(
         self, name: str, low: float | None = 0.0, high: float | None = None, integer: bool = False
     ) -> Any:
+        meter.count(_WORK_PER_VARIABLE)
         variable = self._list(name, pyo.VarList).add()
         variable.lower, variable.upper = low, high
         if integer:
@@ -129,6 +134,7 @@ class Model:
         if isinstance(relation, bool | np.bool_):
             self.is_contradictory |= not relation
         else:
+            meter.count(_WORK_PER_ROW)
             self._list(name, pyo.ConstraintList).add(relation)
 
     def between(self, name: str, low: float, value: Any, high: float, on: Any) -> None:

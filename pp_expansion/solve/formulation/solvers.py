@@ -1,4 +1,7 @@
-"""The differences between solvers. HiGHS solves every LP relaxation; the chosen solver gets the MILPs."""
+"""The differences between solvers. HiGHS solves every LP relaxation; the chosen solver gets the MILPs.
+
+No other solver can be paused. Each gets most of the time that is left, and its work counts as one turn.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +21,17 @@ import pyomo.environ as pyo
 from pyomo.opt import TerminationCondition
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
+from pp_expansion.core import meter
 from pp_expansion.core.errors import InvalidInput, suggestion
 from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
 
 _INTERFACES = {"scip": ("scip_direct", "scip"), "gurobi": ("gurobi_direct", "gurobi")}
 """In the order in which they are tried. Pyomo's "gurobi" would keep sys.stdout while it runs."""
 _LONGEST_S = 1e9
+_TIME_SHARE = 0.9
+"""Of the time that is left. In the rest, the answer is read and checked."""
+_WORK = 200_000
+_NODE_LIMITS = {"gurobi": "NodeLimit", "cplex": "mip_limits_nodes", "scip": "limits/nodes"}
 _CBC_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
 
 
@@ -38,9 +46,14 @@ def solve(name: str, model: Any, program: Program, request: Request) -> Answer:
     """Solve a Pyomo model, of which `program` is the copy in HiGHS."""
     if name == "highs":
         return program.solve(request)
+    meter.count(_WORK)
     if name == "cbc":
         return _solve_with_cbc(program, request)
     return _solve_with_pyomo(name, model, request)
+
+
+def _seconds() -> float:
+    return min(_TIME_SHARE * meter.seconds_left(), _LONGEST_S)
 
 
 def _cbc_path() -> str:
@@ -91,8 +104,8 @@ def _solve_with_cbc(program: Program, request: Request) -> Answer:
             command += ["-mipStart", "start.sol"]
         # Its preprocessing, too, has called feasible models infeasible.
         for extra in ([], ["-preprocess", "off", "-presolve", "off"]):
-            limit = ["-seconds", f"{max(0.9 * request.seconds, 0.1)}", "-solve", "-solution", "model.sol"]
-            log = _run(command + extra + limit, folder, request)
+            limit = ["-seconds", f"{max(_seconds(), 0.1)}", "-solve", "-solution", "model.sol"]
+            log = _run(command + extra + limit, folder)
             lines = (
                 (folder / "model.sol").read_text().splitlines() if (folder / "model.sol").exists() else [""]
             )
@@ -117,17 +130,16 @@ def _solve_with_cbc(program: Program, request: Request) -> Answer:
     return Answer((objective + offset) * program.scale, (bound + offset) * program.scale)
 
 
-def _run(command: list[str], folder: Path, request: Request) -> str:
-    deadline = time.monotonic() + request.seconds + 1
+def _run(command: list[str], folder: Path) -> str:
     (folder / "model.sol").unlink(missing_ok=True)
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
-        while process.poll() is None and not request.stop() and time.monotonic() < deadline:
+        while process.poll() is None and not meter.current().is_stopped:
             time.sleep(0.01)
         if process.poll() is None:
             process.kill()
             process.wait()
-            (folder / "model.sol").unlink(missing_ok=True)
+            raise meter.Stopped
     return (folder / "log").read_text(errors="replace")
 
 
@@ -177,12 +189,13 @@ def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
 
 
 def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
-    solver, seconds = _pyomo_solver(name), max(math.floor(min(0.9 * request.seconds, _LONGEST_S)), 1)
+    solver, seconds = _pyomo_solver(name), max(math.floor(_seconds()), 1)
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
-    results = solver.solve(
-        model, load_solutions=False, timelimit=seconds, options=_own_options(name, seconds, request.gap)
-    )
+    options = _own_options(name, seconds, request.gap)
+    if request.nodes is not None:
+        options |= {option: request.nodes for known, option in _NODE_LIMITS.items() if known in name}
+    results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
     if results.solver.termination_condition == TerminationCondition.infeasible:
         return INFEASIBLE
     bound = results.problem.lower_bound

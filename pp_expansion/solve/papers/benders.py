@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
@@ -39,7 +40,9 @@ def benders(run: Run) -> None:
     master.session.relax(0.3 * run.allowed_gap, run.prove)
     if run.is_finished:
         return
-    master.add_subproblems(run.each(partial(_Subproblem, run, scope, *part) for part in _split(problem)))
+    master.add_subproblems(
+        meter.side_by_side(partial(_Subproblem, run, scope, *part) for part in _split(problem))
+    )
     if run.has_plan:
         master.cut_at(run.best_plan)
     for _ in range(_MAX_ROUNDS):
@@ -103,7 +106,7 @@ class _Master:
             target=run.target,
             on_bound=run.prove,
             on_solution=lambda: run.offer(run.flow.run(self.session.model.decision(run.untouched()))),
-            stop=lambda: run.must_stop() or run.is_finished,
+            is_enough=lambda: run.is_finished,
             searching=not run.has_plan,
         )
         run.prove(answer.bound)
@@ -123,7 +126,7 @@ class _Master:
         error = 0.03 * run.allowed_gap / len(self._estimates)
         links = [_decisions(model, own.stage) for own, _ in self._estimates]
         points = [np.rint([value(link) for link in own]) for own in links]
-        cuts = run.each(
+        cuts = meter.side_by_side(
             partial(own.cut, at, error) for (own, _), at in zip(self._estimates, points, strict=True)
         )
         for (_, estimate), own, at, (feasible, cut) in zip(self._estimates, links, points, cuts, strict=True):
@@ -141,7 +144,7 @@ class _Subproblem:
     """The operation of some cases as a linear program, for any investments and arcs."""
 
     def __init__(self, run: Run, scope: Scope, stage: int, cases: np.ndarray) -> None:
-        self.stage, self._run = stage, run
+        self.stage = stage
         problem = single_stage(only_cases(run.problem, cases), stage)
         problem = replace(problem, own_cost=np.zeros_like(problem.own_cost), switching_cost=np.zeros(1))
         groups = list(np.arange(len(cases))[:, None])
@@ -150,7 +153,7 @@ class _Subproblem:
         """Least cost under any decisions."""
         self._session.relax(0.1 * run.allowed_gap, rounds=0)
         self._session.program.update()
-        run.checkpoint()
+        meter.checkpoint()
         links, program = _decisions(self._session.model, 0), self._session.program
         self._columns = np.array([program.column(link) for link in links], np.int32)
         self._range = np.array([link.bounds for link in links], float).reshape(-1, 2).T
@@ -160,8 +163,8 @@ class _Subproblem:
         program = self._session.program
         program.highs.changeColsBounds(len(at), self._columns, at, at)
         for last in (False,) * 7 + (True,):
-            self._run.checkpoint()
-            answer = program.solve(Request(self._run.seconds_left, 0.0), relax=True)
+            meter.checkpoint()
+            answer = program.solve(Request(0.0), relax=True)
             if answer.objective is None:
                 return False, self._feasibility_cut(at)
             slopes = np.array(program.highs.getSolution().col_dual)[self._columns] * program.scale
@@ -179,10 +182,7 @@ class _Subproblem:
                 distance = np.zeros(len(costs))
                 distance[self._columns] = np.select([at <= low, at >= high], [1.0, -1.0], between)
                 highs.changeColsCost(len(costs), everything, distance)
-                if (
-                    self._session.program.solve(Request(self._run.seconds_left, 0.0), relax=True).objective
-                    is None
-                ):
+                if self._session.program.solve(Request(0.0), relax=True).objective is None:
                     return None
                 solution = highs.getSolution()
                 normal = (distance - solution.col_dual)[self._columns]

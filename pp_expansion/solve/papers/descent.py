@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from pp_expansion.core import clock
+from pp_expansion.core import meter
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
 from pp_expansion.solve.bounds.proof import Session, model_size
@@ -20,8 +20,8 @@ from pp_expansion.solve.run import Run
 _LARGEST = 3000
 _GAIN, _GREAT_GAIN = 0.01, 1.0
 """In allowed gaps."""
-_NODES = 50
-"""Branch-and-bound nodes per MILP: a limit that, unlike time, is the same in every run."""
+_NODES, _WORK = 50, 6_000_000
+"""The most branch-and-bound nodes, and the most work, of each MILP."""
 
 
 class Descent:
@@ -44,12 +44,11 @@ class Descent:
 
     def _explore(self, scopes: Iterator[Scope]) -> None:
         run = self._run
-        while batch := list(islice(scopes, run.settings.lanes)):
-            run.checkpoint()
+        while batch := list(islice(scopes, meter.LANES)):
             best = run.best_plan
             self._active.add_binding(best)
             groups = self._active.groups()
-            for plan in run.in_parallel(partial(self._solve, scope, groups, best) for scope in batch):
+            for plan in meter.side_by_side(partial(self._solve, scope, groups, best) for scope in batch):
                 if plan is not None:
                     self._active.add_failing(plan.outcomes["violation"])
                     run.offer(self._mend(plan) if self._mend and not plan.is_valid else plan)
@@ -61,8 +60,7 @@ class Descent:
         session = Session(run, scope, groups, near, corrected=True, margin=1e-6)
         session.relax(5 * gap, rounds=3)
         start = near if near.is_valid else None
-        seconds = min((run.end - clock.now()) / 4, 0.8 * run.seconds_left)  # the rest is for its dispatch
-        if session.solve(start, gap=gap, nodes=_NODES, seconds=seconds).objective is None:
+        if session.solve(start, gap=gap, nodes=_NODES, is_enough=meter.after(_WORK)).objective is None:
             return None
         decision = session.model.decision(near.decision)
         return None if decision.key() == near.decision.key() else session.plan(near.decision)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from pp_expansion.core import meter
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision
@@ -12,7 +13,7 @@ from pp_expansion.solve.bounds.proof import Session, model_size
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.run import Run
 
-_LARGEST, _NODES = 1500, 20
+_LARGEST, _NODES, _WORK = 1500, 20, 15_000_000
 _ANY_V = (0.25, 4.0)
 
 
@@ -24,7 +25,7 @@ def lossless_start(run: Run) -> Decision | None:
         return None
     session = Session(run.part(problem, 1.0), scope, cases, None)
     session.relax(run.allowed_gap)
-    answer = session.solve(None, gap=run.allowed_gap, nodes=_NODES, seconds=0.9 * run.seconds_left)
+    answer = session.solve(None, gap=run.allowed_gap, nodes=_NODES, is_enough=meter.after(_WORK))
     return None if answer.objective is None else session.model.decision(run.untouched())
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import fields, replace
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
-from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.evaluator import PowerFlow, count_sweeps
 from pp_expansion.flow.features import is_large
 from pp_expansion.flow.memory import empty_draft, empty_work
 from pp_expansion.model.outages import decision_of
@@ -25,6 +25,7 @@ from pp_expansion.solve.search.walk import (
     SWEEP_ALL,
     Drafts,
     advance,
+    try_sizes,
 )
 
 _MOST_EQUIVALENTS = 4_000_000
@@ -38,8 +39,10 @@ _SCREENED = 0.95
 """Share of the moves on the trunk. The others can find what pays only by savings further out."""
 _STEP_COST = 0.05
 """In a large grid, as a share of a typical change. No Plan's cost has it."""
-_SLICE_S = 0.05
-"""Between two looks at the clock."""
+_SLICE = 40_000
+"""Work between two checkpoints."""
+_WORK_PER_CALL, _WORK_PER_MOVE = 20, 0.7
+"""Beside that of the sweeps. A move counts for each switch state."""
 
 
 def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool = False) -> Choices:
@@ -69,7 +72,7 @@ class Chain:
 
     def __init__(self, flow: PowerFlow, seed: int, scale: float, tie: float) -> None:
         """`scale` is the price of a typical change, and `tie` the cost that counts as none."""
-        load_parts([advance], flow.problem)
+        load_parts([advance, try_sizes], flow.problem)
         self.flow, self._scale, problem = flow, scale, flow.problem
         self._is_local = is_large(problem) and len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
         self._is_local &= not problem.needs_whole_trees
@@ -109,9 +112,7 @@ class Chain:
             self._advance(BACK_TO_BEST)
             self._advance(MEND_ALL)
 
-    def improve(
-        self, choices: Choices, moves: int, temperature: float, stop: Callable[[], bool], sample: int = 1
-    ) -> None:
+    def improve(self, choices: Choices, moves: int, temperature: float, sample: int = 1) -> None:
         """Walk from the best plan, cooling from `temperature` times the scale. `sample` above 1 is tabu search."""
         if count_choices(choices) == 0:
             return
@@ -121,27 +122,44 @@ class Chain:
             progress["penalty"] = min(progress["penalty"], 100 * self._scale)
         progress["temperature"] = temperature * self._scale
         progress["cooling"] = _LAST_TEMPERATURE ** (1 / steps)
-        self._move(choices, steps, stop, sample)
+        self._move(choices, steps, sample)
 
     def try_all(
-        self, trials: np.ndarray, stop: Callable[[], bool], is_screened: bool, least_gain: float = 0.0
+        self,
+        trials: np.ndarray,
+        is_screened: bool,
+        least_gain: float = 0.0,
+        is_enough: Callable[[], bool] = lambda: False,
     ) -> bool:
         """Make the listed moves on the best plan, and keep those that pay. Returns whether any does."""
         progress, before = self._progress, (self.violation, self.cost)
         self._advance(BACK_TO_BEST)
         progress["temperature"], progress["trial"], progress["penalty"] = 0, 0, progress["highest_penalty"]
         progress["least_gain"] = least_gain
-        self._move(replace(_NO_CHOICES, trials=trials, screened=float(is_screened)), len(trials), stop)
+        self._move(
+            replace(_NO_CHOICES, trials=trials, screened=float(is_screened)), len(trials), 1, is_enough
+        )
         progress["least_gain"] = 0
         return (self.violation, self.cost) < before
 
-    def _move(self, choices: Choices, left: int, stop: Callable[[], bool], sample: int = 1) -> None:
+    def try_sizes(self, edges: np.ndarray, variants: np.ndarray, keeps: bool) -> np.ndarray:
+        """Return what each edge's row of variants saves, as the kernel of that name does. It needs a new `start` then."""
+        savings = np.zeros(len(edges))
+        edges, variants = np.ascontiguousarray(edges, np.int64), np.ascontiguousarray(variants, np.int64)
+        try_sizes(self.flow.data, self._drafts, self._work, self._walk, edges, variants, savings, int(keeps))
+        count_sweeps(self._work)
+        return savings
+
+    def _move(
+        self, choices: Choices, left: int, sample: int, is_enough: Callable[[], bool] = lambda: False
+    ) -> None:
         steps = 8
-        while left and not stop():
-            steps, began = min(steps, left), time.perf_counter()
+        while left and not is_enough():
+            meter.checkpoint()
+            steps, began = min(steps, left), meter.done()
             self._advance(MOVE, choices, steps, sample)
             left -= steps
-            steps = max(int(steps * min(_SLICE_S / (time.perf_counter() - began + 1e-9), 4)), 1)
+            steps = max(int(steps * min(_SLICE / (meter.done() - began), 4)), 1)
 
     @property
     def feeders(self) -> np.ndarray:
@@ -154,3 +172,5 @@ class Chain:
 
     def _advance(self, task: int, choices: Choices = _NO_CHOICES, steps: int = 1, sample: int = 1) -> None:
         advance(self.flow.data, self._drafts, self._work, self._walk, choices, task, steps, sample)
+        meter.count(_WORK_PER_CALL + _WORK_PER_MOVE * steps * sample * len(self.flow.data.states))
+        count_sweeps(self._work)

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.plan import Decision, Plan
@@ -20,7 +21,7 @@ _LEVELS = (np.inf, 10_000, LARGE_GRID + 1, 0)
 _MOST_ROUNDS = 12
 """Of adding rows."""
 _NODES = 200
-"""Of each branch and bound. A limit in seconds would make the plan depend on the clock."""
+"""Of each branch and bound."""
 _GAP = 2e-3
 """As a share of the cost of each MILP's relaxation, and at most a tenth of the run's."""
 _WHOLE = 1e-6
@@ -69,9 +70,9 @@ class ExactSizing:
         for turn in range(_MOST_ROUNDS):
             if not self._add_broken(model, values) and turn:
                 break
-            self._run.checkpoint()
+            meter.checkpoint()
             columns, matrix = model.matrix(self.limits)
-            if not len(columns) or not (found := matrix.solve(self._run.seconds_left)):
+            if not len(columns) or not (found := matrix.solve()):
                 break
             values, prices = _with(values, columns, found.values), found.prices[: len(self.limits)]
         return values, prices
@@ -87,7 +88,7 @@ class ExactSizing:
         for turn in range(_MOST_ROUNDS):
             if turn and not self._add_broken(model, values):
                 break
-            self._run.checkpoint()
+            meter.checkpoint()
             columns, matrix = model.matrix(self.limits)
             edges, is_whole = model.edges_of(columns)
             slacks = np.zeros(len(self.limits), bool)
@@ -100,7 +101,7 @@ class ExactSizing:
                     due.setdefault(piece.key(), (piece, []))[1].append(part)
             new = {key: (piece, parts[0]) for key, (piece, parts) in due.items() if key not in solved}
             tasks = [partial(self._solve, piece, is_whole[part], own[part]) for piece, part in new.values()]
-            solved |= zip(new, self._run.in_parallel(tasks), strict=True)
+            solved |= zip(new, meter.side_by_side(tasks), strict=True)
             for key, (_, parts) in due.items():
                 if found := solved[key]:
                     own[np.array(parts)] = found.values
@@ -108,9 +109,7 @@ class ExactSizing:
         return values
 
     def _solve(self, matrix: Matrix, whole: np.ndarray, relaxed: np.ndarray) -> Solution | None:
-        self._run.checkpoint()
         return matrix.solve(
-            self._run.seconds_left,
             whole,
             min(_GAP * np.abs(matrix.cost[whole]) @ relaxed[whole], self._run.allowed_gap / 10),
             _NODES,

@@ -1,14 +1,14 @@
-"""Annealing and tabu search on several cores, in rounds whose length never depends on the clock."""
+"""Annealing and tabu search, in rounds in which two chains walk side by side."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 
 import numpy as np
 
-from pp_expansion.core import clock
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID, is_large
 from pp_expansion.model.cases import ActiveCases
@@ -38,37 +38,32 @@ _NEARBY = 2
 """Switches by which a quick descent moves an open point."""
 _LEEWAYS = (0.5, 0.2, 0.1, 0.3, 0.05)
 """The rounds on a trunk take turns with these."""
-_TRUNK_EFFORT, _TRUNK_ROUNDS, _TRUNK_SHARE = 4, 4, 0.6
+_TRUNK_EFFORT, _TRUNK_ROUNDS = 4, 4
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
 """Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
-_CELL_S = 1.5e-7
-"""What a move takes per node and case, roughly."""
-_ROUND_SHARE, _LEAST_LIMIT_S, _LEAST_CAP = 0.08, 30, 4
-"""A round is planned to take at most this share of the time limit, or of so many seconds. Some effort stays."""
-_GAIN, _GREAT_GAIN = 0.02, 0.2
-"""Share of the allowed gap that a round must save to count as progress, and as much."""
+_ROUND_WORK, _ROUND_SHARE, _LEAST_CAP = 5_000_000, 0.15, 4
+"""A limit loses the round that it cuts. So a round has about this much work at most, or this share of all so far, but
+no less than this effort."""
+_GAIN = 0.02
+"""Share of the allowed gap that a round must save to count as progress."""
 
 
 class Search:
     """Carries its chains from round to round."""
 
-    def __init__(
-        self,
-        run: Run,
-        tabu: bool = False,
-        stop: Callable[[], bool] | None = None,
-        threads: int | None = None,
-        stream: int = 0,
-    ) -> None:
+    def __init__(self, run: Run, tabu: bool = False, stream: int = 0) -> None:
         """Searches of one run draw the same random numbers unless their `stream` differs."""
-        self._run, self._stop, self._threads = run, stop or run.must_stop, threads
-        self._lanes = run.settings.lanes
+        self._run = run
         self._sample = _TABU_SAMPLE if tabu else 1
         self._active = ActiveCases(
             run.problem, _MEANS if run.problem.n_stages <= _FEW_STAGES else _MEANS // 2, for_bound=False
         )
         self._random = np.random.default_rng([run.settings.seed, stream])
         self._rounds = 0
+        self._is_offer_due, self._offered_cost = meter.after(math.inf), math.inf
+        """In the descent that is under way."""
+        self._work_per_effort = 1.0
+        """In the last round."""
         self.sizing = SizingTurns(run, self._flow_around, self._mend_sized)
         self._finished: dict[bytes, Plan] = {}
         self._built_for, self._own_chains = b"", list[Chain]()
@@ -82,7 +77,7 @@ class Search:
             run = self._run
             flow = PowerFlow(run.outages.added_to(self._active.problem(), self._around))
             self._built_for = key
-            seeds = [int(self._random.integers(2**62)) for _ in range(self._lanes)]
+            seeds = [int(self._random.integers(2**62)) for _ in range(meter.LANES)]
             self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._own_chains
 
@@ -97,10 +92,10 @@ class Search:
 
     def _until_all_hold(self, solve: Callable[[Plan | None], Plan]) -> Plan:
         """Solve again for as long as that brings up cases or outages that the chains have not seen."""
-        plan, seen = self._active.until_all_hold(solve, self._violations), {self._outages_key}
-        while self._learns_from(plan) and self._outages_key not in seen and not self._stop():
+        plan, seen = self._active.until_all_hold(solve, _violations), {self._outages_key}
+        while self._learns_from(plan) and self._outages_key not in seen:
             seen.add(self._outages_key)
-            plan = self._active.until_all_hold(lambda last, plan=plan: solve(last or plan), self._violations)  # type: ignore[misc]
+            plan = self._active.until_all_hold(lambda last, plan=plan: solve(last or plan), _violations)  # type: ignore[misc]
         return plan
 
     def _learns_from(self, plan: Plan) -> bool:
@@ -116,12 +111,12 @@ class Search:
         return self._outages_key != before
 
     @property
+    def _round_work(self) -> float:
+        return max(_ROUND_WORK, _ROUND_SHARE * self._run.work)
+
+    @property
     def _most_effort(self) -> float:
-        """A round that the time limit cuts short has not cooled, and is lost."""
-        run, problem = self._run, self._chains[0].flow.problem
-        moves = count_choices(choices_at(problem)) * problem.n_stages
-        seconds = moves * len(problem.cases) * min(len(problem.nodes), LARGE_GRID) * _CELL_S
-        return max(_ROUND_SHARE * max(run.planned_s, _LEAST_LIMIT_S) / max(seconds, 1e-9), _LEAST_CAP)
+        return max(self._round_work / self._work_per_effort, _LEAST_CAP)
 
     @property
     def descends_slowly(self) -> bool:
@@ -133,6 +128,7 @@ class Search:
         """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
 
         def resize(last: Plan | None) -> Plan:
+            meter.checkpoint()
             start = self._look_at(last.decision if last else decision)
             self._chains[0].start(start, mend=True)
             return self._run.evaluate(self._chains[0].best())
@@ -141,21 +137,30 @@ class Search:
 
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
+        began = meter.done()
         finalists = self.finalists(start, effort, temperature)
+        self._work_per_effort = max(meter.done() - began, 1) / effort
         plan = min(finalists, key=self._run.rank)
         # A cheaper finalist may fail only in a case that the chains have not seen.
         for own in [plan, *(other for other in finalists if plan.is_valid and other.cost < plan.cost)]:
             is_news = self._active.add_failing(own.outcomes["violation"])
-            if (self._learns_from(own) or is_news) and not self._stop():
+            if self._learns_from(own) or is_news:
                 plan = min(plan, self.construct(own.decision), key=self._run.rank)
         return plan
 
-    def descend(self, start: Decision, fully: bool, until_valid: bool = False) -> Plan:
+    def descend(
+        self,
+        start: Decision,
+        fully: bool,
+        until_valid: bool = False,
+        is_enough: Callable[[], bool] = lambda: False,
+    ) -> Plan:
         """Make single changes while any pays: the most promising ones, or `fully` all that there are."""
 
         def settle(last: Plan | None) -> Plan:
             decision, chain = self._look_at(last.decision if last else start), self._chains[0]
             chain.start(decision, mend=last is not None)
+            self._is_offer_due, self._offered_cost = meter.after(self._round_work / meter.LANES), chain.cost
             problem = chain.flow.problem
             quick = [
                 lambda: trials.other_restorations(problem, chain.best().units),
@@ -167,38 +172,42 @@ class Search:
             lists = quick + rest if fully else quick
 
             def stop() -> bool:
-                return self._stop() or (until_valid and chain.violation == 0)
+                self._offer_now_and_then(chain)
+                return is_enough() or (until_valid and chain.violation == 0)
 
-            while not stop() and any(chain.try_all(listed(), stop, not fully) for listed in lists):
+            while not stop() and any(chain.try_all(listed(), not fully, is_enough=stop) for listed in lists):
                 pass
             return self._run.evaluate(chain.best())
 
         return self._until_all_hold(settle)
 
-    def shake(self, offer: Callable[[Plan], object]) -> None:
+    def _offer_now_and_then(self, chain: Chain) -> None:
+        """So that a limit in the midst of a long descent does not lose all of it."""
+        if self._is_offer_due() and chain.violation == 0 and chain.cost < self._offered_cost:
+            self._run.offer(self._run.flow.run(chain.best()))
+            self._is_offer_due, self._offered_cost = meter.after(self._round_work / meter.LANES), chain.cost
+
+    def shake(self) -> None:
         """Shake the run's best plan on every lane, again and again, until that has long brought nothing."""
         run, idle = self._run, 0
         best = run.evaluate(run.best_plan.decision)
-        while idle < np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKES) and not self._stop():
-            chains, randoms = self._chains, self._random.spawn(self._lanes)
+        while idle < np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKES):
+            chains, randoms = self._chains, self._random.spawn(meter.LANES)
             tasks = [
-                partial(shake, chain, best.decision, random, run.scale, self._stop)
+                partial(shake, chain, best.decision, random, run.scale)
                 for chain, random in zip(chains, randoms, strict=True)
             ]
-            run.in_parallel(tasks, self._threads)
+            meter.side_by_side(tasks)
             plan = run.evaluate(min(chains, key=lambda chain: (chain.violation, chain.cost)).best())
             self._active.add_failing(plan.outcomes["violation"])
             idle = 0 if plan.is_valid and plan.cost < best.cost - _GAIN * run.allowed_gap else idle + 1
             if run.rank(plan) < run.rank(best):
                 best = plan
-                offer(self.finish(best))
+                run.offer(self.finish(best))
 
     def _mend_sized(self, decision: Decision) -> Plan:
         plan = self.construct(decision)
-        return plan if plan.is_valid or self._stop() else self.descend(plan.decision, False, until_valid=True)
-
-    def _violations(self, plan: Plan) -> np.ndarray | None:
-        return None if self._stop() else plan.outcomes["violation"]
+        return plan if plan.is_valid else self.descend(plan.decision, False, until_valid=True)
 
     def mend(self, plan: Plan) -> Plan:
         """Make the nearest valid plan of one that just fails."""
@@ -206,27 +215,29 @@ class Search:
 
     def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
         """Let each chain walk once, and return where they got to."""
-        problem, first = self._run.problem, self._lanes * self._rounds
+        problem, first = self._run.problem, meter.LANES * self._rounds
         usual = _COOLER if self._run.check and is_large(problem) else _TEMPERATURES
         temperatures = [
             usual[(first + at) % len(usual)] if temperature is None else temperature
-            for at in range(self._lanes)
+            for at in range(meter.LANES)
         ]
         self._rounds += 1
         self._look_at(start)
         if not self._has_districts:
             choices = choices_at(self._chains[0].flow.problem)
-            return self._walk(start, [[choices]] * self._lanes, effort, temperatures)
+            return self._walk(start, [[choices]] * meter.LANES, effort, temperatures)
         order, is_trunk = self._trunk(start)
         plans: list[Plan] = []
         for on_trunk in (True, False):
             start = min(plans, key=self._run.rank).decision if plans else start
             nodes = order[is_trunk[order] == on_trunk]
-            if self._stop() or not len(nodes):
+            if not len(nodes):
                 continue
+            if plans:
+                self._run.offer(min(plans, key=self._run.rank))
             if on_trunk and stands_alone(problem, is_trunk):
                 plans += self.search_trunk(self._run.evaluate(start), effort)
-            elif any(districts := deal(problem, nodes, on_trunk, self._lanes, self._random)):
+            elif any(districts := deal(problem, nodes, on_trunk, meter.LANES, self._random)):
                 share = np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
                 plans += self._walk(start, districts, share * effort, temperatures)
         return plans or [self._run.evaluate(start)]
@@ -245,20 +256,13 @@ class Search:
     def search_trunk(self, start: Plan, effort: float = 0.0) -> list[Plan]:
         """Search the trunk as a small grid, and size the whole for the switch states that this finds."""
         run, nodes = self._run, self._trunk(start.decision)[1]
-        if self._stop() or not self._has_districts or not stands_alone(run.problem, nodes):
+        if not self._has_districts or not stands_alone(run.problem, nodes):
             return []
         trunk = Trunk(run.problem, start, nodes, _LEEWAYS[self._rounds % len(_LEEWAYS)])
-        # Should the time run short, the sizing needs the rest of it.
-        part = Run(trunk.problem, run.settings, run.started, clock.now() + _TRUNK_SHARE * run.seconds_left)
-        search = Search(
-            part,
-            False,
-            lambda: self._stop() or part.must_stop(),
-            self._threads,
-            int(self._random.integers(2**31)),
-        )
+        part = Run(trunk.problem, run.settings)
+        search = Search(part, stream=int(self._random.integers(2**31)))
         part.offer(search.descend(search.construct(trunk.start).decision, fully=False))
-        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS, part.offer)
+        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS)
         found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
         self._active.binding |= search._active.binding
         if len(run.problem.nodes) > VAST_GRID:
@@ -273,13 +277,11 @@ class Search:
             for choices in districts:
                 moves = int(effort * count_choices(choices) * len(start.closed))
                 if temperature > 0:
-                    chain.improve(choices, moves, temperature, self._stop, self._sample)
-                chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0, self._stop)
+                    chain.improve(choices, moves, temperature, self._sample)
+                chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0)
 
         chains = self._chains
-        self._run.in_parallel(
-            [partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True)], self._threads
-        )
+        meter.side_by_side(partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True))
         if self._has_districts:
             return [self._run.evaluate(self._combined(start))]
         if not self._run.check:
@@ -298,7 +300,7 @@ class Search:
         rank, alone = (best.violation, best.cost), best.best()
         together = reduce(partial(combine, self._run.problem, start), [chain.best() for chain in chains])
         best.start(together, mend=False)
-        if best.violation and not self._stop():
+        if best.violation:
             best.start(together, mend=True)
         return best.best() if (best.violation, best.cost) <= rank else alone
 
@@ -310,24 +312,26 @@ class Search:
             self._finished = dict(list(self._finished.items())[-3:]) | {key: finished}
         return self._finished[key]
 
-    def converge(
-        self,
-        efforts: Iterable[float],
-        patience: int,
-        offer: Callable[[Plan], object],
-        is_enough: Callable[[], bool] = lambda: False,
-        due: float = math.inf,
-    ) -> None:
+    def converge(self, efforts: Iterable[float], patience: int) -> None:
+        for _ in self.rounds(efforts, patience):
+            pass
+
+    def rounds(self, efforts: Iterable[float], patience: int) -> Iterator[None]:
         """Search round after round from the run's best plan, until `patience` rounds in a row bring little.
 
-        Once the clock is past `due`, it goes on only while each round brings much.
+        It offers the run what it finds, and yields after each round.
         """
         run, idle = self._run, 0
         # The rules' dispatch is compared with its own kind, and only the winners get the exact one.
         best = run.evaluate(run.best.decision if run.best else run.untouched())
+        known = best.decision.key()
         for effort in efforts:
+            meter.checkpoint()
+            if run.best and run.best.decision.key() not in (known, best.decision.key()):
+                known = run.best.decision.key()
+                best = min(best, run.evaluate(run.best.decision), key=run.rank)
             plan = self.round(best.decision, min(effort, self._most_effort), None if self._rounds else 0.0)
-            if run.problem.devices and not self.descends_slowly and not self._stop():
+            if run.problem.devices and not self.descends_slowly:
                 plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
             (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
             saving = cheapest - cost if violation <= least else 0.0
@@ -335,8 +339,12 @@ class Search:
             if (violation, cost) < (least, cheapest) or self._rounds == 1:
                 best = min(best, plan, key=run.rank)
                 if best.is_valid:
-                    offer(best)
-                offer(self.finish(best))
-            is_overdue = clock.now() >= due and saving < _GREAT_GAIN * run.allowed_gap
-            if idle >= patience or is_overdue or self._stop() or run.is_finished or is_enough():
+                    run.offer(best)
+                run.offer(self.finish(best))
+            yield
+            if idle >= patience or run.is_finished:
                 return
+
+
+def _violations(plan: Plan) -> np.ndarray:
+    return plan.outcomes["violation"]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pp_expansion.model.plan import Decision
@@ -16,9 +14,7 @@ _LEAST_GAINS = (10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
 """The descent takes large gains first. These are multiples of the price of a typical change."""
 
 
-def shake(
-    chain: Chain, start: Decision, random: np.random.Generator, scale: float, stop: Callable[[], bool]
-) -> None:
+def shake(chain: Chain, start: Decision, random: np.random.Generator, scale: float) -> None:
     """Leave the chain's best plan at a local optimum near `start`."""
     problem, closed = chain.flow.problem, start.closed.copy()
     switches = problem.ring_switches
@@ -31,7 +27,7 @@ def shake(
 
     def try_each(least_gain: float) -> bool:
         return chain.try_all(
-            random.permutation(promising_exchanges(problem, chain.feeders)), stop, True, least_gain
+            random.permutation(promising_exchanges(problem, chain.feeders)), True, least_gain
         )
 
     for gain in _LEAST_GAINS:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.formulation.matrix import Matrix
@@ -23,6 +24,8 @@ _BRANCH = 40
 """Of the broken limits in a branch of up to so many nodes, only the worst becomes a row at a time."""
 _VOLTAGE_SCALE = 1e3
 _BROKEN = 1e-6
+_WORK_PER_CALL, _WORK_PER_CELL = 6000, 0.3
+"""Of each pass over the model. A cell is a variant in a case."""
 _RISE = 0
 _BREACH_COST = 100.0
 """Of a thousandth in squared voltage, or of a variant that is overloaded, in multiples of the dearest variant."""
@@ -62,6 +65,8 @@ class SizingModel:
         self._is_offered = self._costs < np.minimum(
             least[problem.edge_of_variant] + self._breach_cost / 2, np.inf
         )
+        self._work = _WORK_PER_CALL + _WORK_PER_CELL * self._rise.size
+        meter.count(self._work * len(self.states))
         self._find_controls()
         self._earners, self._earnings = earners(
             problem if with_earners else replace(problem, devices=()), self.states[: problem.n_stages]
@@ -92,6 +97,7 @@ class SizingModel:
 
     def broken(self, values: np.ndarray) -> list[VoltageRow]:
         """Return the worst of the voltage limits that these values break."""
+        meter.count(self._work)
         problem, found = self._flow.problem, []
         shares = values[: self._costs.size].reshape(self._costs.shape)[:, problem.lead_variants]
         shares, first = shares[problem.cases["stage"]], problem.edges["first"]
@@ -120,6 +126,7 @@ class SizingModel:
 
     def matrix(self, limits: list[VoltageRow]) -> tuple[np.ndarray, Matrix]:
         """Return the program with these rows first, and which of the values its columns are, but for the slacks."""
+        meter.count(self._work)
         problem, (n_stages, n_variants) = self._flow.problem, self._costs.shape
         edge_of, each_stage = problem.edge_of_variant, scipy.sparse.eye_array(n_stages)
         voltage, needs = self._voltage_rows(limits)

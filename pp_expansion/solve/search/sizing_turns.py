@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.solve.run import OutOfTime, Run
+from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
 
 _MOST_TURNS, _STEADY = 4, 0.01
@@ -35,17 +35,15 @@ class SizingTurns:
         run, plans = self._run, list[Plan]()
         self._sized.add(self._layout(start))
         last = run.evaluate(start)
-        try:
-            for turn in range(_MOST_TURNS):
-                plan = self._turn(last.decision, with_earners and turn == 0)
-                is_steady = abs(plan.cost - last.cost) <= _STEADY * abs(last.cost)
-                is_worse = bool(plans) and run.rank(plan) >= run.rank(last)
-                plans.append(last := plan)
-                if is_steady or is_worse:
-                    break
-        except OutOfTime:
-            self._sized.clear()
-        return min(plans, key=run.rank, default=last)
+        for turn in range(_MOST_TURNS):
+            plan = self._turn(last.decision, with_earners and turn == 0)
+            is_steady = abs(plan.cost - last.cost) <= _STEADY * abs(last.cost)
+            is_worse = bool(plans) and run.rank(plan) >= run.rank(last)
+            plans.append(last := plan)
+            if is_steady or is_worse:
+                break
+            run.offer(plan)
+        return min(plans, key=run.rank)
 
     def _turn(self, start: Decision, with_earners: bool) -> Plan:
         sized = self._size(start, with_earners)

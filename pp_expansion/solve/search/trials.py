@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import OPEN, SWITCHABLE
 from pp_expansion.solve.search.memory import (
@@ -24,6 +25,7 @@ from pp_expansion.solve.search.memory import (
 
 Span = tuple[int, int, int]
 """A TRIAL's first, stop and reach."""
+_WORK_PER_OPEN_EDGE = 20
 
 
 def has_sizes(problem: Problem) -> np.ndarray:
@@ -106,6 +108,7 @@ def _open_edges(problem: Problem, feeders: np.ndarray) -> Iterator[tuple[int, in
     switches, last = problem.ring_switches, problem.n_stages - 1
     is_open = np.array([~np.isin(switches, own) for own in feeders])
     is_open &= _modes(problem)[:, switches] == SWITCHABLE
+    meter.count(_WORK_PER_OPEN_EDGE * is_open.sum())
     reach = ALL_OUTAGES if len(problem.outages) else ITS_OWN
     for stage in range(last, -1, -1):
         for at in np.flatnonzero(is_open[stage]).tolist():

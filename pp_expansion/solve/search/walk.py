@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_expansion.core.arrays import Arrays
+from pp_expansion.core.arrays import Arrays, Floats, Ints, IntTable
 from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import STALE, UNTOUCHED, mark_stale, reconsider_size
+from pp_expansion.flow.draft import STALE, UNTOUCHED, mark_stale, reconsider_size, set_variant
 from pp_expansion.flow.journal import SINCE_BEST, THIS_MOVE, clear_page, copy_changes, note
 from pp_expansion.flow.memory import NODE, Draft, Record, Work
-from pp_expansion.flow.update import totals
+from pp_expansion.flow.update import totals, update
 from pp_expansion.solve.search.chance import below, uniform
 from pp_expansion.solve.search.memory import Choices, Walk
 from pp_expansion.solve.search.moves import propose
@@ -103,6 +103,43 @@ def advance(
                 walk.tabu_until[progress.changed[0]] = walk.tabu_until[progress.changed[1]] = until
         if task == MOVE and not len(choices.trials):
             _adapt_penalty(progress, violation > 0, max(_ADAPT_EVERY // sample, 3))
+
+
+@part
+def try_sizes(
+    data: Data,
+    drafts: Drafts,
+    work: Work,
+    walk: Walk,
+    edges: Ints,
+    variants: IntTable,
+    savings: Floats,
+    keeps: int,
+) -> None:
+    """Give each edge its row of variants, one for each stage, and change nothing else.
+
+    `savings` gets what that saves, or -inf if it breaks a limit. If it `keeps` those that pay, an edge changes once.
+    """
+    draft, progress, journal = drafts.trial, walk.progress[0], work.journal
+    first_move = progress.move + 1
+    for at in range(len(edges)):
+        savings[at] = -np.inf
+        if walk.edge_marks[edges[at]].held_in >= first_move:
+            continue
+        cost, violation, _ = totals(data, draft)
+        _begin_move(data, draft, work, progress, as_int(MOVE))
+        for stage in range(variants.shape[1]):
+            set_variant(data, draft, work, stage, edges[at], variants[at, stage])
+        update(data, draft, work)
+        new_cost, new_violation, _ = totals(data, draft)
+        if new_violation <= violation:
+            savings[at] = cost - new_cost
+        if keeps and savings[at] > 0:
+            walk.edge_marks[edges[at]].held_in = progress.move
+            copy_changes(data.states, journal, as_int(THIS_MOVE), draft, drafts.accepted)
+        else:
+            copy_changes(data.states, journal, as_int(THIS_MOVE), drafts.accepted, draft)
+        clear_page(journal, as_int(THIS_MOVE))
 
 
 @kernel

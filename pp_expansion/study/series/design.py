@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core import clock
 from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, is_margin
 from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
@@ -18,8 +17,8 @@ from pp_expansion.study.series.steps import Steps, steps_of_series
 from pp_expansion.study.series.suspects import suspect_steps
 
 _STEPS_A_ROUND, _DAYS_A_ROUND = 12, 2
-_DISPATCH_SHARE = 0.5
-"""Of the time left, for the linear programs of one replay."""
+_DISPATCH_WORK = 20_000_000
+"""For the linear programs of one replay."""
 _REPLAYED_AT_ONCE = 3_000_000
 """Steps times years times nodes: about a second. A longer replay is cut down first."""
 
@@ -46,30 +45,22 @@ class DesignSteps:
         self._table = _aligned(table_of(horizon), self.steps)
         self._added, self._in_days = np.zeros((2, len(self.steps.table)), bool)
         self._notes: list[str] = []
-        self.replay_s = 0.0
-        """What the last replay of all steps took."""
 
-    def shortfall(self, result: Result, deadline: float) -> Shortfall | None:
+    def shortfall(self, result: Result) -> Shortfall | None:
         """Replay a plan that was made for `horizon`. Returns None if every step holds in every year."""
-        began, years, rows = clock.now(), checked_years(result), np.arange(len(self.steps.table))
+        years, rows = checked_years(result), np.arange(len(self.steps.table))
         most_rows = _REPLAYED_AT_ONCE / (len(years) * len(solution_of(result).study.problem.nodes))
         if len(rows) > most_rows:
             rows = doubtful_steps(result, self.steps)
         if len(rows) > most_rows and not needs_whole_cycles(result):
             suspects = rows[suspect_steps(result, self.steps.only(rows))]
-            if found := self._replay(result, suspects, years, deadline):
+            if found := self._replay(result, suspects, years):
                 return found
-        found = self._replay(result, rows, years, deadline) if len(rows) else None
-        self.replay_s = clock.now() - began
-        return found
+        return self._replay(result, rows, years) if len(rows) else None
 
-    def _replay(
-        self, result: Result, rows: np.ndarray, years: list[int], deadline: float
-    ) -> Shortfall | None:
+    def _replay(self, result: Result, rows: np.ndarray, years: list[int]) -> Shortfall | None:
         steps, by_days = self.steps.only(rows), needs_whole_cycles(result)
-        found = replay(
-            result, steps, years, False, _DISPATCH_SHARE * (deadline - clock.now() - self.replay_s)
-        )
+        found = replay(result, steps, years, False, work=_DISPATCH_WORK)
         self._notes = found.notes
         # The plan has its own valid dispatch for a step that it was made for, unless that lacks its day.
         settled = (self._in_days if by_days else self._added)[rows]

@@ -1,4 +1,4 @@
-"""Plans for a whole year of series: first any plan that holds, by short solves, and then the proof."""
+"""Plans for a whole year of series: first any plan that holds, by short solves, and then ever longer ones."""
 
 from __future__ import annotations
 
@@ -9,38 +9,41 @@ from dataclasses import replace
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core import clock
+from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.progress import Progress
+from pp_expansion.model.plan import Decision
 from pp_expansion.network.read.columns import flags
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series
 from pp_expansion.prepare.uncertainty.factors import table_of
-from pp_expansion.study.result import (
-    Result,
-    as_interrupted,
-    relative_gap,
-    solution_of,
-    was_interrupted,
-    with_solution,
-)
+from pp_expansion.solve.entry import LEAST_S, Limits
+from pp_expansion.solve.outcome import Stop
+from pp_expansion.study.result import Result, is_proven, solution_of, stop_of, with_solution
 from pp_expansion.study.series.design import DesignSteps, Shortfall
 
-_SHORT_SHARE, _MOST_SHORT_S = 0.15, 10.0
-"""Of the time limit, and in seconds, for a short solve."""
-_RETRY_SHARES = (0.3, 0.8)
-"""Of the time left, for the next tries where a short solve finds nothing."""
-_LONG_SHARE = 0.75
-"""Of the time that its replay leaves, for a long solve. The rest is for another, should its plan fail a step."""
-_LEAST_SECONDS = 0.5
+_SHORT_WORK, _GROWTH = 2_000_000, 3
+"""The work of the first solves, and the factor on it after each plan that holds."""
+_CUT_SHORT = {
+    Stop.TIME_LIMIT: "Time ran out before a plan was found that holds through the whole series: raise time_limit_s.",
+    Stop.WORK_LIMIT: "The work_limit was reached before a plan was found that holds through the whole series.",
+    Stop.CTRL_C: "Ctrl-C stopped planning before a plan was found that holds through the whole series.",
+}
+_NEEDS_DAYS = (
+    "No plan was found that holds through the whole series. The worst steps hold on their own, but not in the order "
+    'of their day. For storage and demand response, make the scenarios with method="days".'
+)
 
-PlanOnce = Callable[[Horizon, float], Result]
+PlanOnce = Callable[[Horizon, Limits, tuple[Decision, ...]], Result]
+"""It gets the plans to start from, and leaves the user's net alone."""
 
 
 def plan_until_it_holds(
     plan_once: PlanOnce,
     horizon: Horizon,
     series: pd.DataFrame,
-    deadline: float,
+    limits: Limits,
+    progress: Progress,
     *,
     net: pandapowerNet | None = None,
     seed: int = 0,
@@ -48,23 +51,15 @@ def plan_until_it_holds(
 ) -> Result:
     """Return a plan that keeps its limits at every step of `series`, in all checked years and futures.
 
-    `plan_once(horizon, seconds)` must leave the user's net alone, and aims at `gap`. `deadline` is a time of the
-    clock. A horizon without scenarios gets them from the series, for which `net` and `seed` are used. Only real
-    steps are added, so a bound, or a proof that there is no plan, holds for the whole year too.
+    A horizon without scenarios gets them from the series, for which `net` and `seed` are used. Only real steps are
+    added, so a bound, or a proof that there is no plan, holds for the whole year too.
     """
-    started = clock.now()
     table_of(horizon)  # refuses what is no Horizon
     if horizon.scenarios is None:
         method = "days" if net is not None and _may_shift_energy(net) else "kmeans"
         horizon = replace(horizon, scenarios=scenarios_from_series(series, None, method, net=net, seed=seed))
-    rounds = _Rounds(plan_once, DesignSteps(horizon, series), deadline, gap)
-    held = rounds.first_that_holds()
-    try:
-        held = rounds.improved(held)
-    except KeyboardInterrupt:
-        held = as_interrupted(held)
-    result = replace(rounds.with_best_bound(held), seconds=clock.now() - started)
-    return with_solution(result, solution_of(held))
+    limits = replace(limits, deadline=max(limits.deadline, clock.now() + LEAST_S))
+    return _Rounds(plan_once, DesignSteps(horizon, series), limits, progress, gap).result()
 
 
 def _may_shift_energy(net: pandapowerNet) -> bool:
@@ -73,97 +68,108 @@ def _may_shift_energy(net: pandapowerNet) -> bool:
 
 
 class _Rounds:
-    """Each round plans for the design steps so far, replays that plan, and adds the steps that it fails."""
+    """Each round plans for the design steps so far, replays that plan, and adds the steps that it fails.
 
-    def __init__(self, plan_once: PlanOnce, design: DesignSteps, deadline: float, gap: float) -> None:
-        self._plan_once, self._design, self._deadline, self._gap = plan_once, design, deadline, gap
-        self._short_s = min(_SHORT_SHARE * self._seconds_left, _MOST_SHORT_S)
-        self._bound = -math.inf
+    A solve that a limit cuts short gives only its bound. Were its plan taken, more work could lose it again, to a
+    cheaper one that fails a step.
+    """
 
-    @property
-    def _seconds_left(self) -> float:
-        """For planning, so without those of the replay that must follow."""
-        return self._deadline - clock.now() - self._design.replay_s
+    def __init__(
+        self, plan_once: PlanOnce, design: DesignSteps, limits: Limits, progress: Progress, gap: float
+    ) -> None:
+        self._plan_once, self._design, self._limits = plan_once, design, limits
+        self._progress, self._gap = progress, gap
+        self._work, self._bound = 0, -math.inf
+        self._held: Result | None = None
+        self._last: Result | None = None
+        self._shortfall: Shortfall | None = None
+        """Of the last plan, once it has been found to have one."""
 
-    def first_that_holds(self) -> Result:
-        while True:
-            result = self._short_solve()
-            if (shortfall := self._design.shortfall(result, self._deadline)) is None:
-                return self._design.noted(result)
-            if obstacle := _obstacle(result, shortfall, self._seconds_left):
-                raise _failure(result, shortfall, len(self._design.steps.table), obstacle)
-            self._design.add(shortfall)
+    def result(self) -> Result:
+        try:
+            stopped_by = self._go_on()
+        except meter.Stopped:
+            stopped_by = Stop.TIME_LIMIT
+        except KeyboardInterrupt:
+            if self._last is None:
+                raise
+            stopped_by = Stop.CTRL_C
+        if self._held is None:
+            raise self._failure(stopped_by)
+        result = replace(self._with_best_bound(self._held), work=self._work, stopped_by=stopped_by.value)
+        return with_solution(result, solution_of(self._held))
 
-    def improved(self, held: Result) -> Result:
-        """Spend the time left on long solves. The plan that holds gives way only to one that is as good and holds."""
-        while self.with_best_bound(held).status != "optimal" and not was_interrupted(held):
-            seconds = _LONG_SHARE * self._seconds_left
-            if seconds <= max(self._short_s, _LEAST_SECONDS):
-                break
+    def _go_on(self) -> Stop:
+        enough_work = _SHORT_WORK
+        while self._last is None or clock.now() < self._limits.deadline:
             try:
-                result = self._solve(seconds)
+                result = self._solve(enough_work)
             except (NoPlanFound, PlanningInfeasible) as error:
-                return as_interrupted(held) if error.result and was_interrupted(error.result) else held
-            if was_interrupted(result):
-                return as_interrupted(held)
-            if result.cost > held.cost and not math.isclose(result.cost, held.cost):
-                break
-            if solution_of(result).decision.key() == solution_of(held).decision.key():
-                return self._design.noted(result)
-            if (shortfall := self._design.shortfall(result, self._deadline)) is None:
-                return self._design.noted(result)
-            if not len(shortfall.worst):
-                break
-            self._design.add(shortfall)
-        return held
-
-    def with_best_bound(self, held: Result) -> Result:
-        """The bound of any round holds, since the added steps have no hours and only rule plans out."""
-        if not (-math.inf if held.bound is None else held.bound) < self._bound <= held.cost:
-            return held
-        if relative_gap(held.cost, self._bound) > self._gap and held.status != "optimal":
-            return replace(held, bound=self._bound)
-        notes = tuple(note for note in held.notes if not note.startswith(("Stopped by", "The gap is")))
-        return replace(held, bound=self._bound, status="optimal", notes=notes)
-
-    def _short_solve(self) -> Result:
-        """If it finds nothing it is tried with more time, and the later ones get as much."""
-        shares = iter(_RETRY_SHARES)
-        while True:
-            try:
-                return self._solve(max(min(self._short_s, self._seconds_left), _LEAST_SECONDS))
-            except NoPlanFound as error:
-                longer = (share * self._seconds_left for share in shares)
-                seconds = next((one for one in longer if one > max(self._short_s, _LEAST_SECONDS)), None)
-                if seconds is None or (error.result and was_interrupted(error.result)):
+                stopped_by = stop_of(error.result) if error.result else Stop.NOTHING_LEFT
+                if self._held is None and (self._last is None or stopped_by not in _CUT_SHORT):
                     raise
-                self._short_s = seconds
+                return stopped_by if stopped_by in _CUT_SHORT else Stop.NOTHING_LEFT
+            stopped_by = stop_of(result)
+            if stopped_by in _CUT_SHORT or self._work >= self._limits.work:
+                return stopped_by if stopped_by in _CUT_SHORT else Stop.WORK_LIMIT
+            if shortfall := self._replay(result):
+                if not len(shortfall.worst):
+                    return Stop.NOTHING_LEFT
+                self._design.add(shortfall)
+                continue
+            assert self._held is not None
+            if self._with_best_bound(self._held).status == "optimal":
+                return Stop.GAP
+            if stopped_by != Stop.ENOUGH:
+                return Stop.NOTHING_LEFT
+            enough_work = _GROWTH * max(enough_work, result.work or 0)
+        return Stop.TIME_LIMIT
 
-    def _solve(self, seconds: float) -> Result:
-        result = self._plan_once(self._design.horizon, seconds)
+    def _solve(self, enough_work: int) -> Result:
+        limits = replace(self._limits, work=self._limits.work - self._work, enough_work=enough_work)
+        starts = (solution_of(self._held).decision,) if self._held else ()
+        result = self._plan_once(self._design.horizon, limits, starts)
+        self._work += result.work or 0
+        self._last, self._shortfall = result, None
         if result.bound is not None:
             self._bound = max(self._bound, result.bound)
         return result
 
+    def _replay(self, result: Result) -> Shortfall | None:
+        """Hold the plan from now on, unless it fails a step or is dearer than the one that is held."""
+        held = self._held
+        is_cheaper = held is None or result.cost <= held.cost
+        if is_cheaper and (
+            held is None or solution_of(result).decision.key() != solution_of(held).decision.key()
+        ):
+            self._progress.show(lambda: f"checking a plan at all {len(self._design.steps.table):,} steps")
+            with meter.until(self._limits.deadline):
+                self._shortfall = self._design.shortfall(result)
+        if is_cheaper and self._shortfall is None:
+            self._held = self._design.noted(result)
+        self._work += 1  # so that a work limit tells a replayed plan from one that is not
+        return self._shortfall
 
-def _obstacle(result: Result, shortfall: Shortfall, seconds_left: float) -> str:
-    """Say why there can be no further round, if so."""
-    if was_interrupted(result):
-        return "Ctrl-C stopped planning before a plan was found that holds through the whole series."
-    if not len(shortfall.worst):
-        return (
-            "No plan was found that holds through the whole series. The worst steps hold on their own, but not in "
-            'the order of their day. For storage and demand response, make the scenarios with method="days".'
+    def _with_best_bound(self, held: Result) -> Result:
+        """The bound of any round holds, since the added steps have no hours and only rule plans out."""
+        if not (-math.inf if held.bound is None else held.bound) < self._bound <= held.cost:
+            return held
+        status = "optimal" if is_proven(held.cost, self._bound, self._gap) else held.status
+        return replace(held, bound=self._bound, status=status)
+
+    def _failure(self, stopped_by: Stop) -> NoPlanFound:
+        assert self._last is not None
+        cause, shortfall = _CUT_SHORT.get(stopped_by, _NEEDS_DAYS), self._shortfall
+        last = replace(self._last, work=self._work, stopped_by=stopped_by.value)
+        if shortfall is None:
+            error = NoPlanFound(
+                f"{cause} The last plan, in this error's .result, is checked only in its scenarios."
+            )
+            error.result = last
+            return error
+        error = NoPlanFound(
+            f"{cause} The last plan, in this error's .result, breaks a limit at no fewer than {shortfall.count:,} of "
+            f"{len(self._design.steps.table):,} steps."
         )
-    if seconds_left < _LEAST_SECONDS:
-        return "Time ran out before a plan was found that holds through the whole series: raise time_limit_s."
-    return ""
-
-
-def _failure(result: Result, shortfall: Shortfall, n_steps: int, obstacle: str) -> NoPlanFound:
-    error = NoPlanFound(
-        f"{obstacle} The last plan, in this error's .result, breaks a limit at no fewer than {shortfall.count:,} of "
-        f"{n_steps:,} steps."
-    )
-    error.result = replace(result, status="invalid", violations=shortfall.violations)
-    return error
+        error.result = replace(last, status="invalid", violations=shortfall.violations)
+        return error

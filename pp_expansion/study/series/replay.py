@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core import clock
+from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import Faults
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.flow.evaluator import PowerFlow
@@ -81,10 +81,17 @@ def needs_whole_cycles(result: Result) -> bool:
     return any(device.coupled or device.kind == "demand_response" for device in devices_in_use(result))
 
 
-def replay(result: Result, steps: Steps, years: list[int], optimise: bool, seconds: float) -> Replayed:
+def replay(
+    result: Result,
+    steps: Steps,
+    years: list[int],
+    optimise: bool,
+    seconds: float = math.inf,
+    work: float = math.inf,
+) -> Replayed:
     """Operate by rules, and by linear programs where those break a limit or shed load.
 
-    With `optimise` every priced case gets one. Only the linear programs count against `seconds`.
+    With `optimise` every priced case gets one. Only the linear programs count against `seconds` and `work`.
     """
     solution, net, timed_out = solution_of(result), _lean_net(result), False
     problem = solution.study.problem
@@ -93,15 +100,19 @@ def replay(result: Result, steps: Steps, years: list[int], optimise: bool, secon
     starts = np.unique(np.searchsorted(steps.cycle, steps.cycle[::size])).tolist()
     cases, places, probes, caps = [], [], [], LiftedCaps()
     for number, (start, stop) in enumerate(pairwise([*starts, len(steps.table)])):
+        meter.checkpoint()
         study = caps.lift(_read_chunk(result, net, steps.table, start, stop, years))
         decision = Decision(read_units(study, result.investments), solution.decision.closed)
         plan, began = PowerFlow(study.problem).run(decision), clock.now()
         rows = start + study.problem.cases["scenario"]
         tried = np.ones(len(rows), bool)
         if flexible_stages(study.problem, decision).any():
-            deadline = began + max(seconds, 0) / (len(starts) - number)
-            plan, tried = _redispatch(study.problem, plan, steps.cycle[rows], optimise, deadline)
-            timed_out |= clock.now() > deadline
+            with meter.until(
+                began + max(seconds, 0) / (len(starts) - number), work / len(starts)
+            ) as programs:
+                plan, tried = _redispatch(study.problem, plan, steps.cycle[rows], optimise)
+            meter.checkpoint()
+            timed_out |= programs.is_stopped
             seconds -= clock.now() - began
 
         caps.count(study, plan, np.nan_to_num(steps.share[rows] * steps.hours))
@@ -145,9 +156,7 @@ def _read_chunk(
     )
 
 
-def _redispatch(
-    problem: Problem, plan: Plan, cycle: np.ndarray, optimise: bool, deadline: float
-) -> tuple[Plan, np.ndarray]:
+def _redispatch(problem: Problem, plan: Plan, cycle: np.ndarray, optimise: bool) -> tuple[Plan, np.ndarray]:
     """Return a better dispatched plan, and the cases at which a violation needs no further try.
 
     Each violated case, or cycle, gets a program of its own, since one hopeless case spoils a shared one.
@@ -162,15 +171,15 @@ def _redispatch(
     year_of = np.zeros(len(totals), int)
     year_of[group] = cases["year"]
     for number in np.argsort(totals, kind="stable")[np.count_nonzero(totals == 0) :]:
-        if failures[year_of[number]] >= _PATIENCE or clock.now() > deadline:
+        if failures[year_of[number]] >= _PATIENCE or meter.must_stop():
             continue
         own = np.flatnonzero(group == number)
-        run = Run(only_cases(problem, own), deadline=deadline)
+        run = Run(only_cases(problem, own))
         better = best_dispatch(run, run.flow.run(plan.decision, dispatch.at(own)))
         holds = not better.outcomes["violation"].any()
         failures[year_of[number]] = 0 if holds else failures[year_of[number]] + 1
         dispatch.put(own, better.dispatch)
-        tried[own] = not run.must_stop()
+        tried[own] = not meter.must_stop()
     plan = PowerFlow(problem).run(plan.decision, dispatch) if totals.any() else plan
     # The rules may shed load that a generator could serve, and that is too dear to leave.
     wanted = (optimise & (cases["weight"] > 0)) | (_power(problem, plan, "load_shedding") > 1e-9)
@@ -178,7 +187,7 @@ def _redispatch(
     if wanted.any():
         priced = cases.copy()  # best_dispatch passes over cases without a weight
         priced["weight"] = np.maximum(cases["weight"], 1e-9)
-        plan = best_dispatch(Run(replace(problem, cases=priced), deadline=deadline), plan, wanted[group])
+        plan = best_dispatch(Run(replace(problem, cases=priced)), plan, wanted[group])
     return plan, tried
 
 

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
+from pp_expansion.core import meter
 from pp_expansion.flow.data import rule_scales
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.bounds.classes.devices import cheapest_units
@@ -91,7 +92,7 @@ class Dual:
                 ]
             ),
         )
-        found = program.solve(self._run.seconds_left)
+        found = program.solve()
         return np.maximum(-found.prices[:count], 0) if found else np.zeros(count)
 
     def __call__(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
@@ -105,7 +106,9 @@ class Dual:
             prices += (on_rules @ self._rules).reshape(prices.shape)
         total, units = self._without_rules or self._outside_rings(prices)
         costs, fed, owned = zip(
-            *self._run.each(partial(self._in_rings, at, prices[at], visits[at]) for at in range(len(prices))),
+            *meter.side_by_side(
+                partial(self._in_rings, at, prices[at], visits[at]) for at in range(len(prices))
+            ),
             strict=True,
         )
         units = units + np.array(owned)
@@ -133,7 +136,7 @@ class Dual:
         found, pace = multipliers, _PACE * (goal - best) / max(len(slopes), 1)
         mean, square = np.zeros(len(slopes)), np.zeros(len(slopes))
         for step in range(1, _STEPS + 1 if len(slopes) and np.isfinite(pace) else 0):
-            self._run.checkpoint()
+            meter.checkpoint()
             if self._run.is_finished:
                 break
             slopes = np.clip(slopes, -_STEEPEST, _STEEPEST)

@@ -10,14 +10,12 @@ from pp_expansion.solve.bounds.classes.prices import Prices
 from pp_expansion.solve.formulation.cycles import least_costs
 
 
-def device_terms(
-    problem: Problem, prices: dict[int, Prices], needed: np.ndarray, seconds: float
-) -> tuple[float, np.ndarray]:
+def device_terms(problem: Problem, prices: dict[int, Prices], needed: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the sum for the existing devices, and what a unit of each investment adds, in the cases of one stage."""
     cases, devices = np.array(sorted(prices)), problem.devices
     if not (devices and prices):
         return 0.0, np.zeros(len(problem.investments))
-    nodes, own = [device.node for device in devices], np.array([device.profile[cases] for device in devices])
+    nodes, own = [device.node for device in devices], problem.profiles[:, cases]
     at_nodes, on_q = np.stack([prices[case].power[:, nodes] for case in cases], axis=2)
     # What a pool consumes in all is known, and is priced with the nodes.
     energy = np.outer([device.pool < 0 for device in devices], [prices[case].energy for case in cases])
@@ -39,7 +37,7 @@ def device_terms(
     if len(tied) and priced.any():
         block = np.ix_(tied, priced)
         on_power = (on_p - on_q * own["q_per_p"])[block]
-        together = least_costs(problem, [devices[at] for at in tied], cases[priced], on_power, seconds)
+        together = least_costs(problem, [devices[at] for at in tied], cases[priced], on_power)
         together += np.minimum(-on_q * own["q_min"], -on_q * own["q_max"])[block].sum(axis=1)
         totals[tied] += np.maximum(together - least[block].sum(axis=1), 0)
     totals = np.where(needed[nodes], totals, np.minimum(totals, 0))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.core import clock
+from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
@@ -55,14 +55,13 @@ class LoadClasses:
         return bool(self._multipliers) and self._run.has_plan
 
     def tighten(self) -> None:
-        run, problem, idle, took = self._run, self._run.problem, 0, 0.0
+        run, problem, idle = self._run, self._run.problem, 0
         ways = 2 * np.count_nonzero(problem.blocks.on_ring[problem.edge_of_variant])
         for classes in _FINER if ways else (_FIRST,):  # without rings, only the plan's prices can be better
-            if ways * classes > _MOST_OPTIONS or run.is_finished or took > run.seconds_left or idle > 1:
+            if ways * classes > _MOST_OPTIONS or run.is_finished or idle > 1:
                 return
-            before, began = self.bound, clock.now()
+            before = self.bound
             self.prove(classes)
-            took = clock.now() - began
             idle = idle + 1 if self.bound - before < _LEAST_GAIN * (run.best_plan.cost - before) else 0
 
     def prove(self, classes: int) -> None:
@@ -76,8 +75,8 @@ class LoadClasses:
         prices = (
             self._limit_prices(flow, plan) if run.has_plan and not plan.outcomes["collapsed"].any() else None
         )
-        stages = run.each(
-            partial(Stage, flow, plan, stage, classes, prices, run) for stage in range(run.problem.n_stages)
+        stages = meter.side_by_side(
+            partial(Stage, flow, plan, stage, classes, prices) for stage in range(run.problem.n_stages)
         )
         if any(stage.cuts_off_a_node for stage in stages):
             self._report(math.inf)
@@ -109,7 +108,7 @@ def cost_without_wires(run: Run) -> float:
     total, prices = 0.0, problem.own_cost.copy()
     for stage, needed in enumerate(problem.required):
         flat = {case: flat_prices(problem, case) for case in problem.cases_of(stage)}
-        existing, per_unit = device_terms(problem, flat, needed, run.seconds_left)
+        existing, per_unit = device_terms(problem, flat, needed)
         total += existing + sum(node_terms(problem, case, own, needed) for case, own in flat.items())
         prices[stage] += per_unit
     return float(total + (prices * cheapest_units(problem, prices)).sum())

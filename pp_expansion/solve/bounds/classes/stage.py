@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Plan
 from pp_expansion.solve.bounds.classes.devices import device_terms
@@ -13,10 +14,12 @@ from pp_expansion.solve.bounds.classes.prices import MarginalPrices, flat_prices
 from pp_expansion.solve.bounds.classes.ranges import Circuits, find_ranges, usual_direction
 from pp_expansion.solve.bounds.classes.spans import Spans
 from pp_expansion.solve.bounds.classes.terms import node_terms, open_terms, option_terms
-from pp_expansion.solve.run import Run
 
 _TRACED = 20
 """Steps per row after which tracing stops."""
+
+_WORK_PER_CASE, _WORK_PER_SPAN, _WORK_PER_TERM = 5000, 4, 0.01
+"""Of pricing a case, and of finding the cheapest trees."""
 
 
 class Stage:
@@ -27,7 +30,6 @@ class Stage:
         stage: int,
         classes: int,
         limit_prices: np.ndarray | None,
-        run: Run,
     ) -> None:
         """`limit_prices` is (P, N). Without them nothing has a marginal price, and the plan only scales the classes."""
         problem, cases = flow.problem, flow.problem.cases_of(stage)
@@ -49,7 +51,8 @@ class Stage:
         self._first_ring_way = first = len(layout.variant) - len(sums)
         on_bridges = np.zeros(first)
         for case in cases[np.argsort(-sizes, kind="stable")]:
-            run.checkpoint()
+            meter.count(_WORK_PER_CASE + _WORK_PER_SPAN * (len(spans.way) + len(problem.devices)))
+            meter.checkpoint()
             ranges, prices = find_ranges(spans, ways, case), flat_prices(problem, case)
             if limit_prices is not None:
                 prices = marginal.of(case, limit_prices[case])
@@ -63,7 +66,7 @@ class Stage:
             split = np.searchsorted(spans.arc, layout.n_bridges)
             on_bridges[spans.way[:split]] += terms[:split]
             sums[spans.way[split:] - first, spans.load[split:]] += terms[split:]
-        existing, self.per_unit = device_terms(problem, by_case, layout.needed, run.seconds_left)
+        existing, self.per_unit = device_terms(problem, by_case, layout.needed)
         self.constant += existing
 
         split = np.searchsorted(spans.arc, layout.n_bridges)
@@ -105,6 +108,7 @@ class Stage:
 
     def cheapest_trees(self, way_prices: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the least cost of trees that may feed a node any number of times, and how often they use each way."""
+        meter.count(_WORK_PER_CASE / 10 + _WORK_PER_TERM * self._terms.size)
         rings, uses = self.layout.rings, np.zeros(len(way_prices))
         summaries, count = np.zeros(len(rings.rows), SUMMARY), len(rings.steps)
         price_steps(rings, self._terms, way_prices)

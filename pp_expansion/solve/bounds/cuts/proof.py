@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from pp_expansion.core import meter
 from pp_expansion.model.draws import SLACK
 from pp_expansion.model.outages import security_of
 from pp_expansion.model.problem import Problem
@@ -22,8 +23,10 @@ from pp_expansion.solve.formulation.matrix import GrowingProgram, Matrix
 from pp_expansion.solve.run import Run
 
 _LINEAR_ROUNDS, _WHOLE_ROUNDS = 120, 12
-_LINEAR_SHARE = 0.5
-"""Of the time."""
+_LINEAR_WORK = 8_000_000
+"""After so much, the rounds go on in whole numbers."""
+_WORK_PER_CUT, _WORK_PER_FLOW = 150, 1500
+"""Of drawing up the cuts of a region, and of one maximum flow."""
 _NODES = 2000
 """Of each branch and bound."""
 _MOST_ADDED = (0.1, 0.3, 1.0, math.inf)
@@ -68,11 +71,11 @@ class CutProof:
             return
         self._add_subtrees()
         self._add_losses(self._planned)
-        linear_ends = (1 - _LINEAR_SHARE) * run.seconds_left
+        is_spent = meter.after(_LINEAR_WORK)
         for _ in range(_LINEAR_ROUNDS):
             bounds.append(self._round(whole=False))
             is_stalled = bounds[-1] - bounds[-1 - _IDLE_ROUNDS] <= _LEAST_GAIN * abs(bounds[-1])
-            if is_stalled or run.is_finished or run.seconds_left < linear_ends:
+            if is_stalled or run.is_finished or is_spent():
                 break
         for _ in range(_WHOLE_ROUNDS):
             count = len(self._known)
@@ -82,13 +85,11 @@ class CutProof:
 
     def _round(self, whole: bool) -> float:
         run = self._run
-        run.checkpoint()
+        meter.checkpoint()
         if whole:
-            bound, values = self._program.close(
-                run.seconds_left, 0.2 * run.allowed_gap, _NODES, run.must_stop
-            )
+            bound, values = self._program.close(0.2 * run.allowed_gap, _NODES)
         else:
-            bound, values = self._program.relax(run.seconds_left)
+            bound, values = self._program.relax()
         run.prove(self._rest + bound - SLACK * abs(bound))
         if values is not None and not run.is_finished:
             shares = (
@@ -106,7 +107,8 @@ class CutProof:
         problem = self._problem
         forest = Forest(problem.graph, problem.edges["closed_today"])
         for edge in forest.feeder[forest.order].tolist():
-            self._run.checkpoint()
+            meter.checkpoint()
+            meter.count(_WORK_PER_CUT * len(self._duties))
             self._add([cut for duty in self._duties for cut in self._borders.cuts(duty, forest.behind(edge))])
 
     def _add_borders(self, shares: np.ndarray) -> None:
@@ -116,14 +118,16 @@ class CutProof:
         for duty in self._duties:
             typical = np.median(duty.capacity[self._problem.edges["first"]])
             for failed in [-1] if duty.left is None else failing:
-                self._run.checkpoint()
+                meter.checkpoint()
                 for share in _MOST_ADDED:
+                    meter.count(_WORK_PER_FLOW)
                     found = self._borders.weakest(
                         duty, shares[duty.stage], failed, share * max(typical, SLACK)
                     )
                     regions |= {region.tobytes(): region for region in found}
                     if not found:  # nor will there be any with more added
                         break
+        meter.count(_WORK_PER_CUT * len(regions) * len(self._duties))
         cuts = (
             cut
             for region in regions.values()

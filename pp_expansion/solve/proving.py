@@ -1,0 +1,141 @@
+"""The engine that raises the bound. It offers the plans that it meets on the way."""
+
+from __future__ import annotations
+
+import math
+import threading
+from functools import cache, partial
+
+from pp_expansion.core import meter
+from pp_expansion.solve.bounds.capacity import lacks_capacity
+from pp_expansion.solve.bounds.classes.proof import LoadClasses
+from pp_expansion.solve.bounds.coarse import CoarseRelaxation
+from pp_expansion.solve.bounds.cuts.proof import CutProof
+from pp_expansion.solve.bounds.proof import Proof
+from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
+from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.papers.benders import benders
+from pp_expansion.solve.run import Run, total_bound
+from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.sizes import CLOSABLE, MOST_BRANCHED, MOST_RELAXED, QUICKLY_RELAXED, Sizes
+
+_MOST_STAGES_AT_ONCE = 4
+"""With more, the relaxation of them all takes longer than the MILPs of each."""
+_NARROW_GAP = 0.03
+"""Once the open points have proven this much, the model's relaxations add nothing."""
+_FEW_BRANCHINGS, _MANY_BRANCHINGS = 8, 200
+"""Of the conic relaxation, where the stages' MILPs can be closed after it, and elsewhere."""
+
+
+class Proving:
+    def __init__(self, run: Run, sizes: Sizes) -> None:
+        self.run, self.sizes, self._problem = run, sizes, run.problem
+        self._classes, self._coarse = LoadClasses(run), CoarseRelaxation(run)
+        self._has_used_open_points = self._has_used_classes = False
+
+    @property
+    def gains_by_classes(self) -> bool:
+        """They beat the model's relaxations where only switching is to be chosen."""
+        leads = self._classes.bound >= self.run.bound or self.sizes.has_only_switches
+        return self._classes.can_tighten and leads and not self._has_used_classes
+
+    @property
+    def _is_wide_open(self) -> bool:
+        if not self._has_used_open_points:
+            return True
+        return self.run.best_plan.cost - self.run.bound >= _NARROW_GAP * abs(self.run.best_plan.cost)
+
+    @property
+    def gains_by_relaxing(self) -> bool:
+        """With one stage and a plan, the MILP that follows starts with the same relaxation."""
+        sizes, n_stages = self.sizes, self._problem.n_stages
+        is_next_anyway = n_stages == 1 and sizes.largest <= CLOSABLE and self.run.has_plan
+        is_next_anyway |= n_stages > _MOST_STAGES_AT_ONCE and self.gains_by_stages
+        fits = not sizes.is_small and min(sizes.whole, sizes.coarse) <= MOST_RELAXED
+        return fits and self._is_wide_open and not is_next_anyway
+
+    @property
+    def gains_by_stages(self) -> bool:
+        fits = not self.sizes.is_small and self.sizes.of_a_stage <= MOST_BRANCHED
+        return fits and self._problem.n_stages > 1 and self.run.has_plan and self._is_wide_open
+
+    @property
+    def gains_by_milp(self) -> bool:
+        sizes = self.sizes
+        return sizes.whole <= MOST_RELAXED and (sizes.largest <= MOST_BRANCHED or not self.run.has_plan)
+
+    def prove_quickly(self) -> None:
+        self._classes.prove_quickly()
+
+    def check_capacity(self) -> None:
+        if lacks_capacity(self.run):
+            self.run.prove(math.inf)
+
+    def prove_by_classes(self) -> None:
+        self._has_used_classes = True
+        self._classes.tighten()
+
+    def prove_by_open_points(self) -> None:
+        assert self.sizes.open_points is not None
+        self._has_used_open_points = True
+        Stagewise(self.run, self.sizes.open_points.close, least_share=0.05).prove()
+
+    def prove_by_stages(self) -> None:
+        Stagewise(self.run, close_by_milp, least_share=0.3).prove()
+
+    def prove_by_cuts(self) -> None:
+        CutProof(self.run).prove()
+
+    def size_the_normal_plan(self) -> None:
+        """The best plan without outages is a start that the search has not had."""
+        if self.run.normal_plan and self.run.normal_plan.is_valid:
+            self.run.offer(Search(self.run).construct(self.run.normal_plan.decision))
+
+    def relax_coarsely(self) -> None:
+        run, search = self.run, Search(self.run)
+        placed = self._coarse.with_its_devices(run.best_plan.decision)
+        if not run.is_finished:
+            run.offer(search.descend(search.construct(placed).decision, fully=False))
+
+    def relax(self) -> None:
+        sizes, proofs = self.sizes, self._proofs()
+        is_coarse = sizes.coarse < math.inf and sizes.whole > QUICKLY_RELAXED
+        if len(proofs) > 1 and not is_coarse:
+            meter.side_by_side(proof.relax for proof in proofs)
+            return
+        session = self._coarse.relax() if is_coarse else proofs[0].relax()
+        session.branch(_FEW_BRANCHINGS if sizes.of_a_stage <= CLOSABLE else _MANY_BRANCHINGS)
+
+    def prove_by_milp(self) -> None:
+        """Close the gap of each independent grid. Each needs the best plan of the others, so they go in turns."""
+
+        def close(proof: Proof) -> None:
+            mender = cache(partial(Search, self.run))
+            proof.close(lambda plan: mender().mend(plan))
+
+        proofs = self._proofs()
+        if len(proofs) == 1:
+            close(proofs[0])
+        else:
+            meter.in_turns([partial(close, proof) for proof in proofs], at_once=False)
+
+    def solve_whole_model(self) -> None:
+        Proof(self.run, Scope.whole(self._problem), 1.0, self.run.prove).close()
+
+    def decompose(self) -> None:
+        benders(self.run)
+
+    def _proofs(self) -> list[Proof]:
+        """Return one for each independent grid. Their bounds add up to the run's."""
+        run, whole, grids = self.run, Scope.whole(self._problem), self.sizes.grids
+        bounds, lock = [-math.inf] * len(grids), threading.Lock()
+
+        def on_bound(number: int, bound: float) -> None:
+            with lock:
+                bounds[number] = max(bounds[number], bound)
+                run.prove(total_bound(bounds))
+
+        return [
+            Proof(run, whole.within(nodes), nodes.mean(), partial(on_bound, number))
+            for number, nodes in enumerate(grids)
+        ]

@@ -1,0 +1,97 @@
+"""How long pandapower will need to judge a plan, measured on a sample of that check.
+
+It decides only where the clock cuts the run, and never what the run does. The garbage collector is
+kept out of the samples, since one of its pauses would count many times over.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from pp_expansion.core import clock
+from pp_expansion.core.progress import Progress
+from pp_expansion.flow.securing import FULL, OutageCheck
+from pp_expansion.model.plan import Plan
+from pp_expansion.network.collector import collector_paused
+from pp_expansion.network.security.restorations import StageJudge
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.validate import deciding_cases, validate
+
+_WAITING_SHARE = 0.04
+"""Of the time limit. A run that ends sooner needs no sample."""
+_OUTAGES_SAMPLED = 20
+_TOLERATED_SHARE, _TOLERATED_S = 0.1, 2.0
+"""A call that will overrun its limit by more than both says so."""
+
+
+class CheckTime:
+    """Call it with the best plan so far. It measures once, and once more for the first valid plan's outages."""
+
+    def __init__(self, study: Study, call: Progress) -> None:
+        self._study, self._call = study, call
+        self._limit_s = call.deadline - call.started
+        self._nets: tuple[Plan, StageNets] | None = None
+        self._normal_s: float | None = None
+        self._outages_s: float | None = None
+        self._has_warned = False
+
+    def __call__(self, plan: Plan) -> float:
+        if self._call.seconds < _WAITING_SHARE * self._limit_s:
+            return 0.0
+        if self._normal_s is None:
+            self._normal_s = self._time_normal_operation(plan)
+            self._warn_if_late()
+        if self._outages_s is None and plan.is_valid and plan.restorations:
+            self._outages_s = self._time_outages(plan)
+            self._warn_if_late()
+        return self._seconds
+
+    @property
+    def _seconds(self) -> float:
+        return (self._normal_s or 0.0) + (self._outages_s or 0.0)
+
+    def _nets_of(self, plan: Plan) -> StageNets:
+        if self._nets is None or self._nets[0] is not plan:
+            self._nets = plan, StageNets(self._study, plan.decision)
+        return self._nets[1]
+
+    @collector_paused()
+    def _time_normal_operation(self, plan: Plan) -> float:
+        """Run one of the deciding years. Making the tables takes about as long as building the nets."""
+        years, began = self._study.problem.cases["year"], clock.now()
+        nets, built = self._nets_of(plan), clock.now()
+        deciding = np.unique(years[deciding_cases(self._study, plan)])
+        validate(self._study, plan, nets, years == deciding[-1])
+        return 2 * (built - began) + len(deciding) * (clock.now() - built)
+
+    @collector_paused()
+    def _time_outages(self, plan: Plan) -> float:
+        """Complete the restorations of the last stage, and run some of them."""
+        problem, nets, began = self._study.problem, self._nets_of(plan), clock.now()
+        check, stage = OutageCheck(problem), problem.n_stages - 1
+        restorations = list(check.restorations(plan, stage, FULL).items())
+        sample = dict(restorations[:: max(len(restorations) // _OUTAGES_SAMPLED, 1)])
+        judge, prepared = (
+            StageJudge(self._study, check, replace(plan, restorations=sample), nets, stage),
+            clock.now(),
+        )
+        judge.rows()
+        each_s = (clock.now() - prepared) / max(len(sample), 1)
+        return problem.n_stages * (prepared - began) + len(plan.restorations or ()) * each_s
+
+    def _warn_if_late(self) -> None:
+        total_s = self._call.seconds + self._seconds
+        if (
+            total_s - self._limit_s > max(_TOLERATED_SHARE * self._limit_s, _TOLERATED_S)
+            and not self._has_warned
+        ):
+            self._has_warned = True
+            warnings.warn(
+                f"time_limit_s={self._limit_s:g} is too short for this study. Checking one plan in pandapower takes "
+                f"about {self._seconds:.0f} s and is never cut short, so this call will take about {total_s:.0f} s.",
+                stacklevel=1,
+            )

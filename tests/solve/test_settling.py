@@ -1,0 +1,108 @@
+"""The search ends where no single change pays, and exact sizing finds what enumeration does."""
+
+import itertools
+
+import numpy as np
+import pytest
+from grids import auto_with, built, feeder, holds, losses_mw, one_year, plan
+from rings import all_plans, meshed_stage, region
+
+import pp_expansion as ppe
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import Decision
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve.run import Run
+from pp_expansion.solve.search import districts
+from pp_expansion.solve.search.districts import trunk_of
+from pp_expansion.solve.search.rounds import Search
+from pp_expansion.solve.search.trunk import Trunk
+from pp_expansion.solve.searching import Searching
+from pp_expansion.solve.sizes import Sizes
+
+
+def settled(problem):
+    run = Run(problem)
+    solver = Searching(run, Sizes(problem))
+    solver.construct()
+    solver.settle()
+    return run.best_plan
+
+
+@pytest.mark.parametrize("seed", range(100, 112))
+def test_no_single_exchange_or_resizing_improves_a_settled_plan(seed):
+    problem = meshed_stage(seed)
+    found, edge_of = settled(problem), problem.investments["edge"]
+    for other in all_plans(PowerFlow(problem)):
+        switched = np.count_nonzero(other.decision.closed != found.decision.closed)
+        resized = set(edge_of[(other.decision.units != found.decision.units)[0]])
+        is_one_change = (switched <= 2 and not resized) or (not switched and len(resized) == 1)
+        if is_one_change and other.is_valid:
+            assert found.is_valid and found.cost <= other.cost + 1e-6 * abs(other.cost)
+
+
+def sagging_feeder(seed):
+    """Five lines whose far end needs some of them upgraded, at prices that mislead a choice line by line."""
+    random = np.random.default_rng(seed)
+    net = feeder(random.uniform(0.5, 1.5, 5), r_ohm=1.6, x_ohm=0.9, max_i_ka=0.4)
+    net.bus["min_vm_pu"], net.line["length_km"] = 0.96, random.uniform(0.5, 1.5, 5)
+    ppe.create_candidate_line_upgrades(net, net.line.index, "new", random.uniform(2e4, 2e5, 5))
+    return net, ppe.Horizon([2030, 2035], 2040, 0.06, 0.03, loss_price_per_mwh=10 * (seed % 2))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed):
+    run = Run(read_problem(*sagging_feeder(seed)).problem)
+    today = run.untouched()
+    plans = [
+        run.flow.run(Decision(np.array(owned).T, today.closed))
+        for owned in itertools.product([(0, 0), (0, 1), (1, 1)], repeat=5)
+    ]
+    search = Search(run)
+    sized = search.sizing.size(search.construct(today).decision)
+    assert not plans[0].is_valid and sized.is_valid
+    assert sized.cost == pytest.approx(min(each.cost for each in plans if each.is_valid), rel=1e-6)
+
+
+def test_a_budget_goes_to_the_generators_that_earn_most_together(monkeypatch):
+    """The one that earns most for its price leaves no room for another. Two lesser ones earn more."""
+    auto_with(
+        monkeypatch, Searching.construct, lambda solver: solver.run.offer(sized_with_earners(solver.run))
+    )
+    net = feeder([2.0, 2.0], r_ohm=0.01, x_ohm=0.01)
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
+    for bus, p_mw, cost in ((1, 0.7, 6e4), (2, 0.5, 5e4), (1, 0.5, 5e4)):
+        ppe.create_candidate_dg(net, bus, p_mw, cost, "dispatchable")
+    result = plan(net, one_year(energy_price_per_mwh=50, budget=1e5))
+    assert [candidate for _, _, candidate, _ in built(result)] == [1, 2]
+
+
+def sized_with_earners(run):
+    return Search(run).sizing.size(run.untouched(), with_earners=True)
+
+
+def test_the_trunk_alone_has_the_flows_of_the_whole():
+    net, horizon = region(0)
+    net.trafo[["pfe_kw", "i0_percent"]] = 0.0  # the trunk sees the series flow into each branch
+    run = Run(read_problem(net, horizon).problem)
+    whole = Search(run).construct(run.untouched())
+    nodes = trunk_of(run.problem, run.flow.forest(1, whole.decision.closed[1], True))
+    trunk = Trunk(run.problem, whole, nodes, 0.0)
+    assert PowerFlow(trunk.problem).run(trunk.start).v == pytest.approx(whole.v[:, nodes], abs=5e-6)
+    assert trunk.put_back(trunk.start).key() == whole.decision.key()
+
+
+def test_a_small_trunk_is_searched_alone_and_its_branches_are_sized(monkeypatch):
+    run = Run(read_problem(*region(0)).problem)
+    start = Search(run).construct(run.untouched())
+    assert Search(run).search_trunk(start) == []  # this one has a third of the nodes
+    monkeypatch.setattr(districts, "_SMALL_TRUNK", 0.5)
+    (found,) = Search(run).search_trunk(start)
+    assert found.is_valid and found.cost < start.cost
+
+
+def test_shaking_finds_the_published_least_loss(monkeypatch, public_net):
+    auto_with(monkeypatch, Searching.construct, Searching.shake, closes=False)
+    net = public_net("case33bw")
+    net.line["switchable"] = True
+    plan(net, one_year(loss_price_per_mwh=100))
+    assert holds(net) and 1000 * losses_mw(net) == pytest.approx(139.55, abs=0.005)
