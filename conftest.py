@@ -3,11 +3,13 @@ import functools
 import gc
 import logging
 
+import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import simbench
 
 from pp_expansion.core import clock
+from pp_expansion.present.report import markup
 from pp_expansion.solve.run import FALSE_BOUNDS
 from pp_expansion.solve.warm_up import compile_kernels
 
@@ -17,10 +19,45 @@ def pytest_configure():
     compile_kernels(progress=False)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("quick_for")
+        if quick and any(item.callspec.params[name] not in values for name, values in quick.kwargs.items()):
+            item.add_marker(pytest.mark.long)
+
+
 def pytest_collection_finish():
     """Spare the garbage collector from going through the libraries' objects again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def make_each_empty_table_once():
+    """pandapower takes a tenth of a second over the tables of each net that it makes or reads."""
+    create, made = pp.pandapowerNet.create_dataframes, {}
+
+    def from_copies(structure):
+        for name, columns in structure.items():
+            if isinstance(columns, dict):
+                key = name, repr(columns)
+                made[key] = made[key] if key in made else create({name: columns})[name]
+                structure[name] = made[key].copy()
+        return structure
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pp.pandapowerNet, "create_dataframes", from_copies)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def render_pictures_only_for_their_own_tests(request):
+    """The other tests' reports have them drawn, but not turned into pixels."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name != "present":
+            patch.setattr(markup, "_as_png", lambda figure: b"")
+        yield
 
 
 @functools.cache

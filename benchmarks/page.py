@@ -22,12 +22,12 @@ ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 CODE = ("pp_expansion", "networks")
 PUBLISHED = [name for name in STUDIES if name.startswith(("tabares24", "homeortiz24"))]
+OTHER_METHODS = ("milp", "tabu", "vnd", "benders")
 TABLES = {
     "published": ["run.py", *PUBLISHED, "sask24", "sask138", "sask24_day"],
     "papers": ["run.py", "grid182", "sask138:risk", "sask138_day:robust"],
     "static": ["papers.py", "static"],
-    "thesis24": ["papers.py", "thesis24"],
-    "thesis138": ["papers.py", "thesis138"],
+    "thesis": ["papers.py", "thesis24", "thesis138"],
     "de_lima": ["papers.py", "de_lima"],
     "real": ["run.py", "oberrhein", "oberrhein:yearly", "simbench_rural"],
     "repeating": ["repeating.py"],
@@ -38,7 +38,7 @@ TABLES = {
     "outages": ["security.py"],
     "questions": ["questions.py"],
     "moves": ["moves.py"],
-    "methods": ["run.py", "case33bw", "tabares24", "sask24", "--methods", "milp", "tabu", "vnd", "benders", "--time-limit", "30"],
+    "methods": ["run.py", "case33bw", "tabares24", "sask24", "--time-limit", "30", "--methods", *OTHER_METHODS],
     "uncertainty": ["uncertainty.py"],
     "many": ["many.py"],
 }  # fmt: skip

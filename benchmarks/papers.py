@@ -114,11 +114,12 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("name", choices=COMPARISONS)
+    parser.add_argument("names", nargs="+", choices=COMPARISONS)
     parser.add_argument("--time-limit", type=float, help="per plan, instead of the comparison's own")
     arguments = parser.parse_args()
-    compare, gap, seconds = COMPARISONS[arguments.name]
-    compare({"gap": gap, "time_limit_s": arguments.time_limit or seconds, "progress": False})
+    for name in arguments.names:
+        compare, gap, seconds = COMPARISONS[name]
+        compare({"gap": gap, "time_limit_s": arguments.time_limit or seconds, "progress": False})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Studies on public grids that take too long for the test suite. Each fails on a wrong figure.
 
-./run test benchmarks
+./run test -m long tests benchmarks
 """
 
 import pytest
@@ -10,6 +10,8 @@ from pandapower.topology import create_nxgraph
 
 import pp_expansion as ppe
 from pp_expansion.solve.searching import Searching
+
+pytestmark = pytest.mark.long
 
 
 def test_oberrhein_over_three_stages(public_net):

@@ -132,9 +132,8 @@ def year() -> dict[str, bool]:
     found = assess(result, series)
     planning_s, replay_s = planned - started, time.monotonic() - planned
     print(f"\n{GRID}, {len(series):,} steps: planned in {planning_s:.0f} s, replayed in {replay_s:.1f} s")
-    print(
-        f"Cost {result.cost:,.0f} with {len(result.investments)} investments. {next(note for note in result.notes if 'series' in note)}\n{found}"
-    )
+    note = next(note for note in result.notes if "series" in note)
+    print(f"Cost {result.cost:,.0f} with {len(result.investments)} investments. {note}\n{found}")
     return {
         "the year is planned within 5 minutes": planning_s <= 300,
         "the year has no violation": found.violations.empty and bool(found.validation["valid"].all()),

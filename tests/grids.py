@@ -32,7 +32,7 @@ def plan(net, horizon, **options):
 
 
 def auto_with(monkeypatch, *tasks, closes=True):
-    """Make `auto` take these steps and no others, the proofs after the searches. Unless it `closes`, nothing follows."""
+    """Make `auto` take these steps and no others, the proofs after the searches. `closes` adds its end."""
     steps = [
         Step(task.__name__, Proving if task in vars(Proving).values() else Searching, task) for task in tasks
     ]
@@ -122,7 +122,7 @@ def two_feeders(p_mw=6.0):
 def holds(net, **options):
     """Whether runpp finds every load supplied and every limit kept."""
     try:
-        pp.runpp(net, numba=False, init_vm_pu=1.0, **options)  # a given start saves a third of the time
+        pp.runpp(net, init_vm_pu=1.0, **options)  # a given start saves a third of the time
     except pp.LoadflowNotConverged:
         return False
 
@@ -185,7 +185,7 @@ def street(homes=6, p_mw=0.02, km=0.12, conductor="NAYY 4x50 SE"):
 
 def solved(net):
     net = copy.deepcopy(net)
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     return net
 
 

@@ -57,7 +57,7 @@ def assert_secure(result, percent=100, band=(0.9, 1.1), steps=math.inf, radial=T
                     else:
                         switch(net, row.element, row.element_index, row.action == "close")
                 take_out(net, element, index)
-                pp.runpp(net, numba=False)
+                pp.runpp(net)
                 _assert_holds(net, rows, percent, band)
                 assert is_radial(net) or not radial, rows
                 counted = rows[rows.action.isin(["open", "close"]) & ~rows.isolates]

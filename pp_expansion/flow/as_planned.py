@@ -16,8 +16,8 @@ class AsPlanned:
 
     def __init__(self, flow: PowerFlow, decision: Decision, dispatch: Dispatch | None) -> None:
         problem = flow.problem
-        self.has_dispatch = any(not device.is_inverter for device in problem.devices)
-        self._flow, self._dispatch = flow, dispatch if self.has_dispatch else None
+        has_dispatch = any(not device.is_inverter for device in problem.devices)
+        self._flow, self._dispatch = flow, dispatch if has_dispatch else None
         self._owned = np.maximum(units_by_case(problem, decision), 1)
         is_coupled = np.array([device.coupled for device in problem.devices], bool)
         if self._dispatch and (is_coupled.any() or not np.isnan(problem.profiles["schedule"]).all()):

@@ -55,7 +55,7 @@ class Outcome:
     fails_normally: bool = False
     """This and the last are those of the Run."""
     history: tuple[tuple[float, float, float], ...] = ()
-    """The time of the clock, the cost of the best plan and the bound, with the fixed cost; NaN for what there is not."""
+    """The time of the clock, the best plan's cost and the bound, with the fixed cost; NaN for what is missing."""
     steps: tuple[StepRecord, ...] = ()
     stopped_by: Stop = Stop.NOTHING_LEFT
 

@@ -17,10 +17,8 @@ from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.run import Run, total_bound
 from pp_expansion.solve.search.rounds import Search
-from pp_expansion.solve.sizes import CLOSABLE, MOST_BRANCHED, MOST_RELAXED, QUICKLY_RELAXED, Sizes
+from pp_expansion.solve.sizes import CLOSABLE, QUICKLY_RELAXED, Sizes
 
-_MOST_STAGES_AT_ONCE = 4
-"""With more, the relaxation of them all takes longer than the MILPs of each."""
 _NARROW_GAP = 0.03
 """Once the open points have proven this much, the model's relaxations add nothing."""
 _FEW_BRANCHINGS, _MANY_BRANCHINGS = 8, 200
@@ -34,35 +32,19 @@ class Proving:
         self._has_used_open_points = self._has_used_classes = False
 
     @property
-    def gains_by_classes(self) -> bool:
-        """They beat the model's relaxations where only switching is to be chosen."""
-        leads = self._classes.bound >= self.run.bound or self.sizes.has_only_switches
-        return self._classes.can_tighten and leads and not self._has_used_classes
+    def can_tighten_classes(self) -> bool:
+        return self._classes.can_tighten and not self._has_used_classes
 
     @property
-    def _is_wide_open(self) -> bool:
+    def classes_lead(self) -> bool:
+        """Whether no other bound has beaten theirs."""
+        return self._classes.bound >= self.run.bound
+
+    @property
+    def is_wide_open(self) -> bool:
         if not self._has_used_open_points:
             return True
         return self.run.best_plan.cost - self.run.bound >= _NARROW_GAP * abs(self.run.best_plan.cost)
-
-    @property
-    def gains_by_relaxing(self) -> bool:
-        """With one stage and a plan, the MILP that follows starts with the same relaxation."""
-        sizes, n_stages = self.sizes, self._problem.n_stages
-        is_next_anyway = n_stages == 1 and sizes.largest <= CLOSABLE and self.run.has_plan
-        is_next_anyway |= n_stages > _MOST_STAGES_AT_ONCE and self.gains_by_stages
-        fits = not sizes.is_small and min(sizes.whole, sizes.coarse) <= MOST_RELAXED
-        return fits and self._is_wide_open and not is_next_anyway
-
-    @property
-    def gains_by_stages(self) -> bool:
-        fits = not self.sizes.is_small and self.sizes.of_a_stage <= MOST_BRANCHED
-        return fits and self._problem.n_stages > 1 and self.run.has_plan and self._is_wide_open
-
-    @property
-    def gains_by_milp(self) -> bool:
-        sizes = self.sizes
-        return sizes.whole <= MOST_RELAXED and (sizes.largest <= MOST_BRANCHED or not self.run.has_plan)
 
     def prove_quickly(self) -> None:
         self._classes.prove_quickly()

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -29,10 +30,12 @@ _GAIN = 0.02
 """Share of the allowed gap that counts as progress."""
 _GREAT_SAVING = 0.01
 """Share of the cost. While the plan gains so much, a proof that starts from it would have to start again."""
-_HEAD_START = 2_000_000
-"""Work that the search may do before any proof begins."""
+_HEAD_START, _LONG_HEAD_START = 2_000_000, 40_000_000
+"""Work that the search may do before any proof begins. It is longer for opening steps that improve a valid plan."""
 _THINNING_SHARE = 1 / 3
 """Once thinning has had more of the work, the next plan waits for it, and may be overtaken by a better one."""
+_EARLY_THINNING = 1_000_000
+"""Work for the first valid plan of a run. If that is too little, the next is waited for until the opening is over."""
 _PLANS_KEPT = 3
 
 
@@ -41,7 +44,7 @@ class Standing(NamedTuple):
 
     has_head_start: bool
     is_calm: bool
-    """The later half of all work has brought no great saving."""
+    """The opening steps are over, and the later half of all work has brought no great saving."""
 
 
 class Step(NamedTuple):
@@ -49,12 +52,14 @@ class Step(NamedTuple):
     engine: Callable[[Run, Sizes], Any]
     """The class whose one instance takes this step, after those of its steps that stand before it."""
     task: Callable[[Any], None]
-    applies: Callable[[Any], bool] = lambda engine: True
-    """Asked when its time has come. If not, it is left out."""
+    conditions: Sequence[Callable[[Any], bool]] = ()
+    """Asked of the engine when its time has come. Unless all hold, it is left out."""
     may_start: Callable[[Any, Standing], bool] = lambda engine, standing: False
     """Whether it may begin while an engine that stands before its own is still at work."""
     is_filler: bool = False
     """It only uses a core that another engine leaves idle, and ends when the others do."""
+    is_opening: bool = False
+    """Its plans are likely to be overtaken soon, so they are worth no long proof and no long thinning."""
 
 
 class Method(NamedTuple):
@@ -74,7 +79,8 @@ class _Engine:
         self.run, self.steps = run.fork(), deque(steps)
         self.instance = steps[0].engine(self.run, sizes)
         self.worker: meter.Worker | None = None
-        self.is_filling = False
+        self.step = steps[0]
+        """The one that its worker runs."""
         self.record = -1
         """The position of its running step among the records."""
         self.position = 0.0
@@ -84,7 +90,12 @@ class _Engine:
 
     @property
     def is_needed(self) -> bool:
-        return self.worker is not None and not self.is_filling
+        return self.worker is not None and not self.step.is_filler
+
+    @property
+    def is_opening(self) -> bool:
+        step = self.step if self.worker else next(iter(self.steps), None)
+        return step is not None and step.is_opening
 
     def share(self, work: int) -> int:
         if self.saved_at >= work / 2:
@@ -106,6 +117,8 @@ class Scheduler:
         self._history: list[tuple[float, float, float]] = []
         self._records: list[StepRecord] = []
         self._thinning_work = 0
+        self._too_poor: Plan | None = None
+        """The first valid plan, if it has so much to lose that it could not be thinned at once."""
         self._last_great: tuple[int, float] = (0, math.inf)
         """The work and the cost at the last great saving."""
 
@@ -135,7 +148,7 @@ class Scheduler:
                 if not any(engine.is_needed for engine in engines):
                     break
                 busy = [engine for engine in engines if engine.worker]
-                self._meet(min(busy, key=lambda engine: engine.position))
+                self._meet(min(busy, key=lambda engine: engine.position), engines)
             for engine in engines:
                 if engine.worker:
                     self._close_record(engine.record)
@@ -147,7 +160,11 @@ class Scheduler:
 
     def _begin_step(self, engine: _Engine, before: list[_Engine], engines: list[_Engine]) -> None:
         work = self._work
-        standing = Standing(work >= _HEAD_START, work >= max(_HEAD_START, 2 * self._last_great[0]))
+        is_opening = any(other.is_opening for other in before)
+        has_head_start = work >= (_LONG_HEAD_START if is_opening and self._run.has_plan else _HEAD_START)
+        standing = Standing(
+            has_head_start, not is_opening and work >= max(_HEAD_START, 2 * self._last_great[0])
+        )
         is_early = any(other.is_needed for other in before)
         while engine.steps:
             self._brief(engine)
@@ -156,13 +173,11 @@ class Scheduler:
                 return
             if step.is_filler and not any(other.is_needed for other in engines):
                 return
-            if engine.steps.popleft().applies(engine.instance):
+            engine.steps.popleft()
+            if all(holds(engine.instance) for holds in step.conditions):
                 engine.run.outages.learn_from(self._run.outages)
                 engine.position = min((other.position for other in engines if other.worker), default=0.0)
-                engine.worker, engine.is_filling = (
-                    meter.Worker(partial(step.task, engine.instance)),
-                    step.is_filler,
-                )
+                engine.worker, engine.step = meter.Worker(partial(step.task, engine.instance)), step
                 engine.record = self._open_record(step.name)
                 engine.worker.start(_TURN)
                 return
@@ -171,7 +186,7 @@ class Scheduler:
         engine.run.learn_from(self._run)
         engine.run.work = self._work
 
-    def _meet(self, engine: _Engine) -> None:
+    def _meet(self, engine: _Engine, engines: list[_Engine]) -> None:
         """Wait for the end of an engine's turn, take in what it has found, and start its next turn."""
         run, worker = self._run, engine.worker
         assert worker is not None
@@ -182,7 +197,8 @@ class Scheduler:
         self._note_gains(engine, best, bound)
         engine.position += work / engine.share(self._work)
         self._records[engine.record] = self._with_work(engine.record, work)
-        if run.has_plan and not (self._plans and self._method.thins):
+        is_first = run.has_plan and not self._plans
+        if run.has_plan and not self._has_thinned_plan:
             self._show(run.best_plan, is_thinned=False)
         if run.has_plan and run.best_plan.cost == 0 and not run.settings.customise and _cannot_earn(run):
             run.prove(0.0, by_relaxing=False)
@@ -190,8 +206,10 @@ class Scheduler:
             self._close_record(engine.record)
             engine.dismiss()
         self._report()
-        is_first = bool(self._plans) and not self._plans[0].is_thinned
-        if is_first or self._thinning_work <= _THINNING_SHARE * self._work:
+        if any(other.is_opening for other in engines) and (is_first or run.best is self._too_poor):
+            if is_first:
+                self._thin(_EARLY_THINNING)
+        elif self._thinning_work <= _THINNING_SHARE * self._work or not self._has_thinned_plan:
             self._thin()
         if engine.worker:
             self._brief(engine)
@@ -217,23 +235,33 @@ class Scheduler:
     def _thinning(self) -> Thinning:
         return Thinning(self._run)
 
-    def _thin(self) -> None:
+    @property
+    def _has_thinned_plan(self) -> bool:
+        return bool(self._plans) and self._plans[0].is_thinned
+
+    def _thin(self, most_work: float = math.inf) -> None:
         """Until it is done, the plan that was thinned before stays the one to show, if there is any."""
         run = self._run
         if not (self._method.thins and run.has_plan):
             return
-        plan, shown = run.best_plan, self._plans[0]
-        if shown.is_thinned and not run.is_better(plan, shown.plan):
+        if self._has_thinned_plan and not run.is_better(run.best_plan, self._plans[0].plan):
             return
-        record, began = self._open_record("thinning"), meter.done()
-        for thinner in self._thinning.thinner_plans(plan):
-            plan = thinner
-            if not shown.is_thinned:
+        record, began, plan = self._open_record("thinning"), meter.done(), run.best_plan
+        plans = self._thinning.thinner_plans(plan)
+        while True:
+            with meter.until(math.inf, began + most_work - meter.done()) as limited, suppress(meter.Stopped):
+                thinner = next(plans, None)
+            if limited.is_stopped or thinner is None:
+                break
+            run.offer(plan := thinner)
+            if not self._has_thinned_plan:
                 self._show(plan, is_thinned=False)
                 self._report()
-        run.offer(plan)
+        if limited.is_stopped:
+            self._too_poor = run.best
+        else:
+            self._show(plan, is_thinned=True)
         self._note_great_saving()
-        self._show(plan, is_thinned=True)
         self._thinning_work += meter.done() - began
         self._records[record] = self._with_work(record, meter.done() - began)
         self._close_record(record)

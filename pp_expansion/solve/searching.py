@@ -36,23 +36,15 @@ class Searching:
         self.run, self.sizes, self._problem = run, sizes, run.problem
         self._efforts = chain((2, 8, 15), repeat(30))
         self._settles_at = _FIRST_SETTLING
+        self._with_settings: Plan | None = None
 
     @cached_property
     def _search(self) -> Search:
         return Search(self.run, tabu=self.run.settings.method == "tabu")
 
     @property
-    def has_storage(self) -> bool:
-        return any(device.coupled for device in self._problem.devices)
-
-    @property
     def _is_region(self) -> bool:
         return len(self._problem.nodes) > LARGE_GRID
-
-    @property
-    def gains_by_shaking(self) -> bool:
-        """Where there is something to build, annealing does better."""
-        return self.run.has_plan and self.sizes.has_only_switches
 
     def construct(self) -> None:
         """The generator's plan goes first: it is valid at once, and sizing can miss it in a mesh."""
@@ -83,7 +75,7 @@ class Searching:
         starts = [run.normal_plan.decision] if run.normal_plan else []
         if self._problem.investments["in_start_plan"].any():
             starts.append(run.start_plan())
-        for start in (*starts, run.untouched()):
+        for start in (*run.settings.starts, *starts, run.untouched()):
             run.offer(plan := search.construct(start))
             if doubled := self._with_doubled_stations(plan.decision):
                 run.offer(search.construct(doubled))
@@ -99,15 +91,18 @@ class Searching:
         steps = {one: (one.edge,) for one in self.run.outages.cases if has_breakers[one.edge]}
         return replace(decision, steps={**decision.steps, **steps}) if steps else None
 
-    def improve_quickly(self) -> None:
-        """In a region, the trunk decides most of the cost. Generators that share a budget are placed at once."""
-        run, search, problem = self.run, self._search, self._problem
+    def size_trunk_and_branches(self) -> None:
+        """In a region, the trunk decides most of the cost."""
         if self._is_region:
-            for plan in search.search_trunk(run.best_plan):
-                run.offer(plan)
-        with_settings = self._size_with_settings()
-        if self._is_region and not self._is_best(with_settings):
+            for plan in self._search.search_trunk(self.run.best_plan):
+                self.run.offer(plan)
+        self._with_settings = self._size_with_settings()
+        if self._is_region and not self._is_best(self._with_settings):
             self._size_exactly()
+
+    def improve_quickly(self) -> None:
+        """Generators that share a budget are placed at once."""
+        run, search, problem, with_settings = self.run, self._search, self._problem, self._with_settings
         if search.descends_slowly and run.has_plan:
             return
         others = [with_settings] if with_settings and not self._is_best(with_settings) else []

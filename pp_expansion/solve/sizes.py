@@ -23,8 +23,8 @@ CLOSABLE = 960
 """Branch and bound gets beyond its root within minutes."""
 MOST_BRANCHED = 2400
 """A larger MILP is attempted only for want of a valid plan."""
-QUICKLY_RELAXED, MOST_RELAXED = 5000, 40_000
-"""Building the model and solving its relaxation takes seconds, or a few minutes."""
+QUICKLY_RELAXED, SLOWLY_RELAXED, MOST_RELAXED = 5000, 15_000, 40_000
+"""Building the model and solving its relaxation takes seconds, a minute, or a few."""
 
 _COARSER = 3
 """A coarse grid is used if its model is so many times smaller."""
@@ -64,12 +64,6 @@ class Sizes:
     @property
     def is_small(self) -> bool:
         return self.largest < SMALL
-
-    @property
-    def has_only_switches(self) -> bool:
-        """Whether the model is not small, and nothing can be built."""
-        problem = self._problem
-        return not problem.buildable.any() and len(problem.ring_switches) > 0 and not self.is_small
 
     @property
     def of_a_stage(self) -> float:

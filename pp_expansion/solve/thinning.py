@@ -38,6 +38,8 @@ class Thinning:
         self._outages = ThinningOutages(run) if run.problem.security else None
         self._chain: Chain | None = None
         self._chain_cases = b""
+        self._refused = set[Cutback]()
+        """They have broken a limit, and are left out until a last pass tries all."""
 
     @cached_property
     def _active(self) -> ActiveCases:
@@ -51,17 +53,27 @@ class Thinning:
 
     def _in_passes(self, plan: Plan) -> Iterator[Plan]:
         """With outages, these plans have been checked only for the likeliest."""
+        given = plan
+        self._refused.clear()
         while True:
-            before = plan
+            before, is_complete = plan, not self._refused
             for thinner in self._one_pass(before):
                 plan = thinner
                 yield plan
+            if plan is before and is_complete:
+                break
             if plan is before:
-                return
+                self._refused.clear()
+        # So far the devices and taps run as they did with all that was built.
+        if plan is not given and self._problem.is_dispatched and not self._outages:
+            dispatched = best_dispatch(self._run, plan)
+            if self._run.is_better(dispatched, plan):
+                yield dispatched
+                yield from self._in_passes(dispatched)
 
     def _one_pass(self, plan: Plan) -> Iterator[Plan]:
         """Try every cutback, but for those of an edge or device that this pass has changed already."""
-        left = list(cutbacks(self._problem, plan.decision))
+        left = [one for one in cutbacks(self._problem, plan.decision) if one not in self._refused]
         meter.count(_WORK_PER_CUTBACK * len(left))
         if not left:
             return
@@ -106,6 +118,12 @@ class Thinning:
         keeps = problem.security is None
         savings = chain.try_sizes(edges, np.array([resizings[cutback] for cutback in order]), keeps)
         saved = dict(zip(order, savings.tolist(), strict=True))
+        changed = {edge for edge, saving in zip(edges.tolist(), savings, strict=True) if keeps and saving > 0}
+        self._refused |= {
+            cutback
+            for cutback, edge in zip(order, edges.tolist(), strict=True)
+            if saved[cutback] == -np.inf and edge not in changed
+        }
         together = [cutback for cutback in order if keeps and saved[cutback] > 0]
         doubtful = [
             one for one in listed if saved.get(one, np.inf) > -_COST_ERROR * price_saved(problem, one)
@@ -145,12 +163,20 @@ class Thinning:
             return None
         found = trial.run(with_cutbacks(self._problem, plan.decision, changes))
         if found.violation > trial.base.violation:
+            if len(changes) == 1:
+                self._refused.add(changes[0])
             self._active.add_failing(
                 np.maximum(found.outcomes["violation"] - trial.base.outcomes["violation"], 0)
             )
             return None
         if found.cost >= trial.base.cost:
             return None
-        found = best_dispatch(self._run, self._run.flow.run(found.decision) if trial.has_dispatch else found)
+        if not (found.is_valid and found.cost < plan.cost and self._can_be_scaled(changes[0])):
+            found = best_dispatch(self._run, self._run.flow.run(found.decision))
         checked = self._outages.tried(found, changes[0]) if self._outages and found.is_valid else found
         return checked if checked and checked.is_valid and checked.cost < plan.cost else None
+
+    def _can_be_scaled(self, cutback: Cutback) -> bool:
+        """Whether the plan's dispatch, scaled to the units that are left, is one that the devices can follow."""
+        devices = [device for device in self._problem.devices if device.investment == cutback.investment]
+        return not devices or (cutback.smaller < 0 and not any(device.q_step for device in devices))

@@ -29,9 +29,10 @@ from pp_expansion.study.inputs import Inputs
 
 _WORTH_SAYING = 0.005
 """Share of the cost."""
-_TRIAL_WORK = 1_000_000
+_TRIAL_WORK, _WORK_PER_CELL = 100_000, 20
+"""A trial gets so much work, and so much more for each node in each case."""
 _MOST_NODES, _MOST_CELLS = 1500, 300_000
-"""The second is nodes times cases. In a larger study, that work does not reach a first plan."""
+"""The second is nodes times cases. A larger study is not tried."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ def freedom_notes(
         if now < deadline and can_try(study) and (plan.decision.units.any() or not plan.is_valid):
             own_deadline = now + (deadline - now) / (len(freedoms) - number)
             found = _quick_plan(
-                freedom.granted(inputs), study, plan, Limits(_TRIAL_WORK, own_deadline, limits.threads)
+                freedom.granted(inputs),
+                study,
+                plan,
+                Limits(_TRIAL_WORK + _WORK_PER_CELL * study.problem.p.size, own_deadline, limits.threads),
             )
             if found is not None and not plan.is_valid:
                 note += f" A quick search then finds a valid plan, for {money(found.cost)}."

@@ -250,7 +250,8 @@ class Result:
         Parameters
         ----------
         time_limit_s : float, optional
-            The investments that it does not reach say so, and the next call goes on with them. By default there is no limit. [s]
+            The investments that it does not reach say so, and the next call goes on with them. By default
+            there is no limit. [s]
         progress : bool
             Whether to print how far it has got, if it takes long.
 

@@ -46,7 +46,7 @@ def test_room_for_generation_ends_where_the_voltage_meets_its_limit():
     net = cable(min_vm_pu=0.95, max_vm_pu=1.02)
     room = ppe.hosting_capacity(net, ppe.Horizon([2030], 2035, 0.05))
     pp.create_sgen(net, 1, room.generation_mw[1])
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     assert 1.02 - 2e-5 < net.res_bus.vm_pu[1] <= 1.02 + 1e-8
     assert room.loc[1, ["generation_limit", "generation_where"]].tolist() == ["max_vm_pu", "bus 1 in 2030"]
     assert room.loc[1, ["load_limit", "load_where"]].tolist() == ["loading", "line 0 in 2030"]
@@ -61,6 +61,7 @@ def test_random_rings_agree_with_runpp(seed):
     assert_exact(net, room, holds, power_factor=power_factor)
 
 
+@pytest.mark.quick_for(name=["create_kerber_dorfnetz"])
 @pytest.mark.parametrize("name", ["mv_oberrhein", "create_kerber_dorfnetz"])
 def test_real_grids_agree_with_runpp(public_net, name):
     net = public_net(name)

@@ -242,6 +242,7 @@ def all_placings(net):
         yield price, np.average(hours, weights=net.load.customers), hours @ net.load.p_mw
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(3))
 def test_switches_and_a_tie_are_placed_where_they_pay(seed):
     net = feeder_for_switches(seed)

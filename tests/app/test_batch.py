@@ -82,7 +82,7 @@ def test_only_input_counts_as_a_change():
     digest = fingerprint(net, horizon, {})
     used = copy.deepcopy(net)
     plan(used, horizon)
-    pp.runpp(used, numba=False)
+    pp.runpp(used)
     assert fingerprint(used, dataclasses.replace(horizon, load_growth=0), {"time_limit_s": 120.0}) == digest
     used.std_types["line"]["new"]["max_i_ka"] += 1e-12
     net.load["p_mw"] += 1e-13

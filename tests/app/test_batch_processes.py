@@ -71,6 +71,7 @@ class Renamed(Line):
     assert load_result(tmp_path / "0").cost == 1
 
 
+@pytest.mark.long
 def test_a_broken_process_pool_loses_nothing(tmp_path):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         results = plan_many([study(1.0), study(2.0, 2040)], executor, constraints=killer(tmp_path / "killed"))
@@ -82,6 +83,7 @@ def test_a_task_that_kills_every_worker_is_given_up():
         pool.submit(os._exit, 9).result()
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_plans(tmp_path):
     distributed = pytest.importorskip("distributed")
     studies = {"a": random_study(0), "twin": random_study(0), "weak": (feeder([9.0]), one_year())}
@@ -110,11 +112,13 @@ def run_script(folder, *lines):
     )
 
 
+@pytest.mark.long
 def test_a_script_needs_no_guard(tmp_path):
     ended = run_script(tmp_path, "print(plan_many([(feeder(), one_year())], progress=False)[0].status)")
     assert (ended.returncode, ended.stdout, ended.stderr) == (0, "optimal\n", "")
 
 
+@pytest.mark.long
 def test_an_unguarded_script_with_a_pool_of_its_own_is_told_what_to_do(tmp_path):
     start = "multiprocessing.get_context('spawn').Process(target=print, args=['started']).start()"
     ended = run_script(tmp_path, "import multiprocessing", "plan_many([], progress=False)", start)

@@ -63,6 +63,7 @@ def test_a_bad_destination_is_refused_before_planning(calls, capsys, arguments, 
     assert cause in capsys.readouterr().err and not calls
 
 
+@pytest.mark.quick_for(name=["net.xlsx", "net.db"])
 @pytest.mark.parametrize(
     ("save", "name"), [(pp.to_json, "net.json"), (pp.to_excel, "net.xlsx"), (pp.to_sqlite, "net.db")]
 )
@@ -107,6 +108,6 @@ def test_errors_are_plain(capsys, arguments, cause):
 def test_a_net_of_ones_own_becomes_a_report(public_net, capsys):
     pp.to_json(public_net("create_cigre_network_mv"), "grid.json")
     assert main(["init", "grid.json", "own"]) == 0
-    assert main(["plan", "own", "--out", "answer", "--gap", "0.05", "--time-limit", "10"]) == 0
+    assert main(["plan", "own", "--out", "answer", "--gap", "0.05", "--work-limit", "300000"]) == 0
     assert "AC check passed" in capsys.readouterr().out
     assert "would be at" in Path("answer/report.html").read_text(encoding="utf-8")

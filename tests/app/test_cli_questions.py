@@ -82,7 +82,7 @@ def test_adopt_one_draw_and_spread_several(capsys, monkeypatch):
     assert "4 wallbox" in capsys.readouterr().out
     drawn = plan(*ppe.read_study("drawn"))
     year = drawn.net(2030)
-    pp.runpp(year, numba=False)
+    pp.runpp(year)
     assert year.res_load.p_mw.sum() == pytest.approx(4 * 0.032) and drawn.cost > 0
     words = "spread street shares.csv --p-mw wallbox=0.03 --draws 2 --quiet --out jobs.csv"
     assert main(words.split()) == 0

@@ -23,8 +23,8 @@ def assert_as_run_control(net, tolerance):
     for scenario, (load, sgen) in enumerate(zip(LEVELS["load"], LEVELS["sgen"], strict=True)):
         own, planned = copy.deepcopy(net), result.net(2030, scenario)
         own.load["scaling"], own.sgen["p_mw"] = load, sgen * own.sgen.p_mw
-        pp.runpp(own, numba=False, run_control=True, max_iter=100)
-        pp.runpp(planned, numba=False)
+        pp.runpp(own, run_control=True, max_iter=100)
+        pp.runpp(planned)
         assert planned.res_bus.vm_pu.to_numpy() == pytest.approx(own.res_bus.vm_pu.to_numpy(), abs=tolerance)
     return result
 
@@ -101,6 +101,7 @@ INVERTERS = {
 }
 
 
+@pytest.mark.quick_for(kind=["Q(U)", "cos phi(P)", "cos phi(U)"])
 @pytest.mark.parametrize("kind", INVERTERS)
 def test_inverters_rest_where_their_controller_leaves_them(kind):
     net, (add, tolerance) = solar_park(), INVERTERS[kind]
@@ -124,11 +125,12 @@ def test_other_controllers_are_named_and_not_run():
     assert "Controller 0 (CharacteristicControl) is not run" in plan(net, one_year()).notes[0]
 
 
+@pytest.mark.long
 def test_a_controller_that_never_comes_to_rest_is_named_as_the_cause():
     net = station(1.0, (2, 3, 3))
     control.DiscreteTapControl(net, 0, 1.0, 1.002)
     with pytest.raises(pp.auxiliary.ControllerNotConverged):
-        pp.runpp(copy.deepcopy(net), numba=False, run_control=True)
+        pp.runpp(copy.deepcopy(net), run_control=True)
     with pytest.raises(ppe.ExpansionError, match="band narrower than a tap step"):
         plan(net, one_year())
 

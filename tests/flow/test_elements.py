@@ -17,13 +17,14 @@ from pp_expansion.solve.searching import Searching
 FIVE_YEARS = ppe.Horizon([2030], 2035, 0.05, 0.02)
 
 
+@pytest.mark.quick_for(seed=range(6))
 @pytest.mark.parametrize("seed", range(12))
 def test_the_evaluator_agrees_with_runpp_on_a_mesh_of_every_element(seed):
     net = every_element(seed)
     study = read_problem(net, one_year())
     run = Run(study.problem)
     found = run.flow.run(run.untouched())
-    pp.runpp(net, numba=False, tolerance_mva=1e-10)
+    pp.runpp(net, tolerance_mva=1e-10)
     nodes = [study.grid.node_of[bus] for bus in net.bus.index]
     assert np.sqrt(found.v[0, nodes]) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-8)
     imported = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw[net.gen.slack].sum()
@@ -36,6 +37,7 @@ def test_the_evaluator_agrees_with_runpp_on_a_mesh_of_every_element(seed):
             )
 
 
+@pytest.mark.quick_for(name=["example_simple"])
 @pytest.mark.parametrize(("name", "growth"), [("example_simple", 0.03), ("example_multivoltage", 0.02)])
 def test_pandapowers_own_examples_are_planned(name, growth, monkeypatch):
     auto_with(monkeypatch, Searching.construct)

@@ -35,7 +35,7 @@ def solve_model(net):
 def assert_agrees_with_runpp(net):
     result = plan(net, one_year(loss_price_per_mwh=1.0), reconfigure=False, inplace=False, method="tabu")
     loss_mw, vm_pu, buses = solve_model(net)
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     expected = losses_mw(net) + net.res_switch[net.switch.z_ohm > 0].filter(regex="^p_").sum().sum()
     assert result.cost == pytest.approx(8760 * expected, rel=1e-7)
     assert result.validation.vm_error_pu.max() < 1e-7
@@ -54,7 +54,7 @@ def assert_agrees_with_runpp(net):
         "create_kerber_landnetz_freileitung_1",
         "mv_oberrhein",
         "1-MV-rural--2-sw",
-        "1-MV-semiurb--2-sw",
+        pytest.param("1-MV-semiurb--2-sw", marks=pytest.mark.long),
     ],
 )
 def test_public_nets(public_net, name):
@@ -100,6 +100,7 @@ def everything(seed):
     return net
 
 
+@pytest.mark.quick_for(seed=[0, 1])
 @pytest.mark.parametrize("seed", range(6))
 def test_every_element(seed):
     assert_agrees_with_runpp(without_limits(everything(seed)))
@@ -121,7 +122,7 @@ def test_every_element_grows_and_follows_scenarios(seed):
 )
 def test_each_loading_limit_binds_where_runpp_says(table, index):
     net = without_limits(everything(1))
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     loading = net[f"res_{table}"].loading_percent[index]
     net[table].at[index, "max_loading_percent"] = loading * 1.0001
     assert plan(net, one_year(), reconfigure=False).cost == 0
@@ -141,7 +142,7 @@ def test_many_cases_are_judged_as_a_plain_runpp_judges_each(monkeypatch, copies_
     scenarios = {"hours": [10] * 8, "load": np.linspace(0.3, 1, 8), "sgen": np.linspace(1, 0, 8)}
     result = plan(without_limits(everything(0)), one_year(scenarios), reconfigure=False, method="tabu")
     for row in result.validation.itertuples():
-        pp.runpp(net := result.net(row.year, row.scenario), numba=False)
+        pp.runpp(net := result.net(row.year, row.scenario))
         assert row.min_vm_pu == pytest.approx(net.res_bus.vm_pu.min(), abs=1e-7)
         assert row.max_line_loading_percent == pytest.approx(net.res_line.loading_percent.max(), abs=1e-4)
         assert row.import_mw == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-6)

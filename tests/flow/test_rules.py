@@ -164,6 +164,7 @@ def test_a_generator_is_curtailed_down_to_the_allowed_rise():
     assert result.status == "optimal"
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_plan_under_a_rise_limit_equals_enumeration(seed):
     random = np.random.default_rng(seed)

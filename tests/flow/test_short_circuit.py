@@ -54,6 +54,7 @@ def test_the_offer_has_a_transformer_that_the_switchgear_bears():
     assert currents_ka(plan(net, HORIZON).net(2030), "max").max() <= 14
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_lowest_current_is_reached_as_cheaply_as_by_enumeration(seed):
     random = np.random.default_rng(seed)

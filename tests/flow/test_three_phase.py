@@ -54,7 +54,7 @@ def street(seed, vector_group="Dyn", types=("wye", "wye", "delta")):
 
 
 def in_phases(net):
-    pp.runpp_3ph(net, numba=False)
+    pp.runpp_3ph(net)
     return net.res_bus_3ph
 
 
@@ -85,6 +85,7 @@ def test_a_load_on_one_phase_is_named_or_planned_for():
     assert result.status == "feasible" and any("with the phases summed" in note for note in result.notes)
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(3))
 def test_unbalance_is_kept_below_its_limit(seed):
     net = street(seed)

@@ -37,7 +37,7 @@ def test_a_light_case_with_tight_limits_calls_for_an_upgrade(field, limit, kind)
 
     today = PowerFlow(problem).run(Run(problem).untouched())
     net.load["scaling"] = 0.5
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     expected = net.res_line.loading_percent[0] / limit if kind == Limit.LOADING else net.res_bus.vm_pu[1]
     assert violations_in(problem, today, 0) == []
     assert [(one.kind, one.value) for one in violations_in(problem, today, 1)] == [

@@ -78,6 +78,7 @@ def test_growing_pv_still_needs_its_cable_a_year_later():
     assert any("result.advance(year)" in note for note in shortcut.notes)
 
 
+@pytest.mark.quick_for(seed=[1])
 @pytest.mark.parametrize(("seed", "year"), [(0, 2034), (1, 2032), (2, 2036)])
 def test_random_rings(seed, year):
     net, horizon = random_study(seed, generation=seed % 3 == 0)

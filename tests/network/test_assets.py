@@ -81,6 +81,7 @@ def test_curtailment_replaces_a_cable(method, margin):
     assert net.sgen.p_mw[0] == 5.0
 
 
+@pytest.mark.quick_for(method=["milp"])
 @METHODS
 def test_a_pv_feeder_holds_its_upper_voltage_with_no_invented_losses(method):
     net = feeder([0.1] * 5, r_ohm=2.0, x_ohm=1.0, max_i_ka=0.6, vm_pu=1.02)

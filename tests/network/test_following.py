@@ -71,6 +71,7 @@ def route_in_steps(seed):
     return with_forecast(net, *random.uniform([2, 3, 5], [3.3, 6.5, 13])), states
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(4))
 def test_lines_in_steps_against_enumeration(seed):
     net, states = route_in_steps(seed)

@@ -18,6 +18,7 @@ from pp_expansion.app.cli import main
 NEW_COLUMNS = ["job_cost", "trench_share", "lead_time_years", "power_factor", "control"]
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("method", ["auto", "milp"])
 def test_overlapping_jobs_equal_enumeration(seed, method):

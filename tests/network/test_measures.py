@@ -78,6 +78,7 @@ def sunny(**columns):
     return net
 
 
+@pytest.mark.quick_for(control=["q(u)"])
 @pytest.mark.parametrize("control", ["fixed", "q(u)"])
 def test_a_setting_on_the_inverters_saves_the_cable(control, tmp_path):
     net = sunny()
@@ -213,6 +214,7 @@ def in_a_ring(net):
     return 0
 
 
+@pytest.mark.quick_for(old_line=[in_a_ring])
 @pytest.mark.parametrize("old_line", [spur, second_circuit, in_a_ring])
 def test_what_is_not_needed_is_retired(old_line, tmp_path):
     net = cable()

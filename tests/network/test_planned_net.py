@@ -240,6 +240,7 @@ def furnished():
     return net
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PLANNED_NET_SEEDS", "4"))))
 def test_random_columns_that_runpp_accepts_are_planned_and_kept(furnished, seed):
@@ -256,7 +257,7 @@ def test_random_columns_that_runpp_accepts_are_planned_and_kept(furnished, seed)
                 net[name] = kept
     given = copy.deepcopy(one_of_each(net))
     plan(net, one_year(), method="tabu")
-    assert holds(copy.deepcopy(net))
+    assert holds(copy.deepcopy(net), numba=False)
 
     planned = {"line": ["in_service", "to_bus"], "trafo": ["in_service"], "switch": ["closed"]}
     for name in TABLES:

@@ -22,6 +22,7 @@ def needs_upgrade_in(year, **columns):
     return net
 
 
+@pytest.mark.quick_for(method=["auto"])
 @METHODS
 @pytest.mark.parametrize(
     ("year", "columns", "fields", "expected"),

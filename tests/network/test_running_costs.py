@@ -270,6 +270,7 @@ def test_existing_generation_above_its_share_is_curtailed_or_reported():
     assert plan(net, dataclasses.replace(horizon, max_dg_share=1)).cost == 0
 
 
+@pytest.mark.quick_for(seed=range(6))
 @pytest.mark.parametrize("seed", range(12))
 def test_lines_of_almost_no_impedance_do_not_mislead_the_solver(seed):
     """Their voltages are known to within its tolerance."""

@@ -93,6 +93,7 @@ def test_clear_plan_keeps_later_edits_and_survives_reindexing(planned):
     assert list(net.switch.closed) == list(before.switch.closed)
 
 
+@pytest.mark.quick_for(suffix=["json"])
 @pytest.mark.parametrize("suffix", ["json", "excel", "sqlite"])
 def test_a_stored_net_can_be_cleared_and_planned_again(planned, tmp_path, suffix):
     before, net, horizon, result = planned
@@ -106,6 +107,7 @@ def test_a_stored_net_can_be_cleared_and_planned_again(planned, tmp_path, suffix
     assert list(loaded.line.to_bus) == list(before.line.to_bus)
 
 
+@pytest.mark.long
 def test_a_planned_net_opens_without_this_package(planned, tmp_path):
     pp.to_json(planned[1], str(tmp_path / "net.json"))
     script = (

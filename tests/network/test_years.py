@@ -109,6 +109,7 @@ def test_a_tap_must_fit_in_the_middle_years_too():
     assert len(result.investments) == 1 and all(holds(result.net(year)) for year in range(2030, 2040))
 
 
+@pytest.mark.quick_for(seed=[2])
 @pytest.mark.parametrize("seed", range(3))
 def test_long_stages_cost_what_runpp_finds_year_by_year_and_no_plan_costs_less(seed):
     net, horizon = random_study(seed, generation=seed == 2)

@@ -80,7 +80,7 @@ def test_a_feeder_that_would_collapse_can_be_mended():
     net = feeder((30.0, 30.0, 30.0), r_ohm=2.0)
     net.line["switchable"] = False
     with pytest.raises(pp.LoadflowNotConverged):
-        pp.runpp(net, numba=False)
+        pp.runpp(net)
     generate_candidates(net, one_year())
     assert net.candidate_line.parallel.max() >= 5  # 2.6 kA on cables of at most 0.61 kA
     assert net.candidate_line.groupby("line").size().max() <= 12
@@ -162,10 +162,10 @@ def test_the_length_of_a_split(place, km):
 
 def test_a_split_brings_its_switch_and_leaves_todays_flow():
     net = horseshoe()
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     before = net.res_bus.copy()
     summary = generate_candidates(net, one_year())
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     pd.testing.assert_frame_equal(net.res_bus, before)
     assert summary.candidates["switch"] == len(net.candidate_switch) > 0 and net.switch.empty
     assert planned(net, one_year()).cost == pytest.approx(
@@ -277,6 +277,7 @@ def test_a_faulty_net_keeps_its_plan_and_candidates():
     assert_same(net, before)
 
 
+@pytest.mark.quick_for(make=[pn.case33bw])
 @pytest.mark.parametrize("make", [pn.case33bw, pn.create_cigre_network_lv])
 def test_pandapowers_own_nets_get_a_valid_plan(make):
     net = make()

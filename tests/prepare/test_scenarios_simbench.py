@@ -68,7 +68,7 @@ def test_load_cases_give_simbench_values(net, original, series, profiles):
             np.testing.assert_allclose(net[element][column], values.loc[case])
         assert net.storage.p_mw.equals(original.storage.p_mw)
         if case == "lW":
-            pp.runpp(net, numba=False)
+            pp.runpp(net)
             assert net.res_bus.vm_pu.max() == pytest.approx(1.11, abs=0.005)
 
 
@@ -121,10 +121,11 @@ def ac_losses(net, p_mw, q_mvar):
     return (voltage * np.conj(internal["Ybus"] @ voltage)).real.sum(axis=0) * net.sn_mva
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_scenarios_keep_the_losses_and_extremes_of_the_year(renamed, series, absolute):
     net, year = renamed, {name: absolute[name, "p_mw"] for name in TABLES}
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     as_it_is = ac_losses(net, {name: [net[name].p_mw] for name in TABLES}, [net.load.q_mvar])
     assert as_it_is == pytest.approx(net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum(), rel=1e-4)
     year_mwh = ac_losses(net, year, absolute["load", "q_mvar"]).sum() / 4

@@ -18,7 +18,7 @@ PEAK = "0 | load high, wind low"
 
 def demand_by_bus(result, scenario):
     net = result.net(2030, scenario)
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     return net.res_bus.p_mw[1:].to_numpy()
 
 

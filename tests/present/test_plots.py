@@ -190,7 +190,7 @@ def test_the_automatic_layout_spreads_the_buses_and_keeps_lines_short(graph):
 def test_before_and_after_are_the_power_flows_of_that_year(grown):
     before, after = chain([5.0, 2.0, 2.5]), grown.net(2035)
     for net in (before, after):
-        pp.runpp(net, numba=False)
+        pp.runpp(net)
     ax = plotting.plot_voltages(grown, ax=fresh())
     assert artist(ax, "nothing built").get_ydata() == pytest.approx(before.res_bus.vm_pu.values)
     assert artist(ax, "with the plan").get_ydata() == pytest.approx(after.res_bus.vm_pu.values)
@@ -222,7 +222,7 @@ def test_a_mesh_with_a_three_winding_transformer(meshed):
 
     today = mesh()
     today.trafo["tap_pos"] = meshed.net(2030).trafo.tap_pos
-    pp.runpp(today, numba=False)
+    pp.runpp(today)
     ax = plotting.plot_loading(meshed, ax=fresh())
     assert ax.get_yticklabels()[0].get_text() == "trafo3w 0 (replaced)"
     assert ax.containers[0][0].get_width() == pytest.approx(today.res_trafo3w.loading_percent[0])
@@ -255,7 +255,7 @@ def test_with_three_phase_the_worst_phase_is_shown():
     net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 1.2, 0.5, 100.0
     pp.create_asymmetric_load(net, 1, p_b_mw=3.0)
     result = plan(net, one_year(rules=ppe.Rules(three_phase=True, max_unbalance_percent=0.1)))
-    pp.runpp_3ph(net, numba=False)
+    pp.runpp_3ph(net)
     ax = plotting.plot_loading(result, ax=fresh())
     assert ax.containers[0][0].get_width() == pytest.approx(net.res_line_3ph.loading_b_percent[0])
     assert "worst phase" in ax.get_xlabel()

@@ -103,7 +103,7 @@ def test_the_slider_changes_what_is_drawn(visit, report):
     page.get_by_label("Nothing built", exact=True).check()
     assert not pixels(page, RED).size
     page.locator("#year").press("End")
-    pp.runpp(last := street(7.0 * 1.04**9), numba=False)
+    pp.runpp(last := street(7.0 * 1.04**9))
     expect(page.locator("#status")).to_contain_text(f"up to {last.res_line.loading_percent[1]:.1f} %")
     expect(page.locator("#legend")).to_contain_text("overloaded")
     assert pixels(page, RED).size

@@ -57,7 +57,7 @@ def test_the_jobs_and_the_grid_are_features_at_their_own_places(result, tmp_path
     assert found.geometry["grid", "line", 1]["coordinates"] == [[8.0, 48.009], [8.0, 48.018]]
     assert found.name["grid", "bus", 0] == "Süd <script>" and found.replaced_in["grid", "line", 0] == 2030
 
-    pp.runpp(last := result.net(2032), numba=False)
+    pp.runpp(last := result.net(2032))
     lines, buses = found.loc["grid", "line"], found.loc["grid", "bus"]
     expected = last.res_line.loading_percent[1:].tolist()
     assert lines.max_percent_of_limit[1:].tolist() == pytest.approx(expected, abs=1e-3)

@@ -54,7 +54,7 @@ def shown(data, grid, year):
 def worst(nets):
     """Return the same from runpp, for the nets of the two SCENARIOS."""
     for net in nets:
-        pp.runpp(net, numba=False)
+        pp.runpp(net)
     shares = np.maximum(nets[0].res_line.loading_percent / 0.9, nets[1].res_line.loading_percent / 0.5)
     vm_pu = np.array([net.res_bus.vm_pu for net in nets])
     nearest = vm_pu[np.minimum(vm_pu - 0.95, 1.03 - vm_pu).argmin(axis=0), range(vm_pu.shape[1])]
@@ -94,7 +94,7 @@ def test_a_loaded_result_has_the_same_map(grown, tmp_path):
 
 def test_each_bus_is_held_against_its_own_limits():
     net = chain([1.0] * 5)
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     net.bus["min_vm_pu"] = net.res_bus.vm_pu - [0.1, 0.02, 0.005, -0.001, 0.1, 0.1]
     net.bus["max_vm_pu"] = net.res_bus.vm_pu + np.array([0.1, 0.1, 0.1, 0.1, 0.02, -0.001])
     result = ppe.evaluate(net, ppe.Horizon([2030], 2031, 0.0), [])
@@ -107,7 +107,7 @@ def test_each_bus_is_held_against_its_own_limits():
 def test_with_nothing_built_a_new_customer_has_no_supply_and_the_infeed_is_overloaded():
     net = chain([3.0])
     net.ext_grid["max_s_mva"] = 2.0
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     percent = 100 * np.hypot(*net.res_ext_grid.loc[0, ["p_mw", "q_mvar"]]) / 2.0
     pp.create_load(net, pp.create_bus(net, 20.0), 1.0)
     ppe.create_candidate_line(net, 1, 2, 1.0, THIN, 5e4)
@@ -130,7 +130,7 @@ def test_a_mesh_with_a_three_winding_transformer():
     data, planned = map_data(result, 2030), result.net(2030)
     ppe.clear_plan(net)
     for grid, own, standing in (("plan", planned, 1), ("today", net, 0)):
-        pp.runpp(own, numba=False)
+        pp.runpp(own)
         loading, vm_pu, _ = shown(data, grid, 2030)
         percent = own.res_trafo3w.loading_percent[standing] / 0.4
         assert loading["trafo3w", standing] == pytest.approx(percent, abs=0.051)

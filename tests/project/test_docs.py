@@ -1,21 +1,17 @@
 """The manual's examples run, its links lead somewhere, and its table reference is the schema's."""
 
-import math
 import re
 import runpy
 import shutil
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from brief import run_briefly
 from grids import holds
 
 import pp_expansion as ppe
 from pp_expansion import kinds
-from pp_expansion.app.batch import many
-from pp_expansion.solve import entry
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,19 +21,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-def _after_little_work(limits):
-    """An example ends soon after its first thinned plan, and never by the clock."""
-    return replace(limits, deadline=math.inf, enough_work=min(limits.enough_work, 300_000))
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "networks", tmp_path / "networks")
     monkeypatch.chdir(tmp_path)
-    supervisor = entry._Supervisor
-    monkeypatch.setattr(entry, "_Supervisor", lambda limits: supervisor(_after_little_work(limits)))
-    # Starting processes would take most of the time, and test_batch_processes does that.
-    monkeypatch.setattr(many, "LocalPool", lambda size: ThreadPoolExecutor(1))
+    run_briefly(monkeypatch)
     plt.switch_backend("agg")
     names, registered = {"__name__": __name__}, list(kinds.KINDS)
     try:

@@ -33,6 +33,7 @@ def run(*command, **options):
     return done.stdout
 
 
+@pytest.mark.quick_for(source=["git"])
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_works(tmp_path, source):
     checkout, site = tmp_path / "checkout", tmp_path / "site"

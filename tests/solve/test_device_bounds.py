@@ -31,6 +31,7 @@ def hourly_study(seed):
     return net, ppe.with_robustness(horizon, {"load": 0.1}, seed % 2)
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(3))
 def test_each_relaxation_stays_just_below_the_whole_model(seed, monkeypatch):
     best = plan(*hourly_study(seed), method="milp", gap=1e-4)

@@ -9,7 +9,6 @@ import pandapower as pp
 import pytest
 from grids import THICK, auto_with, holds, losses_mw, plan, random_study
 
-import pp_expansion as ppe
 from pp_expansion.solve import sizes
 from pp_expansion.solve.bounds import proof
 from pp_expansion.solve.proving import Proving
@@ -66,22 +65,31 @@ def enumerated(seed, generation):
 STUDIES = [(1, False), (3, True), (4, True)]
 
 
+@pytest.mark.quick_for(seed=[4])
+@pytest.mark.parametrize(
+    ("method", "solver"),
+    [
+        ("auto", "highs"),
+        ("milp", "highs"),
+        ("auto", "cbc"),
+        pytest.param("milp", "cbc", marks=pytest.mark.long),
+    ],
+)
 @pytest.mark.parametrize(("seed", "generation"), STUDIES)
-def test_every_method_and_solver_finds_the_enumerated_optimum(seed, generation):
+def test_every_method_and_solver_finds_the_enumerated_optimum(seed, generation, method, solver):
     best = enumerated(seed, generation)
-    for method, solver in itertools.product(("auto", "milp"), ("highs", "cbc")):
-        net, horizon = random_study(seed, generation)
-        if best == math.inf:
-            with pytest.raises(ppe.PlanningInfeasible):
-                plan(net, horizon, method=method, solver=solver)
-            continue
-        result = plan(net, horizon, method=method, solver=solver, gap=1e-5)
-        assert result.cost == pytest.approx(best, rel=1e-6), (method, solver)
-        assert best * (1 - 1e-4) <= result.bound <= best, (method, solver)
-    for method in ("tabu", "vnd") if best < math.inf else ():
-        result = plan(*random_study(seed, generation), method=method)
-        assert result.cost == pytest.approx(best, rel=1e-6), method
-        assert (result.status, result.bound, result.gap) == ("feasible", None, None)
+    result = plan(*random_study(seed, generation), method=method, solver=solver, gap=1e-5)
+    assert result.cost == pytest.approx(best, rel=1e-6)
+    assert best * (1 - 1e-4) <= result.bound <= best
+
+
+@pytest.mark.quick_for(seed=[4])
+@pytest.mark.parametrize("method", ["tabu", "vnd"])
+@pytest.mark.parametrize(("seed", "generation"), STUDIES)
+def test_the_methods_without_a_proof_find_it_too(seed, generation, method):
+    result = plan(*random_study(seed, generation), method=method)
+    assert result.cost == pytest.approx(enumerated(seed, generation), rel=1e-6)
+    assert (result.status, result.bound, result.gap) == ("feasible", None, None)
 
 
 def build_everything(solver):
@@ -105,6 +113,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.quick_for(seed=[4])
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(("seed", "generation"), STUDIES)
 def test_each_route_to_a_bound_stays_below_the_enumerated_optimum(seed, generation, route, monkeypatch):
@@ -118,6 +127,7 @@ def test_each_route_to_a_bound_stays_below_the_enumerated_optimum(seed, generati
         assert result.cost == pytest.approx(best, rel=1e-4 if route != "open points" else 1e-6)
 
 
+@pytest.mark.quick_for(seed=[4])
 @pytest.mark.parametrize("way", [{"flow_model": "polyhedral"}, {"flow_model": "cone", "solver": "scip"}])
 @pytest.mark.parametrize(("seed", "generation"), STUDIES)
 def test_the_other_flow_models_find_and_prove_the_enumerated_optimum(seed, generation, way):

@@ -47,6 +47,7 @@ def with_storage():
     return net, one_year(day, energy_price_per_mwh=60)
 
 
+@pytest.mark.quick_for(study=[with_storage])
 @pytest.mark.parametrize(
     "study", [lambda: random_study(0), lambda: random_study(4, True), many_scenarios, with_storage]
 )
@@ -80,6 +81,7 @@ def test_case33bw_reaches_the_known_minimum_loss(public_net, method):
     assert result.status == ("optimal" if method == "auto" else "feasible")
 
 
+@pytest.mark.long
 def test_tabares24_reaches_the_best_known_cost_and_runpp_confirms_it():
     net, horizon = ppe.read_study(NETWORKS / "tabares24")
     result = plan(net, horizon, candidates=["line", "substation"], gap=1e-3)

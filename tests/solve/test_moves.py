@@ -27,6 +27,7 @@ def meshed_region(seed):
     return net, dataclasses.replace(horizon, rules=ppe.Rules(meshed=True))
 
 
+@pytest.mark.quick_for(seed=[1])
 @pytest.mark.parametrize(
     ("make", "seed", "sample"),
     [
@@ -53,6 +54,7 @@ def test_a_long_walk_ends_where_a_whole_sweep_says(make, seed, sample):
     assert exact.cost < start
 
 
+@pytest.mark.long
 def test_a_budget_holds_across_a_large_grid(monkeypatch):
     """The grid needs little in the first stage, but dear losses make much more worth building then."""
     net, horizon = region(0)

@@ -69,6 +69,7 @@ def proven(flow, goal, patience):
     return base + floors.min()
 
 
+@pytest.mark.quick_for(seed=range(11))
 @pytest.mark.parametrize("seed", range(30))
 def test_the_bound_is_never_above_the_best_plan_and_comes_close(seed):
     flow = PowerFlow(meshed_stage(seed))
@@ -95,6 +96,7 @@ def test_resizing_costs_match_the_power_flow(seed):
         assert estimates[problem.variants_built(units)[0]].sum() == pytest.approx(exact, rel=0.1, abs=1e-6)
 
 
+@pytest.mark.long
 def test_independent_grids_add_up(monkeypatch):
     """Two unconnected grids are proven apart. Their bound and plan are those of each alone, added up."""
 

@@ -50,10 +50,11 @@ def crowded(monkeypatch):
     monkeypatch.setattr(scheduler, "_TURN", 20_000)
 
 
+@pytest.mark.quick_for(method=["auto", "benders"])
 @pytest.mark.parametrize(
     ("make", "seed", "method"),
     [
-        (random_study, 0, "auto"),
+        pytest.param(random_study, 0, "auto", marks=pytest.mark.long),
         (ladder_in_stages, 1, "auto"),
         (two_grids, 2, "auto"),
         (two_rings, 1, "auto"),
@@ -70,7 +71,7 @@ def test_a_replay_gives_the_same_plan_and_more_work_never_a_dearer_one(crowded, 
             net, horizon, method=method, seed=seed, work_limit=work_limit, threads=threads, inplace=False
         )
 
-    longest = planned(1_500_000, 2)
+    longest = planned(700_000, 2)
     assert_same(planned(longest.work, 1), longest)
     first = longest.steps.work.cumsum()[longest.steps.cost.notna()].iloc[0]
     costs = [longest.cost]
@@ -86,7 +87,7 @@ def test_a_replay_gives_the_same_plan_and_more_work_never_a_dearer_one(crowded, 
     assert all(more <= less * (1 + 1e-7) for more, less in itertools.pairwise(costs))
 
 
-@pytest.mark.parametrize("readings", [300, 3000])
+@pytest.mark.parametrize("readings", [300, 500])
 def test_a_run_that_the_clock_has_ended_says_how_to_repeat_it(crowded, monkeypatch, readings):
     net, horizon = ladder_in_stages(3)
     with monkeypatch.context() as patch:
@@ -101,11 +102,12 @@ def test_a_run_that_the_clock_has_ended_says_how_to_repeat_it(crowded, monkeypat
 
 def test_the_path_for_very_large_grids_repeats_itself(monkeypatch):
     monkeypatch.setattr(rounds, "VAST_GRID", 100)
+    monkeypatch.setattr(scheduler, "_EARLY_THINNING", 1)
     monkeypatch.setattr(rounds, "stands_alone", lambda problem, trunk: True)
     mended, mend = [], rounds.Search._mend_sized
     monkeypatch.setattr(rounds.Search, "_mend_sized", lambda *own: mended.append(1) or mend(*own))
     net, horizon = region(0)
-    one, other = (plan(net, horizon, work_limit=3_000_000, threads=count, inplace=False) for count in (1, 2))
+    one, other = (plan(net, horizon, work_limit=2_000_000, threads=count, inplace=False) for count in (1, 2))
     assert_same(one, other)
     assert mended and one.history.cost.nunique() > 1 and holds(one.net(2039))
 

@@ -28,6 +28,7 @@ def settled(problem):
     return run.best_plan
 
 
+@pytest.mark.quick_for(seed=range(100, 106))
 @pytest.mark.parametrize("seed", range(100, 112))
 def test_no_single_exchange_or_resizing_improves_a_settled_plan(seed):
     problem = meshed_stage(seed)
@@ -49,6 +50,7 @@ def sagging_feeder(seed):
     return net, ppe.Horizon([2030, 2035], 2040, 0.06, 0.03, loss_price_per_mwh=10 * (seed % 2))
 
 
+@pytest.mark.quick_for(seed=[0, 1, 2])
 @pytest.mark.parametrize("seed", range(6))
 def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed):
     run = Run(read_problem(*sagging_feeder(seed)).problem)

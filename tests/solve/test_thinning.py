@@ -69,6 +69,7 @@ def cost_by_runpp(net, horizon, jobs):
     return cost + sum(rows.cost[candidate] * 1.05 ** (2030 - year) for candidate, year in jobs.items())
 
 
+@pytest.mark.quick_for(seed=[0, 2])
 @pytest.mark.parametrize(("seed", "is_screened"), [(0, True), (1, True), (2, False), (3, True), (4, False)])
 def test_no_single_cutback_is_valid_and_cheaper_in_runpp(wasteful, monkeypatch, seed, is_screened):
     monkeypatch.setattr(thinning, "_FEW_CUTBACKS", 0 if is_screened else 1000)

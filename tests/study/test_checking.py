@@ -42,6 +42,7 @@ def test_evaluate_prices_a_typed_plan():
     assert len(net.line) == 1
 
 
+@pytest.mark.quick_for(seed=[3])
 @pytest.mark.parametrize("seed", [0, 3, 4])
 def test_evaluate_agrees_with_plan_on_its_own_plan(seed):
     net, horizon = random_study(seed, seed > 2)
@@ -70,11 +71,11 @@ def test_the_reasons_of_a_large_grid_come_from_each_district(monkeypatch):
         line = pp.create_line(net, near, far, 0.05, "NAYY 4x50 SE")
         pp.create_load(net, far, p_mw)
         ppe.create_candidate_line_upgrade(net, line, "NAYY 4x150 SE", 100.0)
-    pp.runpp(before := copy.deepcopy(net), numba=False)
+    pp.runpp(before := copy.deepcopy(net))
     result = plan(net, one_year(loss_price_per_mwh=100), method="tabu")
     reasons = result.reasons()
     assert f"line 2 would be at {before.res_line.loading_percent[2]:.1f} %" in reasons.reason[0]
-    pp.runpp(after := result.net(2030), numba=False)
+    pp.runpp(after := result.net(2030))
     saved_mw = before.res_line.pl_mw[3] - after.res_line.pl_mw.iloc[-1]
     assert reasons.saving[1] == pytest.approx(8760 * 100 * saved_mw - 100, rel=0.03)
 

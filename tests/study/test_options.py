@@ -87,7 +87,7 @@ def test_enforced_reactive_limits_clip_an_sgen_as_in_runpp():
 def test_numerical_options_cannot_weaken_the_check():
     net, horizon = two_upgrades()
     expected = plan(net, horizon, inplace=False).cost
-    pp.runpp(net, numba=False)
+    pp.runpp(net)
     options = {"tolerance_mva": 10.0, "init": "results", "only_v_results": True, "enforce_q_lims": True}
     pp.set_user_pf_options(net, **options)
     result = plan(net, horizon)

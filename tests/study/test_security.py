@@ -67,6 +67,7 @@ def enumerated(net, horizon):
     )
 
 
+@pytest.mark.long
 def test_a_ring_gets_the_enumerated_optimum_over_two_stages():
     net, horizon = random_ring(0)
     best, result = enumerated(net, horizon), plan(net, horizon, n_minus_1=True, gap=0.01)
@@ -74,6 +75,7 @@ def test_a_ring_gets_the_enumerated_optimum_over_two_stages():
     assert_secure(result)
 
 
+@pytest.mark.quick_for(seed=[0, 1])
 @pytest.mark.parametrize("seed", range(5))
 def test_plan_and_bound_agree_with_all_investments_and_restorations(seed):
     net, horizon = two_rings(seed)
@@ -156,6 +158,7 @@ def test_one_circuit_of_a_parallel_line_fails_at_a_time(p_mw, count):
     assert_secure(result)
 
 
+@pytest.mark.quick_for(seed=[3])
 @pytest.mark.parametrize("seed", [0, 3])
 def test_transformers_tap_changers_and_generation(seed):
     net, horizon = random_study(seed, generation=seed > 0)
@@ -291,7 +294,7 @@ def test_all_functions_see_the_rule_and_a_stored_result_explains_itself(tmp_path
     plan(net, one_year(), n_minus_1=limits).save(tmp_path / "result")
     result = ppe.load_result(tmp_path / "result")
     assert result.horizon == one_year()
-    pp.runpp(opened := feeder((2.5, 2.5, 2.5)), numba=False)
+    pp.runpp(opened := feeder((2.5, 2.5, 2.5)))
     percent = opened.res_line.loading_percent[0] / 1.05
     assert f"line 3, line 0 would be at {percent:.1f} % of its emergency limit" in result.reasons().reason[0]
     for text in (str(result), (tmp_path / "result" / "report.html").read_text()):

@@ -86,7 +86,7 @@ def test_lack_of_time_comes_first_and_the_candidates_are_not_blamed(monkeypatch,
     assert "line 0 is at 11" in str(error.value) and "candidate" not in str(error.value)
 
 
-@pytest.mark.parametrize(("check_s", "ends_at"), [(0, 100), (20, 80), (70, None)])
+@pytest.mark.parametrize(("check_s", "ends_at"), [(0, 100), (20, 80), (200, None)])
 def test_the_run_leaves_the_time_that_a_sample_of_the_check_has_taken(
     monkeypatch, stopped_clock, check_s, ends_at
 ):
@@ -98,13 +98,13 @@ def test_the_run_leaves_the_time_that_a_sample_of_the_check_has_taken(
 
     auto_with(monkeypatch, Searching.construct, endless)
     monkeypatch.setattr(check_time, "validate", taking(check_s, stopped_clock, check_time.validate))
-    with warnings.catch_warnings(record=True) as said:
+    with warnings.catch_warnings(record=True, action="always") as said:
         result = plan(overloaded(), one_year(), time_limit_s=100)
     late = [str(one.message) for one in said if "is too short" in str(one.message)]
     if ends_at:
         assert result.seconds == pytest.approx(ends_at, abs=1.1) and not late
     else:
-        assert len(late) == 1 and "takes about 70 s" in late[0]
+        assert len(late) == 1 and "takes about 200 s" in late[0]
 
 
 def test_evaluate_keeps_its_limit_and_says_so(monkeypatch, stopped_clock):

@@ -103,9 +103,14 @@ def picture(draw: Callable[[Axes], object], alt: str, height: float, wide: bool 
     with style.context("default"):
         figure = Figure((11 if wide else 6.2, height), layout="constrained")
         draw(figure.add_subplot())
-        figure.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+        png = _as_png(figure)
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return tag("img", src=source, alt=alt, class_="wide" * wide)
+
+
+def _as_png(figure: Any) -> bytes:
+    figure.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
+    return png.getvalue()
 
 
 def pictures(*images: Html) -> Html:

@@ -41,6 +41,7 @@ _STEP_COST = 0.05
 """In a large grid, as a share of a typical change. No Plan's cost has it."""
 _SLICE = 40_000
 """Work between two checkpoints."""
+_SIZES_AT_ONCE = 16
 _WORK_PER_CALL, _WORK_PER_MOVE = 20, 0.7
 """Beside that of the sweeps. A move counts for each switch state."""
 
@@ -143,11 +144,15 @@ class Chain:
         return (self.violation, self.cost) < before
 
     def try_sizes(self, edges: np.ndarray, variants: np.ndarray, keeps: bool) -> np.ndarray:
-        """Return what each edge's row of variants saves, as the kernel of that name does. It needs a new `start` then."""
+        """Return what each edge's row of variants saves, as the kernel does. The chain needs a new `start` then."""
         savings = np.zeros(len(edges))
         edges, variants = np.ascontiguousarray(edges, np.int64), np.ascontiguousarray(variants, np.int64)
-        try_sizes(self.flow.data, self._drafts, self._work, self._walk, edges, variants, savings, int(keeps))
-        count_sweeps(self._work)
+        first_move = int(self._progress["move"]) + 1
+        for some in (slice(at, at + _SIZES_AT_ONCE) for at in range(0, len(edges), _SIZES_AT_ONCE)):
+            meter.checkpoint()
+            memory = self.flow.data, self._drafts, self._work, self._walk
+            try_sizes(*memory, edges[some], variants[some], savings[some], first_move * keeps)
+            count_sweeps(self._work)
         return savings
 
     def _move(

@@ -114,17 +114,17 @@ def try_sizes(
     edges: Ints,
     variants: IntTable,
     savings: Floats,
-    keeps: int,
+    keeps_from: int,
 ) -> None:
     """Give each edge its row of variants, one for each stage, and change nothing else.
 
-    `savings` gets what that saves, or -inf if it breaks a limit. If it `keeps` those that pay, an edge changes once.
+    `savings` gets what that saves, or -inf if it breaks a limit. Unless `keeps_from` is 0, those that pay are kept,
+    but for edges that have changed since the move of that number.
     """
     draft, progress, journal = drafts.trial, walk.progress[0], work.journal
-    first_move = progress.move + 1
     for at in range(len(edges)):
         savings[at] = -np.inf
-        if walk.edge_marks[edges[at]].held_in >= first_move:
+        if 0 < keeps_from <= walk.edge_marks[edges[at]].held_in:
             continue
         cost, violation, _ = totals(data, draft)
         _begin_move(data, draft, work, progress, as_int(MOVE))
@@ -134,7 +134,7 @@ def try_sizes(
         new_cost, new_violation, _ = totals(data, draft)
         if new_violation <= violation:
             savings[at] = cost - new_cost
-        if keeps and savings[at] > 0:
+        if keeps_from and savings[at] > 0:
             walk.edge_marks[edges[at]].held_in = progress.move
             copy_changes(data.states, journal, as_int(THIS_MOVE), draft, drafts.accepted)
         else:
