@@ -62,6 +62,6 @@ def device_draws(
     q = np.sort(p * profiles["q_per_p"], axis=0) + np.array([profiles["q_min"], profiles["q_max"]])
     injected = np.array([np.array([p, q * factor]) * count for count in units for factor in factors])
     extremes = np.array([injected[:, :, 1].max(axis=0), injected[:, :, 0].min(axis=0)])
-    np.subtract.at(drawn, (slice(None), slice(None), nodes), extremes)
+    np.subtract.at(np.moveaxis(drawn, 2, 0), nodes, np.moveaxis(extremes, 2, 0))
     np.add.at(peak, nodes, units[1] * profiles["s_peak"] * factors[-1])
     return drawn, peak

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from itertools import compress
 
 import numpy as np
 
@@ -34,11 +33,10 @@ _MARGINS = (1e-6, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3)
 def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     """Return in which stages some device has a choice."""
     profiles = problem.profiles
-    has_range = ((profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])).any(
-        axis=1
-    )
-    numbers = [own.investment for own in compress(problem.devices, has_range) if not own.curve]
-    return (np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)[:, numbers] > 0).any(axis=1)
+    has_range = (profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])
+    flexible = [problem.devices[number] for number in np.unique(np.nonzero(has_range)[0])]
+    units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
+    return units[:, [device.investment for device in flexible if not device.curve]].sum(axis=1) > 0
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:

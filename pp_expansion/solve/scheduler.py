@@ -35,7 +35,7 @@ _HEAD_START, _LONG_HEAD_START = 2_000_000, 40_000_000
 _THINNING_SHARE = 1 / 3
 """Once thinning has had more of the work, the next plan waits for it, and may be overtaken by a better one."""
 _EARLY_THINNING = 1_000_000
-"""Work for the first valid plan of a run. If that is too little, the next is waited for until the opening is over."""
+"""Work for a first valid plan from the opening steps. If that is too little, thinning waits for a better plan."""
 _PLANS_KEPT = 3
 
 
@@ -206,11 +206,7 @@ class Scheduler:
             self._close_record(engine.record)
             engine.dismiss()
         self._report()
-        if any(other.is_opening for other in engines) and (is_first or run.best is self._too_poor):
-            if is_first:
-                self._thin(_EARLY_THINNING)
-        elif self._thinning_work <= _THINNING_SHARE * self._work or not self._has_thinned_plan:
-            self._thin()
+        self._thin_if_due(is_first, any(other.is_opening for other in engines))
         if engine.worker:
             self._brief(engine)
             worker.start(_TURN)
@@ -238,6 +234,14 @@ class Scheduler:
     @property
     def _has_thinned_plan(self) -> bool:
         return bool(self._plans) and self._plans[0].is_thinned
+
+    def _thin_if_due(self, is_first: bool, is_opening: bool) -> None:
+        if is_opening and is_first:
+            self._thin(_EARLY_THINNING)
+        elif is_opening and self._run.best is self._too_poor:
+            return
+        elif self._thinning_work <= _THINNING_SHARE * self._work or not self._has_thinned_plan:
+            self._thin()
 
     def _thin(self, most_work: float = math.inf) -> None:
         """Until it is done, the plan that was thinned before stays the one to show, if there is any."""

@@ -66,6 +66,7 @@ def freedom_notes(
 ) -> list[str]:
     """Name each freedom that could matter to a plan, and try it while there is time. The plan may be invalid."""
     notes, deadline = [], limits.deadline
+    work = _TRIAL_WORK + _WORK_PER_CELL * study.problem.p.size
     for number, freedom in enumerate(freedoms):
         if plan.is_valid and plan.cost == 0 and freedom.cells:
             continue
@@ -76,7 +77,7 @@ def freedom_notes(
                 freedom.granted(inputs),
                 study,
                 plan,
-                Limits(_TRIAL_WORK + _WORK_PER_CELL * study.problem.p.size, own_deadline, limits.threads),
+                Limits(work, own_deadline, limits.threads),
             )
             if found is not None and not plan.is_valid:
                 note += f" A quick search then finds a valid plan, for {money(found.cost)}."

@@ -41,9 +41,12 @@ def test_plan_prints_and_saves_the_result(capsys):
 
 def test_options_reach_plan_and_no_plan_is_status_1(calls, capsys):
     options = "--time-limit 5 --gap 0.01 --method milp --solver cbc --candidates line dg --seed 0 --threads 3 --quiet"
+    options += " --work-limit 7"
     assert main(["plan", "study", *options.split()]) == 1
     expected = {"time_limit_s": 5, "gap": 0.01, "method": "milp", "solver": "cbc", "seed": 0, "threads": 3}
-    assert calls == [expected | {"candidates": ["line", "dg"], "progress": False, "inplace": False}]
+    assert calls == [
+        expected | {"work_limit": 7, "candidates": ["line", "dg"], "progress": False, "inplace": False}
+    ]
     assert capsys.readouterr().err == "error: Nothing in time.\n"
 
 

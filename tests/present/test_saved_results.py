@@ -261,12 +261,19 @@ def test_a_result_from_before_the_steps_were_recorded_has_an_empty_table_of_them
     state = {
         name: value
         for name, value in result.__getstate__().items()
-        if name not in ("steps", "_was_interrupted")
+        if name not in ("steps", "work", "stopped_by")
     }
     unpickled = object.__new__(pickle.loads(b"cpp_expansion.result\nResult\n."))
     unpickled.__setstate__(state)
     for old in (stored, unpickled):
         assert old.steps.empty and old.steps.columns.equals(result.steps.columns)
+        assert old.work is None and old.stopped_by is None
+
+
+def test_a_stored_result_with_its_work_still_opens():
+    stored = load_result(SAMPLE.with_name("result_v1_work"))
+    assert (stored.cost, stored.work, stored.stopped_by) == (1000, 57065, "nothing_left")
+    assert 0 < stored.steps.work.sum() <= stored.work and holds(stored.net(2030))
 
 
 def test_a_result_that_priced_first_years_keeps_its_figures_and_says_so():

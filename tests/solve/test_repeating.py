@@ -107,7 +107,7 @@ def test_the_path_for_very_large_grids_repeats_itself(monkeypatch):
     mended, mend = [], rounds.Search._mend_sized
     monkeypatch.setattr(rounds.Search, "_mend_sized", lambda *own: mended.append(1) or mend(*own))
     net, horizon = region(0)
-    one, other = (plan(net, horizon, work_limit=2_000_000, threads=count, inplace=False) for count in (1, 2))
+    one, other = (plan(net, horizon, work_limit=3_000_000, threads=count, inplace=False) for count in (1, 2))
     assert_same(one, other)
     assert mended and one.history.cost.nunique() > 1 and holds(one.net(2039))
 

@@ -224,7 +224,7 @@ def _price(
     call: Progress,
     seed: int,
 ) -> pd.DataFrame:
-    study, nodes, rows = hosting.study, [point.node for point in points], {}
+    study, nodes, rows = hosting.study, [point.node for point in points], dict[int, Any]()
     asked = np.where(np.isin(np.arange(len(study.problem.nodes)), nodes), np.inf, 0.0)
     rooms = hosting.rooms(request.newcomer, asked, cases)
     lacking = int((rooms.mw[nodes] < request.p_mw).sum())

@@ -80,6 +80,8 @@ class _Rounds:
         self._plan_once, self._design, self._limits = plan_once, design, limits
         self._progress, self._gap = progress, gap
         self._work, self._bound = 0, -math.inf
+        self._shortest_s = math.inf
+        """Of the solves so far. With less time left, no further one is begun."""
         self._held: Result | None = None
         self._last: Result | None = None
         self._shortfall: Shortfall | None = None
@@ -101,7 +103,9 @@ class _Rounds:
 
     def _go_on(self) -> Stop:
         enough_work = _SHORT_WORK
-        while self._last is None or clock.now() < self._limits.deadline:
+        while self._last is None or clock.now() + self._shortest_s < self._limits.deadline:
+            if self._last is not None and self._work >= self._limits.work:
+                return Stop.WORK_LIMIT
             try:
                 result = self._solve(enough_work)
             except (NoPlanFound, PlanningInfeasible) as error:
@@ -128,7 +132,9 @@ class _Rounds:
     def _solve(self, enough_work: int) -> Result:
         limits = replace(self._limits, work=self._limits.work - self._work, enough_work=enough_work)
         starts = (solution_of(self._held).decision,) if self._held else ()
+        began = clock.now()
         result = self._plan_once(self._design.horizon, limits, starts)
+        self._shortest_s = min(self._shortest_s, clock.now() - began)
         self._work += result.work or 0
         self._last, self._shortfall = result, None
         if result.bound is not None:
