@@ -92,7 +92,7 @@ def risk() -> dict[str, bool]:
     rows, worst = {name: priced(result) for name, result in results.items()}, {}
     for name in ("deterministic", "gaussian 5 %", "any 5 %"):
         found = {
-            shape: assess(results[name], samples=samples, time_limit_s=2).probability
+            shape: assess(results[name], samples=samples, time_limit_s=2, progress=False).probability
             for shape, samples in distributions().items()
         }
         rows[name] |= {shape: f"{probability:.2%}" for shape, probability in found.items()}
@@ -129,7 +129,7 @@ def year() -> dict[str, bool]:
 
     result = ppe.plan(net, horizon, series=series, inplace=False, progress=False)
     planned = time.monotonic()
-    found = assess(result, series)
+    found = assess(result, series, progress=False)
     planning_s, replay_s = planned - started, time.monotonic() - planned
     print(f"\n{GRID}, {len(series):,} steps: planned in {planning_s:.0f} s, replayed in {replay_s:.1f} s")
     note = next(note for note in result.notes if "series" in note)

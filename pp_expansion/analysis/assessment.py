@@ -12,6 +12,7 @@ from scipy.special import betaincinv
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.horizon import is_number, is_whole, per_stage, year_fault
+from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
@@ -79,6 +80,7 @@ def assess(
     optimise: bool = False,
     time_limit_s: float = 60,
     seed: int = 0,
+    progress: bool = True,
 ) -> Assessment:
     """Replay a plan over a year of series or over random samples, with exact AC power flows.
 
@@ -104,11 +106,14 @@ def assess(
         For the linear programs. Steps that they do not reach keep the dispatch by rules. [s]
     seed : int
         For dealing out the samples.
+    progress : bool
+        Whether to print how far it has got, if it takes long.
 
     Returns
     -------
     Assessment
     """
+    call = Progress(progress)
     _check_arguments(result, year, time_limit_s, seed)
     if (series is None) == (samples is None):
         raise InvalidInput("Give either series or samples.")
@@ -119,9 +124,12 @@ def assess(
     else:
         steps = steps_of_series(result.horizon, series)
     years = checked_years(result) if year is None else [int(year)]
-    return _summarise(
-        result, steps, replay(result, steps, years, bool(optimise), time_limit_s), bool(optimise)
-    )
+
+    def show(share: float) -> None:
+        call.show(lambda: f"{share:.0%} of the steps replayed")
+
+    found = replay(result, steps, years, bool(optimise), time_limit_s, on_share=show)
+    return _summarise(result, steps, found, bool(optimise))
 
 
 def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed: int) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar
@@ -15,6 +16,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _QUIET_S, _EVERY_S = 2.0, 5.0
+_TOLERATED_SHARE, _TOLERATED_S = 0.1, 2.0
+"""A call that will overrun its limit by more than both says so."""
 
 
 class Progress:
@@ -22,6 +25,7 @@ class Progress:
         """Its seconds count from now, unless the call has `started` earlier."""
         self.is_shown, self.started = is_shown, clock.now() if started is None else started
         self.deadline = self.started + time_limit_s
+        self._has_warned = False
         self._due = self.started + _QUIET_S if is_shown else math.inf
 
     @classmethod
@@ -42,6 +46,17 @@ class Progress:
         if clock.now() >= self._due:
             print(f"{self.seconds:5.0f} s  {line()}", flush=True)
             self._due = clock.now() + _EVERY_S
+
+    def warn_if_late(self, what: str, seconds: float) -> None:
+        """Say once if something that takes so many more seconds, and is not cut short, will overrun the limit."""
+        limit_s, total_s = self.deadline - self.started, self.seconds + seconds
+        if total_s - limit_s > max(_TOLERATED_SHARE * limit_s, _TOLERATED_S) and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"time_limit_s={limit_s:g} is too short for this study. {what} takes about {seconds:.0f} s and is "
+                f"never cut short, so this call will take about {total_s:.0f} s.",
+                stacklevel=1,
+            )
 
     def each(self, task: Callable[[T], U], items: Sequence[T], what: str) -> list[U]:
         """Return the answers for as many of the items as there is time for."""

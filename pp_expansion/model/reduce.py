@@ -50,12 +50,13 @@ def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | No
     for name in CASE_PRICES:
         merged[name] = by_weight @ cases[name]
     merged["dg_room"] = mean @ cases["dg_room"]
-    whole = problem.profiles
-    profiles = np.ascontiguousarray(whole[:, members[starts]])
+    of_members = problem.profiles[:, members]
+    profiles = np.ascontiguousarray(of_members[:, starts])
+    members_mean = scipy.sparse.csr_array((mean.data, np.arange(len(members)), mean.indptr))
     for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "price"):
-        profiles[name] = (mean @ whole[name].T).T
-    profiles["weight"] = np.add.reduceat(whole["weight"][:, members], starts, axis=1)
-    profiles["s_peak"] = np.maximum.reduceat(whole["s_peak"][:, members], starts, axis=1)
+        profiles[name] = (members_mean @ of_members[name].T).T
+    profiles["weight"] = np.add.reduceat(of_members["weight"], starts, axis=1)
+    profiles["s_peak"] = np.maximum.reduceat(of_members["s_peak"], starts, axis=1)
     meter.count(_WORK_TO_CONDENSE + _WORK_PER_DEVICE * len(problem.devices) + _WORK_PER_CELL * problem.p.size)
     further = {
         name: (mean @ values.reshape(len(cases), -1)).reshape(len(groups), *values.shape[1:])

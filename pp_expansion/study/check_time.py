@@ -6,7 +6,6 @@ kept out of the samples, since one of its pauses would count many times over.
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +23,7 @@ from pp_expansion.network.write.validate import deciding_cases, validate
 _WAITING_SHARE = 0.04
 """Of the time limit. A run that ends sooner needs no sample."""
 _OUTAGES_SAMPLED = 20
-_TOLERATED_SHARE, _TOLERATED_S = 0.1, 2.0
-"""A call that will overrun its limit by more than both says so."""
+_WHAT = "Checking one plan in pandapower"
 
 
 class CheckTime:
@@ -37,17 +35,16 @@ class CheckTime:
         self._nets: tuple[Plan, StageNets] | None = None
         self._normal_s: float | None = None
         self._outages_s: float | None = None
-        self._has_warned = False
 
     def __call__(self, plan: Plan) -> float:
         if self._call.seconds < _WAITING_SHARE * self._limit_s:
             return 0.0
         if self._normal_s is None:
             self._normal_s = self._time_normal_operation(plan)
-            self._warn_if_late()
+            self._call.warn_if_late(_WHAT, self._seconds)
         if self._outages_s is None and plan.is_valid and plan.restorations:
             self._outages_s = self._time_outages(plan)
-            self._warn_if_late()
+            self._call.warn_if_late(_WHAT, self._seconds)
         return self._seconds
 
     @property
@@ -82,16 +79,3 @@ class CheckTime:
         judge.rows()
         each_s = (clock.now() - prepared) / max(len(sample), 1)
         return problem.n_stages * (prepared - began) + len(plan.restorations or ()) * each_s
-
-    def _warn_if_late(self) -> None:
-        total_s = self._call.seconds + self._seconds
-        if (
-            total_s - self._limit_s > max(_TOLERATED_SHARE * self._limit_s, _TOLERATED_S)
-            and not self._has_warned
-        ):
-            self._has_warned = True
-            warnings.warn(
-                f"time_limit_s={self._limit_s:g} is too short for this study. Checking one plan in pandapower takes "
-                f"about {self._seconds:.0f} s and is never cut short, so this call will take about {total_s:.0f} s.",
-                stacklevel=1,
-            )

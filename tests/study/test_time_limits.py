@@ -5,6 +5,8 @@ import signal
 import threading
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 from grids import auto_with, feeder, one_year, plan, random_study
 
@@ -12,6 +14,7 @@ import pp_expansion as ppe
 from pp_expansion.core import meter, progress
 from pp_expansion.solve.searching import Searching
 from pp_expansion.study import check_time, hosting, reasons, waiting
+from pp_expansion.study.series import replay
 
 
 def taking(seconds, clock, function):
@@ -105,6 +108,26 @@ def test_the_run_leaves_the_time_that_a_sample_of_the_check_has_taken(
         assert result.seconds == pytest.approx(ends_at, abs=1.1) and not late
     else:
         assert len(late) == 1 and "takes about 200 s" in late[0]
+
+
+@pytest.mark.parametrize("fails_a_step", [False, True])
+def test_the_first_replay_of_a_series_warns_early_and_a_later_one_is_cut(
+    monkeypatch, stopped_clock, fails_a_step
+):
+    """The series is replayed in four parts."""
+    net, times = feeder([5.0]), pd.date_range("2025-01-01", periods=96, freq="h")
+    ppe.create_candidate_line_upgrade(net, 0, "new", 100.0)
+    series = pd.DataFrame({"load": np.where(np.arange(96) == 10, 1 + fails_a_step, 1.0)}, times)
+    monkeypatch.setattr(replay, "_CHUNK", 2 * 23)
+    monkeypatch.setattr(replay, "_read_chunk", taking(20, stopped_clock, replay._read_chunk))
+    horizon = one_year({"hours": [8760]})
+    if fails_a_step:
+        with pytest.raises(ppe.NoPlanFound, match=r"^Time ran out") as error:
+            plan(net, horizon, series=series, time_limit_s=100)
+        assert error.value.result.stopped_by == "time_limit" and stopped_clock.seconds < 121
+    else:
+        with pytest.warns(UserWarning, match="rest of the series takes about 60 s"):
+            assert plan(net, horizon, series=series, time_limit_s=30).cost == 0
 
 
 def test_evaluate_keeps_its_limit_and_says_so(monkeypatch, stopped_clock):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, is_margin
+from pp_expansion.core.progress import Progress
 from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
 from pp_expansion.study.result import Result, checked_years, solution_of, with_solution
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
@@ -40,27 +44,43 @@ class Shortfall:
 class DesignSteps:
     """A horizon, with the steps of a series that have been added to its scenarios."""
 
-    def __init__(self, horizon: Horizon, series: pd.DataFrame) -> None:
+    def __init__(self, horizon: Horizon, series: pd.DataFrame, call: Progress) -> None:
+        self._call, self._has_replayed_all = call, False
         self.horizon, self.steps = horizon, steps_of_series(horizon, series)
         self._table = _aligned(table_of(horizon), self.steps)
         self._added, self._in_days = np.zeros((2, len(self.steps.table)), bool)
         self._notes: list[str] = []
 
     def shortfall(self, result: Result) -> Shortfall | None:
-        """Replay a plan that was made for `horizon`. Returns None if every step holds in every year."""
-        years, rows = checked_years(result), np.arange(len(self.steps.table))
-        most_rows = _REPLAYED_AT_ONCE / (len(years) * len(solution_of(result).study.problem.nodes))
-        if len(rows) > most_rows:
-            rows = doubtful_steps(result, self.steps)
-        if len(rows) > most_rows and not needs_whole_cycles(result):
-            suspects = rows[suspect_steps(result, self.steps.only(rows))]
-            if found := self._replay(result, suspects, years):
-                return found
-        return self._replay(result, rows, years) if len(rows) else None
+        """Replay a plan that was made for `horizon`. Returns None if every step holds in every year.
+
+        The time limit stops it, but only once some plan has been replayed at all steps.
+        """
+        with meter.until(self._call.deadline if self._has_replayed_all else math.inf):
+            years, rows = checked_years(result), np.arange(len(self.steps.table))
+            most_rows = _REPLAYED_AT_ONCE / (len(years) * len(solution_of(result).study.problem.nodes))
+            if len(rows) > most_rows:
+                rows = doubtful_steps(result, self.steps)
+            if len(rows) > most_rows and not needs_whole_cycles(result):
+                suspects = rows[suspect_steps(result, self.steps.only(rows))]
+                if found := self._replay(result, suspects, years):
+                    return found
+            found = self._replay(result, rows, years) if len(rows) else None
+        self._has_replayed_all = True
+        return found
+
+    def _tell(self, began: float, share: float) -> None:
+        self._call.show(lambda: f"checking a plan at the steps of the series: {share:.0%}")
+        if share and not self._has_replayed_all:
+            self._call.warn_if_late(
+                "Checking the rest of the series", (clock.now() - began) * (1 / share - 1)
+            )
 
     def _replay(self, result: Result, rows: np.ndarray, years: list[int]) -> Shortfall | None:
         steps, by_days = self.steps.only(rows), needs_whole_cycles(result)
-        found = replay(result, steps, years, False, work=_DISPATCH_WORK)
+        found = replay(
+            result, steps, years, False, work=_DISPATCH_WORK, on_share=partial(self._tell, clock.now())
+        )
         self._notes = found.notes
         # The plan has its own valid dispatch for a step that it was made for, unless that lacks its day.
         settled = (self._in_days if by_days else self._added)[rows]

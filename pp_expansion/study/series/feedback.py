@@ -59,7 +59,7 @@ def plan_until_it_holds(
         method = "days" if net is not None and _may_shift_energy(net) else "kmeans"
         horizon = replace(horizon, scenarios=scenarios_from_series(series, None, method, net=net, seed=seed))
     limits = replace(limits, deadline=max(limits.deadline, clock.now() + LEAST_S))
-    return _Rounds(plan_once, DesignSteps(horizon, series), limits, progress, gap).result()
+    return _Rounds(plan_once, DesignSteps(horizon, series, progress), limits, gap).result()
 
 
 def _may_shift_energy(net: pandapowerNet) -> bool:
@@ -74,11 +74,9 @@ class _Rounds:
     cheaper one that fails a step.
     """
 
-    def __init__(
-        self, plan_once: PlanOnce, design: DesignSteps, limits: Limits, progress: Progress, gap: float
-    ) -> None:
+    def __init__(self, plan_once: PlanOnce, design: DesignSteps, limits: Limits, gap: float) -> None:
         self._plan_once, self._design, self._limits = plan_once, design, limits
-        self._progress, self._gap = progress, gap
+        self._gap = gap
         self._work, self._bound = 0, -math.inf
         self._shortest_s = math.inf
         """Of the solves so far. With less time left, no further one is begun."""
@@ -148,9 +146,7 @@ class _Rounds:
         if is_cheaper and (
             held is None or solution_of(result).decision.key() != solution_of(held).decision.key()
         ):
-            self._progress.show(lambda: f"checking a plan at all {len(self._design.steps.table):,} steps")
-            with meter.until(self._limits.deadline):
-                self._shortfall = self._design.shortfall(result)
+            self._shortfall = self._design.shortfall(result)
         if is_cheaper and self._shortfall is None:
             self._held = self._design.noted(result)
         self._work += 1  # so that a work limit tells a replayed plan from one that is not

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -88,10 +89,12 @@ def replay(
     optimise: bool,
     seconds: float = math.inf,
     work: float = math.inf,
+    on_share: Callable[[float], None] = lambda share: None,
 ) -> Replayed:
     """Operate by rules, and by linear programs where those break a limit or shed load.
 
     With `optimise` every priced case gets one. Only the linear programs count against `seconds` and `work`.
+    `on_share` is told, now and then, the share of the steps that is done.
     """
     solution, net, timed_out = solution_of(result), _lean_net(result), False
     problem = solution.study.problem
@@ -101,6 +104,7 @@ def replay(
     cases, places, probes, caps = [], [], [], LiftedCaps()
     for number, (start, stop) in enumerate(pairwise([*starts, len(steps.table)])):
         meter.checkpoint()
+        on_share(start / len(steps.table))
         study = caps.lift(_read_chunk(result, net, steps.table, start, stop, years))
         decision = Decision(read_units(study, result.investments), solution.decision.closed)
         plan, began = PowerFlow(study.problem).run(decision), clock.now()
