@@ -44,6 +44,10 @@ class _Cores:
         with self._free:
             yield
 
+    def leave(self) -> None:
+        """Give up the first thread's core for good. The threads that it has dismissed need one to end."""
+        self._free.release()
+
     @contextmanager
     def lent(self) -> Iterator[None]:
         """Leave this thread's core to another while it waits."""

@@ -87,6 +87,7 @@ class _Supervisor:
         except BaseException as failure:
             self._failure = failure
         finally:
+            self._meter.cores.leave()
             self._ended.set()
 
     def _take(self, outcome: Outcome) -> None:

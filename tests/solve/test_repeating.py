@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import threading
 
 import numpy as np
 import pandapower as pp
@@ -110,6 +111,14 @@ def test_the_path_for_very_large_grids_repeats_itself(monkeypatch):
     one, other = (plan(net, horizon, work_limit=3_000_000, threads=count, inplace=False) for count in (1, 2))
     assert_same(one, other)
     assert mended and one.history.cost.nunique() > 1 and holds(one.net(2039))
+
+
+def test_no_thread_outlives_a_run_that_is_cut_short_on_one_core(crowded):
+    before = set(threading.enumerate())
+    assert plan(*ladder_in_stages(3), work_limit=300_000, threads=1).stopped_by == "work_limit"
+    for thread in set(threading.enumerate()) - before:
+        thread.join(60)
+        assert not thread.is_alive()
 
 
 def test_a_series_is_replayed_by_its_work_too():
