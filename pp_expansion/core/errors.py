@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -92,3 +93,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     more = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Pass notes on to the caller of a public function that returns a plain table."""
+    for note in notes:
+        warnings.warn(note, stacklevel=3)

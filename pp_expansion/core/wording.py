@@ -2,6 +2,8 @@
 
 NOT_USED = "Not used: "
 """How a note starts that says what a plan was not allowed to use."""
+DISAGREES = "The planner's own power flow and pandapower disagree"
+"""So starts the note that says where."""
 NOT_THINNED = "Not thinned: "
 """So starts the note on a plan that may hold needless jobs."""
 TO_REPEAT = "To get this plan again"

@@ -16,7 +16,7 @@ class AsPlanned:
 
     def __init__(self, flow: PowerFlow, decision: Decision, dispatch: Dispatch | None) -> None:
         problem = flow.problem
-        has_dispatch = any(not device.is_inverter for device in problem.devices)
+        has_dispatch = any(device.is_dispatched for device in problem.devices)
         self._flow, self._dispatch = flow, dispatch if has_dispatch else None
         self._owned = np.maximum(units_by_case(problem, decision), 1)
         is_coupled = np.array([device.coupled for device in problem.devices], bool)

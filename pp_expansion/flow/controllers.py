@@ -1,4 +1,4 @@
-"""pandapower's tap and DER controllers, which act on what they measure and are no choice of the plan."""
+"""One round of pandapower's run_control: every controller of a level acts on the same power flow."""
 
 from __future__ import annotations
 
@@ -6,67 +6,181 @@ import numpy as np
 
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.memory import Work
+from pp_expansion.flow.devices import inject
+from pp_expansion.flow.memory import Record, Work
 from pp_expansion.flow.taps import set_tap
+from pp_expansion.model.controllers import ACTIVE_POWER, CURRENT, DISCRETE, SETPOINT
 
 _VOLTAGE_PER_SHARE = 0.1
-"""Roughly the most that all of the inverters' rated power, as reactive power, moves a squared voltage."""
+"""Roughly the most that all of a device's range moves a squared voltage."""
 
 
 @kernel
-def reset_taps(data: Data, work: Work) -> None:
+def _set_power(device: Record, active: Record, bus: Record, p: float, q: float) -> None:
+    inject(device, bus, p - active.p, q - active.q)
+    active.p, active.q = p, q
+
+
+@kernel
+def restart_controllers(data: Data, work: Work) -> None:
     """Where a controller comes to rest depends on where it starts, which is today's position."""
     for bus in work.buses[: work.control[0].n_buses]:
         if data.variants[bus.variant].watched >= 0:
             set_tap(bus, data.variants[bus.variant], data.positions, 0.0)
+            bus.setpoint = np.nan
+    for active in work.active[: work.control[0].n_active]:
+        device, bus = data.devices[active.device], work.buses[active.bus]
+        if device.stop_step > device.first_step:
+            active.step = device.start
+            p, q = (
+                data.points[device.first_step + active.step, 0],
+                data.points[device.first_step + active.step, 1],
+            )
+            _set_power(device, active, bus, p * bus.v, q)
+        elif device.restarts:
+            _set_power(device, active, bus, 0.0, 0.0)
 
 
 @kernel
-def step_taps(data: Data, work: Work) -> bool:
-    """Take one step of every tap controller, as pandapower does. Returns whether any has moved."""
-    control, moved = work.control[0], False
-    for bus in work.buses[: control.n_buses]:
-        variant = data.variants[bus.variant]
-        if variant.watched < 0:
-            continue
-        at = work.place[variant.watched]
-        if at >= control.n_buses or work.buses[at].node != variant.watched:
-            continue
-        vm_pu = np.sqrt(max(work.buses[at].v, 0.0))
-        if variant.band[0] < vm_pu < variant.band[1]:
-            continue
-        step = variant.gain * (vm_pu - variant.target)
-        if variant.target == 0:
-            step = np.sign(variant.gain) * (1.0 if vm_pu > variant.band[0] else -1.0)
-        position = min(max(bus.setting + step, variant.tap_min), variant.tap_max)
-        if position != bus.setting:
-            set_tap(bus, variant, data.positions, position)
-            moved = True
-    return moved
+def _voltage_at(work: Work, node: int) -> float:
+    """In pu; NaN for a node that is not in the region."""
+    if node < 0:
+        return np.nan
+    at = work.place[node]
+    if at >= work.control[0].n_buses or work.buses[at].node != node:
+        return np.nan
+    return np.sqrt(max(work.buses[at].v, 0.0))
 
 
 @kernel
-def _on_curve(points: np.ndarray, vm_pu: float) -> float:
-    for at in range(len(points)):
-        if vm_pu < points[at, 0]:
+def _on_curve(points: np.ndarray, count: int, x: float) -> float:
+    for at in range(count):
+        if x < points[at, 0]:
             if at == 0:
                 return points[0, 1]
-            share = (vm_pu - points[at - 1, 0]) / (points[at, 0] - points[at - 1, 0])
+            share = (x - points[at - 1, 0]) / (points[at, 0] - points[at - 1, 0])
             return points[at - 1, 1] + share * (points[at, 1] - points[at - 1, 1])
-    return points[-1, 1]
+    return points[count - 1, 1]
 
 
 @kernel
-def follow_curves(data: Data, work: Work, case: int, pace: float) -> float:
-    """Move each q this share of the way to its curve. Returns the largest distance, in squared voltage."""
+def _measured(controller: Record, bus: Record, v_above: float, watched: int) -> float:
+    """Return what a setpoint goes by. Power counts into the transformer, as in res_trafo."""
+    p_above, q_above = bus.P + bus.g_send * bus.w, bus.Q - bus.b_send * bus.w
+    p_below = bus.r * bus.l + bus.g_receive * bus.u - bus.P
+    q_below = bus.x * bus.l - bus.b_receive * bus.u - bus.Q
+    end_below = 0 if bus.node == watched else 1
+    below, above = controller.weights[end_below], controller.weights[1 - end_below]
+    if controller.measures == CURRENT:
+        current_above = np.hypot(p_above, q_above) / np.sqrt(max(v_above, 1e-12))
+        current_below = np.hypot(p_below, q_below) / np.sqrt(max(bus.v, 1e-12))
+        return max(above * current_above, below * current_below)
+    if controller.measures == ACTIVE_POWER:
+        return above * p_above + below * p_below
+    return above * q_above + below * q_below
+
+
+@kernel
+def _give_setpoint(controller: Record, bus: Record, v_above: float, watched: int) -> bool:
+    """Return whether the setpoint is new."""
+    before = bus.setpoint
+    bus.setpoint = _on_curve(
+        controller.points, controller.n_points, _measured(controller, bus, v_above, watched)
+    )
+    return not abs(bus.setpoint - before) < controller.tolerance
+
+
+@kernel
+def _step_tap(data: Data, controller: Record, bus: Record, vm_pu: float) -> bool:
+    """Return whether the controller is not at rest."""
+    target, lower, upper = controller.target, controller.band[0], controller.band[1]
+    if controller.follows_setpoint and not np.isnan(bus.setpoint):
+        target = bus.setpoint
+        if controller.kind == DISCRETE:
+            lower, upper = target - controller.tolerance, target + controller.tolerance
+        else:
+            lower, upper = target / (1 + controller.tolerance), target / (1 - controller.tolerance)
+    if lower < vm_pu < upper:
+        return False
+    variant = data.variants[bus.variant]
+    low, high = max(controller.low, variant.tap_min), min(controller.high, variant.tap_max)
+    step = controller.gain * (vm_pu - target)
+    if controller.kind == DISCRETE:
+        step = np.sign(controller.gain) * (1.0 if vm_pu > lower else -1.0)
+    if bus.setting == (high if step > 0 else low):
+        return False
+    if controller.kind != DISCRETE:
+        set_tap(bus, variant, data.positions, min(max(bus.setting + step, low), high))
+    elif bus.setting < high if step > 0 else bus.setting > low:
+        set_tap(bus, variant, data.positions, bus.setting + step)
+    return True
+
+
+@kernel
+def step_taps(data: Data, work: Work, level: int) -> bool:
+    """Returns whether any controller of a tap is not at rest."""
+    is_moving = False
+    for bus in work.buses[: work.control[0].n_buses]:
+        variant = data.variants[bus.variant]
+        vm_pu = _voltage_at(work, variant.watched)
+        if np.isnan(vm_pu):
+            continue
+        for controller in data.tap_controllers[variant.first_controller : variant.stop_controller]:
+            if not controller.levels >> level & 1:
+                continue
+            if controller.kind == SETPOINT:
+                is_moving |= _give_setpoint(controller, bus, work.buses[bus.up].v, variant.watched)
+            else:
+                is_moving |= _step_tap(data, controller, bus, vm_pu)
+    return is_moving
+
+
+@kernel
+def step_shunts(data: Data, work: Work, level: int) -> bool:
+    """Returns whether any controller of a shunt is not at rest."""
+    is_moving = False
+    for active in work.active[: work.control[0].n_active]:
+        device = data.devices[active.device]
+        if device.stop_step == device.first_step or not device.levels >> level & 1:
+            continue
+        vm_pu = _voltage_at(work, device.watched)
+        if np.isnan(vm_pu) or device.band[0] < vm_pu < device.band[1]:
+            continue
+        increment = device.increment if vm_pu > device.band[0] else -device.increment
+        if active.step == (device.last if increment > 0 else 0):
+            continue
+        active.step = min(max(active.step + increment, 0), device.last)
+        q = data.points[device.first_step + active.step, 1]
+        _set_power(device, active, work.buses[active.bus], active.p, q)
+        is_moving = True
+    return is_moving
+
+
+@kernel
+def follow_voltages(data: Data, work: Work, case: int, level: int, damping: float) -> float:
+    """Move each inverter towards its curve, and let each shunt draw the losses of its voltage.
+
+    Returns the largest distance that there was to go, in squared voltage.
+    """
     farthest = 0.0
     for active in work.active[: work.control[0].n_active]:
         device, profile = data.devices[active.device], data.profiles[active.device, case]
-        if device.stop_point > device.first_point:
-            bus = work.buses[active.bus]
-            share = _on_curve(data.points[device.first_point : device.stop_point], np.sqrt(max(bus.v, 0.0)))
-            wanted = profile.q_base + share * profile.q_rated
-            distance = min(max(wanted, profile.q_min), profile.q_max) - active.q
-            active.q, bus.q = active.q + pace * distance, bus.q - pace * distance
-            farthest = max(farthest, abs(distance) / max(abs(profile.q_rated), 1e-9) * _VOLTAGE_PER_SHARE)
+        bus = work.buses[active.bus]
+        if device.stop_step > device.first_step:
+            p, q, pace = data.points[device.first_step + active.step, 0] * bus.v, active.q, 1.0
+        elif device.stop_point > device.first_point and device.levels >> level & 1:
+            curve = data.points[device.first_point : device.stop_point]
+            share = _on_curve(curve, len(curve), np.sqrt(max(bus.v, 0.0)))
+            q = min(max(profile.q_base + share * profile.q_rated, profile.q_min), profile.q_max)
+            # What it has given up on the way, it does not take back.
+            room = np.sqrt(max(device.most_mva**2 - (q - profile.q_base) ** 2, 0.0))
+            p = min(max(min(active.p, profile.p_base + room), profile.p_min), profile.p_max)
+            pace = device.pace * damping
+        else:
+            continue
+        distance = abs(p - active.p) + abs(q - active.q)
+        farthest = max(
+            farthest, distance / max(abs(profile.q_rated), profile.s_peak, 1e-9) * _VOLTAGE_PER_SHARE
+        )
+        _set_power(device, active, bus, active.p + pace * (p - active.p), active.q + pace * (q - active.q))
     return farthest

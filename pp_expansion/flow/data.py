@@ -10,12 +10,16 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.core.arrays import Arrays, Flags, FlagTable, Floats, FloatTable, Ints, IntTable
-from pp_expansion.model.problem import Problem
+from pp_expansion.model.controllers import EVERY_LEVEL, TAP_CONTROLLER, InverterControl, ShuntControl
+from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.records import CASE, EDGE, INVESTMENT, LIMIT, NODE, PROFILE, VARIANT, record
 from pp_expansion.model.security import CIRCUIT, END, GEAR
 
 BAY_SIZE = 24
 """A busbar's edges are summed in bays of this many, so that a change to one need not look at all the others."""
+
+_INVERTER_PACE = 0.7
+"""The share of the way to its curve that an inverter goes in a round, unless its controller says otherwise."""
 
 LINKS = record(
     first_edge="i8",  # the node's edges, without infeeds, are incident[first_edge:stop_edge]
@@ -33,6 +37,15 @@ DEVICE = record(
     stop_side="i8",
     first_point="i8",  # the curve that its q follows is points[first_point:stop_point]
     stop_point="i8",
+    is_controlled="?",
+    # Of its InverterControl or ShuntControl. The powers of a shunt are points[first_step:stop_step].
+    restarts="?",  # it has one of them
+    levels="i8",
+    pace="f8",
+    most_mva="f8",
+    watched="i8",
+    band="(2,)f8",
+    **dict.fromkeys(("first_step", "stop_step", "start", "increment", "last"), "i8"),
     q_step="f8",
     co2="f8",  # tonnes per MWh
     cycling_prices="(2,)f8",  # per MWh drawn and delivered
@@ -53,6 +66,7 @@ _AS_THEY_ARE = (
     "is_inverter",
     "is_capped",
     "is_shunt",
+    "is_controlled",
 )
 """Its fields that a Device has too."""
 STATE = record(
@@ -126,6 +140,7 @@ class Data(Arrays):
     co2_cap: Floats
     grid_co2: float
     positions: Annotated[np.ndarray, VARIANT, 1]
+    tap_controllers: Annotated[np.ndarray, TAP_CONTROLLER, 1]
     unbalance: Annotated[np.ndarray, np.complex128, 3]
     most_unbalance: float
     phase_margin: float
@@ -155,10 +170,12 @@ class Data(Arrays):
     """(devices, P)"""
     sides: FloatTable
     points: FloatTable
+    levels: Ints
+    """Those of the controllers, from 0."""
     loop_edges: Ints
     """Those that may be part of a closed loop."""
     key_nodes: Ints
-    """Those that are swept whenever their tree is: the held ones, and those that a tap watches from afar."""
+    """Those that are swept whenever their tree is: the held ones, controlled shunts, and what is watched from afar."""
     fault_extremes: Flags
     """Whether the HIGHEST and the LOWEST short-circuit current have a limit anywhere."""
     opened_by: Ints
@@ -184,6 +201,9 @@ def pack(problem: Problem) -> Data:
     table["first_side"][1:] = table["stop_side"][:-1]
     table["stop_point"] = np.cumsum([len(device.curve) for device in devices])
     table["first_point"][1:] = table["stop_point"][:-1]
+    points = [point for device in devices for point in device.curve]
+    points += _pack_controls(devices, table, len(points))
+    levels = np.append(problem.tap_controllers["levels"], table["levels"])
     by_node, links["first_device"], links["stop_device"] = group(table["node"], n_nodes)
 
     rules = scipy.sparse.csc_array(problem.rules / rule_scales(problem)[:, None])
@@ -206,9 +226,10 @@ def pack(problem: Problem) -> Data:
         devices_by_node=by_node,
         profiles=problem.profiles,
         sides=np.array([side for device in devices for side in device.capability], float).reshape(-1, 3),
-        points=np.array([point for device in devices for point in device.curve], float).reshape(-1, 2),
+        points=np.array(points, float).reshape(-1, 2),
+        levels=np.arange(int(levels.max(initial=1)).bit_length()),
         loop_edges=np.flatnonzero(problem.edges["may_loop"]),
-        key_nodes=_key_nodes(problem),
+        key_nodes=_key_nodes(problem, table),
         fault_extremes=problem.nodes["fault_mva"].max(axis=0) > 0,
         opened_by=opened_by,
         protection=_protection(problem),
@@ -221,10 +242,38 @@ def _protection(problem: Problem) -> Protection:
     return Protection(*(getattr(problem.security, item.name) for item in fields(Protection)))
 
 
-def _key_nodes(problem: Problem) -> np.ndarray:
-    watched = problem.variants["watched"]
+def _pack_controls(
+    devices: tuple[Device, ...], table: np.ndarray, n_points: int
+) -> list[tuple[float, float]]:
+    """Fill in the fields of the devices' controllers, and return the powers of the shunts."""
+    table["levels"], table["pace"], table["most_mva"], table["watched"] = (
+        EVERY_LEVEL,
+        _INVERTER_PACE,
+        np.inf,
+        -1,
+    )
+    powers: list[tuple[float, float]] = []
+    for number, control in ((number, one.control) for number, one in enumerate(devices) if one.control):
+        row = table[number]
+        row["restarts"], row["levels"] = True, control.levels
+        if isinstance(control, InverterControl):
+            row["pace"], row["most_mva"] = control.pace, control.most_mva
+        if isinstance(control, ShuntControl):
+            for name in ("watched", "band", "start", "increment", "last"):
+                row[name] = getattr(control, name)
+            row["first_step"] = n_points + len(powers)
+            powers += control.powers
+            row["stop_step"] = n_points + len(powers)
+    return powers
+
+
+def _key_nodes(problem: Problem, devices: np.ndarray) -> np.ndarray:
+    watched, shunts = problem.variants["watched"], devices[devices["watched"] >= 0]
     is_afar = (problem.edges["ends"][problem.edge_of_variant] != watched[:, None]).all(axis=1)
-    return np.union1d(np.flatnonzero(problem.nodes["v_held"]), watched[(watched >= 0) & is_afar])
+    held = np.flatnonzero(problem.nodes["v_held"])
+    return np.unique(
+        np.concatenate([held, watched[(watched >= 0) & is_afar], shunts["node"], shunts["watched"]])
+    )
 
 
 def shared_fields(problem: Problem) -> dict:

@@ -41,7 +41,7 @@ def _q_range(data: Data, active: Record, case: int, p: float) -> tuple[float, fl
 
 
 @kernel
-def _inject(device: Record, bus: Record, p: float, q: float) -> None:
+def inject(device: Record, bus: Record, p: float, q: float) -> None:
     bus.p -= p
     if device.is_shunt:
         bus.b += q
@@ -96,10 +96,11 @@ def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: b
             active.q = high if lacking_q >= high else min(max(0.0, low), high)
             lacking_q -= active.q
             active.is_flexible = active.p_low < active.p_high or low < high
-            if device.stop_point > device.first_point:
-                lacking_q, active.q, active.is_flexible = lacking_q + active.q, 0.0, False
+            if device.is_controlled:
+                lacking_q += active.q
+                active.p, active.q, active.is_flexible = 0.0, 0.0, False
             flexible |= active.is_flexible
-        _inject(device, work.buses[active.bus], active.p, active.q)
+        inject(device, work.buses[active.bus], active.p, active.q)
     return flexible
 
 
@@ -127,9 +128,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
     for position in range(control.n_active - 1, -1, -1):
         active = work.active[position]
         device, profile = data.devices[active.device], data.profiles[active.device, number]
-        if device.stop_point > device.first_point or (
-            active.p_low == active.p_high and profile.q_min == profile.q_max
-        ):
+        if device.is_controlled or (active.p_low == active.p_high and profile.q_min == profile.q_max):
             continue
         if device.is_last_resort and turn < _EARLY_ROUNDS:
             changed = True
@@ -181,7 +180,7 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         ):
             changed, at_limit = changed or (at_limit and nearness > 0), False
             continue
-        _inject(device, buses[active.bus], p - active.p, q - active.q)
+        inject(device, buses[active.bus], p - active.p, q - active.q)
         _estimate_path(buses, active.bus, p - active.p, q - active.q)
         changed, active.p, active.q = True, p, q
         if at_limit and control.is_meshed:

@@ -125,7 +125,7 @@ def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
         rest.co2 += data.devices[active.device].co2 * active.p
         if data.devices[active.device].is_shunt:
             rest.q_slope -= active.q
-        if data.devices[active.device].stop_point > data.devices[active.device].first_point:
+        if data.devices[active.device].is_controlled:
             rest.v_low, rest.v_high = max(rest.v_low, bus.v - _UPGRADED), min(rest.v_high, bus.v + _UPGRADED)
         if active.is_flexible:
             rest.flexible_devices += 1

@@ -33,4 +33,6 @@ def has_controls(problem: Problem) -> bool:
 
 
 def has_controllers(problem: Problem) -> bool:
-    return bool((problem.variants["watched"] >= 0).any() or any(device.curve for device in problem.devices))
+    return bool(
+        (problem.variants["watched"] >= 0).any() or any(device.is_controlled for device in problem.devices)
+    )

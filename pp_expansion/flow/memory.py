@@ -129,6 +129,7 @@ BUS = record(
         ("g_fixed", "b_fixed", "g_lost"), "f8"
     ),  # the node's own admittance, with open lines on it
     setting="f8",  # tap position, or squared voltage of an infeed
+    setpoint="f8",  # that one controller has given to that of the tap, in pu; NaN for none
     loading="f8",  # squared, as a share of the limit
     **dict.fromkeys(("v_min", "v_max"), "f8"),  # the limits in this case
     v_risen="f8",  # the most that the limit on its rise allows
@@ -190,6 +191,7 @@ ACTIVE = record(
     **dict.fromkeys(("p", "q"), "f8"),  # its injection
     **dict.fromkeys(("p_low", "p_high"), "f8"),
     is_flexible="?",
+    step="i8",  # of a controlled shunt
     year="i8",
     used_mwh="f8",  # of its allowance, in the cases of that year so far
 )

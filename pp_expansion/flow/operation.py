@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
-from pp_expansion.flow.controllers import follow_curves, reset_taps, step_taps
+from pp_expansion.flow.controllers import follow_voltages, restart_controllers, step_shunts, step_taps
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.devices import ROUNDS, adjust_devices, start_devices
 from pp_expansion.flow.equivalents import sum_rests
@@ -19,6 +19,7 @@ from pp_expansion.flow.simultaneity import diversify
 from pp_expansion.flow.sweep import MOST_SWEEPS, flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
 from pp_expansion.flow.voltage_cost import price_voltages
+from pp_expansion.model.controllers import MOST_STEPS
 
 BY_RULES, GIVEN_DEVICES, GIVEN_SETTINGS = 0, 1, 2
 """Flags for what is in `work` already, and is not to be moved."""
@@ -27,10 +28,9 @@ _ROUGH, _AFTER_TAPS = 1e-4, 1e-6
 _ROUNDS_FOR_COST = 2
 """After these, taps only move for the limits, so that two of them cannot chase each other."""
 _NO_LIMIT = 1e3
-_MOST_CONTROL_ROUNDS, _MOST_TAP_STEPS = 300, 30
-"""pandapower gives up on a tap controller after as many steps."""
-_FIRST_PACE, _STALLED = 0.7, 0.95
-"""Share of the way to their curves that inverters go in a round. It is halved where that much of the way is left."""
+_MOST_CONTROL_ROUNDS = 300
+_STALLED = 0.95
+"""Inverters halve their pace after a round that leaves so much of the way to their curves."""
 
 
 @part
@@ -131,24 +131,35 @@ def _solve_until_at_rest(data: Data, work: Work, number: int, given: int, tolera
             low, high = _setpoint_range(data.variants[bus.variant], data.cases[number])
             bus.setting = min(max(bus.setting if given & GIVEN_SETTINGS else buses[0].setting, low), high)
     if control.has_controllers:
-        reset_taps(data, work)
-    change, pace, before, steps = 0.0, _FIRST_PACE, np.inf, 0
+        restart_controllers(data, work)
+    change = 0.0
+    n_levels = len(data.levels) if control.has_controllers else 1
+    for level in range(n_levels):
+        change = max(change, _bring_to_rest(data, work, number, level, tolerance))
+    if len(data.unbalance):
+        weigh_phases(data, work, number)
+    return change
+
+
+@kernel
+def _bring_to_rest(data: Data, work: Work, number: int, level: int, tolerance: float) -> float:
+    """Solve the flow and run the controllers of one level in turns. Returns the last change."""
+    control = work.control[0]
+    change, damping, before, steps = 0.0, 1.0, np.inf, 0
     for _ in range(_MOST_CONTROL_ROUNDS):
         control.swept += control.n_buses
         if control.is_meshed:
             change = solve_mesh(data, work, tolerance)
         else:
-            change = sweep(data.nodes, buses, control.n_buses, tolerance, as_int(MOST_SWEEPS))
+            change = sweep(data.nodes, work.buses, control.n_buses, tolerance, as_int(MOST_SWEEPS))
         if not control.has_controllers:
             break
-        moved, distance = step_taps(data, work), follow_curves(data, work, number, pace)
-        pace, before = (
-            pace / 2 if distance > _STALLED * before and not moved else pace,
-            np.inf if moved else distance,
-        )
-        change, steps = max(change, 1.0 if moved else distance), steps + moved
-        if steps > _MOST_TAP_STEPS or (distance < tolerance and not moved):
+        is_stepping = step_taps(data, work, level) | step_shunts(data, work, level)
+        distance = follow_voltages(data, work, number, level, damping)
+        if distance > _STALLED * before and not is_stepping:
+            damping /= 2
+        before = np.inf if is_stepping else distance
+        change, steps = max(change, 1.0 if is_stepping else distance), steps + is_stepping
+        if steps > MOST_STEPS or (distance < tolerance and not is_stepping):
             break
-    if len(data.unbalance):
-        weigh_phases(data, work, number)
     return change

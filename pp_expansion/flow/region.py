@@ -193,4 +193,4 @@ def _describe(data: Data, draft: Draft, work: Work, state: int) -> None:
                 active = work.active[control.n_active]
                 active.device, active.bus, active.units, active.year = device, at, units, -1
                 control.n_active += 1
-                control.has_controllers |= data.devices[device].stop_point > data.devices[device].first_point
+                control.has_controllers |= data.devices[device].is_controlled

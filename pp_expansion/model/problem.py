@@ -11,7 +11,7 @@ state, with its own limits and its weight in the cost. All cases of a stage shar
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.blocks import BlockTree
+from pp_expansion.model.controllers import TAP_CONTROLLER, InverterControl, ShuntControl
 from pp_expansion.model.records import (
     CLOSED,
     OPEN,
@@ -85,6 +86,8 @@ class Device:
     """The search must leave its units as they are."""
     curve: tuple[tuple[float, float], ...] = ()
     """If given, q is no choice: it follows these points of a voltage in pu and a share, within its range."""
+    control: InverterControl | ShuntControl | None = None
+    """Its controller in net.controller, where the way from today's state to the rest counts."""
 
     coupled: ClassVar[bool] = False
     """True if `constrain` ties the cases of a cycle together."""
@@ -93,6 +96,23 @@ class Device:
     def label(self) -> str:
         """Its kind in the result's dispatch table."""
         return self.kind if self.cost_item == "fuel" else self.cost_item
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether its power follows the voltage."""
+        return bool(self.curve) or self.control is not None
+
+    @property
+    def is_dispatched(self) -> bool:
+        """Whether the plan has any say in its power."""
+        return not (self.is_inverter or self.is_controlled)
+
+    def renumbered(self, nodes: np.ndarray) -> Device:
+        """Return it in a grid in which each node has this number, or -1."""
+        control = self.control
+        if isinstance(control, ShuntControl) and control.watched >= 0:
+            control = replace(control, watched=int(nodes[control.watched]))
+        return replace(self, node=int(nodes[self.node]), control=control)
 
     def with_profile(self, profile: np.ndarray) -> Device:
         """The same as `dataclasses.replace`, in a tenth of the time."""
@@ -156,6 +176,7 @@ class Problem:
     """(outages, edges) in place of the edges' own."""
     positions: np.ndarray = field(default_factory=lambda: np.zeros(0, VARIANT))
     """Variants at one position of their tap."""
+    tap_controllers: np.ndarray = field(default_factory=lambda: np.zeros(0, TAP_CONTROLLER))
     unbalance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 3), complex))
     """(P, N, 3) three times each phase's demand, less the node's. Empty unless limits hold per phase."""
     most_unbalance: float = np.inf
@@ -301,7 +322,7 @@ class Problem:
         """Whether a plan has more to choose than investments and switches."""
         variants = self.variants
         return bool(
-            any(not device.is_inverter for device in self.devices)
+            any(device.is_dispatched for device in self.devices)
             or np.any(has_free_tap(variants) | (variants["v_low"] < variants["v_high"]))
         )
 

@@ -86,11 +86,9 @@ VARIANT = record(
     skew="c16",  # the current at end 0 is 1 + skew times that in the series impedance
     is_tabled="?",  # each tap position is a row of Problem.positions, and tap_step only an estimate
     position_0="i8",  # the row of today's
-    # A controller that moves the tap in the planner's place. Its voltages are not squared.
-    watched="i8",  # the node that it measures, or -1
-    band="(2,)f8",  # in which it rests
-    target="f8",  # of a continuous one, else 0
-    gain="f8",  # positions per pu of excess; a discrete one goes by the sign
+    watched="i8",  # the node that the controllers of its tap measure; -1 if it has none
+    first_controller="i8",  # they are tap_controllers[first_controller:stop_controller]
+    stop_controller="i8",
     # For unbalanced load:
     z2="c16",  # negative-sequence impedance
     z0="c16",
@@ -151,6 +149,7 @@ PROFILE = record(
     s_peak="f8",  # largest apparent power, also among the cases merged into this one
     q_rated="f8",  # what its curve is a share of
     q_base="f8",  # and what that is added to
+    p_base="f8",  # the p at which the inverter would deliver no active power
     allowance="f8",  # MWh that a capped device may move in the case's year
     price="f8",  # per MWh injected
     weight="f8",  # present hours at which that price counts

@@ -53,7 +53,7 @@ def condense(problem: Problem, groups: list[np.ndarray], levels: np.ndarray | No
     of_members = problem.profiles[:, members]
     profiles = np.ascontiguousarray(of_members[:, starts])
     members_mean = scipy.sparse.csr_array((mean.data, np.arange(len(members)), mean.indptr))
-    for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "price"):
+    for name in ("p_min", "p_max", "q_min", "q_max", "q_rated", "q_base", "p_base", "price"):
         profiles[name] = (members_mean @ of_members[name].T).T
     profiles["weight"] = np.add.reduceat(of_members["weight"], starts, axis=1)
     profiles["s_peak"] = np.maximum.reduceat(of_members["s_peak"], starts, axis=1)
@@ -162,8 +162,8 @@ class Part:
             rule_limits=(whole.rule_limits - whole.rules @ (units * ~self.investments).ravel())[kept],
             is_policy=whole.is_policy[kept],
             devices=tuple(
-                replace(own, node=int(node[own.node]), investment=int(investment[own.investment]))
-                for own in devices
+                replace(device.renumbered(node), investment=int(investment[device.investment]))
+                for device in devices
             ),
             names={},
             security=None,

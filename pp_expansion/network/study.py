@@ -27,9 +27,8 @@ from pp_expansion.network.kinds import KINDS, candidate_kinds, input_tables
 from pp_expansion.network.kinds.base import Kind
 from pp_expansion.network.read.ageing import free_the_emptied, last_stages, retire_the_aged
 from pp_expansion.network.read.cases import make_cases, outer_years, stand_ins
-from pp_expansion.network.read.checks import check_net, check_size, unread_columns
+from pp_expansion.network.read.checks import check_net, check_size
 from pp_expansion.network.read.columns import flags, numbers, texts
-from pp_expansion.network.read.controllers import ignored_note
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Known, make_variants
 from pp_expansion.network.read.demand import GROWN, Demand
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
@@ -43,6 +42,7 @@ from pp_expansion.network.read.links import link_corridors
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.maintenance import read_maintenance
 from pp_expansion.network.read.mending import mend_lines
+from pp_expansion.network.read.not_obeyed import not_obeyed
 from pp_expansion.network.read.offer import stale_offer_note
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.rules import customer_fields, rule_fields, with_simultaneity
@@ -81,6 +81,8 @@ class Study:
     notes: list[str]
     priced_at: dict[int, int]
     """For every year of the horizon, the year whose cases price it."""
+    not_obeyed: tuple[str, ...]
+    """Those of the notes that every answer about the net must pass on."""
 
     def operated_as(self, year: int) -> int:
         """Return the year whose cases have this year's demand, if the Problem has any that do."""
@@ -146,7 +148,8 @@ def read_problem(
     rules = investments.rules()
     faults.raise_any()
     problem = with_simultaneity(_assemble(reader, required, rules))
-    return Study(net, horizon, problem, grid, demand, investments, notes, priced_at)
+    named = not_obeyed(net, horizon.rules, grid)
+    return Study(net, horizon, problem, grid, demand, investments, [*named, *notes], priced_at, tuple(named))
 
 
 def _read_kind(kind: Kind, reader: Reader, rows: list[Row]) -> None:
@@ -236,8 +239,6 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
             f"z_ohm is empty in switch {listing(net.switch.index[is_open_to_doubt])}, and is taken as 0. Set it so, "
             "since runpp treats such a switch as open when it runs without numba."
         )
-    notes += ignored_note(net)
-    notes += unread_columns(net, horizon.rules)
 
 
 def _stand_ins(horizon: Horizon, demand: Demand, rows: dict[str, list[Row]]) -> dict[int, int]:
@@ -360,6 +361,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
             "pool": list(reader.pools),
         },
         positions=np.array(positions, VARIANT),
+        tap_controllers=grid.controllers.table,
         fixed_cost=float(investments.existing_maintenance_costs().sum()),
         **rule_fields(horizon.rules, reader.demand, reader.cases, grid),
         **customer_fields(reader.demand, reader.cases, grid),

@@ -36,7 +36,7 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     has_range = (profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])
     flexible = [problem.devices[number] for number in np.unique(np.nonzero(has_range)[0])]
     units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
-    return units[:, [device.investment for device in flexible if not device.curve]].sum(axis=1) > 0
+    return units[:, [device.investment for device in flexible if not device.is_controlled]].sum(axis=1) > 0
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:
@@ -100,7 +100,7 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
         # The taps are free at first, and from then on held at the whole steps that the rules round them to.
         v_risen = last.v - last.rises["too_high"] if last.rises.size else None
         taps = last.dispatch.setting if turn or not has_taps or last.rises.size else None
-        anchor = Anchor(last.flows, last.v, taps, margin, exact=True, v_risen=v_risen)
+        anchor = Anchor(last.flows, last.v, taps, margin, exact=True, v_risen=v_risen, dispatch=last.dispatch)
         model = make_model(problem, scope, anchor)
         if model.is_contradictory:
             break

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -20,6 +20,11 @@ class Stop(StrEnum):
     CTRL_C = "ctrl_c"
     ENOUGH = "enough"
     """Only between the solves for a series: the work that was asked for is done."""
+
+
+def is_telling(cost: float, bound: float) -> bool:
+    """Whether a bound says anything of a plan: its gap is below 100 %, to a tenth of a percent."""
+    return math.isfinite(bound) and cost - bound <= 0.999 * abs(cost)
 
 
 class StepRecord(NamedTuple):
@@ -62,6 +67,16 @@ class Outcome:
     @property
     def has_plan(self) -> bool:
         return bool(self.plans)
+
+    def without_proof(self) -> Outcome:
+        return replace(
+            self,
+            bound=-math.inf,
+            fails_normally=False,
+            history=tuple((seconds, cost, math.nan) for seconds, cost, _ in self.history),
+            steps=tuple(step._replace(bound=math.nan) for step in self.steps),
+            stopped_by=Stop.NOTHING_LEFT if self.stopped_by == Stop.GAP else self.stopped_by,
+        )
 
     @property
     def best(self) -> Plan:

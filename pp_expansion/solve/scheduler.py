@@ -18,7 +18,7 @@ import numpy as np
 
 from pp_expansion.core import clock, meter
 from pp_expansion.model.plan import Plan
-from pp_expansion.solve.outcome import Outcome, Shown, StepRecord
+from pp_expansion.solve.outcome import Outcome, Shown, StepRecord, is_telling
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.sizes import Sizes
 from pp_expansion.solve.thinning import Thinning
@@ -278,9 +278,10 @@ class Scheduler:
     def _figures(self) -> tuple[float, float]:
         """Return the cost of the plan to show and the bound, with the fixed cost; NaN for what there is not."""
         run = self._run
-        cost = self._plans[0].plan.cost if self._plans else math.nan
-        bound = run.bound if math.isfinite(run.bound) else math.nan
-        return cost + run.problem.fixed_cost, bound + run.problem.fixed_cost
+        cost = self._plans[0].plan.cost + run.problem.fixed_cost if self._plans else math.nan
+        bound = run.bound + run.problem.fixed_cost
+        is_shown = is_telling(cost, bound) if self._plans else 0 < bound < math.inf
+        return cost, bound if is_shown else math.nan
 
     def _open_record(self, name: str) -> int:
         self._records.append(StepRecord(name, clock.now()))
@@ -319,4 +320,8 @@ def _cannot_earn(run: Run) -> bool:
     """Whether no plan can cost less than nothing."""
     problem, cases = run.problem, run.problem.cases
     credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
-    return not (credits.any() or problem.prices_co2_apart) and bool(np.all(problem.own_cost >= 0))
+    profiles = problem.profiles
+    payments = profiles["weight"] * profiles["price"] * np.array([profiles["p_min"], profiles["p_max"]])
+    return not (credits.any() or (payments < 0).any() or problem.prices_co2_apart) and bool(
+        np.all(problem.own_cost >= 0)
+    )

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput, warn_of
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import DISAGREES
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.reduce import with_units
@@ -53,6 +54,11 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
         A row per broken limit, earliest first: ``element``, ``element_index``, ``name``, ``quantity``,
         ``limit``, ``first_year``, ``cause`` ("today", "growth" or "age"), and the ``worst_value`` with its
         ``worst_year`` and ``worst_scenario``. Empty if all limits hold.
+
+    Warns
+    -----
+    UserWarning
+        For each column, option or controller of the net that is not obeyed.
     """
     inputs = private_inputs(net, horizon)
     years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
@@ -60,7 +66,9 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     run = Run(study.problem)
     plan = best_dispatch(run, run.flow.run(run.untouched()))
     stages = StageNets(study, plan.decision)
-    found = validate(study, plan, stages).violations
+    check = validate(study, plan, stages)
+    found = check.violations
+    warn_of([*study.not_obeyed, *(note for note in check.notes if note.startswith(DISAGREES))])
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
         found = pd.DataFrame(
             [*found.itertuples(index=False), *_insecure(study, plan, stages)], columns=found.columns

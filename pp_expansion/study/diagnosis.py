@@ -33,9 +33,9 @@ from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
+from pp_expansion.study.confirming import Judged
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.judge import judge
 from pp_expansion.study.outage_reasons import what_fails
 from pp_expansion.study.result import with_outcome
 from pp_expansion.study.summary import worst_violations
@@ -81,6 +81,20 @@ def _search_limits(limits: Limits) -> Limits:
     return Limits(_SEARCH_WORK, max(limits.deadline, clock.now() + _LEAST_SEARCH_S), limits.threads)
 
 
+def _cut_short_by(outcome: Outcome) -> Stop | None:
+    is_cut_short = outcome.stopped_by in _NOT_FOUND and outcome.bound < math.inf and not outcome.has_plan
+    return outcome.stopped_by if is_cut_short else None
+
+
+def closest_plan(study: Study, settings: Settings, limits: Limits, outcome: Outcome) -> Plan:
+    """Return the plan to show for a run that has none which runpp confirms."""
+    is_searched = outcome.bound == math.inf and not settings.customise
+    if outcome.has_plan or _cut_short_by(outcome) or is_searched:
+        return outcome.best
+    found = _searched(study.problem, settings, limits, outcome.best).best
+    return found if settings.customise else min(outcome.best, found, key=lambda plan: plan.violation)
+
+
 def explain_failure(
     inputs: Inputs,
     study: Study,
@@ -89,18 +103,16 @@ def explain_failure(
     limits: Limits,
     outcome: Outcome,
     call: Progress,
+    judged: Judged,
+    disagreement: str | None,
 ) -> ExpansionError:
-    """Return the error for a run of this Problem and Settings that has no plan which runpp confirms."""
-    proven, closest = outcome.bound == math.inf, outcome.best
-    is_cut_short = outcome.stopped_by in _NOT_FOUND and not proven and not outcome.has_plan
-    cut_short_by = outcome.stopped_by if is_cut_short else None
-    if not (outcome.has_plan or is_cut_short or (proven and not settings.customise)):
-        found = _searched(study.problem, settings, limits, closest).best
-        closest = min(closest, found, key=lambda plan: plan.violation) if not settings.customise else found
-    result, _ = judge(inputs, study, closest)
+    """Return the error for a run of this Problem and Settings, given its `closest_plan` as runpp has judged it."""
+    proven, cut_short_by = outcome.bound == math.inf, _cut_short_by(outcome)
+    closest, result, _ = judged
     lines = [_PROVEN if proven else _NOT_FOUND[cut_short_by]]
+    lines += [disagreement] if disagreement else []
     if result.status != "invalid":
-        lines.append(_why_not_returned(settings, closest))
+        lines.append(_why_not_returned(settings))
     else:
         lines.append("The closest plan, in this error's .result, still breaks these:")
         built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
@@ -140,9 +152,7 @@ def _outages_in_the_way(problem: Problem, plan: Plan) -> list[str]:
     return lines
 
 
-def _why_not_returned(settings: Settings, valid: Plan) -> str:
-    if valid.outcomes["collapsed"].any():
-        return "The planner's own power flow diverges on this grid, though runpp solves the plan in .result."
+def _why_not_returned(settings: Settings) -> str:
     if settings.customise:
         return "The limits can be kept without your constraints."
     return 'A quick search finds the valid plan in .result. Try method="auto" or a longer time_limit_s.'

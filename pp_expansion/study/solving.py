@@ -10,7 +10,7 @@ from typing import Any
 
 from pp_expansion.core import clock
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import NOT_THINNED
+from pp_expansion.core.wording import DISAGREES, NOT_THINNED
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
@@ -18,18 +18,21 @@ from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.formulation.expose import customise, expose
 from pp_expansion.solve.formulation.parts import Model
 from pp_expansion.solve.outages import with_needed_switches
-from pp_expansion.solve.outcome import Outcome, Shown, Stop
-from pp_expansion.solve.run import Settings, completed, report_if_false
+from pp_expansion.solve.outcome import Outcome, Shown, Stop, is_telling
+from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK_AND_THIN
 from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.check_time import CheckTime
-from pp_expansion.study.diagnosis import explain_failure, overrule_infeasible
+from pp_expansion.study.confirming import Confirming
+from pp_expansion.study.diagnosis import closest_plan, explain_failure, overrule_infeasible
 from pp_expansion.study.freedoms import can_try, find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.judge import judge
 from pp_expansion.study.result import Result, Solution, is_proven, with_outcome, with_solution
 from pp_expansion.study.security import price_of_security
 
+_WITHOUT_PROOF = (
+    "So nothing is proven. This plan holds in pandapower, but may have jobs that are not needed there."
+)
 _PHASE_MARGINS = (1.03, 1.1, 1.3, 2.0)
 _TRYING_SHARE, _MOST_TRYING_S = 0.04, 5.0
 """This share of the time limit, up to so many seconds, goes to trying what the plan was not allowed to use."""
@@ -74,25 +77,37 @@ def solve_study(
             notes.append(
                 "The solver called this study infeasible, but a search found this valid plan. Nothing is proven."
             )
+    confirming, is_thinned = Confirming(inputs, study, problem), False
     for shown in chain(outcome.plans, _with_wider_margins(problem, settings, limits, outcome)):
-        best = completed(problem, shown.plan)
-        result, stages = judge(inputs, study, best)
-        if result.status != "invalid":
+        if confirming.judge(shown.plan).holds:
+            is_thinned = shown.is_thinned
             break
-    else:
-        raise explain_failure(inputs, study, problem, settings, limits, outcome, progress)
+    found = confirming.best
+    closest = found or confirming.judge(closest_plan(study, settings, limits, outcome))
+    if found is None or len(found.result.investments) or len(found.result.switching):
+        confirming.compare_todays_grid()
+    if confirming.disagreement:
+        outcome = outcome.without_proof()
+        if constraints is None:
+            confirming.judge_todays_grid()
+            is_thinned |= confirming.best is not found
+            found = confirming.best
+    if found is None:
+        raise explain_failure(
+            inputs, study, problem, settings, limits, outcome, progress, closest, confirming.disagreement
+        )
 
+    best, result, stages = found
     trying_ends = clock.now() + (0.0 if outcome.stopped_by == Stop.CTRL_C else trying_s)
     not_used = freedom_notes(inputs, study, freedoms, best, replace(limits, deadline=trying_ends))
-    notes = [*not_used, *result.notes, *price_of_security(problem, settings, outcome, result.cost), *notes]
+    judges_notes = [note for note in result.notes if not note.startswith(DISAGREES)]
+    notes = [*not_used, *judges_notes, *price_of_security(problem, settings, outcome, result.cost), *notes]
+    if confirming.disagreement:
+        notes.insert(0, f"{confirming.disagreement} {_WITHOUT_PROOF}")
     result = _with_proof(
         replace(result, notes=tuple(notes)), outcome.bound + problem.fixed_cost, settings.gap
     )
-    if (
-        not shown.is_thinned
-        and len(result.investments)
-        and (constraints is None or result.status != "optimal")
-    ):
+    if not is_thinned and len(result.investments) and (constraints is None or result.status != "optimal"):
         result = replace(result, notes=(_why_not_thinned(outcome, constraints is not None), *result.notes))
     return with_solution(
         with_outcome(result, outcome, progress), Solution(study, best.decision, best.dispatch, stages)
@@ -139,7 +154,7 @@ def _with_proof(result: Result, bound: float, gap: float) -> Result:
     notes = result.notes
     if report_if_false(bound, result.cost):
         notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
-    elif math.isfinite(bound):
+    elif is_telling(result.cost, bound):
         # The solver is exact only to its tolerances.
         bound = min(bound, result.cost) - 1e-8 * abs(result.cost)
         result = replace(

@@ -10,9 +10,10 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
-from pp_expansion.core.wording import NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT, money, with_unit
+from pp_expansion.core.wording import DISAGREES, NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT, money, with_unit
 from pp_expansion.network.security.restorations import RESTORED
 from pp_expansion.network.tables.schema import JOB
+from pp_expansion.solve.outcome import is_telling
 from pp_expansion.study.prices import placeholder_note
 
 if TYPE_CHECKING:
@@ -48,11 +49,8 @@ def headline(result: Result) -> list[str]:
             f"The investments come to {money(paid, horizon.currency)} before discounting, renewals and any life "
             "left at the end"
         )
-    if result.bound is not None:
-        bound = money(result.bound, horizon.currency)
-        lines.append(f"Proven: no plan costs less than {bound}, a gap of {result.gap:.3%}")
-    elif result.status != "invalid":
-        lines.append("No bound was proven, so a cheaper plan may exist")
+    if result.status != "invalid":
+        lines.append(proof(result))
     loadings = checks.filter(regex="^max_.*_loading_percent$").max().dropna()
     extremes = [f"voltage {checks.min_vm_pu.min():.3f} to {checks.max_vm_pu.max():.3f} pu"]
     extremes += [f"{name.split('_')[1]}s up to {percent:.0f} %" for name, percent in loadings.items()]
@@ -66,6 +64,21 @@ def headline(result: Result) -> list[str]:
     in_phases += ", and in short circuits" * horizon.rules.short_circuit
     lines.append(f"AC check {verdict} power flows{in_phases}: {', '.join(extremes)}")
     return lines + security_lines(result) + unpriced_years(result)
+
+
+def telling_bound(result: Result) -> float | None:
+    """An earlier release may have stored one that says nothing."""
+    return result.bound if result.bound is not None and is_telling(result.cost, result.bound) else None
+
+
+def proof(result: Result) -> str:
+    if (bound := telling_bound(result)) is None:
+        return "No bound was proven, so a cheaper plan may exist"
+    if abs(bound) < 0.005:
+        return "Proven: no plan costs less"
+    return (
+        f"Proven: no plan costs less than {money(bound, result.horizon.currency)}, a gap of {result.gap:.3%}"
+    )
 
 
 def unpriced_years(result: Result) -> list[str]:
@@ -217,7 +230,9 @@ def _closing(result: Result) -> list[str]:
         lines.append(f"Switching in {year}: {'; '.join(actions)}")
     lines += [f"Broken: {line}" for line in worst_violations(result.violations)]
     notes = [
-        note for note in result.notes if not note.startswith((NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT))
+        note
+        for note in result.notes
+        if not note.startswith((DISAGREES, NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT))
     ]
     lines += [f"Note: {note}" for note in notes[:_NOTES_SHOWN]]
     return lines + [f"... and {len(notes) - _NOTES_SHOWN} more in .notes"] * (len(notes) > _NOTES_SHOWN)
@@ -229,6 +244,7 @@ def _opening(result: Result) -> list[str]:
 
     return [
         *headline(result),
+        *notes(DISAGREES),
         *notes(NOT_THINNED),
         *notes(TO_REPEAT),
         *placeholder_prices(result),

@@ -12,6 +12,7 @@ from pp_expansion.network.kinds.inverter import Inverters
 from pp_expansion.network.kinds.line import Line
 from pp_expansion.network.kinds.load_shedding import LoadShedding
 from pp_expansion.network.kinds.regulator import Regulator
+from pp_expansion.network.kinds.shunt import ControlledShunts
 from pp_expansion.network.kinds.station import Station
 from pp_expansion.network.kinds.storage import Storage
 from pp_expansion.network.kinds.substation import Substation
@@ -32,6 +33,7 @@ KINDS: list[Kind] = [
     Station(),
     Generation(),
     Inverters(),
+    ControlledShunts(),
     Storage(),
     ChargingStation(),
     Capacitor(),

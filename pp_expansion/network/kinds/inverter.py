@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
+from pp_expansion.model.controllers import InverterControl
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, set_cell, tangent
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, flags, numbers, texts
-from pp_expansion.network.read.controllers import inverters
 from pp_expansion.network.read.demand import Demand
+from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.jobs import job_by_job
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.reader import Reader, make_profile
@@ -159,7 +160,7 @@ def _curve(setting: Row) -> tuple[tuple[float, float], ...]:
 def inverter_devices(
     net: pp.pandapowerNet, demand: Demand, cases: np.ndarray, node_of: dict[int, int]
 ) -> list[Device]:
-    """The active power of these sgens stays in the demand, and a device gives all their reactive power."""
+    """These sgens stay in the demand, and a device adds what their setting or controller changes."""
     return [*_controlled(net, demand, cases, node_of), *_set_earlier(net, demand, cases, node_of)]
 
 
@@ -185,14 +186,28 @@ def _controlled(
 ) -> list[Device]:
     if not demand.following:
         return []
-    devices, power = [], demand.power("sgen", cases)
+    devices, power, q_range = [], demand.power("sgen", cases), _q_range(net)
     scaling = numbers(net.sgen, "scaling", 1.0) * active(net, "sgen")
-    for inverter in demand.following:
-        at = inverter.position
-        if scaling[at] > 0:
-            corners, ranges = inverter.curve(power[:, at] / scaling[at])
-            profile = make_profile(cases, **{name: values * scaling[at] for name, values in ranges.items()})
-            element, node = ("sgen", int(net.sgen.index[at])), node_of[net.sgen.bus.iloc[at]]
-            curve = tuple(map(tuple, corners.tolist()))
-            devices.append(Device(Inverters.name, element, node, profile, is_inverter=True, curve=curve))
+    for inverter in (one for one in demand.following if scaling[one.position] > 0):
+        at, controller = inverter.position, inverter.controller
+        corners, unscaled = inverter.curve(power[:, at] / scaling[at])
+        values = {name: value * scaling[at] for name, value in unscaled.items()}
+        for name in ("q_min", "q_max"):
+            values[name] = np.clip(values[name] - values["q_base"], *q_range[:, at]) + values["q_base"]
+        control = None
+        if inverter.restarts:
+            is_saturating = controller.q_prio and np.isfinite(inverter.most_mva)
+            most_mva = inverter.most_mva * scaling[at] if is_saturating else np.inf
+            control = InverterControl(inverter.levels, 1 / controller.damping_coef, most_mva)
+        devices.append(
+            Device(
+                Inverters.name,
+                ("sgen", int(net.sgen.index[at])),
+                node_of[net.sgen.bus.iloc[at]],
+                make_profile(cases, **values),
+                is_inverter=True,
+                curve=tuple(map(tuple, corners.tolist())),
+                control=control,
+            )
+        )
     return devices

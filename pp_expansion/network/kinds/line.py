@@ -24,6 +24,7 @@ from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, course_of, numbers, read_std_type
 from pp_expansion.network.read.corridors import Corridor
+from pp_expansion.network.read.options import LINE_TEMPERATURE, option
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
@@ -226,12 +227,23 @@ class NewLines:
             "g_us_per_km": beside.get("g_us_per_km", 0.0),
             **({_HEATED: cell(beside, _HEATED, self._end_temperature)} if self._end_temperature > 0 else {}),
             **zero_sequence,
+            **self._temperature(row, beside),
             **typed_cells,
             "std_type": row.std_type,
             "length_km": row.length_km or beside["length_km"],
             "parallel": row.parallel,
             "max_loading_percent": row.max_loading_percent or own_limit or 100.0,
         }
+
+    def _temperature(self, row: Row, beside: Cells) -> Cells:
+        if not option(self._net, "consider_line_temperature"):
+            return {}
+        alike = (
+            beside
+            if LINE_TEMPERATURE[0] in beside
+            else self._neighbours.nearest_like(row.from_bus, row.to_bus)
+        )
+        return {name: alike[name] for name in LINE_TEMPERATURE if name in alike}
 
     def completed(self, row: Row, line: int | None) -> Cells:
         """Add the other cells, and those that earlier stages may have changed. `line` is the one that it upgrades."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -22,12 +23,14 @@ _LEAST_IN_FAULTS_PU = 1e-10
 
 @dataclass(frozen=True)
 class Control:
-    """What a controller does with a tap. The fields are those of a VARIANT."""
+    """The controllers of a tap. Two taps with equal ones move together."""
 
     watched: int
-    band: tuple[float, float]
-    target: float
-    gain: float
+    settings: Hashable
+    rows: tuple[int, int] = field(compare=False)
+    """The first and the stop among the Problem's tap_controllers."""
+    reach: tuple[int, int] = field(compare=False)
+    """The positions that they cannot pass, counted from today's."""
 
 
 @dataclass(frozen=True)

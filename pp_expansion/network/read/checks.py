@@ -9,10 +9,11 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.rules import Rules
 from pp_expansion.network.read.columns import flags, numbers, texts, voltage_limits
-from pp_expansion.network.read.customers import GROUP, check_groups
+from pp_expansion.network.read.controllers import check_controllers
+from pp_expansion.network.read.customers import check_groups
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
-from pp_expansion.network.read.short_circuit import LIMITS, check_fault_data
+from pp_expansion.network.read.short_circuit import check_fault_data
 from pp_expansion.network.read.transformers import SIDES
 
 MAX_BUSES = 50_000
@@ -120,28 +121,13 @@ def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     _check_branches(net, faults)
     _check_switches(net, faults)
     check_options(net, faults)
+    check_controllers(net, faults)
     if rules.three_phase:
         _check_three_phase_data(net, faults)
     if rules.short_circuit:
         check_fault_data(net, faults)
     if rules.simultaneity:
         check_groups(net, rules, faults)
-
-
-def unread_columns(net: pandapowerNet, rules: Rules) -> list[str]:
-    """Return a note for each filled column that takes a rule, or another column, which is missing."""
-    is_flexible = np.isfinite(numbers(net.load, FLEXIBILITY_PRICE))
-    needs = [
-        *(("bus", name, rules.short_circuit, "Rules(short_circuit=True)") for name in LIMITS.values()),
-        ("load", GROUP, bool(rules.simultaneity), "Rules(simultaneity=...)"),
-        ("load", CURTAILED_SHARE, is_flexible, FLEXIBILITY_PRICE),
-        ("sgen", CURTAILED_SHARE, flags(net.sgen, "controllable"), "controllable=True"),
-    ]
-    return [
-        f"{table}.{name} has no effect without {needed}."
-        for table, name, is_read, needed in needs
-        if name in net[table] and (net[table][name].notna().to_numpy() & ~np.asarray(is_read)).any()
-    ]
 
 
 def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:

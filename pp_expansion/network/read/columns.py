@@ -96,6 +96,16 @@ def loading_limits(table: pd.DataFrame) -> np.ndarray:
     return np.where(limits == 0, 100.0, limits)
 
 
+def has_no_range(infeeds: pd.DataFrame, quantity: str) -> np.ndarray:
+    """Which have 0 for both limits of "p_mw" or "q_mvar". Converters write that where a source gives none."""
+    return (numbers(infeeds, f"min_{quantity}") == 0) & (numbers(infeeds, f"max_{quantity}") == 0)
+
+
+def infeed_limits(infeeds: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
+    """Return a column such as min_p_mw of net.ext_grid, with the default where it sets no limit."""
+    return np.where(has_no_range(infeeds, column[4:]), default, numbers(infeeds, column, default))
+
+
 def element_tables(net: pandapowerNet) -> list[str]:
     return [name for name, table in net.items() if isinstance(table, pd.DataFrame) and f"res_{name}" in net]
 

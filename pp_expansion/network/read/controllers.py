@@ -1,163 +1,198 @@
-"""The controllers of net.controller that a plan obeys: those of taps, and those of inverters."""
+"""Which controllers of net.controller a plan obeys, and why not the others."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.control import ContinuousTapControl, DERController, DiscreteTapControl
+from pandapower.control import (
+    Characteristic,
+    ContinuousTapControl,
+    DERController,
+    DiscreteTapControl,
+    VmSetTapControl,
+)
+from pandapower.control.controller.shunt_control import DiscreteShuntController
 
-from pp_expansion.core.errors import listing
-from pp_expansion.network.read.branches import Control, Element
-from pp_expansion.network.read.columns import cell, flags
+from pp_expansion.core.errors import Faults, listing
+from pp_expansion.model.controllers import MOST_POINTS
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import cell, flags, numbers
 
-_SAMPLED_PU = np.linspace(0.8, 1.2, 801)
-"""Voltages at which an inverter's curve is read, beside its own corners."""
+TAP_CONTROLS = (DiscreteTapControl, ContinuousTapControl)
+KNOWN = (*TAP_CONTROLS, VmSetTapControl, DiscreteShuntController, DERController)
+SETPOINT_VARIABLES = ("p_hv_mw", "p_lv_mw", "q_hv_mvar", "q_lv_mvar", "i_hv_ka", "i_lv_ka", "loading_percent")
+_MOST_LEVELS = 60
+_STALE = "The toolbox leaves controllers behind when it drops, fuses or renumbers: drop this one, and create it anew."
+
+
+class Obeyed(NamedTuple):
+    """A controller that the plan runs."""
+
+    row: int
+    """Its index in net.controller."""
+    controller: Any
+    levels: int
+    """A bit for each level in which it acts."""
+
+
+def _in_service(net: pandapowerNet) -> dict[int, Any]:
+    table = net.get("controller", pd.DataFrame(columns=["object"]))
+    return table["object"][flags(table, "in_service")].to_dict() if len(table) else {}
+
+
+def acts_on(controller: Any) -> list[Element]:
+    """Return the elements of a controller of a known class. For a setpoint they are those that it measures."""
+    if type(controller) is DiscreteShuntController:
+        table, indices = "shunt", controller.shunt_index
+    elif type(controller) is VmSetTapControl:
+        table, indices = controller.input_element.removeprefix("res_"), controller.input_element_index
+    else:
+        table, indices = controller.element, controller.element_index
+    return [(table, int(index)) for index in np.atleast_1d(indices)]
+
+
+def check_controllers(net: pandapowerNet, faults: Faults) -> None:
+    """Record those that point at something which is no longer there."""
+    for row, controller in _in_service(net).items():
+        if type(controller) not in KNOWN:
+            continue
+        name, targets = type(controller).__name__, acts_on(controller)
+        if type(controller) is DiscreteShuntController:
+            targets.append(("bus", controller.controlled_bus))
+        if type(controller) is VmSetTapControl:
+            targets += [("controller", controller.output_element_index)]
+            targets += [("characteristic", controller.characteristic_index)]
+        missing = [
+            (table, index) for table, index in targets if table not in net or index not in net[table].index
+        ]
+        for table, index in missing[:1]:
+            faults.add(
+                "controller", row, f"this {name} needs {table} {index}, which is not in net.{table}. {_STALE}"
+            )
+        if not missing and type(controller) is DERController:
+            for (table, index), bus in zip(targets, controller.bus, strict=True):
+                if bus != net[table].at[index, "bus"]:
+                    message = f"this {name} measures at bus {bus}, but {table} {index} is not there. {_STALE}"
+                    faults.add("controller", row, message)
+    if len(net.get("controller", ())):
+        for row in net.controller.index[net.controller.level.isna() & flags(net.controller, "in_service")]:
+            faults.add("controller", row, "level is empty, which run_control refuses. The usual value is 0.")
+
+
+def _why_not_run(net: pandapowerNet) -> dict[int, str]:
+    """Return the reason for each controller in service that is not obeyed."""
+    controllers = _in_service(net)
+    reasons = {row: reason for row, one in controllers.items() if (reason := _fault_of(net, one))}
+    sharing = defaultdict(list)
+    for row, controller in controllers.items():
+        if row not in reasons and type(controller) is not DERController:
+            for element in acts_on(controller):
+                sharing[element, type(controller) is VmSetTapControl].append(row)
+    for ((table, index), _), rows in sharing.items():
+        sides = {getattr(controllers[row], "side", row) for row in rows}
+        if len(sides) > 1:
+            reasons |= dict.fromkeys(rows, f"they would work against each other on {table} {index}")
+    for row, controller in controllers.items():
+        if row not in reasons and type(controller) is VmSetTapControl:
+            led = controller.output_element_index
+            if led not in controllers or led in reasons or type(controllers[led]) not in TAP_CONTROLS:
+                reasons[row] = "the tap controller that it leads is not"
+            elif controllers[led].vm_set_pu is None or acts_on(controllers[led]) != acts_on(controller):
+                reasons[row] = "the tap controller that it leads has no vm_set_pu, or other transformers"
+    return reasons
+
+
+def _fault_of(net: pandapowerNet, controller: Any) -> str | None:
+    """A subclass may do anything, so only the classes themselves count."""
+    kind = type(controller)
+    if kind not in KNOWN:
+        return f"the plan obeys only {listing(known.__name__ for known in KNOWN)}"
+    if kind is DERController:
+        if any(isinstance(part, str) for part in (controller.q_model, controller.pqv_area)):
+            return "pandapower.from_json has lost its q_model or pqv_area"
+        if controller.element != "sgen" or not np.all(controller.sn_mva > 0):
+            return "it needs sgens that have an sn_mva"
+    if kind is VmSetTapControl:
+        if controller.input_element != "res_trafo" or controller.input_variable not in SETPOINT_VARIABLES:
+            return f"it must go by one of {listing(SETPOINT_VARIABLES, len(SETPOINT_VARIABLES))} in res_trafo"
+        curve = characteristic_of(net, controller)
+        if type(curve) is not Characteristic or len(curve.x_vals) > MOST_POINTS:
+            return f"it needs a plain Characteristic of up to {MOST_POINTS} points"
+        if np.any(np.diff(curve.x_vals) < 0):
+            return "the x_values of its Characteristic do not ascend"
+    if kind is DiscreteShuntController and controller.shunt_index in net.shunt.index:
+        return _shunt_fault(net, controller)
+    return None
+
+
+def _shunt_fault(net: pandapowerNet, controller: Any) -> str | None:
+    shunt = net.shunt.loc[controller.shunt_index].to_dict()
+    counts = [controller.increment, shunt["step"], getattr(controller, "step_max", 0)]
+    if not all(count >= 0 and count % 1 == 0 for count in counts) or not (
+        controller.increment and shunt["q_mvar"]
+    ):
+        return "its shunt needs a q_mvar, and whole numbers for step, max_step and the increment"
+    if cell(shunt, "step_dependency_table", False):
+        table = net.get("shunt_characteristic_table")
+        is_its = (
+            [] if table is None else table.id_characteristic == cell(shunt, "id_characteristic_table", -1)
+        )
+        steps = set() if table is None else set(numbers(table[is_its], "step"))
+        if not controller.check_step_bounds or not steps >= set(range(int(max(counts[1:])) + 1)):
+            return "it can reach a step that shunt_characteristic_table lacks"
+    return None
+
+
+def characteristic_of(net: pandapowerNet, controller: Any) -> Any:
+    return (
+        net["characteristic"]["object"].get(controller.characteristic_index)
+        if "characteristic" in net
+        else None
+    )
 
 
 def obeyed(net: pandapowerNet) -> np.ndarray:
-    """Return the mask of the rows of net.controller that are in service and modelled. A subclass may do anything."""
-    table = net.get("controller", pd.DataFrame(columns=["object"]))
-    return flags(table, "in_service") & np.array([_is_modelled(one) for one in table["object"]], bool)
+    """Return the mask of the rows of net.controller that the plan and its AC check run."""
+    if not len(net.get("controller", ())):
+        return np.zeros(0, bool)
+    return flags(net.controller, "in_service") & ~net.controller.index.isin(list(_why_not_run(net)))
 
 
-def _is_modelled(controller: Any) -> bool:
-    if type(controller) is not DERController:
-        return type(controller) in (DiscreteTapControl, ContinuousTapControl)
-    # pandapower's JSON files keep only the names of these two.
-    is_whole = not any(isinstance(part, str) for part in (controller.q_model, controller.pqv_area))
-    return is_whole and controller.element == "sgen" and bool(np.all(controller.sn_mva > 0))
-
-
-def is_continuous(controller: Any) -> bool:
-    return type(controller) is ContinuousTapControl
-
-
-def _obeyed_objects(net: pandapowerNet) -> list[Any]:
-    return net.controller["object"][obeyed(net)].tolist() if "controller" in net else []
-
-
-def ignored_note(net: pandapowerNet) -> list[str]:
-    table = net.get("controller", pd.DataFrame(columns=["object"]))
-    ignored = table["object"][flags(table, "in_service") & ~obeyed(net)]
-    if ignored.empty:
+def obeyed_controllers(net: pandapowerNet, *classes: type) -> list[Obeyed]:
+    """Return those of some classes, in the order in which run_control asks them."""
+    if not (is_obeyed := obeyed(net)).any():
         return []
-    names = listing(f"{index} ({type(one).__name__})" for index, one in ignored.items())
-    return [
-        f"Controller {names} is not run. The plan obeys DiscreteTapControl, ContinuousTapControl, and a "
-        "DERController of sgens that have an sn_mva, unless pandapower.from_json has lost its q_model."
-    ]
+    table = net.controller[is_obeyed]
+    table = table.iloc[np.argsort(numbers(table, "order", 0.0), kind="stable")]
+    known = np.unique(np.concatenate([np.atleast_1d(levels) for levels in table.level]))
+    found = []
+    for row, controller, levels in zip(table.index, table["object"], table.level, strict=True):
+        bits = np.minimum(np.searchsorted(known, np.atleast_1d(levels)), _MOST_LEVELS)
+        if type(controller) in classes:
+            found.append(Obeyed(row, controller, sum({1 << int(bit) for bit in bits})))
+    return found
 
 
-def tap_controllers(net: pandapowerNet) -> dict[Element, Any]:
-    return {
-        (one.element, int(index)): one
-        for one in _obeyed_objects(net)
-        if type(one) is not DERController
-        for index in np.atleast_1d(one.element_index)
-    }
-
-
-def read_control(
-    controller: Any, index: int, trafo: dict[str, Any], vn_kv: dict[int, float], node_of: dict[int, int]
-) -> Control:
-    """Describe what the controller of transformer `index` does with this row, which may be its replacement."""
-
-    def own(name: str) -> float:
-        indices = np.atleast_1d(controller.element_index)
-        return float(np.broadcast_to(getattr(controller, name), indices.shape)[indices == index][0])
-
-    side, watched = controller.side, node_of.get(trafo[f"{controller.side}_bus"], -1)
-    sign = (1 if trafo["tap_side"] == "hv" else -1) * (-1 if side == "hv" else 1)
-    sign *= np.sign(trafo["tap_step_percent"]) * np.sign(
-        math.cos(math.radians(cell(trafo, "tap_step_degree", 0)))
+def start_matters(net: pandapowerNet) -> bool:
+    """Whether the controllers may come to rest elsewhere if they start elsewhere. Plain inverters alone do not."""
+    return any(
+        type(one.controller) is not DERController or one.levels != 1 or saturates(one.controller)
+        for one in obeyed_controllers(net, *KNOWN)
     )
-    if not is_continuous(controller):
-        return Control(watched, (own("vm_lower_pu"), own("vm_upper_pu")), 0.0, float(sign))
-    target, tolerance, below = own("vm_set_pu"), own("tol"), "mv" if side == "mv" else "lv"
-    nominal = (
-        trafo[f"vn_{below}_kv"] / trafo["vn_hv_kv"] * vn_kv[trafo["hv_bus"]] / vn_kv[trafo[f"{below}_bus"]]
-    )
-    gain = sign * 100 / trafo["tap_step_percent"] / nominal
-    return Control(watched, (target / (1 + tolerance), target / (1 - tolerance)), target, float(gain))
 
 
-@dataclass(frozen=True)
-class Inverter:
-    """An sgen under a DERController. Powers are before the sgen's scaling."""
-
-    position: int
-    """In net.sgen."""
-    controller: Any
-    sn_mva: float
-    most_mva: float
-
-    def power(self, given: np.ndarray, vm_pu: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return the complex power at which the controller comes to rest, given the sgen's own."""
-        model, most = self.controller.q_model, self.most_mva / self.sn_mva
-        p, q = np.maximum(given.real, 0) / self.sn_mva, given.imag / self.sn_mva
-        vm_pu = np.broadcast_to(vm_pu, p.shape).copy()
-        if model is not None:
-            q = np.broadcast_to(model.step(vm_pu=vm_pu, p_pu=p.copy()), p.shape).astype(float)
-        for part in self._areas:
-            q = _within(part, p, q, vm_pu)
-        if math.isfinite(most) and self.controller.q_prio:
-            q = np.clip(q, -most, most)
-            p = np.minimum(p, np.sqrt(most**2 - q**2))
-        elif math.isfinite(most):
-            p = np.minimum(p, most)
-            q = np.sign(q) * np.minimum(np.abs(q), np.sqrt(most**2 - p**2))
-        return (p + 1j * q) * self.sn_mva
-
-    @property
-    def _areas(self) -> list[Any]:
-        """Taken one by one, since an area raises at the voltages at which its two parts do not overlap."""
-        area = self.controller.pqv_area
-        return [] if area is None else [area.qv_area, area.pq_area] if hasattr(area, "qv_area") else [area]
-
-    def _model_at(self, p_pu: float, vm_pu: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(
-            self.controller.q_model.step(vm_pu=vm_pu, p_pu=np.full(len(vm_pu), p_pu)), vm_pu.shape
-        )
-
-    @property
-    def follows_voltage(self) -> bool:
-        return self.controller.q_model is not None and bool(np.ptp(self._model_at(1.0, _SAMPLED_PU)) > 0)
-
-    def curve(self, given: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return the corners of q over the voltage, and for each given power their scale and the range of q."""
-        model = self.controller.q_model
-        corners = getattr(
-            getattr(model, "qv_curve", getattr(model, "cosphi_v_curve", None)), "vm_points_pu", ()
-        )
-        vm_pu = np.union1d(_SAMPLED_PU.round(12), np.round(corners, 12))
-        shares = self._model_at(1.0, vm_pu)
-        goes_with_p = not np.allclose(shares, self._model_at(0.5, vm_pu))
-        rated = np.maximum(given.real, 0) if goes_with_p else np.full(len(given), self.sn_mva)
-        if len(self._areas) > 1 and not goes_with_p:
-            shares = _within(self._areas[0], np.ones(len(vm_pu)), shares, vm_pu)
-        reached = np.array([self.power(given, vm_pu[at]).imag for at in (shares.argmin(), shares.argmax())])
-        slopes = np.diff(shares) / np.diff(vm_pu)
-        is_corner = np.r_[True, np.abs(np.diff(slopes)) > 1e-7, True]
-        profile = {"q_rated": rated, "q_min": reached.min(axis=0), "q_max": reached.max(axis=0)}
-        return np.column_stack([vm_pu, shares])[is_corner], profile
+def saturates(controller: Any) -> bool:
+    """Whether a DERController gives up active power for reactive."""
+    return bool(controller.q_prio and np.isfinite(np.asarray(controller.saturate_sn_mva, float)).any())
 
 
-def _within(area: Any, p: np.ndarray, q: np.ndarray, vm_pu: np.ndarray) -> np.ndarray:
-    ranges = np.asarray(area.q_flexibility(p_pu=pd.Series(p), vm_pu=pd.Series(vm_pu)), float)
-    return np.minimum(np.maximum(q, ranges[:, 0]), ranges[:, 1])
-
-
-def inverters(net: pandapowerNet) -> list[Inverter]:
-    found = {}
-    for one in _obeyed_objects(net):
-        if type(one) is DERController:
-            most = np.broadcast_to(np.asarray(one.saturate_sn_mva, float), len(one.element_index))
-            for index, sn_mva, limit in zip(one.element_index, one.sn_mva, most, strict=True):
-                if index in net.sgen.index:
-                    found[index] = Inverter(net.sgen.index.get_loc(index), one, float(sn_mva), float(limit))
-    return list(found.values())
+def controllers_not_run(net: pandapowerNet) -> list[str]:
+    """Return a note for each reason."""
+    controllers, names = _in_service(net), defaultdict(list)
+    for row, reason in sorted(_why_not_run(net).items()):
+        names[reason].append(f"{row} ({type(controllers[row]).__name__})")
+    return [f"Controller {listing(alike)} is not run: {reason}." for reason, alike in names.items()]

@@ -304,7 +304,9 @@ def _describe_branches(parts: list[Any], limits: list[tuple]) -> dict[str, Any]:
     }
     if tap:
         values |= {"tap_end": tap.end, "tap_step": tap.step, "tap_min": tap.low, "tap_max": tap.high}
-        values |= vars(tap.control) if tap.control else {}
+    if tap and tap.control:
+        values["watched"] = tap.control.watched
+        values["first_controller"], values["stop_controller"] = tap.control.rows
     return values
 
 

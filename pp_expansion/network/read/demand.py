@@ -14,8 +14,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon, demand_year, scenario_table
 from pp_expansion.network.read.columns import active, flags, numbers, texts
-from pp_expansion.network.read.controllers import inverters
 from pp_expansion.network.read.customers import Customers
+from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.nodes import voltage_shares
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.spreads import Followers, Spreads
@@ -82,8 +82,8 @@ class Demand:
             self._forecasts[row.element].append((row.year, position, complex(row.p_mw, q_mvar)))
         self.customers = Customers(net, horizon.rules)
         self._inverters = inverters(net)
-        self.following = [inverter for inverter in self._inverters if inverter.follows_voltage]
-        """The inverters whose reactive power is left out here, since it follows their voltage."""
+        self.following = [inverter for inverter in self._inverters if inverter.is_device]
+        """The inverters for which a device adds what their controller does."""
         self._sgen_q_range = reactive_limits(net, "sgen")
         self._zip_factors = _zip_factors(net)
         self._by_year: dict[tuple[str, int, int], np.ndarray] = {}
@@ -251,10 +251,8 @@ class Demand:
         if table in self.spreads.tables:
             power *= self.spreads.multipliers(table, year, scenarios)
         if table == "sgen":
-            following = {inverter.position for inverter in self.following}
             for inverter in self._inverters:
-                own = power[:, inverter.position]
-                own[:] = np.maximum(own.real, 0) if inverter.position in following else inverter.power(own)
+                power[:, inverter.position] = inverter.in_demand(power[:, inverter.position])
             power.imag = np.clip(power.imag, *self._sgen_q_range)
         return power
 

@@ -14,7 +14,7 @@ from pp_expansion.core.errors import Faults
 from pp_expansion.core.rules import Rules, level_of, most_rises
 from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
-from pp_expansion.network.read.columns import active, cell, flags, numbers, records
+from pp_expansion.network.read.columns import active, cell, flags, infeed_limits, numbers, records
 from pp_expansion.network.read.corridors import Infeed
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.infeeds import RATES
@@ -39,9 +39,11 @@ def read_grid(
     for_outages: bool = False,
 ) -> Grid:
     grid = Grid(net, reconfigure, faults)
-    for table, chosen in (("ext_grid", True), ("gen", flags(net.gen, "slack"))):
-        for index, cells in _records(net, table, active(net, table) & chosen):
-            _add_infeed(grid, (table, index), cells, faults)
+    least_mw = dict(zip(net.ext_grid.index, infeed_limits(net.ext_grid, "min_p_mw"), strict=True))
+    for index, cells in _records(net, "ext_grid", active(net, "ext_grid")):
+        _add_infeed(grid, ("ext_grid", index), cells | {"min_p_mw": float(least_mw[index])}, faults)
+    for index, cells in _records(net, "gen", active(net, "gen") & flags(net.gen, "slack")):
+        _add_infeed(grid, ("gen", index), cells, faults)
     for table in BRANCH_TABLES:
         switches = _switches(net, table)
         for index, cells in _records(net, table):

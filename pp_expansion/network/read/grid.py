@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +13,10 @@ from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import CLOSED, OPEN, SWITCHABLE
 from pp_expansion.network.read.branches import Branch, Element, line_branch
 from pp_expansion.network.read.columns import cell, flags, label
-from pp_expansion.network.read.controllers import read_control, tap_controllers
 from pp_expansion.network.read.corridors import Corridor, shared_tap
 from pp_expansion.network.read.nodes import fuse_buses, inner_node, read_nodes
+from pp_expansion.network.read.options import option, warming
+from pp_expansion.network.read.tap_control import TapControllers, controlled_tap_fault
 from pp_expansion.network.read.transformers import (
     Cells,
     moves_other_windings,
@@ -54,7 +56,7 @@ class Grid:
         """Of each three-winding transformer, in the order of SIDES."""
         self.rows: dict[Element, Cells] = {}
         self._bundles: dict[tuple[str, frozenset[int]], Corridor] = {}
-        self.controllers = tap_controllers(net)
+        self.controllers = TapControllers(net)
         self._f_hz = net.f_hz
         self._names: dict[str, dict[int, object]] = {}
 
@@ -110,26 +112,36 @@ class Grid:
         """Model a line or a two-winding transformer. One that `replaces` another takes over its controller."""
         vn_kv = (self.vn_kv[buses[0]], self.vn_kv[buses[1]])
         if table == "line":
-            return line_branch(element, buses, cells, vn_kv, self._f_hz)
+            return self._make_line(element, buses, cells, vn_kv)
         make = partial(trafo_branch, element, buses, vn_kv=vn_kv)
         return self._with_tap(make, cells | {"hv_bus": buses[0], "lv_bus": buses[1]}, replaces or element)
+
+    def _make_line(
+        self, element: Element, buses: tuple[int, int], cells: Cells, vn_kv: tuple[float, float]
+    ) -> Branch:
+        """Only the power flow goes by its temperature."""
+        cold = line_branch(element, buses, cells, vn_kv, self._f_hz)
+        if (factor := warming(self._net, cells)) == 1:
+            return cold
+        warm = cells | {"r_ohm_per_km": cells["r_ohm_per_km"] * factor}
+        return replace(line_branch(element, buses, warm, vn_kv, self._f_hz), in_faults=cold.in_faults)
 
     def make_winding(
         self, element: Element, side: str, buses: tuple[int, int], cells: Cells, replaces: Element
     ) -> Branch:
-        make = partial(
-            winding_branch, element, side, buses, vn_kv=(self.vn_kv[buses[0]], self.vn_kv[buses[1]])
-        )
+        vn_kv = (self.vn_kv[buses[0]], self.vn_kv[buses[1]])
+        losses_at = option(self._net, "trafo3w_losses").lower()
+        make = partial(winding_branch, element, side, buses, vn_kv=vn_kv, losses_at=losses_at)
         is_tapped = cell(cells, "tap_side", "") == side and not moves_other_windings(cells)
         return self._with_tap(make, cells, replaces) if is_tapped else make(cells)
 
     def _with_tap(self, make: Callable[[Cells], Branch], cells: Cells, controlled: Element) -> Branch:
-        controller = self.controllers.get(controlled)
-        if (controller is None and not cell(cells, "oltc", False)) or tap_fault(cells):
+        if controlled not in self.controllers:
+            is_free = cell(cells, "oltc", False) and not tap_fault(cells)
+            return with_tap(make, cells, None) if is_free else make(cells)
+        if controlled_tap_fault(cells):
             return make(cells)
-        if controller is None:
-            return with_tap(make, cells, None)
-        control = read_control(controller, controlled[1], cells, self.vn_kv, self.node_of)
+        control = self.controllers.read(controlled, cells, self.vn_kv, self.node_of)
         is_idle = control.watched < 0 or self.has_infeed(control.watched)
         return make(cells) if is_idle else with_tap(make, cells, control)
 
@@ -160,9 +172,10 @@ class Grid:
         first, other = corridor.members[0], self.aligned(corridor, branch)
         if abs((other.shift_degree - first.shift_degree + 180) % 360 - 180) > 1e-6:
             return False
-        return not any(one.tap and one.tap.control for one in (first, other)) or bool(
-            shared_tap([first, other])
-        )
+        if not any(one.tap and one.tap.control for one in (first, other)):
+            return True
+        reaches = {one.tap and (one.tap.low, one.tap.high) for one in (first, other)}
+        return len(reaches) == 1 and bool(shared_tap([first, other]))
 
     def new_corridor(self, buses: tuple[int, int]) -> Corridor:
         corridor = Corridor((self.node_of[buses[0]], self.node_of[buses[1]]), mode=SWITCHABLE)

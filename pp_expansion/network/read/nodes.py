@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from pandapower.control.controller.shunt_control import DiscreteShuntController
 
 from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import ANY_PU, NODE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.columns import active, cell, flags, numbers, texts, voltage_limits
-from pp_expansion.network.read.options import reactive_limits
+from pp_expansion.network.read.controllers import obeyed_controllers
+from pp_expansion.network.read.options import option, reactive_limits
 
 VOLTAGE_SHARES = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
 
@@ -53,16 +55,14 @@ def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: 
     np.minimum.at(nodes["v_max"], at, high[live] ** 2)
     # A bus that a plan has added lies inside a regulator or a station.
     nodes["is_inner"][at] = ~np.isin(texts(net.bus, "expansion_kind"), "")[live]
-    shunts = net.shunt[active(net, "shunt")]
+    stepped = [one.controller.shunt_index for one in obeyed_controllers(net, DiscreteShuntController)]
+    shunts = net.shunt[active(net, "shunt") & ~net.shunt.index.isin(stepped)]
     for index, shunt in zip(shunts.index, shunts.to_dict("records"), strict=True):
-        vn_kv = net.bus.at[shunt["bus"], "vn_kv"]
-        if (power := _shunt_power(net, shunt)) is None:
+        if (power := shunt_power(net, shunt)) is None:
             message = "step_dependency_table is True, but shunt_characteristic_table has no row for its step."
             faults.add("shunt", index, message)
         else:
-            add_admittance(
-                nodes, node_of[shunt["bus"]], power.conjugate() * (vn_kv / cell(shunt, "vn_kv", vn_kv)) ** 2
-            )
+            add_admittance(nodes, node_of[shunt["bus"]], power.conjugate())
     for table in ("ward", "xward"):
         for ward in net[table][active(net, table)].to_dict("records"):
             add_admittance(nodes, node_of[ward["bus"]], complex(ward["pz_mw"], -ward["qz_mvar"]))
@@ -71,16 +71,19 @@ def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: 
     return nodes
 
 
-def _shunt_power(net: pandapowerNet, shunt: dict[str, Any]) -> complex | None:
+def shunt_power(net: pandapowerNet, shunt: dict[str, Any]) -> complex | None:
+    """Return what a shunt draws at 1 pu of its bus; None if its table lacks its step."""
+    vn_kv = net.bus.at[shunt["bus"], "vn_kv"]
+    scale = (vn_kv / cell(shunt, "vn_kv", vn_kv)) ** 2
     if not cell(shunt, "step_dependency_table", False):
-        return complex(shunt["p_mw"], shunt["q_mvar"]) * shunt["step"]
+        return complex(shunt["p_mw"], shunt["q_mvar"]) * shunt["step"] * scale
     table, key = (
         net.get("shunt_characteristic_table"),
         (cell(shunt, "id_characteristic_table", None), shunt["step"]),
     )
     for row in [] if table is None else table.to_dict("records"):
         if (row["id_characteristic"], row["step"]) == key:
-            return complex(cell(row, "p_mw", 0), cell(row, "q_mvar", 0))
+            return complex(cell(row, "p_mw", 0), cell(row, "q_mvar", 0)) * scale
     return None
 
 
@@ -91,7 +94,7 @@ def voltage_shares(net: pandapowerNet) -> pd.DataFrame:
     """
     is_active = active(net, "load")
     shares = np.column_stack([numbers(net.load, name, 0)[is_active] / 100 for name in VOLTAGE_SHARES])
-    if not shares.any():
+    if not (shares.any() and option(net, "voltage_depend_loads")):
         return pd.DataFrame(shares[:0])
     return pd.DataFrame(shares).groupby(net.load.bus.to_numpy()[is_active]).mean()
 

@@ -1,4 +1,4 @@
-"""The net's `user_pf_options`. Of those that change the power flow, only enforce_q_lims is modelled."""
+"""The net's `user_pf_options`. Each that changes the power flow is obeyed, or refused by name."""
 
 from __future__ import annotations
 
@@ -8,36 +8,59 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.network.read.columns import active, flags, numbers
+from pp_expansion.network.read.columns import active, cell, flags, numbers
 
-_MODELLED = {
+OBEYED = {
+    "enforce_q_lims": False,
+    "voltage_depend_loads": True,
+    "consider_line_temperature": False,
+    "trafo3w_losses": "hv",
+}
+"""With runpp's defaults."""
+ONLY_AS_DEFAULT = {
     "ac": True,
     "mode": "pf",
     "trafo_model": "t",
     "trafo_loading": "current",
-    "voltage_depend_loads": True,
     "neglect_open_switch_branches": False,
     "switch_rx_ratio": 2,
     "distributed_slack": False,
     "enforce_p_lims": False,
-    "consider_line_temperature": False,
     "tdpf": False,
-    "trafo3w_losses": "hv",
+    "delta": 0,
+    "delta_q": 0,
 }
-_NUMERICAL = (
-    "algorithm",
-    "calculate_voltage_angles",
-    "init",
-    "init_vm_pu",
-    "init_va_degree",
-    "max_iteration",
-)
+NUMERICAL = ("algorithm", "calculate_voltage_angles", "init", "init_vm_pu", "init_va_degree", "max_iteration")
+LINE_TEMPERATURE = ("temperature_degree_celsius", "alpha")
+"""The columns that consider_line_temperature reads."""
+_USUAL_ALPHA = 4e-3
+"""runpp's, per kelvin, for a net without that column."""
+
+
+def option(net: pandapowerNet, name: str) -> Any:
+    return net.get("user_pf_options", {}).get(name, OBEYED[name])
+
+
+def obeyed_options(net: pandapowerNet) -> dict[str, Any]:
+    return {name: option(net, name) for name in OBEYED}
 
 
 def check_options(net: pandapowerNet, faults: Faults) -> None:
-    for option, value in net.get("user_pf_options", {}).items():
-        if option in _MODELLED and value != _MODELLED[option]:
-            faults.add("user_pf_options", None, f"{option}={value!r} is not modelled. Remove it.")
+    def refuse(message: str) -> None:
+        faults.add("user_pf_options", None, message)
+
+    for name, value in net.get("user_pf_options", {}).items():
+        if name in ONLY_AS_DEFAULT and value != (default := ONLY_AS_DEFAULT[name]):
+            refuse(
+                f"{name}={value!r} is not modelled. Remove it only if the plan may go by {name}={default!r}."
+            )
+    if str(losses_at := option(net, "trafo3w_losses")).lower() not in ("hv", "mv", "lv", "star"):
+        refuse(f'trafo3w_losses={losses_at!r} must be "hv", "mv", "lv" or "star".')
+    if option(net, "consider_line_temperature"):
+        for index in net.line.index[~np.isfinite(numbers(net.line, LINE_TEMPERATURE[0]))]:
+            faults.add(
+                "line", index, f"consider_line_temperature=True needs a number in {LINE_TEMPERATURE[0]}."
+            )
     for table in ("gen", "sgen") if enforces_q_limits(net) else ():
         for index in net[table].index[flags(net[table], "reactive_capability_curve") & active(net, table)]:
             message = "reactive_capability_curve is not modelled with enforce_q_lims. Use min_q_mvar and max_q_mvar."
@@ -45,7 +68,7 @@ def check_options(net: pandapowerNet, faults: Faults) -> None:
 
 
 def enforces_q_limits(net: pandapowerNet) -> bool:
-    return bool(net.get("user_pf_options", {}).get("enforce_q_lims"))
+    return bool(option(net, "enforce_q_lims"))
 
 
 def reactive_limits(net: pandapowerNet, table: str) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +77,15 @@ def reactive_limits(net: pandapowerNet, table: str) -> tuple[np.ndarray, np.ndar
     return numbers(rows, "min_q_mvar", -np.inf), numbers(rows, "max_q_mvar", np.inf)
 
 
+def warming(net: pandapowerNet, line: dict[str, Any]) -> float:
+    """Return the factor that a line's temperature puts on its resistance in runpp."""
+    if not option(net, "consider_line_temperature"):
+        return 1.0
+    alpha = cell(line, "alpha", 0.0) if "alpha" in net.line else _USUAL_ALPHA
+    return float(1 + alpha * (cell(line, LINE_TEMPERATURE[0], 20.0) - 20))
+
+
 def numerical_options(net: pandapowerNet) -> dict[str, Any]:
     """Return those of the user's options that may make runpp converge. Old results are no start for a planned net."""
     given = net.get("user_pf_options", {})
-    return {name: given[name] for name in _NUMERICAL if name in given and str(given[name]) != "results"}
+    return {name: given[name] for name in NUMERICAL if name in given and str(given[name]) != "results"}

@@ -8,9 +8,9 @@ import numpy as np
 
 from pp_expansion.core.errors import Faults, listing
 from pp_expansion.network.read.columns import cell
-from pp_expansion.network.read.controllers import is_continuous
 from pp_expansion.network.read.corridors import shared_tap
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.tap_control import controlled_tap_fault, is_continuous
 from pp_expansion.network.read.transformers import (
     Cells,
     characteristic_fault,
@@ -24,22 +24,22 @@ def check_taps(grid: Grid, faults: Faults, notes: list[str]) -> None:
     for (table, index), cells in grid.rows.items():
         if table == "line" or not cells["in_service"]:
             continue
-        controller, is_free = grid.controllers.get((table, index)), cell(cells, "oltc", False)
+        controllers, is_free = grid.controllers.moving((table, index)), cell(cells, "oltc", False)
         if fault := characteristic_fault(cells):
             faults.add(table, index, fault)
-        elif is_continuous(controller) and cell(cells, "tap_dependency_table", False):
+        elif any(map(is_continuous, controllers)) and cell(cells, "tap_dependency_table", False):
             faults.add(
                 table,
                 index,
                 "runpp cannot run a ContinuousTapControl with tap_dependency_table, which has whole steps.",
             )
-        elif (is_free or controller is not None) and table == "trafo3w" and moves_other_windings(cells):
+        elif (is_free or controllers) and table == "trafo3w" and moves_other_windings(cells):
             notes.append(
                 f"The plan does not count on the tap of trafo3w {index}, whose table changes all windings."
             )
-        elif controller is not None and (doubt := _doubt(controller, cells)):
+        elif controllers and (doubt := _doubt(controllers, cells)):
             notes.append(f"The controller of {table} {index} {doubt}")
-        elif controller is not None or not is_free:
+        elif controllers or not is_free:
             continue
         elif tap_fault(cells) and _has_no_ratio_tap(cells):
             untapped.setdefault(table, []).append(index)  # importers put other things into that column
@@ -58,10 +58,10 @@ def _has_no_ratio_tap(trafo: Cells) -> bool:
     return not cell(trafo, "tap_step_percent", 0) or cell(trafo, "tap_changer_type", "") == "Ideal"
 
 
-def _doubt(controller: Any, trafo: Cells) -> str | None:
-    if fault := tap_fault(trafo):
+def _doubt(controllers: list[Any], trafo: Cells) -> str | None:
+    if fault := controlled_tap_fault(trafo):
         return f"moves no voltage in the plan: {fault}"
-    if not is_continuous(controller):
+    for controller in (one for one in controllers if not is_continuous(one)):
         band = np.min(np.subtract(controller.vm_upper_pu, controller.vm_lower_pu))
         if band < abs(trafo["tap_step_percent"]) / 100:
             return "has a band narrower than a tap step. Where it never comes to rest, that counts as a broken limit."

@@ -20,7 +20,10 @@ def required_nodes(reader: Reader, has_power: np.ndarray, faults: Faults) -> np.
     grid, horizon = reader.grid, reader.horizon
     edges, n_nodes = grid.edges, len(grid.nodes)
     graph = Graph(np.array([edge.ends for edge in edges]), n_nodes)
-    with_device = np.isin(np.arange(n_nodes), [own.node for own in reader.devices if own.investment < 0])
+    standing = [device for device in reader.devices if device.investment < 0]
+    with_device = np.isin(
+        np.arange(n_nodes), [device.node for device in standing if device.element[0] != "shunt"]
+    )
     built_by = np.logical_or.accumulate(reader.investments.buildable(), axis=0)
     required = np.zeros((len(horizon.years), n_nodes), bool)
     reported = ever = np.zeros(n_nodes, bool)

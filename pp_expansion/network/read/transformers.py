@@ -109,8 +109,7 @@ def trafo_branch(
 
     own = _short_circuit(_tabled(trafo, "vk_percent"), _tabled(trafo, "vkr_percent"))
     z, untapped = own / sn_mva * scale, own / sn_mva * scale / lv_factor**2
-    iron_mw, no_load_mva = trafo["pfe_kw"] / 1000, trafo["i0_percent"] / 100 * sn_mva
-    y_core = complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0))) / scale
+    y_core = _core(trafo, sn_mva) / scale
     z_hv = complex(
         z.real * cell(trafo, "leakage_resistance_ratio_hv", 0.5),
         z.imag * cell(trafo, "leakage_reactance_ratio_hv", 0.5),
@@ -136,6 +135,12 @@ def trafo_branch(
     )
 
 
+def _core(trafo: Cells, sn_mva: float) -> complex:
+    """Return the magnetising admittance at the rated voltage."""
+    iron_mw, no_load_mva = trafo["pfe_kw"] / 1000, trafo["i0_percent"] / 100 * sn_mva
+    return complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0)))
+
+
 def _zero_sequence(trafo: Cells, group: str) -> complex:
     """Return the impedance that the low-voltage side sees, on the transformer's own base, as runpp_3ph has it."""
     z = _short_circuit(cell(trafo, "vk0_percent", 0), cell(trafo, "vkr0_percent", 0))
@@ -157,9 +162,17 @@ def _short_circuit(vk_percent: float, vkr_percent: float) -> complex:
 
 
 def winding_branch(
-    element: Element, side: str, buses: tuple[int, int], trafo: Cells, vn_kv: tuple[float, float]
+    element: Element,
+    side: str,
+    buses: tuple[int, int],
+    trafo: Cells,
+    vn_kv: tuple[float, float],
+    losses_at: str,
 ) -> Branch:
-    """Model one winding of a row of net.trafo3w. It runs from hv to the star point, or from there outwards."""
+    """Model one winding of a row of net.trafo3w. It runs from hv to the star point, or from there outwards.
+
+    `losses_at` is runpp's trafo3w_losses.
+    """
     sn_mva = np.array([trafo[f"sn_{name}_mva"] for name in SIDES], float)
     # The three short-circuit voltages are those from hv to mv, from mv to lv, and from lv to hv.
     between = [
@@ -167,7 +180,7 @@ def winding_branch(
     ]
     pairs, at = np.array(between) / np.minimum(sn_mva, np.roll(sn_mva, -1)), SIDES.index(side)
     z = 100 * sn_mva[at] * (pairs[at] + pairs[at - 1] - pairs[at - 2]) / 2
-    has_core = cell(trafo, "loss_side", "hv") == side
+    has_core = cell(trafo, "loss_side", losses_at) == side
     cells = {
         "sn_mva": sn_mva[at],
         "vn_hv_kv": trafo["vn_hv_kv"],
@@ -189,6 +202,9 @@ def winding_branch(
             kept = ("voltage_ratio", "angle_deg")
             cells[_STEPS] = {step: {name: row[name] for name in kept} for step, row in trafo[_STEPS].items()}
     branch = trafo_branch(element, buses, cells, vn_kv)
+    if side == "hv" and losses_at == "star":
+        y_core = _core(trafo, trafo["sn_hv_mva"]) * (vn_kv[0] / trafo["vn_hv_kv"]) ** 2
+        branch = replace(branch, y_11=branch.y_11 + y_core)
     hv_limit, lv_limit = branch.max_current
     limits = (hv_limit, UNLIMITED_MVA) if side == "hv" else (UNLIMITED_MVA, lv_limit)
     assert branch.in_faults
@@ -212,6 +228,8 @@ def with_tap(make: Callable[[Cells], Branch], trafo: Cells, control: Control | N
     """Return the branch that `make` gives for a row without a tap fault, with a tap that can move."""
     branch, share, position = make(trafo), trafo["tap_step_percent"] / 100, trafo["tap_pos"]
     end, low, high = tapped_end(trafo), int(trafo["tap_min"] - position), int(trafo["tap_max"] - position)
+    if control:
+        low, high = control.reach
     if not (_STEPS in trafo or cell(trafo, "tap_step_degree", 0) or cell(trafo, "tap_at_star_point", False)):
         step = share / (1 + (position - trafo["tap_neutral"]) * share)
         return replace(branch, tap=Tap(end, step, low, high, control))

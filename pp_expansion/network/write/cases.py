@@ -58,9 +58,9 @@ def _one_by_one(
     plan: Plan, stages: StageNets, net: pandapowerNet, cases: list[int], start: Start | None
 ) -> Solved:
     """Once runpp has solved the net unaided, it gets the `start` in the cases that should hold."""
-    options = None
+    options, dispatch = None, stages.before_control(plan.dispatch)
     for case in cases:
-        stages.operate(net, case, plan.dispatch)
+        stages.operate(net, case, dispatch)
         is_aided = start is not None and options == {} and plan.outcomes["violation"][case] == 0
         if start and is_aided:
             start.write(case)

@@ -10,7 +10,15 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.network.kinds.regulator import are_regulators
-from pp_expansion.network.read.columns import active, flags, loading_limits, numbers, texts, voltage_limits
+from pp_expansion.network.read.columns import (
+    active,
+    flags,
+    infeed_limits,
+    loading_limits,
+    numbers,
+    texts,
+    voltage_limits,
+)
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.grid import BRANCH_TABLES
 
@@ -39,7 +47,7 @@ class NetLimits:
         self._busbars, self._busbar_of = np.unique(_busbars(net, self.live_infeeds), return_inverse=True)
         self.capacity = self._per_busbar(numbers(net.ext_grid, "max_s_mva", np.inf))
         """Of each busbar that has infeeds. Those on one busbar share their limits."""
-        self._least_mw = self._per_busbar(numbers(net.ext_grid, "min_p_mw", -np.inf))
+        self._least_mw = self._per_busbar(infeed_limits(net.ext_grid, "min_p_mw", -np.inf))
         self._slacks = flags(net.gen, "slack") & active(net, "gen")
 
     def tighten(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.auxiliary import ControllerNotConverged, NetCalculationNotConverged
 
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.demand import ASYMMETRIC
-from pp_expansion.network.read.options import enforces_q_limits, numerical_options
+from pp_expansion.network.read.options import enforces_q_limits, numerical_options, obeyed_options
 from pp_expansion.network.write.copies import working_copy
 
 _JUMPER_TOLERANCES_MVA = (1e-6, 1e-4)
 """Rounding keeps the mismatch at a line of a micro-ohm above runpp's own tolerance."""
 _MOST_CONTROL_STEPS = 100
-_NO_SOLUTION = (pp.LoadflowNotConverged, ControllerNotConverged, NetCalculationNotConverged, UserWarning)
+_NO_SOLUTION = (pp.LoadflowNotConverged, NetCalculationNotConverged, UserWarning)
 """runpp raises the last where a closed coupler joins different setpoints."""
 
 
@@ -31,18 +33,15 @@ def converging_options(
     The defaults go first, then the user's numerical options, then looser tolerances. numba stays off, as compiling
     would take longer than it saves. `from_results` tries the defaults from the net's results before all else.
     """
-    own, always = numerical_options(net), dict[str, Any](numba=False, enforce_q_lims=enforces_q_limits(net))
+    own, always = numerical_options(net), obeyed_options(net) | {"numba": False}
     attempts = [{}, *[own] * bool(own), *(own | {"tolerance_mva": mva} for mva in _JUMPER_TOLERANCES_MVA)]
     kept = {name: net[name] for name in ("user_pf_options", "switch", "controller") if name in net}
     net["user_pf_options"] = {}
     if "z_ohm" not in net.switch or net.switch.z_ohm.dtype != float or net.switch.z_ohm.hasnans:
         net["switch"] = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
     if with_controllers and (is_run := obeyed(net)).any():
-        net["controller"] = net.controller[is_run]
+        net["controller"] = _fresh_controllers(net, is_run)
         always |= {"run_control": True, "max_iter": _MOST_CONTROL_STEPS}
-        for controller in net.controller["object"]:
-            # Left by a time series, this would overrule the sgen's power.
-            vars(controller).pop("p_series_mw", None)
     try:
         if from_results:
             with suppress(*_NO_SOLUTION):
@@ -53,8 +52,21 @@ def converging_options(
                 pp.runpp(net, **always, **(options if "init" in options else _default_start(net) | options))
                 return options
         return None
+    except ControllerNotConverged:  # no option of runpp mends that
+        return None
     finally:
         net.update(kept)
+
+
+def _fresh_controllers(net: pp.pandapowerNet, is_run: np.ndarray) -> pd.DataFrame:
+    """Return copies of the masked controllers, which remember no earlier run and leave nothing to a later one."""
+    table = net.controller[is_run]
+    controllers = [copy.copy(controller) for controller in table["object"]]
+    for controller in controllers:
+        vars(controller).pop("p_series_mw", None)  # left by a time series, it would overrule the sgen's power
+        if hasattr(controller, "shunt_index"):
+            controller.step = net.shunt.at[controller.shunt_index, "step"]
+    return table.assign(object=pd.Series(controllers, table.index, object), initial_run=True)
 
 
 def may_start_anywhere(net: pp.pandapowerNet) -> bool:

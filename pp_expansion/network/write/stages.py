@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.model.controllers import ShuntControl
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds import KINDS
@@ -219,6 +220,20 @@ class StageNets:
             else:
                 for index, position in positions.items():
                     set_cell(net[table], index, "tap_pos", position)
+
+    def before_control(self, dispatch: Dispatch) -> Dispatch:
+        """Return it with today's state for all that net.controller moves, so that run_control finds its own way."""
+        problem = self._study.problem
+        if not (len(problem.tap_controllers) or any(device.control for device in problem.devices)):
+            return dispatch
+        is_controlled = problem.variants["watched"][self._variants] >= 0
+        p, q = dispatch.p.copy(), dispatch.q.copy()
+        for number, control in enumerate(device.control for device in problem.devices):
+            if control:
+                p[:, number], q[:, number] = (
+                    control.powers[control.start] if isinstance(control, ShuntControl) else (0, 0)
+                )
+        return Dispatch(p, q, np.where(is_controlled[problem.cases["stage"]], 0.0, dispatch.setting))
 
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""

@@ -12,10 +12,11 @@ import pandas as pd
 from pp_expansion.core.horizon import LIMIT_COLUMNS
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.cases import outer_years
-from pp_expansion.network.read.columns import active, flags, numbers
+from pp_expansion.network.read.columns import active, flags, infeed_limits, numbers
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.agreement import disagreement
 from pp_expansion.network.write.cases import solve_cases
 from pp_expansion.network.write.limits import (
     NOT_CONVERGED,
@@ -127,12 +128,13 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
             rows.append(
                 {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
             )
+    table = pd.DataFrame(rows)
     return Check(
         chosen,
-        pd.DataFrame(rows),
+        table,
         pd.DataFrame(violations, columns=VIOLATION_COLUMNS),
         squared[chosen],
-        sorted(notes),
+        [*disagreement(study, plan, chosen, table), *sorted(notes)],
     )
 
 
@@ -191,7 +193,7 @@ def _unplanned_limits(net: pp.pandapowerNet, limits: NetLimits) -> set[str]:
     """pandapower's OPF limits are not ours, but a plan that passes one should say so."""
     notes = set()
     for column, sign in (("max_p_mw", 1), ("max_q_mvar", 1), ("min_q_mvar", -1)):
-        excess = sign * (result_of(net, "ext_grid", column[4:]) - numbers(net.ext_grid, column))
+        excess = sign * (result_of(net, "ext_grid", column[4:]) - infeed_limits(net.ext_grid, column))
         for index in net.ext_grid.index[(excess > 1e-6) & limits.live_infeeds]:
             notes.add(f"ext_grid {index} passes its {column}, which is no planning limit. Use max_s_mva.")
     if len(net.gen) and not enforces_q_limits(net):

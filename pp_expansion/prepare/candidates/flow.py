@@ -163,7 +163,8 @@ def _problem(tree: Tree, built: list[Choice], cases: Cases, margin: float) -> Pr
         variants["ratio"][: len(nodes), 0] /= np.where(variants["tap_end"][: len(nodes)] < 0, cases.resets, 1)
     variants["watched"] = np.append(tree.section_of, -1)[variants["watched"]]
     limits = np.frombuffer(bytearray().join(choice.records[1] for choice in built), LIMIT)
-    return replace(fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T), **cases.further)
+    problem = fixed_grid(nodes, edges, variants, limits, cases.records, cases.demand.T)
+    return replace(problem, tap_controllers=tree.grid.controllers.table, **cases.further)
 
 
 def _steps_left(problem: Problem, plan: Plan, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from pp_expansion.core.horizon import Horizon, has_outages
 from pp_expansion.core.rules import Rules
 from pp_expansion.model.simultaneity import corrections
 from pp_expansion.network.kinds.inverter import inverter_devices
+from pp_expansion.network.kinds.shunt import shunt_devices
 from pp_expansion.network.read.ageing import last_stages
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import make_cases, stand_ins
@@ -113,8 +114,9 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, courses: list[np.ndar
         for name in further.keys() & {"unbalance", "generation"}:
             further[name] = further[name].take(tree.nodes, axis=1)
         devices = inverter_devices(net, demand, cases[chosen], grid.node_of)
+        devices += shunt_devices(net, grid, cases[chosen])
         further["devices"] = tuple(
-            replace(one, node=tree.section_of[one.node]) for one in devices if tree.section_of[one.node] >= 0
+            one.renumbered(tree.section_of) for one in devices if tree.section_of[one.node] >= 0
         )
         return Cases(at_sections(chosen), cases[chosen], further)
 

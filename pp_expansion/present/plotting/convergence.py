@@ -9,6 +9,7 @@ import numpy as np
 from pp_expansion.core.wording import with_unit
 from pp_expansion.present.plotting import style
 from pp_expansion.study.result import Result
+from pp_expansion.study.summary import telling_bound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,13 +32,14 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     """
     style.check_result(result)
     ax, history = style.axes(ax, (8, 4)), result.history
+    is_proven = telling_bound(result) is not None
     end, curves, ends = max(result.seconds, history.seconds.max()), [], []
     for column, label, colour, dashes in (
         ("cost", "best plan", style.BLUE, "-"),
         ("bound", "proven lower bound", style.ORANGE, "--"),
     ):
         known = history[np.isfinite(history[column])].drop_duplicates(column)
-        if len(known) and (column == "cost" or result.bound is not None):
+        if len(known) and (column == "cost" or is_proven):
             ends.append(known[column].iloc[-1])
             curves += ax.step(
                 [*known.seconds, end],
@@ -60,7 +62,11 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_ylabel(with_unit("present cost", style.currency_of(result)), fontsize=style.FONT_SIZE)
     ax.grid(color=style.PALE)
     style.money_ticks(ax.yaxis)
-    outcome = "no bound was proven" if result.gap is None else f"a gap of {100 * result.gap:.2f} %"
+    outcome = (
+        f"a gap of {100 * result.gap:.2f} %"
+        if is_proven and result.gap is not None
+        else "no bound was proven"
+    )
     style.title(ax, f"The search: {outcome} after {result.seconds:.1f} s")
     style.legend(ax, curves)
     return ax

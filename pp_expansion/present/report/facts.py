@@ -14,14 +14,20 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import LAST_DEMAND, Horizon, scenario_table, stage_spans
 from pp_expansion.core.rules import Rules, as_n_minus_1
-from pp_expansion.core.wording import NOT_THINNED, NOT_USED, SECURITY, money
+from pp_expansion.core.wording import DISAGREES, NOT_THINNED, NOT_USED, SECURITY, money
 from pp_expansion.network.read.columns import flags, loading_limits, voltage_limits
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.style import counted, symbol
 from pp_expansion.study.caveats import SHEDDING
 from pp_expansion.study.result import Result, inputs_of, solution_of
-from pp_expansion.study.summary import emergency_limits, placeholder_prices, unpriced_years, worst_violations
+from pp_expansion.study.summary import (
+    emergency_limits,
+    placeholder_prices,
+    telling_bound,
+    unpriced_years,
+    worst_violations,
+)
 
 _MOST_VIOLATIONS = 3
 _RATES = ("discount_rate", "load_growth", "sgen_growth")
@@ -130,10 +136,10 @@ def warnings(result: Result) -> list[str]:
     ]
     notes = [note for note in result.notes if not note.startswith(SECURITY)]
     notes.sort(key=lambda note: [not note.startswith(start) for start in (SHEDDING, NOT_USED)])
-    not_thinned = [note for note in notes if note.startswith(NOT_THINNED)]
-    notes = [note for note in notes if note not in not_thinned]
+    gravest = [note for note in notes if note.startswith((DISAGREES, NOT_THINNED))]
+    notes = [note for note in notes if note not in gravest]
     return [
-        *not_thinned,
+        *gravest,
         *broken,
         *placeholder_prices(result),
         *notes,
@@ -141,17 +147,12 @@ def warnings(result: Result) -> list[str]:
     ]
 
 
-def has_telling_gap(result: Result) -> bool:
-    """Whether more is proven than that a plan cannot save all of its cost."""
-    return result.gap is not None and result.gap < 1
-
-
 def certainty(result: Result) -> str:
     if result.status == "invalid":
         return "The costs are those of a plan that is not valid."
-    if not has_telling_gap(result):
+    if result.gap is None or telling_bound(result) is None:
         return "It is the cheapest plan found; a cheaper one may exist."
-    if result.gap is not None and result.gap < 5e-5:
+    if result.gap < 5e-5:
         return "It is proven to be the cheapest plan with these candidates."
     return f"It is proven that no plan with these candidates saves more than {gap_percent(result)}."
 

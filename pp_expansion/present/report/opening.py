@@ -11,7 +11,7 @@ from pp_expansion.present.plotting.style import counted, short_money
 from pp_expansion.present.report import facts
 from pp_expansion.present.report.markup import Html, bullets, table, tag
 from pp_expansion.study.result import Result
-from pp_expansion.study.summary import security_lines
+from pp_expansion.study.summary import security_lines, telling_bound
 
 _MOST_STAGES = 6
 _WARNINGS_UNFOLDED = 5
@@ -54,7 +54,7 @@ def _cards(result: Result) -> Html:
         if checks.all()
         else ("Failed", f"the AC check in {(~checks).sum():,} of {counted(len(checks), 'power flow')}"),
     ]
-    if facts.has_telling_gap(result):
+    if telling_bound(result) is not None:
         cards.append((facts.gap_percent(result), "at most could still be saved"))
     return tag(
         "div", *(tag("div", tag("b", a), tag("span", b), class_="card") for a, b in cards), class_="cards"

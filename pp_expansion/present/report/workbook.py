@@ -15,7 +15,7 @@ from pp_expansion.core.horizon import scenario_table
 from pp_expansion.core.wording import NOT_USED
 from pp_expansion.present.report import facts
 from pp_expansion.study.result import TABLES, Result
-from pp_expansion.study.summary import placeholder_prices
+from pp_expansion.study.summary import placeholder_prices, telling_bound
 
 _ROWS_PER_SHEET, _COLUMNS_PER_SHEET, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
 """Excel's limits, less the row of titles. It counts text in UTF-16 units."""
@@ -82,7 +82,7 @@ def _summary(result: Result) -> pd.DataFrame:
         ("Investment", result.investments.cost.sum()),
         ("Present cost", result.cost),
         ("How they differ", facts.two_costs(result)),
-        ("Proven lower bound", result.bound),
+        ("Proven lower bound", telling_bound(result)),
         ("Lines built", facts.kilometres(result.projects.length_km.sum())),
         ("AC check", passed + ", in each phase too" * result.horizon.rules.three_phase),
         *(("Note", note) for note in facts.other_notes(result)),

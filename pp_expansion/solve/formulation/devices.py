@@ -123,10 +123,8 @@ def _add_output(model: Model, stage: Stage, at: int, number: int, units: Any, mo
         low, high = profile[f"{name}_min"], profile[f"{name}_max"]
         if low == high:
             return low * units
-        if name == "q" and device.curve and model.anchor and exact:
-            vm_pu = np.sqrt(np.nan_to_num(model.anchor.v[at, device.node], nan=1.0).clip(0))
-            share = np.interp(vm_pu, *np.transpose(device.curve))
-            return float(np.clip(profile["q_base"] + profile["q_rated"] * share, low, high)) * units
+        if device.is_controlled and model.anchor and model.anchor.dispatch:
+            return float(getattr(model.anchor.dispatch, name)[at, number])
         if name == "q" and device.q_step and exact:
             steps = model.variable("steps", 0, most, integer=True)
             model.require("device_range", steps <= units)

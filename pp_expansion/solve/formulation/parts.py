@@ -36,6 +36,8 @@ class Anchor:
     """The dispatch will be used, so steps are whole and storage does one thing at a time."""
     v_risen: np.ndarray | None = None
     """(P, N) the most that the limit on the rise allows. It holds for the anchor's taps and setpoints."""
+    dispatch: Dispatch | None = None
+    """The devices that follow their voltage are held at this."""
 
 
 class Reference(NamedTuple):

@@ -13,12 +13,13 @@ from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import DISAGREES
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.read.columns import flags
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series
 from pp_expansion.prepare.uncertainty.factors import table_of
 from pp_expansion.solve.entry import LEAST_S, Limits
-from pp_expansion.solve.outcome import Stop
+from pp_expansion.solve.outcome import Stop, is_telling
 from pp_expansion.study.result import Result, is_proven, solution_of, stop_of, with_solution
 from pp_expansion.study.series.design import DesignSteps, Shortfall
 
@@ -78,6 +79,8 @@ class _Rounds:
         self._plan_once, self._design, self._limits = plan_once, design, limits
         self._gap = gap
         self._work, self._bound = 0, -math.inf
+        self._has_disagreed = False
+        """Whether pandapower has, with the planner's own power flow, in any round."""
         self._shortest_s = math.inf
         """Of the solves so far. With less time left, no further one is begun."""
         self._held: Result | None = None
@@ -135,6 +138,7 @@ class _Rounds:
         self._shortest_s = min(self._shortest_s, clock.now() - began)
         self._work += result.work or 0
         self._last, self._shortfall = result, None
+        self._has_disagreed |= any(note.startswith(DISAGREES) for note in result.notes)
         if result.bound is not None:
             self._bound = max(self._bound, result.bound)
         return result
@@ -154,7 +158,10 @@ class _Rounds:
 
     def _with_best_bound(self, held: Result) -> Result:
         """The bound of any round holds, since the added steps have no hours and only rule plans out."""
-        if not (-math.inf if held.bound is None else held.bound) < self._bound <= held.cost:
+        if self._has_disagreed:
+            return replace(held, bound=None, status="feasible")
+        is_higher = held.bound is None or held.bound < self._bound
+        if not (is_higher and self._bound <= held.cost and is_telling(held.cost, self._bound)):
             return held
         status = "optimal" if is_proven(held.cost, self._bound, self._gap) else held.status
         return replace(held, bound=self._bound, status=status)

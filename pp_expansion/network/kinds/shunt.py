@@ -1,0 +1,71 @@
+"""Existing shunts that a DiscreteShuntController steps. The plan has no say in them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.control.controller.shunt_control import DiscreteShuntController
+
+from pp_expansion.model.controllers import MOST_STEPS, ShuntControl
+from pp_expansion.model.problem import Device
+from pp_expansion.model.records import ANY_PU
+from pp_expansion.network.kinds.base import Built, Kind, set_cell
+from pp_expansion.network.read.columns import active
+from pp_expansion.network.read.controllers import obeyed_controllers
+from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.nodes import shunt_power
+from pp_expansion.network.read.reader import Reader, make_profile
+from pp_expansion.network.tables.cells import Row
+
+
+class ControlledShunts(Kind):
+    name = "shunt"
+
+    def read(self, reader: Reader, rows: list[Row]) -> None:
+        reader.devices += shunt_devices(reader.net, reader.grid, reader.cases)
+
+    def dispatch(
+        self, net: pp.pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
+    ) -> None:
+        assert isinstance(device.control, ShuntControl)
+        position = int(np.argmin([abs(q - q_mvar) for _, q in device.control.powers]))
+        set_cell(net.shunt, elements[0].index, "step", device.control.first_step + position)
+
+
+def shunt_devices(net: pp.pandapowerNet, grid: Grid, cases: np.ndarray) -> list[Device]:
+    """A bound may give each any power between those of its steps."""
+    devices, live = [], net.shunt.index[active(net, "shunt")]
+    for _, controller, levels in obeyed_controllers(net, DiscreteShuntController):
+        if controller.shunt_index not in live:
+            continue
+        shunt = net.shunt.loc[controller.shunt_index].to_dict()
+        control, node = _control(net, controller, levels, shunt, grid), grid.node_of[shunt["bus"]]
+        p, q = np.transpose(control.powers)
+        losses = np.outer(p, np.square(ANY_PU))
+        profile = make_profile(cases, p_min=losses.min(), p_max=losses.max(), q_min=q.min(), q_max=q.max())
+        element = ("shunt", int(controller.shunt_index))
+        devices.append(Device(ControlledShunts.name, element, node, profile, is_shunt=True, control=control))
+    return devices
+
+
+def _control(
+    net: pp.pandapowerNet, controller: Any, levels: int, shunt: dict[str, Any], grid: Grid
+) -> ShuntControl:
+    start, increment = 0 if controller.reset_at_init else int(shunt["step"]), int(controller.increment)
+    if controller.check_step_bounds:
+        first, last = 0, int(controller.step_max)
+    else:
+        first, last = (start + sign * (MOST_STEPS + 1) * increment for sign in (-1, 1))
+    drawn = [shunt_power(net, shunt | {"step": step}) or 0j for step in range(first, max(last, start) + 1)]
+    return ShuntControl(
+        levels=levels,
+        watched=grid.node_of.get(controller.controlled_bus, -1),
+        band=(controller.vm_set_pu - controller.tol, controller.vm_set_pu + controller.tol),
+        powers=tuple((-power.real, -power.imag) for power in drawn),
+        start=start - first,
+        increment=increment * int(np.sign(shunt["q_mvar"])),
+        last=last - first,
+        first_step=first,
+    )

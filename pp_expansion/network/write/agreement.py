@@ -1,0 +1,47 @@
+"""Whether the planner's own power flow has found what pandapower finds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.wording import DISAGREES
+from pp_expansion.flow.features import has_controllers
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.violations import Limit
+from pp_expansion.network.study import Study
+
+_SAME_PU, _SAME_WITH_CONTROLLERS_PU = 1e-5, 2e-4
+"""pandapower's controllers stop within a tolerance of their own."""
+_SAME_LOSS_SHARE, _SAME_LOSS_MW = 0.01, 1e-4
+_NEAR_COLLAPSE_PU = 0.75
+"""Below this, two sound power flows may differ."""
+
+
+def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFrame) -> list[str]:
+    """Return a note on the first of these cases in which the two differ. `checked` has pandapower's row for each."""
+    same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
+    # Our own verdict has a margin for the phases, and covers rules that are no matter of the power flow.
+    is_comparable = not study.horizon.rules.three_phase and all(
+        one.kind == Limit.OUTAGE for one in plan.breaches
+    )
+    for outcome, row in zip(plan.outcomes[cases], checked.itertuples(), strict=True):
+        if difference := _difference(outcome, row, same_pu, is_comparable):
+            return [f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."]
+    return []
+
+
+def _difference(outcome: np.void, row: Any, same_pu: float, is_comparable: bool) -> str | None:
+    if outcome["collapsed"] and row.valid:
+        return "only pandapower finds a solution"
+    if outcome["collapsed"] or not row.min_vm_pu > _NEAR_COLLAPSE_PU:
+        return None
+    if row.vm_error_pu > same_pu:
+        return f"their voltages are up to {row.vm_error_pu:.2g} pu apart"
+    if abs(row.loss_error_mw) > _SAME_LOSS_SHARE * abs(row.loss_mw) + _SAME_LOSS_MW:
+        return f"their losses are {abs(row.loss_error_mw):.2g} MW apart"
+    if is_comparable and row.valid != (outcome["violation"] == 0):
+        return f"only pandapower finds that {'the limits hold' if row.valid else 'a limit is broken'}"
+    return None

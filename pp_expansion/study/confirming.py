@@ -1,0 +1,67 @@
+"""Has pandapower judge the plans of a run, and the planner's own power flow with them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.core.wording import DISAGREES
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.validate import validate
+from pp_expansion.solve.run import Run, completed
+from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.judge import judge
+from pp_expansion.study.result import Result
+
+
+class Judged(NamedTuple):
+    plan: Plan
+    result: Result
+    stages: StageNets
+
+    @property
+    def holds(self) -> bool:
+        return self.result.status != "invalid"
+
+
+class Confirming:
+    """Keeps the cheapest plan that pandapower has confirmed, and the first point on which the two have differed."""
+
+    def __init__(self, inputs: Inputs, study: Study, problem: Problem) -> None:
+        self._inputs, self._study, self._problem = inputs, study, problem
+        self.best: Judged | None = None
+        self.disagreement: str | None = None
+        """As a note. No bound may rest on our own power flow then, and no verdict that there is no plan."""
+
+    def judge(self, plan: Plan) -> Judged:
+        plan = completed(self._problem, plan) if plan.is_valid else plan
+        judged = Judged(plan, *judge(self._inputs, self._study, plan))
+        self._note(judged.result.notes)
+        if judged.holds and (self.best is None or judged.result.cost < self.best.result.cost):
+            self.best = judged
+        return judged
+
+    def compare_todays_grid(self) -> None:
+        """A plan can hide a difference, by replacing the element that it comes from. One case shows it."""
+        if self.disagreement is None:
+            plan = self._run.flow.run(self._run.untouched())
+            is_worst = np.arange(len(plan.outcomes)) == plan.outcomes["violation"].argmax()
+            self._note(validate(self._study, plan, StageNets(self._study, plan.decision), is_worst).notes)
+
+    def judge_todays_grid(self) -> None:
+        self.judge(self._run.evaluate(self._run.untouched()))
+
+    @cached_property
+    def _run(self) -> Run:
+        return Run(self._problem)
+
+    def _note(self, notes: Iterable[str]) -> None:
+        self.disagreement = self.disagreement or next(
+            (one for one in notes if one.startswith(DISAGREES)), None
+        )
