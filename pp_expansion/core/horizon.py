@@ -22,8 +22,15 @@ LABEL_COLUMNS = ("name", "block", "day", "future")
 SPREAD = "_spread"
 """Ends the name of a scenario column that says how much of a factor is a margin for uncertainty."""
 PRICE_MARGINS = ("price_spread", "price_hours", "price_surcharge")
-LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu")
+LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu", "max_mv_loading_percent")
 """Scenario columns that tighten the net's limits. Their cells may be empty."""
+LOADING_COLUMNS = ("max_loading_percent", "max_mv_loading_percent")
+STORAGE_CHARGING = "storage_charging"
+"""The scenario column that makes all storage charge or discharge, whichever it does in the net."""
+HOME_DEVICES = ("heat_pump", "wallbox")
+"""Loads that follow a scenario column of their name, or else "load"."""
+OPTIONAL_FACTORS = ("gen", "ev", *HOME_DEVICES)
+"""Scenario columns in which an empty cell stands for what would hold without the column."""
 YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
 LAST_DEMAND = "last_demand"
 
@@ -84,8 +91,9 @@ class Horizon:
         Price of losses alone.
     scenarios : pandas.DataFrame, optional
         One row per operating point: ``hours`` a year (0 for a design case) and factor columns such as
-        ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. ``max_loading_percent``, ``min_vm_pu`` and
-        ``max_vm_pu`` tighten the net's limits. The default is the net as it is, for 8,760 h.
+        ``load``, ``sgen``, ``pv``, ``wind`` and ``price``. ``max_loading_percent``,
+        ``max_mv_loading_percent``, ``min_vm_pu`` and ``max_vm_pu`` tighten the net's limits. The default is
+        the net as it is, for 8,760 h.
     hold_through_stage : bool
         If True every year is priced at its own demand, and must keep the limits. If False a stage is priced and
         checked at its first year only, as in the papers.
@@ -169,6 +177,8 @@ class Horizon:
         if self.scenarios is not None:
             _check_scenarios(self.scenarios, faults)
         faults.raise_any()
+        if (scenarios := self.scenarios) is not None:
+            object.__setattr__(self, "scenarios", _filled(scenarios))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Horizon):
@@ -232,6 +242,21 @@ def demand_year(horizon: Horizon, years: Any) -> Any:
 def is_margin(column: object) -> bool:
     """Whether a scenario column is one that describes a margin, and may be empty."""
     return column in PRICE_MARGINS or str(column).endswith(SPREAD)
+
+
+def may_be_empty(column: object) -> bool:
+    """Whether the cells of a scenario column need no number."""
+    optional = ("source_vm_pu", STORAGE_CHARGING, *LIMIT_COLUMNS, *OPTIONAL_FACTORS)
+    return column in optional or is_margin(column)
+
+
+def _filled(scenarios: pd.DataFrame) -> pd.DataFrame:
+    """Spell out the empty cells of the OPTIONAL_FACTORS, as a row that was added to a standard's cases has them."""
+    for name in OPTIONAL_FACTORS:
+        if name in scenarios and scenarios[name].hasnans:
+            usual = scenarios.get("load", 1.0) if name in HOME_DEVICES else 1.0
+            scenarios[name] = np.where(scenarios[name].isna(), usual, scenarios[name]).astype(float)
+    return scenarios
 
 
 def is_number(value: object) -> bool:
@@ -346,7 +371,7 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
             is_sound[np.flatnonzero(values == 0)[1:]] = True  # the first 0 speaks for all
             cells = cells[~is_sound]
         for label, value in cells.items():
-            if (column in ("source_vm_pu", *LIMIT_COLUMNS) or is_margin(column)) and pd.isna(value):
+            if may_be_empty(column) and pd.isna(value):
                 continue
             if not is_number(value):
                 faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
@@ -356,13 +381,16 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
                 faults.add("scenarios", label, f"{column} must be a yearly rate (0.04 is 4 %), not {value}.")
             elif value <= 0 and column in ("source_vm_pu", "duration_h", *LIMIT_COLUMNS):
                 faults.add("scenarios", label, f"{column} must be above 0, but is {value}.")
-    loading, low, high = (
-        pd.to_numeric(scenarios.get(name, pd.Series(np.nan, scenarios.index)), errors="coerce")
+    limits = {
+        name: pd.to_numeric(scenarios.get(name, pd.Series(np.nan, scenarios.index)), errors="coerce")
         for name in LIMIT_COLUMNS
-    )
+    }
     for wrong, message in (
-        (low > high, "min_vm_pu is above max_vm_pu."),
-        (loading.between(0, 1, "right"), "max_loading_percent is in percent: write 50 for half the rating."),
+        (limits["min_vm_pu"] > limits["max_vm_pu"], "min_vm_pu is above max_vm_pu."),
+        *(
+            (limits[name].between(0, 1, "right"), f"{name} is in percent: write 50 for half the rating.")
+            for name in LOADING_COLUMNS
+        ),
     ):
         for label in scenarios.index[wrong.fillna(False).to_numpy(bool)]:
             faults.add("scenarios", label, message)

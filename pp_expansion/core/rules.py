@@ -15,6 +15,8 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 LEVELS = ("lv", "mv", "hv")
 LV_KV, MV_KV = 1.0, 60.0
 """The highest nominal voltages of the first two."""
+LV_VOLTAGE_FACTORS = {6: (1.05, 0.95), 10: (1.1, 0.9)}
+"""IEC 60909's for the highest and the lowest short-circuit current, by the voltage tolerance in percent."""
 _FALL_OF_SIMULTANEITY = -0.75
 """The power of the number of customers with which their factor nears its least."""
 HOURS_PER_YEAR = 8760.0
@@ -135,6 +137,8 @@ class Rules:
         emergency limits and the most switching steps are max_loading_percent, min_vm_pu, max_vm_pu and max_steps.
     max_saidi_h : float, optional
         Most hours without supply that a customer can expect in any year, on average. [h]
+    lv_tol_percent : {10, 6}
+        The voltage tolerance below 1 kV, as ``calc_sc`` takes it. It sets the voltage factors of `short_circuit`. [%]
 
     Raises
     ------
@@ -150,6 +154,7 @@ class Rules:
     short_circuit: bool = False
     n_minus_1: bool | NMinus1 = False
     max_saidi_h: float | None = None
+    lv_tol_percent: int = 10
 
     def __post_init__(self) -> None:
         faults, most = Faults(), self.max_unbalance_percent
@@ -167,6 +172,10 @@ class Rules:
             faults.add("rules", None, fault)
         if self.max_saidi_h is not None and not _is_up_to(self.max_saidi_h, HOURS_PER_YEAR):
             faults.add("rules", None, f"max_saidi_h must be hours above 0, not {self.max_saidi_h!r}.")
+        if _is_real(self.lv_tol_percent) and self.lv_tol_percent in LV_VOLTAGE_FACTORS:
+            object.__setattr__(self, "lv_tol_percent", int(self.lv_tol_percent))
+        else:
+            faults.add("rules", None, f"lv_tol_percent must be 6 or 10, not {self.lv_tol_percent!r}.")
         try:
             if not isinstance(self.n_minus_1, bool):
                 asked = as_n_minus_1(self.n_minus_1)
@@ -182,6 +191,10 @@ class Rules:
 def level_of(vn_kv: Any) -> Any:
     """Return the position in LEVELS of each nominal voltage."""
     return np.searchsorted([LV_KV, MV_KV], vn_kv)
+
+
+def is_mv(vn_kv: Any) -> Any:
+    return (vn_kv > LV_KV) & (vn_kv <= MV_KV)
 
 
 def most_rises(rules: Rules) -> np.ndarray:

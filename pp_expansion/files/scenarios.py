@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, Horizon, is_margin
+from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, STORAGE_CHARGING, Horizon, may_be_empty
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text, titles
@@ -17,7 +17,16 @@ from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
 from pp_expansion.files.values import Numbers, is_nothing, read_column
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
-_COLUMNS = ("hours", "duration_h", "load_growth", "sgen_growth", *LABEL_COLUMNS, *LIMIT_COLUMNS, *FACTORS)
+_COLUMNS = (
+    "hours",
+    "duration_h",
+    "load_growth",
+    "sgen_growth",
+    STORAGE_CHARGING,
+    *LABEL_COLUMNS,
+    *LIMIT_COLUMNS,
+    *FACTORS,
+)
 _INDEX_NAMES = ("index", "scenario", "", "unnamed0")
 
 
@@ -81,7 +90,7 @@ def load_scenarios(
             raise ValueError("is empty, but needs a number.")
         return number
 
-    optional = [name for name in cells if name in ("source_vm_pu", *LIMIT_COLUMNS) or is_margin(name)]
+    optional = [name for name in cells if may_be_empty(name)]
     readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | dict.fromkeys(optional, numbers.read)
     frame = pd.DataFrame(
         {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
@@ -179,7 +188,8 @@ def _check(sheet: Sheet, frame: pd.DataFrame, faults: Faults) -> None:
     """Record what a Horizon would refuse, by row of the file."""
     # Cells that could not be read have their fault already, so they get a value that passes.
     passing = {name: 0.0 if name == "hours" else 1.0 for name in frame if name not in LABEL_COLUMNS}
-    numeric = frame.astype(dict.fromkeys(passing, float)).fillna(passing)
+    numeric = frame.astype(dict.fromkeys(passing, float))
+    numeric = numeric.fillna({name: value for name, value in passing.items() if not may_be_empty(name)})
     try:
         Horizon([0], 1, 0.0, scenarios=numeric.set_axis(sheet.row_numbers))
     except InvalidInput as error:

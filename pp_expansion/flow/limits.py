@@ -30,8 +30,9 @@ def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray,
             loading += terms[sender, 2] * bus.P + terms[sender, 3] * bus.Q
             if bus.has_tap and limits[row].end == variant.tap_end:
                 loading /= (1 + bus.setting * variant.tap_step) ** 2
-            if limits[row].share > control.max_loading:
-                allowed = control.max_loading / limits[row].share
+            max_loading = control.max_loading[limits[row].is_mv]
+            if limits[row].share > max_loading:
+                allowed = max_loading / limits[row].share
                 loading, bus.allowed = loading / allowed**2, min(bus.allowed, allowed)
             elif 0 < limits[row].share < control.emergency_loading:
                 bus.allowed = control.emergency_loading / limits[row].share

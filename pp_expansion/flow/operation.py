@@ -38,7 +38,8 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
     control, buses, case = work.control[0], work.buses, data.cases[number]
     count, root = control.n_buses, buses[0]
     control.swept += control.n_active + count * (len(work.kept) > 0)
-    control.max_loading, control.is_cold, control.has_diverged = case.max_loading, True, False
+    control.is_cold, control.has_diverged = True, False
+    control.max_loading[0], control.max_loading[1] = case.max_loading[0], case.max_loading[1]
     control.emergency_loading = case.emergency_loading
     for at in range(count):
         bus, node = buses[at], data.nodes[buses[at].node]

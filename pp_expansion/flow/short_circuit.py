@@ -21,23 +21,23 @@ def _eliminate(data: Data, work: Work, extreme: int) -> None:
     """Find each bus's own impedance with all chords cut."""
     control, buses, faults = work.control[0], work.buses, work.faults
     for at in range(control.n_buses):
-        bus, own = buses[at], faults[at]
+        bus, fault = buses[at], faults[at]
         y = data.variants[bus.variant].fault_y[extreme]
-        own.pivot, own.link = y[2 - 2 * bus.sender], y[1]
+        fault.pivot, fault.link = y[2 - 2 * bus.sender], y[1]
         if at < control.n_buses - control.n_chords:
-            own.pivot += data.nodes[bus.node].fault_y[extreme]
+            fault.pivot += data.nodes[bus.node].fault_y[extreme]
         if not bus.is_infeed:
             faults[bus.up].pivot += y[2 * bus.sender]
     for at in range(control.n_buses - 1, -1, -1):
-        own = faults[at]
-        own.pivot = inverse(own.pivot)
+        fault = faults[at]
+        fault.pivot = inverse(fault.pivot)
         if not buses[at].is_infeed:
-            faults[buses[at].up].pivot -= own.link * own.link * own.pivot
+            faults[buses[at].up].pivot -= fault.link * fault.link * fault.pivot
     for at in range(control.n_buses):
-        own = faults[at]
-        own.z = own.pivot
+        fault = faults[at]
+        fault.z = fault.pivot
         if not buses[at].is_infeed:
-            own.z += own.link * own.pivot * own.link * own.pivot * faults[buses[at].up].z
+            fault.z += fault.link * fault.pivot * fault.link * fault.pivot * faults[buses[at].up].z
 
 
 @kernel
@@ -76,15 +76,19 @@ def _close_chords(work: Work) -> None:
 
 @kernel
 def _feed_converters(data: Data, work: Work) -> None:
-    """Put the voltages that they cause into the last response. Each current has the angle of a fault at its bus."""
+    """Put the voltages that they cause into the last response."""
     control, values = work.control[0], work.responses[work.control[0].n_chords]
     for at in range(control.n_buses):
         is_node = at < control.n_buses - control.n_chords
         values[at] = data.nodes[work.buses[at].node].converter_mva * is_node + 0j
     for active in work.active[: control.n_active]:
         values[active.bus] += data.devices[active.device].converter_mva * active.units
-    for at in range(control.n_buses):
-        values[at] *= work.faults[at].z.conjugate() * (1 / abs(work.faults[at].z))
+    for at in range(control.n_buses - control.n_chords):
+        node, z = data.nodes[work.buses[at].node], work.faults[at].z
+        direction = node.converter_direction
+        if direction == 0:
+            direction = z.conjugate() * (1 / abs(z))
+        values[at] = values[at] * direction + node.angled_current
     _respond(work, as_int(control.n_chords))
 
 
@@ -92,8 +96,8 @@ def _feed_converters(data: Data, work: Work) -> None:
 def weigh_faults(data: Data, work: Work) -> None:
     """Set each bus's fault levels, its violation, and how far the impedance that feeds it may change."""
     control, buses, faults = work.control[0], work.buses, work.faults
-    for own in faults[: control.n_buses]:
-        own.violation, own.room[HIGHEST], own.room[LOWEST] = 0.0, np.inf, np.inf
+    for fault in faults[: control.n_buses]:
+        fault.violation, fault.room[HIGHEST], fault.room[LOWEST] = 0.0, np.inf, np.inf
     for extreme in range(2):
         if not data.fault_extremes[extreme]:
             continue
@@ -102,13 +106,15 @@ def weigh_faults(data: Data, work: Work) -> None:
         if extreme == HIGHEST:
             _feed_converters(data, work)
         for at in range(control.n_buses - control.n_chords):
-            node, own = data.nodes[buses[at].node], faults[at]
+            node, fault = data.nodes[buses[at].node], faults[at]
             added = abs(work.responses[control.n_chords, at]) if extreme == HIGHEST else 0.0
-            own.mva[extreme] = (node.voltage_factor[extreme] + added) / abs(own.z)
+            fault.mva[extreme] = (node.voltage_factor[extreme] + added) / abs(fault.z)
             if node.fault_mva[extreme] > 0:
-                excess = (own.mva[extreme] / node.fault_mva[extreme] - 1) * (1 if extreme == HIGHEST else -1)
-                own.violation += excess + LEAST_VIOLATION if excess > FEASIBLE else 0.0
-                own.room[extreme] = -excess * abs(own.z)
+                excess = (fault.mva[extreme] / node.fault_mva[extreme] - 1) * (
+                    1 if extreme == HIGHEST else -1
+                )
+                fault.violation += excess + LEAST_VIOLATION if excess > FEASIBLE else 0.0
+                fault.room[extreme] = -excess * abs(fault.z)
         for at in range(control.n_buses - 1, 0, -1):
             above = faults[buses[at].up]
             above.room[extreme] = min(above.room[extreme], faults[at].room[extreme])

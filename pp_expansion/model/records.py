@@ -41,7 +41,9 @@ NODE = record(
     fault_mva="(2,)f8",  # the limits, as currents in pu; 0 for none
     voltage_factor="(2,)f8",
     fault_y="(2,)c16",  # of its machines
-    converter_mva="f8",  # the current of its converters
+    converter_mva="f8",  # the current of its converters that have no angle of their own
+    converter_direction="c16",  # the direction of that current; 0 for that of a fault at this node
+    angled_current="c16",  # the current of its other converters
 )
 EDGE = record(
     ends="(2,)i8",  # an infeed starts at -1
@@ -100,6 +102,7 @@ LIMIT = record(
     terms="(2,4)f8",
     end="i8",
     share="f8",  # of the element's rating, at which this limit lies; 0 for an infeed
+    is_mv="i8",  # 1 if the element is an MV line or feeds MV, else 0
 )
 OUTAGE = record(stage="i8", edge="i8", circuit="i8")
 """One circuit of the edge has failed. They count from the strongest, and the last stands for any beyond it."""
@@ -118,7 +121,7 @@ CASE = record(
     source_v="f8",  # NaN where the infeeds keep their own setpoints
     v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
     v_max="f8",
-    max_loading="f8",  # a share of every rating, which holds where it is below a limit's own; or inf
+    max_loading="(2,)f8",  # by a limit's is_mv: a share of the rating, which holds if it is below the limit's; or inf
     is_emergency="?",  # something has failed. The next two then hold where they are wider; 0 for none
     emergency_band="(2,)f8",
     emergency_loading="f8",

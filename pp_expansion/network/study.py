@@ -11,10 +11,12 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
 from pp_expansion.core.horizon import (
+    HOME_DEVICES,
     LABEL_COLUMNS,
     LIMIT_COLUMNS,
     PRICE_MARGINS,
     SPREAD,
+    STORAGE_CHARGING,
     Horizon,
     has_outages,
     per_stage,
@@ -34,6 +36,7 @@ from pp_expansion.network.read.demand import GROWN, Demand
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.idle import idle_notes
 from pp_expansion.network.read.infeeds import price_infeeds
 from pp_expansion.network.read.investments import RETIREMENT, Investments, SideRules, buildable_stages
 from pp_expansion.network.read.jobs import check_jobs
@@ -63,6 +66,7 @@ _OTHER_COLUMNS = (
     "duration_h",
     "load_growth",
     "sgen_growth",
+    STORAGE_CHARGING,
     *LABEL_COLUMNS,
     *LIMIT_COLUMNS,
 )
@@ -147,6 +151,7 @@ def read_problem(
     free_the_emptied(grid, investments)
     rules = investments.rules()
     faults.raise_any()
+    notes += idle_notes(reader)
     problem = with_simultaneity(_assemble(reader, required, rules))
     named = not_obeyed(net, horizon.rules, grid)
     return Study(net, horizon, problem, grid, demand, investments, [*named, *notes], priced_at, tuple(named))
@@ -214,6 +219,7 @@ def check_names(net: pandapowerNet, horizon: Horizon, faults: Faults, notes: lis
     tables = [*DEMAND_TABLES, *(table.name for table in input_tables() if table.name in net)]
     factors = {
         *_FACTOR_COLUMNS,
+        *HOME_DEVICES,
         *(
             f"{prefix}{name}"
             for table in tables

@@ -167,6 +167,17 @@ def test_a_study_with_rules_and_an_inverter_stays_readable():
     assert net.controller.object[0].q_model.step(vm_pu=np.array([1.025])) == pytest.approx([-0.15])
 
 
+def test_a_study_with_a_standards_columns_and_a_tolerance_stays_readable(tmp_path):
+    shutil.copytree(SAMPLE.with_name("study_v1_standard"), tmp_path, dirs_exist_ok=True)
+    shutil.copy(SAMPLE.with_name("study_v1_rules") / "network.json", tmp_path)
+    net, horizon = read_study(tmp_path)
+    assert horizon.rules.lv_tol_percent == 6
+    assert horizon.scenarios.loc["mean", ["gen", "heat_pump", "wallbox"]].tolist() == [1, 0.4, 0.4]
+    assert horizon.scenarios.max_mv_loading_percent["load case"] == 50
+    write_study(net, horizon, tmp_path / "again")
+    assert read_study(tmp_path / "again")[1] == horizon
+
+
 def test_rules_are_written_with_their_defaults_as_comments(grid, tmp_path):
     horizon = replace(HORIZON, rules=ppe.Rules(meshed=True))
     write_study(grid, horizon, tmp_path)

@@ -58,9 +58,19 @@ def in_phases(net):
     return net.res_bus_3ph
 
 
-@pytest.mark.parametrize("group", ["Dyn", "Yzn"])
-def test_the_estimate_is_close_to_runpp_3ph(group):
+@pytest.mark.parametrize(
+    ("group", "cells", "sn_mva"),
+    [
+        ("Dyn", {}, 1.0),
+        ("Yzn", {}, 1.0),
+        ("Yzn", {}, 0.2),
+        ("Dyn", {"rn_ohm": 0.1, "xn_ohm": 0.05}, 10.0),
+        ("Dyn", {"vk0_percent": 0.0, "vkr0_percent": 0.0}, 1.0),
+    ],
+)
+def test_the_estimate_is_close_to_runpp_3ph(group, cells, sn_mva):
     net = street(ord(group[0]), group, ["wye"])
+    net.trafo, net.sn_mva = net.trafo.assign(**cells), sn_mva
     run = Run(read_problem(net, one_year(rules=PHASES)).problem)
     found, buses = run.flow.run(run.untouched()), in_phases(net)
     lowest = np.sqrt(0.81 - found.voltages["too_low"][0])
@@ -110,6 +120,16 @@ def test_missing_zero_sequence_data_is_named():
     for call in (ppe.check_limits, ppe.generate_candidates, plan):
         with pytest.raises(ppe.InvalidInput, match="line 0: three_phase needs r0_ohm_per_km"):
             call(net, one_year(rules=PHASES))
+
+
+def test_an_impedance_needs_its_zero_sequence():
+    net = one_phase_load(0.01)
+    pp.create_impedance(net, 1, pp.create_bus(net, 0.4), 0.01, 0.02, 0.1)
+    with pytest.raises(ppe.InvalidInput, match=r"impedance.*three_phase needs.*rft0_pu"):
+        ppe.check_limits(net, one_year(rules=PHASES))
+    net.impedance = net.impedance.iloc[:0]
+    pp.create_impedance(net, 1, 2, 0.01, 0.02, 0.1, rft0_pu=0.03, xft0_pu=0.06, gf0_pu=0.0, bf0_pu=0.0)
+    assert ppe.check_limits(net, one_year(rules=PHASES)).empty
 
 
 def test_an_estimate_that_is_too_low_is_widened_until_runpp_3ph_agrees(monkeypatch):

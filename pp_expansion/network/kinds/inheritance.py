@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.network.read.short_circuit import ANGLE, NEW_ANGLE_DEGREE, has_angles
 from pp_expansion.network.tables.cells import is_empty
 
 Cells = dict[str, Any]
 
 _OWN = re.compile(
     r"name|std_type|geo|description|expansion_.*|tap2?_.*|id_characteristic_table|oltc|end_of_life_year"
+    r"|power_station_unit"
 )
 """Columns that say which element a row is or how old, or describe a tap changer that the new one may not have."""
 _IDENTIFIER = re.compile(r"(.*_)?(id|uuid|guid|mrid)(_.*)?", re.IGNORECASE)
@@ -84,6 +86,8 @@ def add_fault_current(net: pandapowerNet, index: int, k: float) -> None:
     fill_rows(
         net.sgen, [index], [{"k": k, "kappa": k, "current_source": True, "generator_type": "current_source"}]
     )
+    if has_angles(net):
+        fill_rows(net.sgen, [index], [{ANGLE: NEW_ANGLE_DEGREE}])
 
 
 def fill_rows(table: pd.DataFrame, indices: Sequence[int], rows: list[Cells]) -> None:

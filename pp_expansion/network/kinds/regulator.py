@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_expansion.model.records import HIGHEST
 from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus, set_cell
 from pp_expansion.network.kinds.inheritance import fill_rows
 from pp_expansion.network.read.branches import Element, Tap
@@ -114,7 +115,7 @@ class Regulator(Kind):
             upstream = max(distances.get(node, 0.0) for node in corridor.ends) + abs(1 / line.y_01)
             row.x_pu = _STIFFNESS * (row.range_percent / 100) ** 2 * upstream
             row.x_pu = row.x_pu if row.x_ohm is None else row.x_ohm / grid.vn_kv[row.bus] ** 2
-            booster = Booster(row.x_pu, tap, row.sn_mva)
+            booster = Booster(row.x_pu, tap, row.sn_mva, grid.voltage_factors(row.bus)[HIGHEST])
             corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
 
     def describe(self, row: Row) -> str:

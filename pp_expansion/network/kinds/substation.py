@@ -100,7 +100,7 @@ class Substation(Kind):
             # Kept on the row, so that what is built is what was modelled.
             alike = {} if corridor.members or earlier else neighbours.nearest_like(row.bus)
             row.fault_data = {name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}
-            fault_y = infeed_admittances(row.fault_data, reader.grid.vn_kv[row.bus])
+            fault_y = infeed_admittances(row.fault_data, reader.grid.voltage_factors(row.bus))
             infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint, fault_y=fault_y, **rates)
             follows = earlier.investment if earlier else -1
             investment = declare(reader, self.name, row, earlier)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from pp_expansion.core.rules import is_mv
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.short_circuit import heated
 
@@ -55,6 +56,11 @@ class InFaults(NamedTuple):
     z: tuple[complex, complex]
     """For the HIGHEST and the LOWEST current."""
     ratio: tuple[float, float] = (1.0, 1.0)
+    shunts: tuple[complex, complex] = (0j, 0j)
+    """At each end. calc_sc keeps only those of an impedance element."""
+
+    def reversed(self) -> InFaults:
+        return InFaults(self.z, self.ratio[::-1], self.shunts[::-1])
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +87,8 @@ class Branch:
     """Of its rating, at which `max_current` lies; 0 if it has none."""
     in_faults: InFaults | None = None
     """Where that differs from the power flow's series impedance and ratio."""
+    is_mv: bool = False
+    """Whether it is an MV line, or a transformer that feeds MV."""
 
     def reversed(self) -> Branch:
         added = self.y_01 * self.skew
@@ -99,7 +107,8 @@ class Branch:
             z0=self.z0,
             is_earthed=self.is_earthed,
             share=self.share,
-            in_faults=self.in_faults and self.in_faults._replace(ratio=self.in_faults.ratio[::-1]),
+            in_faults=self.in_faults and self.in_faults.reversed(),
+            is_mv=self.is_mv,
         )
 
     def scaled(self, share: float) -> Branch:
@@ -108,14 +117,17 @@ class Branch:
         rating, tap = (self.max_current[0] * share, self.max_current[1] * share), self.tap
         if tap and tap.positions:
             tap = replace(tap, positions=tuple(one.scaled(share) for one in tap.positions))
-        return replace(self, **admittances, max_current=rating, tap=tap)
+        in_faults = self.in_faults
+        if in_faults:
+            in_faults = in_faults._replace(z=(in_faults.z[0] / share, in_faults.z[1] / share))
+        return replace(self, **admittances, max_current=rating, tap=tap, in_faults=in_faults)
 
     def fault_admittances(self) -> list[list[complex]]:
         """Return its y_00, y_01 and y_11 for the HIGHEST and the LOWEST short-circuit current."""
         series = -1 / self.y_01
-        impedances, (one, other) = self.in_faults or InFaults((series, series))
+        impedances, (one, other), shunts = self.in_faults or InFaults((series, series))
         admittances = (1 / (z if abs(z) > _LEAST_IN_FAULTS_PU else _LEAST_IN_FAULTS_PU) for z in impedances)
-        return [[y / one**2, -y / (one * other), y / other**2] for y in admittances]
+        return [[y / one**2 + shunts[0], -y / (one * other), y / other**2 + shunts[1]] for y in admittances]
 
     @property
     def circuit(self) -> tuple[Any, ...]:
@@ -148,7 +160,16 @@ def line_branch(
     z0 = complex(cell(line, "r0_ohm_per_km", 0), cell(line, "x0_ohm_per_km", 0)) * length / parallel / base
     in_faults = InFaults((1 / series, heated(1 / series, line)))
     return Branch(
-        element, buses, own, -series, own, (one, other), z0=z0, share=limit_share(line), in_faults=in_faults
+        element,
+        buses,
+        own,
+        -series,
+        own,
+        (one, other),
+        z0=z0,
+        share=limit_share(line),
+        in_faults=in_faults,
+        is_mv=is_mv(vn_kv[0]),
     )
 
 
@@ -170,10 +191,12 @@ def impedance_branch(index: int, cells: dict[str, Any]) -> Branch:
 
     sn_mva, z = cells["sn_mva"], pair("rtf", "xtf")
     branch = plain_branch(("impedance", index), (int(cells["from_bus"]), int(cells["to_bus"])), z / sn_mva)
+    shunts = pair("gf", "bf") * sn_mva, pair("gt", "bt") * sn_mva
     return replace(
         branch,
-        y_00=branch.y_00 + pair("gf", "bf") * sn_mva,
-        y_11=branch.y_11 + pair("gt", "bt") * sn_mva,
+        y_00=branch.y_00 + shunts[0],
+        y_11=branch.y_11 + shunts[1],
+        in_faults=InFaults((z / sn_mva, z / sn_mva), shunts=shunts),
         skew=z / pair("rft", "xft") - 1 if z != pair("rft", "xft") else 0j,
         z0=(pair("rft0", "xft0") or z) / sn_mva,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.finance import year_weights
-from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans
+from pp_expansion.core.horizon import LOADING_COLUMNS, Horizon, prices_of, scenario_table, stage_spans
 from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
 
@@ -46,10 +46,9 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
     one_year["source_v"] = numbers(scenarios, "source_vm_pu") ** 2
     one_year["v_min"] = numbers(scenarios, "min_vm_pu", 0.0) ** 2
     one_year["v_max"] = numbers(scenarios, "max_vm_pu", np.inf) ** 2
-    one_year["max_loading"], one_year["dg_room"] = (
-        numbers(scenarios, "max_loading_percent", np.inf) / 100,
-        np.inf,
-    )
+    anywhere, in_mv = (numbers(scenarios, name, np.inf) / 100 for name in LOADING_COLUMNS)
+    one_year["max_loading"] = np.column_stack([anywhere, np.minimum(anywhere, in_mv)])
+    one_year["dg_room"] = np.inf
     one_year["duration"] = numbers(scenarios, "duration_h", 1.0)
     if "day" in scenarios:
         day = pd.factorize(scenarios["day"])[0]

@@ -62,6 +62,7 @@ ZERO_SEQUENCE = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
     "trafo": ("vector_group", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
+    "impedance": tuple(f"{name}0_pu" for name in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")),
 }
 """The columns that runpp_3ph needs."""
 MAINTENANCE = "maintenance_per_year"

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core.rules import is_mv
 from pp_expansion.network.tables.cells import plain_cells
 
 MIN_VM_PU, MAX_VM_PU = 0.9, 1.1
@@ -104,6 +105,15 @@ def has_no_range(infeeds: pd.DataFrame, quantity: str) -> np.ndarray:
 def infeed_limits(infeeds: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
     """Return a column such as min_p_mw of net.ext_grid, with the default where it sets no limit."""
     return np.where(has_no_range(infeeds, column[4:]), default, numbers(infeeds, column, default))
+
+
+def mv_branches(net: pandapowerNet, table: str) -> np.ndarray:
+    """Which rows of a table are MV lines, or transformers that feed MV."""
+    rows = net[table]
+    if table == "line":
+        return np.asarray(is_mv(net.bus.vn_kv.reindex(rows.from_bus).to_numpy(float)))
+    sides = ("vn_mv_kv", "vn_lv_kv") if table == "trafo3w" else ("vn_lv_kv",)
+    return np.asarray(np.any([is_mv(numbers(rows, side)) for side in sides], axis=0))
 
 
 def element_tables(net: pandapowerNet) -> list[str]:

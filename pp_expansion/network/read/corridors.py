@@ -47,6 +47,8 @@ class Booster:
     x: float
     tap: Tap
     sn_mva: float
+    voltage_factor: float
+    """Of its bus, for the highest short-circuit current."""
 
 
 @dataclass(frozen=True)
@@ -241,8 +243,8 @@ def _in_faults(parts: list[Any]) -> list[list[complex]]:
     for extreme, (y_00, y_01, y_11) in enumerate(summed.tolist()):
         y = [[y_00, y_01], [y_01, y_11]]
         for booster in (part for part in parts if isinstance(part, Booster)):
-            correction = transformer_correction(1j * booster.x * booster.sn_mva) if extreme == HIGHEST else 1
-            _insert_reactance(y, [], booster.tap.end, booster.x * correction)
+            correction = transformer_correction(1j * booster.x * booster.sn_mva, booster.voltage_factor)
+            _insert_reactance(y, [], booster.tap.end, booster.x * (correction if extreme == HIGHEST else 1))
         found.append([y[0][0], y[0][1], y[1][1]])
     return found
 
@@ -251,7 +253,7 @@ def _describe_infeed(parts: list[Infeed], limits: list[tuple]) -> dict[str, Any]
     capacity = sum(part.max_s_mva for part in parts)
     if math.isfinite(capacity):
         terms = (1 / max(capacity, 1e-4) ** 2, 0.0, 0.0, 0.0)
-        limits.append(((terms, terms), 1, 0.0))
+        limits.append(((terms, terms), 1, 0.0, False))
     low, high = parts[0].vm_pu
     p_min = sum(part.min_p_mw for part in parts)
     values = {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
@@ -267,25 +269,25 @@ def _describe_branches(parts: list[Any], limits: list[tuple]) -> dict[str, Any]:
         stub_0, stub_1 = stub_0 + branch.stub(0), stub_1 + branch.stub(1)
         # Each limit is a current, over its rating, as a linear function of the two end voltages.
         most_0, most_1 = branch.max_current
-        currents.append(([branch.y_00 / most_0, branch.y_01 / most_0], 0, branch.share))
-        currents.append(([branch.y_01 / most_1, branch.y_11 / most_1], 1, branch.share))
+        currents.append(([branch.y_00 / most_0, branch.y_01 / most_0], 0, branch))
+        currents.append(([branch.y_01 / most_1, branch.y_11 / most_1], 1, branch))
     y = [[y_00, y_01], [y_01, y_11]]
     tap = shared_tap(branches)
     for booster in (part for part in parts if isinstance(part, Booster)):
         tap = booster.tap
         _insert_reactance(y, [row for row, *_ in currents], tap.end, booster.x)
-        currents = [
-            (row, -1, share) for row, _, share in currents
-        ]  # the lines lie behind the tap at both ends
+        # The lines lie behind the tap at both ends.
+        currents = [(row, -1, branch) for row, _, branch in currents]
 
     ratio = branches[0].ratio
     z, *shunts = _pi_circuit(y[0][0], y[0][1], y[1][1], ratio)
     distinct = {}
-    for row, end, share in currents:
+    for row, end, branch in currents:
         current = [row[0] * ratio[0], row[1] * ratio[1]]
         terms = _loading_terms(current, z, 0), _loading_terms(current, z, 1)
         tapped_end = end if tap and tap.end == end else -2
-        distinct[_TEN_DIGITS % (terms[0] + terms[1]), tapped_end, share] = (terms, tapped_end, share)
+        traits = tapped_end, branch.share, branch.is_mv
+        distinct[_TEN_DIGITS % (terms[0] + terms[1]), traits] = (terms, *traits)
     limits.extend(distinct.values())
     values = {
         "r": _resistance(z),

@@ -12,9 +12,9 @@ import pandas as pd
 import scipy.sparse
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import Horizon, demand_year, scenario_table
+from pp_expansion.core.horizon import HOME_DEVICES, STORAGE_CHARGING, Horizon, demand_year, scenario_table
 from pp_expansion.network.read.columns import active, flags, numbers, texts
-from pp_expansion.network.read.customers import Customers
+from pp_expansion.network.read.customers import GROUP, Customers
 from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.nodes import voltage_shares
 from pp_expansion.network.read.options import reactive_limits
@@ -86,6 +86,7 @@ class Demand:
         """The inverters for which a device adds what their controller does."""
         self._sgen_q_range = reactive_limits(net, "sgen")
         self._zip_factors = _zip_factors(net)
+        self._charging = numbers(self.scenarios, STORAGE_CHARGING)
         self._by_year: dict[tuple[str, int, int], np.ndarray] = {}
 
     @property
@@ -116,6 +117,28 @@ class Demand:
         for year, alike in self._alike(table, cases):
             power[alike] = self._unscaled(table, year, cases["scenario"][alike]) * scaling
         return power
+
+    def signs(self, table: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return which rows in service have a p above 0, and which one below, today or by a forecast.
+
+        Neither `scaling` nor the scenarios count.
+        """
+        if table not in self._tables:
+            return np.zeros(0, bool), np.zeros(0, bool)
+        above, below = self._base[table].real > 0, self._base[table].real < 0
+        for year, position, power in self._forecasts[table]:
+            if year < self._horizon.end_year:
+                above[position] |= power.real > 0
+                below[position] |= power.real < 0
+        return above & self._active[table], below & self._active[table]
+
+    def factor_range(self, table: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the greatest size of each row's factor over the scenarios."""
+        if table not in self._tables:
+            return np.zeros(0), np.zeros(0)
+        factors, column_of = self._factors[table]
+        sizes = abs(factors.real)
+        return sizes.min(axis=0)[column_of], sizes.max(axis=0)[column_of]
 
     def sure_load(self, cases: np.ndarray) -> np.ndarray:
         """Return the part of the loads' power that every edge above them carries, whatever the simultaneity."""
@@ -196,7 +219,8 @@ class Demand:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return `_unscaled` as (scenarios, columns) factors for p and q, and each row's column and power."""
         is_limited = table == "sgen" and (self._inverters or np.isfinite(self._sgen_q_range).any())
-        if is_limited or table in self.spreads.tables:
+        is_turned = table == "storage" and STORAGE_CHARGING in self.scenarios
+        if is_limited or is_turned or table in self.spreads.tables:
             count = len(self._tables[table])  # not linear in the factors, so each row is a column
             return self._unscaled(table, year, scenarios), np.arange(count), np.full(count, 1 + 1j)
         factors, column_of = self._factors[table]
@@ -247,6 +271,9 @@ class Demand:
         factors = self._scenario_factors(table, scenarios)
         if table not in _WITH_POWER_COLUMNS:
             return power * factors.real
+        if table == "storage":
+            charging = self._charging[scenarios, None]
+            factors = np.where(np.isnan(charging), factors, charging * np.sign(power.real) * (1 + 1j))
         power = power.real * factors.real + 1j * power.imag * factors.imag
         if table in self.spreads.tables:
             power *= self.spreads.multipliers(table, year, scenarios)
@@ -279,13 +306,25 @@ class Demand:
 
     def _followed_columns(self, table: str) -> np.ndarray:
         rows, default = self._tables[table], TABLES[table][2]
-        kinds, names = list(zip(texts(rows, "profile"), texts(rows, "type"), strict=True)), {}
-        for profile, kind in set(kinds):
-            technology = [word for word in ("pv", "wind") if default == "sgen" and word in kind.lower()]
-            technology += ["wind"] if default == "sgen" and kind == "WP" else []
-            choices = (f"{table}.{profile}", profile, *technology, default) if default else ()
-            names[profile, kind] = next((name for name in choices if name in self.scenarios), default)
-        return np.array([names[kind] for kind in kinds])
+        labels = list(zip(texts(rows, "profile"), texts(rows, "type"), texts(rows, GROUP), strict=True))
+        names = {}
+        for profile, kind, group in set(labels):
+            technologies = self._technologies(default, kind, group)
+            choices = (f"{table}.{profile}", profile, *technologies, default) if default else ()
+            names[profile, kind, group] = self.first_column(*choices) or default
+        return np.array([names[label] for label in labels])
+
+    def _technologies(self, default: str, kind: str, group: str) -> list[str]:
+        """Return the columns that an element's type or simultaneity group names, and that go before its `default`.
+
+        Scenarios without a column "gen" leave every gen as it is.
+        """
+        if default == "load":
+            words = kind.lower().replace(" ", "_")
+            return [device for device in HOME_DEVICES if device in words or device == group]
+        if default == "sgen" or (default == "gen" and "gen" in self.scenarios):
+            return ["wind"] if kind == "WP" else [word for word in ("pv", "wind") if word in kind.lower()]
+        return []
 
     def _element_factors(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (scenarios, columns) factors, for p and for q as a complex pair, and each row's column."""

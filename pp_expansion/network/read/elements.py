@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults
+from pp_expansion.core.errors import Faults, listing
 from pp_expansion.core.rules import Rules, level_of, most_rises
 from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
@@ -38,7 +38,7 @@ def read_grid(
     notes: list[str],
     for_outages: bool = False,
 ) -> Grid:
-    grid = Grid(net, reconfigure, faults)
+    grid = Grid(net, reconfigure, rules.lv_tol_percent, faults)
     least_mw = dict(zip(net.ext_grid.index, infeed_limits(net.ext_grid, "min_p_mw"), strict=True))
     for index, cells in _records(net, "ext_grid", active(net, "ext_grid")):
         _add_infeed(grid, ("ext_grid", index), cells | {"min_p_mw": float(least_mw[index])}, faults)
@@ -58,7 +58,8 @@ def read_grid(
     outer["level"] = level_of([grid.vn_kv[buses[0]] for buses in grid.buses_of[: len(outer)]])
     outer["most_rise"] = most_rises(rules)[outer["level"]] * ~outer["is_inner"]
     if rules.short_circuit:
-        read_fault_levels(net, outer, grid.node_of)
+        read_fault_levels(net, outer, grid.node_of, rules.lv_tol_percent)
+        notes += _moving_impedances(grid)
     for code, what in (
         ("l", "of lines. Set line.switchable to hold those"),
         ("t3", "of a trafo3w, which stay as they are"),
@@ -67,6 +68,22 @@ def read_grid(
         if ((net.switch.et == code) & (flags(net.switch, "switchable", by_default) != by_default)).any():
             notes.append(f"switch.switchable is not read for the switches {what}.")
     return grid
+
+
+def _moving_impedances(grid: Grid) -> list[str]:
+    """Return the note on tap changers whose table gives each position another short-circuit impedance."""
+    moving = [
+        grid.label(*branch.element)
+        for corridor in grid.corridors
+        for branch in corridor.members
+        if branch.tap
+        and any(
+            not np.allclose(one.fault_admittances(), branch.fault_admittances())
+            for one in branch.tap.positions
+        )
+    ]
+    note = f"Short circuits are held at today's tap_pos of {listing(moving)}, whose impedance moves with the tap."
+    return [note] * bool(moving)
 
 
 def _records(
@@ -109,7 +126,7 @@ def _add_infeed(grid: Grid, element: Element, cells: Cells, faults: Faults) -> N
         if rates[name] != getattr(corridor.members[0], name):
             faults.add(*element, f"{name} differs from {corridor.name} on the same busbar.")
     angle = cell(own, "va_degree", 0)
-    fault_y = infeed_admittances(own, grid.vn_kv[cells["bus"]])
+    fault_y = infeed_admittances(own, grid.voltage_factors(cells["bus"]))
     corridor.members.append(Infeed(element, capacity, least, setpoint, angle, z2, z0, fault_y, **rates))
 
 
@@ -146,9 +163,9 @@ def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:
 
 def _add_short_circuited(grid: Grid, branch: Branch) -> None:
     """Of a branch with both ends on one busbar, only the shunts are left."""
-    add_admittance(
-        grid.nodes, grid.node_of[branch.buses[0]], branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True
-    )
+    node = grid.node_of[branch.buses[0]]
+    add_admittance(grid.nodes, node, branch.y_00 + 2 * branch.y_01 + branch.y_11, lost=True)
+    grid.nodes["fault_y"][node] += [y_00 + 2 * y_01 + y_11 for y_00, y_01, y_11 in branch.fault_admittances()]
 
 
 def _add_windings(grid: Grid, element: Element, switches: list[_Switch]) -> None:

@@ -10,12 +10,13 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.model.records import CLOSED, OPEN, SWITCHABLE
+from pp_expansion.model.records import CLOSED, HIGHEST, OPEN, SWITCHABLE
 from pp_expansion.network.read.branches import Branch, Element, line_branch
 from pp_expansion.network.read.columns import cell, flags, label
 from pp_expansion.network.read.corridors import Corridor, shared_tap
 from pp_expansion.network.read.nodes import fuse_buses, inner_node, read_nodes
 from pp_expansion.network.read.options import option, warming
+from pp_expansion.network.read.short_circuit import voltage_factors
 from pp_expansion.network.read.tap_control import TapControllers, controlled_tap_fault
 from pp_expansion.network.read.transformers import (
     Cells,
@@ -37,7 +38,7 @@ BRANCH_TABLES = {
 class Grid:
     """Nodes and corridors of a checked net. `read_grid` adds its elements, and the kinds of asset their options."""
 
-    def __init__(self, net: pandapowerNet, reconfigure: bool, faults: Faults) -> None:
+    def __init__(self, net: pandapowerNet, reconfigure: bool, lv_tol_percent: int, faults: Faults) -> None:
         self._net, self.reconfigure = net, reconfigure
         self.vn_kv: dict[int, float] = net.bus.vn_kv.to_dict()
         self.buses_of = fuse_buses(net, flags(net.switch, "switchable"))
@@ -57,7 +58,7 @@ class Grid:
         self.rows: dict[Element, Cells] = {}
         self._bundles: dict[tuple[str, frozenset[int]], Corridor] = {}
         self.controllers = TapControllers(net)
-        self._f_hz = net.f_hz
+        self._f_hz, self._lv_tol_percent = net.f_hz, lv_tol_percent
         self._names: dict[str, dict[int, object]] = {}
 
     def infeed_at(self, bus: int) -> Corridor:
@@ -101,6 +102,10 @@ class Grid:
         node = self.nodes[self.node_of[bus]]
         return (node["v_min"] ** 0.5, node["v_max"] ** 0.5) if controllable else (vm_pu, vm_pu)
 
+    def voltage_factors(self, bus: int) -> tuple[float, float]:
+        """Return those for the HIGHEST and the LOWEST short-circuit current."""
+        return voltage_factors(self.vn_kv[bus], self._lv_tol_percent)
+
     def make_branch(
         self,
         table: str,
@@ -113,7 +118,14 @@ class Grid:
         vn_kv = (self.vn_kv[buses[0]], self.vn_kv[buses[1]])
         if table == "line":
             return self._make_line(element, buses, cells, vn_kv)
-        make = partial(trafo_branch, element, buses, vn_kv=vn_kv)
+        make = partial(
+            trafo_branch,
+            element,
+            buses,
+            vn_kv=vn_kv,
+            voltage_factor=self.voltage_factors(buses[1])[HIGHEST],
+            net_sn_mva=self._net.sn_mva,
+        )
         return self._with_tap(make, cells | {"hv_bus": buses[0], "lv_bus": buses[1]}, replaces or element)
 
     def _make_line(

@@ -6,9 +6,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import listing
+from pp_expansion.core.horizon import HOME_DEVICES
 from pp_expansion.core.rules import Rules
 from pp_expansion.network.read.checks import CURTAILED_SHARE, FLEXIBILITY_PRICE
-from pp_expansion.network.read.columns import active, flags, has_no_range, numbers
+from pp_expansion.network.read.columns import active, flags, has_no_range, numbers, texts
 from pp_expansion.network.read.controllers import controllers_not_run
 from pp_expansion.network.read.customers import GROUP
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
@@ -66,9 +67,10 @@ def _named_columns(net: pandapowerNet, rules: Rules) -> list[str]:
 
 def _columns_without_their_rule(net: pandapowerNet, rules: Rules) -> list[str]:
     is_flexible = np.isfinite(numbers(net.load, FLEXIBILITY_PRICE))
+    is_device = np.isin(texts(net.load, GROUP), HOME_DEVICES)  # they follow a scenario column by it
     needs = [
         *(("bus", name, rules.short_circuit, "Rules(short_circuit=True)") for name in LIMITS.values()),
-        ("load", GROUP, bool(rules.simultaneity), "Rules(simultaneity=...)"),
+        ("load", GROUP, is_device | bool(rules.simultaneity), "Rules(simultaneity=...)"),
         ("load", CURTAILED_SHARE, is_flexible, FLEXIBILITY_PRICE),
         ("sgen", CURTAILED_SHARE, flags(net.sgen, "controllable"), "controllable=True"),
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, prices_of, scenario_table
-from pp_expansion.core.rules import as_stored
+from pp_expansion.core.rules import Rules, as_stored
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.read.customers import GROUP
@@ -58,7 +58,11 @@ def offer_stamp(net: pandapowerNet, horizon: Horizon | None) -> pd.DataFrame:
         ]
         factors = sorted(scenarios.columns.difference(LABEL_COLUMNS), key=str)
         subjects["the scenarios"] = [numbers(scenarios, name, 0.0) for name in factors]
-        rules = {name: as_stored(own) for name, own in vars(horizon.rules).items() if own}
+        rules = {
+            name: as_stored(rule)
+            for name, rule in vars(horizon.rules).items()
+            if rule != getattr(Rules, name)
+        }
         subjects["the rules"] = _flattened(
             rules | {"outage_price": 1} if horizon.outage_price_per_mwh else rules
         )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_expansion.core.rules import is_mv
 from pp_expansion.network.read.branches import (
     UNLIMITED_MVA,
     Branch,
@@ -22,7 +23,7 @@ from pp_expansion.network.read.branches import (
     limit_share,
 )
 from pp_expansion.network.read.columns import cell
-from pp_expansion.network.read.short_circuit import transformer_correction
+from pp_expansion.network.read.short_circuit import MOST_VOLTAGE_FACTOR, POWER_STATION, transformer_correction
 
 Cells = dict[str, Any]
 
@@ -99,9 +100,17 @@ def tap_fault(trafo: Cells) -> str | None:
 
 
 def trafo_branch(
-    element: Element, buses: tuple[int, int], trafo: Cells, vn_kv: tuple[float, float]
+    element: Element,
+    buses: tuple[int, int],
+    trafo: Cells,
+    vn_kv: tuple[float, float],
+    voltage_factor: float = MOST_VOLTAGE_FACTOR,
+    net_sn_mva: float = 1.0,
 ) -> Branch:
-    """Model a row of net.trafo, or a std_type, as a T circuit behind an ideal ratio. Its tap stays put."""
+    """Model a row of net.trafo, or a std_type, as a T circuit behind an ideal ratio. Its tap stays put.
+
+    `voltage_factor` is that of its low-voltage bus for the highest short-circuit current.
+    """
     rated = (trafo["vn_hv_kv"], trafo["vn_lv_kv"])
     hv_factor, lv_factor, shift = tap_effect(trafo)
     hv, lv = rated[0] * hv_factor / vn_kv[0], rated[1] * lv_factor / vn_kv[1]
@@ -117,6 +126,11 @@ def trafo_branch(
     z_lv = z - z_hv
     series = 1 / (z + z_hv * z_lv * y_core)
     limit, group = sn_mva * derating(trafo), str(cell(trafo, "vector_group", "")).lower()
+    # calc_sc corrects by the row's short-circuit voltage, also where a table gives the impedance.
+    nameplate = _short_circuit(trafo["vk_percent"], trafo["vkr_percent"])
+    correction = _correction(trafo, nameplate, voltage_factor)
+    earthing = _earthing_ohm(trafo) / vn_kv[0 if group == "ynyn" else 1] ** 2 * sn_mva / scale
+    z0 = _zero_sequence(trafo, group, earthing) / sn_mva * scale
     return Branch(
         element,
         buses,
@@ -126,12 +140,11 @@ def trafo_branch(
         (limit * vn_kv[0] / rated[0], limit * vn_kv[1] / rated[1]),
         (ratio, 1.0),
         cell(trafo, "shift_degree", 0) + shift,
-        z0=_zero_sequence(trafo, group) / sn_mva * scale,
+        z0=z0 / net_sn_mva if group == "yzn" else z0,  # runpp_3ph leaves the net's base in that admittance
         is_earthed=group != "ynyn",
         share=limit_share(trafo),
-        in_faults=InFaults(
-            (untapped * transformer_correction(own), untapped), (ratio * lv_factor / hv_factor, 1.0)
-        ),
+        in_faults=InFaults((untapped * correction, untapped), (ratio * lv_factor / hv_factor, 1.0)),
+        is_mv=is_mv(rated[1]),
     )
 
 
@@ -141,10 +154,27 @@ def _core(trafo: Cells, sn_mva: float) -> complex:
     return complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0)))
 
 
-def _zero_sequence(trafo: Cells, group: str) -> complex:
+def _correction(trafo: Cells, z: Any, voltage_factor: float) -> Any:
+    """calc_sc leaves the transformer of a power station unit uncorrected, as long as no gen names it."""
+    return 1.0 if cell(trafo, POWER_STATION, False) else transformer_correction(z, voltage_factor)
+
+
+def _earthing_ohm(trafo: Cells) -> complex:
+    """Return what the star point's earthing adds to the zero sequence. runpp_3ph counts it once, not three times."""
+    if cell(trafo, POWER_STATION, False):
+        return 0j
+    return complex(cell(trafo, "rn_ohm", 0), cell(trafo, "xn_ohm", 0))
+
+
+def _zero_sequence(trafo: Cells, group: str, earthing: complex) -> complex:
     """Return the impedance that the low-voltage side sees, on the transformer's own base, as runpp_3ph has it."""
-    z = _short_circuit(cell(trafo, "vk0_percent", 0), cell(trafo, "vkr0_percent", 0))
+    if cell(trafo, "vk0_percent", None) is None:
+        return 0j
+    # runpp_3ph takes a 0 to mean the value of the positive sequence.
+    vk_percent = trafo["vk0_percent"] or trafo["vk_percent"]
+    z = _short_circuit(vk_percent, cell(trafo, "vkr0_percent", 0) or trafo["vkr_percent"])
     core = cmath.rect(abs(z) * cell(trafo, "mag0_percent", 0) / 100, math.atan2(1, cell(trafo, "mag0_rx", 0)))
+    z += earthing
     high = cell(trafo, "si0_hv_partial", 0) * z
     if not (core and high) or group not in ("dyn", "yzn"):
         return z
@@ -209,9 +239,11 @@ def winding_branch(
     limits = (hv_limit, UNLIMITED_MVA) if side == "hv" else (UNLIMITED_MVA, lv_limit)
     assert branch.in_faults
     # In a short circuit each pair of windings is corrected, and not the star's branches.
-    pairs *= transformer_correction(np.array(between))
+    pairs *= _correction(trafo, np.array(between), MOST_VOLTAGE_FACTOR)
     factor, plain = 50 * sn_mva[at] * (pairs[at] + pairs[at - 1] - pairs[at - 2]) / z, branch.in_faults.z[1]
-    return replace(branch, max_current=limits, in_faults=branch.in_faults._replace(z=(plain * factor, plain)))
+    in_faults = branch.in_faults._replace(z=(plain * factor, plain))
+    feeds_mv = is_mv(trafo["vn_mv_kv"]) or is_mv(trafo["vn_lv_kv"])
+    return replace(branch, max_current=limits, in_faults=in_faults, is_mv=feeds_mv)
 
 
 def tapped_end(trafo: Cells) -> int:

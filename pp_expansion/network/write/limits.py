@@ -15,6 +15,7 @@ from pp_expansion.network.read.columns import (
     flags,
     infeed_limits,
     loading_limits,
+    mv_branches,
     numbers,
     texts,
     voltage_limits,
@@ -42,6 +43,7 @@ class NetLimits:
         self._own_band = self._low, self._high = voltage_limits(net)
         self._own_loading = {table: loading_limits(net[table]) for table in BRANCH_TABLES if len(net[table])}
         self._loading = self._own_loading
+        self._is_mv = {table: mv_branches(net, table) for table in self._own_loading}
         self._active = {table: active(net, table) for table in DEMAND_TABLES if len(net[table])}
         self.live_infeeds = active(net, "ext_grid")
         self._busbars, self._busbar_of = np.unique(_busbars(net, self.live_infeeds), return_inverse=True)
@@ -50,7 +52,9 @@ class NetLimits:
         self._least_mw = self._per_busbar(infeed_limits(net.ext_grid, "min_p_mw", -np.inf))
         self._slacks = flags(net.gen, "slack") & active(net, "gen")
 
-    def tighten(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:
+    def tighten(
+        self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float, max_mv_loading_percent: float
+    ) -> None:
         """Take on a scenario's limits, in place of those of the last; NaN for none."""
         is_outer = np.isin(texts(self._net.bus, "expansion_kind"), "")  # the others lie inside an asset
         self._low = np.fmax(self._own_band[0], np.where(is_outer, min_vm_pu, np.nan))
@@ -58,7 +62,8 @@ class NetLimits:
         self._loading = {}
         for table, own in self._own_loading.items():
             is_regulator = are_regulators(self._net[table])
-            self._loading[table] = np.fmin(own, np.where(is_regulator, np.nan, max_loading_percent))
+            most = np.fmin(max_loading_percent, np.where(self._is_mv[table], max_mv_loading_percent, np.nan))
+            self._loading[table] = np.fmin(own, np.where(is_regulator, np.nan, most))
 
     def widen(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:
         """Take on emergency limits; 0 for none. A regulator then goes by the limit of its line."""

@@ -12,7 +12,14 @@ from pp_expansion.core.rules import Rules, level_of, most_rises
 from pp_expansion.model.records import HIGHEST
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.demand import GENERATORS
-from pp_expansion.network.read.short_circuit import CASES, LIMITS, limited_extremes
+from pp_expansion.network.read.short_circuit import (
+    ANGLE,
+    CASES,
+    LIMITS,
+    NEW_ANGLE_DEGREE,
+    has_angles,
+    limited_extremes,
+)
 from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.limits import NOT_CONVERGED, beyond, result_of
 from pp_expansion.network.write.power_flow import converging_options, may_start_anywhere
@@ -53,18 +60,19 @@ def _switch_off(net: pandapowerNet, buses: np.ndarray) -> bool:
     return found
 
 
-def judge_short_circuits(net: pandapowerNet) -> list[tuple]:
+def judge_short_circuits(net: pandapowerNet, rules: Rules) -> list[tuple]:
     """Return the short-circuit currents that are beyond their limits."""
     found = []
     for extreme in limited_extremes(net):
-        own, limits = working_copy(net), numbers(net.bus, LIMITS[extreme])
-        own["user_pf_options"], own["switch"] = {}, own.switch.assign(z_ohm=numbers(own.switch, "z_ohm", 0.0))
-        own["sgen"] = own.sgen.assign(current_source=True).drop(
-            columns="current_angle_degree", errors="ignore"
-        )
+        faulted, limits = working_copy(net), numbers(net.bus, LIMITS[extreme])
+        faulted["user_pf_options"] = {}
+        faulted["switch"] = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
+        faulted["sgen"] = net.sgen.assign(current_source=True).drop(columns=ANGLE, errors="ignore")
+        if has_angles(net):
+            faulted.sgen[ANGLE] = numbers(net.sgen, ANGLE, NEW_ANGLE_DEGREE)
         with warnings.catch_warnings(action="ignore"):
-            calc_sc(own, case=CASES[extreme])
-        currents, sign = result_of(own, "bus", "ikss_ka", "_sc"), 1 if extreme == HIGHEST else -1
+            calc_sc(faulted, case=CASES[extreme], lv_tol_percent=rules.lv_tol_percent)
+        currents, sign = result_of(faulted, "bus", "ikss_ka", "_sc"), 1 if extreme == HIGHEST else -1
         found += beyond(
             "bus", net.bus.index, LIMITS[extreme], currents, limits, sign, _FAULT_TOLERANCE * limits
         )

@@ -97,7 +97,7 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
             continue
         net = stages.working_net(stage)
         limits, positions = NetLimits(net), net.bus.index.get_indexer(buses)
-        in_faults = judge_short_circuits(net) if rules.short_circuit else []
+        in_faults = judge_short_circuits(net, rules) if rules.short_circuit else []
         for case, options in solve_cases(study, plan, stages, net, cases):
             year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)

@@ -20,6 +20,7 @@ from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.adoption.homes import Buses, find_homes, owners
 from pp_expansion.prepare.adoption.shares import DEVICES, PV, Shares, read_shares, yearly_shares
 from pp_expansion.prepare.adoption.writing import placed_rows, write_devices
+from pp_expansion.prepare.uncertainty.factors import goes_with_load
 
 _ASSUMED_MW = {"heat_pump": 0.004, "wallbox": 0.011, PV: 0.010}
 _LARGEST_MW = 0.5
@@ -145,14 +146,19 @@ def _check_horizon(horizon: Horizon, devices: Collection[str], sized: Collection
         raise InvalidInput(
             f"rules: simultaneity has no factor for {listing(missing)}. Give one, or 1 for none."
         )
-    for device in (device for device in loads if device not in scenarios):
-        if (most := numbers(scenarios, "load", 1.0).max()) < _NEAR_THE_PEAK:
+    for device in loads:
+        most = numbers(scenarios, device if device in scenarios else "load", 1.0).max()
+        if most < _NEAR_THE_PEAK and device not in scenarios:
             warnings.warn(
                 f'{device} follows the scenario column "load", so it never draws more than {most:.0%} of its peak. '
                 f'Give the scenarios a column "{device}".',
                 stacklevel=3,
             )
-        elif not groups and device not in sized:
+        elif (
+            not groups
+            and device not in sized
+            and (device not in scenarios or goes_with_load(scenarios, device))
+        ):
             warnings.warn(
                 f"Every {device} draws {1e3 * _ASSUMED_MW[device]:g} kW at the same time, since the rules have no "
                 "simultaneity. Give them one, or pass the mean power at the peak as p_mw.",

@@ -12,12 +12,13 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.horizon import HOME_DEVICES
 from pp_expansion.files.tables import read_frame
 from pp_expansion.network.tables.cells import check_rows
 from pp_expansion.network.tables.schema import Column, Table
 
 PV = "pv"
-DEVICES = ("heat_pump", "wallbox", PV)
+DEVICES = (*HOME_DEVICES, PV)
 """In the order in which their lots are drawn. A new one goes last, so that a seed keeps its meaning."""
 SHARES = Table(
     "shares",

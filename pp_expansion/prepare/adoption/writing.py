@@ -13,11 +13,12 @@ import pandas as pd
 from pandapower.toolbox import drop_elements
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.kinds.inverter import TABLE as INVERTERS
 from pp_expansion.network.read.columns import texts
 from pp_expansion.network.read.customers import GROUP
+from pp_expansion.network.read.short_circuit import ANGLE, NEW_ANGLE_DEGREE, has_angles
 from pp_expansion.network.tables.forecast import FORECAST, set_forecast
 from pp_expansion.network.tables.schema import is_generated
 from pp_expansion.prepare.adoption.shares import DEVICES, PV
@@ -52,8 +53,6 @@ def _replace_loads(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame
     _set_cells(net.load, added, GROUP, placed.device)
     # Simultaneity counts devices by this column. The SAIDI counts customers by it, and a device is none.
     net.load.loc[added, "customers"] = placed.homes.to_numpy() if horizon.rules.simultaneity else 0
-    if (has_column := placed.device.isin(scenario_table(horizon).columns).to_numpy()).any():
-        _set_cells(net.load, added[has_column], "profile", placed.device[has_column])
     return added
 
 
@@ -70,6 +69,8 @@ def _replace_pv(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame) -
         net.sgen.loc[added, "sn_mva"] = placed.p_mw.to_numpy()
         if horizon.rules.short_circuit:
             net.sgen.loc[added, "k"] = CONVERTER_K
+        if has_angles(net):
+            net.sgen.loc[added, ANGLE] = NEW_ANGLE_DEGREE
     return np.asarray(added, np.int64)
 
 

@@ -45,12 +45,14 @@ def design(
     margin: Margin = TIGHT,
     regulated: Collection[int] = (),
     most_units: int | None = 3,
+    start: list[Choice] | None = None,
 ) -> Design:
     """Mend overloads with the cheapest choice, then voltages with those that do most for their price.
 
     The `regulated` sections get a tap changer. `most_units` limits the parallel units built for voltage.
+    `start` is what stands in each section at first; by default today's.
     """
-    tree, built = choices.tree, list(choices.today)
+    tree, built = choices.tree, list(start or choices.today)
     for number in regulated:
         built[number] = next(choice for choice in choices.of(number) if choice.tap)
     flow = solve(tree, built, cases, margin.v)

@@ -35,7 +35,7 @@ from pp_expansion.prepare.candidates.sites import primary_substations, secondary
 from pp_expansion.prepare.candidates.stock import Stock
 from pp_expansion.prepare.candidates.streets import read_streets
 from pp_expansion.prepare.candidates.tree import Tree
-from pp_expansion.prepare.candidates.upgrades import wished_upgrades
+from pp_expansion.prepare.candidates.upgrades import wished_upgrades, with_weaker_sources
 from pp_expansion.prepare.candidates.widening import quickly_built
 from pp_expansion.prepare.candidates.writing import KINDS, TABLES, drop_generated, used_types, write_jobs
 
@@ -128,7 +128,8 @@ def renew_offer(
     need = read_need(own, horizon, [] if streets is None else read_streets(streets), detour_factor)
     offer = _Offer(need, Stock(own, types), allowed, sites)
     rests_on_settings = offer.write(own, horizon, widenings)
-    if (shortfall := _shortfall(need.tree, offer.reference)) and not rests_on_settings:
+    shortfall = _shortfall(need.tree, offer.reference, offer.weakened)
+    if shortfall and not rests_on_settings:
         warn(shortfall)
     if horizon is None and any(job[0].type.lead_time_years for job in offer.jobs):
         warn("lead_time_years has no effect without a horizon.")
@@ -154,6 +155,7 @@ class _Offer:
         resets, gains = tap_resets(choices, today)
         self._settings = inverter_settings(choices, today)
         wishes, self.reference = wished_upgrades(need, choices, today, gains)
+        self.weakened = with_weaker_sources(need, choices, self.reference)
         backup = Backup(need, choices, self.reference, measures) if has_outages(need.horizon) else None
         wishes += backup.wishes if backup else []
         wished = {number for wish in wishes for number in wish}
@@ -260,8 +262,8 @@ def _check_arguments(
     return allowed
 
 
-def _shortfall(tree: Tree, reference: Design) -> str | None:
-    """Say which limits the strongest upgrades leave broken."""
+def _shortfall(tree: Tree, reference: Design, weakened: Design) -> str | None:
+    """Say which limits the strongest upgrades leave broken, and which short-circuit currents the weakest sources."""
     found = [
         "the loading of {} {}".format(*tree.sections[number].members[0].element)
         for number in np.flatnonzero(reference.overloaded)
@@ -275,7 +277,8 @@ def _shortfall(tree: Tree, reference: Design) -> str | None:
     for what, broken in {
         "voltage": flow.off_band,
         "voltage rise": flow.breaks(RISEN),
-        "short-circuit current": flow.breaks(TOO_WEAK) | flow.breaks(TOO_STRONG),
+        "short-circuit current": flow.breaks(TOO_WEAK)
+        | (flow.breaks(TOO_STRONG) & weakened.flow.breaks(TOO_STRONG)),
     }.items():
         if broken.any():
             found.append(f"the {what} at bus {listing(map(tree.bus, np.flatnonzero(broken).tolist()), 5)}")

@@ -129,6 +129,14 @@ def _other_ways(choices: Choices, reference: Design) -> list[Wish]:
     return list(wishes.values())
 
 
+def with_weaker_sources(need: Need, choices: Choices, reference: Design) -> Design:
+    """Return the design with the transformers that are offered against too high a short-circuit current."""
+    if not (weaker := dict(_weaker_sources(choices, reference))):
+        return reference
+    built = [weaker.get(number, choice) for number, choice in enumerate(reference.built)]
+    return design(choices, need.cases, start=built)
+
+
 def _weaker_sources(choices: Choices, reference: Design) -> Iterator[tuple[int, Choice]]:
     """Above a short-circuit current that is too high, yield the transformer of the highest impedance that suffices."""
     for number in np.unique(choices.tree.busbar[reference.flow.breaks(TOO_STRONG)]).tolist():

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, SPREAD, Horizon, is_margin, scenario_table
+from pp_expansion.core.horizon import (
+    HOME_DEVICES,
+    LABEL_COLUMNS,
+    LIMIT_COLUMNS,
+    SPREAD,
+    STORAGE_CHARGING,
+    Horizon,
+    is_margin,
+    scenario_table,
+)
 from pp_expansion.network.read.demand import GROWN
 
 Columns = tuple[str, ...]
@@ -18,8 +27,17 @@ Columns = tuple[str, ...]
 
 RATES = ("load_growth", "sgen_growth")
 MAX_CORNERS = 256
-_STANDARD = ("load", "sgen", "pv", "wind", "storage", "ev", "price")
-_NO_FACTORS = ("hours", "duration_h", "source_vm_pu", *RATES, *GROWN.values(), *LABEL_COLUMNS, *LIMIT_COLUMNS)
+_STANDARD = ("load", "sgen", "pv", "wind", "gen", "storage", "ev", "price")
+_NO_FACTORS = (
+    "hours",
+    "duration_h",
+    "source_vm_pu",
+    STORAGE_CHARGING,
+    *RATES,
+    *GROWN.values(),
+    *LABEL_COLUMNS,
+    *LIMIT_COLUMNS,
+)
 _WEATHER = ("pv", "wind")
 
 
@@ -32,6 +50,11 @@ def table_of(horizon: Horizon) -> pd.DataFrame:
 
 def factor_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table.columns if name not in _NO_FACTORS and not is_margin(name)]
+
+
+def goes_with_load(table: pd.DataFrame, device: str) -> bool:
+    """Whether a device's column only repeats "load", or switches the device off, as that of a standard does."""
+    return device in table and bool(((table[device] == table.get("load", 1.0)) | (table[device] == 0)).all())
 
 
 def read_keys(keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: Faults) -> list[Columns]:
@@ -48,7 +71,9 @@ def read_keys(keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: F
             faults.add(argument, None, f'"{name}" is not one of the factors {listing(known, 12)}.{hint}')
         elif names.count(name) > 1:
             faults.add(argument, None, f'"{name}" is named more than once.')
-    profiles = [name for name in own if name not in _STANDARD]
+    with_load = [name for name in HOME_DEVICES if name not in names and goes_with_load(table, name)]
+    groups = [(*group, *with_load) if "load" in group else group for group in groups]
+    profiles = [name for name in own if name not in (*_STANDARD, *with_load)]
     if profiles and not faults.messages and set(names) - {"price"} and not set(names) & set(profiles):
         warnings.warn(
             f"{argument}: elements with a profile column of their own ({listing(profiles, 4)}) do not follow "
@@ -73,6 +98,8 @@ def with_columns(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
                 table[f"{name}_q"] = table["sgen_q"]
         elif name in table:
             continue
+        elif name in HOME_DEVICES:
+            table[name] = table.get("load", 1.0)
         elif name in _STANDARD:
             table[name] = 1.0
         elif name == "source_vm_pu":
@@ -103,7 +130,8 @@ def multiplied(rows: pd.DataFrame, multipliers: Mapping[str, Any]) -> pd.DataFra
     """Return the rows with these columns multiplied, and their reactive columns and spreads alike."""
     rows = rows.copy()
     for name, multiplier in multipliers.items():
-        for column in rows.columns.intersection([name, f"{name}_q", f"{name}{SPREAD}"]):
+        alike = [f"{name}_q", f"{name}{SPREAD}", *[STORAGE_CHARGING] * (name == "storage")]
+        for column in rows.columns.intersection([name, *alike]):
             rows[column] = rows[column].to_numpy(float) * multiplier
     return rows
 

@@ -63,6 +63,7 @@ _NAMES = {
     "max_voltage_rise_percent": "Most voltage rise in percent",
     "simultaneity": "Simultaneity of each group of loads",
     "short_circuit": "Short-circuit currents keep their limits",
+    "lv_tol_percent": "LV tolerance for short circuits in percent",
     "n_minus_1": "Marked loads are restored after any outage",
     "max_saidi_h": "Most hours without supply per customer and year",
     "outage_price_per_mwh": "Price of energy not supplied per MWh",

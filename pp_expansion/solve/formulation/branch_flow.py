@@ -85,7 +85,7 @@ def _add_flow(
         allowed = (
             _tap_factors(model, ledger, stage, arc, variant)[1] if limit["end"] == variant["tap_end"] else 1.0
         )
-        allowed *= float(tightening(limit["share"], case["max_loading"])) ** 2
+        allowed *= float(tightening(limit["share"], case["max_loading"][limit["is_mv"]])) ** 2
         if (math.sqrt(by_l) * current + math.sqrt(by_w * w_range[1])) ** 2 > allowed - 1e-3:
             terms = (
                 by_l * scale**2,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import InvalidInput, listing
-from pp_expansion.core.horizon import Horizon, is_margin
+from pp_expansion.core.horizon import STORAGE_CHARGING, Horizon, is_margin
 from pp_expansion.core.progress import Progress
 from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
 from pp_expansion.study.result import Result, checked_years, solution_of, with_solution
@@ -120,7 +120,7 @@ def _aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:
     table = with_columns(table, steps.table.columns)
     table = table if "duration_h" in table else table.assign(duration_h=1.0)
     absent = steps.table.columns.difference([*table.columns, "day"]).tolist()
-    own = table.columns.difference([*steps.table.columns, "block", "name"])
+    own = table.columns.difference([*steps.table.columns, "block", "name", STORAGE_CHARGING])
     absent += [name for name in own if not is_margin(name)]
     if absent:
         raise InvalidInput(

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import LIMIT_COLUMNS, Horizon, scenario_table
+from pp_expansion.core.horizon import LIMIT_COLUMNS, OPTIONAL_FACTORS, Horizon, scenario_table
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.network.read.columns import numbers
@@ -59,7 +59,7 @@ def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
     if rates := frame.columns.intersection(RATES).tolist():
         raise InvalidInput(f"series: {listing(rates)} is not a factor. Set it in the horizon.")
     scenarios, hours = scenario_table(horizon), year_hours(frame, step_h)
-    frame, notes = _with_limits(_completed(frame, scenarios), scenarios, notes)
+    frame, notes = _with_limits(_completed(frame, scenarios), frame.columns, scenarios, notes)
     day = pd.factorize(frame.index.tz_localize(None).normalize())[0]
     futures = _futures(scenarios)
     parts = [
@@ -111,13 +111,20 @@ def _completed(frame: pd.DataFrame, scenarios: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_limits(
-    frame: pd.DataFrame, scenarios: pd.DataFrame, notes: list[str]
+    frame: pd.DataFrame, given: pd.Index, scenarios: pd.DataFrame, notes: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Give each step the limits of the scenario whose factors are nearest, unless the series has its own."""
+    """Give each step the limits of the scenario whose factors are nearest, unless the series has its own.
+
+    `given` are the columns that the series came with.
+    """
     names = [name for name in LIMIT_COLUMNS if name in scenarios and name not in frame]
     if not names:
         return frame, notes
-    shared, nearest = [name for name in factor_columns(scenarios) if name in frame and name != "price"], 0
+    left_out = ("price", *(name for name in OPTIONAL_FACTORS if name not in given))
+    shared, nearest = (
+        [name for name in factor_columns(scenarios) if name in frame and name not in left_out],
+        0,
+    )
     if shared:
         nearest = KDTree(scenarios[shared].to_numpy(float)).query(frame[shared].to_numpy(float))[1]
     if len(scenarios[names].drop_duplicates()) > 1:
