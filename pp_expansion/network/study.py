@@ -36,7 +36,7 @@ from pp_expansion.network.read.demand import GROWN, Demand
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
-from pp_expansion.network.read.idle import idle_notes
+from pp_expansion.network.read.idle import idle_notes, miscounted_notes
 from pp_expansion.network.read.infeeds import price_infeeds
 from pp_expansion.network.read.investments import RETIREMENT, Investments, SideRules, buildable_stages
 from pp_expansion.network.read.jobs import check_jobs
@@ -153,7 +153,7 @@ def read_problem(
     faults.raise_any()
     notes += idle_notes(reader)
     problem = with_simultaneity(_assemble(reader, required, rules))
-    named = not_obeyed(net, horizon.rules, grid)
+    named = [*not_obeyed(net, horizon.rules, grid), *miscounted_notes(reader)]
     return Study(net, horizon, problem, grid, demand, investments, [*named, *notes], priced_at, tuple(named))
 
 

@@ -58,7 +58,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     Warns
     -----
     UserWarning
-        For each column, option or controller of the net that is not obeyed.
+        For each column, option or controller that is not obeyed, and each rule that has nothing to act on.
     """
     inputs = private_inputs(net, horizon)
     years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
@@ -68,7 +68,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     stages = StageNets(study, plan.decision)
     check = validate(study, plan, stages)
     found = check.violations
-    warn_of([*study.not_obeyed, *(note for note in check.notes if note.startswith(DISAGREES))])
+    warn_of([*study.notes, *(note for note in check.notes if note.startswith(DISAGREES))])
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
         found = pd.DataFrame(
             [*found.itertuples(index=False), *_insecure(study, plan, stages)], columns=found.columns

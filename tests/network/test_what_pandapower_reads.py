@@ -9,6 +9,7 @@ from pathlib import Path
 import pandapower as pp
 import pandapower.control
 import pandapower.network_schema
+import pandas as pd
 import pytest
 from grids import THICK, THIN, cable, empty_net, holds, one_year, plan, solved, station
 from meshes import THREE_WINDING
@@ -26,7 +27,7 @@ READ = {
     "bus": "vn_kv in_service min_vm_pu max_vm_pu geo name",
     "load": f"{POWER} const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent type min_p_mw",
     "sgen": f"""{POWER} min_q_mvar max_q_mvar sn_mva controllable reactive_capability_curve type current_source
-        min_p_mw k kappa generator_type current_angle_degree""",
+        min_p_mw k generator_type current_angle_degree""",
     "motor": """bus pn_mech_mw loading_percent cos_phi cos_phi_n efficiency_percent efficiency_n_percent lrc_pu vn_kv
         scaling in_service rx""",
     "asymmetric_load": PHASES,
@@ -39,12 +40,12 @@ READ = {
     "ext_grid": """bus vm_pu va_degree in_service controllable max_p_mw min_p_mw max_q_mvar min_q_mvar s_sc_max_mva
         s_sc_min_mva rx_max rx_min r0x0_max x0x_max""",
     "line": """from_bus to_bus length_km r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km max_i_ka df parallel
-        in_service geo r0_ohm_per_km x0_ohm_per_km c0_nf_per_km g0_us_per_km max_loading_percent endtemp_degree alpha
+        in_service geo r0_ohm_per_km x0_ohm_per_km c0_nf_per_km max_loading_percent endtemp_degree alpha
         temperature_degree_celsius""",
     "trafo": f"""hv_bus lv_bus sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent pfe_kw i0_percent shift_degree {TAP}
         parallel df in_service vk0_percent vkr0_percent mag0_percent mag0_rx si0_hv_partial vector_group
         max_loading_percent oltc power_station_unit tap2_side tap2_neutral tap2_step_percent tap2_step_degree tap2_pos
-        tap2_changer_type leakage_resistance_ratio_hv leakage_reactance_ratio_hv xn_ohm""",
+        tap2_changer_type leakage_resistance_ratio_hv leakage_reactance_ratio_hv rn_ohm xn_ohm""",
     "trafo3w": f"""hv_bus mv_bus lv_bus sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv vk_hv_percent
         vk_mv_percent vk_lv_percent vkr_hv_percent vkr_mv_percent vkr_lv_percent pfe_kw i0_percent shift_mv_degree
         shift_lv_degree {TAP} tap_at_star_point in_service max_loading_percent""",
@@ -59,7 +60,7 @@ LABELS = "name type zone std_type"
 OPTIMAL_POWER_FLOW = "controllable max_p_mw min_p_mw max_q_mvar min_q_mvar min_vm_pu max_vm_pu"
 CURVES = "id_q_capability_characteristic curve_style"
 BEHIND_A_REFUSAL = {
-    "sgen": f"{CURVES} rx lrc_pu max_ik_ka",  # enforce_q_lims with a curve; generators that are no current source
+    "sgen": f"{CURVES} rx lrc_pu kappa max_ik_ka",  # enforce_q_lims with a curve; generators that are no current source
     "gen": f"{CURVES} slack_weight",  # distributed_slack
     "ext_grid": "slack_weight",
     "xward": "slack_weight",
@@ -76,6 +77,7 @@ WITHOUT_EFFECT = {
     "storage": f"{OPTIMAL_POWER_FLOW} soc_percent",
     "asymmetric_load": "sn_a_mva sn_b_mva sn_c_mva sn_mva",
     "asymmetric_sgen": "sn_a_mva sn_b_mva sn_c_mva sn_mva current_source",
+    "line": "g0_us_per_km",
     "trafo": "tap2_min tap2_max",
     "controller": "initial_run recycle",
 }
@@ -224,3 +226,13 @@ def test_what_is_not_obeyed_is_named_by_every_question():
         with pytest.warns(UserWarning) as caught:
             ask()
         assert all(name in " ".join(str(one.message) for one in caught) for name in names)
+
+
+def test_transformers_that_share_a_table_at_different_steps_are_named():
+    net = station(loads_mw=(5, 1, 1))
+    pp.create_transformer(net, 0, pp.create_bus(net, 20.0), "25 MVA 110/20 kV")
+    steps = {"step": [0, 1], "voltage_ratio": [1, 1.03], "angle_deg": 0.0, "vk_percent": 12.0, "vkr_percent": 0.3}
+    net["trafo_characteristic_table"] = pd.DataFrame(steps).assign(id_characteristic=0)
+    net.trafo = net.trafo.assign(tap_dependency_table=True, id_characteristic_table=0, tap_pos=[0, 1])
+    notes = plan(net, one_year()).notes
+    assert "disagree" in notes[0] and "trafo 0, 1 share id_characteristic_table 0" in notes[1]

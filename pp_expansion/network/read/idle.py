@@ -29,21 +29,23 @@ _LOADS = ("load", "asymmetric_load", "motor")
 _GENERATION_COLUMNS = ("sgen", "pv", "wind", "gen")
 
 
-def idle_notes(reader: Reader) -> list[str]:
-    """Return them for a net whose kinds and loops have been read. Policies count only where a plan is made."""
+def miscounted_notes(reader: Reader) -> list[str]:
+    """Return those on elements and limits that count otherwise than they seem to. They bear on every question."""
     checks = [
-        _missing_feed_in,
+        _unscaled_generators,
         _wrong_signs,
         _gens_without_power,
         _storage_without_power,
         _overruled_storage_factor,
-        _voltage_rise,
-        _simultaneity,
-        _short_circuits,
-        _phases,
         _loading_limits,
         _voltage_limits,
     ]
+    return [note for check in checks for note in check(reader)]
+
+
+def idle_notes(reader: Reader) -> list[str]:
+    """Return the others, for a net whose kinds and loops have been read. Policies count only where a plan is made."""
+    checks = [_missing_feed_in, _voltage_rise, _simultaneity, _short_circuits, _phases]
     if not reader.as_it_is:
         checks += [_loops, _growth, _prices, _generation_policies, _building_policies]
     return [note for check in checks for note in check(reader)]
@@ -76,10 +78,13 @@ def _sets_generation(reader: Reader) -> bool:
     return any(name in reader.demand.scenarios for name in _GENERATION_COLUMNS)
 
 
-def _missing_feed_in(reader: Reader) -> Iterator[str]:
-    scenarios = reader.demand.scenarios
-    factors = np.max([numbers(scenarios, name, 0.0) for name in _GENERATION_COLUMNS], axis=0)
-    if not (factors.any() or reader.horizon.rules.max_voltage_rise_percent):
+def _generation_factors(reader: Reader) -> np.ndarray:
+    """Return the highest that each scenario gives."""
+    return np.max([numbers(reader.demand.scenarios, name, 0.0) for name in _GENERATION_COLUMNS], axis=0)
+
+
+def _unscaled_generators(reader: Reader) -> Iterator[str]:
+    if not (_generation_factors(reader).any() or reader.horizon.rules.max_voltage_rise_percent):
         return
     unscaled = {table: reader.demand.signs(table)[0] & ~_is_scaled(reader, table) for table in GENERATORS}
     if names := _named(reader, unscaled):
@@ -87,6 +92,10 @@ def _missing_feed_in(reader: Reader) -> Iterator[str]:
             f"scaling is 0 in {names}, so nothing is fed in there in any scenario. The scenarios' factors come on "
             "top of scaling: set it to 1 to count these generators."
         )
+
+
+def _missing_feed_in(reader: Reader) -> Iterator[str]:
+    scenarios, factors = reader.demand.scenarios, _generation_factors(reader)
     if not any(len(reader.net[table]) for table in GENERATORS):
         # A year's profiles may well serve a net without generators, but a design case is there for a purpose.
         factors = factors * (numbers(scenarios, "hours") == 0)

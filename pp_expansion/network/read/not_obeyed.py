@@ -37,6 +37,7 @@ def not_obeyed(net: pandapowerNet, rules: Rules, grid: Grid) -> list[str]:
         *controllers_not_run(net),
         *_voltage_areas(net),
         *_named_columns(net, rules),
+        *_shared_characteristics(net, grid),
         *_columns_without_their_rule(net, rules),
         *_infeeds_without_range(net),
         *_angles(net, grid),
@@ -62,6 +63,21 @@ def _named_columns(net: pandapowerNet, rules: Rules) -> list[str]:
         for name, successor in SUPERSEDED.items():
             if successor not in net[table] and flags(net[table], name).any():
                 notes.append(f"{table}.{name} is not planned with. Use {successor}, as in pandapower 3.")
+    return notes
+
+
+def _shared_characteristics(net: pandapowerNet, grid: Grid) -> list[str]:
+    """runpp looks a table up by its id alone, and so gives all transformers that share one the same step."""
+    notes = []
+    for table in ("trafo", "trafo3w"):
+        tabled = net[table][flags(net[table], "tap_dependency_table")]
+        for key, rows in tabled.groupby("id_characteristic_table") if len(tabled) > 1 else ():
+            can_move = flags(rows, "oltc").any() or any((table, index) in grid.controllers for index in rows.index)
+            if len(rows) > 1 and (can_move or rows.tap_pos.nunique() > 1):
+                notes.append(
+                    f"{table} {listing(rows.index)} share id_characteristic_table {key}, so runpp gives them all the "
+                    "step of one, whatever their tap_pos. The plan does not: give each its own id."
+                )
     return notes
 
 
