@@ -26,6 +26,8 @@ LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu")
 """Scenario columns that tighten the net's limits. Their cells may be empty."""
 YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
 LAST_DEMAND = "last_demand"
+LARGEST = 1e15
+"""No power, price or length is larger, and sums of larger numbers lose whole units."""
 
 _END_OF_HORIZON = ("residual", "perpetual")
 _LONGEST_CURRENCY = 12
@@ -350,6 +352,8 @@ def _check_scenarios(scenarios: Any, faults: Faults) -> None:
                 continue
             if not is_number(value):
                 faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
+            elif abs(value) > LARGEST and column not in LIMIT_COLUMNS:
+                faults.add("scenarios", label, f"{column} must be no larger than {LARGEST:g}, not {value}.")
             elif value < 0 and column in ("hours", "load", "sgen", "pv", "wind", "ev"):
                 faults.add("scenarios", label, f"{column} must not be negative, but is {value}.")
             elif not -1 < value <= 1 and column in ("load_growth", "sgen_growth"):

@@ -13,8 +13,7 @@ from pp_expansion.files.remarks import announce, is_remark, is_remark_title, nea
 from pp_expansion.files.sheet import CURRENCY, OWN, Sheet, key, split_unit
 from pp_expansion.files.values import is_nothing
 from pp_expansion.network.read.columns import texts
-from pp_expansion.network.tables.anchors import TAG
-from pp_expansion.network.tables.schema import ANCHOR, Column, Table
+from pp_expansion.network.tables.schema import ANCHOR, TAG, Column, Table
 
 INDEX = "index"
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 import os
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -25,10 +26,10 @@ from pp_expansion.files.sheet import OWN, key
 from pp_expansion.files.tables import append_file, check_file, short_name, unlinked
 from pp_expansion.files.writing import csv_bytes, write_files
 from pp_expansion.network.kinds import input_tables
-from pp_expansion.network.tables.anchors import TAG
 from pp_expansion.network.tables.cells import referred_table
+from pp_expansion.network.tables.losses import toolbox_notes
 from pp_expansion.network.tables.rows import read_rows, typed_frame
-from pp_expansion.network.tables.schema import ANCHOR, Table
+from pp_expansion.network.tables.schema import ANCHOR, TAG, Table
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.undo import clear_plan
 
@@ -101,6 +102,8 @@ def write_study(
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
     folder, faults, net = Path(folder), Faults(), copy.deepcopy(net)
     clear_plan(net)
+    for note in toolbox_notes(net, input_tables()):
+        warnings.warn(note, stacklevel=2)
     frames = {table.name: _frame_to_write(net, table, faults) for table in input_tables()}
     values = {field.name: getattr(horizon, field.name) for field in fields(horizon)}
     frames |= {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}

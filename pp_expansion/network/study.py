@@ -50,6 +50,7 @@ from pp_expansion.network.read.standing import find_standing, set_aside, standin
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
+from pp_expansion.network.tables.losses import toolbox_notes
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.network.tables.schema import START_PLAN
 from pp_expansion.network.tables.version import check_version
@@ -110,6 +111,7 @@ def read_problem(
     net_is_sound = not faults.messages
     rows = {table.name: read_rows(net, table, faults) for table in input_tables()}
     offered = _offered_rows(net, horizon, rows, candidates, faults, notes)
+    notes += toolbox_notes(net, input_tables())
     notes += settle_lifetimes(offered)
     check_names(net, horizon, faults, notes)
     if not net_is_sound:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,10 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import NMinus1
+from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.study import Study, read_problem
+from pp_expansion.network.tables.losses import toolbox_notes
 from pp_expansion.network.tables.version import check_version
 from pp_expansion.network.write.undo import clear_plan
 
@@ -45,6 +48,8 @@ def private_inputs(
     """Copy the user's net without its plan, so that nothing done to the copy can reach the user."""
     check_version(net)
     check_size(net)
+    for note in toolbox_notes(net, input_tables()):
+        warnings.warn(note, stacklevel=3)
     own = copy.deepcopy(net)
     clear_plan(own)
     kinds = (

@@ -20,6 +20,8 @@ from pp_expansion.core.progress import Progress, check_time_limit
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, without_usual_steps
 from pp_expansion.core.wording import TO_REPEAT
 from pp_expansion.model.plan import Decision
+from pp_expansion.network.kinds import input_tables
+from pp_expansion.network.tables.anchors import renew_anchors
 from pp_expansion.network.write.undo import apply_plan, clear_plan
 from pp_expansion.solve.entry import Limits
 from pp_expansion.solve.formulation.cone import FLOW_MODELS
@@ -155,6 +157,7 @@ def plan(
         )
         clear_plan(net)
         apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES})
+        renew_anchors(net, input_tables())
     return result
 
 

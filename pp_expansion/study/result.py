@@ -301,7 +301,8 @@ class Result:
         call = Progress.checked(progress, time_limit_s)
         projects, solution = self._projects, self._solution
         if names is not None:
-            names, known = [names] if isinstance(names, str) else list(names), projects["name"].tolist()
+            names = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+            known = projects["name"].tolist()
             if unknown := [name for name in names if name not in known]:
                 hint = suggestion(unknown[0], known)
                 raise InvalidInput(f"names: {unknown[0]!r} is not in result.projects.{hint}")

@@ -9,13 +9,13 @@ from pandapower import pandapowerNet
 
 from pp_expansion.analysis.connection.points import Position
 from pp_expansion.core.errors import Faults, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_number, is_whole, scenario_table
+from pp_expansion.core.horizon import LARGEST, Horizon, is_number, is_whole, scenario_table
 
 
 def check_position(net: pandapowerNet, position: Any, faults: Faults) -> Position:
     if is_whole(position) and position in net.bus.index:
         return int(position)
-    if np.shape(position) == (2,) and all(map(is_number, position)):
+    if np.shape(position) == (2,) and all(is_number(one) and abs(one) < LARGEST for one in position):
         return float(position[0]), float(position[1])
     faults.add("position", None, f"must be x and y as in bus.geo, or an index of net.bus, not {position!r}.")
     return -1

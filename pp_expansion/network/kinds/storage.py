@@ -208,9 +208,13 @@ class Storage(Kind):
             discharging = -cell(cells, "min_p_mw", 0) or rating
             usable = cell(cells, "max_e_mwh", 0) - cell(cells, "min_e_mwh", 0)
             efficiencies = [cell(cells, f"{way}_efficiency", 0.95) for way in ("charge", "discharge")]
-            if min(charging, discharging, usable, *efficiencies) <= 0 or max(efficiencies) > 1:
+            if (
+                min(charging, discharging, usable, *efficiencies) <= 0
+                or max(efficiencies) > 1
+                or np.isinf(usable)
+            ):
                 message = (
-                    "controllable needs max_e_mwh above min_e_mwh, sn_mva or both max_p_mw > 0 and "
+                    "controllable needs a finite max_e_mwh above min_e_mwh, sn_mva or both max_p_mw > 0 and "
                     "min_p_mw < 0, and efficiencies between 0 and 1."
                 )
                 reader.faults.add("storage", index, message)

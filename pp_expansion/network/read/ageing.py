@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_expansion.core.errors import Faults
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.model.records import CLOSED, SWITCHABLE
 from pp_expansion.network.read.branches import Element
@@ -18,17 +19,22 @@ from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.investments import Investments
 from pp_expansion.network.read.links import linked_groups
 
+_LONGEST_OVERDUE_YEARS = 200
+
 
 def last_stages(net: pandapowerNet, horizon: Horizon) -> dict[Element, int]:
     """Return, for each element whose life ends within the horizon, the stage at whose start it must go."""
-    return {
-        (table, index): max(stage_of(horizon, int(year)), 0)
-        for table in AGEING
-        for index, year in zip(
-            net[table].index.tolist(), numbers(net[table], END_OF_LIFE, np.inf), strict=True
-        )
-        if year < horizon.end_year
-    }
+    stages, faults = {}, Faults()
+    for table in AGEING:
+        years = numbers(net[table], END_OF_LIFE, np.inf)
+        for at in np.flatnonzero(years < horizon.end_year).tolist():
+            index, year = int(net[table].index[at]), years[at]
+            if year < horizon.years[0] - _LONGEST_OVERDUE_YEARS:
+                faults.add(table, index, f"{END_OF_LIFE} must be a year, or empty for none, not {year:g}.")
+            else:
+                stages[table, index] = max(stage_of(horizon, int(year)), 0)
+    faults.raise_any()
+    return stages
 
 
 def retire_the_aged(grid: Grid, investments: Investments, aged: dict[Element, int]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from pp_expansion.core.horizon import LARGEST
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.short_circuit import heated
 
@@ -177,7 +178,7 @@ def impedance_branch(index: int, cells: dict[str, Any]) -> Branch:
 
 
 def limit_share(element: dict[str, Any]) -> float:
-    return float(cell(element, "max_loading_percent", 0) or 100) / 100
+    return min(float(cell(element, "max_loading_percent", 0) or 100), LARGEST) / 100
 
 
 def derating(element: dict[str, Any]) -> float:

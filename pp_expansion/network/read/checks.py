@@ -2,18 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.horizon import LARGEST, is_number, is_whole
 from pp_expansion.core.rules import Rules
-from pp_expansion.network.read.columns import flags, numbers, texts, voltage_limits
+from pp_expansion.network.read.columns import course_of, flags, numbers, read_std_type, texts, voltage_limits
 from pp_expansion.network.read.customers import GROUP, check_groups
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
+from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW, SHORT_CIRCUIT, THREE_PHASE
 from pp_expansion.network.read.short_circuit import LIMITS, check_fault_data
 from pp_expansion.network.read.transformers import SIDES
+from pp_expansion.network.read.values import (
+    FLAG,
+    LIMIT,
+    NOT_NEGATIVE,
+    NUMBER,
+    RATING,
+    Range,
+    Ranges,
+    check_columns,
+    check_texts,
+    in_use,
+)
 
 MAX_BUSES = 50_000
 
@@ -24,38 +41,6 @@ _REFUSED = {
         ("vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc", "source_dc", "load_dc"),
         "DC grids are not modelled. Take it out of service.",
     ),
-}
-_PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
-# Per table: bus columns, columns above 0, columns of 0 or more, columns of any sign.
-_COLUMNS: dict[str, tuple[tuple[str, ...], ...]] = {
-    "bus": ((), ("vn_kv",), (), ()),
-    "line": (
-        ("from_bus", "to_bus"),
-        ("max_i_ka", "df", "parallel"),
-        ("length_km",),
-        ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
-    ),
-    "trafo": (
-        ("hv_bus", "lv_bus"),
-        ("sn_mva", "vn_hv_kv", "vn_lv_kv", "df", "parallel"),
-        (),
-        ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
-    ),
-    "trafo3w": (
-        ("hv_bus", "mv_bus", "lv_bus"),
-        tuple(name.format(side) for name in ("sn_{}_mva", "vn_{}_kv", "vk_{}_percent") for side in SIDES),
-        ("pfe_kw", "i0_percent", *(f"vkr_{side}_percent" for side in SIDES)),
-        ("shift_mv_degree", "shift_lv_degree"),
-    ),
-    "impedance": (("from_bus", "to_bus"), ("sn_mva",), (), ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu")),
-    "gen": (("bus",), ("vm_pu",), (), ("p_mw", "scaling")),
-    "xward": (("bus",), ("vm_pu",), (), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "r_ohm", "x_ohm")),
-    "ext_grid": (("bus",), ("vm_pu",), (), ()),
-    **dict.fromkeys(("load", "sgen", "storage"), (("bus",), (), (), ("p_mw", "q_mvar", "scaling"))),
-    "motor": (("bus",), ("cos_phi", "efficiency_percent"), (), ("pn_mech_mw", "loading_percent", "scaling")),
-    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), (("bus",), (), (), (*_PHASES, "scaling"))),
-    "ward": (("bus",), (), (), ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")),
-    "shunt": (("bus",), (), (), ("p_mw", "q_mvar", "step")),
 }
 ZERO_SEQUENCE = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
@@ -68,33 +53,31 @@ MAINTAINED = ("line", "trafo", "trafo3w", "switch", "ext_grid", "gen", "sgen", "
 """The tables that may have that column."""
 END_OF_LIFE, AGEING = "end_of_life_year", ("line", "trafo", "trafo3w")
 FLEXIBILITY_PRICE, CURTAILED_SHARE = "flexibility_price_per_mwh", "max_curtailed_share"
-_FINITE = (
-    *((table, MAINTENANCE) for table in MAINTAINED),
-    ("ext_grid", "co2_t_per_mwh"),
-    ("ext_grid", "cost_per_mva2h"),
-    ("storage", "charge_cost_per_mwh"),
-    ("storage", "discharge_cost_per_mwh"),
-    ("load", FLEXIBILITY_PRICE),
+_RATE = replace(NOT_NEGATIVE, reads_text=True)
+_SHARE = Range("from 0 to 1 (0.03 is 3 %)", least=0, most=1, reads_text=True)
+_YEAR = Range("a year", least=0, is_limit=True, reads_text=True)
+_LAST_YEAR = 9999
+_ADDED_COLUMNS: tuple[tuple[str, tuple[str, ...], Range], ...] = (
+    (MAINTENANCE, MAINTAINED, _RATE),
+    (END_OF_LIFE, AGEING, _YEAR),
+    (CURTAILED_SHARE, ("load", "sgen"), _SHARE),
+    (FLEXIBILITY_PRICE, ("load",), _RATE),
+    ("curtailment_price_per_mwh", ("sgen",), replace(NUMBER, reads_text=True)),
+    ("co2_t_per_mwh", ("ext_grid",), _RATE),
+    ("cost_per_mva2h", ("ext_grid",), _RATE),
+    ("max_s_mva", ("ext_grid",), RATING),
+    ("charge_cost_per_mwh", ("storage",), _RATE),
+    ("discharge_cost_per_mwh", ("storage",), _RATE),
+    ("charge_efficiency", ("storage",), NUMBER),
+    ("discharge_efficiency", ("storage",), NUMBER),
+    ("switchable", ("line", "switch"), FLAG),
 )
-"""A limit may be infinite, but a rate may not."""
-_NOT_NEGATIVE = (
-    *_FINITE,
-    *((table, END_OF_LIFE) for table in AGEING),
-    *((table, CURTAILED_SHARE) for table in ("load", "sgen")),
-    ("bus", "min_vm_pu"),
-    ("bus", "max_vm_pu"),
-    ("line", "max_loading_percent"),
-    ("trafo", "max_loading_percent"),
-    ("trafo3w", "max_loading_percent"),
-    ("ext_grid", "max_s_mva"),
-)
-_OPTIONAL_FLAGS = (
-    ("line", "switchable"),
-    ("switch", "switchable"),
-    ("trafo", "oltc"),
-    ("trafo3w", "oltc"),
-    *((table, "controllable") for table in ("ext_grid", "sgen", "storage")),
-)
+"""Our columns on pandapower's tables: the name, the tables, and what it may hold."""
+_TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
+_EMPTY_TEXTS = ("", "nan", "None", "<NA>", "False")
+"""What converters and files make of an empty cell."""
+_TYPE_COLUMNS = ("std_type", "line_type")
+"""Of the candidate tables."""
 
 
 def check_size(net: pandapowerNet) -> None:
@@ -107,25 +90,56 @@ def check_size(net: pandapowerNet) -> None:
 
 def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     """Record what cannot be modelled, and values that are missing or impossible."""
-    for table in (*_COLUMNS, "switch"):
-        if net[table].index.has_duplicates:
-            faults.add(table, net[table].index[net[table].index.duplicated()][0], "the index is used twice.")
-    faults.raise_any()
+    check_tables(net, POWER_FLOW, faults)
     for table, reason in _REFUSED.items():
         rows = net.get(table, pd.DataFrame())
         _flag(faults, table, rows, flags(rows, "in_service", True), reason)
-    for table, columns in _COLUMNS.items():
-        _check_values(net, table, columns, faults)
-    _check_optional_columns(net, faults)
+    _check_bases(net, faults)
+    _check_offered_types(net, faults)
+    low, high = voltage_limits(net)
+    _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
     _check_branches(net, faults)
+    _check_tap_texts(net, faults)
     _check_switches(net, faults)
     check_options(net, faults)
     if rules.three_phase:
+        _check_ranges(net, THREE_PHASE, faults)
         _check_three_phase_data(net, faults)
     if rules.short_circuit:
+        _check_ranges(net, SHORT_CIRCUIT, faults)
         check_fault_data(net, faults)
     if rules.simultaneity:
         check_groups(net, rules, faults)
+
+
+def check_tables(net: pandapowerNet, tables: Iterable[str], faults: Faults) -> None:
+    """Record the faults of single cells in these tables. Raise at once if a table cannot be read at all."""
+    tables = [table for table in tables if table in net]
+    for table in tables:
+        _check_labels(table, net[table], faults)
+    faults.raise_any()
+    for table in tables:
+        rows = net[table]
+        added = {column: allowed for column, holders, allowed in _ADDED_COLUMNS if table in holders}
+        check_columns(table, rows, {**POWER_FLOW[table], **added}, faults)
+        for name in BUS_COLUMNS.get(table, ()) if table != "switch" else ():
+            unknown = ~rows[name].isin(net.bus.index).to_numpy()
+            _flag(faults, table, rows, unknown, f"{name} {{{name}}} is not in net.bus.")
+        if table in DEMAND_TABLES:
+            check_texts(table, rows, "profile", faults)
+        if table in AGEING and END_OF_LIFE in rows and rows[END_OF_LIFE].dtype.kind not in "mM":
+            years = numbers(rows, END_OF_LIFE)
+            is_date = np.isfinite(years) & (years > _LAST_YEAR)  # such as 20340630, or a spreadsheet's 49125
+            _flag(faults, table, rows, is_date, f"{END_OF_LIFE} must be a year, not {{{END_OF_LIFE}}}.")
+
+
+def check_places(net: pandapowerNet, faults: Faults) -> None:
+    """Record each bus.geo that is filled with something else than a point. One with NaN in it is empty."""
+    for index, geo in net.bus["geo"].dropna().items() if "geo" in net.bus else ():
+        place = course_of(geo)
+        is_empty = str(geo) in _EMPTY_TEXTS or any(word in str(geo).lower() for word in ("nan", "null", "[]"))
+        if (np.abs(place) > LARGEST).any() or not (len(place) or is_empty):
+            faults.add("bus", index, f"geo must be a GeoJSON Point or empty, not {geo!r}.")
 
 
 def unread_columns(net: pandapowerNet, rules: Rules) -> list[str]:
@@ -148,7 +162,10 @@ def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:
     for table in ("trafo3w", "gen", "xward"):
         message = "runpp_3ph cannot solve this element, so three_phase cannot be judged."
         _flag(faults, table, net[table], flags(net[table], "in_service", True), message)
-    trafos = _used(net, "trafo")
+    lines, trafos = _used(net, "line"), _used(net, "trafo")
+    is_shorted = (numbers(lines, "r0_ohm_per_km") == 0) & (numbers(lines, "x0_ohm_per_km") == 0)
+    _flag(faults, "line", lines, is_shorted, "r0_ohm_per_km and x0_ohm_per_km must not both be 0.")
+    check_texts("trafo", trafos, "vector_group", faults)
     is_unknown = np.array(
         [group.lower() not in ("", "dyn", "yzn", "ynyn") for group in texts(trafos, "vector_group")], bool
     )
@@ -183,58 +200,48 @@ def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, mes
 
 
 def _used(net: pandapowerNet, table: str) -> pd.DataFrame:
-    rows = net[table]
-    return rows[flags(rows, "in_service", True) | flags(rows, "switchable")]
+    return net[table][in_use(net[table])]
 
 
-def _check_values(
-    net: pandapowerNet, table: str, columns: tuple[tuple[str, ...], ...], faults: Faults
-) -> None:
-    if not len(net[table]):
+def _check_labels(table: str, rows: pd.DataFrame, faults: Faults) -> None:
+    if not isinstance(rows, pd.DataFrame):
+        faults.add(table, None, "must be a DataFrame.")
         return
-    buses, positive, not_negative, signed = columns
-    for name in buses:
-        unknown = ~net[table][name].isin(net.bus.index).to_numpy()
-        _flag(faults, table, net[table], unknown, f"{name} {{{name}}} is not in net.bus.")
-    rows = _used(net, table)
-    for name in (*positive, *not_negative, *signed):
+    for name in rows.columns[rows.columns.duplicated()]:
+        faults.add(table, None, f'the column "{name}" is there twice.')
+    if table.endswith("_characteristic_table"):  # their rows are found by their cells
+        return
+    for name in (*BUS_COLUMNS[table], "et") if table == "switch" else BUS_COLUMNS[table]:
         if name not in rows:
-            if len(rows):
-                faults.add(table, None, f'the column "{name}" is missing.')
-            continue
-        values = numbers(rows, name)
-        good, wanted = np.isfinite(values), "a number"
-        if name == "max_i_ka":
-            good = ~np.isnan(values)
-        if name in positive:
-            good, wanted = good & (values > 0), "above 0"
-        elif name in not_negative:
-            good, wanted = good & (values >= 0), "0 or more"
-        _flag(faults, table, rows, ~good, f"{name} must be {wanted}, not {{{name}}}.")
-        if table not in DEMAND_TABLES and rows[name].dtype.kind == "O":
-            is_text = good & np.array([isinstance(value, str) for value in rows[name]], bool)
-            _flag(faults, table, rows, is_text, f"{name} must be a number, not the text {{{name}!r}}.")
+            faults.add(table, None, f'the column "{name}" is missing.')
+    if rows.index.has_duplicates:
+        faults.add(table, rows.index[rows.index.duplicated()][0], "the index is used twice.")
+    if rows.index.dtype.kind not in "iu" and (odd := [index for index in rows.index if not is_whole(index)]):
+        faults.add(table, odd[0], "the index must be a whole number.")
 
 
-def _check_optional_columns(net: pandapowerNet, faults: Faults) -> None:
-    for table, name in (*_NOT_NEGATIVE, *_OPTIONAL_FLAGS, ("ext_grid", "min_p_mw"), ("load", "min_p_mw")):
-        rows = net[table]
-        if name not in rows:
-            continue
-        values = numbers(rows, name)
-        wanted = "True or False" if (table, name) in _OPTIONAL_FLAGS else "a number"
-        wrong = np.isnan(values) & rows[name].notna().to_numpy()
-        _flag(faults, table, rows, wrong, f"{name} must be {wanted}, not {{{name}!r}}.")
-        if name == CURTAILED_SHARE:
-            _flag(
-                faults, table, rows, values > 1, f"{name} must be from 0 to 1 (0.03 is 3 %), not {{{name}}}."
-            )
-        if (table, name) in _FINITE:
-            _flag(faults, table, rows, np.isinf(values), f"{name} must be finite, not {{{name}}}.")
-        if (table, name) in _NOT_NEGATIVE:
-            _flag(faults, table, rows, values < 0, f"{name} must be 0 or more, not {{{name}}}.")
-    low, high = voltage_limits(net)
-    _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
+def _check_ranges(net: pandapowerNet, ranges: dict[str, Ranges], faults: Faults) -> None:
+    for table, columns in ranges.items():
+        check_columns(table, net[table], columns, faults)
+
+
+def _check_bases(net: pandapowerNet, faults: Faults) -> None:
+    for name in ("sn_mva", "f_hz"):
+        if not is_number(net[name]) or net[name] <= 0:
+            faults.add("net", None, f"{name} must be a number above 0, not {net[name]!r}.")
+
+
+def _check_offered_types(net: pandapowerNet, faults: Faults) -> None:
+    """The types that candidates name must hold numbers where the rows that are built from them will."""
+    named = set()
+    for name, rows in net.items():
+        if name.startswith("candidate_") and isinstance(rows, pd.DataFrame) and rows.columns.is_unique:
+            named.update(*(texts(rows, column) for column in _TYPE_COLUMNS))
+    for table in ("line", "trafo", "trafo3w"):
+        names = sorted(named.intersection(net.std_types.get(table, ())))
+        types = pd.DataFrame([read_std_type(net, table, name) for name in names], names)
+        ranges = {name: LIMIT if allowed.is_limit else NUMBER for name, allowed in POWER_FLOW[table].items()}
+        check_columns(f'std_types["{table}"]', types, ranges, faults)
 
 
 def _check_branches(net: pandapowerNet, faults: Faults) -> None:
@@ -267,7 +274,21 @@ def _check_branches(net: pandapowerNet, faults: Faults) -> None:
         )
 
 
+def _check_tap_texts(net: pandapowerNet, faults: Faults) -> None:
+    """runpp takes a tap for neutral if it does not know its side or type."""
+    for table in ("trafo", "trafo3w"):
+        rows = _used(net, table)
+        is_off_neutral = abs(numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")) > 0
+        for name, choices in (("tap_side", SIDES), ("tap_changer_type", _TAP_CHANGERS)):
+            if name in rows:
+                is_known = rows[name].isna() | rows[name].astype(str).isin([*choices, *_EMPTY_TEXTS])
+                message = f"{name} must be one of {listing(choices)}, or empty, not {{{name}!r}}."
+                _flag(faults, table, rows, is_off_neutral & ~is_known.to_numpy(), message)
+
+
 def _check_switches(net: pandapowerNet, faults: Faults) -> None:
+    is_known = np.isin(texts(net.switch, "et"), ("b", "l", "t", "t3"))
+    _flag(faults, "switch", net.switch, ~is_known, 'et must be "b", "l", "t" or "t3", not {et!r}.')
     for code, table, ends in (
         ("b", "bus", ()),
         ("l", "line", ("from_bus", "to_bus")),

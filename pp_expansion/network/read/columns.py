@@ -13,6 +13,8 @@ from pandapower import pandapowerNet
 from pp_expansion.network.tables.cells import plain_cells
 
 MIN_VM_PU, MAX_VM_PU = 0.9, 1.1
+_UNLIMITED_PU = 10.0
+"""Stands in for an infinite limit, which the solvers cannot take."""
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
@@ -87,7 +89,7 @@ def label(table: str, index: int, name: object) -> str:
 def voltage_limits(net: pandapowerNet) -> tuple[np.ndarray, np.ndarray]:
     """Lowest and highest voltage of each bus in pu; 0 and 2 are pandapower's placeholders."""
     low, high = numbers(net.bus, "min_vm_pu", 0.0), numbers(net.bus, "max_vm_pu", 2.0)
-    return np.where(low == 0, MIN_VM_PU, low), np.where(high == 2, MAX_VM_PU, high)
+    return np.where(low == 0, MIN_VM_PU, low), np.where(high == 2, MAX_VM_PU, np.minimum(high, _UNLIMITED_PU))
 
 
 def loading_limits(table: pd.DataFrame) -> np.ndarray:

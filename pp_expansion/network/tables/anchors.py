@@ -2,22 +2,37 @@
 
 pandapower's reindexing and merging tools do not know our tables. So every element that a row points at
 gets a tag, which travels with the element, and the row's anchor records the index and tag that it saw.
-A cell that differs from its anchored index was edited on purpose and is trusted, as is a row with no anchor.
+A cell that differs from its anchored index was edited on purpose. It is trusted, as is a row with no anchor,
+unless the anchored element has moved to a third index. `renew_anchors` guards such rows again.
 """
 
 from __future__ import annotations
 
 import zlib
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
+from pp_expansion.core.horizon import is_whole
 from pp_expansion.network.tables.cells import is_empty, plain_cells, referred_table
-from pp_expansion.network.tables.schema import ANCHOR, Table
+from pp_expansion.network.tables.schema import ANCHOR, TAG, Table
 
-TAG = "expansion_tag"
+
+class _Anchored(NamedTuple):
+    """A filled cell of ours that points at an element, and what its row's anchor says of it."""
+
+    row: Any
+    column: str
+    target: str
+    """The element's table."""
+    now: int
+    seen: int | None
+    """The index when the anchor was made; None without one."""
+    tag: str
 
 
 def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[str]:
@@ -47,38 +62,76 @@ def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[
     return anchors
 
 
+def renew_anchors(net: pandapowerNet, tables: Iterable[Table]) -> None:
+    """Anchor the edited rows to what they point at now. The tables must have passed their checks."""
+    for table in (table for table in tables if ANCHOR in net.get(table.name, ())):
+        frame = net[table.name]
+        is_edited = frame.index.isin([cell.row for cell in _anchored(net, table) if cell.now != cell.seen])
+        if is_edited.any():
+            anchors = frame[ANCHOR].to_numpy(object, copy=True)
+            anchors[is_edited] = make_anchors(net, table, frame[is_edited].reindex(columns=table.names))
+            net[table.name] = frame.assign(**{ANCHOR: anchors})
+
+
+def pointed_at(net: pandapowerNet, table: Table) -> set[tuple[str, int]]:
+    """Return the table and index of each element that a row names."""
+    return {(cell.target, cell.now) for cell in _anchored(net, table)}
+
+
 def check_anchors(net: pandapowerNet, table: Table, faults: Faults) -> None:
     """Record a fault for each cell whose element has moved to another index or gone."""
-    frame = net[table.name]
-    columns = {column.name: column for column in table.columns}
     holders: dict[str, dict[object, list[int]]] = {}
-    pointing = [name for name in frame if name in columns and columns[name].refers_to]
-    naming = [str(columns[name].refers_to).removeprefix("@") for name in pointing]
-    needed = {name: plain_cells(frame[name]) for name in (ANCHOR, *pointing, *naming) if name in frame}
-    for at, index in enumerate(frame.index.tolist()):
-        cells = {name: own[at] for name, own in needed.items()}
-        anchor = cells.get(ANCHOR)
-        for part in anchor.split() if isinstance(anchor, str) else []:
-            name, _, rest = part.partition(":")
-            seen, _, tag = rest.partition(":")
-            if (
-                name not in columns
-                or is_empty(cells.get(name))
-                or str(cells[name]) not in (seen, f"{seen}.0")
-            ):
-                continue
-            target = str(referred_table(columns[name], cells))
-            if target not in net:
-                continue
-            if target not in holders:
-                holders[target] = defaultdict(list)
-                for element, element_tag in net[target].get(TAG, pd.Series()).dropna().items():
-                    holders[target][element_tag].append(element)
-            now = holders[target][tag]
-            if now == [int(seen)] or (not now and int(seen) not in net[target].index):
-                continue
-            if len(now) == 1:
-                remedy = f"that {target} now has index {now[0]}. Set {name} to {now[0]}."
-            else:
-                remedy = f"that {target} was replaced or copied. Check {name}, then empty the row's {ANCHOR}."
-            faults.add(table.name, index, f"{name} {seen} is stale after reindexing or merging: {remedy}")
+    for cell in _anchored(net, table):
+        if cell.seen is None:
+            continue
+        if cell.target not in holders:
+            holders[cell.target] = defaultdict(list)
+            for element, tag in net[cell.target].get(TAG, pd.Series()).dropna().items():
+                holders[cell.target][tag].append(element)
+        if remedy := _remedy(net, cell, holders[cell.target][cell.tag]):
+            message = f"{cell.column} {cell.now} is stale after reindexing or merging: {remedy}"
+            faults.add(table.name, cell.row, message)
+
+
+def _remedy(net: pandapowerNet, cell: _Anchored, holders: list[int]) -> str | None:
+    """Say how to mend a stale cell. `holders` are the elements that have its tag."""
+    target, column = cell.target, cell.column
+    if holders == [cell.now]:
+        return None
+    if cell.now != cell.seen:
+        if len(holders) != 1 or holders == [cell.seen]:
+            return None
+        return (
+            f"the {target} that the row was made for now has index {holders[0]}. Set {column} to {holders[0]}, or "
+            f"empty the row's {ANCHOR} if another is meant."
+        )
+    if len(holders) == 1:
+        return f"that {target} now has index {holders[0]}. Set {column} to {holders[0]}."
+    if not holders and cell.now not in net[target].index:
+        return None  # the check of the cell itself names that
+    return f"that {target} was replaced or copied. Check {column}, then empty the row's {ANCHOR}."
+
+
+def _anchored(net: pandapowerNet, table: Table) -> Iterator[_Anchored]:
+    frame = net[table.name]
+    pointing = [column for column in table.columns if column.refers_to and column.name in frame]
+    naming = [str(column.refers_to).removeprefix("@") for column in pointing]
+    names = [name for name in (ANCHOR, *(column.name for column in pointing), *naming) if name in frame]
+    columns = {name: plain_cells(frame[name]) for name in names}
+    for at, row in enumerate(frame.index.tolist()):
+        cells = {name: column[at] for name, column in columns.items()}
+        anchors = _parsed(cells.get(ANCHOR))
+        for column in pointing:
+            if is_whole(now := cells[column.name]) and (target := str(referred_table(column, cells))) in net:
+                yield _Anchored(row, column.name, target, int(now), *anchors.get(column.name, (None, "")))
+
+
+def _parsed(anchor: object) -> dict[str, tuple[int, str]]:
+    """Return the index and tag by column."""
+    found = {}
+    for part in anchor.split() if isinstance(anchor, str) else ():
+        column, _, rest = part.partition(":")
+        seen, _, tag = rest.partition(":")
+        if seen.removeprefix("-").isdecimal():
+            found[column] = int(seen), tag
+    return found

@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, suggestion
-from pp_expansion.core.horizon import is_number, is_whole
+from pp_expansion.core.horizon import LARGEST, is_number, is_whole
 from pp_expansion.network.tables.schema import ANCHOR, Column, Table
 
 Row = SimpleNamespace
@@ -122,6 +122,8 @@ def _parse(column: Column, value: Any) -> Any:
         raise ValueError(f"must be above {column.above:g}, not {value}.")
     if column.maximum is not None and value > column.maximum:
         raise ValueError(f"must be {column.maximum:g} or less, not {value}.")
+    if abs(value) > LARGEST:
+        raise ValueError(f"must be no larger than {LARGEST:g}, not {value}.")
     return column.type(value)
 
 

@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.network.tables.anchors import check_anchors, make_anchors
 from pp_expansion.network.tables.cells import Row, check_rows
+from pp_expansion.network.tables.dtypes import with_dtype
 from pp_expansion.network.tables.schema import ANCHOR, Table
 from pp_expansion.network.tables.version import check_version, stamp_version
 
@@ -38,10 +39,10 @@ def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.
     rows = check_rows(net, table, pd.DataFrame(cells, index, dtype=object), faults)
     faults.raise_any()
 
+    stamp_version(net)
     new = typed_frame(table, rows)
     new[ANCHOR] = pd.Series(make_anchors(net, table, new), new.index, object)
     net[table.name] = new if old is None or old.empty else _append(old, new)
-    stamp_version(net)
     return new.index.to_numpy()
 
 
@@ -70,6 +71,9 @@ def read_rows(net: pandapowerNet, table: Table, faults: Faults) -> list[Row]:
     if not isinstance(net[table.name], pd.DataFrame):
         faults.add(table.name, None, "must be a DataFrame.")
         return []
+    if (columns := net[table.name].columns).has_duplicates:
+        faults.add(table.name, None, f'the column "{columns[columns.duplicated()][0]}" is there twice.')
+        return []
     check_anchors(net, table, faults)
     return check_rows(net, table, net[table.name], faults)
 
@@ -78,7 +82,9 @@ def _append(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     # Going through object keeps pandas from guessing the dtype of columns that are empty on one side.
     joined = pd.concat([old.astype(object), new.astype(object)])
     for name, dtype in old.dtypes.items():
-        if name in new and new[name].dtype == dtype:
+        if name not in new:
+            joined[name] = with_dtype(joined[name], dtype)
+        elif new[name].dtype == dtype:
             joined[name] = joined[name].astype(dtype)
         else:
             joined[name] = joined[name].infer_objects()

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 ANCHOR = "anchor"
 """Column in which a row remembers which elements it pointed at; see `anchors`."""
+TAG = "expansion_tag"
+"""Column by which such an element is known again."""
 
 GENERATED = "generated: "
 """Starts the name of every row that `generate_candidates` makes, and that its next call replaces."""

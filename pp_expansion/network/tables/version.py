@@ -6,17 +6,37 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import InvalidInput
+from pp_expansion.network.tables.schema import TAG
 
 FORMAT_VERSION = 1
 VERSION_TABLE = "expansion_format"
 """A one-row table, because pandapower's Excel files keep nothing but tables."""
 SNAPSHOT = "expansion_snapshot"
 """A one-row table that marks the nets of `Result.net`, with the first year of their stage."""
+_LOST = "lost_tables"
+"""A column of VERSION_TABLE, which keeps the loss known once the net has new tables."""
 
 
 def stamp_version(net: pandapowerNet) -> None:
+    """Call it before any element is tagged."""
     if VERSION_TABLE not in net:
-        net[VERSION_TABLE] = pd.DataFrame({"version": [FORMAT_VERSION]})
+        lost = {_LOST: [True]} if has_lost_tables(net) else {}
+        net[VERSION_TABLE] = pd.DataFrame({"version": [FORMAT_VERSION], **lost})
+
+
+def has_lost_tables(net: pandapowerNet) -> bool:
+    """Whether the elements were taken from a net that had our tables, and those were left behind."""
+    if VERSION_TABLE in net:
+        return _LOST in net[VERSION_TABLE] and bool(net[VERSION_TABLE][_LOST].notna().any())
+    return bool(tagged_tables(net))
+
+
+def tagged_tables(net: pandapowerNet) -> list[str]:
+    return [
+        name
+        for name, rows in net.items()
+        if isinstance(rows, pd.DataFrame) and TAG in rows and rows[TAG].notna().any()
+    ]
 
 
 def check_version(net: pandapowerNet) -> None:

@@ -15,6 +15,8 @@ from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.read.options import enforces_q_limits, numerical_options
 from pp_expansion.network.write.copies import working_copy
+from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
+from pp_expansion.network.write.rows import adding_rows
 
 _JUMPER_TOLERANCES_MVA = (1e-6, 1e-4)
 """Rounding keeps the mismatch at a line of a micro-ohm above runpp's own tolerance."""
@@ -31,6 +33,7 @@ def converging_options(
     The defaults go first, then the user's numerical options, then looser tolerances. numba stays off, as compiling
     would take longer than it saves. `from_results` tries the defaults from the net's results before all else.
     """
+    use_plain_dtypes(net)
     own, always = numerical_options(net), dict[str, Any](numba=False, enforce_q_lims=enforces_q_limits(net))
     attempts = [{}, *[own] * bool(own), *(own | {"tolerance_mva": mva} for mva in _JUMPER_TOLERANCES_MVA)]
     kept = {name: net[name] for name in ("user_pf_options", "switch", "controller") if name in net}
@@ -90,9 +93,10 @@ def solve_in_phases(net: pp.pandapowerNet) -> pp.pandapowerNet | None:
                 if table == "ward"
                 else net[f"res_{table}"][["p_mw", "q_mvar"]]
             )
-            pp.create_loads(
-                own, own[table].bus[is_active].to_numpy(), *power[is_active].fillna(0).to_numpy().T
-            )
+            with adding_rows(own):
+                pp.create_loads(
+                    own, own[table].bus[is_active].to_numpy(), *power[is_active].fillna(0).to_numpy().T
+                )
     for table in ("load", "sgen", *ASYMMETRIC):
         own[table]["type"] = np.where(np.isin(texts(own[table], "type"), "delta"), "delta", "wye")
     try:

@@ -1,29 +1,38 @@
 """Lets pandapower add rows to a net's tables, and leaves the old rows with every cell and dtype that they had.
 
 Its create functions refuse some columns of the user's, and cast flag columns to bool, which makes an empty cell True.
+A new row is empty wherever it was given no value.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from pandapower.network_structure import get_structure_dict
 
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.tables.cells import is_empty
+from pp_expansion.network.tables.dtypes import with_dtype
 
 _ON_THE_MAP = ("bus", "line")
 """pandapower's GeoJSON export writes the cells of these tables as they are, and JSON has no NaN."""
+_OFF_UNLESS_SET = (
+    *("controllable", "oltc", "power_station_unit", "reactive_capability_curve", "slack", "tdpf"),
+    *("step_dependency_table", "tap_at_star_point", "tap_dependency_table"),
+)
+"""pandapower's own flags. Its calculations take a column of plain booleans, in which False stands for no value."""
 
 
 @contextmanager
 def adding_rows(net: pandapowerNet) -> Iterator[None]:
-    originals = {name: net[name] for name in element_tables(net) if len(net[name])}
-    loosened = {name: _loosen(table) for name, table in originals.items()}
+    originals = {name: net[name] for name in element_tables(net) if _holds_users_data(net, name)}
+    loosened = {name: _loosen(table, _usual_columns(name)) for name, table in originals.items()}
     net.update({name: table.copy() for name, table in loosened.items()})
     yield
     for name, original in originals.items():
@@ -33,11 +42,23 @@ def adding_rows(net: pandapowerNet) -> Iterator[None]:
             net[name] = _restore(original, loosened[name], net[name], name in _ON_THE_MAP)
 
 
-def _loosen(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with columns that take any value."""
+def _holds_users_data(net: pandapowerNet, table: str) -> bool:
+    """Whether a table has rows, or further columns than pandapower gives it."""
+    return len(net[table]) > 0 or any(column not in _usual_columns(table) for column in net[table])
+
+
+@cache
+def _usual_columns(table: str) -> dict[str, Any]:
+    """Return the dtype of each."""
+    return get_structure_dict().get(table, {})
+
+
+def _loosen(table: pd.DataFrame, usual: dict[str, Any]) -> pd.DataFrame:
+    """Return the table with columns that take any value. A spreadsheet makes floats of an empty column of text."""
     columns = {}
     for name, column in table.items():
-        cells = column.to_numpy(float if column.dtype == np.float64 else object)
+        is_text = name == "profile" or (name in usual and pd.api.types.is_string_dtype(usual[name]))
+        cells = column.to_numpy(float if column.dtype == np.float64 and not is_text else object)
         if column.dtype not in (object, np.float64) and not _is_naive_date(column) and column.hasnans:
             cells = np.where(column.notna(), cells, np.array(None))
         columns[name] = pd.Series(cells, table.index, cells.dtype)
@@ -56,7 +77,7 @@ def _restore(
         if name in original and _is_float_as_before(original[name], column):
             columns[name] = column
         elif name in original:
-            columns[name] = _with_dtype(_cells(original[name], loose[name], column), original[name].dtype)
+            columns[name] = with_dtype(_cells(original[name], loose[name], column), original[name].dtype)
         elif is_mapped and column.hasnans:
             columns[name] = column.astype(object).where(column.notna(), None)
         else:
@@ -84,7 +105,8 @@ def _cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series
         if was is not now and not (type(was) is type(now) is int and was == now) and _is_edit(was, now):
             cells[at] = now
     blank = _blank(original)
-    is_unused = original.isna().all()  # runpp takes such a flag column, but not one of NaN and 0.0
+    # runpp takes a flag column that is all empty, but not one of NaN and 0.0.
+    is_unused = count > 0 and original.isna().all()
     for at in range(count, len(cells)):
         if (is_empty(cells[at]) and not isinstance(cells[at], str)) or (is_unused and cells[at] is False):
             cells[at] = blank
@@ -93,7 +115,7 @@ def _cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series
 
 def _blank(column: pd.Series) -> Any:
     """Return the cell of a new row that has no value for this column."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+    if column.name in _OFF_UNLESS_SET and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         return column.dtype.type(0)
     kinds = set(map(type, column.tolist())) if column.dtype == object else set()
     return np.nan if float in kinds and type(None) not in kinds else None
@@ -106,23 +128,3 @@ def _is_edit(was: Any, now: Any) -> bool:
         return True
     is_cast = now == bool(was) if isinstance(now, bool) else isinstance(was, int) and now == float(was)
     return not (is_cast or (is_empty(was) and is_empty(now)) or (not is_empty(was) and was == now))
-
-
-def _with_dtype(cells: pd.Series, dtype: Any) -> pd.Series:
-    """A dtype is widened only where a new value does not fit it, as 0.5 in a column of whole numbers."""
-    if isinstance(dtype, pd.CategoricalDtype):
-        added = [value for value in cells.dropna().unique() if value not in dtype.categories]
-        if len(dtype.categories) or all(isinstance(value, str) for value in added):
-            categories = _with_dtype(
-                pd.Series([*dtype.categories, *added], dtype=object), dtype.categories.dtype
-            )
-            return cells.astype(pd.CategoricalDtype(categories, dtype.ordered))
-        return cells.infer_objects()
-    if dtype == np.dtype(object):
-        return cells
-    known = cells.notna().to_numpy()
-    with suppress(TypeError, ValueError, OverflowError):
-        typed = cells.astype(dtype)
-        if dtype.kind not in "biu" or (typed.to_numpy(object)[known] == cells.to_numpy()[known]).all():
-            return typed
-    return cells.infer_objects()

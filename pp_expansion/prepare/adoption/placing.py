@@ -13,6 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number, is_whole, scenario_table
+from pp_expansion.network.read.checks import check_tables
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
@@ -164,6 +165,7 @@ def _without_devices(net: pandapowerNet) -> pandapowerNet:
     """Return a copy without a plan or earlier devices. Their forecasts can be found only if none is stale."""
     today, faults = copy.deepcopy(net), Faults()
     clear_plan(today)
+    check_tables(today, ("bus", "load", "asymmetric_load", "sgen"), faults)
     read_rows(today, FORECAST, faults)
     faults.raise_any()
     for table in ("load", "sgen"):

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +18,7 @@ from pp_expansion.network.read.columns import texts
 from pp_expansion.network.read.customers import GROUP
 from pp_expansion.network.tables.forecast import FORECAST, set_forecast
 from pp_expansion.network.tables.schema import is_generated
+from pp_expansion.network.write.rows import adding_rows
 from pp_expansion.prepare.adoption.shares import DEVICES, PV
 
 MARK = "expansion_adoption"
@@ -47,13 +46,14 @@ def _replace_loads(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame
     drop_elements(net, "load", earlier)
     if placed.empty:
         return np.zeros(0, np.int64)
-    added = _create(net, "load", pp.create_loads, placed)
-    _set_cells(net.load, added, MARK, placed.device)
-    _set_cells(net.load, added, GROUP, placed.device)
-    # Simultaneity counts devices by this column. The SAIDI counts customers by it, and a device is none.
-    net.load.loc[added, "customers"] = placed.homes.to_numpy() if horizon.rules.simultaneity else 0
-    if (has_column := placed.device.isin(scenario_table(horizon).columns).to_numpy()).any():
-        _set_cells(net.load, added[has_column], "profile", placed.device[has_column])
+    with adding_rows(net):
+        added = np.asarray(pp.create_loads(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy()))
+        _set_cells(net.load, added, MARK, placed.device)
+        _set_cells(net.load, added, GROUP, placed.device)
+        # Simultaneity counts devices by this column. The SAIDI counts customers by it, and a device is none.
+        net.load.loc[added, "customers"] = placed.homes.to_numpy() if horizon.rules.simultaneity else 0
+        if (has_column := placed.device.isin(scenario_table(horizon).columns).to_numpy()).any():
+            _set_cells(net.load, added[has_column], "profile", placed.device[has_column])
     return added
 
 
@@ -61,25 +61,20 @@ def _replace_pv(net: pp.pandapowerNet, horizon: Horizon, placed: pd.DataFrame) -
     """The same generators as before stay, so that the candidates for their inverters do too."""
     added = placed_rows(net, "sgen")
     _drop_forecasts(net, "sgen", added)
-    if net.sgen.bus[added].tolist() != placed.bus.tolist():
+    is_new_draw = net.sgen.bus[added].tolist() != placed.bus.tolist()
+    if is_new_draw:
         _drop_inverter_candidates(net, added)
         drop_elements(net, "sgen", added)
-        added = _create(net, "sgen", pp.create_sgens, placed, type=PV) if len(placed) else []
-    if len(placed):
+    if placed.empty:
+        return np.zeros(0, np.int64)
+    with adding_rows(net):
+        if is_new_draw:
+            added = pp.create_sgens(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy(), type=PV)
         _set_cells(net.sgen, added, MARK, placed.device)
         net.sgen.loc[added, "sn_mva"] = placed.p_mw.to_numpy()
         if horizon.rules.short_circuit:
             net.sgen.loc[added, "k"] = CONVERTER_K
     return np.asarray(added, np.int64)
-
-
-def _create(
-    net: pp.pandapowerNet, table: str, create: Callable[..., Any], placed: pd.DataFrame, **cells: Any
-) -> np.ndarray:
-    """pandapower refuses to leave a column of True and False empty, so the user's own, like needs_backup, get False."""
-    known = inspect.signature(create).parameters
-    own = {name: False for name in net[table].select_dtypes(bool) if name not in known}
-    return np.asarray(create(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy(), **own, **cells))
 
 
 def _set_cells(table: pd.DataFrame, indices: Any, column: str, values: pd.Series) -> None:

@@ -19,7 +19,7 @@ from pp_expansion.network.kinds.inverter import inverter_devices
 from pp_expansion.network.read.ageing import last_stages
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import make_cases, stand_ins
-from pp_expansion.network.read.checks import check_net
+from pp_expansion.network.read.checks import check_net, check_places
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.loops import mark_loops
@@ -72,6 +72,7 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, courses: list[np.ndar
     """Check and read a net that holds no plan. `courses` are those of the user's streets."""
     faults, rules = Faults(), horizon.rules if horizon else Rules()
     check_net(net, rules, faults)
+    check_places(net, faults)
     forecasts = read_rows(net, FORECAST, faults)
     if horizon is not None:
         check_names(net, horizon, faults, [])

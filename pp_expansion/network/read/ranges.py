@@ -1,0 +1,210 @@
+"""What each of pandapower's columns may hold, for all that a study reads. By table."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pp_expansion.network.read.transformers import SIDES
+from pp_expansion.network.read.values import (
+    FLAG,
+    LIMIT,
+    LOWER_LIMIT,
+    NOT_NEGATIVE,
+    NUMBER,
+    POSITIVE,
+    RATING,
+    UPPER_LIMIT,
+    Range,
+    Ranges,
+    also_as_text,
+    optional,
+    required,
+)
+
+_POWER_FACTOR = replace(POSITIVE, wanted="above 0 and at most 1", most=1)
+_SHARE = Range("from 0 to 1", least=0, most=1)
+_PERCENT = Range("from -100 to 100", least=-100, most=100)
+
+
+def _of_sides(*patterns: str) -> list[str]:
+    return [pattern.format(side) for pattern in patterns for side in SIDES]
+
+
+def _tap(name: str) -> dict[str, Range]:
+    parts = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
+    return optional(NUMBER, *(f"{name}_{part}" for part in parts))
+
+
+_IN_SERVICE = required(FLAG, "in_service")
+_LOADING = optional(RATING, "max_loading_percent", "max_loading_percent_nminus1")
+_TAP_CHANGER = {
+    **_tap("tap"),
+    **optional(FLAG, "oltc", "tap_dependency_table"),
+    **optional(NUMBER, "id_characteristic_table"),
+}
+_SCALING = also_as_text(required(NUMBER, "scaling"))
+_POWER = also_as_text(required(NUMBER, "p_mw", "q_mvar")) | _SCALING
+_PHASE_POWERS = [name.format(phase) for name in ("p_{}_mw", "q_{}_mvar") for phase in "abc"]
+_ASYMMETRIC = _IN_SERVICE | required(NUMBER, *_PHASE_POWERS) | _SCALING
+_WARD = _IN_SERVICE | required(NUMBER, "ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_REACTIVE_LIMITS = optional(LOWER_LIMIT, "min_q_mvar") | optional(UPPER_LIMIT, "max_q_mvar")
+_ACTIVE_LIMITS = optional(LOWER_LIMIT, "min_p_mw") | optional(UPPER_LIMIT, "max_p_mw")
+
+POWER_FLOW: dict[str, Ranges] = {
+    "bus": {
+        **_IN_SERVICE,
+        **required(POSITIVE, "vn_kv"),
+        **also_as_text(optional(NOT_NEGATIVE, "min_vm_pu") | optional(RATING, "max_vm_pu")),
+    },
+    "line": {
+        **_IN_SERVICE,
+        **required(replace(POSITIVE, is_limit=True), "max_i_ka"),
+        **required(POSITIVE, "df", "parallel"),
+        **required(NOT_NEGATIVE, "length_km"),
+        **required(NUMBER, "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
+        **optional(NUMBER, "r0_ohm_per_km", "x0_ohm_per_km", "endtemp_degree"),
+        **_LOADING,
+    },
+    "trafo": {
+        **_IN_SERVICE,
+        **required(POSITIVE, "sn_mva", "vn_hv_kv", "vn_lv_kv", "df", "parallel"),
+        **required(NUMBER, "vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
+        **optional(NUMBER, "leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"),
+        **optional(NUMBER, "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
+        **_TAP_CHANGER,
+        **_tap("tap2"),
+        **_LOADING,
+    },
+    "trafo3w": {
+        **_IN_SERVICE,
+        **required(POSITIVE, *_of_sides("sn_{}_mva", "vn_{}_kv", "vk_{}_percent")),
+        **required(NOT_NEGATIVE, "pfe_kw", "i0_percent", *_of_sides("vkr_{}_percent")),
+        **required(NUMBER, "shift_mv_degree", "shift_lv_degree"),
+        **optional(FLAG, "tap_at_star_point"),
+        **_TAP_CHANGER,
+        **_LOADING,
+    },
+    "impedance": {
+        **_IN_SERVICE,
+        **required(POSITIVE, "sn_mva"),
+        **required(NUMBER, "rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+        **optional(NUMBER, "gf_pu", "bf_pu", "gt_pu", "bt_pu"),
+    },
+    "switch": required(FLAG, "closed")
+    | also_as_text(optional(NOT_NEGATIVE, "z_ohm"))
+    | optional(LIMIT, "in_ka"),
+    "ext_grid": {
+        **_IN_SERVICE,
+        **required(POSITIVE, "vm_pu"),
+        **optional(NUMBER, "va_degree", "slack_weight", "rx_max", "rx_min", "x0x_max", "r0x0_max"),
+        **optional(LIMIT, "s_sc_max_mva", "s_sc_min_mva"),
+        **_ACTIVE_LIMITS,
+        **optional(FLAG, "controllable"),
+        **_REACTIVE_LIMITS,
+    },
+    "gen": {
+        **_IN_SERVICE,
+        **also_as_text(required(POSITIVE, "vm_pu")),
+        **required(NUMBER, "p_mw"),
+        **_SCALING,
+        **required(FLAG, "slack"),
+        **optional(FLAG, "reactive_capability_curve"),
+        **optional(NUMBER, "slack_weight"),
+        **optional(LIMIT, "sn_mva"),
+        **_ACTIVE_LIMITS,
+        **_REACTIVE_LIMITS,
+    },
+    "load": {
+        **_IN_SERVICE,
+        **_POWER,
+        **optional(_PERCENT, *(f"const_{part}_{power}_percent" for part in "iz" for power in "pq")),
+        **also_as_text(optional(LOWER_LIMIT, "min_p_mw")),
+    },
+    "sgen": {
+        **_IN_SERVICE,
+        **_POWER,
+        **optional(FLAG, "controllable", "reactive_capability_curve"),
+        **optional(LIMIT, "sn_mva"),
+        **_ACTIVE_LIMITS,
+        **_REACTIVE_LIMITS,
+    },
+    "storage": {
+        **_IN_SERVICE,
+        **_POWER,
+        **optional(FLAG, "controllable"),
+        **optional(LIMIT, "sn_mva", "min_e_mwh", "max_e_mwh"),
+        **_ACTIVE_LIMITS,
+    },
+    "motor": {
+        **_IN_SERVICE,
+        **required(_POWER_FACTOR, "cos_phi"),
+        **required(POSITIVE, "efficiency_percent"),
+        **required(NUMBER, "pn_mech_mw", "loading_percent"),
+        **_SCALING,
+    },
+    "asymmetric_load": _ASYMMETRIC,
+    "asymmetric_sgen": _ASYMMETRIC,
+    "ward": _WARD,
+    "xward": _WARD
+    | required(POSITIVE, "vm_pu")
+    | required(NUMBER, "r_ohm", "x_ohm")
+    | optional(NUMBER, "slack_weight"),
+    "shunt": {
+        **_IN_SERVICE,
+        **required(NUMBER, "p_mw", "q_mvar", "step"),
+        **optional(POSITIVE, "vn_kv"),
+        **optional(NUMBER, "max_step", "id_characteristic_table"),
+        **optional(FLAG, "step_dependency_table"),
+    },
+    "trafo_characteristic_table": {
+        **optional(NUMBER, "id_characteristic", "step", "voltage_ratio", "angle_deg"),
+        **optional(NUMBER, "vk_percent", "vkr_percent", *_of_sides("vk_{}_percent", "vkr_{}_percent")),
+    },
+    "shunt_characteristic_table": optional(NUMBER, "id_characteristic", "step", "p_mw", "q_mvar"),
+}
+"""These are read in every study. A column that only a rule needs may hold any number while that rule is off."""
+
+SHORT_CIRCUIT: dict[str, Ranges] = {
+    "bus": also_as_text(optional(NUMBER, "min_ikss_ka") | optional(LIMIT, "max_ikss_ka")),
+    "ext_grid": optional(POSITIVE, "s_sc_max_mva", "s_sc_min_mva")
+    | optional(NOT_NEGATIVE, "rx_max", "rx_min"),
+    "line": optional(NOT_NEGATIVE, "endtemp_degree"),
+    "trafo": optional(FLAG, "power_station_unit"),
+    "gen": {
+        **optional(POSITIVE, "vn_kv", "sn_mva", "xdss_pu"),
+        **optional(NOT_NEGATIVE, "rdss_ohm"),
+        **optional(_SHARE, "cos_phi"),
+        **optional(Range("above -100", least=-99.999), "pg_percent"),
+        **optional(NUMBER, "power_station_trafo"),
+    },
+    "sgen": {
+        **optional(NOT_NEGATIVE, "sn_mva", "k"),
+        **optional(NUMBER, "kappa", "current_angle_degree"),
+        **optional(FLAG, "current_source"),
+    },
+    "motor": {
+        **optional(POSITIVE, "vn_kv", "lrc_pu", "efficiency_n_percent"),
+        **optional(_POWER_FACTOR, "cos_phi_n"),
+        **optional(NOT_NEGATIVE, "rx", "pn_mech_mw"),
+    },
+}
+
+THREE_PHASE: dict[str, Ranges] = {
+    "ext_grid": optional(POSITIVE, "s_sc_max_mva", "x0x_max") | optional(NOT_NEGATIVE, "rx_max", "r0x0_max"),
+    "line": optional(NOT_NEGATIVE, "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km", "g0_us_per_km"),
+    "trafo": {
+        **optional(NOT_NEGATIVE, "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx"),
+        **optional(_SHARE, "si0_hv_partial"),
+    },
+}
+
+BUS_COLUMNS: dict[str, tuple[str, ...]] = {
+    "bus": (),
+    "switch": ("bus", "element"),
+    **dict.fromkeys(("line", "impedance"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    **dict.fromkeys(("ext_grid", "gen", "load", "sgen", "storage", "motor", "shunt"), ("bus",)),
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen", "ward", "xward"), ("bus",)),
+}
+"""The columns that hold the index of a bus, or for a switch that of any element."""

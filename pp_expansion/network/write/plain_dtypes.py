@@ -1,0 +1,30 @@
+"""Gives the columns that runpp reads the dtypes that it needs. Spreadsheets and databases often give others."""
+
+from __future__ import annotations
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_expansion.network.read.columns import flags, numbers
+from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW
+
+_NULLABLE = "id_characteristic_table"
+"""pandapower itself keeps it as Int64."""
+
+
+def use_plain_dtypes(net: pandapowerNet) -> None:
+    """Change a checked net that is not the user's. No value changes, but an empty flag becomes False."""
+    for table, pointing in BUS_COLUMNS.items():
+        rows, ranges, plain = net[table], POWER_FLOW[table], {}
+        for column, dtype in rows.dtypes.items() if len(rows) else ():
+            kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
+            if column in pointing:
+                if kind not in "iu":
+                    plain[column] = numbers(rows, column).astype(np.int64)
+            elif column in ranges and ranges[column].is_flag:
+                if kind != "b":
+                    plain[column] = flags(rows, column)
+            elif column in ranges and column != _NULLABLE and kind not in "fiu":
+                plain[column] = numbers(rows, column)
+        if plain:
+            net[table] = rows.assign(**plain)
