@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import InvalidInput
-from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.horizon import Horizon, is_whole
 from pp_expansion.core.progress import Progress
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.model.plan import Decision, Plan
@@ -128,6 +128,8 @@ def evaluate(
         With status ``"feasible"``, or ``"invalid"`` and its ``violations``. It has no bound.
     """
     call = Progress.checked(progress, time_limit_s)
+    if not is_whole(seed) or seed < 0:
+        raise InvalidInput(f"seed: must be a whole number of 0 or more, not {seed!r}.")
     inputs = private_inputs(net, horizon, None, reconfigure)
     study = with_security(inputs.read(), to_plan=False)
     try:
@@ -136,7 +138,7 @@ def evaluate(
         raise InvalidInput("investments must be a DataFrame with year, kind and candidate.") from None
     units = read_units(study, table)
     whole = Run(study.problem)
-    settings = Settings(QUICK, seed=seed, starts=(Decision(units, whole.untouched().closed),))
+    settings = Settings(QUICK, seed=int(seed), starts=(Decision(units, whole.untouched().closed),))
     limits = Limits(deadline=call.deadline, seconds_after=CheckTime(study, call))
     outcome = solve(with_units(study.problem, units), settings, limits, call)
     plan = whole.flow.run(outcome.best.decision, outcome.best.dispatch)

@@ -52,7 +52,6 @@ def private_inputs(
         warnings.warn(note, stacklevel=3)
     own = copy.deepcopy(net)
     clear_plan(own)
-    kinds = (
-        None if candidates is None else (candidates,) if isinstance(candidates, str) else tuple(candidates)
-    )
+    is_one = isinstance(candidates, str) or not isinstance(candidates, Iterable)
+    kinds = None if candidates is None else (str(candidates),) if is_one else tuple(map(str, candidates))
     return Inputs(own, horizon, kinds, bool(reconfigure))

@@ -266,4 +266,4 @@ def _check_options(
     if settings.flow_model != "tangents" and method in ("tabu", "vnd"):
         faults.add("flow_model", None, f'has no effect on method "{method}", which proves no bound.')
     faults.raise_any()
-    check_solver(settings.solver)
+    check_solver(str(settings.solver))

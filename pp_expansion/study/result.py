@@ -173,7 +173,7 @@ class Result:
         solution, year = self._solution_in(int(year))
         study = solution.study
         labels = study.demand.scenarios.index
-        if scenario is not None and scenario not in labels:
+        if scenario is not None and (not isinstance(scenario, Hashable) or scenario not in labels):
             raise InvalidInput(
                 f"scenario {scenario!r} is not one of {listing(labels)}.{suggestion(scenario, labels)}"
             )

@@ -263,11 +263,14 @@ def test_random_columns_that_runpp_accepts_are_planned_and_kept(furnished, seed)
     for name in TABLES:
         old = given[name].drop(columns=planned.get(name, []))
         now = net[name].loc[old.index, old.columns]
-        # A dtype gives way only to what it cannot hold: a fraction, a text or a new category.
+        # A dtype gives way only to what it cannot hold: a fraction, an empty cell, a text or a new category.
         widened = [
-            column for column in old if old[column].dtype.kind == "i" and now[column].dtype.kind == "f"
+            column
+            for column in old
+            if old[column].dtype.kind in "biu" and now[column].dtype != old[column].dtype
         ]
-        assert all((net[name][column] % 1 != 0).any() for column in widened), widened
+        for column in widened:
+            assert net[name][column].hasnans or (net[name][column] % 1 != 0).any(), column
         assert now.select_dtypes("category").columns.equals(old.select_dtypes("category").columns)
         widened += list(now.select_dtypes(object).columns.intersection(old.select_dtypes(float).columns))
         widened += list(old.select_dtypes("category"))

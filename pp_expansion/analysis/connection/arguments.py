@@ -15,7 +15,9 @@ from pp_expansion.core.horizon import LARGEST, Horizon, is_number, is_whole, sce
 def check_position(net: pandapowerNet, position: Any, faults: Faults) -> Position:
     if is_whole(position) and position in net.bus.index:
         return int(position)
-    if np.shape(position) == (2,) and all(is_number(one) and abs(one) < LARGEST for one in position):
+    if np.shape(np.array(position, object)) == (2,) and all(
+        is_number(one) and abs(one) < LARGEST for one in position
+    ):
         return float(position[0]), float(position[1])
     faults.add("position", None, f"must be x and y as in bus.geo, or an index of net.bus, not {position!r}.")
     return -1
@@ -34,12 +36,14 @@ def check_request(
     for name, p_mw in sizes.items():
         if not is_number(p_mw) or p_mw <= 0:
             faults.add(name, None, f"must be a number above 0, not {p_mw!r}.")
+        elif p_mw > LARGEST:
+            faults.add(name, None, f"must be no larger than {LARGEST:g}, not {p_mw!r}.")
     if not horizon.hold_through_stage and year not in (None, *horizon.years):
         faults.add(
             "year", None, "must start a stage, since without hold_through_stage no other year is checked."
         )
     columns, table = scenario_table(horizon).columns, "sgen" if load_mw is None else "load"
-    if profile is not None and profile not in columns and f"{table}.{profile}" not in columns:
+    if profile is not None and str(profile) not in columns and f"{table}.{profile}" not in columns:
         faults.add(
             "profile", None, f'"{profile}" is no column of the scenarios.{suggestion(profile, columns)}'
         )

@@ -44,6 +44,8 @@ def carry_offers(net: pandapowerNet, past: Past) -> None:
         net[table.name] = net[table.name].drop([index for name, index in gone if name == table.name])
         for row in own:
             changes[row.index] = (changes[row.index] or {}) | {"lifetime_years": row.lifetime_years}
+            if row.must_build and row.latest_year is not None and row.latest_year < past.year:
+                changes[row.index] = {**(changes[row.index] or {}), "must_build": False}  # its device stands
         _edit(net, table, {index: cells for index, cells in changes.items() if cells})
 
 

@@ -84,7 +84,8 @@ def check_size(net: pandapowerNet) -> None:
     if len(net.bus) > MAX_BUSES:
         raise InvalidInput(
             f"bus: the net has {len(net.bus):,} buses, and the limit is {MAX_BUSES:,}. "
-            "Split it, for example by substation with pandapower.toolbox.select_subnet."
+            "Split it, for example by substation with pandapower.toolbox.select_subnet, and copy the "
+            "forecasts and candidates of each part into it."
         )
 
 

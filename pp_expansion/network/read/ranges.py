@@ -145,10 +145,12 @@ POWER_FLOW: dict[str, Ranges] = {
     "asymmetric_load": _ASYMMETRIC,
     "asymmetric_sgen": _ASYMMETRIC,
     "ward": _WARD,
-    "xward": _WARD
-    | required(POSITIVE, "vm_pu")
-    | required(NUMBER, "r_ohm", "x_ohm")
-    | optional(NUMBER, "slack_weight"),
+    "xward": {
+        **_WARD,
+        **required(POSITIVE, "vm_pu"),
+        **required(NUMBER, "r_ohm", "x_ohm"),
+        **optional(NUMBER, "slack_weight"),
+    },
     "shunt": {
         **_IN_SERVICE,
         **required(NUMBER, "p_mw", "q_mvar", "step"),

@@ -12,12 +12,17 @@ from pp_expansion.core.errors import listing
 from pp_expansion.network.tables.anchors import pointed_at
 from pp_expansion.network.tables.cells import is_empty
 from pp_expansion.network.tables.schema import JOB, TAG, Table
-from pp_expansion.network.tables.version import VERSION_TABLE, has_lost_tables, tagged_tables
+from pp_expansion.network.tables.version import UNDO, VERSION_TABLE, WAS, has_lost_tables, tagged_tables
 
 
 def toolbox_notes(net: pandapowerNet, tables: Sequence[Table]) -> list[str]:
     present = [table for table in tables if isinstance(net.get(table.name), pd.DataFrame)]
-    return _lost_rows(net, present) + _merged_jobs(net, present)
+    return [
+        *_lost_rows(net, present),
+        *_lost_plan(net),
+        *_merged_jobs(net, present),
+        *_merged_years(net, present),
+    ]
 
 
 def _lost_rows(net: pandapowerNet, tables: list[Table]) -> list[str]:
@@ -35,6 +40,35 @@ def _lost_rows(net: pandapowerNet, tables: list[Table]) -> list[str]:
         f"The forecasts or candidates of {'; '.join(bereft)} are lost, as after select_subnet, and are not counted. "
         f"Copy their rows from the whole net, or drop the column {TAG} there if they are not wanted."
     ]
+
+
+def _lost_plan(net: pandapowerNet) -> list[str]:
+    marked = [
+        name
+        for name, rows in net.items()
+        if UNDO not in net and isinstance(rows, pd.DataFrame) and WAS in rows and rows[WAS].notna().any()
+    ]
+    note = (
+        "The net holds a plan that cannot be cleared, as after select_subnet, so what it has built counts as "
+        f"standing today. Call clear_plan on the whole net first, or drop the column {WAS} of "
+        f"{listing(marked)} if that is meant."
+    )
+    return [note] * bool(marked)
+
+
+def _merged_years(net: pandapowerNet, tables: list[Table]) -> list[str]:
+    """A zone's demand is not tied to an element, so each of two nets may bring one for the same zone."""
+    if len(net.get(VERSION_TABLE, ())) < 2:
+        return []
+    notes = []
+    for table in (table for table in tables if {"year", "zone"} <= set(table.names)):
+        rows = net[table.name].reindex(columns=["year", "zone"])
+        if rows.duplicated().any():
+            notes.append(
+                f"{table.name}: the net was merged, and row {listing(rows.index[rows.duplicated()], 4)} has the year "
+                "and zone of an earlier one, which it replaces. If they come from two nets, add them up."
+            )
+    return notes
 
 
 def _merged_jobs(net: pandapowerNet, tables: list[Table]) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.horizon import LARGEST, is_whole
 from pp_expansion.network.tables.anchors import check_anchors, make_anchors
 from pp_expansion.network.tables.cells import Row, check_rows
 from pp_expansion.network.tables.dtypes import with_dtype
@@ -24,7 +25,7 @@ def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.
     faults = Faults()
     for name in given.keys() - {*table.names, "index"}:
         faults.add(table.name, None, f'there is no column "{name}".{suggestion(name, table.names)}')
-    lengths = {name: len(value) for name, value in given.items() if np.ndim(value) > 0}
+    lengths = {name: len(value) for name, value in given.items() if _is_sequence(value)}
     if len(set(lengths.values())) > 1:
         faults.add(table.name, None, f"the sequences differ in length: {lengths}.")
     faults.raise_any()
@@ -33,7 +34,10 @@ def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.
     cells = {name: list(value) if name in lengths else [value] * count for name, value in given.items()}
     old = net.get(table.name)
     first = 0 if old is None or old.empty else int(old.index.max()) + 1
-    index = pd.Index(cells.pop("index", np.arange(first, first + count)))
+    labels = cells.pop("index", range(first, first + count))
+    if odd := [label for label in labels if not is_whole(label) or abs(label) > LARGEST]:
+        raise InvalidInput(f"{table.name} {odd[0]}: the index must be a whole number.")
+    index = pd.Index(labels, "int64")
     for taken in index.intersection(old.index) if old is not None else []:
         faults.add(table.name, taken, "the index is already in use.")
     rows = check_rows(net, table, pd.DataFrame(cells, index, dtype=object), faults)
@@ -49,7 +53,7 @@ def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.
 def add_row(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> int:
     """Append one row and return its index."""
     for name, value in values.items():
-        if np.ndim(value) > 0:
+        if _is_sequence(value):
             raise InvalidInput(
                 f"{table.name}: {name} must be one value; the plural function takes sequences."
             )
@@ -76,6 +80,10 @@ def read_rows(net: pandapowerNet, table: Table, faults: Faults) -> list[Row]:
         return []
     check_anchors(net, table, faults)
     return check_rows(net, table, net[table.name], faults)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def _append(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:

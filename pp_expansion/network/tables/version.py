@@ -13,6 +13,8 @@ VERSION_TABLE = "expansion_format"
 """A one-row table, because pandapower's Excel files keep nothing but tables."""
 SNAPSHOT = "expansion_snapshot"
 """A one-row table that marks the nets of `Result.net`, with the first year of their stage."""
+UNDO, WAS = "expansion_undo", "expansion_was"
+"""The table and the column by which a plan is taken out of a net again."""
 _LOST = "lost_tables"
 """A column of VERSION_TABLE, which keeps the loss known once the net has new tables."""
 

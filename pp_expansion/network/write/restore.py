@@ -13,6 +13,8 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import scenario_labels
 
+_COLUMNS = ("year", "kind", "candidate", "units")
+
 
 def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
     """Return the (T, C) units that a table with year, kind, candidate and optionally units builds."""
@@ -29,6 +31,9 @@ def read_units(study: Study, investments: pd.DataFrame) -> np.ndarray:
     is_given = np.array([not item.is_candidate and not item.is_site for item in items], bool)
     units = np.logical_or.accumulate(problem.buildable & is_given).astype(np.int64)
     for index, cells in zip(investments.index, investments.to_dict("records"), strict=True):
+        if several := [name for name in _COLUMNS if not pd.api.types.is_scalar(cells.get(name))]:
+            faults.add("investments", index, f"{several[0]} must be one value, not {cells[several[0]]!r}.")
+            continue
         year, kind, count = cells["year"], cells["kind"], 1 if pd.isna(cells.get("units")) else cells["units"]
         number = number_of.get((kind, cells["candidate"]))
         if year not in problem.years:

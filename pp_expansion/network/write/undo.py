@@ -13,13 +13,12 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.network.read.columns import element_tables
+from pp_expansion.network.kinds.regulator import are_regulators
+from pp_expansion.network.read.columns import element_tables, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.network.tables.version import check_version, stamp_version
+from pp_expansion.network.tables.version import UNDO, WAS, check_version, stamp_version
 from pp_expansion.network.write.followers import follow_replacements, return_to_replaced
 
-WAS = "expansion_was"
-UNDO = "expansion_undo"
 RESULT_PREFIX = "res_expansion_"
 _ADDED = "added"
 
@@ -64,7 +63,7 @@ def clear_plan(net: pandapowerNet) -> None:
     if UNDO not in net:
         return
     log = net.pop(UNDO)
-    dropped = {}
+    dropped, outer_buses = {}, _outer_buses(net)
     for name, columns in log.groupby("table", sort=False):
         if name == "expansion_format":
             if columns["dtype"].iloc[0] == _ADDED and not any(key.startswith("candidate_") for key in net):
@@ -76,7 +75,8 @@ def clear_plan(net: pandapowerNet) -> None:
         dropped[name], table = table.index[built], table[~built].copy()
         for index, text in table.get(WAS, pd.Series()).dropna().items():
             for column, value in json.loads(text).items():
-                table.at[index, column] = value
+                is_end = column in ("bus", "from_bus", "to_bus")
+                table.at[index, column] = outer_buses.get(table.at[index, column], value) if is_end else value
         for column, dtype in zip(columns["column"], columns["dtype"], strict=True):
             if column in table:
                 _restore_column(table, column, dtype)
@@ -87,6 +87,12 @@ def clear_plan(net: pandapowerNet) -> None:
         orphans = (net.switch.et == code) & net.switch.element.isin(dropped.get(name, []))
         if orphans.any():
             net["switch"] = net.switch[~orphans].copy()
+
+
+def _outer_buses(net: pandapowerNet) -> dict[int, int]:
+    """Return, by the bus inside each built regulator, that at which it stands. Both may have been reindexed."""
+    built = net.trafo[are_regulators(net.trafo) & np.isin(texts(net.trafo, WAS), _ADDED)]
+    return dict(zip(built.hv_bus.tolist(), built.lv_bus.tolist(), strict=True))
 
 
 def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
