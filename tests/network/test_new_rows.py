@@ -60,7 +60,7 @@ def test_a_renewed_cable_has_no_end_of_life():
     net.line["end_of_life_year"] = np.uint16(2030)
     ppe.create_candidate_line_upgrade(net, 0, "new", 1.0)
     plan(net, one_year())
-    np.testing.assert_array_equal(net.line.end_of_life_year, [2030, np.nan])
+    assert net.line.end_of_life_year.tolist() == [2030, None]  # which pandapower's GeoJSON export can write
 
 
 def test_adopted_devices_are_not_flexible_for_free():

@@ -86,8 +86,8 @@ def test_the_users_own_columns_keep_their_cells(net):
     pp.create_sgen(net, 1, 0.01)
     net.sgen["surveyed"] = True
     ppe.add_adoption(net, horizon(), {"wallbox": HALF, "pv": HALF})
-    assert net.load.needs_backup.tolist() == [True] * 10 + [False] * 5
-    assert net.sgen.surveyed.tolist() == [True] + [False] * 5 and net.sgen.in_service.all()
+    assert net.load.needs_backup.dropna().to_dict() == dict.fromkeys(range(10), True) and len(net.load) == 15
+    assert net.sgen.surveyed.isna().tolist() == [False] + [True] * 5 and net.sgen.in_service.all()
     assert net.load.controllable.tolist() == [False] * 15 and net.load.customers.tolist() == [1] * 15
 
 

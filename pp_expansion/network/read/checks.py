@@ -234,7 +234,7 @@ def _check_bases(net: pandapowerNet, faults: Faults) -> None:
 
 def _check_offered_types(net: pandapowerNet, faults: Faults) -> None:
     """The types that candidates name must hold numbers where the rows that are built from them will."""
-    named = set()
+    named = set[str]()
     for name, rows in net.items():
         if name.startswith("candidate_") and isinstance(rows, pd.DataFrame) and rows.columns.is_unique:
             named.update(*(texts(rows, column) for column in _TYPE_COLUMNS))

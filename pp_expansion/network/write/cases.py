@@ -15,7 +15,6 @@ from pandapower import pandapowerNet
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.study import Study
-from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
 from pp_expansion.network.write.power_flow import converging_options, may_start_anywhere
 from pp_expansion.network.write.stack import copies_at_once, stack_tables, unstack
 from pp_expansion.network.write.stages import StageNets
@@ -41,7 +40,6 @@ def solve_cases(study: Study, plan: Plan, stages: StageNets, net: pandapowerNet,
 
 
 def _in_a_stack(plan: Plan, stages: StageNets, net: pandapowerNet, cases: list[int], start: Start) -> Solved:
-    use_plain_dtypes(net)
     operated = [name for name in element_tables(net) if len(net[name]) and name not in _SAME_IN_ALL_CASES]
     versions = []
     for case in cases:

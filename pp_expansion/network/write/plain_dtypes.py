@@ -1,4 +1,4 @@
-"""Gives the columns that runpp reads the dtypes that it needs. Spreadsheets and databases often give others."""
+"""Gives the columns that pandapower reads the dtypes that it needs. Spreadsheets and databases often give others."""
 
 from __future__ import annotations
 
@@ -6,16 +6,17 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import flags, numbers
-from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW
+from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW, SHORT_CIRCUIT, THREE_PHASE
 
 _NULLABLE = "id_characteristic_table"
 """pandapower itself keeps it as Int64."""
 
 
 def use_plain_dtypes(net: pandapowerNet) -> None:
-    """Change a checked net that is not the user's. No value changes, but an empty flag becomes False."""
+    """Change a checked net that is not the user's. No value changes, but an empty flag gets its default."""
     for table, pointing in BUS_COLUMNS.items():
-        rows, ranges, plain = net[table], POWER_FLOW[table], {}
+        rows, plain = net[table], {}
+        ranges = {**SHORT_CIRCUIT.get(table, {}), **THREE_PHASE.get(table, {}), **POWER_FLOW[table]}
         for column, dtype in rows.dtypes.items() if len(rows) else ():
             kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
             if column in pointing:
@@ -23,7 +24,7 @@ def use_plain_dtypes(net: pandapowerNet) -> None:
                     plain[column] = numbers(rows, column).astype(np.int64)
             elif column in ranges and ranges[column].is_flag:
                 if kind != "b":
-                    plain[column] = flags(rows, column)
+                    plain[column] = flags(rows, column, default=column == "current_source")
             elif column in ranges and column != _NULLABLE and kind not in "fiu":
                 plain[column] = numbers(rows, column)
         if plain:

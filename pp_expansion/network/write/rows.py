@@ -17,6 +17,7 @@ from pandapower import pandapowerNet
 from pandapower.network_structure import get_structure_dict
 
 from pp_expansion.network.read.columns import element_tables
+from pp_expansion.network.read.ranges import POWER_FLOW
 from pp_expansion.network.tables.cells import is_empty
 from pp_expansion.network.tables.dtypes import with_dtype
 
@@ -39,7 +40,7 @@ def adding_rows(net: pandapowerNet) -> Iterator[None]:
         if net[name].equals(loosened[name]):
             net[name] = original
         else:
-            net[name] = _restore(original, loosened[name], net[name], name in _ON_THE_MAP)
+            net[name] = _restore(name, original, loosened[name], net[name])
 
 
 def _holds_users_data(net: pandapowerNet, table: str) -> bool:
@@ -69,15 +70,18 @@ def _is_naive_date(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
 
 
-def _restore(
-    original: pd.DataFrame, loose: pd.DataFrame, grown: pd.DataFrame, is_mapped: bool
-) -> pd.DataFrame:
+def _restore(table: str, original: pd.DataFrame, loose: pd.DataFrame, grown: pd.DataFrame) -> pd.DataFrame:
+    is_mapped = table in _ON_THE_MAP
     columns = {}
     for name, column in grown.items():
         if name in original and _is_float_as_before(original[name], column):
             columns[name] = column
         elif name in original:
-            columns[name] = with_dtype(_cells(original[name], loose[name], column), original[name].dtype)
+            cells, dtype = _cells(original[name], loose[name], column), original[name].dtype
+            needs_none = (
+                is_mapped and _is_never_empty(dtype) and cells.hasnans and name not in POWER_FLOW[table]
+            )
+            columns[name] = cells if needs_none else with_dtype(cells, dtype)
         elif is_mapped and column.hasnans:
             columns[name] = column.astype(object).where(column.notna(), None)
         else:
@@ -86,9 +90,13 @@ def _restore(
         "geo" in columns and columns["geo"].dtype == object
     ):  # pandapower's files take None for no place, but not NaN
         columns["geo"] = columns["geo"].where(columns["geo"].notna(), None)
-    table = pd.DataFrame(columns).rename_axis(original.index.name)
-    table.attrs = original.attrs
-    return table
+    rows = pd.DataFrame(columns).rename_axis(original.index.name)
+    rows.attrs = original.attrs
+    return rows
+
+
+def _is_never_empty(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biu"
 
 
 def _is_float_as_before(original: pd.Series, grown: pd.Series) -> bool:
@@ -115,7 +123,7 @@ def _cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series
 
 def _blank(column: pd.Series) -> Any:
     """Return the cell of a new row that has no value for this column."""
-    if column.name in _OFF_UNLESS_SET and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+    if column.name in _OFF_UNLESS_SET and _is_never_empty(column.dtype):
         return column.dtype.type(0)
     kinds = set(map(type, column.tolist())) if column.dtype == object else set()
     return np.nan if float in kinds and type(None) not in kinds else None

@@ -23,6 +23,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.followers import follow_replacements
+from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
 from pp_expansion.network.write.rows import adding_rows
 from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
 
@@ -112,7 +113,9 @@ class StageNets:
 
     def working_net(self, stage: int) -> pandapowerNet:
         """That as a `working_copy`, which is not for the user."""
-        return self._corrected(self._switched(working_copy(self._nets[stage]), stage), stage)
+        net = self._corrected(self._switched(working_copy(self._nets[stage]), stage), stage)
+        use_plain_dtypes(net)
+        return net
 
     def _forest(self, stage: int) -> Forest:
         if stage not in self._forests:
