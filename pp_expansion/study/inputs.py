@@ -47,7 +47,6 @@ def private_inputs(
     check_size(net)
     own = copy.deepcopy(net)
     clear_plan(own)
-    kinds = (
-        None if candidates is None else (candidates,) if isinstance(candidates, str) else tuple(candidates)
-    )
+    is_one = isinstance(candidates, str) or not isinstance(candidates, Iterable)
+    kinds = None if candidates is None else (str(candidates),) if is_one else tuple(map(str, candidates))
     return Inputs(own, horizon, kinds, bool(reconfigure))

@@ -231,7 +231,13 @@ def test_what_is_not_obeyed_is_named_by_every_question():
 def test_transformers_that_share_a_table_at_different_steps_are_named():
     net = station(loads_mw=(5, 1, 1))
     pp.create_transformer(net, 0, pp.create_bus(net, 20.0), "25 MVA 110/20 kV")
-    steps = {"step": [0, 1], "voltage_ratio": [1, 1.03], "angle_deg": 0.0, "vk_percent": 12.0, "vkr_percent": 0.3}
+    steps = {
+        "step": [0, 1],
+        "voltage_ratio": [1, 1.03],
+        "angle_deg": 0.0,
+        "vk_percent": 12.0,
+        "vkr_percent": 0.3,
+    }
     net["trafo_characteristic_table"] = pd.DataFrame(steps).assign(id_characteristic=0)
     net.trafo = net.trafo.assign(tap_dependency_table=True, id_characteristic_table=0, tap_pos=[0, 1])
     notes = plan(net, one_year()).notes

@@ -72,7 +72,9 @@ def _shared_characteristics(net: pandapowerNet, grid: Grid) -> list[str]:
     for table in ("trafo", "trafo3w"):
         tabled = net[table][flags(net[table], "tap_dependency_table")]
         for key, rows in tabled.groupby("id_characteristic_table") if len(tabled) > 1 else ():
-            can_move = flags(rows, "oltc").any() or any((table, index) in grid.controllers for index in rows.index)
+            can_move = flags(rows, "oltc").any() or any(
+                (table, index) in grid.controllers for index in rows.index
+            )
             if len(rows) > 1 and (can_move or rows.tap_pos.nunique() > 1):
                 notes.append(
                     f"{table} {listing(rows.index)} share id_characteristic_table {key}, so runpp gives them all the "
