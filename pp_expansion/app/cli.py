@@ -16,6 +16,7 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.app.commands import adoption, connecting, results, shared
+from pp_expansion.app.output import outliving_the_reader
 from pp_expansion.core.errors import ExpansionError, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.files.network import read_network
@@ -56,6 +57,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     int
         The exit status: 0 on success, 1 if there is no plan, 2 for faulty input, 130 if interrupted.
     """
+    with outliving_the_reader():
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     try:
         arguments = _parser().parse_args(argv)
     except SystemExit as stop:

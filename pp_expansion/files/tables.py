@@ -13,6 +13,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.files.columns import INDEX, Cells, match_columns
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import Elements, check_spellings, folded
@@ -110,13 +111,14 @@ def append_file(
     loaded = _load(net, table, path, options)
     if loaded.frame.empty:
         return np.array([], "int64")
-    added = add_rows(net, table, {**loaded.frame.to_dict("list"), INDEX: loaded.frame.index})
-    rows = net[table.name]
-    for name, cells in loaded.own.items():
-        earlier = rows[name].drop(added).tolist() if name in rows else [None] * (len(rows) - len(added))
-        rows[name] = pd.Series([*earlier, *cells.tolist()], rows.index)
-    if table.name in _IDENTIFIED_BY:
-        net[table.name] = rows.drop_duplicates(_IDENTIFIED_BY[table.name], keep="last").copy()
+    with uninterrupted():
+        added = add_rows(net, table, {**loaded.frame.to_dict("list"), INDEX: loaded.frame.index})
+        rows = net[table.name]
+        for name, cells in loaded.own.items():
+            earlier = rows[name].drop(added).tolist() if name in rows else [None] * (len(rows) - len(added))
+            rows[name] = pd.Series([*earlier, *cells.tolist()], rows.index)
+        if table.name in _IDENTIFIED_BY:
+            net[table.name] = rows.drop_duplicates(_IDENTIFIED_BY[table.name], keep="last").copy()
     return added
 
 

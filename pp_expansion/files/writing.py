@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.files.guard import guard
 from pp_expansion.network.tables.cells import is_empty
 
@@ -52,6 +53,7 @@ def _cell(value: Any) -> str:
     return value.isoformat() if isinstance(value, dt.date) else guard(str(value))
 
 
+@uninterrupted()
 def write_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
     """Give the folder these files, and remove those that are None. On an error it stays as it was."""
     try:
@@ -79,12 +81,13 @@ def write_files(folder: Path, files: Mapping[str, bytes | None]) -> None:
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    done = []
+    begun = []
     try:
         for source, target in moves:
+            begun.append((source, target))
             os.replace(source, target)
-            done.append((source, target))
     except BaseException:
-        for source, target in reversed(done):
-            os.replace(target, source)
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                os.replace(target, source)
         raise

@@ -72,7 +72,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
 def save_result(
     result: Result, folder: str | os.PathLike[str], overwrite: bool, reports: bool = True
 ) -> None:
-    """Write a result folder. If this raises, the folder is unchanged."""
+    """Write a result folder. An error leaves it unchanged, and Ctrl-C leaves it wholly old or wholly new."""
     files_to_replace(Path(folder), overwrite)
     store(result_files(result, reports), Path(folder), overwrite)
 

@@ -14,6 +14,7 @@ from pandapower import pandapowerNet
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, has_outages, is_number, is_whole
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.loading import cores
 from pp_expansion.core.meter import THREADS
 from pp_expansion.core.progress import Progress, check_time_limit
@@ -153,8 +154,10 @@ def plan(
         solution.stages.operate(
             planned, highest_load(solution.study, last), solution.dispatch, only_built=True
         )
-        clear_plan(net)
-        apply_plan(net, planned, {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES})
+        tables = {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES}
+        with uninterrupted(then_raise=False):
+            clear_plan(net)
+            apply_plan(net, planned, tables)
     return result
 
 

@@ -99,9 +99,7 @@ def test_options_without_effect_get_a_note():
     assert 'solver="scip" has no effect' in notes and "accuracy has no effect" in notes
 
 
-@pytest.mark.parametrize(
-    ("name", "option"), [("gurobi", "TimeLimit"), ("cplex_direct", "timelimit"), ("scip", "limits/time")]
-)
+@pytest.mark.parametrize(("name", "option"), [("gurobi", "TimeLimit"), ("cplex_direct", "timelimit")])
 def test_a_solver_gets_the_time_limit_in_its_own_option(monkeypatch, stopped_clock, name, option):
     asked = {}
 

@@ -21,6 +21,7 @@ from pp_expansion.app.batch.pool import LocalPool, stop_if_importing_main
 from pp_expansion.app.batch.results import Batch, message_of, status_of, tally
 from pp_expansion.app.batch.resume import fingerprint, folder_names, saved_result
 from pp_expansion.core.errors import ExpansionError, InvalidInput
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.wording import money
 from pp_expansion.present.folder import files_to_replace, store
 from pp_expansion.solve.warm_up import compile_kernels
@@ -165,8 +166,9 @@ class _Run:
         fault = answer.files if isinstance(answer.files, Exception) else None
         if isinstance(answer.files, dict):
             try:
-                store(answer.files, self._folders[name], overwrite=True)
-                self._saved.add(name)
+                with uninterrupted():
+                    store(answer.files, self._folders[name], overwrite=True)
+                    self._saved.add(name)
             except InvalidInput as error:
                 fault = error
         if fault:

@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from pp_expansion.core.horizon import demand_year
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Kind, check_site_costs, tangent
 from pp_expansion.network.read.branches import Element
@@ -59,6 +60,7 @@ def create_candidate_evcss(
     return add_rows(net, TABLE, {"bus": buses, "p_mw": p_mw, "cost": cost} | columns)
 
 
+@uninterrupted()
 def set_ev_demand(net: pp.pandapowerNet, year: Any, p_mw: Any, zone: Any = None) -> None:
     """Set the charging demand that the built stations must share, from a year on.
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.tables.rows import add_rows
 from pp_expansion.network.tables.schema import Column, Table
 
@@ -25,6 +26,7 @@ FORECAST = Table(
 )
 
 
+@uninterrupted()
 def set_forecast(
     net: pandapowerNet, element: str, index: Any, year: Any, p_mw: Any, q_mvar: Any = None
 ) -> None:

@@ -10,12 +10,14 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.tables.anchors import check_anchors, make_anchors
 from pp_expansion.network.tables.cells import Row, check_rows
 from pp_expansion.network.tables.schema import ANCHOR, Table
 from pp_expansion.network.tables.version import check_version, stamp_version
 
 
+@uninterrupted()
 def add_rows(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> np.ndarray:
     """Append rows, given as one scalar or sequence per column. On a fault the net stays as it was."""
     check_version(net)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.tables.version import check_version, stamp_version
@@ -47,6 +48,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
     net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
 
 
+@uninterrupted()
 def clear_plan(net: pandapowerNet) -> None:
     """Take a plan out of the net, restoring it as it was before `plan`.
 

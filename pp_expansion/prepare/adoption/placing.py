@@ -13,6 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, is_number, is_whole, scenario_table
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
@@ -106,8 +107,9 @@ def add_adoption(
             rows.append((device, year, bus, count, count * sizes[device], "sgen" if device == PV else "load"))
     placed = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
 
-    clear_plan(net)
-    placed["element_index"] = write_devices(net, horizon, placed)
+    with uninterrupted():
+        clear_plan(net)
+        placed["element_index"] = write_devices(net, horizon, placed)
     return placed.sort_values("year", kind="stable", ignore_index=True)
 
 

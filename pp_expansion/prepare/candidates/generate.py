@@ -15,6 +15,7 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, listing, suggestion
 from pp_expansion.core.horizon import Horizon, has_outages, is_number, is_whole
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import numbers
@@ -65,7 +66,8 @@ def generate_candidates(
     Parameters
     ----------
     net : pandapowerNet
-        Changed in place. A plan that it holds is cleared. If this raises, the net is unchanged.
+        Changed in place. A plan that it holds is cleared. An error leaves it unchanged, and Ctrl-C
+        leaves it unchanged or with the whole offer.
     horizon : Horizon, optional
         The offer is sized for its years, scenarios and rules. Without one it is sized for today, for up to
         twice the load and for up to twice the generation.
@@ -139,11 +141,12 @@ def renew_offer(
         )
         warn(message)
 
-    clear_plan(net)
-    net.update({name: own[name] for name in _CHANGED if name in own})
-    net[OFFER] = offer_stamp(net, horizon)
-    for table, name in sorted(used_types(offer.jobs)):
-        net.std_types.setdefault(table, {}).setdefault(name, own.std_types[table][name])
+    with uninterrupted():
+        clear_plan(net)
+        net.update({name: own[name] for name in _CHANGED if name in own})
+        net[OFFER] = offer_stamp(net, horizon)
+        for table, name in sorted(used_types(offer.jobs)):
+            net.std_types.setdefault(table, {}).setdefault(name, own.std_types[table][name])
     return _summary(offer.jobs)
 
 

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.present.plotting.style import check_result
 from pp_expansion.present.report.gis import geojson_bytes
 from pp_expansion.present.report.page import page_bytes
@@ -53,7 +54,7 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
     data = _FORMATS[target.suffix.lower()](result)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as scratch:
+        with uninterrupted(), tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as scratch:
             draft = Path(scratch, "report")
             draft.write_bytes(data)
             _check_free(target, overwrite)

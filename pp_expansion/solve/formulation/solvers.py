@@ -5,6 +5,7 @@ No other solver can be paused. Each gets most of the time that is left, and its 
 
 from __future__ import annotations
 
+import importlib.util
 import logging
 import math
 import re
@@ -24,9 +25,11 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 from pp_expansion.core import meter
 from pp_expansion.core.errors import InvalidInput, suggestion
 from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
+from pp_expansion.solve.formulation.scip import solve_with_scip
 
-_INTERFACES = {"scip": ("scip_direct", "scip"), "gurobi": ("gurobi_direct", "gurobi")}
+_INTERFACES = {"gurobi": ("gurobi_direct", "gurobi")}
 """In the order in which they are tried. Pyomo's "gurobi" would keep sys.stdout while it runs."""
+_NAMES_OF_SCIP = ("scip", "scip_direct", "scip_persistent")
 _LONGEST_S = 1e9
 _TIME_SHARE = 0.9
 """Of the time that is left. In the rest, the answer is read and checked."""
@@ -38,7 +41,7 @@ _CBC_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
 def check_solver(name: str) -> None:
     if name == "cbc":
         _cbc_path()
-    elif name != "highs":
+    elif name != "highs" and not _is_pyscipopt(name):
         _pyomo_solver(name)
 
 
@@ -49,7 +52,14 @@ def solve(name: str, model: Any, program: Program, request: Request) -> Answer:
     meter.count(_WORK)
     if name == "cbc":
         return _solve_with_cbc(program, request)
+    if _is_pyscipopt(name):
+        return solve_with_scip(model, lambda: _options(name, max(_seconds(), 0.1), request))
     return _solve_with_pyomo(name, model, request)
+
+
+def _is_pyscipopt(name: str) -> bool:
+    """Without that package, Pyomo looks for a scip program."""
+    return name in _NAMES_OF_SCIP and importlib.util.find_spec("pyscipopt") is not None
 
 
 def _seconds() -> float:
@@ -188,13 +198,18 @@ def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
     return {"maxtime": seconds} if "xpress" in name else {}
 
 
+def _options(name: str, seconds: float, request: Request) -> dict[str, float]:
+    options = _own_options(name, seconds, request.gap)
+    if request.nodes is not None:
+        options |= {option: request.nodes for known, option in _NODE_LIMITS.items() if known in name}
+    return options
+
+
 def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
     solver, seconds = _pyomo_solver(name), max(math.floor(_seconds()), 1)
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
-    options = _own_options(name, seconds, request.gap)
-    if request.nodes is not None:
-        options |= {option: request.nodes for known, option in _NODE_LIMITS.items() if known in name}
+    options = _options(name, seconds, request)
     results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
     if results.solver.termination_condition == TerminationCondition.infeasible:
         return INFEASIBLE
