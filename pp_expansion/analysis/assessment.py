@@ -19,7 +19,7 @@ from pp_expansion.solve.dispatch import flexible_stages
 from pp_expansion.study.result import Result, checked_years, solution_of
 from pp_expansion.study.series.limits import PLACE
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
-from pp_expansion.study.series.steps import Steps, steps_of_samples, steps_of_series
+from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
 
 _CONFIDENCE = 0.95
 _PLACES_SHOWN = 6

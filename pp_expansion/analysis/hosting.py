@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Iterable
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
-from pp_expansion.network.study import read_problem
+from pp_expansion.network.kinds.base import take_out
+from pp_expansion.network.read.ageing import last_stages
+from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.checks import END_OF_LIFE
+from pp_expansion.network.study import Study, read_problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
 from pp_expansion.study.hosting import Hosting, check_question
@@ -63,6 +70,7 @@ def hosting_capacity(
     -----
     UserWarning
         If limits are broken already. They take the room only of buses in their own feeder, or behind them.
+        Also if a net's line or transformer reaches its end of life, from which year it counts as gone.
     """
     if isinstance(net, Result):
         if horizon is not None and horizon != net.horizon:
@@ -76,11 +84,64 @@ def hosting_capacity(
     inputs, faults = private_inputs(net, horizon), Faults()
     asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
     faults.raise_any()
-    study = read_problem(inputs.net, horizon, (), False, None if year is None else [int(year)], as_it_is=True)
-    run, all_years = Run(study.problem), study.problem.cases["year"]
-    years = set(all_years.tolist()) if year is None else {int(year)}
-    plan = best_dispatch(run, run.flow.run(run.untouched()), np.isin(all_years, list(years)))
-    table, notes = Hosting(study, plan.decision, plan.dispatch).table(years, asked, power_factor, call)
+    table, notes = _with_nothing_built(inputs.net, horizon, year, asked, power_factor, call)
     for note in notes:
         warnings.warn(note, stacklevel=2)
+    return table
+
+
+def _with_nothing_built(
+    net: pandapowerNet,
+    horizon: Horizon,
+    year: int | None,
+    buses: pd.Index,
+    power_factor: float,
+    call: Progress,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table and its warnings. Each run of years has the grid that the ends of life leave of it."""
+    wanted = range(horizon.years[0], horizon.end_year) if year is None else range(int(year), int(year) + 1)
+    whole = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
+    ends = _ends_of_life(whole, wanted.stop)
+    starts = sorted({wanted.start, *(end for end in ends.values() if end in wanted)})
+    tables, notes = [], list[str]()
+    for start, stop in pairwise([*starts, wanted.stop]):
+        years = {whole.priced_at[one]: one for one in reversed(range(start, stop))}.values()
+        study = whole
+        if gone := [element for element, end in ends.items() if end <= start]:
+            study = read_problem(_without(net, gone), horizon, (), False, years, as_it_is=True)
+        run, is_wanted = Run(study.problem), np.isin(study.problem.cases["year"], list(years))
+        plan = best_dispatch(run, run.flow.run(run.untouched()), is_wanted)
+        table, said = Hosting(study, plan.decision, plan.dispatch).table(years, buses, power_factor, call)
+        tables.append(table)
+        notes += said
+    if ends:
+        names = listing(f"{table} {index} in {end}" for (table, index), end in ends.items())
+        notes.append(
+            f"With nothing built, these are gone at their end of life: {names}. What they alone supply has no room, "
+            "and draws no power. For the room after their renewal, ask a plan."
+        )
+    return reduce(_least, tables), list(dict.fromkeys(notes))
+
+
+def _ends_of_life(study: Study, before: int) -> dict[Element, int]:
+    """Return the year in which each line and transformer goes, if that is before this one."""
+    aged = (element for element in last_stages(study.net, study.horizon) if element in study.grid.corridor_of)
+    ends = {element: int(float(study.grid.rows[element][END_OF_LIFE])) for element in aged}
+    return {element: end for element, end in ends.items() if end < before}
+
+
+def _without(net: pandapowerNet, gone: list[Element]) -> pandapowerNet:
+    net = copy.deepcopy(net)
+    for table, index in gone:
+        take_out(net[table], [index])
+    return net
+
+
+def _least(table: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    """Return the smaller room of each bus, with its limit. One that either table leaves unanswered stays so."""
+    table = table.copy()
+    for name in ("generation", "load"):
+        is_less = (later[f"{name}_mw"] < table[f"{name}_mw"]) | later[f"{name}_mw"].isna()
+        for column in (f"{name}_mw", f"{name}_limit", f"{name}_where"):
+            table.loc[is_less, column] = later.loc[is_less, column]
     return table

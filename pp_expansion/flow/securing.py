@@ -132,6 +132,16 @@ class OutageCheck:
                 self._held[outage[:2]] = found.steps
         return None
 
+    def failing(self, plan: Plan, stage: int, outages: Iterable[Outage]) -> list[Outage]:
+        """Return those of these outages of one stage for which no restoration is found."""
+        restorer, failed = self.restorer(plan, stage), []
+        for outage in outages:
+            after = restorer.normal.after(outage)
+            found = restorer.guess(outage, after, [plan.decision.steps.get(outage, ())], False)
+            if found.violation > 0 and restorer.search(outage, after, found, _SEARCH).violation > 0:
+                failed.append(outage)
+        return failed
+
     def _stage(self, plan: Plan, stage: int, depth: int, given: Mapping[Outage, Steps] | None) -> _Checked:
         decision, cases = plan.decision, self._problem.cases_of(stage)
         key = bytes([depth]) + cases.tobytes() + decision.units[stage].tobytes()

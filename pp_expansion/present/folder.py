@@ -28,6 +28,7 @@ MANIFEST = "result.json"
 RESULT_VERSION = 1
 _FORMAT = "pp_expansion result"
 _INPUT_NET = "input_net.json"
+_SERIES = "input_series"
 _REPORTS = ("report.html", "plan.xlsx")
 _GEOJSON = "plan.geojson"
 
@@ -108,6 +109,7 @@ def result_files(result: Result, reports: bool, fingerprint: str | None = None) 
         "horizon": {name: encode_value(value) for name, value in horizon.items()},
         "input_tables": {name: table(f"input_{name}", frame) for name, frame in frames.items()},
         "tables": {name: table(name, getattr(result, name)) for name in TABLES},
+        **({} if inputs.series is None else {"series": table(_SERIES, inputs.series)}),
         "files": sorted(files),
     }
     return {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode() + b"\n"} | files
@@ -178,6 +180,7 @@ def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
         None if kinds is None else tuple(kinds),
         manifest["reconfigure"],
         as_n_minus_1(decode_value(manifest.get("n_minus_1"))),
+        decode_table(folder / f"{_SERIES}.csv", manifest["series"]) if "series" in manifest else None,
     )
     tables = {name: pd.DataFrame() for name in TABLES} | later_tables()
     tables |= {

@@ -8,7 +8,6 @@ import pandas as pd
 from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import per_stage, prices_of
 from pp_expansion.core.rules import HOURS_PER_YEAR
-from pp_expansion.model.records import CLOSED
 from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
@@ -16,6 +15,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.tables.schema import is_generated
 from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.stages import StageNets
+from pp_expansion.study.openings import barred_note
 
 SHEDDING = "Load is shed"
 _LEAST_MW = 1e-6
@@ -45,7 +45,7 @@ def caveats(
         *_replaced_early(study, tables["investments"]),
         *_unpriced_switching(study, tables["switching"]),
         *_assumed_fault_data(study, tables["investments"]),
-        *_barred_routes(study),
+        *barred_note(study, stages.decision),
     ]
 
 
@@ -80,19 +80,6 @@ def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
                 "False where the tap cannot move under load."
             )
     return notes
-
-
-def _barred_routes(study: Study) -> list[str]:
-    """A new corridor between nodes that fixed edges join already can never be closed."""
-    problem, edges = study.problem, study.problem.edges
-    fused = problem.graph.groups(edges["mode"] == CLOSED, joined_above=True)[edges["ends"]]
-    barred = np.flatnonzero(edges["is_new"] & ~edges["may_loop"] & (fused[:, 0] == fused[:, 1]))
-    if not len(barred):
-        return []
-    return [
-        f"No plan can use {listing((study.grid.edges[edge].name for edge in barred), 4)}: that would close a new loop, "
-        "in which no switch may be opened."
-    ]
 
 
 def _not_renewed(study: Study, stages: StageNets) -> list[str]:

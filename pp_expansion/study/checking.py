@@ -12,8 +12,11 @@ from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
+from pp_expansion.model.outages import security_of
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.reduce import with_units
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.reduce import only_cases, with_units
+from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.ageing import last_stages
 from pp_expansion.network.read.checks import END_OF_LIFE
@@ -39,7 +42,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
 
     Every scenario is run in pandapower for every year of the horizon.
     Taps, setpoints and controllable elements are operated as a plan would operate them. With N-1 among the rules,
-    each outage that no switching restores is a row of the quantity "restored", with the worst year of its first stage.
+    each outage that no switching restores is a row of the quantity "restored".
 
     Parameters
     ----------
@@ -88,9 +91,31 @@ def _insecure(study: Study, plan: Plan, stages: StageNets) -> list[tuple]:
     study = with_security(study, to_plan=False)
     checked = OutageCheck(study.problem).checked(plan, EXHAUSTIVE)
     saidi = [one for one in checked.breaches if one.kind == Limit.SAIDI]
-    return failed_outages(study, checked, stages) + [
-        (one.year, None, "net", -1, "saidi_h", one.value, one.limit) for one in saidi
+    earliest = replace(checked, restorations=_first_failures(study.problem, checked))
+    return [
+        *failed_outages(study, checked, stages),
+        *failed_outages(study, earliest, stages),
+        *((one.year, None, "net", -1, "saidi_h", one.value, one.limit) for one in saidi),
     ]
+
+
+def _first_failures(problem: Problem, plan: Plan) -> dict[Outage, Restoration]:
+    """Return each outage in the first stage that it fails, with a case of the first year that it does."""
+    restorations, years, found = plan.restorations or {}, problem.cases["year"], {}
+    first: dict[tuple[int, int], Outage] = {}
+    for outage in sorted(outage for outage, best in restorations.items() if best.violation > 0):
+        first.setdefault((outage.edge, outage.circuit), outage)
+    for stage in range(problem.n_stages if security_of(problem).is_n_minus_1 else 0):
+        open_outages = [outage for outage in first.values() if outage.stage == stage]
+        for year in np.unique(years[problem.cases_of(stage)]).tolist():
+            if not open_outages:
+                break
+            kept = np.flatnonzero((years <= year) | (problem.cases["stage"] > stage))
+            check = OutageCheck(only_cases(problem, kept))
+            for outage in check.failing(replace(plan, dispatch=plan.dispatch.at(kept)), stage, open_outages):
+                found[outage] = restorations[outage]._replace(worst_case=int(np.argmax(years == year)))
+                open_outages.remove(outage)
+    return found
 
 
 def evaluate(

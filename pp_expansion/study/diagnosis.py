@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import (
@@ -15,17 +13,14 @@ from pp_expansion.core.errors import (
     NoPlanFound,
     PlanningInfeasible,
     SecurityInfeasible,
-    listing,
 )
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.findings import broken_limits
 from pp_expansion.flow.securing import OutageCheck
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import has_caps, without_caps
-from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.offer import STALE
 from pp_expansion.network.study import Study
@@ -36,7 +31,9 @@ from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
+from pp_expansion.study.openings import switches_in_the_way
 from pp_expansion.study.outage_reasons import what_fails
+from pp_expansion.study.remedies import Remedies
 from pp_expansion.study.result import with_outcome
 from pp_expansion.study.summary import worst_violations
 
@@ -52,11 +49,6 @@ _NOT_FOUND = {
 """By what cut the search short."""
 _SEARCH_WORK, _LEAST_SEARCH_S = 10_000_000, 0.5
 """Of each search that helps to explain a failure: the most work, and the time that it gets past the deadline."""
-_REMEDIES = {
-    Limit.RISE: "No tap mends a voltage rise. Offer stronger elements, a power factor on inverters, or curtailment.",
-    Limit.HIGH_FAULT_LEVEL: "Against max_ikss_ka, offer single transformers of a higher vk_percent, or open points.",
-    Limit.LOW_FAULT_LEVEL: "For min_ikss_ka, offer stronger or shorter ways to those buses.",
-}
 
 
 def overrule_infeasible(problem: Problem, settings: Settings, limits: Limits, outcome: Outcome) -> Outcome:
@@ -106,15 +98,20 @@ def explain_failure(
         built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
         breaches = [one.describe(study.problem) for one in closest.breaches if one.kind != Limit.OUTAGE][:4]
         lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
+        remedies = Remedies(study.problem, closest)
+        # A quick search would see neither the user's constraints nor the outages.
+        has_trials = not (cut_short_by or settings.customise or problem.security)
+        trying = _search_limits(limits) if has_trials else None
         if cut_short_by:  # what an unfinished search leaves broken says nothing of the candidates
-            lines += _setpoints_in_the_way(study.problem, closest)
+            lines += remedies.setpoints()
         else:
             lines += _policy_in_the_way(study.problem, settings, limits, closest) or [
-                *_offers_in_the_way(study.problem, closest),
-                *_setpoints_in_the_way(study.problem, closest),
+                *remedies.offers(),
+                *switches_in_the_way(inputs, study, closest, remedies.strained, trying),
+                *remedies.setpoints(),
             ]
         lines += _outages_in_the_way(problem, closest)
-        trying = replace(limits, deadline=-math.inf) if cut_short_by else _search_limits(limits)
+        trying = _search_limits(limits) if has_trials else replace(limits, deadline=-math.inf)
         lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying)
         lines += [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
     holds_normally = settings.without_outages is not None and not outcome.fails_normally
@@ -178,74 +175,3 @@ def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, clo
 
 def _amount(number: float) -> str:
     return f"{number:,.0f}" if number == round(number) else money(number)
-
-
-def _offers_in_the_way(problem: Problem, plan: Plan) -> list[str]:
-    """Name the elements behind the worst overloads and the worst voltage, and what is on offer for them."""
-    names, stages, lines = problem.names["edge"], problem.cases["stage"], []
-    overloads = broken_limits(problem, plan, np.arange(len(problem.cases)))[Limit.LOADING]
-    for edge in pd.unique(overloads.where[np.argsort(-overloads.excess)])[:3]:
-        own = overloads.where == edge
-        more = f"{max(overloads.excess[own].max(), 0.01):.0%} more capacity"
-        offer = _on_offer(problem, plan, edge, stages[overloads.case[own][0]])
-        lines.append(f"{names[edge]} needs {more}, or relief: {offer}.")
-    found = broken_limits(problem, plan, np.arange(len(problem.cases)))
-    lines += [remedy for kind, remedy in _REMEDIES.items() if len(found[kind].case)]
-    worst = _worst_voltage(problem, plan)
-    if worst and worst.path and not worst.is_held_by_gen:
-        ends, stage = problem.edges["ends"], stages[worst.case]
-        steepest = sorted(
-            ((np.ptp(plan.v[worst.case, ends[edge]]), edge) for edge in worst.path), reverse=True
-        )
-        offers = "; ".join(
-            f"{names[edge]}: {_on_offer(problem, plan, edge, stage)}" for _, edge in steepest[:3]
-        )
-        lines += [
-            f"The voltage at {worst.bus} changes most along {offers}.",
-            "Offer stronger or parallel elements there, a regulator or a tap changer, or change the infeed's vm_pu.",
-        ]
-    return lines
-
-
-def _setpoints_in_the_way(problem: Problem, plan: Plan) -> list[str]:
-    worst, lines = _worst_voltage(problem, plan), []
-    if worst and worst.is_held_by_gen:
-        lines.append(f"A gen holds {worst.bus} outside its limits: change its vm_pu or the limits.")
-    elif worst and not worst.path:
-        lines.append(
-            f"The infeed holds {worst.bus} outside its limits: change vm_pu, source_vm_pu or the limits."
-        )
-    if len(broken_limits(problem, plan, np.arange(len(problem.cases)))[Limit.LEAST_POWER].case):
-        lines.append("An infeed takes less than its min_p_mw: lower that, or make generators controllable.")
-    return lines
-
-
-class _OffVoltage(NamedTuple):
-    case: int
-    bus: str
-    path: list[int]
-    """The edges between the bus and its infeed."""
-    is_held_by_gen: bool
-
-
-def _worst_voltage(problem: Problem, plan: Plan) -> _OffVoltage | None:
-    found = broken_limits(problem, plan, np.arange(len(problem.cases)))
-    cases, nodes, _, _, excess = np.hstack([found[Limit.LOW_VOLTAGE], found[Limit.HIGH_VOLTAGE]])
-    if not len(excess):
-        return None
-    case, node = int(cases[excess.argmax()]), int(nodes[excess.argmax()])
-    forest = Forest(problem.graph, plan.decision.closed[problem.cases["stage"][case]])
-    held = problem.nodes["v_held"][node]
-    is_held = bool(held and np.isclose(plan.v[case, node], held))
-    return _OffVoltage(case, problem.names["node"][node], list(forest.path(node)[:-1]), is_held)
-
-
-def _on_offer(problem: Problem, plan: Plan, edge: int, stage: int) -> str:
-    options, names = problem.options_of(edge), problem.names["investment"]
-    options = options[~problem.investments["is_retirement"][options]]
-    if not options.size:
-        return "it has no allowed candidate, so add one"
-    if not problem.buildable[: stage + 1, options].any():
-        return f"the earliest_year of {listing((names[o] for o in options), 3)} is too late for {problem.years[stage]}"
-    built = [names[option] for option in options if plan.decision.units[stage, option]]
-    return f"{listing(built or (names[o] for o in options), 3)} is not enough, so add a stronger candidate"

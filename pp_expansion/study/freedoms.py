@@ -73,7 +73,7 @@ def freedom_notes(
         note, now = f"{NOT_USED}{freedom.what}. {freedom.setting}", clock.now()
         if now < deadline and can_try(study) and (plan.decision.units.any() or not plan.is_valid):
             own_deadline = now + (deadline - now) / (len(freedoms) - number)
-            found = _quick_plan(
+            found = quick_plan(
                 freedom.granted(inputs),
                 study,
                 plan,
@@ -190,7 +190,7 @@ def can_try(study: Study) -> bool:
     return len(study.problem.nodes) <= _MOST_NODES and study.problem.p.size <= _MOST_CELLS
 
 
-def _quick_plan(freed: Inputs, study: Study, plan: Plan, limits: Limits) -> Plan | None:
+def quick_plan(freed: Inputs, study: Study, plan: Plan, limits: Limits) -> Plan | None:
     """Search from the plan and from today's grid, and return the best valid plan, if any."""
     try:
         other = freed.read()

@@ -20,6 +20,7 @@ from pp_expansion.core.wording import NOT_REACHED
 from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.headroom import ROOM, Addition, Headroom
+from pp_expansion.flow.phase_findings import limits_unbalance, without_unbalance_limit
 from pp_expansion.flow.securing import EXHAUSTIVE, QUICK, OutageCheck
 from pp_expansion.model.outages import with_outages, without_shedding
 from pp_expansion.model.plan import Decision, Dispatch, Plan
@@ -90,7 +91,13 @@ class Hosting:
         self.study, self._problem = study, study.problem
         self.plan = PowerFlow(self._problem).run(decision, dispatch)
         self.busbars = busbars(study, self.plan.decision)
-        self._normal = Headroom(self._problem, self.plan.decision, dispatch, self.busbars)
+        self._normal = Headroom(
+            without_unbalance_limit(self._problem), self.plan.decision, dispatch, self.busbars
+        )
+        self._with_unbalance = None
+        """It is asked second, since it cannot tell that limit from those on the voltage."""
+        if limits_unbalance(self._problem):
+            self._with_unbalance = Headroom(self._problem, self.plan.decision, dispatch, self.busbars)
 
     def rooms(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         """Return what fits in all these cases, and after every outage of N-1, up to the (N,) `most_mw`."""
@@ -115,8 +122,25 @@ class Hosting:
                 above = found.mw > allowed
                 found.mw[above], found.limit[above] = allowed, "max_dg_share"
                 found.where[above] = f"the whole grid{self._when(case)}"
-            self._narrow(found, self._normal, case, self._addition(newcomer, demand[case]), self._when(case))
+            addition = self._addition(newcomer, demand[case])
+            self._narrow(found, self._normal, case, addition, self._when(case))
+            if self._with_unbalance:
+                shrunk = self._narrow(found, self._with_unbalance, case, addition, self._when(case))
+                found.limit[shrunk] = "max_unbalance_percent"
+        if not demand[cases].real.any():
+            self._narrow_by_rating(found, newcomer, cases)
         return found
+
+    def by_rating_alone(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
+        """Return what fits even if it is turned down to nothing. A generator still feeds a fault by its rating."""
+        found = Rooms(most_mw.astype(float), *np.full((2, len(most_mw)), None, object))
+        self._narrow_by_rating(found, newcomer, cases)
+        return found
+
+    def _narrow_by_rating(self, found: Rooms, newcomer: Newcomer, cases: np.ndarray) -> None:
+        if newcomer.generates and self._problem.limits_faults:
+            for case in cases[np.unique(self._problem.cases["stage"][cases], return_index=True)[1]].tolist():
+                self._narrow(found, self._normal, case, self._addition(newcomer, 0j), self._when(case))
 
     def _addition(self, newcomer: Newcomer, demand: complex) -> Addition:
         if newcomer.generates:
@@ -131,15 +155,20 @@ class Hosting:
         counts = np.bincount(nodes, minlength=len(self._problem.nodes))
         return np.where(counts > 0, counts / (counts + 1), 1.0)
 
-    def _narrow(self, found: Rooms, headroom: Headroom, case: int, addition: Addition, when: str) -> None:
+    def _narrow(
+        self, found: Rooms, headroom: Headroom, case: int, addition: Addition, when: str
+    ) -> np.ndarray:
+        """Lower the rooms to what fits in a case, and return the nodes whose room has shrunk."""
         meter.checkpoint()
         rooms, names = np.zeros(len(found.mw), ROOM), self._problem.names
         rooms["mw"] = found.mw
-        for node in np.flatnonzero(headroom.narrow(rooms, case, addition)).tolist():
+        shrunk = np.flatnonzero(headroom.narrow(rooms, case, addition))
+        for node in shrunk.tolist():
             found.mw[node], limit, where, was_broken = rooms[node].tolist()
             found.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[WATCHED[limit]]
             place = names["edge" if 0 <= limit < OF_EDGES else "node"][where]
             found.where[node] = place + when + ", broken already" * was_broken
+        return shrunk
 
     def _when(self, case: int) -> str:
         return f" {case_in_words(self.study, self._problem.cases[case])}"
@@ -191,7 +220,7 @@ class Hosting:
         notes = self.notes(cases)
         for name, newcomer in newcomers.items():
             if not newcomer.demand(self.study).real.any():
-                notes.append(f"Every scenario scales new {name} by 0, so that no limit ends its room.")
+                notes.append(f"Every scenario scales new {name} by 0, so that its power meets no limit.")
         groups = [buses[at : at + _BUSES_AT_ONCE] for at in range(0, len(buses) or 1, _BUSES_AT_ONCE)]
         parts = call.each(partial(self._rows, newcomers, cases), groups, "groups of buses")
         if len(missed := buses[len(parts) * _BUSES_AT_ONCE :]):

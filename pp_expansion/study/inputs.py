@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.horizon import Horizon
@@ -26,6 +27,8 @@ class Inputs:
     reconfigure: bool = True
     n_minus_1: NMinus1 | None = None
     """As an argument of `plan`. It counts where the rules have none."""
+    series: pd.DataFrame | None = None
+    """At all of whose steps the plan holds."""
 
     @property
     def ruling_horizon(self) -> Horizon:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pp_expansion.flow.phase_findings import limits_unbalance
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.violations import Limit, Violation
 from pp_expansion.network.study import Study
@@ -40,6 +41,8 @@ def worst_in_words(problem: Problem, found: Iterable[Violation]) -> str:
         limit = "max_ikss_ka" if worst.kind == Limit.HIGH_FAULT_LEVEL else "min_ikss_ka"
         return f"a fault at {node} would draw {worst.value:.1f} % of its {limit}"
     if problem.unbalance.size:
-        return f"{node} would break a limit on its phase voltages"
+        return f"{node} would break a limit on its phase voltages" + " or their unbalance" * limits_unbalance(
+            problem
+        )
     vm_pu = f"{worst.value:.{max(3, math.ceil(-math.log10(worst.excess)))}f}"
     return f"{node} would be at {vm_pu} pu against a limit of {worst.limit:.4g} pu"

@@ -160,8 +160,9 @@ def first_breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str 
     """Describe the earliest limit that `plan` breaks by more than `base` does."""
     new = new_breaches(base, plan)
     worse = np.flatnonzero(plan.outcomes["violation"] > base.outcomes["violation"] + 1e-9)
-    if new or not worse.size:
-        return new[0].describe(problem) if new else None
+    breach = min(new, key=lambda one: one.year or math.inf, default=None)
+    if not worse.size:
+        return breach.describe(problem) if breach else None
     earliest = worse[problem.cases["year"][worse] == problem.cases["year"][worse[0]]]
     case = earliest[np.argmax(plan.outcomes["violation"][earliest])]
     # Only what gets worse counts, since a plan that was merely evaluated may break limits as it is.
@@ -169,4 +170,7 @@ def first_breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str 
     found = [
         v for v in violations_in(problem, plan, case) if v.excess > before.get((v.kind, v.where), 0) + 1e-9
     ]
-    return f"{worst_in_words(problem, found)} {case_in_words(study, problem.cases[case])}"
+    if breach and (not found or breach.year <= problem.cases["year"][case]):
+        return breach.describe(problem)
+    words = worst_in_words(problem, [] if plan.outcomes["collapsed"][case] else found)
+    return f"{words} {case_in_words(study, problem.cases[case])}"

@@ -15,8 +15,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, year_fault
+from pp_expansion.core.horizon import Horizon, scenario_table, year_fault
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.wording import HOLDS_IN_SERIES
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
@@ -28,10 +29,11 @@ from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Run
 from pp_expansion.study import advancing, summary
-from pp_expansion.study.hosting import Hosting, check_question
+from pp_expansion.study.hosting import Hosting, Newcomer, check_question
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.projects import group_projects
 from pp_expansion.study.reasons import Reasons
+from pp_expansion.study.steps.hardest import with_hardest_steps
 from pp_expansion.study.waiting import worth_of_waiting
 
 TABLES = (
@@ -208,14 +210,19 @@ class Result:
         call, faults = Progress.checked(progress, time_limit_s), Faults()
         asked = check_question(self._inputs.net, self.horizon, year, buses, power_factor, faults)
         faults.raise_any()
-        solution, years = self._solution, checked_years(self)
+        asked_result = self._at_hardest_steps or self
+        solution, years = solution_of(asked_result), checked_years(self)
         if year is not None:
-            solution, *years = self._solution_in(int(year))
+            solution, *years = asked_result._solution_in(int(year))
         hosting = Hosting(solution.study, solution.decision, solution.dispatch)
         table, notes = hosting.table(years, asked, power_factor, call)
-        for note in notes:
+        for note in (*notes, *series_caveats(self)):
             warnings.warn(note, stacklevel=2)
         return table
+
+    @cached_property
+    def _at_hardest_steps(self) -> Result | None:
+        return None if self._inputs.series is None else at_hardest_steps(self)
 
     def advance(self, year: int) -> tuple[pandapowerNet, Horizon]:
         """Return the study as it stands at the start of a year, before that year's investments, to plan on from.
@@ -299,13 +306,16 @@ class Result:
             job, the numbers are NaN. The ``remark`` says what would break.
         """
         call = Progress.checked(progress, time_limit_s)
-        projects, solution = self._projects, self._solution
+        projects = self._projects
         if names is not None:
             names, known = [names] if isinstance(names, str) else list(names), projects["name"].tolist()
             if unknown := [name for name in names if name not in known]:
                 hint = suggestion(unknown[0], known)
                 raise InvalidInput(f"names: {unknown[0]!r} is not in result.projects.{hint}")
             projects = projects[projects["name"].isin(names)]
+        solution = solution_of(self._at_hardest_steps or self)
+        for note in series_caveats(self):
+            warnings.warn(note, stacklevel=2)
         return worth_of_waiting(
             solution.study,
             solution.decision,
@@ -333,7 +343,8 @@ class Result:
         return restore_solution(self, self._inputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_solution", "_reasons")}
+        cached = ("_solution", "_reasons", "_at_hardest_steps")
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(later_tables() | state)
@@ -403,16 +414,42 @@ def solution_of(result: Result) -> Solution:
 
 
 def restore_solution(result: Result, inputs: Inputs, years: list[int] | None = None) -> Solution:
-    """Rebuild the plan from the tables. The years that they do not cover are dispatched afresh."""
+    """Rebuild the plan from the tables. The years and scenarios that they do not cover are dispatched afresh."""
     study = inputs.read(years)
     run = Run(study.problem)
     plan = run.flow.run(read_switching(study, read_units(study, result.investments), result.switching))
     stages = StageNets(study, plan.decision)
     dispatch = read_dispatch(study, stages, result.dispatch)
     missing = ~np.isin(study.problem.cases["year"], [*result.dispatch["year"], *result.validation["year"]])
+    missing |= study.problem.cases["scenario"] >= len(scenario_table(result.horizon))
     if missing.any():
         dispatch.put(missing, best_dispatch(run, plan, missing).dispatch.at(missing))
     return Solution(study, plan.decision, dispatch, stages)
+
+
+def at_hardest_steps(result: Result, *newcomers: Newcomer) -> Result:
+    """Return the result to ask questions of. One that was planned for a series gets its hardest steps as scenarios."""
+    if inputs_of(result).series is None:
+        return result
+    solution, plain = solution_of(result), (Newcomer(generates=True), Newcomer(generates=False))
+    inputs = with_hardest_steps(inputs_of(result), solution.study, solution.decision, [*plain, *newcomers])
+    return with_solution(replace(result, _inputs=inputs), restore_solution(result, inputs))
+
+
+def series_caveats(result: Result) -> list[str]:
+    """Say what of its series a question to this result cannot see."""
+    if inputs_of(result).series is None:
+        was_dropped = any(note.startswith(HOLDS_IN_SERIES) for note in result.notes)
+        return [
+            "This result was saved without its series, so only its scenarios count. Plan it again."
+        ] * was_dropped
+    solution = solution_of(result)
+    units = np.append(solution.decision.units[-1], 1)
+    if any(device.coupled and units[device.investment] for device in solution.study.problem.devices):
+        return [
+            "The steps of the series count one by one here, so storage is not followed through their days."
+        ]
+    return []
 
 
 def with_solution(result: Result, solution: Solution) -> Result:

@@ -144,9 +144,10 @@ def worst_violations(
     if violations.empty:
         return []
     weight = violations.quantity.map({"vm_pu": 10.0, "phase_vm_pu": 10.0}).fillna(1.0)
+    is_above = violations.value > violations.limit
     ranked = violations.assign(
         excess=weight * (violations.value - violations.limit).abs() / violations.limit.abs().clip(lower=1),
-        since=violations.groupby(["element", "element_index", "quantity"]).year.transform("min"),
+        since=violations.groupby(["element", "element_index", "quantity", is_above]).year.transform("min"),
     ).sort_values("excess", ascending=False, kind="stable")
     ranked = ranked.drop_duplicates(["element", "element_index", "quantity"])
     # One of each quantity first, so that many low voltages do not hide an overload.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import FEASIBLE, Limit
+from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.study import Study
 from pp_expansion.study.hosting import busbars
 from pp_expansion.study.outage_reasons import OutageTrials
@@ -36,6 +38,8 @@ COLUMNS = (
 )
 _NO_FIGURES = (math.nan,) * (len(COLUMNS) - 1)
 _HALVINGS = 16
+_SHARES = (1.0, *np.arange(1, 16) / 16)
+"""In the order in which they are tried. All may be too much: without the load, the generators may break a limit."""
 _TOO_MUCH_GENERATION = (Limit.HIGH_VOLTAGE, Limit.RISE, Limit.LEAST_POWER)
 
 
@@ -43,7 +47,7 @@ class _Relief(NamedTuple):
     """What it takes to get through the year without a job."""
 
     mw: np.ndarray
-    """Per case: the load that is turned down, or as a negative number the generation."""
+    """Per case: the load and the generation that are turned down."""
     added_cost: float
     """Present cost of that year's operation beyond the plan's, leaving aside the energy that is turned down."""
     remark: str
@@ -77,8 +81,8 @@ def worth_of_waiting(
         if isinstance(relief, str):
             return *_NO_FIGURES, relief
         saving = year.saving(own, counts) - relief.added_cost
-        payment, mw = saving / year.weight, float(np.abs(relief.mw).max())
-        mwh = float(year.problem.cases["hours"] @ np.abs(relief.mw))
+        payment, mw = saving / year.weight, float(relief.mw.max())
+        mwh = float(year.problem.cases["hours"] @ relief.mw)
         prices = (max(payment, 0.0) / size if size else math.nan for size in (mw, mwh))
         return saving, payment, mw, mwh, *prices, relief.remark
 
@@ -104,7 +108,13 @@ class _Year:
         self._decision, self._dispatch = decision.in_stage(self.stage), dispatch.at(cases)
         self._flow, self._busbars = PowerFlow(self.problem), busbars(study, decision)
         self._planned = self._flow.run(self._decision, self._dispatch)
-        self._generation = study.demand.generation(whole.cases[cases], study.grid.node_of, len(whole.nodes))
+        places = whole.cases[cases], study.grid.node_of, len(whole.nodes)
+        generation = study.demand.generation(*places)
+        self._powers = np.array([self.problem.p + 1j * self.problem.q + generation, -generation])
+        """(2, cases, N) the demand of the loads, and that of the generators. A `cut` is a share of each entry."""
+        self._unbalances = [
+            study.demand.unbalance(*places, (table,)) for table in ASYMMETRIC if whole.unbalance.size
+        ]
 
     def saving(self, rows: pd.DataFrame, counts: dict[int, int]) -> float:
         """Return the present value of buying these rows of the investments a year later, with that year's upkeep."""
@@ -119,34 +129,43 @@ class _Year:
     def relief(self, without: Decision) -> _Relief | str:
         """Return what must be turned down, or else why that does not help."""
         decision, cases = without.in_stage(self.stage), self.problem.cases
-        plan = self._operate(decision, np.zeros_like(self._generation))
+        plan = self._operate(decision, np.zeros(self._powers.shape))
         breach = first_breach(self._study, self.problem, self._planned, plan)
         remark = f"Without it, {breach}." if breach else "No limit needs it in this year."
-        flexible = self._flexible(decision, plan)
-        if new_breaches(self._planned, plan) or self._fails(self._operate(decision, flexible)).any():
+        ample = None if new_breaches(self._planned, plan) else self._ample_cut(decision, plan)
+        if ample is None:
             return f"{remark} Turning customers down does not mend that."
         enough, too_little = 1.0 * self._fails(plan), np.zeros(len(cases))
         for _ in range(_HALVINGS if enough.any() else 0):
             share = (enough + too_little) / 2
-            fails = self._fails(self._operate(decision, share[:, None] * flexible))
+            fails = self._fails(self._operate(decision, share[:, None] * ample))
             enough, too_little = np.where(fails, enough, share), np.where(fails, share, too_little)
-        mw = enough * flexible.real.sum(axis=1)
-        added = (
-            self._operate(decision, enough[:, None] * flexible).outcomes["cost"]
-            - self._planned.outcomes["cost"]
-        )
-        added += cases["weight"] * cases["energy_price"] * mw
-        return _Relief(mw, float(added.sum()) * self._share_of_cases, remark)
+        cut = enough[:, None] * ample
+        mw = (cut * self._powers.real).sum(axis=2)
+        added = self._operate(decision, cut).outcomes["cost"] - self._planned.outcomes["cost"]
+        added += cases["weight"] * cases["energy_price"] * mw.sum(axis=0)
+        return _Relief(np.abs(mw).sum(axis=0), float(added.sum()) * self._share_of_cases, remark)
+
+    def _ample_cut(self, decision: Decision, plan: Plan) -> np.ndarray | None:
+        """Return a cut with which every case holds, if one is found."""
+        ample, is_open = np.zeros(self._powers.shape), self._fails(plan)
+        for customers, share in product(self._customers_to_ask(decision, plan), _SHARES):
+            if (customers * self._powers)[:, is_open].any():
+                holds = is_open & ~self._fails(self._operate(decision, share * customers))
+                ample[:, holds], is_open = share * customers[:, holds], is_open & ~holds
+        return None if is_open.any() else ample
 
     def _fails(self, plan: Plan) -> np.ndarray:
         return plan.outcomes["violation"] > self._planned.outcomes["violation"] + FEASIBLE
 
-    def _operate(self, decision: Decision, relief: np.ndarray) -> Plan:
-        """Take (cases, N) MVA off the demand. The devices that are left run as planned, and taps move if need be."""
-        problem, planned = self.problem, self._dispatch
-        changed = {"p": problem.p - relief.real, "q": problem.q - relief.imag}
+    def _operate(self, decision: Decision, cut: np.ndarray) -> Plan:
+        """Turn the customers down. The devices that are left run as planned, and taps move if need be."""
+        problem, planned, relief = self.problem, self._dispatch, cut * self._powers
+        changed = {"p": problem.p - relief.real.sum(axis=0), "q": problem.q - relief.imag.sum(axis=0)}
         if problem.generation.size:
-            changed["generation"] = problem.generation + relief * (relief.real < 0)
+            changed["generation"] = problem.generation + relief[1]
+        if problem.unbalance.size:
+            changed["unbalance"] = problem.unbalance - (cut[..., None] * self._unbalances).sum(axis=0)
         flow = PowerFlow(replace(problem, **changed), like=self._flow)
         share = units_by_case(problem, decision) / np.maximum(units_by_case(problem, self._decision), 1)
         dispatch = Dispatch(planned.p * share, planned.q * share, planned.setting.copy())
@@ -156,8 +175,8 @@ class _Year:
             plan = flow.run(decision, dispatch)
         return plan
 
-    def _flexible(self, decision: Decision, plan: Plan) -> np.ndarray:
-        """Return (cases, N): the demand of the loads, or else the generators, that each case's broken limits go with.
+    def _customers_to_ask(self, decision: Decision, plan: Plan) -> list[np.ndarray]:
+        """Return masks of the loads and generators that each case's broken limits may go with, the likeliest first.
 
         Those are the ones behind an overloaded edge, and in the feeder of a bus whose voltage is off.
         """
@@ -173,6 +192,12 @@ class _Year:
                 # In a closed loop, all that hangs on it has a part in each flow.
                 sources = np.flatnonzero(on_loop & (forest.fed >= 0)).tolist() if on_loop[edge] else [edge]
                 causes[int(generates), case] |= np.any([forest.behind(one) for one in sources], axis=0)
-        load = problem.p + 1j * problem.q + self._generation
-        by_load = causes[0].any(axis=1, keepdims=True)
-        return np.where(by_load, load * causes[0], -self._generation * causes[1])
+        loads_first = causes.copy()
+        loads_first[1, causes[0].any(axis=1)] = False
+        masks = [loads_first] + [causes] * bool((causes != loads_first).any())
+        if (
+            problem.unbalance.size
+        ):  # a load lifts the other phases, and a generator may fill one against the sum
+            near, nobody = causes.any(axis=0), np.zeros_like(causes[0])
+            masks += [np.array([near, nobody]), np.array([nobody, near]), np.array([near, near])]
+        return masks

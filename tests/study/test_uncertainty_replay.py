@@ -19,7 +19,7 @@ from pp_expansion.study.result import solution_of, with_solution
 from pp_expansion.study.series import design, replay
 from pp_expansion.study.series.feedback import plan_until_it_holds
 from pp_expansion.study.series.screen import doubtful_steps
-from pp_expansion.study.series.steps import steps_of_series
+from pp_expansion.study.steps.reading import steps_of_series
 
 FULL_MW = brentq(lambda p: two_bus_loss_mw(p) - 3 * 0.2**2 * 0.5, 1, 10)
 """The load at which the feeder's line carries its 0.2 kA."""

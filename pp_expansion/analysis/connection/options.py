@@ -30,13 +30,14 @@ from pp_expansion.prepare.candidates.streets import Way, read_streets
 from pp_expansion.study.hosting import Hosting, Newcomer, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.planning import plan
-from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.result import Result, at_hardest_steps, inputs_of, series_caveats, solution_of
 
 _PLAN_SHARE = 0.3
 """Of the time limit, for the plan without the request."""
 _NEAREST_TRIED = 300
 """So many buses are asked whether the request fits, and all busbars."""
-_UNRELATED = "unrelated_saving"
+_UNRELATED, _OBSTACLE = "unrelated_saving", "obstacle"
+"""Columns for the warnings alone."""
 _NOTABLE_SHARE = 0.1
 """Of the cheapest option. A plan that can be improved by more is a shaky ground for its price."""
 
@@ -109,7 +110,8 @@ def connection_options(
         of the site's own cable. ``room_mw`` is what fits without reinforcement, up to its ``limit``.
         ``reinforcement`` says what the plan needs more, for ``reinforcement_cost``. A flexible connection does without
         that. It has a present ``flexible_saving``, and in its worst year loses ``curtailed_mwh``, which is
-        ``curtailed_percent`` of its energy.
+        ``curtailed_percent`` of its energy. At the worst moment it is turned down by ``most_curtailed_mw``. These four
+        are NaN where it is no substitute, as against a short-circuit limit.
 
     Warns
     -----
@@ -143,7 +145,8 @@ def connection_options(
     )
     if result.status == "invalid":
         raise InvalidInput("net: this plan breaks limits without the request. Give a valid one.")
-    solution = solution_of(result)
+    caveats, result = series_caveats(result), at_hardest_steps(result, newcomer)
+    horizon, solution = inputs_of(result).ruling_horizon, solution_of(result)
     hosting = Hosting(solution.study, solution.decision, solution.dispatch)
     cases = np.flatnonzero(request.shares(hosting.study) > 0)
     if not newcomer.demand(hosting.study).real.any():
@@ -161,9 +164,9 @@ def connection_options(
     points = _with_cables(hosting, request, site, site.nearest(supplied))
 
     rows = _price(result, hosting, request, cases, points, generate, call, int(seed))
-    for note in _notes(horizon, catalogue is None, rows):
+    for note in (*_notes(horizon, catalogue is None, rows), *caveats):
         warnings.warn(note, stacklevel=2)
-    rows = rows.drop(columns=_UNRELATED).sort_values("present_cost", kind="stable")
+    rows = rows.drop(columns=[_UNRELATED, _OBSTACLE]).sort_values("present_cost", kind="stable")
     return rows.head(int(count)) if buses is None else rows
 
 
@@ -228,7 +231,8 @@ def _price(
     asked = np.where(np.isin(np.arange(len(study.problem.nodes)), nodes), np.inf, 0.0)
     rooms = hosting.rooms(request.newcomer, asked, cases)
     lacking = int((rooms.mw[nodes] < request.p_mw).sum())
-    for (bus, node, way, cable), flexible in zip(points, curtail(hosting, request, nodes), strict=True):
+    curtailments = curtail(hosting, request, nodes, rooms.mw[nodes])
+    for (bus, node, way, cable), flexible in zip(points, curtailments, strict=True):
         call.show(lambda: f"{len(rows)} of {len(points)} points priced")
         now, fits = clock.now(), rooms.mw[node] >= request.p_mw
         own_deadline = now + (call.deadline - now) / max(lacking, 1)
@@ -249,7 +253,9 @@ def _price(
             "flexible_saving": 0.0 if firm.description == NONE else firm.present_cost - flexible.present_cost,
             "curtailed_mwh": flexible.mwh,
             "curtailed_percent": flexible.percent,
+            "most_curtailed_mw": flexible.most_mw,
             "geo": way.geo,
+            _OBSTACLE: flexible.obstacle,
             _UNRELATED: firm.unrelated_saving,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("bus")
@@ -271,6 +277,16 @@ def _notes(horizon: Horizon, has_default_prices: bool, rows: pd.DataFrame) -> li
         )
     if horizon.budget is not None and rows.present_cost.isna().any():
         notes.append("A reinforcement must keep the horizon's budget, which may be why none was found.")
-    if rows.curtailed_mwh.isna().any():
+    for obstacle, barred in rows.groupby(_OBSTACLE):
+        notes.append(
+            f"At bus {listing(barred.index)} a flexible connection cannot stand in for the reinforcement: turning it "
+            f"down when the grid is full does not keep {obstacle}."
+        )
+    if (rows.curtailed_mwh.eq(0) & (rows.most_curtailed_mw > 0)).any():
+        notes.append(
+            "A flexible connection would be turned down only in scenarios of 0 hours or after outages. So "
+            "curtailed_mwh is 0, though it does lose energy then; see most_curtailed_mw."
+        )
+    if (rows.curtailed_mwh.isna() & rows[_OBSTACLE].isna()).any():
         notes.append("No scenario with hours gives the request power, so its curtailed energy is unknown.")
     return notes

@@ -13,6 +13,7 @@ from pp_expansion.network.kinds.following import declare, in_building_order
 from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows, in_proportion, of_type, passed_on
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Branch, Element
+from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.read.columns import cell, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
@@ -121,6 +122,11 @@ class Trafo(Kind):
             neighbour = old or own or standing.get(frozenset(corridor.ends))
             # Kept on the row, so that what is built is what was modelled.
             row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
+            if (
+                neighbour
+                and float(cell(grid.rows[neighbour], END_OF_LIFE, np.inf)) >= reader.horizon.end_year
+            ):
+                row.beside = neighbour[1]
             if not neighbour and corridor.options:
                 row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
             branch = _model(reader, row, old)
@@ -148,6 +154,8 @@ class Trafo(Kind):
         )
         if row.follows is not None:
             return f"{what} {'beside' if row.mode == 'add' else 'in place of'} {TABLE.name} {row.follows}"
+        if row.replaces is None and hasattr(row, "beside"):
+            return f"{what} beside trafo {row.beside}"
         if row.replaces is None:
             return f"{what} from bus {row.hv_bus} to bus {row.lv_bus}"
         return f"{what} in place of trafo {row.replaces}"

@@ -203,10 +203,12 @@ class Demand:
         own = factors[scenarios] if table in _WITH_POWER_COLUMNS else factors[scenarios].real * (1 + 1j)
         return own, column_of, self._in_year(table, year, self._trend_of[table][scenarios[0]])
 
-    def unbalance(self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int) -> np.ndarray:
+    def unbalance(
+        self, cases: np.ndarray, node_of: dict[int, int], n_nodes: int, tables: tuple[str, ...] = ASYMMETRIC
+    ) -> np.ndarray:
         """Return (cases, nodes, 3): three times each phase's demand, less the node's."""
         total = np.zeros((n_nodes, len(cases), 3), complex)
-        for table in (table for table in ASYMMETRIC if table in self._tables):
+        for table in (table for table in tables if table in self._tables):
             rows, is_active = self._tables[table], self._active[table]
             phases = phase_powers(rows) * numbers(rows, "scaling", 1.0)[:, None] * TABLES[table][0]
             growth = self._growth(table, cases["year"], self._trend_of[table][cases["scenario"]])

@@ -63,6 +63,10 @@ class StageNets:
         self._states = study.problem.switch_states(decision.units, decision.closed)
         self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
 
+    @property
+    def decision(self) -> Decision:
+        return self._decision
+
     def _build(self, net: pandapowerNet, stage: int, units: dict[int, int]) -> list[int]:
         """Add these units of each investment, and return those that must wait for another of them."""
         items, year = self._study.investments.items, self._study.problem.years[stage]

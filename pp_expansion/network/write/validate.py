@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.core.horizon import LIMIT_COLUMNS
+from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, flags, numbers
@@ -69,7 +70,10 @@ def scenario_labels(study: Study) -> list[Any]:
 
 
 def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
-    """Return the mask of each stage's first, last and tightest year, and of the first and worst that fail."""
+    """Return the mask of each stage's first, last and tightest year, and of the first and worst that fail.
+
+    It also has the cases that show from which year each single limit is broken.
+    """
     problem, years = study.problem, outer_years(study.horizon, study.priced_at)
     violation = plan.outcomes["violation"]
     tightness = (plan.strain(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
@@ -77,7 +81,24 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
         own = problem.cases_of(stage)
         chosen = [tightness[own].argmax(), violation[own].argmax(), (violation[own] > 0).argmax()]
         years |= set(problem.cases["year"][own[chosen]].tolist())
-    return np.isin(problem.cases["year"], list(years))
+    is_deciding = np.isin(problem.cases["year"], list(years))
+    return is_deciding if plan.is_valid else is_deciding | _worst_for_some_limit(study, plan)
+
+
+def _worst_for_some_limit(study: Study, plan: Plan) -> np.ndarray:
+    """Return the mask of the cases that break some limit by most in their year."""
+    problem, violation = study.problem, plan.outcomes["violation"]
+    failing = np.flatnonzero(violation > 0)
+    dark, node = np.nonzero(np.isnan(plan.v) & (problem.s_peak > 0))
+    findings = [(failing, 0, violation[failing]), (dark, node, problem.s_peak[dark, node])]
+    findings += [(one.case, one.where, one.excess) for one in broken_limits(problem, plan, failing).values()]
+    is_worst = np.zeros(len(problem.cases), bool)
+    for cases, places, excess in findings:
+        table = pd.DataFrame({"year": problem.cases["year"][cases], "place": places, "excess": excess})
+        is_worst[cases[table.groupby(["year", "place"])["excess"].idxmax().to_numpy(int)]] = True
+    if problem.unbalance.size:  # the phases are only estimated, so runpp_3ph may fail an earlier year
+        return np.isin(problem.cases["scenario"], problem.cases["scenario"][is_worst])
+    return is_worst
 
 
 def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | None = None) -> Check:

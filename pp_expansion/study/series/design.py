@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core import clock, meter
-from pp_expansion.core.errors import InvalidInput, listing
-from pp_expansion.core.horizon import Horizon, is_margin
+from pp_expansion.core.errors import listing
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
-from pp_expansion.prepare.uncertainty.factors import table_of, with_columns
-from pp_expansion.study.result import Result, checked_years, solution_of, with_solution
+from pp_expansion.core.wording import HOLDS_IN_SERIES
+from pp_expansion.prepare.scenarios.series import clean_series
+from pp_expansion.prepare.uncertainty.factors import table_of
+from pp_expansion.study.result import Result, checked_years, inputs_of, solution_of, with_solution
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
 from pp_expansion.study.series.screen import doubtful_steps
-from pp_expansion.study.series.steps import Steps, steps_of_series
 from pp_expansion.study.series.suspects import suspect_steps
+from pp_expansion.study.steps.reading import steps_of_series
+from pp_expansion.study.steps.rows import aligned, design_rows
 
 _STEPS_A_ROUND, _DAYS_A_ROUND = 12, 2
 _DISPATCH_WORK = 20_000_000
@@ -47,7 +50,8 @@ class DesignSteps:
     def __init__(self, horizon: Horizon, series: pd.DataFrame, call: Progress) -> None:
         self._call, self._has_replayed_all = call, False
         self.horizon, self.steps = horizon, steps_of_series(horizon, series)
-        self._table = _aligned(table_of(horizon), self.steps)
+        self._series = clean_series(series)[0].copy()
+        self._table = aligned(table_of(horizon), self.steps)
         self._added, self._in_days = np.zeros((2, len(self.steps.table)), bool)
         self._notes: list[str] = []
 
@@ -103,42 +107,15 @@ class DesignSteps:
             self._added |= self._in_days
         else:
             self._added[shortfall.worst[:_STEPS_A_ROUND]] = True
-        rows = _design_rows(self.steps, self._added, self._in_days, self._table)
+        rows = design_rows(self.steps, self._added, self._in_days, self._table)
         self.horizon = replace(self.horizon, scenarios=pd.concat([self._table, rows]))
 
     def noted(self, result: Result) -> Result:
-        """Add the note of a plan that holds."""
+        """Add the note of a plan that holds, and the series for the questions that are asked of it."""
         years = "every year" if self.horizon.hold_through_stage else listing(self.horizon.years)
-        note = f"The limits hold at all {len(self.steps.labels.unique()):,} steps of the series in {years}."
+        note = f"{HOLDS_IN_SERIES}{len(self.steps.labels.unique()):,} steps of the series in {years}."
         if self._added.any():
             note += f" {self._added.sum():,} of them were added to the scenarios for that."
-        return with_solution(replace(result, notes=(*result.notes, note, *self._notes)), solution_of(result))
-
-
-def _aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:
-    """Return the scenarios with every column of the series, so that steps can be appended."""
-    table = with_columns(table, steps.table.columns)
-    table = table if "duration_h" in table else table.assign(duration_h=1.0)
-    absent = steps.table.columns.difference([*table.columns, "day"]).tolist()
-    own = table.columns.difference([*steps.table.columns, "block", "name"])
-    absent += [name for name in own if not is_margin(name)]
-    if absent:
-        raise InvalidInput(
-            f"series: it and the horizon's scenarios must both have the columns {listing(absent)}. "
-            "Add them, or leave the scenarios out to have them made from the series."
-        )
-    return table
-
-
-def _design_rows(steps: Steps, added: np.ndarray, in_days: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
-    rows, times = steps.table[added].assign(hours=0.0), steps.labels[added]
-    futures = [f"{name} | " for name in rows["future"]] if "future" in rows else [""] * len(rows)
-    labels = pd.Series([f"{future}{time}" for future, time in zip(futures, times, strict=True)])
-    days = [f"{future}{time:%Y-%m-%d}" for future, time in zip(futures, times, strict=True)]
-    # A horizon that was planned like this before has such labels already.
-    while labels.isin(table.index).any() or labels.duplicated().any():
-        labels = labels.mask(labels.isin(table.index) | labels.duplicated(), labels + "'")
-    while "day" in table and table["day"].isin(days).any():
-        days = [f"{day}'" for day in days]
-    rows["day"] = np.where(in_days[added], np.array(days, object), np.array(None))
-    return (rows if in_days.any() else rows.drop(columns="day")).set_axis(labels.tolist())
+        inputs = replace(inputs_of(result), series=self._series)
+        noted = replace(result, notes=(*result.notes, note, *self._notes), _inputs=inputs)
+        return with_solution(noted, solution_of(result))

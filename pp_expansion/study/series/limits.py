@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.flow.findings import broken_limits, excess_dg_mw, unserved_mw
+from pp_expansion.flow.phase_findings import limits_unbalance, phase_voltages_beyond, unbalance_beyond
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.study import Study
@@ -13,10 +14,11 @@ from pp_expansion.network.write.limits import TOLERANCE
 from pp_expansion.network.write.stages import StageNets
 
 PLACE = ["element", "element_index", "quantity", "limit"]
+_VOLTAGE_WEIGHT = 3.0
 _QUANTITIES = {
-    Limit.LOW_VOLTAGE: ("vm_pu", 3.0),
-    Limit.HIGH_VOLTAGE: ("vm_pu", 3.0),
-    Limit.RISE: ("voltage_rise_percent", 3.0),
+    Limit.LOW_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
+    Limit.HIGH_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
+    Limit.RISE: ("voltage_rise_percent", _VOLTAGE_WEIGHT),
     Limit.HIGH_FAULT_LEVEL: ("percent_of_max_ikss_ka", 1.0),
     Limit.LOW_FAULT_LEVEL: ("percent_of_min_ikss_ka", 1.0),
     Limit.LOADING: ("percent_of_limit", 1.0),
@@ -37,9 +39,17 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
         part = pd.DataFrame(dict(zip(("case", *PLACE, "value", "excess"), cells, strict=True)))
         parts.append(part[part["excess"] > TOLERANCE])
 
-    for kind, found in broken_limits(
-        problem, plan, np.flatnonzero((plan.outcomes["violation"] > 0) & ~collapsed)
-    ).items():
+    failing = np.flatnonzero((plan.outcomes["violation"] > 0) & ~collapsed)
+    by_kind = broken_limits(problem, plan, failing)
+    if problem.unbalance.size and len(failing):
+        del by_kind[Limit.LOW_VOLTAGE], by_kind[Limit.HIGH_VOLTAGE]
+        in_phases = [("phase_vm_pu", found) for found in phase_voltages_beyond(problem, plan, failing)]
+        if limits_unbalance(problem):
+            in_phases.append(("unbalance_percent", unbalance_beyond(problem, plan, failing)))
+        for quantity, found in in_phases:
+            excess = _VOLTAGE_WEIGHT * found.excess
+            add(found.case, "bus", buses[found.where], quantity, found.limit, found.value, excess)
+    for kind, found in by_kind.items():
         quantity, weight = _QUANTITIES[kind]
         if kind not in (Limit.LOADING, Limit.LEAST_POWER):
             tables, indices = np.full(len(found.case), "bus"), buses[found.where]

@@ -30,9 +30,9 @@ from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
 from pp_expansion.solve.run import Run
 from pp_expansion.study.result import Result, inputs_of, solution_of
-from pp_expansion.study.series.caps import LiftedCaps
 from pp_expansion.study.series.limits import PLACE, broken_by_element
-from pp_expansion.study.series.steps import Steps
+from pp_expansion.study.steps.caps import LiftedCaps
+from pp_expansion.study.steps.reading import Steps
 
 _CHUNK = 2_000_000
 """Cases times nodes and devices that are held in memory at once."""

@@ -19,7 +19,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.network.read.cases import make_cases, stage_of
 from pp_expansion.study.result import Result, checked_years, solution_of
 from pp_expansion.study.series.replay import demand_of, devices_in_use
-from pp_expansion.study.series.steps import Steps
+from pp_expansion.study.steps.reading import Steps
 
 _RUN, _CORNERS = 16, 4
 """Steps in a run, and power flows for it."""

@@ -10,7 +10,7 @@ from pp_expansion.model.topology import Forest
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.study.result import Result, checked_years, solution_of
 from pp_expansion.study.series.replay import demand_of
-from pp_expansion.study.series.steps import Steps
+from pp_expansion.study.steps.reading import Steps
 
 _CHUNK = 400_000
 """Steps times nodes that are estimated at once. Each chunk gives its own extremes."""
