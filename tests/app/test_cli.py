@@ -1,6 +1,9 @@
 """The pp-expansion command."""
 
+import contextlib
+import os
 import shutil
+import types
 from pathlib import Path
 
 import pandapower as pp
@@ -114,3 +117,14 @@ def test_a_net_of_ones_own_becomes_a_report(public_net, capsys):
     assert main(["plan", "own", "--out", "answer", "--gap", "0.05", "--work-limit", "300000"]) == 0
     assert "AC check passed" in capsys.readouterr().out
     assert "would be at" in Path("answer/report.html").read_text(encoding="utf-8")
+
+
+def test_a_reader_that_has_left_stops_nothing(monkeypatch, capsys):
+    reading, writing = os.pipe()
+    os.close(reading)
+    monkeypatch.setattr(
+        cli, "plan", lambda *_, **__: types.SimpleNamespace(save=lambda out, **_: out.mkdir())
+    )
+    with open(writing, "w", buffering=1) as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["plan", "study", "--out", "out"]) == 0
+    assert Path("out").is_dir() and not capsys.readouterr().err

@@ -12,6 +12,7 @@ import pandas as pd
 from pp_expansion.core.horizon import LIMIT_COLUMNS
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Plan
+from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.grid import BRANCH_TABLES
@@ -82,23 +83,44 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
         chosen = [tightness[own].argmax(), violation[own].argmax(), (violation[own] > 0).argmax()]
         years |= set(problem.cases["year"][own[chosen]].tolist())
     is_deciding = np.isin(problem.cases["year"], list(years))
-    return is_deciding if plan.is_valid else is_deciding | _worst_for_some_limit(study, plan)
+    return is_deciding if plan.is_valid else is_deciding | _first_failures(study, plan)
 
 
-def _worst_for_some_limit(study: Study, plan: Plan) -> np.ndarray:
-    """Return the mask of the cases that break some limit by most in their year."""
-    problem, violation = study.problem, plan.outcomes["violation"]
-    failing = np.flatnonzero(violation > 0)
+def _first_failures(study: Study, plan: Plan) -> np.ndarray:
+    """Return the mask of the cases in which some limit is broken for the first time in a stage."""
+    problem, cases = study.problem, study.problem.cases
+    collapsed = np.flatnonzero(plan.outcomes["collapsed"])
     dark, node = np.nonzero(np.isnan(plan.v) & (problem.s_peak > 0))
-    findings = [(failing, 0, violation[failing]), (dark, node, problem.s_peak[dark, node])]
-    findings += [(one.case, one.where, one.excess) for one in broken_limits(problem, plan, failing).values()]
-    is_worst = np.zeros(len(problem.cases), bool)
-    for cases, places, excess in findings:
-        table = pd.DataFrame({"year": problem.cases["year"][cases], "place": places, "excess": excess})
-        is_worst[cases[table.groupby(["year", "place"])["excess"].idxmax().to_numpy(int)]] = True
+    findings: list[tuple] = [(collapsed, 0, 0.0, False), (dark, node, problem.s_peak[dark, node], False)]
+    for kind, found in broken_limits(problem, plan, np.flatnonzero(plan.outcomes["violation"] > 0)).items():
+        findings.append(
+            (found.case, found.where, found.excess, _stand_for_several(study, plan, kind, found.where))
+        )
+    is_first = np.zeros(len(cases), bool)
+    for case, place, excess, is_several in findings:
+        # Each element of such a place has a first year of its own, so all its failing years are needed.
+        period = np.where(is_several, cases["year"][case], cases["stage"][case])
+        table = pd.DataFrame(
+            {"case": case, "place": place, "period": period, "year": cases["year"][case], "excess": excess}
+        )
+        ranked = table.sort_values(["year", "excess"], ascending=[True, False])
+        is_first[ranked.drop_duplicates(["place", "period"])["case"]] = True
     if problem.unbalance.size:  # the phases are only estimated, so runpp_3ph may fail an earlier year
-        return np.isin(problem.cases["scenario"], problem.cases["scenario"][is_worst])
-    return is_worst
+        return np.isin(cases["scenario"], cases["scenario"][is_first])
+    return is_first
+
+
+def _stand_for_several(study: Study, plan: Plan, kind: Limit, places: np.ndarray) -> np.ndarray:
+    """Return which of these edges have parallel elements, or which of these nodes several buses."""
+    if kind not in (Limit.LOADING, Limit.LEAST_POWER):
+        return np.array([len(buses) > 1 for buses in study.grid.buses_of])[places]
+    built = study.problem.variants["built"][study.problem.variants_built(plan.decision.units)]
+    several = [
+        edge
+        for edge in np.unique(places).tolist()
+        if any(len(study.grid.edges[edge].standing_in(mask)) > 1 for mask in built[:, edge])
+    ]
+    return np.isin(places, several)
 
 
 def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | None = None) -> Check:
