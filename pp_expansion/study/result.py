@@ -89,8 +89,8 @@ class Result:
     dispatch : pandas.DataFrame
         Per year of different demand and scenario: power injected by each device [MW, Mvar], taps and setpoints [pu].
     validation : pandas.DataFrame
-        Per scenario of each stage's first, last and tightest year: what runpp found, and how
-        far the planner's own power flow was off.
+        Per scenario of each stage's first, last and tightest year, and per case that first breaks a
+        limit: what runpp found, and how far the planner's own power flow was off.
     violations : pandas.DataFrame
         The limits that runpp found broken. Empty unless the status is ``"invalid"``.
     restorations : pandas.DataFrame

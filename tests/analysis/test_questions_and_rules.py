@@ -1,7 +1,8 @@
 """The questions keep what a plan keeps: a series, phases, short circuits, outages and ends of life."""
 
 import copy
-import json
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -41,7 +42,7 @@ def year_long():
     return plan(net, horizon, series=series, method="tabu"), net
 
 
-def test_the_room_after_a_series_fits_at_its_worst_steps(year_long, tmp_path):
+def test_the_room_after_a_series_fits_at_its_worst_steps(year_long):
     result, net = year_long
     room = result.hosting_capacity().loc[1]
 
@@ -52,14 +53,20 @@ def test_the_room_after_a_series_fits_at_its_worst_steps(year_long, tmp_path):
         net.load["p_mw"] = 0.2 * 4.0 - 0.9 * mw
 
     assert is_the_most(net, at_the_peak, room.load_mw) and is_the_most(net, in_the_sun, room.generation_mw)
-    ppe.present.folder.save_result(result, tmp_path, False, reports=False)
-    assert ppe.load_result(tmp_path).hosting_capacity().loc[1].equals(room)
 
-    manifest = json.loads((tmp_path / "result.json").read_text())
-    del manifest["series"]
-    (tmp_path / "result.json").write_text(json.dumps(manifest))
+
+@pytest.mark.long
+def test_a_saved_result_keeps_its_series(year_long, tmp_path):
+    year_long[0].save(tmp_path)
+    assert ppe.load_result(tmp_path).hosting_capacity().equals(year_long[0].hosting_capacity())
+
+
+def test_a_stored_series_counts_and_a_missing_one_is_named():
+    stored = ppe.load_result(Path(__file__).parents[1] / "samples" / "result_v1_series")
+    room_mw = stored.hosting_capacity().load_mw[1]
+    assert is_the_most(feeder([6.0]), lambda net, mw: pp.create_load(net, 1, 1.5 * mw), room_mw, 0.02)
     with pytest.warns(UserWarning, match="saved without its series"):
-        ppe.load_result(tmp_path).hosting_capacity()
+        replace(stored, _inputs=replace(stored._inputs, series=None)).hosting_capacity()
 
 
 def test_waiting_after_a_series_needs_relief_at_its_peak(year_long):
@@ -105,6 +112,7 @@ def in_phases(net):
     return net
 
 
+@pytest.mark.quick_for(create=[pp.create_asymmetric_load])
 @pytest.mark.parametrize("create", [pp.create_asymmetric_load, pp.create_asymmetric_sgen])
 def test_the_relief_of_one_phase_is_what_runpp_3ph_needs(create):
     net = lopsided(0.03, create)

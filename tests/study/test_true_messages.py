@@ -37,7 +37,6 @@ def with_a_route(*loads_mw):
 
 def test_each_line_is_named_with_the_first_year_that_it_fails():
     net = feeder([5.2, 0.6, 1.0])
-    net.line.loc[2, "max_i_ka"] = 0.032
     pp.create_line_from_parameters(net, 2, 3, 1.0, 0.5, 0.3, 0.0, 0.0185)
     net.line.loc[[1, 2], "max_i_ka"] = 0.053, 0.0162
     first = first_overloads(net)
@@ -67,6 +66,7 @@ def test_a_route_that_cannot_be_closed_asks_for_the_switch_that_mends_it():
     assert plan(net, one_year()).cost == 5100 and holds(net)
 
 
+@pytest.mark.long
 def test_a_switch_in_the_wrong_place_is_told_from_a_lack_of_candidates():
     net = with_a_route(4.0, 4.0)
     pp.create_switch(net, 0, 0, "l")
