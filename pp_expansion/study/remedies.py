@@ -89,7 +89,9 @@ class Remedies:
     def _for_overload(self, edge: int) -> str:
         overloads = self._broken[Limit.LOADING]
         cases, excess = overloads.case[overloads.where == edge], overloads.excess[overloads.where == edge]
-        stages = self._problem.cases["stage"][cases]
+        name, stages = self._problem.names["edge"][edge], self._problem.cases["stage"][cases]
+        if self._plan.outcomes["collapsed"][cases].any():  # such flows give no figure
+            return f"{name} needs to be stronger, or relief: {self._on_offer(edge, int(cases[0]), True)}."
         first_stage = stages == stages[0]
         case = int(cases[first_stage][excess[first_stage].argmax()])
         if self._is_relieved(edge, case):  # in the first stage that it fails, so look at its worst
@@ -98,7 +100,7 @@ class Remedies:
         offer = self._on_offer(edge, case, is_relieved)
         offer += ", and would do" * (is_relieved and offer.endswith(_ON_OFFER))
         more = f"{max(excess.max(), 0.01):.0%} more capacity"
-        return f"{self._problem.names['edge'][edge]} needs {more}, or relief: {offer}."
+        return f"{name} needs {more}, or relief: {offer}."
 
     def _is_relieved(self, edge: int, case: int) -> bool:
         """Whether its candidates of the highest rating would carry the flow."""

@@ -81,6 +81,12 @@ def test_a_candidate_that_would_do_is_not_called_too_weak():
     assert "candidate_line 1 is not enough" in message
 
 
+def test_a_power_flow_without_a_solution_gives_no_figure():
+    net = feeder([300.0])
+    assert not holds(net) and not net.converged
+    assert "more capacity" not in error_of(net, one_year(), method="tabu")
+
+
 def test_a_backup_that_is_built_is_not_called_unusable():
     net = with_a_route(1.0, 1.0)
     net.load["needs_backup"] = True
