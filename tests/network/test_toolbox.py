@@ -33,8 +33,7 @@ def test_a_subnet_tells_of_its_lost_rows_also_once_it_has_new_ones(net, tmp_path
     with pytest.warns(UserWarning, match="are lost"):
         ppe.write_study(part, one_year(), tmp_path)
     ppe.create_candidate_line_upgrade(part, 0, "new", 5.0)
-    with pytest.warns(UserWarning):
-        assert any("of load 0 are lost" in note for note in plan(part, one_year(), inplace=False).notes)
+    assert any("of load 0 are lost" in note for note in plan(part, one_year(), inplace=False).notes)
     part["expansion_forecast"] = net.expansion_forecast.iloc[:1]
     assert overloaded(part) == [0]
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.columns import element_tables, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
@@ -46,6 +47,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
     net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
 
 
+@uninterrupted()
 def clear_plan(net: pandapowerNet) -> None:
     """Take a plan out of the net, restoring it as it was before `plan`.
 
