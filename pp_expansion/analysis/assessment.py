@@ -16,7 +16,7 @@ from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
-from pp_expansion.study.result import Result, checked_years, solution_of
+from pp_expansion.study.result import Result, checked_years, notes_on_the_net, solution_of
 from pp_expansion.study.series.limits import PLACE
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
 from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
@@ -201,6 +201,7 @@ def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
 
 def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
     notes, cases, horizon, solution = [*found.notes], found.cases, result.horizon, solution_of(result)
+    notes += notes_on_the_net(result)
     if untried := int((cases["excess"].notna() & ~cases["tried"]).sum()):
         notes.append(
             f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "

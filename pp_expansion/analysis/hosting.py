@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterable
 from functools import reduce
 from itertools import pairwise
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.errors import Faults, InvalidInput, listing, warn_of
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
 from pp_expansion.network.kinds.base import take_out
@@ -22,6 +21,7 @@ from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.study import Study, read_problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
+from pp_expansion.study.confirming import disagreement_on
 from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import Result
@@ -85,8 +85,7 @@ def hosting_capacity(
     asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
     faults.raise_any()
     table, notes = _with_nothing_built(inputs.net, horizon, year, asked, power_factor, call)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    warn_of(notes)
     return table
 
 
@@ -103,7 +102,7 @@ def _with_nothing_built(
     whole = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
     ends = _ends_of_life(whole, wanted.stop)
     starts = sorted({wanted.start, *(end for end in ends.values() if end in wanted)})
-    tables, notes = [], list[str]()
+    tables, notes = [], list(whole.not_obeyed)
     for start, stop in pairwise([*starts, wanted.stop]):
         years = {whole.priced_at[one]: one for one in reversed(range(start, stop))}.values()
         study = whole
@@ -113,7 +112,7 @@ def _with_nothing_built(
         plan = best_dispatch(run, run.flow.run(run.untouched()), is_wanted)
         table, said = Hosting(study, plan.decision, plan.dispatch).table(years, buses, power_factor, call)
         tables.append(table)
-        notes += said
+        notes += [*disagreement_on(study, plan), *said]
     if ends:
         names = listing(f"{table} {index} in {end}" for (table, index), end in ends.items())
         notes.append(

@@ -30,6 +30,13 @@ class Judged(NamedTuple):
         return self.result.status != "invalid"
 
 
+def disagreement_on(study: Study, plan: Plan) -> list[str]:
+    """Have pandapower run the plan's worst case, and return a note if it finds otherwise."""
+    is_worst = np.arange(len(plan.outcomes)) == plan.outcomes["violation"].argmax()
+    check = validate(study, plan, StageNets(study, plan.decision), is_worst)
+    return [note for note in check.notes if note.startswith(DISAGREES)]
+
+
 class Confirming:
     """Keeps the cheapest plan that pandapower has confirmed, and the first point on which the two have differed."""
 
@@ -50,9 +57,7 @@ class Confirming:
     def compare_todays_grid(self) -> None:
         """A plan can hide a difference, by replacing the element that it comes from. One case shows it."""
         if self.disagreement is None:
-            plan = self._run.flow.run(self._run.untouched())
-            is_worst = np.arange(len(plan.outcomes)) == plan.outcomes["violation"].argmax()
-            self._note(validate(self._study, plan, StageNets(self._study, plan.decision), is_worst).notes)
+            self._note(disagreement_on(self._study, self._run.flow.run(self._run.untouched())))
 
     def judge_todays_grid(self) -> None:
         self.judge(self._run.evaluate(self._run.untouched()))

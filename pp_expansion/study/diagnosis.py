@@ -125,7 +125,8 @@ def explain_failure(
         lines += _outages_in_the_way(problem, closest)
         trying = _search_limits(limits) if has_trials else replace(limits, deadline=-math.inf)
         lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying)
-        lines += [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
+        doubts = [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
+        lines += dict.fromkeys([*study.not_obeyed, *doubts])
     holds_normally = settings.without_outages is not None and not outcome.fails_normally
     kind = NoPlanFound if not proven else SecurityInfeasible if holds_normally else PlanningInfeasible
     error = kind("\n".join(lines))

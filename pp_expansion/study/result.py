@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -14,10 +13,10 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion, warn_of
 from pp_expansion.core.horizon import Horizon, scenario_table, year_fault
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import HOLDS_IN_SERIES
+from pp_expansion.core.wording import DISAGREES, HOLDS_IN_SERIES
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
@@ -216,8 +215,7 @@ class Result:
             solution, *years = asked_result._solution_in(int(year))
         hosting = Hosting(solution.study, solution.decision, solution.dispatch)
         table, notes = hosting.table(years, asked, power_factor, call)
-        for note in (*notes, *series_caveats(self)):
-            warnings.warn(note, stacklevel=2)
+        warn_of([*notes, *caveats_of(self)])
         return table
 
     @cached_property
@@ -315,8 +313,7 @@ class Result:
                 raise InvalidInput(f"names: {unknown[0]!r} is not in result.projects.{hint}")
             projects = projects[projects["name"].isin(names)]
         solution = solution_of(self._at_hardest_steps or self)
-        for note in series_caveats(self):
-            warnings.warn(note, stacklevel=2)
+        warn_of(caveats_of(self))
         return worth_of_waiting(
             solution.study,
             solution.decision,
@@ -437,7 +434,18 @@ def at_hardest_steps(result: Result, *newcomers: Newcomer) -> Result:
     return with_solution(replace(result, _inputs=inputs), restore_solution(result, inputs))
 
 
-def series_caveats(result: Result) -> list[str]:
+def caveats_of(result: Result) -> list[str]:
+    """Return what every answer about a result must pass on."""
+    return [*notes_on_the_net(result), *_series_caveats(result)]
+
+
+def notes_on_the_net(result: Result) -> list[str]:
+    """Return what of its net is not obeyed, and where pandapower has disagreed."""
+    disagreements = [note for note in result.notes if note.startswith(DISAGREES)]
+    return [*disagreements, *solution_of(result).study.not_obeyed]
+
+
+def _series_caveats(result: Result) -> list[str]:
     """Say what of its series a question to this result cannot see."""
     if inputs_of(result).series is None:
         was_dropped = any(note.startswith(HOLDS_IN_SERIES) for note in result.notes)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from pp_expansion.analysis.connection.points import Cable, Site, level_for
 from pp_expansion.analysis.connection.reinforcing import NONE, as_planned, reinforce
 from pp_expansion.analysis.connection.request import Request
 from pp_expansion.core import clock
-from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.errors import Faults, InvalidInput, listing, warn_of
 from pp_expansion.core.finance import purchase_factor
 from pp_expansion.core.horizon import Horizon, is_number
 from pp_expansion.core.progress import Progress
@@ -30,7 +29,7 @@ from pp_expansion.prepare.candidates.streets import Way, read_streets
 from pp_expansion.study.hosting import Hosting, Newcomer, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.planning import plan
-from pp_expansion.study.result import Result, at_hardest_steps, inputs_of, series_caveats, solution_of
+from pp_expansion.study.result import Result, at_hardest_steps, caveats_of, inputs_of, solution_of
 
 _PLAN_SHARE = 0.3
 """Of the time limit, for the plan without the request."""
@@ -145,7 +144,7 @@ def connection_options(
     )
     if result.status == "invalid":
         raise InvalidInput("net: this plan breaks limits without the request. Give a valid one.")
-    caveats, result = series_caveats(result), at_hardest_steps(result, newcomer)
+    caveats, result = caveats_of(result), at_hardest_steps(result, newcomer)
     horizon, solution = inputs_of(result).ruling_horizon, solution_of(result)
     hosting = Hosting(solution.study, solution.decision, solution.dispatch)
     cases = np.flatnonzero(request.shares(hosting.study) > 0)
@@ -164,8 +163,7 @@ def connection_options(
     points = _with_cables(hosting, request, site, site.nearest(supplied))
 
     rows = _price(result, hosting, request, cases, points, generate, call, int(seed))
-    for note in (*_notes(horizon, catalogue is None, rows), *caveats):
-        warnings.warn(note, stacklevel=2)
+    warn_of([*_notes(horizon, catalogue is None, rows), *caveats])
     rows = rows.drop(columns=[_UNRELATED, _OBSTACLE]).sort_values("present_cost", kind="stable")
     return rows.head(int(count)) if buses is None else rows
 

@@ -19,7 +19,6 @@ from pandapower.control.controller.shunt_control import DiscreteShuntController
 
 from pp_expansion.core.errors import Faults, listing
 from pp_expansion.model.controllers import MOST_POINTS
-from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, flags, numbers
 
 TAP_CONTROLS = (DiscreteTapControl, ContinuousTapControl)
@@ -44,7 +43,7 @@ def _in_service(net: pandapowerNet) -> dict[int, Any]:
     return table["object"][flags(table, "in_service")].to_dict() if len(table) else {}
 
 
-def acts_on(controller: Any) -> list[Element]:
+def acts_on(controller: Any) -> list[tuple[str, int]]:
     """Return the elements of a controller of a known class. For a setpoint they are those that it measures."""
     if type(controller) is DiscreteShuntController:
         table, indices = "shunt", controller.shunt_index
