@@ -160,9 +160,9 @@ def _with_proof(result: Result, bound: float, gap: float) -> Result:
         result = replace(
             result, bound=bound, status="optimal" if is_proven(result.cost, bound, gap) else "feasible"
         )
-        if result.horizon.rules.three_phase:
-            notes += (
-                "The cost and the bound are those of the balanced power flow. The bound holds for every plan that "
-                "keeps the limits with the phases summed, so the gap includes all that unbalance costs.",
-            )
+    if result.horizon.rules.three_phase:
+        notes += (
+            "The cost and any bound are those of the balanced power flow. A bound holds for every plan that keeps "
+            "the limits with the phases summed, so its gap includes all that unbalance costs.",
+        )
     return replace(result, notes=notes)

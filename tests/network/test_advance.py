@@ -332,7 +332,8 @@ def test_devices_stand_whatever_may_be_built(devices):
     own.line["max_i_ka"] = 0.125
     assert ppe.check_limits(own, rest).empty
     own.sgen["in_service"] = False
-    assert not ppe.check_limits(own, rest).empty
+    with pytest.warns(UserWarning, match="no generator feeds in"):
+        assert not ppe.check_limits(own, rest).empty
 
 
 @pytest.mark.parametrize(

@@ -208,8 +208,8 @@ def test_what_is_not_obeyed_is_named_by_every_question():
     pp.create_buses(net, 2, 20.0, geodata=[(0, 0), (900, 0)])
     pp.create_ext_grid(net, 0)
     pp.create_lines(net, [0, 0], [1, 1], 1.0, THIN)
-    pp.create_switch(net, 0, 0, "l", in_ka=0.1)
-    pp.create_load(net, 1, 1.0, needs_backup=False)
+    pp.create_switches(net, [0, 1, 0, 1], [0, 0, 1, 1], "l", in_ka=0.1)
+    pp.create_load(net, 1, 1.0, needs_backup=True)
     net.line["max_loading_percent_nminus1"] = 130.0
     pandapower.control.ConstControl(net, "load", "p_mw", 0)
     names = ("switch.in_ka", "ConstControl", "max_loading_percent_nminus1")

@@ -219,7 +219,7 @@ def test_a_plan_that_holds_all_year_comes_before_the_proof_and_is_kept(later):
 
 def test_a_cheaper_plan_that_fails_a_step_gives_only_its_bound():
     net, calls = feeder([5]), []
-    ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e4)
 
     def plan_once(own, limits, starts):
         calls.append(limits)

@@ -22,6 +22,8 @@ _NEAR_COLLAPSE_PU = 0.75
 
 def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFrame) -> list[str]:
     """Return a note on the first of these cases in which the two differ. `checked` has pandapower's row for each."""
+    if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
+        return []  # our flow goes through an element that is not in the net
     same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
     # Our own verdict has a margin for the phases, and covers rules that are no matter of the power flow.
     is_comparable = not study.horizon.rules.three_phase and all(
