@@ -1,4 +1,4 @@
-"""Counts work, and shares it out among threads so that no result depends on their timing.
+"""Counts the work of each thread, and tells it when to pause or stop.
 
 Work is counted in what is the same on every machine: nodes swept, rows built, iterations of a solver. Each is
 weighed so that a unit takes roughly a microsecond of one core. The weights stand beside the code that they count,
@@ -12,21 +12,13 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 from pp_expansion.core import clock
 
-T = TypeVar("T")
-
 THREADS = 2
 """Unless the user asks for another number."""
-LANES = 2
-"""Into how many shares a search deals its work, however many threads there are."""
-_TURN = 400_000
-"""The work of each task in a round of `in_turns`."""
 
 
 class Stopped(Exception):
@@ -170,105 +162,3 @@ def until(deadline: float, most_work: float = math.inf) -> Iterator[Meter]:
             yield meter
     finally:
         count(meter.done)
-
-
-def side_by_side(tasks: Iterable[Callable[[], T]]) -> list[T]:
-    """Run tasks to their end on the cores that are free. No task may read what another writes."""
-    checkpoint()
-    tasks, parent = list(tasks), current()
-    group = Meter(parent)
-    meters, failures = [Meter(group) for _ in tasks], list[BaseException]()
-
-    def attempt(task: Callable[[], T], meter: Meter) -> T | None:
-        with meter.running(), meter.cores.taken():
-            try:
-                checkpoint()
-                return task()
-            except BaseException as failure:
-                failures.append(failure)
-                group.stop()
-                return None
-
-    with parent.cores.lent(), ThreadPoolExecutor(parent.cores.count) as pool:
-        answers = list(pool.map(attempt, tasks, meters))
-    if failures:
-        raise failures[0]
-    count(sum(meter.done for meter in meters))
-    return answers  # type: ignore[return-value]
-
-
-class Worker:
-    """A task in a thread of its own, which runs only in the turns that it is given.
-
-    A turn ends at the first checkpoint after its work is done. Between `meet` and the next `start`, the task
-    stands still, and whatever it holds may be read and changed.
-    """
-
-    def __init__(self, task: Callable[[], object]) -> None:
-        self._task, self._meter = task, Meter(current())
-        self._meter.pause = self._pause
-        self._may_go, self._has_paused = threading.Semaphore(0), threading.Semaphore(0)
-        self._failure: BaseException | None = None
-        self._counted, self._has_ended = 0, False
-        self.is_done = False
-        """As of the last meeting."""
-        threading.Thread(target=self._run, name="pp_expansion worker").start()
-
-    def start(self, work: float) -> None:
-        """Let it take a turn of so much work, while the caller goes on."""
-        self._meter.turn_ends = self._meter.done + work
-        self._may_go.release()
-
-    def meet(self) -> int:
-        """Wait for the end of its turn, and return the work of that, which now counts as the caller's too."""
-        with self._meter.cores.lent():
-            self._has_paused.acquire()
-        if self._failure:
-            raise self._failure
-        work, self._counted = self._meter.done - self._counted, self._meter.done
-        self.is_done = self._has_ended
-        count(work)
-        return work
-
-    def dismiss(self) -> None:
-        """End its thread, without waiting for that. What it has done since the last meeting does not count."""
-        self._meter.stop()
-        self._may_go.release()
-
-    def _run(self) -> None:
-        self._may_go.acquire()
-        with self._meter.running(), self._meter.cores.taken():
-            try:
-                checkpoint()
-                self._task()
-            except BaseException as failure:
-                self._failure = failure
-        self._has_ended = True
-        self._has_paused.release()
-
-    def _pause(self) -> None:
-        with self._meter.cores.lent():
-            self._has_paused.release()
-            self._may_go.acquire()
-
-
-def in_turns(
-    tasks: Sequence[Callable[[], object]], between: Callable[[], object] = lambda: None, at_once: bool = True
-) -> None:
-    """Run long tasks in rounds of equal turns, and call `between` after each round, while all stand still.
-
-    Tasks that read what another writes must not run `at_once`. They then take their turns one after the other.
-    """
-    workers = [Worker(task) for task in tasks]
-    try:
-        while left := [worker for worker in workers if not worker.is_done]:
-            for together in [left] if at_once else [[worker] for worker in left]:
-                checkpoint()
-                for worker in together:
-                    worker.start(_TURN)
-                for worker in together:
-                    worker.meet()
-            between()
-    finally:
-        for worker in workers:
-            worker.dismiss()

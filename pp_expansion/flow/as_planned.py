@@ -40,5 +40,4 @@ class AsPlanned:
 
 def units_by_case(problem: Problem, decision: Decision) -> np.ndarray:
     """Return the (P, devices) units that stand."""
-    units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
-    return units[:, [device.investment for device in problem.devices]][problem.cases["stage"]]
+    return problem.device_units(decision.units)[problem.cases["stage"]]

@@ -37,6 +37,13 @@ class _Checked(NamedTuple):
     interruptions: np.ndarray | None
 
 
+def _best_restoration(restorer: Restorer, outage: Outage, hints: list[Steps]) -> Restoration:
+    """Search only if none of the hints holds."""
+    after = restorer.normal.after(outage)
+    found = restorer.guess(outage, after, hints, False)
+    return restorer.search(outage, after, found, _SEARCH) if found.violation > 0 else found
+
+
 class OutageCheck:
     """Remembers the stages that it has checked, and the last switching that held after each edge's outage.
 
@@ -121,26 +128,18 @@ class OutageCheck:
             for outage in (
                 Outage(stage, edge, n) for edge in dict.fromkeys(edges) for n in range(counts[edge])
             ):
-                after = restorer.normal.after(outage)
                 hints = [self._held.get(outage[:2], ()), plan.decision.steps.get(outage, ())]
-                found = restorer.guess(outage, after, hints, False)
-                if (
-                    found.violation > 0
-                    and (found := restorer.search(outage, after, found, _SEARCH)).violation > 0
-                ):
+                if (found := _best_restoration(restorer, outage, hints)).violation > 0:
                     return outage
                 self._held[outage[:2]] = found.steps
         return None
 
     def failing(self, plan: Plan, stage: int, outages: Iterable[Outage]) -> list[Outage]:
         """Return those of these outages of one stage for which no restoration is found."""
-        restorer, failed = self.restorer(plan, stage), []
-        for outage in outages:
-            after = restorer.normal.after(outage)
-            found = restorer.guess(outage, after, [plan.decision.steps.get(outage, ())], False)
-            if found.violation > 0 and restorer.search(outage, after, found, _SEARCH).violation > 0:
-                failed.append(outage)
-        return failed
+        restorer, steps = self.restorer(plan, stage), plan.decision.steps
+        return [
+            one for one in outages if _best_restoration(restorer, one, [steps.get(one, ())]).violation > 0
+        ]
 
     def _stage(self, plan: Plan, stage: int, depth: int, given: Mapping[Outage, Steps] | None) -> _Checked:
         decision, cases = plan.decision, self._problem.cases_of(stage)

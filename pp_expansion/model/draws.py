@@ -53,10 +53,8 @@ def device_draws(
     drawn, peak = np.zeros((2, *v.shape)), np.zeros(v.shape[1:])
     if not problem.devices:
         return drawn, peak
-    nodes, numbers, is_shunt = np.array(
-        [(own.node, own.investment, own.is_shunt) for own in problem.devices]
-    ).T
-    units = [np.append(owned, 1)[numbers, None] for owned in (low, high)]
+    nodes, is_shunt = np.array([(device.node, device.is_shunt) for device in problem.devices]).T
+    units = [problem.device_units(owned)[:, None] for owned in (low, high)]
     profiles, factors = problem.profiles[:, cases], np.where(is_shunt[:, None], v[:, nodes], 1.0)
     p = np.array([profiles["p_min"], profiles["p_max"]])
     q = np.sort(p * profiles["q_per_p"], axis=0) + np.array([profiles["q_min"], profiles["q_max"]])

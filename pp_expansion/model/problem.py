@@ -214,6 +214,11 @@ class Problem:
         """Return the devices, each with its row of these profiles."""
         return tuple(device.with_profile(own) for device, own in zip(self.devices, profiles, strict=True))
 
+    def device_units(self, units: np.ndarray) -> np.ndarray:
+        """Return the (..., devices) units that stand, given the (..., C) built. An existing device is one."""
+        with_existing = np.append(units, np.ones((*units.shape[:-1], 1), units.dtype), axis=-1)
+        return with_existing[..., [device.investment for device in self.devices]]
+
     @property
     def state_stages(self) -> np.ndarray:
         """The stage of each switch state."""

@@ -34,9 +34,9 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     """Return in which stages some device has a choice."""
     profiles = problem.profiles
     has_range = (profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])
-    flexible = [problem.devices[number] for number in np.unique(np.nonzero(has_range)[0])]
-    units = np.append(decision.units, np.ones((problem.n_stages, 1)), axis=1)
-    return units[:, [device.investment for device in flexible if not device.is_controlled]].sum(axis=1) > 0
+    is_controlled = np.array([device.is_controlled for device in problem.devices], bool)
+    has_choice = has_range.any(axis=1) & ~is_controlled
+    return problem.device_units(decision.units)[:, has_choice].any(axis=1)
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:

@@ -6,7 +6,7 @@ import math
 import threading
 from functools import cache, partial
 
-from pp_expansion.core import meter
+from pp_expansion.core import threads
 from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.bounds.coarse import CoarseRelaxation
@@ -83,7 +83,7 @@ class Proving:
         sizes, proofs = self.sizes, self._proofs()
         is_coarse = sizes.coarse < math.inf and sizes.whole > QUICKLY_RELAXED
         if len(proofs) > 1 and not is_coarse:
-            meter.side_by_side(proof.relax for proof in proofs)
+            threads.side_by_side(proof.relax for proof in proofs)
             return
         session = self._coarse.relax() if is_coarse else proofs[0].relax()
         session.branch(_FEW_BRANCHINGS if sizes.of_a_stage <= CLOSABLE else _MANY_BRANCHINGS)
@@ -99,7 +99,7 @@ class Proving:
         if len(proofs) == 1:
             close(proofs[0])
         else:
-            meter.in_turns([partial(close, proof) for proof in proofs], at_once=False)
+            threads.in_turns([partial(close, proof) for proof in proofs], at_once=False)
 
     def solve_whole_model(self) -> None:
         Proof(self.run, Scope.whole(self._problem), 1.0, self.run.prove).close()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_expansion.core import clock, meter
+from pp_expansion.core import clock, meter, threads
 from pp_expansion.model.plan import Plan
 from pp_expansion.solve.outcome import Outcome, Shown, StepRecord, is_telling
 from pp_expansion.solve.run import Run
@@ -78,7 +78,7 @@ class _Engine:
     def __init__(self, run: Run, sizes: Sizes, steps: list[Step]) -> None:
         self.run, self.steps = run.fork(), deque(steps)
         self.instance = steps[0].engine(self.run, sizes)
-        self.worker: meter.Worker | None = None
+        self.worker: threads.Worker | None = None
         self.step = steps[0]
         """The one that its worker runs."""
         self.record = -1
@@ -177,7 +177,7 @@ class Scheduler:
             if all(holds(engine.instance) for holds in step.conditions):
                 engine.run.outages.learn_from(self._run.outages)
                 engine.position = min((other.position for other in engines if other.worker), default=0.0)
-                engine.worker, engine.step = meter.Worker(partial(step.task, engine.instance)), step
+                engine.worker, engine.step = threads.Worker(partial(step.task, engine.instance)), step
                 engine.record = self._open_record(step.name)
                 engine.worker.start(_TURN)
                 return

@@ -453,8 +453,9 @@ def _series_caveats(result: Result) -> list[str]:
             "This result was saved without its series, so only its scenarios count. Plan it again."
         ] * was_dropped
     solution = solution_of(result)
-    units = np.append(solution.decision.units[-1], 1)
-    if any(device.coupled and units[device.investment] for device in solution.study.problem.devices):
+    problem = solution.study.problem
+    units = problem.device_units(solution.decision.units[-1])
+    if any(device.coupled and count for device, count in zip(problem.devices, units, strict=True)):
         return [
             "The steps of the series count one by one here, so storage is not followed through their days."
         ]

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 
 
 def counting(steps, log=None):
@@ -21,8 +21,8 @@ def counting(steps, log=None):
     return task
 
 
-@pytest.mark.parametrize("threads", [1, 2, 5])
-def test_tasks_within_tasks_add_up_and_use_no_more_cores_than_they_are_given(threads):
+@pytest.mark.parametrize("cores", [1, 2, 5])
+def test_tasks_within_tasks_add_up_and_use_no_more_cores_than_they_are_given(cores):
     running, most, lock = [0], [0], threading.Lock()
 
     def leaf(steps):
@@ -35,17 +35,17 @@ def test_tasks_within_tasks_add_up_and_use_no_more_cores_than_they_are_given(thr
         return counting(steps)()
 
     def branch(count):
-        return meter.side_by_side(functools.partial(leaf, steps) for steps in range(count))
+        return threads.side_by_side(functools.partial(leaf, steps) for steps in range(count))
 
-    with meter.Meter(None, math.inf, threads).running():
-        answers = meter.side_by_side(functools.partial(branch, count) for count in (3, 4))
+    with meter.Meter(None, math.inf, cores).running():
+        answers = threads.side_by_side(functools.partial(branch, count) for count in (3, 4))
         assert answers == [[0, 1, 2], [0, 1, 2, 3]] and meter.done() == 90
-    assert most[0] <= threads
+    assert most[0] <= cores
 
 
 def test_a_worker_stands_still_at_the_first_checkpoint_after_its_work():
     log = []
-    worker = meter.Worker(counting(7, log))
+    worker = threads.Worker(counting(7, log))
     worker.start(25)
     assert (worker.meet(), log, worker.is_done) == (30, [0, 1, 2], False)
     worker.start(1000)
@@ -61,14 +61,14 @@ def test_a_dismissed_worker_ends():
         finally:
             ended.set()
 
-    worker = meter.Worker(task)
+    worker = threads.Worker(task)
     worker.start(5)
     worker.meet()
     worker.dismiss()
     assert ended.wait(60)
 
 
-@pytest.mark.parametrize("run", [meter.side_by_side, meter.in_turns])
+@pytest.mark.parametrize("run", [threads.side_by_side, threads.in_turns])
 def test_a_failure_reaches_the_caller_and_stops_the_other_tasks(run):
     with pytest.raises(ZeroDivisionError):
         run([lambda: 1 / 0, counting(10**12)])
@@ -81,5 +81,5 @@ def test_a_deadline_holds_in_the_threads_below_it(stopped_clock):
             meter.checkpoint()
 
     with pytest.raises(meter.Stopped), meter.until(stopped_clock() + 5):
-        meter.side_by_side([dawdle])
+        threads.side_by_side([dawdle])
     assert not meter.must_stop()

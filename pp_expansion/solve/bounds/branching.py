@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import threads
 from pp_expansion.solve.formulation.conic import Relaxation, Relaxed
 from pp_expansion.solve.run import Run
 
@@ -35,7 +35,7 @@ def branch(
         fewer, more = node.high.copy(), node.low.copy()
         fewer[column], more[column] = math.floor(units), math.ceil(units)
         ranges = ((node.low, fewer), (more, node.high))
-        for child in meter.side_by_side(partial(relaxation.solve, *limits) for limits in ranges):
+        for child in threads.side_by_side(partial(relaxation.solve, *limits) for limits in ranges):
             if child.bound == -math.inf:
                 return
             if child.bound < math.inf:

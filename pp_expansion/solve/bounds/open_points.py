@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.data import pack as pack_search
 from pp_expansion.model.cases import ActiveCases
@@ -73,7 +73,7 @@ class OpenPoints:
         stages = [self._pieces(part) for part in parts]
         pieces = [piece for stage in stages for piece in stage]
         while all(stages) and (active := [piece for piece in pieces if not piece.is_done]):
-            meter.in_turns(
+            threads.in_turns(
                 [partial(piece.search, share) for piece in active for share in range(piece.shares)]
             )
             for part, own in zip(parts, stages, strict=True):
@@ -111,7 +111,7 @@ class _Piece:
         self._goal, self._patience = self._cost - _margin(0.16 * avoidable, gap), _PATIENCE
         self._todo, self._before, self._failures = np.arange(len(grid.openings)), -math.inf, 0
         self._outcomes: dict[int, tuple[float, float, np.ndarray]] = {}
-        self.shares, self.is_done = _SHARES_PER_LANE * meter.LANES, False
+        self.shares, self.is_done = _SHARES_PER_LANE * threads.LANES, False
 
     @property
     def bound(self) -> float:

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import single_stage
@@ -43,7 +43,7 @@ def close_by_milp(parts: list[Run], report: Callable[[], None]) -> None:
         part.offer(search.finish(search.round(part.best_plan.decision, 10)))
         Proof(part, Scope.whole(part.problem), 1.0, part.prove).close(search.mend)
 
-    meter.in_turns([partial(close, part) for part in parts], report)
+    threads.in_turns([partial(close, part) for part in parts], report)
 
 
 class Stagewise:
@@ -102,7 +102,7 @@ class Stagewise:
             if calm >= 3 or is_spent():
                 break
             expected, self._turn = multipliers.value(), self._turn + 1
-            meter.side_by_side(partial(self._price_stage, stage) for stage in stages)
+            threads.side_by_side(partial(self._price_stage, stage) for stage in stages)
             calm = calm + 1 if multipliers.value() > expected - 0.05 * run.allowed_gap else 0
         return True
 

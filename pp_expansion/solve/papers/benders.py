@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
@@ -41,7 +41,7 @@ def benders(run: Run) -> None:
     if run.is_finished:
         return
     master.add_subproblems(
-        meter.side_by_side(partial(_Subproblem, run, scope, *part) for part in _split(problem))
+        threads.side_by_side(partial(_Subproblem, run, scope, *part) for part in _split(problem))
     )
     if run.has_plan:
         master.cut_at(run.best_plan)
@@ -126,7 +126,7 @@ class _Master:
         error = 0.03 * run.allowed_gap / len(self._estimates)
         links = [_decisions(model, own.stage) for own, _ in self._estimates]
         points = [np.rint([value(link) for link in own]) for own in links]
-        cuts = meter.side_by_side(
+        cuts = threads.side_by_side(
             partial(own.cut, at, error) for (own, _), at in zip(self._estimates, points, strict=True)
         )
         for (_, estimate), own, at, (feasible, cut) in zip(self._estimates, links, points, cuts, strict=True):

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
 from pp_expansion.solve.bounds.proof import Session, model_size
@@ -44,11 +44,11 @@ class Descent:
 
     def _explore(self, scopes: Iterator[Scope]) -> None:
         run = self._run
-        while batch := list(islice(scopes, meter.LANES)):
+        while batch := list(islice(scopes, threads.LANES)):
             best = run.best_plan
             self._active.add_binding(best)
             groups = self._active.groups()
-            for plan in meter.side_by_side(partial(self._solve, scope, groups, best) for scope in batch):
+            for plan in threads.side_by_side(partial(self._solve, scope, groups, best) for scope in batch):
                 if plan is not None:
                     self._active.add_failing(plan.outcomes["violation"])
                     run.offer(self._mend(plan) if self._mend and not plan.is_valid else plan)

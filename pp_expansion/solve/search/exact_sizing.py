@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.plan import Decision, Plan
@@ -101,7 +101,7 @@ class ExactSizing:
                     due.setdefault(piece.key(), (piece, []))[1].append(part)
             new = {key: (piece, parts[0]) for key, (piece, parts) in due.items() if key not in solved}
             tasks = [partial(self._solve, piece, is_whole[part], own[part]) for piece, part in new.values()]
-            solved |= zip(new, meter.side_by_side(tasks), strict=True)
+            solved |= zip(new, threads.side_by_side(tasks), strict=True)
             for key, (_, parts) in due.items():
                 if found := solved[key]:
                     own[np.array(parts)] = found.values

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import LARGE_GRID, is_large
 from pp_expansion.model.cases import ActiveCases
@@ -77,7 +77,7 @@ class Search:
             run = self._run
             flow = PowerFlow(run.outages.added_to(self._active.problem(), self._around))
             self._built_for = key
-            seeds = [int(self._random.integers(2**62)) for _ in range(meter.LANES)]
+            seeds = [int(self._random.integers(2**62)) for _ in range(threads.LANES)]
             self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._own_chains
 
@@ -160,7 +160,7 @@ class Search:
         def settle(last: Plan | None) -> Plan:
             decision, chain = self._look_at(last.decision if last else start), self._chains[0]
             chain.start(decision, mend=last is not None)
-            self._is_offer_due, self._offered_cost = meter.after(self._round_work / meter.LANES), chain.cost
+            self._is_offer_due, self._offered_cost = meter.after(self._round_work / threads.LANES), chain.cost
             problem = chain.flow.problem
             quick = [
                 lambda: trials.other_restorations(problem, chain.best().units),
@@ -185,19 +185,19 @@ class Search:
         """So that a limit in the midst of a long descent does not lose all of it."""
         if self._is_offer_due() and chain.violation == 0 and chain.cost < self._offered_cost:
             self._run.offer(self._run.flow.run(chain.best()))
-            self._is_offer_due, self._offered_cost = meter.after(self._round_work / meter.LANES), chain.cost
+            self._is_offer_due, self._offered_cost = meter.after(self._round_work / threads.LANES), chain.cost
 
     def shake(self) -> None:
         """Shake the run's best plan on every lane, again and again, until that has long brought nothing."""
         run, idle = self._run, 0
         best = run.evaluate(run.best_plan.decision)
         while idle < np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKES):
-            chains, randoms = self._chains, self._random.spawn(meter.LANES)
+            chains, randoms = self._chains, self._random.spawn(threads.LANES)
             tasks = [
                 partial(shake, chain, best.decision, random, run.scale)
                 for chain, random in zip(chains, randoms, strict=True)
             ]
-            meter.side_by_side(tasks)
+            threads.side_by_side(tasks)
             plan = run.evaluate(min(chains, key=lambda chain: (chain.violation, chain.cost)).best())
             self._active.add_failing(plan.outcomes["violation"])
             idle = 0 if plan.is_valid and plan.cost < best.cost - _GAIN * run.allowed_gap else idle + 1
@@ -215,17 +215,17 @@ class Search:
 
     def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
         """Let each chain walk once, and return where they got to."""
-        problem, first = self._run.problem, meter.LANES * self._rounds
+        problem, first = self._run.problem, threads.LANES * self._rounds
         usual = _COOLER if self._run.check and is_large(problem) else _TEMPERATURES
         temperatures = [
             usual[(first + at) % len(usual)] if temperature is None else temperature
-            for at in range(meter.LANES)
+            for at in range(threads.LANES)
         ]
         self._rounds += 1
         self._look_at(start)
         if not self._has_districts:
             choices = choices_at(self._chains[0].flow.problem)
-            return self._walk(start, [[choices]] * meter.LANES, effort, temperatures)
+            return self._walk(start, [[choices]] * threads.LANES, effort, temperatures)
         order, is_trunk = self._trunk(start)
         plans: list[Plan] = []
         for on_trunk in (True, False):
@@ -237,7 +237,7 @@ class Search:
                 self._run.offer(min(plans, key=self._run.rank))
             if on_trunk and stands_alone(problem, is_trunk):
                 plans += self.search_trunk(self._run.evaluate(start), effort)
-            elif any(districts := deal(problem, nodes, on_trunk, meter.LANES, self._random)):
+            elif any(districts := deal(problem, nodes, on_trunk, threads.LANES, self._random)):
                 share = np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
                 plans += self._walk(start, districts, share * effort, temperatures)
         return plans or [self._run.evaluate(start)]
@@ -281,7 +281,7 @@ class Search:
                 chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0)
 
         chains = self._chains
-        meter.side_by_side(partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True))
+        threads.side_by_side(partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True))
         if self._has_districts:
             return [self._run.evaluate(self._combined(start))]
         if not self._run.check:

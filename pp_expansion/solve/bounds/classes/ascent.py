@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.core import meter
+from pp_expansion.core import meter, threads
 from pp_expansion.flow.data import rule_scales
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.bounds.classes.devices import cheapest_units
@@ -106,7 +106,7 @@ class Dual:
             prices += (on_rules @ self._rules).reshape(prices.shape)
         total, units = self._without_rules or self._outside_rings(prices)
         costs, fed, owned = zip(
-            *meter.side_by_side(
+            *threads.side_by_side(
                 partial(self._in_rings, at, prices[at], visits[at]) for at in range(len(prices))
             ),
             strict=True,

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_expansion.core import meter
+from pp_expansion.core import threads
 from pp_expansion.core.loading import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
@@ -75,7 +75,7 @@ class LoadClasses:
         prices = (
             self._limit_prices(flow, plan) if run.has_plan and not plan.outcomes["collapsed"].any() else None
         )
-        stages = meter.side_by_side(
+        stages = threads.side_by_side(
             partial(Stage, flow, plan, stage, classes, prices) for stage in range(run.problem.n_stages)
         )
         if any(stage.cuts_off_a_node for stage in stages):
