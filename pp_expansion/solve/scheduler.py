@@ -60,6 +60,8 @@ class Step(NamedTuple):
     """It only uses a core that another engine leaves idle, and ends when the others do."""
     is_opening: bool = False
     """Its plans are likely to be overtaken soon, so they are worth no long proof and no long thinning."""
+    is_main: bool = False
+    """It finds most savings, often after long rounds without one, so it never counts as idle."""
 
 
 class Method(NamedTuple):
@@ -100,7 +102,7 @@ class _Engine:
     def share(self, work: int) -> int:
         if self.saved_at >= work / 2:
             return _SAVING_SHARE
-        return _PROVING_SHARE if self.proved_at >= work / 2 else _IDLE_SHARE
+        return _PROVING_SHARE if self.step.is_main or self.proved_at >= work / 2 else _IDLE_SHARE
 
     def dismiss(self) -> None:
         if self.worker:

@@ -27,8 +27,8 @@ _QUICK_PASS = 3_000_000
 """Work. Open points that need no more for a pass follow the search at once."""
 _FIRST_SETTLING = 10_000_000
 """A search that goes on for longer is settled in between: first after so much work, then whenever that has doubled."""
-_SETTLING_SHARE = 0.3
-"""Of the work so far, for the single changes of one such settling."""
+_SETTLING_SHARE = 0.1
+"""Of the work so far, for the single changes of one such settling. They keep only one core busy."""
 
 
 class Searching:

@@ -96,7 +96,7 @@ _AUTO = (
     _PROMISING,
     _UNTIL_VALID,
     _search("shaking", Searching.shake, when.plan, when.only_switching),
-    _search("search", Searching.search, when.plan, when.more_than_switching),
+    _search("search", Searching.search, when.plan, when.more_than_switching)._replace(is_main=True),
     _SETTLE,
     _search("small MILPs", Searching.descend, when.no_outages, when.storage_or_no_plan),
     _search("longer search for a valid plan", Searching.search_on_until_valid, when.large, when.no_plan),

@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.write.copies import working_copy
+from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
 
 State = dict[tuple[str, str], np.ndarray]
 """The values of some columns, by table and column."""
@@ -52,6 +53,7 @@ def unstack(net: pandapowerNet, solved: pandapowerNet) -> Iterator[Tables]:
 
 
 def _copies(net: pandapowerNet, count: int, joined: Tables) -> pandapowerNet:
+    use_plain_dtypes(net)  # once, and not in each copy
     stacked = working_copy(net)
 
     def renumbered(table: str, indices: pd.Series) -> np.ndarray:

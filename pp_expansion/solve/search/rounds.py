@@ -41,9 +41,11 @@ _LEEWAYS = (0.5, 0.2, 0.1, 0.3, 0.05)
 _TRUNK_EFFORT, _TRUNK_ROUNDS = 4, 4
 _SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
 """Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
-_ROUND_WORK, _ROUND_SHARE, _LEAST_CAP = 5_000_000, 0.15, 4
+_ROUND_WORK, _ROUND_SHARE, _LEAST_CAP = 15_000_000, 0.3, 4
 """A limit loses the round that it cuts. So a round has about this much work at most, or this share of all so far, but
-no less than this effort."""
+no less than this effort. Shorter rounds cool too fast to leave a deep local optimum."""
+_OFFER_WORK, _OFFER_SHARE = 1_500_000, 0.07
+"""A descent offers its progress after so much work, or after this share of all so far."""
 _GAIN = 0.02
 """Share of the allowed gap that a round must save to count as progress."""
 
@@ -110,13 +112,12 @@ class Search:
         self._look_at(plan.decision)
         return self._outages_key != before
 
-    @property
-    def _round_work(self) -> float:
-        return max(_ROUND_WORK, _ROUND_SHARE * self._run.work)
+    def _next_offer(self) -> Callable[[], bool]:
+        return meter.after(max(_OFFER_WORK, _OFFER_SHARE * self._run.work))
 
     @property
     def _most_effort(self) -> float:
-        return max(self._round_work / self._work_per_effort, _LEAST_CAP)
+        return max(max(_ROUND_WORK, _ROUND_SHARE * self._run.work) / self._work_per_effort, _LEAST_CAP)
 
     @property
     def descends_slowly(self) -> bool:
@@ -160,7 +161,7 @@ class Search:
         def settle(last: Plan | None) -> Plan:
             decision, chain = self._look_at(last.decision if last else start), self._chains[0]
             chain.start(decision, mend=last is not None)
-            self._is_offer_due, self._offered_cost = meter.after(self._round_work / threads.LANES), chain.cost
+            self._is_offer_due, self._offered_cost = self._next_offer(), chain.cost
             problem = chain.flow.problem
             quick = [
                 lambda: trials.other_restorations(problem, chain.best().units),
@@ -185,7 +186,7 @@ class Search:
         """So that a limit in the midst of a long descent does not lose all of it."""
         if self._is_offer_due() and chain.violation == 0 and chain.cost < self._offered_cost:
             self._run.offer(self._run.flow.run(chain.best()))
-            self._is_offer_due, self._offered_cost = meter.after(self._round_work / threads.LANES), chain.cost
+            self._is_offer_due, self._offered_cost = self._next_offer(), chain.cost
 
     def shake(self) -> None:
         """Shake the run's best plan on every lane, again and again, until that has long brought nothing."""
@@ -332,6 +333,8 @@ class Search:
                 best = min(best, run.evaluate(run.best.decision), key=run.rank)
             plan = self.round(best.decision, min(effort, self._most_effort), None if self._rounds else 0.0)
             if run.problem.devices and not self.descends_slowly:
+                if plan.is_valid:
+                    run.offer(plan)  # before a limit can cut the descent
                 plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
             (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
             saving = cheapest - cost if violation <= least else 0.0
