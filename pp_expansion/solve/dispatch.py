@@ -36,7 +36,7 @@ def flexible_stages(problem: Problem, decision: Decision) -> np.ndarray:
     has_range = (profiles["p_min"] < profiles["p_max"]) | (profiles["q_min"] < profiles["q_max"])
     is_controlled = np.array([device.is_controlled for device in problem.devices], bool)
     has_choice = has_range.any(axis=1) & ~is_controlled
-    return problem.device_units(decision.units)[:, has_choice].any(axis=1)
+    return problem.device_units(decision.units)[:, has_choice].sum(axis=1) > 0
 
 
 def best_dispatch(run: Run, plan: Plan, only: np.ndarray | None = None) -> Plan:

@@ -50,7 +50,9 @@ class Confirming:
         plan = completed(self._problem, plan) if plan.is_valid else plan
         judged = Judged(plan, *judge(self._inputs, self._study, plan))
         self._note(judged.result.notes)
-        if judged.holds and (self.best is None or judged.result.cost < self.best.result.cost):
+        # pandapower runs the restorations only of a plan that our own power flow calls valid.
+        is_confirmed = judged.holds and (plan.is_valid or self._problem.security is None)
+        if is_confirmed and (self.best is None or judged.result.cost < self.best.result.cost):
             self.best = judged
         return judged
 

@@ -25,25 +25,34 @@ def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFr
     if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
         return []  # our flow goes through an element that is not in the net
     same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
-    # Our own verdict has a margin for the phases, and covers rules that are no matter of the power flow.
-    is_comparable = not study.horizon.rules.three_phase and all(
-        one.kind == Limit.OUTAGE for one in plan.breaches
-    )
+    # Other breaches count in our verdict on a case, but are no matter of the power flow.
+    has_verdicts = all(breach.kind == Limit.OUTAGE for breach in plan.breaches)
     for outcome, row in zip(plan.outcomes[cases], checked.itertuples(), strict=True):
-        if difference := _difference(outcome, row, same_pu, is_comparable):
+        difference = _other_flow(outcome, row, same_pu)
+        if has_verdicts and not difference:
+            difference = _other_verdict(outcome, row, study.horizon.rules.three_phase)
+        if difference:
             return [f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."]
     return []
 
 
-def _difference(outcome: np.void, row: Any, same_pu: float, is_comparable: bool) -> str | None:
-    if outcome["collapsed"] and row.valid:
-        return "only pandapower finds a solution"
-    if outcome["collapsed"] or not row.min_vm_pu > _NEAR_COLLAPSE_PU:
+def _other_flow(outcome: np.void, row: Any, same_pu: float) -> str | None:
+    if outcome["collapsed"]:
+        return "only pandapower finds a solution" if row.valid else None
+    if not row.min_vm_pu > _NEAR_COLLAPSE_PU:
         return None
     if row.vm_error_pu > same_pu:
         return f"their voltages are up to {row.vm_error_pu:.2g} pu apart"
     if abs(row.loss_error_mw) > _SAME_LOSS_SHARE * abs(row.loss_mw) + _SAME_LOSS_MW:
         return f"their losses are {abs(row.loss_error_mw):.2g} MW apart"
-    if is_comparable and row.valid != (outcome["violation"] == 0):
-        return f"only pandapower finds that {'the limits hold' if row.valid else 'a limit is broken'}"
+    return None
+
+
+def _other_verdict(outcome: np.void, row: Any, in_phases: bool) -> str | None:
+    """Where runpp_3ph finds more than our estimate of the phases, a search with wider margins follows."""
+    if row.valid and outcome["violation"] > 0:
+        return "only pandapower finds that the limits hold"
+    is_solved = np.isfinite(row.min_vm_pu)
+    if is_solved and not row.valid and outcome["violation"] == 0 and not in_phases:
+        return "only pandapower finds that a limit is broken"
     return None
