@@ -38,6 +38,7 @@ def killer(marker):
     return kill_own_process
 
 
+@pytest.mark.long
 def test_a_killed_worker_loses_nothing(tmp_path):
     studies, others = [study(1.0), study(2.0, 2040), study(3.0)], set(multiprocessing.active_children())
     results = plan_many(studies, workers=2, folder=tmp_path, constraints=killer(tmp_path / "killed"))

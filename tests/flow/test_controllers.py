@@ -35,6 +35,7 @@ def assert_as_run_control(net, tolerance):
     return result
 
 
+@pytest.mark.quick_for(tap_side=["lv"])
 @pytest.mark.parametrize("tap_side", ["hv", "lv"])
 @pytest.mark.parametrize("band", [(1.0, 1.04), (1.03,)])
 def test_taps_rest_where_their_controller_leaves_them(tap_side, band):
