@@ -11,14 +11,17 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.horizon import is_number, is_whole, per_stage, year_fault
+from pp_expansion.core.horizon import per_stage, year_fault
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.scalars import check_seed, is_number
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
-from pp_expansion.study.result import Result, checked_years, notes_on_the_net, solution_of
+from pp_expansion.study.questions import notes_on_the_net
+from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.limits import PLACE
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
+from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
 
 _CONFIDENCE = 0.95
@@ -140,8 +143,7 @@ def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed
         faults.add("year", None, fault)
     if not (is_number(time_limit_s) or time_limit_s == math.inf) or time_limit_s < 0:
         faults.add("time_limit_s", None, f"must be a number of seconds, 0 or more, not {time_limit_s!r}.")
-    if not is_whole(seed) or seed < 0:
-        faults.add("seed", None, f"must be a whole number of 0 or more, not {seed!r}.")
+    check_seed(seed, faults)
     faults.raise_any()
 
 

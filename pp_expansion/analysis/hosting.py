@@ -15,10 +15,9 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing, warn_of
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
 from pp_expansion.network.kinds.base import take_out
-from pp_expansion.network.read.ageing import last_stages
+from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.checks import END_OF_LIFE
-from pp_expansion.network.study import Study, read_problem
+from pp_expansion.network.study import read_problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
 from pp_expansion.study.confirming import disagreement_on
@@ -100,7 +99,8 @@ def _with_nothing_built(
     """Return the table and its warnings. Each run of years has the grid that the ends of life leave of it."""
     wanted = range(horizon.years[0], horizon.end_year) if year is None else range(int(year), int(year) + 1)
     whole = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
-    ends = _ends_of_life(whole, wanted.stop)
+    aged = ends_of_life(whole.net, whole.grid, horizon)
+    ends = {element: end for element, end in aged.items() if end < wanted.stop}
     starts = sorted({wanted.start, *(end for end in ends.values() if end in wanted)})
     tables, notes = [], list(whole.not_obeyed)
     for start, stop in pairwise([*starts, wanted.stop]):
@@ -112,7 +112,9 @@ def _with_nothing_built(
         plan = best_dispatch(run, run.flow.run(run.untouched()), is_wanted)
         table, said = Hosting(study, plan.decision, plan.dispatch).table(years, buses, power_factor, call)
         tables.append(table)
-        notes += [*disagreement_on(study, plan), *said]
+        if disagreement := disagreement_on(study, plan):
+            notes.append(disagreement)
+        notes += said
     if ends:
         names = listing(f"{table} {index} in {end}" for (table, index), end in ends.items())
         notes.append(
@@ -120,13 +122,6 @@ def _with_nothing_built(
             "and draws no power. For the room after their renewal, ask a plan."
         )
     return reduce(_least, tables), list(dict.fromkeys(notes))
-
-
-def _ends_of_life(study: Study, before: int) -> dict[Element, int]:
-    """Return the year in which each line and transformer goes, if that is before this one."""
-    aged = (element for element in last_stages(study.net, study.horizon) if element in study.grid.corridor_of)
-    ends = {element: int(float(study.grid.rows[element][END_OF_LIFE])) for element in aged}
-    return {element: end for element, end in ends.items() if end < before}
 
 
 def _without(net: pandapowerNet, gone: list[Element]) -> pandapowerNet:

@@ -15,7 +15,8 @@ from pp_expansion.network.customers import customer_counts, mean_demand
 from pp_expansion.network.security.circuits import Circuits, FaultData
 from pp_expansion.network.security.reading import read_security
 from pp_expansion.network.security.restorations import read_steps
-from pp_expansion.study.result import Result, inputs_of, restore_solution
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import inputs_of, restore_solution
 
 
 def reliability(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import pairwise
@@ -15,26 +14,11 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, suggestion
 from pp_expansion.core.rules import HOURS_PER_YEAR, Rules
+from pp_expansion.core.scalars import is_number, is_whole
+from pp_expansion.core.scenarios import check_scenarios, filled
 
-LABEL_COLUMNS = ("name", "block", "day", "future")
-"""Scenario columns that hold labels; all others hold numbers."""
-
-SPREAD = "_spread"
-"""Ends the name of a scenario column that says how much of a factor is a margin for uncertainty."""
-PRICE_MARGINS = ("price_spread", "price_hours", "price_surcharge")
-LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu", "max_mv_loading_percent")
-"""Scenario columns that tighten the net's limits. Their cells may be empty."""
-LOADING_COLUMNS = ("max_loading_percent", "max_mv_loading_percent")
-STORAGE_CHARGING = "storage_charging"
-"""The scenario column that makes all storage charge or discharge, whichever it does in the net."""
-HOME_DEVICES = ("heat_pump", "wallbox")
-"""Loads that follow a scenario column of their name, or else "load"."""
-OPTIONAL_FACTORS = ("gen", "ev", *HOME_DEVICES)
-"""Scenario columns in which an empty cell stands for what would hold without the column."""
 YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
 LAST_DEMAND = "last_demand"
-LARGEST = 1e15
-"""No power, price or length is larger, and sums of larger numbers lose whole units."""
 
 _END_OF_HORIZON = ("residual", "perpetual")
 _LONGEST_CURRENCY = 12
@@ -177,10 +161,10 @@ class Horizon:
         _check_scalars(self, faults)
         _check_currency(self.currency, faults)
         if self.scenarios is not None:
-            _check_scenarios(self.scenarios, faults)
+            check_scenarios(self.scenarios, faults)
         faults.raise_any()
         if (scenarios := self.scenarios) is not None:
-            object.__setattr__(self, "scenarios", _filled(scenarios))
+            object.__setattr__(self, "scenarios", filled(scenarios))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Horizon):
@@ -239,34 +223,6 @@ def demand_year(horizon: Horizon, years: Any) -> Any:
     if horizon.static != LAST_DEMAND:
         return years
     return np.full(np.shape(years), horizon.end_year - 1 if horizon.hold_through_stage else horizon.years[-1])
-
-
-def is_margin(column: object) -> bool:
-    """Whether a scenario column is one that describes a margin, and may be empty."""
-    return column in PRICE_MARGINS or str(column).endswith(SPREAD)
-
-
-def may_be_empty(column: object) -> bool:
-    """Whether the cells of a scenario column need no number."""
-    optional = ("source_vm_pu", STORAGE_CHARGING, *LIMIT_COLUMNS, *OPTIONAL_FACTORS)
-    return column in optional or is_margin(column)
-
-
-def _filled(scenarios: pd.DataFrame) -> pd.DataFrame:
-    """Spell out the empty cells of the OPTIONAL_FACTORS, as a row that was added to a standard's cases has them."""
-    for name in OPTIONAL_FACTORS:
-        if name in scenarios and scenarios[name].hasnans:
-            usual = scenarios.get("load", 1.0) if name in HOME_DEVICES else 1.0
-            scenarios[name] = np.where(scenarios[name].isna(), usual, scenarios[name]).astype(float)
-    return scenarios
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def is_whole(value: Any) -> bool:
-    return is_number(value) and value == int(value)
 
 
 def _same(one: object, other: object) -> bool:
@@ -354,50 +310,3 @@ def _check_policies(horizon: Horizon, faults: Faults) -> None:
         isinstance(sites, Mapping) and all(is_whole(count) and count >= 0 for count in sites.values())
     ):
         faults.add("horizon", None, f'max_sites must be like {{"capacitor": 6}}, not {sites!r}.')
-
-
-def _check_scenarios(scenarios: Any, faults: Faults) -> None:
-    if not isinstance(scenarios, pd.DataFrame) or scenarios.empty or "hours" not in scenarios:
-        faults.add("scenarios", None, 'must be a DataFrame with at least one row and a column "hours".')
-        return
-    if scenarios.columns.has_duplicates or scenarios.index.has_duplicates:
-        faults.add("scenarios", None, "every row and every column needs a label of its own.")
-        return
-    if "day" in scenarios and "block" in scenarios:
-        faults.add("scenarios", None, 'give either "day" (ordered rows) or "block" (unordered), not both.')
-    for column in scenarios.columns.difference(LABEL_COLUMNS):
-        cells = scenarios[column]
-        if cells.dtype.kind in "fiu":  # a year has many rows, and these are sound in every column
-            values = cells.to_numpy(float, na_value=np.nan)
-            is_sound = (values > 0) & (values <= (1 if str(column).endswith("_growth") else 1e12))
-            is_sound[np.flatnonzero(values == 0)[1:]] = True  # the first 0 speaks for all
-            cells = cells[~is_sound]
-        for label, value in cells.items():
-            if may_be_empty(column) and pd.isna(value):
-                continue
-            if not is_number(value):
-                faults.add("scenarios", label, f"{column} must be a number, not {value!r}.")
-            elif abs(value) > LARGEST and column not in LIMIT_COLUMNS:
-                faults.add("scenarios", label, f"{column} must be no larger than {LARGEST:g}, not {value}.")
-            elif value < 0 and column in ("hours", "load", "sgen", "pv", "wind", "ev"):
-                faults.add("scenarios", label, f"{column} must not be negative, but is {value}.")
-            elif not -1 < value <= 1 and column in ("load_growth", "sgen_growth"):
-                faults.add("scenarios", label, f"{column} must be a yearly rate (0.04 is 4 %), not {value}.")
-            elif value <= 0 and column in ("source_vm_pu", "duration_h", *LIMIT_COLUMNS):
-                faults.add("scenarios", label, f"{column} must be above 0, but is {value}.")
-    limits = {
-        name: pd.to_numeric(scenarios.get(name, pd.Series(np.nan, scenarios.index)), errors="coerce")
-        for name in LIMIT_COLUMNS
-    }
-    for wrong, message in (
-        (limits["min_vm_pu"] > limits["max_vm_pu"], "min_vm_pu is above max_vm_pu."),
-        *(
-            (limits[name].between(0, 1, "right"), f"{name} is in percent: write 50 for half the rating.")
-            for name in LOADING_COLUMNS
-        ),
-    ):
-        for label in scenarios.index[wrong.fillna(False).to_numpy(bool)]:
-            faults.add("scenarios", label, message)
-    total = pd.to_numeric(scenarios["hours"], errors="coerce").sum()
-    if total > HOURS_PER_YEAR + 24.5:
-        faults.add("scenarios", None, f"hours add up to {total:,.0f}, more than a year has.")

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.scalars import is_number
 
 T = TypeVar("T")
 U = TypeVar("U")

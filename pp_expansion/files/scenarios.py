@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import LABEL_COLUMNS, LIMIT_COLUMNS, STORAGE_CHARGING, Horizon, may_be_empty
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scenarios import LABEL_COLUMNS, LIMIT_COLUMNS, STORAGE_CHARGING, may_be_empty
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text, titles

@@ -10,17 +10,14 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
-from pp_expansion.core.horizon import (
+from pp_expansion.core.horizon import Horizon, has_outages, per_stage, scenario_table
+from pp_expansion.core.scenarios import (
     HOME_DEVICES,
     LABEL_COLUMNS,
     LIMIT_COLUMNS,
     PRICE_MARGINS,
     SPREAD,
     STORAGE_CHARGING,
-    Horizon,
-    has_outages,
-    per_stage,
-    scenario_table,
 )
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import EDGE, INVESTMENT, LIMIT, VARIANT
@@ -128,7 +125,7 @@ def read_problem(
     offered = with_standing(offered, rows, standing, horizon)
     net = set_aside(mend_lines(net, notes), standing)
     grid = read_grid(net, reconfigure, horizon.rules, faults, notes, has_outages(horizon))
-    demand = Demand(net, horizon, rows[FORECAST.name])
+    demand = Demand(net, horizon, rows[FORECAST.name], grid.net_controllers)
     priced_at = _stand_ins(horizon, demand, rows)
     years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
     _check_count(len(demand.scenarios), len(years), len(grid.nodes))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from pp_expansion.core.errors import InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import STORAGE_CHARGING
 from pp_expansion.core.rules import Rules
+from pp_expansion.core.scenarios import STORAGE_CHARGING
 
 
 class _Standard(NamedTuple):

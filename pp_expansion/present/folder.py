@@ -22,7 +22,8 @@ from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
 from pp_expansion.present.report.gis import coordinate_fault
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import TABLES, Result, inputs_of, later_tables, saves_results
+from pp_expansion.study.result import TABLES, Result, later_tables, saves_results
+from pp_expansion.study.solution import inputs_of
 
 MANIFEST = "result.json"
 RESULT_VERSION = 1

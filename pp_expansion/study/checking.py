@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import InvalidInput, warn_of
-from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.core.errors import Faults, InvalidInput, warn_of
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import DISAGREES
+from pp_expansion.core.scalars import check_seed
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.model.outages import security_of
 from pp_expansion.model.plan import Decision, Plan
@@ -19,7 +19,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases, with_units
 from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.model.violations import Limit
-from pp_expansion.network.read.ageing import last_stages
+from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.security.restorations import failed_outages
@@ -71,15 +71,16 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     stages = StageNets(study, plan.decision)
     check = validate(study, plan, stages)
     found = check.violations
-    warn_of([*study.notes, *(note for note in check.notes if note.startswith(DISAGREES))])
+    warn_of(study.notes)
+    if check.disagreement:
+        warn_of([check.disagreement])
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
         found = pd.DataFrame(
             [*found.itertuples(index=False), *_insecure(study, plan, stages)], columns=found.columns
         )
     aged = [
         (max(year, years[0]), None, *old, END_OF_LIFE, years[-1], year)
-        for old in last_stages(inputs.net, horizon)
-        if old in study.grid.corridor_of and (year := int(float(study.grid.rows[old][END_OF_LIFE])))
+        for old, year in ends_of_life(study.net, study.grid, horizon).items()
     ]
     found = pd.DataFrame([*found.itertuples(index=False), *aged], columns=found.columns) if aged else found
     keys = ["element", "element_index", "quantity", "limit"]
@@ -161,8 +162,9 @@ def evaluate(
         With status ``"feasible"``, or ``"invalid"`` and its ``violations``. It has no bound.
     """
     call = Progress.checked(progress, time_limit_s)
-    if not is_whole(seed) or seed < 0:
-        raise InvalidInput(f"seed: must be a whole number of 0 or more, not {seed!r}.")
+    faults = Faults()
+    check_seed(seed, faults)
+    faults.raise_any()
     inputs = private_inputs(net, horizon, None, reconfigure)
     study = with_security(inputs.read(), to_plan=False)
     try:
@@ -176,7 +178,7 @@ def evaluate(
     outcome = solve(with_units(study.problem, units), settings, limits, call)
     plan = whole.flow.run(outcome.best.decision, outcome.best.dispatch)
     plan = whole.check.checked(plan, EXHAUSTIVE) if whole.check else plan
-    result = with_outcome(judge(inputs, study, plan)[0], outcome, call)
+    result = with_outcome(judge(inputs, study, plan).result, outcome, call)
     if outcome.stopped_by == Stop.TIME_LIMIT:
         note = "The time limit ended the search for switch states. With more time, these investments may do better."
         result = replace(result, notes=(*result.notes, note))

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.core.wording import DISAGREES
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
@@ -16,25 +13,13 @@ from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.run import Run, completed
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.judge import judge
-from pp_expansion.study.result import Result
+from pp_expansion.study.judge import Judged, judge
 
 
-class Judged(NamedTuple):
-    plan: Plan
-    result: Result
-    stages: StageNets
-
-    @property
-    def holds(self) -> bool:
-        return self.result.status != "invalid"
-
-
-def disagreement_on(study: Study, plan: Plan) -> list[str]:
+def disagreement_on(study: Study, plan: Plan) -> str | None:
     """Have pandapower run the plan's worst case, and return a note if it finds otherwise."""
     is_worst = np.arange(len(plan.outcomes)) == plan.outcomes["violation"].argmax()
-    check = validate(study, plan, StageNets(study, plan.decision), is_worst)
-    return [note for note in check.notes if note.startswith(DISAGREES)]
+    return validate(study, plan, StageNets(study, plan.decision), is_worst).disagreement
 
 
 class Confirming:
@@ -48,8 +33,8 @@ class Confirming:
 
     def judge(self, plan: Plan) -> Judged:
         plan = completed(self._problem, plan) if plan.is_valid else plan
-        judged = Judged(plan, *judge(self._inputs, self._study, plan))
-        self._note(judged.result.notes)
+        judged = judge(self._inputs, self._study, plan)
+        self.disagreement = self.disagreement or judged.disagreement
         # pandapower runs the restorations only of a plan that our own power flow calls valid.
         is_confirmed = judged.holds and (plan.is_valid or self._problem.security is None)
         if is_confirmed and (self.best is None or judged.result.cost < self.best.result.cost):
@@ -59,7 +44,7 @@ class Confirming:
     def compare_todays_grid(self) -> None:
         """A plan can hide a difference, by replacing the element that it comes from. One case shows it."""
         if self.disagreement is None:
-            self._note(disagreement_on(self._study, self._run.flow.run(self._run.untouched())))
+            self.disagreement = disagreement_on(self._study, self._run.flow.run(self._run.untouched()))
 
     def judge_todays_grid(self) -> None:
         self.judge(self._run.evaluate(self._run.untouched()))
@@ -67,8 +52,3 @@ class Confirming:
     @cached_property
     def _run(self) -> Run:
         return Run(self._problem)
-
-    def _note(self, notes: Iterable[str]) -> None:
-        self.disagreement = self.disagreement or next(
-            (one for one in notes if one.startswith(DISAGREES)), None
-        )

@@ -28,9 +28,9 @@ from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
-from pp_expansion.study.confirming import Judged
 from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.judge import Judged
 from pp_expansion.study.openings import switches_in_the_way
 from pp_expansion.study.outage_reasons import what_fails
 from pp_expansion.study.remedies import Remedies
@@ -100,7 +100,7 @@ def explain_failure(
 ) -> ExpansionError:
     """Return the error for a run of this Problem and Settings, given its `closest_plan` as runpp has judged it."""
     proven, cut_short_by = outcome.bound == math.inf, _cut_short_by(outcome)
-    closest, result, _ = judged
+    closest, result = judged.plan, judged.result
     lines = [_PROVEN if proven else _NOT_FOUND[cut_short_by]]
     lines += [disagreement] if disagreement else []
     if result.status != "invalid":

@@ -14,8 +14,9 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core import meter
 from pp_expansion.core.errors import Faults, listing
-from pp_expansion.core.horizon import Horizon, is_number, is_whole, year_fault
+from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.core.wording import NOT_REACHED
 from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from pp_expansion.model.plan import Plan
@@ -17,7 +19,19 @@ from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.result import Result
 
 
-def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
+class Judged(NamedTuple):
+    result: Result
+    plan: Plan
+    stages: StageNets
+    disagreement: str | None
+    """Of the result's notes, the one that says where the two power flows differ."""
+
+    @property
+    def holds(self) -> bool:
+        return self.result.status != "invalid"
+
+
+def judge(inputs: Inputs, study: Study, plan: Plan) -> Judged:
     stages = StageNets(study, plan.decision)
     check = validate(study, plan, stages, deciding_cases(study, plan))
     operation = operation_table(study, plan, check)
@@ -32,6 +46,7 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
     breaches = [breach.describe(study.problem) for breach in plan.breaches if breach.kind != Limit.OUTAGE]
     notes = [
         *study.notes,
+        *filter(None, [check.disagreement]),
         *check.notes,
         *refuted,
         *(f"{breach[0].upper()}{breach[1:]}." for breach in breaches),
@@ -47,4 +62,4 @@ def judge(inputs: Inputs, study: Study, plan: Plan) -> tuple[Result, StageNets]:
         _inputs=inputs,
         **tables,
     )
-    return result, stages
+    return Judged(result, plan, stages, check.disagreement)

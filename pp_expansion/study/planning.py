@@ -13,12 +13,13 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, has_outages, is_number, is_whole
+from pp_expansion.core.horizon import Horizon, has_outages
 from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.loading import cores
 from pp_expansion.core.meter import THREADS
 from pp_expansion.core.progress import Progress, check_time_limit
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, without_usual_steps
+from pp_expansion.core.scalars import check_seed, is_number, is_whole
 from pp_expansion.core.wording import TO_REPEAT
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.kinds import input_tables
@@ -33,16 +34,9 @@ from pp_expansion.solve.outcome import Stop
 from pp_expansion.solve.run import Settings
 from pp_expansion.solve.strategy import PLANNING_METHODS
 from pp_expansion.study.inputs import private_inputs
-from pp_expansion.study.result import (
-    SOLVE_TABLES,
-    TABLES,
-    Result,
-    highest_load,
-    solution_of,
-    stop_of,
-    with_solution,
-)
+from pp_expansion.study.result import SOLVE_TABLES, TABLES, Result, highest_load, stop_of
 from pp_expansion.study.series.feedback import plan_until_it_holds
+from pp_expansion.study.solution import solution_of, with_solution
 from pp_expansion.study.solving import exposed, solve_study
 
 _LIMIT_NAMES = {Stop.TIME_LIMIT: "the time limit", Stop.WORK_LIMIT: "the work limit", Stop.CTRL_C: "Ctrl-C"}
@@ -249,8 +243,7 @@ def _check_options(
         )
     if not is_number(settings.gap) or not 0 <= settings.gap < 1:
         faults.add("gap", None, f"must be a share from 0 to below 1 (1e-3 is 0.1 %), not {settings.gap!r}.")
-    if not is_whole(settings.seed) or settings.seed < 0:
-        faults.add("seed", None, f"must be a whole number of 0 or more, not {settings.seed!r}.")
+    check_seed(settings.seed, faults)
     if threads is not None and (not is_whole(threads) or threads < 1):
         faults.add("threads", None, f"must be a whole number of 1 or more, or None, not {threads!r}.")
     if not is_whole(settings.accuracy) or not 2 <= settings.accuracy <= 16:

@@ -14,25 +14,20 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion, warn_of
-from pp_expansion.core.horizon import Horizon, scenario_table, year_fault
+from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import DISAGREES, HOLDS_IN_SERIES
-from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.costs import ITEMS
-from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
-from pp_expansion.network.write.stages import StageNets
-from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.outcome import Outcome, Stop
-from pp_expansion.solve.run import Run
 from pp_expansion.study import advancing, summary
-from pp_expansion.study.hosting import Hosting, Newcomer, check_question
+from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.projects import group_projects
+from pp_expansion.study.questions import at_hardest_steps, caveats_of
 from pp_expansion.study.reasons import Reasons
-from pp_expansion.study.steps.hardest import with_hardest_steps
+from pp_expansion.study.solution import Solution, restore_solution, solution_of
 from pp_expansion.study.waiting import worth_of_waiting
 
 TABLES = (
@@ -49,16 +44,6 @@ TABLES = (
 )
 SOLVE_TABLES = ("history", "steps")
 """Those that are about the solve and not the plan."""
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A result's plan in the terms of its Problem."""
-
-    study: Study
-    decision: Decision
-    dispatch: Dispatch
-    stages: StageNets
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -367,10 +352,6 @@ def saves_results(saver: Saver) -> Saver:
     return saver
 
 
-def inputs_of(result: Result) -> Inputs:
-    return result._inputs
-
-
 def with_outcome(result: Result, outcome: Outcome, call: Progress) -> Result:
     """Add what is known of the solve, with times that count from the start of the call."""
     history = pd.DataFrame(outcome.history, columns=["seconds", "cost", "bound"], dtype=float)
@@ -404,68 +385,6 @@ def _steps_table(steps: list[dict[str, Any]]) -> pd.DataFrame:
         "work": "int64",
     }
     return pd.DataFrame(steps, columns=list(dtypes)).astype(dtypes)
-
-
-def solution_of(result: Result) -> Solution:
-    """Return the plan in the terms of its Problem. A loaded result rebuilds that from its tables, once."""
-    return result._solution
-
-
-def restore_solution(result: Result, inputs: Inputs, years: list[int] | None = None) -> Solution:
-    """Rebuild the plan from the tables. The years and scenarios that they do not cover are dispatched afresh."""
-    study = inputs.read(years)
-    run = Run(study.problem)
-    plan = run.flow.run(read_switching(study, read_units(study, result.investments), result.switching))
-    stages = StageNets(study, plan.decision)
-    dispatch = read_dispatch(study, stages, result.dispatch)
-    missing = ~np.isin(study.problem.cases["year"], [*result.dispatch["year"], *result.validation["year"]])
-    missing |= study.problem.cases["scenario"] >= len(scenario_table(result.horizon))
-    if missing.any():
-        dispatch.put(missing, best_dispatch(run, plan, missing).dispatch.at(missing))
-    return Solution(study, plan.decision, dispatch, stages)
-
-
-def at_hardest_steps(result: Result, *newcomers: Newcomer) -> Result:
-    """Return the result to ask questions of. One that was planned for a series gets its hardest steps as scenarios."""
-    if inputs_of(result).series is None:
-        return result
-    solution, plain = solution_of(result), (Newcomer(generates=True), Newcomer(generates=False))
-    inputs = with_hardest_steps(inputs_of(result), solution.study, solution.decision, [*plain, *newcomers])
-    return with_solution(replace(result, _inputs=inputs), restore_solution(result, inputs))
-
-
-def caveats_of(result: Result) -> list[str]:
-    """Return what every answer about a result must pass on."""
-    return [*notes_on_the_net(result), *_series_caveats(result)]
-
-
-def notes_on_the_net(result: Result) -> list[str]:
-    """Return what of its net is not obeyed, and where pandapower has disagreed."""
-    disagreements = [note for note in result.notes if note.startswith(DISAGREES)]
-    return [*disagreements, *solution_of(result).study.not_obeyed]
-
-
-def _series_caveats(result: Result) -> list[str]:
-    """Say what of its series a question to this result cannot see."""
-    if inputs_of(result).series is None:
-        was_dropped = any(note.startswith(HOLDS_IN_SERIES) for note in result.notes)
-        return [
-            "This result was saved without its series, so only its scenarios count. Plan it again."
-        ] * was_dropped
-    solution = solution_of(result)
-    problem = solution.study.problem
-    units = problem.device_units(solution.decision.units[-1])
-    if any(device.coupled and count for device, count in zip(problem.devices, units, strict=True)):
-        return [
-            "The steps of the series count one by one here, so storage is not followed through their days."
-        ]
-    return []
-
-
-def with_solution(result: Result, solution: Solution) -> Result:
-    """Hand a new result the solution that it was made from, which saves rebuilding it."""
-    vars(result)["_solution"] = solution
-    return result
 
 
 def checked_years(result: Result) -> list[int]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pp_expansion.core import clock
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import DISAGREES, NOT_THINNED
+from pp_expansion.core.wording import NOT_THINNED
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
@@ -27,8 +27,9 @@ from pp_expansion.study.confirming import Confirming
 from pp_expansion.study.diagnosis import closest_plan, explain_failure, overrule_infeasible
 from pp_expansion.study.freedoms import can_try, find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import Result, Solution, is_proven, with_outcome, with_solution
+from pp_expansion.study.result import Result, is_proven, with_outcome
 from pp_expansion.study.security import price_of_security
+from pp_expansion.study.solution import Solution, with_solution
 
 _WITHOUT_PROOF = (
     "So nothing is proven. This plan holds in pandapower, but may have jobs that are not needed there."
@@ -97,10 +98,10 @@ def solve_study(
             inputs, study, problem, settings, limits, outcome, progress, closest, confirming.disagreement
         )
 
-    best, result, stages = found
+    result, best, stages, disagreement = found
     trying_ends = clock.now() + (0.0 if outcome.stopped_by == Stop.CTRL_C else trying_s)
     not_used = freedom_notes(inputs, study, freedoms, best, replace(limits, deadline=trying_ends))
-    judges_notes = [note for note in result.notes if not note.startswith(DISAGREES)]
+    judges_notes = [note for note in result.notes if note != disagreement]
     notes = [*not_used, *judges_notes, *price_of_security(problem, settings, outcome, result.cost), *notes]
     if confirming.disagreement:
         notes.insert(0, f"{confirming.disagreement} {_WITHOUT_PROOF}")

@@ -15,10 +15,10 @@ from pp_expansion.analysis.assessment import assess
 from pp_expansion.core.progress import Progress
 from pp_expansion.prepare.uncertainty import with_futures
 from pp_expansion.solve.entry import Limits
-from pp_expansion.study.result import solution_of, with_solution
 from pp_expansion.study.series import design, replay
 from pp_expansion.study.series.feedback import plan_until_it_holds
 from pp_expansion.study.series.screen import doubtful_steps
+from pp_expansion.study.solution import solution_of, with_solution
 from pp_expansion.study.steps.reading import steps_of_series
 
 FULL_MW = brentq(lambda p: two_bus_loss_mw(p) - 3 * 0.2**2 * 0.5, 1, 10)

@@ -9,7 +9,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.analysis.connection.points import Position
 from pp_expansion.core.errors import Faults, listing, suggestion
-from pp_expansion.core.horizon import LARGEST, Horizon, is_number, is_whole, scenario_table
+from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 
 
 def check_position(net: pandapowerNet, position: Any, faults: Faults) -> Position:

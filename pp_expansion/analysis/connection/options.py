@@ -19,8 +19,9 @@ from pp_expansion.analysis.connection.request import Request
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing, warn_of
 from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
+from pp_expansion.core.scalars import is_number
 from pp_expansion.core.wording import money
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -29,7 +30,9 @@ from pp_expansion.prepare.candidates.streets import Way, read_streets
 from pp_expansion.study.hosting import Hosting, Newcomer, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.planning import plan
-from pp_expansion.study.result import Result, at_hardest_steps, caveats_of, inputs_of, solution_of
+from pp_expansion.study.questions import at_hardest_steps, caveats_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import inputs_of, solution_of
 
 _PLAN_SHARE = 0.3
 """Of the time limit, for the plan without the request."""

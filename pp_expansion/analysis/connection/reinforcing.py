@@ -30,7 +30,8 @@ from pp_expansion.study.hosting import busbars
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.projects import group_projects
-from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import inputs_of, solution_of
 
 _SEARCH_SHARE = 0.6
 """Of the time that is left once the offer is made. The rest is for the comparison, and for runpp."""
@@ -139,7 +140,7 @@ def _operated(run: Run, decision: Decision) -> Plan:
 
 def _judged(inputs: Inputs, study: Study, plan: Plan) -> Result | None:
     """Return the plan as a Result, if runpp finds it valid."""
-    judged = judge(inputs, study, completed(study.problem, plan))[0]
+    judged = judge(inputs, study, completed(study.problem, plan)).result
     return None if judged.status == "invalid" else judged
 
 

@@ -13,7 +13,8 @@ from typing import Any
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.files.study import read_study
 from pp_expansion.study.planning import plan
 

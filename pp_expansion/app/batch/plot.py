@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_expansion.app.batch.sweeps import Sweep
 from pp_expansion.core.errors import InvalidInput
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.scalars import is_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

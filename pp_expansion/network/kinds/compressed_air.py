@@ -9,7 +9,7 @@ from typing import Any
 import pandapower as pp
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.scalars import is_number
 from pp_expansion.network.kinds.storage import create_candidate_storage
 
 _KJ_PER_MWH = 3.6e6

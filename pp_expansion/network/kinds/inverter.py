@@ -13,6 +13,7 @@ from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, set_cell, tangent
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import active, flags, numbers, texts
+from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.jobs import job_by_job
@@ -56,14 +57,14 @@ def create_candidate_inverters(net: pp.pandapowerNet, sgens: Any, cost: Any, **c
 
 def settable_sgens(net: pp.pandapowerNet) -> np.ndarray:
     """Return the mask of those in service that have no setting, and that neither a controller nor the plan operates."""
-    return _unoperated(net) & np.array(
+    return _unoperated(net, Controllers(net)) & np.array(
         [_read_setting(text) is None for text in texts(net.sgen, SETTING)], bool
     )
 
 
-def _unoperated(net: pp.pandapowerNet) -> np.ndarray:
+def _unoperated(net: pp.pandapowerNet, controllers: Controllers) -> np.ndarray:
     is_free = active(net, "sgen") & ~flags(net.sgen, "controllable") & np.isnan(numbers(net.sgen, UNITS))
-    is_free[[inverter.position for inverter in inverters(net)]] = False
+    is_free[[inverter.position for inverter in inverters(net, controllers)]] = False
     return is_free
 
 
@@ -171,7 +172,7 @@ def _set_earlier(
         return []
     devices, power, q_range = [], demand.power("sgen", cases), _q_range(net)
     settings = [_read_setting(text) for text in texts(net.sgen, SETTING)]
-    for at in np.flatnonzero(_unoperated(net)):
+    for at in np.flatnonzero(_unoperated(net, Controllers(net))):
         if setting := settings[at]:
             element, node = ("sgen", int(net.sgen.index[at])), node_of[net.sgen.bus.iloc[at]]
             profile = _profile(setting, cases, power[:, at], q_range[:, at])

@@ -13,7 +13,6 @@ from pp_expansion.model.problem import Device
 from pp_expansion.model.records import ANY_PU
 from pp_expansion.network.kinds.base import Built, Kind, set_cell
 from pp_expansion.network.read.columns import active
-from pp_expansion.network.read.controllers import obeyed_controllers
 from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.nodes import shunt_power
 from pp_expansion.network.read.reader import Reader, make_profile
@@ -37,7 +36,7 @@ class ControlledShunts(Kind):
 def shunt_devices(net: pp.pandapowerNet, grid: Grid, cases: np.ndarray) -> list[Device]:
     """A bound may give each any power between those of its steps."""
     devices, live = [], net.shunt.index[active(net, "shunt")]
-    for _, controller, levels in obeyed_controllers(net, DiscreteShuntController):
+    for _, controller, levels in grid.net_controllers.obeyed(DiscreteShuntController):
         if controller.shunt_index not in live:
             continue
         shunt = net.shunt.loc[controller.shunt_index].to_dict()

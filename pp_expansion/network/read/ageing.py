@@ -37,6 +37,12 @@ def last_stages(net: pandapowerNet, horizon: Horizon) -> dict[Element, int]:
     return stages
 
 
+def ends_of_life(net: pandapowerNet, grid: Grid, horizon: Horizon) -> dict[Element, int]:
+    """Return the end_of_life_year of each of those elements that is part of the grid."""
+    aged = [element for element in last_stages(net, horizon) if element in grid.corridor_of]
+    return {element: int(float(grid.rows[element][END_OF_LIFE])) for element in aged}
+
+
 def retire_the_aged(grid: Grid, investments: Investments, aged: dict[Element, int]) -> None:
     """Force an option on each linked group that takes its old elements out, in each stage in which some go."""
     for group in linked_groups(grid) if aged else ():

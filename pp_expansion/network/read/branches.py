@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from pp_expansion.core.horizon import LARGEST
 from pp_expansion.core.rules import is_mv
+from pp_expansion.core.scalars import LARGEST
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.short_circuit import heated
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.finance import year_weights
-from pp_expansion.core.horizon import LOADING_COLUMNS, Horizon, prices_of, scenario_table, stage_spans
+from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans
+from pp_expansion.core.scenarios import LOADING_COLUMNS
 from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
 

@@ -10,8 +10,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import LARGEST, is_number, is_whole
 from pp_expansion.core.rules import Rules
+from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 from pp_expansion.network.read.columns import course_of, flags, numbers, read_std_type, texts, voltage_limits
 from pp_expansion.network.read.controllers import check_controllers
 from pp_expansion.network.read.customers import check_groups

@@ -39,8 +39,9 @@ class Obeyed(NamedTuple):
 
 
 def _in_service(net: pandapowerNet) -> dict[int, Any]:
-    table = net.get("controller", pd.DataFrame(columns=["object"]))
-    return table["object"][flags(table, "in_service")].to_dict() if len(table) else {}
+    if not len(net.get("controller", ())):
+        return {}
+    return net.controller["object"][flags(net.controller, "in_service")].to_dict()
 
 
 def acts_on(controller: Any) -> list[tuple[str, int]]:
@@ -156,42 +157,53 @@ def characteristic_of(net: pandapowerNet, controller: Any) -> Any:
 
 def obeyed(net: pandapowerNet) -> np.ndarray:
     """Return the mask of the rows of net.controller that the plan and its AC check run."""
+    return _mask_without(net, _why_not_run(net))
+
+
+def _mask_without(net: pandapowerNet, not_run: dict[int, str]) -> np.ndarray:
     if not len(net.get("controller", ())):
         return np.zeros(0, bool)
-    return flags(net.controller, "in_service") & ~net.controller.index.isin(list(_why_not_run(net)))
+    return flags(net.controller, "in_service") & ~net.controller.index.isin(list(not_run))
 
 
-def obeyed_controllers(net: pandapowerNet, *classes: type) -> list[Obeyed]:
-    """Return those of some classes, in the order in which run_control asks them."""
-    if not (is_obeyed := obeyed(net)).any():
-        return []
-    table = net.controller[is_obeyed]
+class Controllers:
+    """Which controllers of a net are run, and why the others are not."""
+
+    def __init__(self, net: pandapowerNet) -> None:
+        self._in_service, self._not_run = _in_service(net), _why_not_run(net)
+        is_obeyed = _mask_without(net, self._not_run)
+        self._obeyed = _in_order(net.controller[is_obeyed]) if is_obeyed.any() else []
+
+    def obeyed(self, *classes: type) -> list[Obeyed]:
+        """Return those of some classes, in the order in which run_control asks them."""
+        return [one for one in self._obeyed if type(one.controller) in classes]
+
+    @property
+    def start_matters(self) -> bool:
+        """Whether they may come to rest elsewhere if they start elsewhere. Plain inverters alone do not."""
+        return any(
+            type(one.controller) is not DERController or one.levels != 1 or saturates(one.controller)
+            for one in self._obeyed
+        )
+
+    def notes(self) -> list[str]:
+        """Return a note for each reason why some are not run."""
+        names = defaultdict(list)
+        for row, reason in sorted(self._not_run.items()):
+            names[reason].append(f"{row} ({type(self._in_service[row]).__name__})")
+        return [f"Controller {listing(alike)} is not run: {reason}." for reason, alike in names.items()]
+
+
+def _in_order(table: pd.DataFrame) -> list[Obeyed]:
     table = table.iloc[np.argsort(numbers(table, "order", 0.0), kind="stable")]
     known = np.unique(np.concatenate([np.atleast_1d(levels) for levels in table.level]))
     found = []
     for row, controller, levels in zip(table.index, table["object"], table.level, strict=True):
         bits = np.minimum(np.searchsorted(known, np.atleast_1d(levels)), _MOST_LEVELS)
-        if type(controller) in classes:
-            found.append(Obeyed(row, controller, sum({1 << int(bit) for bit in bits})))
+        found.append(Obeyed(row, controller, sum({1 << int(bit) for bit in bits})))
     return found
-
-
-def start_matters(net: pandapowerNet) -> bool:
-    """Whether the controllers may come to rest elsewhere if they start elsewhere. Plain inverters alone do not."""
-    return any(
-        type(one.controller) is not DERController or one.levels != 1 or saturates(one.controller)
-        for one in obeyed_controllers(net, *KNOWN)
-    )
 
 
 def saturates(controller: Any) -> bool:
     """Whether a DERController gives up active power for reactive."""
     return bool(controller.q_prio and np.isfinite(np.asarray(controller.saturate_sn_mva, float)).any())
-
-
-def controllers_not_run(net: pandapowerNet) -> list[str]:
-    """Return a note for each reason."""
-    controllers, names = _in_service(net), defaultdict(list)
-    for row, reason in sorted(_why_not_run(net).items()):
-        names[reason].append(f"{row} ({type(controllers[row]).__name__})")
-    return [f"Controller {listing(alike)} is not run: {reason}." for reason, alike in names.items()]

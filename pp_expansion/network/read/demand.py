@@ -12,8 +12,10 @@ import pandas as pd
 import scipy.sparse
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import HOME_DEVICES, STORAGE_CHARGING, Horizon, demand_year, scenario_table
+from pp_expansion.core.horizon import Horizon, demand_year, scenario_table
+from pp_expansion.core.scenarios import HOME_DEVICES, STORAGE_CHARGING
 from pp_expansion.network.read.columns import active, flags, numbers, texts
+from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.customers import GROUP, Customers
 from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.nodes import voltage_shares
@@ -57,7 +59,14 @@ class _Term(NamedTuple):
 class Demand:
     """Applies growth, forecasts and scenario factors to a net's one-bus elements."""
 
-    def __init__(self, net: pandapowerNet, horizon: Horizon, forecasts: list[Row]) -> None:
+    def __init__(
+        self,
+        net: pandapowerNet,
+        horizon: Horizon,
+        forecasts: list[Row],
+        controllers: Controllers | None = None,
+    ) -> None:
+        """`controllers` are the net's, for a caller that has read them already."""
         self._horizon = horizon
         self.scenarios = scenario_table(horizon)
         trends = {rate: _trends(self.scenarios, horizon, rate) for rate in (*GROWN, None)}
@@ -81,7 +90,7 @@ class Demand:
             q_mvar = row.q_mvar if row.q_mvar is not None else row.p_mw * base.imag / (base.real or np.inf)
             self._forecasts[row.element].append((row.year, position, complex(row.p_mw, q_mvar)))
         self.customers = Customers(net, horizon.rules)
-        self._inverters = inverters(net)
+        self._inverters = inverters(net, controllers or Controllers(net))
         self.following = [inverter for inverter in self._inverters if inverter.is_device]
         """The inverters for which a device adds what their controller does."""
         self._sgen_q_range = reactive_limits(net, "sgen")

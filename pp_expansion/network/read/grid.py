@@ -13,6 +13,7 @@ from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import CLOSED, HIGHEST, OPEN, SWITCHABLE
 from pp_expansion.network.read.branches import Branch, Element, line_branch
 from pp_expansion.network.read.columns import cell, flags, label
+from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.corridors import Corridor, shared_tap
 from pp_expansion.network.read.nodes import fuse_buses, inner_node, read_nodes
 from pp_expansion.network.read.options import option, warming
@@ -46,7 +47,8 @@ class Grid:
         self.node_of = {bus: node for node, buses in enumerate(self.buses_of) for bus in buses}
         """It also has the nodes inside elements, under numbers that no bus has."""
         self.n_outer_nodes = len(self.buses_of)
-        self.nodes = read_nodes(net, self.node_of, self.n_outer_nodes, faults)
+        self.net_controllers = Controllers(net)
+        self.nodes = read_nodes(net, self.node_of, self.n_outer_nodes, self.net_controllers, faults)
         self.infeeds: dict[int, Corridor] = {}
         self.corridors: list[Corridor] = []
         self.edges: list[Corridor] = []
@@ -57,7 +59,7 @@ class Grid:
         """Of each three-winding transformer, in the order of SIDES."""
         self.rows: dict[Element, Cells] = {}
         self._bundles: dict[tuple[str, frozenset[int]], Corridor] = {}
-        self.controllers = TapControllers(net)
+        self.controllers = TapControllers(net, self.net_controllers)
         self._f_hz, self._lv_tol_percent = net.f_hz, lv_tol_percent
         self._names: dict[str, dict[int, object]] = {}
 

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import LOADING_COLUMNS, STORAGE_CHARGING, YEARLY_PRICES, prices_of
+from pp_expansion.core.horizon import YEARLY_PRICES, prices_of
 from pp_expansion.core.rules import LEVELS, LV_KV, Rules, level_of, most_rises
+from pp_expansion.core.scenarios import LOADING_COLUMNS, STORAGE_CHARGING
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.network.read.columns import (
     active,

@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 from pandapower.control import DERController
 
 from pp_expansion.network.read.columns import MAX_VM_PU, MIN_VM_PU, flags
-from pp_expansion.network.read.controllers import obeyed_controllers, start_matters
+from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.nodes import voltage_shares
 
 _SAMPLED_PU = np.linspace(0.8, 1.2, 801)
@@ -126,15 +126,15 @@ def _within(area: Any, p: np.ndarray, q: np.ndarray, vm_pu: np.ndarray) -> np.nd
     return np.minimum(np.maximum(q, ranges[:, 0]), ranges[:, 1])
 
 
-def inverters(net: pandapowerNet) -> list[Inverter]:
+def inverters(net: pandapowerNet, controllers: Controllers) -> list[Inverter]:
     """Of several controllers on one sgen, the one that writes last counts."""
-    controllers = sorted(obeyed_controllers(net, DERController), key=lambda one: one.levels.bit_length())
-    if not controllers:
+    obeyed = sorted(controllers.obeyed(DERController), key=lambda one: one.levels.bit_length())
+    if not obeyed:
         return []
     # No device can stand beside voltage-dependent load, and the power of a controllable sgen is another device's.
-    restarts = ~flags(net.sgen, "controllable") & (start_matters(net) and voltage_shares(net).empty)
+    restarts = ~flags(net.sgen, "controllable") & (controllers.start_matters and voltage_shares(net).empty)
     found = {}
-    for _, controller, levels in controllers:
+    for _, controller, levels in obeyed:
         limits = np.broadcast_to(np.asarray(controller.saturate_sn_mva, float), len(controller.element_index))
         for index, sn_mva, most in zip(controller.element_index, controller.sn_mva, limits, strict=True):
             if index in net.sgen.index:

@@ -13,7 +13,7 @@ from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import ANY_PU, NODE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.read.columns import active, cell, flags, numbers, texts, voltage_limits
-from pp_expansion.network.read.controllers import obeyed_controllers
+from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.options import option, reactive_limits
 
 VOLTAGE_SHARES = tuple(f"const_{part}_{power}_percent" for power in "pq" for part in "iz")
@@ -47,7 +47,9 @@ def add_admittance(nodes: np.ndarray, node: int, admittance: complex, lost: bool
     nodes["b"][node] += admittance.imag
 
 
-def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: Faults) -> np.ndarray:
+def read_nodes(
+    net: pandapowerNet, node_of: dict[int, int], count: int, controllers: Controllers, faults: Faults
+) -> np.ndarray:
     nodes, (low, high), live = np.zeros(count, NODE), voltage_limits(net), flags(net.bus, "in_service")
     at = [node_of[bus] for bus in net.bus.index[live]]
     nodes["v_max"] = np.inf
@@ -55,7 +57,7 @@ def read_nodes(net: pandapowerNet, node_of: dict[int, int], count: int, faults: 
     np.minimum.at(nodes["v_max"], at, high[live] ** 2)
     # A bus that a plan has added lies inside a regulator or a station.
     nodes["is_inner"][at] = ~np.isin(texts(net.bus, "expansion_kind"), "")[live]
-    stepped = [one.controller.shunt_index for one in obeyed_controllers(net, DiscreteShuntController)]
+    stepped = [one.controller.shunt_index for one in controllers.obeyed(DiscreteShuntController)]
     shunts = net.shunt[active(net, "shunt") & ~net.shunt.index.isin(stepped)]
     for index, shunt in zip(shunts.index, shunts.to_dict("records"), strict=True):
         if (power := shunt_power(net, shunt)) is None:

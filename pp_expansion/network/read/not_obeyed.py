@@ -6,11 +6,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import HOME_DEVICES
 from pp_expansion.core.rules import Rules
+from pp_expansion.core.scenarios import HOME_DEVICES
 from pp_expansion.network.read.checks import CURTAILED_SHARE, FLEXIBILITY_PRICE
 from pp_expansion.network.read.columns import active, flags, has_no_range, numbers, texts
-from pp_expansion.network.read.controllers import controllers_not_run
 from pp_expansion.network.read.customers import GROUP
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.inverter_control import inverters
@@ -34,8 +33,8 @@ SUPERSEDED = {"tap_dependent_impedance": "tap_dependency_table", "tap_phase_shif
 
 def not_obeyed(net: pandapowerNet, rules: Rules, grid: Grid) -> list[str]:
     return [
-        *controllers_not_run(net),
-        *_voltage_areas(net),
+        *grid.net_controllers.notes(),
+        *_voltage_areas(net, grid),
         *_named_columns(net, rules),
         *_shared_characteristics(net, grid),
         *_columns_without_their_rule(net, rules),
@@ -44,8 +43,9 @@ def not_obeyed(net: pandapowerNet, rules: Rules, grid: Grid) -> list[str]:
     ]
 
 
-def _voltage_areas(net: pandapowerNet) -> list[str]:
-    sgens = [net.sgen.index[inverter.position] for inverter in inverters(net) if inverter.has_unseen_area]
+def _voltage_areas(net: pandapowerNet, grid: Grid) -> list[str]:
+    controlled = inverters(net, grid.net_controllers)
+    sgens = [net.sgen.index[inverter.position] for inverter in controlled if inverter.has_unseen_area]
     note = (
         f"The voltage part of the pqv_area of sgen {listing(sgens)} is not planned with, since its q_model does not "
         "go by the voltage. The AC check obeys it."

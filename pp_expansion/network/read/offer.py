@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import LABEL_COLUMNS, Horizon, prices_of, scenario_table
+from pp_expansion.core.horizon import Horizon, prices_of, scenario_table
 from pp_expansion.core.rules import Rules, as_stored
+from pp_expansion.core.scenarios import LABEL_COLUMNS
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.read.customers import GROUP

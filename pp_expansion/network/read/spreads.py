@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.horizon import SPREAD
+from pp_expansion.core.scenarios import SPREAD
 from pp_expansion.network.read.columns import numbers
 
 

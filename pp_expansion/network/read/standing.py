@@ -10,7 +10,8 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import Horizon, is_whole
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.network.read.columns import active, element_tables, numbers, texts
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST

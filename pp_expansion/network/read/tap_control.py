@@ -23,10 +23,10 @@ from pp_expansion.network.read.branches import Control, Element
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.controllers import (
     TAP_CONTROLS,
+    Controllers,
     Obeyed,
     acts_on,
     characteristic_of,
-    obeyed_controllers,
 )
 from pp_expansion.network.read.transformers import Cells, tap_fault
 
@@ -49,12 +49,12 @@ def controlled_tap_fault(trafo: Cells) -> str | None:
 class TapControllers:
     """Collects the rows as the transformers, and the candidates that replace them, are read."""
 
-    def __init__(self, net: pandapowerNet) -> None:
+    def __init__(self, net: pandapowerNet, controllers: Controllers) -> None:
         self._net = net
         self.table = np.zeros(0, TAP_CONTROLLER)
         self._first_of: dict[bytes, int] = {}
         self._of: dict[Element, list[Obeyed]] = defaultdict(list)
-        for one in obeyed_controllers(net, *TAP_CONTROLS, VmSetTapControl):
+        for one in controllers.obeyed(*TAP_CONTROLS, VmSetTapControl):
             for element in acts_on(one.controller):
                 self._of[element].append(one)
 

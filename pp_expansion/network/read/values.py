@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import LARGEST
+from pp_expansion.core.scalars import LARGEST
 from pp_expansion.network.read.columns import flags, numbers
 
 

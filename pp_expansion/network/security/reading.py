@@ -8,8 +8,10 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import LIMIT_COLUMNS, has_outages, is_number, weighs_reliability
+from pp_expansion.core.horizon import has_outages, weighs_reliability
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
+from pp_expansion.core.scalars import is_number
+from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.model.security import Security
 from pp_expansion.network.customers import (
     MARK,

@@ -17,7 +17,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import is_whole
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.network.tables.cells import is_empty, plain_cells, referred_table
 from pp_expansion.network.tables.schema import ANCHOR, TAG, Table
 

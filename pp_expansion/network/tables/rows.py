@@ -10,8 +10,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import LARGEST, is_whole
 from pp_expansion.core.interrupts import uninterrupted
+from pp_expansion.core.scalars import LARGEST, is_whole
 from pp_expansion.network.tables.anchors import check_anchors, make_anchors
 from pp_expansion.network.tables.cells import Row, check_rows
 from pp_expansion.network.tables.dtypes import with_dtype

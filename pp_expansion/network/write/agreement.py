@@ -20,10 +20,10 @@ _NEAR_COLLAPSE_PU = 0.75
 """Below this, two sound power flows may differ."""
 
 
-def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFrame) -> list[str]:
+def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFrame) -> str | None:
     """Return a note on the first of these cases in which the two differ. `checked` has pandapower's row for each."""
     if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
-        return []  # our flow goes through an element that is not in the net
+        return None  # our flow goes through an element that is not in the net
     same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
     # Other breaches count in our verdict on a case, but are no matter of the power flow.
     has_verdicts = all(breach.kind == Limit.OUTAGE for breach in plan.breaches)
@@ -32,8 +32,8 @@ def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFr
         if has_verdicts and not difference:
             difference = _other_verdict(outcome, row, study.horizon.rules.three_phase)
         if difference:
-            return [f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."]
-    return []
+            return f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."
+    return None
 
 
 def _other_flow(outcome: np.void, row: Any, same_pu: float) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.network.read.columns import flags, numbers
@@ -29,3 +30,10 @@ def use_plain_dtypes(net: pandapowerNet) -> None:
                 plain[column] = numbers(rows, column)
         if plain:
             net[table] = rows.assign(**plain)
+
+
+def with_z_ohm(switches: pd.DataFrame) -> pd.DataFrame:
+    """Return the switches with 0 for an empty z_ohm. Without numba, runpp would take such a coupler for open."""
+    if "z_ohm" in switches and switches.z_ohm.dtype == float and not switches.z_ohm.isna().any():
+        return switches
+    return switches.assign(z_ohm=numbers(switches, "z_ohm", 0.0))

@@ -17,7 +17,7 @@ from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.read.options import enforces_q_limits, numerical_options, obeyed_options
 from pp_expansion.network.write.copies import working_copy
-from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
+from pp_expansion.network.write.plain_dtypes import use_plain_dtypes, with_z_ohm
 from pp_expansion.network.write.rows import adding_rows
 
 _JUMPER_TOLERANCES_MVA = (1e-6, 1e-4)
@@ -40,8 +40,7 @@ def converging_options(
     attempts = [{}, *[own] * bool(own), *(own | {"tolerance_mva": mva} for mva in _JUMPER_TOLERANCES_MVA)]
     kept = {name: net[name] for name in ("user_pf_options", "switch", "controller") if name in net}
     net["user_pf_options"] = {}
-    if "z_ohm" not in net.switch or net.switch.z_ohm.dtype != float or net.switch.z_ohm.hasnans:
-        net["switch"] = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
+    net["switch"] = with_z_ohm(net.switch)
     if with_controllers and (is_run := obeyed(net)).any():
         net["controller"] = _fresh_controllers(net, is_run)
         always |= {"run_control": True, "max_iter": _MOST_CONTROL_STEPS}
@@ -97,7 +96,8 @@ def solve_in_phases(net: pp.pandapowerNet) -> pp.pandapowerNet | None:
     delta. In the copy they all count, as balanced.
     """
     own = working_copy(net)
-    own["user_pf_options"], own["switch"] = {}, own.switch.assign(z_ohm=numbers(own.switch, "z_ohm", 0.0))
+    own["user_pf_options"] = {}
+    own["switch"] = with_z_ohm(own.switch)
     for table in ("storage", "motor", "ward"):
         if (is_active := active(own, table)).any():
             power = (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, suggestion
-from pp_expansion.core.horizon import is_whole
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.network.study import Study

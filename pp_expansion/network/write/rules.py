@@ -22,6 +22,7 @@ from pp_expansion.network.read.short_circuit import (
 )
 from pp_expansion.network.write.copies import working_copy
 from pp_expansion.network.write.limits import NOT_CONVERGED, beyond, result_of
+from pp_expansion.network.write.plain_dtypes import with_z_ohm
 from pp_expansion.network.write.power_flow import converging_options, may_start_anywhere
 
 _FAULT_TOLERANCE = 10.0
@@ -66,7 +67,7 @@ def judge_short_circuits(net: pandapowerNet, rules: Rules) -> list[tuple]:
     for extreme in limited_extremes(net):
         faulted, limits = working_copy(net), numbers(net.bus, LIMITS[extreme])
         faulted["user_pf_options"] = {}
-        faulted["switch"] = net.switch.assign(z_ohm=numbers(net.switch, "z_ohm", 0.0))
+        faulted["switch"] = with_z_ohm(faulted.switch)
         faulted["sgen"] = net.sgen.assign(current_source=True).drop(columns=ANGLE, errors="ignore")
         if has_angles(net):
             faulted.sgen[ANGLE] = numbers(net.sgen, ANGLE, NEW_ANGLE_DEGREE)

@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_expansion.core.horizon import LIMIT_COLUMNS
+from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import Limit
@@ -60,6 +60,8 @@ class Check:
     violations: pd.DataFrame
     squared_mva: np.ndarray
     """For each, summed over the infeeds."""
+    disagreement: str | None
+    """A note on the first case in which the planner's own power flow has found otherwise."""
     notes: list[str]
 
 
@@ -177,7 +179,8 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
         table,
         pd.DataFrame(violations, columns=VIOLATION_COLUMNS),
         squared[chosen],
-        [*disagreement(study, plan, chosen, table), *sorted(notes)],
+        disagreement(study, plan, chosen, table),
+        sorted(notes),
     )
 
 

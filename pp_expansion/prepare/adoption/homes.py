@@ -11,8 +11,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import is_whole
 from pp_expansion.core.rules import LV_KV
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.customers import GROUP
 from pp_expansion.network.read.demand import phase_powers

@@ -12,8 +12,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_number, is_whole, scenario_table
+from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.core.interrupts import uninterrupted
+from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.network.read.checks import check_tables
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.tables.forecast import FORECAST

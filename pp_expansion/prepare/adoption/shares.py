@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import HOME_DEVICES
+from pp_expansion.core.scenarios import HOME_DEVICES
 from pp_expansion.files.tables import read_frame
 from pp_expansion.network.tables.cells import check_rows
 from pp_expansion.network.tables.schema import Column, Table

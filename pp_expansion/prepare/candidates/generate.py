@@ -14,8 +14,9 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, listing, suggestion
-from pp_expansion.core.horizon import Horizon, has_outages, is_number, is_whole
+from pp_expansion.core.horizon import Horizon, has_outages
 from pp_expansion.core.interrupts import uninterrupted
+from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import numbers

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import is_number, is_whole
+from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.prepare.scenarios.series import DAY, HOUR, time_step
 
 # Percent of arrivals in each hour from midnight. Assumed, not measured: most come home in the evening.

@@ -9,8 +9,8 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, listing, suggestion
-from pp_expansion.core.horizon import is_whole
 from pp_expansion.core.rules import HOURS_PER_YEAR
+from pp_expansion.core.scalars import is_whole
 from pp_expansion.prepare.scenarios.grouping import by_days, by_kmeans, by_levels, day_layout
 from pp_expansion.prepare.scenarios.influence import extreme_steps, influence_of
 from pp_expansion.prepare.scenarios.moments import group_values

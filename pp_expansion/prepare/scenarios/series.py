@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import LABEL_COLUMNS
 from pp_expansion.core.rules import HOURS_PER_YEAR
+from pp_expansion.core.scenarios import LABEL_COLUMNS
 
 HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.scalars import is_number
 
 _STC_W_PER_M2, _STC_C = 1000.0, 25.0  # standard test conditions, at which a module is rated
 _NOCT_W_PER_M2, _NOCT_AIR_C = 800.0, 20.0  # the conditions that define the nominal cell temperature

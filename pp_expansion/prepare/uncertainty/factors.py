@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import (
+from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.scenarios import (
     HOME_DEVICES,
     LABEL_COLUMNS,
     LIMIT_COLUMNS,
     SPREAD,
     STORAGE_CHARGING,
-    Horizon,
     is_margin,
-    scenario_table,
 )
 from pp_expansion.network.read.demand import GROWN
 

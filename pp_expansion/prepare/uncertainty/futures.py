@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, is_number
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scalars import is_number
 from pp_expansion.prepare.uncertainty.factors import RATES, table_of
 
 _FIELDS = ("probability", *RATES)

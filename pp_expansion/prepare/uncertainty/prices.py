@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_expansion.core.budgets import spend
 from pp_expansion.core.errors import Faults
-from pp_expansion.core.horizon import is_number
+from pp_expansion.core.scalars import is_number
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.prepare.uncertainty.factors import refuse_margins
 

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import SPREAD, Horizon, is_number
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scalars import is_number
+from pp_expansion.core.scenarios import SPREAD
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
     Columns,

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.horizon import Horizon, is_number, is_whole
+from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
     multiplied,

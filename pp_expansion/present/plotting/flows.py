@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.horizon import LIMIT_COLUMNS, is_whole, scenario_table
+from pp_expansion.core.horizon import scenario_table
+from pp_expansion.core.scalars import is_whole
+from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.cases import stage_of
@@ -23,7 +25,8 @@ from pp_expansion.network.write.simultaneity import add_corrections, set_correct
 from pp_expansion.network.write.stages import set_infeeds
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
-from pp_expansion.study.result import Result, highest_load, solution_of
+from pp_expansion.study.result import Result, highest_load
+from pp_expansion.study.solution import solution_of
 
 TRANSFORMERS = ("trafo", "trafo3w")
 

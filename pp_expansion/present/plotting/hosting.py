@@ -12,7 +12,8 @@ from pp_expansion.core.errors import InvalidInput, listing
 from pp_expansion.present.plotting import style
 from pp_expansion.present.plotting.canvas import Canvas
 from pp_expansion.present.plotting.layout import lay_out, layout_of
-from pp_expansion.study.result import Result, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import solution_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

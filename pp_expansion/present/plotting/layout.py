@@ -15,7 +15,8 @@ from pandapower import pandapowerNet
 from pandapower.topology import create_nxgraph
 
 from pp_expansion.present.plotting.stress import stress_layout
-from pp_expansion.study.result import Result, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import solution_of
 
 Places = dict[int, np.ndarray]
 

@@ -20,7 +20,8 @@ from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.style import counted, symbol
 from pp_expansion.study.caveats import SHEDDING
-from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import inputs_of, solution_of
 from pp_expansion.study.summary import (
     emergency_limits,
     placeholder_prices,

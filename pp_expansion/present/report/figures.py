@@ -16,7 +16,8 @@ from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.study import Study
-from pp_expansion.study.result import Result, Solution, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import Solution, solution_of
 
 CLOSE_PU, NEAR_PU = 0.01, 0.03
 """The room to a voltage limit below which a bus is close to it, and near it."""

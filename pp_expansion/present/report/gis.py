@@ -22,7 +22,8 @@ from pp_expansion.present.report import facts
 from pp_expansion.present.report.figures import Years, figures_with_plan, figures_without_plan
 from pp_expansion.present.report.jobs import built_branches, job_of_investments, last_net
 from pp_expansion.study.prices import has_placeholder_price
-from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import inputs_of, solution_of
 
 _MOST_DEGREES = (180, 90)
 _FAR_FROM_ORIGIN_KM = 1000

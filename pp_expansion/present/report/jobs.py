@@ -7,7 +7,8 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.study.result import Result, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import solution_of
 
 _BRANCH_KINDS = (*BRANCH_TABLES, "station", "substation")
 

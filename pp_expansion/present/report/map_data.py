@@ -32,7 +32,8 @@ from pp_expansion.present.report.figures import (
     figures_without_plan,
 )
 from pp_expansion.present.report.jobs import built_branches, job_of_investments, jobs_with_reasons, last_net
-from pp_expansion.study.result import Result, solution_of
+from pp_expansion.study.result import Result
+from pp_expansion.study.solution import solution_of
 
 _ABSENT, _OPEN, _CLOSED = "-", "o", "c"
 _STEPS_ACROSS = 500_000

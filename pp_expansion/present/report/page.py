@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_expansion.core import VERSION
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import LABEL_COLUMNS
+from pp_expansion.core.scenarios import LABEL_COLUMNS
 from pp_expansion.core.wording import money, with_unit
 from pp_expansion.present import plotting
 from pp_expansion.present.plotting.dispatch import dispatched_quantity

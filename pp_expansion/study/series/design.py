@@ -16,10 +16,11 @@ from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import HOLDS_IN_SERIES
 from pp_expansion.prepare.scenarios.series import clean_series
 from pp_expansion.prepare.uncertainty.factors import table_of
-from pp_expansion.study.result import Result, checked_years, inputs_of, solution_of, with_solution
+from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
 from pp_expansion.study.series.screen import doubtful_steps
 from pp_expansion.study.series.suspects import suspect_steps
+from pp_expansion.study.solution import inputs_of, solution_of, with_solution
 from pp_expansion.study.steps.reading import steps_of_series
 from pp_expansion.study.steps.rows import aligned, design_rows
 

@@ -13,15 +13,16 @@ from pp_expansion.core import clock, meter
 from pp_expansion.core.errors import NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.wording import DISAGREES
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.read.columns import flags
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series
 from pp_expansion.prepare.uncertainty.factors import table_of
 from pp_expansion.solve.entry import LEAST_S, Limits
 from pp_expansion.solve.outcome import Stop, is_telling
-from pp_expansion.study.result import Result, is_proven, solution_of, stop_of, with_solution
+from pp_expansion.study.questions import disagreements_of
+from pp_expansion.study.result import Result, is_proven, stop_of
 from pp_expansion.study.series.design import DesignSteps, Shortfall
+from pp_expansion.study.solution import solution_of, with_solution
 
 _SHORT_WORK, _GROWTH = 2_000_000, 3
 """The work of the first solves, and the factor on it after each plan that holds."""
@@ -138,7 +139,7 @@ class _Rounds:
         self._shortest_s = min(self._shortest_s, clock.now() - began)
         self._work += result.work or 0
         self._last, self._shortfall = result, None
-        self._has_disagreed |= any(note.startswith(DISAGREES) for note in result.notes)
+        self._has_disagreed |= bool(disagreements_of(result))
         if result.bound is not None:
             self._bound = max(self._bound, result.bound)
         return result

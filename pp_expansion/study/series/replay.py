@@ -29,8 +29,9 @@ from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
 from pp_expansion.solve.run import Run
-from pp_expansion.study.result import Result, inputs_of, solution_of
+from pp_expansion.study.result import Result
 from pp_expansion.study.series.limits import PLACE, broken_by_element
+from pp_expansion.study.solution import inputs_of, solution_of
 from pp_expansion.study.steps.caps import LiftedCaps
 from pp_expansion.study.steps.reading import Steps
 

@@ -11,14 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_expansion.core.horizon import LIMIT_COLUMNS
+from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.features import has_controllers
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.read.cases import make_cases, stage_of
-from pp_expansion.study.result import Result, checked_years, solution_of
+from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.replay import demand_of, devices_in_use
+from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps
 
 _RUN, _CORNERS = 16, 4

@@ -8,8 +8,9 @@ import numpy as np
 
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.read.cases import make_cases
-from pp_expansion.study.result import Result, checked_years, solution_of
+from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.replay import demand_of
+from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps
 
 _CHUNK = 400_000

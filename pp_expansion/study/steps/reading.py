@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import LIMIT_COLUMNS, OPTIONAL_FACTORS, Horizon, scenario_table
+from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.scenarios import LIMIT_COLUMNS, OPTIONAL_FACTORS
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.network.read.columns import numbers

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import InvalidInput, listing
-from pp_expansion.core.horizon import STORAGE_CHARGING, is_margin
+from pp_expansion.core.scenarios import STORAGE_CHARGING, is_margin
 from pp_expansion.prepare.uncertainty.factors import with_columns
 from pp_expansion.study.steps.reading import Steps
 
