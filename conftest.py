@@ -6,7 +6,7 @@ import logging
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
-import simbench
+from simbench import get_simbench_net
 
 from pp_expansion.core import clock
 from pp_expansion.present.report import markup
@@ -62,7 +62,7 @@ def render_pictures_only_for_their_own_tests(request):
 
 @functools.cache
 def _load(name):
-    return simbench.get_simbench_net(name) if name.startswith("1-") else getattr(pn, name)()
+    return get_simbench_net(name) if name.startswith("1-") else getattr(pn, name)()
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """Small nets for the tests."""
 
 import copy
+import functools
+import pickle
 
 import numpy as np
 import pandapower as pp
@@ -18,12 +20,39 @@ PLACES = {0: (0, 0), 1: (3000, 0), 2: (6000, 0), 3: (0, 2000), 4: (6000, 2000)}
 SITE = (6000, 500)
 """Of `two_feeders`, and of a request beside them."""
 
-_EMPTY = pp.create_empty_network()
+
+def copy_of(net):
+    """A deep copy of a net without controllers, in half the time. pandapower never changes its templates."""
+    assert net.controller.empty
+    copied = copy.copy(net)
+    for name, value in net.items():
+        if not isinstance(value, pd.DataFrame):
+            copied[name] = pickle.loads(pickle.dumps(value))
+        elif not name.startswith("_empty_res_"):
+            copied[name] = value.copy()
+    return copied
 
 
+def made_once(make):
+    """Each call gets a copy of the net that these arguments gave the first time. pandapower is slow to make one."""
+    made = {}
+
+    @functools.wraps(make)
+    def copy_of_the_first(*arguments, **options):
+        key = pickle.dumps((arguments, options))
+        if key not in made:
+            made[key] = make(*arguments, **options)
+        if isinstance(made[key], tuple):
+            net, horizon = made[key]
+            return copy_of(net), horizon
+        return copy_of(made[key])
+
+    return copy_of_the_first
+
+
+@made_once
 def empty_net():
-    """pp.create_empty_network(), in a tenth of its time."""
-    return copy.deepcopy(_EMPTY)
+    return pp.create_empty_network()
 
 
 def plan(net, horizon, **options):
@@ -44,6 +73,7 @@ def one_year(scenarios=None, **fields):
     return ppe.Horizon(**ONE_YEAR, scenarios=scenarios and pd.DataFrame(scenarios), **fields)
 
 
+@made_once
 def feeder(loads_mw=(4.0,), r_ohm=0.5, x_ohm=0.3, max_i_ka=0.2, vm_pu=1.0):
     """A 20 kV chain with no capacitance: infeed at bus 0, line n - 1 and load n - 1 at bus n."""
     net = empty_net()
@@ -65,6 +95,7 @@ def two_bus_loss_mw(p_mw, q_mvar=0.0, r_ohm=0.5, x_ohm=0.3):
     return r_ohm * (p_mw**2 + q_mvar**2) / squared_kv
 
 
+@made_once
 def random_study(seed, generation=False):
     """A transformer and a ring of four cables, with a new route, upgrades and two stages."""
     random = np.random.default_rng(seed)
@@ -96,6 +127,7 @@ def random_study(seed, generation=False):
     return net, ppe.Horizon([2030, 2034], 2040, 0.06, growth, loss_price_per_mwh=price, scenarios=scenarios)
 
 
+@made_once
 def ladder(rungs=12):
     """Two feeders with a tie between each pair of buses, and so many plans of nearly the same cost."""
     random, net = np.random.default_rng(0), feeder([0.2] * rungs)
@@ -108,6 +140,7 @@ def ladder(rungs=12):
     return net, one_year(loss_price_per_mwh=100)
 
 
+@made_once
 def two_feeders(p_mw=6.0):
     """In metres. Feeder 0-1-2 is nearly full and passes the site; feeder 0-3-4 is idle and further off."""
     net = empty_net()
@@ -151,6 +184,7 @@ def built(result):
     ]
 
 
+@made_once
 def cable(km=5.0, **bus):
     """Two 20 kV buses with the infeed at bus 0, and a thin cable between them unless `km` is 0."""
     net = empty_net()
@@ -161,6 +195,7 @@ def cable(km=5.0, **bus):
     return net
 
 
+@made_once
 def station(vm_pu=1.02, loads_mw=(17, 6, 4), band=(0.9, 1.1), **trafo):
     """A 25 MVA transformer from bus 0 to bus 1, and a thin cable on to buses 2 and 3."""
     net = empty_net()
@@ -172,6 +207,7 @@ def station(vm_pu=1.02, loads_mw=(17, 6, 4), band=(0.9, 1.1), **trafo):
     return net
 
 
+@made_once
 def street(homes=6, p_mw=0.02, km=0.12, conductor="NAYY 4x50 SE"):
     """A 0.25 MVA transformer from bus 0 to bus 1, and a chain of LV lines with a load at each further bus."""
     net = empty_net()

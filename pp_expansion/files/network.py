@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 import warnings
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.network_structure import get_structure_dict
 
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.decoding import decode, read_bytes
@@ -31,7 +34,7 @@ def read_network(path: Path) -> pp.pandapowerNet:
             elif is_excel:
                 net = pp.from_excel(str(path))
             else:
-                net = pp.from_json_string(text, convert=True)
+                net = pp.from_json_string(_without_blank_tables(text), convert=True)
                 if _MODELS in text:
                     restore_models(net, json.loads(text).get(_MODELS, []))
         if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
@@ -43,6 +46,41 @@ def read_network(path: Path) -> pp.pandapowerNet:
             "Save it with pandapower.to_json, to_excel or to_sqlite."
         ) from error
     return net
+
+
+def _without_blank_tables(text: str) -> str:
+    """Leave out the tables that are just as in a new net. pandapower makes those anyway, and is slow to read them."""
+    document = json.loads(text)
+    is_net = isinstance(document, dict) and document.get("_class") == "pandapowerNet"
+    if not is_net or not isinstance(document.get("_object"), dict):
+        return text
+    blank = _blank_tables()
+    document["_object"] = {
+        name: stored
+        for name, stored in document["_object"].items()
+        if name not in blank or stored != blank[name]
+    }
+    return json.dumps(document)
+
+
+@cache
+def _blank_tables() -> dict[str, dict[str, Any]]:
+    """Return each table of a new net as `to_json` stores it."""
+    blank = {}
+    for name, columns in get_structure_dict().items():
+        if isinstance(columns, dict):
+            blank[name.removeprefix("_empty_")] = {
+                "_module": "pandas.core.frame",
+                "_class": "DataFrame",
+                "_object": json.dumps(
+                    {"columns": list(columns), "index": [], "data": []}, separators=(",", ":")
+                ),
+                "orient": "split",
+                "dtype": {column: str(pd.api.types.pandas_dtype(dtype)) for column, dtype in columns.items()},
+                "is_multiindex": False,
+                "is_multicolumn": False,
+            }
+    return blank
 
 
 def network_bytes(net: pp.pandapowerNet) -> bytes:

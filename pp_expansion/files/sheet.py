@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -64,7 +65,12 @@ class _Score(NamedTuple):
 
 def key(name: object) -> str:
     """Reduce a name to what counts in it, so that "Length (km)" is length_km."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold().replace("%", "percent")
+    return _key_of_text(str(name))
+
+
+@lru_cache(maxsize=4096)
+def _key_of_text(name: str) -> str:
+    text = unicodedata.normalize("NFKC", name).casefold().replace("%", "percent")
     return re.sub(r"[^\w€$£]|_", "", text)
 
 

@@ -68,6 +68,8 @@ def _closed_first_stage(study: Study) -> list[str]:
 
 def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
     """Importers write other things into the oltc column, so the planner should look at each of these."""
+    if not len(dispatch):
+        return []
     notes, taps = [], dispatch[dispatch.kind == "tap"]
     for table, own in taps.groupby("element"):
         today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
@@ -111,7 +113,7 @@ def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
         ("dimmed_mw", "of load are turned down"),
         ("fuelled_mw", "come from fuel"),
     ):
-        is_free = (operation.hours == 0) & (operation[column] > _LEAST_MW)
+        is_free = (operation.hours.to_numpy() == 0) & (operation[column].to_numpy() > _LEAST_MW)
         if is_free.any():
             labels = study.demand.scenarios.index[np.unique(scenarios[is_free])]
             notes.append(
@@ -122,6 +124,8 @@ def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
 
 
 def _later_co2(study: Study, operation: pd.DataFrame) -> list[str]:
+    if study.horizon.co2_cap_t is None:
+        return []
     horizon, tonnes = study.horizon, (operation.co2_t_per_h * operation.hours).groupby(operation.year).sum()
     caps = per_stage(horizon, horizon.co2_cap_t)[[stage_of(horizon, year) for year in tonnes.index]]
     excess = (tonnes - caps)[(tonnes > caps * (1 + 1e-6) + 1e-3) & ~tonnes.index.isin(horizon.years)]
@@ -179,6 +183,8 @@ def _replaced_early(study: Study, investments: pd.DataFrame) -> list[str]:
 
 
 def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
+    if not len(switching):
+        return []
     notes, switches = [], study.net.switch
     if not study.horizon.switching_cost and switching.duplicated(["element", "element_index"]).any():
         notes.append("Some lines are switched more than once, since the horizon has no switching_cost.")
@@ -195,13 +201,16 @@ def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
 def _assumed_fault_data(study: Study, investments: pd.DataFrame) -> list[str]:
     net, assumed = study.net, list[str]()
     rows = {key: row for key, (_, row) in study.investments.by_row.items()}
-    for built in investments[investments.kind.isin(["line", "trafo", "substation"])].itertuples():
-        table, std_type = net[built.element], getattr(rows[built.kind, built.candidate], "std_type", None)
-        given = net.std_types[built.element][std_type] if std_type else {}
-        if built.element_index not in table.index:
+    columns = (investments[name].tolist() for name in ("kind", "candidate", "element", "element_index"))
+    for kind, candidate, element, index in zip(*columns, strict=True):
+        if kind not in ("line", "trafo", "substation"):
+            continue
+        table, std_type = net[element], getattr(rows[kind, candidate], "std_type", None)
+        given = net.std_types[element][std_type] if std_type else {}
+        if index not in table.index:
             assumed += [
                 name
-                for name in _FAULT_DATA[built.element]
+                for name in _FAULT_DATA[element]
                 if name not in given and np.isfinite(numbers(table, name)).any()
             ]
     if not assumed:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -14,6 +13,7 @@ from pp_expansion.core.rules import NMinus1
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.study import Study, read_problem
 from pp_expansion.network.tables.version import check_version
+from pp_expansion.network.write.copies import private_copy
 from pp_expansion.network.write.undo import clear_plan
 
 
@@ -48,8 +48,8 @@ def private_inputs(
     """Copy the user's net without its plan, so that nothing done to the copy can reach the user."""
     check_version(net)
     check_size(net)
-    own = copy.deepcopy(net)
-    clear_plan(own)
+    private = private_copy(net)
+    clear_plan(private)
     is_one = isinstance(candidates, str) or not isinstance(candidates, Iterable)
     kinds = None if candidates is None else (str(candidates),) if is_one else tuple(map(str, candidates))
-    return Inputs(own, horizon, kinds, bool(reconfigure))
+    return Inputs(private, horizon, kinds, bool(reconfigure))

@@ -145,7 +145,7 @@ def plan(
     result = with_solution(replace(result, notes=notes, seconds=call.seconds), solution_of(result))
     if inplace:
         solution = solution_of(result)
-        planned = solution.stages.users_net(len(horizon.years) - 1)
+        planned = solution.stages.switched_net(len(horizon.years) - 1)
         last = np.flatnonzero(solution.study.problem.cases["year"] == horizon.years[-1])
         solution.stages.operate(
             planned, highest_load(solution.study, last), solution.dispatch, only_built=True

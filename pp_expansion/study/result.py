@@ -19,6 +19,7 @@ from pp_expansion.core.progress import Progress
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
 from pp_expansion.network.study import Study
+from pp_expansion.network.tables.dtypes import typed_table
 from pp_expansion.network.write.costs import ITEMS
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.study import advancing, summary
@@ -357,7 +358,8 @@ def with_outcome(result: Result, outcome: Outcome, call: Progress) -> Result:
     history = pd.DataFrame(outcome.history, columns=["seconds", "cost", "bound"], dtype=float)
     history["seconds"] -= call.started
     steps = _steps_table([step._asdict() | {"deadline_s": call.deadline} for step in outcome.steps])
-    steps[["start_s", "deadline_s", "end_s"]] -= call.started
+    for name in ("start_s", "deadline_s", "end_s"):
+        steps[name] = steps[name].to_numpy() - call.started
     return replace(
         result,
         history=history,
@@ -380,11 +382,11 @@ def later_tables() -> dict[str, pd.DataFrame]:
 
 def _steps_table(steps: list[dict[str, Any]]) -> pd.DataFrame:
     dtypes = {
-        "step": object,
-        **dict.fromkeys(("start_s", "deadline_s", "end_s", "cost", "bound"), float),
+        "step": "object",
+        **dict.fromkeys(("start_s", "deadline_s", "end_s", "cost", "bound"), "float64"),
         "work": "int64",
     }
-    return pd.DataFrame(steps, columns=list(dtypes)).astype(dtypes)
+    return typed_table([[step[name] for name in dtypes] for step in steps], dtypes)
 
 
 def checked_years(result: Result) -> list[int]:

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
@@ -10,6 +11,8 @@ from grids import feeder, one_year, plan
 from pandapower import toolbox
 
 import pp_expansion as ppe
+
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.fixture
@@ -36,6 +39,15 @@ def test_a_subnet_tells_of_its_lost_rows_also_once_it_has_new_ones(net, tmp_path
     assert any("of load 0 are lost" in note for note in plan(part, one_year(), inplace=False).notes)
     part["expansion_forecast"] = net.expansion_forecast.iloc[:1]
     assert overloaded(part) == [0]
+
+
+def test_a_stored_subnet_still_tells_of_its_lost_rows():
+    """The sample is buses 0 to 2 of `net`, which then got a new candidate for line 0."""
+    part = pp.from_json(str(SAMPLES / "subnet_v1_lost_tables.json"))
+    assert part.expansion_format.lost_tables.tolist() == [True]
+    assert any("of load 0 are lost" in note for note in plan(part, one_year(), inplace=False).notes)
+    del part.expansion_format["lost_tables"]
+    assert overloaded(part) == []
 
 
 def test_rows_that_were_deleted_on_purpose_are_not_called_lost(net):

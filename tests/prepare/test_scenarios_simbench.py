@@ -16,8 +16,8 @@ TABLES = tuple(SIGNS)
 
 
 @pytest.fixture(scope="module")
-def original():
-    return simbench.get_simbench_net("1-MV-rural--2-sw")
+def original(public_net):
+    return public_net("1-MV-rural--2-sw")
 
 
 @pytest.fixture(scope="module")

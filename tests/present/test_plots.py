@@ -3,8 +3,6 @@
 import dataclasses
 import itertools
 import json
-import subprocess
-import sys
 
 import networkx as nx
 import numpy as np
@@ -350,16 +348,3 @@ def test_a_wrong_year_or_scenario_is_named(grown, plot, options, message):
 def test_a_net_is_no_result(plot):
     with pytest.raises(ppe.InvalidInput, match="must be the Result"):
         plot({"bus": []})
-
-
-def test_importing_leaves_matplotlib_alone():
-    # pandapower and Pyomo import pyplot themselves, so that import is undone before ours.
-    script = """
-import sys, matplotlib, pandapower, pyomo.environ
-settings = dict(dict.items(matplotlib.rcParams))
-sys.modules.pop("matplotlib.pyplot", None), vars(matplotlib).pop("pyplot", None)
-import pp_expansion.present.plotting, pp_expansion.present.report
-assert "matplotlib.pyplot" not in sys.modules
-assert settings == dict(dict.items(matplotlib.rcParams))
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -22,10 +22,11 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, public_net):
     shutil.copytree(ROOT / "networks", tmp_path / "networks")
     monkeypatch.chdir(tmp_path)
     run_briefly(monkeypatch)
+    monkeypatch.setattr("simbench.get_simbench_net", public_net)
     plt.switch_backend("agg")
     names, registered = {"__name__": __name__}, list(kinds.KINDS)
     try:

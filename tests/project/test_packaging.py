@@ -11,8 +11,16 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SCRIPT = """
 import pathlib, sys
+import matplotlib, pyomo.environ
 import pandapower.networks as pn
+
+# Importing leaves matplotlib alone. pandapower and Pyomo import pyplot themselves, so that is undone first.
+settings = dict(dict.items(matplotlib.rcParams))
+sys.modules.pop("matplotlib.pyplot", None), vars(matplotlib).pop("pyplot", None)
 import pp_expansion as ppe
+assert {"pp_expansion.present.plotting", "pp_expansion.present.report"} <= set(sys.modules)
+assert "matplotlib.pyplot" not in sys.modules
+assert settings == dict(dict.items(matplotlib.rcParams))
 
 package = pathlib.Path(ppe.__file__).parent
 assert package.parent == pathlib.Path(sys.argv[1]), package

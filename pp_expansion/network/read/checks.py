@@ -12,7 +12,16 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.rules import Rules
 from pp_expansion.core.scalars import LARGEST, is_number, is_whole
-from pp_expansion.network.read.columns import course_of, flags, numbers, read_std_type, texts, voltage_limits
+from pp_expansion.network.read.columns import (
+    course_of,
+    flags,
+    is_among,
+    numbers,
+    read_std_type,
+    rows_where,
+    texts,
+    voltage_limits,
+)
 from pp_expansion.network.read.controllers import check_controllers
 from pp_expansion.network.read.customers import check_groups
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
@@ -95,8 +104,8 @@ def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     """Record what cannot be modelled, and values that are missing or impossible."""
     check_tables(net, POWER_FLOW, faults)
     for table, reason in _REFUSED.items():
-        rows = net.get(table, pd.DataFrame())
-        _flag(faults, table, rows, flags(rows, "in_service", True), reason)
+        if len(rows := net.get(table, ())):
+            _flag(faults, table, rows, flags(rows, "in_service", True), reason)
     _check_bases(net, faults)
     _check_offered_types(net, faults)
     low, high = voltage_limits(net)
@@ -123,11 +132,12 @@ def check_tables(net: pandapowerNet, tables: Iterable[str], faults: Faults) -> N
         _check_labels(table, net[table], faults)
     faults.raise_any()
     for table in tables:
-        rows = net[table]
+        if not len(rows := net[table]):
+            continue
         added = {column: allowed for column, holders, allowed in _ADDED_COLUMNS if table in holders}
         check_columns(table, rows, {**POWER_FLOW[table], **added}, faults)
         for name in BUS_COLUMNS.get(table, ()) if table != "switch" else ():
-            unknown = ~rows[name].isin(net.bus.index).to_numpy()
+            unknown = ~is_among(rows[name], net.bus.index)
             _flag(faults, table, rows, unknown, f"{name} {{{name}}} is not in net.bus.")
         if table in DEMAND_TABLES:
             check_texts(table, rows, "profile", faults)
@@ -188,14 +198,14 @@ def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, mes
 
 
 def _used(net: pandapowerNet, table: str) -> pd.DataFrame:
-    return net[table][in_use(net[table])]
+    return rows_where(net[table], in_use(net[table]))
 
 
 def _check_labels(table: str, rows: pd.DataFrame, faults: Faults) -> None:
     if not isinstance(rows, pd.DataFrame):
         faults.add(table, None, "must be a DataFrame.")
         return
-    for name in rows.columns[rows.columns.duplicated()]:
+    for name in rows.columns[rows.columns.duplicated()] if rows.columns.has_duplicates else ():
         faults.add(table, None, f'the column "{name}" is there twice.')
     if table.endswith("_characteristic_table"):  # their rows are found by their cells
         return
@@ -226,7 +236,8 @@ def _check_offered_types(net: pandapowerNet, faults: Faults) -> None:
         if name.startswith("candidate_") and isinstance(rows, pd.DataFrame) and rows.columns.is_unique:
             named.update(*(texts(rows, column) for column in _TYPE_COLUMNS))
     for table in ("line", "trafo", "trafo3w"):
-        names = sorted(named.intersection(net.std_types.get(table, ())))
+        if not (names := sorted(named.intersection(net.std_types.get(table, ())))):
+            continue
         types = pd.DataFrame([read_std_type(net, table, name) for name in names], names)
         ranges = {name: LIMIT if allowed.is_limit else NUMBER for name, allowed in POWER_FLOW[table].items()}
         check_columns(f'std_types["{table}"]', types, ranges, faults)
@@ -268,14 +279,15 @@ def _check_tap_texts(net: pandapowerNet, faults: Faults) -> None:
         rows = _used(net, table)
         is_off_neutral = abs(numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")) > 0
         for name, choices in (("tap_side", SIDES), ("tap_changer_type", _TAP_CHANGERS)):
-            if name in rows:
+            if name in rows and is_off_neutral.any():
                 is_known = rows[name].isna() | rows[name].astype(str).isin([*choices, *_EMPTY_TEXTS])
                 message = f"{name} must be one of {listing(choices)}, or empty, not {{{name}!r}}."
                 _flag(faults, table, rows, is_off_neutral & ~is_known.to_numpy(), message)
 
 
 def _check_switches(net: pandapowerNet, faults: Faults) -> None:
-    is_known = np.isin(texts(net.switch, "et"), ("b", "l", "t", "t3"))
+    codes = np.array(texts(net.switch, "et"), str)
+    is_known = np.isin(codes, ("b", "l", "t", "t3"))
     _flag(faults, "switch", net.switch, ~is_known, 'et must be "b", "l", "t" or "t3", not {et!r}.')
     for code, table, ends in (
         ("b", "bus", ()),
@@ -283,10 +295,12 @@ def _check_switches(net: pandapowerNet, faults: Faults) -> None:
         ("t", "trafo", ("hv_bus", "lv_bus")),
         ("t3", "trafo3w", ("hv_bus", "mv_bus", "lv_bus")),
     ):
-        rows = net.switch[net.switch.et == code]
-        known = rows.element.isin(net[table].index).to_numpy()
+        if code not in codes:
+            continue
+        rows = rows_where(net.switch, codes == code)
+        known = is_among(rows.element, net[table].index)
         _flag(faults, "switch", rows, ~known, f"element {{element}} is not in net.{table}.")
-        at_end = rows.bus.isin(net.bus.index).to_numpy()
+        at_end = is_among(rows.bus, net.bus.index)
         if ends:
             at_end = np.any(
                 [net[table][end].reindex(rows.element).to_numpy() == rows.bus for end in ends], axis=0

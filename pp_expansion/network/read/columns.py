@@ -19,7 +19,7 @@ _UNLIMITED_PU = 10.0
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
-    if column not in table:
+    if not len(table) or column not in table:
         return np.full(len(table), default)
     cells = table[column]
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
@@ -35,7 +35,7 @@ def flags(table: pd.DataFrame, column: str, default: bool | np.ndarray = False) 
 
 
 def texts(table: pd.DataFrame, column: str) -> list[str]:
-    if column not in table:
+    if not len(table) or column not in table:
         return [""] * len(table)
     return [value if isinstance(value, str) else "" for value in table[column].tolist()]
 
@@ -128,4 +128,17 @@ def active(net: pandapowerNet, table: str) -> np.ndarray:
     if not len(rows):
         return np.zeros(0, bool)
     live = net.bus.index.to_numpy()[flags(net.bus, "in_service")]
-    return flags(rows, "in_service", True) & rows["bus"].isin(live).to_numpy()
+    return flags(rows, "in_service", True) & is_among(rows["bus"], live)
+
+
+def is_among(cells: pd.Series, indices: pd.Index | np.ndarray) -> np.ndarray:
+    """Which cells hold one of these indices."""
+    values, indices = cells.to_numpy(), np.asarray(indices)
+    if values.dtype.kind in "iu" and indices.dtype.kind == "i":  # numpy is quicker, but takes only numbers
+        return np.isin(values, indices, kind="sort")
+    return cells.isin(indices).to_numpy()
+
+
+def rows_where(table: pd.DataFrame, is_chosen: np.ndarray) -> pd.DataFrame:
+    """Return some rows, to be read only: if all are chosen, it is the table itself."""
+    return table if is_chosen.all() else table[is_chosen]

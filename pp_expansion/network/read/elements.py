@@ -14,7 +14,16 @@ from pp_expansion.core.errors import Faults, listing
 from pp_expansion.core.rules import Rules, level_of, most_rises
 from pp_expansion.model.records import CLOSED
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
-from pp_expansion.network.read.columns import active, cell, flags, infeed_limits, numbers, records
+from pp_expansion.network.read.columns import (
+    active,
+    cell,
+    flags,
+    infeed_limits,
+    numbers,
+    records,
+    rows_where,
+    texts,
+)
 from pp_expansion.network.read.corridors import Infeed
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.infeeds import RATES
@@ -86,23 +95,23 @@ def _moving_impedances(grid: Grid) -> list[str]:
     return [note] * bool(moving)
 
 
-def _records(
-    net: pandapowerNet, table: str, chosen: np.ndarray | slice = slice(None)
-) -> Iterator[tuple[int, Cells]]:
-    rows = net[table][chosen]
+def _records(net: pandapowerNet, table: str, chosen: np.ndarray | None = None) -> Iterator[tuple[int, Cells]]:
+    rows = net[table] if chosen is None else rows_where(net[table], chosen)
     return zip(rows.index.tolist(), records(rows), strict=True)
 
 
 def _switches(net: pandapowerNet, table: str) -> dict[int, list[_Switch]]:
-    own, found = net.switch[net.switch.et == BRANCH_TABLES[table][0]], defaultdict(list)
-    for element, bus, closed, is_marked in zip(
-        own.element.tolist(),
-        own.bus.tolist(),
-        own.closed.tolist(),
-        flags(own, "switchable").tolist(),
+    switches, found = net.switch, defaultdict(list)
+    for code, element, bus, closed, is_marked in zip(
+        texts(switches, "et"),
+        switches.element.tolist(),
+        switches.bus.tolist(),
+        switches.closed.tolist(),
+        flags(switches, "switchable").tolist(),
         strict=True,
     ):
-        found[element].append(_Switch(bus, bool(closed), is_marked))
+        if code == BRANCH_TABLES[table][0]:
+            found[element].append(_Switch(bus, bool(closed), is_marked))
     return found
 
 

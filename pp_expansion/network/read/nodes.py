@@ -12,7 +12,16 @@ from pandapower.control.controller.shunt_control import DiscreteShuntController
 from pp_expansion.core.errors import Faults
 from pp_expansion.model.records import ANY_PU, NODE
 from pp_expansion.model.topology import Graph
-from pp_expansion.network.read.columns import active, cell, flags, numbers, texts, voltage_limits
+from pp_expansion.network.read.columns import (
+    active,
+    cell,
+    flags,
+    numbers,
+    records,
+    rows_where,
+    texts,
+    voltage_limits,
+)
 from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.options import option, reactive_limits
 
@@ -23,8 +32,11 @@ def fuse_buses(net: pandapowerNet, kept_apart: np.ndarray) -> list[list[int]]:
     """Return the buses of each node. The masked switches fuse nothing."""
     buses = np.sort(net.bus.index.to_numpy(np.int64)[flags(net.bus, "in_service")])
     switches = net.switch
-    fusing = (switches.et == "b") & flags(switches, "closed") & (numbers(switches, "z_ohm", 0) <= 0)
-    pairs = switches.loc[fusing & ~kept_apart, ["bus", "element"]].to_numpy(dtype=int)
+    is_coupler = np.array(texts(switches, "et"), str) == "b"
+    fusing = is_coupler & flags(switches, "closed") & (numbers(switches, "z_ohm", 0) <= 0) & ~kept_apart
+    if not fusing.any():
+        return [[bus] for bus in buses.tolist()]
+    pairs = switches.loc[fusing, ["bus", "element"]].to_numpy(dtype=int)
     is_live = np.isin(pairs, buses)
     labels = Graph(np.searchsorted(buses, pairs), len(buses)).groups(is_live[:, 0] & is_live[:, 1])
     groups: dict[int, list[int]] = {}
@@ -58,15 +70,15 @@ def read_nodes(
     # A bus that a plan has added lies inside a regulator or a station.
     nodes["is_inner"][at] = ~np.isin(texts(net.bus, "expansion_kind"), "")[live]
     stepped = [one.controller.shunt_index for one in controllers.obeyed(DiscreteShuntController)]
-    shunts = net.shunt[active(net, "shunt") & ~net.shunt.index.isin(stepped)]
-    for index, shunt in zip(shunts.index, shunts.to_dict("records"), strict=True):
+    shunts = rows_where(net.shunt, active(net, "shunt") & ~net.shunt.index.isin(stepped))
+    for index, shunt in zip(shunts.index, records(shunts), strict=True):
         if (power := shunt_power(net, shunt)) is None:
             message = "step_dependency_table is True, but shunt_characteristic_table has no row for its step."
             faults.add("shunt", index, message)
         else:
             add_admittance(nodes, node_of[shunt["bus"]], power.conjugate())
     for table in ("ward", "xward"):
-        for ward in net[table][active(net, table)].to_dict("records"):
+        for ward in records(rows_where(net[table], active(net, table))):
             add_admittance(nodes, node_of[ward["bus"]], complex(ward["pz_mw"], -ward["qz_mvar"]))
     _read_voltage_shares(net, nodes, node_of)
     _read_generators(net, nodes, node_of, faults)

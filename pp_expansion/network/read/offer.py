@@ -43,10 +43,9 @@ _DIGITS = 7
 
 def offer_stamp(net: pandapowerNet, horizon: Horizon | None) -> pd.DataFrame:
     """Return the table OFFER for a net that holds no plan."""
+    no_rows = pd.DataFrame()
     subjects: dict[str, list[Any]] = {
-        subject: [
-            numbers(net.get(table, pd.DataFrame()), name, 0.0) for table in tables for name in tables[table]
-        ]
+        subject: [numbers(net.get(table, no_rows), name, 0.0) for table in tables for name in tables[table]]
         for subject, tables in _COLUMNS.items()
     }
     subjects["the demand"].append(texts(net.load, GROUP))

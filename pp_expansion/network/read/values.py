@@ -89,7 +89,6 @@ def _wrong_cells(
 ) -> list[tuple[int, str]]:
     """Return the position of each, and what it must be."""
     values, is_no_number = _read(rows, column, allowed)
-    is_checked = is_used & ~is_no_number
     is_outside = (values < allowed.least) | (values > allowed.most)
     if allowed.is_flag:
         is_outside |= (values > 0) & (values < 1)
@@ -98,6 +97,9 @@ def _wrong_cells(
     is_huge = ~is_outside & (np.abs(values) > LARGEST)
     if allowed.is_limit:
         is_huge[:] = False
+    if not (is_no_number | is_outside | is_huge).any():
+        return []
+    is_checked = is_used & ~is_no_number
     findings = (
         (is_no_number, allowed.wanted if allowed.is_flag else NUMBER.wanted),
         (is_checked & is_outside, allowed.wanted),

@@ -40,7 +40,7 @@ def make_anchors(net: pandapowerNet, table: Table, frame: pd.DataFrame) -> list[
     anchors = []
     tags: dict[str, dict[int, object]] = {}
     taken: dict[str, set[object]] = {}
-    for cells in frame.to_dict("records"):
+    for cells in _pointing_cells(table, frame):
         parts = []
         for column in table.columns:
             target = referred_table(column, cells)
@@ -115,15 +115,21 @@ def _remedy(net: pandapowerNet, cell: _Anchored, holders: list[int]) -> str | No
 def _anchored(net: pandapowerNet, table: Table) -> Iterator[_Anchored]:
     frame = net[table.name]
     pointing = [column for column in table.columns if column.refers_to and column.name in frame]
-    naming = [str(column.refers_to).removeprefix("@") for column in pointing]
-    names = [name for name in (ANCHOR, *(column.name for column in pointing), *naming) if name in frame]
-    columns = {name: plain_cells(frame[name]) for name in names}
-    for at, row in enumerate(frame.index.tolist()):
-        cells = {name: column[at] for name, column in columns.items()}
+    for row, cells in zip(frame.index.tolist(), _pointing_cells(table, frame), strict=True):
         anchors = _parsed(cells.get(ANCHOR))
         for column in pointing:
             if is_whole(now := cells[column.name]) and (target := str(referred_table(column, cells))) in net:
                 yield _Anchored(row, column.name, target, int(now), *anchors.get(column.name, (None, "")))
+
+
+def _pointing_cells(table: Table, frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Yield of each row the anchor, and the cells that name an element or its table."""
+    pointing = [column for column in table.columns if column.refers_to]
+    naming = [str(column.refers_to).removeprefix("@") for column in pointing]
+    names = [name for name in (ANCHOR, *(column.name for column in pointing), *naming) if name in frame]
+    columns = {name: plain_cells(frame[name]) for name in names}
+    for at in range(len(frame)):
+        yield {name: column[at] for name, column in columns.items()}
 
 
 def _parsed(anchor: object) -> dict[str, tuple[int, str]]:

@@ -44,14 +44,16 @@ def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Fa
         faults.add(table.name, frame.index[frame.index.duplicated()][0], "the index is used twice.")
         return []
     missing = [column.name for column in table.columns if column.name not in frame and not column.is_later]
-    for name in frame.columns.difference([*table.names, ANCHOR]):
+    names = table.names
+    is_ours = frame.columns.isin([*names, ANCHOR])
+    for name in () if is_ours.all() else frame.columns.difference([*names, ANCHOR]):
         # Columns of the user's own are welcome, unless one looks like a misspelt column of ours.
         if hint := suggestion(name, missing):
             faults.add(table.name, None, f'unknown column "{name}".{hint}')
-    cells = {name: plain_cells(column) for name, column in frame.items() if name in table.names}
+    cells = {name: plain_cells(column) for name, column in frame.items() if name in names}
     wrong: dict[int, list[str]] = defaultdict(list)
     columns = [_read_column(net, column, cells, len(frame), wrong) for column in table.columns]
-    rows, names = [], table.names
+    rows = []
     for at, (index, *values) in enumerate(zip(frame.index.tolist(), *columns, strict=True)):
         if type(index) is not int and not is_whole(index):
             faults.add(table.name, index, "the index must be a whole number.")

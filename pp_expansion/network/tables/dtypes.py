@@ -1,7 +1,8 @@
-"""Gives a column that has grown its dtype back, or the nearest one that holds all its cells."""
+"""Gives columns their dtypes: those declared for a new table, and the old ones for a table that has grown."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,20 @@ import numpy as np
 import pandas as pd
 
 _EXACT_AS_FLOAT = 2**53
+_PLAIN = ("float64", "int64", "bool")
+
+
+def typed_table(
+    rows: Sequence[Sequence[Any]], dtypes: Mapping[str, str | None], index: pd.Index | None = None
+) -> pd.DataFrame:
+    """Return rows as a table with these columns. A dtype of None is left to pandas."""
+    index = pd.RangeIndex(len(rows)) if index is None else index
+    columns = {}
+    for at, (name, dtype) in enumerate(dtypes.items()):
+        cells = [row[at] for row in rows]
+        # An array is much quicker to make than a Series, but pandas would guess the dtype of one with objects.
+        columns[name] = np.array(cells, dtype) if dtype in _PLAIN else pd.Series(cells, index, dtype)
+    return pd.DataFrame(columns, index)
 
 
 def with_dtype(cells: pd.Series, dtype: Any) -> pd.Series:

@@ -14,7 +14,7 @@ from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.scalars import LARGEST, is_whole
 from pp_expansion.network.tables.anchors import check_anchors, make_anchors
 from pp_expansion.network.tables.cells import Row, check_rows
-from pp_expansion.network.tables.dtypes import with_dtype
+from pp_expansion.network.tables.dtypes import typed_table, with_dtype
 from pp_expansion.network.tables.schema import ANCHOR, Table
 from pp_expansion.network.tables.version import check_version, stamp_version
 
@@ -65,9 +65,8 @@ def add_row(net: pandapowerNet, table: Table, values: Mapping[str, Any]) -> int:
 def typed_frame(table: Table, rows: list[Row]) -> pd.DataFrame:
     """Return checked rows as a DataFrame with the declared dtypes."""
     index = pd.Index([row.index for row in rows], dtype="int64")
-    return pd.DataFrame(
-        {c.name: pd.Series([getattr(row, c.name) for row in rows], index, c.dtype) for c in table.columns}
-    )
+    dtypes = {column.name: column.dtype for column in table.columns}
+    return typed_table([[getattr(row, name) for name in dtypes] for row in rows], dtypes, index)
 
 
 def read_rows(net: pandapowerNet, table: Table, faults: Faults) -> list[Row]:

@@ -37,7 +37,7 @@ def tagged_tables(net: pandapowerNet) -> list[str]:
     return [
         name
         for name, rows in net.items()
-        if isinstance(rows, pd.DataFrame) and TAG in rows and rows[TAG].notna().any()
+        if isinstance(rows, pd.DataFrame) and len(rows) and TAG in rows and rows[TAG].notna().any()
     ]
 
 

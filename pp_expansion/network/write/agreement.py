@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_expansion.core.wording import DISAGREES
 from pp_expansion.flow.features import has_controllers
@@ -20,14 +20,15 @@ _NEAR_COLLAPSE_PU = 0.75
 """Below this, two sound power flows may differ."""
 
 
-def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: pd.DataFrame) -> str | None:
+def disagreement(study: Study, plan: Plan, cases: np.ndarray, checked: list[dict[str, Any]]) -> str | None:
     """Return a note on the first of these cases in which the two differ. `checked` has pandapower's row for each."""
     if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
         return None  # our flow goes through an element that is not in the net
     same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
     # Other breaches count in our verdict on a case, but are no matter of the power flow.
     has_verdicts = all(breach.kind == Limit.OUTAGE for breach in plan.breaches)
-    for outcome, row in zip(plan.outcomes[cases], checked.itertuples(), strict=True):
+    for outcome, cells in zip(plan.outcomes[cases], checked, strict=True):
+        row = SimpleNamespace(**cells)
         difference = _other_flow(outcome, row, same_pu)
         if has_verdicts and not difference:
             difference = _other_verdict(outcome, row, study.horizon.rules.three_phase)

@@ -34,23 +34,28 @@ def operation_table(study: Study, plan: Plan, check: Check) -> pd.DataFrame:
     powers = np.column_stack([infeeds["P"].sum(axis=1), plan.outcomes["loss"], infeeds["l"].sum(axis=1)])
     powers[plan.outcomes["collapsed"]] = np.nan
     powers[check.chosen] = np.column_stack([check.cases.import_mw, check.cases.loss_mw, check.squared_mva])
-    table = pd.DataFrame(powers, columns=["import_mw", "loss_mw", "squared_mva"])
+    import_mw, loss_mw, squared_mva = powers.T
     standing = problem.variants[problem.variants_built(plan.decision.units)[:, : problem.n_sources]]
     rates, loads = standing[problem.cases["stage"]], np.maximum(infeeds["l"], 1e-30)
     emitted = plan.dispatch.p @ np.array([device.co2_t_per_mwh for device in problem.devices])
     emitted += (rates["extra_co2"] * infeeds["P"]).sum(axis=1)
     items = np.array([device.cost_item for device in problem.devices], object)
-    prices = np.reshape([device.profile["price"] for device in problem.devices], (-1, len(table))).T
+    prices = np.reshape([device.profile["price"] for device in problem.devices], (-1, len(powers))).T
     is_dear = (items == "fuel") & (prices > np.maximum(problem.cases["energy_price"], 0)[:, None])
-    return table.assign(
-        year=problem.cases["year"],
-        hours=problem.cases["hours"],
-        substation_cost=table.squared_mva * np.average(rates["mva_price"], axis=1, weights=loads),
-        co2_t_per_h=problem.grid_co2 * table.import_mw + emitted,
-        curtailed_mw=0.0 - plan.dispatch.p @ (items == "curtailment"),
-        fuelled_mw=(plan.dispatch.p * is_dear).sum(axis=1),
-        dimmed_mw=plan.dispatch.p @ (items == FLEXIBILITY),
-        shed_mw=plan.dispatch.p @ (items == "load_shedding"),
+    return pd.DataFrame(
+        {
+            "import_mw": import_mw,
+            "loss_mw": loss_mw,
+            "squared_mva": squared_mva,
+            "year": problem.cases["year"],
+            "hours": problem.cases["hours"],
+            "substation_cost": squared_mva * np.average(rates["mva_price"], axis=1, weights=loads),
+            "co2_t_per_h": problem.grid_co2 * import_mw + emitted,
+            "curtailed_mw": 0.0 - plan.dispatch.p @ (items == "curtailment"),
+            "fuelled_mw": (plan.dispatch.p * is_dear).sum(axis=1),
+            "dimmed_mw": plan.dispatch.p @ (items == FLEXIBILITY),
+            "shed_mw": plan.dispatch.p @ (items == "load_shedding"),
+        }
     )
 
 
@@ -58,13 +63,14 @@ def yearly_costs(
     study: Study, plan: Plan, stages: StageNets, investments: pd.DataFrame, operation: pd.DataFrame
 ) -> pd.DataFrame:
     """Return the present cost of every year by component."""
-    horizon, problem, weights = study.horizon, study.problem, pd.Series(year_weights(study.horizon))
-    priced_at = pd.Series(study.priced_at)
-    shares = weights / weights.groupby(priced_at).transform("sum")
-    table = pd.DataFrame(0.0, weights.index, list(ITEMS))
-    for item, costs in _operating_costs(study, plan, operation).items():
-        at_year = np.bincount(problem.cases["year"] - horizon.years[0], costs)
-        table[item] = at_year[priced_at - horizon.years[0]] * shares
+    horizon, problem, first = study.horizon, study.problem, study.horizon.years[0]
+    weight_of = year_weights(horizon)
+    years, weights = np.array(list(weight_of), np.int64), np.array(list(weight_of.values()))
+    priced_at = np.array([study.priced_at[year] for year in weight_of]) - first
+    shares = _shares(weights, priced_at)
+    costs = {item: np.zeros(len(years)) for item in ITEMS}
+    for item, by_case in _operating_costs(study, plan, operation).items():
+        costs[item] = np.bincount(problem.cases["year"] - first, by_case)[priced_at] * shares
 
     if horizon.outage_price_per_mwh:
         hours = (
@@ -72,20 +78,25 @@ def yearly_costs(
             if plan.interruptions is None
             else plan.interruptions[:, 1]
         )
-        table["outages"] = [
-            own @ hours[stage_of(horizon, year)] for year, own in hourly_outage_costs(study).items()
-        ]
+        costs["outages"] = np.array(
+            [hourly @ hours[stage_of(horizon, year)] for year, hourly in hourly_outage_costs(study).items()]
+        )
 
-    stage = weights.index.map(lambda year: stage_of(horizon, year))
+    stage = np.array([stage_of(horizon, year) for year in weight_of])
     maintenance = (study.investments.maintenance_costs() * plan.decision.units).sum(axis=1)
     maintenance += study.investments.existing_maintenance_costs()
-    table["maintenance"] = maintenance[stage] * weights / weights.groupby(stage).transform("sum")
-    table["investment"] = investments.groupby("year").present_cost.sum().reindex(table.index, fill_value=0.0)
+    costs["maintenance"] = maintenance[stage] * _shares(weights, stage)
+    np.add.at(costs["investment"], investments.year.to_numpy() - first, investments.present_cost.to_numpy())
     for number, edge, _ in stages.changes():
         if not problem.edges["is_new"][edge]:
             year = problem.years[number]
-            table.loc[year, "switching"] += horizon.switching_cost * discount(horizon, year)
-    return table.assign(total=table.sum(axis=1, skipna=False)).rename_axis("year").reset_index()
+            costs["switching"][year - first] += horizon.switching_cost * discount(horizon, year)
+    return pd.DataFrame({"year": years, **costs, "total": sum(costs.values())})
+
+
+def _shares(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each year's share in the weight of its group of years."""
+    return weights / np.bincount(groups, weights)[groups]
 
 
 def by_stage(study: Study, yearly: pd.DataFrame) -> pd.DataFrame:
@@ -99,12 +110,12 @@ def _operating_costs(study: Study, plan: Plan, operation: pd.DataFrame) -> dict[
     """Return each case's present cost by component. CO2 is taken out of the prices that hold it."""
     problem, cases, co2_price = study.problem, study.problem.cases, study.problem.cases["co2_price"]
     hourly = {
-        "energy": (cases["energy_price"] - co2_price * problem.grid_co2) * operation.import_mw,
-        "losses": cases["loss_price"] * operation.loss_mw,
-        "substation": operation.substation_cost,
-        "co2": co2_price * operation.co2_t_per_h,
+        "energy": (cases["energy_price"] - co2_price * problem.grid_co2) * operation.import_mw.to_numpy(),
+        "losses": cases["loss_price"] * operation.loss_mw.to_numpy(),
+        "substation": operation.substation_cost.to_numpy(),
+        "co2": co2_price * operation.co2_t_per_h.to_numpy(),
     }
-    costs = {item: cases["weight"] * values.to_numpy() for item, values in hourly.items()}
+    costs = {item: cases["weight"] * values for item, values in hourly.items()}
     for device, p in zip(problem.devices, plan.dispatch.p.T, strict=True):
         price = device.profile["price"] - co2_price * device.co2_t_per_mwh
         hourly_cost = price * p + np.where(p > 0, device.cycling_prices[1], -device.cycling_prices[0]) * p

@@ -19,13 +19,20 @@ _PREFIXES = ("", "input_", "output_")
 
 def follow_replacements(net: pandapowerNet) -> None:
     """Point them at the net's replacements. Doing it twice changes nothing."""
+    if not _has_followers(net):
+        return
     for table in BRANCH_TABLES:
         _move(net, table, _to_the_end({old: new for new, old in _replaced(net[table]).items()}))
 
 
 def return_to_replaced(net: pandapowerNet, table: str, built: pd.Index) -> None:
     """Point them back from these rows, which are about to be taken out."""
-    _move(net, table, _to_the_end(_replaced(net[table].loc[built])))
+    if _has_followers(net):
+        _move(net, table, _to_the_end(_replaced(net[table].loc[built])))
+
+
+def _has_followers(net: pandapowerNet) -> bool:
+    return any(len(net.get(table, ())) for table in ("controller", "group"))
 
 
 def _replaced(rows: pd.DataFrame) -> dict[int, int]:

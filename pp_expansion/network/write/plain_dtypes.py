@@ -17,8 +17,10 @@ def use_plain_dtypes(net: pandapowerNet) -> None:
     """Change a checked net that is not the user's. No value changes, but an empty flag gets its default."""
     for table, pointing in BUS_COLUMNS.items():
         rows, plain = net[table], {}
+        if not len(rows):
+            continue
         ranges = {**SHORT_CIRCUIT.get(table, {}), **THREE_PHASE.get(table, {}), **POWER_FLOW[table]}
-        for column, dtype in rows.dtypes.items() if len(rows) else ():
+        for column, dtype in zip(rows.columns.tolist(), rows.dtypes.tolist(), strict=True):
             kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
             if column in pointing:
                 if kind not in "iu":

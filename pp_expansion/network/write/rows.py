@@ -45,7 +45,7 @@ def adding_rows(net: pandapowerNet) -> Iterator[None]:
 
 def _holds_users_data(net: pandapowerNet, table: str) -> bool:
     """Whether a table has rows, or further columns than pandapower gives it."""
-    return len(net[table]) > 0 or any(column not in _usual_columns(table) for column in net[table])
+    return len(net[table]) > 0 or not _usual_columns(table).keys() >= set(net[table].columns.tolist())
 
 
 @cache
@@ -60,9 +60,11 @@ def _loosen(table: pd.DataFrame, usual: dict[str, Any]) -> pd.DataFrame:
     for name, column in table.items():
         is_text = name == "profile" or (name in usual and pd.api.types.is_string_dtype(usual[name]))
         cells = column.to_numpy(float if column.dtype == np.float64 and not is_text else object)
-        if column.dtype not in (object, np.float64) and not _is_naive_date(column) and column.hasnans:
+        may_be_empty = column.dtype not in (object, np.float64) and not _is_never_empty(column.dtype)
+        if may_be_empty and not _is_naive_date(column) and column.hasnans:
             cells = np.where(column.notna(), cells, np.array(None))
-        columns[name] = pd.Series(cells, table.index, cells.dtype)
+        # pandas would guess the dtype of a plain array with objects.
+        columns[name] = pd.Series(cells, table.index, object) if cells.dtype == object else cells
     return pd.DataFrame(columns, table.index)
 
 

@@ -107,8 +107,12 @@ class StageNets:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
         return self._switched(copy.deepcopy(self._nets[stage]), stage)
 
+    def switched_net(self, stage: int) -> pandapowerNet:
+        """The same as a `working_copy`, which is not for the user."""
+        return self._switched(working_copy(self._nets[stage]), stage)
+
     def net(self, stage: int) -> pandapowerNet:
-        """The same, ready to `operate`. It shows one moment, and is no study to plan on from."""
+        """The `users_net`, ready to `operate`. It shows one moment, and is no study to plan on from."""
         net = self._corrected(self.users_net(stage), stage)
         for table in element_tables(net):
             if UNITS in net[table]:
@@ -118,7 +122,7 @@ class StageNets:
 
     def working_net(self, stage: int) -> pandapowerNet:
         """That as a `working_copy`, which is not for the user."""
-        net = self._corrected(self._switched(working_copy(self._nets[stage]), stage), stage)
+        net = self._corrected(self.switched_net(stage), stage)
         use_plain_dtypes(net)
         return net
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.study import Study
+from pp_expansion.network.tables.dtypes import typed_table
 from pp_expansion.network.write.costs import by_stage, yearly_costs
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check, scenario_labels
@@ -59,27 +60,23 @@ RESTORATION_COLUMNS = (
 def make_tables(
     study: Study, plan: Plan, stages: StageNets, check: Check, operation: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
-    problem, reported = study.problem, operation.iloc[check.chosen].reset_index(drop=True)
+    problem = study.problem
+    reported = {
+        name: operation[name].to_numpy()[check.chosen] for name in ("co2_t_per_h", "curtailed_mw", "shed_mw")
+    }
     switching = [(problem.years[stage], *element, closed) for stage, _, element, closed in stages.switching()]
-    investments = _frame("investments", _investments(study, stages))
+    investments = typed_table(_investments(study, stages), COLUMNS["investments"])
     yearly = yearly_costs(study, plan, stages, investments, operation)
     return {
         "investments": investments,
         "costs": by_stage(study, yearly),
         "yearly_costs": yearly,
-        "switching": _frame("switching", switching),
-        "dispatch": _frame("dispatch", _dispatch(study, plan, stages)),
-        "validation": check.cases.join(reported[["co2_t_per_h", "curtailed_mw", "shed_mw"]]),
+        "switching": typed_table(switching, COLUMNS["switching"]),
+        "dispatch": typed_table(_dispatch(study, plan, stages), COLUMNS["dispatch"]),
+        "validation": check.cases.assign(**reported),
         "violations": check.violations,
-        "restorations": pd.DataFrame(columns=list(RESTORATION_COLUMNS)),
+        "restorations": pd.DataFrame([], columns=list(RESTORATION_COLUMNS)),
     }
-
-
-def _frame(name: str, rows: list[tuple]) -> pd.DataFrame:
-    dtypes = COLUMNS[name]
-    return pd.DataFrame(rows, columns=list(dtypes)).astype(
-        {column: dtype for column, dtype in dtypes.items() if dtype}
-    )
 
 
 def _investments(study: Study, stages: StageNets) -> list[tuple]:

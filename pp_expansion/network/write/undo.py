@@ -29,7 +29,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
     log, tables = [], {}
     for name in element_tables(net):
         before, after = net[name], planned[name]
-        if before.equals(after):
+        if _are_equal(before, after):
             continue
         tables[name] = after = after.copy()
         history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
@@ -45,6 +45,11 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
     follow_replacements(net)
     net[UNDO] = pd.DataFrame(log, columns=["table", "column", "dtype"])
     net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
+
+
+def _are_equal(before: pd.DataFrame, after: pd.DataFrame) -> bool:
+    """Most tables have no rows, and a plan does nothing to a table that it leaves without."""
+    return not (len(before) or len(after)) or before.equals(after)
 
 
 @uninterrupted()
@@ -99,8 +104,9 @@ def _outer_buses(net: pandapowerNet) -> dict[int, int]:
 
 def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
     old: dict[Any, dict[str, Any]] = {}
-    for column in before:
-        was, now = before[column], after[column].iloc[: len(before)]
+    old_rows = after.iloc[: len(before)]
+    for column, was in before.items():
+        now = old_rows[column]
         if was.equals(now):
             continue
         for index, one, other in zip(before.index, was.tolist(), now.tolist(), strict=True):

@@ -173,13 +173,12 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
             rows.append(
                 {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
             )
-    table = pd.DataFrame(rows)
     return Check(
         chosen,
-        table,
+        pd.DataFrame(rows),
         pd.DataFrame(violations, columns=VIOLATION_COLUMNS),
         squared[chosen],
-        disagreement(study, plan, chosen, table),
+        disagreement(study, plan, chosen, rows),
         sorted(notes),
     )
 

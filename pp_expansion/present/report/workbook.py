@@ -64,9 +64,9 @@ def workbook_bytes(result: Result) -> bytes:
 def _sheet_sized(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Split a table by rows and by columns. Each part repeats the first column."""
     for first in range(1, max(frame.shape[1], 2), _COLUMNS_PER_SHEET - 1):
-        columns = [0, *range(first, first + _COLUMNS_PER_SHEET - 1)]
+        columns = [0, *range(first, min(first + _COLUMNS_PER_SHEET - 1, frame.shape[1]))]
         for start in range(0, max(len(frame), 1), _ROWS_PER_SHEET):
-            yield frame.iloc[start : start + _ROWS_PER_SHEET, [at for at in columns if at < frame.shape[1]]]
+            yield frame.iloc[start : start + _ROWS_PER_SHEET, columns]
 
 
 def _summary(result: Result) -> pd.DataFrame:
