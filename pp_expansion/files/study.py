@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import difflib
 import os
 import warnings
@@ -31,6 +30,7 @@ from pp_expansion.network.tables.losses import toolbox_notes
 from pp_expansion.network.tables.rows import read_rows, typed_frame
 from pp_expansion.network.tables.schema import ANCHOR, TAG, Table
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
+from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 
 NETWORK = "network.json"
@@ -100,7 +100,7 @@ def write_study(
     check_version(net)
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
-    folder, faults, net = Path(folder), Faults(), copy.deepcopy(net)
+    folder, faults, net = Path(folder), Faults(), deep_copy(net)
     clear_plan(net)
     for note in toolbox_notes(net, input_tables()):
         warnings.warn(note, stacklevel=2)
@@ -124,7 +124,7 @@ def write_study(
 
 def update_tables(net: pandapowerNet, folder: Path, names: Collection[str]) -> None:
     """Write a net that was read from a study back into it, with these of its tables. No other file is touched."""
-    faults, net = Faults(), copy.deepcopy(net)
+    faults, net = Faults(), deep_copy(net)
     paths, options = (
         _find_tables(folder, faults),
         read_settings(folder / SETTINGS, _table_names(), faults).files,

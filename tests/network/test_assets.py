@@ -193,7 +193,8 @@ def test_capacitor_steps_follow_the_scenario_and_modules_the_stages():
     ppe.set_forecast(net, "load", 0, 2035, 4.0, 3.0)
     ppe.create_candidate_capacitor(net, 1, 1.0, 100, max_units=5, site_cost=50)
     scenarios = pd.DataFrame({"hours": [4000, 4000], "load": [1, 0.3]})
-    result = plan(net, ppe.Horizon([2030, 2035], 2040, 0.1, loss_price_per_mwh=100, scenarios=scenarios))
+    horizon = ppe.Horizon([2030, 2035], 2040, 0.1, loss_price_per_mwh=100, scenarios=scenarios)
+    result = plan(net, horizon, gap=1e-4)
     assert built(result) == [(2030, "capacitor", 0, 1), (2035, "capacitor", 0, 2)]
     assert list(result.investments.cost) == [150, 200]
     assert [result.net(year, s).shunt.step.sum() for year in (2030, 2035) for s in (0, 1)] == [1, 0, 3, 1]

@@ -16,6 +16,8 @@ from pandapower.toolbox import reindex_elements
 import pp_expansion as ppe
 
 SAMPLES = Path(__file__).parents[1] / "samples"
+QUICKLY = {"method": "milp", "gap": 0.02}
+"""For `every_kind`, where the search takes twice as long to the same plan."""
 
 
 def assert_same_net(one, other):
@@ -48,7 +50,7 @@ def every_kind():
 def planned():
     net, horizon = every_kind()
     before = copy.deepcopy(net)
-    return before, net, horizon, plan(net, horizon, gap=0.02)
+    return before, net, horizon, plan(net, horizon, **QUICKLY)
 
 
 def test_assets_become_marked_rows_and_demand_stays(planned):
@@ -78,7 +80,7 @@ def test_clear_plan_restores_the_net_exactly(planned):
 def test_planning_twice_gives_the_same_net(planned):
     _, net, horizon, _ = planned
     again = copy.deepcopy(net)
-    plan(again, horizon, gap=0.02)
+    plan(again, horizon, **QUICKLY)
     assert_same_net(again, net)
 
 
@@ -100,7 +102,7 @@ def test_a_stored_net_can_be_cleared_and_planned_again(planned, tmp_path, suffix
     path = str(tmp_path / f"net.{'xlsx' if suffix == 'excel' else suffix}")
     getattr(pp, f"to_{suffix}")(copy.deepcopy(net), path)
     loaded = getattr(pp, f"from_{suffix}")(path)
-    assert built(plan(loaded, horizon, gap=0.02)) == built(result)
+    assert built(plan(loaded, horizon, **QUICKLY)) == built(result)
     ppe.clear_plan(loaded)
     for table in ("bus", "line", "trafo", "switch", "load", "sgen"):
         assert list(loaded[table].index) == list(before[table].index)
@@ -143,10 +145,10 @@ def test_a_failed_plan_leaves_the_net_as_it_was(planned):
     _, net, horizon, _ = planned
     trial = copy.deepcopy(net)
     with pytest.raises(ppe.PlanningInfeasible):
-        plan(trial, dataclasses.replace(horizon, load_growth=0.3))
+        plan(trial, dataclasses.replace(horizon, load_growth=0.3), **QUICKLY)
     with pytest.raises(ppe.InvalidInput):
         plan(trial, horizon, candidates=["lines"])
-    plan(trial, horizon, inplace=False, gap=0.02)
+    plan(trial, horizon, inplace=False, **QUICKLY)
     assert_same_net(trial, net)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import inspect
 import json
@@ -27,6 +26,7 @@ from pp_expansion.files.exact import encode_table, encode_value
 from pp_expansion.files.inverters import encode_models
 from pp_expansion.files.settings import changed_rules
 from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.present.folder import load_result, read_manifest
 from pp_expansion.study.planning import plan
@@ -59,7 +59,7 @@ def fingerprint(net: pandapowerNet, horizon: Horizon, options: dict[str, Any]) -
     if any(callable(value) for value in options.values()):
         # What a function does cannot be compared with what it did.
         return uuid.uuid4().hex
-    net = copy.deepcopy(net)
+    net = deep_copy(net)
     clear_plan(net)
     if (is_obeyed := obeyed(net)).any():
         # In its table a controller counts by its text, which leaves out its settings.

@@ -22,7 +22,7 @@ from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.standing import UNITS, standing_of
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.version import SNAPSHOT
-from pp_expansion.network.write.copies import working_copy
+from pp_expansion.network.write.copies import deep_copy, working_copy
 from pp_expansion.network.write.followers import follow_replacements
 from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
 from pp_expansion.network.write.rows import adding_rows
@@ -105,7 +105,7 @@ class StageNets:
 
     def users_net(self, stage: int) -> pandapowerNet:
         """Return a copy with the stage's assets and switch states, and the user's own demand."""
-        return self._switched(copy.deepcopy(self._nets[stage]), stage)
+        return self._switched(deep_copy(self._nets[stage]), stage)
 
     def switched_net(self, stage: int) -> pandapowerNet:
         """The same as a `working_copy`, which is not for the user."""

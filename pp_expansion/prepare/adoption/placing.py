@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -19,6 +18,7 @@ from pp_expansion.network.read.checks import check_tables
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
+from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.adoption.homes import Buses, find_homes, owners
 from pp_expansion.prepare.adoption.shares import DEVICES, PV, Shares, read_shares, yearly_shares
@@ -172,7 +172,7 @@ def _check_horizon(horizon: Horizon, devices: Collection[str], sized: Collection
 
 def _without_devices(net: pandapowerNet) -> pandapowerNet:
     """Return a copy without a plan or earlier devices. Their forecasts can be found only if none is stale."""
-    today, faults = copy.deepcopy(net), Faults()
+    today, faults = deep_copy(net), Faults()
     clear_plan(today)
     check_tables(today, ("bus", "load", "asymmetric_load", "sgen"), faults)
     read_rows(today, FORECAST, faults)

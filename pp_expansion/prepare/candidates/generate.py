@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -22,6 +21,7 @@ from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.offer import OFFER, offer_stamp
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
+from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.backup import Backup
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -124,7 +124,7 @@ def renew_offer(
     sites = list(sites) if isinstance(sites, Iterable) else [sites]
     allowed = _check_arguments(horizon, measures, detour_factor, sites)
     types = read_catalogue(catalogue)
-    own = copy.deepcopy(net)
+    own = deep_copy(net)
     clear_plan(own)
     drop_generated(own)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
 from pp_expansion.network.write.rules import judge_rise
@@ -120,7 +120,7 @@ def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
     Its own taps and setpoints move as they do in the plan, and from there as its controllers have them.
     """
     study = solution_of(result).study
-    net, scenarios = copy.deepcopy(study.net), study.demand.scenarios
+    net, scenarios = deep_copy(study.net), study.demand.scenarios
     position = scenarios.index.get_loc(scenario)
     study.demand.write(net, year, position)
     if study.demand.customers:
@@ -141,7 +141,7 @@ def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
                 set_cell(net[table], index, column, value)
     if not obeyed(net).any():
         return _solve(result, net, year, scenario)
-    if (flow := _solve(result, copy.deepcopy(net), year, scenario)).converged:
+    if (flow := _solve(result, deep_copy(net), year, scenario)).converged:
         return flow
     net.controller["in_service"] = False
     return replace(_solve(result, net, year, scenario), settled=False)
