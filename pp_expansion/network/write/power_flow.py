@@ -95,26 +95,26 @@ def solve_in_phases(net: pp.pandapowerNet) -> pp.pandapowerNet | None:
     runpp_3ph passes over storage, motors and wards, and over loads and generators whose type is neither wye nor
     delta. In the copy they all count, as balanced.
     """
-    own = working_copy(net)
-    own["user_pf_options"] = {}
-    own["switch"] = with_z_ohm(own.switch)
+    copied = working_copy(net)
+    copied["user_pf_options"] = {}
+    copied["switch"] = with_z_ohm(copied.switch)
     for table in ("storage", "motor", "ward"):
-        if (is_active := active(own, table)).any():
+        if (is_active := active(copied, table)).any():
             power = (
-                own[table][["ps_mw", "qs_mvar"]]
+                copied[table][["ps_mw", "qs_mvar"]]
                 if table == "ward"
                 else net[f"res_{table}"][["p_mw", "q_mvar"]]
             )
-            with adding_rows(own):
+            with adding_rows(copied):
                 pp.create_loads(
-                    own, own[table].bus[is_active].to_numpy(), *power[is_active].fillna(0).to_numpy().T
+                    copied, copied[table].bus[is_active].to_numpy(), *power[is_active].fillna(0).to_numpy().T
                 )
     for table in ("load", "sgen", *ASYMMETRIC):
-        own[table]["type"] = np.where(np.isin(texts(own[table], "type"), "delta"), "delta", "wye")
+        copied[table]["type"] = np.where(np.isin(texts(copied[table], "type"), "delta"), "delta", "wye")
     try:
         with warnings.catch_warnings(action="ignore"):
-            pp.runpp_3ph(own, numba=False, max_iteration=_MOST_CONTROL_STEPS)
+            pp.runpp_3ph(copied, numba=False, max_iteration=_MOST_CONTROL_STEPS)
     except (pp.LoadflowNotConverged, np.linalg.LinAlgError):
         return None
-    is_solved = own.res_bus_3ph.vm_a_pu.reindex(net.bus.index).notna() | net.res_bus.vm_pu.isna()
-    return own if is_solved.all() else None
+    is_solved = copied.res_bus_3ph.vm_a_pu.reindex(net.bus.index).notna() | net.res_bus.vm_pu.isna()
+    return copied if is_solved.all() else None

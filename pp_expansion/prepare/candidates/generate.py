@@ -124,13 +124,13 @@ def renew_offer(
     sites = list(sites) if isinstance(sites, Iterable) else [sites]
     allowed = _check_arguments(horizon, measures, detour_factor, sites)
     types = read_catalogue(catalogue)
-    own = deep_copy(net)
-    clear_plan(own)
-    drop_generated(own)
+    copied = deep_copy(net)
+    clear_plan(copied)
+    drop_generated(copied)
 
-    need = read_need(own, horizon, [] if streets is None else read_streets(streets), detour_factor)
-    offer = _Offer(need, Stock(own, types), allowed, sites)
-    rests_on_settings = offer.write(own, horizon, widenings)
+    need = read_need(copied, horizon, [] if streets is None else read_streets(streets), detour_factor)
+    offer = _Offer(need, Stock(copied, types), allowed, sites)
+    rests_on_settings = offer.write(copied, horizon, widenings)
     shortfall = _shortfall(need.tree, offer.reference, offer.weakened)
     if shortfall and not rests_on_settings:
         warn(shortfall)
@@ -145,10 +145,10 @@ def renew_offer(
 
     with uninterrupted():
         clear_plan(net)
-        net.update({name: own[name] for name in _CHANGED if name in own})
+        net.update({name: copied[name] for name in _CHANGED if name in copied})
         net[OFFER] = offer_stamp(net, horizon)
         for table, name in sorted(used_types(offer.jobs)):
-            net.std_types.setdefault(table, {}).setdefault(name, own.std_types[table][name])
+            net.std_types.setdefault(table, {}).setdefault(name, copied.std_types[table][name])
     return _summary(offer.jobs)
 
 
