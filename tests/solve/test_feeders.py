@@ -1,0 +1,104 @@
+"""The proof over whole feeders against enumeration."""
+
+import functools
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from feeders import OFFERS, SHARES, enumerated_study, features_of
+from grids import feeder, one_year, two_bus_loss_mw
+
+from pp_expansion.core import meter
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve.feeders import fitting, proof, stage
+from pp_expansion.solve.run import Run, Settings
+
+SEEDS, QUICK_SEEDS = range(300), range(10)
+MOST_WORK = 300_000
+
+
+def proven(problem, start):
+    """Return the run after a proof that knows only this plan."""
+    run = Run(problem, Settings(gap=1e-4))
+    run.offer(run.flow.run(start.decision, start.dispatch))
+    assert run.has_plan
+    with suppress(meter.Stopped), meter.until(math.inf, MOST_WORK):
+        proof.FeederProof(run, fitting.layout_of(problem)).prove()
+    return run
+
+
+@functools.cache
+def proven_from_a_dear_plan(seed):
+    study = enumerated_study(seed)
+    return proven(study.problem, study.dear)
+
+
+def assert_bound_holds(run, plan):
+    assert -math.inf < run.bound <= plan.cost + 1e-7 * abs(plan.cost) + 1e-4
+
+
+def without_room(problem, plan):
+    """Move each node's voltage limits, and the rating of all that is loaded, to where the plan just keeps them."""
+    nodes, limits = problem.nodes.copy(), problem.limits.copy()
+    is_fed = np.isfinite(plan.v).any(axis=0) & ~problem.is_infeed
+    nodes["v_min"][is_fed] = np.nanmin(plan.v[:, is_fed], axis=0) - 1e-9
+    nodes["v_max"][is_fed] = np.nanmax(plan.v[:, is_fed], axis=0) + 1e-9
+
+    standing = problem.variants_built(plan.decision.units)[problem.cases["stage"]]
+    loadings = np.zeros(len(problem.variants))
+    np.maximum.at(loadings, standing, plan.flows["loading"])
+    for variant, loading in zip(problem.variants, loadings, strict=True):
+        if loading > 0.01:
+            limits["terms"][variant["first_limit"] : variant["stop_limit"]] /= (loading + 1e-8) ** 2
+    return replace(problem, nodes=nodes, limits=limits)
+
+
+def test_every_feature_occurs():
+    assert set().union(*map(features_of, SEEDS)) == {*SHARES, *OFFERS}
+
+
+@pytest.mark.quick_for(seed=QUICK_SEEDS)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_bound_is_never_above_the_optimum(seed):
+    assert_bound_holds(proven_from_a_dear_plan(seed), enumerated_study(seed).cheapest)
+
+
+@pytest.mark.quick_for(seed=QUICK_SEEDS)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_plan_that_meets_all_its_limits_is_not_lost(seed):
+    """Any range of power or voltage that is too narrow rules it out."""
+    study = enumerated_study(seed)
+    run = proven(without_room(study.problem, study.cheapest), study.cheapest)
+    assert_bound_holds(run, study.cheapest)
+
+
+@pytest.mark.quick_for(seed=QUICK_SEEDS[:4])
+@pytest.mark.parametrize("seed", SEEDS[:100])
+def test_the_bound_holds_when_labels_are_merged(seed, monkeypatch):
+    monkeypatch.setattr(stage, "FIRST_LABELS", 2, raising=False)
+    monkeypatch.setattr(proof, "FIRST_CAP", 2, raising=False)
+    study = enumerated_study(seed)
+    assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
+
+
+@pytest.mark.quick_for(seeds=[QUICK_SEEDS])
+@pytest.mark.parametrize("seeds", [QUICK_SEEDS, SEEDS], ids=["few", "all"])
+def test_the_optimum_is_usually_found_and_nearly_proven(seeds):
+    """Both are measured in what the optimum saves on the dear plan, since energy can dwarf all other costs."""
+    excesses, gaps = [], []
+    for seed in seeds:
+        study, run = enumerated_study(seed), proven_from_a_dear_plan(seed)
+        saving = study.dear.cost - study.cheapest.cost
+        excesses.append((run.best.cost - study.cheapest.cost) / saving)
+        gaps.append((study.cheapest.cost - run.bound) / saving)
+    assert np.quantile(excesses, 0.8) < 1e-3
+    assert np.median(gaps) < 0.02
+
+
+def test_a_grid_of_busbars_alone_is_proven():
+    problem = read_problem(feeder([4.0]), one_year(loss_price_per_mwh=80)).problem
+    run = Run(problem)
+    run = proven(problem, run.evaluate(run.untouched()))
+    assert run.bound == pytest.approx(80 * 8760 * two_bus_loss_mw(4.0), rel=1e-4)
