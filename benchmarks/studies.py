@@ -9,6 +9,7 @@ from pathlib import Path
 import pandapower.networks as pn
 import pandas as pd
 from adoption import adopt
+from busbars import fed_at_busbars
 from grid182 import grid182
 from pandapower.toolbox import drop_buses
 from region import region
@@ -128,6 +129,10 @@ def adopting(name):
     return net, horizon
 
 
+def busbars(name, *options):
+    return fed_at_busbars(public_net(name), *options, as_one_busbar=name.startswith("1-MV"))
+
+
 def case33bw():
     net = pn.case33bw()
     net.line["switchable"] = True
@@ -201,6 +206,17 @@ STUDIES = {
     **{
         f"levels:{name}": Study(functools.partial(generated, name, LOAD_LEVELS), gap=0.01)
         for name in ("mv_oberrhein", "1-MV-rural--2-sw", "1-MV-semiurb--2-sw")
+    },
+    **{
+        f"busbars:{name}": Study(functools.partial(busbars, *options), None, best_known, gap)
+        for name, options, best_known, gap in (
+            ("oberrhein", ["mv_oberrhein", 0.04, 0.95], 93_359, 0.02),
+            ("oberrhein_losses", ["mv_oberrhein", 0.04, 0.95, 20], 2_515_340, 0.02),
+            ("comm", ["1-MV-comm--2-sw", 0.05, 0.96], 110_941, 0.02),
+            ("semiurb", ["1-MV-semiurb--2-sw", 0.06, 0.97], 718_229, 0.02),
+            ("rural", ["1-MV-rural--2-sw", 0.05, 0.95], 354_692, 0.02),
+            ("town", ["lv_schutterwald", 0.07, 0.92], 7_924, 0.05),
+        )
     },
     "uptake": Study(uptake),
     "uptake_n1": Study(functools.partial(uptake, n_minus_1=True)),
