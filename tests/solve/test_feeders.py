@@ -97,6 +97,15 @@ def test_the_optimum_is_usually_found_and_nearly_proven(seeds):
     assert np.median(gaps) < 0.02
 
 
+def test_rounding_in_an_inverters_power_rules_out_no_feeder():
+    study = enumerated_study(445)
+    profiles = study.problem.profiles.copy()
+    profiles["p_min"] = profiles["p_max"] + 1e-15
+    problem = replace(study.problem, devices=study.problem.devices_with(profiles))
+    assert problem.devices
+    assert_bound_holds(proven(problem, study.dear), study.cheapest)
+
+
 def test_a_grid_of_busbars_alone_is_proven():
     problem = read_problem(feeder([4.0]), one_year(loss_price_per_mwh=80)).problem
     run = Run(problem)
