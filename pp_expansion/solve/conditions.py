@@ -68,6 +68,10 @@ def quick_coarse_grid(engine: Engine) -> bool:
     return engine.sizes.coarse <= QUICKLY_RELAXED
 
 
+def feeders_fit(engine: Engine) -> bool:
+    return no_outages(engine) and large(engine) and engine.sizes.feeders is not None
+
+
 def few_rings(engine: Engine) -> bool:
     return engine.sizes.open_points is not None
 
@@ -109,6 +113,10 @@ def ordinary_branches(engine: Engine) -> bool:
 
 def soon(engine: Proving, standing: Standing) -> bool:
     return standing.has_head_start and engine.run.best is not None
+
+
+def soon_with_plan(engine: Proving, standing: Standing) -> bool:
+    return standing.has_head_start and plan(engine)
 
 
 def once_calm(engine: Proving, standing: Standing) -> bool:

@@ -13,6 +13,7 @@ from pp_expansion.solve.bounds.coarse import CoarseRelaxation
 from pp_expansion.solve.bounds.cuts.proof import CutProof
 from pp_expansion.solve.bounds.proof import Proof
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
+from pp_expansion.solve.feeders.proof import FeederProof
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.run import Run, total_bound
@@ -61,6 +62,10 @@ class Proving:
         assert self.sizes.open_points is not None
         self._has_used_open_points = True
         Stagewise(self.run, self.sizes.open_points.close, least_share=0.05).prove()
+
+    def prove_by_feeders(self) -> None:
+        assert self.sizes.feeders is not None
+        FeederProof(self.run, self.sizes.feeders).prove()
 
     def prove_by_stages(self) -> None:
         Stagewise(self.run, close_by_milp, least_share=0.3).prove()

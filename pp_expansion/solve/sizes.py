@@ -14,6 +14,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.solve.bounds.open_points import OpenPoints
 from pp_expansion.solve.bounds.proof import model_size
+from pp_expansion.solve.feeders.network import Network, network_of
 from pp_expansion.solve.formulation.scope import Scope
 
 # Sizes of models, as model_size counts them.
@@ -81,6 +82,12 @@ class Sizes:
             groups = CoarseGrid.of(problem, ActiveCases(problem, 1, for_bound=True)).groups
         size = model_size(problem, Scope.whole(problem), groups)
         return size if _COARSER * size <= self.whole else math.inf
+
+    @cached_property
+    def feeders(self) -> Network | None:
+        """The grid as the master over feeders needs it, if that can take the Problem."""
+        with meter.uncounted():
+            return network_of(self._problem)
 
     @cached_property
     def open_points(self) -> OpenPoints | None:

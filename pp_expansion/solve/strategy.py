@@ -107,6 +107,7 @@ _AUTO = (
     _proof("quick bound", Proving.prove_quickly, when.soon, when.no_outages, when.large),
     _proof("lossless check", Proving.check_capacity, when.soon, when.no_outages, when.large, when.no_plan),
     _proof("coarse relaxation", Proving.relax_coarsely, when.soon, when.no_outages, when.quick_coarse_grid),
+    _proof("whole feeders", Proving.prove_by_feeders, when.soon_with_plan, when.plan, when.feeders_fit),
     _proof("open points", Proving.prove_by_open_points, when.once_calm, when.no_outages, when.plan, when.few_rings),
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help, when.slow_relaxation),
     _proof("conic relaxation", Proving.relax, when.once_calm, when.no_outages, when.relaxing_helps),
@@ -120,6 +121,7 @@ _AUTO = (
 _ONLY_PROVING = (
     Proving.prove_quickly,
     Proving.check_capacity,
+    Proving.prove_by_feeders,
     Proving.prove_by_open_points,
     Proving.relax,
     Proving.prove_by_stages,

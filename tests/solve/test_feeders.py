@@ -12,7 +12,7 @@ from grids import feeder, one_year, two_bus_loss_mw
 
 from pp_expansion.core import meter
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.feeders import fitting, proof, stage
+from pp_expansion.solve.feeders import network, proof, stage
 from pp_expansion.solve.run import Run, Settings
 
 SEEDS, QUICK_SEEDS = range(300), range(10)
@@ -25,7 +25,7 @@ def proven(problem, start):
     run.offer(run.flow.run(start.decision, start.dispatch))
     assert run.has_plan
     with suppress(meter.Stopped), meter.until(math.inf, MOST_WORK):
-        proof.FeederProof(run, fitting.layout_of(problem)).prove()
+        proof.FeederProof(run, network.network_of(problem)).prove()
     return run
 
 
@@ -77,8 +77,8 @@ def test_a_plan_that_meets_all_its_limits_is_not_lost(seed):
 @pytest.mark.quick_for(seed=QUICK_SEEDS[:4])
 @pytest.mark.parametrize("seed", SEEDS[:100])
 def test_the_bound_holds_when_labels_are_merged(seed, monkeypatch):
-    monkeypatch.setattr(stage, "FIRST_LABELS", 2, raising=False)
-    monkeypatch.setattr(proof, "FIRST_CAP", 2, raising=False)
+    monkeypatch.setattr(stage, "FIRST_LABELS", 2)
+    monkeypatch.setattr(proof, "FIRST_CAP", 2)
     study = enumerated_study(seed)
     assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
 

@@ -1,0 +1,69 @@
+"""The variants of a Problem as the pricing sees them, from either end."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import current_limits, tap_ranges
+from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.solve.feeders.data import CIRCUIT
+
+SLACK = 100 * FEASIBLE
+"""By so much every limit is widened, so that no rounding loses a plan which the evaluator lets pass."""
+_NO_LIMIT = 1e6
+
+
+def circuits_of(problem: Problem) -> np.ndarray:
+    """Return the CIRCUIT of each choice."""
+    circuits = np.zeros((len(problem.variants), 2), CIRCUIT)
+    for sender in (0, 1):
+        circuits[:, sender] = _circuits(problem, sender)
+    return circuits.ravel()
+
+
+def _circuits(problem: Problem, sender: int) -> np.ndarray:
+    variants, receiver = problem.variants, 1 - sender
+    circuits, taps = np.zeros(len(variants), CIRCUIT), tap_ranges(variants).T
+    circuits["r"], circuits["x"] = variants["r"], variants["x"]
+    circuits["g_send"], circuits["b_send"] = variants["g"][:, sender], variants["b"][:, sender]
+    circuits["g_receive"], circuits["b_receive"] = variants["g"][:, receiver], variants["b"][:, receiver]
+    ratios = [
+        variants["ratio"][:, end, None] * np.where(variants["tap_end"][:, None] == end, taps, 1.0)
+        for end in (0, 1)
+    ]
+    circuits["send"], circuits["receive"] = 1 / ratios[sender][:, ::-1], ratios[receiver]
+    circuits["is_plain"] = np.all((circuits["send"] == 1) & (circuits["receive"] == 1), axis=1)
+
+    nodes = problem.nodes[problem.edges["ends"][problem.edge_of_variant]]
+    w_high = nodes["v_max"][:, sender] * circuits["send"][:, 1]
+    u_high = nodes["v_max"][:, receiver] / circuits["receive"][:, 0]
+    w_low = nodes["v_min"][:, sender] * circuits["send"][:, 0]
+    u_low = nodes["v_min"][:, receiver] / circuits["receive"][:, 1]
+    circuits["least_u"] = u_low * (1 - SLACK)
+    circuits["most_stray"] = np.maximum(w_high - w_low, u_high - u_low) / 2
+    most_current = current_limits(problem.limits, variants, np.full(len(variants), sender), w_high)
+    circuits["most_current"] = np.minimum(most_current * (1 + SLACK), _NO_LIMIT)
+    _add_tightest_limits(problem, circuits, sender, taps[:, 1])
+    return circuits
+
+
+def _add_tightest_limits(problem: Problem, circuits: np.ndarray, sender: int, most_taps: np.ndarray) -> None:
+    variants, limits = problem.variants, problem.limits
+    counts = variants["stop_limit"] - variants["first_limit"]
+    owners = np.repeat(np.arange(len(variants)), counts)
+    places = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    rows = limits[variants["first_limit"][owners] + places]
+    terms = rows["terms"][:, sender]
+    is_tapped = (rows["end"] == variants["tap_end"][owners]) & (variants["tap_end"][owners] >= 0)
+    weights = terms[:, 0] / np.where(is_tapped, most_taps[owners], 1.0) / (1 + SLACK)
+    order = np.lexsort((-weights, owners))
+    for place in (0, 1):
+        chosen = order[places == place]
+        at = owners[chosen]
+        circuits["weight"][at, place] = weights[chosen]
+        circuits["shunt"][at, place] = (terms[chosen, 2] + 1j * terms[chosen, 3]) / (2 * terms[chosen, 0])
+        circuits["share"][at, place], circuits["is_mv"][at, place] = (
+            rows["share"][chosen],
+            rows["is_mv"][chosen],
+        )

@@ -1,0 +1,49 @@
+"""Chooses the values in which labels are told apart. That decides how close a bound is, and never whether it holds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem
+from pp_expansion.solve.feeders.data import KEY, P_HIGH, P_LOW, Q_HIGH, Q_LOW, V_HIGH, V_LOW, WIDTH
+
+_USUAL_DROP = 0.1
+"""In squared voltage. It weighs as much as an edge's rating."""
+_Q_FOR_LIMITS, _Q_FOR_LOSSES, _BOTH_WAYS = 0.5, 0.3, 2.0
+"""Weights, beside that of the active power in a case with limits."""
+_MATTERS = 0.3
+"""A case is checked for load, or for feed-in, if that is at least this share of the other."""
+
+
+def keys_of(problem: Problem, cases: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the (edges, keys) KEY for a stage's cases and the (N, cases) demand of the nodes on its feeders."""
+    most_mw = max(np.abs(problem.p).sum(axis=1).max(), 1e-9)
+    per_mw = 1 / np.minimum(problem.variants["rating"][problem.edges["first"]], most_mw)
+    drawn, fed_in = np.maximum(p, 0).sum(axis=0), np.maximum(-p, 0).sum(axis=0)
+    losses = cases["price"] * (drawn + fed_in)
+    strict, lenient = [], []
+    for number, case in enumerate(cases):
+        at, share = WIDTH * number, losses[number] / (losses.sum() or 1)
+        if case["is_priced"] and flows_both_ways(cases, p):
+            lenient += [(at + value, _BOTH_WAYS * share * per_mw) for value in (P_LOW, Q_LOW, P_HIGH, Q_HIGH)]
+        elif case["is_priced"]:
+            strict += [(at + P_LOW, share * per_mw), (at + Q_LOW, _Q_FOR_LOSSES * share * per_mw)]
+        else:
+            sides = [(P_LOW, Q_LOW, V_LOW)] * int(drawn[number] >= _MATTERS * fed_in[number])
+            sides += [(P_HIGH, Q_HIGH, V_HIGH)] * int(fed_in[number] > _MATTERS * drawn[number])
+            for active, reactive, voltage in sides:
+                strict += [
+                    (at + active, per_mw),
+                    (at + reactive, _Q_FOR_LIMITS * per_mw),
+                    (at + voltage, 1 / _USUAL_DROP),
+                ]
+    keys = np.zeros((len(per_mw), len(lenient) + len(strict) + -len(strict) % 4), KEY)
+    for number, (value, scale) in enumerate(lenient + strict):
+        keys["value"][:, number], keys["scale"][:, number] = value, scale
+    keys["is_lenient"][:, : len(lenient)] = True
+    return keys
+
+
+def flows_both_ways(cases: np.ndarray, p: np.ndarray) -> bool:
+    """Whether less demand can mean more losses."""
+    return bool(np.any(p[:, cases["is_priced"]] < 0))

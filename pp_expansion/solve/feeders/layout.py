@@ -1,0 +1,58 @@
+"""The busbars of a grid, and the parts and groups into which its other nodes fall.
+
+An *arc* is an edge with the end that sends: 2·edge + end.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED, OPEN
+from pp_expansion.model.topology import Forest
+
+
+class Layout:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, edges, graph = problem, problem.edges, problem.graph
+        self.senders = edges["ends"].flatten()
+        """Of each arc."""
+        self.receivers = edges["ends"][:, ::-1].flatten()
+        self.arcs_from: list[list[int]] = [[] for _ in problem.nodes]
+        for arc in range(2 * problem.n_sources, 2 * len(edges)):
+            self.arcs_from[self.senders[arc]].append(arc)
+
+        is_always_there = np.logical_and.reduceat(problem.variants["present"], edges["first"])
+        self.is_forced = ((edges["mode"] == CLOSED) & is_always_there) | self._lifelines()
+        """Mask of the edges that carry power whenever one of their ends does."""
+        self.trunk = self._trunk()
+        """The edges that feed the busbars, in every plan."""
+        self.is_busbar = self.trunk.feeder >= 0
+        self.busbar_numbers = np.where(self.is_busbar, np.cumsum(self.is_busbar) - 1, -1)
+        self.parts = graph.feeders(edges["mode"] != OPEN, self.is_busbar)
+        """No feeder has nodes of two parts. A busbar is a part by itself."""
+        self.groups = graph.feeders(self.is_forced, self.is_busbar)
+        """The nodes of a group are always on the same feeder. A busbar is a group by itself."""
+
+    def _lifelines(self) -> np.ndarray:
+        """Return the mask of the edges without which a node that is always required has no supply."""
+        problem, blocks = self._problem, self._problem.blocks
+        forest = blocks.forest
+        feeds_required = forest.sum_behind(problem.required.all(axis=0).astype(np.int64)) > 0
+        return (forest.fed >= 0) & ~blocks.on_ring & feeds_required[forest.fed]
+
+    def _trunk(self) -> Forest:
+        """It has the transformers at each infeed. If an infeed has only one line, it has that and those behind it."""
+        problem, edges = self._problem, self._problem.edges
+        levels = problem.nodes["level"][edges["ends"]]
+        has_ratio = np.logical_or.reduceat((problem.variants["ratio"] != 1).any(axis=1), edges["first"])
+        is_transformer = has_ratio | (levels[:, 0] != levels[:, 1])
+        in_trunk = np.arange(len(edges)) < problem.n_sources
+        for node in edges["ends"][in_trunk, 1]:
+            arcs = [arc for arc in self.arcs_from[node] if edges["mode"][arc // 2] != OPEN]
+            if len(arcs) == 1 and self.is_forced[arcs[0] // 2] and not is_transformer[arcs[0] // 2]:
+                in_trunk[arcs[0] // 2] = True
+                arcs = self.arcs_from[self.receivers[arcs[0]]]
+            onward = np.array(arcs, np.int64) // 2
+            in_trunk[onward] |= self.is_forced[onward] & is_transformer[onward]
+        return Forest(problem.graph, in_trunk)

@@ -1,0 +1,188 @@
+"""The master over the known feeders: its linear program, and the bound that any multipliers of its rows prove."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from pp_expansion.core import meter, threads
+from pp_expansion.model.plan import Plan
+from pp_expansion.model.topology import Forest
+from pp_expansion.solve.feeders.data import WIDTH
+from pp_expansion.solve.feeders.demands import Demands, device_ranges
+from pp_expansion.solve.feeders.network import Network
+from pp_expansion.solve.feeders.pool import Pool
+from pp_expansion.solve.feeders.program import USED, Columns, Program
+from pp_expansion.solve.feeders.rows import Rows
+from pp_expansion.solve.feeders.scope import Scope
+from pp_expansion.solve.feeders.stage import StagePricing
+from pp_expansion.solve.feeders.trunk_rows import TrunkRows
+from pp_expansion.solve.feeders.unfolding import feeders_of
+
+_WORK_PER_STAGE, _WORK_PER_FEEDER, _WORK_PER_STEP = 1500, 30, 0.003
+
+
+@dataclass(frozen=True)
+class Solution:
+    value: float
+    multipliers: np.ndarray
+    feeders: np.ndarray
+    """Their numbers in the pool."""
+    shares: np.ndarray
+    use: np.ndarray
+    """(T, choices)"""
+    built: np.ndarray
+    """(T, C) by each stage."""
+    is_cover: bool
+    """Whether it keeps its rows without the help of a penalty."""
+    is_complete: bool
+    """Whether no row or start that was left out would have changed it."""
+
+
+class Master:
+    """Its multipliers are those of the Rows, and then those of the TrunkRows."""
+
+    def __init__(self, network: Network, limited: list[list[int]], plan: Plan, money: float) -> None:
+        """Each stage has its `limited` cases. It is most exact near the `plan`. `money` is the size of the costs."""
+        self.network, problem = network, network.problem
+        devices = device_ranges(problem)
+        self.stages = [
+            StagePricing(network, stage, Demands(problem, stage, cases, devices), money)
+            for stage, cases in enumerate(limited)
+        ]
+        n_cases = max(len(stage.cases) for stage in self.stages)
+        self.rows, self._trunk = Rows(problem, network.layout), TrunkRows(network, n_cases)
+        self._n_rows = len(self.rows.limits)
+        self.pool = Pool(self.stages, network.grid, WIDTH * n_cases)
+        self.scope = self.whole = Scope.whole(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
+        self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._trunk.count))
+        self._program = Program(self.rows, len(self.first_multipliers), money)
+        self._conditions = [b""] * len(self.stages)
+
+        decision = plan.decision
+        forests = [Forest(problem.graph, closed) for closed in decision.closed]
+        variants, standing = problem.variants_built(decision.units), problem.device_units(decision.units) > 0
+        for stage, forest in zip(self.stages, forests, strict=True):
+            stage.take_as_usual(forest, variants[stage.number], standing[stage.number])
+        self._program.take_as_usual(network.layout, forests)
+
+    def add_plan(self, plan: Plan) -> np.ndarray:
+        """Return the numbers of its feeders."""
+        variants = self.network.problem.variants_built(plan.decision.units)
+        by_stage = zip(plan.decision.closed, variants, strict=True)
+        return self.pool.add_uncosted([feeders_of(self.network.grid, *stage) for stage in by_stage])
+
+    def enter(self, scope: Scope) -> bool:
+        """Work on the plans of this scope from now on. Returns False if it plainly has none."""
+        problem, rows, self.scope = self.network.problem, self.rows, scope
+        standing = scope.standing_variants(problem, rows)
+        has_variants = np.logical_or.reduceat(standing, problem.edges["first"], axis=1).all()
+        if not (has_variants and scope.starts.any(axis=0).all()):
+            return False
+        self._allowed = (
+            np.repeat(standing & problem.variants["present"], 2, axis=1) & scope.arcs[:, rows.arcs]
+        )
+        self._limits = np.pad(rows.limits_with(scope.counts), (0, self._trunk.count))
+        devices = np.stack(
+            [problem.device_units(scope.may_stand), problem.device_units(scope.must_stand)], axis=1
+        )
+        for at, stage in enumerate(self.stages):
+            meter.count(_WORK_PER_STAGE * (1 + len(self.network.trunk)))
+            stage.prepare(
+                self._allowed[at], standing[at], devices[at], scope.bands[at, :, : len(stage.cases)]
+            )
+            if stage.conditions != self._conditions[at]:
+                self._conditions[at] = stage.conditions
+                self.pool.is_costed[self.pool.stages == at] = False
+        trunk = self._trunk
+        can_serve = trunk.take([stage.surveys for stage in self.stages])
+        self._trunk_columns = scipy.sparse.vstack(
+            [rows.on_choices[:, trunk.choices], trunk.on_variants], format="csr"
+        )
+        return can_serve
+
+    def bound(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the bound that these multipliers prove for the scope, and the numbers of some feeders that pay."""
+        on_rows, on_trunk = np.split(multipliers, [self._n_rows])
+        prices = (on_rows @ self.rows.on_choices).reshape(len(self.stages), -1)
+        by_stage = zip(self.stages, prices, self._trunk.busbar_prices(on_trunk), strict=True)
+        answers = threads.side_by_side(partial(stage.price, *given) for stage, *given in by_stage)
+        feeders = self.pool.add([found for _, found in answers])
+        meter.count(_WORK_PER_STAGE * len(self.stages) + _WORK_PER_FEEDER * len(feeders))
+
+        total = sum(least for least, _ in answers) + self._constant - multipliers @ self._limits
+        total += self._costs_of_starts(multipliers).min(axis=0).sum()
+        total += self._trunk.least_by_edge(self._trunk.costs + multipliers @ self._trunk_columns).sum()
+        return float(total), feeders
+
+    @property
+    def _constant(self) -> float:
+        return sum(stage.constant for stage in self.stages)
+
+    def _costs_of_starts(self, multipliers: np.ndarray) -> np.ndarray:
+        return np.where(self.scope.starts, self.rows.costs_of_starts(multipliers[: self._n_rows]), np.inf)
+
+    def excess_of_starts(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return by how much the bound of these multipliers rises at least if a (T + 1, C) start is forced."""
+        costs = self._costs_of_starts(multipliers)
+        on_trunk = self._trunk.excess_of_starts(
+            self._trunk.costs + multipliers @ self._trunk_columns, self.rows
+        )
+        return costs - costs.min(axis=0) + on_trunk
+
+    def tidy(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return the nearest multipliers that give a bound, with the rents that give the best."""
+        rows, (on_rows, on_trunk) = self.rows, np.split(multipliers, [self._n_rows])
+        on_rows = np.clip(on_rows, rows.lowest, rows.highest)
+        on_rows[rows.counts] *= (self.scope.counts != self.whole.counts).ravel()
+        return np.append(rows.with_full_rents(on_rows, self.scope.starts), np.maximum(on_trunk, 0))
+
+    def reduced_costs(self, multipliers: np.ndarray) -> np.ndarray:
+        """Of the pool's feeders; inf for one that the scope has not."""
+        pool, (on_rows, on_trunk) = self.pool, np.split(multipliers, [self._n_rows])
+        meter.count(_WORK_PER_STEP * pool.uses.nnz)
+        costs = np.where(self._allowed.ravel(), on_rows @ self.rows.on_choices, np.inf) @ pool.uses
+        pool.cost_anew(np.flatnonzero(~pool.is_costed & np.isfinite(costs)))
+        if on_trunk.any():
+            costs += np.einsum(
+                "fv,fv->f", self._trunk.busbar_prices(on_trunk)[pool.stages, pool.busbars], pool.values
+            )
+        return costs + pool.costs
+
+    def solve(self, feeders: np.ndarray, centre: np.ndarray, radius: float) -> Solution | None:
+        """Solve the program on these feeders, with multipliers within `radius` of the centre's."""
+        pool, trunk, uses = self.pool, self._trunk, self.pool.uses[:, feeders]
+        on_trunk = trunk.on_feeders(pool.stages[feeders], pool.busbars[feeders], pool.values[feeders])
+        matrix = scipy.sparse.vstack([self.rows.on_choices @ uses, on_trunk], format="csr")
+        matrix = scipy.sparse.hstack([matrix, self._trunk_columns], format="csr")
+        columns = Columns(np.append(pool.costs[feeders], trunk.costs), matrix, self._limits)
+        answer = self._program.solve(columns, self.scope, centre, radius)
+        if answer is None:
+            return None
+        shares, trunk_shares = np.split(answer.shares, [len(feeders)])
+        use = uses @ shares
+        use[trunk.choices] += trunk_shares
+        return Solution(
+            answer.value + self._constant,
+            self.tidy(answer.multipliers),
+            feeders,
+            shares,
+            use.reshape(len(self.stages), -1),
+            answer.built,
+            answer.is_cover,
+            answer.is_complete,
+        )
+
+    def feeders_at(
+        self, solution: Solution, stage: int, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the shares, the (feeders, cases, values) labels and the costs of a solution's feeders at some busbars."""
+        pool, feeders = self.pool, solution.feeders
+        is_there = nodes[self.network.layout.is_busbar][pool.busbars[feeders]]
+        is_there &= (pool.stages[feeders] == stage) & (solution.shares > USED)
+        n_cases = len(self.stages[stage].cases)
+        values = pool.values[feeders[is_there], : WIDTH * n_cases].reshape(-1, n_cases, WIDTH)
+        return solution.shares[is_there], values, pool.costs[feeders[is_there]]

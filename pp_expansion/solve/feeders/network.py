@@ -1,0 +1,52 @@
+"""Which Problems the master can take, and their grid as all its stages see it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.records import CLOSED
+from pp_expansion.solve.feeders.data import Grid
+from pp_expansion.solve.feeders.demands import loss_prices
+from pp_expansion.solve.feeders.layout import Layout
+from pp_expansion.solve.feeders.trunk import TrunkEdge, trunk_edges
+from pp_expansion.solve.feeders.unfolding import TooMeshed, unfold
+
+
+@dataclass(frozen=True)
+class Network:
+    problem: Problem
+    layout: Layout
+    grid: Grid
+    trunk: list[TrunkEdge]
+
+
+def why_not(problem: Problem) -> str:
+    """Return what the master cannot take of a Problem; nothing if it can take all."""
+    infeeds, investments = problem.edges[: problem.n_sources], problem.investments
+    has_other_devices = any(not device.is_inverter or device.is_shunt for device in problem.devices)
+    obstacles = {
+        "loops, generators that hold a voltage, or unusual branches": not problem.is_plain,
+        "outages": problem.security is not None,
+        "simultaneity that switching changes": not problem.has_fixed_demand,
+        "loads that depend on the voltage": problem.nodes["has_zip"].any(),
+        "devices other than inverters": has_other_devices or problem.profiles["price"].any(),
+        "infeeds to choose": np.any((infeeds["mode"] != CLOSED) | (infeeds["stop"] - infeeds["first"] > 1)),
+        "infeeds with prices of their own": problem.variants["mva_price"].any() or problem.prices_co2_apart,
+        "sites, or several units of a candidate": investments["is_site"].any()
+        or np.any(investments["max_units"] > 1),
+        "losses that earn money": np.any(loss_prices(problem) < 0),
+    }
+    return ", ".join(name for name, applies in obstacles.items() if applies)
+
+
+def network_of(problem: Problem) -> Network | None:
+    """Return None if the master cannot take the Problem, or its grid has too many paths."""
+    if not why_not(problem):
+        with suppress(TooMeshed):
+            layout = Layout(problem)
+            return Network(problem, layout, unfold(problem, layout), trunk_edges(problem, layout))
+    return None

@@ -1,0 +1,200 @@
+"""Prices the feeders of one stage, under the choices that the branching has left."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_expansion.model.topology import Forest
+from pp_expansion.solve.feeders import data, pricing
+from pp_expansion.solve.feeders.busbars import Busbars
+from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, WIDTH, Stage
+from pp_expansion.solve.feeders.demands import Demands
+from pp_expansion.solve.feeders.keys import flows_both_ways, keys_of
+from pp_expansion.solve.feeders.memory import Lister
+from pp_expansion.solve.feeders.network import Network
+from pp_expansion.solve.feeders.supplies import hand_down
+from pp_expansion.solve.feeders.trunk import Survey, times
+
+PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
+FIRST_LABELS = 8
+"""In a list. It grows only for the subtrees whose feeders the master has found too good."""
+_PLACES = np.array([0.0, 0.125, 0.5])
+"""Of the feeders that a head hands on, as shares of all its labels that pay."""
+_SMALL_SAVING = 1e-3
+"""Share of the money at stake. A label that costs so much above the cheapest may stand for twice the range."""
+_PASSES = 2
+"""In which the ranges of power and the supplies narrow each other."""
+
+
+class Feeder(NamedTuple):
+    """A column of the master."""
+
+    steps: np.ndarray
+    cost: float
+    """Of its losses and energy."""
+    values: np.ndarray
+    """Those of its label."""
+
+
+class StagePricing:
+    def __init__(self, network: Network, number: int, demands: Demands, money: float) -> None:
+        self._network, self.number, self._demands, self.cases = network, number, demands, demands.cases
+        problem, layout, grid, cases = network.problem, network.layout, network.grid, demands.cases
+        no_devices = np.zeros(len(problem.devices), bool)
+        plain, _ = demands.with_devices(no_devices, no_devices)
+        self._feeder_mw = plain["p"][~layout.is_busbar, :, 0]
+        is_summed = np.ones((len(cases), WIDTH), bool)
+        is_summed[~cases["is_priced"], data.V_LOW : data.V_HIGH + 1] = False
+        self._stage = Stage(
+            cases=cases.copy(),
+            demands=plain,
+            node_costs=np.zeros(len(problem.nodes)),
+            stubs=np.zeros(2 * len(problem.edges), data.STUB),
+            supplies=np.zeros((len(grid.subtrees), 2, len(cases)), data.SUPPLY),
+            is_possible=np.zeros(len(grid.subtrees), bool),
+            prices=np.zeros(len(grid.circuits)),
+            busbar_prices=np.zeros((layout.is_busbar.sum(), is_summed.size)),
+            is_summed=is_summed.ravel(),
+            leeways=np.zeros(is_summed.size),
+            keys=keys_of(problem, cases, self._feeder_mw),
+            small_saving=_SMALL_SAVING * money,
+        )
+        self._lister = Lister(grid, self._stage)
+        self._head_busbars = layout.senders[grid.subtrees["arc"][grid.heads]]
+        self._tolls, self._usual_power = np.zeros((2, *plain.shape), complex)
+        self._ruled_out = np.zeros(len(grid.circuits))
+        """inf for such a choice, else 0."""
+        self.most_labels = np.full(len(grid.subtrees), FIRST_LABELS)
+        self._is_shortened = np.zeros(len(grid.subtrees), bool)
+        """Whether a subtree's lists have been too long since they last grew."""
+        self.surveys: list[Survey] = []
+        self.constant = 0.0
+        """The cost at the busbars themselves."""
+        self.conditions = b""
+        """A feeder costs the same for as long as this stays."""
+
+    def take_as_usual(self, forest: Forest, variants: np.ndarray, devices: np.ndarray) -> None:
+        """Make the cost of losses most exact near the flows of this forest, with these variants and devices.
+
+        Each node's toll is then what one more MW or Mvar there adds to the losses above it.
+        """
+        problem, layout = self._network.problem, self._network.layout
+        demands, _ = self._demands.with_devices(devices, devices)
+        feeding = problem.variants[variants[forest.feeder]]
+        reactive = demands["q"].mean(axis=-1) - feeding["b"].sum(axis=1)[:, None]
+        self._usual_power = forest.sum_behind(demands["p"].mean(axis=-1) + 1j * reactive)
+        self._tolls = forest.sum_along(2 * self.cases["price"] * feeding["r"][:, None] * self._usual_power)
+        if len(self._head_busbars) and not flows_both_ways(self.cases, self._feeder_mw):
+            # Less power is then never dearer, which keeps the lists short. Tolls that differ would undo that.
+            at_heads = self._tolls[self._head_busbars]
+            self._tolls[~layout.is_busbar] = at_heads.real.min(axis=0) + 1j * at_heads.imag.min(axis=0)
+
+    def prepare(
+        self, allowed: np.ndarray, standing: np.ndarray, devices: np.ndarray, bands: np.ndarray
+    ) -> None:
+        """Take on the masks of the choices that may be closed, and of the variants that may stand.
+
+        `devices` has the masks of those that may and that must stand. `bands` narrows the (busbars, cases, 2) voltages.
+        """
+        is_busbar, stage = self._network.layout.is_busbar, self._stage
+        demands, costs = self._demands.with_devices(*devices)
+        demands["toll"] = self._tolls
+        tolls = times(demands["p"], self._tolls.real) + times(demands["q"], self._tolls.imag)
+        stage.node_costs[:] = costs + tolls[..., 0].sum(axis=1)
+        demands["v"][is_busbar, :, 0] = np.maximum(demands["v"][is_busbar, :, 0], bands[..., 0])
+        demands["v"][is_busbar, :, 1] = np.minimum(demands["v"][is_busbar, :, 1], bands[..., 1])
+        self._set_stubs(standing)
+        self._ruled_out = np.where(allowed, 0.0, np.inf)
+
+        busbars = Busbars(self._network, self.cases, demands, stage.stubs)
+        self.surveys = busbars.survey(self.number, allowed, self._usual_power)
+        self.constant = stage.node_costs[is_busbar].sum() + busbars.cost_of_stubs()
+        self.conditions = devices.tobytes() + demands["v"][is_busbar].round(4).tobytes()
+        stage.demands[:] = demands
+        self._set_usual_voltages()
+        self._find_supplies()
+
+    def _set_stubs(self, standing: np.ndarray) -> None:
+        problem = self._network.problem
+        for name in ("g", "b"):
+            values = np.where(standing[:, None], problem.variants[f"stub_{name}"], np.nan)
+            for end, extreme in enumerate((np.fmin, np.fmax)):
+                self._stage.stubs[name][:, end] = extreme.reduceat(values, problem.edges["first"]).ravel()
+
+    def _set_usual_voltages(self) -> None:
+        """A label's slope changes its cost by no more than the voltage can stray from the usual one."""
+        stage, is_priced = self._stage, self.cases["is_priced"]
+        bands = stage.demands["v"]
+        usual = bands[self._head_busbars, :, 1].mean(axis=0) if len(self._head_busbars) else 1.0
+        stage.cases["v_usual"] = usual
+        strays = np.stack([usual - bands[..., 0].min(axis=0), bands[..., 1].max(axis=0) - usual], axis=-1)
+        leeways = 1 / np.maximum(strays[is_priced], 1e-6) / max(is_priced.sum(), 1)
+        stage.leeways.reshape(-1, WIDTH)[is_priced, data.SLOPE_LOW : data.SLOPE_HIGH + 1] = leeways
+
+    def _find_supplies(self) -> None:
+        """A single label for each subtree gives the range of all that it can draw."""
+        grid, stage = self._network.grid, self._stage
+        supplies, subtrees = stage.supplies, grid.subtrees
+        supplies["idle_v"] = supplies["p"] = -np.inf, np.inf
+        supplies["r"] = supplies["x"] = 0.0
+        supplies["v"][:, SENDER] = stage.demands["v"][grid.senders[subtrees["arc"]]]
+        supplies["v"][:, RECEIVER] = stage.demands["v"][subtrees["node"]]
+        supplies["idle_v"][grid.heads, SENDER] = supplies["v"][grid.heads, SENDER]
+        stage.is_possible[:], stage.prices[:] = True, self._ruled_out
+        bounds = np.zeros((len(subtrees), len(stage.is_summed)))
+        for _ in range(_PASSES):
+            memory = self._lister.list_labels(np.ones(len(subtrees), np.int64), bounds)
+            hand_down(grid, stage, memory, bounds, np.zeros(len(subtrees), bool))
+
+    def price(self, prices: np.ndarray, busbar_prices: np.ndarray) -> tuple[float, list[Feeder]]:
+        """Return the least that the stage's feeders cost together at these prices, and some that pay."""
+        grid, stage = self._network.grid, self._stage
+        stage.prices[:] = prices + self._ruled_out
+        stage.busbar_prices[:] = busbar_prices[:, : len(stage.is_summed)]
+        memory = self._lister.list_labels(self.most_labels)
+        self._is_shortened |= memory.is_shortened
+        steps, waiting = (
+            np.zeros(4 * len(stage.node_costs), STEP),
+            np.zeros(8 * len(stage.node_costs), np.int64),
+        )
+        total, found = 0.0, []
+        for head in grid.heads.tolist():
+            first = memory.first_labels[head]
+            costs = memory.labels.costs[first : memory.stop_labels[head]]
+            if not (n_paying := np.count_nonzero(costs < 0)):
+                continue
+            total += costs.min()
+            for row in dict.fromkeys((first + _PLACES * n_paying).astype(int).tolist()):
+                if (count := pricing.trace(memory, row, waiting, steps)) > 0:
+                    values, taken = memory.labels.values[row].copy(), steps[:count].copy()
+                    paid = (
+                        prices[self.choices(taken)].sum()
+                        + stage.busbar_prices[grid.subtrees["busbar"][head]] @ values
+                    )
+                    found.append(Feeder(taken, memory.labels.costs[row] - paid, values))
+        return total, found
+
+    def refine(self, subtrees: np.ndarray, cap: int) -> None:
+        """Allow longer lists, up to this length, in those of these subtrees that have needed them."""
+        subtrees = subtrees[self._is_shortened[subtrees] & (self.most_labels[subtrees] < cap)]
+        self.most_labels[subtrees] = np.minimum(2 * self.most_labels[subtrees], cap)
+        self._is_shortened[subtrees] = False
+
+    def voltages(self, node: int) -> np.ndarray:
+        """Return the (cases, 2) band that the pricing assumes."""
+        return self._stage.demands["v"][node]
+
+    def choices(self, steps: np.ndarray) -> np.ndarray:
+        return 2 * steps["variant"] + self._network.grid.subtrees["arc"][steps["subtree"]] % 2
+
+    def cost(self, steps: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cost and the values of the feeders whose steps lie in these spans; inf for one that fails."""
+        costs, values = np.zeros(len(spans)), np.zeros((len(spans), len(self._stage.is_summed)))
+        self._stage.prices[:] = self._ruled_out
+        pricing.cost_feeders(
+            self._network.grid, self._stage, self._lister.memory, steps, spans, costs, values
+        )
+        self._lister.count_work()
+        return costs, values
