@@ -123,7 +123,7 @@ class Run:
         """Take over the plans and the bound of a fork, or of the run that this is a fork of, where they are better."""
         if other.best is not None and self.is_better(other.best, self.best):
             self.best = other.best
-        self.prove(other.bound, by_relaxing=False)
+        self.prove(other.bound, at_fixed_demand=False)
         if other.settled is self.best:
             self.settled = self.best
         if other.normal_plan is not None and self.is_better(other.normal_plan, self.normal_plan):
@@ -208,8 +208,9 @@ class Run:
         (violation, cost), (least, cheapest) = self.rank(plan), self.rank(other)
         return violation < least * (1 - 1e-9) or (violation <= least and cost <= cheapest - self.tie / 2)
 
-    def prove(self, bound: float, by_relaxing: bool = True) -> None:
-        if by_relaxing and not self.problem.has_fixed_demand:
+    def prove(self, bound: float, at_fixed_demand: bool = True) -> None:
+        """A bound `at_fixed_demand` says nothing where switching changes the simultaneity."""
+        if at_fixed_demand and not self.problem.has_fixed_demand:
             return
         is_refuted = bound == math.inf and self.has_plan and report_if_false(bound, self.best_plan.cost)
         if not is_refuted:

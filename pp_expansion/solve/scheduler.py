@@ -203,7 +203,7 @@ class Scheduler:
         if run.has_plan and not self._has_thinned_plan:
             self._show(run.best_plan, is_thinned=False)
         if run.has_plan and run.best_plan.cost == 0 and not run.settings.customise and _cannot_earn(run):
-            run.prove(0.0, by_relaxing=False)
+            run.prove(0.0, at_fixed_demand=False)
         if worker.is_done:
             self._close_record(engine.record)
             engine.dismiss()

@@ -69,7 +69,7 @@ def test_check_limits_and_evaluate_say_so_too(monkeypatch):
 @pytest.mark.parametrize("bound", [-40.0, 0.0, 0.004])
 def test_a_bound_that_says_nothing_is_no_proof(monkeypatch, bound):
     prove = Run.prove
-    monkeypatch.setattr(Run, "prove", lambda run, found, by_relaxing=True: prove(run, min(found, bound)))
+    monkeypatch.setattr(Run, "prove", lambda run, found, **options: prove(run, min(found, bound)))
     result = plan(loaded(10.0), one_year())
     assert (result.cost, result.bound, result.gap) == (1e5, None, None) and result.history.bound.isna().all()
     for shown in (result, replace(result, bound=bound)):  # the second as an earlier release has stored it

@@ -20,8 +20,13 @@ P_LOW, Q_LOW, P_HIGH, Q_HIGH = range(4)
 V_LOW, V_HIGH = 4, 5
 """In a case with limits: the squared voltages at its top between which it can keep them."""
 SLOPE_LOW, SLOPE_HIGH, SPREAD = 4, 5, 6
-"""In a priced case: how much its cost falls with that voltage, and how far its power strays from the mean."""
+"""In a case with losses: how much its cost falls with that voltage, and how far its power strays from the mean."""
+COUNT_LOW, COUNT_HIGH = 4, 5
+"""Of customers."""
 WIDTH = 8
+
+LIMITS, LOSSES, RISE, CUSTOMERS = range(4)
+"""The kinds of case, in order. Two are power flows; `rises.py` and `customers.py` have the others."""
 
 SENDER, RECEIVER = 0, 1
 
@@ -59,18 +64,26 @@ CIRCUIT = record(
     is_mv="(2,)i8",
 )
 CASE = record(
-    is_priced="?",  # else it has limits
+    kind="i8",
     is_mean="?",
     price="f8",  # of losing one MW in it
     v_usual="f8",  # at which the cost of losses is exact
     max_loading="(2,)f8",
+    rises="(2,)i8",  # the first and the stop of the cases of this kind that belong to it
+    customers="(2,)i8",
+    of="i8",  # the case to which such a one belongs
+    group="i8",  # of customers
+    factors="(2,)f8",  # the least and the most that they have on any edge
 )
 DEMAND = record(
     # Of a node in one case.
     p="(2,)f8",
     q="(2,)f8",
     spread="f8",  # the standard deviation of its complex power among the cases of a mean
-    v="(2,)f8",
+    v="(2,)f8",  # or the count of customers
+    most_rise="f8",  # not squared; 0 for no limit
+    g="f8",  # of its shunts, in a rise. Elsewhere the ranges of power include them.
+    b="f8",
     toll="c16",  # what a label's cost includes for each MW and Mvar that it draws here
 )
 STUB = record(g="(2,)f8", b="(2,)f8")
@@ -82,6 +95,7 @@ SUPPLY = record(
     x="(2,)f8",
     p="(2,)f8",  # that it can carry
     v="(2,)f8",  # with anything that the subtree can draw
+    most_l="f8",  # the squared current of the subtree's own arc
 )
 KEY = record(
     value="i8",  # its place in a label
@@ -118,6 +132,8 @@ class Stage(Arrays):
     demands: Annotated[np.ndarray, DEMAND, 2]
     """(nodes, cases)"""
     node_costs: Floats
+    factors: Annotated[np.ndarray, np.float64, 3]
+    """The `factor_bounds`."""
     stubs: Annotated[np.ndarray, STUB, 1]
     supplies: Annotated[np.ndarray, SUPPLY, 3]
     """(subtrees, SENDER or RECEIVER, cases)"""

@@ -6,7 +6,8 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.solve.feeders.data import RECEIVER, Grid, Memory, Stage
-from pp_expansion.solve.feeders.physics import add_labels, can_be_supplied
+from pp_expansion.solve.feeders.labels import add_labels
+from pp_expansion.solve.feeders.voltages import can_be_supplied
 
 MOST_LABELS = 2047
 """In a list. The number of a label and its excess must share 31 bits."""

@@ -12,7 +12,8 @@ from pp_expansion.core import meter, threads
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.feeders.data import WIDTH
-from pp_expansion.solve.feeders.demands import Demands, device_ranges
+from pp_expansion.solve.feeders.demands import Demands
+from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.pool import Pool
 from pp_expansion.solve.feeders.program import USED, Columns, Program
@@ -21,6 +22,7 @@ from pp_expansion.solve.feeders.scope import Scope
 from pp_expansion.solve.feeders.stage import StagePricing
 from pp_expansion.solve.feeders.trunk_rows import TrunkRows
 from pp_expansion.solve.feeders.unfolding import feeders_of
+from pp_expansion.solve.feeders.watched import Limit
 
 _WORK_PER_STAGE, _WORK_PER_FEEDER, _WORK_PER_STEP = 1500, 30, 0.003
 
@@ -45,13 +47,13 @@ class Solution:
 class Master:
     """Its multipliers are those of the Rows, and then those of the TrunkRows."""
 
-    def __init__(self, network: Network, limited: list[list[int]], plan: Plan, money: float) -> None:
-        """Each stage has its `limited` cases. It is most exact near the `plan`. `money` is the size of the costs."""
+    def __init__(self, network: Network, limits: list[list[Limit]], plan: Plan, money: float) -> None:
+        """Each stage keeps its own `limits`. It is most exact near the `plan`. `money` is the size of the costs."""
         self.network, problem = network, network.problem
         devices = device_ranges(problem)
         self.stages = [
-            StagePricing(network, stage, Demands(problem, stage, cases, devices), money)
-            for stage, cases in enumerate(limited)
+            StagePricing(network, stage, Demands(problem, stage, own, devices), money)
+            for stage, own in enumerate(limits)
         ]
         n_cases = max(len(stage.cases) for stage in self.stages)
         self.rows, self._trunk = Rows(problem, network.layout), TrunkRows(network, n_cases)
@@ -179,7 +181,7 @@ class Master:
     def feeders_at(
         self, solution: Solution, stage: int, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the shares, the (feeders, cases, values) labels and the costs of a solution's feeders at some busbars."""
+        """Return the shares, the (feeders, cases, values) labels and the costs of its feeders at some busbars."""
         pool, feeders = self.pool, solution.feeders
         is_there = nodes[self.network.layout.is_busbar][pool.busbars[feeders]]
         is_there &= (pool.stages[feeders] == stage) & (solution.shares > USED)

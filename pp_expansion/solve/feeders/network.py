@@ -10,10 +10,10 @@ import numpy as np
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED
 from pp_expansion.solve.feeders.data import Grid
-from pp_expansion.solve.feeders.demands import loss_prices
 from pp_expansion.solve.feeders.layout import Layout
 from pp_expansion.solve.feeders.trunk import TrunkEdge, trunk_edges
 from pp_expansion.solve.feeders.unfolding import TooMeshed, unfold
+from pp_expansion.solve.feeders.watched import loss_prices
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,12 @@ class Network:
     trunk: list[TrunkEdge]
 
 
+def _branches_inside(problem: Problem) -> bool:
+    """At such a node the flows add up, with no further diversity."""
+    n_edges = np.bincount(problem.edges["ends"].ravel() + 1)[1:]
+    return bool(np.any(problem.nodes["is_inner"] & ((n_edges > 2) | problem.customers.any(axis=(0, 2, 3)))))
+
+
 def why_not(problem: Problem) -> str:
     """Return what the master cannot take of a Problem; nothing if it can take all."""
     infeeds, investments = problem.edges[: problem.n_sources], problem.investments
@@ -31,7 +37,8 @@ def why_not(problem: Problem) -> str:
     obstacles = {
         "loops, generators that hold a voltage, or unusual branches": not problem.is_plain,
         "outages": problem.security is not None,
-        "simultaneity that switching changes": not problem.has_fixed_demand,
+        "simultaneity that branches inside an element": not problem.has_fixed_demand
+        and _branches_inside(problem),
         "loads that depend on the voltage": problem.nodes["has_zip"].any(),
         "devices other than inverters": has_other_devices or problem.profiles["price"].any(),
         "infeeds to choose": np.any((infeeds["mode"] != CLOSED) | (infeeds["stop"] - infeeds["first"] > 1)),

@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_expansion.model.problem import Problem
+from pp_expansion.solve.feeders.bands import voltage_bands
 from pp_expansion.solve.feeders.circuits import circuits_of
-from pp_expansion.solve.feeders.demands import device_ranges, heaviest_case, voltage_bands
+from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.layout import Layout
+from pp_expansion.solve.feeders.powers import power_ranges
+from pp_expansion.solve.feeders.watched import heaviest_case
 
 
 class Path(NamedTuple):
@@ -30,7 +33,7 @@ class PathLimits:
         bands = voltage_bands(problem, peaks)
         v_high = bands[..., 1].max(axis=0)
         self._v_low, self._v_high = bands[..., 0].min(axis=0).tolist(), v_high.tolist()
-        least_p = problem.p[peaks].min(axis=0)
+        least_p = power_ranges(problem, peaks)[:, :, 0, 0].min(axis=0)
         self._loads = self._forced_loads(np.maximum(least_p, 0).tolist())
 
         def of_arcs(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
@@ -51,7 +54,7 @@ class PathLimits:
     def _relief(self, problem: Problem, peaks: np.ndarray, v_high: np.ndarray) -> np.ndarray:
         """Return the (p or q, parts) most that is injected in each."""
         nodes, variants, ends = problem.nodes, problem.variants, problem.edges["ends"]
-        drawn = np.array([problem.p[peaks].min(axis=0), problem.q[peaks].min(axis=0)])
+        drawn = power_ranges(problem, peaks)[..., 0].min(axis=0).T
         injected = np.maximum(-drawn, 0) + np.maximum([-nodes["g"], nodes["b"]], 0) * v_high
         by_device = np.maximum(-device_ranges(problem)[:, peaks][..., 0].min(axis=1), 0)
         np.add.at(injected.T, np.array([device.node for device in problem.devices], np.int64), by_device)
@@ -73,7 +76,7 @@ class PathLimits:
         layout = self._layout
         found = [0.0] * len(layout.senders)
         totals = np.bincount(layout.groups, loads)
-        for arc in np.flatnonzero(layout.groups[layout.senders] != layout.groups[layout.receivers]):
+        for arc in np.flatnonzero(layout.groups[layout.senders] != layout.groups[layout.receivers]).tolist():
             found[arc] = totals[layout.groups[layout.receivers[arc]]]
         behind, order, is_seen = list(loads), list[int](), layout.is_busbar.copy()
         for start in range(len(loads)):

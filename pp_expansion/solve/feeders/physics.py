@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pp_expansion.core.compiling import kernel, part
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.memory import Record
-from pp_expansion.model.records import ANY_PU
+from pp_expansion.solve.feeders.customers import narrowing
 from pp_expansion.solve.feeders.data import (
+    CUSTOMERS,
+    LIMITS,
+    LOSSES,
     P_HIGH,
     P_LOW,
     Q_HIGH,
@@ -24,106 +29,174 @@ from pp_expansion.solve.feeders.data import (
     Labels,
     Stage,
 )
+from pp_expansion.solve.feeders.ranges import (
+    Range,
+    least_parabola,
+    least_product,
+    least_square,
+    most_square,
+    plus_product,
+    within,
+)
+from pp_expansion.solve.feeders.rises import feed_rise
+from pp_expansion.solve.feeders.voltages import can_be_supplied, highest_v, lowest_v
 
 _ROUNDING = 1e-9
 """By so much the ends of a range of power may cross, where it is a single value."""
-_MOST_STRAY = ANY_PU[1] ** 2 / 2
-"""Of any squared voltage from its mean."""
+
+
+class _Flow(NamedTuple):
+    """Through a series impedance. Voltages and the current are squared."""
+
+    p: Range
+    """That leaves it."""
+    q: Range
+    l: Range  # noqa: E741
+    drop: Range
+    v: Range
+    """At the receiver."""
+    u: Range
+    """At the side that receives."""
+    w: Range
+    """At the side that sends."""
 
 
 @kernel
-def least_product(low: float, high: float, factor: float) -> float:
-    return min(low * factor, high * factor)
+def _with_losses(own: Range, other: Range, impedance: float, flow: _Flow, is_mean: bool) -> Range:
+    """Return the active or the reactive power that enters. Short of a collapse, it grows with its `own` that leaves."""
+    low, high = own[0] + impedance * flow.l[0], own[1] + impedance * flow.l[1]
+    if flow.u[0] + 2 * impedance * own[0] <= 0:
+        return low, high
+    low = own[0] + impedance * (own[0] ** 2 + least_square(other)) / flow.u[1]
+    if is_mean:
+        return low, high
+    return low, min(high, own[1] + impedance * (own[1] ** 2 + most_square(other)) / flow.u[0])
 
 
 @kernel
-def most_product(low: float, high: float, factor: float) -> float:
-    return max(low * factor, high * factor)
+def _cost_of_losses(case: Record, circuit: Record, flow: _Flow, toll: complex, behind: complex) -> Range:
+    """Return it, given the tolls at the sender and `behind`, and what the squared power in it costs."""
+    receiving = (case.price + behind.real) * circuit.g_receive - behind.imag * circuit.b_receive
+    sending = (case.price + toll.real) * circuit.g_send - toll.imag * circuit.b_send
+    cost = least_product(flow.u, receiving) + least_product(flow.w, sending)
+    current_price = (case.price + toll.real) * circuit.r + toll.imag * circuit.x
+    cost += min(current_price, 0.0) * flow.l[1]
+    curvature = max(current_price, 0.0) / (case.v_usual if circuit.is_plain else flow.u[1])
+    cost += least_parabola(curvature, toll.real - behind.real, flow.p)
+    return cost + least_parabola(curvature, toll.imag - behind.imag, flow.q), curvature
 
 
 @kernel
-def _least_square(low: float, high: float) -> float:
-    return max(low, -high, 0.0) ** 2
+def _needed_for_ratings(case: Record, circuit: Record, p: Range, q: Range, w: Range) -> float:
+    """Return the least voltage at which this power may enter the series impedance."""
+    needed = 0.0
+    for limit in range(2):
+        shunt = circuit.shunt[limit]
+        loading = least_square(plus_product(p, w, shunt.real)) + least_square(plus_product(q, w, shunt.imag))
+        tightening = max(circuit.share[limit] / case.max_loading[circuit.is_mv[limit]], 1.0)
+        needed = max(needed, circuit.weight[limit] * tightening**2 * loading)
+    return needed
 
 
 @kernel
-def _least_parabola(curvature: float, slope: float, low: float, high: float) -> float:
-    at = min(max(-slope / (2 * curvature + 1e-300), low), high)
-    return (curvature * at + slope) * at
+def _feed_case(
+    grid: Grid,
+    stage: Stage,
+    values: np.ndarray,
+    subtree: int,
+    choice: int,
+    number: int,
+    behind: int,
+    row: int,
+) -> float:
+    """Write the values of one case with limits or with losses. Returns what it costs; inf if it fails."""
+    at, case, circuit = WIDTH * number, stage.cases[number], grid.circuits[choice]
+    above, below = stage.supplies[subtree, SENDER, number], stage.supplies[subtree, RECEIVER, number]
+    drawn_p = values[behind, at + P_LOW], -values[behind, at + P_HIGH]
+    drawn_q = values[behind, at + Q_LOW], -values[behind, at + Q_HIGH]
+    v = lowest_v(below, drawn_p[1], drawn_q[1]), highest_v(below, drawn_p[0], drawn_q[0])
+    if case.kind == LIMITS:
+        v = within(v, values[behind, at + V_LOW], -values[behind, at + V_HIGH])
+    if v[0] > v[1]:
+        return np.inf
+
+    u = v[0] / circuit.receive[1], v[1] / circuit.receive[0]
+    drawn_p, drawn_q = (
+        plus_product(drawn_p, u, circuit.g_receive),
+        plus_product(drawn_q, u, -circuit.b_receive),
+    )
+    more, less = narrowing(stage, case, values, behind)
+    most_power = circuit.most_current * np.sqrt(u[1])
+    p = within((drawn_p[0] + more.real, drawn_p[1] - less.real), -most_power, most_power)
+    q = within((drawn_q[0] + more.imag, drawn_q[1] - less.imag), -most_power, most_power)
+    if p[0] > p[1] + _ROUNDING or q[0] > q[1] + _ROUNDING:
+        return np.inf
+    squares = least_square(p) + least_square(q), most_square(p) + most_square(q)
+    spread, least_u = 0.0, u[0]
+    if case.is_mean:
+        shunts = abs(circuit.g_receive) + abs(circuit.b_receive) + abs(circuit.g_send) + abs(circuit.b_send)
+        spread, least_u = shunts * circuit.most_stray - values[behind, at + SPREAD], circuit.least_u
+    current = squares[0] / u[1], min((squares[1] + spread * spread) / least_u, circuit.most_current**2)
+    r, x = circuit.r, circuit.x
+    drop = plus_product((2 * (r * p[0] + x * q[0]), 2 * (r * p[1] + x * q[1])), current, r * r + x * x)
+    w = within((u[0] + drop[0], u[1] + drop[1]), above.v[0] * circuit.send[0], above.v[1] * circuit.send[1])
+    flow = _Flow(p, q, current, drop, v, u, w)
+
+    if case.customers[0] < case.customers[1]:
+        drawn_p, drawn_q = plus_product(drawn_p, current, r), plus_product(drawn_q, current, x)
+    p, q = _with_losses(p, q, r, flow, case.is_mean), _with_losses(q, p, x, flow, case.is_mean)
+    if case.customers[0] == case.customers[1]:
+        drawn_p, drawn_q = p, q
+    drawn_p, drawn_q = plus_product(drawn_p, w, circuit.g_send), plus_product(drawn_q, w, -circuit.b_send)
+    values[row, at + P_LOW], values[row, at + P_HIGH] = drawn_p[0], -drawn_p[1]
+    values[row, at + Q_LOW], values[row, at + Q_HIGH] = drawn_q[0], -drawn_q[1]
+    values[row, at + SPREAD] = values[row, at + WIDTH - 1] = 0.0
+
+    if case.kind == LOSSES:
+        if case.is_mean:
+            values[row, at + SPREAD] = -spread - np.sqrt((r * r + x * x) * current[1]) * circuit.most_current
+        return _price_case(grid, stage, values, subtree, circuit, number, (behind, row), flow)
+
+    needed = values[behind, at + V_LOW] / circuit.receive[1] + drop[0]
+    needed = max(needed, _needed_for_ratings(case, circuit, p, q, w))
+    allowed = -values[behind, at + V_HIGH] / circuit.receive[0] + drop[1]
+    values[row, at + V_LOW] = max(needed / circuit.send[1], above.v[0])
+    values[row, at + V_HIGH] = -min(allowed / circuit.send[0], above.v[1])
+    for rise in range(case.rises[0], case.rises[1]):
+        feed_rise(grid, stage, values, subtree, circuit, rise, (behind, row), current[1], v[1])
+    return np.inf if needed > w[1] else 0.0
 
 
 @kernel
-def highest_v(supply: Record, p_low: float, q_low: float) -> float:
-    """Return the highest squared voltage that a subtree can get, if it draws at least so much."""
-    drop = least_product(supply.r[0], supply.r[1], p_low) + least_product(supply.x[0], supply.x[1], q_low)
-    return min(supply.idle_v[1] - 2 * drop, supply.v[1])
-
-
-@kernel
-def lowest_v(supply: Record, p_high: float, q_high: float) -> float:
-    drop = most_product(supply.r[0], supply.r[1], p_high) + most_product(supply.x[0], supply.x[1], q_high)
-    return max(supply.idle_v[0] - 2 * drop, supply.v[0])
-
-
-@kernel
-def can_be_supplied(stage: Stage, subtree: int, end: int, values: np.ndarray, row: int) -> bool:
-    for case in range(len(stage.cases)):
-        if stage.cases[case].is_priced:
-            break
-        at, supply = WIDTH * case, stage.supplies[subtree, end, case]
-        p_low, p_high = values[row, at + P_LOW], -values[row, at + P_HIGH]
-        if p_low > supply.p[1] or p_high < supply.p[0]:
-            return False
-        v_low = max(values[row, at + V_LOW], lowest_v(supply, p_high, -values[row, at + Q_HIGH]))
-        if v_low > min(-values[row, at + V_HIGH], highest_v(supply, p_low, values[row, at + Q_LOW])):
-            return False
-    return True
-
-
-@kernel
-def add_labels(stage: Stage, values: np.ndarray, one: int, other: int, row: int) -> None:
-    """Write the values of two labels that hang on the same node."""
-    for at in range(values.shape[1]):
-        first, second = values[one, at], values[other, at]
-        values[row, at] = first + second if stage.is_summed[at] else max(first, second)
-
-
-@part
-def start_label(grid: Grid, stage: Stage, labels: Labels, subtree: int, row: int) -> None:
-    """Write the label of a subtree's first node alone."""
-    node, values = grid.subtrees[subtree].node, labels.values
-    labels.costs[row], labels.origins[row] = stage.node_costs[node], -1
-    values[row, :] = 0.0
-    for case in range(len(stage.cases)):
-        at, demand = WIDTH * case, stage.demands[node, case]
-        values[row, at + P_LOW], values[row, at + P_HIGH] = demand.p[0], -demand.p[1]
-        values[row, at + Q_LOW], values[row, at + Q_HIGH] = demand.q[0], -demand.q[1]
-        if stage.cases[case].is_priced:
-            values[row, at + SPREAD] = -demand.spread
-        else:
-            values[row, at + V_LOW], values[row, at + V_HIGH] = demand.v[0], -demand.v[1]
-
-
-@part
-def open_label(grid: Grid, stage: Stage, labels: Labels, subtree: int, end: int, arc: int, row: int) -> None:
-    """Write the label of an arc that is left open. Its sender is at this end of the subtree's own arc."""
-    node, values, stub = grid.senders[arc], labels.values, stage.stubs[arc]
-    cost, admittance = 0.0, max(-stub.g[0], stub.g[1]) + max(-stub.b[0], stub.b[1])
-    values[row, :] = 0.0
-    for case in range(len(stage.cases)):
-        at, demand, supply = WIDTH * case, stage.demands[node, case], stage.supplies[subtree, end, case]
-        v_low, v_high = supply.v[0], supply.v[1]
-        p_low, p_high = least_product(v_low, v_high, stub.g[0]), most_product(v_low, v_high, stub.g[1])
-        q_low, q_high = least_product(v_low, v_high, -stub.b[1]), most_product(v_low, v_high, -stub.b[0])
-        values[row, at + P_LOW], values[row, at + P_HIGH] = p_low, -p_high
-        values[row, at + Q_LOW], values[row, at + Q_HIGH] = q_low, -q_high
-        if stage.cases[case].is_priced:
-            cost += least_product(p_low, p_high, stage.cases[case].price + demand.toll.real)
-            cost += least_product(q_low, q_high, demand.toll.imag)
-            values[row, at + SPREAD] = -admittance * _MOST_STRAY * stage.cases[case].is_mean
-        else:
-            values[row, at + V_LOW], values[row, at + V_HIGH] = demand.v[0], -demand.v[1]
-    labels.costs[row], labels.origins[row] = cost, -1
+def _price_case(
+    grid: Grid,
+    stage: Stage,
+    values: np.ndarray,
+    subtree: int,
+    circuit: Record,
+    number: int,
+    rows: tuple[int, int],
+    flow: _Flow,
+) -> float:
+    """Return the cost of a circuit's losses, and of what its drop adds to those behind. Writes the label's slopes."""
+    (behind, row), at, case, own = rows, WIDTH * number, stage.cases[number], grid.subtrees[subtree]
+    toll, toll_behind = (
+        stage.demands[grid.senders[own.arc], number].toll,
+        stage.demands[own.node, number].toll,
+    )
+    cost, curvature = _cost_of_losses(case, circuit, flow, toll, toll_behind)
+    slope = values[behind, at + SLOPE_LOW], -values[behind, at + SLOPE_HIGH]
+    if circuit.is_plain:
+        squares = least_square(flow.p) + least_square(flow.q), most_square(flow.p) + most_square(flow.q)
+        slope = plus_product(slope, squares, curvature / case.v_usual)
+        cost += least_product(slope, flow.drop[0])
+    if own.busbar >= 0 or not circuit.is_plain:
+        # Here the voltage is known well enough to settle what it costs.
+        settled_v = stage.supplies[subtree, SENDER, number].v[1] if circuit.is_plain else flow.v[1]
+        cost += least_product(slope, case.v_usual - settled_v)
+        slope = 0.0, 0.0
+    values[row, at + SLOPE_LOW], values[row, at + SLOPE_HIGH] = slope[0], -slope[1]
+    return cost
 
 
 @part
@@ -131,98 +204,14 @@ def feed_label(
     grid: Grid, stage: Stage, labels: Labels, subtree: int, choice: int, behind: int, row: int
 ) -> bool:
     """Write the label of `behind` as the sender of a choice sees it. Returns whether it can keep its limits."""
-    node, sender = grid.subtrees[subtree].node, grid.senders[grid.subtrees[subtree].arc]
-    values, circuit, cost = labels.values, grid.circuits[choice], labels.costs[behind]
-    r, x = circuit.r, circuit.x
-    z_squared = r * r + x * x
-    for number in range(len(stage.cases)):
-        at, case = WIDTH * number, stage.cases[number]
-        above, below = stage.supplies[subtree, SENDER, number], stage.supplies[subtree, RECEIVER, number]
-        p_low, p_high = values[behind, at + P_LOW], -values[behind, at + P_HIGH]
-        q_low, q_high = values[behind, at + Q_LOW], -values[behind, at + Q_HIGH]
-        v_low, v_high = lowest_v(below, p_high, q_high), highest_v(below, p_low, q_low)
-        if not case.is_priced:
-            v_low, v_high = max(v_low, values[behind, at + V_LOW]), min(v_high, -values[behind, at + V_HIGH])
-        if v_low > v_high:
+    values, cost = labels.values, labels.costs[behind] + stage.prices[choice]
+    for number, case in enumerate(stage.cases):
+        if case.kind <= LOSSES:
+            cost += _feed_case(grid, stage, values, subtree, choice, number, behind, row)
+        elif case.kind == CUSTOMERS:
+            for at in range(WIDTH * number, WIDTH * (number + 1)):
+                values[row, at] = values[behind, at]
+        if cost == np.inf:
             return False
-
-        # What leaves the series impedance.
-        u_low, u_high = v_low / circuit.receive[1], v_high / circuit.receive[0]
-        most_power = circuit.most_current * np.sqrt(u_high)
-        p_low = max(p_low + least_product(u_low, u_high, circuit.g_receive), -most_power)
-        p_high = min(p_high + most_product(u_low, u_high, circuit.g_receive), most_power)
-        q_low = max(q_low + least_product(u_low, u_high, -circuit.b_receive), -most_power)
-        q_high = min(q_high + most_product(u_low, u_high, -circuit.b_receive), most_power)
-        if p_low > p_high + _ROUNDING or q_low > q_high + _ROUNDING:
-            return False
-        least = _least_square(p_low, p_high) + _least_square(q_low, q_high)
-        most = max(p_low * p_low, p_high * p_high) + max(q_low * q_low, q_high * q_high)
-        spread, least_u = 0.0, u_low
-        if case.is_mean:
-            shunts = (
-                abs(circuit.g_receive) + abs(circuit.b_receive) + abs(circuit.g_send) + abs(circuit.b_send)
-            )
-            spread, least_u = shunts * circuit.most_stray - values[behind, at + SPREAD], circuit.least_u
-        l_low, l_high = least / u_high, min((most + spread * spread) / least_u, circuit.most_current**2)
-        drop_low = 2 * (r * p_low + x * q_low) + z_squared * l_low
-        drop_high = 2 * (r * p_high + x * q_high) + z_squared * l_high
-        w_low = max(u_low + drop_low, above.v[0] * circuit.send[0])
-        w_high = min(u_high + drop_high, above.v[1] * circuit.send[1])
-
-        if case.is_priced:
-            toll, toll_behind = stage.demands[sender, number].toll, stage.demands[node, number].toll
-            receiving = (
-                case.price + toll_behind.real
-            ) * circuit.g_receive - toll_behind.imag * circuit.b_receive
-            sending = (case.price + toll.real) * circuit.g_send - toll.imag * circuit.b_send
-            cost += least_product(u_low, u_high, receiving) + least_product(w_low, w_high, sending)
-            current_price = (case.price + toll.real) * r + toll.imag * x
-            cost += min(current_price, 0.0) * l_high
-            curvature = max(current_price, 0.0) / (case.v_usual if circuit.is_plain else u_high)
-            cost += _least_parabola(curvature, toll.real - toll_behind.real, p_low, p_high)
-            cost += _least_parabola(curvature, toll.imag - toll_behind.imag, q_low, q_high)
-            slope_low, slope_high = values[behind, at + SLOPE_LOW], -values[behind, at + SLOPE_HIGH]
-            if circuit.is_plain:
-                slope_low += curvature * least / case.v_usual
-                slope_high += curvature * most / case.v_usual
-                cost += least_product(slope_low, slope_high, drop_low)
-            if grid.subtrees[subtree].busbar >= 0 or not circuit.is_plain:
-                # Here the voltage is known well enough to settle what it costs.
-                settled_v = above.v[1] if circuit.is_plain else v_high
-                cost += least_product(slope_low, slope_high, case.v_usual - settled_v)
-                slope_low = slope_high = 0.0
-            if case.is_mean:
-                spread += np.sqrt(z_squared * l_high) * circuit.most_current
-            values[row, at + SLOPE_LOW], values[row, at + SLOPE_HIGH] = slope_low, -slope_high
-            values[row, at + SPREAD] = -spread
-
-        # What enters it.
-        p_low, p_high = p_low + r * l_low, p_high + r * l_high
-        q_low, q_high = q_low + x * l_low, q_high + x * l_high
-        if not case.is_priced:
-            needed = values[behind, at + V_LOW] / circuit.receive[1] + drop_low
-            allowed = -values[behind, at + V_HIGH] / circuit.receive[0] + drop_high
-            for limit in range(2):
-                shunt = circuit.shunt[limit]
-                loading = _least_square(
-                    p_low + least_product(w_low, w_high, shunt.real),
-                    p_high + most_product(w_low, w_high, shunt.real),
-                ) + _least_square(
-                    q_low + least_product(w_low, w_high, shunt.imag),
-                    q_high + most_product(w_low, w_high, shunt.imag),
-                )
-                tightening = max(circuit.share[limit] / case.max_loading[circuit.is_mv[limit]], 1.0)
-                needed = max(needed, circuit.weight[limit] * tightening**2 * loading)
-            if needed > w_high:
-                return False
-            values[row, at + V_LOW] = max(needed / circuit.send[1], above.v[0])
-            values[row, at + V_HIGH] = -min(allowed / circuit.send[0], above.v[1])
-            values[row, at + SPREAD] = 0.0
-
-        values[row, at + P_LOW] = p_low + least_product(w_low, w_high, circuit.g_send)
-        values[row, at + P_HIGH] = -p_high - most_product(w_low, w_high, circuit.g_send)
-        values[row, at + Q_LOW] = q_low + least_product(w_low, w_high, -circuit.b_send)
-        values[row, at + Q_HIGH] = -q_high - most_product(w_low, w_high, -circuit.b_send)
-        values[row, at + WIDTH - 1] = 0.0
-    labels.costs[row] = cost + stage.prices[choice]
-    return can_be_supplied(stage, subtree, SENDER, values, row)
+    labels.costs[row] = cost
+    return can_be_supplied(stage, subtree, as_int(SENDER), values, row)

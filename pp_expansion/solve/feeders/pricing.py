@@ -9,8 +9,9 @@ import numpy as np
 from pp_expansion.core.arrays import Floats, FloatTable, Ints
 from pp_expansion.core.compiling import as_flag, as_int, kernel, part
 from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, Grid, Memory, Stage
+from pp_expansion.solve.feeders.labels import add_labels, open_label, start_label
 from pp_expansion.solve.feeders.lists import combine
-from pp_expansion.solve.feeders.physics import add_labels, feed_label, open_label, start_label
+from pp_expansion.solve.feeders.physics import feed_label
 
 Steps = Annotated[np.ndarray, STEP, 1]
 

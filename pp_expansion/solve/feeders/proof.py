@@ -13,7 +13,6 @@ import numpy as np
 from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
 from pp_expansion.model.plan import Plan
-from pp_expansion.solve.feeders.demands import first_limited_cases
 from pp_expansion.solve.feeders.lists import MOST_LABELS
 from pp_expansion.solve.feeders.master import Master
 from pp_expansion.solve.feeders.network import Network
@@ -22,11 +21,11 @@ from pp_expansion.solve.feeders.scope import Scope
 from pp_expansion.solve.feeders.settling import Settling
 from pp_expansion.solve.feeders.splitting import Split, split_by_switching, splits_of
 from pp_expansion.solve.feeders.stage import PARTS
+from pp_expansion.solve.feeders.watched import first_limits, more_limits
 from pp_expansion.solve.run import Run
 
 FIRST_CAP = 256
 """On the length of a list of labels. It is doubled whenever that promises more than a split."""
-_MOST_LIMITED_CASES = 4
 _FIRST_RADIUS = 0.03
 """Share of the plan's cost."""
 _TOLERANCE = 0.05
@@ -62,8 +61,8 @@ class FeederProof:
         load_parts(PARTS)
         self._run, self._network = run, network
         self._money = max(abs(run.best_plan.cost), run.scale)
-        self._limited = [
-            first_limited_cases(run.problem, run.best_plan, stage) for stage in range(run.problem.n_stages)
+        self._limits = [
+            first_limits(run.problem, run.best_plan, stage) for stage in range(run.problem.n_stages)
         ]
         self._rounding, self._cap = Rounding(run), FIRST_CAP
         self._trust = defaultdict(lambda: _USUAL_TRUST, _FIRST_TRUST)
@@ -73,7 +72,7 @@ class FeederProof:
         self._start()
 
     def _start(self) -> None:
-        master = self._master = Master(self._network, self._limited, self._run.best_plan, self._money)
+        master = self._master = Master(self._network, self._limits, self._run.best_plan, self._money)
         self._open = [_Node(-math.inf, 0, master.whole, master.first_multipliers, np.zeros(0, np.int64))]
         self._least_closed = math.inf
         """The least bound of the scopes that are done with."""
@@ -91,7 +90,8 @@ class FeederProof:
 
     def _report(self, bound: float) -> None:
         """`bound` is that of the scope at hand."""
-        self._run.prove(min(bound, self._least_closed, self._open[0].bound if self._open else math.inf))
+        least_open = self._open[0].bound if self._open else math.inf
+        self._run.prove(min(bound, self._least_closed, least_open), at_fixed_demand=False)
 
     def _close(self, bound: float) -> None:
         self._least_closed = min(self._least_closed, bound)
@@ -113,7 +113,8 @@ class FeederProof:
             if node.bound < run.target
             else None
         )
-        if (split is None or not split.guess) and node.bound < run.target and self._takes_on_cases(plan):
+        is_stuck = split is None or not split.guess
+        if (is_stuck or node.trial is None) and node.bound < run.target and self._takes_on_limits(plan):
             self._start()
         elif split is None:
             self._close(node.bound)
@@ -157,19 +158,11 @@ class FeederProof:
             return best
         return split_by_switching(master, solution, plan) or best
 
-    def _takes_on_cases(self, plan: Plan) -> bool:
-        """Price each stage also in the case in which this plan fails most, if it holds in those at hand."""
-        has_grown = False
-        for stage, limited in enumerate(self._limited):
-            cases, violations = self._run.problem.cases_of(stage), plan.outcomes["violation"]
-            if (
-                violations[cases].any()
-                and not violations[limited].any()
-                and len(limited) < _MOST_LIMITED_CASES
-            ):
-                limited.append(int(cases[violations[cases].argmax()]))
-                has_grown = True
-        return has_grown
+    def _takes_on_limits(self, plan: Plan) -> bool:
+        """Watch the limits that this plan breaks by far the most. Returns whether any is new."""
+        before = self._limits
+        self._limits = [more_limits(self._run.problem, plan, *given) for given in enumerate(before)]
+        return self._limits != before
 
     def _branch(self, node: _Node, settling: Settling, split: Split) -> None:
         """Starts that alone would lift the bound to the target are left out of all parts."""

@@ -26,7 +26,7 @@ class Scope:
     @classmethod
     def whole(cls, problem: Problem, rows: Rows, n_busbars: int, n_cases: int) -> Scope:
         starts = np.vstack([problem.buildable, ~problem.investments["must_build"]])
-        bands = np.tile([0.0, np.inf], (problem.n_stages, n_busbars, n_cases, 1))
+        bands = np.tile([-np.inf, np.inf], (problem.n_stages, n_busbars, n_cases, 1))
         counts = np.zeros((2, problem.n_stages, rows.families.shape[0]))
         counts[1] = rows.families.sum(axis=1)
         return cls(starts, np.ones((problem.n_stages, 2 * len(problem.edges)), bool), bands, counts)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import FEASIBLE
-from pp_expansion.solve.feeders.data import P_LOW, V_HIGH, V_LOW
+from pp_expansion.solve.feeders.data import LOSSES, P_LOW, RISE, V_HIGH, V_LOW
 from pp_expansion.solve.feeders.layout import Layout
 from pp_expansion.solve.feeders.master import Master, Solution
 from pp_expansion.solve.feeders.scope import Scope
@@ -110,8 +110,8 @@ def _by_trunk(master: Master, solution: Solution, number: int, gap: float) -> It
             yield Split("voltage", guesses.max(), parts)
     options = network.problem.options_of(edge.arc // 2)
     for last in np.flatnonzero(np.array(by_variant) > 0.1 * max(by_variant))[::-1].tolist():
-        if parts := _by_any_of(scope, solution, last, options):
-            yield Split("trunk", sum(by_variant[: last + 1]), parts)
+        if by_option := _by_any_of(scope, solution, last, options):
+            yield Split("trunk", sum(by_variant[: last + 1]), by_option)
             return
 
 
@@ -123,14 +123,12 @@ def _savings(
     breaches = np.stack([narrower[:, 0] + values[..., V_HIGH], values[..., V_LOW] - narrower[:, 1]], axis=-1)
     breach = np.einsum("f,fke->ke", shares, np.maximum(breaches - 1e-4, 0))
     savings = gap * np.minimum(breach / _USUAL_BREACH, 1)
-    savings[cases["is_priced"]] = 0
-    losses = cases["price"] * (shares @ values[..., P_LOW] ** 2)
-    savings[:, 1] += (
-        abs(shares @ costs)
-        * losses
-        / (losses.sum() or 1)
-        * np.maximum(band[:, 1] / narrower[:, 1] - 1 - 1e-4, 0)
-    )
+    savings[cases["kind"] == LOSSES] = 0
+    savings[cases["kind"] == RISE, 0] = 0
+    is_priced = cases["kind"] == LOSSES
+    losses = (cases["price"] * (shares @ values[..., P_LOW] ** 2))[is_priced]
+    gain = np.maximum(band[is_priced, 1] / narrower[is_priced, 1] - 1 - 1e-4, 0)
+    savings[is_priced, 1] = abs(shares @ costs) * losses / (losses.sum() or 1) * gain
     return savings
 
 
@@ -172,9 +170,11 @@ def _summed_by_receiver(layout: Layout, values: np.ndarray) -> np.ndarray:
 
 
 def _failing_parts(master: Master, plan: Plan) -> np.ndarray:
-    """Return the (T, parts) mask of those in which a plan breaks a rating or a band."""
+    """Return the (T, parts) mask of those in which a plan breaks a rating, a band or a limit on the rise."""
     problem, layout = master.network.problem, master.network.layout
     fails = (plan.voltages["too_low"] > FEASIBLE) | (plan.voltages["too_high"] > FEASIBLE)
+    if plan.rises.size:
+        fails |= plan.rises["too_high"] > FEASIBLE
     cases, edges = np.nonzero(plan.flows["loading"] > 1 + FEASIBLE)
     fails[cases[:, None], problem.edges["ends"][edges]] = True
     cases, nodes = np.nonzero(fails & ~layout.is_busbar)

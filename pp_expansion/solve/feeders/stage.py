@@ -9,13 +9,25 @@ import numpy as np
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.feeders import data, pricing
 from pp_expansion.solve.feeders.busbars import Busbars
-from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, WIDTH, Stage
+from pp_expansion.solve.feeders.data import (
+    CUSTOMERS,
+    LIMITS,
+    LOSSES,
+    RECEIVER,
+    RISE,
+    SENDER,
+    STEP,
+    WIDTH,
+    Stage,
+)
 from pp_expansion.solve.feeders.demands import Demands
+from pp_expansion.solve.feeders.intervals import times
 from pp_expansion.solve.feeders.keys import flows_both_ways, keys_of
 from pp_expansion.solve.feeders.memory import Lister
 from pp_expansion.solve.feeders.network import Network
+from pp_expansion.solve.feeders.powers import factor_bounds
 from pp_expansion.solve.feeders.supplies import hand_down
-from pp_expansion.solve.feeders.trunk import Survey, times
+from pp_expansion.solve.feeders.survey import Survey
 
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
@@ -40,17 +52,20 @@ class Feeder(NamedTuple):
 
 class StagePricing:
     def __init__(self, network: Network, number: int, demands: Demands, money: float) -> None:
-        self._network, self.number, self._demands, self.cases = network, number, demands, demands.cases
+        self._network, self.number, self._demands = network, number, demands
+        self.cases = demands.cases[demands.cases["kind"] != CUSTOMERS]
+        """Those that the master sees."""
         problem, layout, grid, cases = network.problem, network.layout, network.grid, demands.cases
         no_devices = np.zeros(len(problem.devices), bool)
         plain, _ = demands.with_devices(no_devices, no_devices)
         self._feeder_mw = plain["p"][~layout.is_busbar, :, 0]
         is_summed = np.ones((len(cases), WIDTH), bool)
-        is_summed[~cases["is_priced"], data.V_LOW : data.V_HIGH + 1] = False
+        is_summed[np.isin(cases["kind"], [LIMITS, RISE]), data.V_LOW : data.V_HIGH + 1] = False
         self._stage = Stage(
             cases=cases.copy(),
             demands=plain,
             node_costs=np.zeros(len(problem.nodes)),
+            factors=factor_bounds(problem),
             stubs=np.zeros(2 * len(problem.edges), data.STUB),
             supplies=np.zeros((len(grid.subtrees), 2, len(cases)), data.SUPPLY),
             is_possible=np.zeros(len(grid.subtrees), bool),
@@ -58,7 +73,7 @@ class StagePricing:
             busbar_prices=np.zeros((layout.is_busbar.sum(), is_summed.size)),
             is_summed=is_summed.ravel(),
             leeways=np.zeros(is_summed.size),
-            keys=keys_of(problem, cases, self._feeder_mw),
+            keys=keys_of(problem, cases, plain[~layout.is_busbar]),
             small_saving=_SMALL_SAVING * money,
         )
         self._lister = Lister(grid, self._stage)
@@ -83,10 +98,14 @@ class StagePricing:
         problem, layout = self._network.problem, self._network.layout
         demands, _ = self._demands.with_devices(devices, devices)
         feeding = problem.variants[variants[forest.feeder]]
-        reactive = demands["q"].mean(axis=-1) - feeding["b"].sum(axis=1)[:, None]
-        self._usual_power = forest.sum_behind(demands["p"].mean(axis=-1) + 1j * reactive)
-        self._tolls = forest.sum_along(2 * self.cases["price"] * feeding["r"][:, None] * self._usual_power)
-        if len(self._head_busbars) and not flows_both_ways(self.cases, self._feeder_mw):
+        end = slice(None) if problem.has_fixed_demand else slice(1)
+        reactive = demands["q"][..., end].mean(axis=-1) - feeding["b"].sum(axis=1)[:, None]
+        self._usual_power = forest.sum_behind(demands["p"][..., end].mean(axis=-1) + 1j * reactive)
+        if not problem.has_fixed_demand:
+            return  # the flows do not add up, and so neither would their tolls
+        prices = self._stage.cases["price"]
+        self._tolls = forest.sum_along(2 * prices * feeding["r"][:, None] * self._usual_power)
+        if len(self._head_busbars) and not flows_both_ways(self._stage.cases, self._feeder_mw):
             # Less power is then never dearer, which keeps the lists short. Tolls that differ would undo that.
             at_heads = self._tolls[self._head_busbars]
             self._tolls[~layout.is_busbar] = at_heads.real.min(axis=0) + 1j * at_heads.imag.min(axis=0)
@@ -103,18 +122,43 @@ class StagePricing:
         demands["toll"] = self._tolls
         tolls = times(demands["p"], self._tolls.real) + times(demands["q"], self._tolls.imag)
         stage.node_costs[:] = costs + tolls[..., 0].sum(axis=1)
-        demands["v"][is_busbar, :, 0] = np.maximum(demands["v"][is_busbar, :, 0], bands[..., 0])
-        demands["v"][is_busbar, :, 1] = np.minimum(demands["v"][is_busbar, :, 1], bands[..., 1])
+        stage.demands[:], n_cases = demands, len(self.cases)
+        voltages = stage.demands["v"][:, :n_cases]
+        voltages[is_busbar, :, 0] = np.maximum(voltages[is_busbar, :, 0], bands[..., 0])
+        voltages[is_busbar, :, 1] = np.minimum(voltages[is_busbar, :, 1], bands[..., 1])
         self._set_stubs(standing)
         self._ruled_out = np.where(allowed, 0.0, np.inf)
 
-        busbars = Busbars(self._network, self.cases, demands, stage.stubs)
-        self.surveys = busbars.survey(self.number, allowed, self._usual_power)
-        self.constant = stage.node_costs[is_busbar].sum() + busbars.cost_of_stubs()
-        self.conditions = devices.tobytes() + demands["v"][is_busbar].round(4).tobytes()
-        stage.demands[:] = demands
+        most_l = np.full((len(self._network.problem.edges), n_cases), np.inf)
+        if np.any(self.cases["kind"] == RISE):
+            self._narrow(allowed, most_l)
+            most_l = self._narrow_rises()
+        self._narrow(allowed, most_l)
+        self.conditions = devices.tobytes() + voltages[is_busbar].round(4).tobytes()
+
+    def _narrow(self, allowed: np.ndarray, most_l: np.ndarray) -> None:
+        """Work out the voltages of the busbars, and from them the supplies."""
+        stage, n_cases = self._stage, len(self.cases)
+        busbars = Busbars(self._network, self.number, self.cases, stage.demands[:, :n_cases], stage.stubs)
+        self.surveys = busbars.survey(allowed, most_l, self._usual_power[:, :n_cases])
+        self.constant = stage.node_costs[self._network.layout.is_busbar].sum() + busbars.cost_of_stubs()
         self._set_usual_voltages()
         self._find_supplies()
+
+    def _narrow_rises(self) -> np.ndarray:
+        """No limit holds the voltages without generators, but the supplies do. Returns each edge's `most_l`."""
+        network, stage = self._network, self._stage
+        subtrees = network.grid.subtrees[stage.is_possible]
+        supplies = stage.supplies[stage.is_possible, RECEIVER, : len(self.cases)]
+        for case in np.flatnonzero(self.cases["kind"] == RISE):
+            band = stage.demands["v"][:, case]
+            highest = np.where(network.layout.is_busbar, band[:, 1], band[:, 0])
+            np.maximum.at(highest, subtrees["node"], supplies["v"][:, case, 1])
+            band[:, 1] = highest
+        most_l = np.zeros((len(network.problem.edges), len(self.cases)))
+        np.maximum.at(most_l, subtrees["arc"] // 2, supplies["most_l"])
+        most_l[network.layout.trunk.fed >= 0] = np.inf
+        return most_l
 
     def _set_stubs(self, standing: np.ndarray) -> None:
         problem = self._network.problem
@@ -125,7 +169,7 @@ class StagePricing:
 
     def _set_usual_voltages(self) -> None:
         """A label's slope changes its cost by no more than the voltage can stray from the usual one."""
-        stage, is_priced = self._stage, self.cases["is_priced"]
+        stage, is_priced = self._stage, self._stage.cases["kind"] == LOSSES
         bands = stage.demands["v"]
         usual = bands[self._head_busbars, :, 1].mean(axis=0) if len(self._head_busbars) else 1.0
         stage.cases["v_usual"] = usual
@@ -152,7 +196,8 @@ class StagePricing:
         """Return the least that the stage's feeders cost together at these prices, and some that pay."""
         grid, stage = self._network.grid, self._stage
         stage.prices[:] = prices + self._ruled_out
-        stage.busbar_prices[:] = busbar_prices[:, : len(stage.is_summed)]
+        width = WIDTH * len(self.cases)
+        stage.busbar_prices[:, :width] = busbar_prices[:, :width]
         memory = self._lister.list_labels(self.most_labels)
         self._is_shortened |= memory.is_shortened
         steps, waiting = (
@@ -168,11 +213,9 @@ class StagePricing:
             total += costs.min()
             for row in dict.fromkeys((first + _PLACES * n_paying).astype(int).tolist()):
                 if (count := pricing.trace(memory, row, waiting, steps)) > 0:
-                    values, taken = memory.labels.values[row].copy(), steps[:count].copy()
-                    paid = (
-                        prices[self.choices(taken)].sum()
-                        + stage.busbar_prices[grid.subtrees["busbar"][head]] @ values
-                    )
+                    values, taken = memory.labels.values[row, :width].copy(), steps[:count].copy()
+                    paid = prices[self.choices(taken)].sum()
+                    paid += busbar_prices[grid.subtrees["busbar"][head], :width] @ values
                     found.append(Feeder(taken, memory.labels.costs[row] - paid, values))
         return total, found
 
@@ -184,7 +227,7 @@ class StagePricing:
 
     def voltages(self, node: int) -> np.ndarray:
         """Return the (cases, 2) band that the pricing assumes."""
-        return self._stage.demands["v"][node]
+        return self._stage.demands["v"][node, : len(self.cases)]
 
     def choices(self, steps: np.ndarray) -> np.ndarray:
         return 2 * steps["variant"] + self._network.grid.subtrees["arc"][steps["subtree"]] % 2
@@ -197,4 +240,4 @@ class StagePricing:
             self._network.grid, self._stage, self._lister.memory, steps, spans, costs, values
         )
         self._lister.count_work()
-        return costs, values
+        return costs, values[:, : WIDTH * len(self.cases)]

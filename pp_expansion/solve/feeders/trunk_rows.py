@@ -1,6 +1,6 @@
 """The master's columns for the variants of the trunk, and the rows that hold the feeders to what those can carry.
 
-There is a row for each stage, trunk edge, case, side and direction of a Survey.
+There is a row for each stage, trunk edge, case and room of a Survey.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ from scipy.sparse import csr_array
 from pp_expansion.solve.feeders.data import WIDTH
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.rows import Rows
-from pp_expansion.solve.feeders.trunk import Survey
+from pp_expansion.solve.feeders.survey import N_ROOMS, Survey
 
 
 class TrunkRows:
     def __init__(self, network: Network, n_cases: int) -> None:
         self._network, is_busbar = network, network.layout.is_busbar
-        self._shape = network.problem.n_stages, len(network.trunk), n_cases, 2, 2
+        self._shape = network.problem.n_stages, len(network.trunk), n_cases, N_ROOMS
         self.count, self._per_edge = math.prod(self._shape), math.prod(self._shape[2:])
         behind = [edge.busbars[is_busbar] for edge in network.trunk]
         self._behind = np.array(behind, bool).reshape(len(behind), is_busbar.sum())
@@ -29,17 +29,15 @@ class TrunkRows:
         """Make a column of each variant that can serve. Returns whether each edge has one in each stage."""
         network, n_cases = self._network, self._shape[2]
         choices, costs, owners, rooms = list[int](), list[float](), list[int](), list[np.ndarray]()
-        self._directions = np.zeros((*self._shape, 2))
+        self._weights = np.zeros((*self._shape, 4))
         for stage, of_stage in enumerate(surveys):
             for number, (edge, survey) in enumerate(zip(network.trunk, of_stage, strict=True)):
-                serving, n_surveyed = np.flatnonzero(np.isfinite(survey.costs)), len(survey.directions)
+                serving, n_surveyed = np.flatnonzero(np.isfinite(survey.costs)), len(survey.weights)
                 choices += (stage * len(network.grid.circuits) + edge.choices[serving]).tolist()
                 costs += survey.costs[serving].tolist()
                 owners += [stage * len(network.trunk) + number] * len(serving)
-                rooms += list(
-                    np.pad(survey.rooms[serving], [(0, 0), (0, n_cases - n_surveyed), (0, 0), (0, 0)])
-                )
-                self._directions[stage, number, :n_surveyed] = survey.directions
+                rooms += list(np.pad(survey.rooms[serving], [(0, 0), (0, n_cases - n_surveyed), (0, 0)]))
+                self._weights[stage, number, :n_surveyed] = survey.weights
         self.choices, self.costs, self._owners = (
             np.array(choices, np.int64),
             np.array(costs),
@@ -59,8 +57,8 @@ class TrunkRows:
         """Return the entries of feeders with these stages, busbars and labels."""
         edges, columns = np.nonzero(self._behind[:, busbars])
         n_cases = self._shape[2]
-        powers = values.reshape(-1, n_cases, WIDTH)[columns, :, :4].reshape(-1, n_cases, 2, 2)
-        entries = np.einsum("fksdx,fksx->fksd", self._directions[stages[columns], edges], powers)
+        powers = values.reshape(-1, n_cases, WIDTH)[columns, :, :4]
+        entries = np.einsum("fkrx,fkx->fkr", self._weights[stages[columns], edges], powers)
         return self._matrix(
             stages[columns] * len(self._behind) + edges, columns, entries.ravel(), len(stages)
         )
@@ -68,9 +66,9 @@ class TrunkRows:
     def busbar_prices(self, multipliers: np.ndarray) -> np.ndarray:
         """Return the (T, busbars, values) prices that these multipliers put on a feeder's label."""
         n_stages, _, n_cases, *_ = self._shape
-        by_edge = np.einsum("teksd,teksdx->teksx", multipliers.reshape(self._shape), self._directions)
+        by_edge = np.einsum("tekr,tekrx->tekx", multipliers.reshape(self._shape), self._weights)
         prices = np.zeros((n_stages, self._behind.shape[1], n_cases, WIDTH))
-        prices[..., :4] = np.einsum("eb,teksx->tbksx", self._behind, by_edge).reshape(*prices.shape[:3], 4)
+        prices[..., :4] = np.einsum("eb,tekx->tbkx", self._behind, by_edge)
         return prices.reshape(*prices.shape[:2], -1)
 
     def least_by_edge(self, costs: np.ndarray) -> np.ndarray:
