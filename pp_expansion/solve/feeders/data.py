@@ -23,6 +23,8 @@ SLOPE_LOW, SLOPE_HIGH, SPREAD = 4, 5, 6
 """In a case with losses: how much its cost falls with that voltage, and how far its power strays from the mean."""
 COUNT_LOW, COUNT_HIGH = 4, 5
 """Of customers."""
+NOT_FIRST, NOT_LAST = 6, 7
+"""In the first case, which has limits: see `jobs.py`."""
 WIDTH = 8
 
 LIMITS, LOSSES, RISE, CUSTOMERS = range(4)
@@ -37,11 +39,15 @@ SUBTREE = record(
     stop_exit="i8",
     busbar="i8",  # of a head: the number of its busbar; else -1
     may_be_open="?",  # its list has a label for that. A head's has none.
+    job_variants="i8",  # the count of those of the job at its first node, or 1
+    shares_job="?",  # its arc is of that job
+    hands_on_job="?",  # its arc is of the job at a node that can feed it
 )
 EXIT = record(
     arc="i8",
     subtree="i8",  # -1 if the arc cannot be closed here
     is_forced="?",  # it cannot be left open
+    shares_job="?",  # it is of the job at its sender
 )
 CIRCUIT = record(
     # A variant, as seen from the end that sends.

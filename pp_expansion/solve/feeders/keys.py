@@ -11,6 +11,8 @@ from pp_expansion.solve.feeders.data import (
     KEY,
     LIMITS,
     LOSSES,
+    NOT_FIRST,
+    NOT_LAST,
     P_HIGH,
     P_LOW,
     Q_HIGH,
@@ -25,6 +27,8 @@ _USUAL_DROP = 0.1
 """In squared voltage. It weighs as much as an edge's rating."""
 _Q_FOR_LIMITS, _Q_FOR_LOSSES, _BOTH_WAYS, _FOR_FEED_IN_LOSSES, _FOR_COUNTS = 0.5, 0.3, 2.0, 0.1, 0.2
 """Weights, beside that of the active power in a case with limits."""
+_MOST_RANGES = 15
+"""So many times its usual range fit into a key."""
 _MATTERS = 0.3
 """A case is checked for load, or for feed-in, if that is at least this share of the other."""
 
@@ -53,6 +57,9 @@ def keys_of(problem: Problem, cases: np.ndarray, demands: np.ndarray) -> np.ndar
         for active, reactive, voltage in sides:
             strict += [(at + active, per_mw), (at + reactive, _Q_FOR_LIMITS * per_mw)]
             strict += [(at + voltage, np.full(len(per_mw), 1 / _USUAL_DROP))]
+    if problem.edges["linked_before"].any():
+        per_variant = np.minimum(_MOST_RANGES / (problem.edges["stop"] - problem.edges["first"]).max(), 1.0)
+        strict += [(value, np.full(len(per_mw), per_variant)) for value in (NOT_FIRST, NOT_LAST)]
     keys = np.zeros((len(per_mw), len(lenient) + len(strict) + -len(strict) % 4), KEY)
     for number, (value, scale) in enumerate(lenient + strict):
         keys["value"][:, number], keys["scale"][:, number] = value, scale

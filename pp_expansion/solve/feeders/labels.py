@@ -9,6 +9,8 @@ from pp_expansion.model.records import ANY_PU
 from pp_expansion.solve.feeders.data import (
     CUSTOMERS,
     LOSSES,
+    NOT_FIRST,
+    NOT_LAST,
     P_HIGH,
     P_LOW,
     Q_HIGH,
@@ -23,6 +25,7 @@ from pp_expansion.solve.feeders.data import (
     Labels,
     Stage,
 )
+from pp_expansion.solve.feeders.jobs import join_job
 from pp_expansion.solve.feeders.ranges import least_product, most_product
 from pp_expansion.solve.feeders.rises import least_draw
 
@@ -31,11 +34,18 @@ _MOST_STRAY = ANY_PU[1] ** 2 / 2
 
 
 @kernel
-def add_labels(stage: Stage, values: np.ndarray, one: int, other: int, row: int) -> None:
-    """Write the values of two labels that hang on the same node."""
+def add_labels(
+    grid: Grid, stage: Stage, values: np.ndarray, subtree: int, exit: int, one: int, other: int, row: int
+) -> bool:
+    """Write the values of the one label of a node with the other at an exit. Returns whether they go together."""
+    if not join_job(grid, values, subtree, exit, one, other, row):
+        return False
+    not_first, not_last = values[row, NOT_FIRST], values[row, NOT_LAST]
     for at in range(values.shape[1]):
         first, second = values[one, at], values[other, at]
         values[row, at] = first + second if stage.is_summed[at] else max(first, second)
+    values[row, NOT_FIRST], values[row, NOT_LAST] = not_first, not_last
+    return True
 
 
 @part

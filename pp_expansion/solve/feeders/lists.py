@@ -111,7 +111,7 @@ def combine(
     stage: Stage,
     memory: Memory,
     subtree: int,
-    is_whole: bool,
+    exit: int,
     first_one: int,
     stop_one: int,
     first_other: int,
@@ -120,12 +120,13 @@ def combine(
 ) -> int:
     """List the sums of a label of one list and a label of the other, from row `first`. Returns how many are left.
 
-    If a sum `is_whole`, it is all that the subtree's first node draws, and is dropped unless that can be supplied.
+    The other list is that of an exit of the subtree. After the last exit, a sum is dropped unless it can be supplied.
     Only the other list need be in order of cost. If it has no rows, the first is only sorted and shortened.
     """
     labels, counts, queue = memory.labels, memory.counts[0], memory.queue
     keys = stage.keys[grid.subtrees[subtree].arc // 2]
     is_alone, size = first_other == stop_other, stop_one - first_one
+    is_whole = exit == grid.subtrees[subtree].stop_exit - 1
     is_shifted = not is_alone and min(size, stop_other - first_other) == 1
     for at in range(size):
         queue[at, 0], queue[at, 1] = first_one + at, first_other
@@ -153,7 +154,8 @@ def combine(
             for value in range(labels.values.shape[1]):
                 labels.values[row, value] = labels.values[one, value]
         else:
-            add_labels(stage, labels.values, one, other, row)
+            if not add_labels(grid, stage, labels.values, subtree, exit, one, other, row):
+                continue
             if is_whole and not can_be_supplied(stage, subtree, as_int(RECEIVER), labels.values, row):
                 continue
         for number, key in enumerate(keys):

@@ -139,6 +139,7 @@ class Master:
         """Return the nearest multipliers that give a bound, with the rents that give the best."""
         rows, (on_rows, on_trunk) = self.rows, np.split(multipliers, [self._n_rows])
         on_rows = np.clip(on_rows, rows.lowest, rows.highest)
+        on_rows[rows.owning] *= self.scope.is_undecided.ravel()[rows.owned]
         on_rows[rows.counts] *= (self.scope.counts != self.whole.counts).ravel()
         return np.append(rows.with_full_rents(on_rows, self.scope.starts), np.maximum(on_trunk, 0))
 

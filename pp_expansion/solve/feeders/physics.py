@@ -29,6 +29,7 @@ from pp_expansion.solve.feeders.data import (
     Labels,
     Stage,
 )
+from pp_expansion.solve.feeders.jobs import hand_on_job
 from pp_expansion.solve.feeders.ranges import (
     Range,
     least_parabola,
@@ -214,4 +215,5 @@ def feed_label(
         if cost == np.inf:
             return False
     labels.costs[row] = cost
+    hand_on_job(grid, values, subtree, choice // 2, row)
     return can_be_supplied(stage, subtree, as_int(SENDER), values, row)

@@ -7,8 +7,9 @@ from typing import Annotated
 import numpy as np
 
 from pp_expansion.core.arrays import Floats, FloatTable, Ints
-from pp_expansion.core.compiling import as_flag, as_int, kernel, part
+from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, Grid, Memory, Stage
+from pp_expansion.solve.feeders.jobs import suits_job
 from pp_expansion.solve.feeders.labels import add_labels, open_label, start_label
 from pp_expansion.solve.feeders.lists import combine
 from pp_expansion.solve.feeders.physics import feed_label
@@ -33,28 +34,16 @@ def _list_node(grid: Grid, stage: Stage, memory: Memory, subtree: int) -> tuple[
     labels, room = memory.labels, memory.counts[0].room
     first, spare, options, count = 0, room, 2 * room, 1
     start_label(grid, stage, labels, subtree, first)
-    exits = grid.exits[grid.subtrees[subtree].first_exit : grid.subtrees[subtree].stop_exit]
-    for number, exit in enumerate(exits):
-        first_option = stop_option = options
+    for number in range(grid.subtrees[subtree].first_exit, grid.subtrees[subtree].stop_exit):
+        exit, start, stop = grid.exits[number], options, options
         if exit.subtree >= 0:
-            first_option, stop_option = memory.first_labels[exit.subtree], memory.stop_labels[exit.subtree]
-        if first_option == stop_option:
+            start, stop = memory.first_labels[exit.subtree], memory.stop_labels[exit.subtree]
+        if start == stop:
             if exit.is_forced:
                 return first, 0
-            first_option, stop_option = options, options + 1
+            start, stop = options, options + 1
             open_label(grid, stage, labels, subtree, as_int(RECEIVER), exit.arc, options)
-        count = combine(
-            grid,
-            stage,
-            memory,
-            subtree,
-            number == len(exits) - 1,
-            first,
-            first + count,
-            first_option,
-            stop_option,
-            spare,
-        )
+        count = combine(grid, stage, memory, subtree, number, first, first + count, start, stop, spare)
         for at in range(count):
             one, other = labels.origins[memory.parents[at, 0]], labels.origins[memory.parents[at, 1]]
             is_new = one >= 0 and other >= 0
@@ -78,6 +67,8 @@ def _feed(grid: Grid, stage: Stage, memory: Memory, subtree: int, first: int, st
     for variant in range(grid.first_variants[arc // 2], grid.first_variants[arc // 2 + 1]):
         choice = 2 * variant + arc % 2
         for behind in range(first, stop if stage.prices[choice] < np.inf else 0):
+            if not suits_job(grid, labels.values, subtree, variant, behind):
+                continue
             memory.counts[0].work += _WORK_TO_FEED * len(stage.cases)
             if feed_label(grid, stage, labels, subtree, choice, behind, row):
                 for value in range(labels.values.shape[1] if busbar >= 0 else 0):
@@ -94,7 +85,7 @@ def _list_arc(grid: Grid, stage: Stage, memory: Memory, subtree: int, stop: int)
     if grid.subtrees[subtree].may_be_open:
         open_label(grid, stage, labels, subtree, as_int(SENDER), grid.subtrees[subtree].arc, stop)
         stop += 1
-    count = combine(grid, stage, memory, subtree, as_flag(False), 3 * room, stop, as_int(0), as_int(0), first)
+    count = combine(grid, stage, memory, subtree, as_int(-1), 3 * room, stop, as_int(0), as_int(0), first)
     for at in range(count):
         origin = labels.origins[memory.parents[at, 0]]
         if origin >= 0:
@@ -175,17 +166,18 @@ def cost_feeders(
             if not holds:
                 break
             start_label(grid, stage, labels, subtree, as_int(0))
-            for exit in grid.exits[grid.subtrees[subtree].first_exit : grid.subtrees[subtree].stop_exit]:
-                other = 1
+            for number in range(grid.subtrees[subtree].first_exit, grid.subtrees[subtree].stop_exit):
+                exit, other = grid.exits[number], 1
                 if top > 1 and labels.origins[top] == exit.subtree:
                     other, top = top, top - 1
                 else:
                     open_label(grid, stage, labels, subtree, as_int(RECEIVER), exit.arc, other)
-                add_labels(stage, labels.values, as_int(0), other, as_int(0))
+                holds &= add_labels(grid, stage, labels.values, subtree, number, as_int(0), other, as_int(0))
                 labels.costs[0] += labels.costs[other]
             top += 1
             memory.counts[0].work += 2 * _WORK_TO_FEED * len(stage.cases)
-            holds = feed_label(grid, stage, labels, subtree, 2 * steps[at].variant + arc % 2, as_int(0), top)
+            holds &= suits_job(grid, labels.values, subtree, steps[at].variant, as_int(0))
+            holds &= feed_label(grid, stage, labels, subtree, 2 * steps[at].variant + arc % 2, as_int(0), top)
             if not holds:
                 break
             labels.origins[top] = subtree

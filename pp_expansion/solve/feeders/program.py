@@ -24,6 +24,7 @@ USED = 1e-3
 _WORK_PER_SOLVE = 4000
 _LEEWAY = 0.01
 """By which a group may be covered too much or too little, at the centre's price. That keeps idle multipliers there."""
+_RL = 0.01
 _KEPT_FOR = 12
 """Solves after the last in which a row or a start has mattered."""
 
@@ -87,7 +88,7 @@ class Program:
         self._solves += 1
         rows = self._rows
         is_offered = self._offered(scope, centre)
-        is_taken = self._taken(is_offered, centre)
+        is_taken = self._taken(is_offered, scope, centre)
         starts = np.flatnonzero(scope.starts & np.vstack([is_offered, is_offered[-1]]))
         slacks, slack_costs, slack_bounds, is_penalty = self._slacks(is_taken, centre, radius)
         matrix = scipy.sparse.hstack([columns.matrix, self._on_starts[:, starts], slacks], format="csr")
@@ -127,7 +128,7 @@ class Program:
         )[:-1]
         self._keep_starts(built > USED)
         self._keep_changes(columns.matrix @ shares - columns.limits)
-        breaks_rows = self._take_on(matrix @ amounts - columns.limits, is_taken)
+        breaks_rows = self._take_on(matrix @ amounts - columns.limits, is_taken, scope)
         lacks_starts = np.any(self._paying_starts(scope, multipliers) & ~is_offered)
         self._keep_starts(self._paying_starts(scope, multipliers))
         value = float(costs @ amounts - left_out @ columns.limits)
@@ -153,10 +154,11 @@ class Program:
         is_wanted = (self._starts_kept_until >= self._solves) | self._paying_starts(scope, centre)
         return np.logical_or.accumulate(is_wanted, axis=0)
 
-    def _taken(self, is_offered: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def _taken(self, is_offered: np.ndarray, scope: Scope, centre: np.ndarray) -> np.ndarray:
         rows, is_taken = self._rows, self._rows_kept_until >= self._solves
         is_taken[rows.cover] = True
         is_taken[rows.rents] = is_offered.ravel()[rows.rented]
+        is_taken[rows.owning] &= scope.is_undecided.ravel()[rows.owned]
         is_taken[rows.rules.start :] |= centre[rows.rules.start :] > 1e-6 * self._unit
         return is_taken
 
@@ -168,6 +170,7 @@ class Program:
         numbers = np.flatnonzero(is_taken[: len(rows.limits)])
         changes = numbers[(numbers >= rows.switching.start) & (numbers < rows.switching.stop)]
         breaches = numbers[numbers >= rows.opening.start]
+        rents = numbers[(numbers >= rows.owning.start) & (numbers < rows.owning.stop)]
         required, optional = covers[rows.is_required], covers[~rows.is_required]
         kinds = [
             # rows, sign, costs, least, most, whether it is a penalty
@@ -175,6 +178,7 @@ class Program:
             (covers, -1, radius + centre[covers], 0, np.inf, True),
             (breaches, -1, radius + centre[breaches], 0, np.inf, True),
             (covers, 1, -centre[covers], -_LEEWAY, _LEEWAY, False),
+            (rents, 1, -centre[rents], -_RL, _RL, False),
             (optional, 1, 0, 0, np.inf, False),
             (changes, 1, rows.highest[changes], 0, np.inf, False),
             (changes, -1, rows.highest[changes], 0, np.inf, False),
@@ -196,11 +200,12 @@ class Program:
         is_switched = np.tile((changes > 4 * _LEEWAY).any(axis=0), self._rows.n_stages)
         self._rows_kept_until[self._rows.switching][is_switched] = self._solves + _KEPT_FOR
 
-    def _take_on(self, excess: np.ndarray, is_taken: np.ndarray) -> bool:
+    def _take_on(self, excess: np.ndarray, is_taken: np.ndarray, scope: Scope) -> bool:
         """Take on the rows that a solution breaks by this excess. Returns whether there are any."""
         rows = self._rows
         excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * _LEEWAY
         excess[rows.opening] -= _LEEWAY
+        excess[rows.owning] *= scope.is_undecided.ravel()[rows.owned]
         is_broken = (excess > USED) & ~is_taken
         self._rows_kept_until[is_broken] = self._solves + _KEPT_FOR
         self._keep_starts(np.unravel_index(rows.rented[is_broken[rows.rents]], self._starts_kept_until.shape))

@@ -13,6 +13,8 @@ from scipy.sparse import csr_array
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.feeders.layout import Layout
 
+_NO_SHARE = 1e-9
+
 
 def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
     return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
@@ -25,6 +27,15 @@ def variant_options(problem: Problem) -> csr_array:
     variants, bit = np.nonzero(problem.variants["built"][:, None] >> bits & 1)
     options = edges["first_option"][edge_of[variants]] + bit
     return incidence(variants, options, (len(edge_of), len(problem.options)))
+
+
+def parcels(problem: Problem, layout: Layout) -> np.ndarray:
+    """Number the options so that those of one investment, on edges that are always closed together, are alike."""
+    edges = problem.edges
+    on_edge = np.repeat(np.arange(len(edges)), edges["stop_option"] - edges["first_option"])
+    first, second = layout.groups[edges["ends"]].T
+    places = np.where(layout.is_forced & (first == second), -1 - first, np.arange(len(edges)))
+    return np.unique(np.stack([problem.options, places[on_edge]]), axis=1, return_inverse=True)[1].ravel()
 
 
 def side_rules(problem: Problem) -> tuple[csr_array, np.ndarray]:
@@ -67,7 +78,7 @@ class Rows:
     |---|---|---|
     | cover | group of nodes | It is fed once, or not at all if it needs no supply. |
     | switching | edge that pays for that | Its use changes only at a price. |
-    | owning | option of an edge | It is used only once its investment is built. |
+    | owning | parcel of options | It is used only once its investment is built. |
     | opening | edge that awaits a switch | It is open only once that is bought. |
     | rule | (one for each rule) | |
     """
@@ -80,6 +91,13 @@ class Rows:
         """Of each choice."""
         uses = incidence(self.arcs // 2, np.arange(n_choices), (len(edges), n_choices))
         self.options = variant_options(problem)
+        in_parcel = parcels(problem, layout)
+        self._shares = np.bincount(in_parcel, problem.option_shares)
+        """Of each parcel, in the price of its investment."""
+        owners = problem.options[np.unique(in_parcel, return_index=True)[1]]
+        weights = (problem.option_shares + _NO_SHARE) / np.bincount(in_parcel, problem.option_shares + _NO_SHARE)[in_parcel]
+        parcel_options = csr_array((weights, (in_parcel, np.arange(len(weights)))), (len(owners), len(weights)))
+        self._owners = owners
         self.fed_groups = np.unique(layout.groups[~problem.is_infeed])
         self.paying = np.flatnonzero(
             edges["pays_switching"] & ~edges["is_new"] & problem.switching_cost.any()
@@ -98,7 +116,7 @@ class Rows:
         on_choices = [
             scipy.sparse.kron(each, self._covers(layout)),
             scipy.sparse.kron(change, uses[self.paying]),
-            scipy.sparse.kron(each, self.options[np.arange(n_choices) // 2].T),
+            scipy.sparse.kron(each, parcel_options @ self.options[np.arange(n_choices) // 2].T),
             scipy.sparse.kron(each, -uses[awaiting]),
             csr_array((len(rule_limits), n_stages * n_choices)),
         ]
@@ -108,7 +126,7 @@ class Rows:
         """The last of the rules: the least and then the most of each family that stand. A scope has their limits."""
         self.on_choices = scipy.sparse.vstack(on_choices, format="csr")
 
-        rented = [problem.options, edges["switch"][awaiting]]
+        rented = [owners, edges["switch"][awaiting]]
         on_units = [
             csr_array((self.switching.stop, n_stages * n_investments)),
             *(
@@ -124,6 +142,7 @@ class Rows:
         first_units = n_investments * np.arange(n_stages)[:, None]
         self.rented = np.concatenate([(first_units + part).ravel() for part in rented])
         """For each of those rows, the place of its stage and its investment among the (T, C) units."""
+        self.owned = self.rented[: self.owning.stop - self.owning.start]
 
         self.limits = np.zeros(stops[-1])
         self.limits[self.cover], self.limits[self.opening], self.limits[self.rules] = 1, -1, rule_limits
@@ -146,7 +165,7 @@ class Rows:
             1 - 2 * edges["closed_today"][self.paying], n_stages
         )
         self.first_multipliers[self.owning] = np.maximum(
-            problem.own_cost[:, problem.options] * problem.option_shares, 0
+            problem.own_cost[:, owners] * self._shares, 0
         ).ravel()
         shared_by = np.bincount(rented[1], minlength=n_investments)[rented[1]]
         self.first_multipliers[self.opening] = np.maximum(
@@ -170,11 +189,11 @@ class Rows:
 
     def with_full_rents(self, multipliers: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Raise the rents of what is best left unbuilt, as far as it stays so. That never lowers the bound."""
-        problem, raised = self._problem, multipliers.copy()
+        raised = multipliers.copy()
         spare = np.where(starts, self.costs_of_starts(multipliers), np.inf)[:-1]
         spare = np.minimum.accumulate(spare, axis=0)
         spare[:, ~starts[-1] | (spare[-1] <= 0)] = 0
         spare[np.isinf(spare)] = 0
         more = np.maximum(spare - np.append(spare[1:], np.zeros_like(spare[:1]), axis=0), 0)
-        raised[self.owning] += (more[:, problem.options] * problem.option_shares).ravel()
+        raised[self.owning] += (more[:, self._owners] * self._shares).ravel()
         return raised

@@ -23,6 +23,7 @@ from pp_expansion.solve.feeders.data import (
 from pp_expansion.solve.feeders.demands import Demands
 from pp_expansion.solve.feeders.intervals import times
 from pp_expansion.solve.feeders.keys import flows_both_ways, keys_of
+from pp_expansion.solve.feeders.lists import MOST_LABELS
 from pp_expansion.solve.feeders.memory import Lister
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.powers import factor_bounds
@@ -32,6 +33,8 @@ from pp_expansion.solve.feeders.survey import Survey
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
 """In a list. It grows only for the subtrees whose feeders the master has found too good."""
+_LABELS_PER_VARIANT = 2
+"""Further ones, for each that a job must keep apart."""
 _PLACES = np.array([0.0, 0.125, 0.5])
 """Of the feeders that a head hands on, as shares of all its labels that pay."""
 _SMALL_SAVING = 1e-3
@@ -81,7 +84,9 @@ class StagePricing:
         self._tolls, self._usual_power = np.zeros((2, *plain.shape), complex)
         self._ruled_out = np.zeros(len(grid.circuits))
         """inf for such a choice, else 0."""
-        self.most_labels = np.full(len(grid.subtrees), FIRST_LABELS)
+        n_variants = np.diff(grid.first_variants)[grid.subtrees["arc"] // 2]
+        of_jobs = np.maximum(grid.subtrees["job_variants"], n_variants * grid.subtrees["hands_on_job"])
+        self.most_labels = np.minimum(FIRST_LABELS + _LABELS_PER_VARIANT * (of_jobs - 1), MOST_LABELS)
         self._is_shortened = np.zeros(len(grid.subtrees), bool)
         """Whether a subtree's lists have been too long since they last grew."""
         self.surveys: list[Survey] = []

@@ -44,11 +44,12 @@ def unfold(problem: Problem, layout: Layout) -> Grid:
     for busbar in np.flatnonzero(layout.is_busbar).tolist():
         for arc in layout.arcs_from[busbar]:
             unfolding.add_head(arc)
-    subtrees = np.array(unfolding.subtrees, SUBTREE)
+    subtrees, exits = np.array(unfolding.subtrees, SUBTREE), np.array(unfolding.exits, EXIT)
+    subtrees["hands_on_job"][exits["subtree"][exits["shares_job"]]] = True
     heads = np.flatnonzero(subtrees["busbar"] >= 0)
     first_variants = np.append(problem.edges["first"], len(problem.variants))
     return Grid(
-        subtrees, np.array(unfolding.exits, EXIT), heads, layout.senders, first_variants, circuits_of(problem)
+        subtrees, exits, heads, layout.senders, first_variants, circuits_of(problem)
     )
 
 
@@ -72,12 +73,17 @@ class _Unfolding:
         )
         self._limits = PathLimits(problem, layout) if self._is_meshed.any() else None
 
+        is_linked = np.bincount(problem.leads)[problem.leads] > 1
+        self._jobs = np.where(is_linked, problem.leads, -1).tolist()
+        """Of each edge: its lead, or -1."""
+        self._n_variants = (problem.edges["stop"] - problem.edges["first"]).tolist()
+
         self._borders: dict[int, int] = {}
         self._visited: dict[_Visit, int] = {}
         """The subtree of each; -1 if it cannot be."""
         self._numbers: dict[tuple[int, ...], int] = {}
-        self.subtrees: list[tuple[int, int, int, int, int, bool]] = []
-        self.exits: list[tuple[int, int, bool]] = []
+        self.subtrees: list[tuple[int, int, int, int, int, bool, int, bool, bool]] = []
+        self.exits: list[tuple[int, int, bool, bool]] = []
 
     def add_head(self, arc: int) -> None:
         """Paths are too long for recursion, so a visit waits on a stack until those that follow it are done."""
@@ -151,11 +157,20 @@ class _Unfolding:
             if len(self.subtrees) == MOST_SUBTREES or len(self._visited) > _MOST_VISITS:
                 raise TooMeshed
             self._numbers[key], first = len(self.subtrees), len(self.exits)
-            self.exits += exits
+            jobs = [self._jobs[other // 2] if subtree >= 0 else -1 for other, subtree, _ in exits]
+            job = _job_at(self._jobs[arc // 2], jobs)
+            self.exits += [(*exit, own == job >= 0) for exit, own in zip(exits, jobs, strict=True)]
             busbar = self._layout.busbar_numbers[self._senders[arc]]
             may_be_open = busbar < 0 and not self._is_forced[arc // 2]
-            self.subtrees.append((arc, self._receivers[arc], first, len(self.exits), busbar, may_be_open))
+            of_job = self._n_variants[job] if job >= 0 else 1, self._jobs[arc // 2] == job >= 0, False
+            self.subtrees.append((arc, self._receivers[arc], first, len(self.exits), busbar, may_be_open, *of_job))
         return self._numbers[key]
+
+
+def _job_at(feeding: int, onward: list[int]) -> int:
+    """Return the job that is kept together at a node, given those of its arcs; -1 if no two share one."""
+    jobs = [feeding, *onward]
+    return next((job for job in jobs if job >= 0 and jobs.count(job) > 1), -1)
 
 
 def feeders_of(grid: Grid, closed: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
