@@ -87,7 +87,9 @@ DEMAND = record(
     q="(2,)f8",
     spread="f8",  # the standard deviation of its complex power among the cases of a mean
     v="(2,)f8",  # or the count of customers
+    v_of_curve="(2,)f8",  # the band over which the points of its curve lie evenly
     most_rise="f8",  # not squared; 0 for no limit
+    is_off="?",  # in a rise: its generators are among those that are taken out
     g="f8",  # of its shunts, in a rise. Elsewhere the ranges of power include them.
     b="f8",
     toll="c16",  # what a label's cost includes for each MW and Mvar that it draws here
@@ -138,6 +140,10 @@ class Stage(Arrays):
     demands: Annotated[np.ndarray, DEMAND, 2]
     """(nodes, cases)"""
     node_costs: Floats
+    curve_numbers: Ints
+    """The `numbers` of the Curves."""
+    curve_cuts: Annotated[np.ndarray, np.float64, 4]
+    """Their `cuts`, in the cases with limits."""
     factors: Annotated[np.ndarray, np.float64, 3]
     """The `factor_bounds`."""
     stubs: Annotated[np.ndarray, STUB, 1]

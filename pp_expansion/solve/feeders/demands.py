@@ -11,6 +11,7 @@ import numpy as np
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.feeders.bands import most_rises, rise_bands, voltage_bands
 from pp_expansion.solve.feeders.data import CASE, CUSTOMERS, DEMAND, LIMITS, LOSSES, RISE
+from pp_expansion.solve.feeders.devices import Curves
 from pp_expansion.solve.feeders.powers import factor_ranges, power_ranges
 from pp_expansion.solve.feeders.watched import NO_RISE, Limit, loss_prices, means_of
 
@@ -29,6 +30,9 @@ class Demands:
         self._devices = np.zeros((len(devices), len(self.cases), 2, 2))
         self._device_spreads = np.zeros((len(devices), len(self.cases)))
         self._device_nodes = np.array([device.node for device in problem.devices], np.int64)
+        self.limited = limited
+        """The Problem's case for each of those with limits."""
+        self.curves = Curves(problem, limited)
 
         for at, group in enumerate(flows):
             prices = loss_prices(problem)[group] if at >= len(limited) else np.zeros(1)
@@ -49,6 +53,7 @@ class Demands:
         problem, demands = self._problem, self._without_devices[:, at]
         nodes, bands, powers = problem.nodes, voltage_bands(problem, group), power_ranges(problem, group)
         mean, demands["v"] = np.einsum("c,cnab->nab", shares, powers), np.einsum("c,cnb->nb", shares, bands)
+        demands["v_of_curve"] = demands["v"]
         demands["p"] = mean[:, 0] + np.sort(nodes["g"][:, None] * demands["v"])
         demands["q"] = mean[:, 1] + np.sort(-nodes["b"][:, None] * demands["v"])
         self._devices[:, at] = np.einsum("c,dcab->dab", shares, devices[:, group])
@@ -81,7 +86,8 @@ class Demands:
         demands["p"], demands["q"] = injected.real, injected.imag
         demands["g"], demands["b"] = problem.nodes["g"], problem.nodes["b"]
         demands["v"], demands["most_rise"] = rise_bands(problem, *rise), most_rises(problem, rise.level)
-        self._devices[:, at] = -devices[:, rise.case, :, 1:] * is_off[self._device_nodes, None, None]
+        demands["is_off"] = is_off
+        self._devices[:, at] = -devices[:, rise.case, :, ::-1] * is_off[self._device_nodes, None, None]
 
     def _energy(self, cases: np.ndarray, devices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the least cost of the energy that each node draws, and that each device draws."""

@@ -16,7 +16,7 @@ from pp_expansion.solve.feeders.demands import Demands
 from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.pool import Pool
-from pp_expansion.solve.feeders.program import USED, Columns, Program
+from pp_expansion.solve.feeders.program import USED, Anchor, Columns, Program
 from pp_expansion.solve.feeders.rows import Rows
 from pp_expansion.solve.feeders.scope import Scope
 from pp_expansion.solve.feeders.stage import StagePricing
@@ -155,14 +155,14 @@ class Master:
             )
         return costs + pool.costs
 
-    def solve(self, feeders: np.ndarray, centre: np.ndarray, radius: float) -> Solution | None:
-        """Solve the program on these feeders, with multipliers within `radius` of the centre's."""
+    def solve(self, feeders: np.ndarray, anchor: Anchor) -> Solution | None:
+        """Solve the program on these feeders."""
         pool, trunk, uses = self.pool, self._trunk, self.pool.uses[:, feeders]
         on_trunk = trunk.on_feeders(pool.stages[feeders], pool.busbars[feeders], pool.values[feeders])
         matrix = scipy.sparse.vstack([self.rows.on_choices @ uses, on_trunk], format="csr")
         matrix = scipy.sparse.hstack([matrix, self._trunk_columns], format="csr")
         columns = Columns(np.append(pool.costs[feeders], trunk.costs), matrix, self._limits)
-        answer = self._program.solve(columns, self.scope, centre, radius)
+        answer = self._program.solve(columns, self.scope, anchor)
         if answer is None:
             return None
         shares, trunk_shares = np.split(answer.shares, [len(feeders)])

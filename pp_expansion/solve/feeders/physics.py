@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.flow.memory import Record
+from pp_expansion.solve.feeders.curves import curve_cuts
 from pp_expansion.solve.feeders.customers import narrowing
 from pp_expansion.solve.feeders.data import (
     CUSTOMERS,
@@ -121,6 +122,8 @@ def _feed_case(
     if v[0] > v[1]:
         return np.inf
 
+    cuts = curve_cuts(stage, grid.subtrees[subtree].node, number, v)
+    drawn_q = drawn_q[0] + cuts[0], drawn_q[1] - cuts[1]
     u = v[0] / circuit.receive[1], v[1] / circuit.receive[0]
     drawn_p, drawn_q = (
         plus_product(drawn_p, u, circuit.g_receive),
@@ -164,7 +167,7 @@ def _feed_case(
     values[row, at + V_LOW] = max(needed / circuit.send[1], above.v[0])
     values[row, at + V_HIGH] = -min(allowed / circuit.send[0], above.v[1])
     for rise in range(case.rises[0], case.rises[1]):
-        feed_rise(grid, stage, values, subtree, circuit, rise, (behind, row), current[1], v[1])
+        feed_rise(grid, stage, values, subtree, circuit, rise, (behind, row), current[1], v[1], cuts[1])
     return np.inf if needed > w[1] else 0.0
 
 

@@ -22,11 +22,20 @@ from pp_expansion.solve.formulation.interior import solve_from_inside
 USED = 1e-3
 """A share of a feeder or an investment below this counts as none."""
 _WORK_PER_SOLVE = 4000
-_LEEWAY = 0.01
-"""By which a group may be covered too much or too little, at the centre's price. That keeps idle multipliers there."""
-_RL = 0.01
+_POWER_WEIGHT = 100
+"""The rows of the trunk are in MW, of which a thousandth can matter."""
 _KEPT_FOR = 12
 """Solves after the last in which a row or a start has mattered."""
+
+
+class Anchor(NamedTuple):
+    """What keeps the multipliers from swinging."""
+
+    centre: np.ndarray
+    radius: float
+    """Those of the cover stay so near to the centre's."""
+    leeway: float
+    """By which a row may be missed either way, at the centre's price. That keeps idle multipliers there."""
 
 
 class Columns(NamedTuple):
@@ -83,14 +92,13 @@ class Program:
             )
         self._less_parents = scipy.sparse.block_diag(blocks, format="csr")
 
-    def solve(self, columns: Columns, scope: Scope, centre: np.ndarray, radius: float) -> Answer | None:
-        """The multipliers of the cover are drawn to the centre's, and stay within `radius` of them."""
+    def solve(self, columns: Columns, scope: Scope, anchor: Anchor) -> Answer | None:
         self._solves += 1
-        rows = self._rows
+        rows, centre = self._rows, anchor.centre
         is_offered = self._offered(scope, centre)
         is_taken = self._taken(is_offered, scope, centre)
         starts = np.flatnonzero(scope.starts & np.vstack([is_offered, is_offered[-1]]))
-        slacks, slack_costs, slack_bounds, is_penalty = self._slacks(is_taken, centre, radius)
+        slacks, slack_costs, slack_bounds, is_penalty = self._slacks(is_taken, anchor)
         matrix = scipy.sparse.hstack([columns.matrix, self._on_starts[:, starts], slacks], format="csr")
         left_out = np.where(is_taken, 0, centre)
         costs = np.concatenate([columns.costs, rows.start_costs[starts], slack_costs]) + left_out @ matrix
@@ -127,8 +135,8 @@ class Program:
             np.bincount(starts, started, scope.starts.size).reshape(scope.starts.shape), axis=0
         )[:-1]
         self._keep_starts(built > USED)
-        self._keep_changes(columns.matrix @ shares - columns.limits)
-        breaks_rows = self._take_on(matrix @ amounts - columns.limits, is_taken, scope)
+        self._keep_changes(columns.matrix @ shares - columns.limits, anchor.leeway)
+        breaks_rows = self._take_on(matrix @ amounts - columns.limits, is_taken, scope, anchor.leeway)
         lacks_starts = np.any(self._paying_starts(scope, multipliers) & ~is_offered)
         self._keep_starts(self._paying_starts(scope, multipliers))
         value = float(costs @ amounts - left_out @ columns.limits)
@@ -163,10 +171,11 @@ class Program:
         return is_taken
 
     def _slacks(
-        self, is_taken: np.ndarray, centre: np.ndarray, radius: float
+        self, is_taken: np.ndarray, anchor: Anchor
     ) -> tuple[csr_array, np.ndarray, np.ndarray, np.ndarray]:
         """Return their matrix, costs and (2, slacks) bounds, and the mask of those that are penalties."""
         rows, covers = self._rows, np.arange(self._rows.cover.stop)
+        centre, radius, leeway = anchor
         numbers = np.flatnonzero(is_taken[: len(rows.limits)])
         changes = numbers[(numbers >= rows.switching.start) & (numbers < rows.switching.stop)]
         breaches = numbers[numbers >= rows.opening.start]
@@ -177,8 +186,8 @@ class Program:
             (required, 1, radius - centre[required], 0, np.inf, True),
             (covers, -1, radius + centre[covers], 0, np.inf, True),
             (breaches, -1, radius + centre[breaches], 0, np.inf, True),
-            (covers, 1, -centre[covers], -_LEEWAY, _LEEWAY, False),
-            (rents, 1, -centre[rents], -_RL, _RL, False),
+            (covers, 1, -centre[covers], -leeway, leeway, False),
+            (rents, 1, -centre[rents], -leeway, leeway, False),
             (optional, 1, 0, 0, np.inf, False),
             (changes, 1, rows.highest[changes], 0, np.inf, False),
             (changes, -1, rows.highest[changes], 0, np.inf, False),
@@ -194,19 +203,20 @@ class Program:
     def _keep_starts(self, is_wanted: np.ndarray) -> None:
         self._starts_kept_until[is_wanted] = self._solves + _KEPT_FOR
 
-    def _keep_changes(self, excess: np.ndarray) -> None:
+    def _keep_changes(self, excess: np.ndarray, leeway: float) -> None:
         """An edge that is switched in any stage keeps its rows in all."""
         changes = np.abs(excess[self._rows.switching]).reshape(self._rows.n_stages, -1)
-        is_switched = np.tile((changes > 4 * _LEEWAY).any(axis=0), self._rows.n_stages)
+        is_switched = np.tile((changes > 4 * leeway).any(axis=0), self._rows.n_stages)
         self._rows_kept_until[self._rows.switching][is_switched] = self._solves + _KEPT_FOR
 
-    def _take_on(self, excess: np.ndarray, is_taken: np.ndarray, scope: Scope) -> bool:
+    def _take_on(self, excess: np.ndarray, is_taken: np.ndarray, scope: Scope, leeway: float) -> bool:
         """Take on the rows that a solution breaks by this excess. Returns whether there are any."""
         rows = self._rows
-        excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * _LEEWAY
-        excess[rows.opening] -= _LEEWAY
+        excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * leeway
+        excess[rows.opening] -= leeway
         excess[rows.owning] *= scope.is_undecided.ravel()[rows.owned]
+        excess[len(rows.limits) :] *= _POWER_WEIGHT
         is_broken = (excess > USED) & ~is_taken
         self._rows_kept_until[is_broken] = self._solves + _KEPT_FOR
-        self._keep_starts(np.unravel_index(rows.rented[is_broken[rows.rents]], self._starts_kept_until.shape))
+        self._starts_kept_until.flat[rows.rented[is_broken[rows.rents]]] = self._solves + _KEPT_FOR
         return bool(is_broken.any())

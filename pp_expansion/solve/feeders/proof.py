@@ -16,10 +16,11 @@ from pp_expansion.model.plan import Plan
 from pp_expansion.solve.feeders.lists import MOST_LABELS
 from pp_expansion.solve.feeders.master import Master
 from pp_expansion.solve.feeders.network import Network
+from pp_expansion.solve.feeders.program import Anchor
 from pp_expansion.solve.feeders.rounding import Rounding
 from pp_expansion.solve.feeders.scope import Scope
-from pp_expansion.solve.feeders.settling import Settling
-from pp_expansion.solve.feeders.splitting import Split, split_by_switching, splits_of
+from pp_expansion.solve.feeders.settling import FIRST_LEEWAY, LAST_LEEWAY, Settling
+from pp_expansion.solve.feeders.splitting import Split, split_by_band, split_by_switching, splits_of
 from pp_expansion.solve.feeders.stage import PARTS
 from pp_expansion.solve.feeders.watched import first_limits, more_limits
 from pp_expansion.solve.run import Run
@@ -53,6 +54,7 @@ class _Node:
     multipliers: np.ndarray = field(compare=False)
     feeders: np.ndarray = field(compare=False)
     trial: _Trial | None = field(compare=False, default=None)
+    leeway: float = field(compare=False, default=FIRST_LEEWAY)
 
 
 class FeederProof:
@@ -61,22 +63,26 @@ class FeederProof:
         load_parts(PARTS)
         self._run, self._network = run, network
         self._money = max(abs(run.best_plan.cost), run.scale)
-        self._limits = [
-            first_limits(run.problem, run.best_plan, stage) for stage in range(run.problem.n_stages)
-        ]
-        self._rounding, self._cap = Rounding(run), FIRST_CAP
+        problem, today = run.problem, run.flow.run(run.untouched())
+        self._limits = [first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)]
+        self._rounding = Rounding(run)
         self._trust = defaultdict(lambda: _USUAL_TRUST, _FIRST_TRUST)
         """Of each kind of split: the share of its guess that it has lately gained."""
         self._ranks = itertools.count(0, -1)
         """Among equal bounds the newest scope goes first."""
         self._start()
 
-    def _start(self) -> None:
+    def _start(self, multipliers: np.ndarray | None = None) -> None:
+        """`multipliers` are those of an earlier master, with fewer limits."""
         master = self._master = Master(self._network, self._limits, self._run.best_plan, self._money)
-        self._open = [_Node(-math.inf, 0, master.whole, master.first_multipliers, np.zeros(0, np.int64))]
+        first, n_rows = master.first_multipliers.copy(), len(master.rows.limits)
+        if multipliers is not None:
+            first[:n_rows] = multipliers[:n_rows]
+        self._open = [_Node(-math.inf, 0, master.whole, first, np.zeros(0, np.int64))]
         self._least_closed = math.inf
         """The least bound of the scopes that are done with."""
         self._seeded: Plan | None = None
+        self._cap = FIRST_CAP
 
     def prove(self) -> None:
         """Go on until the gap is proven. Once the bound is stuck, it looks for plans with as much work again."""
@@ -114,8 +120,11 @@ class FeederProof:
             else None
         )
         is_stuck = split is None or not split.guess
-        if (is_stuck or node.trial is None) and node.bound < run.target and self._takes_on_limits(plan):
-            self._start()
+        if (is_stuck or split.kind == "labels") and node.bound < run.target and self._takes_on_limits(plan):
+            self._start(settling.centre)
+        elif is_stuck and node.bound < run.target and node.leeway > LAST_LEEWAY:
+            again = replace(node, multipliers=settling.centre, feeders=settling.used_feeders, leeway=LAST_LEEWAY)
+            heapq.heappush(self._open, replace(again, trial=_Trial(Split("leeway", 0.0, ()), node.bound)))
         elif split is None:
             self._close(node.bound)
         else:
@@ -129,7 +138,8 @@ class FeederProof:
         if not master.enter(node.scope.within_rules(master.rows)):
             node.bound = math.inf
             return None
-        settling = Settling(master, node.multipliers, feeders, _FIRST_RADIUS * self._money, self._cap)
+        start = Anchor(node.multipliers, _FIRST_RADIUS * self._money, node.leeway)
+        settling = Settling(master, start, feeders, self._cap)
         for bound in settling.bounds(self._tolerance):
             node.bound = max(node.bound, bound)
             self._report(node.bound)
@@ -156,7 +166,7 @@ class FeederProof:
         best = max(splits, key=lambda split: split.guess * self._trust[split.kind], default=None)
         if best and (best.kind == "labels" or best.guess * self._trust[best.kind] >= _LEAST_GAIN * gap):
             return best
-        return split_by_switching(master, solution, plan) or best
+        return split_by_band(master, solution, plan) or split_by_switching(master, solution, plan) or best
 
     def _takes_on_limits(self, plan: Plan) -> bool:
         """Watch the limits that this plan breaks by far the most. Returns whether any is new."""
@@ -175,5 +185,5 @@ class FeederProof:
         for part in split.parts:
             scope = replace(part, starts=part.starts & ~is_hopeless)
             bound = np.where(scope.starts, bounds, np.inf).min(axis=0).max(initial=node.bound)
-            child = _Node(bound, next(self._ranks), scope, settling.centre, settling.used_feeders, trial)
+            child = _Node(bound, next(self._ranks), scope, settling.centre, settling.used_feeders, trial, node.leeway)
             heapq.heappush(self._open, child)

@@ -45,10 +45,12 @@ def feed_rise(
     rows: tuple[int, int],
     l_high: float,
     v_high: float,
+    less_q: float,
 ) -> None:
     """Write one rise of the first row's label into the second, as the circuit's sender sees it.
 
     With the generators, the circuit has at most this squared current and its receiver at most this squared voltage.
+    There the inverters draw so much less than their most.
     """
     (behind, row), at, demand = rows, WIDTH * number, stage.demands[grid.subtrees[subtree].node, number]
     above, below = stage.supplies[subtree, SENDER, number], stage.supplies[subtree, RECEIVER, number]
@@ -56,6 +58,7 @@ def feed_rise(
         complex(values[behind, at + P_LOW], values[behind, at + Q_LOW]),
         values[behind, at + V_LOW],
     )
+    power += 1j * less_q * demand.is_off
     if demand.most_rise > 0:
         needed = max(needed, demand.most_rise * (demand.most_rise - 2 * np.sqrt(v_high)))
     u = at_receiving_side(circuit, (needed, highest_v(below, power.real, power.imag)))

@@ -9,8 +9,10 @@ import numpy as np
 
 from pp_expansion.core import meter
 from pp_expansion.solve.feeders.master import Master, Solution
-from pp_expansion.solve.feeders.program import USED
+from pp_expansion.solve.feeders.program import USED, Anchor
 
+FIRST_LEEWAY, _LEEWAY_STEP, LAST_LEEWAY = 0.01, 5, 0.0005
+"""Once the bound has settled, the leeway is narrowed for as long as that pays."""
 _MOST_ROUNDS = 200
 _STEP = 0.4
 """Feeders are priced this far from the centre towards the program's multipliers. Those alone would swing."""
@@ -22,12 +24,10 @@ _FAILING_FEEDER = 0.02
 
 
 class Settling:
-    def __init__(
-        self, master: Master, multipliers: np.ndarray, feeders: np.ndarray, radius: float, cap: int
-    ) -> None:
+    def __init__(self, master: Master, start: Anchor, feeders: np.ndarray, cap: int) -> None:
         """It starts from these multipliers and feeders. No list of labels grows beyond the `cap`."""
-        self._master, self._radius, self._cap = master, radius, cap
-        self.centre = master.tidy(multipliers)
+        self._master, self._radius, self._leeway, self._cap = master, start.radius, start.leeway, cap
+        self.centre = master.tidy(start.centre)
         """The best multipliers so far."""
         self.best, self._found = master.bound(self.centre)
         """What they prove."""
@@ -42,9 +42,10 @@ class Settling:
     def bounds(self, tolerance: Callable[[float], float]) -> Iterator[float]:
         """Yield the bound after each round, until it is within the `tolerance` of a value that the program reaches."""
         yield self.best
+        settled_at = -math.inf
         for _ in range(_MOST_ROUNDS):
             meter.checkpoint()
-            solution = self._master.solve(self._promising(), self.centre, self._radius)
+            solution = self._master.solve(self._promising(), Anchor(self.centre, self._radius, self._leeway))
             if solution is None:
                 return
             error, before = tolerance(solution.value), self.best
@@ -55,7 +56,9 @@ class Settling:
             yield self.best
             is_done = not is_refined and (not has_gained or solution.value - self.best <= error)
             if is_done and solution.is_cover and solution.is_complete:
-                return
+                if self.best <= settled_at + error or self._leeway <= LAST_LEEWAY:
+                    return
+                settled_at, self._leeway = self.best, self._leeway / _LEEWAY_STEP
             if not solution.is_cover and (
                 is_done or self.best - before >= _GOOD_STEP * (solution.value - before)
             ):

@@ -19,6 +19,8 @@ _WHOLE = 0.04
 _FAMILY_FIRST = 1.2
 _USUAL_BREACH = 0.02
 """Of squared voltage. A feeder that lacks so much is guessed to cost the whole gap."""
+_LEAST_CUT = 0.002
+"""Of squared voltage. A band is not cut by less."""
 _SPARE_VOLTAGE = 0.2
 """A band is split this far from the solution's voltage towards its end, so that the far part is hard to reach."""
 
@@ -130,6 +132,24 @@ def _savings(
     gain = np.maximum(band[is_priced, 1] / narrower[is_priced, 1] - 1 - 1e-4, 0)
     savings[is_priced, 1] = abs(shares @ costs) * losses / (losses.sum() or 1) * gain
     return savings
+
+
+def split_by_band(master: Master, solution: Solution, plan: Plan) -> Split | None:
+    """Split the widest band of a busbar in a case that a plan fails, where inverters or a rise go by the voltage.
+
+    The cut is where a feeder holds the busbar down, or else in the middle.
+    """
+    layout, widest, found = master.network.layout, 2 * _LEAST_CUT, None
+    for stage in master.stages:
+        for case in np.flatnonzero(plan.outcomes["violation"][stage.limited]).tolist():
+            for busbar in np.flatnonzero(layout.is_busbar).tolist() if stage.goes_by_voltage(case) else ():
+                shares, values, _ = master.feeders_at(solution, stage.number, np.arange(len(layout.parts)) == busbar)
+                low, high = stage.voltages(busbar)[case]
+                if len(shares) and high - low > widest:
+                    ceiling = -values[shares > _WHOLE, case, V_HIGH].max(initial=-np.inf) + _LEAST_CUT / 2
+                    cut = ceiling if low + _LEAST_CUT < ceiling < high - _LEAST_CUT else (low + high) / 2
+                    widest, found = high - low, (stage.number, layout.busbar_numbers[busbar], case, cut)
+    return found and Split("band", 0.0, master.scope.by_voltage(*found))
 
 
 def split_by_switching(master: Master, solution: Solution, plan: Plan) -> Split | None:

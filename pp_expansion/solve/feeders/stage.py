@@ -58,6 +58,7 @@ class StagePricing:
         self._network, self.number, self._demands = network, number, demands
         self.cases = demands.cases[demands.cases["kind"] != CUSTOMERS]
         """Those that the master sees."""
+        self.limited = demands.limited
         problem, layout, grid, cases = network.problem, network.layout, network.grid, demands.cases
         no_devices = np.zeros(len(problem.devices), bool)
         plain, _ = demands.with_devices(no_devices, no_devices)
@@ -68,6 +69,8 @@ class StagePricing:
             cases=cases.copy(),
             demands=plain,
             node_costs=np.zeros(len(problem.nodes)),
+            curve_numbers=demands.curves.numbers,
+            curve_cuts=demands.curves.cuts(no_devices, no_devices),
             factors=factor_bounds(problem),
             stubs=np.zeros(2 * len(problem.edges), data.STUB),
             supplies=np.zeros((len(grid.subtrees), 2, len(cases)), data.SUPPLY),
@@ -124,6 +127,7 @@ class StagePricing:
         """
         is_busbar, stage = self._network.layout.is_busbar, self._stage
         demands, costs = self._demands.with_devices(*devices)
+        stage.curve_cuts[:] = self._demands.curves.cuts(*devices)
         demands["toll"] = self._tolls
         tolls = times(demands["p"], self._tolls.real) + times(demands["q"], self._tolls.imag)
         stage.node_costs[:] = costs + tolls[..., 0].sum(axis=1)
@@ -229,6 +233,10 @@ class StagePricing:
         subtrees = subtrees[self._is_shortened[subtrees] & (self.most_labels[subtrees] < cap)]
         self.most_labels[subtrees] = np.minimum(2 * self.most_labels[subtrees], cap)
         self._is_shortened[subtrees] = False
+
+    def goes_by_voltage(self, case: int) -> bool:
+        """Whether an inverter's power or a limit on the rise does, in this case with limits."""
+        return bool(self._stage.curve_cuts[:, case].any() or self.cases["rises"][case].any())
 
     def voltages(self, node: int) -> np.ndarray:
         """Return the (cases, 2) band that the pricing assumes."""

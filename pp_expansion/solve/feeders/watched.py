@@ -49,10 +49,11 @@ def _rises(problem: Problem, plan: Plan, stage: int) -> dict[Limit, float]:
     }
 
 
-def first_limits(problem: Problem, plan: Plan, stage: int) -> list[Limit]:
-    """Return the case with the most load, and a case with feed-in if the plan is near a limit there."""
-    limits, rises = [Limit(heaviest_case(problem, stage))], _rises(problem, plan, stage)
-    near = {limit: excess for limit, excess in rises.items() if excess > -_NEAR_RISE}
+def first_limits(problem: Problem, plan: Plan, today: Plan, stage: int) -> list[Limit]:
+    """Return the case with the most load, and one with feed-in if a plan is near a limit there or today's grid fails."""
+    limits = [Limit(heaviest_case(problem, stage))]
+    near = {limit: excess for limit, excess in _rises(problem, plan, stage).items() if excess > -_NEAR_RISE}
+    near |= {limit: excess for limit, excess in _rises(problem, today, stage).items() if excess > 0}
     if near:
         case = max(near, key=near.__getitem__).case
         return list(dict.fromkeys([*limits, Limit(case), *(limit for limit in near if limit.case == case)]))
@@ -61,6 +62,7 @@ def first_limits(problem: Problem, plan: Plan, stage: int) -> list[Limit]:
     case = int(cases[fed_in.argmax()])
     too_high = _highest(plan.voltages["too_high"][case, ~problem.is_infeed])
     is_near = plan.flows["loading"][case].max() > 1 - _NEAR_RATING or too_high > -_NEAR_VOLTAGE
+    is_near |= today.outcomes["violation"][case] > 0
     return list(dict.fromkeys([*limits, Limit(case)])) if fed_in.any() and is_near else limits
 
 
