@@ -37,7 +37,7 @@ SUBTREE = record(
     node="i8",  # the first
     first_exit="i8",
     stop_exit="i8",
-    busbar="i8",  # of a head: the number of its busbar; else -1
+    head="i8",  # its number among the heads, or -1
     may_be_open="?",  # its list has a label for that. A head's has none.
     job_variants="i8",  # the count of those of the job at its first node, or 1
     shares_job="?",  # its arc is of that job
@@ -153,8 +153,9 @@ class Stage(Arrays):
     """Of each subtree."""
     prices: Floats
     """Of each choice; inf if it is ruled out."""
-    busbar_prices: FloatTable
-    """(busbars, values) of what a feeder draws there."""
+    head_prices: FloatTable
+    head_floors: FloatTable
+    """Both are (heads, values), as in HeadPrices."""
     is_summed: Flags
     """Of each value of a label, where two subtrees meet. Else the higher one holds."""
     leeways: Floats

@@ -75,7 +75,9 @@ class Curves:
     def __init__(self, problem: Problem, cases: list[int]) -> None:
         by_curve = _by_curve(problem)
         devices = [at for own in by_curve.values() for at in own]
-        keys = np.array([(problem.devices[at].node, problem.devices[at].investment) for at in devices], np.int64)
+        keys = np.array(
+            [(problem.devices[at].node, problem.devices[at].investment) for at in devices], np.int64
+        )
         keys, firsts, alike = np.unique(keys.reshape(-1, 2), axis=0, return_index=True, return_inverse=True)
         self._devices = np.array(devices, np.int64)[firsts]
         self._drawn = np.zeros((len(keys), len(cases), _CURVE_POINTS, 2))

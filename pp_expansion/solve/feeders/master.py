@@ -100,18 +100,19 @@ class Master:
                 self._conditions[at] = stage.conditions
                 self.pool.is_costed[self.pool.stages == at] = False
         trunk = self._trunk
-        can_serve = trunk.take([stage.surveys for stage in self.stages])
+        if not trunk.take([stage.surveys for stage in self.stages]):
+            return False
         self._trunk_columns = scipy.sparse.vstack(
             [rows.on_choices[:, trunk.choices], trunk.on_variants], format="csr"
         )
-        return can_serve
+        return True
 
     def bound(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the bound that these multipliers prove for the scope, and the numbers of some feeders that pay."""
         on_rows, on_trunk = np.split(multipliers, [self._n_rows])
         prices = (on_rows @ self.rows.on_choices).reshape(len(self.stages), -1)
-        by_stage = zip(self.stages, prices, self._trunk.busbar_prices(on_trunk), strict=True)
-        answers = threads.side_by_side(partial(stage.price, *given) for stage, *given in by_stage)
+        on_heads, by_stage = self._trunk.head_prices(on_trunk), zip(self.stages, prices, strict=True)
+        answers = threads.side_by_side(partial(stage.price, own, on_heads) for stage, own in by_stage)
         feeders = self.pool.add([found for _, found in answers])
         meter.count(_WORK_PER_STAGE * len(self.stages) + _WORK_PER_FEEDER * len(feeders))
 
@@ -150,15 +151,13 @@ class Master:
         costs = np.where(self._allowed.ravel(), on_rows @ self.rows.on_choices, np.inf) @ pool.uses
         pool.cost_anew(np.flatnonzero(~pool.is_costed & np.isfinite(costs)))
         if on_trunk.any():
-            costs += np.einsum(
-                "fv,fv->f", self._trunk.busbar_prices(on_trunk)[pool.stages, pool.busbars], pool.values
-            )
+            costs += self._trunk.head_prices(on_trunk).paid((pool.stages, pool.heads), pool.values)
         return costs + pool.costs
 
     def solve(self, feeders: np.ndarray, anchor: Anchor) -> Solution | None:
         """Solve the program on these feeders."""
         pool, trunk, uses = self.pool, self._trunk, self.pool.uses[:, feeders]
-        on_trunk = trunk.on_feeders(pool.stages[feeders], pool.busbars[feeders], pool.values[feeders])
+        on_trunk = trunk.on_feeders(pool.stages[feeders], pool.heads[feeders], pool.values[feeders])
         matrix = scipy.sparse.vstack([self.rows.on_choices @ uses, on_trunk], format="csr")
         matrix = scipy.sparse.hstack([matrix, self._trunk_columns], format="csr")
         columns = Columns(np.append(pool.costs[feeders], trunk.costs), matrix, self._limits)
@@ -184,7 +183,8 @@ class Master:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the shares, the (feeders, cases, values) labels and the costs of its feeders at some busbars."""
         pool, feeders = self.pool, solution.feeders
-        is_there = nodes[self.network.layout.is_busbar][pool.busbars[feeders]]
+        grid = self.network.grid
+        is_there = nodes[grid.senders[grid.subtrees["arc"][grid.heads]]][pool.heads[feeders]]
         is_there &= (pool.stages[feeders] == stage) & (solution.shares > USED)
         n_cases = len(self.stages[stage].cases)
         values = pool.values[feeders[is_there], : WIDTH * n_cases].reshape(-1, n_cases, WIDTH)

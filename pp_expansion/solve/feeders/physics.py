@@ -194,7 +194,7 @@ def _price_case(
         squares = least_square(flow.p) + least_square(flow.q), most_square(flow.p) + most_square(flow.q)
         slope = plus_product(slope, squares, curvature / case.v_usual)
         cost += least_product(slope, flow.drop[0])
-    if own.busbar >= 0 or not circuit.is_plain:
+    if own.head >= 0 or not circuit.is_plain:
         # Here the voltage is known well enough to settle what it costs.
         settled_v = stage.supplies[subtree, SENDER, number].v[1] if circuit.is_plain else flow.v[1]
         cost += least_product(slope, case.v_usual - settled_v)

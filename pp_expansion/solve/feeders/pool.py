@@ -19,7 +19,7 @@ class Pool:
         self._steps = np.zeros(0, STEP)
         self.uses = scipy.sparse.csc_array((len(stages) * len(grid.circuits), 0))
         """(choices, feeders)"""
-        self.stages, self.busbars = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self.stages, self.heads = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self.costs, self.values = np.zeros(0), np.zeros((0, width))
         self.is_costed = np.zeros(0, bool)
         self._fineness = np.zeros(0, np.int64)
@@ -56,7 +56,7 @@ class Pool:
             (np.ones(len(indices)), indices, starts), (self.uses.shape[0], len(starts) - 1)
         )
         self._steps, self.stages = joined, np.append(self.stages, stages)
-        self.busbars = self._grid.subtrees["busbar"][joined["subtree"][starts[:-1]]]
+        self.heads = self._grid.subtrees["head"][joined["subtree"][starts[:-1]]]
         more = (0, len(stages))
         self.costs, self.values = np.pad(self.costs, more), np.pad(self.values, [more, (0, 0)])
         self.is_costed, self._fineness = np.pad(self.is_costed, more), np.pad(self._fineness, more)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.core.arrays import Floats, FloatTable, Ints
 from pp_expansion.core.compiling import as_int, kernel, part
-from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, Grid, Memory, Stage
+from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, V_LOW, WIDTH, Grid, Memory, Stage
 from pp_expansion.solve.feeders.jobs import suits_job
 from pp_expansion.solve.feeders.labels import add_labels, open_label, start_label
 from pp_expansion.solve.feeders.lists import combine
@@ -63,7 +63,7 @@ def _feed(grid: Grid, stage: Stage, memory: Memory, subtree: int, first: int, st
     In place of an origin, each of them has its variant and its row in that list.
     """
     labels, room, arc = memory.labels, memory.counts[0].room, grid.subtrees[subtree].arc
-    busbar, row = grid.subtrees[subtree].busbar, 3 * room
+    head, row = grid.subtrees[subtree].head, 3 * room
     for variant in range(grid.first_variants[arc // 2], grid.first_variants[arc // 2 + 1]):
         choice = 2 * variant + arc % 2
         for behind in range(first, stop if stage.prices[choice] < np.inf else 0):
@@ -71,8 +71,10 @@ def _feed(grid: Grid, stage: Stage, memory: Memory, subtree: int, first: int, st
                 continue
             memory.counts[0].work += _WORK_TO_FEED * len(stage.cases)
             if feed_label(grid, stage, labels, subtree, choice, behind, row):
-                for value in range(labels.values.shape[1] if busbar >= 0 else 0):
-                    labels.costs[row] += stage.busbar_prices[busbar, value] * labels.values[row, value]
+                for value in range(labels.values.shape[1] if head >= 0 else 0):
+                    excess = labels.values[row, value] - stage.head_floors[head, value]
+                    excess = excess if value % WIDTH < V_LOW else max(excess, 0.0)
+                    labels.costs[row] += stage.head_prices[head, value] * excess
                 labels.origins[row] = variant * 2 * room + behind
                 row += 1
     return row if row > 3 * room else 0

@@ -64,7 +64,9 @@ class FeederProof:
         self._run, self._network = run, network
         self._money = max(abs(run.best_plan.cost), run.scale)
         problem, today = run.problem, run.flow.run(run.untouched())
-        self._limits = [first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)]
+        self._limits = [
+            first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)
+        ]
         self._rounding = Rounding(run)
         self._trust = defaultdict(lambda: _USUAL_TRUST, _FIRST_TRUST)
         """Of each kind of split: the share of its guess that it has lately gained."""
@@ -123,7 +125,9 @@ class FeederProof:
         if (is_stuck or split.kind == "labels") and node.bound < run.target and self._takes_on_limits(plan):
             self._start(settling.centre)
         elif is_stuck and node.bound < run.target and node.leeway > LAST_LEEWAY:
-            again = replace(node, multipliers=settling.centre, feeders=settling.used_feeders, leeway=LAST_LEEWAY)
+            again = replace(
+                node, multipliers=settling.centre, feeders=settling.used_feeders, leeway=LAST_LEEWAY
+            )
             heapq.heappush(self._open, replace(again, trial=_Trial(Split("leeway", 0.0, ()), node.bound)))
         elif split is None:
             self._close(node.bound)
@@ -185,5 +189,7 @@ class FeederProof:
         for part in split.parts:
             scope = replace(part, starts=part.starts & ~is_hopeless)
             bound = np.where(scope.starts, bounds, np.inf).min(axis=0).max(initial=node.bound)
-            child = _Node(bound, next(self._ranks), scope, settling.centre, settling.used_feeders, trial, node.leeway)
+            child = _Node(
+                bound, next(self._ranks), scope, settling.centre, settling.used_feeders, trial, node.leeway
+            )
             heapq.heappush(self._open, child)

@@ -95,8 +95,12 @@ class Rows:
         self._shares = np.bincount(in_parcel, problem.option_shares)
         """Of each parcel, in the price of its investment."""
         owners = problem.options[np.unique(in_parcel, return_index=True)[1]]
-        weights = (problem.option_shares + _NO_SHARE) / np.bincount(in_parcel, problem.option_shares + _NO_SHARE)[in_parcel]
-        parcel_options = csr_array((weights, (in_parcel, np.arange(len(weights)))), (len(owners), len(weights)))
+        weights = (problem.option_shares + _NO_SHARE) / np.bincount(
+            in_parcel, problem.option_shares + _NO_SHARE
+        )[in_parcel]
+        parcel_options = csr_array(
+            (weights, (in_parcel, np.arange(len(weights)))), (len(owners), len(weights))
+        )
         self._owners = owners
         self.fed_groups = np.unique(layout.groups[~problem.is_infeed])
         self.paying = np.flatnonzero(

@@ -143,7 +143,9 @@ def split_by_band(master: Master, solution: Solution, plan: Plan) -> Split | Non
     for stage in master.stages:
         for case in np.flatnonzero(plan.outcomes["violation"][stage.limited]).tolist():
             for busbar in np.flatnonzero(layout.is_busbar).tolist() if stage.goes_by_voltage(case) else ():
-                shares, values, _ = master.feeders_at(solution, stage.number, np.arange(len(layout.parts)) == busbar)
+                shares, values, _ = master.feeders_at(
+                    solution, stage.number, np.arange(len(layout.parts)) == busbar
+                )
                 low, high = stage.voltages(busbar)[case]
                 if len(shares) and high - low > widest:
                     ceiling = -values[shares > _WHOLE, case, V_HIGH].max(initial=-np.inf) + _LEAST_CUT / 2

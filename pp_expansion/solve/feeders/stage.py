@@ -29,6 +29,7 @@ from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.powers import factor_bounds
 from pp_expansion.solve.feeders.supplies import hand_down
 from pp_expansion.solve.feeders.survey import Survey
+from pp_expansion.solve.feeders.trunk_rows import HeadPrices
 
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
@@ -76,7 +77,8 @@ class StagePricing:
             supplies=np.zeros((len(grid.subtrees), 2, len(cases)), data.SUPPLY),
             is_possible=np.zeros(len(grid.subtrees), bool),
             prices=np.zeros(len(grid.circuits)),
-            busbar_prices=np.zeros((layout.is_busbar.sum(), is_summed.size)),
+            head_prices=np.zeros((len(grid.heads), is_summed.size)),
+            head_floors=np.zeros((len(grid.heads), is_summed.size)),
             is_summed=is_summed.ravel(),
             leeways=np.zeros(is_summed.size),
             keys=keys_of(problem, cases, plain[~layout.is_busbar]),
@@ -201,12 +203,13 @@ class StagePricing:
             memory = self._lister.list_labels(np.ones(len(subtrees), np.int64), bounds)
             hand_down(grid, stage, memory, bounds, np.zeros(len(subtrees), bool))
 
-    def price(self, prices: np.ndarray, busbar_prices: np.ndarray) -> tuple[float, list[Feeder]]:
+    def price(self, prices: np.ndarray, on_heads: HeadPrices) -> tuple[float, list[Feeder]]:
         """Return the least that the stage's feeders cost together at these prices, and some that pay."""
         grid, stage = self._network.grid, self._stage
         stage.prices[:] = prices + self._ruled_out
         width = WIDTH * len(self.cases)
-        stage.busbar_prices[:, :width] = busbar_prices[:, :width]
+        stage.head_prices[:, :width] = on_heads.prices[self.number, :, :width]
+        stage.head_floors[:, :width] = on_heads.floors[self.number, :, :width]
         memory = self._lister.list_labels(self.most_labels)
         self._is_shortened |= memory.is_shortened
         steps, waiting = (
@@ -214,7 +217,7 @@ class StagePricing:
             np.zeros(8 * len(stage.node_costs), np.int64),
         )
         total, found = 0.0, []
-        for head in grid.heads.tolist():
+        for number, head in enumerate(grid.heads.tolist()):
             first = memory.first_labels[head]
             costs = memory.labels.costs[first : memory.stop_labels[head]]
             if not (n_paying := np.count_nonzero(costs < 0)):
@@ -224,7 +227,7 @@ class StagePricing:
                 if (count := pricing.trace(memory, row, waiting, steps)) > 0:
                     values, taken = memory.labels.values[row, :width].copy(), steps[:count].copy()
                     paid = prices[self.choices(taken)].sum()
-                    paid += busbar_prices[grid.subtrees["busbar"][head], :width] @ values
+                    paid += on_heads.paid((self.number, number), values)
                     found.append(Feeder(taken, memory.labels.costs[row] - paid, values))
         return total, found
 

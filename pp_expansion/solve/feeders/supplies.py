@@ -106,7 +106,7 @@ def hand_down(grid: Grid, stage: Stage, memory: Memory, bounds: FloatTable, is_r
     """
     values = memory.labels.values
     for subtree in range(len(grid.subtrees)):
-        is_reached[subtree] = grid.subtrees[subtree].busbar >= 0
+        is_reached[subtree] = grid.subtrees[subtree].head >= 0
         for case in range(len(stage.cases)):
             _clear(stage.supplies[subtree, RECEIVER, case])
             if not is_reached[subtree]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_expansion.solve.feeders.data import LIMITS
 from pp_expansion.solve.feeders.intervals import least_parabola, squares, times
 
 _ROUNDS = 3
@@ -43,6 +44,10 @@ class Survey:
     """(variants, cases, N_ROOMS) the most that the weighted powers of all feeders may add up to."""
     slopes: np.ndarray
     """(variants, cases) by how much the squared voltage moves at most for each unit of its rooms."""
+    floors: np.ndarray
+    """(variants, cases, 2) values of V_LOW and V_HIGH for which a feeder has room, whatever all feeders draw."""
+    has_needs: np.ndarray
+    """(cases, 2) whether a label has each of those two."""
 
     def voltages_with(self, variant: int, values: np.ndarray) -> np.ndarray:
         """Return the (cases, 2) band that is left for feeders whose labels add up to these (cases, values)."""
@@ -63,6 +68,8 @@ class Survey:
             np.vstack([self.weights, other.weights]),
             np.hstack([self.rooms, other.rooms]),
             np.hstack([self.slopes, other.slopes]),
+            np.hstack([self.floors, other.floors]),
+            np.vstack([self.has_needs, other.has_needs]),
         )
 
 
@@ -162,4 +169,6 @@ def survey_flows(
         weights=weights,
         rooms=rooms - least_along(weights, behind.beside_feeders + flow.shunts),
         slopes=np.broadcast_to(2 * z * circuits["receive"][..., 1], capacity.shape),
+        floors=np.maximum(flow.u * circuits["receive"] * [1, -1], ends["v"][1] * [1, -1]),
+        has_needs=np.repeat(cases["kind"][:, None] == LIMITS, 2, axis=1),
     )

@@ -28,12 +28,18 @@ def survey_rises(circuits: np.ndarray, ends: np.ndarray, behind: Behind, most_l:
     directions[:, DROP] = (r[0] + 1j * x[0]) / z[0]
     weights, rooms = weights_along(directions), np.zeros((*most_l.shape, N_ROOMS))
     rooms[..., DROP] = (w[..., 1] - band[..., 0] + z**2 * most_l) / (2 * z) + askew(circuits, p, q)[..., 1]
+    rooms -= least_along(weights, behind.beside_feeders + shunts)
+    slopes = np.broadcast_to(2 * z * circuits["receive"][..., 1], most_l.shape)
+    most_used = np.einsum("kx,kx->k", weights[:, DROP, :2], (behind.total - behind.beside_feeders)[..., 1])
+    assured = lowest + slopes * np.maximum(rooms[..., DROP] - most_used, 0)
     return Survey(
         costs=np.where((lowest <= highest).all(axis=1), 0, np.inf),
         voltages=np.stack([lowest, np.maximum(highest, lowest)], axis=-1),
         most_l=most_l,
         band=ends["v"][1],
         weights=weights,
-        rooms=rooms - least_along(weights, behind.beside_feeders + shunts),
-        slopes=np.broadcast_to(2 * z * circuits["receive"][..., 1], most_l.shape),
+        rooms=rooms,
+        slopes=slopes,
+        floors=np.stack([assured, -np.broadcast_to(ends["v"][1, :, 1], assured.shape)], axis=-1),
+        has_needs=np.tile([True, False], (most_l.shape[1], 1)),
     )

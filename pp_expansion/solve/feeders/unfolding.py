@@ -46,11 +46,10 @@ def unfold(problem: Problem, layout: Layout) -> Grid:
             unfolding.add_head(arc)
     subtrees, exits = np.array(unfolding.subtrees, SUBTREE), np.array(unfolding.exits, EXIT)
     subtrees["hands_on_job"][exits["subtree"][exits["shares_job"]]] = True
-    heads = np.flatnonzero(subtrees["busbar"] >= 0)
+    heads = np.flatnonzero(layout.is_busbar[layout.senders[subtrees["arc"]]])
+    subtrees["head"][heads] = np.arange(len(heads))
     first_variants = np.append(problem.edges["first"], len(problem.variants))
-    return Grid(
-        subtrees, exits, heads, layout.senders, first_variants, circuits_of(problem)
-    )
+    return Grid(subtrees, exits, heads, layout.senders, first_variants, circuits_of(problem))
 
 
 class _Unfolding:
@@ -160,10 +159,11 @@ class _Unfolding:
             jobs = [self._jobs[other // 2] if subtree >= 0 else -1 for other, subtree, _ in exits]
             job = _job_at(self._jobs[arc // 2], jobs)
             self.exits += [(*exit, own == job >= 0) for exit, own in zip(exits, jobs, strict=True)]
-            busbar = self._layout.busbar_numbers[self._senders[arc]]
-            may_be_open = busbar < 0 and not self._is_forced[arc // 2]
+            may_be_open = not (self._layout.is_busbar[self._senders[arc]] or self._is_forced[arc // 2])
             of_job = self._n_variants[job] if job >= 0 else 1, self._jobs[arc // 2] == job >= 0, False
-            self.subtrees.append((arc, self._receivers[arc], first, len(self.exits), busbar, may_be_open, *of_job))
+            self.subtrees.append(
+                (arc, self._receivers[arc], first, len(self.exits), -1, may_be_open, *of_job)
+            )
         return self._numbers[key]
 
 
