@@ -18,14 +18,16 @@ from pp_expansion.model.records import record
 P_LOW, Q_LOW, P_HIGH, Q_HIGH = range(4)
 """The power that the subtree draws."""
 V_LOW, V_HIGH = 4, 5
-"""In a case with limits: the squared voltages at its top between which it can keep them."""
-SLOPE_LOW, SLOPE_HIGH, SPREAD = 4, 5, 6
+"""The squared voltages at its top between which it can keep its limits."""
+SLOPE_LOW, SLOPE_HIGH, SPREAD = 6, 7, 8
 """In a case with losses: how much its cost falls with that voltage, and how far its power strays from the mean."""
+IS_LOWERED = 6
+"""The same at a head: see `heads.py`."""
 COUNT_LOW, COUNT_HIGH = 4, 5
 """Of customers."""
 NOT_FIRST, NOT_LAST = 6, 7
 """In the first case, which has limits: see `jobs.py`."""
-WIDTH = 8
+WIDTH = 9
 
 LIMITS, LOSSES, RISE, CUSTOMERS = range(4)
 """The kinds of case, in order. Two are power flows; `rises.py` and `customers.py` have the others."""
@@ -114,7 +116,7 @@ STEP = record(subtree="i8", variant="i8")
 """One closed edge of a feeder. Each is followed by those that it feeds."""
 ORIGIN = np.dtype([("one", "i4"), ("other", "i4"), ("subtree", "i4"), ("variant", "i4")])
 """A label was made of the one and the other, or of the one behind a variant. Each is -1 if there is none."""
-COUNTS = record(labels="i8", origins="i8", room="i8", work="i8")
+COUNTS = record(labels="i8", origins="i8", room="i8", work="i8", is_at_head="?")
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,8 @@ def start_label(grid: Grid, stage: Stage, labels: Labels, subtree: int, row: int
         values[row, at + P_LOW], values[row, at + Q_LOW] = demand.p[0], demand.q[0]
         if kind <= LOSSES:
             values[row, at + P_HIGH], values[row, at + Q_HIGH] = -demand.p[1], -demand.q[1]
-        if kind == LOSSES:
-            values[row, at + SPREAD] = -demand.spread
-        elif kind == RISE:
+        values[row, at + SPREAD] = -demand.spread
+        if kind == RISE:
             supply = stage.supplies[subtree, RECEIVER, case]
             shunts = least_draw((supply.v[0], supply.v[1]), demand.g, demand.b)
             values[row, at + P_LOW] += shunts.real
@@ -97,6 +96,5 @@ def open_label(grid: Grid, stage: Stage, labels: Labels, subtree: int, end: int,
         if case.kind == LOSSES:
             cost += least_product(p, case.price + demand.toll.real) + least_product(q, demand.toll.imag)
             values[row, at + SPREAD] = -admittance * _MOST_STRAY * case.is_mean
-        else:
-            values[row, at + V_LOW], values[row, at + V_HIGH] = demand.v[0], -demand.v[1]
+        values[row, at + V_LOW], values[row, at + V_HIGH] = demand.v[0], -demand.v[1]
     labels.costs[row], labels.origins[row] = cost, -1

@@ -46,8 +46,10 @@ def _nearest(stage: Stage, memory: Memory, count: int) -> tuple[int, int]:
 
 @kernel
 def _absorb(stage: Stage, memory: Memory, row: int, other: int) -> None:
-    """Let a label stand for another that is no cheaper."""
+    """Let a label stand for another that is no cheaper. At a head there is no need: only its cost counts."""
     labels = memory.labels
+    if memory.counts[0].is_at_head:
+        return
     saving = max(labels.costs[other] - labels.costs[row], 0.0)
     for at in range(labels.values.shape[1]):
         labels.values[row, at] = min(
@@ -126,6 +128,7 @@ def combine(
     labels, counts, queue = memory.labels, memory.counts[0], memory.queue
     keys = stage.keys[grid.subtrees[subtree].arc // 2]
     is_alone, size = first_other == stop_other, stop_one - first_one
+    counts.is_at_head = is_alone and grid.subtrees[subtree].head >= 0
     is_whole = exit == grid.subtrees[subtree].stop_exit - 1
     is_shifted = not is_alone and min(size, stop_other - first_other) == 1
     for at in range(size):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 import scipy.sparse
@@ -16,11 +17,11 @@ from pp_expansion.solve.feeders.demands import Demands
 from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.pool import Pool
-from pp_expansion.solve.feeders.program import USED, Anchor, Columns, Program
+from pp_expansion.solve.feeders.program import MOST_SHARE, USED, Anchor, Columns, Program
 from pp_expansion.solve.feeders.rows import Rows
 from pp_expansion.solve.feeders.scope import Scope
 from pp_expansion.solve.feeders.stage import StagePricing
-from pp_expansion.solve.feeders.trunk_rows import TrunkRows
+from pp_expansion.solve.feeders.supply_rows import SupplyRows
 from pp_expansion.solve.feeders.unfolding import feeders_of
 from pp_expansion.solve.feeders.watched import Limit
 
@@ -45,7 +46,7 @@ class Solution:
 
 
 class Master:
-    """Its multipliers are those of the Rows, and then those of the TrunkRows."""
+    """Its multipliers are those of the Rows, and then those of the SupplyRows."""
 
     def __init__(self, network: Network, limits: list[list[Limit]], plan: Plan, money: float) -> None:
         """Each stage keeps its own `limits`. It is most exact near the `plan`. `money` is the size of the costs."""
@@ -56,12 +57,13 @@ class Master:
             for stage, own in enumerate(limits)
         ]
         n_cases = max(len(stage.cases) for stage in self.stages)
-        self.rows, self._trunk = Rows(problem, network.layout), TrunkRows(network, n_cases)
+        self.rows = Rows(problem, network.layout)
+        self._supply = SupplyRows(network, self.rows, n_cases)
         self._n_rows = len(self.rows.limits)
         self.pool = Pool(self.stages, network.grid, WIDTH * n_cases)
         self.scope = self.whole = Scope.whole(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
-        self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._trunk.count))
-        self._program = Program(self.rows, len(self.first_multipliers), money)
+        self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._supply.count))
+        self._program = Program(self.rows, self._supply.n_power_rows, len(self.first_multipliers), money)
         self._conditions = [b""] * len(self.stages)
 
         decision = plan.decision
@@ -75,7 +77,11 @@ class Master:
         """Return the numbers of its feeders."""
         variants = self.network.problem.variants_built(plan.decision.units)
         by_stage = zip(plan.decision.closed, variants, strict=True)
-        return self.pool.add_uncosted([feeders_of(self.network.grid, *stage) for stage in by_stage])
+        found = [feeders_of(self.network.grid, *stage) for stage in by_stage]
+        ends = [{0, int(stage.loss_bits.sum())} for stage in self.stages]
+        return self.pool.add_uncosted(
+            [list(product(*own)) for own in zip(found, map(sorted, ends), strict=True)]
+        )
 
     def enter(self, scope: Scope) -> bool:
         """Work on the plans of this scope from now on. Returns False if it plainly has none."""
@@ -87,7 +93,6 @@ class Master:
         self._allowed = (
             np.repeat(standing & problem.variants["present"], 2, axis=1) & scope.arcs[:, rows.arcs]
         )
-        self._limits = np.pad(rows.limits_with(scope.counts), (0, self._trunk.count))
         devices = np.stack(
             [problem.device_units(scope.may_stand), problem.device_units(scope.must_stand)], axis=1
         )
@@ -99,26 +104,22 @@ class Master:
             if stage.conditions != self._conditions[at]:
                 self._conditions[at] = stage.conditions
                 self.pool.is_costed[self.pool.stages == at] = False
-        trunk = self._trunk
-        if not trunk.take([stage.surveys for stage in self.stages]):
+        if not self._supply.take(self.stages):
             return False
-        self._trunk_columns = scipy.sparse.vstack(
-            [rows.on_choices[:, trunk.choices], trunk.on_variants], format="csr"
-        )
+        self._limits = np.append(rows.limits_with(scope.counts), self._supply.limits)
         return True
 
     def bound(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the bound that these multipliers prove for the scope, and the numbers of some feeders that pay."""
-        on_rows, on_trunk = np.split(multipliers, [self._n_rows])
-        prices = (on_rows @ self.rows.on_choices).reshape(len(self.stages), -1)
-        on_heads, by_stage = self._trunk.head_prices(on_trunk), zip(self.stages, prices, strict=True)
+        prices = (multipliers[: self._n_rows] @ self.rows.on_choices).reshape(len(self.stages), -1)
+        on_heads, by_stage = self._supply.head_prices(multipliers), zip(self.stages, prices, strict=True)
         answers = threads.side_by_side(partial(stage.price, own, on_heads) for stage, own in by_stage)
         feeders = self.pool.add([found for _, found in answers])
         meter.count(_WORK_PER_STAGE * len(self.stages) + _WORK_PER_FEEDER * len(feeders))
 
         total = sum(least for least, _ in answers) + self._constant - multipliers @ self._limits
         total += self._costs_of_starts(multipliers).min(axis=0).sum()
-        total += self._trunk.least_by_edge(self._trunk.costs + multipliers @ self._trunk_columns).sum()
+        total += self._supply.least_cost(multipliers)
         return float(total), feeders
 
     @property
@@ -131,42 +132,42 @@ class Master:
     def excess_of_starts(self, multipliers: np.ndarray) -> np.ndarray:
         """Return by how much the bound of these multipliers rises at least if a (T + 1, C) start is forced."""
         costs = self._costs_of_starts(multipliers)
-        on_trunk = self._trunk.excess_of_starts(
-            self._trunk.costs + multipliers @ self._trunk_columns, self.rows
-        )
-        return costs - costs.min(axis=0) + on_trunk
+        return costs - costs.min(axis=0) + self._supply.excess_of_starts(multipliers)
 
     def tidy(self, multipliers: np.ndarray) -> np.ndarray:
         """Return the nearest multipliers that give a bound, with the rents that give the best."""
-        rows, (on_rows, on_trunk) = self.rows, np.split(multipliers, [self._n_rows])
+        rows, (on_rows, on_supply) = self.rows, np.split(multipliers, [self._n_rows])
         on_rows = np.clip(on_rows, rows.lowest, rows.highest)
         on_rows[rows.owning] *= self.scope.is_undecided.ravel()[rows.owned]
         on_rows[rows.counts] *= (self.scope.counts != self.whole.counts).ravel()
-        return np.append(rows.with_full_rents(on_rows, self.scope.starts), np.maximum(on_trunk, 0))
+        return np.append(rows.with_full_rents(on_rows, self.scope.starts), np.maximum(on_supply, 0))
 
     def reduced_costs(self, multipliers: np.ndarray) -> np.ndarray:
         """Of the pool's feeders; inf for one that the scope has not."""
-        pool, (on_rows, on_trunk) = self.pool, np.split(multipliers, [self._n_rows])
+        pool, (on_rows, on_supply) = self.pool, np.split(multipliers, [self._n_rows])
         meter.count(_WORK_PER_STEP * pool.uses.nnz)
         costs = np.where(self._allowed.ravel(), on_rows @ self.rows.on_choices, np.inf) @ pool.uses
         pool.cost_anew(np.flatnonzero(~pool.is_costed & np.isfinite(costs)))
-        if on_trunk.any():
-            costs += self._trunk.head_prices(on_trunk).paid((pool.stages, pool.heads), pool.values)
+        if on_supply.any():
+            costs += self._supply.head_prices(multipliers).paid((pool.stages, pool.heads), pool.values)
         return costs + pool.costs
 
     def solve(self, feeders: np.ndarray, anchor: Anchor) -> Solution | None:
         """Solve the program on these feeders."""
-        pool, trunk, uses = self.pool, self._trunk, self.pool.uses[:, feeders]
-        on_trunk = trunk.on_feeders(pool.stages[feeders], pool.heads[feeders], pool.values[feeders])
-        matrix = scipy.sparse.vstack([self.rows.on_choices @ uses, on_trunk], format="csr")
-        matrix = scipy.sparse.hstack([matrix, self._trunk_columns], format="csr")
-        columns = Columns(np.append(pool.costs[feeders], trunk.costs), matrix, self._limits)
+        pool, supply, uses = self.pool, self._supply, self.pool.uses[:, feeders]
+        on_supply = supply.on_feeders(pool.stages[feeders], pool.heads[feeders], pool.values[feeders])
+        matrix = scipy.sparse.vstack([self.rows.on_choices @ uses, on_supply], format="csr")
+        matrix = scipy.sparse.hstack([matrix, supply.columns], format="csr")
+        most = np.repeat(
+            [MOST_SHARE, 1], [len(feeders) + len(supply.choices), len(supply.costs) - len(supply.choices)]
+        )
+        columns = Columns(np.append(pool.costs[feeders], supply.costs), most, matrix, self._limits)
         answer = self._program.solve(columns, self.scope, anchor)
         if answer is None:
             return None
-        shares, trunk_shares = np.split(answer.shares, [len(feeders)])
+        shares, trunk_shares, _ = np.split(answer.shares, np.cumsum([len(feeders), len(supply.choices)]))
         use = uses @ shares
-        use[trunk.choices] += trunk_shares
+        use[supply.choices] += trunk_shares
         return Solution(
             answer.value + self._constant,
             self.tidy(answer.multipliers),

@@ -117,8 +117,7 @@ def _feed_case(
     drawn_p = values[behind, at + P_LOW], -values[behind, at + P_HIGH]
     drawn_q = values[behind, at + Q_LOW], -values[behind, at + Q_HIGH]
     v = lowest_v(below, drawn_p[1], drawn_q[1]), highest_v(below, drawn_p[0], drawn_q[0])
-    if case.kind == LIMITS:
-        v = within(v, values[behind, at + V_LOW], -values[behind, at + V_HIGH])
+    v = within(v, values[behind, at + V_LOW], -values[behind, at + V_HIGH])
     if v[0] > v[1]:
         return np.inf
 
@@ -154,21 +153,23 @@ def _feed_case(
     drawn_p, drawn_q = plus_product(drawn_p, w, circuit.g_send), plus_product(drawn_q, w, -circuit.b_send)
     values[row, at + P_LOW], values[row, at + P_HIGH] = drawn_p[0], -drawn_p[1]
     values[row, at + Q_LOW], values[row, at + Q_HIGH] = drawn_q[0], -drawn_q[1]
-    values[row, at + SPREAD] = values[row, at + WIDTH - 1] = 0.0
-
-    if case.kind == LOSSES:
-        if case.is_mean:
-            values[row, at + SPREAD] = -spread - np.sqrt((r * r + x * x) * current[1]) * circuit.most_current
-        return _price_case(grid, stage, values, subtree, circuit, number, (behind, row), flow)
-
     needed = values[behind, at + V_LOW] / circuit.receive[1] + drop[0]
-    needed = max(needed, _needed_for_ratings(case, circuit, p, q, w))
+    if case.kind == LIMITS:
+        needed = max(needed, _needed_for_ratings(case, circuit, p, q, w))
     allowed = -values[behind, at + V_HIGH] / circuit.receive[0] + drop[1]
     values[row, at + V_LOW] = max(needed / circuit.send[1], above.v[0])
     values[row, at + V_HIGH] = -min(allowed / circuit.send[0], above.v[1])
+    values[row, at + SLOPE_LOW] = values[row, at + SLOPE_HIGH] = values[row, at + SPREAD] = 0.0
+    if needed > w[1]:
+        return np.inf
+
+    if case.is_mean:
+        values[row, at + SPREAD] = -spread - np.sqrt((r * r + x * x) * current[1]) * circuit.most_current
+    if case.kind == LOSSES:
+        return _price_case(grid, stage, values, subtree, circuit, number, (behind, row), flow)
     for rise in range(case.rises[0], case.rises[1]):
         feed_rise(grid, stage, values, subtree, circuit, rise, (behind, row), current[1], v[1], cuts[1])
-    return np.inf if needed > w[1] else 0.0
+    return 0.0
 
 
 @kernel
@@ -194,10 +195,8 @@ def _price_case(
         squares = least_square(flow.p) + least_square(flow.q), most_square(flow.p) + most_square(flow.q)
         slope = plus_product(slope, squares, curvature / case.v_usual)
         cost += least_product(slope, flow.drop[0])
-    if own.head >= 0 or not circuit.is_plain:
-        # Here the voltage is known well enough to settle what it costs.
-        settled_v = stage.supplies[subtree, SENDER, number].v[1] if circuit.is_plain else flow.v[1]
-        cost += least_product(slope, case.v_usual - settled_v)
+    else:
+        cost += least_product(slope, case.v_usual - flow.v[1])
         slope = 0.0, 0.0
     values[row, at + SLOPE_LOW], values[row, at + SLOPE_HIGH] = slope[0], -slope[1]
     return cost

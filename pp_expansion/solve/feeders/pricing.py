@@ -8,7 +8,8 @@ import numpy as np
 
 from pp_expansion.core.arrays import Floats, FloatTable, Ints
 from pp_expansion.core.compiling import as_int, kernel, part
-from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, V_LOW, WIDTH, Grid, Memory, Stage
+from pp_expansion.solve.feeders.data import RECEIVER, SENDER, STEP, Grid, Memory, Stage
+from pp_expansion.solve.feeders.heads import CHEAPEST, paid_at_head, settle_voltages
 from pp_expansion.solve.feeders.jobs import suits_job
 from pp_expansion.solve.feeders.labels import add_labels, open_label, start_label
 from pp_expansion.solve.feeders.lists import combine
@@ -71,10 +72,9 @@ def _feed(grid: Grid, stage: Stage, memory: Memory, subtree: int, first: int, st
                 continue
             memory.counts[0].work += _WORK_TO_FEED * len(stage.cases)
             if feed_label(grid, stage, labels, subtree, choice, behind, row):
-                for value in range(labels.values.shape[1] if head >= 0 else 0):
-                    excess = labels.values[row, value] - stage.head_floors[head, value]
-                    excess = excess if value % WIDTH < V_LOW else max(excess, 0.0)
-                    labels.costs[row] += stage.head_prices[head, value] * excess
+                if head >= 0:
+                    labels.costs[row] += settle_voltages(stage, labels.values, head, row, as_int(CHEAPEST))
+                    labels.costs[row] += paid_at_head(stage, labels.values, head, row)
                 labels.origins[row] = variant * 2 * room + behind
                 row += 1
     return row if row > 3 * room else 0
@@ -153,6 +153,7 @@ def cost_feeders(
     memory: Memory,
     steps: Steps,
     spans: Annotated[np.ndarray, np.int64, 2],
+    lowered: Ints,
     costs: Floats,
     values: FloatTable,
 ) -> None:
@@ -183,6 +184,8 @@ def cost_feeders(
             if not holds:
                 break
             labels.origins[top] = subtree
+        if holds:
+            labels.costs[top] += settle_voltages(stage, labels.values, as_int(0), top, lowered[feeder])
         costs[feeder] = labels.costs[top] if holds else np.inf
         for value in range(values.shape[1] if holds else 0):
             values[feeder, value] = labels.values[top, value]

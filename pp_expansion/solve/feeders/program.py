@@ -21,6 +21,8 @@ from pp_expansion.solve.formulation.interior import solve_from_inside
 
 USED = 1e-3
 """A share of a feeder or an investment below this counts as none."""
+MOST_SHARE = 2
+"""The rows keep every share lower. A bound that is never met helps the solver, and takes no multiplier."""
 _WORK_PER_SOLVE = 4000
 _POWER_WEIGHT = 100
 """The rows of the trunk are in MW, of which a thousandth can matter."""
@@ -39,11 +41,12 @@ class Anchor(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Feeders and variants of the trunk."""
+    """Feeders, and the columns of the SupplyRows."""
 
     costs: np.ndarray
+    most: np.ndarray
     matrix: csr_array
-    """On the Rows, and then on those of the trunk."""
+    """On the Rows, and then on the SupplyRows."""
     limits: np.ndarray
 
 
@@ -62,9 +65,10 @@ class Answer:
 
 
 class Program:
-    def __init__(self, rows: Rows, n_rows: int, money: float) -> None:
-        """`n_rows` counts those of the trunk too, and `money` is the size of the costs at stake."""
+    def __init__(self, rows: Rows, n_power_rows: int, n_rows: int, money: float) -> None:
+        """`n_rows` counts the SupplyRows too, of which the first are on power, and `money` is the size of the costs at stake."""
         self._rows, self._unit = rows, money / 1000
+        self._power_rows = slice(len(rows.limits), len(rows.limits) + n_power_rows)
         self._solves = 0
         self._rows_kept_until = np.zeros(n_rows, np.int64)
         self._starts_kept_until = np.zeros(rows.start_costs.shape, np.int64).reshape(rows.n_stages + 1, -1)[
@@ -103,7 +107,8 @@ class Program:
         left_out = np.where(is_taken, 0, centre)
         costs = np.concatenate([columns.costs, rows.start_costs[starts], slack_costs]) + left_out @ matrix
         stops = np.cumsum([len(columns.costs), len(starts)])
-        bounds = np.hstack([np.tile([[0], [2]], stops[-1]), slack_bounds])
+        most = np.append(columns.most, np.full(len(starts), MOST_SHARE))
+        bounds = np.hstack([[0 * most, most], slack_bounds])
 
         investments, places = np.unique(starts % max(is_offered.shape[1], 1), return_inverse=True)
         once = incidence(places, np.arange(*stops), (len(investments), len(costs)))
@@ -180,6 +185,7 @@ class Program:
         changes = numbers[(numbers >= rows.switching.start) & (numbers < rows.switching.stop)]
         breaches = numbers[numbers >= rows.opening.start]
         rents = numbers[(numbers >= rows.owning.start) & (numbers < rows.owning.stop)]
+        voltages = self._power_rows.stop + np.flatnonzero(is_taken[self._power_rows.stop :])
         required, optional = covers[rows.is_required], covers[~rows.is_required]
         kinds = [
             # rows, sign, costs, least, most, whether it is a penalty
@@ -188,6 +194,7 @@ class Program:
             (breaches, -1, radius + centre[breaches], 0, np.inf, True),
             (covers, 1, -centre[covers], -leeway, leeway, False),
             (rents, 1, -centre[rents], -leeway, leeway, False),
+            (voltages, 1, -centre[voltages], -leeway, leeway, False),
             (optional, 1, 0, 0, np.inf, False),
             (changes, 1, rows.highest[changes], 0, np.inf, False),
             (changes, -1, rows.highest[changes], 0, np.inf, False),
@@ -215,7 +222,7 @@ class Program:
         excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * leeway
         excess[rows.opening] -= leeway
         excess[rows.owning] *= scope.is_undecided.ravel()[rows.owned]
-        excess[len(rows.limits) :] *= _POWER_WEIGHT
+        excess[self._power_rows] *= _POWER_WEIGHT
         is_broken = (excess > USED) & ~is_taken
         self._rows_kept_until[is_broken] = self._solves + _KEPT_FOR
         self._starts_kept_until.flat[rows.rented[is_broken[rows.rents]]] = self._solves + _KEPT_FOR

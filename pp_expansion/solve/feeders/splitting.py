@@ -100,11 +100,13 @@ def _by_trunk(master: Master, solution: Solution, number: int, gap: float) -> It
         survey, variant = stage.surveys[number], int(solution.use[stage.number, edge.choices].argmax())
         feeders = master.feeders_at(solution, stage.number, edge.busbars)
         assumed, of_variant = stage.voltages(busbar), survey.voltages[variant]
-        by_variant.append(_savings(stage.cases, feeders, assumed, of_variant, gap).sum())
+        by_variant.append(_savings(stage.cases, feeders, of_variant, gap).sum())
 
         shares, values, _ = feeders
         reached = survey.voltages_with(variant, np.einsum("f,fkv->kv", shares, values))
-        guesses = _savings(stage.cases, feeders, of_variant, reached, gap)
+        guesses = np.maximum(
+            _savings(stage.cases, feeders, reached, gap) - _savings(stage.cases, feeders, of_variant, gap), 0
+        )
         if guesses.any():
             case, end = map(int, np.unravel_index(guesses.argmax(), guesses.shape))
             v = reached[case, end] + _SPARE_VOLTAGE * (assumed[case, end] - reached[case, end])
@@ -118,19 +120,17 @@ def _by_trunk(master: Master, solution: Solution, number: int, gap: float) -> It
 
 
 def _savings(
-    cases: np.ndarray, feeders: tuple[np.ndarray, ...], band: np.ndarray, narrower: np.ndarray, gap: float
+    cases: np.ndarray, feeders: tuple[np.ndarray, ...], narrower: np.ndarray, gap: float
 ) -> np.ndarray:
-    """Guess what some feeders save by each end of their busbar's (cases, 2) band, where a narrower one is due."""
+    """Guess what some feeders save by going beyond each end of a narrower (cases, 2) band of their busbar."""
     shares, values, costs = feeders
     breaches = np.stack([narrower[:, 0] + values[..., V_HIGH], values[..., V_LOW] - narrower[:, 1]], axis=-1)
     breach = np.einsum("f,fke->ke", shares, np.maximum(breaches - 1e-4, 0))
     savings = gap * np.minimum(breach / _USUAL_BREACH, 1)
-    savings[cases["kind"] == LOSSES] = 0
     savings[cases["kind"] == RISE, 0] = 0
-    is_priced = cases["kind"] == LOSSES
-    losses = (cases["price"] * (shares @ values[..., P_LOW] ** 2))[is_priced]
-    gain = np.maximum(band[is_priced, 1] / narrower[is_priced, 1] - 1 - 1e-4, 0)
-    savings[is_priced, 1] = abs(shares @ costs) * losses / (losses.sum() or 1) * gain
+    losses = cases["price"] * (shares @ values[..., P_LOW] ** 2)
+    by_losses = abs(shares @ costs) * losses / (losses.sum() or 1) * breach[:, 1] / max(shares.sum(), 1)
+    savings[cases["kind"] == LOSSES] = by_losses[cases["kind"] == LOSSES, None] * [0, 1]
     return savings
 
 

@@ -11,7 +11,6 @@ from pp_expansion.solve.feeders import data, pricing
 from pp_expansion.solve.feeders.busbars import Busbars
 from pp_expansion.solve.feeders.data import (
     CUSTOMERS,
-    LIMITS,
     LOSSES,
     RECEIVER,
     RISE,
@@ -29,7 +28,6 @@ from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.powers import factor_bounds
 from pp_expansion.solve.feeders.supplies import hand_down
 from pp_expansion.solve.feeders.survey import Survey
-from pp_expansion.solve.feeders.trunk_rows import HeadPrices
 
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
@@ -44,10 +42,27 @@ _PASSES = 2
 """In which the ranges of power and the supplies narrow each other."""
 
 
+class HeadPrices(NamedTuple):
+    """On the labels of the heads. The axes are (T, heads, values)."""
+
+    prices: np.ndarray
+    floors: np.ndarray
+    """A voltage that a label needs has its price only above this. The floor of a power is 0, and it may go below."""
+
+    def paid(self, at: tuple[np.ndarray | int, ...], values: np.ndarray) -> np.ndarray:
+        """Return what labels with these values pay, each at its stage and head."""
+        width = values.shape[-1]
+        excess = values - self.floors[at][..., :width]
+        excess = np.where(np.arange(width) % WIDTH >= data.V_LOW, np.maximum(excess, 0), excess)
+        return (self.prices[at][..., :width] * excess).sum(axis=-1)
+
+
 class Feeder(NamedTuple):
     """A column of the master."""
 
     steps: np.ndarray
+    lowered: int
+    """A bit for each case in which it takes the lowest voltage that it can have."""
     cost: float
     """Of its losses and energy."""
     values: np.ndarray
@@ -59,13 +74,15 @@ class StagePricing:
         self._network, self.number, self._demands = network, number, demands
         self.cases = demands.cases[demands.cases["kind"] != CUSTOMERS]
         """Those that the master sees."""
+        self.loss_bits = (self.cases["kind"] == LOSSES) << np.arange(len(self.cases))
+        """The bit of each case with losses, and else 0."""
         self.limited = demands.limited
         problem, layout, grid, cases = network.problem, network.layout, network.grid, demands.cases
         no_devices = np.zeros(len(problem.devices), bool)
         plain, _ = demands.with_devices(no_devices, no_devices)
         self._feeder_mw = plain["p"][~layout.is_busbar, :, 0]
         is_summed = np.ones((len(cases), WIDTH), bool)
-        is_summed[np.isin(cases["kind"], [LIMITS, RISE]), data.V_LOW : data.V_HIGH + 1] = False
+        is_summed[cases["kind"] != CUSTOMERS, data.V_LOW : data.V_HIGH + 1] = False
         self._stage = Stage(
             cases=cases.copy(),
             demands=plain,
@@ -228,7 +245,14 @@ class StagePricing:
                     values, taken = memory.labels.values[row, :width].copy(), steps[:count].copy()
                     paid = prices[self.choices(taken)].sum()
                     paid += on_heads.paid((self.number, number), values)
-                    found.append(Feeder(taken, memory.labels.costs[row] - paid, values))
+                    found.append(
+                        Feeder(
+                            taken,
+                            int(values[data.IS_LOWERED :: WIDTH] @ self.loss_bits),
+                            memory.labels.costs[row] - paid,
+                            values,
+                        )
+                    )
         return total, found
 
     def refine(self, subtrees: np.ndarray, cap: int) -> None:
@@ -241,19 +265,21 @@ class StagePricing:
         """Whether an inverter's power or a limit on the rise does, in this case with limits."""
         return bool(self._stage.curve_cuts[:, case].any() or self.cases["rises"][case].any())
 
-    def voltages(self, node: int) -> np.ndarray:
-        """Return the (cases, 2) band that the pricing assumes."""
-        return self._stage.demands["v"][node, : len(self.cases)]
+    def voltages(self, nodes: int | np.ndarray) -> np.ndarray:
+        """Return the (..., cases, 2) bands that the pricing assumes."""
+        return self._stage.demands["v"][nodes, : len(self.cases)]
 
     def choices(self, steps: np.ndarray) -> np.ndarray:
         return 2 * steps["variant"] + self._network.grid.subtrees["arc"][steps["subtree"]] % 2
 
-    def cost(self, steps: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cost(
+        self, steps: np.ndarray, spans: np.ndarray, lowered: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the cost and the values of the feeders whose steps lie in these spans; inf for one that fails."""
         costs, values = np.zeros(len(spans)), np.zeros((len(spans), len(self._stage.is_summed)))
         self._stage.prices[:] = self._ruled_out
         pricing.cost_feeders(
-            self._network.grid, self._stage, self._lister.memory, steps, spans, costs, values
+            self._network.grid, self._stage, self._lister.memory, steps, spans, lowered, costs, values
         )
         self._lister.count_work()
         return costs, values[:, : WIDTH * len(self.cases)]

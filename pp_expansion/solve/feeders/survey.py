@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.solve.feeders.data import LIMITS
 from pp_expansion.solve.feeders.intervals import least_parabola, squares, times
 
 _ROUNDS = 3
@@ -44,10 +43,10 @@ class Survey:
     """(variants, cases, N_ROOMS) the most that the weighted powers of all feeders may add up to."""
     slopes: np.ndarray
     """(variants, cases) by how much the squared voltage moves at most for each unit of its rooms."""
-    floors: np.ndarray
-    """(variants, cases, 2) values of V_LOW and V_HIGH for which a feeder has room, whatever all feeders draw."""
-    has_needs: np.ndarray
-    """(cases, 2) whether a label has each of those two."""
+    assured: np.ndarray
+    """(variants, cases) a voltage for which there is room, whatever the feeders draw."""
+    voltage_prices: np.ndarray
+    """(variants, cases) what a unit of squared voltage adds at least to the cost, which is that at the highest."""
 
     def voltages_with(self, variant: int, values: np.ndarray) -> np.ndarray:
         """Return the (cases, 2) band that is left for feeders whose labels add up to these (cases, values)."""
@@ -68,8 +67,8 @@ class Survey:
             np.vstack([self.weights, other.weights]),
             np.hstack([self.rooms, other.rooms]),
             np.hstack([self.slopes, other.slopes]),
-            np.hstack([self.floors, other.floors]),
-            np.vstack([self.has_needs, other.has_needs]),
+            np.hstack([self.assured, other.assured]),
+            np.hstack([self.voltage_prices, other.voltage_prices]),
         )
 
 
@@ -90,6 +89,7 @@ class _Flow(NamedTuple):
     p: np.ndarray
     q: np.ndarray
     current: np.ndarray
+    drop: np.ndarray
     w: np.ndarray
     """At the side that sends."""
     u: np.ndarray
@@ -111,7 +111,7 @@ def _flow(circuits: np.ndarray, cases: np.ndarray, ends: np.ndarray, power: np.n
         left = w - drops[..., ::-1]
         holds = np.maximum(u[..., 0], left[..., 0]) <= np.minimum(u[..., 1], left[..., 1])
         u = np.where(holds[..., None], np.clip(left, u[..., :1], u[..., 1:]), u)
-    return _Flow(p, q, current, w, u, shunts, holds)
+    return _Flow(p, q, current, drops, w, u, shunts, holds)
 
 
 def _capacity(circuits: np.ndarray, cases: np.ndarray, flow: _Flow) -> np.ndarray:
@@ -123,7 +123,10 @@ def _capacity(circuits: np.ndarray, cases: np.ndarray, flow: _Flow) -> np.ndarra
     return np.minimum(currents.min(axis=-1), circuits["most_current"]) * np.sqrt(flow.u[..., 1])
 
 
-def _costs(circuits: np.ndarray, cases: np.ndarray, ends: np.ndarray, flow: _Flow) -> np.ndarray:
+def _costs(
+    circuits: np.ndarray, cases: np.ndarray, ends: np.ndarray, flow: _Flow
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least cost at the highest voltage of the receiver, and the price of that voltage."""
     toll, toll_behind = ends["toll"]
     price, price_behind = cases["price"] + toll.real, cases["price"] + toll_behind.real
     current_prices = price * circuits["r"] + toll.imag * circuits["x"]
@@ -133,7 +136,13 @@ def _costs(circuits: np.ndarray, cases: np.ndarray, ends: np.ndarray, flow: _Flo
     costs += least_parabola(curvatures, (toll - toll_behind).imag, flow.q)
     sending = price * circuits["g_send"] - toll.imag * circuits["b_send"]
     receiving = price_behind * circuits["g_receive"] - toll_behind.imag * circuits["b_receive"]
-    return costs + times(flow.w, sending)[..., 0] + times(flow.u, receiving)[..., 0]
+    # Behind a tap changer, the voltage at the sending side is best known from that at the other.
+    is_tied = circuits["receive"][..., 0] == circuits["receive"][..., 1]
+    follows = is_tied & (np.ptp(flow.drop, axis=-1) < np.ptp(flow.w, axis=-1))
+    costs += times(np.where(follows[..., None], flow.u[..., 1:] + flow.drop, flow.w), sending)[..., 0]
+    costs += np.where(is_tied, flow.u[..., 1] * receiving, times(flow.u, receiving)[..., 0])
+    copper = curvatures * (squares(flow.p) + squares(flow.q))[..., 0] / flow.u[..., 1]
+    return costs, is_tied * (receiving + follows * sending - copper) / circuits["receive"][..., 0]
 
 
 def askew(circuits: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -161,14 +170,15 @@ def survey_flows(
     rooms = np.repeat(capacity[..., None], N_ROOMS, axis=-1)
     rooms[..., DROP] = (flow.w[..., 1] - band[..., 0] - z**2 * flow.current[..., 0]) / (2 * z) + stray[..., 1]
     rooms[..., LIFT] = (band[..., 1] - flow.w[..., 0] + z**2 * flow.current[..., 1]) / (2 * z) - stray[..., 0]
+    costs, voltage_prices = _costs(circuits, cases, ends, flow)
     return Survey(
-        costs=np.where(holds.all(axis=1), _costs(circuits, cases, ends, flow).sum(axis=1), np.inf),
+        costs=np.where(holds.all(axis=1), costs.sum(axis=1), np.inf),
         voltages=flow.u * circuits["receive"],
         most_l=flow.current[..., 1],
         band=ends["v"][1],
         weights=weights,
         rooms=rooms - least_along(weights, behind.beside_feeders + flow.shunts),
         slopes=np.broadcast_to(2 * z * circuits["receive"][..., 1], capacity.shape),
-        floors=np.maximum(flow.u * circuits["receive"] * [1, -1], ends["v"][1] * [1, -1]),
-        has_needs=np.repeat(cases["kind"][:, None] == LIMITS, 2, axis=1),
+        assured=flow.u[..., 0] * circuits["receive"][..., 0],
+        voltage_prices=voltage_prices,
     )

@@ -40,6 +40,6 @@ def survey_rises(circuits: np.ndarray, ends: np.ndarray, behind: Behind, most_l:
         weights=weights,
         rooms=rooms,
         slopes=slopes,
-        floors=np.stack([assured, -np.broadcast_to(ends["v"][1, :, 1], assured.shape)], axis=-1),
-        has_needs=np.tile([True, False], (most_l.shape[1], 1)),
+        assured=assured,
+        voltage_prices=np.zeros(most_l.shape),
     )

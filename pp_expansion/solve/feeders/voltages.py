@@ -7,7 +7,7 @@ import numpy as np
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.memory import Record
 from pp_expansion.solve.feeders.data import (
-    LIMITS,
+    CUSTOMERS,
     P_HIGH,
     P_LOW,
     Q_HIGH,
@@ -38,11 +38,11 @@ def lowest_v(supply: Record, p_high: float, q_high: float) -> float:
 def can_be_supplied(stage: Stage, subtree: int, end: int, values: np.ndarray, row: int) -> bool:
     for case in range(len(stage.cases)):
         at, supply, kind = WIDTH * case, stage.supplies[subtree, end, case], stage.cases[case].kind
-        if kind != LIMITS and kind != RISE:
-            continue
+        if kind == CUSTOMERS:
+            break
         p_low, p_high = values[row, at + P_LOW], -values[row, at + P_HIGH]
         v_low, v_high = values[row, at + V_LOW], highest_v(supply, p_low, values[row, at + Q_LOW])
-        if kind == LIMITS:
+        if kind != RISE:
             if p_low > supply.p[1] or p_high < supply.p[0]:
                 return False
             v_low = max(v_low, lowest_v(supply, p_high, -values[row, at + Q_HIGH]))
