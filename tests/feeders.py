@@ -25,12 +25,14 @@ MEDIUM, OVERHEAD = "NA2XS2Y 1x150 RM/25 12/20 kV", "48-AL1/8-ST1A 20.0"
 STATION = "0.25 MVA 20/0.4 kV"
 YEARS = [2030, 2032, 2034]
 MOST_DRAWS = 30
+WIDE_RISE = 20
+"""Percent, until a plan shows what binds."""
 
 SHARES = {
     "two infeeds": 0.35,
-    "transformers": 0.4,
+    "transformers": 0.5,
     "off-nominal tap": 0.3,
-    "oltc": 0.15,
+    "oltc": 0.35,
     "tap controller": 0.15,
     "supply cable": 0.15,
     "busbar coupler": 0.3,
@@ -44,8 +46,8 @@ SHARES = {
     "shunt": 0.25,
     "generation": 0.45,
     "fixed cos phi": 0.2,
-    "q(u)": 0.1,
-    "voltage rise": 0.1,
+    "q(u)": 0.15,
+    "voltage rise": 0.5,
     "scenarios": 0.3,
     "many scenarios": 0.15,
     "scenario voltages": 0.25,
@@ -61,6 +63,7 @@ SHARES = {
     "earliest year": 0.25,
     "budget": 0.2,
     "exclusive group": 0.2,
+    "simultaneity": 0.25,
 }
 """Of the studies that draw each feature."""
 OFFERS = [
@@ -117,6 +120,9 @@ class RandomNet:
             self.add_generation()
         if "lv grid" in features:
             self.add_lv_grid()
+        if "simultaneity" in features:
+            self.net.load["simultaneity_group"] = random.choice(["homes", "chargers", ""], len(self.net.load))
+            self.net.load["customers"] = random.integers(1, 4, len(self.net.load))
         self.offer_lines()
         self.offer_transformers()
         self.restrict_offers()
@@ -248,8 +254,17 @@ class RandomNet:
             side = self.pick(["from", "to"])
             ppe.create_candidate_regulator(net, lines[2], self.price(), 5.0, side=side, steps=4)
         if "job" in features:
-            untouched = [line for line in lines[3:] + lines[:3] if line not in net.candidate_line.line.values]
-            ppe.create_candidate_line_upgrades(net, untouched[:2], THICK, self.price(), job="street")
+            self.offer_job()
+
+    def offer_job(self):
+        """Up to three lines with no other offer, if possible at one bus, in two sizes."""
+        net = self.net
+        ends = net.line.loc[self.tree, ["from_bus", "to_bus"]].drop(net.candidate_line.line.dropna())
+        busiest = ends.stack().mode()[0]
+        lines = ends.eq(busiest).any(axis=1).sort_values(ascending=False, kind="stable").index[:3]
+        price = self.price() / 2
+        ppe.create_candidate_line_upgrades(net, lines, MEDIUM, price, job="street")
+        ppe.create_candidate_line_upgrades(net, lines, THICK, 1.3 * price, job="street, thick")
 
     def offer_transformers(self):
         net, features = self.net, self.features
@@ -293,7 +308,9 @@ class RandomNet:
 
     def horizon(self):
         random, features = self.random, self.features
-        rise = random.uniform(3, 8) if "voltage rise" in features else None
+        rise = WIDE_RISE if "voltage rise" in features else None
+        # The second curve is not monotone.
+        factors = {"homes": 0.3, "chargers": {2: 0.6, 4: 0.7, 9: 0.35}} if "simultaneity" in features else None
         return ppe.Horizon(
             self.years,
             self.years[-1] + 2,
@@ -308,7 +325,7 @@ class RandomNet:
             grid_co2_t_per_mwh=0.4,
             hold_through_stage="first years only" not in features,
             budget=random.uniform(5e4, 3e5) if "budget" in features else None,
-            rules=ppe.Rules(max_voltage_rise_percent=rise),
+            rules=ppe.Rules(max_voltage_rise_percent=rise, simultaneity=factors),
         )
 
 
@@ -403,6 +420,13 @@ def _sturdy_plan(problem, random):
     return min(plans, key=lambda plan: plan.strain().max(axis=1) @ [1, 5, 5], default=None)
 
 
+def rises_pu(problem, plan):
+    """Return each node's greatest voltage rise; NaN where it has no limit or no supply."""
+    without = np.sqrt(plan.v - plan.rises["too_high"]) - problem.nodes["most_rise"]
+    rises = np.fmax.reduce(np.sqrt(plan.v) - without, axis=0)
+    return np.where(problem.nodes["most_rise"] > 0, rises, np.nan)
+
+
 def _with_binding_limits(net, horizon, features, problem, plan, random):
     """Set the net's limits just beyond what this plan needs, and return the horizon with its scenarios' limits."""
     vm_pu = np.sqrt(plan.v)
@@ -417,6 +441,9 @@ def _with_binding_limits(net, horizon, features, problem, plan, random):
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = by_case.lowest.min(), by_case.highest.max()
     for table in {"line", "trafo", "candidate_line", "candidate_trafo"} & set(net):
         net[table]["max_loading_percent"] = by_case.loading.max()
+    if "voltage rise" in features:
+        rise = max(100 * np.nanmax(rises_pu(problem, plan)), 0.1) * random.uniform(1.005, 1.3)
+        horizon = replace(horizon, rules=replace(horizon.rules, max_voltage_rise_percent=rise))
     if "scenario limits" not in features:
         return horizon
     scenarios = horizon.scenarios.assign(

@@ -1,18 +1,24 @@
 """The proof over whole feeders against enumeration."""
 
 import functools
+import itertools
 import math
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeders import OFFERS, SHARES, enumerated_study, features_of
+from feeders import OFFERS, SHARES, enumerated_study, features_of, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
 from pp_expansion.core import meter
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.feeders import network, proof, stage
+from pp_expansion.core.loading import load_parts
+from pp_expansion.solve.feeders.master import Master
+from pp_expansion.solve.feeders.program import Anchor
+from pp_expansion.solve.feeders.settling import Settling
+from pp_expansion.solve.feeders.watched import NO_RISE, Limit
 from pp_expansion.solve.run import Run, Settings
 
 SEEDS, QUICK_SEEDS = range(300), range(10)
@@ -40,11 +46,14 @@ def assert_bound_holds(run, plan):
 
 
 def without_room(problem, plan):
-    """Move each node's voltage limits, and the rating of all that is loaded, to where the plan just keeps them."""
+    """Move each node's limits on the voltage and its rise, and the rating of all that is loaded, to where the plan just keeps them."""
     nodes, limits = problem.nodes.copy(), problem.limits.copy()
     is_fed = np.isfinite(plan.v).any(axis=0) & ~problem.is_infeed
     nodes["v_min"][is_fed] = np.nanmin(plan.v[:, is_fed], axis=0) - 1e-9
     nodes["v_max"][is_fed] = np.nanmax(plan.v[:, is_fed], axis=0) + 1e-9
+    if plan.rises.size:
+        rises = rises_pu(problem, plan)
+        nodes["most_rise"] = np.where(np.isnan(rises), nodes["most_rise"], np.maximum(rises, 0) + 1e-7)
 
     standing = problem.variants_built(plan.decision.units)[problem.cases["stage"]]
     loadings = np.zeros(len(problem.variants))
@@ -53,6 +62,22 @@ def without_room(problem, plan):
         if loading > 0.01:
             limits["terms"][variant["first_limit"] : variant["stop_limit"]] /= (loading + 1e-8) ** 2
     return replace(problem, nodes=nodes, limits=limits)
+
+
+def bound_of_only(problem, plan):
+    levels = [NO_RISE, *np.unique(problem.nodes["level"][problem.nodes["most_rise"] > 0]).tolist()]
+    limits = [
+        [Limit(case, level) for case in problem.cases_of(number)[:4].tolist() for level in levels]
+        for number in range(problem.n_stages)
+    ]
+    load_parts(stage.PARTS)
+    master = Master(network.network_of(problem), limits, plan, money := abs(plan.cost) + 1)
+    standing = np.vstack([plan.decision.units, np.ones_like(plan.decision.units[:1])])
+    starts, arcs = np.diff(standing, axis=0, prepend=0) > 0, np.repeat(plan.decision.closed, 2, axis=1)
+    if not master.enter(replace(master.whole, starts=starts, arcs=arcs)):
+        return math.inf
+    settling = Settling(master, Anchor(master.first_multipliers, money, 1e-3), master.add_plan(plan), 16)
+    return max(itertools.islice(settling.bounds(lambda value: 1e-6 * money), 8))
 
 
 def test_every_feature_occurs():
@@ -72,6 +97,16 @@ def test_a_plan_that_meets_all_its_limits_is_not_lost(seed):
     study = enumerated_study(seed)
     run = proven(without_room(study.problem, study.cheapest), study.cheapest)
     assert_bound_holds(run, study.cheapest)
+
+
+@pytest.mark.quick_for(seed=QUICK_SEEDS)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_bound_of_a_single_plan_is_not_above_its_cost(seed):
+    """With nothing left to choose, the ranges are narrowest, and every limit is watched."""
+    study = enumerated_study(seed)
+    for plan in (study.cheapest, study.dear):
+        problem = without_room(study.problem, plan)
+        assert bound_of_only(problem, plan) <= plan.cost + 1e-7 * abs(plan.cost) + 1e-4
 
 
 @pytest.mark.quick_for(seed=QUICK_SEEDS[:4])
@@ -98,7 +133,7 @@ def test_the_optimum_is_usually_found_and_nearly_proven(seeds):
 
 
 def test_rounding_in_an_inverters_power_rules_out_no_feeder():
-    study = enumerated_study(445)
+    study = enumerated_study(next(seed for seed in SEEDS if "cos phi offer" in features_of(seed)))
     profiles = study.problem.profiles.copy()
     profiles["p_min"] = profiles["p_max"] + 1e-15
     problem = replace(study.problem, devices=study.problem.devices_with(profiles))
