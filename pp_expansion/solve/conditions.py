@@ -69,11 +69,17 @@ def quick_coarse_grid(engine: Engine) -> bool:
 
 
 def feeders_fit(engine: Engine) -> bool:
-    return no_outages(engine) and large(engine) and engine.sizes.feeders is not None
+    """A small study is left to the whole MILP, if that can prove anything."""
+    is_needed = large(engine) or not engine.run.problem.has_fixed_demand
+    return no_outages(engine) and is_needed and engine.sizes.feeders is not None
 
 
 def few_rings(engine: Engine) -> bool:
     return engine.sizes.open_points is not None
+
+
+def many_rings(engine: Engine) -> bool:
+    return not few_rings(engine)
 
 
 def slow_relaxation(engine: Engine) -> bool:

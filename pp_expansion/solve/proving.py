@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
 
-from pp_expansion.core import threads
+from pp_expansion.core import meter, threads
 from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.bounds.coarse import CoarseRelaxation
@@ -22,6 +23,10 @@ from pp_expansion.solve.sizes import CLOSABLE, QUICKLY_RELAXED, Sizes
 
 _NARROW_GAP = 0.03
 """Once the open points have proven this much, the model's relaxations add nothing."""
+_FIRST_LOOK = 8_000_000
+"""The master over feeders is judged after so much work, and again whenever that has doubled."""
+_WIDE_GAP, _SLOW_CLOSING = 0.2, 0.75
+"""A gap closes slowly if twice the work leaves more than this share of it."""
 _FEW_BRANCHINGS, _MANY_BRANCHINGS = 8, 200
 """Of the conic relaxation, where the stages' MILPs can be closed after it, and elsewhere."""
 
@@ -63,9 +68,27 @@ class Proving:
         self._has_used_open_points = True
         Stagewise(self.run, self.sizes.open_points.close, least_share=0.05).prove()
 
-    def prove_by_feeders(self) -> None:
+    @cached_property
+    def _feeders(self) -> Iterator[float]:
+        """The master's own bound after each of its rounds. A later step goes on where an earlier one has left off."""
         assert self.sizes.feeders is not None
-        FeederProof(self.run, self.sizes.feeders).prove()
+        proof = FeederProof(self.run, self.sizes.feeders)
+        return (proof.bound for _ in proof.rounds())
+
+    def prove_by_feeders_at_first(self) -> None:
+        """Give way to the other routes if one of them has proven more, or if a wide gap closes slowly."""
+        run, began, gaps = self.run, meter.done(), [math.inf]
+        for bound in self._feeders:
+            if meter.done() - began < _FIRST_LOOK * 2 ** (len(gaps) - 1):
+                continue
+            gaps.append((run.best_plan.cost - bound) / abs(run.best_plan.cost + self._problem.fixed_cost))
+            is_slow = gaps[-1] > max(_WIDE_GAP, _SLOW_CLOSING * gaps[-2])
+            if is_slow or bound < run.bound:
+                return
+
+    def prove_by_feeders(self) -> None:
+        for _ in self._feeders:
+            pass
 
     def prove_by_stages(self) -> None:
         Stagewise(self.run, close_by_milp, least_share=0.3).prove()

@@ -62,6 +62,8 @@ class Step(NamedTuple):
     """Its plans are likely to be overtaken soon, so they are worth no long proof and no long thinning."""
     is_main: bool = False
     """It finds most savings, often after long rounds without one, so it never counts as idle."""
+    weight: int = 1
+    """A factor on its engine's share of the work."""
 
 
 class Method(NamedTuple):
@@ -197,7 +199,7 @@ class Scheduler:
         run.learn_from(engine.run)
         run.outages.learn_from(engine.run.outages)
         self._note_gains(engine, best, bound)
-        engine.position += work / engine.share(self._work)
+        engine.position += work / (engine.share(self._work) * engine.step.weight)
         self._records[engine.record] = self._with_work(engine.record, work)
         is_first = run.has_plan and not self._plans
         if run.has_plan and not self._has_thinned_plan:

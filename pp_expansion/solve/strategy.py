@@ -32,9 +32,10 @@ def method_of(run: Run) -> Method:
     method = METHODS[name]
     if run.settings.without_outages is not None:
         method = method._replace(steps=METHODS["auto"].steps)
-    if name in _WITHOUT_PROOF or not run.problem.has_fixed_demand:
-        method = method._replace(steps=[step for step in method.steps if step.task not in _ONLY_PROVING])
-    return method
+    useless = () if run.problem.has_fixed_demand else _AT_FIXED_DEMAND
+    if name in _WITHOUT_PROOF:
+        useless = _ONLY_PROVING
+    return method._replace(steps=[step for step in method.steps if step.task not in useless])
 
 
 def _solve_without_outages(run: Run, method: str, enough_work: float = math.inf) -> None:
@@ -78,6 +79,12 @@ def _proof(
     return Step(name, Proving, task, conditions, may_start)
 
 
+def _feeders(task: Callable[[Proving], None], *conditions: Callable[[Any], bool]) -> Step:
+    """It finds plans as well as bounds, so it gets more of the work than another proof."""
+    step = _proof("whole feeders", task, when.soon_with_plan, when.plan, *conditions, when.feeders_fit)
+    return step._replace(weight=2)
+
+
 _CONSTRUCT = _opening("size today's grid", Searching.construct, when.no_outages)
 _SIZE_EXACTLY = _opening("trunk and exact sizing", Searching.size_trunk_and_branches, when.no_outages)
 _PROMISING = _search("promising changes", Searching.improve_quickly, when.no_outages)
@@ -107,21 +114,22 @@ _AUTO = (
     _proof("quick bound", Proving.prove_quickly, when.soon, when.no_outages, when.large),
     _proof("lossless check", Proving.check_capacity, when.soon, when.no_outages, when.large, when.no_plan),
     _proof("coarse relaxation", Proving.relax_coarsely, when.soon, when.no_outages, when.quick_coarse_grid),
-    _proof("whole feeders", Proving.prove_by_feeders, when.soon_with_plan, when.plan, when.feeders_fit),
+    _feeders(Proving.prove_by_feeders_at_first, when.many_rings),
     _proof("open points", Proving.prove_by_open_points, when.once_calm, when.no_outages, when.plan, when.few_rings),
+    _feeders(Proving.prove_by_feeders_at_first, when.few_rings),
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help, when.slow_relaxation),
     _proof("conic relaxation", Proving.relax, when.once_calm, when.no_outages, when.relaxing_helps),
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help),
     _proof("borders", Proving.prove_by_cuts, when.once_calm, when.outages, when.plan, when.ordinary_branches),
     _proof("bound without outages", _prove_without_outages, when.once_calm, when.outages),
+    _feeders(Proving.prove_by_feeders),
     _proof("MILP of each stage", Proving.prove_by_stages, when.once_calm_if_closable, when.stages_help),
     _proof("whole MILP", Proving.prove_by_milp, when.once_calm_if_closable, when.milp_helps),
 )  # fmt: skip
 
-_ONLY_PROVING = (
+_AT_FIXED_DEMAND = (
     Proving.prove_quickly,
     Proving.check_capacity,
-    Proving.prove_by_feeders,
     Proving.prove_by_open_points,
     Proving.relax,
     Proving.prove_by_stages,
@@ -129,6 +137,8 @@ _ONLY_PROVING = (
     Proving.prove_by_milp,
     Proving.prove_by_cuts,
 )
+"""These prove nothing where switching changes the simultaneity."""
+_ONLY_PROVING = (*_AT_FIXED_DEMAND, Proving.prove_by_feeders_at_first, Proving.prove_by_feeders)
 
 METHODS = {
     "auto": Method(_AUTO, [_SETTLE, _UNDO_SWITCHING]),

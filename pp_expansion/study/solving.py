@@ -68,9 +68,9 @@ def solve_study(
     outcome = solve(problem, settings, own_limits, progress)
 
     notes = []
-    if not problem.has_fixed_demand and outcome.stopped_by != Stop.GAP:
+    if not problem.has_fixed_demand and outcome.bound == -math.inf:
         notes.append(
-            "No bound is proven where switching changes the simultaneity. Without switches or new routes, one is."
+            "No bound is proven, since switching changes the simultaneity. Without switches or new routes, one is."
         )
     if outcome.bound == math.inf and constraints is None:
         outcome = overrule_infeasible(problem, settings, limits, outcome)

@@ -31,7 +31,7 @@ def proven(problem, start):
     run.offer(run.flow.run(start.decision, start.dispatch))
     assert run.has_plan
     with suppress(meter.Stopped), meter.until(math.inf, MOST_WORK):
-        proof.FeederProof(run, network.network_of(problem)).prove()
+        list(proof.FeederProof(run, network.network_of(problem)).rounds())
     return run
 
 

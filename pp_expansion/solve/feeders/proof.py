@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
 from pp_expansion.model.plan import Plan
+from pp_expansion.solve.feeders.choosing import FIRST_CAP, Choosing, Trial
 from pp_expansion.solve.feeders.lists import MOST_LABELS
 from pp_expansion.solve.feeders.master import Master
 from pp_expansion.solve.feeders.network import Network
@@ -20,30 +21,15 @@ from pp_expansion.solve.feeders.program import Anchor
 from pp_expansion.solve.feeders.rounding import Rounding
 from pp_expansion.solve.feeders.scope import Scope
 from pp_expansion.solve.feeders.settling import FIRST_LEEWAY, LAST_LEEWAY, Settling
-from pp_expansion.solve.feeders.splitting import Split, split_by_band, split_by_switching, splits_of
+from pp_expansion.solve.feeders.splitting import Split
 from pp_expansion.solve.feeders.stage import PARTS
 from pp_expansion.solve.feeders.watched import first_limits, more_limits
 from pp_expansion.solve.run import Run
 
-FIRST_CAP = 256
-"""On the length of a list of labels. It is doubled whenever that promises more than a split."""
 _FIRST_RADIUS = 0.03
 """Share of the plan's cost."""
 _TOLERANCE = 0.05
 """A scope is settled to this share of its gap."""
-_LEAST_GAIN = 0.01
-"""Share of the gap. If no split promises it, the switching is split."""
-_FIRST_TRUST = {"voltage": 0.1, "labels": 0.3}
-_USUAL_TRUST = 0.3
-
-
-@dataclass
-class _Trial:
-    """A split whose parts are being worked on."""
-
-    split: Split
-    bound: float
-    gains: list[float] = field(default_factory=list)
 
 
 @dataclass(order=True)
@@ -53,7 +39,7 @@ class _Node:
     scope: Scope = field(compare=False)
     multipliers: np.ndarray = field(compare=False)
     feeders: np.ndarray = field(compare=False)
-    trial: _Trial | None = field(compare=False, default=None)
+    trial: Trial | None = field(compare=False, default=None)
     leeway: float = field(compare=False, default=FIRST_LEEWAY)
 
 
@@ -61,45 +47,48 @@ class FeederProof:
     def __init__(self, run: Run, network: Network) -> None:
         """The run must have a valid plan."""
         load_parts(PARTS)
-        self._run, self._network = run, network
+        self._run, self._network, problem = run, network, run.problem
         self._money = max(abs(run.best_plan.cost), run.scale)
-        problem, today = run.problem, run.flow.run(run.untouched())
-        self._limits = [
-            first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)
-        ]
-        self._rounding = Rounding(run)
-        self._trust = defaultdict(lambda: _USUAL_TRUST, _FIRST_TRUST)
-        """Of each kind of split: the share of its guess that it has lately gained."""
+        today = run.flow.run(run.untouched())
+        self._limits = [first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)]
+        self._rounding, self._choosing = Rounding(run), Choosing()
         self._ranks = itertools.count(0, -1)
         """Among equal bounds the newest scope goes first."""
+        self.bound = -math.inf
+        """Its own, whatever else the run has proven."""
         self._start()
 
     def _start(self, multipliers: np.ndarray | None = None) -> None:
-        """`multipliers` are those of an earlier master, with fewer limits."""
+        """`multipliers` are those of an earlier master, which watched fewer limits."""
         master = self._master = Master(self._network, self._limits, self._run.best_plan, self._money)
         first, n_rows = master.first_multipliers.copy(), len(master.rows.limits)
         if multipliers is not None:
             first[:n_rows] = multipliers[:n_rows]
-        self._open = [_Node(-math.inf, 0, master.whole, first, np.zeros(0, np.int64))]
+        self._open = [_Node(self.bound, 0, master.whole, first, np.zeros(0, np.int64))]
         self._least_closed = math.inf
         """The least bound of the scopes that are done with."""
         self._seeded: Plan | None = None
         self._cap = FIRST_CAP
 
-    def prove(self) -> None:
-        """Go on until the gap is proven. Once the bound is stuck, it looks for plans with as much work again."""
-        began, is_spent = meter.done(), None
-        while self._open and not self._run.is_finished and not (is_spent and is_spent()):
+    def rounds(self) -> Iterator[None]:
+        """Yield after each round of pricing, until the gap is proven.
+
+        Once the bound is stuck, it looks for plans in as many scopes again.
+        """
+        n_scopes, last = 0, math.inf
+        while self._open and not self._run.is_finished and n_scopes < last:
             meter.checkpoint()
-            self._work_on(heapq.heappop(self._open))
+            yield from self._work_on(heapq.heappop(self._open))
             self._report(math.inf)
-            if is_spent is None and self._open and self._open[0].bound >= self._least_closed:
-                is_spent = meter.after(meter.done() - began)
+            n_scopes += 1
+            if self._open and self._open[0].bound >= self._least_closed:
+                last = min(last, 2 * n_scopes)
 
     def _report(self, bound: float) -> None:
         """`bound` is that of the scope at hand."""
         least_open = self._open[0].bound if self._open else math.inf
-        self._run.prove(min(bound, self._least_closed, least_open), at_fixed_demand=False)
+        self.bound = max(self.bound, min(bound, self._least_closed, least_open))
+        self._run.prove(self.bound, at_fixed_demand=False)
 
     def _close(self, bound: float) -> None:
         self._least_closed = min(self._least_closed, bound)
@@ -108,69 +97,47 @@ class FeederProof:
         run = self._run
         return max(0.3 * run.allowed_gap, _TOLERANCE * (run.target - value), 1e-4 * self._money)
 
-    def _work_on(self, node: _Node) -> None:
-        run = self._run
-        settling = self._settle(node) if node.bound < run.target else None
-        self._learn_from(node)
-        if settling is None or settling.solution is None or node.bound >= run.target:
-            self._close(node.bound)
-            return
-        plan = self._rounding.offer(self._master, settling.solution)
-        split = (
-            self._best_split(settling, plan, run.best_plan.cost - node.bound)
-            if node.bound < run.target
-            else None
-        )
-        is_stuck = split is None or not split.guess
-        if (is_stuck or split.kind == "labels") and node.bound < run.target and self._takes_on_limits(plan):
-            self._start(settling.centre)
-        elif is_stuck and node.bound < run.target and node.leeway > LAST_LEEWAY:
-            again = replace(
-                node, multipliers=settling.centre, feeders=settling.used_feeders, leeway=LAST_LEEWAY
-            )
-            heapq.heappush(self._open, replace(again, trial=_Trial(Split("leeway", 0.0, ()), node.bound)))
-        elif split is None:
-            self._close(node.bound)
+    def _work_on(self, node: _Node) -> Iterator[None]:
+        settling = self._settling_of(node) if node.bound < self._run.target else None
+        for bound in settling.bounds(self._tolerance) if settling else ():
+            node.bound = max(node.bound, bound)
+            self._report(node.bound)
+            yield
+            if node.bound >= self._run.target:
+                break
+        if node.trial:
+            self._choosing.learn(node.trial, min(node.bound, self._run.best_plan.cost))
+        if settling and settling.solution and node.bound < self._run.target:
+            self._go_on_from(node, settling, self._rounding.offer(self._master, settling.solution))
         else:
-            self._branch(node, settling, split)
+            self._close(node.bound)
 
-    def _settle(self, node: _Node) -> Settling | None:
-        """Raise the node's bound. Returns None if its scope plainly has no plan."""
+    def _settling_of(self, node: _Node) -> Settling | None:
+        """Returns None if the node's scope plainly has no plan."""
         run, master, feeders = self._run, self._master, node.feeders
         if self._seeded is not run.best:
             self._seeded, feeders = run.best, np.append(feeders, master.add_plan(run.best_plan))
         if not master.enter(node.scope.within_rules(master.rows)):
             node.bound = math.inf
             return None
-        start = Anchor(node.multipliers, _FIRST_RADIUS * self._money, node.leeway)
-        settling = Settling(master, start, feeders, self._cap)
-        for bound in settling.bounds(self._tolerance):
-            node.bound = max(node.bound, bound)
-            self._report(node.bound)
-            if node.bound >= run.target:
-                break
-        return settling
+        return Settling(master, Anchor(node.multipliers, _FIRST_RADIUS * self._money, node.leeway), feeders, self._cap)
 
-    def _learn_from(self, node: _Node) -> None:
-        """A split is worth what its weakest part gains, and a little of what the others do."""
-        if (trial := node.trial) is None or not trial.split.guess:
+    def _go_on_from(self, node: _Node, settling: Settling, plan: Plan) -> None:
+        """`plan` is the node's solution, rounded. It may have lowered the target."""
+        if node.bound >= self._run.target:
+            self._close(node.bound)
             return
-        trial.gains.append(min(node.bound, self._run.best_plan.cost) - trial.bound)
-        if len(trial.gains) == len(trial.split.parts):
-            gain = 0.85 * min(trial.gains) + 0.15 * float(np.median(trial.gains))
-            kind = trial.split.kind
-            self._trust[kind] = 0.7 * self._trust[kind] + 0.3 * min(gain / trial.split.guess, 1)
-
-    def _best_split(self, settling: Settling, plan: Plan, gap: float) -> Split | None:
-        master, solution = self._master, settling.solution
-        assert solution is not None
-        splits = list(splits_of(master, solution, gap))
-        if self._cap < MOST_LABELS and (error := settling.pricing_error(gap)):
-            splits.append(Split("labels", error * FIRST_CAP / self._cap, (master.scope,)))
-        best = max(splits, key=lambda split: split.guess * self._trust[split.kind], default=None)
-        if best and (best.kind == "labels" or best.guess * self._trust[best.kind] >= _LEAST_GAIN * gap):
-            return best
-        return split_by_band(master, solution, plan) or split_by_switching(master, solution, plan) or best
+        gap = self._run.best_plan.cost - node.bound
+        split = self._choosing.best(self._master, settling, plan, gap, self._cap)
+        is_stuck = split is None or not split.guess
+        if (is_stuck or (split and split.kind == "labels")) and self._takes_on_limits(plan):
+            self._start(settling.centre)
+        elif is_stuck and node.leeway > LAST_LEEWAY:
+            self._branch(replace(node, leeway=LAST_LEEWAY), settling, Split("leeway", 0.0, (self._master.scope,)))
+        elif split:
+            self._branch(node, settling, split)
+        else:
+            self._close(node.bound)
 
     def _takes_on_limits(self, plan: Plan) -> bool:
         """Watch the limits that this plan breaks by far the most. Returns whether any is new."""
@@ -180,7 +147,7 @@ class FeederProof:
 
     def _branch(self, node: _Node, settling: Settling, split: Split) -> None:
         """Starts that alone would lift the bound to the target are left out of all parts."""
-        master, trial = self._master, _Trial(split, node.bound)
+        master, trial = self._master, Trial(split, node.bound)
         if split.kind == "labels":
             self._cap = min(2 * self._cap, MOST_LABELS)
         bounds = settling.best + master.excess_of_starts(settling.centre)
@@ -189,7 +156,5 @@ class FeederProof:
         for part in split.parts:
             scope = replace(part, starts=part.starts & ~is_hopeless)
             bound = np.where(scope.starts, bounds, np.inf).min(axis=0).max(initial=node.bound)
-            child = _Node(
-                bound, next(self._ranks), scope, settling.centre, settling.used_feeders, trial, node.leeway
-            )
-            heapq.heappush(self._open, child)
+            rank, feeders = next(self._ranks), settling.used_feeders
+            heapq.heappush(self._open, _Node(bound, rank, scope, settling.centre, feeders, trial, node.leeway))

@@ -17,7 +17,11 @@ _RANKS = 20
 _LEAST_SHARE, _AS_BEFORE = 0.03, 0.3
 """A feeder that the best plan has too counts as so much more used."""
 _WORK_SHARE = 0.25
-"""Of the master's work, for descents from its plans."""
+"""Of the master's work, for descents from its plans that save nothing."""
+_MOST_WORK = 1_500_000
+"""Of one descent."""
+_NEAR = 0.02
+"""A plan that costs at most this share more than the best is sized exactly."""
 
 
 def rounded(master: Master, solution: Solution, best: Decision) -> Decision:
@@ -69,10 +73,13 @@ class Rounding:
         self._tried.add(decision.key())
         began = meter.done()
         sized = min(plan, search.construct(decision), key=run.rank)
-        improved = search.descend(sized.decision, fully=False)
-        if improved.is_valid and improved.cost < run.best_plan.cost * 1.02:
+        improved = search.descend(sized.decision, fully=False, is_enough=meter.after(_MOST_WORK))
+        if improved.is_valid and improved.cost < run.best_plan.cost * (1 + _NEAR):
             improved = min(improved, search.sizing.size(improved.decision), key=run.rank)
+        if improved.is_valid and improved.cost < run.target:
+            self._began += meter.done() - began
+        else:
+            self._work += meter.done() - began
         if improved.is_valid and improved.cost < run.best_plan.cost:
             run.offer(search.finish(improved))
-        self._work += meter.done() - began
         return plan
