@@ -116,7 +116,14 @@ STEP = record(subtree="i8", variant="i8")
 """One closed edge of a feeder. Each is followed by those that it feeds."""
 ORIGIN = np.dtype([("one", "i4"), ("other", "i4"), ("subtree", "i4"), ("variant", "i4")])
 """A label was made of the one and the other, or of the one behind a variant. Each is -1 if there is none."""
-COUNTS = record(labels="i8", origins="i8", room="i8", work="i8", is_at_head="?")
+CLUSTER = record(
+    halves="(2,)i8",  # their rows
+    first="i8",  # of its members
+    stop="i8",
+    cheapest="i8",  # the row of that member
+    extent="f8",  # in its widest key
+)
+COUNTS = record(labels="i8", origins="i8", room="i8", queued="i8", work="i8", is_at_head="?")
 
 
 @dataclass(frozen=True)
@@ -199,6 +206,10 @@ class Memory(Arrays):
     """Of each label of that list: the least tolerance at which a cheaper one would absorb it."""
     parents: Annotated[np.ndarray, np.int64, 2]
     """(labels, 2) the rows of which each label of that list was made."""
+    clusters: Annotated[np.ndarray, CLUSTER, 1]
+    """By the row of their label."""
+    members: Ints
+    """The rows of the list that is being clustered."""
     queue_costs: Floats
     queue: Annotated[np.ndarray, np.int64, 2]
     counts: Annotated[np.ndarray, COUNTS, 1]

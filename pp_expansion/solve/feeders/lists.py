@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel, part
+from pp_expansion.solve.feeders.clusters import cheapest_in, cluster_list, is_cluster
+from pp_expansion.solve.feeders.pairs import pop, push
 from pp_expansion.solve.feeders.data import RECEIVER, Grid, Memory, Stage
 from pp_expansion.solve.feeders.labels import add_labels
 from pp_expansion.solve.feeders.voltages import can_be_supplied
@@ -15,6 +17,8 @@ _ROW_BITS = 12
 _KEY_RANGE = 1 << 14
 """The steps of a key over the usual range of its value."""
 _MOST_KEY = (1 << 18) - 1
+_CLUSTER_SHARE = 0.8
+"""Of the tolerance, for a pair of clusters. Its corner lies further out than any of its pairs."""
 _WIDENING, _SHARE_ABSORBED = 1.25, 0.1
 
 
@@ -93,18 +97,36 @@ def _wide_enough(memory: Memory, count: int, tolerance: int) -> int:
 
 
 @kernel
-def _sink(memory: Memory, at: int, size: int) -> None:
-    """Restore the order of the queue, a heap, below one of its places."""
-    costs, queue = memory.queue_costs, memory.queue
-    cost, one, other = costs[at], queue[at, 0], queue[at, 1]
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        child += child + 1 < size and costs[child + 1] < costs[child]
-        if costs[child] >= cost:
-            break
-        costs[at], queue[at, 0], queue[at, 1] = costs[child], queue[child, 0], queue[child, 1]
-        at = child
-    costs[at], queue[at, 0], queue[at, 1] = cost, one, other
+def _queue_pairs(
+    memory: Memory, keys: np.ndarray, ones: tuple[int, int], others: tuple[int, int], first_cluster: int
+) -> bool:
+    """Queue all pairs of two lists, given their first and stop rows. Returns whether they are queued as clusters."""
+    memory.counts[0].queued = 0
+    if min(ones[1] - ones[0], others[1] - others[0]) > 1:
+        second_top = first_cluster + memory.counts[0].room
+        cluster_list(memory, keys, ones[0], ones[1], first_cluster, first_cluster)
+        cluster_list(memory, keys, others[0], others[1], second_top, first_cluster)
+        push(memory, first_cluster, second_top)
+        return True
+    for one in range(ones[0], ones[1]):
+        for other in range(others[0], others[1]):
+            push(memory, one, other)
+    return False
+
+
+@kernel
+def _split_pair(memory: Memory, one: int, other: int, first_cluster: int) -> bool:
+    """Queue the halves of its wider cluster. Returns False if it has none, or the queue is full."""
+    one_extent = memory.clusters[one].extent if is_cluster(memory, one, first_cluster) else -1.0
+    other_extent = memory.clusters[other].extent if is_cluster(memory, other, first_cluster) else -1.0
+    if max(one_extent, other_extent) < 0 or memory.counts[0].queued + 2 > len(memory.queue):
+        return False
+    for half in range(2):
+        if one_extent >= other_extent:
+            push(memory, memory.clusters[one].halves[half], other)
+        else:
+            push(memory, one, memory.clusters[other].halves[half])
+    return True
 
 
 @part
@@ -123,35 +145,17 @@ def combine(
     """List the sums of a label of one list and a label of the other, from row `first`. Returns how many are left.
 
     The other list is that of an exit of the subtree. After the last exit, a sum is dropped unless it can be supplied.
-    Only the other list need be in order of cost. If it has no rows, the first is only sorted and shortened.
+    If the exit is -1, so is the other list's one row, and the first list is only sorted and shortened.
     """
-    labels, counts, queue = memory.labels, memory.counts[0], memory.queue
-    keys = stage.keys[grid.subtrees[subtree].arc // 2]
-    is_alone, size = first_other == stop_other, stop_one - first_one
+    labels, counts = memory.labels, memory.counts[0]
+    keys, first_cluster = stage.keys[grid.subtrees[subtree].arc // 2], 3 * counts.room
+    is_alone, is_whole = exit < 0, exit == grid.subtrees[subtree].stop_exit - 1
     counts.is_at_head = is_alone and grid.subtrees[subtree].head >= 0
-    is_whole = exit == grid.subtrees[subtree].stop_exit - 1
-    is_shifted = not is_alone and min(size, stop_other - first_other) == 1
-    for at in range(size):
-        queue[at, 0], queue[at, 1] = first_one + at, first_other
-        memory.queue_costs[at] = labels.costs[first_one + at] + (
-            0.0 if is_alone else labels.costs[first_other]
-        )
-    for at in range(size // 2, -1, -1):
-        _sink(memory, at, size)
+    has_clusters = _queue_pairs(memory, keys, (first_one, stop_one), (first_other, stop_other), first_cluster)
 
     count, tolerance, most_labels = 0, 0, memory.most_labels[subtree]
-    while size:
-        cost, one, other, row = memory.queue_costs[0], queue[0, 0], queue[0, 1], first + count
-        if other + 1 < stop_other:
-            queue[0, 1], memory.queue_costs[0] = other + 1, labels.costs[one] + labels.costs[other + 1]
-        else:
-            size -= 1
-            queue[0, 0], queue[0, 1], memory.queue_costs[0] = (
-                queue[size, 0],
-                queue[size, 1],
-                memory.queue_costs[size],
-            )
-        _sink(memory, 0, size)
+    while counts.queued:
+        (cost, one, other), row = pop(memory), first + count
         counts.work += 30 + labels.values.shape[1]
         if is_alone:
             for value in range(labels.values.shape[1]):
@@ -165,12 +169,19 @@ def combine(
             steps = _KEY_RANGE * key.scale * labels.values[row, key.value]
             memory.key[number] = np.int32(min(max(steps, -_MOST_KEY), _MOST_KEY))
         labels.costs[row] = cost
-        excess = 0
-        if count and not is_shifted:
+        nearest = excess = 0
+        if count and (has_clusters or is_alone):
             nearest, excess = _nearest(stage, memory, count)
-            if excess <= tolerance:
+            if excess <= _CLUSTER_SHARE * tolerance:
                 _absorb(stage, memory, first + nearest, row)
                 continue
+        if has_clusters:
+            if _split_pair(memory, one, other, first_cluster):
+                continue
+            one, other = cheapest_in(memory, one, first_cluster), cheapest_in(memory, other, first_cluster)
+        if count and (has_clusters or is_alone) and excess <= tolerance:
+            _absorb(stage, memory, first + nearest, row)
+            continue
         for value in range(len(memory.key)):
             memory.keys[value, count] = memory.key[value]
         memory.parents[count, 0], memory.parents[count, 1] = one, other

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.solve.feeders.data import COUNTS, ORIGIN, Grid, Labels, Memory, Stage
+from pp_expansion.solve.feeders.data import CLUSTER, COUNTS, ORIGIN, Grid, Labels, Memory, Stage
 from pp_expansion.solve.feeders.pricing import list_labels
 
 _WORK_PER_COUNT = 0.0012
+_PAIRS_PER_LABEL = 64
+"""That fit into the queue."""
 NO_BOUNDS = np.zeros((0, 0))
 
 
@@ -21,7 +23,7 @@ class Lister:
     def _new_memory(self) -> Memory:
         grid, stage, room = self._grid, self._stage, self._longest + 2
         n_subtrees, n_keys = len(grid.subtrees), stage.keys.shape[1]
-        n_fed = max(room * np.diff(grid.first_variants).max() + 1, len(stage.node_costs) + 3)
+        n_fed = max(room * max(np.diff(grid.first_variants).max(), _PAIRS_PER_LABEL) + 1, len(stage.node_costs) + 3)
         count = 3 * room + n_fed + self._rows
         counts = np.zeros(1, COUNTS)
         counts["room"] = room
@@ -40,6 +42,8 @@ class Lister:
             strictness=np.zeros(room, np.float32),
             distances=np.zeros(room, np.int32),
             parents=np.zeros((room, 2), np.int64),
+            clusters=np.zeros(5 * room, CLUSTER),
+            members=np.zeros(room, np.int64),
             queue_costs=np.zeros(n_fed),
             queue=np.zeros((n_fed, 2), np.int64),
             counts=counts,

@@ -87,7 +87,7 @@ def _list_arc(grid: Grid, stage: Stage, memory: Memory, subtree: int, stop: int)
     if grid.subtrees[subtree].may_be_open:
         open_label(grid, stage, labels, subtree, as_int(SENDER), grid.subtrees[subtree].arc, stop)
         stop += 1
-    count = combine(grid, stage, memory, subtree, as_int(-1), 3 * room, stop, as_int(0), as_int(0), first)
+    count = combine(grid, stage, memory, subtree, as_int(-1), 3 * room, stop, as_int(-1), as_int(0), first)
     for at in range(count):
         origin = labels.origins[memory.parents[at, 0]]
         if origin >= 0:
