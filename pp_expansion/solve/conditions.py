@@ -74,6 +74,10 @@ def feeders_fit(engine: Engine) -> bool:
     return no_outages(engine) and is_needed and engine.sizes.feeders is not None
 
 
+def feeders_keep_up(engine: Proving) -> bool:
+    return engine.feeders_keep_up
+
+
 def few_rings(engine: Engine) -> bool:
     return engine.sizes.open_points is not None
 

@@ -27,6 +27,8 @@ _FIRST_LOOK = 8_000_000
 """The master over feeders is judged after so much work, and again whenever that has doubled."""
 _WIDE_GAP, _SLOW_CLOSING = 0.2, 0.75
 """A gap closes slowly if twice the work leaves more than this share of it."""
+_FAR_BEHIND = 1.3
+"""It does not go on if its gap was so many times that which the others have reached."""
 _FEW_BRANCHINGS, _MANY_BRANCHINGS = 8, 200
 """Of the conic relaxation, where the stages' MILPs can be closed after it, and elsewhere."""
 
@@ -35,6 +37,8 @@ class Proving:
     def __init__(self, run: Run, sizes: Sizes) -> None:
         self.run, self.sizes, self._problem = run, sizes, run.problem
         self._classes, self._coarse = LoadClasses(run), CoarseRelaxation(run)
+        self._feeder_bound = math.inf
+        """As it stood when the master over feeders gave way."""
         self._has_used_open_points = self._has_used_classes = False
 
     @property
@@ -45,6 +49,11 @@ class Proving:
     def classes_lead(self) -> bool:
         """Whether no other bound has beaten theirs."""
         return self._classes.bound >= self.run.bound
+
+    @property
+    def feeders_keep_up(self) -> bool:
+        cost = self.run.best_plan.cost
+        return cost - self._feeder_bound <= _FAR_BEHIND * (cost - self.run.bound)
 
     @property
     def is_wide_open(self) -> bool:
@@ -84,6 +93,7 @@ class Proving:
             gaps.append((run.best_plan.cost - bound) / abs(run.best_plan.cost + self._problem.fixed_cost))
             is_slow = gaps[-1] > max(_WIDE_GAP, _SLOW_CLOSING * gaps[-2])
             if is_slow or bound < run.bound:
+                self._feeder_bound = bound
                 return
 
     def prove_by_feeders(self) -> None:

@@ -122,7 +122,7 @@ _AUTO = (
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help),
     _proof("borders", Proving.prove_by_cuts, when.once_calm, when.outages, when.plan, when.ordinary_branches),
     _proof("bound without outages", _prove_without_outages, when.once_calm, when.outages),
-    _feeders(Proving.prove_by_feeders),
+    _feeders(Proving.prove_by_feeders, when.feeders_keep_up),
     _proof("MILP of each stage", Proving.prove_by_stages, when.once_calm_if_closable, when.stages_help),
     _proof("whole MILP", Proving.prove_by_milp, when.once_calm_if_closable, when.milp_helps),
 )  # fmt: skip

@@ -30,6 +30,8 @@ _FIRST_RADIUS = 0.03
 """Share of the plan's cost."""
 _TOLERANCE = 0.05
 """A scope is settled to this share of its gap."""
+_AHEAD = 0.25
+"""A scope waits once it is this share of the gap above the lowest."""
 
 
 @dataclass(order=True)
@@ -98,19 +100,28 @@ class FeederProof:
         return max(0.3 * run.allowed_gap, _TOLERANCE * (run.target - value), 1e-4 * self._money)
 
     def _work_on(self, node: _Node) -> Iterator[None]:
-        settling = self._settling_of(node) if node.bound < self._run.target else None
+        run, can_wait = self._run, False
+        settling = self._settling_of(node) if node.bound < run.target else None
         for bound in settling.bounds(self._tolerance) if settling else ():
             node.bound = max(node.bound, bound)
             self._report(node.bound)
             yield
-            if node.bound >= self._run.target:
+            if node.bound >= run.target or (can_wait := self._is_ahead(node)):
                 break
         if node.trial:
-            self._choosing.learn(node.trial, min(node.bound, self._run.best_plan.cost))
-        if settling and settling.solution and node.bound < self._run.target:
+            self._choosing.learn(node.trial, min(node.bound, run.best_plan.cost))
+        if settling and can_wait:
+            later = replace(node, multipliers=settling.centre, feeders=settling.used_feeders, trial=None)
+            heapq.heappush(self._open, later)
+        elif settling and settling.solution and node.bound < run.target:
             self._go_on_from(node, settling, self._rounding.offer(self._master, settling.solution))
         else:
             self._close(node.bound)
+
+    def _is_ahead(self, node: _Node) -> bool:
+        """Whether so much is left to do in another scope that this one may never matter."""
+        lowest = self._open[0].bound if self._open else math.inf
+        return lowest < self._run.target and node.bound - lowest > _AHEAD * (self._run.target - lowest)
 
     def _settling_of(self, node: _Node) -> Settling | None:
         """Returns None if the node's scope plainly has no plan."""
