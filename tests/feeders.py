@@ -310,7 +310,9 @@ class RandomNet:
         random, features = self.random, self.features
         rise = WIDE_RISE if "voltage rise" in features else None
         # The second curve is not monotone.
-        factors = {"homes": 0.3, "chargers": {2: 0.6, 4: 0.7, 9: 0.35}} if "simultaneity" in features else None
+        factors = (
+            {"homes": 0.3, "chargers": {2: 0.6, 4: 0.7, 9: 0.35}} if "simultaneity" in features else None
+        )
         return ppe.Horizon(
             self.years,
             self.years[-1] + 2,

@@ -32,9 +32,9 @@ def method_of(run: Run) -> Method:
     method = METHODS[name]
     if run.settings.without_outages is not None:
         method = method._replace(steps=METHODS["auto"].steps)
-    useless = () if run.problem.has_fixed_demand else _AT_FIXED_DEMAND
-    if name in _WITHOUT_PROOF:
-        useless = _ONLY_PROVING
+    if name not in _WITHOUT_PROOF and run.problem.has_fixed_demand:
+        return method
+    useless = _ONLY_PROVING if name in _WITHOUT_PROOF else _AT_FIXED_DEMAND
     return method._replace(steps=[step for step in method.steps if step.task not in useless])
 
 

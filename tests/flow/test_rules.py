@@ -241,8 +241,15 @@ def test_the_simultaneity_follows_the_switching():
     flows = solved(result.net(2030)).res_line.p_from_mw.abs()
     assert flows[[0, 8]].tolist() == pytest.approx([together_mw(4)] * 2, rel=0.01)
     assert result.validation.vm_error_pu.max() < 1e-7
-    assert result.bound is None and any("simultaneity" in note for note in result.notes)
+    assert 0.99 * result.cost < result.bound <= result.cost
     assert ppe.assess(result, days(load=[1.0, 1.2, 1.0])).violations.step.dt.hour.tolist() == [1]
+
+
+def test_without_a_bound_that_sees_the_simultaneity_none_is_given():
+    net = ring_of_homes()
+    net.load["const_z_p_percent"] = 50.0
+    result = plan(net, one_year(rules=HOMES, loss_price_per_mwh=80))
+    assert result.bound is None and any("simultaneity" in note for note in result.notes)
 
 
 def test_behind_a_closed_loop_the_transformer_carries_the_diversity_of_all():

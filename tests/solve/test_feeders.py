@@ -12,9 +12,9 @@ from feeders import OFFERS, SHARES, enumerated_study, features_of, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
 from pp_expansion.core import meter
+from pp_expansion.core.loading import load_parts
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.feeders import network, proof, stage
-from pp_expansion.core.loading import load_parts
 from pp_expansion.solve.feeders.master import Master
 from pp_expansion.solve.feeders.program import Anchor
 from pp_expansion.solve.feeders.settling import Settling
@@ -46,7 +46,7 @@ def assert_bound_holds(run, plan):
 
 
 def without_room(problem, plan):
-    """Move each node's limits on the voltage and its rise, and the rating of all that is loaded, to where the plan just keeps them."""
+    """Move the limits on voltage and rise, and the rating of all that is loaded, to where the plan just keeps them."""
     nodes, limits = problem.nodes.copy(), problem.limits.copy()
     is_fed = np.isfinite(plan.v).any(axis=0) & ~problem.is_infeed
     nodes["v_min"][is_fed] = np.nanmin(plan.v[:, is_fed], axis=0) - 1e-9

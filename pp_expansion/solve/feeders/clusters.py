@@ -52,7 +52,9 @@ def cheapest_in(memory: Memory, row: int, first_cluster: int) -> int:
 
 
 @kernel
-def cluster_list(memory: Memory, keys: np.ndarray, first: int, stop: int, top: int, first_cluster: int) -> None:
+def cluster_list(
+    memory: Memory, keys: np.ndarray, first: int, stop: int, top: int, first_cluster: int
+) -> None:
     """Cluster two labels or more, in one row less than their count. The row `top` stands for them all."""
     clusters, members, n_rows = memory.clusters, memory.members, 1
     for at in range(stop - first):

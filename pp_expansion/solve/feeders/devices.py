@@ -70,7 +70,7 @@ def _drawn_by_point(problem: Problem, curve: Curve, devices: list[int], cases: l
 
 
 class Curves:
-    """The inverters that follow a curve of the voltage, in some cases. Those of one node and investment count as one."""
+    """The inverters that follow a curve of the voltage. Those of one node and one investment count as one."""
 
     def __init__(self, problem: Problem, cases: list[int]) -> None:
         by_curve = _by_curve(problem)

@@ -38,7 +38,7 @@ class Layout:
         """Return the mask of the edges without which a node that is always required has no supply."""
         problem, blocks = self._problem, self._problem.blocks
         forest = blocks.forest
-        feeds_required = forest.sum_behind(problem.required.all(axis=0).astype(np.int64)) > 0
+        feeds_required = forest.sum_behind(np.asarray(problem.required.all(axis=0), np.int64)) > 0
         return (forest.fed >= 0) & ~blocks.on_ring & feeds_required[forest.fed]
 
     def _trunk(self) -> Forest:

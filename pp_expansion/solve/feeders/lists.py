@@ -6,9 +6,9 @@ import numpy as np
 
 from pp_expansion.core.compiling import as_int, kernel, part
 from pp_expansion.solve.feeders.clusters import cheapest_in, cluster_list, is_cluster
-from pp_expansion.solve.feeders.pairs import pop, push
 from pp_expansion.solve.feeders.data import RECEIVER, Grid, Memory, Stage
 from pp_expansion.solve.feeders.labels import add_labels
+from pp_expansion.solve.feeders.pairs import pop, push
 from pp_expansion.solve.feeders.voltages import can_be_supplied
 
 MOST_LABELS = 2047
@@ -45,7 +45,7 @@ def _nearest(stage: Stage, memory: Memory, count: int) -> tuple[int, int]:
     for at in range(count):
         best = min(best, np.int32((excess[at] << _ROW_BITS) | at))
     memory.counts[0].work += 40 + count * len(key) // 8
-    return best & ((1 << _ROW_BITS) - 1), best >> _ROW_BITS
+    return as_int(best & ((1 << _ROW_BITS) - 1)), as_int(best >> _ROW_BITS)
 
 
 @kernel

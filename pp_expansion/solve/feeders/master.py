@@ -12,6 +12,7 @@ import scipy.sparse
 from pp_expansion.core import meter, threads
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.topology import Forest
+from pp_expansion.solve.feeders.conditions import Conditions
 from pp_expansion.solve.feeders.data import WIDTH
 from pp_expansion.solve.feeders.demands import Demands
 from pp_expansion.solve.feeders.devices import device_ranges
@@ -53,18 +54,19 @@ class Master:
         self.network, problem = network, network.problem
         devices = device_ranges(problem)
         self.stages = [
-            StagePricing(network, stage, Demands(problem, stage, own, devices), money)
+            Conditions(network, stage, Demands(problem, stage, own, devices), money)
             for stage, own in enumerate(limits)
         ]
+        self._pricings = [StagePricing(network.grid, stage) for stage in self.stages]
         n_cases = max(len(stage.cases) for stage in self.stages)
         self.rows = Rows(problem, network.layout)
         self._supply = SupplyRows(network, self.rows, n_cases)
         self._n_rows = len(self.rows.limits)
-        self.pool = Pool(self.stages, network.grid, WIDTH * n_cases)
+        self.pool = Pool(self._pricings, network.grid, WIDTH * n_cases)
         self.scope = self.whole = Scope.whole(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
         self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._supply.count))
         self._program = Program(self.rows, self._supply.n_power_rows, len(self.first_multipliers), money)
-        self._conditions = [b""] * len(self.stages)
+        self._keys = [b""] * len(self.stages)
 
         decision = plan.decision
         forests = [Forest(problem.graph, closed) for closed in decision.closed]
@@ -78,7 +80,7 @@ class Master:
         variants = self.network.problem.variants_built(plan.decision.units)
         by_stage = zip(plan.decision.closed, variants, strict=True)
         found = [feeders_of(self.network.grid, *stage) for stage in by_stage]
-        ends = [{0, int(stage.loss_bits.sum())} for stage in self.stages]
+        ends = [{0, int(pricing.loss_bits.sum())} for pricing in self._pricings]
         return self.pool.add_uncosted(
             [list(product(*own)) for own in zip(found, map(sorted, ends), strict=True)]
         )
@@ -101,8 +103,8 @@ class Master:
             stage.prepare(
                 self._allowed[at], standing[at], devices[at], scope.bands[at, :, : len(stage.cases)]
             )
-            if stage.conditions != self._conditions[at]:
-                self._conditions[at] = stage.conditions
+            if stage.key != self._keys[at]:
+                self._keys[at] = stage.key
                 self.pool.is_costed[self.pool.stages == at] = False
         if not self._supply.take(self.stages):
             return False
@@ -112,8 +114,8 @@ class Master:
     def bound(self, multipliers: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the bound that these multipliers prove for the scope, and the numbers of some feeders that pay."""
         prices = (multipliers[: self._n_rows] @ self.rows.on_choices).reshape(len(self.stages), -1)
-        on_heads, by_stage = self._supply.head_prices(multipliers), zip(self.stages, prices, strict=True)
-        answers = threads.side_by_side(partial(stage.price, own, on_heads) for stage, own in by_stage)
+        on_heads, by_stage = self._supply.head_prices(multipliers), zip(self._pricings, prices, strict=True)
+        answers = threads.side_by_side(partial(pricing.price, own, on_heads) for pricing, own in by_stage)
         feeders = self.pool.add([found for _, found in answers])
         meter.count(_WORK_PER_STAGE * len(self.stages) + _WORK_PER_FEEDER * len(feeders))
 

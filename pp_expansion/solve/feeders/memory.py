@@ -23,7 +23,9 @@ class Lister:
     def _new_memory(self) -> Memory:
         grid, stage, room = self._grid, self._stage, self._longest + 2
         n_subtrees, n_keys = len(grid.subtrees), stage.keys.shape[1]
-        n_fed = max(room * max(np.diff(grid.first_variants).max(), _PAIRS_PER_LABEL) + 1, len(stage.node_costs) + 3)
+        n_fed = max(
+            room * max(np.diff(grid.first_variants).max(), _PAIRS_PER_LABEL) + 1, len(stage.node_costs) + 3
+        )
         count = 3 * room + n_fed + self._rows
         counts = np.zeros(1, COUNTS)
         counts["room"] = room

@@ -66,7 +66,7 @@ class Answer:
 
 class Program:
     def __init__(self, rows: Rows, n_power_rows: int, n_rows: int, money: float) -> None:
-        """`n_rows` counts the SupplyRows too, of which the first are on power, and `money` is the size of the costs at stake."""
+        """`n_rows` counts the SupplyRows too, of which the first are on power. `money` is the size of the costs."""
         self._rows, self._unit = rows, money / 1000
         self._power_rows = slice(len(rows.limits), len(rows.limits) + n_power_rows)
         self._solves = 0

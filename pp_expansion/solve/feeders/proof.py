@@ -52,7 +52,9 @@ class FeederProof:
         self._run, self._network, problem = run, network, run.problem
         self._money = max(abs(run.best_plan.cost), run.scale)
         today = run.flow.run(run.untouched())
-        self._limits = [first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)]
+        self._limits = [
+            first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)
+        ]
         self._rounding, self._choosing = Rounding(run), Choosing()
         self._ranks = itertools.count(0, -1)
         """Among equal bounds the newest scope goes first."""
@@ -131,7 +133,9 @@ class FeederProof:
         if not master.enter(node.scope.within_rules(master.rows)):
             node.bound = math.inf
             return None
-        return Settling(master, Anchor(node.multipliers, _FIRST_RADIUS * self._money, node.leeway), feeders, self._cap)
+        return Settling(
+            master, Anchor(node.multipliers, _FIRST_RADIUS * self._money, node.leeway), feeders, self._cap
+        )
 
     def _go_on_from(self, node: _Node, settling: Settling, plan: Plan) -> None:
         """`plan` is the node's solution, rounded. It may have lowered the target."""
@@ -144,7 +148,9 @@ class FeederProof:
         if (is_stuck or (split and split.kind == "labels")) and self._takes_on_limits(plan):
             self._start(settling.centre)
         elif is_stuck and node.leeway > LAST_LEEWAY:
-            self._branch(replace(node, leeway=LAST_LEEWAY), settling, Split("leeway", 0.0, (self._master.scope,)))
+            self._branch(
+                replace(node, leeway=LAST_LEEWAY), settling, Split("leeway", 0.0, (self._master.scope,))
+            )
         elif split:
             self._branch(node, settling, split)
         else:
@@ -168,4 +174,6 @@ class FeederProof:
             scope = replace(part, starts=part.starts & ~is_hopeless)
             bound = np.where(scope.starts, bounds, np.inf).min(axis=0).max(initial=node.bound)
             rank, feeders = next(self._ranks), settling.used_feeders
-            heapq.heappush(self._open, _Node(bound, rank, scope, settling.centre, feeders, trial, node.leeway))
+            heapq.heappush(
+                self._open, _Node(bound, rank, scope, settling.centre, feeders, trial, node.leeway)
+            )

@@ -1,4 +1,4 @@
-"""Prices the feeders of one stage, under the choices that the branching has left."""
+"""Prices the feeders of one stage."""
 
 from __future__ import annotations
 
@@ -6,28 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.topology import Forest
-from pp_expansion.solve.feeders import data, pricing
-from pp_expansion.solve.feeders.busbars import Busbars
-from pp_expansion.solve.feeders.data import (
-    CUSTOMERS,
-    LOSSES,
-    RECEIVER,
-    RISE,
-    SENDER,
-    STEP,
-    WIDTH,
-    Stage,
-)
-from pp_expansion.solve.feeders.demands import Demands
-from pp_expansion.solve.feeders.intervals import times
-from pp_expansion.solve.feeders.keys import flows_both_ways, keys_of
+from pp_expansion.solve.feeders import pricing
+from pp_expansion.solve.feeders.conditions import Conditions
+from pp_expansion.solve.feeders.data import IS_LOWERED, LOSSES, STEP, V_LOW, WIDTH, Grid
 from pp_expansion.solve.feeders.lists import MOST_LABELS
-from pp_expansion.solve.feeders.memory import Lister
-from pp_expansion.solve.feeders.network import Network
-from pp_expansion.solve.feeders.powers import factor_bounds
 from pp_expansion.solve.feeders.supplies import hand_down
-from pp_expansion.solve.feeders.survey import Survey
 
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
@@ -36,10 +19,8 @@ _LABELS_PER_VARIANT = 2
 """Further ones, for each that a job must keep apart."""
 _PLACES = np.array([0.0, 0.125, 0.5])
 """Of the feeders that a head hands on, as shares of all its labels that pay."""
-_SMALL_SAVING = 1e-3
-"""Share of the money at stake. A label that costs so much above the cheapest may stand for twice the range."""
-_PASSES = 2
-"""In which the ranges of power and the supplies narrow each other."""
+_MOST_VISITS = 4
+"""Of each node by one feeder, on average. A longer one counts in the bound, but is no column."""
 
 
 class HeadPrices(NamedTuple):
@@ -53,7 +34,7 @@ class HeadPrices(NamedTuple):
         """Return what labels with these values pay, each at its stage and head."""
         width = values.shape[-1]
         excess = values - self.floors[at][..., :width]
-        excess = np.where(np.arange(width) % WIDTH >= data.V_LOW, np.maximum(excess, 0), excess)
+        excess = np.where(np.arange(width) % WIDTH >= V_LOW, np.maximum(excess, 0), excess)
         return (self.prices[at][..., :width] * excess).sum(axis=-1)
 
 
@@ -70,190 +51,46 @@ class Feeder(NamedTuple):
 
 
 class StagePricing:
-    def __init__(self, network: Network, number: int, demands: Demands, money: float) -> None:
-        self._network, self.number, self._demands = network, number, demands
-        self.cases = demands.cases[demands.cases["kind"] != CUSTOMERS]
-        """Those that the master sees."""
-        self.loss_bits = (self.cases["kind"] == LOSSES) << np.arange(len(self.cases))
+    def __init__(self, grid: Grid, conditions: Conditions) -> None:
+        self._grid, self._conditions, cases = grid, conditions, conditions.cases
+        self._width = WIDTH * len(cases)
+        self.loss_bits = (cases["kind"] == LOSSES) << np.arange(len(cases))
         """The bit of each case with losses, and else 0."""
-        self.limited = demands.limited
-        problem, layout, grid, cases = network.problem, network.layout, network.grid, demands.cases
-        no_devices = np.zeros(len(problem.devices), bool)
-        plain, _ = demands.with_devices(no_devices, no_devices)
-        self._feeder_mw = plain["p"][~layout.is_busbar, :, 0]
-        is_summed = np.ones((len(cases), WIDTH), bool)
-        is_summed[cases["kind"] != CUSTOMERS, data.V_LOW : data.V_HIGH + 1] = False
-        self._stage = Stage(
-            cases=cases.copy(),
-            demands=plain,
-            node_costs=np.zeros(len(problem.nodes)),
-            curve_numbers=demands.curves.numbers,
-            curve_cuts=demands.curves.cuts(no_devices, no_devices),
-            factors=factor_bounds(problem),
-            stubs=np.zeros(2 * len(problem.edges), data.STUB),
-            supplies=np.zeros((len(grid.subtrees), 2, len(cases)), data.SUPPLY),
-            is_possible=np.zeros(len(grid.subtrees), bool),
-            prices=np.zeros(len(grid.circuits)),
-            head_prices=np.zeros((len(grid.heads), is_summed.size)),
-            head_floors=np.zeros((len(grid.heads), is_summed.size)),
-            is_summed=is_summed.ravel(),
-            leeways=np.zeros(is_summed.size),
-            keys=keys_of(problem, cases, plain[~layout.is_busbar]),
-            small_saving=_SMALL_SAVING * money,
-        )
-        self._lister = Lister(grid, self._stage)
-        self._head_busbars = layout.senders[grid.subtrees["arc"][grid.heads]]
-        self._tolls, self._usual_power = np.zeros((2, *plain.shape), complex)
-        self._ruled_out = np.zeros(len(grid.circuits))
-        """inf for such a choice, else 0."""
         n_variants = np.diff(grid.first_variants)[grid.subtrees["arc"] // 2]
         of_jobs = np.maximum(grid.subtrees["job_variants"], n_variants * grid.subtrees["hands_on_job"])
         self.most_labels = np.minimum(FIRST_LABELS + _LABELS_PER_VARIANT * (of_jobs - 1), MOST_LABELS)
         self._is_shortened = np.zeros(len(grid.subtrees), bool)
         """Whether a subtree's lists have been too long since they last grew."""
-        self.surveys: list[Survey] = []
-        self.constant = 0.0
-        """The cost at the busbars themselves."""
-        self.conditions = b""
-        """A feeder costs the same for as long as this stays."""
-
-    def take_as_usual(self, forest: Forest, variants: np.ndarray, devices: np.ndarray) -> None:
-        """Make the cost of losses most exact near the flows of this forest, with these variants and devices.
-
-        Each node's toll is then what one more MW or Mvar there adds to the losses above it.
-        """
-        problem, layout = self._network.problem, self._network.layout
-        demands, _ = self._demands.with_devices(devices, devices)
-        feeding = problem.variants[variants[forest.feeder]]
-        end = slice(None) if problem.has_fixed_demand else slice(1)
-        reactive = demands["q"][..., end].mean(axis=-1) - feeding["b"].sum(axis=1)[:, None]
-        self._usual_power = forest.sum_behind(demands["p"][..., end].mean(axis=-1) + 1j * reactive)
-        if not problem.has_fixed_demand:
-            return  # the flows do not add up, and so neither would their tolls
-        prices = self._stage.cases["price"]
-        self._tolls = forest.sum_along(2 * prices * feeding["r"][:, None] * self._usual_power)
-        if len(self._head_busbars) and not flows_both_ways(self._stage.cases, self._feeder_mw):
-            # Less power is then never dearer, which keeps the lists short. Tolls that differ would undo that.
-            at_heads = self._tolls[self._head_busbars]
-            self._tolls[~layout.is_busbar] = at_heads.real.min(axis=0) + 1j * at_heads.imag.min(axis=0)
-
-    def prepare(
-        self, allowed: np.ndarray, standing: np.ndarray, devices: np.ndarray, bands: np.ndarray
-    ) -> None:
-        """Take on the masks of the choices that may be closed, and of the variants that may stand.
-
-        `devices` has the masks of those that may and that must stand. `bands` narrows the (busbars, cases, 2) voltages.
-        """
-        is_busbar, stage = self._network.layout.is_busbar, self._stage
-        demands, costs = self._demands.with_devices(*devices)
-        stage.curve_cuts[:] = self._demands.curves.cuts(*devices)
-        demands["toll"] = self._tolls
-        tolls = times(demands["p"], self._tolls.real) + times(demands["q"], self._tolls.imag)
-        stage.node_costs[:] = costs + tolls[..., 0].sum(axis=1)
-        stage.demands[:], n_cases = demands, len(self.cases)
-        voltages = stage.demands["v"][:, :n_cases]
-        voltages[is_busbar, :, 0] = np.maximum(voltages[is_busbar, :, 0], bands[..., 0])
-        voltages[is_busbar, :, 1] = np.minimum(voltages[is_busbar, :, 1], bands[..., 1])
-        self._set_stubs(standing)
-        self._ruled_out = np.where(allowed, 0.0, np.inf)
-
-        most_l = np.full((len(self._network.problem.edges), n_cases), np.inf)
-        if np.any(self.cases["kind"] == RISE):
-            self._narrow(allowed, most_l)
-            most_l = self._narrow_rises()
-        self._narrow(allowed, most_l)
-        self.conditions = devices.tobytes() + voltages[is_busbar].round(4).tobytes()
-
-    def _narrow(self, allowed: np.ndarray, most_l: np.ndarray) -> None:
-        """Work out the voltages of the busbars, and from them the supplies."""
-        stage, n_cases = self._stage, len(self.cases)
-        busbars = Busbars(self._network, self.number, self.cases, stage.demands[:, :n_cases], stage.stubs)
-        self.surveys = busbars.survey(allowed, most_l, self._usual_power[:, :n_cases])
-        self.constant = stage.node_costs[self._network.layout.is_busbar].sum() + busbars.cost_of_stubs()
-        self._set_usual_voltages()
-        self._find_supplies()
-
-    def _narrow_rises(self) -> np.ndarray:
-        """No limit holds the voltages without generators, but the supplies do. Returns each edge's `most_l`."""
-        network, stage = self._network, self._stage
-        subtrees = network.grid.subtrees[stage.is_possible]
-        supplies = stage.supplies[stage.is_possible, RECEIVER, : len(self.cases)]
-        for case in np.flatnonzero(self.cases["kind"] == RISE):
-            band = stage.demands["v"][:, case]
-            highest = np.where(network.layout.is_busbar, band[:, 1], band[:, 0])
-            np.maximum.at(highest, subtrees["node"], supplies["v"][:, case, 1])
-            band[:, 1] = highest
-        most_l = np.zeros((len(network.problem.edges), len(self.cases)))
-        np.maximum.at(most_l, subtrees["arc"] // 2, supplies["most_l"])
-        most_l[network.layout.trunk.fed >= 0] = np.inf
-        return most_l
-
-    def _set_stubs(self, standing: np.ndarray) -> None:
-        problem = self._network.problem
-        for name in ("g", "b"):
-            values = np.where(standing[:, None], problem.variants[f"stub_{name}"], np.nan)
-            for end, extreme in enumerate((np.fmin, np.fmax)):
-                self._stage.stubs[name][:, end] = extreme.reduceat(values, problem.edges["first"]).ravel()
-
-    def _set_usual_voltages(self) -> None:
-        """A label's slope changes its cost by no more than the voltage can stray from the usual one."""
-        stage, is_priced = self._stage, self._stage.cases["kind"] == LOSSES
-        bands = stage.demands["v"]
-        usual = bands[self._head_busbars, :, 1].mean(axis=0) if len(self._head_busbars) else 1.0
-        stage.cases["v_usual"] = usual
-        strays = np.stack([usual - bands[..., 0].min(axis=0), bands[..., 1].max(axis=0) - usual], axis=-1)
-        leeways = 1 / np.maximum(strays[is_priced], 1e-6) / max(is_priced.sum(), 1)
-        stage.leeways.reshape(-1, WIDTH)[is_priced, data.SLOPE_LOW : data.SLOPE_HIGH + 1] = leeways
-
-    def _find_supplies(self) -> None:
-        """A single label for each subtree gives the range of all that it can draw."""
-        grid, stage = self._network.grid, self._stage
-        supplies, subtrees = stage.supplies, grid.subtrees
-        supplies["idle_v"] = supplies["p"] = -np.inf, np.inf
-        supplies["r"] = supplies["x"] = 0.0
-        supplies["v"][:, SENDER] = stage.demands["v"][grid.senders[subtrees["arc"]]]
-        supplies["v"][:, RECEIVER] = stage.demands["v"][subtrees["node"]]
-        supplies["idle_v"][grid.heads, SENDER] = supplies["v"][grid.heads, SENDER]
-        stage.is_possible[:], stage.prices[:] = True, self._ruled_out
-        bounds = np.zeros((len(subtrees), len(stage.is_summed)))
-        for _ in range(_PASSES):
-            memory = self._lister.list_labels(np.ones(len(subtrees), np.int64), bounds)
-            hand_down(grid, stage, memory, bounds, np.zeros(len(subtrees), bool))
+        most_steps = _MOST_VISITS * len(conditions.packed.node_costs)
+        self._steps, self._waiting = np.zeros(most_steps, STEP), np.zeros(2 * most_steps, np.int64)
 
     def price(self, prices: np.ndarray, on_heads: HeadPrices) -> tuple[float, list[Feeder]]:
         """Return the least that the stage's feeders cost together at these prices, and some that pay."""
-        grid, stage = self._network.grid, self._stage
-        stage.prices[:] = prices + self._ruled_out
-        width = WIDTH * len(self.cases)
-        stage.head_prices[:, :width] = on_heads.prices[self.number, :, :width]
-        stage.head_floors[:, :width] = on_heads.floors[self.number, :, :width]
-        memory = self._lister.list_labels(self.most_labels)
+        conditions, stage = self._conditions, self._conditions.packed
+        stage.prices[:] = prices + conditions.ruled_out
+        stage.head_prices[:, : self._width] = on_heads.prices[conditions.number, :, : self._width]
+        stage.head_floors[:, : self._width] = on_heads.floors[conditions.number, :, : self._width]
+        memory = conditions.lister.list_labels(self.most_labels)
         self._is_shortened |= memory.is_shortened
-        steps, waiting = (
-            np.zeros(4 * len(stage.node_costs), STEP),
-            np.zeros(8 * len(stage.node_costs), np.int64),
-        )
-        total, found = 0.0, []
-        for number, head in enumerate(grid.heads.tolist()):
-            first = memory.first_labels[head]
-            costs = memory.labels.costs[first : memory.stop_labels[head]]
-            if not (n_paying := np.count_nonzero(costs < 0)):
-                continue
-            total += costs.min()
-            for row in dict.fromkeys((first + _PLACES * n_paying).astype(int).tolist()):
-                if (count := pricing.trace(memory, row, waiting, steps)) > 0:
-                    values, taken = memory.labels.values[row, :width].copy(), steps[:count].copy()
-                    paid = prices[self.choices(taken)].sum()
-                    paid += on_heads.paid((self.number, number), values)
-                    found.append(
-                        Feeder(
-                            taken,
-                            int(values[data.IS_LOWERED :: WIDTH] @ self.loss_bits),
-                            memory.labels.costs[row] - paid,
-                            values,
-                        )
-                    )
+        total, found = 0.0, list[Feeder]()
+        for head, subtree in enumerate(self._grid.heads.tolist()):
+            first = memory.first_labels[subtree]
+            costs = memory.labels.costs[first : memory.stop_labels[subtree]]
+            if n_paying := np.count_nonzero(costs < 0):
+                total += costs.min()
+                rows = dict.fromkeys((first + _PLACES * n_paying).astype(int).tolist())
+                found += filter(None, (self._feeder(head, row, prices, on_heads) for row in rows))
         return total, found
+
+    def _feeder(self, head: int, row: int, prices: np.ndarray, on_heads: HeadPrices) -> Feeder | None:
+        """Return that of a head's label."""
+        memory = self._conditions.lister.memory
+        if (count := pricing.trace(memory, row, self._waiting, self._steps)) < 0:
+            return None
+        values, steps = memory.labels.values[row, : self._width].copy(), self._steps[:count].copy()
+        paid = prices[self.choices(steps)].sum() + on_heads.paid((self._conditions.number, head), values)
+        lowered = int(values[IS_LOWERED::WIDTH] @ self.loss_bits)
+        return Feeder(steps, lowered, memory.labels.costs[row] - paid, values)
 
     def refine(self, subtrees: np.ndarray, cap: int) -> None:
         """Allow longer lists, up to this length, in those of these subtrees that have needed them."""
@@ -261,25 +98,16 @@ class StagePricing:
         self.most_labels[subtrees] = np.minimum(2 * self.most_labels[subtrees], cap)
         self._is_shortened[subtrees] = False
 
-    def goes_by_voltage(self, case: int) -> bool:
-        """Whether an inverter's power or a limit on the rise does, in this case with limits."""
-        return bool(self._stage.curve_cuts[:, case].any() or self.cases["rises"][case].any())
-
-    def voltages(self, nodes: int | np.ndarray) -> np.ndarray:
-        """Return the (..., cases, 2) bands that the pricing assumes."""
-        return self._stage.demands["v"][nodes, : len(self.cases)]
-
     def choices(self, steps: np.ndarray) -> np.ndarray:
-        return 2 * steps["variant"] + self._network.grid.subtrees["arc"][steps["subtree"]] % 2
+        return 2 * steps["variant"] + self._grid.subtrees["arc"][steps["subtree"]] % 2
 
     def cost(
         self, steps: np.ndarray, spans: np.ndarray, lowered: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the cost and the values of the feeders whose steps lie in these spans; inf for one that fails."""
-        costs, values = np.zeros(len(spans)), np.zeros((len(spans), len(self._stage.is_summed)))
-        self._stage.prices[:] = self._ruled_out
-        pricing.cost_feeders(
-            self._network.grid, self._stage, self._lister.memory, steps, spans, lowered, costs, values
-        )
-        self._lister.count_work()
-        return costs, values[:, : WIDTH * len(self.cases)]
+        stage, lister = self._conditions.packed, self._conditions.lister
+        costs, values = np.zeros(len(spans)), np.zeros((len(spans), len(stage.is_summed)))
+        stage.prices[:] = self._conditions.ruled_out
+        pricing.cost_feeders(self._grid, stage, lister.memory, steps, spans, lowered, costs, values)
+        lister.count_work()
+        return costs, values[:, : self._width]

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from pp_expansion.solve.feeders.conditions import Conditions
 from pp_expansion.solve.feeders.data import RISE, V_HIGH, V_LOW, WIDTH
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.rows import Rows
-from pp_expansion.solve.feeders.stage import HeadPrices, StagePricing
+from pp_expansion.solve.feeders.stage import HeadPrices
 from pp_expansion.solve.feeders.trunk_rows import TrunkRows
 from pp_expansion.solve.feeders.voltage_rows import VoltageRows
 
@@ -31,7 +32,7 @@ class SupplyRows:
         self._trunk, self._voltages = TrunkRows(network, n_cases), VoltageRows(network, n_cases)
         self.n_power_rows, self.count = self._trunk.count, self._trunk.count + self._voltages.count
 
-    def take(self, stages: list[StagePricing]) -> bool:
+    def take(self, stages: list[Conditions]) -> bool:
         """Returns whether each edge of the trunk has a variant that can serve, in each stage."""
         trunk, voltages = self._trunk, self._voltages
         if not all(np.isfinite(survey.costs).any() for stage in stages for survey in stage.surveys):
@@ -53,7 +54,7 @@ class SupplyRows:
         )
         return True
 
-    def _bands(self, stages: list[StagePricing]) -> tuple[np.ndarray, np.ndarray]:
+    def _bands(self, stages: list[Conditions]) -> tuple[np.ndarray, np.ndarray]:
         """Return the (T, busbars, cases, 2) voltages that the rows take as possible, and the kinds of the cases."""
         layout = self._network.layout
         bands = np.zeros((len(stages), layout.is_busbar.sum(), self._n_cases, 2))

@@ -1,6 +1,6 @@
 """The master's columns for the variants of the trunk, and the rows that hold the feeders to what those can carry.
 
-There is a row for each stage, trunk edge, case and room of a Survey. The voltage of the edge's busbar takes up room too.
+There is a row for each stage, trunk edge, case and room of a Survey. The voltage of its busbar takes up room too.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ class TrunkRows:
         )
 
     def _take_costs(self, stage: int, edge: int, survey: Survey, band: np.ndarray) -> np.ndarray:
-        """Give the busbar's voltages the price that they have with the cheapest variant. Returns what else each costs."""
+        """Price the busbar's voltages as the cheapest variant does. Returns what else each variant costs."""
         prices = survey.voltage_prices[survey.costs.argmin()]
         self.voltage_costs[stage, self._busbars[edge], : len(band)] = prices * (band[:, 1] - band[:, 0])
         own = survey.voltage_prices[..., None] * (survey.voltages - survey.voltages[..., 1:])

@@ -50,7 +50,7 @@ def _rises(problem: Problem, plan: Plan, stage: int) -> dict[Limit, float]:
 
 
 def first_limits(problem: Problem, plan: Plan, today: Plan, stage: int) -> list[Limit]:
-    """Return the case with the most load, and one with feed-in if a plan is near a limit there or today's grid fails."""
+    """Return the case with the most load, and one with feed-in if today's grid fails or a plan nearly does."""
     limits = [Limit(heaviest_case(problem, stage))]
     near = {limit: excess for limit, excess in _rises(problem, plan, stage).items() if excess > -_NEAR_RISE}
     near |= {limit: excess for limit, excess in _rises(problem, today, stage).items() if excess > 0}
