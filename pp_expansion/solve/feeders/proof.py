@@ -28,7 +28,7 @@ from pp_expansion.solve.run import Run
 
 _FIRST_RADIUS = 0.03
 """Share of the plan's cost."""
-_TOLERANCE = 0.05
+_TOLERANCE = 0.1
 """A scope is settled to this share of its gap."""
 _AHEAD = 0.25
 """A scope waits once it is this share of the gap above the lowest."""

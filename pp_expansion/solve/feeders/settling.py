@@ -14,7 +14,7 @@ from pp_expansion.solve.feeders.program import USED, Anchor
 FIRST_LEEWAY, _LEEWAY_STEP, LAST_LEEWAY = 0.01, 5, 0.0005
 """Once the bound has settled, the leeway is narrowed for as long as that pays."""
 _MOST_ROUNDS = 200
-_STEP = 0.4
+_STEP = 0.6
 """Feeders are priced this far from the centre towards the program's multipliers. Those alone would swing."""
 _GOOD_STEP = 0.3
 """A step that gains this share of what the program promised widens the radius, if that holds the program back."""
