@@ -16,6 +16,7 @@ from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.powers import factor_bounds
 from pp_expansion.solve.feeders.supplies import hand_down
 from pp_expansion.solve.feeders.survey import Survey
+from pp_expansion.solve.feeders.without import highest_without
 
 _SMALL_SAVING = 1e-3
 """Share of the money at stake. A label that costs so much above the cheapest may stand for twice the range."""
@@ -108,8 +109,9 @@ class Conditions:
 
         most_l = np.full((len(self._network.problem.edges), n_cases), np.inf)
         if np.any(self.cases["kind"] == RISE):
+            stage.cases["v_without"] = np.inf
             self._narrow(allowed, most_l)
-            most_l = self._narrow_rises()
+            most_l = self._narrow_rises(allowed)
         self._narrow(allowed, most_l)
         self.key = devices.tobytes() + voltages[is_busbar].round(4).tobytes()
 
@@ -122,7 +124,7 @@ class Conditions:
         self._set_usual_voltages()
         self._find_supplies()
 
-    def _narrow_rises(self) -> np.ndarray:
+    def _narrow_rises(self, allowed: np.ndarray) -> np.ndarray:
         """No limit holds the voltages without generators, but the supplies do. Returns each edge's `most_l`."""
         network, stage = self._network, self.packed
         subtrees = network.grid.subtrees[stage.is_possible]
@@ -132,6 +134,11 @@ class Conditions:
             highest = np.where(network.layout.is_busbar, band[:, 1], band[:, 0])
             np.maximum.at(highest, subtrees["node"], supplies["v"][:, case, 1])
             band[:, 1] = highest
+            rise = stage.cases[case]
+            setpoints = stage.demands["v"][:, rise["of"], 1]
+            rise["v_without"] = highest_without(
+                network, allowed, rise["injected"], setpoints, supplies[:, case]
+            )
         most_l = np.zeros((len(network.problem.edges), len(self.cases)))
         np.maximum.at(most_l, subtrees["arc"] // 2, supplies["most_l"])
         most_l[network.layout.trunk.fed >= 0] = np.inf

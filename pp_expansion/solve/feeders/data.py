@@ -80,6 +80,8 @@ CASE = record(
     rises="(2,)i8",  # the first and the stop of the cases of this kind that belong to it
     customers="(2,)i8",
     of="i8",  # the case to which such a one belongs
+    injected="(2,)f8",  # of a rise: see `without.py`
+    v_without="f8",
     group="i8",  # of customers
     factors="(2,)f8",  # the least and the most that they have on any edge
 )

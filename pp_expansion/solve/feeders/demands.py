@@ -14,6 +14,7 @@ from pp_expansion.solve.feeders.data import CASE, CUSTOMERS, DEMAND, LIMITS, LOS
 from pp_expansion.solve.feeders.devices import Curves
 from pp_expansion.solve.feeders.powers import factor_ranges, power_ranges
 from pp_expansion.solve.feeders.watched import NO_RISE, Limit, loss_prices, means_of
+from pp_expansion.solve.feeders.without import injected_at_nodes
 
 
 class Demands:
@@ -87,6 +88,7 @@ class Demands:
         demands["g"], demands["b"] = problem.nodes["g"], problem.nodes["b"]
         demands["v"], demands["most_rise"] = rise_bands(problem, *rise), most_rises(problem, rise.level)
         demands["is_off"] = is_off
+        self.cases["injected"][at] = injected_at_nodes(problem, rise, devices)
         self._devices[:, at] = -devices[:, rise.case, :, ::-1] * is_off[self._device_nodes, None, None]
 
     def _energy(self, cases: np.ndarray, devices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,10 @@ class Master:
         self.pool = Pool(self._pricings, network.grid, WIDTH * n_cases)
         self.scope = self.whole = Scope.whole(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
         self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._supply.count))
-        self._program = Program(self.rows, self._supply.n_power_rows, len(self.first_multipliers), money)
+        peak_mw = np.abs(problem.p).sum(axis=1).max() or 1.0
+        self._program = Program(
+            self.rows, self._supply.n_power_rows, len(self.first_multipliers), money, peak_mw
+        )
         self._keys = [b""] * len(self.stages)
 
         decision = plan.decision

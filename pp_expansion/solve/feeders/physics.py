@@ -118,6 +118,8 @@ def _feed_case(
     drawn_q = values[behind, at + Q_LOW], -values[behind, at + Q_HIGH]
     v = lowest_v(below, drawn_p[1], drawn_q[1]), highest_v(below, drawn_p[0], drawn_q[0])
     v = within(v, values[behind, at + V_LOW], -values[behind, at + V_HIGH])
+    for rise in range(case.rises[0], case.rises[1]):
+        v = v[0], min(v[1], stage.cases[rise].v_without - values[behind, WIDTH * rise + V_LOW])
     if v[0] > v[1]:
         return np.inf
 

@@ -24,8 +24,8 @@ USED = 1e-3
 MOST_SHARE = 2
 """The rows keep every share lower. A bound that is never met helps the solver, and takes no multiplier."""
 _WORK_PER_SOLVE = 4000
-_POWER_WEIGHT = 100
-"""The rows of the trunk are in MW, of which a thousandth can matter."""
+_POWER_STEP = 0.02
+"""Share of the peak. To miss a row on power by so much weighs like leaving a group unfed."""
 _KEPT_FOR = 12
 """Solves after the last in which a row or a start has mattered."""
 
@@ -65,10 +65,11 @@ class Answer:
 
 
 class Program:
-    def __init__(self, rows: Rows, n_power_rows: int, n_rows: int, money: float) -> None:
+    def __init__(self, rows: Rows, n_power_rows: int, n_rows: int, money: float, peak_mw: float) -> None:
         """`n_rows` counts the SupplyRows too, of which the first are on power. `money` is the size of the costs."""
         self._rows, self._unit = rows, money / 1000
         self._power_rows = slice(len(rows.limits), len(rows.limits) + n_power_rows)
+        self._step_mw = _POWER_STEP * peak_mw
         self._solves = 0
         self._rows_kept_until = np.zeros(n_rows, np.int64)
         self._starts_kept_until = np.zeros(rows.start_costs.shape, np.int64).reshape(rows.n_stages + 1, -1)[
@@ -186,12 +187,14 @@ class Program:
         breaches = numbers[numbers >= rows.opening.start]
         rents = numbers[(numbers >= rows.owning.start) & (numbers < rows.owning.stop)]
         voltages = self._power_rows.stop + np.flatnonzero(is_taken[self._power_rows.stop :])
+        powers = self._power_rows.start + np.flatnonzero(is_taken[self._power_rows])
         required, optional = covers[rows.is_required], covers[~rows.is_required]
         kinds = [
-            # rows, sign, costs, least, most, whether it is a penalty
+            # rows, entry, costs, least, most, whether it is a penalty
             (required, 1, radius - centre[required], 0, np.inf, True),
             (covers, -1, radius + centre[covers], 0, np.inf, True),
             (breaches, -1, radius + centre[breaches], 0, np.inf, True),
+            (powers, -self._step_mw, radius + self._step_mw * centre[powers], 0, np.inf, True),
             (covers, 1, -centre[covers], -leeway, leeway, False),
             (rents, 1, -centre[rents], -leeway, leeway, False),
             (voltages, 1, -centre[voltages], -leeway, leeway, False),
@@ -199,11 +202,11 @@ class Program:
             (changes, 1, rows.highest[changes], 0, np.inf, False),
             (changes, -1, rows.highest[changes], 0, np.inf, False),
         ]
-        places, signs, costs, least, most, is_penalty = (
+        places, entries, costs, least, most, is_penalty = (
             np.concatenate([np.broadcast_to(kind[at], len(kind[0])) for kind in kinds]) for at in range(6)
         )
         matrix = csr_array(
-            (signs.astype(float), (places, np.arange(len(places)))), shape=(len(centre), len(places))
+            (entries.astype(float), (places, np.arange(len(places)))), shape=(len(centre), len(places))
         )
         return matrix, costs, np.array([least, most]), is_penalty
 
@@ -222,7 +225,7 @@ class Program:
         excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * leeway
         excess[rows.opening] -= leeway
         excess[rows.owning] *= scope.is_undecided.ravel()[rows.owned]
-        excess[self._power_rows] *= _POWER_WEIGHT
+        excess[self._power_rows] /= self._step_mw
         is_broken = (excess > USED) & ~is_taken
         self._rows_kept_until[is_broken] = self._solves + _KEPT_FOR
         self._starts_kept_until.flat[rows.rented[is_broken[rows.rents]]] = self._solves + _KEPT_FOR

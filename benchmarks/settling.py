@@ -1,0 +1,71 @@
+"""Plans each study with several seeds, and prints how far apart they end and what is proven.
+
+python benchmarks/settling.py                    # the studies of docs/benchmarks.md; takes half an hour
+python benchmarks/settling.py uptake --seeds 5
+"""
+
+import argparse
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
+from run import measure
+from studies import STUDIES, find_study
+
+LIMITS_S = {"busbars:": 30, "adoption:": 30}
+USUAL_LIMIT_S = 60
+SEEDS = {
+    **{name: 5 for name in STUDIES if name.startswith("busbars:")},
+    "uptake": 3,
+    **{name: 2 for name in STUDIES if name.startswith("adoption:") and "schutterwald" not in name},
+    **{name: 1 for name in STUDIES if name.startswith("generated:") and "MV" in name.upper()},
+}
+GAP = 0.005
+COLUMNS = ("study", "limit", "seeds", "best known", "dearest seed", "proven gap", "total", "memory")
+
+
+def span(values, form):
+    least, most = (form.format(value) for value in (min(values), max(values)))
+    return least if least == most else f"{least} to {most}"
+
+
+def row(name, limit_s, outcomes):
+    costs = [outcome["cost"] for outcome in outcomes]
+    best = min(*costs, find_study(name).best_known or costs[0])
+    gaps = [100 * (1 - outcome["bound"] / outcome["cost"]) for outcome in outcomes if outcome["bound"]]
+    if false := [outcome["bound"] for outcome in outcomes if (outcome["bound"] or 0) > best + 1]:
+        raise SystemExit(f"{name}: a bound of {max(false)} is above a plan that costs {best}.")
+    return [
+        name,
+        f"{limit_s:g} s",
+        str(len(outcomes)),
+        f"{best:,.0f}",
+        f"+{100 * (max(costs) / best - 1):.1f} %",
+        f"{span(gaps, '{:.1f}')} %" if len(gaps) == len(outcomes) else "none",
+        f"{span([outcome['seconds'] for outcome in outcomes], '{:.0f}')} s",
+        f"{max(outcome['megabytes'] for outcome in outcomes):,.0f} MB",
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", default=list(SEEDS))
+    parser.add_argument("--seeds", type=int, help="instead of each study's own")
+    arguments = parser.parse_args()
+    print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|", flush=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        for name in arguments.studies:
+            limit_s = next(
+                (limit for kind, limit in LIMITS_S.items() if name.startswith(kind)), USUAL_LIMIT_S
+            )
+            options, seeds = (
+                {"time_limit_s": limit_s, "gap": GAP},
+                range(arguments.seeds or SEEDS.get(name, 5)),
+            )
+            outcomes = [pool.submit(measure, name, "auto", seed, options).result() for seed in seeds]
+            print("| " + " | ".join(row(name, limit_s, outcomes)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
