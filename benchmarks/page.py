@@ -30,6 +30,7 @@ TABLES = {
     "thesis": ["papers.py", "thesis24", "thesis138"],
     "de_lima": ["papers.py", "de_lima"],
     "real": ["run.py", "oberrhein", "oberrhein:yearly", "simbench_rural"],
+    "settling": ["settling.py"],
     "repeating": ["repeating.py"],
     "levels": ["savings.py", *(name for name in STUDIES if name.startswith("levels:"))],
     "savings": ["savings.py"],

@@ -1,7 +1,7 @@
 """Plans each study with several seeds, and prints how far apart they end and what is proven.
 
-python benchmarks/settling.py                    # the studies of docs/benchmarks.md; takes half an hour
-python benchmarks/settling.py uptake --seeds 5
+python benchmarks/settling.py                    # the studies of docs/benchmarks.md; takes a quarter of an hour
+python benchmarks/settling.py my_study_folder --seeds 3
 """
 
 import argparse
@@ -11,16 +11,10 @@ from concurrent.futures import ProcessPoolExecutor
 from run import measure
 from studies import STUDIES, find_study
 
-LIMITS_S = {"busbars:": 30, "adoption:": 30}
-USUAL_LIMIT_S = 60
-SEEDS = {
-    **{name: 5 for name in STUDIES if name.startswith("busbars:")},
-    "uptake": 3,
-    **{name: 2 for name in STUDIES if name.startswith("adoption:") and "schutterwald" not in name},
-    **{name: 1 for name in STUDIES if name.startswith("generated:") and "MV" in name.upper()},
-}
+USUAL = [*(name for name in STUDIES if name.startswith("busbars:")), "uptake"]
+LIMITS_S, USUAL_LIMIT_S = {"busbars:": 30, "adoption:": 30}, 60
 GAP = 0.005
-COLUMNS = ("study", "limit", "seeds", "best known", "dearest seed", "proven gap", "total", "memory")
+COLUMNS = ("study", "limit", "best known", "dearest seed", "proven gap", "total", "memory")
 
 
 def span(values, form):
@@ -37,7 +31,6 @@ def row(name, limit_s, outcomes):
     return [
         name,
         f"{limit_s:g} s",
-        str(len(outcomes)),
         f"{best:,.0f}",
         f"+{100 * (max(costs) / best - 1):.1f} %",
         f"{span(gaps, '{:.1f}')} %" if len(gaps) == len(outcomes) else "none",
@@ -50,8 +43,8 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("studies", nargs="*", default=list(SEEDS))
-    parser.add_argument("--seeds", type=int, help="instead of each study's own")
+    parser.add_argument("studies", nargs="*", default=USUAL)
+    parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|", flush=True)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
@@ -59,10 +52,7 @@ def main():
             limit_s = next(
                 (limit for kind, limit in LIMITS_S.items() if name.startswith(kind)), USUAL_LIMIT_S
             )
-            options, seeds = (
-                {"time_limit_s": limit_s, "gap": GAP},
-                range(arguments.seeds or SEEDS.get(name, 5)),
-            )
+            options, seeds = {"time_limit_s": limit_s, "gap": GAP}, range(arguments.seeds)
             outcomes = [pool.submit(measure, name, "auto", seed, options).result() for seed in seeds]
             print("| " + " | ".join(row(name, limit_s, outcomes)) + " |", flush=True)
 

@@ -218,7 +218,7 @@ STUDIES = {
             ("town", ["lv_schutterwald", 0.07, 0.92], 7_924, 0.05),
         )
     },
-    "uptake": Study(uptake),
+    "uptake": Study(uptake, None, 1_083_313),
     "uptake_n1": Study(functools.partial(uptake, n_minus_1=True)),
     **{
         f"n_minus_1:{name}": Study(functools.partial(secured, name), gap=0.05, time_limit_s=120)
