@@ -141,6 +141,16 @@ def test_rounding_in_an_inverters_power_rules_out_no_feeder():
     assert_bound_holds(proven(problem, study.dear), study.cheapest)
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.filterwarnings("error")
+def test_limits_that_are_as_good_as_none_still_give_a_bound(seed):
+    study = enumerated_study(seed)
+    nodes, limits = study.problem.nodes.copy(), study.problem.limits.copy()
+    nodes["v_min"], nodes["v_max"] = 1e-4, 100.0
+    limits["terms"] *= 1e-12
+    assert_bound_holds(proven(replace(study.problem, nodes=nodes, limits=limits), study.dear), study.cheapest)
+
+
 def test_a_grid_of_busbars_alone_is_proven():
     problem = read_problem(feeder([4.0]), one_year(loss_price_per_mwh=80)).problem
     run = Run(problem)

@@ -33,18 +33,23 @@ def _branches_inside(problem: Problem) -> bool:
 def why_not(problem: Problem) -> str:
     """Return what the master cannot take of a Problem; nothing if it can take all."""
     infeeds, investments = problem.edges[: problem.n_sources], problem.investments
+    nodes, branches = problem.nodes, problem.variants[problem.edge_of_variant >= problem.n_sources]
     has_other_devices = any(not device.is_inverter or device.is_shunt for device in problem.devices)
     obstacles = {
         "loops, generators that hold a voltage, or unusual branches": not problem.is_plain,
         "outages": problem.security is not None,
         "simultaneity that branches inside an element": not problem.has_fixed_demand
         and _branches_inside(problem),
-        "loads that depend on the voltage": problem.nodes["has_zip"].any(),
+        "loads that depend on the voltage": nodes["has_zip"].any(),
         "devices other than inverters": has_other_devices or problem.profiles["price"].any(),
         "infeeds to choose": np.any((infeeds["mode"] != CLOSED) | (infeeds["stop"] - infeeds["first"] > 1)),
         "infeeds with prices of their own": problem.variants["mva_price"].any() or problem.prices_co2_apart,
         "sites, or several units of a candidate": investments["is_site"].any()
         or np.any(investments["max_units"] > 1),
+        "voltages of 0 or without an upper limit": not np.all(
+            (nodes["v_min"] > 0) & np.isfinite(nodes["v_max"])
+        ),
+        "branches with no impedance": np.any((branches["r"] == 0) & (branches["x"] == 0)),
         "losses that earn money": np.any(loss_prices(problem) < 0),
     }
     return ", ".join(name for name, applies in obstacles.items() if applies)

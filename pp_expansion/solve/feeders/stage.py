@@ -76,7 +76,9 @@ class StagePricing:
         for head, subtree in enumerate(self._grid.heads.tolist()):
             first = memory.first_labels[subtree]
             costs = memory.labels.costs[first : memory.stop_labels[subtree]]
-            if n_paying := np.count_nonzero(costs < 0):
+            if np.isnan(costs).any():  # no bound may rest on that
+                total = -np.inf
+            elif n_paying := np.count_nonzero(costs < 0):
                 total += costs.min()
                 rows = dict.fromkeys((first + _PLACES * n_paying).astype(int).tolist())
                 found += filter(None, (self._feeder(head, row, prices, on_heads) for row in rows))
