@@ -380,12 +380,16 @@ class Problem:
         steps[leading["stop_option"]] -= 1
         return self._in_variants(np.cumsum(steps))
 
-    def _in_variants(self, by_option: np.ndarray) -> scipy.sparse.csr_array:
-        edges, edge_of = self.edges, self.edge_of_variant
+    def options_in_variants(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each pair of a variant and an option that it has built. The second is a place in `options`."""
+        edges = self.edges
         bits = np.arange((edges["stop_option"] - edges["first_option"]).max())
         variant, bit = np.nonzero(self.variants["built"][:, None] >> bits & 1)
-        at = edges["first_option"][edge_of[variant]] + bit
-        shape = len(edge_of), len(self.investments)
+        return variant, edges["first_option"][self.edge_of_variant[variant]] + bit
+
+    def _in_variants(self, by_option: np.ndarray) -> scipy.sparse.csr_array:
+        variant, at = self.options_in_variants()
+        shape = len(self.variants), len(self.investments)
         return scipy.sparse.csr_array((by_option[at], (variant, self.options[at])), shape=shape)
 
     def switch_states(self, units: np.ndarray, closed: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeders import OFFERS, SHARES, enumerated_study, features_of, rises_pu
+from feeder_nets import OFFERS, SHARES, features_of
+from feeders import enumerated_study, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
 from pp_expansion.core import meter

@@ -67,3 +67,15 @@ def _add_tightest_limits(problem: Problem, circuits: np.ndarray, sender: int, mo
             rows["share"][chosen],
             rows["is_mv"][chosen],
         )
+
+
+def most_injected(problem: Problem, circuits: np.ndarray, v_high: np.ndarray | float) -> np.ndarray:
+    """Return the (p or q, edges) most that each edge's shunts inject, closed or open.
+
+    `v_high` is the highest squared voltage at either end of each variant.
+    """
+    variants, one_way = problem.variants, circuits[::2]
+    ratios = np.maximum.reduce([one_way["send"][:, 1], 1 / one_way["receive"][:, 0], np.ones(len(one_way))])
+    shunts = np.maximum([[-variants["g"], -variants["stub_g"]], [variants["b"], variants["stub_b"]]], 0)
+    by_variant = v_high * ratios * shunts.sum(axis=-1).max(axis=1)
+    return np.maximum.reduceat(by_variant, problem.edges["first"], axis=1)

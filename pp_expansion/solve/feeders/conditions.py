@@ -57,7 +57,6 @@ class Conditions:
         )
         """For the kernels."""
         self.lister = Lister(grid, self.packed)
-        self._head_busbars = layout.senders[grid.subtrees["arc"][grid.heads]]
         self._tolls, self._usual_power = np.zeros((2, *plain.shape), complex)
         self.ruled_out = np.zeros(len(grid.circuits))
         """inf for such a choice, else 0."""
@@ -72,7 +71,7 @@ class Conditions:
 
         Each node's toll is then what one more MW or Mvar there adds to the losses above it.
         """
-        problem, layout = self._network.problem, self._network.layout
+        problem, layout, busbars = self._network.problem, self._network.layout, self._network.head_busbars
         demands, _ = self._demands.with_devices(devices, devices)
         feeding = problem.variants[variants[forest.feeder]]
         end = slice(None) if problem.has_fixed_demand else slice(1)
@@ -82,9 +81,9 @@ class Conditions:
             return  # the flows do not add up, and so neither would their tolls
         prices = self.packed.cases["price"]
         self._tolls = forest.sum_along(2 * prices * feeding["r"][:, None] * self._usual_power)
-        if len(self._head_busbars) and not flows_both_ways(self.packed.cases, self._feeder_mw):
+        if len(busbars) and not flows_both_ways(self.packed.cases, self._feeder_mw):
             # Less power is then never dearer, which keeps the lists short. Tolls that differ would undo that.
-            at_heads = self._tolls[self._head_busbars]
+            at_heads = self._tolls[busbars]
             self._tolls[~layout.is_busbar] = at_heads.real.min(axis=0) + 1j * at_heads.imag.min(axis=0)
 
     def prepare(
@@ -154,8 +153,8 @@ class Conditions:
     def _set_usual_voltages(self) -> None:
         """A label's slope changes its cost by no more than the voltage can stray from the usual one."""
         stage, is_priced = self.packed, self.packed.cases["kind"] == LOSSES
-        bands = stage.demands["v"]
-        usual = bands[self._head_busbars, :, 1].mean(axis=0) if len(self._head_busbars) else 1.0
+        bands, busbars = stage.demands["v"], self._network.head_busbars
+        usual = bands[busbars, :, 1].mean(axis=0) if len(busbars) else 1.0
         stage.cases["v_usual"] = usual
         strays = np.stack([usual - bands[..., 0].min(axis=0), bands[..., 1].max(axis=0) - usual], axis=-1)
         leeways = 1 / np.maximum(strays[is_priced], 1e-6) / max(is_priced.sum(), 1)

@@ -12,6 +12,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.solve.feeders.bands import most_rises, rise_bands, voltage_bands
 from pp_expansion.solve.feeders.data import CASE, CUSTOMERS, DEMAND, LIMITS, LOSSES, RISE
 from pp_expansion.solve.feeders.devices import Curves
+from pp_expansion.solve.feeders.intervals import times, with_zero
 from pp_expansion.solve.feeders.powers import factor_ranges, power_ranges
 from pp_expansion.solve.feeders.watched import NO_RISE, Limit, loss_prices, means_of
 from pp_expansion.solve.feeders.without import injected_at_nodes
@@ -55,8 +56,8 @@ class Demands:
         nodes, bands, powers = problem.nodes, voltage_bands(problem, group), power_ranges(problem, group)
         mean, demands["v"] = np.einsum("c,cnab->nab", shares, powers), np.einsum("c,cnb->nb", shares, bands)
         demands["v_of_curve"] = demands["v"]
-        demands["p"] = mean[:, 0] + np.sort(nodes["g"][:, None] * demands["v"])
-        demands["q"] = mean[:, 1] + np.sort(-nodes["b"][:, None] * demands["v"])
+        demands["p"] = mean[:, 0] + times(demands["v"], nodes["g"])
+        demands["q"] = mean[:, 1] + times(demands["v"], -nodes["b"])
         self._devices[:, at] = np.einsum("c,dcab->dab", shares, devices[:, group])
         self.cases["max_loading"][at] = problem.cases["max_loading"][group].max(axis=0)
         if len(group) == 1:
@@ -105,8 +106,7 @@ class Demands:
     def with_devices(self, may_stand: np.ndarray, must_stand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (N, cases) DEMAND, and each node's least cost of energy, given two masks of the devices."""
         ranges = self._devices * may_stand[:, None, None, None]
-        ranges[~must_stand, ..., 0] = np.minimum(ranges[~must_stand, ..., 0], 0)
-        ranges[~must_stand, ..., 1] = np.maximum(ranges[~must_stand, ..., 1], 0)
+        ranges[~must_stand] = with_zero(ranges[~must_stand])
         demands, costs, nodes = self._without_devices.copy(), self._energy_costs.copy(), self._device_nodes
         np.add.at(demands["p"], nodes, ranges[:, :, 0])
         np.add.at(demands["q"], nodes, ranges[:, :, 1])

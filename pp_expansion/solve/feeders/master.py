@@ -189,8 +189,7 @@ class Master:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the shares, the (feeders, cases, values) labels and the costs of its feeders at some busbars."""
         pool, feeders = self.pool, solution.feeders
-        grid = self.network.grid
-        is_there = nodes[grid.senders[grid.subtrees["arc"][grid.heads]]][pool.heads[feeders]]
+        is_there = nodes[self.network.head_busbars[pool.heads[feeders]]]
         is_there &= (pool.stages[feeders] == stage) & (solution.shares > USED)
         n_cases = len(self.stages[stage].cases)
         values = pool.values[feeders[is_there], : WIDTH * n_cases].reshape(-1, n_cases, WIDTH)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class Network:
     layout: Layout
     grid: Grid
     trunk: list[TrunkEdge]
+
+    @cached_property
+    def head_busbars(self) -> np.ndarray:
+        """The node at which each head starts."""
+        return self.grid.senders[self.grid.subtrees["arc"][self.grid.heads]]
 
 
 def _branches_inside(problem: Problem) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.feeders.bands import voltage_bands
-from pp_expansion.solve.feeders.circuits import circuits_of
+from pp_expansion.solve.feeders.circuits import most_injected
 from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.layout import Layout
 from pp_expansion.solve.feeders.powers import power_ranges
@@ -27,8 +27,8 @@ class Path(NamedTuple):
 class PathLimits:
     """It goes by the lightest of the stages' peaks, and takes all generation and charging of a part as relief."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self._layout, circuits = layout, circuits_of(problem).reshape(-1, 2)
+    def __init__(self, problem: Problem, layout: Layout, circuits: np.ndarray) -> None:
+        self._layout, circuits = layout, circuits.reshape(-1, 2)
         peaks = np.array([heaviest_case(problem, stage) for stage in range(problem.n_stages)])
         bands = voltage_bands(problem, peaks)
         v_high = bands[..., 1].max(axis=0)
@@ -39,7 +39,7 @@ class PathLimits:
         def of_arcs(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
             return extreme.reduceat(values, problem.edges["first"]).ravel()
 
-        relief = self._relief(problem, peaks, v_high)[:, layout.parts[layout.receivers]]
+        relief = self._relief(problem, circuits.ravel(), peaks, v_high)[:, layout.parts[layout.receivers]]
         lifts = 2 * (
             of_arcs(np.maximum, circuits["r"]) * relief[0] + of_arcs(np.maximum, circuits["x"]) * relief[1]
         )
@@ -51,22 +51,16 @@ class PathLimits:
         ).tolist()
         self._receivers = layout.receivers.tolist()
 
-    def _relief(self, problem: Problem, peaks: np.ndarray, v_high: np.ndarray) -> np.ndarray:
+    def _relief(
+        self, problem: Problem, circuits: np.ndarray, peaks: np.ndarray, v_high: np.ndarray
+    ) -> np.ndarray:
         """Return the (p or q, parts) most that is injected in each."""
-        nodes, variants, ends = problem.nodes, problem.variants, problem.edges["ends"]
+        nodes, ends = problem.nodes, problem.edges["ends"]
         drawn = power_ranges(problem, peaks)[..., 0].min(axis=0).T
         injected = np.maximum(-drawn, 0) + np.maximum([-nodes["g"], nodes["b"]], 0) * v_high
         by_device = np.maximum(-device_ranges(problem)[:, peaks][..., 0].min(axis=1), 0)
         np.add.at(injected.T, np.array([device.node for device in problem.devices], np.int64), by_device)
-        circuits = circuits_of(problem)[::2]
-        highest = v_high[ends].max(axis=1)[problem.edge_of_variant]
-        highest = highest * np.maximum.reduce(
-            [circuits["send"][:, 1], 1 / circuits["receive"][:, 0], np.ones(len(highest))]
-        )
-        shunts = np.maximum([[-variants["g"], -variants["stub_g"]], [variants["b"], variants["stub_b"]]], 0)
-        by_edge = np.maximum.reduceat(
-            shunts.sum(axis=-1).max(axis=1) * highest, problem.edges["first"], axis=1
-        )
+        by_edge = most_injected(problem, circuits, v_high[ends].max(axis=1)[problem.edge_of_variant])
         far_ends = np.where(self._layout.is_busbar[ends[:, 1]], ends[:, 0], ends[:, 1])
         np.add.at(injected.T, far_ends[problem.n_sources :], by_edge.T[problem.n_sources :])
         return np.array([np.bincount(self._layout.parts, row) for row in injected])

@@ -20,15 +20,6 @@ def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> 
     return csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
-def variant_options(problem: Problem) -> csr_array:
-    """Return the (variants, options) incidence."""
-    edges, edge_of = problem.edges, problem.edge_of_variant
-    bits = np.arange((edges["stop_option"] - edges["first_option"]).max())
-    variants, bit = np.nonzero(problem.variants["built"][:, None] >> bits & 1)
-    options = edges["first_option"][edge_of[variants]] + bit
-    return incidence(variants, options, (len(edge_of), len(problem.options)))
-
-
 def parcels(problem: Problem, layout: Layout) -> np.ndarray:
     """Number the options so that those of one investment, on edges that are always closed together, are alike."""
     edges = problem.edges
@@ -90,7 +81,10 @@ class Rows:
         self.arcs = 2 * np.repeat(problem.edge_of_variant, 2) + np.tile([0, 1], len(problem.variants))
         """Of each choice."""
         uses = incidence(self.arcs // 2, np.arange(n_choices), (len(edges), n_choices))
-        self.options = variant_options(problem)
+        self.options = incidence(
+            *problem.options_in_variants(), (len(problem.variants), len(problem.options))
+        )
+        """(variants, options)"""
         in_parcel = parcels(problem, layout)
         self._shares = np.bincount(in_parcel, problem.option_shares)
         """Of each parcel, in the price of its investment."""

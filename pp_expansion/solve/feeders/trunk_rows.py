@@ -18,10 +18,9 @@ from pp_expansion.solve.feeders.survey import DROP, LIFT, N_ROOMS, Survey
 
 class TrunkRows:
     def __init__(self, network: Network, n_cases: int) -> None:
-        self._network, layout, grid = network, network.layout, network.grid
+        self._network, layout, busbars = network, network.layout, network.head_busbars
         self._shape = network.problem.n_stages, len(network.trunk), n_cases, N_ROOMS
         self.count, self._per_edge = math.prod(self._shape), math.prod(self._shape[2:])
-        busbars = layout.senders[grid.subtrees["arc"][grid.heads]]
         behind = np.array([edge.busbars[busbars] for edge in network.trunk], bool)
         self._behind = behind.reshape(len(network.trunk), len(busbars))
         """(trunk edges, heads)"""

@@ -40,7 +40,8 @@ class _Visit(NamedTuple):
 
 def unfold(problem: Problem, layout: Layout) -> Grid:
     """Each subtree comes after all that can hang on it."""
-    unfolding = _Unfolding(problem, layout)
+    circuits = circuits_of(problem)
+    unfolding = _Unfolding(problem, layout, circuits)
     for busbar in np.flatnonzero(layout.is_busbar).tolist():
         for arc in layout.arcs_from[busbar]:
             unfolding.add_head(arc)
@@ -49,11 +50,11 @@ def unfold(problem: Problem, layout: Layout) -> Grid:
     heads = np.flatnonzero(layout.is_busbar[layout.senders[subtrees["arc"]]])
     subtrees["head"][heads] = np.arange(len(heads))
     first_variants = np.append(problem.edges["first"], len(problem.variants))
-    return Grid(subtrees, exits, heads, layout.senders, first_variants, circuits_of(problem))
+    return Grid(subtrees, exits, heads, layout.senders, first_variants, circuits)
 
 
 class _Unfolding:
-    def __init__(self, problem: Problem, layout: Layout) -> None:
+    def __init__(self, problem: Problem, layout: Layout, circuits: np.ndarray) -> None:
         self._layout, ends = layout, problem.edges["ends"]
         self._senders, self._receivers = layout.senders.tolist(), layout.receivers.tolist()
         self._groups, self._is_forced = layout.groups.tolist(), layout.is_forced.tolist()
@@ -70,7 +71,7 @@ class _Unfolding:
         self._is_meshed = (
             np.bincount(layout.parts[ends[is_inner, 0]], minlength=len(sizes)) - sizes + 1 > _MOST_RINGS
         )
-        self._limits = PathLimits(problem, layout) if self._is_meshed.any() else None
+        self._limits = PathLimits(problem, layout, circuits) if self._is_meshed.any() else None
 
         is_linked = np.bincount(problem.leads)[problem.leads] > 1
         self._jobs = np.where(is_linked, problem.leads, -1).tolist()

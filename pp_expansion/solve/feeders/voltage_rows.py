@@ -23,10 +23,9 @@ class VoltageRows:
     """Their multipliers have the axes (T, heads, cases, 2), and their columns (T, busbars, cases)."""
 
     def __init__(self, network: Network, n_cases: int) -> None:
-        layout, grid = network.layout, network.grid
-        self._busbars = layout.busbar_numbers[layout.senders[grid.subtrees["arc"][grid.heads]]]
+        self._busbars = network.layout.busbar_numbers[network.head_busbars]
         """Of each head."""
-        self._shape = network.problem.n_stages, len(grid.heads), n_cases, 2
+        self._shape = network.problem.n_stages, len(self._busbars), n_cases, 2
         self.count = math.prod(self._shape)
 
     def take(self, bands: np.ndarray, kinds: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import ANY_PU
+from pp_expansion.solve.feeders.circuits import most_injected
 from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.powers import power_ranges
 from pp_expansion.solve.feeders.watched import Limit
@@ -28,16 +29,6 @@ def injected_at_nodes(problem: Problem, rise: Limit, devices: np.ndarray) -> np.
     return -np.minimum(np.concatenate([drawn, shunts, devices[stays, rise.case, :, 0]]), 0).sum(axis=0)
 
 
-def _injected_by_edges(network: Network) -> np.ndarray:
-    variants, circuits = network.problem.variants, network.grid.circuits[::2]
-    ratios = np.maximum.reduce(
-        [circuits["send"][:, 1], 1 / circuits["receive"][:, 0], np.ones(len(circuits))]
-    )
-    shunts = np.maximum([[-variants["g"], -variants["stub_g"]], [variants["b"], variants["stub_b"]]], 0)
-    by_variant = _ANY_V * ratios * shunts.sum(axis=-1).max(axis=1)
-    return np.maximum.reduceat(by_variant, network.problem.edges["first"], axis=1).sum(axis=1)
-
-
 def highest_without(
     network: Network, allowed: np.ndarray, at_nodes: np.ndarray, setpoints: np.ndarray, supplies: np.ndarray
 ) -> float:
@@ -49,7 +40,7 @@ def highest_without(
     in_trunk = np.repeat(layout.trunk.fed[network.problem.edge_of_variant] >= 0, 2)
     if not circuits["is_plain"][allowed & ~in_trunk].all():
         return np.inf
-    p, q = at_nodes + _injected_by_edges(network)
+    p, q = at_nodes + most_injected(network.problem, circuits, _ANY_V).sum(axis=1)
     highest = np.where(network.problem.is_infeed, setpoints, 0)
     for edge in network.trunk:
         own = circuits[edge.choices[allowed[edge.choices]]]
