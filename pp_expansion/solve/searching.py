@@ -18,6 +18,7 @@ from pp_expansion.solve.papers.descent import Descent
 from pp_expansion.solve.papers.lossless import lossless_start
 from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
 from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.dear_jobs import DearJobs
 from pp_expansion.solve.search.exact_sizing import can_be_sized
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.sizes import Sizes
@@ -37,6 +38,7 @@ class Searching:
         self._efforts = chain((2, 8, 15), repeat(30))
         self._settles_at = _FIRST_SETTLING
         self._with_settings: Plan | None = None
+        self._dear_jobs = DearJobs(run)
 
     @cached_property
     def _search(self) -> Search:
@@ -165,6 +167,12 @@ class Searching:
         for _ in self._search.rounds(efforts, patience):
             if self.run.has_plan:
                 return
+
+    def search_one_round(self) -> None:
+        self._search.converge([next(self._efforts)], 1)
+
+    def try_less_of_dear_jobs(self) -> None:
+        self._dear_jobs.try_all()
 
     def search(self) -> None:
         self._search_and_settle(self._efforts, self._patience)

@@ -90,6 +90,9 @@ _SIZE_EXACTLY = _opening("trunk and exact sizing", Searching.size_trunk_and_bran
 _PROMISING = _search("promising changes", Searching.improve_quickly, when.no_outages)
 _UNTIL_VALID = _search("search for a valid plan", Searching.search_until_valid, when.no_plan)
 _SETTLE = _search("every single change", Searching.settle, when.plan)
+_LESS_OF_DEAR_JOBS = _search(
+    "less of the dearest jobs", Searching.try_less_of_dear_jobs, when.outages, when.large, when.plan
+)
 _UNDO_SWITCHING = _search("undo needless switching", Searching.keep_todays_switches)
 _SIZE_STARTS = _search("size the starts", Searching.size_the_starts)
 _DESCEND = _search("promising changes", Searching.descend_quickly)
@@ -102,9 +105,12 @@ _AUTO = (
     _SIZE_EXACTLY,
     _PROMISING,
     _UNTIL_VALID,
+    _search("search", Searching.search_one_round, when.outages, when.large, when.plan),
+    _LESS_OF_DEAR_JOBS,
     _search("shaking", Searching.shake, when.plan, when.only_switching),
     _search("search", Searching.search, when.plan, when.more_than_switching)._replace(is_main=True),
     _SETTLE,
+    _LESS_OF_DEAR_JOBS,
     _search("small MILPs", Searching.descend, when.no_outages, when.storage_or_no_plan),
     _search("longer search for a valid plan", Searching.search_on_until_valid, when.large, when.no_plan),
     _search("longer search", Searching.search_on, when.large, when.plan),

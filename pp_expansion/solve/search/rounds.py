@@ -136,6 +136,20 @@ class Search:
 
         return self._until_all_hold(resize)
 
+    def mended_for_active_outages(self, start: Decision, effort: float) -> tuple[Decision, float]:
+        """Size and walk, and return the result with its violation. Checking all outages is slow if many fail."""
+        choices = choices_at(self._flow_around(start).problem)
+        chains = self._chains
+
+        def mend(chain: Chain) -> None:
+            chain.start(start, mend=True)
+            if chain.violation:
+                chain.improve(choices, int(effort * count_choices(choices) * len(start.closed)), _COOLER[0])
+
+        threads.side_by_side(partial(mend, chain) for chain in chains)
+        best = min(chains, key=lambda chain: (chain.violation, chain.cost))
+        return best.best(), best.violation
+
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
         began = meter.done()
