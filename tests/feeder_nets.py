@@ -5,7 +5,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from grids import THICK, THIN, empty_net
-from meshes import q_of_u
+from meshes import THREE_WINDING, add_characteristic, q_of_u
 from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
@@ -84,14 +84,40 @@ NEEDS = {
     "generation": {"fixed cos phi", "q(u)", "voltage rise", "cos phi offer", "q(u) offer"},
 }
 """The features that can do nothing without another."""
+UNUSUAL = {
+    "closed ring": set(),
+    "ring to open": set(),
+    "infeeds in parallel": {"two infeeds", "busbar coupler"},
+    "bus switch": {"two infeeds", "transformers"},
+    "gen": set(),
+    "gen with limits": set(),
+    "loads that follow the voltage": set(),
+    "tap table": {"transformers"},
+    "three windings": {"transformers"},
+    "impedance by direction": set(),
+    "capacitors": set(),
+    "generators to build": {"energy price"},
+    "storage": {"generation"},
+    "curtailment": {"generation", "voltage rise"},
+    "flexible load": set(),
+}
+"""What needs a stand-in, each with the features that it brings along."""
+FIRST_UNUSUAL = 1000
+"""From this seed on, a study has the next of those in turn, and maybe another."""
 
 
 def features_of(seed):
     random = np.random.default_rng(seed)
     drawn = {name for name, share in SHARES.items() if random.random() < share}
+    if seed >= FIRST_UNUSUAL:
+        names = list(UNUSUAL)
+        unusual = {names[seed % len(names)], *random.choice(names, random.integers(2)).tolist()}
+        drawn = (drawn - {"simultaneity"}).union(unusual, *(UNUSUAL[name] for name in unusual))
     impossible = set().union(*(dependent for name, dependent in NEEDS.items() if name not in drawn))
     offers = [name for name in OFFERS if name not in impossible]
-    return (drawn - impossible) | set(random.choice(offers, 3, replace=False).tolist())
+    return (drawn - impossible) | set(
+        random.choice(offers, 2 if seed >= FIRST_UNUSUAL else 3, replace=False).tolist()
+    )
 
 
 class RandomNet:
@@ -111,6 +137,9 @@ class RandomNet:
         if "simultaneity" in features:
             self.net.load["simultaneity_group"] = random.choice(["homes", "chargers", ""], len(self.net.load))
             self.net.load["customers"] = random.integers(1, 4, len(self.net.load))
+        self.close_loops()
+        self.add_unusual_elements()
+        self.add_devices()
         self.offer_lines()
         self.offer_transformers()
         self.restrict_offers()
@@ -220,6 +249,77 @@ class RandomNet:
         if "q(u) offer" in features:
             ppe.create_candidate_inverters(net, [0], self.price() / 10, control="q(u)", power_factor=0.9)
 
+    def close_loops(self):
+        net, features = self.net, self.features
+        if features & {"closed ring", "ring to open"}:
+            route = self.free_route()
+            on_ring = nx.Graph(zip(net.line.from_bus[self.tree], net.line.to_bus[self.tree], strict=True))
+            on_ring.add_edges_from((bus, "above") for bus in self.busbars)
+            buses = nx.shortest_path(on_ring, *route)
+            is_on_ring = (
+                net.line.from_bus.isin(buses) & net.line.to_bus.isin(buses) & net.line.index.isin(self.tree)
+            )
+            net.line.loc[is_on_ring, "switchable"] &= "ring to open" in features
+            pp.create_line(net, *route, self.length_km(), OVERHEAD, switchable="ring to open" in features)
+        if "infeeds in parallel" in features:
+            pp.create_line(net, *self.busbars, self.length_km(), THICK, switchable=False)
+        if "bus switch" in features:
+            pp.create_switch(net, *self.busbars, "b", closed=False, switchable=True)
+
+    def add_unusual_elements(self):
+        net, random, features = self.net, self.random, self.features
+        if features & {"gen", "gen with limits"}:
+            limits = {"min_q_mvar": -0.5, "max_q_mvar": 0.8} if "gen with limits" in features else {}
+            pp.create_gen(
+                net, self.pick(self.stations), random.uniform(0, 3), random.uniform(0.99, 1.02), **limits
+            )
+            pp.set_user_pf_options(net, enforce_q_lims=bool(limits))
+        if "loads that follow the voltage" in features:
+            bus = pp.create_bus(net, 20.0)
+            pp.create_line(net, self.pick(self.stations), bus, self.length_km(), THIN)
+            shares = {
+                f"const_{kind}_{power}_percent": random.uniform(0, 50) for kind in "zi" for power in "pq"
+            }
+            pp.create_load(net, bus, random.uniform(1, 3), 0.8, **shares)
+        if "tap table" in features:
+            add_characteristic(net, "trafo", 0, random)
+        if "three windings" in features:
+            middle, low = pp.create_bus(net, 20.0), pp.create_bus(net, 10.0)
+            pp.create_transformer3w(net, net.trafo.hv_bus[0], middle, low, THREE_WINDING)
+            net.trafo3w["shift_mv_degree"] = net.trafo.shift_degree[0]
+            pp.create_loads(net, [middle, low], random.uniform(1, 8, 2), 0.5)
+            pp.create_line(
+                net, middle, self.pick(self.stations), 2.0, THIN, in_service=False, switchable=True
+            )
+        if "impedance by direction" in features:
+            bus = pp.create_bus(net, 20.0)
+            pp.create_impedance(
+                net, self.pick(self.stations), bus, 0.02, 0.05, 10, rtf_pu=0.025, xtf_pu=0.055
+            )
+            pp.create_load(net, bus, random.uniform(0.3, 1.5), 0.2)
+
+    def add_devices(self):
+        net, features = self.net, self.features
+        if "capacitors" in features:
+            ppe.create_candidate_capacitor(
+                net, self.pick(self.stations), 0.4, self.price() / 30, max_units=2, site_cost=500.0
+            )
+        if "generators to build" in features:
+            ppe.create_candidate_dg(
+                net, self.pick(self.stations), 0.5, self.price(), "dispatchable", max_units=2, cost_per_mwh=30.0,
+                min_power_factor=0.9,
+            )  # fmt: skip
+        if "storage" in features:
+            ppe.create_candidate_storage(net, self.pick(self.stations), 0.8, 4.0, self.price() / 10)
+        if "curtailment" in features:
+            net.sgen["controllable"], net.sgen["min_p_mw"] = (
+                [True, False, *[False] * (len(net.sgen) - 2)],
+                0.5,
+            )
+            net.sgen["curtailment_price_per_mwh"] = 10.0
+        if "flexible load" in features:
+            net.load.loc[1, ["flexibility_price_per_mwh", "min_p_mw"]] = 60.0, net.load.p_mw[1] / 2
+
     def offer_lines(self):
         net, features = self.net, self.features
         lines = self.random.permutation(self.tree).tolist()
@@ -315,5 +415,7 @@ class RandomNet:
             grid_co2_t_per_mwh=0.4,
             hold_through_stage="first years only" not in features,
             budget=random.uniform(5e4, 3e5) if "budget" in features else None,
-            rules=ppe.Rules(max_voltage_rise_percent=rise, simultaneity=factors),
+            rules=ppe.Rules(
+                max_voltage_rise_percent=rise, simultaneity=factors, meshed="ring to open" in features
+            ),
         )

@@ -9,6 +9,7 @@ import pandas as pd
 from feeder_nets import RandomNet, features_of
 
 from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.changes import with_sites
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, SWITCHABLE
@@ -23,11 +24,18 @@ def schedules(problem):
     """Return the (schedules, T, C) units of every way to build that keeps the rules."""
     investments, n_stages = problem.investments, problem.n_stages
     choices = [
-        np.flatnonzero(np.append(stages, not must_build))
-        for stages, must_build in zip(problem.buildable.T, investments["must_build"], strict=True)
+        [
+            np.searchsorted(starts, np.arange(n_stages), side="right")
+            for starts in itertools.combinations_with_replacement(
+                np.flatnonzero(np.append(stages, not investment["must_build"])), investment["max_units"]
+            )
+        ]
+        for stages, investment in zip(problem.buildable.T, investments, strict=True)
     ]
-    starts = np.array(list(itertools.product(*choices)), np.int64).reshape(-1, len(investments))
-    units = (starts[:, None] <= np.arange(n_stages)[:, None]).astype(np.int64)
+    units = np.array(list(itertools.product(*choices)), np.int64).reshape(-1, len(investments), n_stages)
+    units = units.swapaxes(1, 2)
+    is_used = np.array([np.array_equal(own, with_sites(problem, own)) for own in units], bool)
+    units = units[is_used]
     spent = problem.rules @ units.reshape(len(units), n_stages * len(investments)).T
     is_allowed = (spent <= problem.rule_limits[:, None] + 1e-9).all(axis=0)
     for edge in range(len(problem.edges)):
@@ -37,15 +45,16 @@ def schedules(problem):
     return units[is_allowed]
 
 
-def radial_states(problem):
-    """Return the (states, edges) masks of the live edges, for every radial state that supplies some stage."""
+def switch_states(problem):
+    """Return the (states, edges) masks of the live edges, for every allowed state that supplies some stage."""
     edges, found = problem.edges, set()
     switches = np.flatnonzero(edges["mode"] == SWITCHABLE)
     for positions in itertools.product((False, True), repeat=len(switches)):
         closed = edges["mode"] == CLOSED
         closed[switches] = positions
         live, supplied = _supplied_by(edges["ends"], closed, len(problem.nodes))
-        if live.sum() == supplied.sum() and (supplied >= problem.required).all(axis=1).any():
+        is_allowed = live.sum() == supplied.sum() or edges["may_loop"][problem.graph.on_loops(live)].all()
+        if is_allowed and (supplied >= problem.required).all(axis=1).any():
             found.add(tuple(live))
     return np.array(sorted(found))
 
@@ -82,7 +91,7 @@ def _operating_costs(flow, built, states):
 def cheapest_by_schedule(flow):
     """Return a cost and a Decision for each schedule that can keep the limits, the cheapest first."""
     problem, edges = flow.problem, flow.problem.edges
-    states, found = radial_states(problem), []
+    states, found = switch_states(problem), []
     operating_costs = functools.cache(lambda built: _operating_costs(flow, built, states))
     pays = edges["pays_switching"] & ~edges["is_new"]
     changes = ((states[:, None] != states) & pays).sum(axis=2)
@@ -102,7 +111,7 @@ def cheapest_by_schedule(flow):
 
 def _sturdy_plan(problem, random):
     """Return the plan with the least strain among some random ones, or None if none of them supplies all."""
-    flow, ways, states, plans = PowerFlow(problem), schedules(problem), radial_states(problem), []
+    flow, ways, states, plans = PowerFlow(problem), schedules(problem), switch_states(problem), []
     for units in random.choice(ways, 40) if len(ways) else ():
         plan = flow.run(Decision(units, np.tile(random.choice(states), (problem.n_stages, 1))))
         if not plan.breaches and not plan.outcomes["collapsed"].any():

@@ -265,15 +265,15 @@ class Problem:
         return self.graph.chords(self.edges["may_loop"] & (self.edges["mode"] != OPEN), self.edges["mode"])
 
     @cached_property
+    def unusual_edges(self) -> np.ndarray:
+        """Mask of those that are no ordinary line or transformer."""
+        variants = self.variants["is_tabled"] | is_unusual(self.variants)
+        return self.edges["is_winding"] | np.logical_or.reduceat(variants, self.edges["first"])
+
+    @cached_property
     def is_plain(self) -> bool:
         """Whether power can only flow down trees of ordinary lines and transformers."""
-        variants = self.variants
-        return not (
-            self.edges["may_loop"].any()
-            or self.edges["is_winding"].any()
-            or self.nodes["v_held"].any()
-            or np.any(variants["is_tabled"] | is_unusual(variants))
-        )
+        return not (self.edges["may_loop"].any() or self.unusual_edges.any() or self.nodes["v_held"].any())
 
     @cached_property
     def n_sources(self) -> int:

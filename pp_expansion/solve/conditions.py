@@ -69,9 +69,11 @@ def quick_coarse_grid(engine: Engine) -> bool:
 
 
 def feeders_fit(engine: Engine) -> bool:
-    """A small study is left to the whole MILP, if that can prove anything."""
-    is_needed = large(engine) or not engine.run.problem.has_fixed_demand
-    return no_outages(engine) and is_needed and engine.sizes.feeders is not None
+    """A study is left to the MILPs if they can prove anything, and close it at once or better than stand-ins could."""
+    sizes, has_milps = engine.sizes, engine.run.problem.has_fixed_demand
+    if outages(engine) or (has_milps and small(engine)) or sizes.feeders is None:
+        return False
+    return not (has_milps and sizes.feeders.has_stand_ins and sizes.largest <= CLOSABLE)
 
 
 def feeders_keep_up(engine: Proving) -> bool:

@@ -12,7 +12,7 @@ from pp_expansion.model.topology import Forest
 
 
 class Resizing:
-    """Of one switch state of a plain Problem. Tables have a row per case, and a column for each of `numbers`."""
+    """Of one switch state. Tables have a row per case, and a column for each of `numbers`."""
 
     def __init__(self, problem: Problem, plan: Plan, state: int) -> None:
         self.cases = problem.cases_of(state)
@@ -21,8 +21,10 @@ class Resizing:
         )
         self.forest = Forest(problem.graph, closed)
         self.standing = problem.variants_built(plan.decision.units)[problem.state_stages[state]]
-        self.numbers = np.flatnonzero(closed[problem.edge_of_variant])
-        """The variants of the live edges."""
+        self.is_beyond = _beyond_first_order(problem, closed, self.forest)
+        """Mask of the live edges of which the tables say too little."""
+        self.numbers = np.flatnonzero((self.forest.fed >= 0)[problem.edge_of_variant])
+        """The variants of the edges of the forest."""
         self.edges = problem.edge_of_variant[self.numbers]
         self.nodes = self.forest.fed[self.edges]
         """Those that they feed."""
@@ -51,7 +53,7 @@ class Resizing:
         )
         is_free = (self.edges < problem.n_sources) & np.isnan(cases["source_v"][:, None])
         setpoints = np.array([new["v_low"] - setting, new["v_high"] - setting])
-        self.shifts = np.where(is_free, setpoints, taps * self.voltages["v"])
+        self.shifts = np.where(is_free, setpoints, taps * self.voltages["v"]) * ~self.is_beyond[self.edges]
         """The least and the most that a tap or a setpoint adds to that."""
         with np.errstate(invalid="ignore", divide="ignore"):  # an infeed may have no rating
             self.loading = flow["loading"] * np.nan_to_num(old["rating"] / new["rating"], nan=1.0)
@@ -79,6 +81,15 @@ class Resizing:
         by_node = np.zeros((len(self.forest.feeder), len(values)))
         by_node[self.nodes] = values.T
         return add_up(by_node)[self.nodes].T
+
+
+def _beyond_first_order(problem: Problem, closed: np.ndarray, forest: Forest) -> np.ndarray:
+    """Another size shifts the flows of a closed loop, and those between an infeed and a voltage that is held."""
+    if problem.is_plain:
+        return np.zeros_like(closed)
+    feeds_held = np.append(forest.sum_behind(1 * (problem.nodes["v_held"] > 0)), 0)[forest.fed] > 0
+    in_loop = problem.graph.on_loops(closed & problem.edges["may_loop"])
+    return closed & (problem.unusual_edges | in_loop | feeds_held)
 
 
 def _tap_factor(variants: np.ndarray, receiver: np.ndarray, position: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from pp_expansion.solve.papers.lossless import lossless_start
 from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.dear_jobs import DearJobs
-from pp_expansion.solve.search.exact_sizing import can_be_sized
+from pp_expansion.solve.search.exact_sizing import can_all_be_sized
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.sizes import Sizes
 
@@ -56,7 +56,7 @@ class Searching:
         start = run.start_plan() if self._problem.investments["in_start_plan"].any() else None
         if start:
             run.offer(run.flow.run(start))
-        if run.has_plan and self._is_region and can_be_sized(self._problem):
+        if run.has_plan and self._is_region and can_all_be_sized(self._problem):
             return  # exact sizing follows
         meter.checkpoint()
         run.offer(self._search.construct(run.untouched()))
@@ -110,7 +110,12 @@ class Searching:
         others = [with_settings] if with_settings and not self._is_best(with_settings) else []
         for start in (run.best_plan, *others):
             run.offer(search.descend(start.decision, fully=False))
-        if problem.devices and problem.is_policy.any() and not self.sizes.is_small and can_be_sized(problem):
+        if (
+            problem.devices
+            and problem.is_policy.any()
+            and not self.sizes.is_small
+            and can_all_be_sized(problem)
+        ):
             sized = search.sizing.size(run.best_plan.decision, with_earners=True)
             run.offer(search.descend(sized.decision, fully=False))
 
@@ -128,7 +133,7 @@ class Searching:
             return None
         best = run.best_plan.decision
         start = Decision(np.where(wanted[-1], wanted, best.units), best.closed)
-        sized = search.sizing.size(start) if can_be_sized(self._problem) else search.construct(start)
+        sized = search.sizing.size(start) if can_all_be_sized(self._problem) else search.construct(start)
         run.offer(sized)
         return sized
 

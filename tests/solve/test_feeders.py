@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeder_nets import OFFERS, SHARES, features_of
+from feeder_nets import FIRST_UNUSUAL, OFFERS, SHARES, UNUSUAL, features_of
 from feeders import enumerated_study, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
@@ -23,6 +23,8 @@ from pp_expansion.solve.feeders.watched import NO_RISE, Limit
 from pp_expansion.solve.run import Run, Settings
 
 SEEDS, QUICK_SEEDS = range(300), range(10)
+UNUSUAL_SEEDS = range(FIRST_UNUSUAL, FIRST_UNUSUAL + 15 * len(UNUSUAL))
+ALL_SEEDS, ALL_QUICK_SEEDS = [*SEEDS, *UNUSUAL_SEEDS], [*QUICK_SEEDS, *UNUSUAL_SEEDS[: len(UNUSUAL) : 2]]
 MOST_WORK = 300_000
 
 
@@ -66,14 +68,15 @@ def without_room(problem, plan):
 
 
 def bound_of_only(problem, plan):
-    levels = [NO_RISE, *np.unique(problem.nodes["level"][problem.nodes["most_rise"] > 0]).tolist()]
+    grid = network.network_of(problem)
+    levels = [NO_RISE, *np.unique(problem.nodes["level"][grid.problem.nodes["most_rise"] > 0]).tolist()]
     limits = [
         [Limit(case, level) for case in problem.cases_of(number)[:4].tolist() for level in levels]
         for number in range(problem.n_stages)
     ]
     load_parts(stage.PARTS)
-    master = Master(network.network_of(problem), limits, plan, money := abs(plan.cost) + 1)
-    standing = np.vstack([plan.decision.units, np.ones_like(plan.decision.units[:1])])
+    master = Master(grid, limits, plan, money := abs(plan.cost) + 1)
+    standing = np.vstack([np.minimum(plan.decision.units, 1), np.ones_like(plan.decision.units[:1])])
     starts, arcs = np.diff(standing, axis=0, prepend=0) > 0, np.repeat(plan.decision.closed, 2, axis=1)
     if not master.enter(replace(master.whole, starts=starts, arcs=arcs)):
         return math.inf
@@ -82,17 +85,17 @@ def bound_of_only(problem, plan):
 
 
 def test_every_feature_occurs():
-    assert set().union(*map(features_of, SEEDS)) == {*SHARES, *OFFERS}
+    assert set().union(*map(features_of, ALL_SEEDS)) == {*SHARES, *OFFERS, *UNUSUAL}
 
 
-@pytest.mark.quick_for(seed=QUICK_SEEDS)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.quick_for(seed=ALL_QUICK_SEEDS)
+@pytest.mark.parametrize("seed", ALL_SEEDS)
 def test_the_bound_is_never_above_the_optimum(seed):
     assert_bound_holds(proven_from_a_dear_plan(seed), enumerated_study(seed).cheapest)
 
 
-@pytest.mark.quick_for(seed=QUICK_SEEDS)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.quick_for(seed=ALL_QUICK_SEEDS)
+@pytest.mark.parametrize("seed", ALL_SEEDS)
 def test_a_plan_that_meets_all_its_limits_is_not_lost(seed):
     """Any range of power or voltage that is too narrow rules it out."""
     study = enumerated_study(seed)
@@ -100,8 +103,8 @@ def test_a_plan_that_meets_all_its_limits_is_not_lost(seed):
     assert_bound_holds(run, study.cheapest)
 
 
-@pytest.mark.quick_for(seed=QUICK_SEEDS)
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.quick_for(seed=ALL_QUICK_SEEDS)
+@pytest.mark.parametrize("seed", ALL_SEEDS)
 def test_the_bound_of_a_single_plan_is_not_above_its_cost(seed):
     """With nothing left to choose, the ranges are narrowest, and every limit is watched."""
     study = enumerated_study(seed)

@@ -11,7 +11,8 @@ from pp_expansion.solve.feeders.data import CIRCUIT
 
 SLACK = 100 * FEASIBLE
 """By so much every limit is widened, so that no rounding loses a plan which the evaluator lets pass."""
-_NO_LIMIT = 1e6
+NO_LIMIT = 1e6
+"""A current that nothing reaches."""
 
 
 def circuits_of(problem: Problem) -> np.ndarray:
@@ -43,7 +44,7 @@ def _circuits(problem: Problem, sender: int) -> np.ndarray:
     circuits["least_u"] = u_low * (1 - SLACK)
     circuits["most_stray"] = np.maximum(w_high - w_low, u_high - u_low) / 2
     most_current = current_limits(problem.limits, variants, np.full(len(variants), sender), w_high)
-    circuits["most_current"] = np.minimum(most_current * (1 + SLACK), _NO_LIMIT)
+    circuits["most_current"] = np.minimum(most_current * (1 + SLACK), NO_LIMIT)
     _add_tightest_limits(problem, circuits, sender, taps[:, 1])
     return circuits
 

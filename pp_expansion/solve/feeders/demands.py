@@ -15,7 +15,7 @@ from pp_expansion.solve.feeders.devices import Curves
 from pp_expansion.solve.feeders.intervals import times, with_zero
 from pp_expansion.solve.feeders.powers import factor_ranges, power_ranges
 from pp_expansion.solve.feeders.watched import NO_RISE, Limit, loss_prices, means_of
-from pp_expansion.solve.feeders.without import injected_at_nodes
+from pp_expansion.solve.feeders.without import injected_at_nodes, is_taken_out
 
 
 class Demands:
@@ -90,7 +90,7 @@ class Demands:
         demands["v"], demands["most_rise"] = rise_bands(problem, *rise), most_rises(problem, rise.level)
         demands["is_off"] = is_off
         self.cases["injected"][at] = injected_at_nodes(problem, rise, devices)
-        self._devices[:, at] = -devices[:, rise.case, :, ::-1] * is_off[self._device_nodes, None, None]
+        self._devices[:, at] = -devices[:, rise.case, :, ::-1] * is_taken_out(problem, rise)[:, None, None]
 
     def _energy(self, cases: np.ndarray, devices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the least cost of the energy that each node draws, and that each device draws."""
@@ -100,7 +100,8 @@ class Demands:
         per_v = energy[:, None] * nodes["g"] + lost[:, None] * nodes["g_lost"]
         shunts = (per_v[..., None] * voltage_bands(problem, cases)).min(axis=-1).sum(axis=0)
         by_node = (energy[:, None, None] * power_ranges(problem, cases)[:, :, 0]).min(axis=-1).sum(axis=0)
-        by_device = (energy[:, None] * devices[:, cases, 0]).min(axis=-1).sum(axis=1)
+        per_mw = energy - (problem.profiles["weight"] * problem.profiles["price"])[:, cases]
+        by_device = times(devices[:, cases, 0], per_mw)[..., 0].sum(axis=1)
         return by_node + shunts, by_device
 
     def with_devices(self, may_stand: np.ndarray, must_stand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,19 @@ from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.model.topology import Forest
 
 
+def is_always_closed(problem: Problem) -> np.ndarray:
+    """Return the mask of the edges that have no switch, and in which something always stands."""
+    is_always_there = np.logical_and.reduceat(problem.variants["present"], problem.edges["first"])
+    return (problem.edges["mode"] == CLOSED) & is_always_there
+
+
+def is_transformer(problem: Problem) -> np.ndarray:
+    """Return the mask of the edges."""
+    levels = problem.nodes["level"][problem.edges["ends"]]
+    has_ratio = np.logical_or.reduceat((problem.variants["ratio"] != 1).any(axis=1), problem.edges["first"])
+    return has_ratio | (levels[:, 0] != levels[:, 1])
+
+
 class Layout:
     def __init__(self, problem: Problem) -> None:
         self._problem, edges, graph = problem, problem.edges, problem.graph
@@ -22,8 +35,7 @@ class Layout:
         for arc in range(2 * problem.n_sources, 2 * len(edges)):
             self.arcs_from[self.senders[arc]].append(arc)
 
-        is_always_there = np.logical_and.reduceat(problem.variants["present"], edges["first"])
-        self.is_forced = ((edges["mode"] == CLOSED) & is_always_there) | self._lifelines()
+        self.is_forced = is_always_closed(problem) | self._lifelines()
         """Mask of the edges that carry power whenever one of their ends does."""
         self.trunk = self._trunk()
         """The edges that feed the busbars, in every plan."""
@@ -44,15 +56,13 @@ class Layout:
     def _trunk(self) -> Forest:
         """It has the transformers at each infeed. If an infeed has only one line, it has that and those behind it."""
         problem, edges = self._problem, self._problem.edges
-        levels = problem.nodes["level"][edges["ends"]]
-        has_ratio = np.logical_or.reduceat((problem.variants["ratio"] != 1).any(axis=1), edges["first"])
-        is_transformer = has_ratio | (levels[:, 0] != levels[:, 1])
+        transforms = is_transformer(problem)
         in_trunk = np.arange(len(edges)) < problem.n_sources
         for node in edges["ends"][in_trunk, 1]:
             arcs = [arc for arc in self.arcs_from[node] if edges["mode"][arc // 2] != OPEN]
-            if len(arcs) == 1 and self.is_forced[arcs[0] // 2] and not is_transformer[arcs[0] // 2]:
+            if len(arcs) == 1 and self.is_forced[arcs[0] // 2] and not transforms[arcs[0] // 2]:
                 in_trunk[arcs[0] // 2] = True
                 arcs = self.arcs_from[self.receivers[arcs[0]]]
             onward = np.array(arcs, np.int64) // 2
-            in_trunk[onward] |= self.is_forced[onward] & is_transformer[onward]
+            in_trunk[onward] |= self.is_forced[onward] & transforms[onward]
         return Forest(problem.graph, in_trunk)

@@ -11,7 +11,6 @@ import scipy.sparse
 
 from pp_expansion.core import meter, threads
 from pp_expansion.model.plan import Plan
-from pp_expansion.model.topology import Forest
 from pp_expansion.solve.feeders.conditions import Conditions
 from pp_expansion.solve.feeders.data import WIDTH
 from pp_expansion.solve.feeders.demands import Demands
@@ -72,8 +71,9 @@ class Master:
         self._keys = [b""] * len(self.stages)
 
         decision = plan.decision
-        forests = [Forest(problem.graph, closed) for closed in decision.closed]
+        forests = [network.forest(closed) for closed in decision.closed]
         variants, standing = problem.variants_built(decision.units), problem.device_units(decision.units) > 0
+        standing &= np.array([device.is_inverter for device in problem.devices], bool)
         for stage, forest in zip(self.stages, forests, strict=True):
             stage.take_as_usual(forest, variants[stage.number], standing[stage.number])
         self._program.take_as_usual(network.layout, forests)
@@ -81,7 +81,8 @@ class Master:
     def add_plan(self, plan: Plan) -> np.ndarray:
         """Return the numbers of its feeders."""
         variants = self.network.problem.variants_built(plan.decision.units)
-        by_stage = zip(plan.decision.closed, variants, strict=True)
+        radial = [self.network.forest(closed).fed >= 0 for closed in plan.decision.closed]
+        by_stage = zip(radial, variants, strict=True)
         found = [feeders_of(self.network.grid, *stage) for stage in by_stage]
         ends = [{0, int(pricing.loss_bits.sum())} for pricing in self._pricings]
         return self.pool.add_uncosted(

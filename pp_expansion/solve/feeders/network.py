@@ -7,22 +7,40 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.records import CLOSED
+from pp_expansion.model.records import CLOSED, OPEN
+from pp_expansion.model.topology import Forest
 from pp_expansion.solve.feeders.data import Grid
 from pp_expansion.solve.feeders.layout import Layout
+from pp_expansion.solve.feeders.stand_ins.problem import has_unusual_flows, with_stand_ins
 from pp_expansion.solve.feeders.trunk import TrunkEdge, trunk_edges
 from pp_expansion.solve.feeders.unfolding import TooMeshed, unfold
 from pp_expansion.solve.feeders.watched import loss_prices
 
+_MOST_IN_LOOPS = 0.8
+"""Share of the edges. With more, their stand-ins leave nothing to prove."""
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Network:
+    given: Problem
     problem: Problem
+    """The same, with stand-ins for what the pricing cannot follow."""
     layout: Layout
     grid: Grid
     trunk: list[TrunkEdge]
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return self.problem is not self.given
+
+    def forest(self, closed: np.ndarray) -> Forest:
+        """Return the closed edges of a plan with its loops opened."""
+        usable = closed & (self.problem.edges["mode"] != OPEN)
+        return Forest(self.problem.graph, usable, np.where(self.layout.is_forced, 0, 1))
 
     @cached_property
     def head_busbars(self) -> np.ndarray:
@@ -36,26 +54,28 @@ def _branches_inside(problem: Problem) -> bool:
     return bool(np.any(problem.nodes["is_inner"] & ((n_edges > 2) | problem.customers.any(axis=(0, 2, 3)))))
 
 
+def _asks_for_units(problem: Problem) -> bool:
+    """Whether a further unit of any investment, in any stage, helps to keep a rule."""
+    added_by = scipy.sparse.kron(np.tri(problem.n_stages), scipy.sparse.eye_array(len(problem.investments)))
+    has_several = np.tile(problem.investments["max_units"] > 1, problem.n_stages)
+    return bool(np.any(scipy.sparse.csc_array(problem.rules @ added_by)[:, has_several].data < -_ROUNDING))
+
+
 def why_not(problem: Problem) -> str:
     """Return what the master cannot take of a Problem; nothing if it can take all."""
-    infeeds, investments = problem.edges[: problem.n_sources], problem.investments
-    nodes, branches = problem.nodes, problem.variants[problem.edge_of_variant >= problem.n_sources]
-    has_other_devices = any(not device.is_inverter or device.is_shunt for device in problem.devices)
+    infeeds, nodes = problem.edges[: problem.n_sources], problem.nodes
     obstacles = {
-        "loops, generators that hold a voltage, or unusual branches": not problem.is_plain,
         "outages": problem.security is not None,
-        "simultaneity that branches inside an element": not problem.has_fixed_demand
-        and _branches_inside(problem),
-        "loads that depend on the voltage": nodes["has_zip"].any(),
-        "devices other than inverters": has_other_devices or problem.profiles["price"].any(),
+        "simultaneity that branches inside an element, or beside a stand-in": not problem.has_fixed_demand
+        and (_branches_inside(problem) or has_unusual_flows(problem)),
         "infeeds to choose": np.any((infeeds["mode"] != CLOSED) | (infeeds["stop"] - infeeds["first"] > 1)),
+        "several infeeds at one node": np.count_nonzero(problem.is_infeed) < len(infeeds),
         "infeeds with prices of their own": problem.variants["mva_price"].any() or problem.prices_co2_apart,
-        "sites, or several units of a candidate": investments["is_site"].any()
-        or np.any(investments["max_units"] > 1),
+        "rules that ask for several units": _asks_for_units(problem),
+        "loops nearly everywhere": problem.edges["may_loop"].mean() > _MOST_IN_LOOPS,
         "voltages of 0 or without an upper limit": not np.all(
             (nodes["v_min"] > 0) & np.isfinite(nodes["v_max"])
         ),
-        "branches with no impedance": np.any((branches["r"] == 0) & (branches["x"] == 0)),
         "losses that earn money": np.any(loss_prices(problem) < 0),
     }
     return ", ".join(name for name, applies in obstacles.items() if applies)
@@ -65,6 +85,7 @@ def network_of(problem: Problem) -> Network | None:
     """Return None if the master cannot take the Problem, or its grid has too many paths."""
     if not why_not(problem):
         with suppress(TooMeshed):
-            layout = Layout(problem)
-            return Network(problem, layout, unfold(problem, layout), trunk_edges(problem, layout))
+            relaxed = with_stand_ins(problem)
+            layout = Layout(relaxed)
+            return Network(problem, relaxed, layout, unfold(relaxed, layout), trunk_edges(relaxed, layout))
     return None

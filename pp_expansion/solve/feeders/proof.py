@@ -49,7 +49,7 @@ class FeederProof:
     def __init__(self, run: Run, network: Network) -> None:
         """The run must have a valid plan."""
         load_parts(PARTS)
-        self._run, self._network, problem = run, network, run.problem
+        self._run, self._network, problem = run, network, network.problem
         self._money = max(abs(run.best_plan.cost), run.scale)
         today = run.flow.run(run.untouched())
         self._limits = [
@@ -159,7 +159,7 @@ class FeederProof:
     def _takes_on_limits(self, plan: Plan) -> bool:
         """Watch the limits that this plan breaks by far the most. Returns whether any is new."""
         before = self._limits
-        self._limits = [more_limits(self._run.problem, plan, *given) for given in enumerate(before)]
+        self._limits = [more_limits(self._network.problem, plan, *given) for given in enumerate(before)]
         return self._limits != before
 
     def _branch(self, node: _Node, settling: Settling, split: Split) -> None:

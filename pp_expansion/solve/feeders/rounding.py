@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core import meter
+from pp_expansion.model.changes import with_sites
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.feeders.master import Master, Solution
 from pp_expansion.solve.feeders.program import USED
 from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.exact_sizing import can_be_sized
 from pp_expansion.solve.search.rounds import Search
 
 _STREAM = 1
@@ -25,18 +27,23 @@ _NEAR = 0.02
 
 
 def rounded(master: Master, solution: Solution, best: Decision) -> Decision:
-    """Return the investments that are more than half built, and forests with the feeders that are used most."""
+    """Return the investments that are more than half built, and forests with the feeders that are used most.
+
+    What has a stand-in stays as in the best plan: the number of units, and the switching of loops.
+    """
     problem = master.network.problem
     units = np.logical_or.accumulate(solution.built > 0.5 + USED, axis=0).astype(np.int64)
     for edge in np.setdiff1d(problem.investments["edge"][units[-1] > 0], -1):
         units = problem.able_to_stand(edge, units)
+    units = with_sites(problem, units * np.maximum(best.units, 1))
     use = np.add.reduceat(solution.use, 2 * problem.edges["first"], axis=1)
     ranks = np.round(-_RANKS * np.minimum(use, 1)).astype(np.int64)
     ranks[_edges_of_whole_feeders(master, solution, best)] = -_RANKS - 1
     ranks[:, master.network.layout.is_forced] = -_RANKS - 2
     is_usable = (use > USED) | master.network.layout.is_forced
     forests = [Forest(problem.graph, usable, rank) for usable, rank in zip(is_usable, ranks, strict=True)]
-    return Decision(units, np.array([forest.fed >= 0 for forest in forests]))
+    closed = np.array([forest.fed >= 0 for forest in forests])
+    return Decision(units, np.where(master.network.given.edges["may_loop"], best.closed, closed))
 
 
 def _edges_of_whole_feeders(master: Master, solution: Solution, best: Decision) -> np.ndarray:
@@ -74,7 +81,8 @@ class Rounding:
         began = meter.done()
         sized = min(plan, search.construct(decision), key=run.rank)
         improved = search.descend(sized.decision, fully=False, is_enough=meter.after(_MOST_WORK))
-        if improved.is_valid and improved.cost < run.best_plan.cost * (1 + _NEAR):
+        is_near = improved.is_valid and improved.cost < run.best_plan.cost * (1 + _NEAR)
+        if is_near and can_be_sized(run.problem):
             improved = min(improved, search.sizing.size(improved.decision), key=run.rank)
         if improved.is_valid and improved.cost < run.target:
             self._began += meter.done() - began

@@ -17,6 +17,14 @@ from pp_expansion.solve.feeders.watched import Limit
 _ANY_V = ANY_PU[1] ** 2
 
 
+def is_taken_out(problem: Problem, rise: Limit) -> np.ndarray:
+    """Return the mask of the devices that the flow without generators lacks."""
+    is_off = problem.nodes["level"] <= rise.level
+    return np.array(
+        [is_off[one.node] and (one.generates or one.is_inverter) for one in problem.devices], bool
+    )
+
+
 def injected_at_nodes(problem: Problem, rise: Limit, devices: np.ndarray) -> np.ndarray:
     """Return the most active and reactive power that they still inject in all. `devices` are the `device_ranges`."""
     nodes, is_off = problem.nodes, problem.nodes["level"] <= rise.level
@@ -25,7 +33,7 @@ def injected_at_nodes(problem: Problem, rise: Limit, devices: np.ndarray) -> np.
         [taken_out.real, taken_out.imag], axis=1
     )
     shunts = _ANY_V * np.stack([nodes["g"], -nodes["b"]], axis=1)
-    stays = ~is_off[[device.node for device in problem.devices]]
+    stays = ~is_taken_out(problem, rise)
     return -np.minimum(np.concatenate([drawn, shunts, devices[stays, rise.case, :, 0]]), 0).sum(axis=0)
 
 

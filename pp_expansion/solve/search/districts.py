@@ -12,7 +12,7 @@ from pp_expansion.model.records import OPEN
 from pp_expansion.model.reduce import is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.search.chain import choices_at
-from pp_expansion.solve.search.exact_sizing import can_be_sized
+from pp_expansion.solve.search.exact_sizing import can_all_be_sized
 from pp_expansion.solve.search.memory import Choices
 
 _DISTRICT = 100
@@ -39,7 +39,7 @@ def stands_alone(problem: Problem, trunk: np.ndarray) -> bool:
     """Whether the trunk is better searched without its branches."""
     is_small = 0 < trunk.mean() < _SMALL_TRUNK
     is_apart = not (is_coupled(problem, rules=False) or problem.needs_whole_trees)
-    return is_small and can_be_sized(problem) and is_apart
+    return is_small and can_all_be_sized(problem) and is_apart
 
 
 def deal(
@@ -52,7 +52,7 @@ def deal(
         shares = [np.array_split(own, len(own) // _DISTRICT) for own in np.array_split(nodes, lanes)]
     masks = ((np.bincount(part, minlength=len(problem.nodes)) > 0 for part in own) for own in shares)
     dealt = [[choices_at(problem, mask, on_trunk) for mask in own] for own in masks]
-    if not can_be_sized(problem):
+    if not can_all_be_sized(problem):
         return dealt
     # Where sizes are the only choice, exact sizing does better.
     return [[choices for choices in own if len(choices.switches) or len(choices.devices)] for own in dealt]

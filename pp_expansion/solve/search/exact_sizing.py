@@ -28,10 +28,15 @@ _WHOLE = 1e-6
 
 
 def can_be_sized(problem: Problem) -> bool:
-    """The model knows balanced flows down trees."""
-    has_choice = len(problem.variants) > len(problem.edges)
+    """The model knows balanced flows down trees. It leaves the rest of a grid as it is."""
+    edges = problem.edges
+    has_choice = (edges["stop"] - edges["first"] > 1) & ~edges["may_loop"] & ~problem.unusual_edges
     is_unknown = problem.unbalance.size or problem.limits_faults
-    return has_choice and problem.is_plain and not is_unknown
+    return bool(has_choice.any()) and not is_unknown
+
+
+def can_all_be_sized(problem: Problem) -> bool:
+    return problem.is_plain and can_be_sized(problem)
 
 
 class ExactSizing:

@@ -1,7 +1,8 @@
 """All sizes and years for given switch states, as one linear program on a plan's flows.
 
 Overloaded variants are left out, and a voltage limit becomes a row once it breaks. An edge that no row concerns takes
-its cheapest sequence, so the program stays far smaller than the grid.
+its cheapest sequence, so the program stays far smaller than the grid. The edges of a closed loop, and others whose
+effect is not of first order, keep their sizes.
 """
 
 from __future__ import annotations
@@ -56,6 +57,8 @@ class SizingModel:
             costs, overload = self._costs[stage], own.loading.max(axis=0)
             costs[own.numbers] += own.cost + np.where(overload > 1, self._breach_cost * overload, 0)
             costs[own.numbers[~own.new["present"]]] = np.inf
+            is_other = np.arange(len(costs)) != own.standing[problem.edge_of_variant]
+            costs[is_other & own.is_beyond[problem.edge_of_variant]] = np.inf
             self._rise[np.ix_(own.cases, own.numbers)] = own.rise
             if self._lift.size:
                 self._lift[np.ix_(own.cases, own.numbers)] = own.lift

@@ -21,7 +21,7 @@ from pp_expansion.solve.bounds.classes.prices import flat_prices
 from pp_expansion.solve.bounds.classes.stage import Stage
 from pp_expansion.solve.bounds.classes.terms import node_terms
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.search.exact_sizing import ExactSizing, can_be_sized
+from pp_expansion.solve.search.exact_sizing import ExactSizing, can_all_be_sized
 from pp_expansion.solve.sequences import cheapest_sequences
 
 _FIRST, _FINER = 4, (64, 256, 1024, 2048, 4096)
@@ -90,7 +90,7 @@ class LoadClasses:
         """They count only for nodes with no ring above them, and are not worth finding for a few."""
         problem, blocks = flow.problem, flow.problem.blocks
         is_radial = blocks.forest.nearest(blocks.on_ring[blocks.forest.feeder]) < 0
-        if can_be_sized(problem) and 2 * is_radial.sum() > len(is_radial):
+        if can_all_be_sized(problem) and 2 * is_radial.sum() > len(is_radial):
             return ExactSizing(self._run, flow).limit_prices(plan)
         return np.zeros(problem.p.shape)
 
