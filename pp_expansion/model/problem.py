@@ -307,6 +307,16 @@ class Problem:
         return bool(self.variants["extra_co2"].any() and self.cases["co2_price"].any())
 
     @property
+    def cannot_earn(self) -> bool:
+        """Whether no plan can cost less than nothing."""
+        cases, profiles = self.cases, self.profiles
+        credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
+        payments = profiles["weight"] * profiles["price"] * np.array([profiles["p_min"], profiles["p_max"]])
+        return not (
+            credits.any() or np.any(payments < 0) or np.any(self.own_cost < 0) or self.prices_co2_apart
+        )
+
+    @property
     def awaiting_switches(self) -> np.ndarray:
         """The edges that can be opened only once a switch is bought."""
         return np.flatnonzero(self.edges["switch"] >= 0)

@@ -10,6 +10,7 @@ import scipy.sparse
 from pp_expansion.core import meter
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import INVESTMENT, OPEN
+from pp_expansion.model.topology import Graph
 
 CASE_PRICES = ("energy_price", "loss_price", "co2_price")
 BY_CASE = ("unbalance", "generation", "customers", "corrections")
@@ -126,7 +127,7 @@ def _rules_of_stage(problem: Problem, stage: int) -> tuple[scipy.sparse.csr_arra
 class Part:
     """Some nodes of a Problem without pools, with the edges among them and what can be built there.
 
-    Linked edges must be all inside or all outside, and the Problem must not need whole trees.
+    Linked edges must be all inside or all outside, and so must whole trees if the Problem needs them.
     """
 
     def __init__(self, problem: Problem, nodes: np.ndarray) -> None:
@@ -145,6 +146,10 @@ class Part:
         investments, counts = whole.investments[self.investments], edges["stop"] - edges["first"]
         edges["ends"], edges["switch"] = node[edges["ends"]], investment[edges["switch"]]
         edges["first"], edges["stop"] = np.cumsum(counts) - counts, np.cumsum(counts)
+        n_options = whole.edges["stop_option"] - whole.edges["first_option"]
+        has_option = np.repeat(self.edges, n_options)
+        edges["stop_option"] = np.cumsum(n_options[self.edges])
+        edges["first_option"] = edges["stop_option"] - n_options[self.edges]
         variants["watched"] = node[variants["watched"]]
         investments["edge"], investments["site"] = edge[investments["edge"]], investment[investments["site"]]
         is_own = np.append(self.investments, True)
@@ -156,7 +161,8 @@ class Part:
             nodes=whole.nodes[self.nodes],
             edges=edges,
             variants=variants,
-            options=investment[whole.options],
+            options=investment[whole.options[has_option]],
+            option_shares=whole.option_shares[has_option],
             investments=investments,
             rules=rules[kept],
             rule_limits=(whole.rule_limits - whole.rules @ (units * ~self.investments).ravel())[kept],
@@ -168,6 +174,7 @@ class Part:
             names={},
             security=None,
             **{name: getattr(whole, name)[:, self.nodes] for name in ("p", "q", "s_peak", "required")},
+            **{name: own[:, self.nodes] for name in BY_CASE if (own := getattr(whole, name)).size},
             **{name: getattr(whole, name)[:, self.investments] for name in ("own_cost", "buildable")},
         )
 
@@ -242,20 +249,41 @@ def is_coupled(problem: Problem, rules: bool = True) -> bool:
 
 
 def independent_grids(problem: Problem) -> list[np.ndarray]:
+    """Return the `separate_grids` of a Problem without rules. The models cannot take those grid by grid."""
+    return [np.ones(len(problem.nodes), bool)] if len(problem.rule_limits) else separate_grids(problem)
+
+
+def separate_grids(problem: Problem) -> list[np.ndarray]:
     """Return node masks of the grids that share no line, candidate, rule or limit."""
-    edges = problem.edges
-    if is_coupled(problem):
+    if is_coupled(problem, rules=False):
         return [np.ones(len(problem.nodes), bool)]
-    labels = problem.graph.groups((edges["mode"] != OPEN) | (edges["stop"] - edges["first"] > 1))
-    fed = np.unique(labels[edges["ends"][: problem.n_sources, 1]])
+    links = _links(problem)
+    labels = Graph(links, len(problem.nodes)).groups(np.ones(len(links), bool))
+    fed = np.unique(labels[problem.is_infeed])
     labels[~np.isin(labels, fed)] = fed[0]
-    homes, far_ends = labels[investment_nodes(problem)], labels[edges["ends"][:, 1]]
-    is_spread = any(
-        own.investment >= 0 and labels[own.node] != homes[own.investment] for own in problem.devices
-    )
-    if is_spread or np.any(far_ends != far_ends[problem.leads]):
-        return [np.ones(len(problem.nodes), bool)]
     return [labels == label for label in fed]
+
+
+def _links(problem: Problem) -> np.ndarray:
+    """Return the pairs of nodes that an edge, an investment or a rule ties together."""
+    edges, variants, sites = problem.edges, problem.variants, problem.investments["site"]
+    homes, far_ends = investment_nodes(problem), edges["ends"][:, 1]
+    has_stub = (variants["stub_g"] != 0).any(axis=1) | (variants["stub_b"] != 0).any(axis=1)
+    matters = (edges["mode"] != OPEN) | (edges["stop"] - edges["first"] > 1) | has_stub[edges["first"]]
+    awaiting, rules = problem.awaiting_switches, problem.rules.tocsr()
+    in_rules = homes[rules.indices % max(len(homes), 1)]
+    firsts = np.repeat(rules.indptr[:-1], np.diff(rules.indptr))
+    of_devices = [(one.node, homes[one.investment]) for one in problem.devices if one.investment >= 0]
+    return np.vstack(
+        [
+            edges["ends"][matters],
+            np.column_stack([far_ends, far_ends[problem.leads]]),
+            np.column_stack([far_ends[awaiting], homes[edges["switch"][awaiting]]]),
+            np.column_stack([homes[sites >= 0], homes[sites[sites >= 0]]]),
+            np.column_stack([in_rules, in_rules[firsts]]),
+            np.array(of_devices, np.int64).reshape(-1, 2),
+        ]
+    )
 
 
 def investment_nodes(problem: Problem) -> np.ndarray:

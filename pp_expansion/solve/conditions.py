@@ -71,9 +71,10 @@ def quick_coarse_grid(engine: Engine) -> bool:
 def feeders_fit(engine: Engine) -> bool:
     """A study is left to the MILPs if they can prove anything, and close it at once or better than stand-ins could."""
     sizes, has_milps = engine.sizes, engine.run.problem.has_fixed_demand
-    if outages(engine) or (has_milps and small(engine)) or sizes.feeders is None:
+    if outages(engine) or (has_milps and small(engine)) or not sizes.feeders:
         return False
-    return not (has_milps and sizes.feeders.has_stand_ins and sizes.largest <= CLOSABLE)
+    takes_all = all(grid.network and not grid.network.has_stand_ins for grid in sizes.feeders)
+    return takes_all or not has_milps or sizes.largest > CLOSABLE
 
 
 def feeders_keep_up(engine: Proving) -> bool:

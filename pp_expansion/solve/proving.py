@@ -15,6 +15,7 @@ from pp_expansion.solve.bounds.cuts.proof import CutProof
 from pp_expansion.solve.bounds.proof import Proof
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
 from pp_expansion.solve.feeders.proof import FeederProof
+from pp_expansion.solve.feeders.separate import SeparateProofs
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.papers.benders import benders
 from pp_expansion.solve.run import Run, total_bound
@@ -80,8 +81,9 @@ class Proving:
     @cached_property
     def _feeders(self) -> Iterator[float]:
         """The master's own bound after each of its rounds. A later step goes on where an earlier one has left off."""
-        assert self.sizes.feeders is not None
-        proof = FeederProof(self.run, self.sizes.feeders)
+        run, grids = self.run, self.sizes.feeders
+        only = grids[0].network if len(grids) == 1 else None
+        proof = FeederProof(run, only) if only else SeparateProofs(run, grids)
         return (proof.bound for _ in proof.rounds())
 
     def prove_by_feeders_at_first(self) -> None:

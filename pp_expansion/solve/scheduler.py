@@ -204,7 +204,12 @@ class Scheduler:
         is_first = run.has_plan and not self._plans
         if run.has_plan and not self._has_thinned_plan:
             self._show(run.best_plan, is_thinned=False)
-        if run.has_plan and run.best_plan.cost == 0 and not run.settings.customise and _cannot_earn(run):
+        if (
+            run.has_plan
+            and run.best_plan.cost == 0
+            and not run.settings.customise
+            and run.problem.cannot_earn
+        ):
             run.prove(0.0, at_fixed_demand=False)
         if worker.is_done:
             self._close_record(engine.record)
@@ -318,14 +323,3 @@ class Scheduler:
                 tuple(self._records),
             )
         )
-
-
-def _cannot_earn(run: Run) -> bool:
-    """Whether no plan can cost less than nothing."""
-    problem, cases = run.problem, run.problem.cases
-    credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
-    profiles = problem.profiles
-    payments = profiles["weight"] * profiles["price"] * np.array([profiles["p_min"], profiles["p_max"]])
-    return not (credits.any() or (payments < 0).any() or problem.prices_co2_apart) and bool(
-        np.all(problem.own_cost >= 0)
-    )

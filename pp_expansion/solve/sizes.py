@@ -14,7 +14,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.solve.bounds.open_points import OpenPoints
 from pp_expansion.solve.bounds.proof import model_size
-from pp_expansion.solve.feeders.network import Network, network_of
+from pp_expansion.solve.feeders.separate import SeparateGrid, grids_of
 from pp_expansion.solve.formulation.scope import Scope
 
 # Sizes of models, as model_size counts them.
@@ -84,10 +84,11 @@ class Sizes:
         return size if _COARSER * size <= self.whole else math.inf
 
     @cached_property
-    def feeders(self) -> Network | None:
-        """The grid as the master over feeders needs it, if that can take the Problem."""
+    def feeders(self) -> list[SeparateGrid]:
+        """Its grids as the master over feeders needs them; none unless that can take one of them."""
         with meter.uncounted():
-            return network_of(self._problem)
+            grids = grids_of(self._problem)
+        return grids if any(grid.network for grid in grids) else []
 
     @cached_property
     def open_points(self) -> OpenPoints | None:

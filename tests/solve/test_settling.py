@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandapower as pp
 import pytest
 from grids import auto_with, built, feeder, holds, losses_mw, one_year, plan
 from rings import all_plans, meshed_stage, region
@@ -50,16 +51,34 @@ def sagging_feeder(seed):
     return net, ppe.Horizon([2030, 2035], 2040, 0.06, 0.03, loss_price_per_mwh=10 * (seed % 2))
 
 
-@pytest.mark.quick_for(seed=[0, 1, 2])
+def add_loop(net):
+    """At the end of the feeder, so that its sizes still decide the voltages."""
+    last, buses = net.bus.index[-1], pp.create_buses(net, 2, 20.0)
+    pp.create_lines(net, [last, *buses], [*buses, last], 0.1, "new", switchable=False)
+    pp.create_loads(net, buses, 0.05)
+
+
+def add_gen(net):
+    bus = pp.create_bus(net, 20.0)
+    pp.create_line(net, 0, bus, 1.0, "old")
+    pp.create_gen(net, bus, 1.0, net.ext_grid.vm_pu[0])
+
+
+@pytest.mark.quick_for(seed=[0, 1])
 @pytest.mark.parametrize("seed", range(6))
-def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed):
-    run = Run(read_problem(*sagging_feeder(seed)).problem)
+@pytest.mark.parametrize("add", [None, add_loop, add_gen])
+def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed, add):
+    net, horizon = sagging_feeder(seed)
+    if add:
+        add(net)
+    run = Run(read_problem(net, horizon).problem)
     today = run.untouched()
     plans = [
         run.flow.run(Decision(np.array(owned).T, today.closed))
         for owned in itertools.product([(0, 0), (0, 1), (1, 1)], repeat=5)
     ]
     search = Search(run)
+    assert not search.sizing.is_sized(today)
     sized = search.sizing.size(search.construct(today).decision)
     assert not plans[0].is_valid and sized.is_valid
     assert sized.cost == pytest.approx(min(each.cost for each in plans if each.is_valid), rel=1e-6)

@@ -66,7 +66,7 @@ def why_not(problem: Problem) -> str:
     infeeds, nodes = problem.edges[: problem.n_sources], problem.nodes
     obstacles = {
         "outages": problem.security is not None,
-        "simultaneity that branches inside an element, or beside a stand-in": not problem.has_fixed_demand
+        "simultaneity that branches inside an element, or beside unusual flows": not problem.has_fixed_demand
         and (_branches_inside(problem) or has_unusual_flows(problem)),
         "infeeds to choose": np.any((infeeds["mode"] != CLOSED) | (infeeds["stop"] - infeeds["first"] > 1)),
         "several infeeds at one node": np.count_nonzero(problem.is_infeed) < len(infeeds),

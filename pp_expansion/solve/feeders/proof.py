@@ -56,6 +56,7 @@ class FeederProof:
             first_limits(problem, run.best_plan, today, stage) for stage in range(problem.n_stages)
         ]
         self._rounding, self._choosing = Rounding(run), Choosing()
+        self._work_offset = -meter.done()
         self._ranks = itertools.count(0, -1)
         """Among equal bounds the newest scope goes first."""
         self.bound = -math.inf
@@ -82,11 +83,18 @@ class FeederProof:
         n_scopes, last = 0, math.inf
         while self._open and not self._run.is_finished and n_scopes < last:
             meter.checkpoint()
-            yield from self._work_on(heapq.heappop(self._open))
+            for _ in self._work_on(heapq.heappop(self._open)):
+                work = self._work
+                yield
+                self._work_offset = work - meter.done()  # it may go on in another thread
             self._report(math.inf)
             n_scopes += 1
             if self._open and self._open[0].bound >= self._least_closed:
                 last = min(last, 2 * n_scopes)
+
+    @property
+    def _work(self) -> int:
+        return meter.done() + self._work_offset
 
     def _report(self, bound: float) -> None:
         """`bound` is that of the scope at hand."""
@@ -116,7 +124,9 @@ class FeederProof:
             later = replace(node, multipliers=settling.centre, feeders=settling.used_feeders, trial=None)
             heapq.heappush(self._open, later)
         elif settling and settling.solution and node.bound < run.target:
-            self._go_on_from(node, settling, self._rounding.offer(self._master, settling.solution))
+            self._go_on_from(
+                node, settling, self._rounding.offer(self._master, settling.solution, self._work)
+            )
         else:
             self._close(node.bound)
 

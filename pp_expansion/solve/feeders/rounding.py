@@ -66,16 +66,17 @@ class Rounding:
     def __init__(self, run: Run) -> None:
         self._run, self._search = run, Search(run, stream=_STREAM)
         self._tried = set[bytes]()
-        self._began, self._work = meter.done(), 0
+        self._idle_work = self._paying_work = 0
+        """Of the descents that have saved nothing, and of the others."""
 
-    def offer(self, master: Master, solution: Solution) -> Plan:
-        """Offer the run what can be made of a solution, and return its plan as it is."""
+    def offer(self, master: Master, solution: Solution, work: int) -> Plan:
+        """Offer the run what can be made of a solution, and return its plan as it is. `work` is the proof's so far."""
         run, search = self._run, self._search
         decision = rounded(master, solution, run.best_plan.decision)
         plan = run.flow.run(decision)
         if plan.is_valid:
             run.offer(plan)
-        if decision.key() in self._tried or self._work > _WORK_SHARE * (meter.done() - self._began):
+        if decision.key() in self._tried or self._idle_work > _WORK_SHARE * (work - self._paying_work):
             return plan
         self._tried.add(decision.key())
         began = meter.done()
@@ -85,9 +86,9 @@ class Rounding:
         if is_near and can_be_sized(run.problem):
             improved = min(improved, search.sizing.size(improved.decision), key=run.rank)
         if improved.is_valid and improved.cost < run.target:
-            self._began += meter.done() - began
+            self._paying_work += meter.done() - began
         else:
-            self._work += meter.done() - began
+            self._idle_work += meter.done() - began
         if improved.is_valid and improved.cost < run.best_plan.cost:
             run.offer(search.finish(improved))
         return plan

@@ -1,7 +1,7 @@
 """Ideal edges in place of those in closed loops, and of those that are no ordinary line or transformer.
 
 An ideal edge passes power on without loss, and gives any voltage that its far end may have. What the real one draws
-is left to a range at its nodes. A closed loop of ideal edges can be opened anywhere, since the rest of it takes the flow.
+is left to a range at its nodes. A closed loop of ideal edges can be opened anywhere: the rest takes the flow.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The Problem with all its stand-ins. It has the same nodes, edges, variants and investments, and every plan costs less in it."""
+"""The Problem with all its stand-ins. It has the same nodes, edges, variants and investments, and no plan is dearer."""
 
 from __future__ import annotations
 
