@@ -15,7 +15,7 @@ from grids import feeder, one_year, two_bus_loss_mw
 from pp_expansion.core import meter
 from pp_expansion.core.loading import load_parts
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.feeders import network, proof, stage
+from pp_expansion.solve.feeders import layout, network, proof, stage
 from pp_expansion.solve.feeders.master import Master
 from pp_expansion.solve.feeders.program import Anchor
 from pp_expansion.solve.feeders.settling import Settling
@@ -118,6 +118,17 @@ def test_the_bound_of_a_single_plan_is_not_above_its_cost(seed):
 def test_the_bound_holds_when_labels_are_merged(seed, monkeypatch):
     monkeypatch.setattr(stage, "FIRST_LABELS", 2)
     monkeypatch.setattr(proof, "FIRST_CAP", 2)
+    study = enumerated_study(seed)
+    assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
+
+
+LV_SEEDS = [seed for seed in SEEDS if "new station" in features_of(seed)]
+
+
+@pytest.mark.quick_for(seed=LV_SEEDS[:1])
+@pytest.mark.parametrize("seed", LV_SEEDS)
+def test_the_bound_holds_when_each_stage_sizes_the_lv_grids(seed, monkeypatch):
+    monkeypatch.setattr(layout.Layout, "_minor_edges", lambda self: self._problem.edges["is_new"])
     study = enumerated_study(seed)
     assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
 

@@ -11,6 +11,8 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.model.topology import Forest
 
+_MANY_MINOR_EDGES = 1000
+
 
 def is_always_closed(problem: Problem) -> np.ndarray:
     """Return the mask of the edges that have no switch, and in which something always stands."""
@@ -45,6 +47,16 @@ class Layout:
         """No feeder has nodes of two parts. A busbar is a part by itself."""
         self.groups = graph.feeders(self.is_forced, self.is_busbar)
         """The nodes of a group are always on the same feeder. A busbar is a group by itself."""
+        self.is_minor = self._minor_edges()
+        """Mask of those of the LV grids under an MV grid, if they are many. Each stage sizes them on its own."""
+
+    def _minor_edges(self) -> np.ndarray:
+        """A feeder then has so many choices that no master could settle a rent for each of them."""
+        edges, levels = self._problem.edges, self._problem.nodes["level"]
+        first, second = self.groups[edges["ends"]].T
+        is_below = levels[edges["ends"]].min(axis=1) < levels[self.is_busbar].min()
+        is_minor = is_below & (first == second) & (edges["stop"] - edges["first"] > 1)
+        return is_minor & (np.count_nonzero(is_minor) > _MANY_MINOR_EDGES)
 
     def _lifelines(self) -> np.ndarray:
         """Return the mask of the edges without which a node that is always required has no supply."""

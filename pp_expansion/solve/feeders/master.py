@@ -56,7 +56,7 @@ class Master:
             Conditions(network, stage, Demands(problem, stage, own, devices), money)
             for stage, own in enumerate(limits)
         ]
-        self._pricings = [StagePricing(network.grid, stage) for stage in self.stages]
+        self._pricings = [StagePricing(network, stage) for stage in self.stages]
         n_cases = max(len(stage.cases) for stage in self.stages)
         self.rows = Rows(problem, network.layout)
         self._supply = SupplyRows(network, self.rows, n_cases)

@@ -161,7 +161,7 @@ class Program:
             scope.starts, self._rows.costs_of_starts(multipliers[: len(self._rows.limits)]), np.inf
         )
         later = np.minimum.accumulate(costs[:0:-1], axis=0)[::-1]
-        return costs[:-1] < later - USED * self._unit
+        return (costs[:-1] < later - USED * self._unit) & ~self._rows.is_minor
 
     def _offered(self, scope: Scope, centre: np.ndarray) -> np.ndarray:
         """Return the (T, C) mask of the starts that the program has. A later one follows from an earlier."""
@@ -224,7 +224,7 @@ class Program:
         rows = self._rows
         excess[rows.switching] = np.abs(excess[rows.switching]) - 4 * leeway
         excess[rows.opening] -= leeway
-        excess[rows.owning] *= scope.is_undecided.ravel()[rows.owned]
+        excess[rows.owning] *= (scope.is_undecided & ~rows.is_minor).ravel()[rows.owned]
         excess[self._power_rows] /= self._step_mw
         is_broken = (excess > USED) & ~is_taken
         self._rows_kept_until[is_broken] = self._solves + _KEPT_FOR

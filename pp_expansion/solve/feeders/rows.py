@@ -142,6 +142,9 @@ class Rows:
         """For each of those rows, the place of its stage and its investment among the (T, C) units."""
         self.owned = self.rented[: self.owning.stop - self.owning.start]
 
+        self.is_minor = np.append(layout.is_minor, False)[problem.investments["edge"]]
+        """Mask of the investments whose rent in each stage stays what it costs to own them then."""
+
         self.limits = np.zeros(stops[-1])
         self.limits[self.cover], self.limits[self.opening], self.limits[self.rules] = 1, -1, rule_limits
         self.limits[self.switching][: len(self.paying)] = edges["closed_today"][self.paying]

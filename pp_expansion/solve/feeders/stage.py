@@ -8,13 +8,16 @@ import numpy as np
 
 from pp_expansion.solve.feeders import pricing
 from pp_expansion.solve.feeders.conditions import Conditions
-from pp_expansion.solve.feeders.data import IS_LOWERED, LOSSES, STEP, V_LOW, WIDTH, Grid
+from pp_expansion.solve.feeders.data import IS_LOWERED, LOSSES, STEP, V_LOW, WIDTH
 from pp_expansion.solve.feeders.lists import MOST_LABELS
+from pp_expansion.solve.feeders.network import Network
 from pp_expansion.solve.feeders.supplies import hand_down
 
 PARTS = (pricing.list_labels, pricing.trace, pricing.cost_feeders, hand_down)
 FIRST_LABELS = 8
 """In a list. It grows only for the subtrees whose feeders the master has found too good."""
+_MOST_MINOR_LABELS = 32
+"""In an LV grid under an MV grid. More take most of the time, and gain little."""
 _LABELS_PER_VARIANT = 2
 """Further ones, for each that a job must keep apart."""
 _PLACES = np.array([0.0, 0.125, 0.5])
@@ -51,7 +54,9 @@ class Feeder(NamedTuple):
 
 
 class StagePricing:
-    def __init__(self, grid: Grid, conditions: Conditions) -> None:
+    def __init__(self, network: Network, conditions: Conditions) -> None:
+        grid = network.grid
+        self._is_minor = network.layout.is_minor[grid.subtrees["arc"] // 2]
         self._grid, self._conditions, cases = grid, conditions, conditions.cases
         self._width = WIDTH * len(cases)
         self.loss_bits = (cases["kind"] == LOSSES) << np.arange(len(cases))
@@ -96,8 +101,9 @@ class StagePricing:
 
     def refine(self, subtrees: np.ndarray, cap: int) -> None:
         """Allow longer lists, up to this length, in those of these subtrees that have needed them."""
-        subtrees = subtrees[self._is_shortened[subtrees] & (self.most_labels[subtrees] < cap)]
-        self.most_labels[subtrees] = np.minimum(2 * self.most_labels[subtrees], cap)
+        caps = np.where(self._is_minor, min(cap, _MOST_MINOR_LABELS), cap)
+        subtrees = subtrees[self._is_shortened[subtrees] & (self.most_labels[subtrees] < caps[subtrees])]
+        self.most_labels[subtrees] = np.minimum(2 * self.most_labels[subtrees], caps[subtrees])
         self._is_shortened[subtrees] = False
 
     def choices(self, steps: np.ndarray) -> np.ndarray:
