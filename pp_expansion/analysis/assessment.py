@@ -19,7 +19,8 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
 from pp_expansion.study.questions import notes_on_the_net
 from pp_expansion.study.result import Result, checked_years
-from pp_expansion.study.series.limits import PLACE
+from pp_expansion.study.series.limits import AFTER_OUTAGE, PLACE
+from pp_expansion.study.series.outages import planned_restorations
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
 from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
@@ -89,6 +90,7 @@ def assess(
 
     Assets and switch states stay as planned. Flexible assets are dispatched anew by rules, storage day by
     day, and by linear programs where the rules break a limit. The hardest steps are confirmed with runpp.
+    Under N-1, a step also fails if the planned restoration of any outage breaks an emergency limit.
 
     Parameters
     ----------
@@ -204,6 +206,7 @@ def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
 def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
     notes, cases, horizon, solution = [*found.notes], found.cases, result.horizon, solution_of(result)
     notes += notes_on_the_net(result)
+    notes += _outage_notes(result, found)
     if untried := int((cases["excess"].notna() & ~cases["tried"]).sum()):
         notes.append(
             f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "
@@ -227,6 +230,17 @@ def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool
                 f"against {cap:,.0f}."
             )
     return notes
+
+
+def _outage_notes(result: Result, found: Replayed) -> list[str]:
+    if not solution_of(result).study.horizon.rules.n_minus_1:
+        return []
+    if planned_restorations(result) is None:
+        return ["No outage is replayed, since this plan has no restorations: it breaks its limits already."]
+    note = "Each outage is replayed with its planned restoration, by the package's own power flow."
+    if found.places["quantity"].str.endswith(AFTER_OUTAGE).any():
+        note += " A step counts if an outage would break a limit then, however rare that is. Other switching may hold."
+    return [note]
 
 
 def _lines(assessment: Assessment) -> list[str]:

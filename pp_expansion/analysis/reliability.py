@@ -87,7 +87,7 @@ def reliability(
     plain = replace(solution.study, notes=[])
     study = read_security(plain, Circuits(plain), None, limits, data)
     plan = PowerFlow(study.problem).run(solution.decision, solution.dispatch)
-    given = read_steps(study, plan, solution.stages, result.restorations) if has_own else None
+    given = read_steps(study, plan.decision, solution.stages, result.restorations) if has_own else None
     interruptions = OutageCheck(study.problem).checked(plan, EXHAUSTIVE, given).interruptions
     assert interruptions is not None
 

@@ -20,6 +20,8 @@ PRICE_MARGINS = ("price_spread", "price_hours", "price_surcharge")
 LIMIT_COLUMNS = ("max_loading_percent", "min_vm_pu", "max_vm_pu", "max_mv_loading_percent")
 """Scenario columns that tighten the net's limits. Their cells may be empty."""
 LOADING_COLUMNS = ("max_loading_percent", "max_mv_loading_percent")
+SECURED = "n_minus_1"
+"""The scenario column that says whether a row must hold after outages too. An empty cell says that it must."""
 STORAGE_CHARGING = "storage_charging"
 """The scenario column that makes all storage charge or discharge, whichever it does in the net."""
 HOME_DEVICES = ("heat_pump", "wallbox")
@@ -35,7 +37,7 @@ def is_margin(column: object) -> bool:
 
 def may_be_empty(column: object) -> bool:
     """Whether the cells of a scenario column need no number."""
-    optional = ("source_vm_pu", STORAGE_CHARGING, *LIMIT_COLUMNS, *OPTIONAL_FACTORS)
+    optional = ("source_vm_pu", STORAGE_CHARGING, SECURED, *LIMIT_COLUMNS, *OPTIONAL_FACTORS)
     return column in optional or is_margin(column)
 
 
@@ -45,6 +47,8 @@ def filled(scenarios: pd.DataFrame) -> pd.DataFrame:
         if name in scenarios and scenarios[name].hasnans:
             usual = scenarios.get("load", 1.0) if name in HOME_DEVICES else 1.0
             scenarios[name] = np.where(scenarios[name].isna(), usual, scenarios[name]).astype(float)
+    if SECURED in scenarios:
+        scenarios[SECURED] = [1.0 if pd.isna(cell) else float(cell) for cell in scenarios[SECURED]]
     return scenarios
 
 
@@ -57,7 +61,10 @@ def check_scenarios(scenarios: Any, faults: Faults) -> None:
         return
     if "day" in scenarios and "block" in scenarios:
         faults.add("scenarios", None, 'give either "day" (ordered rows) or "block" (unordered), not both.')
-    for column in scenarios.columns.difference(LABEL_COLUMNS):
+    for label, value in scenarios[SECURED].dropna().items() if SECURED in scenarios else ():
+        if value not in (True, False):
+            faults.add("scenarios", label, f"{SECURED} must be True or False, not {value!r}.")
+    for column in scenarios.columns.difference([*LABEL_COLUMNS, SECURED]):
         cells = scenarios[column]
         if cells.dtype.kind in "fiu":  # a year has many rows, and these are sound in every column
             values = cells.to_numpy(float, na_value=np.nan)

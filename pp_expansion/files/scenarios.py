@@ -10,12 +10,12 @@ import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.core.scenarios import LABEL_COLUMNS, LIMIT_COLUMNS, STORAGE_CHARGING, may_be_empty
+from pp_expansion.core.scenarios import LABEL_COLUMNS, LIMIT_COLUMNS, SECURED, STORAGE_CHARGING, may_be_empty
 from pp_expansion.files.options import Options
 from pp_expansion.files.references import check_spellings
 from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text, titles
 from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
-from pp_expansion.files.values import Numbers, is_nothing, read_column
+from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
 _COLUMNS = (
@@ -23,6 +23,7 @@ _COLUMNS = (
     "duration_h",
     "load_growth",
     "sgen_growth",
+    SECURED,
     STORAGE_CHARGING,
     *LABEL_COLUMNS,
     *LIMIT_COLUMNS,
@@ -84,7 +85,9 @@ def load_scenarios(
         faults.add(
             sheet.name, None, f'the column "hours" is missing.{near} Give the hours a year of each row.'
         )
-    numbers = Numbers(sheet, [column for name, column in cells.items() if name not in LABEL_COLUMNS])
+    numbers = Numbers(
+        sheet, [column for name, column in cells.items() if name not in (*LABEL_COLUMNS, SECURED)]
+    )
 
     def needed(cell: Any) -> float:
         if (number := numbers.read(cell)) is None:
@@ -93,6 +96,7 @@ def load_scenarios(
 
     optional = [name for name in cells if may_be_empty(name)]
     readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | dict.fromkeys(optional, numbers.read)
+    readers[SECURED] = read_flag
     frame = pd.DataFrame(
         {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
     )

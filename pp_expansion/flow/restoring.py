@@ -36,7 +36,8 @@ class Restorer:
     ) -> None:
         """`emergency` has all the plan's cases. Those in the mask `binding` are tried first; it gains more."""
         self.normal, self._flow, self._binding, stage = normal, emergency, binding, normal.stage
-        self._cases = emergency.problem.cases_of(stage)
+        self._cases = emergency.problem.secured_cases(stage)
+        binding[self._cases[-1]] |= not binding[self._cases].any()
         self._draft, self._work = emergency.loaded(Decision(plan.decision.units, plan.decision.closed))
         self._work.control["tolerance"] = _TOLERANCE
         self._draft.edges["is_parted"][stage] = normal.security.parted(normal.units, normal.closed)
@@ -91,9 +92,10 @@ class Restorer:
             found = shorter
         return found
 
-    def flows(self, outage: Outage, after: Aftermath, steps: Steps) -> Plan:
-        """Return the power flows of a restoration. Only the rows of the stage's cases mean anything."""
-        out, cases, closed = self._out, self._cases, switched(after.closed, steps)
+    def flows(self, outage: Outage, after: Aftermath, steps: Steps, cases: np.ndarray | None = None) -> Plan:
+        """Return the power flows of a restoration. Only the rows of these cases, or else the stage's, mean anything."""
+        out, closed = self._out, switched(after.closed, steps)
+        cases = self._cases if cases is None else cases
         out.voltages[cases], out.flows[cases], out.outcomes[cases] = np.nan, 0, 0
         out.p[cases], out.q[cases], out.setting[cases] = self._planned.p[cases], self._planned.q[cases], 0
         self._try(outage, closed, np.zeros(0, bool), [Toggles()], cases)

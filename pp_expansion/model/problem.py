@@ -417,6 +417,10 @@ class Problem:
         """Return the cases of a switch state. Those of a stage's number are its normal operation."""
         return np.flatnonzero(self.cases["state"] == state)
 
+    def secured_cases(self, stage: int) -> np.ndarray:
+        """Return those of a stage that must hold after outages too."""
+        return np.flatnonzero((self.cases["state"] == stage) & ~self.cases["is_exempt"])
+
     def options_of(self, edge: int) -> np.ndarray:
         return self.options[self.edges["first_option"][edge] : self.edges["stop_option"][edge]]
 

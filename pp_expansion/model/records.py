@@ -122,6 +122,7 @@ CASE = record(
     v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
     v_max="f8",
     max_loading="(2,)f8",  # by a limit's is_mv: a share of the rating, which holds if it is below the limit's; or inf
+    is_exempt="?",  # it need not hold after outages
     is_emergency="?",  # something has failed. The next two then hold where they are wider; 0 for none
     emergency_band="(2,)f8",
     emergency_loading="f8",

@@ -53,10 +53,29 @@ def customer_counts(study: Study) -> np.ndarray:
     return at_nodes(study, numbers(study.net.load, "customers", 1.0) * drawing_loads(study))
 
 
+class LoadsInStage:
+    def __init__(self, study: Study, stage: int) -> None:
+        problem, cases = study.problem, study.problem.cases_of(stage)
+        self._mw = at_nodes(study, study.demand.power("load", problem.cases[cases]).real)
+        self._customers = problem.customers[cases] if problem.customers.size else None
+        self._factors = problem.factors
+
+    def most_mw(self, nodes: np.ndarray) -> float:
+        """Return the most that those at the masked nodes draw together, in any year and scenario."""
+        mw = self._mw[:, nodes].sum(axis=1)
+        groups = () if self._customers is None else self._customers[:, nodes].sum(axis=1).transpose(1, 2, 0)
+        for (counts, peaks, _), table in zip(groups, self._factors, strict=False):
+            mw -= (1 - np.interp(counts, np.arange(len(table)), table)) * peaks
+        return float(mw.max())
+
+
 def mean_demand(study: Study, year: int) -> np.ndarray:
-    """Return each node's MW of load over the scenarios' hours, or over the scenarios if none has hours."""
+    """Return each node's MW of load over the scenarios' hours, or over the scenarios if none has hours.
+
+    With simultaneity, a customer draws on average the share of its peak that its whole group does.
+    """
     cases = study.problem.cases[study.problem.cases["year"] == study.priced_at[year]]
-    power = np.maximum(study.demand.power("load", cases).real, 0)
+    power = np.maximum(study.demand.power("load", cases).real, 0) * study.demand.customers.least_factors
     return at_nodes(study, np.average(power, 0, cases["hours"] if cases["hours"].any() else None)[None])[0]
 
 

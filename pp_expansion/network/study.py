@@ -16,6 +16,7 @@ from pp_expansion.core.scenarios import (
     LABEL_COLUMNS,
     LIMIT_COLUMNS,
     PRICE_MARGINS,
+    SECURED,
     SPREAD,
     STORAGE_CHARGING,
 )
@@ -64,6 +65,7 @@ _OTHER_COLUMNS = (
     "duration_h",
     "load_growth",
     "sgen_growth",
+    SECURED,
     STORAGE_CHARGING,
     *LABEL_COLUMNS,
     *LIMIT_COLUMNS,
@@ -151,7 +153,7 @@ def read_problem(
     rules = investments.rules()
     faults.raise_any()
     notes += idle_notes(reader)
-    problem = with_simultaneity(_assemble(reader, required, rules))
+    problem = with_simultaneity(_assemble(reader, required, rules), has_outages(horizon))
     named = [*lost, *not_obeyed(net, horizon.rules, grid), *miscounted_notes(reader)]
     return Study(net, horizon, problem, grid, demand, investments, [*named, *notes], priced_at, tuple(named))
 

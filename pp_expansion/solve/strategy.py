@@ -50,7 +50,7 @@ def _solve_without_outages(run: Run, method: str, enough_work: float = math.inf)
     def hand_on(outcome: Outcome) -> None:
         run.normal_plan = normal.best
         run.fails_normally = outcome.bound == math.inf
-        run.prove(outcome.bound)
+        run.prove(outcome.bound, at_fixed_demand=False)
 
     Scheduler(normal, method_of(normal)._replace(thins=False, enough_work=enough_work), hand_on).run()
 

@@ -122,7 +122,8 @@ def _first_failures(problem: Problem, plan: Plan) -> dict[Outage, Restoration]:
             kept = np.flatnonzero((years <= year) | (problem.cases["stage"] > stage))
             check = OutageCheck(only_cases(problem, kept))
             for outage in check.failing(replace(plan, dispatch=plan.dispatch.at(kept)), stage, open_outages):
-                found[outage] = restorations[outage]._replace(worst_case=int(np.argmax(years == year)))
+                case = int(np.argmax((years == year) & ~problem.cases["is_exempt"]))
+                found[outage] = restorations[outage]._replace(worst_case=case)
                 open_outages.remove(outage)
     return found
 

@@ -17,7 +17,7 @@ from pp_expansion.core.wording import NOT_USED, money
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.records import OPEN
 from pp_expansion.network.kinds.tap import OFF_LOAD_STEPS
-from pp_expansion.network.read.checks import END_OF_LIFE
+from pp_expansion.network.read.checks import EMERGENCY_ONLY, END_OF_LIFE
 from pp_expansion.network.read.columns import active, cell, flags, numbers
 from pp_expansion.network.read.demand import ASYMMETRIC, phase_powers
 from pp_expansion.network.read.transformers import tap_fault
@@ -127,7 +127,8 @@ def _ties(study: Study) -> Iterator[Freedom]:
 def _station_switches(study: Study) -> Iterator[Freedom]:
     """Only an open one has anything to offer, but then the closed ones may have to open in its place."""
     switches, node_of = study.net.switch, study.grid.node_of
-    unmarked = switches[switches.et.isin(("b", "t")) & ~flags(switches, "switchable")]
+    is_marked = flags(switches, "switchable") | flags(switches, EMERGENCY_ONLY)
+    unmarked = switches[switches.et.isin(("b", "t")) & ~is_marked]
     opened = [
         row.Index
         for row in unmarked[~flags(unmarked, "closed")].itertuples()

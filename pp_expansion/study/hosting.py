@@ -187,6 +187,7 @@ class Hosting:
         if not self.study.horizon.rules.n_minus_1:
             return
         problem, decision = self._problem, self._secured.decision
+        cases = cases[~problem.cases["is_exempt"][cases]]
         for stage in np.unique(problem.cases["stage"][cases])[::-1].tolist():
             own = sorted(cases[problem.cases["stage"][cases] == stage].tolist())
             outages = [one for one in decision.steps if one.stage == stage]

@@ -43,7 +43,7 @@ class OutageTrials:
         self._problem, self._dispatch = study.problem, dispatch
         self._flow, self._check = PowerFlow(study.problem), OutageCheck(study.problem)
         plan = self._flow.run(decision, dispatch)
-        self._steps = read_steps(study, plan, StageNets(study, decision), restorations)
+        self._steps = read_steps(study, plan.decision, StageNets(study, decision), restorations)
         is_valid = len(restorations) > 0
         self._base = self._check.checked(plan, given=self._steps if is_valid else None)
 

@@ -91,7 +91,7 @@ def test_a_replay_gives_the_same_plan_and_more_work_never_a_dearer_one(crowded, 
 def test_the_master_over_feeders_repeats_itself(crowded, monkeypatch):
     monkeypatch.setattr(sizes.Sizes, "open_points", None)
     net, horizon = two_grids(2)
-    first = plan(net, horizon, work_limit=700_000, threads=2, inplace=False)
+    first = plan(net, horizon, work_limit=1_500_000, threads=2, inplace=False)
     assert first.steps.set_index("step").work["whole feeders"].sum() > 50_000
     assert_same(plan(net, horizon, work_limit=first.work, threads=1, inplace=False), first)
 

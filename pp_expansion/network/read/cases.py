@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_expansion.core.finance import year_weights
 from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans
-from pp_expansion.core.scenarios import LOADING_COLUMNS
+from pp_expansion.core.scenarios import LOADING_COLUMNS, SECURED
 from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
 
@@ -49,6 +49,7 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
     one_year["v_max"] = numbers(scenarios, "max_vm_pu", np.inf) ** 2
     anywhere, in_mv = (numbers(scenarios, name, np.inf) / 100 for name in LOADING_COLUMNS)
     one_year["max_loading"] = np.column_stack([anywhere, np.minimum(anywhere, in_mv)])
+    one_year["is_exempt"] = bool(horizon.rules.n_minus_1) & (numbers(scenarios, SECURED, 1.0) == 0)
     one_year["dg_room"] = np.inf
     one_year["duration"] = numbers(scenarios, "duration_h", 1.0)
     if "day" in scenarios:

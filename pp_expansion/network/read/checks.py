@@ -63,6 +63,7 @@ MAINTENANCE = "maintenance_per_year"
 MAINTAINED = ("line", "trafo", "trafo3w", "switch", "ext_grid", "gen", "sgen", "storage", "shunt")
 """The tables that may have that column."""
 END_OF_LIFE, AGEING = "end_of_life_year", ("line", "trafo", "trafo3w")
+EMERGENCY_ONLY = "emergency_only"
 FLEXIBILITY_PRICE, CURTAILED_SHARE = "flexibility_price_per_mwh", "max_curtailed_share"
 _RATE = replace(NOT_NEGATIVE, reads_text=True)
 _SHARE = Range("from 0 to 1 (0.03 is 3 %)", least=0, most=1, reads_text=True)
@@ -82,6 +83,7 @@ _ADDED_COLUMNS: tuple[tuple[str, tuple[str, ...], Range], ...] = (
     ("charge_efficiency", ("storage",), NUMBER),
     ("discharge_efficiency", ("storage",), NUMBER),
     ("switchable", ("line", "switch"), FLAG),
+    (EMERGENCY_ONLY, ("switch",), FLAG),
 )
 """Our columns on pandapower's tables: the name, the tables, and what it may hold."""
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")

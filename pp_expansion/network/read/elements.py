@@ -12,8 +12,9 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, listing
 from pp_expansion.core.rules import Rules, level_of, most_rises
-from pp_expansion.model.records import CLOSED
+from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.network.read.branches import Branch, Element, impedance_branch, plain_branch, switch_branch
+from pp_expansion.network.read.checks import EMERGENCY_ONLY
 from pp_expansion.network.read.columns import (
     active,
     cell,
@@ -37,6 +38,7 @@ class _Switch(NamedTuple):
     bus: int
     closed: bool
     is_marked: bool
+    is_for_emergencies: bool
 
 
 def read_grid(
@@ -48,6 +50,7 @@ def read_grid(
     for_outages: bool = False,
 ) -> Grid:
     grid = Grid(net, reconfigure, rules.lv_tol_percent, faults)
+    _check_emergency_switches(net, faults)
     least_mw = dict(zip(net.ext_grid.index, infeed_limits(net.ext_grid, "min_p_mw"), strict=True))
     for index, cells in _records(net, "ext_grid", active(net, "ext_grid")):
         _add_infeed(grid, ("ext_grid", index), cells | {"min_p_mw": float(least_mw[index])}, faults)
@@ -79,6 +82,16 @@ def read_grid(
     return grid
 
 
+def _check_emergency_switches(net: pandapowerNet, faults: Faults) -> None:
+    switches = rows_where(net.switch, flags(net.switch, EMERGENCY_ONLY))
+    for index in switches.index[flags(switches, "closed")]:
+        faults.add(
+            "switch", index, f"{EMERGENCY_ONLY} is True, but it is closed. Open it, or set that to False."
+        )
+    for index in switches.index[switches.et == "t3"]:
+        faults.add("switch", index, f"{EMERGENCY_ONLY} is True, but no switch of a trafo3w is ever operated.")
+
+
 def _moving_impedances(grid: Grid) -> list[str]:
     """Return the note on tap changers whose table gives each position another short-circuit impedance."""
     moving = [
@@ -102,16 +115,19 @@ def _records(net: pandapowerNet, table: str, chosen: np.ndarray | None = None) -
 
 def _switches(net: pandapowerNet, table: str) -> dict[int, list[_Switch]]:
     switches, found = net.switch, defaultdict(list)
-    for code, element, bus, closed, is_marked in zip(
+    for code, element, bus, closed, is_marked, is_for_emergencies in zip(
         texts(switches, "et"),
         switches.element.tolist(),
         switches.bus.tolist(),
         switches.closed.tolist(),
         flags(switches, "switchable").tolist(),
+        flags(switches, EMERGENCY_ONLY).tolist(),
         strict=True,
     ):
         if code == BRANCH_TABLES[table][0]:
-            found[element].append(_Switch(bus, bool(closed), is_marked))
+            found[element].append(
+                _Switch(bus, bool(closed), is_marked or is_for_emergencies, is_for_emergencies)
+            )
     return found
 
 
@@ -162,6 +178,8 @@ def _add_branch(grid: Grid, element: Element, switches: list[_Switch]) -> None:
         branch = replace(branch, hangs_at=held.index(True))
     if grid.are_apart(buses):
         grid.add_branch(branch, closed, switchable)
+        if switchable and not closed and any(switch.is_for_emergencies for switch in switches):
+            grid.corridor_of[element].mode, grid.corridor_of[element].is_held = OPEN, True
     elif closed:
         _add_short_circuited(grid, branch)
     elif branch.hangs_at is not None and (table == "line" or all(bus in grid.node_of for bus in buses)):
@@ -199,7 +217,7 @@ def _add_bus_switches(grid: Grid, net: pandapowerNet) -> None:
     z_ohm, is_closed, is_marked = (
         numbers(switches, "z_ohm", 0),
         flags(switches, "closed"),
-        flags(switches, "switchable"),
+        flags(switches, "switchable") & ~flags(switches, EMERGENCY_ONLY),
     )
     for at in np.flatnonzero((switches.et == "b") & (is_marked | (is_closed & (z_ohm > 0)))):
         buses = (int(switches.bus.iloc[at]), int(switches.element.iloc[at]))
@@ -209,9 +227,10 @@ def _add_bus_switches(grid: Grid, net: pandapowerNet) -> None:
 
 
 def _add_spare_couplers(grid: Grid, net: pandapowerNet) -> None:
-    """An open bus switch that is not marked either way may be closed after an outage."""
+    """An open bus switch that is for emergencies, or not marked either way, may be closed after an outage."""
     switches, z_ohm = net.switch, numbers(net.switch, "z_ohm", 0)
-    is_spare = (switches.et == "b") & ~flags(switches, "closed") & np.isnan(numbers(switches, "switchable"))
+    may_close = np.isnan(numbers(switches, "switchable")) | flags(switches, EMERGENCY_ONLY)
+    is_spare = (switches.et == "b") & ~flags(switches, "closed") & may_close
     for at in np.flatnonzero(is_spare):
         buses = (int(switches.bus.iloc[at]), int(switches.element.iloc[at]))
         if grid.are_apart(buses):

@@ -9,7 +9,7 @@ import numpy as np
 from pp_expansion.core.errors import listing
 from pp_expansion.core.horizon import YEARLY_PRICES, prices_of
 from pp_expansion.core.rules import LEVELS, LV_KV, Rules, level_of, most_rises
-from pp_expansion.core.scenarios import LOADING_COLUMNS, STORAGE_CHARGING
+from pp_expansion.core.scenarios import LOADING_COLUMNS, SECURED, STORAGE_CHARGING
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.network.read.columns import (
     active,
@@ -46,7 +46,7 @@ def miscounted_notes(reader: Reader) -> list[str]:
 
 def idle_notes(reader: Reader) -> list[str]:
     """Return the others, for a net whose kinds and loops have been read. Policies count only where a plan is made."""
-    checks = [_missing_feed_in, _voltage_rise, _simultaneity, _short_circuits, _phases]
+    checks = [_missing_feed_in, _voltage_rise, _simultaneity, _exemptions, _short_circuits, _phases]
     if not reader.as_it_is:
         checks += [_loops, _growth, _prices, _generation_policies, _building_policies]
     return [note for check in checks for note in check(reader)]
@@ -176,6 +176,11 @@ def _simultaneity(reader: Reader) -> Iterator[str]:
     groups = np.array(texts(reader.net.load, GROUP), object)[active(reader.net, "load")]
     if empty := [name for name in reader.horizon.rules.simultaneity or () if name not in groups]:
         yield f"The simultaneity of {listing(empty)} has no effect, because no load in service has that {GROUP}."
+
+
+def _exemptions(reader: Reader) -> Iterator[str]:
+    if SECURED in reader.demand.scenarios and not reader.horizon.rules.n_minus_1:
+        yield f"The scenarios' column {SECURED} has no effect without Rules(n_minus_1=True)."
 
 
 def _short_circuits(reader: Reader) -> Iterator[str]:

@@ -36,11 +36,11 @@ def customer_fields(demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, 
     }
 
 
-def with_simultaneity(problem: Problem) -> Problem:
+def with_simultaneity(problem: Problem, has_outages: bool) -> Problem:
     """Correct the demand for today's switch states. Where those cannot change, that is all there is to it."""
     if not problem.customers.size:
         return problem
     edges = problem.edges
     rank = np.select([edges["mode"] == CLOSED, edges["closed_today"], ~edges["is_new"]], [0, 1, 2], 3)
     today = corrected(problem, [Forest(problem.graph, edges["mode"] != OPEN, rank)] * problem.n_stages)
-    return today if len(problem.ring_switches) else as_plain_demand(today)
+    return today if len(problem.ring_switches) or has_outages else as_plain_demand(today)

@@ -11,7 +11,7 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.horizon import has_outages, weighs_reliability
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
 from pp_expansion.core.scalars import is_number
-from pp_expansion.core.scenarios import LIMIT_COLUMNS
+from pp_expansion.core.scenarios import LIMIT_COLUMNS, SECURED
 from pp_expansion.model.security import Security
 from pp_expansion.network.customers import (
     MARK,
@@ -46,7 +46,8 @@ def with_security(study: Study, to_plan: bool = True) -> Study:
         weighs_reliability(horizon),
         Circuits(study),
     )
-    _refuse_simultaneity(study)
+    if study.problem.cases["is_exempt"].all():
+        raise InvalidInput(f"scenarios: {SECURED} is False in every row, so N-1 would ask for nothing.")
     if options:
         check_marks(study, circuits, to_plan)
     secured = read_security(study, circuits, options, options or NMinus1(), FaultData() if weighs else None)
@@ -59,7 +60,6 @@ def read_security(
 ) -> Study:
     """With `data`, interruptions are weighed."""
     problem, horizon, net = study.problem, study.horizon, study.net
-    _refuse_simultaneity(study)
     check_fault_data(net, data or FaultData())
     marks = marked_loads(net.load) if MARK in net.load else False
     switchgear = Switchgear(net, study.grid, data or FaultData())
@@ -110,13 +110,6 @@ def check_fault_data(net: pandapowerNet, data: FaultData) -> None:
     faults.raise_any()
 
 
-def _refuse_simultaneity(study: Study) -> None:
-    if study.demand.customers:
-        raise InvalidInput(
-            "rules: outages cannot be studied with simultaneity. Give the loads their diversified power."
-        )
-
-
 def _cut_free_note(study: Study, security: Security) -> list[str]:
     names = [study.problem.names["edge"][edge] for edge in np.flatnonzero(security.is_cut_free)]
     note = (
@@ -131,6 +124,8 @@ def _left_out(study: Study) -> list[str]:
     problem, found = study.problem, []
     if tables := sorted({table for table, _ in study.grid.corridor_of} & {"trafo3w", "impedance"}):
         found.append(f"It is taken that no {' or '.join(tables)} fails.")
+    if len(exempt := np.unique(problem.cases["scenario"][problem.cases["is_exempt"]])):
+        found.append(f"N-1 is not asked of the scenario {listing(study.demand.scenarios.index[exempt], 6)}.")
     if problem.unbalance.size:
         found.append("After an outage the limits are held with the phases summed.")
     if (

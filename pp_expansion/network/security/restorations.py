@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,18 @@ from pandapower import pandapowerNet
 
 from pp_expansion.flow.securing import OutageCheck
 from pp_expansion.model.outages import Aftermath, security_of
-from pp_expansion.model.plan import Dispatch, Plan
+from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.security import Outage, Restoration
+from pp_expansion.model.simultaneity import adding_up, corrections
+from pp_expansion.model.topology import Forest
+from pp_expansion.network.customers import LoadsInStage
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import active, numbers
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.security.circuits import Circuits
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import NOT_CONVERGED, NetLimits
 from pp_expansion.network.write.power_flow import run_power_flow
+from pp_expansion.network.write.simultaneity import correcting_loads
 from pp_expansion.network.write.stack import State, copies_at_once, stack
 from pp_expansion.network.write.stages import StageNets, operated
 from pp_expansion.network.write.tables import RESTORATION_COLUMNS
@@ -42,7 +46,7 @@ _DISPATCHED = (
 _NEAR_PU = 0.005
 """A case gets a power flow of its own if a voltage comes this close to a limit."""
 _SAME = 1e-9
-_N_MEASURES = 5
+_N_MEASURES = 4
 
 Action = tuple[str, str, int, float, bool, str | None]
 """The action, element, element_index, setting, isolates and column of a row."""
@@ -59,6 +63,7 @@ class _Trial:
     needed: np.ndarray
     """Of the nodes."""
     live: np.ndarray
+    unsupplied_mw: float
     dispatches: dict[int, Dispatch]
     """In each of the cases to run, the worst first."""
     measures: list[np.ndarray] = field(default_factory=list)
@@ -114,6 +119,7 @@ class StageJudge:
         }
         self._net = nets.net(stage)
         self._node_of = np.array([study.grid.node_of.get(bus, -1) for bus in self._net.bus.index])
+        self._loads = LoadsInStage(study, stage)
         self._effect = cache(self._effect_of_switching)
         self.notes: list[str] = []
         self.broken: list[tuple] = []
@@ -132,7 +138,7 @@ class StageJudge:
     def _trial(self, outage: Outage, restoration: Restoration) -> _Trial:
         after, element = self._normal.after(outage), self._circuits.failed_in(outage, self._normal.variants)
         flows, failed = self._restorer.flows(outage, after, restoration.steps), self._nets.element_of(element)
-        circuits, cases = self._circuits.count(element), self._problem.cases_of(self._stage)
+        circuits, cases = self._circuits.count(element), self._problem.secured_cases(self._stage)
         actions = [("fail", *failed, np.nan, False, None), *self._switching(outage, after, restoration)]
         return _Trial(
             outage,
@@ -141,6 +147,7 @@ class StageJudge:
             [own for at, own in enumerate(actions) if not at or own[1:3] != failed or circuits > 1],
             after.needed,
             flows.decision.closed[self._stage],
+            self._loads.most_mw(np.isnan(flows.v[cases[0]])),
             {int(case): flows.dispatch.at(np.array([case])) for case in cases[_binding(flows, cases)]},
         )
 
@@ -170,7 +177,7 @@ class StageJudge:
     def _states(self, trials: list[_Trial], case: int) -> Iterator[State]:
         """Operate the net in a case, and yield what each restoration makes of it."""
         self._nets.operate(self._net, case, self._plan.dispatch)
-        dispatched = _DISPATCHED * bool(self._problem.devices)
+        dispatched = _DISPATCHED * bool(self._problem.devices or self._problem.customers.size)
         normal = self._columns((*_SWITCHED, *_COUNTED))
         normal |= {key: numbers(self._net[key[0]], key[1]) for key in (*_SET, *dispatched)}
         for trial in trials:
@@ -185,6 +192,7 @@ class StageJudge:
             state[table, "in_service"][row] &= trial.circuits > 1
             self._regulate(state, trial, case)
             self._redispatch(state, trial, case)
+            self._diversify(state, trial, case)
             if case == next(iter(trial.dispatches)):
                 trial.actions += [
                     ("set", table, int(self._net[table].index[row]), state[table, column][row], False, column)
@@ -217,6 +225,20 @@ class StageJudge:
         self._nets.operate(self._net, case, changed)
         state |= {key: numbers(self._net[key[0]], key[1]) for key in _DISPATCHED}
 
+    def _diversify(self, state: State, trial: _Trial, case: int) -> None:
+        """Set the loads that correct for simultaneity, since the restoration puts other customers behind each line."""
+        problem = self._problem
+        if problem.customers.size:
+            forest, (rows, nodes) = Forest(problem.graph, trial.live), self._correcting_loads
+            power = corrections(
+                forest, adding_up(problem, forest), problem.customers[[case]], problem.factors
+            )[0]
+            state["load", "p_mw"][rows], state["load", "q_mvar"][rows] = power.real[nodes], power.imag[nodes]
+
+    @cached_property
+    def _correcting_loads(self) -> tuple[np.ndarray, list[int]]:
+        return correcting_loads(self._net, self._study)
+
     def _run(self, trials: list[_Trial], states: list[State], case: int) -> None:
         net, security = stack(self._net, states), self._normal.security
         needed = [np.append(trial.needed, False)[self._node_of] for trial in trials]
@@ -243,7 +265,8 @@ class StageJudge:
     def _describe(self, trial: _Trial) -> list[tuple]:
         measures = np.array([np.full(_N_MEASURES, np.nan), *trial.measures])
         extremes = np.fmin.reduce(measures[:, 0]), *np.fmax.reduce(measures)[1:]
-        found = (*_when(self._study, next(iter(trial.dispatches))), *extremes)
+        unsupplied_mw = trial.unsupplied_mw if trial.measures else np.nan
+        found = (*_when(self._study, next(iter(trial.dispatches))), *extremes, unsupplied_mw)
         year = self._problem.years[self._stage]
         return [(year, *trial.failed, *action[:4], *found, *action[4:]) for action in trial.actions]
 
@@ -259,26 +282,22 @@ def _binding(flows: Plan, cases: np.ndarray) -> list[int]:
 
 
 def _measure(net: pandapowerNet, copies: int) -> np.ndarray:
-    """Return the RESTORATION_COLUMNS from min_vm_pu to unsupplied_mw, for each copy in a solved stack."""
-    vm_pu, loads = net.res_bus.vm_pu.to_numpy(), net.load
-    dark = active(net, "load") & np.isnan(vm_pu[loads.bus.to_numpy(int)])
+    """Return the RESTORATION_COLUMNS from min_vm_pu to max_trafo_loading_percent, for each copy in a solved stack."""
+    vm_pu = net.res_bus.vm_pu.to_numpy()
     highest = [
         np.fmax.reduce(np.asarray(values, float).reshape(copies, -1), axis=1, initial=np.nan)
         for values in (-vm_pu, vm_pu, net.res_line.loading_percent, net.res_trafo.loading_percent)
     ]
-    unsupplied = (
-        (numbers(loads, "p_mw") * numbers(loads, "scaling", 1.0) * dark).reshape(copies, -1).sum(axis=1)
-    )
-    return np.column_stack([-highest[0], *highest[1:], unsupplied])
+    return np.column_stack([-highest[0], *highest[1:]])
 
 
 def read_steps(
-    study: Study, plan: Plan, nets: StageNets, table: pd.DataFrame
+    study: Study, decision: Decision, nets: StageNets, table: pd.DataFrame
 ) -> dict[Outage, tuple[int, ...]]:
     """Return the steps that a table of restorations holds. Those that only isolate have no effect as steps."""
     problem, circuits, steps = study.problem, Circuits(study), {}
     switching = table[table.action.isin(["open", "close"])]
-    for stage, variants in enumerate(problem.variants_built(plan.decision.units)):
+    for stage, variants in enumerate(problem.variants_built(decision.units)):
         edge_of = {element: edge for edge in range(len(variants)) for element in nets.standing(edge, stage)}
         for failed, rows in switching[switching.year == problem.years[stage]].groupby(
             ["outage_element", "outage_index"]

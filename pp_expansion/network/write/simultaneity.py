@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandapower as pp
 
+from pp_expansion.core.horizon import has_outages
 from pp_expansion.model.simultaneity import adding_up, corrections
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import MARKS
@@ -23,6 +24,7 @@ def add_corrections(net: pp.pandapowerNet, study: Study, forest: Forest) -> None
     grid, loads = study.grid, net.load[active(net, "load")]
     grouped = [grid.node_of[bus] for bus in study.demand.customers.buses]
     is_needed = forest.sum_behind(np.bincount(grouped, minlength=len(grid.nodes))) > 0
+    is_needed |= has_outages(study.horizon)  # a restoration may feed customers through any node
     with_load = {grid.node_of[bus]: bus for bus in loads.bus.tolist()}
     nodes = np.flatnonzero(is_needed & ~grid.nodes["is_inner"]).tolist()
     buses = [with_load.get(node, grid.buses_of[node][0]) for node in nodes]
@@ -39,10 +41,15 @@ def set_corrections(net: pp.pandapowerNet, study: Study, forest: Forest, case: n
     """`case` is an array of one CASE."""
     own = customer_fields(study.demand, case, study.grid)
     power = corrections(forest, adding_up(study.problem, forest), own["customers"], own["factors"])[0]
-    rows = np.isin(texts(net.load, MARKS[1]), CORRECTION)
-    rows[: len(study.net.load)] = False  # those of a planned net that is planned again are plain loads
-    power = power[[study.grid.node_of[bus] for bus in net.load.bus[rows].tolist()]]
+    rows, nodes = correcting_loads(net, study)
     for name, values in (("p_mw", power.real), ("q_mvar", power.imag)):
         column = numbers(net.load, name)
-        column[rows] = values
+        column[rows] = values[nodes]
         net.load[name] = column
+
+
+def correcting_loads(net: pp.pandapowerNet, study: Study) -> tuple[np.ndarray, list[int]]:
+    """Return their mask in a stage's net.load, and their nodes."""
+    rows = np.isin(texts(net.load, MARKS[1]), CORRECTION)
+    rows[: len(study.net.load)] = False  # those of a planned net that is planned again are plain loads
+    return rows, [study.grid.node_of[bus] for bus in net.load.bus[rows].tolist()]

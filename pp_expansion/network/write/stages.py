@@ -16,6 +16,7 @@ from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.kinds.base import Build, Built, set_cell, take_out
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.checks import EMERGENCY_ONLY
 from pp_expansion.network.read.columns import element_tables, flags, numbers
 from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
@@ -302,6 +303,6 @@ def operated(
     elements = net.switch.element.to_numpy()
     own = (net.switch.et.to_numpy() == BRANCH_TABLES.get(table, ("",))[0]) & np.isin(elements, indices)
     if table != "line":
-        marked = own & flags(net.switch, "switchable")
+        marked = own & (flags(net.switch, "switchable") | flags(net.switch, EMERGENCY_ONLY))
         own = marked | (own & ~np.isin(elements, elements[marked]))
     return own, np.array(indices) if closes else np.setdiff1d(indices, elements[own])

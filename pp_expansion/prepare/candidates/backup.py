@@ -124,7 +124,7 @@ class Backup:
     def _offer_route(
         self, measure: str, one: int, other: int, current: float, km: float | None = None
     ) -> bool:
-        """Offer the cheapest new line that carries a current, and the stiffest of as many circuits."""
+        """Offer the cheapest new line that carries a current, and each dearer size of it that is stiffer."""
         nodes = self._tree.nodes[[one, other]].tolist()
         if frozenset(nodes) in self.joined or one == other:
             return False
@@ -133,10 +133,11 @@ class Backup:
             (own for own in sizes if own.rating * self._overload >= _SAG * current), key=lambda own: own.cost
         )
         if enough:
-            stiffest = min(
-                (own for own in enough if own.units == enough[0].units), key=lambda own: abs(own.z)
-            )
-            self.jobs += [as_job(own.offers) for own in dict.fromkeys([enough[0], stiffest])]
+            alike = [own for own in enough if own.units == enough[0].units]
+            may_win = [
+                own for at, own in enumerate(alike) if all(abs(own.z) < abs(other.z) for other in alike[:at])
+            ]
+            self.jobs += [as_job(own.offers) for own in may_win]
             self.joined.add(frozenset(nodes))
         return bool(enough)
 

@@ -8,13 +8,19 @@ import pandas as pd
 from pp_expansion.flow.findings import broken_limits, excess_dg_mw, unserved_mw
 from pp_expansion.flow.phase_findings import limits_unbalance, phase_voltages_beyond, unbalance_beyond
 from pp_expansion.model.plan import Plan
+from pp_expansion.model.problem import Problem
 from pp_expansion.model.violations import Limit
+from pp_expansion.network.read.branches import Element
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import TOLERANCE
 from pp_expansion.network.write.stages import StageNets
 
 PLACE = ["element", "element_index", "quantity", "limit"]
-_VOLTAGE_WEIGHT = 3.0
+AFTER_OUTAGE = " after its outage"
+"""Ends the quantity of such a row."""
+_COLUMNS = ("case", *PLACE, "value", "excess")
+_AFTER_OUTAGES = (Limit.LOADING, Limit.LOW_VOLTAGE, Limit.HIGH_VOLTAGE, Limit.LEAST_POWER)
+_VOLTAGE_WEIGHT, _NO_SOLUTION = 3.0, 1e3
 _QUANTITIES = {
     Limit.LOW_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
     Limit.HIGH_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
@@ -36,7 +42,7 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
     buses = np.array([group[0] for group in study.grid.buses_of])
 
     def add(*cells: object) -> None:
-        part = pd.DataFrame(dict(zip(("case", *PLACE, "value", "excess"), cells, strict=True)))
+        part = pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True)))
         parts.append(part[part["excess"] > TOLERANCE])
 
     failing = np.flatnonzero((plan.outcomes["violation"] > 0) & ~collapsed)
@@ -64,5 +70,21 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
         add(np.arange(len(unmet)), name, -1, "unserved_mw", 0.0, unmet, unmet / 10)
     excess = excess_dg_mw(problem, plan.dispatch.p)
     add(np.arange(len(excess)), "max_dg_share", -1, "excess_mw", 0.0, excess, excess / 10)
-    add(np.flatnonzero(collapsed), "net", -1, "converged", 1.0, 0.0, 1e3)
+    add(np.flatnonzero(collapsed), "net", -1, "converged", 1.0, 0.0, _NO_SOLUTION)
     return pd.concat([part for part in parts if len(part)] or parts[-1:], ignore_index=True)
+
+
+def broken_after_outage(problem: Problem, flows: Plan, failing: np.ndarray, failed: Element) -> pd.DataFrame:
+    """Return such rows for the cases that a restoration fails: the worst of each kind, at the element that is out."""
+    is_solved, parts = ~flows.outcomes["collapsed"][failing], list[tuple]()
+    for kind, found in broken_limits(problem, flows, failing[is_solved]).items():
+        if kind in _AFTER_OUTAGES:
+            quantity, weight = _QUANTITIES[kind]
+            parts.append((found.case, quantity, found.limit, found.value, weight * found.excess))
+    parts.append((failing[~is_solved], "converged", 1.0, 0.0, _NO_SOLUTION))
+    tables = [
+        pd.DataFrame(dict(zip(_COLUMNS, (case, *failed, quantity + AFTER_OUTAGE, *numbers), strict=True)))
+        for case, quantity, *numbers in parts
+    ]
+    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    return table.sort_values("excess", ascending=False, kind="stable").drop_duplicates(["case", "quantity"])

@@ -31,6 +31,7 @@ from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
 from pp_expansion.solve.run import Run
 from pp_expansion.study.result import Result
 from pp_expansion.study.series.limits import PLACE, broken_by_element
+from pp_expansion.study.series.outages import PlannedOutages, planned_restorations
 from pp_expansion.study.solution import inputs_of, solution_of
 from pp_expansion.study.steps.caps import LiftedCaps
 from pp_expansion.study.steps.reading import Steps
@@ -94,8 +95,9 @@ def replay(
 ) -> Replayed:
     """Operate by rules, and by linear programs where those break a limit or shed load.
 
-    With `optimise` every priced case gets one. Only the linear programs count against `seconds` and `work`.
-    `on_share` is told, now and then, the share of the steps that is done.
+    Under N-1, each outage is restored as planned. With `optimise` every priced case gets one.
+    Only the linear programs count against `seconds` and `work`. `on_share` is told, now and then, the share of
+    the steps that is done.
     """
     solution, net, timed_out = solution_of(result), _lean_net(result), False
     problem = solution.study.problem
@@ -103,6 +105,7 @@ def replay(
     size = _CHUNK // (len(all_years) * (len(problem.nodes) + 2 * len(devices_in_use(result)))) + 1
     starts = np.unique(np.searchsorted(steps.cycle, steps.cycle[::size])).tolist()
     cases, places, probes, caps = [], [], [], LiftedCaps()
+    restorations = planned_restorations(result)
     for number, (start, stop) in enumerate(pairwise([*starts, len(steps.table)])):
         meter.checkpoint()
         on_share(start / len(steps.table))
@@ -123,12 +126,18 @@ def replay(
         caps.count(study, plan, np.nan_to_num(steps.share[rows] * steps.hours))
         found = broken_by_element(study, plan, solution.stages)
         found = found[steps.counted[rows[found["case"]]]]
-        facts = _facts(study.problem, plan, steps, rows, found).assign(tried=tried)
+        facts = _facts(study.problem, plan, steps, rows, found)
+        probes.append(_probes(study, plan, facts, steps.counted[rows]))
+        if restorations is not None:
+            failed = PlannedOutages(study, plan.decision, restorations).broken(plan, solution.stages)
+            found = pd.concat([part for part in (found, *failed) if len(part)] or [found], ignore_index=True)
+            found = found[steps.counted[rows[found["case"]]]]
+            facts = _facts(study.problem, plan, steps, rows, found)
+        facts = facts.assign(tried=tried)
         cases.append(facts[steps.counted[rows]])
         at = found["case"].to_numpy()
         year = study.problem.cases["year"][at]
         places.append(_by_place(found.assign(year=year, row=rows[at], probability=steps.share[rows[at]])))
-        probes.append(_probes(study, plan, facts, steps.counted[rows]))
     whole = pd.concat(cases).sort_values(["year", "row"], ignore_index=True)
     worst = _by_place(pd.concat([part for part in places if len(part)] or places[:1], ignore_index=True))
     return Replayed(whole, worst, *_confirm(probes), timed_out, caps.notes())

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, scenario_table
-from pp_expansion.core.scenarios import LIMIT_COLUMNS, OPTIONAL_FACTORS
+from pp_expansion.core.scenarios import LIMIT_COLUMNS, OPTIONAL_FACTORS, SECURED
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.network.read.columns import numbers
@@ -118,7 +118,7 @@ def _with_limits(
 
     `given` are the columns that the series came with.
     """
-    names = [name for name in LIMIT_COLUMNS if name in scenarios and name not in frame]
+    names = [name for name in (*LIMIT_COLUMNS, SECURED) if name in scenarios and name not in frame]
     if not names:
         return frame, notes
     left_out = ("price", *(name for name in OPTIONAL_FACTORS if name not in given))

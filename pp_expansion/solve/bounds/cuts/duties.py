@@ -28,7 +28,7 @@ def find_duties(problem: Problem) -> list[Duty]:
         capacity, losses = _capacities(own, numbers) * is_usable
         left, left_losses = _capacities(own, security.left_of(numbers, 0)) * is_usable
         for stage in range(problem.n_stages):
-            cases = problem.cases_of(stage)
+            cases = problem.secured_cases(stage) if may_fail else problem.cases_of(stage)
             demand = problem.p[cases].sum(axis=1)
             peak, trough = int(cases[demand.argmax()]), int(cases[demand.argmin()])
             angle = np.arctan2(problem.q[peak].sum(), demand.max()) * (not problem.nodes["v_held"].any())

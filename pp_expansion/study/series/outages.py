@@ -1,0 +1,118 @@
+"""Holds a plan's restorations against further cases, such as the steps of a series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core import meter
+from pp_expansion.core.rules import NMinus1, as_n_minus_1
+from pp_expansion.flow.securing import OutageCheck
+from pp_expansion.model.outages import NormalOperation, with_outages
+from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.reduce import only_cases
+from pp_expansion.model.security import Outage, Steps
+from pp_expansion.network.security.circuits import Circuits
+from pp_expansion.network.security.reading import read_security
+from pp_expansion.network.security.restorations import read_steps
+from pp_expansion.network.study import Study
+from pp_expansion.network.write.stages import StageNets
+from pp_expansion.study.result import Result
+from pp_expansion.study.series.corners import (
+    CHUNK,
+    CORNERS,
+    at_corners,
+    has_extremes_at_corners,
+    has_room,
+    with_taps_held,
+)
+from pp_expansion.study.series.limits import broken_after_outage
+from pp_expansion.study.solution import solution_of
+
+_GROUP_SIZES = (4096, 256, 16)
+"""Runs of similar demand are cleared together first, so many at a time."""
+
+
+def planned_restorations(result: Result) -> dict[Outage, Steps] | None:
+    """Return the steps after each outage that has any. None without N-1, or if the plan fails that already."""
+    solution = solution_of(result)
+    if not solution.study.horizon.rules.n_minus_1 or result.restorations.empty:
+        return None
+    return read_steps(solution.study, solution.decision, solution.stages, result.restorations)
+
+
+class PlannedOutages:
+    def __init__(self, study: Study, decision: Decision, restorations: dict[Outage, Steps]) -> None:
+        self._circuits = Circuits(study)
+        if not study.problem.security:
+            limits = as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
+            study = read_security(study, self._circuits, limits, limits, None)
+        self._problem, self._decision = study.problem, replace(decision, steps=restorations)
+        self._can_clear = has_extremes_at_corners(self._problem, decision.units, np.array(True))
+
+    def _outages(self, stage: int) -> list[Outage]:
+        return list(NormalOperation(self._problem, self._decision, stage).outages())
+
+    def doubtful_runs(
+        self,
+        cases: np.ndarray,
+        least: np.ndarray,
+        most: np.ndarray,
+        sizes: tuple[int, ...] = (*_GROUP_SIZES, 1),
+    ) -> np.ndarray:
+        """Return the (outages, runs) mask of those that may fail. Each run has a CASE of one stage, and a range."""
+        outages = self._outages(int(cases["stage"][0]))
+        is_doubtful, order = np.ones((len(outages), len(cases)), bool), np.argsort(most.real.sum(axis=1))
+        if not self._can_clear or pd.Series(cases["source_v"]).nunique(dropna=False) > 1:
+            return is_doubtful
+        for size in (size for size in sizes if size < 2 * len(cases)):
+            starts = np.arange(0, len(cases), size)
+            ranges = _extremes(np.minimum, least[order], starts), _extremes(np.maximum, most[order], starts)
+            is_open = np.logical_or.reduceat(is_doubtful, starts, axis=1)
+            self._clear(outages, cases[order[starts]], ranges, is_open)
+            is_doubtful &= is_open[:, np.arange(len(cases)) // size]
+        return is_doubtful[:, np.argsort(order)]
+
+    def _clear(
+        self,
+        outages: list[Outage],
+        cases: np.ndarray,
+        ranges: tuple[np.ndarray, np.ndarray],
+        is_open: np.ndarray,
+    ) -> None:
+        """Take out of the (outages, groups) mask what has room at all four corners."""
+        corners, pairs = at_corners(self._problem, cases, *ranges), np.argwhere(is_open)
+        normal, size = only_cases(corners, np.arange(CORNERS)), CHUNK // (CORNERS * len(corners.nodes)) + 1
+        for some in (pairs[at : at + size] for at in range(0, len(pairs), size)):
+            meter.checkpoint()
+            wanted: dict[Outage, list[int]] = {}
+            for outage, group in some.tolist():
+                wanted.setdefault(outages[outage], []).extend(range(CORNERS * group, CORNERS * (group + 1)))
+            after = with_outages(normal, corners, wanted, self._decision)
+            is_open[*some.T] = ~has_room(after, with_taps_held(after, self._decision))[1:]
+
+    def broken(self, plan: Plan, stages: StageNets) -> Iterator[pd.DataFrame]:
+        """Yield rows as `broken_by_element` has them, for each outage that fails some case."""
+        problem = self._problem
+        check, demand = OutageCheck(problem), problem.p + 1j * problem.q
+        for stage in range(problem.n_stages):
+            if not len(cases := problem.secured_cases(stage)):
+                continue
+            restorer = check.restorer(plan, stage)
+            is_doubtful = self.doubtful_runs(problem.cases[cases], demand[cases], demand[cases], _GROUP_SIZES)
+            for outage, own in zip(self._outages(stage), is_doubtful, strict=True):
+                if own.any():
+                    meter.checkpoint()
+                    steps = self._decision.steps.get(outage, ())
+                    flows = restorer.flows(outage, restorer.normal.after(outage), steps, cases[own])
+                    failing = cases[own][flows.outcomes["violation"][cases[own]] > 0]
+                    if len(failing):
+                        failed = stages.element_of(self._circuits.failed_in(outage, restorer.normal.variants))
+                        yield broken_after_outage(problem, flows, failing, failed)
+
+
+def _extremes(extreme: np.ufunc, powers: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return extreme.reduceat(powers.real, starts) + 1j * extreme.reduceat(powers.imag, starts)
