@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -54,13 +54,40 @@ class Restorer:
     ) -> Restoration:
         """Try the hints, no switching, and each tie on its own, the quickest first."""
         meter.checkpoint()
-        ends = self.normal.problem.edges["ends"]
-        crossing = np.append(after.cut_off, False)[ends].sum(axis=1) == 1
-        numbers = np.flatnonzero(crossing & after.is_free & ~after.closed).tolist()
-        ties = [frozenset([tie]) for tie in sorted(numbers, key=self._hours.__getitem__)]
-        plain, hinted = [Toggles(), *ties], [_as_toggles(after, steps) for steps in hints]
+        plain, hinted = [Toggles(), *self._single_ties(after)], [_as_toggles(after, steps) for steps in hints]
         guesses = dict.fromkeys([*plain, *hinted] if ties_first else [*hinted, *plain])
         return self._best(outage, after, [one for one in guesses if self._is_short(outage, one)])
+
+    def _single_ties(self, after: Aftermath) -> list[Toggles]:
+        crossing = np.append(after.cut_off, False)[self.normal.problem.edges["ends"]].sum(axis=1) == 1
+        numbers = np.flatnonzero(crossing & after.is_free & ~after.closed).tolist()
+        return [frozenset([tie]) for tie in sorted(numbers, key=self._hours.__getitem__)]
+
+    def others(
+        self, outage: Outage, steps: Steps, hints: Iterable[Steps], busbars: np.ndarray
+    ) -> Iterator[Steps]:
+        """Yield further restorations that hold.
+
+        They are no switching, the hints, each tie alone, and these steps with load moved off a feeder that helps.
+        """
+        after = self.normal.after(outage)
+        toggles, forest = (
+            _as_toggles(after, steps),
+            Forest(self.normal.problem.graph, switched(after.closed, steps)),
+        )
+        heads = forest.nearest(~busbars & np.append(busbars, False)[forest.above])[after.cut_off]
+        moved = (
+            toggles.symmetric_difference(move)
+            for head in np.unique(heads[heads >= 0]).tolist()
+            for move in self._moves(after, toggles, int(forest.feeder[head]), False)
+        )
+        seen = {toggles}
+        hinted = [_as_toggles(after, hint) for hint in hints]
+        for other in chain([Toggles()], hinted, self._single_ties(after), moved):
+            if other not in seen and self._is_short(outage, other):
+                seen.add(other)
+                if (found := self._best(outage, after, [other])).violation == 0:
+                    yield found.steps
 
     def search(self, outage: Outage, after: Aftermath, start: Restoration, effort: float) -> Restoration:
         """Go on from the state that breaks least, step by step, until one holds or `effort` is spent."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,17 +22,14 @@ from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.headroom import ROOM, Addition, Headroom
 from pp_expansion.flow.phase_findings import limits_unbalance, without_unbalance_limit
-from pp_expansion.flow.securing import EXHAUSTIVE, QUICK, OutageCheck
-from pp_expansion.model.outages import with_outages, without_shedding
 from pp_expansion.model.plan import Decision, Dispatch, Plan
-from pp_expansion.model.reduce import only_cases
-from pp_expansion.model.security import Outage
 from pp_expansion.model.topology import Forest
 from pp_expansion.model.violations import Limit
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.read.columns import active
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
+from pp_expansion.study.outage_rooms import AfterOutage, RoomAfterOutages, Rooms
 from pp_expansion.study.phrases import case_in_words
 
 _WORDS = {
@@ -51,8 +48,6 @@ _UNANSWERED = {
     "load_limit": None,
     "load_where": NOT_REACHED,
 }
-_CELLS_AT_ONCE = 500_000
-"""Nodes times cases after outages that are held in memory together."""
 _BUSES_AT_ONCE = 500
 """A time limit loses the answers for so many."""
 
@@ -75,14 +70,6 @@ class Newcomer:
         return (p + 1j * q)[study.problem.cases["scenario"]]
 
 
-class Rooms(NamedTuple):
-    """Per node: what fits, the kind of limit that ends it, and where and when that is met."""
-
-    mw: np.ndarray
-    limit: np.ndarray
-    where: np.ndarray
-
-
 class Hosting:
     """A plan, or a grid with nothing built, that is asked what else it can take."""
 
@@ -102,14 +89,21 @@ class Hosting:
 
     def rooms(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         """Return what fits in all these cases, and after every outage of N-1, up to the (N,) `most_mw`."""
-        found, demand = self.in_normal_operation(newcomer, most_mw, cases), newcomer.demand(self.study)
-        cases = _hardest_first(self.plan, demand, cases)
-        for headroom, outages in self._after_outages(cases):
-            for number, (outage, case) in enumerate(outages, start=1):
-                addition = self._addition(newcomer, demand[case])
-                after = f", after an outage of {self._problem.names['edge'][outage.edge]}"
-                self._narrow(found, headroom, number, addition, self._when(case) + after)
+        found = self.in_normal_operation(newcomer, most_mw, cases)
+        if self.study.horizon.rules.n_minus_1:
+            cases = cases[~self._problem.cases["is_exempt"][cases]]
+            cases = _hardest_first(self.plan, newcomer.demand(self.study), cases)
+            self._restorations.narrow(
+                found, cases, partial(self._narrow_after, newcomer.demand(self.study), newcomer)
+            )
         return found
+
+    def _narrow_after(
+        self, demand: np.ndarray, newcomer: Newcomer, found: Rooms, state: AfterOutage, case: int
+    ) -> None:
+        after = f", after an outage of {self._problem.names['edge'][state.outage.edge]}"
+        addition = self._addition(newcomer, demand[case])
+        self._narrow(found, state.headroom, state.rows[case], addition, self._when(case) + after)
 
     def in_normal_operation(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         problem, demand = self._problem, newcomer.demand(self.study)
@@ -175,35 +169,14 @@ class Hosting:
         return f" {case_in_words(self.study, self._problem.cases[case])}"
 
     @cached_property
-    def _secured(self) -> Plan:
-        """The plan with the least switching after each outage that restores the loads which need it."""
-        check = OutageCheck(self._problem)
-        plan = check.checked(self.plan, QUICK)
-        fails = any(breach.kind == Limit.OUTAGE for breach in plan.breaches)
-        return check.checked(self.plan, EXHAUSTIVE) if fails else plan
-
-    def _after_outages(self, cases: np.ndarray) -> Iterator[tuple[Headroom, list[tuple[Outage, int]]]]:
-        """Yield grids whose cases, but for the first, are these outages in these cases of normal operation."""
-        if not self.study.horizon.rules.n_minus_1:
-            return
-        problem, decision = self._problem, self._secured.decision
-        cases = cases[~problem.cases["is_exempt"][cases]]
-        for stage in np.unique(problem.cases["stage"][cases])[::-1].tolist():
-            own = sorted(cases[problem.cases["stage"][cases] == stage].tolist())
-            outages = [one for one in decision.steps if one.stage == stage]
-            size = max(_CELLS_AT_ONCE // (len(problem.nodes) * len(own)), 1)
-            for some in (outages[at : at + size] for at in range(0, len(outages), size)):
-                normal = only_cases(problem, np.array(own[:1]))
-                part = with_outages(normal, problem, dict.fromkeys(some, own), decision)
-                dispatch = self.plan.dispatch.at(np.array([own[0], *own * len(some)]))
-                pairs = [(outage, case) for outage in some for case in own]
-                yield Headroom(part, decision, without_shedding(problem, dispatch), self.busbars), pairs
+    def _restorations(self) -> RoomAfterOutages:
+        return RoomAfterOutages(self._problem, self.plan, self.busbars)
 
     def notes(self, cases: np.ndarray) -> list[str]:
         horizon, notes = self.study.horizon, []
         fails_outages = horizon.rules.n_minus_1 and any(
             own.violation > 0 and outage.stage in self._problem.cases["stage"][cases]
-            for outage, own in (self._secured.restorations or {}).items()
+            for outage, own in (self._restorations.plan.restorations or {}).items()
         )
         if fails_outages or self.plan.outcomes["violation"][cases].any():
             notes.append(

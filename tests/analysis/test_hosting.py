@@ -7,10 +7,23 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import THICK, THIN, cable, feeder, holds, one_year, plan, random_study, station, street
+from grids import (
+    THICK,
+    THIN,
+    cable,
+    copy_of,
+    empty_net,
+    feeder,
+    holds,
+    one_year,
+    plan,
+    random_study,
+    station,
+    street,
+)
 from matplotlib.figure import Figure
 from meshes import every_element, q_of_u
-from outages import ring
+from outages import ring, switch_both_ends
 from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
@@ -259,3 +272,22 @@ def test_the_map_puts_each_bus_into_the_class_of_its_room():
     assert float(label_of[2].removeprefix("below ").removesuffix(" MW")) > 0.3
     with pytest.raises(ppe.InvalidInput, match="generation_mw"):
         ppe.plot_hosting_capacity(net, capacity)
+
+
+def test_the_room_under_outages_may_use_another_restoration():
+    """Bus 1 can be fed through bus 2 or through bus 3, so each of those has the room of its own line."""
+    net = empty_net()
+    pp.create_buses(net, 4, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 0, 0, 1, 1], [1, 2, 3, 2, 3], 2.0, THIN)
+    switch_both_ends(net, [3, 4])
+    pp.create_loads(net, [1, 2, 3], [4.0, 4.3, 4.3])
+    net.load["needs_backup"] = [True, False, False]
+    horizon = one_year(rules=ppe.Rules(n_minus_1=True))
+    rooms = ppe.hosting_capacity(net, horizon).load_mw
+    for bus in (1, 2, 3):
+        for share, is_secure in ((1.0, True), (1.02, False)):
+            more = copy_of(net)
+            more.load.loc[bus - 1, "p_mw"] += share * rooms[bus]
+            assert ppe.check_limits(more, horizon).empty == is_secure
+    assert rooms[2] == pytest.approx(rooms[3], rel=1e-3) and rooms[2] > 4

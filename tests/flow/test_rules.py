@@ -270,13 +270,6 @@ def test_the_offer_and_the_proof_see_the_simultaneity():
     assert built(result) == [(2030, "line", 0, 1)] and result.status == "optimal"
 
 
-def test_outages_refuse_simultaneity():
-    net = ring_of_homes()
-    net.load["needs_backup"] = True
-    with pytest.raises(ppe.InvalidInput, match="outages cannot be studied with simultaneity"):
-        plan(net, one_year(rules=HOMES), n_minus_1=True)
-
-
 def test_rules_are_stored_and_cannot_be_changed(tmp_path):
     given = {"home": 0.07, "wallbox": {1: 1.0, 10: 0.5}}
     rules = ppe.Rules(simultaneity=given, max_voltage_rise_percent={"lv": 3})

@@ -1,5 +1,7 @@
 """N-1 at every step of a series, against outages carried out in pandapower."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -69,6 +71,17 @@ def test_assess_finds_just_the_steps_at_which_an_outage_fails(seed):
     assert found.validation.agrees.all()
     assert set(found.places.element_index) == {0, 3}
     assert set(found.places.quantity) == {"percent_of_limit after its outage"}
+
+
+def test_an_inverter_setting_counts_when_steps_are_cleared():
+    """Its reactive power alone overloads the ring, which is far from its limit without it."""
+    net, horizon = study(load=0.1)
+    pp.create_sgen(net, 2, 6.0, sn_mva=9.0)
+    ppe.create_candidate_inverters(net, [0], 1.0, power_factor=0.8, must_build=True)
+    result = plan(net, replace(horizon, scenarios=horizon.scenarios.assign(sgen=0.5)))
+    found = ppe.assess(result, series_of(np.full((48, 3), 0.02)).assign(sgen=1.0))
+    assert found.probability == 1 and found.places.quantity.str.endswith("outage").any()
+    assert ppe.assess(result, series_of(np.full((48, 3), 0.02)).assign(sgen=0.8)).probability == 0
 
 
 def test_steps_far_from_the_limits_are_cleared_in_groups(monkeypatch):

@@ -28,19 +28,22 @@ _ROOM_V, _ROOM_SHARE = 0.004, 0.25
 """For the losses, a squared voltage keeps this much from its limits, and this share of its own range."""
 
 
-def has_extremes_at_corners(problem: Problem, units: np.ndarray, may_close: np.ndarray) -> bool:
-    """Whether the flows do, with the (T, C) units built and any of the masked edges closed."""
+def has_extremes_at_corners(problem: Problem) -> bool:
+    """Whether the flows do, in any switch state that `is_radial`. The ranges must include the devices' power."""
     return not (
-        problem.device_units(units[-1]).any()
-        or problem.pool_demand.size
+        problem.pool_demand.size
         or problem.limits_dg
         or problem.customers.size
         or has_controllers(problem)
-        or (may_close & problem.edges["may_loop"] & (problem.edges["ends"][:, 0] >= 0)).any()
         or problem.nodes["v_held"].any()
         or np.isfinite(problem.variants["p_min"]).any()
         or ((problem.variants["x"] < 0) | (problem.variants["skew"] != 0)).any()
     )
+
+
+def is_radial(problem: Problem, closed: np.ndarray) -> bool:
+    may_loop = closed & problem.edges["may_loop"]
+    return not (may_loop.any() and problem.graph.on_loops(may_loop).any())
 
 
 def at_corners(problem: Problem, cases: np.ndarray, least: np.ndarray, most: np.ndarray) -> Problem:

@@ -120,5 +120,5 @@ class DesignSteps:
         if self._added.any():
             note += f" {self._added.sum():,} of them were added to the scenarios for that."
         inputs = replace(inputs_of(result), series=self._series)
-        noted = replace(result, notes=(*result.notes, note, *self.steps.notes, *self._notes), _inputs=inputs)
+        noted = replace(result, notes=(*result.notes, *self.steps.notes, note, *self._notes), _inputs=inputs)
         return with_solution(noted, solution_of(result))

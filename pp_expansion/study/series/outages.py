@@ -11,8 +11,9 @@ import pandas as pd
 from pp_expansion.core import meter
 from pp_expansion.core.rules import NMinus1, as_n_minus_1
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.outages import NormalOperation, with_outages
+from pp_expansion.model.outages import NormalOperation, switched, with_outages, without_shedding
 from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.model.security import Outage, Steps
 from pp_expansion.network.security.circuits import Circuits
@@ -27,6 +28,7 @@ from pp_expansion.study.series.corners import (
     at_corners,
     has_extremes_at_corners,
     has_room,
+    is_radial,
     with_taps_held,
 )
 from pp_expansion.study.series.limits import broken_after_outage
@@ -51,10 +53,17 @@ class PlannedOutages:
             limits = as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
             study = read_security(study, self._circuits, limits, limits, None)
         self._problem, self._decision = study.problem, replace(decision, steps=restorations)
-        self._can_clear = has_extremes_at_corners(self._problem, decision.units, np.array(True))
+        self._can_clear = has_extremes_at_corners(self._problem) and not any(
+            device.is_shunt for device in self._problem.devices
+        )
 
     def _outages(self, stage: int) -> list[Outage]:
         return list(NormalOperation(self._problem, self._decision, stage).outages())
+
+    def _are_radial(self, outages: list[Outage], stage: int) -> np.ndarray:
+        normal, steps = NormalOperation(self._problem, self._decision, stage), self._decision.steps
+        restored = (switched(normal.after(outage).closed, steps.get(outage, ())) for outage in outages)
+        return np.array([is_radial(self._problem, closed) for closed in restored], bool)
 
     def doubtful_runs(
         self,
@@ -64,16 +73,18 @@ class PlannedOutages:
         sizes: tuple[int, ...] = (*_GROUP_SIZES, 1),
     ) -> np.ndarray:
         """Return the (outages, runs) mask of those that may fail. Each run has a CASE of one stage, and a range."""
-        outages = self._outages(int(cases["stage"][0]))
+        stage = int(cases["stage"][0])
+        outages = self._outages(stage)
         is_doubtful, order = np.ones((len(outages), len(cases)), bool), np.argsort(most.real.sum(axis=1))
         if not self._can_clear or pd.Series(cases["source_v"]).nunique(dropna=False) > 1:
             return is_doubtful
+        can_clear = self._are_radial(outages, stage)[:, None]
         for size in (size for size in sizes if size < 2 * len(cases)):
             starts = np.arange(0, len(cases), size)
             ranges = _extremes(np.minimum, least[order], starts), _extremes(np.maximum, most[order], starts)
-            is_open = np.logical_or.reduceat(is_doubtful, starts, axis=1)
+            is_open = np.logical_or.reduceat(is_doubtful, starts, axis=1) & can_clear
             self._clear(outages, cases[order[starts]], ranges, is_open)
-            is_doubtful &= is_open[:, np.arange(len(cases)) // size]
+            is_doubtful &= is_open[:, np.arange(len(cases)) // size] | ~can_clear
         return is_doubtful[:, np.argsort(order)]
 
     def _clear(
@@ -97,7 +108,7 @@ class PlannedOutages:
     def broken(self, plan: Plan, stages: StageNets) -> Iterator[pd.DataFrame]:
         """Yield rows as `broken_by_element` has them, for each outage that fails some case."""
         problem = self._problem
-        check, demand = OutageCheck(problem), problem.p + 1j * problem.q
+        check, demand = OutageCheck(problem), _with_devices(problem, plan)
         for stage in range(problem.n_stages):
             if not len(cases := problem.secured_cases(stage)):
                 continue
@@ -112,6 +123,14 @@ class PlannedOutages:
                     if len(failing):
                         failed = stages.element_of(self._circuits.failed_in(outage, restorer.normal.variants))
                         yield broken_after_outage(problem, flows, failing, failed)
+
+
+def _with_devices(problem: Problem, plan: Plan) -> np.ndarray:
+    """Return the (P, N) demand as an outage finds it. Where that holds, the devices go on as planned."""
+    demand, dispatch = problem.p + 1j * problem.q, without_shedding(problem, plan.dispatch)
+    nodes = np.array([device.node for device in problem.devices], np.int64)
+    np.subtract.at(demand.T, nodes, (dispatch.p + 1j * dispatch.q).T)
+    return demand
 
 
 def _extremes(extreme: np.ufunc, powers: np.ndarray, starts: np.ndarray) -> np.ndarray:

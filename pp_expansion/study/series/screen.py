@@ -15,10 +15,11 @@ from pp_expansion.study.series.corners import (
     at_corners,
     has_extremes_at_corners,
     has_room,
+    is_radial,
     with_taps_held,
 )
 from pp_expansion.study.series.outages import PlannedOutages, planned_restorations
-from pp_expansion.study.series.replay import demand_of
+from pp_expansion.study.series.replay import demand_of, devices_in_use
 from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps
 
@@ -55,8 +56,10 @@ def doubtful_steps(result: Result, steps: Steps) -> np.ndarray:
 
 def _can_be_screened(result: Result, steps: Steps) -> bool:
     problem, decision = solution_of(result).study.problem, solution_of(result).decision
-    return has_extremes_at_corners(problem, decision.units, decision.closed) and not (
-        result.horizon.rules.three_phase
+    return has_extremes_at_corners(problem) and not (
+        devices_in_use(result)
+        or not all(is_radial(problem, closed) for closed in decision.closed)
+        or result.horizon.rules.three_phase
         or result.horizon.rules.simultaneity
         or problem.needs_whole_trees
         or steps.table.columns.isin(LIMIT_COLUMNS).any()
