@@ -1,5 +1,7 @@
 """N-1 with simultaneity, by scenario, and with switches that are for emergencies only."""
 
+from pathlib import Path
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -122,6 +124,12 @@ def test_the_exemption_is_kept_by_files(tmp_path):
     assert ppe.Horizon([2030], 2031, 0.0, scenarios=scenarios).scenarios.n_minus_1.tolist() == [1, 0, 1]
 
 
+def test_a_stored_study_keeps_its_exemption_and_its_switches_for_emergencies():
+    net, horizon = ppe.read_study(Path(__file__).parents[1] / "samples" / "study_v1_exemptions")
+    assert horizon == windy_ring([True, False])[1] and net.switch.emergency_only.sum() == 2
+    assert plan(net, horizon).cost == 0
+
+
 def test_a_faulty_or_idle_exemption_is_named():
     with pytest.raises(ppe.InvalidInput, match="scenarios wind: n_minus_1 must be True or False, not 2"):
         windy_ring([1, 2])
@@ -130,6 +138,8 @@ def test_a_faulty_or_idle_exemption_is_named():
     net, horizon = windy_ring([True, False])
     result = plan(net, ppe.Horizon([2030], 2031, 0.0, scenarios=horizon.scenarios))
     assert any("n_minus_1 has no effect" in note for note in result.notes)
+    all_exempt = ppe.Horizon([2030], 2031, 0.0, scenarios=horizon.scenarios.assign(n_minus_1=False))
+    pd.testing.assert_frame_equal(ppe.reliability(plan(net, all_exempt)), ppe.reliability(result))
 
 
 def beside_a_neighbour():

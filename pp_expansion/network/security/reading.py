@@ -90,7 +90,9 @@ def read_security(
     if n_minus_1:
         security = replace(security, **isolation_needs(problem, security))  # type: ignore[arg-type]
         notes += _cut_free_note(study, security)
-    problem = replace(problem, security=security, **tables)  # type: ignore[arg-type]
+    cases = problem.cases.copy()
+    cases["is_exempt"] &= bool(n_minus_1)
+    problem = replace(problem, security=security, cases=cases, **tables)  # type: ignore[arg-type]
     return replace(study, problem=problem, notes=[*study.notes, *notes])
 
 
