@@ -20,7 +20,7 @@ from pp_expansion.solve.dispatch import flexible_stages
 from pp_expansion.study.questions import notes_on_the_net
 from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.limits import AFTER_OUTAGE, PLACE
-from pp_expansion.study.series.outages import planned_restorations
+from pp_expansion.study.series.outages import replays_outages
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
 from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
@@ -235,7 +235,7 @@ def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool
 def _outage_notes(result: Result, found: Replayed) -> list[str]:
     if not solution_of(result).study.horizon.rules.n_minus_1:
         return []
-    if planned_restorations(result) is None:
+    if not replays_outages(result):
         return ["No outage is replayed, since this plan has no restorations: it breaks its limits already."]
     note = "Each outage is replayed with its planned restoration, by the package's own power flow."
     if found.places["quantity"].str.endswith(AFTER_OUTAGE).any():

@@ -92,10 +92,9 @@ class Hosting:
         found = self.in_normal_operation(newcomer, most_mw, cases)
         if self.study.horizon.rules.n_minus_1:
             cases = cases[~self._problem.cases["is_exempt"][cases]]
-            cases = _hardest_first(self.plan, newcomer.demand(self.study), cases)
-            self._restorations.narrow(
-                found, cases, partial(self._narrow_after, newcomer.demand(self.study), newcomer)
-            )
+            demand = newcomer.demand(self.study)
+            narrowing = partial(self._narrow_after, demand, newcomer)
+            self._restorations.narrow(found, _hardest_first(self.plan, demand, cases), narrowing)
         return found
 
     def _narrow_after(

@@ -66,7 +66,12 @@ def at_corners(problem: Problem, cases: np.ndarray, least: np.ndarray, most: np.
     )
 
 
-def with_taps_held(corners: Problem, decision: Decision) -> Plan:
+def are_clear(corners: Problem, decision: Decision) -> np.ndarray:
+    """Return for each run whether its four cases keep the limits with room to spare."""
+    return _has_room(corners, _with_taps_held(corners, decision))
+
+
+def _with_taps_held(corners: Problem, decision: Decision) -> Plan:
     """Run the four cases of each run at the same taps and setpoints: the middle of those that they ask for."""
     flow = PowerFlow(corners)
     plan = flow.run(decision)
@@ -78,7 +83,7 @@ def with_taps_held(corners: Problem, decision: Decision) -> Plan:
     return flow.run(decision, replace(plan.dispatch, setting=np.repeat(middle, CORNERS, axis=0)))
 
 
-def has_room(corners: Problem, plan: Plan) -> np.ndarray:
+def _has_room(corners: Problem, plan: Plan) -> np.ndarray:
     def by_run(values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values) // CORNERS, CORNERS, -1)
 

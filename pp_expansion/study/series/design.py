@@ -17,7 +17,7 @@ from pp_expansion.core.wording import HOLDS_IN_SERIES
 from pp_expansion.prepare.scenarios.series import clean_series
 from pp_expansion.prepare.uncertainty.factors import table_of
 from pp_expansion.study.result import Result, checked_years
-from pp_expansion.study.series.outages import planned_restorations
+from pp_expansion.study.series.outages import replays_outages
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
 from pp_expansion.study.series.screen import doubtful_steps
 from pp_expansion.study.series.suspects import suspect_steps
@@ -116,7 +116,7 @@ class DesignSteps:
         """Add the note of a plan that holds, and the series for the questions that are asked of it."""
         years = "every year" if self.horizon.hold_through_stage else listing(self.horizon.years)
         note = f"{HOLDS_IN_SERIES}{len(self.steps.labels.unique()):,} steps of the series in {years}"
-        note += ", also after each outage." if planned_restorations(result) is not None else "."
+        note += ", also after each outage." if replays_outages(result) else "."
         if self._added.any():
             note += f" {self._added.sum():,} of them were added to the scenarios for that."
         inputs = replace(inputs_of(result), series=self._series)

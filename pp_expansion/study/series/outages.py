@@ -25,11 +25,10 @@ from pp_expansion.study.result import Result
 from pp_expansion.study.series.corners import (
     CHUNK,
     CORNERS,
+    are_clear,
     at_corners,
     has_extremes_at_corners,
-    has_room,
     is_radial,
-    with_taps_held,
 )
 from pp_expansion.study.series.limits import broken_after_outage
 from pp_expansion.study.solution import solution_of
@@ -38,11 +37,16 @@ _GROUP_SIZES = (4096, 256, 16)
 """Runs of similar demand are cleared together first, so many at a time."""
 
 
+def replays_outages(result: Result) -> bool:
+    """It does not without N-1, or if the plan fails that already."""
+    return bool(solution_of(result).study.horizon.rules.n_minus_1) and not result.restorations.empty
+
+
 def planned_restorations(result: Result) -> dict[Outage, Steps] | None:
-    """Return the steps after each outage that has any. None without N-1, or if the plan fails that already."""
-    solution = solution_of(result)
-    if not solution.study.horizon.rules.n_minus_1 or result.restorations.empty:
+    """Return the steps after each outage that has any; None unless the result `replays_outages`."""
+    if not replays_outages(result):
         return None
+    solution = solution_of(result)
     return read_steps(solution.study, solution.decision, solution.stages, result.restorations)
 
 
@@ -103,7 +107,7 @@ class PlannedOutages:
             for outage, group in some.tolist():
                 wanted.setdefault(outages[outage], []).extend(range(CORNERS * group, CORNERS * (group + 1)))
             after = with_outages(normal, corners, wanted, self._decision)
-            is_open[*some.T] = ~has_room(after, with_taps_held(after, self._decision))[1:]
+            is_open[*some.T] = ~are_clear(after, self._decision)[1:]
 
     def broken(self, plan: Plan, stages: StageNets) -> Iterator[pd.DataFrame]:
         """Yield rows as `broken_by_element` has them, for each outage that fails some case."""

@@ -12,11 +12,10 @@ from pp_expansion.study.result import Result, checked_years
 from pp_expansion.study.series.corners import (
     CHUNK,
     CORNERS,
+    are_clear,
     at_corners,
     has_extremes_at_corners,
-    has_room,
     is_radial,
-    with_taps_held,
 )
 from pp_expansion.study.series.outages import PlannedOutages, planned_restorations
 from pp_expansion.study.series.replay import demand_of, devices_in_use
@@ -48,7 +47,7 @@ def doubtful_steps(result: Result, steps: Steps) -> np.ndarray:
             ranges = demand.range_at_nodes(cases[own], run[own] - runs[0], years, study.grid.node_of, n_nodes)
             firsts = cases[np.searchsorted(run, runs)]
             corners = at_corners(problem, firsts, *ranges)
-            is_clear[runs] &= has_room(corners, with_taps_held(corners, decision))
+            is_clear[runs] &= are_clear(corners, decision)
             if outages:
                 is_clear[runs] &= ~outages.doubtful_runs(firsts, *ranges).any(axis=0)
     return np.flatnonzero(~is_clear[run])

@@ -22,15 +22,16 @@ def has_unusual_flows(problem: Problem) -> bool:
 
 def with_stand_ins(problem: Problem) -> Problem:
     """Return the same object if it needs none."""
-    if not (has_unusual_flows(problem) or devices.needs_stand_in(problem).any()):
+    is_unusual = has_unusual_flows(problem)
+    if not (is_unusual or devices.needs_stand_in(problem).any()):
         return problem
     by_case = voltage_bands(problem, np.arange(len(problem.cases)))
     bands = np.stack([by_case[..., 0].min(axis=0), by_case[..., 1].max(axis=0)], axis=-1)
     ranges = devices.widest_ranges(problem, bands)
     relaxed = devices.with_free_devices(problem, ranges)
-    if has_unusual_flows(problem) or any(device.is_shunt for device in problem.devices):
+    if is_unusual or any(device.is_shunt for device in problem.devices):
         relaxed = _without_rises(relaxed)
-    return _with_usual_flows(relaxed, bands, ranges) if has_unusual_flows(problem) else relaxed
+    return _with_usual_flows(relaxed, bands, ranges) if is_unusual else relaxed
 
 
 def _without_rises(problem: Problem) -> Problem:
