@@ -85,7 +85,7 @@ def reliability(
     inputs, has_own = inputs_of(result), len(result.restorations) > 0
     solution = restore_solution(result, replace(inputs, n_minus_1=limits))
     plain = replace(solution.study, notes=[])
-    study = read_security(plain, Circuits(plain), None, limits, data)
+    study = read_security(plain, Circuits(plain, None if has_own else limits), None, limits, data)
     plan = PowerFlow(study.problem).run(solution.decision, solution.dispatch)
     given = read_steps(study, plan.decision, solution.stages, result.restorations) if has_own else None
     interruptions = OutageCheck(study.problem).checked(plan, EXHAUSTIVE, given).interruptions

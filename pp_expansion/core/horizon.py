@@ -181,15 +181,6 @@ def scenario_table(horizon: Horizon) -> pd.DataFrame:
     return pd.DataFrame({"hours": [HOURS_PER_YEAR]}) if scenarios is None else scenarios
 
 
-def weighs_reliability(horizon: Horizon) -> bool:
-    return horizon.outage_price_per_mwh > 0 or horizon.rules.max_saidi_h is not None
-
-
-def has_outages(horizon: Horizon) -> bool:
-    """Whether faults have a bearing on the plan."""
-    return bool(horizon.rules.n_minus_1) or weighs_reliability(horizon)
-
-
 def year_fault(horizon: Horizon, year: object) -> str | None:
     """Say what a year must be, unless it is one of the horizon."""
     first, end = horizon.years[0], horizon.end_year

@@ -44,7 +44,7 @@ class NMinus1:
     """Asks that every load with ``net.load.needs_backup`` can be restored after any single outage.
 
     The emergency limits hold while a line or transformer is out. Each is by default the normal limit, and
-    an element whose normal limit is wider keeps that.
+    an element whose normal limit is wider keeps that. One with a ``max_loading_percent_nminus1`` goes by that.
 
     Parameters
     ----------
@@ -55,12 +55,16 @@ class NMinus1:
     max_steps : int, optional
         Most lines, transformers and couplers that a restoration may open or close once the fault is isolated;
         ``math.inf`` for any number. By default 6 in `Rules`, and any number in ``plan(n_minus_1=...)``.
+    parallel_is_backup : bool
+        If False, circuits side by side share a breaker and fail together: all lines between two buses, and the
+        ``parallel`` units of one row of ``net.trafo``.
     """
 
     max_loading_percent: float | None = None
     min_vm_pu: float | None = None
     max_vm_pu: float | None = None
     max_steps: float | None = None
+    parallel_is_backup: bool = True
 
     def __post_init__(self) -> None:
         faults = Faults()
@@ -77,7 +81,10 @@ class NMinus1:
             _is_real(steps) and steps >= 0 and (steps == math.inf or steps % 1 == 0)
         ):
             faults.add("NMinus1", None, f"max_steps must be a whole number of 0 or more, not {steps!r}.")
+        if not isinstance(backs_up := self.parallel_is_backup, bool | np.bool_):
+            faults.add("NMinus1", None, f"parallel_is_backup must be True or False, not {backs_up!r}.")
         faults.raise_any()
+        object.__setattr__(self, "parallel_is_backup", bool(backs_up))
 
 
 def as_n_minus_1(value: object) -> NMinus1 | None:
@@ -109,7 +116,7 @@ def as_stored(rule: Any) -> Any:
     """Return the value of a rule in plain types."""
     if not isinstance(rule, NMinus1):
         return rule
-    return {name: value for name, value in vars(rule).items() if value is not None} or True
+    return {name: value for name, value in vars(rule).items() if value != getattr(NMinus1, name)} or True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,6 +33,8 @@ DEVICE = record(
     investment="i8",  # or -1 if it exists already
     kind="i8",
     pool="i8",
+    group="i8",
+    peak_per_mw="f8",
     first_side="i8",  # its capability curve is sides[first_side:stop_side]
     stop_side="i8",
     first_point="i8",  # the curve that its q follows is points[first_point:stop_point]
@@ -60,6 +62,8 @@ _AS_THEY_ARE = (
     "node",
     "investment",
     "pool",
+    "group",
+    "peak_per_mw",
     "q_step",
     "converter_mva",
     "generates",
@@ -148,6 +152,7 @@ class Data(Arrays):
     customers: Annotated[np.ndarray, np.float64, 4]
     factors: FloatTable
     corrections: Annotated[np.ndarray, np.complex128, 2]
+    later_converters: Annotated[np.ndarray, np.complex128, 2]
     needed: FlagTable
     outage_modes: IntTable
     links: Annotated[np.ndarray, LINKS, 1]

@@ -9,6 +9,7 @@ from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import energy_price, generation, measure_loading
 from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.flow.mesh import solve_mesh
+from pp_expansion.flow.simultaneity import trace_gains
 from pp_expansion.flow.sweep import sweep
 from pp_expansion.flow.taps import MARGIN, measure_room
 
@@ -47,6 +48,27 @@ def inject(device: Record, bus: Record, p: float, q: float) -> None:
         bus.b += q
     else:
         bus.q -= q
+
+
+@kernel
+def _inject_along(data: Data, work: Work, active: Record, p: float, q: float) -> None:
+    """The gains of a device that has a group must have been traced."""
+    device, at, gain_below = data.devices[active.device], active.bus, 0.0
+    if device.group < 0:
+        inject(device, work.buses[at], p, q)
+        return
+    while at >= 0:
+        bus, gain = work.buses[at], work.behind[at].gain
+        inject(device, bus, (gain - gain_below) * p, (gain - gain_below) * q)
+        gain_below, at = gain, bus.up
+
+
+@kernel
+def _effects(work: Work, at: int, is_traced: bool) -> tuple[float, float, float]:
+    """Return what a device's MW takes off a bus's edge, and the impedance by which it moves the bus's voltage."""
+    if is_traced:
+        return work.behind[at].gain, work.behind[at].path_r, work.behind[at].path_x
+    return 1.0, work.buses[at].path_r, work.buses[at].path_x
 
 
 @kernel
@@ -100,7 +122,9 @@ def start_devices(data: Data, draft: Draft, work: Work, number: int, as_given: b
                 lacking_q += active.q
                 active.p, active.q, active.is_flexible = 0.0, 0.0, False
             flexible |= active.is_flexible
-        inject(device, work.buses[active.bus], active.p, active.q)
+        if device.group >= 0:
+            trace_gains(data, work, number, as_int(active.device), as_int(active.bus))
+        _inject_along(data, work, active, active.p, active.q)
     return flexible
 
 
@@ -161,7 +185,11 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
             steps -= (steps * device.q_step > max(active.q + high, q_low)) * 1.0
             q = min(max(steps * device.q_step, q_low), q_high)
 
-        low, high = _p_range(data.variants, work, active.bus, q - active.q, profile.q_per_p, nearness)
+        is_traced = device.group >= 0
+        if is_traced:
+            trace_gains(data, work, number, as_int(active.device), as_int(active.bus))
+        added_q = q - active.q
+        low, high = _p_range(data.variants, work, active.bus, added_q, profile.q_per_p, nearness, is_traced)
         saving = price - profile.price
         if turn >= ROUNDS - _CALM_ROUNDS:
             wish = 0.0
@@ -180,8 +208,8 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
         ):
             changed, at_limit = changed or (at_limit and nearness > 0), False
             continue
-        inject(device, buses[active.bus], p - active.p, q - active.q)
-        _estimate_path(buses, active.bus, p - active.p, q - active.q)
+        _inject_along(data, work, active, p - active.p, q - active.q)
+        _estimate_path(work, active.bus, p - active.p, q - active.q, is_traced)
         changed, active.p, active.q = True, p, q
         if at_limit and control.is_meshed:
             solve_mesh(data, work, 1e-5)
@@ -191,34 +219,42 @@ def adjust_devices(data: Data, work: Work, number: int, turn: int) -> bool:
 
 
 @kernel
-def _estimate_path(buses: np.ndarray, at: int, p: float, q: float) -> None:
+def _estimate_path(work: Work, at: int, p: float, q: float, is_traced: bool) -> None:
     """Take an added injection off the flows above it, to first order."""
     while at >= 0:
-        bus = buses[at]
+        bus = work.buses[at]
+        gain, path_r, path_x = _effects(work, at, is_traced)
         before = bus.P**2 + bus.Q**2
-        bus.P, bus.Q = bus.P - p, bus.Q - q
+        bus.P, bus.Q = bus.P - gain * p, bus.Q - gain * q
         bus.loading *= (bus.P**2 + bus.Q**2) / max(before, 1e-12) if bus.loading >= _LIGHT_LOADING else 1.0
-        shift = 2 * (bus.path_r * p + bus.path_x * q)
+        shift = 2 * (path_r * p + path_x * q)
         bus.rise, bus.fall = bus.rise - shift, bus.fall + shift
         at = bus.up
 
 
 @kernel
 def _p_range(
-    variants: np.ndarray, work: Work, at: int, added_q: float, q_per_p: float, nearness: float
+    variants: np.ndarray,
+    work: Work,
+    at: int,
+    added_q: float,
+    q_per_p: float,
+    nearness: float,
+    is_traced: bool,
 ) -> tuple[float, float]:
     """Return the range of added active power at a bus that keeps, or restores, the limits on its path."""
     root = work.buses[0]
     low, high = -np.inf, root.P - variants[root.variant].p_min - MARGIN
     while at >= 0:
         bus = work.buses[at]
+        gain, path_r, path_x = _effects(work, at, is_traced)
         # Solve (P - p)² + (Q - q_per_p·p)² = capacity for p.
         flow_q, scale = bus.Q - added_q, 1 + q_per_p**2
         middle = (bus.P + q_per_p * flow_q) / scale
         excess = (bus.P**2 + flow_q**2 - _capacity(variants[bus.variant], bus)) / scale
         room = np.sqrt(max(middle**2 - excess, 0.0))
-        low, high = max(low, middle - room), min(high, middle + room)
-        effect = 2 * (bus.path_r + bus.path_x * q_per_p)
+        low, high = max(low, (middle - room) / gain), min(high, (middle + room) / gain)
+        effect = 2 * (path_r + path_x * q_per_p)
         if effect > 1e-12:
             rise, fall = bus.rise - 2 * bus.path_x * added_q, bus.fall + 2 * bus.path_x * added_q
             rise = rise if bus.path_r >= nearness * bus.rise_r else max(rise, 0.0)

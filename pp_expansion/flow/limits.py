@@ -34,8 +34,8 @@ def measure_loading(variants: np.ndarray, limits: np.ndarray, buses: np.ndarray,
             if limits[row].share > max_loading:
                 allowed = max_loading / limits[row].share
                 loading, bus.allowed = loading / allowed**2, min(bus.allowed, allowed)
-            elif 0 < limits[row].share < control.emergency_loading:
-                bus.allowed = control.emergency_loading / limits[row].share
+            elif control.is_emergency and limits[row].emergency_share > 0:
+                bus.allowed = limits[row].emergency_share / limits[row].share
                 loading /= bus.allowed**2
             highest = max(highest, loading)
         bus.loading = max(highest, bus.phase_loading / bus.allowed**2)

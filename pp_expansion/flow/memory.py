@@ -171,7 +171,15 @@ PHASOR = record(
     sequence_turn="(3,)c16",  # what the edge makes of the voltage above
 )
 # The customers of one group from a bus down.
-BEHIND = record(count="f8", peaks="c16", flows="c16")
+BEHIND = record(
+    count="f8",
+    peaks="c16",
+    flows="c16",
+    # Of the device that was traced last:
+    gain="f8",  # what each of its MW takes off the bus's edge
+    path_r="f8",  # the impedance up to the infeed, each edge with its gain
+    path_x="f8",
+)
 KEPT = record(**dict.fromkeys(("P", "Q", "l", "w", "u", "v", "p", "q"), "f8"))
 """A bus's flow, while another is solved."""
 # A bus in a short circuit. Each pair is for the HIGHEST and the LOWEST current.
@@ -207,7 +215,7 @@ CONTROL = record(
     skew_loss="f8",
     levels_off="i8",  # the generators of so many voltage levels hold no voltage
     max_loading="(2,)f8",  # of the case that is being swept
-    emergency_loading="f8",
+    is_emergency="?",
     has_controls="?",  # the region has a tap changer or a free setpoint
     must_relieve="?",  # an edge has been overloaded in this case
     as_given="?",  # sweep the forest as it is, without leaving idle branches dead
@@ -294,6 +302,8 @@ class Work(Arrays):
     """This and the next two are beside `buses`, where the rules need them."""
     kept: Annotated[np.ndarray, KEPT, 1]
     faults: Annotated[np.ndarray, FAULT, 1]
+    counts: FloatTable
+    """(groups, buses) the customers behind each."""
     responses: Annotated[np.ndarray, np.complex128, 2]
     """In a short circuit, the buses' voltages from a current through each chord, and from the converters."""
     fault: FaultWork
@@ -356,6 +366,7 @@ def empty_work(problem: Problem, data: Data, draft: Draft) -> Work:
         behind=np.zeros(n_buses if data.customers.size else 0, BEHIND),
         kept=np.zeros(n_buses if data.generation.size else 0, KEPT),
         faults=np.zeros(n_buses * problem.limits_faults, FAULT),
+        counts=np.zeros((len(data.factors), n_buses if data.customers.size else 0)),
         responses=np.zeros((n_chords + 1, n_buses * problem.limits_faults), complex),
         fault=_fault_work(
             *(count * (problem.security is not None) for count in (n_states, n_nodes, n_edges))

@@ -15,6 +15,7 @@ from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.flow.mesh import solve_mesh
 from pp_expansion.flow.phases import weigh_phases, weigh_unbalance
 from pp_expansion.flow.rise import weigh_rise
+from pp_expansion.flow.short_circuit import weigh_faults
 from pp_expansion.flow.simultaneity import diversify
 from pp_expansion.flow.sweep import MOST_SWEEPS, flat_start, sweep
 from pp_expansion.flow.taps import measure_room, regulate, set_tap, share_room
@@ -40,7 +41,7 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
     control.swept += control.n_active + count * (len(work.kept) > 0)
     control.is_cold, control.has_diverged = True, False
     control.max_loading[0], control.max_loading[1] = case.max_loading[0], case.max_loading[1]
-    control.emergency_loading = case.emergency_loading
+    control.is_emergency = case.is_emergency
     for at in range(count):
         bus, node = buses[at], data.nodes[buses[at].node]
         bus.p = data.p[number, bus.node]
@@ -60,6 +61,8 @@ def operate(data: Data, draft: Draft, work: Work, number: int, given: int) -> No
         bus.p, bus.q, bus.v_min, bus.v_max = 0.0, 0.0, -_NO_LIMIT, _NO_LIMIT
     if len(work.behind):
         diversify(data, work, number)
+    if len(data.later_converters) and len(work.faults) and not case.is_emergency:
+        weigh_faults(data, work, number)
     if len(work.rests):
         sum_rests(data, draft, work, number)
     low, high = _setpoint_range(data.variants[root.variant], case)

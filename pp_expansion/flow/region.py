@@ -55,7 +55,7 @@ def list_region(data: Data, draft: Draft, work: Work, state: int, source: int) -
     _list_chords(data, draft, work, state, source)
     _describe(data, draft, work, state)
     if len(work.faults) and control.n_buses:
-        weigh_faults(data, work)
+        weigh_faults(data, work, as_int(-1))
         is_emergency = data.cases[data.states[state].first_case].is_emergency
         for fault in work.faults[: control.n_buses * is_emergency]:
             fault.violation, fault.room[0], fault.room[1] = 0.0, np.inf, np.inf

@@ -75,7 +75,7 @@ def _close_chords(work: Work) -> None:
 
 
 @kernel
-def _feed_converters(data: Data, work: Work) -> None:
+def _feed_converters(data: Data, work: Work, case: int) -> None:
     """Put the voltages that they cause into the last response."""
     control, values = work.control[0], work.responses[work.control[0].n_chords]
     for at in range(control.n_buses):
@@ -86,15 +86,20 @@ def _feed_converters(data: Data, work: Work) -> None:
     for at in range(control.n_buses - control.n_chords):
         node, z = data.nodes[work.buses[at].node], work.faults[at].z
         direction = node.converter_direction
+        later = data.later_converters[case, work.buses[at].node] if case >= 0 else 0j
         if direction == 0:
             direction = z.conjugate() * (1 / abs(z))
-        values[at] = values[at] * direction + node.angled_current
+            later *= direction
+        values[at] = values[at] * direction + node.angled_current - later
     _respond(work, as_int(control.n_chords))
 
 
 @part_if(lambda problem: problem.limits_faults)
-def weigh_faults(data: Data, work: Work) -> None:
-    """Set each bus's fault levels, its violation, and how far the impedance that feeds it may change."""
+def weigh_faults(data: Data, work: Work, case: int) -> None:
+    """Set each bus's fault levels, its violation, and how far the impedance that feeds it may change.
+
+    With a `case` of -1, the later converters count too.
+    """
     control, buses, faults = work.control[0], work.buses, work.faults
     for fault in faults[: control.n_buses]:
         fault.violation, fault.room[HIGHEST], fault.room[LOWEST] = 0.0, np.inf, np.inf
@@ -104,7 +109,7 @@ def weigh_faults(data: Data, work: Work) -> None:
         _eliminate(data, work, extreme)
         _close_chords(work)
         if extreme == HIGHEST:
-            _feed_converters(data, work)
+            _feed_converters(data, work, case)
         for at in range(control.n_buses - control.n_chords):
             node, fault = data.nodes[buses[at].node], faults[at]
             added = abs(work.responses[control.n_chords, at]) if extreme == HIGHEST else 0.0

@@ -124,11 +124,7 @@ def in_emergency(problem: Problem, cases: np.ndarray) -> Problem:
     own = part.cases.copy()
     own["weight"] = own["hours"] = own["capped_hours"] = own["v_min"] = 0
     own["dg_room"] = own["v_max"] = own["max_loading"] = np.inf
-    own["is_emergency"], own["emergency_band"], own["emergency_loading"] = (
-        True,
-        security.band,
-        security.loading,
-    )
+    own["is_emergency"], own["emergency_band"] = True, security.band
     profiles = part.profiles.copy()
     profiles["weight"] = 0
     for name in ("p_min", "p_max", "q_min", "q_max"):
@@ -153,8 +149,10 @@ def with_emergency_limits(problem: Problem) -> Problem:
     )
     nodes["v_min"] = np.minimum(nodes["v_min"], security.band[0] or np.inf)
     nodes["v_max"] = np.maximum(nodes["v_max"], security.band[1])
-    is_widened = (limits["share"] > 0) & (limits["share"] < security.loading)
-    limits["terms"][is_widened] *= (limits["share"][is_widened, None, None] / security.loading) ** 2
+    differs = limits["emergency_share"] > 0
+    factors = limits["share"][differs] / limits["emergency_share"][differs]
+    limits["terms"][differs] *= factors[:, None, None] ** 2
+    limits["emergency_share"] = 0
     cases["v_min"], cases["v_max"], cases["max_loading"] = 0, np.inf, np.inf
     return replace(problem, nodes=nodes, limits=limits, cases=cases)
 

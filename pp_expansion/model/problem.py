@@ -82,6 +82,10 @@ class Device:
     """The short-circuit current of one unit."""
     pool: int = -1
     """Devices of a pool share out its demand."""
+    group: int = -1
+    """The simultaneity group of the load that it turns down, if the edges above that can differ in their factor."""
+    peak_per_mw: float = 1.0
+    """Each MW of it then takes this much off the load's peak, and off an edge that times the edge's factor."""
     is_frozen: bool = False
     """The search must leave its units as they are."""
     curve: tuple[tuple[float, float], ...] = ()
@@ -191,6 +195,8 @@ class Problem:
     """(groups, counts) the simultaneity of each number of customers."""
     corrections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
     """(P, N) what p and q hold for that already; see simultaneity.py."""
+    later_converters: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
+    """(P, N) the part of the nodes' converter_mva or angled_current that is yet to be installed. Empty if none is."""
     fixed_cost: float = 0.0
     """Present cost that every plan has. No Plan's cost, and no bound, includes it."""
 

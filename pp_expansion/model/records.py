@@ -103,6 +103,7 @@ LIMIT = record(
     end="i8",
     share="f8",  # of the element's rating, at which this limit lies; 0 for an infeed
     is_mv="i8",  # 1 if the element is an MV line or feeds MV, else 0
+    emergency_share="f8",  # in place of `share` after an outage; 0 if that stays
 )
 OUTAGE = record(stage="i8", edge="i8", circuit="i8")
 """One circuit of the edge has failed. They count from the strongest, and the last stands for any beyond it."""
@@ -123,9 +124,8 @@ CASE = record(
     v_max="f8",
     max_loading="(2,)f8",  # by a limit's is_mv: a share of the rating, which holds if it is below the limit's; or inf
     is_exempt="?",  # it need not hold after outages
-    is_emergency="?",  # something has failed. The next two then hold where they are wider; 0 for none
-    emergency_band="(2,)f8",
-    emergency_loading="f8",
+    is_emergency="?",  # something has failed
+    emergency_band="(2,)f8",  # it then holds where it is wider; 0 for none
     cycle="i8",  # cases that share an energy balance; -1 for a lone design case
     duration="f8",  # hours that the case lasts at a stretch
     ordered="?",  # the cases of the cycle follow each other in time

@@ -13,7 +13,7 @@ from pp_expansion.model.records import INVESTMENT, OPEN
 from pp_expansion.model.topology import Graph
 
 CASE_PRICES = ("energy_price", "loss_price", "co2_price")
-BY_CASE = ("unbalance", "generation", "customers", "corrections")
+BY_CASE = ("unbalance", "generation", "customers", "corrections", "later_converters")
 """The fields of a Problem that have a row for each case, or none at all."""
 _WORK_TO_CONDENSE, _WORK_PER_DEVICE, _WORK_PER_CELL = 1000, 25, 0.02
 

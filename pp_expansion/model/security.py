@@ -68,8 +68,9 @@ class Security:
     marked: np.ndarray
     """(T, N) the nodes that need backup."""
     band: tuple[float, float]
-    """This and the next are as a CASE has them in an emergency."""
+    """As a CASE has it in an emergency."""
     loading: float
+    """The share of its rating that an element may then carry, unless it has a figure of its own; 0 for none."""
     most_steps: float
     modes: np.ndarray
     """Of the edges, in an emergency."""

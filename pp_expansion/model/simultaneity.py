@@ -52,6 +52,25 @@ def corrected(problem: Problem, forests: list[Forest]) -> Problem:
     )
 
 
+def turned_down(problem: Problem, customers: np.ndarray, injections: np.ndarray) -> np.ndarray:
+    """Return the (P, N, groups, 3) customers with what these (P, devices) complex powers leave of their peaks."""
+    customers = customers.copy()
+    for device, power in zip(problem.devices, injections.T, strict=True):
+        if device.group >= 0:
+            customers[:, device.node, device.group, 1] -= device.peak_per_mw * power.real
+            customers[:, device.node, device.group, 2] -= device.peak_per_mw * power.imag
+    return customers
+
+
+def turns_down_customers(problem: Problem) -> bool:
+    return any(device.group >= 0 for device in problem.devices)
+
+
 def as_plain_demand(problem: Problem) -> Problem:
-    """Return the Problem in which the corrections no longer follow the switching."""
-    return replace(problem, customers=np.zeros((0, 0, 0, 3)), corrections=np.zeros((0, 0), complex))
+    """Return the Problem in which the corrections follow neither the switching nor the devices."""
+    devices = tuple(
+        replace(one, group=-1, peak_per_mw=1.0) if one.group >= 0 else one for one in problem.devices
+    )
+    return replace(
+        problem, customers=np.zeros((0, 0, 0, 3)), corrections=np.zeros((0, 0), complex), devices=devices
+    )

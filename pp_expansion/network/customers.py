@@ -8,6 +8,7 @@ import pandas as pd
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.finance import year_weights
 from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.outage_prices import outage_prices
 from pp_expansion.network.study import Study
 
 MARK = "needs_backup"
@@ -69,20 +70,22 @@ class LoadsInStage:
         return float(mw.max())
 
 
-def mean_demand(study: Study, year: int) -> np.ndarray:
+def mean_demand(study: Study, year: int, weights: np.ndarray | float = 1.0) -> np.ndarray:
     """Return each node's MW of load over the scenarios' hours, or over the scenarios if none has hours.
 
-    With simultaneity, a customer draws on average the share of its peak that its whole group does.
+    With simultaneity, a customer draws on average the share of its peak that its whole group does. Each load counts
+    with its factor in `weights`.
     """
     cases = study.problem.cases[study.problem.cases["year"] == study.priced_at[year]]
     power = np.maximum(study.demand.power("load", cases).real, 0) * study.demand.customers.least_factors
+    power *= weights
     return at_nodes(study, np.average(power, 0, cases["hours"] if cases["hours"].any() else None)[None])[0]
 
 
 def hourly_outage_costs(study: Study) -> dict[int, np.ndarray]:
     """Return, for each year, the present cost of an hour without supply at each node."""
-    price = study.horizon.outage_price_per_mwh
+    prices = outage_prices(study.net, study.horizon)
     return {
-        year: price * weight * mean_demand(study, year)
+        year: weight * mean_demand(study, year, prices)
         for year, weight in year_weights(study.horizon).items()
     }

@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.finance import discount
-from pp_expansion.core.horizon import Horizon, has_outages, per_stage, scenario_table
+from pp_expansion.core.horizon import Horizon, per_stage, scenario_table
 from pp_expansion.core.scenarios import (
     HOME_DEVICES,
     LABEL_COLUMNS,
@@ -45,8 +45,9 @@ from pp_expansion.network.read.maintenance import read_maintenance
 from pp_expansion.network.read.mending import mend_lines
 from pp_expansion.network.read.not_obeyed import not_obeyed
 from pp_expansion.network.read.offer import stale_offer_note
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.reader import Reader
-from pp_expansion.network.read.rules import customer_fields, rule_fields, with_simultaneity
+from pp_expansion.network.read.rules import customer_fields, later_converters, rule_fields, with_simultaneity
 from pp_expansion.network.read.standing import find_standing, set_aside, standing_of, with_standing
 from pp_expansion.network.read.topology import required_nodes
 from pp_expansion.network.tables.cells import Row
@@ -126,7 +127,7 @@ def read_problem(
     standing = find_standing(net, rows, faults)
     offered = with_standing(offered, rows, standing, horizon)
     net = set_aside(mend_lines(net, notes), standing)
-    grid = read_grid(net, reconfigure, horizon.rules, faults, notes, has_outages(horizon))
+    grid = read_grid(net, reconfigure, horizon.rules, faults, notes, has_outages(net, horizon))
     demand = Demand(net, horizon, rows[FORECAST.name], grid.net_controllers)
     priced_at = _stand_ins(horizon, demand, rows)
     years = set(priced_at.values()) if years is None else {*years, *outer_years(horizon, priced_at)}
@@ -153,7 +154,7 @@ def read_problem(
     rules = investments.rules()
     faults.raise_any()
     notes += idle_notes(reader)
-    problem = with_simultaneity(_assemble(reader, required, rules), has_outages(horizon))
+    problem = with_simultaneity(_assemble(reader, required, rules), has_outages(net, horizon))
     named = [*lost, *not_obeyed(net, horizon.rules, grid), *miscounted_notes(reader)]
     return Study(net, horizon, problem, grid, demand, investments, [*named, *notes], priced_at, tuple(named))
 
@@ -370,6 +371,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         positions=np.array(positions, VARIANT),
         tap_controllers=grid.controllers.table,
         fixed_cost=float(investments.existing_maintenance_costs().sum()),
+        later_converters=later_converters(reader.net, reader.demand, reader.cases, grid),
         **rule_fields(horizon.rules, reader.demand, reader.cases, grid),
         **customer_fields(reader.demand, reader.cases, grid),
     )

@@ -23,6 +23,10 @@ def no_outages(engine: Engine) -> bool:
     return not outages(engine)
 
 
+def by_vnd(engine: Engine) -> bool:
+    return engine.run.settings.method == "vnd"
+
+
 def plan(engine: Engine) -> bool:
     return engine.run.has_plan
 
@@ -113,7 +117,7 @@ def stages_help(engine: Proving) -> bool:
 
 def milp_helps(engine: Engine) -> bool:
     if outages(engine):
-        return small(engine)
+        return small(engine) or engine.run.settings.method == "milp"
     return engine.sizes.whole <= MOST_RELAXED and (engine.sizes.largest <= MOST_BRANCHED or no_plan(engine))
 
 

@@ -91,9 +91,10 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
     def request(nodes: int | None = None) -> Request:
         return Request(error, is_enough=meter.after(_MOST_WORK), nodes=nodes)
 
+    flow = PowerFlow(problem)
     if problem.customers.size:
         problem = as_plain_demand(corrected(problem, [Forest(problem.graph, decision.closed[0])]))
-    flow, scope = PowerFlow(problem), Scope.whole(problem).around(decision)
+    scope = Scope.whole(problem).around(decision)
     has_taps = bool(has_free_tap(problem.variants[problem.variants_built(decision.units)]).any())
     best = last = flow.run(decision, start)
     for turn, margin in enumerate(_MARGINS):

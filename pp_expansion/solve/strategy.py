@@ -25,7 +25,7 @@ _NORMAL_START_WORK = 1_000_000
 
 
 def method_of(run: Run) -> Method:
-    """A study with outages takes the steps of `auto`, whatever its method."""
+    """A study with outages takes the steps of `auto`, and those of its method that can see them."""
     name = run.settings.method
     if run.settings.customise:  # the search, and thinning, would not see the user's constraints
         return Method(METHODS["milp"].steps, thins=False)
@@ -112,6 +112,7 @@ _AUTO = (
     _SETTLE,
     _LESS_OF_DEAR_JOBS,
     _search("small MILPs", Searching.descend, when.no_outages, when.storage_or_no_plan),
+    _search("small MILPs", Searching.descend_fully, when.outages, when.plan, when.by_vnd),
     _search("longer search for a valid plan", Searching.search_on_until_valid, when.large, when.no_plan),
     _search("longer search", Searching.search_on, when.large, when.plan),
     _search("small MILPs", Searching.descend, when.closable_stages, when.no_storage),

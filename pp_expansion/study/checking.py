@@ -12,18 +12,13 @@ from pp_expansion.core.errors import Faults, InvalidInput, warn_of
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.scalars import check_seed
-from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
-from pp_expansion.model.outages import security_of
-from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.model.problem import Problem
-from pp_expansion.model.reduce import only_cases, with_units
-from pp_expansion.model.security import Outage, Restoration
-from pp_expansion.model.violations import Limit
+from pp_expansion.flow.securing import EXHAUSTIVE
+from pp_expansion.model.plan import Decision
+from pp_expansion.model.reduce import with_units
 from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.security.reading import with_security
-from pp_expansion.network.security.restorations import failed_outages
-from pp_expansion.network.study import Study, read_problem
+from pp_expansion.network.study import read_problem
 from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import validate
@@ -34,6 +29,7 @@ from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.strategy import QUICK
 from pp_expansion.study.check_time import CheckTime
 from pp_expansion.study.inputs import private_inputs
+from pp_expansion.study.insecure import OUTAGE_COLUMNS, LimitsByFeeder, insecure
 from pp_expansion.study.judge import judge
 from pp_expansion.study.result import Result, with_outcome
 
@@ -56,7 +52,9 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     pandas.DataFrame
         A row per broken limit, earliest first: ``element``, ``element_index``, ``name``, ``quantity``,
         ``limit``, ``first_year``, ``cause`` ("today", "growth" or "age"), and the ``worst_value`` with its
-        ``worst_year`` and ``worst_scenario``. Empty if all limits hold.
+        ``worst_year`` and ``worst_scenario``. Empty if all limits hold. For an outage, the value and the limit are
+        the worst that its best restoration leaves; the further columns say which quantity ``breaks`` and ``where``,
+        and name the ``feeder``. Such a table prints as a line for each feeder.
 
     Warns
     -----
@@ -74,9 +72,11 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     warn_of(study.notes)
     if check.disagreement:
         warn_of([check.disagreement])
+    outages = pd.DataFrame()
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
-        found = pd.DataFrame(
-            [*found.itertuples(index=False), *_insecure(study, plan, stages)], columns=found.columns
+        outages, saidi = insecure(study, plan, stages)
+        found = (
+            pd.DataFrame([*found.itertuples(index=False), *saidi], columns=found.columns) if saidi else found
         )
     aged = [
         (max(year, years[0]), None, *old, END_OF_LIFE, years[-1], year)
@@ -85,47 +85,18 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     found = pd.DataFrame([*found.itertuples(index=False), *aged], columns=found.columns) if aged else found
     keys = ["element", "element_index", "quantity", "limit"]
     found["first_year"] = found.groupby(keys).year.transform("min")
-    found["cause"] = np.where(found.first_year == horizon.years[0], "today", "growth")
-    found.loc[found.quantity == END_OF_LIFE, "cause"] = "age"
     worst = found.iloc[np.argsort(-(found.value - found.limit).abs().to_numpy(float), kind="stable")]
-    worst = worst.drop_duplicates(keys).sort_values(["first_year", *keys], ignore_index=True)
-    renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
+    worst = worst.drop_duplicates(keys)
+    if len(outages):
+        worst = pd.concat([worst, outages]) if len(worst) else outages
+    worst = worst.sort_values(["first_year", *keys], ignore_index=True)
+    worst["cause"] = np.where(worst.first_year == horizon.years[0], "today", "growth")
+    worst.loc[worst.quantity == END_OF_LIFE, "cause"] = "age"
     rows = zip(worst.element, worst.element_index, strict=True)
     worst["name"] = [inputs.net.get(table, {}).get("name", {}).get(index) for table, index in rows]
-    return worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
-
-
-def _insecure(study: Study, plan: Plan, stages: StageNets) -> list[tuple]:
-    """Return rows of violations for the outages that cannot be restored, and for the SAIDI."""
-    study = with_security(study, to_plan=False)
-    checked = OutageCheck(study.problem).checked(plan, EXHAUSTIVE)
-    saidi = [one for one in checked.breaches if one.kind == Limit.SAIDI]
-    earliest = replace(checked, restorations=_first_failures(study.problem, checked))
-    return [
-        *failed_outages(study, checked, stages),
-        *failed_outages(study, earliest, stages),
-        *((one.year, None, "net", -1, "saidi_h", one.value, one.limit) for one in saidi),
-    ]
-
-
-def _first_failures(problem: Problem, plan: Plan) -> dict[Outage, Restoration]:
-    """Return each outage in the first stage that it fails, with a case of the first year that it does."""
-    restorations, years, found = plan.restorations or {}, problem.cases["year"], {}
-    first: dict[tuple[int, int], Outage] = {}
-    for outage in sorted(outage for outage, best in restorations.items() if best.violation > 0):
-        first.setdefault((outage.edge, outage.circuit), outage)
-    for stage in range(problem.n_stages if security_of(problem).is_n_minus_1 else 0):
-        open_outages = [outage for outage in first.values() if outage.stage == stage]
-        for year in np.unique(years[problem.cases_of(stage)]).tolist():
-            if not open_outages:
-                break
-            kept = np.flatnonzero((years <= year) | (problem.cases["stage"] > stage))
-            check = OutageCheck(only_cases(problem, kept))
-            for outage in check.failing(replace(plan, dispatch=plan.dispatch.at(kept)), stage, open_outages):
-                case = int(np.argmax((years == year) & ~problem.cases["is_exempt"]))
-                found[outage] = restorations[outage]._replace(worst_case=case)
-                open_outages.remove(outage)
-    return found
+    renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
+    table = worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
+    return LimitsByFeeder(table.join(worst[list(OUTAGE_COLUMNS)])) if len(outages) else table
 
 
 def evaluate(

@@ -25,6 +25,7 @@ from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.offer import STALE
 from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits, solve
+from pp_expansion.solve.formulation.user_rules import USERS_RULE, has_user_rules
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
@@ -112,7 +113,7 @@ def explain_failure(
         lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
         remedies = Remedies(study.problem, closest)
         # A quick search would see neither the user's constraints nor the outages.
-        has_trials = not (cut_short_by or settings.customise or problem.security)
+        has_trials = not (cut_short_by or settings.customise or has_user_rules(problem) or problem.security)
         trying = _search_limits(limits) if has_trials else None
         if cut_short_by:  # what an unfinished search leaves broken says nothing of the candidates
             lines += remedies.setpoints()
@@ -166,9 +167,8 @@ def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, clo
         return []
     needs = problem.rules @ free.decision.units.ravel()
     lines = [
-        f"- {problem.names['rule'][rule]} is {_amount(problem.rule_limits[rule])}, "
-        f"and that plan needs {_amount(needs[rule])}"
-        for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9)
+        _needed_of(problem, rule, needs[rule])
+        for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9).tolist()
     ]
     lines += [
         f"- {breach.describe(problem)}"
@@ -176,12 +176,24 @@ def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, clo
         if breach.kind in (Limit.CO2, Limit.DG_SHARE) and not breach.is_among(closest.breaches)
     ]
     if lines:
-        return ["The horizon's policies stand in the way. A plan exists without them:", *lines]
+        what = (
+            "Your constraints or the horizon's policies"
+            if has_user_rules(problem)
+            else "The horizon's policies"
+        )
+        return [f"{what} stand in the way. A plan exists without them:", *lines]
     remedies = {
         "Raise co2_cap_t, or offer cleaner generation.": np.isfinite(problem.co2_cap).any(),
         "Raise max_dg_share, or make existing generators controllable.": problem.limits_dg,
     }
     return [remedy for remedy, applies in remedies.items() if applies]
+
+
+def _needed_of(problem: Problem, rule: int, need: float) -> str:
+    name = problem.names["rule"][rule]
+    if name.startswith(USERS_RULE):
+        return f"- that plan breaks {name}"
+    return f"- {name} is {_amount(problem.rule_limits[rule])}, and that plan needs {_amount(need)}"
 
 
 def _amount(number: float) -> str:

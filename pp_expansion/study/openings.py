@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.errors import listing
-from pp_expansion.core.horizon import has_outages
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, SWITCHABLE
 from pp_expansion.model.topology import Forest
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits
 from pp_expansion.study.freedoms import Freedom, can_try, quick_plan
@@ -36,7 +36,7 @@ def barred_note(study: Study, decision: Decision) -> list[str]:
     is_built = problem.variants["present"][problem.variants_built(decision.units)[-1, barred]]
     names = listing((study.grid.edges[edge].name for edge in barred), 4)
     why = "that would close a new loop, in which no switch may be opened."
-    if has_outages(study.horizon) or is_built.any():
+    if has_outages(study.net, study.horizon) or is_built.any():
         return [f"In normal operation no plan can close {names}: {why}"]
     return [f"No plan can use {names}: {why}"]
 

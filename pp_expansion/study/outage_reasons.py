@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.horizon import has_outages
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import violations_in
 from pp_expansion.flow.securing import OutageCheck
@@ -15,6 +14,7 @@ from pp_expansion.model.outages import security_of
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.model.violations import Limit
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.security.restorations import read_steps
 from pp_expansion.network.study import Study
@@ -51,7 +51,7 @@ class OutageTrials:
     def of(
         study: Study, decision: Decision, dispatch: Dispatch, restorations: pd.DataFrame
     ) -> OutageTrials | None:
-        if not has_outages(study.horizon):
+        if not has_outages(study.net, study.horizon):
             return None
         secured = study if study.problem.security else with_security(study, to_plan=False)
         return OutageTrials(secured, decision, dispatch, restorations)

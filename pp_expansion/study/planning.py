@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core import clock
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, has_outages
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.loading import cores
 from pp_expansion.core.meter import THREADS
@@ -97,7 +97,8 @@ def plan(
     series : pandas.DataFrame, optional
         A year of factors, in which every step must hold. It also gives the scenarios if the horizon has none.
     constraints : callable, optional
-        Called with each Pyomo model, to add constraints; see `build_model`. Implies ``method="milp"``.
+        Called with each Pyomo model, to add constraints; see `build_model`. Every method keeps linear ones on
+        ``model.built``. Any others imply ``method="milp"``.
     flow_model : {"tangents", "polyhedral", "cone"}
         How the model states losses. ``"cone"`` needs a conic solver, such as ``"scip"``.
     accuracy : int
@@ -125,7 +126,7 @@ def plan(
     settings = Settings(method, solver, gap, seed, flow_model, accuracy)
     inputs = private_inputs(net, horizon, candidates, reconfigure)
     inputs = replace(inputs, n_minus_1=_n_minus_1_option(n_minus_1, horizon))
-    _check_options(settings, time_limit_s, work_limit, threads, constraints, inputs.ruling_horizon)
+    _check_options(settings, time_limit_s, work_limit, threads, constraints)
     call = Progress(progress, time_limit_s, started)
     limits = Limits(
         math.inf if work_limit is None else work_limit, call.deadline, threads or cores(), ends_on_ctrl_c=True
@@ -227,7 +228,6 @@ def _check_options(
     work_limit: Any,
     threads: Any,
     constraints: object,
-    horizon: object,
 ) -> None:
     faults, method = Faults(), settings.method
     for name, chosen, known in (
@@ -248,13 +248,8 @@ def _check_options(
         faults.add("threads", None, f"must be a whole number of 1 or more, or None, not {threads!r}.")
     if not is_whole(settings.accuracy) or not 2 <= settings.accuracy <= 16:
         faults.add("accuracy", None, f"must be a whole number from 2 to 16, not {settings.accuracy!r}.")
-    if constraints is not None and (not callable(constraints) or method not in ("auto", "milp")):
-        faults.add(
-            "constraints", None, 'must be a function of the Pyomo model, and needs method "auto" or "milp".'
-        )
-    if constraints is not None and isinstance(horizon, Horizon) and has_outages(horizon):
-        message = "cannot be combined with n_minus_1 or reliability, whose search would not see them."
-        faults.add("constraints", None, message)
+    if constraints is not None and not callable(constraints):
+        faults.add("constraints", None, "must be a function of the Pyomo model.")
     if settings.flow_model == "cone" and (settings.solver in ("highs", "cbc") or method == "benders"):
         faults.add(
             "flow_model", None, '"cone" needs a conic solver such as solver="scip", and not method="benders".'

@@ -28,6 +28,7 @@ COLUMNS = {
     "present_cost": float,
     "description": object,
     "investments": object,
+    "switches": object,
 }
 _TITLES = {
     "line": "Cable",
@@ -74,7 +75,7 @@ def group_projects(study: Study, investments: pd.DataFrame) -> pd.DataFrame:
         numbers[title] += 1
         when = (f"{title} {numbers[title]}", built.year.iloc[0], _place(study, own))
         size = (sum(part.length_km for part in own), built.cost.sum(), built.present_cost.sum())
-        rows.append((*when, *size, _described(own, built), tuple(built.index)))
+        rows.append((*when, *size, _described(own, built), tuple(built.index), _switches(net, own)))
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 
 
@@ -89,6 +90,19 @@ def _part(net: pandapowerNet, label: Hashable, kind: str, row: Row) -> _Part:
     return _Part(
         label, kind, row, tuple(int(cells[n]) for n in columns if cells.get(n) is not None), length_km
     )
+
+
+def _switches(net: pandapowerNet, parts: list[_Part]) -> tuple[int, ...]:
+    """Return the bus of each switch that comes with these lines and transformers, at no price of its own."""
+    buses: list[int] = []
+    for part in (part for part in parts if part.kind in ("line", "trafo")):
+        row, old = part.row, part.row.line if part.kind == "line" else part.row.replaces
+        if row.mode == "add" and old is not None:
+            is_own = (net.switch.et == BRANCH_TABLES[part.kind][0]) & (net.switch.element == old)
+            buses += net.switch.bus[is_own].tolist()
+        elif row.mode == "add" or (old is None and row.follows is None):
+            buses += part.buses
+    return tuple(buses)
 
 
 def _existing(kind: str, row: Row) -> Element | None:

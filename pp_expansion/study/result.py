@@ -131,7 +131,8 @@ class Result:
         """The investments as named jobs: those of one year that share a job, a station or a cable joint.
 
         A row has the ``name``, ``year``, ``place``, ``length_km`` of route, ``cost``, ``present_cost``, a
-        ``description``, and the index labels of its ``investments``.
+        ``description``, the index labels of its ``investments``, and in ``switches`` the bus of each switch that
+        comes with its new lines and transformers.
         """
         return self._projects.copy()
 

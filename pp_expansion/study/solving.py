@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any
 
 from pp_expansion.core import clock
+from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import NOT_THINNED
 from pp_expansion.model.problem import Problem
@@ -17,6 +18,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.formulation.expose import customise, expose
 from pp_expansion.solve.formulation.parts import Model
+from pp_expansion.solve.formulation.user_rules import with_user_rules
 from pp_expansion.solve.outages import with_needed_switches
 from pp_expansion.solve.outcome import Outcome, Shown, Stop, is_telling
 from pp_expansion.solve.run import Settings, report_if_false
@@ -47,11 +49,14 @@ def solve_study(
     constraints: Callable[[Any], None] | None = None,
 ) -> Result:
     """Return the best plan within the limits that runpp confirms, or raise the error that says why there is none."""
-    plain = inputs.read()
+    plain, has_constraints = inputs.read(), constraints is not None
+    if constraints and (ruled := with_user_rules(plain.problem, *_named_decisions(plain), constraints)):
+        plain, constraints = replace(plain, problem=ruled), None
     study, problem = with_security(plain), plain.problem
     if study.problem.security:
         settings, problem = replace(settings, without_outages=problem), with_needed_switches(study.problem)
     if constraints is not None:
+        _check_method(settings.method)
         solver = settings.solver
         settings = replace(
             settings, customise=lambda model: customise(exposed(model, study), constraints, solver)
@@ -60,7 +65,7 @@ def solve_study(
 
     freedoms = find_freedoms(inputs, study)
     # A quick search would see neither the user's constraints nor the outages.
-    has_trials = bool(freedoms) and constraints is None and not problem.security and can_try(study)
+    has_trials = bool(freedoms) and not has_constraints and not problem.security and can_try(study)
     trying_s = has_trials * min(_TRYING_SHARE * (progress.deadline - progress.started), _MOST_TRYING_S)
     own_limits = replace(
         limits, deadline=limits.deadline - trying_s, seconds_after=CheckTime(study, progress)
@@ -123,8 +128,12 @@ def _with_wider_margins(
     Each search runs to its end, so that the plan does not depend on the time that is left.
     """
     for margin in _PHASE_MARGINS if problem.unbalance.size and outcome.has_plan else ():
+        widened = replace(problem, phase_margin=margin)
+        if settings.customise:  # a search would not see the user's constraints
+            yield from solve(widened, settings, limits).plans[:1]
+            continue
         own = Settings(QUICK_AND_THIN, seed=settings.seed, starts=(outcome.best.decision,))
-        yield from solve(replace(problem, phase_margin=margin), own, Limits(threads=limits.threads)).plans[:1]
+        yield from solve(widened, own, Limits(threads=limits.threads)).plans[:1]
 
 
 def _why_not_thinned(outcome: Outcome, has_constraints: bool) -> str:
@@ -140,15 +149,28 @@ def _why_not_thinned(outcome: Outcome, has_constraints: bool) -> str:
     return f"{NOT_THINNED}some of these jobs may not be needed, or not yet, or not in this size. {cause}"
 
 
+def _check_method(method: str) -> None:
+    if method not in ("auto", "milp"):
+        raise InvalidInput(
+            f'constraints: method "{method}" keeps only linear constraints on model.built. Yours need the whole '
+            'model, and so method "auto" or "milp".'
+        )
+
+
 def exposed(model: Model, study: Study) -> Any:
     """Return the Pyomo model, with the components that users may rely on."""
+    return expose(model, *_named_decisions(study))
+
+
+def _named_decisions(study: Study) -> tuple[dict[tuple[str, int], int], dict[int, int]]:
+    """Return the investment of each kind and candidate, and the edge of each line."""
     lines = {
         member.element[1]: edge
         for edge, corridor in enumerate(study.grid.edges)
         for member in corridor.members
         if member.element[0] == "line"
     }
-    return expose(model, {key: number for key, (number, _) in study.investments.by_row.items()}, lines)
+    return {key: number for key, (number, _) in study.investments.by_row.items()}, lines
 
 
 def _with_proof(result: Result, bound: float, gap: float) -> Result:

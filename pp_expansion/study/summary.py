@@ -11,7 +11,7 @@ import pandas as pd
 from pp_expansion.core.errors import listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
 from pp_expansion.core.wording import DISAGREES, NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT, money, with_unit
-from pp_expansion.network.security.restorations import RESTORED
+from pp_expansion.network.security.failures import RESTORED
 from pp_expansion.network.tables.schema import JOB
 from pp_expansion.solve.outcome import is_telling
 from pp_expansion.study.prices import placeholder_note
@@ -128,7 +128,8 @@ def emergency_limits(limits: NMinus1) -> str:
     words = ", ".join(text.format(value) for text, value in given.items() if value)
     steps = most_steps(limits)
     most = "any number of switching steps" if math.isinf(steps) else f"up to {_steps(steps)}"
-    return f"{f'emergency limits of {words}' if words else 'the normal limits'}, and {most}"
+    twins = "" if limits.parallel_is_backup else ", parallel circuits failing together"
+    return f"{f'emergency limits of {words}' if words else 'the normal limits'}{twins}, and {most}"
 
 
 def _steps(count: float) -> str:
@@ -137,8 +138,13 @@ def _steps(count: float) -> str:
 
 def outage_table(restorations: pd.DataFrame) -> pd.DataFrame:
     """Return the first row of each outage, with its number of ``steps``."""
-    is_step = restorations.action.isin(["open", "close"]) & ~restorations.isolates.astype(bool)
     is_first = restorations.action == "fail"
+    if "step" in restorations:
+        return restorations[is_first].assign(
+            steps=restorations.step.groupby(is_first.cumsum()).max().to_numpy()
+        )
+    # Older results do not say which rows are one step.
+    is_step = restorations.action.isin(["open", "close"]) & ~restorations.isolates.astype(bool)
     return restorations[is_first].assign(steps=is_step.groupby(is_first.cumsum()).sum().to_numpy())
 
 

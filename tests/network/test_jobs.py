@@ -58,7 +58,7 @@ def test_a_job_is_one_project_and_a_row_for_each_line(tmp_path):
         [2, 30, 6],
     ]
     assert result.projects.drop(columns="description").values.tolist() == [
-        ["Cable 1", 2030, "bus 0 to bus 3", 3.0, 60, 60, (0, 1, 2)]
+        ["Cable 1", 2030, "bus 0 to bus 3", 3.0, 60, 60, (0, 1, 2), ()]
     ]
     assert (
         result.cost == 63 and "Cable 1" in str(result) and "Cable 1" in (tmp_path / "report.html").read_text()

@@ -141,7 +141,7 @@ def test_every_setting_of_an_obeyed_controller_is_classed(kind):
 
 def test_the_manual_lists_each_option_and_named_column():
     manual = (Path(__file__).parents[2] / "docs" / "grids.md").read_text(encoding="utf-8")
-    named = [column for _, column in (*not_obeyed.NAMED, *not_obeyed.NAMED_WITH_OUTAGES)]
+    named = [column for _, column in not_obeyed.NAMED]
     names = [
         *options.OBEYED,
         *options.ONLY_AS_DEFAULT,
@@ -210,9 +210,8 @@ def test_what_is_not_obeyed_is_named_by_every_question():
     pp.create_lines(net, [0, 0], [1, 1], 1.0, THIN)
     pp.create_switches(net, [0, 1, 0, 1], [0, 0, 1, 1], "l", in_ka=0.1)
     pp.create_load(net, 1, 1.0, needs_backup=True)
-    net.line["max_loading_percent_nminus1"] = 130.0
     pandapower.control.ConstControl(net, "load", "p_mw", 0)
-    names = ("switch.in_ka", "ConstControl", "max_loading_percent_nminus1")
+    names = ("switch.in_ka", "ConstControl")
     horizon = one_year(rules=ppe.Rules(n_minus_1=True))
     result = plan(net, horizon, inplace=False)
     assert all(name in " ".join(result.notes) for name in names)

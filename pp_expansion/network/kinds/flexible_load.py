@@ -38,10 +38,11 @@ class FlexibleLoads(Kind):
         for at in np.flatnonzero(room.any(axis=0)):
             profile = reader.profile(p_max=room[:, at], q_per_p=q_per_p(power[:, at]), price=prices[at])
             element, node = ("load", int(loads.index[at])), reader.grid.node_of[loads.bus.iloc[at]]
-            device = Device(self.name, element, node, profile, cost_item=FLEXIBILITY)
+            grouped = reader.demand.customers.turning_down(int(at))
+            device = Device(self.name, element, node, profile, cost_item=FLEXIBILITY, **grouped)
             reader.add_device(reader.capped(device, power[:, at].real))
 
     def dispatch(
         self, net: pp.pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
     ) -> None:
-        add_power(net, elements[0], -p_mw, -q_mvar)
+        add_power(net, elements[0], -p_mw * device.peak_per_mw, -q_mvar * device.peak_per_mw)

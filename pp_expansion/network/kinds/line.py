@@ -22,7 +22,7 @@ from pp_expansion.network.kinds.inheritance import (
 )
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.columns import cell, course_of, numbers, read_std_type
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, cell, course_of, numbers, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.options import LINE_TEMPERATURE, option
 from pp_expansion.network.read.reader import Reader
@@ -228,6 +228,7 @@ class NewLines:
             **({_HEATED: cell(beside, _HEATED, self._end_temperature)} if self._end_temperature > 0 else {}),
             **zero_sequence,
             **self._temperature(row, beside),
+            **self._emergency_loading(row, beside),
             **typed_cells,
             "std_type": row.std_type,
             "length_km": row.length_km or beside["length_km"],
@@ -244,6 +245,12 @@ class NewLines:
             else self._neighbours.nearest_like(row.from_bus, row.to_bus)
         )
         return {name: alike[name] for name in LINE_TEMPERATURE if name in alike}
+
+    def _emergency_loading(self, row: Row, beside: Cells) -> Cells:
+        if EMERGENCY_LOADING not in self._net.line:
+            return {}
+        alike = beside or self._neighbours.nearest_like(row.from_bus, row.to_bus)
+        return {EMERGENCY_LOADING: cell(alike, EMERGENCY_LOADING, np.nan)}
 
     def completed(self, row: Row, line: int | None) -> Cells:
         """Add the other cells, and those that earlier stages may have changed. `line` is the one that it upgrades."""

@@ -32,12 +32,14 @@ class LoadShedding(Kind):
                     price=horizon.load_shedding_price_per_mwh,
                     weight=weight,
                 )
-                node = reader.grid.node_of[bus]
+                node, grouped = reader.grid.node_of[bus], reader.demand.customers.turning_down(at)
                 reader.add_device(
-                    Device(self.name, ("load", int(index)), node, profile, cost_item="load_shedding")
+                    Device(
+                        self.name, ("load", int(index)), node, profile, cost_item="load_shedding", **grouped
+                    )
                 )
 
     def dispatch(
         self, net: pp.pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
     ) -> None:
-        add_power(net, elements[0], -p_mw, -q_mvar)
+        add_power(net, elements[0], -p_mw * device.peak_per_mw, -q_mvar * device.peak_per_mw)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.core.horizon import has_outages
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.topology import Graph
 from pp_expansion.network.kinds.base import Build, Kind
@@ -18,6 +17,7 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, flags, texts
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.grid import Grid
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
@@ -64,7 +64,7 @@ class Switch(Kind):
         supplied = graph.supplied(np.array([edge.closed_today for edge in grid.edges], bool))
         switched = set(switches.element[switches.et == "l"])
         places = set(zip(switches.element[switches.et == "l"], switches.bus[switches.et == "l"], strict=True))
-        for_faults, offered = has_outages(reader.horizon), dict[tuple, int]()
+        for_faults, offered = has_outages(reader.net, reader.horizon), dict[tuple, int]()
         for row in rows:
             if reader.is_dead(("line", row.line), TABLE.name, row):
                 continue

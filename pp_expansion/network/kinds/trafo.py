@@ -14,7 +14,7 @@ from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows, in_pro
 from pp_expansion.network.kinds.switchgear import add_switches
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.checks import END_OF_LIFE
-from pp_expansion.network.read.columns import cell, read_std_type
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, cell, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.transformers import tap_effect, tap_fault
@@ -53,7 +53,7 @@ _ENDS = ("hv_bus", "lv_bus")
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
 _CHANGER = "tap_changer_type"
-OF_THE_NEIGHBOURHOOD = ("shift_degree", "vector_group", "max_loading_percent")
+OF_THE_NEIGHBOURHOOD = ("shift_degree", "vector_group", "max_loading_percent", EMERGENCY_LOADING)
 """What one at a new place takes from the nearest that is like it."""
 _PLAIN = {
     "df": 1.0,

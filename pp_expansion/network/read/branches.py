@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from pp_expansion.core.rules import is_mv
 from pp_expansion.core.scalars import LARGEST
-from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, cell
 from pp_expansion.network.read.short_circuit import heated
 
 Element = tuple[str, int]
@@ -90,6 +90,8 @@ class Branch:
     """Where that differs from the power flow's series impedance and ratio."""
     is_mv: bool = False
     """Whether it is an MV line, or a transformer that feeds MV."""
+    emergency_share: float = 0.0
+    """In place of `share` after an outage; 0 if it has no figure of its own."""
 
     def reversed(self) -> Branch:
         added = self.y_01 * self.skew
@@ -110,6 +112,7 @@ class Branch:
             share=self.share,
             in_faults=self.in_faults and self.in_faults.reversed(),
             is_mv=self.is_mv,
+            emergency_share=self.emergency_share,
         )
 
     def scaled(self, share: float) -> Branch:
@@ -171,6 +174,7 @@ def line_branch(
         share=limit_share(line),
         in_faults=in_faults,
         is_mv=is_mv(vn_kv[0]),
+        emergency_share=emergency_share(line),
     )
 
 
@@ -205,6 +209,10 @@ def impedance_branch(index: int, cells: dict[str, Any]) -> Branch:
 
 def limit_share(element: dict[str, Any]) -> float:
     return min(float(cell(element, "max_loading_percent", 0) or 100), LARGEST) / 100
+
+
+def emergency_share(element: dict[str, Any]) -> float:
+    return min(float(cell(element, EMERGENCY_LOADING, 0)), LARGEST) / 100
 
 
 def derating(element: dict[str, Any]) -> float:

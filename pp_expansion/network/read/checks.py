@@ -26,6 +26,7 @@ from pp_expansion.network.read.controllers import check_controllers
 from pp_expansion.network.read.customers import check_groups
 from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
+from pp_expansion.network.read.outage_prices import OUTAGE_PRICE
 from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW, SHORT_CIRCUIT, THREE_PHASE
 from pp_expansion.network.read.short_circuit import check_fault_data
 from pp_expansion.network.read.transformers import SIDES
@@ -74,6 +75,7 @@ _ADDED_COLUMNS: tuple[tuple[str, tuple[str, ...], Range], ...] = (
     (END_OF_LIFE, AGEING, _YEAR),
     (CURTAILED_SHARE, ("load", "sgen"), _SHARE),
     (FLEXIBILITY_PRICE, ("load",), _RATE),
+    (OUTAGE_PRICE, ("load",), _RATE),
     ("curtailment_price_per_mwh", ("sgen",), replace(NUMBER, reads_text=True)),
     ("co2_t_per_mwh", ("ext_grid",), _RATE),
     ("cost_per_mva2h", ("ext_grid",), _RATE),

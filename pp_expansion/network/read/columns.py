@@ -17,6 +17,9 @@ MIN_VM_PU, MAX_VM_PU = 0.9, 1.1
 _UNLIMITED_PU = 10.0
 """Stands in for an infinite limit, which the solvers cannot take."""
 
+EMERGENCY_LOADING = "max_loading_percent_nminus1"
+"""pandapower's column for the limit of a line or transformer after an outage."""
+
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
     if not len(table) or column not in table:

@@ -253,7 +253,7 @@ def _describe_infeed(parts: list[Infeed], limits: list[tuple]) -> dict[str, Any]
     capacity = sum(part.max_s_mva for part in parts)
     if math.isfinite(capacity):
         terms = (1 / max(capacity, 1e-4) ** 2, 0.0, 0.0, 0.0)
-        limits.append(((terms, terms), 1, 0.0, False))
+        limits.append(((terms, terms), 1, 0.0, False, 0.0))
     low, high = parts[0].vm_pu
     p_min = sum(part.min_p_mw for part in parts)
     values = {"rating": max(capacity, 1e-4), "p_min": p_min, "v_low": low**2, "v_high": high**2}
@@ -286,7 +286,7 @@ def _describe_branches(parts: list[Any], limits: list[tuple]) -> dict[str, Any]:
         current = [row[0] * ratio[0], row[1] * ratio[1]]
         terms = _loading_terms(current, z, 0), _loading_terms(current, z, 1)
         tapped_end = end if tap and tap.end == end else -2
-        traits = tapped_end, branch.share, branch.is_mv
+        traits = tapped_end, branch.share, branch.is_mv, branch.emergency_share
         distinct[_TEN_DIGITS % (terms[0] + terms[1]), traits] = (terms, *traits)
     limits.extend(distinct.values())
     values = {

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from pandapower import pandapowerNet
 
@@ -44,8 +46,16 @@ class Customers:
         )
         self.least_factors = np.ones(len(net.load))
         """Per load, the least share of its power that any edge carries."""
-        for mask, table, total in zip(self._members, self.factors, totals, strict=True):
-            self.least_factors[mask] = table[: total + 1].min()
+        self._groups = np.full(len(net.load), -1)
+        for group, (mask, table, total) in enumerate(zip(self._members, self.factors, totals, strict=True)):
+            self.least_factors[mask] = least = table[: total + 1].min()
+            self._groups[mask] = group if least < table[1 : total + 1].max() else -1
+
+    def turning_down(self, position: int) -> dict[str, Any]:
+        """Return the fields of a Device that turns down this row of net.load. Its power is that at the least factor."""
+        if self._groups[position] < 0:
+            return {}
+        return {"group": int(self._groups[position]), "peak_per_mw": 1 / self.least_factors[position]}
 
     @property
     def buses(self) -> list[int]:

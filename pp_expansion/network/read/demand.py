@@ -141,6 +141,17 @@ class Demand:
                 below[position] |= power.real < 0
         return above & self._active[table], below & self._active[table]
 
+    def later_sgens(self, year: int) -> np.ndarray:
+        """Return the mask of the rows of net.sgen that have no power today, and get their first after this year."""
+        if "sgen" not in self._tables:
+            return np.zeros(0, bool)
+        first_years = np.full(len(self._base["sgen"]), np.inf)
+        for start, position, power in self._forecasts["sgen"]:
+            if power:
+                first_years[position] = min(first_years[position], start)
+        comes_later = np.isfinite(first_years) & (first_years > demand_year(self._horizon, year))
+        return comes_later & (self._base["sgen"] == 0) & self._active["sgen"]
+
     def factor_range(self, table: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest size of each row's factor over the scenarios."""
         if table not in self._tables:
@@ -275,6 +286,10 @@ class Demand:
                 column = numbers(net[table], name)
                 column[: len(rows)] = values
                 net[table][name] = column
+        if self._horizon.rules.short_circuit and self.later_sgens(self._horizon.years[0]).any():
+            today, k = self._tables["sgen"], numbers(net.sgen, "k")
+            k[: len(today)] = numbers(today, "k") * ~self.later_sgens(year)
+            net.sgen["k"] = k
 
     def _unscaled(self, table: str, year: int, scenarios: np.ndarray) -> np.ndarray:
         """Return (scenarios, rows) power, for scenarios that share a growth rate."""

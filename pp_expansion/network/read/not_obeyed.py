@@ -11,7 +11,7 @@ from pp_expansion.core.scenarios import HOME_DEVICES
 from pp_expansion.network.read.checks import CURTAILED_SHARE, FLEXIBILITY_PRICE
 from pp_expansion.network.read.columns import active, flags, has_no_range, numbers, texts
 from pp_expansion.network.read.customers import GROUP
-from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
+from pp_expansion.network.read.grid import Grid
 from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.short_circuit import LIMITS
 
@@ -20,13 +20,6 @@ NAMED = {
     ("line", "max_temperature_degree_celsius"): "Lines are held to max_i_ka and max_loading_percent.",
 }
 """Limits that pandapower reports on, with what holds in their place."""
-NAMED_WITH_OUTAGES = {
-    (
-        table,
-        "max_loading_percent_nminus1",
-    ): "After an outage the limit is that of NMinus1(max_loading_percent=...)."
-    for table in BRANCH_TABLES
-}
 SUPERSEDED = {"tap_dependent_impedance": "tap_dependency_table", "tap_phase_shifter": "tap_changer_type"}
 """Transformer columns of pandapower 2, which runpp still reads in a net that lacks their successor."""
 
@@ -35,7 +28,7 @@ def not_obeyed(net: pandapowerNet, rules: Rules, grid: Grid) -> list[str]:
     return [
         *grid.net_controllers.notes(),
         *_voltage_areas(net, grid),
-        *_named_columns(net, rules),
+        *_named_columns(net),
         *_shared_characteristics(net, grid),
         *_columns_without_their_rule(net, rules),
         *_infeeds_without_range(net),
@@ -53,9 +46,9 @@ def _voltage_areas(net: pandapowerNet, grid: Grid) -> list[str]:
     return [note] if sgens else []
 
 
-def _named_columns(net: pandapowerNet, rules: Rules) -> list[str]:
+def _named_columns(net: pandapowerNet) -> list[str]:
     notes = []
-    for (table, name), instead in (NAMED | (NAMED_WITH_OUTAGES if rules.n_minus_1 else {})).items():
+    for (table, name), instead in NAMED.items():
         limits = numbers(net[table], name)
         if len(rows := net[table].index[np.isfinite(limits) & (limits > 0)]):
             notes.append(f"{table}.{name} is not obeyed, in {table} {listing(rows)}. {instead}")

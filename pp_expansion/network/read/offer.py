@@ -16,6 +16,7 @@ from pp_expansion.core.scenarios import LABEL_COLUMNS
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.read.customers import GROUP
+from pp_expansion.network.read.outage_prices import prices_outages
 from pp_expansion.network.tables.forecast import FORECAST
 
 OFFER = "expansion_offer"
@@ -64,7 +65,7 @@ def offer_stamp(net: pandapowerNet, horizon: Horizon | None) -> pd.DataFrame:
             if rule != getattr(Rules, name)
         }
         subjects["the rules"] = _flattened(
-            rules | {"outage_price": 1} if horizon.outage_price_per_mwh else rules
+            rules | {"outage_price": 1} if prices_outages(net, horizon) else rules
         )
     return pd.DataFrame({"subject": list(subjects), "digest": [_digest(own) for own in subjects.values()]})
 

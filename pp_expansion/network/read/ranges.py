@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from pp_expansion.network.read.columns import EMERGENCY_LOADING
 from pp_expansion.network.read.transformers import SIDES
 from pp_expansion.network.read.values import (
     FLAG,
@@ -36,7 +37,7 @@ def _tap(name: str) -> dict[str, Range]:
 
 
 _IN_SERVICE = required(FLAG, "in_service")
-_LOADING = optional(RATING, "max_loading_percent", "max_loading_percent_nminus1")
+_LOADING = optional(RATING, "max_loading_percent", EMERGENCY_LOADING)
 _TAP_CHANGER = {
     **_tap("tap"),
     **optional(FLAG, "oltc", "tap_dependency_table"),

@@ -156,16 +156,21 @@ def read_fault_levels(
         )
 
 
+def converter_currents(net: pandapowerNet) -> np.ndarray:
+    """Return the MVA that each row of net.sgen feeds into a fault, with its angle if it has one."""
+    mva = numbers(net.sgen, "sn_mva", 0.0) * numbers(net.sgen, "k", 0.0) * active(net, "sgen")
+    return mva * np.exp(1j * np.radians(numbers(net.sgen, ANGLE, 0.0)))
+
+
 def _read_converters(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int]) -> None:
-    is_angled = has_angles(net)
-    if is_angled:
+    is_active = active(net, "sgen")
+    places = np.array([node_of[bus] for bus in net.sgen.bus[is_active].tolist()], np.int64)
+    currents = converter_currents(net)[is_active]
+    if has_angles(net):
         nodes["converter_direction"] = cmath.rect(1, math.radians(NEW_ANGLE_DEGREE))
-    for sgen in records(net.sgen[active(net, "sgen")]):
-        node, mva = nodes[node_of[sgen["bus"]]], cell(sgen, "sn_mva", 0) * cell(sgen, "k", 0)
-        if is_angled:
-            node["angled_current"] += cmath.rect(mva, math.radians(cell(sgen, ANGLE, 0)))
-        else:
-            node["converter_mva"] += mva
+        np.add.at(nodes["angled_current"], places, currents)
+    else:
+        np.add.at(nodes["converter_mva"], places, currents.real)
 
 
 def _read_generators(net: pandapowerNet, nodes: np.ndarray, node_of: dict[int, int]) -> None:

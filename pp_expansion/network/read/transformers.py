@@ -20,9 +20,10 @@ from pp_expansion.network.read.branches import (
     InFaults,
     Tap,
     derating,
+    emergency_share,
     limit_share,
 )
-from pp_expansion.network.read.columns import cell
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, cell
 from pp_expansion.network.read.short_circuit import MOST_VOLTAGE_FACTOR, POWER_STATION, transformer_correction
 
 Cells = dict[str, Any]
@@ -145,6 +146,7 @@ def trafo_branch(
         share=limit_share(trafo),
         in_faults=InFaults((untapped * correction, untapped), (ratio * lv_factor / hv_factor, 1.0)),
         is_mv=is_mv(rated[1]),
+        emergency_share=emergency_share(trafo),
     )
 
 
@@ -221,6 +223,7 @@ def winding_branch(
         "i0_percent": trafo["i0_percent"] * has_core,
         "shift_degree": cell(trafo, f"shift_{side}_degree", 0),
         "max_loading_percent": trafo.get("max_loading_percent"),
+        EMERGENCY_LOADING: trafo.get(EMERGENCY_LOADING),
     }
     if cell(trafo, "tap_side", "") == side:
         cells |= {name: value for name, value in trafo.items() if name.startswith("tap_")}

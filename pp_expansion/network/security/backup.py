@@ -37,7 +37,7 @@ def check_marks(study: Study, circuits: Circuits, must_be_possible: bool) -> Non
             loads = listing(study.net.load.index[stranded & (weak[stage] == link)], 20)
             message = (
                 f"{MARK} is True, but in {year} no switch or allowed candidate gives a way round {link}. "
-                f"Offer a tie or a parallel circuit, or mark only what can have backup: {HOW_TO_MARK}"
+                f"Offer a tie or a circuit that backs it up, or mark only what can have backup: {HOW_TO_MARK}"
             )
             faults.add("load", loads, message)
         reported |= stranded
@@ -49,13 +49,12 @@ def weak_links(study: Study, circuits: Circuits) -> np.ndarray:
     problem, weak = study.problem, []
     edges, nodes = problem.edges, load_nodes(study).tolist()
     counts = [
-        sum(circuits.count(branch.element) for branch in circuits.of(edge, variant))
-        or 2  # infeeds and busbar switches do not fail
+        1 + circuits.is_own_backup(edge, variant)
         for variant, edge in enumerate(problem.edge_of_variant.tolist())
     ]
     for reached in np.logical_or.accumulate(problem.buildable, axis=0):
         can_stand = problem.variants["present"] & (problem.variant_parts.astype(bool) @ (1.0 * ~reached) == 0)
-        ways = np.maximum.reduceat(np.minimum(counts, 2) * can_stand, edges["first"])
+        ways = np.maximum.reduceat(counts * can_stand, edges["first"])
         edge_of = np.repeat(np.arange(len(edges)), ways * (emergency_modes(study) != OPEN))
         blocks = BlockTree(Graph(edges["ends"][edge_of], len(problem.nodes)), np.ones(len(edge_of), bool))
         names, is_fed = [problem.names["edge"][edge] for edge in edge_of] + [""], blocks.forest.feeder >= 0

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_expansion.core.rules import NMinus1, as_n_minus_1
 from pp_expansion.model.records import LIMIT, VARIANT
 from pp_expansion.model.security import CIRCUIT, Outage
 from pp_expansion.network.kinds.inheritance import Neighbours
@@ -37,8 +38,11 @@ class FaultData:
 class Circuits:
     """Knows the lines and two-winding transformers behind each variant of a study."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, limits: NMinus1 | None = None) -> None:
+        """Without `limits`, the horizon's hold."""
         self._study = study
+        limits = limits or as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
+        self._parallel_is_backup = limits.parallel_is_backup
         self._neighbours: dict[str, Neighbours] = {}
         self.cells: dict[Element, tuple[str, dict[str, Any]]] = {
             element: (element[0], cells)
@@ -88,6 +92,19 @@ class Circuits:
         ]
         return sorted(own, key=lambda branch: -branch.max_current[0] / self.count(branch.element))
 
+    def lost_with(self, edge: int, variant: int, failed: Element) -> list[Element]:
+        """Return the elements that are out whole once a circuit of this one has failed."""
+        if self._parallel_is_backup:
+            return [failed] * (self.count(failed) == 1)
+        if self.cells[failed][0] == "trafo":
+            return [failed]
+        return [branch.element for branch in self.of(edge, variant)]
+
+    def is_own_backup(self, edge: int, variant: int) -> bool:
+        """Whether any outage leaves something of it. Infeeds and busbar switches do not fail."""
+        elements = [branch.element for branch in self.of(edge, variant)]
+        return all(len(self.lost_with(edge, variant, failed)) < len(elements) for failed in elements)
+
     def failed_in(self, outage: Outage, variants: np.ndarray) -> Element:
         """`variants` are those of the outage's stage."""
         return self.of(outage.edge, variants[outage.edge])[outage.circuit].element
@@ -128,10 +145,11 @@ class Circuits:
         """Return the VARIANT record that a failed circuit leaves."""
         problem, parts = self._study.problem, self._parts(edge, variant)
         share, whole = 1 - 1 / self.count(element), problem.variants[variant]
+        lost = self.lost_with(edge, variant, element)
         left = [
             part.scaled(share) if part.element == element else part
             for part in parts
-            if isinstance(part, Branch) and (share or part.element != element)
+            if isinstance(part, Branch) and part.element not in lost
         ]
         if not left:
             empty = whole.copy()

@@ -8,7 +8,6 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import has_outages, weighs_reliability
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
 from pp_expansion.core.scalars import is_number
 from pp_expansion.core.scenarios import LIMIT_COLUMNS, SECURED
@@ -24,6 +23,7 @@ from pp_expansion.network.customers import (
 from pp_expansion.network.kinds.switch import REMOTE
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.outage_prices import has_outages, weighs_reliability
 from pp_expansion.network.security.backup import check_marks, emergency_modes, isolation_needs
 from pp_expansion.network.security.circuits import RATES, Circuits, FaultData
 from pp_expansion.network.security.switchgear import NO_SWITCHES, Switchgear, offered_gear
@@ -39,11 +39,11 @@ _FAULT_COLUMNS = {
 def with_security(study: Study, to_plan: bool = True) -> Study:
     """Return the Study as it is if its horizon has no outages. `to_plan`, a backup that cannot be had is a fault."""
     horizon = study.horizon
-    if not has_outages(horizon):
+    if not has_outages(study.net, horizon):
         return study
     options, weighs, circuits = (
         as_n_minus_1(horizon.rules.n_minus_1),
-        weighs_reliability(horizon),
+        weighs_reliability(study.net, horizon),
         Circuits(study),
     )
     if study.problem.cases["is_exempt"].all():
@@ -90,10 +90,17 @@ def read_security(
     if n_minus_1:
         security = replace(security, **isolation_needs(problem, security))  # type: ignore[arg-type]
         notes += _cut_free_note(study, security)
+    _widen(tables["limits"], security.loading)
     cases = problem.cases.copy()
     cases["is_exempt"] &= bool(n_minus_1)
     problem = replace(problem, security=security, cases=cases, **tables)  # type: ignore[arg-type]
     return replace(study, problem=problem, notes=[*study.notes, *notes])
+
+
+def _widen(limits: np.ndarray, loading: float) -> None:
+    """Give the rule's emergency loading to each LIMIT that has none of its own, and is tighter."""
+    is_widened = (limits["emergency_share"] == 0) & (limits["share"] > 0) & (limits["share"] < loading)
+    limits["emergency_share"][is_widened] = loading
 
 
 def check_fault_data(net: pandapowerNet, data: FaultData) -> None:

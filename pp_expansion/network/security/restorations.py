@@ -5,32 +5,31 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.outages import Aftermath, security_of
+from pp_expansion.model.outages import Aftermath
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.security import Outage, Restoration
-from pp_expansion.model.simultaneity import adding_up, corrections
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.customers import LoadsInStage
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.security.circuits import Circuits
+from pp_expansion.network.security.failures import RESTORED, Failure, failed_outages, when
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import NOT_CONVERGED, NetLimits
 from pp_expansion.network.write.power_flow import run_power_flow
-from pp_expansion.network.write.simultaneity import correcting_loads
+from pp_expansion.network.write.simultaneity import correcting_loads, correcting_powers
 from pp_expansion.network.write.stack import State, copies_at_once, stack
 from pp_expansion.network.write.stages import StageNets, operated
 from pp_expansion.network.write.tables import RESTORATION_COLUMNS
-from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
+from pp_expansion.network.write.validate import VIOLATION_COLUMNS
 
-RESTORED = "restored"
-"""The quantity of a violation by an outage."""
 _SWITCHED = (
     ("switch", "closed"),
     ("line", "in_service"),
@@ -48,8 +47,17 @@ _NEAR_PU = 0.005
 _SAME = 1e-9
 _N_MEASURES = 4
 
-Action = tuple[str, str, int, float, bool, str | None]
-"""The action, element, element_index, setting, isolates and column of a row."""
+
+class Action(NamedTuple):
+    """The cells of a row that differ within one outage."""
+
+    action: str
+    element: str
+    element_index: int
+    setting: float = np.nan
+    isolates: bool = False
+    column: str | None = None
+    step: int = 0
 
 
 @dataclass
@@ -74,7 +82,8 @@ def judge_outages(study: Study, plan: Plan, nets: StageNets) -> tuple[pd.DataFra
 
     Only a valid plan has its restorations run.
     """
-    check, broken = OutageCheck(study.problem), failed_outages(study, plan, nets)
+    check = OutageCheck(study.problem)
+    broken = [_violation(study, failure) for failure in failed_outages(study, check, plan, nets)]
     rows, notes = list[tuple](), list[str]()
     for stage in range(study.problem.n_stages if plan.is_valid else 0):
         own = StageJudge(study, check, plan, nets, stage)
@@ -85,25 +94,8 @@ def judge_outages(study: Study, plan: Plan, nets: StageNets) -> tuple[pd.DataFra
     return table, pd.DataFrame(broken, columns=VIOLATION_COLUMNS), notes
 
 
-def failed_outages(study: Study, plan: Plan, nets: StageNets) -> list[tuple]:
-    """Return a row of violations for each outage that must be restored and is not."""
-    if not security_of(study.problem).is_n_minus_1:
-        return []
-    circuits, variants = Circuits(study), study.problem.variants_built(plan.decision.units)
-    return [
-        _violation(study, own.worst_case, nets.element_of(circuits.failed_in(outage, variants[outage.stage])))
-        for outage, own in (plan.restorations or {}).items()
-        if own.violation > 0
-    ]
-
-
-def _when(study: Study, case: int) -> tuple:
-    year, scenario = study.problem.cases[["year", "scenario"]][case].tolist()
-    return year, scenario_labels(study)[scenario]
-
-
-def _violation(study: Study, case: int, failed: Element) -> tuple:
-    return *_when(study, case), *failed, RESTORED, 0.0, 1.0
+def _violation(study: Study, failure: Failure) -> tuple:
+    return *when(study, failure.case), *failure.failed, RESTORED, failure.value, failure.limit
 
 
 class StageJudge:
@@ -139,12 +131,15 @@ class StageJudge:
         after, element = self._normal.after(outage), self._circuits.failed_in(outage, self._normal.variants)
         flows, failed = self._restorer.flows(outage, after, restoration.steps), self._nets.element_of(element)
         circuits, cases = self._circuits.count(element), self._problem.secured_cases(self._stage)
-        actions = [("fail", *failed, np.nan, False, None), *self._switching(outage, after, restoration)]
+        lost = self._circuits.lost_with(outage.edge, self._normal.variants[outage.edge], element)
+        twins = [Action("open", *self._nets.element_of(twin), isolates=True) for twin in lost]
+        switching = dict.fromkeys([*twins, *self._switching(outage, after, restoration)])
+        actions = [Action("fail", *failed), *(own for own in switching if own[1:3] != failed or circuits > 1)]
         return _Trial(
             outage,
             failed,
             circuits,
-            [own for at, own in enumerate(actions) if not at or own[1:3] != failed or circuits > 1],
+            actions,
             after.needed,
             flows.decision.closed[self._stage],
             self._loads.most_mw(np.isnan(flows.v[cases[0]])),
@@ -155,11 +150,13 @@ class StageJudge:
         """Isolate, then open, and close last, so that no loop is ever closed."""
         bounds = np.append(after.lost, False)[self._problem.edges["ends"]].sum(axis=1) == 1
         isolating = [~edge for edge in np.flatnonzero(bounds & self._normal.closed).tolist()]
+        count = 0
         for at, step in enumerate([*isolating, *sorted(restoration.steps, key=lambda step: step >= 0)]):
-            edge = max(step, ~step)
+            edge, action = max(step, ~step), "close" if step >= 0 else "open"
+            isolates = at < len(isolating) or edge == outage.edge
+            count += not isolates
             for element in self._nets.standing(edge, self._stage, boosters=False):
-                isolates = at < len(isolating) or edge == outage.edge
-                yield "close" if step >= 0 else "open", *element, np.nan, isolates, None
+                yield Action(action, *element, isolates=isolates, step=0 if isolates else count)
 
     def _columns(self, keys: tuple[tuple[str, str], ...]) -> State:
         return {(table, column): self._net[table][column].to_numpy(copy=True) for table, column in keys}
@@ -195,7 +192,13 @@ class StageJudge:
             self._diversify(state, trial, case)
             if case == next(iter(trial.dispatches)):
                 trial.actions += [
-                    ("set", table, int(self._net[table].index[row]), state[table, column][row], False, column)
+                    Action(
+                        "set",
+                        table,
+                        int(self._net[table].index[row]),
+                        state[table, column][row],
+                        column=column,
+                    )
                     for table, column in (*_SET, *dispatched)
                     for row in np.flatnonzero(np.abs(state[table, column] - normal[table, column]) > _SAME)
                 ]
@@ -230,9 +233,7 @@ class StageJudge:
         problem = self._problem
         if problem.customers.size:
             forest, (rows, nodes) = Forest(problem.graph, trial.live), self._correcting_loads
-            power = corrections(
-                forest, adding_up(problem, forest), problem.customers[[case]], problem.factors
-            )[0]
+            power = correcting_powers(problem, forest, problem.customers[[case]], trial.dispatches[case])
             state["load", "p_mw"][rows], state["load", "q_mvar"][rows] = power.real[nodes], power.imag[nodes]
 
     @cached_property
@@ -256,7 +257,7 @@ class StageJudge:
         else:
             table, place, quantity, value, limit = found[0]
             index = place if table == "net" else int(self._net[table].index[place])
-            self.broken.append(_violation(self._study, case, trials[0].failed))
+            self.broken.append((*when(self._study, case), *trials[0].failed, RESTORED, value, limit))
             self.notes.append(
                 "runpp does not confirm the restoration after an outage of {} {}: ".format(*trials[0].failed)
                 + f"{table} {index} has {quantity} {value:.6g} against {limit:.6g}."
@@ -266,7 +267,7 @@ class StageJudge:
         measures = np.array([np.full(_N_MEASURES, np.nan), *trial.measures])
         extremes = np.fmin.reduce(measures[:, 0]), *np.fmax.reduce(measures)[1:]
         unsupplied_mw = trial.unsupplied_mw if trial.measures else np.nan
-        found = (*_when(self._study, next(iter(trial.dispatches))), *extremes, unsupplied_mw)
+        found = (*when(self._study, next(iter(trial.dispatches))), *extremes, unsupplied_mw)
         year = self._problem.years[self._stage]
         return [(year, *trial.failed, *action[:4], *found, *action[4:]) for action in trial.actions]
 
@@ -303,10 +304,13 @@ def read_steps(
             ["outage_element", "outage_index"]
         ):
             edge = edge_of[failed]
-            standing = [nets.element_of(branch.element) for branch in circuits.of(edge, variants[edge])]
-            edges = [edge_of[element] for element in zip(rows.element, rows.element_index, strict=True)]
+            modelled = [branch.element for branch in circuits.of(edge, variants[edge])]
+            circuit = [nets.element_of(element) for element in modelled].index(failed)
+            lost = set(map(nets.element_of, circuits.lost_with(edge, variants[edge], modelled[circuit])))
             own = (
-                edge if action == "close" else ~edge for edge, action in zip(edges, rows.action, strict=True)
+                edge_of[table, index] if action == "close" else ~edge_of[table, index]
+                for table, index, action in zip(rows.element, rows.element_index, rows.action, strict=True)
+                if (table, index) not in lost
             )
-            steps[Outage(stage, edge, standing.index(failed))] = tuple(dict.fromkeys(own))
+            steps[Outage(stage, edge, circuit)] = tuple(dict.fromkeys(own))
     return steps

@@ -10,6 +10,7 @@ from pp_expansion.model.plan import Plan
 from pp_expansion.network.customers import hourly_outage_costs
 from pp_expansion.network.kinds.flexible_load import FLEXIBILITY
 from pp_expansion.network.read.cases import stage_of
+from pp_expansion.network.read.outage_prices import prices_outages
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check
@@ -72,7 +73,7 @@ def yearly_costs(
     for item, by_case in _operating_costs(study, plan, operation).items():
         costs[item] = np.bincount(problem.cases["year"] - first, by_case)[priced_at] * shares
 
-    if horizon.outage_price_per_mwh:
+    if prices_outages(study.net, horizon):
         hours = (
             np.full(problem.required.shape, np.nan)
             if plan.interruptions is None

@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.columns import (
+    EMERGENCY_LOADING,
     active,
     flags,
     infeed_limits,
@@ -66,13 +67,18 @@ class NetLimits:
             self._loading[table] = np.fmin(own, np.where(is_regulator, np.nan, most))
 
     def widen(self, max_loading_percent: float, min_vm_pu: float, max_vm_pu: float) -> None:
-        """Take on emergency limits; 0 for none. A regulator then goes by the limit of its line."""
+        """Take on emergency limits; 0 for none. A regulator then goes by the limit of its line.
+
+        An element's own limit for emergencies goes before `max_loading_percent`.
+        """
         self._low = np.minimum(self._own_band[0], min_vm_pu or np.inf)
         self._high = np.maximum(self._own_band[1], max_vm_pu)
         self._loading = {}
         for table, own in self._own_loading.items():
             is_regulator = are_regulators(self._net[table])
-            self._loading[table] = np.where(is_regulator, np.inf, np.maximum(own, max_loading_percent))
+            given = numbers(self._net[table], EMERGENCY_LOADING)
+            most = np.where(given > 0, given, np.maximum(own, max_loading_percent))
+            self._loading[table] = np.where(is_regulator, np.inf, most)
 
     def _per_busbar(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._busbar_of, values[self.live_infeeds], len(self._busbars))

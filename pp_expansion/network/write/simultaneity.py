@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.core.horizon import has_outages
-from pp_expansion.model.simultaneity import adding_up, corrections
+from pp_expansion.model.plan import Dispatch
+from pp_expansion.model.problem import Problem
+from pp_expansion.model.simultaneity import adding_up, corrections, turned_down
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import MARKS
 from pp_expansion.network.read.columns import active, numbers, texts
 from pp_expansion.network.read.nodes import VOLTAGE_SHARES
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.rules import customer_fields
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.rows import adding_rows
@@ -24,7 +26,7 @@ def add_corrections(net: pp.pandapowerNet, study: Study, forest: Forest) -> None
     grid, loads = study.grid, net.load[active(net, "load")]
     grouped = [grid.node_of[bus] for bus in study.demand.customers.buses]
     is_needed = forest.sum_behind(np.bincount(grouped, minlength=len(grid.nodes))) > 0
-    is_needed |= has_outages(study.horizon)  # a restoration may feed customers through any node
+    is_needed |= has_outages(study.net, study.horizon)  # a restoration may feed customers through any node
     with_load = {grid.node_of[bus]: bus for bus in loads.bus.tolist()}
     nodes = np.flatnonzero(is_needed & ~grid.nodes["is_inner"]).tolist()
     buses = [with_load.get(node, grid.buses_of[node][0]) for node in nodes]
@@ -37,15 +39,26 @@ def add_corrections(net: pp.pandapowerNet, study: Study, forest: Forest) -> None
         net.load.loc[indices, MARKS[1]] = CORRECTION
 
 
-def set_corrections(net: pp.pandapowerNet, study: Study, forest: Forest, case: np.ndarray) -> None:
-    """`case` is an array of one CASE."""
-    own = customer_fields(study.demand, case, study.grid)
-    power = corrections(forest, adding_up(study.problem, forest), own["customers"], own["factors"])[0]
+def set_corrections(
+    net: pp.pandapowerNet, study: Study, forest: Forest, case: np.ndarray, dispatch: Dispatch | None = None
+) -> None:
+    """`case` is an array of one CASE, and `dispatch` is of that alone."""
+    customers = customer_fields(study.demand, case, study.grid)["customers"]
+    power = correcting_powers(study.problem, forest, customers, dispatch)
     rows, nodes = correcting_loads(net, study)
     for name, values in (("p_mw", power.real), ("q_mvar", power.imag)):
         column = numbers(net.load, name)
         column[rows] = values[nodes]
         net.load[name] = column
+
+
+def correcting_powers(
+    problem: Problem, forest: Forest, customers: np.ndarray, dispatch: Dispatch | None
+) -> np.ndarray:
+    """Return the complex MVA at each node, for the customers and the dispatch of one case."""
+    if dispatch:
+        customers = turned_down(problem, customers, dispatch.p + 1j * dispatch.q)
+    return corrections(forest, adding_up(problem, forest), customers, problem.factors)[0]
 
 
 def correcting_loads(net: pp.pandapowerNet, study: Study) -> tuple[np.ndarray, list[int]]:

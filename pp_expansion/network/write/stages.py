@@ -256,7 +256,8 @@ class StageNets:
         if not only_built:
             self._study.demand.write(net, year, scenario)
             if self._study.demand.customers:
-                set_corrections(net, self._study, self._forest(stage), problem.cases[[case]])
+                own = np.array([case])
+                set_corrections(net, self._study, self._forest(stage), problem.cases[own], dispatch.at(own))
             net.ext_grid["vm_pu"] = numbers(self._nets[stage].ext_grid, "vm_pu")
             if len(net.gen):
                 net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")

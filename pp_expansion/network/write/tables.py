@@ -54,6 +54,7 @@ RESTORATION_COLUMNS = (
     "unsupplied_mw",
     "isolates",
     "column",
+    "step",
 )
 
 

@@ -142,7 +142,7 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
             continue
         net = stages.working_net(stage)
         limits, positions = NetLimits(net), net.bus.index.get_indexer(buses)
-        in_faults = judge_short_circuits(net, rules) if rules.short_circuit else []
+        faults_by_sgens: dict[bytes, list[tuple]] = {}
         for case, options in solve_cases(study, plan, stages, net, cases):
             year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
@@ -154,7 +154,12 @@ def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | Non
                     )
                 if has_own_limits:
                     limits.tighten(*own_limits[:, scenario])
-                found, measures = limits.broken() + in_faults, _measure(net, limits)
+                found, measures = limits.broken(), _measure(net, limits)
+                if rules.short_circuit:
+                    later = study.demand.later_sgens(year).tobytes()
+                    if later not in faults_by_sgens:
+                        faults_by_sgens[later] = judge_short_circuits(net, rules)
+                    found += faults_by_sgens[later]
                 planned_pu = np.sqrt(np.abs(plan.v[case, : len(buses)]))
                 measures["vm_error_pu"] = _largest(
                     np.abs(result_of(net, "bus", "vm_pu")[positions] - planned_pu)

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.core.horizon import weighs_reliability
 from pp_expansion.core.rules import LV_KV, NMinus1, as_n_minus_1
 from pp_expansion.model.records import OPEN
 from pp_expansion.model.security import BY_HAND
 from pp_expansion.network.customers import MARK, marked_loads
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, numbers
 from pp_expansion.network.read.corridors import Corridor
+from pp_expansion.network.read.outage_prices import weighs_reliability
 from pp_expansion.network.security.circuits import FaultData
 from pp_expansion.network.security.switchgear import Switchgear
 from pp_expansion.prepare.candidates.choices import Choice, Choices, Job, Offer, as_job
@@ -49,7 +50,9 @@ class Backup:
         self._need, self._choices, self._reference, self._measures = need, choices, reference, measures
         self._tree = tree = need.tree
         self._limits = as_n_minus_1(need.horizon.rules.n_minus_1) or NMinus1()
-        self._overload = max((self._limits.max_loading_percent or 0) / 100, 1)
+        percents = numbers(choices.stock.net.line, EMERGENCY_LOADING, self._limits.max_loading_percent or 0)
+        least = percents.min() if len(percents) else self._limits.max_loading_percent or 0
+        self._overload = max(least / 100, 1)
         self._current = reference.flow.current.max(axis=1)
         self._leads_to_marked = tree.forest.sum_behind(1 * self._marked()) > 0
         self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
@@ -68,7 +71,7 @@ class Backup:
         """Return the mask of the sections with a load that counts. All do for reliability, or if none is marked yet."""
         tree, loads = self._tree, self._choices.stock.net.load
         counts = loads.in_service.to_numpy(bool)
-        if MARK in loads and not weighs_reliability(self._need.horizon):
+        if MARK in loads and not weighs_reliability(self._choices.stock.net, self._need.horizon):
             counts = counts & marked_loads(loads)
         return (
             np.isin(tree.nodes, [tree.grid.node_of.get(bus, -1) for bus in loads.bus[counts]]) & tree.is_real
@@ -242,7 +245,7 @@ class Backup:
         `offered` has the lines and sides that have an offer already.
         """
         tree, stock, jobs = self._tree, self._choices.stock, list[Job]()
-        grid, weighs = tree.grid, weighs_reliability(self._need.horizon)
+        grid, weighs = tree.grid, weighs_reliability(self._choices.stock.net, self._need.horizon)
         gear = Switchgear(stock.net, grid, FaultData())
         matters = set(tree.nodes[self._leads_to_marked | self._on_loop].tolist())
         remotes = stock.of_element("remote")[: weighs and "remote_control" in self._measures]

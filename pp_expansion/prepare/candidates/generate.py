@@ -13,13 +13,14 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, listing, suggestion
-from pp_expansion.core.horizon import Horizon, has_outages
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.offer import OFFER, offer_stamp
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.tables.version import VERSION_TABLE, check_version
 from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
@@ -160,7 +161,11 @@ class _Offer:
         self._settings = inverter_settings(choices, today)
         wishes, self.reference = wished_upgrades(need, choices, today, gains)
         self.weakened = with_weaker_sources(need, choices, self.reference)
-        backup = Backup(need, choices, self.reference, measures) if has_outages(need.horizon) else None
+        backup = (
+            Backup(need, choices, self.reference, measures)
+            if has_outages(choices.stock.net, need.horizon)
+            else None
+        )
         wishes += backup.wishes if backup else []
         wished = {number for wish in wishes for number in wish}
         least_current = solve(need.tree, self.reference.built, need.early).current.max(axis=1)

@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon, has_outages
+from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules
 from pp_expansion.model.simultaneity import corrections
 from pp_expansion.network.kinds.inverter import inverter_devices
@@ -25,6 +25,7 @@ from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.loops import mark_loops
 from pp_expansion.network.read.mending import mend_lines
+from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.rules import customer_fields, rule_fields
 from pp_expansion.network.study import check_names
 from pp_expansion.network.tables.forecast import FORECAST
@@ -79,7 +80,7 @@ def read_need(net: pandapowerNet, horizon: Horizon | None, courses: list[np.ndar
         check_names(net, horizon, faults, [])
     faults.raise_any()
     net = mend_lines(net, [])
-    grid = read_grid(net, True, rules, faults, [], horizon is not None and has_outages(horizon))
+    grid = read_grid(net, True, rules, faults, [], horizon is not None and has_outages(net, horizon))
     mark_loops(grid, rules, faults)
     faults.raise_any()
     if not grid.infeeds:

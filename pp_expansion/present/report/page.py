@@ -68,7 +68,7 @@ def _jobs(result: Result) -> list[Html]:
             "Year": jobs.year,
             "Job": pd.Series(links, dtype=object),
             "Place": jobs.place,
-            "What": jobs.description,
+            "What": jobs.description + jobs.switches.map(_with_switches),
             "Length [km]": jobs.length_km.where(jobs.length_km > 0),
             price: jobs.cost,
             "Reason": [
@@ -83,6 +83,11 @@ def _jobs(result: Result) -> list[Html]:
         tag("p", tag("b", total), " Prices are those of the year of building."),
         tag("div", table(shown, {price: money, "Length [km]": "{:,.3f}".format}), id="job-list"),
     ]
+
+
+def _with_switches(buses: tuple[int, ...]) -> str:
+    switches = "a switch" if len(buses) == 1 else f"{len(buses)} switches"
+    return f"; with {switches} at bus {listing(dict.fromkeys(buses), 4)}" if buses else ""
 
 
 def _parts_of_jobs(result: Result) -> list[Html]:

@@ -51,7 +51,9 @@ def workbook_bytes(result: Result) -> bytes:
         **tables,
         "assumptions": pd.DataFrame(facts.assumptions(result), columns=["input", "setting"]),
         "scenarios": pd.concat([labels, scenarios.reset_index(drop=True)], axis=1),
-        "projects": result.projects.assign(investments=lambda own: own.investments.map(len)),
+        "projects": result.projects.assign(
+            investments=lambda own: own.investments.map(len), switches=lambda own: own.switches.map(len)
+        ),
     }
     book = Workbook(write_only=True)
     for name, frame in sheets.items():

@@ -186,7 +186,7 @@ class Proof:
         """The scope may use `share` of the allowed gap."""
         self._run, self._scope, self._share, self._report = run, scope, share, on_bound
         self._least_excluded = math.inf
-        """The cost of the cheapest valid plan that has been cut out of the model."""
+        """The cost of the cheapest plan that has been cut out of the model, though it may be valid."""
         self.active = ActiveCases(run.problem, 1, for_bound=True)
         self._session: Session | None = None
         problem = run.problem
@@ -261,6 +261,9 @@ class Proof:
                 continue
             failed = broken.any() or bool(plan.breaches)
             is_excluded = is_final(run.problem, plan) and (failed or (self._is_loose and whole))
+            if failed and run.problem.unbalance.size and not (mend or run.problem.is_dispatched):
+                # The phases are only estimated, so the bound must go on allowing for this plan.
+                self._least_excluded, is_excluded = min(self._least_excluded, answer.bound), True
             if is_excluded and not failed:
                 self._least_excluded = min(self._least_excluded, plan.cost)
                 exclude_priced(session.model, plan.decision)

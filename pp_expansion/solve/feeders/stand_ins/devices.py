@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.records import PROFILE
+from pp_expansion.model.simultaneity import turned_down
 from pp_expansion.solve.feeders.devices import device_ranges
 from pp_expansion.solve.feeders.intervals import product, times, with_zero
 
@@ -38,6 +39,26 @@ def free_range(problem: Problem, node: int, drawn: np.ndarray, prices: np.ndarra
     profile["q_max"], profile["q_min"] = -drawn[..., 1, 0], -drawn[..., 1, 1]
     profile["weight"], profile["price"] = problem.cases["weight"], np.negative(prices)
     return Device("stand-in", ("", -1), node, profile)
+
+
+def with_floors(problem: Problem) -> Problem:
+    """Count what can be turned down of a customer's peak in full, and let a plain device take any of it off.
+
+    Its price is such that all of it costs the least that a plan can pay, for the energy or for turning it down.
+    """
+    profiles, devices = problem.profiles, list(problem.devices)
+    rooms = profiles["p_max"] * (1 + 1j * profiles["q_per_p"])
+    for number, device in enumerate(devices):
+        if device.group >= 0:
+            profile = device.profile.copy()
+            profile["p_max"] *= device.peak_per_mw
+            profile["price"] = (
+                np.minimum(profile["price"], problem.cases["energy_price"]) / device.peak_per_mw
+            )
+            devices[number] = replace(device, profile=profile, group=-1, peak_per_mw=1.0)
+    return replace(
+        problem, customers=turned_down(problem, problem.customers, rooms.T), devices=tuple(devices)
+    )
 
 
 def with_free_devices(problem: Problem, ranges: np.ndarray) -> Problem:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.simultaneity import turns_down_customers
 from pp_expansion.solve.feeders.bands import voltage_bands
 from pp_expansion.solve.feeders.intervals import product, times, with_zero
 from pp_expansion.solve.feeders.powers import power_ranges
@@ -25,6 +26,8 @@ def with_stand_ins(problem: Problem) -> Problem:
     is_unusual = has_unusual_flows(problem)
     if not (is_unusual or devices.needs_stand_in(problem).any()):
         return problem
+    if turns_down_customers(problem):
+        problem = devices.with_floors(problem)
     by_case = voltage_bands(problem, np.arange(len(problem.cases)))
     bands = np.stack([by_case[..., 0].min(axis=0), by_case[..., 1].max(axis=0)], axis=-1)
     ranges = devices.widest_ranges(problem, bands)
