@@ -104,12 +104,16 @@ UNUSUAL = {
 """What needs a stand-in, each with the features that it brings along."""
 FIRST_UNUSUAL = 1000
 """From this seed on, a study has the next of those in turn, and maybe another."""
+FIRST_DIMMED = 2000
+"""From this one on, it has a flexible load among customers with simultaneity."""
 
 
 def features_of(seed):
     random = np.random.default_rng(seed)
     drawn = {name for name, share in SHARES.items() if random.random() < share}
-    if seed >= FIRST_UNUSUAL:
+    if seed >= FIRST_DIMMED:
+        drawn |= {"simultaneity", "flexible load"}
+    elif seed >= FIRST_UNUSUAL:
         names = list(UNUSUAL)
         unusual = {names[seed % len(names)], *random.choice(names, random.integers(2)).tolist()}
         drawn = (drawn - {"simultaneity"}).union(unusual, *(UNUSUAL[name] for name in unusual))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from feeder_nets import FIRST_UNUSUAL, OFFERS, SHARES, UNUSUAL, features_of
+from feeder_nets import FIRST_DIMMED, FIRST_UNUSUAL, OFFERS, SHARES, UNUSUAL, features_of
 from feeders import enumerated_study, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
@@ -24,7 +24,9 @@ from pp_expansion.solve.run import Run, Settings
 
 SEEDS, QUICK_SEEDS = range(300), range(10)
 UNUSUAL_SEEDS = range(FIRST_UNUSUAL, FIRST_UNUSUAL + 15 * len(UNUSUAL))
-ALL_SEEDS, ALL_QUICK_SEEDS = [*SEEDS, *UNUSUAL_SEEDS], [*QUICK_SEEDS, *UNUSUAL_SEEDS[: len(UNUSUAL) : 2]]
+DIMMED_SEEDS = range(FIRST_DIMMED, FIRST_DIMMED + 40)
+ALL_SEEDS = [*SEEDS, *UNUSUAL_SEEDS, *DIMMED_SEEDS]
+ALL_QUICK_SEEDS = [*QUICK_SEEDS[:5], *UNUSUAL_SEEDS[: len(UNUSUAL) : 4], FIRST_DIMMED]
 MOST_WORK = 300_000
 
 
