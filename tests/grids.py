@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import pytest
 
 import pp_expansion as ppe
 from pp_expansion.solve import strategy
@@ -15,6 +16,8 @@ from pp_expansion.solve.scheduler import Method, Step
 from pp_expansion.solve.searching import Searching
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
+AUTO_AND_MILP = ["auto", pytest.param("milp", marks=pytest.mark.long)]
+"""On nets this small, `auto` ends with the same MILP."""
 ONE_YEAR = {"years": [2030], "end_year": 2031, "discount_rate": 0.0}
 PLACES = {0: (0, 0), 1: (3000, 0), 2: (6000, 0), 3: (0, 2000), 4: (6000, 2000)}
 SITE = (6000, 500)

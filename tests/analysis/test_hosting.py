@@ -66,6 +66,7 @@ def test_room_for_generation_ends_where_the_voltage_meets_its_limit():
     assert room.loc[0].tolist() == [np.inf, np.inf, None, None, None, None]
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(3))
 def test_random_rings_agree_with_runpp(seed):
     net = random_study(seed)[0]

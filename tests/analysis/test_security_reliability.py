@@ -253,6 +253,7 @@ def test_switches_and_a_tie_are_placed_where_they_pay(seed):
     assert result.reasons().reason.str.contains("Interruptions would cost").all()
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_limit_on_the_saidi_is_kept_at_least_cost(seed):
     net = feeder_for_switches(seed)

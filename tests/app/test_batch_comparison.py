@@ -28,6 +28,7 @@ def compare(net, *resources, **options):
         )
 
 
+@pytest.mark.long
 def test_each_resource_is_worth_what_it_saves_on_top_of_those_before():
     net = study()
     # With twice the load, generator and storage just keep the old line of 6.9 MW within its rating.

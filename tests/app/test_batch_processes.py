@@ -47,6 +47,7 @@ def test_a_killed_worker_loses_nothing(tmp_path):
     assert set(multiprocessing.active_children()) <= others
 
 
+@pytest.mark.long
 def test_classes_from_a_notebook_reach_the_worker_and_come_back(tmp_path, monkeypatch):
     cell = """
 class Idle(Controller):

@@ -69,7 +69,7 @@ def test_a_bad_destination_is_refused_before_planning(calls, capsys, arguments, 
     assert cause in capsys.readouterr().err and not calls
 
 
-@pytest.mark.quick_for(name=["net.xlsx", "net.db"])
+@pytest.mark.quick_for(name=["net.xlsx"])
 @pytest.mark.parametrize(
     ("save", "name"), [(pp.to_json, "net.json"), (pp.to_excel, "net.xlsx"), (pp.to_sqlite, "net.db")]
 )

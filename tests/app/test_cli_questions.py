@@ -73,6 +73,7 @@ def test_waiting_advance_and_report(folders, capsys):
     assert json.loads(Path("plan.geojson").read_text())["type"] == "FeatureCollection"
 
 
+@pytest.mark.long
 def test_adopt_one_draw_and_spread_several(capsys, monkeypatch):
     monkeypatch.setattr(adoption, "plan_many", partial(ppe.plan_many, executor=ThreadPoolExecutor(1)))
     net, horizon = street(homes=4, p_mw=0.002), ppe.Horizon([2030], 2031, 0.05)

@@ -57,6 +57,7 @@ def answer(package, subject, x):
     return "Compiling" in done.stdout, (done.stdout + done.stderr).splitlines()[-1]
 
 
+@pytest.mark.long
 def test_a_change_two_imports_away_compiles_again_and_clears_the_old_code(package):
     assert [answer(package, "large", 3), answer(package, "large", 3)] == [(True, "18"), (False, "18")]
     (package / "constants.py").write_text("FACTOR = 3")
@@ -64,6 +65,7 @@ def test_a_change_two_imports_away_compiles_again_and_clears_the_old_code(packag
     assert len(list(package.parent.rglob("*.nbi"))) == 2
 
 
+@pytest.mark.long
 def test_a_part_that_is_not_needed_is_not_compiled_and_cannot_be_called(package):
     assert answer(package, "small", 1) == (True, "2")
     assert len(list(package.parent.rglob("*.nbi"))) == 1

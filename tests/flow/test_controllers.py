@@ -108,7 +108,7 @@ INVERTERS = {
 }
 
 
-@pytest.mark.quick_for(kind=["Q(U)", "cos phi(P)", "cos phi(U)"])
+@pytest.mark.quick_for(kind=["Q(U)"])
 @pytest.mark.parametrize("kind", INVERTERS)
 def test_inverters_rest_where_their_controller_leaves_them(kind):
     net, (add, tolerance) = solar_park(), INVERTERS[kind]

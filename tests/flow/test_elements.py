@@ -17,7 +17,7 @@ from pp_expansion.solve.searching import Searching
 FIVE_YEARS = ppe.Horizon([2030], 2035, 0.05, 0.02)
 
 
-@pytest.mark.quick_for(seed=range(6))
+@pytest.mark.quick_for(seed=range(3))
 @pytest.mark.parametrize("seed", range(12))
 def test_the_evaluator_agrees_with_runpp_on_a_mesh_of_every_element(seed):
     net = every_element(seed)
@@ -93,6 +93,7 @@ def three_windings(mv_mw, **columns):
     return net
 
 
+@pytest.mark.quick_for(at_star=[True])
 @pytest.mark.parametrize("at_star", [False, True])
 @pytest.mark.parametrize("tabled", [False, True])
 def test_the_plan_moves_the_tap_of_three_windings(at_star, tabled):

@@ -35,7 +35,7 @@ def not_used(result):
     return " ".join(note for note in result.notes if note.startswith("Not used"))
 
 
-@pytest.mark.quick_for(seed=[2, 8])
+@pytest.mark.quick_for(seed=[2])
 @pytest.mark.parametrize("seed", [2, 4, 8, 14])
 def test_the_plan_equals_enumeration_and_the_bound_is_not_above_it(seed):
     net, horizon = small_mesh(seed)

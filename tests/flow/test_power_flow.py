@@ -45,6 +45,7 @@ def assert_agrees_with_runpp(net):
     np.testing.assert_allclose(vm_pu, net.res_bus.vm_pu[buses], atol=1e-3)
 
 
+@pytest.mark.quick_for(name=["create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein"])
 @pytest.mark.parametrize(
     "name",
     [
@@ -117,6 +118,7 @@ def test_every_element_grows_and_follows_scenarios(seed):
     assert result.validation.vm_error_pu.max() < 1e-7
 
 
+@pytest.mark.quick_for(index=[1])
 @pytest.mark.parametrize(
     ("table", "index"), [("line", 1), ("line", 2), ("trafo", 0), ("trafo", 1), ("trafo", 3)]
 )
@@ -136,6 +138,7 @@ def test_a_load_far_beyond_the_grid_is_infeasible_and_not_a_crash():
         plan(feeder([500.0] * 6), one_year())
 
 
+@pytest.mark.quick_for(copies_at_once=[5])
 @pytest.mark.parametrize("copies_at_once", [1, 5])
 def test_many_cases_are_judged_as_a_plain_runpp_judges_each(monkeypatch, copies_at_once):
     monkeypatch.setattr(cases, "copies_at_once", lambda net: copies_at_once)

@@ -192,7 +192,7 @@ def assert_currents_agree(study, plan, net, count, lv_tol_percent):
         assert mva[:, extreme] == pytest.approx(expected[:count].to_numpy(), rel=1e-7)
 
 
-@pytest.mark.quick_for(seed=[0, 1, 2, 3])
+@pytest.mark.quick_for(seed=[0, 1])
 @pytest.mark.parametrize("seed", range(40))
 def test_random_nets_have_the_currents_of_calc_sc(seed):
     net, tolerance = random_net(seed), (10, 6)[seed % 2]

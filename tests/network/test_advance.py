@@ -232,6 +232,7 @@ def test_a_retired_line_can_be_renewed_later():
     assert len(again.investments) == 2 and not any("switchable" in note for note in again.notes)
 
 
+@pytest.mark.quick_for(on_route=[True])
 @pytest.mark.parametrize("on_route", [False, True])
 def test_regulators_keep_regulating(on_route):
     net = cable(0 if on_route else 22, min_vm_pu=0.95)

@@ -4,11 +4,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import built, empty_net, feeder, holds, losses_mw, one_year, plan, two_bus_loss_mw
+from grids import AUTO_AND_MILP, built, empty_net, feeder, holds, losses_mw, one_year, plan, two_bus_loss_mw
 
 import pp_expansion as ppe
 
-METHODS = pytest.mark.parametrize("method", ["auto", "milp"])
+METHODS = pytest.mark.parametrize("method", AUTO_AND_MILP)
 MARGINS = pytest.mark.parametrize("margin", [-0.002, 0.002])
 
 
@@ -81,7 +81,6 @@ def test_curtailment_replaces_a_cable(method, margin):
     assert net.sgen.p_mw[0] == 5.0
 
 
-@pytest.mark.quick_for(method=["milp"])
 @METHODS
 def test_a_pv_feeder_holds_its_upper_voltage_with_no_invented_losses(method):
     net = feeder([0.1] * 5, r_ohm=2.0, x_ohm=1.0, max_i_ka=0.6, vm_pu=1.02)
@@ -145,6 +144,7 @@ def test_existing_storage_trades_within_its_energy():
     assert result.net(2030, 2).storage.p_mw[0] == pytest.approx(-3 * 0.95 / 6, rel=1e-4)
 
 
+@pytest.mark.long
 def test_storage_never_burns_energy_by_charging_and_discharging_at_once():
     net = feeder([0.0])
     pp.create_sgen(net, 1, 7.1)

@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 import pandapower as pp
 import pytest
-from grids import built, feeder, holds, losses_mw, plan, station
+from grids import AUTO_AND_MILP, built, feeder, holds, losses_mw, plan, station
 from pandapower.control import DiscreteTapControl
 from pandapower.toolbox import nets_equal
 
 import pp_expansion as ppe
 
-METHODS = pytest.mark.parametrize("method", ["auto", "milp"])
+METHODS = pytest.mark.parametrize("method", AUTO_AND_MILP)
 STAGES = ppe.Horizon([2030, 2035, 2040], 2045, 0.1)
 
 

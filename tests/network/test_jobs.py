@@ -10,7 +10,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from grids import THIN, built, feeder, holds, losses_mw, one_year, plan, solved, street
+from grids import AUTO_AND_MILP, THIN, built, feeder, holds, losses_mw, one_year, plan, solved, street
 
 import pp_expansion as ppe
 from pp_expansion.app.cli import main
@@ -20,7 +20,7 @@ NEW_COLUMNS = ["job_cost", "trench_share", "lead_time_years", "power_factor", "c
 
 @pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("method", ["auto", "milp"])
+@pytest.mark.parametrize("method", AUTO_AND_MILP)
 def test_overlapping_jobs_equal_enumeration(seed, method):
     random = np.random.default_rng(seed)
     net = feeder(random.uniform(0.8, 1.6, 5), r_ohm=1.5)
@@ -158,6 +158,7 @@ def test_every_larger_size_and_only_equal_twins_are_offered():
         ppe.evaluate(net, one_year(), both)
 
 
+@pytest.mark.quick_for(loss_price=[100])
 @pytest.mark.parametrize("loss_price", [0, 100, 400])
 def test_the_plan_does_not_lean_on_the_edge_of_the_offer(loss_price):
     net, horizon = street(6, 0.022, 0.05), ppe.Horizon([2030], 2050, 0.05, loss_price_per_mwh=loss_price)

@@ -182,6 +182,7 @@ def test_turning_a_wallbox_down_counts_only_with_its_groups_least_factor():
         plan(net, one_year(rules=rules))
 
 
+@pytest.mark.quick_for(end_of_life=[2032])
 @pytest.mark.parametrize(("p_mw", "price"), [(3.0, 500e3), (7.5, 600e3)])
 @pytest.mark.parametrize("end_of_life", [2032, 2039])
 def test_an_old_cable_is_renewed_in_the_cheapest_size_that_carries_the_load(p_mw, price, end_of_life):

@@ -6,12 +6,12 @@ import numpy as np
 import pandapower as pp
 import pyomo.environ as pyo
 import pytest
-from grids import built, feeder, holds, one_year, plan, two_bus_loss_mw
+from grids import AUTO_AND_MILP, built, feeder, holds, one_year, plan, two_bus_loss_mw
 from pandapower.toolbox import merge_nets
 
 import pp_expansion as ppe
 
-METHODS = pytest.mark.parametrize("method", ["auto", "milp"])
+METHODS = pytest.mark.parametrize("method", AUTO_AND_MILP)
 THREE_STAGES = ppe.Horizon([2030, 2033, 2038], 2045, 0.08)
 
 
@@ -22,7 +22,6 @@ def needs_upgrade_in(year, **columns):
     return net
 
 
-@pytest.mark.quick_for(method=["auto"])
 @METHODS
 @pytest.mark.parametrize(
     ("year", "columns", "fields", "expected"),

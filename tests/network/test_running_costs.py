@@ -7,13 +7,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import auto_with, built, feeder, holds, one_year, plan, two_bus_loss_mw
+from grids import AUTO_AND_MILP, auto_with, built, feeder, holds, one_year, plan, two_bus_loss_mw
 
 import pp_expansion as ppe
 from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.searching import Searching
 
-METHODS = pytest.mark.parametrize("method", ["auto", "milp"])
+METHODS = pytest.mark.parametrize("method", AUTO_AND_MILP)
 MARGINS = pytest.mark.parametrize("margin", [-0.01, 0.01])
 
 
@@ -232,6 +232,7 @@ def test_faulty_rates_on_the_net_are_named(table, column, value):
         plan(net, one_year())
 
 
+@pytest.mark.quick_for(method=["auto", "tabu"])
 @pytest.mark.parametrize("method", ["auto", "milp", "tabu", "vnd", "benders"])
 def test_generators_supply_at_most_their_share(method):
     net = lossless(4.0, 2.0)

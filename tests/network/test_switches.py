@@ -34,6 +34,7 @@ def offered(cost=8e3, **columns):
     return net
 
 
+@pytest.mark.quick_for(method=["milp", "tabu"])
 @pytest.mark.parametrize("method", ["auto", "milp", "tabu", "vnd", "benders"])
 def test_a_switch_is_bought_when_it_is_first_needed(method):
     result = plan(offered(side="to"), HORIZON, method=method)

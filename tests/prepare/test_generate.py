@@ -118,6 +118,7 @@ def test_a_low_infeed_voltage_gets_a_tap_changer():
     assert net.trafo.oltc[net.trafo.in_service].tolist() == [True]
 
 
+@pytest.mark.quick_for(hv_kv=[13.8])
 @pytest.mark.parametrize(
     ("hv_kv", "lv_kv", "p_mw"), [(11.0, 0.415, 0.4), (13.8, 0.48, 3.0), (33.0, 6.6, 9.0)]
 )

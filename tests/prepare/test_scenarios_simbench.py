@@ -53,6 +53,7 @@ def written(net, table):
         yield label
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("profiles", [None, 4, "days"])
 def test_load_cases_give_simbench_values(net, original, series, profiles):
     if profiles == "days":

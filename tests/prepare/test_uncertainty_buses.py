@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 import pandapower as pp
 import pytest
-from grids import built, feeder, one_year, plan
+from grids import AUTO_AND_MILP, built, feeder, one_year, plan
 from scipy.stats import norm
 
 import pp_expansion as ppe
@@ -47,7 +47,7 @@ def test_a_quantity_at_its_bound_or_in_a_group_keeps_its_whole_margin():
         assert demand_by_bus(result, scenario) == pytest.approx([expected])
 
 
-@pytest.mark.parametrize("method", ["auto", "milp"])
+@pytest.mark.parametrize("method", AUTO_AND_MILP)
 @pytest.mark.parametrize("slack", [-0.01, 0.01])
 def test_a_new_generator_relieves_its_bus_by_all_but_the_joint_margin(method, slack):
     need = 5 - 2 + 3 * np.hypot(0.5, 0.3)

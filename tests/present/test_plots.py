@@ -114,6 +114,7 @@ def meshed():
     return plan(mesh(), one_year(rules=ppe.Rules(meshed=True)))
 
 
+@pytest.mark.quick_for(name=["grown", "stored", "collapsed"])
 @pytest.mark.parametrize("name", ["grown", "stored", "idle", "overloaded", "collapsed"])
 def test_every_plot_shows_something_and_no_texts_overlap(name, request):
     result = request.getfixturevalue(name)

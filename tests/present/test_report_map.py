@@ -66,6 +66,7 @@ def grown():
     return plan(growing(), ppe.Horizon([2030, 2034], 2040, 0.05, 0.04, scenarios=SCENARIOS))
 
 
+@pytest.mark.quick_for(year=[2032, 2039])
 @pytest.mark.parametrize("year", [2030, 2032, 2034, 2039])
 def test_the_figures_of_a_year_are_the_worst_of_runpp(grown, year):
     data = map_data(grown, year)

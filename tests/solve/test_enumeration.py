@@ -65,7 +65,7 @@ def enumerated(seed, generation):
 STUDIES = [(1, False), (3, True), (4, True)]
 
 
-@pytest.mark.quick_for(seed=[4])
+@pytest.mark.quick_for(seed=[4], solver=["highs"])
 @pytest.mark.parametrize(
     ("method", "solver"),
     [
@@ -127,7 +127,7 @@ def test_each_route_to_a_bound_stays_below_the_enumerated_optimum(seed, generati
         assert result.cost == pytest.approx(best, rel=1e-4 if route != "open points" else 1e-6)
 
 
-@pytest.mark.quick_for(seed=[4])
+@pytest.mark.quick_for(seed=[4], way=[{"flow_model": "polyhedral"}])
 @pytest.mark.parametrize("way", [{"flow_model": "polyhedral"}, {"flow_model": "cone", "solver": "scip"}])
 @pytest.mark.parametrize(("seed", "generation"), STUDIES)
 def test_the_other_flow_models_find_and_prove_the_enumerated_optimum(seed, generation, way):

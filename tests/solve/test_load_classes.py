@@ -61,7 +61,7 @@ def assert_within_ranges(flow, found, stage, classes):
             assert np.all((low[..., is_used] - 1e-7 <= value) & (value <= high[..., is_used] + 1e-7))
 
 
-@pytest.mark.quick_for(seed=range(100, 108))
+@pytest.mark.quick_for(seed=range(100, 104))
 @pytest.mark.parametrize("seed", range(100, 116))
 def test_the_bound_is_never_above_the_best_plan(seed):
     """It is priced from the best plan, from the worst and from none."""

@@ -47,6 +47,7 @@ def with_storage():
     return net, one_year(day, energy_price_per_mwh=60)
 
 
+@pytest.mark.long
 @pytest.mark.quick_for(study=[with_storage])
 @pytest.mark.parametrize(
     "study", [lambda: random_study(0), lambda: random_study(4, True), many_scenarios, with_storage]
@@ -112,6 +113,7 @@ def test_one_more_kind_never_costs_more():
     assert costs[1] <= costs[0] * (1 + 1e-4)
 
 
+@pytest.mark.quick_for(generation=[False])
 @pytest.mark.parametrize("generation", [False, True])
 def test_no_power_passes_an_arc_that_is_off(generation):
     net, horizon = random_study(1, generation)

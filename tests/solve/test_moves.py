@@ -27,7 +27,7 @@ def meshed_region(seed):
     return net, dataclasses.replace(horizon, rules=ppe.Rules(meshed=True))
 
 
-@pytest.mark.quick_for(seed=[1])
+@pytest.mark.quick_for(seed=[1], sample=[1])
 @pytest.mark.parametrize(
     ("make", "seed", "sample"),
     [

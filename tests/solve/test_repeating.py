@@ -51,7 +51,7 @@ def crowded(monkeypatch):
     monkeypatch.setattr(scheduler, "_TURN", 20_000)
 
 
-@pytest.mark.quick_for(method=["auto", "benders"])
+@pytest.mark.quick_for(method=["auto"])
 @pytest.mark.parametrize(
     ("make", "seed", "method"),
     [
@@ -96,6 +96,7 @@ def test_the_master_over_feeders_repeats_itself(crowded, monkeypatch):
     assert_same(plan(net, horizon, work_limit=first.work, threads=1, inplace=False), first)
 
 
+@pytest.mark.quick_for(readings=[300])
 @pytest.mark.parametrize("readings", [300, 500])
 def test_a_run_that_the_clock_has_ended_says_how_to_repeat_it(crowded, monkeypatch, readings):
     net, horizon = ladder_in_stages(3)

@@ -66,6 +66,7 @@ def test_a_grid_that_the_master_cannot_take_costs_the_others_nothing(monkeypatch
     assert 0.6 * least < run.bound <= least
 
 
+@pytest.mark.long
 def test_one_core_and_two_prove_the_same():
     problem, found = read_problem(*rings(2)).problem, []
     for n_threads in (1, 2):

@@ -112,6 +112,7 @@ def test_the_trunk_alone_has_the_flows_of_the_whole():
     assert trunk.put_back(trunk.start).key() == whole.decision.key()
 
 
+@pytest.mark.long
 def test_a_small_trunk_is_searched_alone_and_its_branches_are_sized(monkeypatch):
     run = Run(read_problem(*region(0)).problem)
     start = Search(run).construct(run.untouched())

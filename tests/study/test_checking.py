@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from grids import built, feeder, holds, one_year, plan, random_study, station, two_bus_loss_mw
+from grids import AUTO_AND_MILP, built, feeder, holds, one_year, plan, random_study, station, two_bus_loss_mw
 
 import pp_expansion as ppe
 from pp_expansion.study import districts
@@ -109,7 +109,7 @@ def failure(net, horizon, **options):
     return str(error.value)
 
 
-@pytest.mark.parametrize("method", ["auto", "milp"])
+@pytest.mark.parametrize("method", AUTO_AND_MILP)
 def test_infeasible_by_capacity(method):
     net = feeder([4.0, 2.0])
     ppe.create_candidate_line_upgrade(net, 1, "new", 1.0)

@@ -158,6 +158,7 @@ def test_one_circuit_of_a_parallel_line_fails_at_a_time(p_mw, count):
     assert_secure(result)
 
 
+@pytest.mark.long
 @pytest.mark.quick_for(seed=[3])
 @pytest.mark.parametrize("seed", [0, 3])
 def test_transformers_tap_changers_and_generation(seed):
@@ -201,6 +202,7 @@ def test_a_point_that_binds_only_after_an_outage_is_found():
     assert_secure(result)
 
 
+@pytest.mark.long
 def test_the_budget_holds():
     net = ring((2.0, 2.0, 2.0))
     ppe.create_candidate_line_upgrades(net, [0, 3], "new", 1e5)

@@ -95,6 +95,7 @@ def windy_ring(is_secured):
     return net, ppe.Horizon([2030], 2032, 0.0, 0.01, scenarios=scenarios, rules=SECURE)
 
 
+@pytest.mark.quick_for(wind=[False, True])
 @pytest.mark.parametrize(("wind", "cost"), [(False, 0), (0, 0), (True, 2e5), (None, 2e5)])
 def test_a_scenario_can_be_exempt_from_outages(wind, cost):
     net, horizon = windy_ring([True, wind])

@@ -46,6 +46,7 @@ def survives(net, factors):
     return all(verdicts)
 
 
+@pytest.mark.quick_for(is_screened=[True])
 @pytest.mark.parametrize("is_screened", [False, True])
 def test_a_plan_for_a_series_survives_the_outages_at_its_peak(monkeypatch, is_screened):
     """The peak keeps every limit in normal operation, with room to spare."""
@@ -57,6 +58,7 @@ def test_a_plan_for_a_series_survives_the_outages_at_its_peak(monkeypatch, is_sc
     assert any(note.endswith("for that.") and "also after each outage" in note for note in result.notes)
 
 
+@pytest.mark.quick_for(seed=[0])
 @pytest.mark.parametrize("seed", range(2))
 def test_assess_finds_just_the_steps_at_which_an_outage_fails(seed):
     random = np.random.default_rng(seed)

@@ -179,6 +179,7 @@ def test_bad_input(plain, arguments, message):
         assess(plain, **arguments)
 
 
+@pytest.mark.quick_for(is_long=[True])
 @pytest.mark.parametrize("is_long", [False, True])
 def test_a_missed_peak_is_fed_back(monkeypatch, is_long):
     if is_long:
