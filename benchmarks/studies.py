@@ -129,8 +129,10 @@ def adopting(name):
     return net, horizon
 
 
-def busbars(name, *options):
-    return fed_at_busbars(public_net(name), *options, as_one_busbar=name.startswith("1-MV"))
+def busbars(name, *options, n_minus_1=False):
+    return fed_at_busbars(
+        public_net(name), *options, as_one_busbar=name.startswith("1-MV"), n_minus_1=n_minus_1
+    )
 
 
 def case33bw():
@@ -220,6 +222,7 @@ STUDIES = {
     },
     "uptake": Study(uptake, None, 1_083_313),
     "uptake_n1": Study(functools.partial(uptake, n_minus_1=True)),
+    "rural_n1": Study(functools.partial(busbars, "1-MV-rural--2-sw", 0.02, 0.95, n_minus_1=True)),
     **{
         f"n_minus_1:{name}": Study(functools.partial(secured, name), gap=0.05, time_limit_s=120)
         for name in ("mv_oberrhein", "1-MV-urban--2-sw", "1-MV-semiurb--2-sw")

@@ -298,3 +298,26 @@ def investment_nodes(problem: Problem) -> np.ndarray:
         while investment >= 0:
             nodes[investment], investment = device.node, investments["site"][investment]
     return nodes
+
+
+def all_at_once(problem: Problem) -> Problem:
+    """Return the last stage with its outages, in which jobs and losses cost what they would over all stages."""
+    last, security = single_stage(problem, problem.n_stages - 1), problem.security
+    assert security is not None
+    cases = last.cases.copy()
+    whole, own = (part.cases["weight"] @ (part.p**2).sum(axis=1) for part in (problem, last))
+    cases["weight"] *= whole / own if own else 1.0
+    security = replace(
+        security,
+        marked=security.marked[-1:],
+        prices=security.prices.sum(axis=0, keepdims=True)[: len(security.prices)],
+        customers=security.customers[-1:],
+        most_saidi=security.most_saidi[-1:],
+    )
+    return replace(
+        last,
+        cases=cases,
+        own_cost=problem.own_cost.sum(axis=0, keepdims=True),
+        switching_cost=problem.switching_cost[:1],
+        security=security,
+    )

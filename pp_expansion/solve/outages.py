@@ -66,6 +66,14 @@ class ActiveOutages:
             self.cases.setdefault(outage, set()).update(cases)
         self.doubles_lines |= other.doubles_lines
 
+    def learn_from_last_stage(self, other: ActiveOutages) -> None:
+        """Take on, in all stages, the outages of a run that has only the last."""
+        last = self._problem.n_stages - 1
+        cases = self._problem.cases_of(last).tolist()
+        for outage, own in other.cases.items():
+            for case in sorted(own):
+                self.add(outage._replace(stage=last), cases[case], in_all_stages=True)
+
     def tighten_saidi(self, plan: Plan) -> bool:
         """Ask more of the estimate in the stages whose SAIDI it has understated. Returns whether there are any."""
         breaches = [breach for breach in plan.breaches if breach.kind == Limit.SAIDI]

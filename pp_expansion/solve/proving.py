@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from functools import cache, cached_property, partial
 
 from pp_expansion.core import meter, threads
+from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.bounds.coarse import CoarseRelaxation
 from pp_expansion.solve.bounds.cuts.proof import CutProof
+from pp_expansion.solve.bounds.cuts.rules import with_cuts
 from pp_expansion.solve.bounds.proof import Proof
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
 from pp_expansion.solve.feeders.proof import FeederProof
@@ -105,8 +107,19 @@ class Proving:
     def prove_by_stages(self) -> None:
         Stagewise(self.run, close_by_milp, least_share=0.3).prove()
 
-    def prove_by_cuts(self) -> None:
-        CutProof(self.run).prove()
+    @cached_property
+    def _cuts(self) -> CutProof:
+        return CutProof(self.run)
+
+    def relax_borders(self) -> None:
+        self._cuts.relax()
+
+    def within_borders(self, normal: Problem) -> Problem:
+        """Return the study without outages, with the tightest borders as rules."""
+        return with_cuts(normal, self._cuts.tightest_cuts())
+
+    def close_borders(self) -> None:
+        self._cuts.close()
 
     def size_the_normal_plan(self) -> None:
         """The best plan without outages is a start that the search has not had."""

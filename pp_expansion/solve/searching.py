@@ -17,8 +17,8 @@ from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.papers.descent import Descent
 from pp_expansion.solve.papers.lossless import lossless_start
 from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
+from pp_expansion.solve.regrowing import Regrowing
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.search.dear_jobs import DearJobs
 from pp_expansion.solve.search.exact_sizing import can_all_be_sized
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.sizes import Sizes
@@ -28,6 +28,8 @@ _QUICK_PASS = 3_000_000
 """Work. Open points that need no more for a pass follow the search at once."""
 _FIRST_SETTLING = 10_000_000
 """A search that goes on for longer is settled in between: first after so much work, then whenever that has doubled."""
+_GAIN, _FIRST_REGROWING_PATIENCE, _REGROWING_PATIENCE = 0.005, 1, 5
+"""Regrowing ends after so many turns that have not saved this share of the cost."""
 _SETTLING_SHARE = 0.1
 """Of the work so far, for the single changes of one such settling. They keep only one core busy."""
 
@@ -38,7 +40,6 @@ class Searching:
         self._efforts = chain((2, 8, 15), repeat(30))
         self._settles_at = _FIRST_SETTLING
         self._with_settings: Plan | None = None
-        self._dear_jobs = DearJobs(run)
 
     @cached_property
     def _search(self) -> Search:
@@ -176,8 +177,22 @@ class Searching:
     def search_one_round(self) -> None:
         self._search.converge([next(self._efforts)], 1)
 
-    def try_less_of_dear_jobs(self) -> None:
-        self._dear_jobs.try_all()
+    @cached_property
+    def _regrowing(self) -> Regrowing:
+        return Regrowing(self.run)
+
+    def regrow_at_first(self) -> None:
+        self._regrow(_FIRST_REGROWING_PATIENCE)
+
+    def regrow(self) -> None:
+        self._regrow(_REGROWING_PATIENCE)
+
+    def _regrow(self, patience: int) -> None:
+        run, idle, cost = self.run, 0, self.run.best_plan.cost
+        while idle < patience and not run.is_finished:
+            self._regrowing.turn()
+            idle = 0 if run.best_plan.cost < cost - _GAIN * abs(cost) else idle + 1
+            cost = cost if idle else run.best_plan.cost
 
     def search(self) -> None:
         self._search_and_settle(self._efforts, self._patience)

@@ -65,6 +65,21 @@ def _prove_without_outages(engine: Proving) -> None:
         engine.size_the_normal_plan()
 
 
+def _prove_within_borders(engine: Proving) -> None:
+    """The plan with outages is the start, and nothing looks for one without them."""
+    run = engine.run
+    assert run.settings.without_outages is not None
+    settings = replace(run.settings, method="auto", without_outages=None, starts=())
+    normal = Run(engine.within_borders(run.settings.without_outages), settings)
+    normal.offer(normal.flow.run(run.best_plan.decision, run.best_plan.dispatch))
+    proofs = [step for step in method_of(normal).steps if step.engine is Proving]
+
+    def hand_on(outcome: Outcome) -> None:
+        run.prove(outcome.bound, at_fixed_demand=False)
+
+    Scheduler(normal, Method(proofs, thins=False), hand_on).run()
+
+
 def _search(name: str, task: Callable[[Searching], None], *conditions: Callable[[Any], bool]) -> Step:
     return Step(name, Searching, task, conditions)
 
@@ -90,13 +105,12 @@ _SIZE_EXACTLY = _opening("trunk and exact sizing", Searching.size_trunk_and_bran
 _PROMISING = _search("promising changes", Searching.improve_quickly, when.no_outages)
 _UNTIL_VALID = _search("search for a valid plan", Searching.search_until_valid, when.no_plan)
 _SETTLE = _search("every single change", Searching.settle, when.plan)
-_LESS_OF_DEAR_JOBS = _search(
-    "less of the dearest jobs", Searching.try_less_of_dear_jobs, when.outages, when.large, when.plan
-)
 _UNDO_SWITCHING = _search("undo needless switching", Searching.keep_todays_switches)
 _SIZE_STARTS = _search("size the starts", Searching.size_the_starts)
 _DESCEND = _search("promising changes", Searching.descend_quickly)
 _QUICK = (_SIZE_STARTS, _search("search", Searching.search_briefly), _DESCEND)
+
+_HAS_BORDERS = (when.outages, when.plan, when.ordinary_branches)
 
 _AUTO = (
     _search("plan without outages", _start_without_outages, when.outages),
@@ -105,12 +119,12 @@ _AUTO = (
     _SIZE_EXACTLY,
     _PROMISING,
     _UNTIL_VALID,
-    _search("search", Searching.search_one_round, when.outages, when.large, when.plan),
-    _LESS_OF_DEAR_JOBS,
+    _opening("search", Searching.search_one_round, when.outages, when.large, when.plan),
+    _opening("regrowing", Searching.regrow_at_first, when.outages, when.large, when.plan),
+    _search("regrowing", Searching.regrow, when.outages, when.large, when.plan)._replace(is_main=True),
     _search("shaking", Searching.shake, when.plan, when.only_switching),
     _search("search", Searching.search, when.plan, when.more_than_switching)._replace(is_main=True),
     _SETTLE,
-    _LESS_OF_DEAR_JOBS,
     _search("small MILPs", Searching.descend, when.no_outages, when.storage_or_no_plan),
     _search("small MILPs", Searching.descend_fully, when.outages, when.plan, when.by_vnd),
     _search("longer search for a valid plan", Searching.search_on_until_valid, when.large, when.no_plan),
@@ -127,7 +141,9 @@ _AUTO = (
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help, when.slow_relaxation),
     _proof("conic relaxation", Proving.relax, when.once_calm, when.no_outages, when.relaxing_helps),
     _proof("load classes", Proving.prove_by_classes, when.once_calm, when.classes_help),
-    _proof("borders", Proving.prove_by_cuts, when.once_calm, when.outages, when.plan, when.ordinary_branches),
+    _proof("borders", Proving.relax_borders, when.once_calm, *_HAS_BORDERS),
+    _proof("bound within borders", _prove_within_borders, when.once_calm, *_HAS_BORDERS, when.large),
+    _proof("borders", Proving.close_borders, when.once_calm, *_HAS_BORDERS),
     _proof("bound without outages", _prove_without_outages, when.once_calm, when.outages),
     _feeders(Proving.prove_by_feeders, when.feeders_keep_up),
     _proof("MILP of each stage", Proving.prove_by_stages, when.once_calm_if_closable, when.stages_help),
@@ -142,7 +158,9 @@ _AT_FIXED_DEMAND = (
     Proving.prove_by_stages,
     Proving.prove_by_classes,
     Proving.prove_by_milp,
-    Proving.prove_by_cuts,
+    Proving.relax_borders,
+    _prove_within_borders,
+    Proving.close_borders,
 )
 """These prove nothing where switching changes the simultaneity."""
 _ONLY_PROVING = (*_AT_FIXED_DEMAND, Proving.prove_by_feeders_at_first, Proving.prove_by_feeders)

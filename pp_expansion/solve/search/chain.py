@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,16 @@ _SLICE = 40_000
 _SIZES_AT_ONCE = 16
 _WORK_PER_CALL, _WORK_PER_MOVE = 20, 0.7
 """Beside that of the sweeps. A move counts for each switch state."""
+
+
+_GROWTH_STEPS = 12
+
+
+class Growth(NamedTuple):
+    """The first and the last of each while a plan regrows, as multiples of the price of a typical change."""
+
+    penalties: tuple[float, float]
+    temperatures: tuple[float, float]
 
 
 def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool = False) -> Choices:
@@ -124,6 +135,29 @@ class Chain:
         progress["temperature"] = temperature * self._scale
         progress["cooling"] = _LAST_TEMPERATURE ** (1 / steps)
         self._move(choices, steps, sample)
+
+    def regrow(self, choices: Choices, moves: int, most_work: float, growth: Growth) -> None:
+        """Forget the best plan, and walk under a rising penalty.
+
+        At first it is cheaper to break the limits than to build. Each switch state then finds the switching that
+        breaks least, which it has no reason to do while the others need the same jobs anyway.
+        """
+        progress = self._progress
+        least, highest = progress["least_penalty"], progress["highest_penalty"]
+        progress["best_violation"] = progress["best_cost"] = np.inf
+        progress["cooling"], moves_per_step = 1.0, max(moves // _GROWTH_STEPS, 1)
+        penalties, temperatures = (self._scale * np.geomspace(*own, _GROWTH_STEPS) for own in growth)
+        for penalty, temperature in zip(penalties, temperatures, strict=True):
+            progress["least_penalty"] = progress["highest_penalty"] = progress["penalty"] = penalty
+            progress["temperature"] = temperature
+            self._advance(RESIZE_ALL)
+            self._move(choices, moves_per_step, 1, meter.after(most_work / _GROWTH_STEPS))
+        progress["least_penalty"], progress["highest_penalty"], progress["penalty"] = least, highest, highest
+        self._advance(RESIZE_ALL)
+        self._advance(MEND_ALL)
+        self._advance(BACK_TO_BEST)
+        progress["temperature"] = 0.0
+        self._move(choices, 2 * moves_per_step, 1, meter.after(2 * most_work / _GROWTH_STEPS))
 
     def try_all(
         self,

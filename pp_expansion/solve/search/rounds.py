@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search import trials
-from pp_expansion.solve.search.chain import Chain, choices_at, count_choices
+from pp_expansion.solve.search.chain import Chain, Growth, choices_at, count_choices
 from pp_expansion.solve.search.districts import combine, deal, stands_alone, trunk_of
 from pp_expansion.solve.search.memory import Choices
 from pp_expansion.solve.search.shaking import shake
@@ -46,6 +47,8 @@ _ROUND_WORK, _ROUND_SHARE, _LEAST_CAP = 15_000_000, 0.3, 4
 no less than this effort. Shorter rounds cool too fast to leave a deep local optimum."""
 _OFFER_WORK, _OFFER_SHARE = 1_500_000, 0.07
 """A descent offers its progress after so much work, or after this share of all so far."""
+_GROWTHS = (Growth((1, 300), (0.5, 0.5)), Growth((3, 300), (2, 0.1)), Growth((0.3, 100), (0.1, 0.1)))
+"""The chains take turns with these."""
 _GAIN = 0.02
 """Share of the allowed gap that a round must save to count as progress."""
 
@@ -136,19 +139,34 @@ class Search:
 
         return self._until_all_hold(resize)
 
-    def mended_for_active_outages(self, start: Decision, effort: float) -> tuple[Decision, float]:
-        """Size and walk, and return the result with its violation. Checking all outages is slow if many fail."""
-        choices = choices_at(self._flow_around(start).problem)
-        chains = self._chains
+    def regrown(self, best: Decision, effort: float, most_work: float) -> list[Plan]:
+        """Let one chain regrow the best plan, and the other grow one from today's grid. The cheapest comes first.
 
-        def mend(chain: Chain) -> None:
-            chain.start(start, mend=True)
-            if chain.violation:
-                chain.improve(choices, int(effort * count_choices(choices) * len(start.closed)), _COOLER[0])
+        Those are left out that break a limit which the chains see. No plan is yet checked for the other outages.
+        """
+        run, choices = self._run, choices_at(self._flow_around(best).problem)
+        chains, moves = self._chains, int(effort * count_choices(choices) * len(best.closed))
 
-        threads.side_by_side(partial(mend, chain) for chain in chains)
-        best = min(chains, key=lambda chain: (chain.violation, chain.cost))
-        return best.best(), best.violation
+        def regrow(chain: Chain, start: Decision, growth: Growth) -> None:
+            chain.start(start, mend=False)
+            chain.regrow(choices, moves, most_work / len(chains), growth)
+
+        growths = [_GROWTHS[(self._rounds + at) % len(_GROWTHS)] for at in range(len(chains))]
+        starts = islice(cycle((best, self._today)), len(chains))
+        threads.side_by_side(partial(regrow, *own) for own in zip(chains, starts, growths, strict=True))
+        self._rounds += 1
+        return sorted((run.flow.run(chain.best()) for chain in chains if not chain.violation), key=run.rank)
+
+    @cached_property
+    def _today(self) -> Decision:
+        """With the best restorations that are found quickly."""
+        return self._run.evaluate(self._run.untouched()).decision
+
+    def secured(self, plan: Plan) -> Plan:
+        """Check a plan in all cases and outages, take on those that it fails, and size it for them."""
+        plan = self._run.checked(plan)
+        is_news = self._active.add_failing(plan.outcomes["violation"])
+        return self.construct(plan.decision) if self._learns_from(plan) or is_news else plan
 
     def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
         """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""

@@ -34,6 +34,7 @@ _MOST_ADDED = (0.1, 0.3, 1.0, math.inf)
 _OUTAGES_IN_TURN = 6
 """Beside those of the feeders' first edges, so many are looked at in each round."""
 _BROKEN = 1e-3
+_MOST_HANDED_ON = 60
 _IDLE_ROUNDS, _LEAST_GAIN = 15, 1e-3
 
 
@@ -51,7 +52,9 @@ class CutProof:
         self._borders, self._duties = Borders(problem, self._is_offered), find_duties(problem)
         self._losses, self._rest = Losses(problem), cost_without_wires(run)
         self._program = GrowingProgram(_choice_of_variants(problem, costs, run.scale))
-        self._known = set[bytes]()
+        self._known: dict[bytes, Cut] = {}
+        self._shares = np.zeros(costs.shape)
+        """The last solution of the linear program."""
         self._planned = np.zeros(costs.shape)
         np.put_along_axis(self._planned, problem.variants_built(run.best_plan.decision.units), 1.0, axis=1)
         can_fail = security_of(problem).can_fail(problem.edges)
@@ -65,10 +68,8 @@ class CutProof:
         )
         self._others = cycle(np.random.default_rng(0).permutation(np.flatnonzero(can_fail)).tolist())
 
-    def prove(self) -> None:
+    def relax(self) -> None:
         run, bounds = self._run, [-math.inf] * _IDLE_ROUNDS
-        if self._rest == -math.inf:
-            return
         self._add_subtrees()
         self._add_losses(self._planned)
         is_spent = meter.after(_LINEAR_WORK)
@@ -77,11 +78,24 @@ class CutProof:
             is_stalled = bounds[-1] - bounds[-1 - _IDLE_ROUNDS] <= _LEAST_GAIN * abs(bounds[-1])
             if is_stalled or run.is_finished or is_spent():
                 break
+
+    def close(self) -> None:
+        """Go on in whole numbers."""
+        run = self._run
         for _ in range(_WHOLE_ROUNDS):
             count = len(self._known)
             self._round(whole=True)
             if run.is_finished or len(self._known) == count:
                 return
+
+    def tightest_cuts(self) -> list[Cut]:
+        """Return those that the linear program keeps most narrowly, as many of each stage."""
+        found = []
+        for stage, shares in enumerate(self._shares):
+            cuts = [cut for cut in self._known.values() if cut.stage == stage]
+            cuts.sort(key=lambda cut: (round(cut.weights @ shares, 3), np.count_nonzero(cut.weights)))
+            found += cuts[:_MOST_HANDED_ON]
+        return found
 
     def _round(self, whole: bool) -> float:
         run = self._run
@@ -97,6 +111,8 @@ class CutProof:
                 .reshape(self._planned.shape)[:, self._problem.lead_variants]
                 .clip(0)
             )
+            if not whole:
+                self._shares = shares
             self._add_borders(shares)
             self._add_losses(shares)
             self._add_losses((shares + self._planned) / 2)
@@ -139,7 +155,7 @@ class CutProof:
     def _add(self, cuts: list[Cut]) -> None:
         for cut in cuts:
             if (key := bytes([cut.stage % 256]) + cut.weights.tobytes()) not in self._known:
-                self._known.add(key)
+                self._known[key] = cut
                 self._program.add_row(*self._columns(cut.stage, cut.weights), 1.0)
 
     def _add_losses(self, shares: np.ndarray) -> None:
