@@ -37,6 +37,7 @@ TABLES = {
     "large": ["run.py", "simbench_mvlv", "region_5k", "region_50k"],
     "public": ["public_nets.py", "--seconds", "20"],
     "outages": ["security.py"],
+    "offer": ["offer.py"],
     "questions": ["questions.py"],
     "moves": ["moves.py"],
     "methods": ["run.py", "case33bw", "tabares24", "sask24", "--time-limit", "30", "--methods", *OTHER_METHODS],

@@ -221,11 +221,17 @@ STUDIES = {
         )
     },
     "uptake": Study(uptake, None, 1_083_313),
-    "uptake_n1": Study(functools.partial(uptake, n_minus_1=True)),
-    "rural_n1": Study(functools.partial(busbars, "1-MV-rural--2-sw", 0.02, 0.95, n_minus_1=True)),
+    "uptake_n1": Study(functools.partial(uptake, n_minus_1=True), None, 2_628_014),
+    "rural_n1": Study(
+        functools.partial(busbars, "1-MV-rural--2-sw", 0.02, 0.95, n_minus_1=True), None, 2_020_631
+    ),
     **{
-        f"n_minus_1:{name}": Study(functools.partial(secured, name), gap=0.05, time_limit_s=120)
-        for name in ("mv_oberrhein", "1-MV-urban--2-sw", "1-MV-semiurb--2-sw")
+        f"n_minus_1:{name}": Study(functools.partial(secured, name), None, best_known, 0.05, 120)
+        for name, best_known in (
+            ("mv_oberrhein", 7_982_312),
+            ("1-MV-urban--2-sw", 3_149_285),
+            ("1-MV-semiurb--2-sw", 5_027_039),
+        )
     },
     **{
         f"adoption:{name}": Study(functools.partial(adopting, name), gap=0.01)

@@ -6,11 +6,14 @@ and with only those outages that its own plans have failed.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
+from pp_expansion.model.changes import Cutback, cutbacks, price_saved, with_cutbacks
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import all_at_once
@@ -25,6 +28,8 @@ _MOST_WORK, _WORK_SHARE = 10_000_000, 0.05
 _PATIENCE, _GAIN = 2, 0.005
 """The last stage is regrown until so many valid plans in a row have not saved this share of its cost."""
 _MOST_FAILURES = 4
+_DEAR = 4
+"""The least saving for which a job is held back, as a multiple of the price of a typical change."""
 _THINNED_WITHIN = 0.1
 """A plan that is dearer than the best by less than this share may beat it once it is thinned."""
 _PUT_OFF_WITHIN = 0.03
@@ -62,11 +67,21 @@ def _is_within(share: float, plan: Plan, best: Plan) -> bool:
     return plan.cost < best.cost + share * abs(best.cost)
 
 
+def _held_back(problem: Problem, cutback: Cutback, start: Decision) -> Problem:
+    """Return the Problem in which neither the cutback can be undone, nor its saving spent on a single other job."""
+    present_costs = np.cumsum(problem.own_cost[::-1], axis=0)[::-1]
+    is_barred = present_costs >= price_saved(problem, cutback)
+    options = problem.options_of(problem.investments["edge"][cutback.investment])
+    is_barred[: cutback.stop, options] = True
+    is_planned = (start.units > 0) | problem.investments["must_build"]
+    return replace(problem, buildable=problem.buildable & (is_planned | ~is_barred))
+
+
 class Regrowing:
     def __init__(self, run: Run) -> None:
         """The run must have a valid plan."""
         self._run, self._last_stage = run, all_at_once(run.problem)
-        self._streams = count(1)
+        self._streams, self._tries = count(1), Counter[Cutback]()
         self._best_at_once: Plan | None = None
 
     @property
@@ -76,12 +91,43 @@ class Regrowing:
     def turn(self) -> None:
         """Grow a plan for the last stage from nothing, put off its jobs, and regrow the best plan in all stages."""
         run, at_once = self._run, self._grown_at_once()
-        staged = _Grower(run, run.problem, next(self._streams))
-        staged.run.outages.learn_from_last_stage(at_once.outages)
+        staged = self._grower_in_stages(run.problem, at_once)
         staged.run.offer(run.best_plan)
         for _ in self._in_stages(staged, at_once):
-            if run.offer(staged.run.best_plan):
-                run.offer(staged.search.finish(run.best_plan))
+            self._take_from(staged)
+        while self._pays_with_less(at_once):
+            pass
+
+    def _grower_in_stages(self, problem: Problem, at_once: Run) -> _Grower:
+        grower = _Grower(self._run, problem, next(self._streams))
+        grower.run.outages.learn_from_last_stage(at_once.outages)
+        return grower
+
+    def _take_from(self, grower: _Grower) -> bool:
+        is_better = grower.run.has_plan and self._run.offer(grower.run.best_plan)
+        if is_better:
+            self._run.offer(grower.search.finish(self._run.best_plan))
+        return is_better
+
+    def _pays_with_less(self, at_once: Run) -> bool:
+        """Regrow the best plan with a job held back that is far dearer than the rest, such as a main transformer."""
+        run, problem, best = self._run, self._run.problem, self._run.best_plan.decision
+        savings = {
+            cutback: price_saved(problem, cutback)
+            for cutback in cutbacks(problem, best)
+            if problem.investments["edge"][cutback.investment] >= 0
+        }
+        dear = [cutback for cutback, saving in savings.items() if saving >= _DEAR * run.scale]
+        if not dear:
+            return False
+        cutback = min(dear, key=lambda own: (self._tries[own], savings[own]))
+        self._tries[cutback] += 1
+        start = with_cutbacks(problem, best, [cutback])
+        grower = self._grower_in_stages(_held_back(problem, cutback, start), at_once)
+        grower.regrow(start, _EFFORT_IN_STAGES, self._most_work)
+        if grower.run.has_plan and _is_within(_THINNED_WITHIN, grower.run.best_plan, run.best_plan):
+            grower.offer(grower.search.round(grower.run.best_plan.decision, _POLISHING_EFFORT))
+        return self._take_from(grower)
 
     def _grown_at_once(self) -> Run:
         grower = _Grower(self._run, self._last_stage, next(self._streams))

@@ -94,12 +94,9 @@ def test_transformers_of_two_rows_have_breakers_of_their_own():
     result = plan(net, one_year(rules=TOGETHER))
     assert result.cost == 1e6
     assert_secure(result)
-    assert (
-        ppe.assess(
-            result, pd.DataFrame({"load": [1.0, 3.0] * 12}, pd.date_range("2025", periods=24, freq="h"))
-        ).probability
-        == 0.5
-    )
+    assert ppe.assess(
+        result, pd.DataFrame({"load": [1.0, 3.0] * 12}, pd.date_range("2025", periods=24, freq="h"))
+    ).probability == pytest.approx(0.5)
 
 
 def test_a_stored_study_with_twins_opens():

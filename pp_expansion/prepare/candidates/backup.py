@@ -21,7 +21,7 @@ from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.outage_prices import weighs_reliability
 from pp_expansion.network.security.circuits import FaultData
 from pp_expansion.network.security.switchgear import Switchgear
-from pp_expansion.prepare.candidates.choices import Choice, Choices, Job, Offer, as_job
+from pp_expansion.prepare.candidates.choices import Choice, Choices, Job, Offer, as_job, that_may_win
 from pp_expansion.prepare.candidates.design import Design
 from pp_expansion.prepare.candidates.flow import TOO_HIGH, TOO_LOW
 from pp_expansion.prepare.candidates.need import Need
@@ -137,10 +137,7 @@ class Backup:
         )
         if enough:
             alike = [own for own in enough if own.units == enough[0].units]
-            may_win = [
-                own for at, own in enumerate(alike) if all(abs(own.z) < abs(other.z) for other in alike[:at])
-            ]
-            self.jobs += [as_job(own.offers) for own in may_win]
+            self.jobs += [as_job(own.offers) for own in that_may_win(alike)]
             self.joined.add(frozenset(nodes))
         return bool(enough)
 

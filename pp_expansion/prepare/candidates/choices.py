@@ -45,6 +45,11 @@ Job = tuple[Offer, ...]
 """Rows that are built together."""
 
 
+def that_may_win(by_cost: list[Choice]) -> list[Choice]:
+    """Return those that are stiffer than all cheaper ones."""
+    return [one for at, one in enumerate(by_cost) if all(abs(one.z) < abs(other.z) for other in by_cost[:at])]
+
+
 def as_job(offers: Iterable[Offer]) -> Job:
     """Share out the fixed cost of a job among its rows."""
     rows = tuple(offers)

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.columns import cell
-from pp_expansion.prepare.candidates.choices import Choices, Job, Offer, as_job
+from pp_expansion.prepare.candidates.choices import Choices, Job, Offer, as_job, that_may_win
 from pp_expansion.prepare.candidates.design import Design
 from pp_expansion.prepare.candidates.flow import RISEN, TOO_HIGH, TOO_LOW, Flow
 from pp_expansion.prepare.candidates.need import Need
@@ -21,6 +21,8 @@ from pp_expansion.prepare.candidates.streets import SHORTEST_KM
 _PER_FEEDER = {"split": 3, "tie": 2}
 WORTH = 0.4
 """Least share of its price that a route must be expected to save. A feeder's best split needs half of it."""
+_LEAST_CARRIED = 0.5
+"""Share of the load that a route is expected to take over."""
 _TIES_TRIED, _NODES_WATCHED = 24, 20
 
 
@@ -76,7 +78,11 @@ class Routes:
         for members in self.stressed_feeders:
             self._shared.clear()
             for measure, find in (("split", self._splits), ("tie", self._ties)):
-                for route in self._best(find(members), measure) if measure in measures else ():
+                found = list(find(members)) if measure in measures else []
+                best = self._best(found, measure)
+                if measure == "split":
+                    best += self._beside(best, found)
+                for route in best:
                     self.joined.add(self._ends(route.source, route.target))
                     jobs += self._sized(measure, route, members)
                     self.cuts.add(route.cut)
@@ -217,7 +223,7 @@ class Routes:
             self._shared[one, other] = next((self.z[number] for number in path if number in others), 0j)
         return self._shared[one, other]
 
-    def _best(self, routes: Iterator[Route], measure: str) -> list[Route]:
+    def _best(self, routes: list[Route], measure: str) -> list[Route]:
         """Return the most promising routes that differ in where they end and in the load that they move."""
         chosen: list[Route] = []
         for route in sorted(routes, key=lambda route: -route.worth):
@@ -234,18 +240,29 @@ class Routes:
                 chosen.append(route)
         return chosen
 
+    def _beside(self, best: list[Route], found: list[Route]) -> list[Route]:
+        """Return those that end one bus further out than the best. The estimate cannot tell them apart."""
+        taken, targets = {route.target for route in best}, [route.target for route in best[:1]]
+        near = [
+            route
+            for route in found
+            if self.tree.parent[route.target] in targets and route.target not in taken
+        ]
+        return [route for route in near if self._ends(route.source, route.target) not in self.joined]
+
     def _sized(self, measure: str, route: Route, members: np.ndarray) -> list[Job]:
-        """Return the cheapest line for the load, without and with losses, and for voltage the stiffest."""
-        nodes = self.tree.nodes
+        """Return the cheapest line for the load, without and with losses.
+
+        Where voltage decides, the plan may move another load than this, so all sizes that may win are added.
+        """
+        nodes, peak = self.tree.nodes, self.peak[route.cut]
         sizes = self.choices.routes(measure, nodes[route.source], nodes[route.target], route.km)
-        enough = sorted(
-            (one for one in sizes if one.rating >= self.peak[route.cut]), key=lambda one: one.cost
-        )
+        by_cost = sorted(sizes, key=lambda one: one.cost)
+        enough = [one for one in by_cost if one.rating >= peak]
         chosen = enough[:1]
         if enough and self._watched(members):
-            chosen.append(
-                min((one for one in enough if one.units == enough[0].units), key=lambda one: abs(one.z))
-            )
+            alike = [one for one in by_cost if one.units == enough[0].units]
+            chosen += that_may_win([one for one in alike if one.rating >= _LEAST_CARRIED * peak])
         value = self.need.loss_value[route.cut]
         chosen += sorted(enough, key=lambda one: self.need.present_cost(one) + value * one.z.real)[:1]
         return [as_job(one.offers) for one in dict.fromkeys(chosen)]

@@ -140,9 +140,9 @@ class Search:
         return self._until_all_hold(resize)
 
     def regrown(self, best: Decision, effort: float, most_work: float) -> list[Plan]:
-        """Let one chain regrow the best plan, and the other grow one from today's grid. The cheapest comes first.
+        """Let each chain regrow the best plan. With a single stage, every other starts from today's grid instead.
 
-        Those are left out that break a limit which the chains see. No plan is yet checked for the other outages.
+        Returns the plans that keep the limits which the chains see, the cheapest first. They may fail other outages.
         """
         run, choices = self._run, choices_at(self._flow_around(best).problem)
         chains, moves = self._chains, int(effort * count_choices(choices) * len(best.closed))
@@ -152,7 +152,7 @@ class Search:
             chain.regrow(choices, moves, most_work / len(chains), growth)
 
         growths = [_GROWTHS[(self._rounds + at) % len(_GROWTHS)] for at in range(len(chains))]
-        starts = islice(cycle((best, self._today)), len(chains))
+        starts = islice(cycle([best, self._today] if run.problem.n_stages == 1 else [best]), len(chains))
         threads.side_by_side(partial(regrow, *own) for own in zip(chains, starts, growths, strict=True))
         self._rounds += 1
         return sorted((run.flow.run(chain.best()) for chain in chains if not chain.violation), key=run.rank)
