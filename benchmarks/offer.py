@@ -1,6 +1,6 @@
 """Whether the generated offer holds the best plan: each study is planned again with twice as many jobs on offer.
 
-    python benchmarks/offer.py [--seconds 30] [STUDY ...]
+    python benchmarks/offer.py [--seconds 20] [STUDY ...]
 
 The further jobs are drawn at random, at the catalogue's prices. Half are upgrades of single lines and transformers,
 and half are new routes, from a busbar or between neighbours. Run this on an idle machine.
@@ -81,7 +81,7 @@ def planned(name, seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=30, help="time limit of each plan")
+    parser.add_argument("--seconds", type=float, default=20, help="time limit of each plan")
     parser.add_argument("names", nargs="*", default=NAMES, metavar="STUDY")
     arguments = parser.parse_args()
     print("| study | rows | cost | rows, doubled | cost, doubled | saving |\n" + "|---" * 6 + "|")

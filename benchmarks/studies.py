@@ -214,23 +214,23 @@ STUDIES = {
         for name, options, best_known, gap in (
             ("oberrhein", ["mv_oberrhein", 0.04, 0.95], 93_359, 0.02),
             ("oberrhein_losses", ["mv_oberrhein", 0.04, 0.95, 20], 2_515_340, 0.02),
-            ("comm", ["1-MV-comm--2-sw", 0.05, 0.96], 110_941, 0.02),
-            ("semiurb", ["1-MV-semiurb--2-sw", 0.06, 0.97], 718_229, 0.02),
+            ("comm", ["1-MV-comm--2-sw", 0.05, 0.96], 84_883, 0.02),
+            ("semiurb", ["1-MV-semiurb--2-sw", 0.06, 0.97], 714_760, 0.02),
             ("rural", ["1-MV-rural--2-sw", 0.05, 0.95], 354_692, 0.02),
             ("town", ["lv_schutterwald", 0.07, 0.92], 7_924, 0.05),
         )
     },
     "uptake": Study(uptake, None, 1_083_313),
-    "uptake_n1": Study(functools.partial(uptake, n_minus_1=True), None, 2_628_014),
+    "uptake_n1": Study(functools.partial(uptake, n_minus_1=True), None, 2_566_513),
     "rural_n1": Study(
         functools.partial(busbars, "1-MV-rural--2-sw", 0.02, 0.95, n_minus_1=True), None, 2_020_631
     ),
     **{
         f"n_minus_1:{name}": Study(functools.partial(secured, name), None, best_known, 0.05, 120)
         for name, best_known in (
-            ("mv_oberrhein", 7_982_312),
+            ("mv_oberrhein", 7_933_925),
             ("1-MV-urban--2-sw", 3_149_285),
-            ("1-MV-semiurb--2-sw", 5_027_039),
+            ("1-MV-semiurb--2-sw", 5_023_436),
         )
     },
     **{

@@ -64,7 +64,7 @@ class _Grower:
 
 
 def _is_within(share: float, plan: Plan, best: Plan) -> bool:
-    return plan.cost < best.cost + share * abs(best.cost)
+    return plan.cost <= best.cost + share * abs(best.cost)
 
 
 def _held_back(problem: Problem, cutback: Cutback, start: Decision) -> Problem:

@@ -174,6 +174,14 @@ def test_a_split_brings_its_switch_and_leaves_todays_flow():
     )  # one year of 40
 
 
+def test_splits_against_a_low_voltage_come_in_every_size_and_beside_the_best_place():
+    net = horseshoe()
+    net.load["p_mw"], net.bus["min_vm_pu"] = 1.2, 0.99
+    generate_candidates(net, one_year())
+    sizes = named(net, "split").groupby("to_bus").std_type.nunique()
+    assert sizes.min() >= 3 and 1 in np.diff(sizes.index)
+
+
 def test_a_line_that_may_not_be_switched_gets_no_switch():
     net = horseshoe()
     net.line["switchable"] = False

@@ -1,17 +1,20 @@
 """Regrowing gives up a job for others, also where no single change would do that, and puts off what can wait."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from grids import one_year
-from outages import ring
+from outages import ring, two_rings
 
 import pp_expansion as ppe
+from pp_expansion.core import meter
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.regrowing import Regrowing
 from pp_expansion.solve.run import Run
+from pp_expansion.solve.search.rounds import Search
 
 SECURE = ppe.Rules(n_minus_1=True)
 
@@ -47,3 +50,17 @@ def test_jobs_that_only_the_last_stage_needs_are_built_then():
     Regrowing(run).turn()
     assert run.best.is_valid and run.best.decision.units.sum(axis=1).tolist() == [0, 2]
     assert run.best.cost == pytest.approx(2e5 / 1.05**2)
+
+
+@pytest.mark.quick_for(seed=[0])
+@pytest.mark.parametrize("seed", [0, 1, 4])
+def test_one_core_and_two_grow_the_same_plan(seed):
+    def grown(threads):
+        run = Run(with_security(read_problem(*two_rings(seed))).problem)
+        with meter.Meter(None, math.inf, threads).running():
+            run.offer(Search(run).construct(run.untouched()))
+            Search(run).converge([5], 1)
+            Regrowing(run).turn()
+            return run.best.decision.key(), meter.done()
+
+    assert grown(1) == grown(2)

@@ -9,6 +9,7 @@ from grids import built, feeder, one_year, plan
 from outages import ring
 
 import pp_expansion as ppe
+from pp_expansion.solve import sizes
 
 YEARS = [2030, 2033]
 
@@ -39,7 +40,9 @@ def with_random_constraints(seed):
 
 @pytest.mark.quick_for(seed=[])
 @pytest.mark.parametrize("seed", range(30))
-def test_the_plan_is_the_cheapest_that_keeps_them(seed):
+def test_the_plan_is_the_cheapest_that_keeps_them(seed, monkeypatch):
+    if seed % 3 == 0:  # the master over feeders and the other bounds of large grids
+        monkeypatch.setattr(sizes, "SMALL", 0)
     net, add, keeps = with_random_constraints(seed)
     horizon, least = ppe.Horizon(YEARS, 2035, 0.05, 0.03, loss_price_per_mwh=30 * (seed % 2)), np.inf
     prices = net.candidate_line.cost.to_numpy()

@@ -12,6 +12,7 @@ from outages import assert_secure
 
 import pp_expansion as ppe
 from pp_expansion.network.kinds import KINDS, candidate_kinds
+from pp_expansion.solve import conditions
 
 NO_FEATURES = {
     *(
@@ -52,7 +53,7 @@ CLASHES = {
 }
 """pandapower cannot judge the first. In the others, both would set the same cell of one element."""
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair not in (*RIVALS, *CLASHES)]
-QUICK = [("constraints_with_variables", "outages"), ("simultaneity", "dimming")]
+QUICK = [("constraints_with_variables", "outages")]
 
 
 def test_every_argument_rule_and_kind_is_in_some_feature():
@@ -117,11 +118,11 @@ def with_the_series_peak(study):
 
 @pytest.mark.quick_for(pair=QUICK)
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
-def test_a_pair_gets_the_cheapest_valid_plan(pair):
+def test_a_pair_gets_the_cheapest_valid_plan(pair, work_limit=3e7):
     study = study_with(pair)
     try:
         result = plan(
-            study.net, study.whole_horizon(), inplace=False, gap=1e-4, work_limit=3e7, **study.options
+            study.net, study.whole_horizon(), inplace=False, gap=1e-4, work_limit=work_limit, **study.options
         )
     except (ppe.NoPlanFound, ppe.PlanningInfeasible):
         assert cheapest_by_enumeration(study, with_the_series_peak(study), math.inf) == math.inf
@@ -136,3 +137,12 @@ def test_a_pair_gets_the_cheapest_valid_plan(pair):
     cheapest = cheapest_by_enumeration(study, with_the_series_peak(study), result.cost + 1)
     assert result.cost <= cheapest * 1.002 + 1
     assert result.bound is None or result.bound <= cheapest * 1.0001 + 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "pair", [pair for pair in PAIRS if {"outages", "constraints_on_building"} & set(pair)], ids="+".join
+)
+def test_the_steps_for_large_grids_take_them_too(pair, monkeypatch):
+    monkeypatch.setattr(conditions, "small", lambda engine: False)
+    test_a_pair_gets_the_cheapest_valid_plan(pair, work_limit=2e6)
