@@ -22,8 +22,6 @@ NAMES = (
     *(f"busbars:{name}" for name in ("oberrhein", "comm", "semiurb", "rural")),
     "uptake",
     "generated:1-MV-rural--2-sw",
-    "adoption:1-LV-rural2--0-sw",
-    "rural_n1",
 )
 MOST_DRAWS, NEIGHBOURS = 100_000, 8
 

@@ -213,14 +213,14 @@ STUDIES = {
         f"busbars:{name}": Study(functools.partial(busbars, *options), None, best_known, gap)
         for name, options, best_known, gap in (
             ("oberrhein", ["mv_oberrhein", 0.04, 0.95], 93_359, 0.02),
-            ("oberrhein_losses", ["mv_oberrhein", 0.04, 0.95, 20], 2_515_340, 0.02),
+            ("oberrhein_losses", ["mv_oberrhein", 0.04, 0.95, 20], 2_490_015, 0.02),
             ("comm", ["1-MV-comm--2-sw", 0.05, 0.96], 84_883, 0.02),
             ("semiurb", ["1-MV-semiurb--2-sw", 0.06, 0.97], 714_760, 0.02),
             ("rural", ["1-MV-rural--2-sw", 0.05, 0.95], 354_692, 0.02),
             ("town", ["lv_schutterwald", 0.07, 0.92], 7_924, 0.05),
         )
     },
-    "uptake": Study(uptake, None, 1_083_313),
+    "uptake": Study(uptake, None, 1_060_433),
     "uptake_n1": Study(functools.partial(uptake, n_minus_1=True), None, 2_566_513),
     "rural_n1": Study(
         functools.partial(busbars, "1-MV-rural--2-sw", 0.02, 0.95, n_minus_1=True), None, 2_020_631
