@@ -15,9 +15,10 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.tables.schema import is_generated
 from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.stages import StageNets
-from pp_expansion.study.openings import barred_note
+from pp_expansion.study.missing_switches import unclosable_routes_note
 
 SHEDDING = "Load is shed"
+"""How the note on shed load starts."""
 _LEAST_MW = 1e-6
 _FAULT_DATA = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
@@ -29,7 +30,7 @@ _FAULT_DATA = {
 def caveats(
     study: Study, operation: pd.DataFrame, stages: StageNets, tables: dict[str, pd.DataFrame]
 ) -> list[str]:
-    """`operation` has a row for each case."""
+    """Return the notes on a plan. `operation` has a row for each case, and `tables` are those of its Result."""
     return [
         *_planned_on_a_snapshot(study),
         *_closed_first_stage(study),
@@ -45,7 +46,7 @@ def caveats(
         *_replaced_early(study, tables["investments"]),
         *_unpriced_switching(study, tables["switching"]),
         *_assumed_fault_data(study, tables["investments"]),
-        *barred_note(study, stages.decision),
+        *unclosable_routes_note(study, stages.decision),
     ]
 
 
@@ -59,7 +60,7 @@ def _planned_on_a_snapshot(study: Study) -> list[str]:
 
 
 def _closed_first_stage(study: Study) -> list[str]:
-    """`advance` sets such a budget, so the planner may not know of it."""
+    """Name a first budget of 0. `advance` sets one, so the planner may not know of it."""
     horizon = study.horizon
     if not isinstance(horizon.budget, dict) or horizon.budget.get(horizon.years[0]) != 0:
         return []
@@ -67,16 +68,19 @@ def _closed_first_stage(study: Study) -> list[str]:
 
 
 def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
-    """Importers write other things into the oltc column, so the planner should look at each of these."""
-    if not len(dispatch):
+    """Name the taps that the plan moves. Importers write other things into the oltc column, so each needs a look."""
+    if dispatch.empty:
         return []
-    notes, taps = [], dispatch[dispatch.kind == "tap"]
-    for table, own in taps.groupby("element"):
-        today = study.net[table].tap_pos.reindex(own.element_index).to_numpy(float)
-        rows = study.net[table]
-        regulators = rows.index[are_regulators(rows)]
-        moved = sorted(set(own.element_index[np.abs(own.tap_pos - today) > 0]) - set(regulators))
-        if moved := [index for index in moved if (table, index) not in study.grid.controllers]:
+    notes = []
+    for table, taps in dispatch[dispatch.kind == "tap"].groupby("element"):
+        trafos = study.net[table]
+        today = trafos.tap_pos.reindex(taps.element_index).to_numpy(float)
+        changed = set(taps.element_index[np.abs(taps.tap_pos - today) > 0])
+        regulators = set(trafos.index[are_regulators(trafos)])
+        moved = [
+            index for index in sorted(changed - regulators) if (table, index) not in study.grid.controllers
+        ]
+        if moved:
             notes.append(
                 f"The plan moves the tap of {table} {listing(moved, len(moved))}, since oltc is True there. Set it to "
                 "False where the tap cannot move under load."
@@ -85,10 +89,10 @@ def _moved_taps(study: Study, dispatch: pd.DataFrame) -> list[str]:
 
 
 def _not_renewed(study: Study, stages: StageNets) -> list[str]:
-    items, notes = study.investments.items, []
-    replaced = {
-        own.replaces for edge in study.grid.edges for own in edge.options if own.investment in stages.built
-    }
+    notes = []
+    items = study.investments.items
+    options = (option for edge in study.grid.edges for option in edge.options)
+    replaced = {option.replaces for option in options if option.investment in stages.built}
     for year in study.horizon.years:
         gone = [old for item in items if item.row.earliest_year == year for old in item.retires]
         if names := [f"{table} {index}" for table, index in gone if (table, index) not in replaced]:
@@ -106,8 +110,9 @@ def _lost_energy(operation: pd.DataFrame, column: str, what: str) -> list[str]:
 
 
 def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
-    """A design case must hold, but what is done to hold it costs nothing."""
-    notes, scenarios = [], study.problem.cases["scenario"]
+    """Name what is done to hold a scenario without hours, since that costs nothing."""
+    notes = []
+    scenarios = study.problem.cases["scenario"]
     for column, what in (
         ("curtailed_mw", "of generation are curtailed"),
         ("dimmed_mw", "of load are turned down"),
@@ -124,14 +129,16 @@ def _unpriced_operation(study: Study, operation: pd.DataFrame) -> list[str]:
 
 
 def _later_co2(study: Study, operation: pd.DataFrame) -> list[str]:
-    if study.horizon.co2_cap_t is None:
+    horizon = study.horizon
+    if horizon.co2_cap_t is None:
         return []
-    horizon, tonnes = study.horizon, (operation.co2_t_per_h * operation.hours).groupby(operation.year).sum()
+    tonnes = (operation.co2_t_per_h * operation.hours).groupby(operation.year).sum()
     caps = per_stage(horizon, horizon.co2_cap_t)[[stage_of(horizon, year) for year in tonnes.index]]
-    excess = (tonnes - caps)[(tonnes > caps * (1 + 1e-6) + 1e-3) & ~tonnes.index.isin(horizon.years)]
+    is_above = tonnes > caps * (1 + 1e-6) + 1e-3
+    excess = (tonnes - caps)[is_above & ~tonnes.index.isin(horizon.years)]
     if excess.empty:
         return []
-    years = [year for year, stand_in in study.priced_at.items() if stand_in in excess.index]
+    years = [year for year, priced_at in study.priced_at.items() if priced_at in excess.index]
     return [
         f"co2_cap_t holds in the first year of each stage only. The CO2 is above it in {listing(years, 10)}, by up "
         f"to {excess.max():,.0f} t. Shorter stages would cap those years too."
@@ -139,8 +146,9 @@ def _later_co2(study: Study, operation: pd.DataFrame) -> list[str]:
 
 
 def _peak_all_year(study: Study) -> list[str]:
-    """The net's loads are usually its peak, and a year of them has several times the real losses."""
-    horizon, cases = study.horizon, study.problem.cases
+    """Warn of losses priced at the net's loads all year. Those are usually its peak, with several times the losses."""
+    horizon = study.horizon
+    cases = study.problem.cases
     priced = np.flatnonzero((cases["year"] == horizon.years[0]) & (cases["hours"] > 0))
     demand = study.problem.p[cases["year"] == horizon.years[0]].sum(axis=1)
     is_priced = any(prices_of(horizon, horizon.years[0])[:2])
@@ -155,9 +163,8 @@ def _peak_all_year(study: Study) -> list[str]:
 
 def _unseen_prices(study: Study) -> list[str]:
     prices = {year: prices_of(study.horizon, year) for year in study.priced_at}
-    if not (
-        years := [year for year, stand_in in study.priced_at.items() if prices[year] != prices[stand_in]]
-    ):
+    years = [year for year, priced_at in study.priced_at.items() if prices[year] != prices[priced_at]]
+    if not years:
         return []
     return [
         f"The prices of {listing(years, 10)} are not used: without hold_through_stage, a stage has those of its "
@@ -166,7 +173,8 @@ def _unseen_prices(study: Study) -> list[str]:
 
 
 def _replaced_early(study: Study, investments: pd.DataFrame) -> list[str]:
-    items, built = study.investments.items, set(zip(investments.kind, investments.candidate, strict=True))
+    items = study.investments.items
+    built = set(zip(investments.kind, investments.candidate, strict=True))
     replaced = [
         items[item.follows].name
         for item in items
@@ -185,7 +193,8 @@ def _replaced_early(study: Study, investments: pd.DataFrame) -> list[str]:
 def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
     if not len(switching):
         return []
-    notes, switches = [], study.net.switch
+    notes = []
+    switches = study.net.switch
     if not study.horizon.switching_cost and switching.duplicated(["element", "element_index"]).any():
         notes.append("Some lines are switched more than once, since the horizon has no switching_cost.")
     is_made_up = np.array([is_generated(name) for name in texts(switches, "name")], bool)
@@ -199,13 +208,15 @@ def _unpriced_switching(study: Study, switching: pd.DataFrame) -> list[str]:
 
 
 def _assumed_fault_data(study: Study, investments: pd.DataFrame) -> list[str]:
-    net, assumed = study.net, list[str]()
+    net = study.net
+    assumed: list[str] = []
     rows = {key: row for key, (_, row) in study.investments.by_row.items()}
     columns = (investments[name].tolist() for name in ("kind", "candidate", "element", "element_index"))
     for kind, candidate, element, index in zip(*columns, strict=True):
         if kind not in ("line", "trafo", "substation"):
             continue
-        table, std_type = net[element], getattr(rows[kind, candidate], "std_type", None)
+        table = net[element]
+        std_type = getattr(rows[kind, candidate], "std_type", None)
         given = net.std_types[element][std_type] if std_type else {}
         if index not in table.index:
             assumed += [

@@ -21,16 +21,20 @@ from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import deciding_cases, validate
 
 _WAITING_SHARE = 0.04
-"""Of the time limit. A run that ends sooner needs no sample."""
+"""The share of the time limit that passes before the first sample. A run that ends sooner needs none."""
 _OUTAGES_SAMPLED = 20
 _WHAT = "Checking one plan in pandapower"
 
 
 class CheckTime:
-    """Call it with the best plan so far. It measures once, and once more for the first valid plan's outages."""
+    """Called with the best plan so far, it returns the seconds that pandapower will need to check it.
+
+    It measures once, and once more for the outages of the first valid plan.
+    """
 
     def __init__(self, study: Study, call: Progress) -> None:
-        self._study, self._call = study, call
+        self._study = study
+        self._call = call
         self._limit_s = call.deadline - call.started
         self._nets: tuple[Plan, StageNets] | None = None
         self._normal_s: float | None = None
@@ -59,23 +63,26 @@ class CheckTime:
     @collector_paused()
     def _time_normal_operation(self, plan: Plan) -> float:
         """Run one of the deciding years. Making the tables takes about as long as building the nets."""
-        years, began = self._study.problem.cases["year"], clock.now()
-        nets, built = self._nets_of(plan), clock.now()
-        deciding = np.unique(years[deciding_cases(self._study, plan)])
-        validate(self._study, plan, nets, years == deciding[-1])
-        return 2 * (built - began) + len(deciding) * (clock.now() - built)
+        years = self._study.problem.cases["year"]
+        began = clock.now()
+        nets = self._nets_of(plan)
+        built = clock.now()
+        deciding_years = np.unique(years[deciding_cases(self._study, plan)])
+        validate(self._study, plan, nets, years == deciding_years[-1])
+        return 2 * (built - began) + len(deciding_years) * (clock.now() - built)
 
     @collector_paused()
     def _time_outages(self, plan: Plan) -> float:
         """Complete the restorations of the last stage, and run some of them."""
-        problem, nets, began = self._study.problem, self._nets_of(plan), clock.now()
-        check, stage = OutageCheck(problem), problem.n_stages - 1
+        problem = self._study.problem
+        nets = self._nets_of(plan)
+        began = clock.now()
+        check = OutageCheck(problem)
+        stage = problem.n_stages - 1
         restorations = list(check.restorations(plan, stage, FULL).items())
         sample = dict(restorations[:: max(len(restorations) // _OUTAGES_SAMPLED, 1)])
-        judge, prepared = (
-            StageJudge(self._study, check, replace(plan, restorations=sample), nets, stage),
-            clock.now(),
-        )
+        judge = StageJudge(self._study, check, replace(plan, restorations=sample), nets, stage)
+        prepared = clock.now()
         judge.rows()
         each_s = (clock.now() - prepared) / max(len(sample), 1)
         return problem.n_stages * (prepared - began) + len(plan.restorations or ()) * each_s

@@ -28,10 +28,14 @@ from pp_expansion.solve.outcome import Stop
 from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.strategy import QUICK
 from pp_expansion.study.check_time import CheckTime
+from pp_expansion.study.failed_outages import OUTAGE_COLUMNS, LimitsByFeeder, outage_violations
 from pp_expansion.study.inputs import private_inputs
-from pp_expansion.study.insecure import OUTAGE_COLUMNS, LimitsByFeeder, insecure
 from pp_expansion.study.judge import judge
-from pp_expansion.study.result import Result, with_outcome
+from pp_expansion.study.record import with_outcome
+from pp_expansion.study.result import Result
+
+_LIMIT_KEYS = ["element", "element_index", "quantity", "limit"]
+"""The columns that tell one limit from another."""
 
 
 def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
@@ -68,35 +72,47 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     plan = best_dispatch(run, run.flow.run(run.untouched()))
     stages = StageNets(study, plan.decision)
     check = validate(study, plan, stages)
-    found = check.violations
     warn_of(study.notes)
     if check.disagreement:
         warn_of([check.disagreement])
+
     outages = pd.DataFrame()
+    further_rows = []
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
-        outages, saidi = insecure(study, plan, stages)
-        found = (
-            pd.DataFrame([*found.itertuples(index=False), *saidi], columns=found.columns) if saidi else found
+        outages, further_rows = outage_violations(study, plan, stages)
+    for (table, index), end in ends_of_life(study.net, study.grid, horizon).items():
+        further_rows.append((max(end, years[0]), None, table, index, END_OF_LIFE, years[-1], end))
+    violations = check.violations
+    if further_rows:
+        violations = pd.DataFrame(
+            [*violations.itertuples(index=False), *further_rows], columns=violations.columns
         )
-    aged = [
-        (max(year, years[0]), None, *old, END_OF_LIFE, years[-1], year)
-        for old, year in ends_of_life(study.net, study.grid, horizon).items()
-    ]
-    found = pd.DataFrame([*found.itertuples(index=False), *aged], columns=found.columns) if aged else found
-    keys = ["element", "element_index", "quantity", "limit"]
-    found["first_year"] = found.groupby(keys).year.transform("min")
-    worst = found.iloc[np.argsort(-(found.value - found.limit).abs().to_numpy(float), kind="stable")]
-    worst = worst.drop_duplicates(keys)
+    return _limits_table(inputs.net, horizon, _worst_of_each_limit(violations), outages)
+
+
+def _worst_of_each_limit(violations: pd.DataFrame) -> pd.DataFrame:
+    violations = violations.assign(first_year=violations.groupby(_LIMIT_KEYS).year.transform("min"))
+    excess = (violations.value - violations.limit).abs().to_numpy(float)
+    return violations.iloc[np.argsort(-excess, kind="stable")].drop_duplicates(_LIMIT_KEYS)
+
+
+def _limits_table(
+    net: pandapowerNet, horizon: Horizon, worst: pd.DataFrame, outages: pd.DataFrame
+) -> pd.DataFrame:
+    """Join the broken limits and the failed outages into the table that `check_limits` returns."""
     if len(outages):
         worst = pd.concat([worst, outages]) if len(worst) else outages
-    worst = worst.sort_values(["first_year", *keys], ignore_index=True)
+    worst = worst.sort_values(["first_year", *_LIMIT_KEYS], ignore_index=True)
     worst["cause"] = np.where(worst.first_year == horizon.years[0], "today", "growth")
     worst.loc[worst.quantity == END_OF_LIFE, "cause"] = "age"
-    rows = zip(worst.element, worst.element_index, strict=True)
-    worst["name"] = [inputs.net.get(table, {}).get("name", {}).get(index) for table, index in rows]
+    elements = zip(worst.element, worst.element_index, strict=True)
+    worst["name"] = [net.get(table, {}).get("name", {}).get(index) for table, index in elements]
     renamed = {name: f"worst_{name}" for name in ("value", "year", "scenario")}
-    table = worst[[*keys[:2], "name", *keys[2:], "first_year", "cause", *renamed]].rename(columns=renamed)
-    return LimitsByFeeder(table.join(worst[list(OUTAGE_COLUMNS)])) if len(outages) else table
+    columns = ["element", "element_index", "name", "quantity", "limit", "first_year", "cause", *renamed]
+    table = worst[columns].rename(columns=renamed)
+    if outages.empty:
+        return table
+    return LimitsByFeeder(table.join(worst[list(OUTAGE_COLUMNS)]))
 
 
 def evaluate(
@@ -144,12 +160,13 @@ def evaluate(
     except (TypeError, ValueError):
         raise InvalidInput("investments must be a DataFrame with year, kind and candidate.") from None
     units = read_units(study, table)
-    whole = Run(study.problem)
-    settings = Settings(QUICK, seed=int(seed), starts=(Decision(units, whole.untouched().closed),))
+    run = Run(study.problem)
+    settings = Settings(QUICK, seed=int(seed), starts=(Decision(units, run.untouched().closed),))
     limits = Limits(deadline=call.deadline, seconds_after=CheckTime(study, call))
     outcome = solve(with_units(study.problem, units), settings, limits, call)
-    plan = whole.flow.run(outcome.best.decision, outcome.best.dispatch)
-    plan = whole.check.checked(plan, EXHAUSTIVE) if whole.check else plan
+    plan = run.flow.run(outcome.best.decision, outcome.best.dispatch)
+    if run.check:
+        plan = run.check.checked(plan, EXHAUSTIVE)
     result = with_outcome(judge(inputs, study, plan).result, outcome, call)
     if outcome.stopped_by == Stop.TIME_LIMIT:
         note = "The time limit ended the search for switch states. With more time, these investments may do better."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,14 +29,14 @@ from pp_expansion.solve.formulation.user_rules import USERS_RULE, has_user_rules
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
-from pp_expansion.study.freedoms import find_freedoms, freedom_notes
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import Judged
-from pp_expansion.study.openings import switches_in_the_way
-from pp_expansion.study.outage_reasons import what_fails
+from pp_expansion.study.missing_switches import switches_in_the_way
+from pp_expansion.study.phrases import outage_in_words, worst_violations
+from pp_expansion.study.record import with_outcome
 from pp_expansion.study.remedies import Remedies
-from pp_expansion.study.result import with_outcome
-from pp_expansion.study.summary import worst_violations
+from pp_expansion.study.restrictions import find_restrictions, restriction_notes
+from pp_expansion.study.result import Result
 
 _PROVEN = "No plan with these candidates keeps the limits."
 _NOT_FOUND = {
@@ -47,27 +47,31 @@ _NOT_FOUND = {
     Stop.WORK_LIMIT: "No valid plan was found within the work_limit. It is not proven that there is none.",
     Stop.CTRL_C: "Ctrl-C stopped the search before it found a valid plan. It is not proven that there is none.",
 }
-"""By what cut the search short."""
-_SEARCH_WORK, _LEAST_SEARCH_S = 10_000_000, 0.5
-"""Of each search that helps to explain a failure: the most work, and the time that it gets past the deadline."""
+"""The first sentence of the error, by what has cut the search short."""
+_SEARCH_WORK = 10_000_000
+"""The most work of each search that helps to explain a failure."""
+_LEAST_SEARCH_S = 0.5
+"""The time that such a search gets even past the deadline."""
+_MOST_BREACHES_NAMED = 4
+_NO_LIMIT = 1e15
 
 
 def overrule_infeasible(problem: Problem, settings: Settings, limits: Limits, outcome: Outcome) -> Outcome:
     """Search once more where a solver has called the study infeasible. A valid plan takes that verdict back."""
     if not outcome.has_plan:
-        found = _searched(problem, settings, limits, outcome.best, QUICK_AND_THIN)
-        outcome = replace(outcome, plans=found.plans, closest=found.closest)
+        searched = _search(problem, settings, limits, outcome.best, QUICK_AND_THIN)
+        outcome = replace(outcome, plans=searched.plans, closest=searched.closest)
     if not outcome.has_plan:
         return outcome
     report_if_false(outcome.bound, outcome.best.cost)
     return replace(outcome, bound=-math.inf, stopped_by=Stop.NOTHING_LEFT)
 
 
-def _searched(
+def _search(
     problem: Problem, settings: Settings, limits: Limits, start: Plan, method: str = QUICK
 ) -> Outcome:
-    own = Settings(method, seed=settings.seed, starts=(start.decision,))
-    return solve(problem, own, _search_limits(limits))
+    quick = Settings(method, seed=settings.seed, starts=(start.decision,))
+    return solve(problem, quick, _search_limits(limits))
 
 
 def _search_limits(limits: Limits) -> Limits:
@@ -75,74 +79,101 @@ def _search_limits(limits: Limits) -> Limits:
 
 
 def _cut_short_by(outcome: Outcome) -> Stop | None:
+    """Return the limit that has ended a run before it had a plan, or a proof that there is none."""
     is_cut_short = outcome.stopped_by in _NOT_FOUND and outcome.bound < math.inf and not outcome.has_plan
     return outcome.stopped_by if is_cut_short else None
 
 
-def closest_plan(study: Study, settings: Settings, limits: Limits, outcome: Outcome) -> Plan:
-    """Return the plan to show for a run that has none which runpp confirms."""
-    is_searched = outcome.bound == math.inf and not settings.customise
-    if outcome.has_plan or _cut_short_by(outcome) or is_searched:
-        return outcome.best
-    found = _searched(study.problem, settings, limits, outcome.best).best
-    return found if settings.customise else min(outcome.best, found, key=lambda plan: plan.violation)
+@dataclass(frozen=True)
+class Diagnosis:
+    """Explains a run that has ended with no plan that runpp confirms. Its fields are what the run was given."""
 
+    inputs: Inputs
+    study: Study
+    problem: Problem
+    settings: Settings
+    limits: Limits
 
-def explain_failure(
-    inputs: Inputs,
-    study: Study,
-    problem: Problem,
-    settings: Settings,
-    limits: Limits,
-    outcome: Outcome,
-    call: Progress,
-    judged: Judged,
-    disagreement: str | None,
-) -> ExpansionError:
-    """Return the error for a run of this Problem and Settings, given its `closest_plan` as runpp has judged it."""
-    proven, cut_short_by = outcome.bound == math.inf, _cut_short_by(outcome)
-    closest, result = judged.plan, judged.result
-    lines = [_PROVEN if proven else _NOT_FOUND[cut_short_by]]
-    lines += [disagreement] if disagreement else []
-    if result.status != "invalid":
-        lines.append(_why_not_returned(settings))
-    else:
-        lines.append("The closest plan, in this error's .result, still breaks these:")
-        built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
-        breaches = [one.describe(study.problem) for one in closest.breaches if one.kind != Limit.OUTAGE][:4]
-        lines += [f"- {line}" for line in (*breaches, *worst_violations(result.violations, built=built))]
-        remedies = Remedies(study.problem, closest)
-        # A quick search would see neither the user's constraints nor the outages.
-        has_trials = not (cut_short_by or settings.customise or has_user_rules(problem) or problem.security)
-        trying = _search_limits(limits) if has_trials else None
-        if cut_short_by:  # what an unfinished search leaves broken says nothing of the candidates
-            lines += remedies.setpoints()
+    def closest_plan(self, outcome: Outcome) -> Plan:
+        """Return the plan that breaks the limits least, after a quick search where the run has made none."""
+        was_searched = outcome.bound == math.inf and not self.settings.customise
+        if outcome.has_plan or _cut_short_by(outcome) or was_searched:
+            return outcome.best
+        searched = _search(self.study.problem, self.settings, self.limits, outcome.best).best
+        if self.settings.customise:
+            return searched
+        return min(outcome.best, searched, key=lambda plan: plan.violation)
+
+    def error(
+        self, outcome: Outcome, closest: Judged, disagreement: str | None, call: Progress
+    ) -> ExpansionError:
+        """Return the error to raise, given the `closest_plan` as runpp has judged it."""
+        is_proven = outcome.bound == math.inf
+        cut_short_by = _cut_short_by(outcome)
+        lines = [_PROVEN if is_proven else _NOT_FOUND[cut_short_by]]
+        if disagreement:
+            lines.append(disagreement)
+        if closest.holds:
+            lines.append(_why_not_returned(self.settings))
         else:
-            lines += _policy_in_the_way(study.problem, settings, limits, closest) or [
+            lines += self._what_breaks(closest.plan, closest.result)
+            lines += self._what_would_help(closest.plan, is_cut_short=cut_short_by is not None)
+            lines += self._notes_that_may_explain()
+
+        error_type: type[ExpansionError] = NoPlanFound
+        if is_proven:
+            holds_without_outages = self.settings.without_outages is not None and not outcome.fails_normally
+            error_type = SecurityInfeasible if holds_without_outages else PlanningInfeasible
+        error = error_type("\n".join(lines))
+        error.result = with_outcome(closest.result, outcome, call)
+        return error
+
+    def _what_breaks(self, plan: Plan, result: Result) -> list[str]:
+        built = {(row.element, row.element_index): row.description for row in result.investments.itertuples()}
+        breaches = [
+            breach.describe(self.study.problem) for breach in plan.breaches if breach.kind != Limit.OUTAGE
+        ]
+        broken = [*breaches[:_MOST_BREACHES_NAMED], *worst_violations(result.violations, built=built)]
+        return [
+            "The closest plan, in this error's .result, still breaks these:",
+            *(f"- {line}" for line in broken),
+        ]
+
+    def _what_would_help(self, plan: Plan, is_cut_short: bool) -> list[str]:
+        inputs, study = self.inputs, self.study
+        remedies = Remedies(study.problem, plan)
+        # A quick search would see neither the user's constraints nor the outages.
+        can_search = not (
+            is_cut_short or self.settings.customise or has_user_rules(self.problem) or self.problem.security
+        )
+        switch_limits = _search_limits(self.limits) if can_search else None
+        if is_cut_short:  # what an unfinished search leaves broken says nothing of the candidates
+            lines = remedies.setpoints()
+        else:
+            lines = _policy_in_the_way(study.problem, self.settings, self.limits, plan) or [
                 *remedies.offers(),
-                *switches_in_the_way(inputs, study, closest, remedies.strained, trying),
+                *switches_in_the_way(inputs, study, plan, remedies.strained, switch_limits),
                 *remedies.setpoints(),
             ]
-        lines += _outages_in_the_way(problem, closest)
-        trying = _search_limits(limits) if has_trials else replace(limits, deadline=-math.inf)
-        lines += freedom_notes(inputs, study, find_freedoms(inputs, study), closest, trying)
-        doubts = [note for note in study.notes if "controller" in note.lower() or note.startswith(STALE)]
-        lines += dict.fromkeys([*study.not_obeyed, *doubts])
-    holds_normally = settings.without_outages is not None and not outcome.fails_normally
-    kind = NoPlanFound if not proven else SecurityInfeasible if holds_normally else PlanningInfeasible
-    error = kind("\n".join(lines))
-    error.result = with_outcome(result, outcome, call)
-    return error
+        lines += _outages_in_the_way(self.problem, plan)
+        trial_limits = _search_limits(self.limits) if can_search else replace(self.limits, deadline=-math.inf)
+        return lines + restriction_notes(inputs, study, find_restrictions(inputs, study), plan, trial_limits)
+
+    def _notes_that_may_explain(self) -> list[str]:
+        """Return the notes on what is not obeyed, on controllers, and on an offer that is out of date."""
+        notes = [note for note in self.study.notes if "controller" in note.lower() or note.startswith(STALE)]
+        return list(dict.fromkeys([*self.study.not_obeyed, *notes]))
 
 
 def _outages_in_the_way(problem: Problem, plan: Plan) -> list[str]:
     """Name the worst outage that is not restored, or the SAIDI, with what may help."""
-    kinds, lines = {breach.kind for breach in plan.breaches}, []
+    kinds = {breach.kind for breach in plan.breaches}
+    lines = []
     if Limit.OUTAGE in kinds and plan.restorations:
         outage, best = max(plan.restorations.items(), key=lambda item: item[1].violation)
         lines += [
             f"After an outage of {problem.names['edge'][outage.edge]} in the stage from "
-            f"{problem.years[outage.stage]}, {what_fails(OutageCheck(problem), plan, outage, best)}.",
+            f"{problem.years[outage.stage]}, {outage_in_words(OutageCheck(problem), plan, outage, best)}.",
             "Offer a tie, a parallel circuit or stronger elements on the way round it, as generate_candidates does "
             "with N-1 among the rules. Or widen the emergency limits or max_steps, or mark fewer loads.",
         ]
@@ -161,18 +192,20 @@ def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, clo
     """Search again without the budget, site limits and caps, and say what such a plan needs of them."""
     if not problem.is_policy.any() and not has_caps(problem):
         return []
-    rule_limits = np.where(problem.is_policy, 1e15, problem.rule_limits)
-    free = _searched(replace(without_caps(problem), rule_limits=rule_limits), settings, limits, closest).best
-    if not free.is_valid:
+    rule_limits = np.where(problem.is_policy, _NO_LIMIT, problem.rule_limits)
+    unlimited = _search(
+        replace(without_caps(problem), rule_limits=rule_limits), settings, limits, closest
+    ).best
+    if not unlimited.is_valid:
         return []
-    needs = problem.rules @ free.decision.units.ravel()
+    needs = problem.rules @ unlimited.decision.units.ravel()
     lines = [
         _needed_of(problem, rule, needs[rule])
         for rule in np.flatnonzero(needs > problem.rule_limits + 1e-9).tolist()
     ]
     lines += [
         f"- {breach.describe(problem)}"
-        for breach in PowerFlow(problem).run(free.decision).breaches
+        for breach in PowerFlow(problem).run(unlimited.decision).breaches
         if breach.kind in (Limit.CO2, Limit.DG_SHARE) and not breach.is_among(closest.breaches)
     ]
     if lines:
@@ -182,11 +215,11 @@ def _policy_in_the_way(problem: Problem, settings: Settings, limits: Limits, clo
             else "The horizon's policies"
         )
         return [f"{what} stand in the way. A plan exists without them:", *lines]
-    remedies = {
-        "Raise co2_cap_t, or offer cleaner generation.": np.isfinite(problem.co2_cap).any(),
-        "Raise max_dg_share, or make existing generators controllable.": problem.limits_dg,
-    }
-    return [remedy for remedy, applies in remedies.items() if applies]
+    if np.isfinite(problem.co2_cap).any():
+        lines.append("Raise co2_cap_t, or offer cleaner generation.")
+    if problem.limits_dg:
+        lines.append("Raise max_dg_share, or make existing generators controllable.")
+    return lines
 
 
 def _needed_of(problem: Problem, rule: int, need: float) -> str:

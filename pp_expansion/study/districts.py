@@ -24,21 +24,26 @@ _LEAST_NODES = 1000
 
 @dataclass(frozen=True)
 class District:
+    """The grid behind one transformer, with the plan's Decision for it."""
+
     head: int
     """The node of the whole Problem that its transformer feeds."""
     problem: Problem
     decision: Decision
     investments: np.ndarray
-    """Mask of those of the whole Problem that it has."""
+    """The mask of the whole Problem's investments that lie in the district."""
 
 
 class Districts:
+    """The districts of a plan. Each is made when an investment in it is first asked for."""
+
     def __init__(self, study: Study, plan: Plan) -> None:
-        self._plan, problem = plan, study.problem
+        self._plan = plan
+        problem = study.problem
         no_rules = scipy.sparse.csr_array((0, problem.rules.shape[1]))
         self._problem = replace(problem, rules=no_rules, rule_limits=np.zeros(0), is_policy=np.zeros(0, bool))
         self._forest = Forest(problem.graph, plan.decision.closed[problem.n_stages - 1])
-        is_trafo = [one.ends[0] >= 0 and one.elements[0][0].endswith("trafo") for one in study.grid.edges]
+        is_trafo = [edge.ends[0] >= 0 and edge.elements[0][0].endswith("trafo") for edge in study.grid.edges]
         self._head_of = self._forest.nearest(np.append(is_trafo, False)[self._forest.feeder])
         self._node_of = investment_nodes(problem)
         self._in_use = plan.decision.closed.any(axis=0) | problem.edges["closed_today"]
@@ -69,9 +74,11 @@ class Districts:
         return None
 
     def _behind(self, head: int) -> District | None:
-        """There is none unless the transformer that feeds `head` is the only way in, today and in every stage."""
-        whole, decision = self._problem, self._plan.decision
-        trafo, top = self._forest.feeder[head], self._forest.above[head]
+        """Return the district behind the transformer that feeds `head`, if that is the only way in at all times."""
+        whole = self._problem
+        decision = self._plan.decision
+        trafo = self._forest.feeder[head]
+        top = self._forest.above[head]
         nodes = self._forest.behind(trafo)
         inside = np.append(nodes, False)[whole.edges["ends"]]
         if np.count_nonzero(self._in_use & (inside[:, 0] != inside[:, 1])) > 1:
@@ -90,20 +97,24 @@ class Districts:
         }
         problem = _fed_at(part.problem(whole, decision.units), int(nodes[:top].sum()), self._plan.v[:, top])
         closed = np.insert(decision.closed[:, part.edges], 0, True, axis=1)
-        own = Decision(decision.units[:, part.investments], closed)
-        return District(head, replace(problem, names=names), own, part.investments)
+        district_decision = Decision(decision.units[:, part.investments], closed)
+        return District(head, replace(problem, names=names), district_decision, part.investments)
 
 
 def _fed_at(problem: Problem, top: int, voltages: np.ndarray) -> Problem:
     """Put an infeed without limits in the place of a node, with this squared voltage in each case."""
     unlimited = tuple(describe_parts([Infeed(("ext_grid", -1), np.inf, -np.inf, (1.0, 1.0))], []).values())
     infeed = np.zeros(1, EDGE)
-    infeed[["mode", "closed_today", "switch"]], infeed["ends"] = (CLOSED, True, -1), (-1, top)
+    infeed[["mode", "closed_today", "switch"]] = (CLOSED, True, -1)
+    infeed["ends"] = (-1, top)
     edges = np.concatenate([infeed, problem.edges])
     edges["first"][1:] += 1
     edges["stop"] += 1
-    nodes, cases, investments = problem.nodes.copy(), problem.cases.copy(), problem.investments.copy()
-    nodes[top], cases["source_v"] = inner_node(), voltages
-    investments["edge"] += investments["edge"] >= 0
+    nodes = problem.nodes.copy()
+    nodes[top] = inner_node()
+    cases = problem.cases.copy()
+    cases["source_v"] = voltages
+    investments = problem.investments.copy()
+    investments["edge"][investments["edge"] >= 0] += 1
     variants = np.concatenate([np.array([unlimited], problem.variants.dtype), problem.variants])
     return replace(problem, nodes=nodes, edges=edges, variants=variants, cases=cases, investments=investments)

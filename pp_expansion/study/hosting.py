@@ -49,7 +49,7 @@ _UNANSWERED = {
     "load_where": NOT_REACHED,
 }
 _BUSES_AT_ONCE = 500
-"""A time limit loses the answers for so many."""
+"""Buses are answered in groups of this size. A time limit loses the group that it interrupts."""
 
 
 @dataclass(frozen=True)
@@ -76,65 +76,78 @@ class Hosting:
     def __init__(self, study: Study, decision: Decision, dispatch: Dispatch) -> None:
         if study.horizon.rules.n_minus_1 and not study.problem.security:
             study = with_security(study, to_plan=False)
-        self.study, self._problem = study, study.problem
+        self.study = study
+        self._problem = study.problem
         self.plan = PowerFlow(self._problem).run(decision, dispatch)
         self.busbars = busbars(study, self.plan.decision)
         self._normal = Headroom(
             without_unbalance_limit(self._problem), self.plan.decision, dispatch, self.busbars
         )
         self._with_unbalance = None
-        """It is asked second, since it cannot tell that limit from those on the voltage."""
+        """The headroom under the limit on unbalance. It is asked second, as it takes that for a voltage limit."""
         if limits_unbalance(self._problem):
             self._with_unbalance = Headroom(self._problem, self.plan.decision, dispatch, self.busbars)
 
     def rooms(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         """Return what fits in all these cases, and after every outage of N-1, up to the (N,) `most_mw`."""
-        found = self.in_normal_operation(newcomer, most_mw, cases)
+        rooms = self.in_normal_operation(newcomer, most_mw, cases)
         if self.study.horizon.rules.n_minus_1:
             cases = cases[~self._problem.cases["is_exempt"][cases]]
             demand = newcomer.demand(self.study)
             narrowing = partial(self._narrow_after, demand, newcomer)
-            self._restorations.narrow(found, _hardest_first(self.plan, demand, cases), narrowing)
-        return found
+            self._restorations.narrow(rooms, _hardest_first(self.plan, demand, cases), narrowing)
+        return rooms
 
     def _narrow_after(
-        self, demand: np.ndarray, newcomer: Newcomer, found: Rooms, state: AfterOutage, case: int
+        self, demand: np.ndarray, newcomer: Newcomer, rooms: Rooms, state: AfterOutage, case: int
     ) -> None:
         after = f", after an outage of {self._problem.names['edge'][state.outage.edge]}"
         addition = self._addition(newcomer, demand[case])
-        self._narrow(found, state.headroom, state.rows[case], addition, self._when(case) + after)
+        self._narrow(rooms, state.headroom, state.rows[case], addition, self._when(case) + after)
 
     def in_normal_operation(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
-        problem, demand = self._problem, newcomer.demand(self.study)
-        found = Rooms(most_mw.astype(float), *np.full((2, len(most_mw)), None, object))
-        is_dark = np.isnan(self.plan.v[cases]).any(axis=0)
-        found.mw[is_dark], found.limit[is_dark] = 0.0, "no supply"
-        generated = self.plan.dispatch.p @ np.array([own.generates for own in problem.devices], float)
+        """Return what fits in all these cases with no outage, up to the (N,) `most_mw`."""
+        demand = newcomer.demand(self.study)
+        rooms = Rooms.up_to(most_mw)
+        is_unsupplied = np.isnan(self.plan.v[cases]).any(axis=0)
+        rooms.mw[is_unsupplied] = 0.0
+        rooms.limit[is_unsupplied] = "no supply"
         for case in _hardest_first(self.plan, demand, cases).tolist():
             if newcomer.generates:
-                allowed = max(problem.cases["dg_room"][case] - generated[case], 0.0) / -demand[case].real
-                above = found.mw > allowed
-                found.mw[above], found.limit[above] = allowed, "max_dg_share"
-                found.where[above] = f"the whole grid{self._when(case)}"
+                self._narrow_by_dg_share(rooms, case, -demand[case].real)
             addition = self._addition(newcomer, demand[case])
-            self._narrow(found, self._normal, case, addition, self._when(case))
+            self._narrow(rooms, self._normal, case, addition, self._when(case))
             if self._with_unbalance:
-                shrunk = self._narrow(found, self._with_unbalance, case, addition, self._when(case))
-                found.limit[shrunk] = "max_unbalance_percent"
+                shrunk = self._narrow(rooms, self._with_unbalance, case, addition, self._when(case))
+                rooms.limit[shrunk] = "max_unbalance_percent"
         if not demand[cases].real.any():
-            self._narrow_by_rating(found, newcomer, cases)
-        return found
+            self._narrow_by_rating(rooms, newcomer, cases)
+        return rooms
 
     def by_rating_alone(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         """Return what fits even if it is turned down to nothing. A generator still feeds a fault by its rating."""
-        found = Rooms(most_mw.astype(float), *np.full((2, len(most_mw)), None, object))
-        self._narrow_by_rating(found, newcomer, cases)
-        return found
+        rooms = Rooms.up_to(most_mw)
+        self._narrow_by_rating(rooms, newcomer, cases)
+        return rooms
 
-    def _narrow_by_rating(self, found: Rooms, newcomer: Newcomer, cases: np.ndarray) -> None:
-        if newcomer.generates and self._problem.limits_faults:
-            for case in cases[np.unique(self._problem.cases["stage"][cases], return_index=True)[1]].tolist():
-                self._narrow(found, self._normal, case, self._addition(newcomer, 0j), self._when(case))
+    def _narrow_by_rating(self, rooms: Rooms, newcomer: Newcomer, cases: np.ndarray) -> None:
+        if not (newcomer.generates and self._problem.limits_faults):
+            return
+        _, first_of_stage = np.unique(self._problem.cases["stage"][cases], return_index=True)
+        for case in cases[first_of_stage].tolist():
+            self._narrow(rooms, self._normal, case, self._addition(newcomer, 0j), self._when(case))
+
+    def _narrow_by_dg_share(self, rooms: Rooms, case: int, output_per_mw: float) -> None:
+        allowed_mw = max(self._problem.cases["dg_room"][case] - self._generated_mw[case], 0.0) / output_per_mw
+        is_above = rooms.mw > allowed_mw
+        rooms.mw[is_above] = allowed_mw
+        rooms.limit[is_above] = "max_dg_share"
+        rooms.where[is_above] = f"the whole grid{self._when(case)}"
+
+    @cached_property
+    def _generated_mw(self) -> np.ndarray:
+        """What the plan's generators feed in, in each case."""
+        return self.plan.dispatch.p @ np.array([device.generates for device in self._problem.devices], float)
 
     def _addition(self, newcomer: Newcomer, demand: complex) -> Addition:
         if newcomer.generates:
@@ -143,25 +156,30 @@ class Hosting:
 
     @cached_property
     def _zip_kept(self) -> np.ndarray:
-        """runpp takes the plain mean of the shares of a bus's loads, and a new one has constant power."""
-        net, node_of = self.study.net, self.study.grid.node_of
+        """The factor on each node's ZIP shares once it has one more load, of constant power.
+
+        runpp takes the plain mean of the shares of a bus's loads.
+        """
+        net = self.study.net
+        node_of = self.study.grid.node_of
         nodes = np.array([node_of[bus] for bus in net.load.bus[active(net, "load")]], int)
         counts = np.bincount(nodes, minlength=len(self._problem.nodes))
         return np.where(counts > 0, counts / (counts + 1), 1.0)
 
     def _narrow(
-        self, found: Rooms, headroom: Headroom, case: int, addition: Addition, when: str
+        self, rooms: Rooms, headroom: Headroom, case: int, addition: Addition, when: str
     ) -> np.ndarray:
         """Lower the rooms to what fits in a case, and return the nodes whose room has shrunk."""
         meter.checkpoint()
-        rooms, names = np.zeros(len(found.mw), ROOM), self._problem.names
-        rooms["mw"] = found.mw
-        shrunk = np.flatnonzero(headroom.narrow(rooms, case, addition))
+        records = np.zeros(len(rooms.mw), ROOM)
+        records["mw"] = rooms.mw
+        shrunk = np.flatnonzero(headroom.narrow(records, case, addition))
         for node in shrunk.tolist():
-            found.mw[node], limit, where, was_broken = rooms[node].tolist()
-            found.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[WATCHED[limit]]
-            place = names["edge" if 0 <= limit < OF_EDGES else "node"][where]
-            found.where[node] = place + when + ", broken already" * was_broken
+            mw, limit, where, was_broken = records[node].tolist()
+            place = self._problem.names["edge" if 0 <= limit < OF_EDGES else "node"][where]
+            rooms.mw[node] = mw
+            rooms.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[WATCHED[limit]]
+            rooms.where[node] = f"{place}{when}, broken already" if was_broken else f"{place}{when}"
         return shrunk
 
     def _when(self, case: int) -> str:
@@ -172,18 +190,22 @@ class Hosting:
         return RoomAfterOutages(self._problem, self.plan, self.busbars)
 
     def notes(self, cases: np.ndarray) -> list[str]:
-        horizon, notes = self.study.horizon, []
+        """Return the warnings on the rooms in these cases."""
+        notes = []
+        horizon = self.study.horizon
         fails_outages = horizon.rules.n_minus_1 and any(
-            own.violation > 0 and outage.stage in self._problem.cases["stage"][cases]
-            for outage, own in (self._restorations.plan.restorations or {}).items()
+            restoration.violation > 0 and outage.stage in self._problem.cases["stage"][cases]
+            for outage, restoration in (self._restorations.plan.restorations or {}).items()
         )
         if fails_outages or self.plan.outcomes["violation"][cases].any():
             notes.append(
                 "Some limits are broken already; check_limits lists them. A bus has no room for what would make one "
                 "worse in its own feeder or on its way to the infeed. For other buses, those limits are left aside."
             )
-        idle = {"co2_cap_t": horizon.co2_cap_t, "max_saidi_h": horizon.rules.max_saidi_h}
-        return notes + [f"{name} does not limit the room." for name, own in idle.items() if own is not None]
+        for name, limit in (("co2_cap_t", horizon.co2_cap_t), ("max_saidi_h", horizon.rules.max_saidi_h)):
+            if limit is not None:
+                notes.append(f"{name} does not limit the room.")
+        return notes
 
     def table(
         self, years: Collection[int], buses: pd.Index, power_factor: float, call: Progress
@@ -197,7 +219,8 @@ class Hosting:
                 notes.append(f"Every scenario scales new {name} by 0, so that its power meets no limit.")
         groups = [buses[at : at + _BUSES_AT_ONCE] for at in range(0, len(buses) or 1, _BUSES_AT_ONCE)]
         parts = call.each(partial(self._rows, newcomers, cases), groups, "groups of buses")
-        if len(missed := buses[len(parts) * _BUSES_AT_ONCE :]):
+        missed = buses[len(parts) * _BUSES_AT_ONCE :]
+        if len(missed):
             notes.append(
                 f"The time limit has left {len(missed):,} of {len(buses):,} buses without an answer."
             )
@@ -210,24 +233,28 @@ class Hosting:
         columns = dict[str, Any]()
         for name, newcomer in newcomers.items():
             rooms = self.rooms(newcomer, most_mw, cases)
-            # A bus that is out of service has no node.
-            for column, values, dead in zip(
-                ("mw", "limit", "where"), rooms, (0.0, "no supply", None), strict=True
-            ):
-                columns[f"{name}_{column}"] = np.append(values, np.array([dead], values.dtype))[nodes]
+            # A bus that is out of service has the node -1, and so gets the value that is appended.
+            columns[f"{name}_mw"] = np.append(rooms.mw, 0.0)[nodes]
+            columns[f"{name}_limit"] = np.append(rooms.limit, np.array(["no supply"], object))[nodes]
+            columns[f"{name}_where"] = np.append(rooms.where, np.array([None]))[nodes]
         return pd.DataFrame(columns, buses)[list(_UNANSWERED)]
 
 
 def busbars(study: Study, decision: Decision) -> np.ndarray:
     """Return the mask of the nodes at which feeders start: the infeeds, and what a transformer feeds."""
-    graph, grid = study.problem.graph, study.grid
-    forest = Forest(graph, np.logical_or.reduce(decision.closed))
-    vn_kv = np.array([grid.vn_kv[buses[0]] for buses in grid.buses_of] + [np.nan])
+    forest = Forest(study.problem.graph, np.logical_or.reduce(decision.closed))
+    vn_kv = np.array([study.grid.vn_kv[buses[0]] for buses in study.grid.buses_of] + [np.nan])
     return (forest.feeder >= 0) & (vn_kv[:-1] != vn_kv[forest.above])
 
 
+def feeder_heads(forest: Forest, is_busbar: np.ndarray) -> np.ndarray:
+    """Return for each node the first node of its feeder, or -1 if it has no supply. A busbar is its own."""
+    hangs_on_busbar = np.append(is_busbar, True)[forest.above]
+    return forest.nearest(is_busbar | hangs_on_busbar)
+
+
 def _hardest_first(plan: Plan, demand: np.ndarray, cases: np.ndarray) -> np.ndarray:
-    """Return those in which the newcomer has power. The sooner its room is small, the fewer flows are needed."""
+    """Order the cases in which the newcomer has power. The sooner its room is small, the fewer flows are needed."""
     cases = cases[demand[cases].real != 0]
     drawn = (plan.flows["P"][cases] * np.sign(demand[cases].real)[:, None]).sum(axis=1)
     return cases[np.lexsort((-drawn, -np.abs(demand[cases])))]
@@ -236,7 +263,7 @@ def _hardest_first(plan: Plan, demand: np.ndarray, cases: np.ndarray) -> np.ndar
 def check_question(
     net: pandapowerNet, horizon: Horizon, year: object, buses: object, power_factor: object, faults: Faults
 ) -> pd.Index:
-    """Return the buses that are asked for."""
+    """Check the arguments of `hosting_capacity`, and return the buses that are asked for."""
     if year is not None and (fault := year_fault(horizon, year)):
         faults.add("year", None, fault)
     if not (is_number(power_factor) and 0 < power_factor <= 1):  # type: ignore[operator]

@@ -26,19 +26,19 @@ class Inputs:
     candidates: tuple[str, ...] | None = None
     reconfigure: bool = True
     n_minus_1: NMinus1 | None = None
-    """As an argument of `plan`. It counts where the rules have none."""
+    """The argument of `plan`. It counts where the horizon's rules have no N-1."""
     series: pd.DataFrame | None = None
-    """At all of whose steps the plan holds."""
+    """The time series at all of whose steps the plan holds."""
 
     @property
     def ruling_horizon(self) -> Horizon:
-        """The horizon with that among its rules."""
+        """The horizon, with the argument `n_minus_1` among its rules."""
         if self.n_minus_1 is None or not isinstance(self.horizon, Horizon) or self.horizon.rules.n_minus_1:
             return self.horizon
         return replace(self.horizon, rules=replace(self.horizon.rules, n_minus_1=self.n_minus_1))
 
     def read(self, years: Iterable[int] | None = None) -> Study:
-        """Its Problem is that of normal operation; see with_security."""
+        """Read the Study of normal operation. `with_security` adds the outages to it."""
         return read_problem(self.net, self.ruling_horizon, self.candidates, self.reconfigure, years)
 
 
@@ -50,6 +50,12 @@ def private_inputs(
     check_size(net)
     private = private_copy(net)
     clear_plan(private)
-    is_one = isinstance(candidates, str) or not isinstance(candidates, Iterable)
-    kinds = None if candidates is None else (str(candidates),) if is_one else tuple(map(str, candidates))
-    return Inputs(private, horizon, kinds, bool(reconfigure))
+    return Inputs(private, horizon, _kind_names(candidates), bool(reconfigure))
+
+
+def _kind_names(candidates: Iterable[str] | None) -> tuple[str, ...] | None:
+    if candidates is None:
+        return None
+    if isinstance(candidates, str) or not isinstance(candidates, Iterable):
+        return (str(candidates),)
+    return tuple(map(str, candidates))

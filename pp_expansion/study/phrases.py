@@ -1,32 +1,63 @@
-"""A broken limit in a planner's words."""
+"""Broken limits in a planner's words: those that our power flow finds, and those in runpp's table of violations."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pp_expansion.flow.findings import violations_in
 from pp_expansion.flow.phase_findings import limits_unbalance
+from pp_expansion.flow.securing import OutageCheck
+from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.model.violations import Limit, Violation
+from pp_expansion.network.security.failures import RESTORED
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.validate import scenario_labels
 
-_WEIGHTS = {Limit.LOW_VOLTAGE: 10, Limit.HIGH_VOLTAGE: 10, Limit.RISE: 10, Limit.LEAST_POWER: 0}
-"""For choosing the violation to name: 0.01 pu counts like 10 % of overload."""
+VOLTAGE_WEIGHT = 10.0
+"""In choosing the violation to name, 0.01 pu beyond a limit counts like 10 % of overload."""
+_WEIGHTS = {
+    Limit.LOW_VOLTAGE: VOLTAGE_WEIGHT,
+    Limit.HIGH_VOLTAGE: VOLTAGE_WEIGHT,
+    Limit.RISE: VOLTAGE_WEIGHT,
+    Limit.LEAST_POWER: 0.0,
+}
+_UNITS = {
+    "vm_pu": "pu",
+    "loading_percent": "%",
+    "s_mva": "MVA",
+    "p_mw": "MW",
+    "phase_vm_pu": "pu in one phase",
+    "phase_loading_percent": "% in one phase",
+    "unbalance_percent": "% unbalance",
+    "voltage_rise_percent": "% voltage rise",
+    "max_ikss_ka": "kA in a short circuit",
+    "min_ikss_ka": "kA in a short circuit",
+}
+_DIGITS = {"vm_pu": 4, "loading_percent": 1}
 
 
 def case_in_words(study: Study, case: np.void) -> str:
     """Name the year of a CASE, and its scenario if there are several."""
     labels = scenario_labels(study)
-    return f"in {case['year']}" + (f", scenario {labels[case['scenario']]}" if len(labels) > 1 else "")
+    if len(labels) > 1:
+        return f"in {case['year']}, scenario {labels[case['scenario']]}"
+    return f"in {case['year']}"
 
 
-def worst_in_words(problem: Problem, found: Iterable[Violation]) -> str:
+def worst_in_words(problem: Problem, violations: Iterable[Violation]) -> str:
     """Say what would happen in a case that fails with these violations."""
     names = problem.names
-    worst = max(found, key=lambda one: one.excess * _WEIGHTS.get(one.kind, 1), default=None)
+    worst = max(
+        violations, key=lambda violation: violation.excess * _WEIGHTS.get(violation.kind, 1), default=None
+    )
     if worst is None:
         return "the power flow would have no solution"
     if worst.kind == Limit.LOADING:
@@ -41,8 +72,73 @@ def worst_in_words(problem: Problem, found: Iterable[Violation]) -> str:
         limit = "max_ikss_ka" if worst.kind == Limit.HIGH_FAULT_LEVEL else "min_ikss_ka"
         return f"a fault at {node} would draw {worst.value:.1f} % of its {limit}"
     if problem.unbalance.size:
-        return f"{node} would break a limit on its phase voltages" + " or their unbalance" * limits_unbalance(
-            problem
+        unbalance = " or their unbalance" if limits_unbalance(problem) else ""
+        return f"{node} would break a limit on its phase voltages{unbalance}"
+    digits = max(3, math.ceil(-math.log10(worst.excess)))  # enough to tell the voltage from its limit
+    return f"{node} would be at {worst.value:.{digits}f} pu against a limit of {worst.limit:.4g} pu"
+
+
+def outage_in_words(check: OutageCheck, plan: Plan, outage: Outage, restoration: Restoration) -> str:
+    """Say what the best switching that was found for an outage still breaks."""
+    restorer = check.restorer(plan, outage.stage)
+    problem = restorer.normal.problem
+    after = restorer.normal.after(outage)
+    flows = restorer.flows(outage, after, restoration.steps)
+    case = restoration.worst_case
+    unsupplied = np.flatnonzero(after.needed & np.isnan(flows.v[case]))
+    if len(unsupplied):
+        return (
+            f"{problem.names['node'][unsupplied[0]]} would have no supply from {problem.years[outage.stage]}"
         )
-    vm_pu = f"{worst.value:.{max(3, math.ceil(-math.log10(worst.excess)))}f}"
-    return f"{node} would be at {vm_pu} pu against a limit of {worst.limit:.4g} pu"
+    balanced = replace(problem, unbalance=problem.unbalance[:0])
+    words = worst_in_words(balanced, violations_in(problem, flows, case))
+    return f"{words.replace('its limit', 'its emergency limit')} in {problem.cases['year'][case]}"
+
+
+def worst_violations(
+    violations: pd.DataFrame, most: int = 6, built: dict[tuple[str, int], str] | None = None
+) -> list[str]:
+    """Return a sentence for each of the elements that break a limit by most, with the year in which it starts.
+
+    `violations` is a result's table, and `built` describes the elements that the plan adds.
+    """
+    if violations.empty:
+        return []
+    ranked = _ranked(violations)
+    lines = [_violation_in_words(row, built or {}) for row in ranked.head(most).itertuples()]
+    if len(ranked) > most:
+        lines.append(f"and {len(ranked) - most} more elements")
+    return lines
+
+
+def _ranked(violations: pd.DataFrame) -> pd.DataFrame:
+    """Return the worst row of each element and quantity, with the year ``since`` which it breaks that limit."""
+    weight = np.where(violations.quantity.isin(["vm_pu", "phase_vm_pu"]), VOLTAGE_WEIGHT, 1.0)
+    excess = weight * (violations.value - violations.limit).abs() / violations.limit.abs().clip(lower=1)
+    is_above = violations.value > violations.limit
+    since = violations.groupby(["element", "element_index", "quantity", is_above]).year.transform("min")
+    ranked = violations.assign(excess=excess, since=since).sort_values(
+        "excess", ascending=False, kind="stable"
+    )
+    ranked = ranked.drop_duplicates(["element", "element_index", "quantity"])
+    # One of each quantity first, so that many low voltages do not hide an overload.
+    return ranked.iloc[ranked.groupby(["element", "quantity"]).cumcount().argsort(kind="stable")]
+
+
+def _violation_in_words(row: Any, built: dict[tuple[str, int], str]) -> str:
+    when = f"{row.year}, scenario {row.scenario}"
+    if row.since < row.year:
+        when += f" (first in {row.since})"
+    name = f"{row.element} {row.element_index}"
+    if row.quantity == "converged":
+        return f"the power flow does not converge in {when}, which points to a load far beyond what the grid can carry"
+    if row.quantity == RESTORED:
+        return f"no switching restores the supply after an outage of {name} in {when}"
+    if row.quantity == "supplied":
+        return f"bus {row.element_index} has no supply in {when}"
+
+    if description := built.get((row.element, row.element_index)):
+        name += f" (new: {description})"
+    unit = _UNITS[row.quantity]
+    digits = _DIGITS.get(row.quantity.removeprefix("phase_"), 3)
+    return f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit.split()[0]} in {when}"

@@ -34,12 +34,14 @@ from pp_expansion.solve.outcome import Stop
 from pp_expansion.solve.run import Settings
 from pp_expansion.solve.strategy import PLANNING_METHODS
 from pp_expansion.study.inputs import private_inputs
-from pp_expansion.study.result import SOLVE_TABLES, TABLES, Result, highest_load, stop_of
-from pp_expansion.study.series.feedback import plan_until_it_holds
-from pp_expansion.study.solution import solution_of, with_solution
+from pp_expansion.study.record import SOLVE_TABLES, TABLES, highest_load, solution_of, stop_of, with_solution
+from pp_expansion.study.result import Result
+from pp_expansion.study.series.planning import plan_until_it_holds
 from pp_expansion.study.solving import exposed, solve_study
 
 _LIMIT_NAMES = {Stop.TIME_LIMIT: "the time limit", Stop.WORK_LIMIT: "the work limit", Stop.CTRL_C: "Ctrl-C"}
+_WIDE_GAP = 0.02
+"""Above this gap, a note says that it is no known saving."""
 
 
 def plan(
@@ -133,8 +135,9 @@ def plan(
     )
 
     def plan_once(horizon: Horizon, limits: Limits, starts: tuple[Decision, ...]) -> Result:
-        own = replace(inputs, horizon=horizon)
-        return solve_study(own, replace(settings, starts=starts), limits, call, constraints)
+        return solve_study(
+            replace(inputs, horizon=horizon), replace(settings, starts=starts), limits, call, constraints
+        )
 
     if series is None:
         result = plan_once(horizon, limits, ())
@@ -142,21 +145,30 @@ def plan(
         result = plan_until_it_holds(
             plan_once, horizon, series, limits, call, net=inputs.net, seed=seed, gap=gap
         )
-    notes = (*result.notes, *_idle_options(settings, work_limit), *_on_the_end(result, settings))
+    notes = (
+        *result.notes,
+        *_options_without_effect(settings, work_limit),
+        *_notes_on_the_stop(result, settings),
+    )
     result = with_solution(replace(result, notes=notes, seconds=call.seconds), solution_of(result))
     if inplace:
-        solution = solution_of(result)
-        planned = solution.stages.switched_net(len(horizon.years) - 1)
-        last = np.flatnonzero(solution.study.problem.cases["year"] == horizon.years[-1])
-        solution.stages.operate(
-            planned, highest_load(solution.study, last), solution.dispatch, only_built=True
-        )
-        tables = {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES}
-        with uninterrupted(then_raise=False):
-            clear_plan(net)
-            apply_plan(net, planned, tables)
-            renew_anchors(net, input_tables())
+        _write_into(net, result)
     return result
+
+
+def _write_into(net: pandapowerNet, result: Result) -> None:
+    """Give the user's net the assets and switch states of the last stage, and the plan's tables."""
+    solution = solution_of(result)
+    stage_years = result.horizon.years
+    planned = solution.stages.switched_net(len(stage_years) - 1)
+    last_cases = np.flatnonzero(solution.study.problem.cases["year"] == stage_years[-1])
+    peak_case = highest_load(solution.study, last_cases)
+    solution.stages.operate(planned, peak_case, solution.dispatch, only_built=True)
+    tables = {name: getattr(result, name) for name in TABLES if name not in SOLVE_TABLES}
+    with uninterrupted(then_raise=False):
+        clear_plan(net)
+        apply_plan(net, planned, tables)
+        renew_anchors(net, input_tables())
 
 
 def build_model(
@@ -184,9 +196,10 @@ def build_model(
     return exposed(make_model(study.problem, Scope.whole(study.problem)), study)
 
 
-def _on_the_end(result: Result, settings: Settings) -> list[str]:
+def _notes_on_the_stop(result: Result, settings: Settings) -> list[str]:
     """Return the notes on what has ended the run, and on the gap that it has left."""
-    notes, stopped_by = [], stop_of(result)
+    notes = []
+    stopped_by = stop_of(result)
     if stopped_by in _LIMIT_NAMES and result.status != "optimal":
         notes.append(f"Stopped by {_LIMIT_NAMES[stopped_by]}.")
     if stopped_by in (Stop.TIME_LIMIT, Stop.CTRL_C):
@@ -194,7 +207,7 @@ def _on_the_end(result: Result, settings: Settings) -> list[str]:
         if settings.solver != Settings.solver and settings.method != "tabu":
             note += f' It may differ if the clock has stopped a MILP in solver="{settings.solver}".'
         notes.append(note)
-    if result.gap is not None and result.gap > max(settings.gap, 0.02):
+    if result.gap is not None and result.gap > max(settings.gap, _WIDE_GAP):
         notes.append(
             "The gap is what could be proven, not a known saving. More time or fewer switches narrow it."
         )
@@ -202,18 +215,21 @@ def _on_the_end(result: Result, settings: Settings) -> list[str]:
 
 
 def _n_minus_1_option(value: object, horizon: Horizon) -> NMinus1 | None:
-    asked = as_n_minus_1(value)
-    ruled = as_n_minus_1(horizon.rules.n_minus_1) if isinstance(horizon, Horizon) else None
-    if asked and ruled and asked not in (ruled, NMinus1()):
-        raise InvalidInput("n_minus_1: the horizon's rules have other limits. Give them in one place.")
-    if asked is None or ruled:
+    """Return the N-1 limits of `plan`'s argument, unless the horizon's rules have them already."""
+    in_argument = as_n_minus_1(value)
+    in_rules = as_n_minus_1(horizon.rules.n_minus_1) if isinstance(horizon, Horizon) else None
+    if in_argument is None:
         return None
-    return without_usual_steps(asked)
+    if in_rules is None:
+        return without_usual_steps(in_argument)
+    if in_argument not in (in_rules, NMinus1()):
+        raise InvalidInput("n_minus_1: the horizon's rules have other limits. Give them in one place.")
+    return None
 
 
-def _idle_options(settings: Settings, work_limit: float | None) -> tuple[str, ...]:
-    notes, method = [], settings.method
-    if settings.solver != Settings.solver and method == "tabu":
+def _options_without_effect(settings: Settings, work_limit: float | None) -> tuple[str, ...]:
+    notes = []
+    if settings.solver != Settings.solver and settings.method == "tabu":
         notes.append(f'solver="{settings.solver}" has no effect on method "tabu", which solves no MILP.')
     elif settings.solver != Settings.solver and work_limit is not None:
         notes.append(f'work_limit cannot stop a MILP in solver="{settings.solver}". Only time_limit_s can.')
@@ -229,7 +245,8 @@ def _check_options(
     threads: Any,
     constraints: object,
 ) -> None:
-    faults, method = Faults(), settings.method
+    faults = Faults()
+    method = settings.method
     for name, chosen, known in (
         ("method", method, PLANNING_METHODS),
         ("flow_model", settings.flow_model, FLOW_MODELS),

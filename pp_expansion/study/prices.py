@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -45,22 +46,33 @@ def placeholder_note(net: pandapowerNet, investments: pd.DataFrame, currency: st
 
 def has_placeholder_price(net: pandapowerNet, investments: pd.DataFrame) -> pd.Series:
     """Return a flag for each investment. `net` holds the candidates, and no plan."""
-    generated: dict[str, list[Any]] = {}
-    for kind, indices in investments.candidate.groupby(investments.kind):
-        rows = net[f"candidate_{kind}"].reindex(index=indices.unique(), columns=list(_COLUMNS))
-        cells = rows.astype(object).where(rows.notna(), None).to_dict("index")
-        own = [SimpleNamespace(index=index, **row) for index, row in cells.items()]
-        if own := [row for row in own if is_generated(str(row.name))]:
-            generated[kind] = own
-    found = set()
+    generated = {
+        kind: rows
+        for kind, indices in investments.candidate.groupby(investments.kind)
+        if (rows := _generated_rows(net, kind, indices.unique()))
+    }
+    placeholders = set()
     if generated:
         defaults = _DefaultPrices(net)
-        found = {(kind, row.index) for kind, rows in generated.items() for row in defaults.among(kind, rows)}
+        placeholders = {
+            (kind, row.index) for kind, rows in generated.items() for row in defaults.among(kind, rows)
+        }
     keys = zip(investments.kind, investments.candidate, strict=True)
-    return pd.Series([key in found for key in keys], investments.index, bool)
+    return pd.Series([key in placeholders for key in keys], investments.index, bool)
+
+
+def _generated_rows(net: pandapowerNet, kind: str, indices: Iterable[int]) -> list[Any]:
+    """Return those of the candidates that `generate_candidates` has made, with None for an empty cell."""
+    table = net[f"candidate_{kind}"].reindex(index=indices, columns=list(_COLUMNS))
+    cells = table.astype(object).where(table.notna(), None).to_dict("index")
+    return [
+        SimpleNamespace(index=index, **row) for index, row in cells.items() if is_generated(str(row["name"]))
+    ]
 
 
 class _DefaultPrices:
+    """What the default catalogue would ask for the candidates of a net."""
+
     def __init__(self, net: pandapowerNet) -> None:
         self._net = net
         # A Stock adds the types that it hands out to its net.
@@ -78,7 +90,7 @@ class _DefaultPrices:
         return [row for row in rows if any(_is_same(row.cost, price) for price in self._prices(kind, row))]
 
     def _among_lines(self, job: list[Any]) -> list[Any]:
-        """The lines of a job share its fixed cost, in proportion to their prices."""
+        """Return the job's lines that have default prices. They share its fixed cost in proportion to those."""
         priced = []
         for row in job:
             old = None if row.line is None else self._net.line.loc[row.line]
@@ -110,30 +122,33 @@ class _DefaultPrices:
     def _prices(self, kind: str, row: Any) -> list[float]:
         """Return the default prices that a row could have."""
         if kind == "trafo":
-            return [own.cost * (row.parallel or 1) for own in _named(self._trafos(row), row.std_type)]
+            return [offered.cost * (row.parallel or 1) for offered in _named(self._trafos(row), row.std_type)]
         if kind == "trafo3w":
             sizes = self._stock.three_windings(self._net.trafo3w.loc[row.replaces].to_dict(), is_aged=True)
-            return [own.cost for own in _named(sizes, row.std_type)]
+            return [offered.cost for offered in _named(sizes, row.std_type)]
         if kind == "switch":
-            switches, remotes = self._listed("switch"), self._listed("remote")
+            switches = self._listed("switch")
+            remotes = self._listed("remote")
             units = [*switches, *remotes, *(switch + remote for switch in switches for remote in remotes)]
             return [price * count for price in units for count in range(1, _MOST_CIRCUITS_SWITCHED + 1)]
         return self._listed(kind)
 
     def _trafos(self, row: Any) -> list[Type]:
         """Return the types that are offered between the buses of a row."""
-        trafos, types = self._net.trafo, []
+        trafos = self._net.trafo
+        types = []
         for old in trafos[(trafos.hv_bus == row.hv_bus) & (trafos.lv_bus == row.lv_bus)].to_dict("records"):
-            for same_tap in (False, True) if pd.notna(old["tap_step_percent"]) else (False,):
-                types += self._stock.trafos(old, same_tap) + self._stock.twins(old, same_tap)
+            types += self._stock.trafos(old, False) + self._stock.twins(old, False)
+            if pd.notna(old["tap_step_percent"]):  # also with the taps of the old one
+                types += self._stock.trafos(old, True) + self._stock.twins(old, True)
         return types
 
     def _listed(self, element: str) -> list[float]:
-        return [own.price() for _, own in self._stock.of_element(element)]
+        return [offered.price() for _, offered in self._stock.of_element(element)]
 
 
 def _named(types: list[Type], name: str) -> list[Type]:
-    return [own for own in types if own.name == name]
+    return [offered for offered in types if offered.name == name]
 
 
 def _is_same(cost: float, price: float, slack: float = 0.0) -> bool:

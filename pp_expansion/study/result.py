@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,37 +17,24 @@ from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.core.progress import Progress
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.read.offer import OFFER
-from pp_expansion.network.study import Study
-from pp_expansion.network.tables.dtypes import typed_table
-from pp_expansion.network.write.costs import ITEMS
-from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.study import advancing, summary
 from pp_expansion.study.hosting import Hosting, check_question
-from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.projects import group_projects
 from pp_expansion.study.questions import at_hardest_steps, caveats_of
 from pp_expansion.study.reasons import Reasons
-from pp_expansion.study.solution import Solution, restore_solution, solution_of
-from pp_expansion.study.waiting import worth_of_waiting
-
-TABLES = (
-    "investments",
-    "costs",
-    "yearly_costs",
-    "switching",
-    "dispatch",
-    "validation",
-    "violations",
-    "restorations",
-    "history",
-    "steps",
+from pp_expansion.study.record import (
+    ResultRecord,
+    Solution,
+    checked_years,
+    highest_load,
+    later_tables,
+    restore_solution,
+    solution_of,
 )
-SOLVE_TABLES = ("history", "steps")
-"""Those that are about the solve and not the plan."""
+from pp_expansion.study.waiting import worth_of_waiting
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(ResultRecord):
     """A plan, its cost and its AC check. `plan` makes it; print it for a summary.
 
     Money is a present value at the start of the first year, unless a column is called ``cost``.
@@ -96,50 +82,6 @@ class Result:
         try. This and `work` are None in a result that was saved before they existed.
     """
 
-    status: str
-    cost: float
-    bound: float | None
-    investments: pd.DataFrame
-    costs: pd.DataFrame
-    switching: pd.DataFrame
-    dispatch: pd.DataFrame
-    validation: pd.DataFrame
-    violations: pd.DataFrame
-    restorations: pd.DataFrame
-    history: pd.DataFrame
-    notes: tuple[str, ...]
-    seconds: float
-    _: KW_ONLY
-    yearly_costs: pd.DataFrame = field(default_factory=lambda: later_tables()["yearly_costs"])
-    steps: pd.DataFrame = field(default_factory=lambda: _steps_table([]))
-    work: int | None = None
-    stopped_by: str | None = None
-    _inputs: Inputs
-
-    @property
-    def gap(self) -> float | None:
-        """``(cost - bound) / cost``: the most that any other plan could save, as a share. None without a bound."""
-        return None if self.bound is None else relative_gap(self.cost, self.bound)
-
-    @property
-    def horizon(self) -> Horizon:
-        """The horizon that was planned."""
-        return self._inputs.horizon
-
-    @property
-    def projects(self) -> pd.DataFrame:
-        """The investments as named jobs: those of one year that share a job, a station or a cable joint.
-
-        A row has the ``name``, ``year``, ``place``, ``length_km`` of route, ``cost``, ``present_cost``, a
-        ``description``, the index labels of its ``investments``, and in ``switches`` the bus of each switch that
-        comes with its new lines and transformers.
-        """
-        return self._projects.copy()
-
-    @cached_property
-    def _projects(self) -> pd.DataFrame:
-        return group_projects(self._solution.study, self.investments)
-
     def net(self, year: int, scenario: Hashable | None = None) -> pandapowerNet:
         """Return one year of the plan as an ordinary pandapower net, ready for runpp.
 
@@ -165,8 +107,8 @@ class Result:
             raise InvalidInput(
                 f"scenario {scenario!r} is not one of {listing(labels)}.{suggestion(scenario, labels)}"
             )
-        own = np.flatnonzero(study.problem.cases["year"] == year)
-        case = highest_load(study, own) if scenario is None else own[labels.get_loc(scenario)]
+        years_cases = np.flatnonzero(study.problem.cases["year"] == year)
+        case = highest_load(study, years_cases) if scenario is None else years_cases[labels.get_loc(scenario)]
         net = solution.stages.net(study.problem.cases["stage"][case])
         solution.stages.operate(net, case, solution.dispatch)
         for name in (OFFER, *(table.name for table in input_tables())):
@@ -193,20 +135,25 @@ class Result:
 
         The arguments and the table are those of the function `hosting_capacity`.
         """
-        call, faults = Progress.checked(progress, time_limit_s), Faults()
-        asked = check_question(self._inputs.net, self.horizon, year, buses, power_factor, faults)
+        call = Progress.checked(progress, time_limit_s)
+        faults = Faults()
+        asked_buses = check_question(self._inputs.net, self.horizon, year, buses, power_factor, faults)
         faults.raise_any()
         asked_result = self._at_hardest_steps or self
-        solution, years = solution_of(asked_result), checked_years(self)
-        if year is not None:
-            solution, *years = asked_result._solution_in(int(year))
+        if year is None:
+            solution = solution_of(asked_result)
+            years = checked_years(self)
+        else:
+            solution, operated_year = asked_result._solution_in(int(year))
+            years = [operated_year]
         hosting = Hosting(solution.study, solution.decision, solution.dispatch)
-        table, notes = hosting.table(years, asked, power_factor, call)
+        table, notes = hosting.table(years, asked_buses, power_factor, call)
         warn_of([*notes, *caveats_of(self)])
         return table
 
     @cached_property
     def _at_hardest_steps(self) -> Result | None:
+        """The result with the hardest steps of its series as further scenarios. None without a series."""
         return None if self._inputs.series is None else at_hardest_steps(self)
 
     def advance(self, year: int) -> tuple[pandapowerNet, Horizon]:
@@ -231,7 +178,7 @@ class Result:
         UserWarning
             For whatever a study cannot hold, such as the arguments `candidates` and `reconfigure` of `plan`.
         """
-        return advancing.advance(self, self._inputs, self._solution, year)
+        return advancing.advance(self, year)
 
     def reasons(self, *, time_limit_s: float | None = None, progress: bool = True) -> pd.DataFrame:
         """Say why each investment is in the plan, by taking it out and running the power flows again.
@@ -256,10 +203,7 @@ class Result:
 
     @cached_property
     def _reasons(self) -> Reasons:
-        solution = self._solution
-        return Reasons(
-            solution.study, solution.decision, solution.dispatch, self.investments, self.restorations
-        )
+        return Reasons(self)
 
     def worth_of_waiting(
         self,
@@ -291,25 +235,18 @@ class Result:
             job, the numbers are NaN. The ``remark`` says what would break.
         """
         call = Progress.checked(progress, time_limit_s)
-        projects = self._projects
-        if names is not None:
-            names = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
-            known = projects["name"].tolist()
-            if unknown := [name for name in names if name not in known]:
-                hint = suggestion(unknown[0], known)
-                raise InvalidInput(f"names: {unknown[0]!r} is not in result.projects.{hint}")
-            projects = projects[projects["name"].isin(names)]
-        solution = solution_of(self._at_hardest_steps or self)
+        projects = self._projects if names is None else self._projects_named(names)
+        asked_result = self._at_hardest_steps or self
         warn_of(caveats_of(self))
-        return worth_of_waiting(
-            solution.study,
-            solution.decision,
-            solution.dispatch,
-            projects,
-            self.investments,
-            self.restorations,
-            call,
-        )
+        return worth_of_waiting(asked_result, projects, call)
+
+    def _projects_named(self, names: Iterable[str] | str) -> pd.DataFrame:
+        wanted = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+        known = self._projects["name"].tolist()
+        for name in wanted:
+            if name not in known:
+                raise InvalidInput(f"names: {name!r} is not in result.projects.{suggestion(name, known)}")
+        return self._projects[self._projects["name"].isin(wanted)]
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the result into a folder, from which `load_result` reads it again.
@@ -322,10 +259,6 @@ class Result:
             Whether to replace a result that is there.
         """
         _savers[-1](self, folder, overwrite)
-
-    @cached_property
-    def _solution(self) -> Solution:
-        return restore_solution(self, self._inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         cached = ("_solution", "_reasons", "_at_hardest_steps")
@@ -342,8 +275,6 @@ class Result:
         return summary.as_html(self)
 
 
-# What the rest of the package may ask of a Result beyond its public attributes.
-
 Saver = Callable[..., None]
 _savers: list[Saver] = []
 
@@ -352,58 +283,3 @@ def saves_results(saver: Saver) -> Saver:
     """Name the function behind `Result.save`. A result folder holds reports, which a later layer makes."""
     _savers.append(saver)
     return saver
-
-
-def with_outcome(result: Result, outcome: Outcome, call: Progress) -> Result:
-    """Add what is known of the solve, with times that count from the start of the call."""
-    history = pd.DataFrame(outcome.history, columns=["seconds", "cost", "bound"], dtype=float)
-    history["seconds"] -= call.started
-    steps = _steps_table([step._asdict() | {"deadline_s": call.deadline} for step in outcome.steps])
-    for name in ("start_s", "deadline_s", "end_s"):
-        steps[name] = steps[name].to_numpy() - call.started
-    return replace(
-        result,
-        history=history,
-        steps=steps,
-        seconds=call.seconds,
-        work=outcome.work,
-        stopped_by=outcome.stopped_by.value,
-    )
-
-
-def stop_of(result: Result) -> Stop:
-    return Stop(result.stopped_by or Stop.NOTHING_LEFT)
-
-
-def later_tables() -> dict[str, pd.DataFrame]:
-    """Return, empty, the tables that a stored result may lack."""
-    yearly = pd.DataFrame(columns=["year", *ITEMS, "total"], dtype=float).astype({"year": "int64"})
-    return {"steps": _steps_table([]), "yearly_costs": yearly}
-
-
-def _steps_table(steps: list[dict[str, Any]]) -> pd.DataFrame:
-    dtypes = {
-        "step": "object",
-        **dict.fromkeys(("start_s", "deadline_s", "end_s", "cost", "bound"), "float64"),
-        "work": "int64",
-    }
-    return typed_table([[step[name] for name in dtypes] for step in steps], dtypes)
-
-
-def checked_years(result: Result) -> list[int]:
-    """Return the years of different demand in which the limits must hold."""
-    return sorted(set(result._solution.study.priced_at.values()))
-
-
-def relative_gap(cost: float, bound: float) -> float:
-    return 0.0 if bound >= cost else (cost - bound) / abs(cost) if cost else math.inf
-
-
-def is_proven(cost: float, bound: float, gap: float) -> bool:
-    return relative_gap(cost, bound) <= max(gap, 1e-6)
-
-
-def highest_load(study: Study, cases: np.ndarray) -> int:
-    """Return the case with the most load and, among equals, the least generation."""
-    load = study.demand.power("load", study.problem.cases[cases]).real.sum(axis=1)
-    return int(cases[np.lexsort((-study.problem.p[cases].sum(axis=1), -load))[0]])

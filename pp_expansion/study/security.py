@@ -40,10 +40,12 @@ def can_be_backed_up(
         True or False for each row of ``net.load``, ready to be set as its column ``needs_backup``.
     """
     inputs = private_inputs(net, horizon, candidates)
-    for table in (table for kind in KINDS for table in kind.forecasts):
-        inputs.net.pop(table.name, None)  # demand that is yet to be placed has no bearing on the connections
+    for kind in KINDS:
+        for table in kind.forecasts:  # demand that is yet to be placed has no bearing on the connections
+            inputs.net.pop(table.name, None)
     study = replace(inputs, n_minus_1=NMinus1()).read()
-    weak, drawing = weak_links(study, Circuits(study)), drawing_loads(study)
+    weak = weak_links(study, Circuits(study))
+    drawing = drawing_loads(study)
     possible = drawing.any(axis=0) & ~(drawing & (weak != "")).any(axis=0)
     return pd.Series(possible, net.load.index, name=MARK)
 

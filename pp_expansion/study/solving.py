@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -25,20 +25,26 @@ from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK_AND_THIN
 from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.check_time import CheckTime
-from pp_expansion.study.confirming import Confirming
-from pp_expansion.study.diagnosis import closest_plan, explain_failure, overrule_infeasible
-from pp_expansion.study.freedoms import can_try, find_freedoms, freedom_notes
+from pp_expansion.study.diagnosis import Diagnosis, overrule_infeasible
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import Result, is_proven, with_outcome
+from pp_expansion.study.judge import Judged, Verdicts
+from pp_expansion.study.record import Solution, is_proven, with_outcome, with_solution
+from pp_expansion.study.restrictions import can_try, find_restrictions, restriction_notes
+from pp_expansion.study.result import Result
 from pp_expansion.study.security import price_of_security
-from pp_expansion.study.solution import Solution, with_solution
 
 _WITHOUT_PROOF = (
     "So nothing is proven. This plan holds in pandapower, but may have jobs that are not needed there."
 )
+_NO_BOUND_WITH_SIMULTANEITY = (
+    "No bound is proven, since switching changes the simultaneity. Without switches or new routes, one is."
+)
+_OVERRULED = "The solver called this study infeasible, but a search found this valid plan. Nothing is proven."
 _PHASE_MARGINS = (1.03, 1.1, 1.3, 2.0)
-_TRYING_SHARE, _MOST_TRYING_S = 0.04, 5.0
-"""This share of the time limit, up to so many seconds, goes to trying what the plan was not allowed to use."""
+"""The factors on our estimate of the unbalance that are tried in turn, where runpp_3ph refutes a plan."""
+_TRIALS_SHARE = 0.04
+"""The share of the time limit that goes to trying what the plan was not allowed to use."""
+_MOST_TRIALS_S = 5.0
 
 
 def solve_study(
@@ -49,75 +55,99 @@ def solve_study(
     constraints: Callable[[Any], None] | None = None,
 ) -> Result:
     """Return the best plan within the limits that runpp confirms, or raise the error that says why there is none."""
-    plain, has_constraints = inputs.read(), constraints is not None
-    if constraints and (ruled := with_user_rules(plain.problem, *_named_decisions(plain), constraints)):
-        plain, constraints = replace(plain, problem=ruled), None
-    study, problem = with_security(plain), plain.problem
+    study, problem, settings = _prepared(inputs, settings, constraints)
+    compile_kernels(progress.is_shown, problem)
+
+    restrictions = find_restrictions(inputs, study)
+    trials_s = 0.0
+    # A quick search would see neither the user's constraints nor the outages.
+    if restrictions and constraints is None and not problem.security and can_try(study):
+        trials_s = min(_TRIALS_SHARE * (progress.deadline - progress.started), _MOST_TRIALS_S)
+    solve_limits = replace(
+        limits, deadline=limits.deadline - trials_s, seconds_after=CheckTime(study, progress)
+    )
+    outcome = solve(problem, settings, solve_limits, progress)
+
+    notes_on_the_proof = []
+    if not problem.has_fixed_demand and outcome.bound == -math.inf:
+        notes_on_the_proof.append(_NO_BOUND_WITH_SIMULTANEITY)
+    if outcome.bound == math.inf and not settings.customise:
+        outcome = overrule_infeasible(problem, settings, limits, outcome)
+        if outcome.has_plan:
+            notes_on_the_proof.append(_OVERRULED)
+
+    verdicts = Verdicts(inputs, study, problem)
+    diagnosis = Diagnosis(inputs, study, problem, settings, limits)
+    plans = chain(outcome.plans, _with_wider_margins(problem, settings, limits, outcome))
+    is_thinned = _judge_until_one_holds(verdicts, plans)
+    confirmed = verdicts.best
+    closest = confirmed or verdicts.judge(diagnosis.closest_plan(outcome))
+    if confirmed is None or _changes_the_grid(confirmed):
+        verdicts.compare_todays_grid()
+    if verdicts.disagreement:
+        outcome = outcome.without_proof()
+    if verdicts.disagreement and not settings.customise:
+        verdicts.judge_todays_grid()  # it may hold in pandapower, whatever our own power flow says
+        if verdicts.best is not confirmed:
+            confirmed = verdicts.best
+            is_thinned = True
+    if confirmed is None:
+        raise diagnosis.error(outcome, closest, verdicts.disagreement, progress)
+
+    if outcome.stopped_by == Stop.CTRL_C:
+        trials_s = 0.0
+    trial_limits = replace(limits, deadline=clock.now() + trials_s)
+    notes = [
+        *restriction_notes(inputs, study, restrictions, confirmed.plan, trial_limits),
+        *(note for note in confirmed.result.notes if note != confirmed.disagreement),
+        *price_of_security(problem, settings, outcome, confirmed.result.cost),
+        *notes_on_the_proof,
+    ]
+    if verdicts.disagreement:
+        notes.insert(0, f"{verdicts.disagreement} {_WITHOUT_PROOF}")
+    result = replace(confirmed.result, notes=tuple(notes))
+    result = _with_proof(result, outcome.bound + problem.fixed_cost, settings.gap)
+    if not is_thinned:
+        result = _with_note_on_idle_jobs(result, outcome, has_constraints=bool(settings.customise))
+    solution = Solution(study, confirmed.plan.decision, confirmed.plan.dispatch, confirmed.stages)
+    return with_solution(with_outcome(result, outcome, progress), solution)
+
+
+def _prepared(
+    inputs: Inputs, settings: Settings, constraints: Callable[[Any], None] | None
+) -> tuple[Study, Problem, Settings]:
+    """Read the study with its outages and the user's constraints, and return the Problem and Settings to solve it.
+
+    Linear constraints on the investments become rules of the Problem. Any others are added to each MILP.
+    """
+    study = inputs.read()
+    if constraints and (ruled := with_user_rules(study.problem, *_named_decisions(study), constraints)):
+        study = replace(study, problem=ruled)
+        constraints = None
+    problem = study.problem
+    study = with_security(study)
     if study.problem.security:
-        settings, problem = replace(settings, without_outages=problem), with_needed_switches(study.problem)
+        settings = replace(settings, without_outages=problem)
+        problem = with_needed_switches(study.problem)
     if constraints is not None:
         _check_method(settings.method)
         solver = settings.solver
         settings = replace(
             settings, customise=lambda model: customise(exposed(model, study), constraints, solver)
         )
-    compile_kernels(progress.is_shown, problem)
+    return study, problem, settings
 
-    freedoms = find_freedoms(inputs, study)
-    # A quick search would see neither the user's constraints nor the outages.
-    has_trials = bool(freedoms) and not has_constraints and not problem.security and can_try(study)
-    trying_s = has_trials * min(_TRYING_SHARE * (progress.deadline - progress.started), _MOST_TRYING_S)
-    own_limits = replace(
-        limits, deadline=limits.deadline - trying_s, seconds_after=CheckTime(study, progress)
-    )
-    outcome = solve(problem, settings, own_limits, progress)
 
-    notes = []
-    if not problem.has_fixed_demand and outcome.bound == -math.inf:
-        notes.append(
-            "No bound is proven, since switching changes the simultaneity. Without switches or new routes, one is."
-        )
-    if outcome.bound == math.inf and constraints is None:
-        outcome = overrule_infeasible(problem, settings, limits, outcome)
-        if outcome.has_plan:
-            notes.append(
-                "The solver called this study infeasible, but a search found this valid plan. Nothing is proven."
-            )
-    confirming, is_thinned = Confirming(inputs, study, problem), False
-    for shown in chain(outcome.plans, _with_wider_margins(problem, settings, limits, outcome)):
-        if confirming.judge(shown.plan).holds:
-            is_thinned = shown.is_thinned
-            break
-    found = confirming.best
-    closest = found or confirming.judge(closest_plan(study, settings, limits, outcome))
-    if found is None or len(found.result.investments) or len(found.result.switching):
-        confirming.compare_todays_grid()
-    if confirming.disagreement:
-        outcome = outcome.without_proof()
-        if constraints is None:
-            confirming.judge_todays_grid()
-            is_thinned |= confirming.best is not found
-            found = confirming.best
-    if found is None:
-        raise explain_failure(
-            inputs, study, problem, settings, limits, outcome, progress, closest, confirming.disagreement
-        )
+def _judge_until_one_holds(verdicts: Verdicts, plans: Iterable[Shown]) -> bool:
+    """Judge the plans in turn. Returns whether one holds and has been thinned."""
+    for shown in plans:
+        if verdicts.judge(shown.plan).holds:
+            return shown.is_thinned
+    return False
 
-    result, best, stages, disagreement = found
-    trying_ends = clock.now() + (0.0 if outcome.stopped_by == Stop.CTRL_C else trying_s)
-    not_used = freedom_notes(inputs, study, freedoms, best, replace(limits, deadline=trying_ends))
-    judges_notes = [note for note in result.notes if note != disagreement]
-    notes = [*not_used, *judges_notes, *price_of_security(problem, settings, outcome, result.cost), *notes]
-    if confirming.disagreement:
-        notes.insert(0, f"{confirming.disagreement} {_WITHOUT_PROOF}")
-    result = _with_proof(
-        replace(result, notes=tuple(notes)), outcome.bound + problem.fixed_cost, settings.gap
-    )
-    if not is_thinned and len(result.investments) and (constraints is None or result.status != "optimal"):
-        result = replace(result, notes=(_why_not_thinned(outcome, constraints is not None), *result.notes))
-    return with_solution(
-        with_outcome(result, outcome, progress), Solution(study, best.decision, best.dispatch, stages)
-    )
+
+def _changes_the_grid(judged: Judged) -> bool:
+    return not (judged.result.investments.empty and judged.result.switching.empty)
 
 
 def _with_wider_margins(
@@ -127,16 +157,21 @@ def _with_wider_margins(
 
     Each search runs to its end, so that the plan does not depend on the time that is left.
     """
-    for margin in _PHASE_MARGINS if problem.unbalance.size and outcome.has_plan else ():
+    if not (problem.unbalance.size and outcome.has_plan):
+        return
+    for margin in _PHASE_MARGINS:
         widened = replace(problem, phase_margin=margin)
         if settings.customise:  # a search would not see the user's constraints
             yield from solve(widened, settings, limits).plans[:1]
-            continue
-        own = Settings(QUICK_AND_THIN, seed=settings.seed, starts=(outcome.best.decision,))
-        yield from solve(widened, own, Limits(threads=limits.threads)).plans[:1]
+        else:
+            quick = Settings(QUICK_AND_THIN, seed=settings.seed, starts=(outcome.best.decision,))
+            yield from solve(widened, quick, Limits(threads=limits.threads)).plans[:1]
 
 
-def _why_not_thinned(outcome: Outcome, has_constraints: bool) -> str:
+def _with_note_on_idle_jobs(result: Result, outcome: Outcome, has_constraints: bool) -> Result:
+    """Say that a plan was not thinned, and why. One that a MILP has proven best cannot have idle jobs."""
+    if result.investments.empty or (has_constraints and result.status == "optimal"):
+        return result
     if has_constraints:
         cause = "The trials that would take out needless jobs cannot see your constraints."
     elif outcome.stopped_by == Stop.CTRL_C:
@@ -146,7 +181,8 @@ def _why_not_thinned(outcome: Outcome, has_constraints: bool) -> str:
     else:
         limit = "work_limit" if outcome.stopped_by == Stop.WORK_LIMIT else "time_limit_s"
         cause = f"The run ended before needless jobs were taken out: raise {limit}."
-    return f"{NOT_THINNED}some of these jobs may not be needed, or not yet, or not in this size. {cause}"
+    note = f"{NOT_THINNED}some of these jobs may not be needed, or not yet, or not in this size. {cause}"
+    return replace(result, notes=(note, *result.notes))
 
 
 def _check_method(method: str) -> None:
@@ -174,6 +210,7 @@ def _named_decisions(study: Study) -> tuple[dict[tuple[str, int], int], dict[int
 
 
 def _with_proof(result: Result, bound: float, gap: float) -> Result:
+    """Give the result its bound and status, if the bound is true and says anything."""
     notes = result.notes
     if report_if_false(bound, result.cost):
         notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)

@@ -19,17 +19,21 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import BY_CASE
 
 CORNERS = 4
-"""Power flows for a run."""
+"""The power flows that clear one run."""
 CHUNK = 1_000_000
 """Power flows times nodes that are held in memory at once."""
 _MOST_LOADING = 0.9
-"""It leaves room for a flow at a lower voltage than in any of the four."""
-_ROOM_V, _ROOM_SHARE = 0.004, 0.25
-"""For the losses, a squared voltage keeps this much from its limits, and this share of its own range."""
+"""The most loading at a corner. The margin is for a flow at a lower voltage than in any of the four."""
+_ROOM_V = 0.004
+_ROOM_SHARE = 0.25
+"""For the losses, a squared voltage keeps `_ROOM_V` from its limits, and this share of its range over the corners."""
 
 
 def has_extremes_at_corners(problem: Problem) -> bool:
-    """Whether the flows do, in any switch state that `is_radial`. The ranges must include the devices' power."""
+    """Whether the flows have their extremes at the corners, in any switch state that `is_radial`.
+
+    The ranges of demand must include the devices' power.
+    """
     return not (
         problem.pool_demand.size
         or problem.limits_dg
@@ -89,9 +93,9 @@ def _has_room(corners: Problem, plan: Plan) -> np.ndarray:
 
     room = np.where(corners.is_infeed, 0, _ROOM_V + _ROOM_SHARE * np.ptp(by_run(plan.v), axis=1))
     beyond = by_run(np.maximum(plan.voltages["too_low"], plan.voltages["too_high"])).max(axis=1)
-    fails = (
-        (plan.outcomes["violation"] > 0)
-        | (plan.flows["loading"] > _MOST_LOADING).any(axis=1)
-        | ((np.isnan(plan.v) & (corners.s_peak > 0)).any(axis=1) & ~corners.cases["is_emergency"])
-    )
-    return ~by_run(fails).any(axis=(1, 2)) & ~(beyond + room > 0).any(axis=1)
+    is_broken = plan.outcomes["violation"] > 0
+    is_near_rating = (plan.flows["loading"] > _MOST_LOADING).any(axis=1)
+    lacks_supply = (np.isnan(plan.v) & (corners.s_peak > 0)).any(axis=1) & ~corners.cases["is_emergency"]
+    fails = by_run(is_broken | is_near_rating | lacks_supply).any(axis=(1, 2))
+    is_near_voltage_limit = (beyond + room > 0).any(axis=1)
+    return ~fails & ~is_near_voltage_limit

@@ -17,10 +17,13 @@ from pp_expansion.network.write.stages import StageNets
 
 PLACE = ["element", "element_index", "quantity", "limit"]
 AFTER_OUTAGE = " after its outage"
-"""Ends the quantity of such a row."""
+"""The end of the quantity in a row about an outage."""
 _COLUMNS = ("case", *PLACE, "value", "excess")
 _AFTER_OUTAGES = (Limit.LOADING, Limit.LOW_VOLTAGE, Limit.HIGH_VOLTAGE, Limit.LEAST_POWER)
-_VOLTAGE_WEIGHT, _NO_SOLUTION = 3.0, 1e3
+_VOLTAGE_WEIGHT = 3.0
+"""In the ranking, 0.01 pu beyond a limit counts like 3 % of overload."""
+_NO_SOLUTION = 1e3
+"""The excess of a case whose power flow has no solution, which ranks it first."""
 _QUANTITIES = {
     Limit.LOW_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
     Limit.HIGH_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
@@ -30,7 +33,7 @@ _QUANTITIES = {
     Limit.LOADING: ("percent_of_limit", 1.0),
     Limit.LEAST_POWER: ("p_mw", 0.1),
 }
-"""With their weights in the ranking: 0.01 pu beyond a limit counts like 3 % of overload."""
+"""The quantity that each kind of limit is reported as, and its weight in the ranking."""
 
 
 def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFrame:
@@ -38,7 +41,9 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
 
     `stages` may come from another study of the same grid and plan.
     """
-    problem, collapsed, parts = study.problem, plan.outcomes["collapsed"], []
+    problem = study.problem
+    collapsed = plan.outcomes["collapsed"]
+    parts = []
     buses = np.array([group[0] for group in study.grid.buses_of])
 
     def add(*cells: object) -> None:
@@ -49,21 +54,25 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
     by_kind = broken_limits(problem, plan, failing)
     if problem.unbalance.size and len(failing):
         del by_kind[Limit.LOW_VOLTAGE], by_kind[Limit.HIGH_VOLTAGE]
-        in_phases = [("phase_vm_pu", found) for found in phase_voltages_beyond(problem, plan, failing)]
+        in_phases = [("phase_vm_pu", broken) for broken in phase_voltages_beyond(problem, plan, failing)]
         if limits_unbalance(problem):
             in_phases.append(("unbalance_percent", unbalance_beyond(problem, plan, failing)))
-        for quantity, found in in_phases:
-            excess = _VOLTAGE_WEIGHT * found.excess
-            add(found.case, "bus", buses[found.where], quantity, found.limit, found.value, excess)
-    for kind, found in by_kind.items():
+        for quantity, broken in in_phases:
+            excess = _VOLTAGE_WEIGHT * broken.excess
+            add(broken.case, "bus", buses[broken.where], quantity, broken.limit, broken.value, excess)
+    for kind, broken in by_kind.items():
         quantity, weight = _QUANTITIES[kind]
         if kind not in (Limit.LOADING, Limit.LEAST_POWER):
-            tables, indices = np.full(len(found.case), "bus"), buses[found.where]
+            tables = np.full(len(broken.case), "bus")
+            indices = buses[broken.where]
         else:
-            places = list(zip(found.where.tolist(), problem.cases["stage"][found.case].tolist(), strict=True))
+            places = list(
+                zip(broken.where.tolist(), problem.cases["stage"][broken.case].tolist(), strict=True)
+            )
             elements = {place: stages.standing(*place)[0] for place in set(places)}
-            tables, indices = (np.array([elements[place][at] for place in places]) for at in (0, 1))
-        add(found.case, tables, indices, quantity, found.limit, found.value, weight * found.excess)
+            tables = np.array([elements[place][0] for place in places])
+            indices = np.array([elements[place][1] for place in places])
+        add(broken.case, tables, indices, quantity, broken.limit, broken.value, weight * broken.excess)
     case, node = np.nonzero(np.isnan(plan.v) & (problem.s_peak > 0))
     add(case, "bus", buses[node], "supplied", 1.0, 0.0, 1.0)
     for name, unmet in zip(problem.names["pool"], unserved_mw(problem, plan.dispatch.p).T, strict=True):
@@ -71,20 +80,30 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
     excess = excess_dg_mw(problem, plan.dispatch.p)
     add(np.arange(len(excess)), "max_dg_share", -1, "excess_mw", 0.0, excess, excess / 10)
     add(np.flatnonzero(collapsed), "net", -1, "converged", 1.0, 0.0, _NO_SOLUTION)
-    return pd.concat([part for part in parts if len(part)] or parts[-1:], ignore_index=True)
+    return stacked(parts, if_empty=parts[-1])
 
 
 def broken_after_outage(problem: Problem, flows: Plan, failing: np.ndarray, failed: Element) -> pd.DataFrame:
-    """Return such rows for the cases that a restoration fails: the worst of each kind, at the element that is out."""
-    is_solved, parts = ~flows.outcomes["collapsed"][failing], list[tuple]()
-    for kind, found in broken_limits(problem, flows, failing[is_solved]).items():
+    """Return rows like `broken_by_element` for the cases that a restoration fails.
+
+    Each case has its worst of each kind, under the name of the element that is out.
+    """
+    is_solved = ~flows.outcomes["collapsed"][failing]
+    parts: list[tuple] = []
+    for kind, broken in broken_limits(problem, flows, failing[is_solved]).items():
         if kind in _AFTER_OUTAGES:
             quantity, weight = _QUANTITIES[kind]
-            parts.append((found.case, quantity, found.limit, found.value, weight * found.excess))
+            parts.append((broken.case, quantity, broken.limit, broken.value, weight * broken.excess))
     parts.append((failing[~is_solved], "converged", 1.0, 0.0, _NO_SOLUTION))
     tables = [
         pd.DataFrame(dict(zip(_COLUMNS, (case, *failed, quantity + AFTER_OUTAGE, *numbers), strict=True)))
         for case, quantity, *numbers in parts
     ]
-    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    table = stacked(tables, if_empty=tables[0])
     return table.sort_values("excess", ascending=False, kind="stable").drop_duplicates(["case", "quantity"])
+
+
+def stacked(tables: list[pd.DataFrame], if_empty: pd.DataFrame) -> pd.DataFrame:
+    """Concatenate the tables that have rows. Empty ones would change the dtypes."""
+    filled = [table for table in tables if len(table)]
+    return pd.concat(filled or [if_empty], ignore_index=True)

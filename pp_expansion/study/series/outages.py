@@ -21,7 +21,7 @@ from pp_expansion.network.security.reading import read_security
 from pp_expansion.network.security.restorations import read_steps
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
-from pp_expansion.study.result import Result
+from pp_expansion.study.record import ResultRecord, solution_of
 from pp_expansion.study.series.corners import (
     CHUNK,
     CORNERS,
@@ -31,18 +31,17 @@ from pp_expansion.study.series.corners import (
     is_radial,
 )
 from pp_expansion.study.series.limits import broken_after_outage
-from pp_expansion.study.solution import solution_of
 
 _GROUP_SIZES = (4096, 256, 16)
 """Runs of similar demand are cleared together first, so many at a time."""
 
 
-def replays_outages(result: Result) -> bool:
-    """It does not without N-1, or if the plan fails that already."""
+def replays_outages(result: ResultRecord) -> bool:
+    """Whether a replay of the result includes its outages: with N-1, unless the plan fails that already."""
     return bool(solution_of(result).study.horizon.rules.n_minus_1) and not result.restorations.empty
 
 
-def planned_restorations(result: Result) -> dict[Outage, Steps] | None:
+def planned_restorations(result: ResultRecord) -> dict[Outage, Steps] | None:
     """Return the steps after each outage that has any; None unless the result `replays_outages`."""
     if not replays_outages(result):
         return None
@@ -51,12 +50,15 @@ def planned_restorations(result: Result) -> dict[Outage, Steps] | None:
 
 
 class PlannedOutages:
+    """The outages of a plan, each with the switching steps that the plan has for it."""
+
     def __init__(self, study: Study, decision: Decision, restorations: dict[Outage, Steps]) -> None:
         self._circuits = Circuits(study)
         if not study.problem.security:
             limits = as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
             study = read_security(study, self._circuits, limits, limits, None)
-        self._problem, self._decision = study.problem, replace(decision, steps=restorations)
+        self._problem = study.problem
+        self._decision = replace(decision, steps=restorations)
         self._can_clear = has_extremes_at_corners(self._problem) and not any(
             device.is_shunt for device in self._problem.devices
         )
@@ -65,7 +67,8 @@ class PlannedOutages:
         return list(NormalOperation(self._problem, self._decision, stage).outages())
 
     def _are_radial(self, outages: list[Outage], stage: int) -> np.ndarray:
-        normal, steps = NormalOperation(self._problem, self._decision, stage), self._decision.steps
+        normal = NormalOperation(self._problem, self._decision, stage)
+        steps = self._decision.steps
         restored = (switched(normal.after(outage).closed, steps.get(outage, ())) for outage in outages)
         return np.array([is_radial(self._problem, closed) for closed in restored], bool)
 
@@ -76,20 +79,27 @@ class PlannedOutages:
         most: np.ndarray,
         sizes: tuple[int, ...] = (*_GROUP_SIZES, 1),
     ) -> np.ndarray:
-        """Return the (outages, runs) mask of those that may fail. Each run has a CASE of one stage, and a range."""
+        """Return the (outages, runs) mask of the pairs that may fail.
+
+        Each run has a CASE, all of one stage, and a range of demand from `least` to `most`. The runs are sorted by
+        their demand, and cleared in groups of each of the `sizes` in turn.
+        """
         stage = int(cases["stage"][0])
         outages = self._outages(stage)
-        is_doubtful, order = np.ones((len(outages), len(cases)), bool), np.argsort(most.real.sum(axis=1))
+        may_fail = np.ones((len(outages), len(cases)), bool)
         if not self._can_clear or pd.Series(cases["source_v"]).nunique(dropna=False) > 1:
-            return is_doubtful
+            return may_fail
+        order = np.argsort(most.real.sum(axis=1))
         can_clear = self._are_radial(outages, stage)[:, None]
-        for size in (size for size in sizes if size < 2 * len(cases)):
+        for size in sizes:
+            if size >= 2 * len(cases):
+                continue
             starts = np.arange(0, len(cases), size)
             ranges = _extremes(np.minimum, least[order], starts), _extremes(np.maximum, most[order], starts)
-            is_open = np.logical_or.reduceat(is_doubtful, starts, axis=1) & can_clear
+            is_open = np.logical_or.reduceat(may_fail, starts, axis=1) & can_clear
             self._clear(outages, cases[order[starts]], ranges, is_open)
-            is_doubtful &= is_open[:, np.arange(len(cases)) // size] | ~can_clear
-        return is_doubtful[:, np.argsort(order)]
+            may_fail &= is_open[:, np.arange(len(cases)) // size] | ~can_clear
+        return may_fail[:, np.argsort(order)]
 
     def _clear(
         self,
@@ -99,39 +109,51 @@ class PlannedOutages:
         is_open: np.ndarray,
     ) -> None:
         """Take out of the (outages, groups) mask what has room at all four corners."""
-        corners, pairs = at_corners(self._problem, cases, *ranges), np.argwhere(is_open)
-        normal, size = only_cases(corners, np.arange(CORNERS)), CHUNK // (CORNERS * len(corners.nodes)) + 1
-        for some in (pairs[at : at + size] for at in range(0, len(pairs), size)):
+        corners = at_corners(self._problem, cases, *ranges)
+        normal = only_cases(corners, np.arange(CORNERS))
+        pairs = np.argwhere(is_open)
+        batch_size = CHUNK // (CORNERS * len(corners.nodes)) + 1
+        for start in range(0, len(pairs), batch_size):
             meter.checkpoint()
-            wanted: dict[Outage, list[int]] = {}
-            for outage, group in some.tolist():
-                wanted.setdefault(outages[outage], []).extend(range(CORNERS * group, CORNERS * (group + 1)))
-            after = with_outages(normal, corners, wanted, self._decision)
-            is_open[*some.T] = ~are_clear(after, self._decision)[1:]
+            batch = pairs[start : start + batch_size]
+            corners_by_outage: dict[Outage, list[int]] = {}
+            for outage, group in batch.tolist():
+                corners_by_outage.setdefault(outages[outage], []).extend(
+                    range(CORNERS * group, CORNERS * (group + 1))
+                )
+            after = with_outages(normal, corners, corners_by_outage, self._decision)
+            is_open[*batch.T] = ~are_clear(after, self._decision)[
+                1:
+            ]  # the first run is that of normal operation
 
     def broken(self, plan: Plan, stages: StageNets) -> Iterator[pd.DataFrame]:
         """Yield rows as `broken_by_element` has them, for each outage that fails some case."""
         problem = self._problem
-        check, demand = OutageCheck(problem), _with_devices(problem, plan)
+        check = OutageCheck(problem)
+        demand = _with_devices(problem, plan)
         for stage in range(problem.n_stages):
-            if not len(cases := problem.secured_cases(stage)):
+            cases = problem.secured_cases(stage)
+            if not len(cases):
                 continue
             restorer = check.restorer(plan, stage)
-            is_doubtful = self.doubtful_runs(problem.cases[cases], demand[cases], demand[cases], _GROUP_SIZES)
-            for outage, own in zip(self._outages(stage), is_doubtful, strict=True):
-                if own.any():
-                    meter.checkpoint()
-                    steps = self._decision.steps.get(outage, ())
-                    flows = restorer.flows(outage, restorer.normal.after(outage), steps, cases[own])
-                    failing = cases[own][flows.outcomes["violation"][cases[own]] > 0]
-                    if len(failing):
-                        failed = stages.element_of(self._circuits.failed_in(outage, restorer.normal.variants))
-                        yield broken_after_outage(problem, flows, failing, failed)
+            may_fail = self.doubtful_runs(problem.cases[cases], demand[cases], demand[cases], _GROUP_SIZES)
+            for outage, is_uncleared in zip(self._outages(stage), may_fail, strict=True):
+                uncleared = cases[is_uncleared]
+                if not len(uncleared):
+                    continue
+                meter.checkpoint()
+                steps = self._decision.steps.get(outage, ())
+                flows = restorer.flows(outage, restorer.normal.after(outage), steps, uncleared)
+                failing = uncleared[flows.outcomes["violation"][uncleared] > 0]
+                if len(failing):
+                    failed = stages.element_of(self._circuits.failed_in(outage, restorer.normal.variants))
+                    yield broken_after_outage(problem, flows, failing, failed)
 
 
 def _with_devices(problem: Problem, plan: Plan) -> np.ndarray:
     """Return the (P, N) demand as an outage finds it. Where that holds, the devices go on as planned."""
-    demand, dispatch = problem.p + 1j * problem.q, without_shedding(problem, plan.dispatch)
+    demand = problem.p + 1j * problem.q
+    dispatch = without_shedding(problem, plan.dispatch)
     nodes = np.array([device.node for device in problem.devices], np.int64)
     np.subtract.at(demand.T, nodes, (dispatch.p + 1j * dispatch.q).T)
     return demand

@@ -1,9 +1,11 @@
-"""The operating cases of a replay, from a year of series or from samples."""
+"""The steps of a year of series, or samples, as rows of a scenario table, so that a Study can read them as cases."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,14 @@ from scipy.spatial import KDTree
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon, scenario_table
-from pp_expansion.core.scenarios import LIMIT_COLUMNS, OPTIONAL_FACTORS, SECURED
+from pp_expansion.core.scenarios import LIMIT_COLUMNS, OPTIONAL_FACTORS, SECURED, STORAGE_CHARGING, is_margin
 from pp_expansion.model.cases import cycles
+from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.cases import make_cases
+from pp_expansion.network.read.checks import CURTAILED_SHARE
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.demand import GROWN
+from pp_expansion.network.study import Study
 from pp_expansion.prepare.scenarios.series import clean_series, year_hours
 from pp_expansion.prepare.uncertainty.factors import (
     RATES,
@@ -26,6 +31,8 @@ from pp_expansion.prepare.uncertainty.factors import (
     with_columns,
 )
 
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -35,7 +42,7 @@ class Steps:
     labels: pd.Index
     """The time, or the sample's label."""
     cycle: np.ndarray
-    """Ascending. Rows with the same number are operated together."""
+    """The number of the row's day or block, in ascending order. Rows with the same number are operated together."""
     counted: np.ndarray
     """False for a row that only completes the day or block of a sample."""
     share: np.ndarray
@@ -43,7 +50,7 @@ class Steps:
     trial: np.ndarray
     """The day or the sample: what is taken to be independent of the others."""
     hours: float
-    """A year, of all rows. NaN if they stand for no year."""
+    """The hours a year of all rows together. NaN if they stand for no year."""
     notes: list[str]
 
     def only(self, rows: np.ndarray) -> Steps:
@@ -59,7 +66,8 @@ def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
     frame, step_h, notes = clean_series(series)
     if rates := frame.columns.intersection(RATES).tolist():
         raise InvalidInput(f"series: {listing(rates)} is not a factor. Set it in the horizon.")
-    scenarios, hours = scenario_table(horizon), year_hours(frame, step_h)
+    scenarios = scenario_table(horizon)
+    hours = year_hours(frame, step_h)
     frame, notes = _with_limits(_completed(frame, scenarios), frame.columns, scenarios, notes)
     day = pd.factorize(frame.index.tz_localize(None).normalize())[0]
     futures = _futures(scenarios)
@@ -96,8 +104,9 @@ def _futures(scenarios: pd.DataFrame) -> list[tuple[dict[str, object], float]]:
 
 
 def _completed(frame: pd.DataFrame, scenarios: pd.DataFrame) -> pd.DataFrame:
-    """Give the series the columns that only the scenarios have, where their value is beyond doubt."""
-    priced, faults = scenarios[scenarios["hours"] > 0], Faults()
+    """Give the series the columns that only the scenarios have, where their value is certain."""
+    faults = Faults()
+    priced = scenarios[scenarios["hours"] > 0]
     wanted = [*factor_columns(scenarios), *scenarios.columns.intersection(["source_vm_pu"])]
     absent = [name for name in wanted if name not in frame]
     constant = {name: priced[name].iloc[0] for name in absent if priced[name].nunique(dropna=False) == 1}
@@ -122,10 +131,8 @@ def _with_limits(
     if not names:
         return frame, notes
     left_out = ("price", *(name for name in OPTIONAL_FACTORS if name not in given))
-    shared, nearest = (
-        [name for name in factor_columns(scenarios) if name in frame and name not in left_out],
-        0,
-    )
+    shared = [name for name in factor_columns(scenarios) if name in frame and name not in left_out]
+    nearest = 0
     if shared:
         nearest = KDTree(scenarios[shared].to_numpy(float)).query(frame[shared].to_numpy(float))[1]
     if len(scenarios[names].drop_duplicates()) > 1:
@@ -139,15 +146,18 @@ def steps_of_samples(
     """Return each sample as multipliers on one scenario, and with `whole_cycles` on its day or block."""
     table = scenario_table(horizon)
     draws = _read_samples(samples, table)
-    table, count = with_columns(table, draws), len(samples)
+    table = with_columns(table, draws)
+    count = len(samples)
     hours = table["hours"].to_numpy(float)
     drawn = _draw(table, scenario, count, seed)
 
-    mates = {at: np.array([at]) for at in range(len(table))}
+    cycle_of = {row: np.array([row]) for row in range(len(table))}
     if whole_cycles:
-        mates = {at: own for own in cycles(make_cases(horizon, {}, horizon.years[:1])) for at in own.tolist()}
-    rows = np.concatenate([mates[at] for at in drawn.tolist()])
-    sample = np.repeat(np.arange(count), [len(mates[at]) for at in drawn.tolist()])
+        cases = make_cases(horizon, {}, horizon.years[:1])
+        cycle_of = {row: cycle for cycle in cycles(cases) for row in cycle.tolist()}
+    drawn_cycles = [cycle_of[row] for row in drawn.tolist()]
+    rows = np.concatenate(drawn_cycles)
+    sample = np.repeat(np.arange(count), [len(cycle) for cycle in drawn_cycles])
     multipliers = {
         name: np.minimum(values[sample], room(table, name)[rows]) for name, values in draws.items()
     }
@@ -170,7 +180,8 @@ def steps_of_samples(
 
 def _draw(table: pd.DataFrame, scenario: Hashable | None, count: int, seed: int) -> np.ndarray:
     """Return each sample's scenario. Each gets its share by hours, to within one sample."""
-    labels, hours = table.index.tolist(), table["hours"].to_numpy(float)
+    labels = table.index.tolist()
+    hours = table["hours"].to_numpy(float)
     if scenario is not None:
         if scenario not in labels:
             hint = suggestion(scenario, labels)
@@ -186,7 +197,8 @@ def _draw(table: pd.DataFrame, scenario: Hashable | None, count: int, seed: int)
 def _read_samples(samples: pd.DataFrame, table: pd.DataFrame) -> dict[str, np.ndarray]:
     if not isinstance(samples, pd.DataFrame) or samples.empty:
         raise InvalidInput('samples: must be a DataFrame with a row per draw and columns such as "load".')
-    faults, draws = Faults(), {}
+    faults = Faults()
+    draws = {}
     keys = read_keys(samples.columns, table, "samples", faults)
     for columns, (key, cells) in zip(keys, samples.items(), strict=True):
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -199,3 +211,96 @@ def _read_samples(samples: pd.DataFrame, table: pd.DataFrame) -> dict[str, np.nd
         draws.update(dict.fromkeys(columns, values))
     faults.raise_any()
     return draws
+
+
+def aligned(table: pd.DataFrame, steps: Steps) -> pd.DataFrame:
+    """Return the scenarios with every column of the series, so that steps can be appended."""
+    table = with_columns(table, steps.table.columns)
+    if "duration_h" not in table:
+        table = table.assign(duration_h=1.0)
+    absent = steps.table.columns.difference([*table.columns, "day"]).tolist()
+    only_in_scenarios = table.columns.difference([*steps.table.columns, "block", "name", STORAGE_CHARGING])
+    absent += [name for name in only_in_scenarios if not is_margin(name)]
+    if absent:
+        raise InvalidInput(
+            f"series: it and the horizon's scenarios must both have the columns {listing(absent)}. "
+            "Add them, or leave the scenarios out to have them made from the series."
+        )
+    return table
+
+
+def design_rows(steps: Steps, added: np.ndarray, in_days: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the masked steps as rows to append to `table`. Those `in_days` are operated with their day."""
+    rows = steps.table[added].assign(hours=0.0)
+    times = steps.labels[added]
+    futures = [f"{name} | " for name in rows["future"]] if "future" in rows else [""] * len(rows)
+    labels = pd.Series([f"{future}{time}" for future, time in zip(futures, times, strict=True)])
+    days = [f"{future}{time:%Y-%m-%d}" for future, time in zip(futures, times, strict=True)]
+    # A horizon that was planned like this before has such labels already.
+    while labels.isin(table.index).any() or labels.duplicated().any():
+        labels = labels.mask(labels.isin(table.index) | labels.duplicated(), labels + "'")
+    while "day" in table and table["day"].isin(days).any():
+        days = [f"{day}'" for day in days]
+    rows["day"] = np.where(in_days[added], np.array(days, object), np.array(None))
+    if not in_days.any():
+        rows = rows.drop(columns="day")
+    return rows.set_axis(labels.tolist())
+
+
+class _Cap(NamedTuple):
+    """The cap on what one load or generator may lose in one year."""
+
+    year: int
+    table: str
+    element_index: int
+    share: float
+
+
+class LiftedCaps:
+    """Caps on a year's curtailed energy. A replay runs a part of a year at a time, so it lifts them and adds up."""
+
+    def __init__(self) -> None:
+        self._capped_devices: list[int] = []
+        self._lost_mwh: defaultdict[_Cap, float] = defaultdict(float)
+        self._available_mwh: defaultdict[_Cap, float] = defaultdict(float)
+
+    def lift(self, study: Study) -> Study:
+        devices = study.problem.devices
+        self._capped_devices = [number for number, device in enumerate(devices) if device.is_capped]
+        if not self._capped_devices:
+            return study
+        lifted = tuple(replace(device, is_capped=False) for device in devices)
+        return replace(study, problem=replace(study.problem, devices=lifted))
+
+    def count(self, study: Study, plan: Plan, hours: np.ndarray) -> None:
+        """Add the cases of the study that was lifted last, each for so many hours a year."""
+        if not self._capped_devices:
+            return
+        cases = study.problem.cases
+        powers = {"sgen": study.demand.power("sgen", cases), "load": study.demand.sure_load(cases)}
+        for device in self._capped_devices:
+            table, index = study.problem.devices[device].element
+            available_mw = np.maximum(powers[table][:, study.net[table].index.get_loc(index)].real, 0)
+            for year in np.unique(cases["year"]).tolist():
+                cap = _Cap(year, table, index, float(study.net[table].at[index, CURTAILED_SHARE]))
+                hours_in_year = hours * (cases["year"] == year)
+                self._lost_mwh[cap] += hours_in_year @ np.abs(plan.dispatch.p[:, device])
+                self._available_mwh[cap] += hours_in_year @ available_mw
+
+    def notes(self) -> list[str]:
+        """Return the note on the caps that the whole year breaks."""
+        lost_shares = {
+            cap: lost / self._available_mwh[cap]
+            for cap, lost in self._lost_mwh.items()
+            if self._available_mwh[cap] > 0
+        }
+        broken = [cap for cap, share in lost_shares.items() if share > cap.share + _ROUNDING]
+        if not broken:
+            return []
+        worst = max(broken, key=lambda cap: lost_shares[cap] - cap.share)
+        n_elements = len({(cap.table, cap.element_index) for cap in broken})
+        return [
+            f"The replay passes {CURTAILED_SHARE} for {n_elements} of the loads and generators. {worst.table} "
+            f"{worst.element_index} loses {lost_shares[worst]:.2%} of its energy in {worst.year}, against "
+            f"{worst.share:.2%}."
+        ]
