@@ -77,7 +77,7 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
         warn_of([check.disagreement])
 
     outages = pd.DataFrame()
-    further_rows = []
+    further_rows: list[tuple] = []
     if horizon.rules.n_minus_1 or horizon.rules.max_saidi_h:
         outages, further_rows = outage_violations(study, plan, stages)
     for (table, index), end in ends_of_life(study.net, study.grid, horizon).items():

@@ -120,7 +120,7 @@ class Diagnosis:
             lines += self._what_would_help(closest.plan, is_cut_short=cut_short_by is not None)
             lines += self._notes_that_may_explain()
 
-        error_type: type[ExpansionError] = NoPlanFound
+        error_type: type[NoPlanFound | PlanningInfeasible] = NoPlanFound
         if is_proven:
             holds_without_outages = self.settings.without_outages is not None and not outcome.fails_normally
             error_type = SecurityInfeasible if holds_without_outages else PlanningInfeasible

@@ -86,7 +86,7 @@ def _lines_to_open(inputs: Inputs, study: Study, plan: Plan, limits: Limits) -> 
     valid_plan = quick_plan(switchable, study, plan, limits)
     if valid_plan is None:
         return []
-    opened = _lines_of(switchable.read(), ~valid_plan.decision.closed.all(axis=0))
+    opened = _lines_of(switchable.read(), ~np.logical_and.reduce(valid_plan.decision.closed))
     return sorted(set(opened) & set(fixed))
 
 

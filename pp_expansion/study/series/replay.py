@@ -291,7 +291,7 @@ def _hardest_cases(
     study: Study, plan: Plan, case_table: pd.DataFrame, is_counted: np.ndarray
 ) -> _HardestCases:
     """Keep each year's highest loading, lowest and highest voltage, and worst violation."""
-    scores = pd.DataFrame(np.column_stack(plan.strain(~study.problem.is_infeed)), columns=_STRAINS)
+    scores = pd.DataFrame(plan.strain(~study.problem.is_infeed).T, columns=_STRAINS)
     scores = scores.assign(violation=case_table["excess"].fillna(0))[is_counted]
     chosen = np.unique(scores.groupby(case_table["year"]).idxmax().to_numpy(int))
     kept = case_table.loc[chosen, ["year", "row", "excess"]].join(scores).reset_index(drop=True)
