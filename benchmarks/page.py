@@ -19,7 +19,7 @@ from pathlib import Path
 from studies import STUDIES
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
+PAGE = ROOT / "docs" / "internals" / "benchmarks.md"
 CODE = ("pp_expansion", "networks")
 PUBLISHED = [name for name in STUDIES if name.startswith(("tabares24", "homeortiz24"))]
 OTHER_METHODS = ("milp", "tabu", "vnd", "benders")

@@ -61,30 +61,24 @@ def load(name):
 
 
 def run(name, meshed, seconds):
-    """Print a row of the table, and return the cause if there is no plan."""
+    """Return the result or the error. A net that needs something built, or fails, gets a row of the table."""
     net = load(name)
     rules = ppe.Rules(meshed=meshed, three_phase=not net.asymmetric_load.empty)
-    horizon, started = ppe.Horizon([2030], 2040, 0.05, 0.02, rules=rules), time.perf_counter()
+    horizon = ppe.Horizon([2030], 2040, 0.05, 0.02, rules=rules)
+    started = time.perf_counter()
     try:
         ppe.generate_candidates(net, horizon)
-        result = ppe.plan(
-            net, horizon, time_limit_s=seconds - (time.perf_counter() - started), progress=False
-        )
+        result = ppe.plan(net, horizon, time_limit_s=seconds - (time.perf_counter() - started), progress=False)
     except ppe.ExpansionError as error:
-        print(
-            f"| {name} | {len(net.bus)} | {type(error).__name__} | | | {time.perf_counter() - started:.1f} |",
-            flush=True,
-        )
-        return str(error)
-    first, gap = (
-        result.history.dropna(subset="cost").seconds.min(),
-        "" if result.gap is None else f"{result.gap:.1%}",
-    )
-    print(
-        f"| {name} | {len(net.bus)} | {result.cost:,.0f} | {gap} | {first:.1f} | {time.perf_counter() - started:.1f} |",
-        flush=True,
-    )
-    return None
+        took = time.perf_counter() - started
+        print(f"| {name} | {len(net.bus)} | {type(error).__name__} | | | {took:.1f} |", flush=True)
+        return error
+    if result.cost:
+        took = time.perf_counter() - started
+        first = result.history.dropna(subset="cost").seconds.min()
+        gap = "" if result.gap is None else f"{result.gap:.1%}"
+        print(f"| {name} | {len(net.bus)} | {result.cost:,.0f} | {gap} | {first:.1f} | {took:.1f} |", flush=True)
+    return result
 
 
 def main():
@@ -96,9 +90,10 @@ def main():
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     print("| net | buses | cost | gap | first plan [s] | all [s] |\n|---|---|---|---|---|---|")
-    causes = {name: run(name, options.meshed, options.seconds) for name in options.names}
-    failed = {name: cause for name, cause in causes.items() if cause}
-    print(f"\n{len(causes) - len(failed)} of {len(causes)} got a valid plan.")
+    answers = {name: run(name, options.meshed, options.seconds) for name in options.names}
+    failed = {name: answer for name, answer in answers.items() if isinstance(answer, ppe.ExpansionError)}
+    costs = [answer.cost for name, answer in answers.items() if name not in failed]
+    print(f"\n{len(costs)} of {len(answers)} got a valid plan, and {costs.count(0)} of those need nothing built.")
     for name, cause in failed.items():
         print(f"\n{name}: {cause}")
 

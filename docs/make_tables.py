@@ -1,4 +1,4 @@
-"""Writes tables.md from the schema: python docs/make_tables.py"""
+"""Writes reference/tables.md from the schema: python docs/make_tables.py"""
 
 from pathlib import Path
 
@@ -45,4 +45,4 @@ def page():
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("tables.md").write_text(page(), encoding="utf-8")
+    (Path(__file__).parent / "reference" / "tables.md").write_text(page(), encoding="utf-8")

@@ -14,7 +14,7 @@ import pp_expansion as ppe
 from pp_expansion import kinds
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -76,4 +76,4 @@ def test_every_public_name_is_documented():
 
 def test_the_table_reference_is_up_to_date():
     expected = runpy.run_path(str(ROOT / "docs" / "make_tables.py"))["page"]()
-    assert (ROOT / "docs" / "tables.md").read_text(encoding="utf-8") == expected
+    assert (ROOT / "docs" / "reference" / "tables.md").read_text(encoding="utf-8") == expected
