@@ -1,6 +1,8 @@
 """Bundles of arrays that kernels hand on by reference.
 
-numba passes a named tuple by value, as seven or more words for each array in it. A bundle is one word.
+numba passes a named tuple by value, as seven or more machine words for each array in it. A bundle is passed as one
+word: the address of a table that holds the address and the shape of each of its arrays. To make one, subclass
+`Arrays` as a frozen dataclass. The rest of this module teaches numba to read a field from that table.
 """
 
 from __future__ import annotations
@@ -34,13 +36,13 @@ IntTable = Annotated[np.ndarray, np.int64, 2]
 FloatTable = Annotated[np.ndarray, np.float64, 2]
 FlagTable = Annotated[np.ndarray, np.bool_, 2]
 
-_WORD = ir.IntType(64)
-_NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+_MACHINE_WORD = ir.IntType(64)
+_SCALAR_TYPES = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """Base of frozen dataclasses whose fields are declared arrays, floats, or others of these."""
+    """Base of frozen dataclasses whose fields are declared arrays, floats or other bundles."""
 
     @cached_property
     def _table(self) -> np.ndarray:
@@ -51,16 +53,19 @@ class Arrays:
             if isinstance(value, np.ndarray):
                 assert (value.dtype, value.ndim) == hint.__metadata__ and value.flags.c_contiguous, name
                 words += [value.ctypes.data, *value.shape]
+            elif isinstance(value, Arrays):
+                words.append(value.address)
             else:
-                words.append(value.address if isinstance(value, Arrays) else np.float64(value).view(np.int64))
+                words.append(np.float64(value).view(np.int64))
         return np.array(words, np.int64)
 
     @cached_property
     def address(self) -> int:
+        """The address of the table, which is all that a kernel receives."""
         return self._table.ctypes.data
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has other addresses."""
+        """Leave the cached table out, because the arrays of a copy have other addresses."""
         return {name: getattr(self, name) for name in _hints(type(self))}
 
 
@@ -73,10 +78,12 @@ def numba_type(hint: Any) -> types.Type:
     if hasattr(hint, "__metadata__"):
         dtype, axes = hint.__metadata__
         return types.Array(numba.from_dtype(np.dtype(dtype)), axes, "C")
-    return _NUMBERS[hint] if hint in _NUMBERS else _BundleType(hint)
+    return _SCALAR_TYPES[hint] if hint in _SCALAR_TYPES else _BundleType(hint)
 
 
 class _BundleType(types.Type):
+    """numba's type for one subclass of `Arrays`."""
+
     def __init__(self, bundle: Any) -> None:
         self.bundle = bundle
         super().__init__(f"{bundle.__module__}.{bundle.__name__}")
@@ -84,10 +91,14 @@ class _BundleType(types.Type):
 
 @cache
 def _members(bundle: Any) -> dict[str, tuple[int, types.Type]]:
-    """Return each field's place in the table, and its type."""
-    kinds = {name: numba_type(hint) for name, hint in _hints(bundle).items()}
-    sizes = [1 + getattr(kind, "ndim", 0) for kind in kinds.values()]
-    return {name: (sum(sizes[:at]), kind) for at, (name, kind) in enumerate(kinds.items())}
+    """Return each field's offset in the table, and its type."""
+    members = {}
+    offset = 0
+    for name, hint in _hints(bundle).items():
+        member_type = numba_type(hint)
+        members[name] = (offset, member_type)
+        offset += 1 + getattr(member_type, "ndim", 0)
+    return members
 
 
 register_model(_BundleType)(models.OpaqueModel)
@@ -95,39 +106,45 @@ typeof_impl.register(Arrays)(lambda value, _: numba_type(cast(Any, type(value)))
 
 
 @infer_getattr
-class _Members(AttributeTemplate):
+class _MemberTyping(AttributeTemplate):
+    """Tells numba the type of `bundle.field`."""
+
     key = _BundleType
 
-    def generic_resolve(self, own: _BundleType, name: str) -> types.Type | None:
-        return _members(own.bundle).get(name, (0, None))[1]
+    def generic_resolve(self, bundle_type: _BundleType, name: str) -> types.Type | None:
+        return _members(bundle_type.bundle).get(name, (0, None))[1]
 
 
 @lower_getattr_generic(_BundleType)
-def _member(context: Any, builder: Any, own: _BundleType, table: Any, name: str) -> Any:
-    start, kind = _members(own.bundle)[name]
+def _load_member(context: Any, builder: Any, bundle_type: _BundleType, table: Any, name: str) -> Any:
+    """Emit the code of `bundle.field`. The table never changes, so LLVM may move its loads out of loops."""
+    start, member_type = _members(bundle_type.bundle)[name]
 
     def word(offset: int) -> Any:
-        place = builder.gep(builder.bitcast(table, _WORD.as_pointer()), [_WORD(start + offset)])
-        loaded = builder.load(place)
+        pointer = builder.gep(
+            builder.bitcast(table, _MACHINE_WORD.as_pointer()), [_MACHINE_WORD(start + offset)]
+        )
+        loaded = builder.load(pointer)
         loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
         return loaded
 
-    if isinstance(kind, _BundleType):
+    if isinstance(member_type, _BundleType):
         return builder.inttoptr(word(0), cgutils.voidptr_t)
-    if not isinstance(kind, types.Array):
+    if not isinstance(member_type, types.Array):
         return builder.bitcast(word(0), ir.DoubleType())
-    shape = [word(1 + axis) for axis in range(kind.ndim)]
-    item_size = _WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    shape = [word(1 + axis) for axis in range(member_type.ndim)]
+    item_size = _MACHINE_WORD(context.get_abi_sizeof(context.get_data_type(member_type.dtype)))
     strides = [item_size]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
+    array = context.make_array(member_type)(context, builder)
     populate_array(array, builder.inttoptr(word(0), array.data.type), shape, strides, item_size, meminfo=None)
     return array._getvalue()  # noqa: SLF001
 
 
 @unbox(_BundleType)
-def _unbox(own: _BundleType, value: Any, wrapper: Any) -> NativeValue:
+def _unbox(bundle_type: _BundleType, value: Any, wrapper: Any) -> NativeValue:
+    """Turn a bundle that Python passes to a part into the address of its table."""
     address = wrapper.pyapi.object_getattr_string(value, "address")
     table = wrapper.pyapi.long_as_voidptr(address)
     wrapper.pyapi.decref(address)

@@ -1,13 +1,3 @@
-"""Spending a budget of hours where it has the most effect."""
+"""Moved to core.scenarios."""
 
-from __future__ import annotations
-
-import numpy as np
-
-
-def spend(effects: np.ndarray, lengths: np.ndarray, budget: float) -> np.ndarray:
-    """Return how much of each length to take, given each one's effect per unit."""
-    order, taken = np.argsort(-effects, kind="stable"), np.zeros(len(lengths))
-    before = np.cumsum(lengths[order]) - lengths[order]
-    taken[order] = np.clip(budget - before, 0, lengths[order])
-    return taken
+from pp_expansion.core.scenarios import spend  # noqa: F401

@@ -6,12 +6,14 @@ from contextlib import contextmanager
 
 
 class _Clock:
+    """Monotonic seconds, less those in which the clock was paused."""
+
     def __init__(self) -> None:
-        self.lost = 0.0
+        self.paused_s = 0.0
         self.paused_at: float | None = None
 
     def __call__(self) -> float:
-        return (self.paused_at or time.monotonic()) - self.lost
+        return (self.paused_at or time.monotonic()) - self.paused_s
 
 
 _CLOCK = _Clock()
@@ -25,4 +27,5 @@ def paused() -> Iterator[None]:
     try:
         yield
     finally:
-        _CLOCK.lost, _CLOCK.paused_at = _CLOCK.lost + time.monotonic() - began, None
+        _CLOCK.paused_s = _CLOCK.paused_s + time.monotonic() - began
+        _CLOCK.paused_at = None

@@ -1,13 +1,18 @@
-"""The errors of this package, and the collector that lets all input faults be reported at once."""
+"""The errors of this package, and the tools for checking input: tests of numbers, and a collector of faults."""
 
 from __future__ import annotations
 
 import difflib
+import math
+import numbers
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
+LARGEST = 1e15
+"""The largest number that input may hold. No power, price or length is larger, and sums would lose whole units."""
 _FAULTS_SHOWN = 40
+"""The most faults that the message of an InvalidInput lists."""
 
 
 class ExpansionError(Exception):
@@ -38,6 +43,8 @@ class InvalidInput(ExpansionError, ValueError):
 
 
 class _NoPlan(ExpansionError):
+    """Base of the errors that carry the closest plan."""
+
     result: Any = None
 
 
@@ -62,7 +69,10 @@ class NoPlanFound(_NoPlan):
 
 
 class SecurityInfeasible(PlanningInfeasible, NoPlanFound):
-    """That proof, where outages may be the cause. Callers of N-1 are promised a NoPlanFound, so it is both."""
+    """It is proven that no plan keeps the limits, and outages may be the cause.
+
+    Callers of N-1 are promised a NoPlanFound, so this error is of both kinds.
+    """
 
 
 class Faults:
@@ -76,6 +86,7 @@ class Faults:
         self.messages.append(f"{table}: {message}" if index is None else f"{table} {index}: {message}")
 
     def raise_any(self) -> None:
+        """Raise an InvalidInput with each distinct fault, if there is any."""
         if self.messages:
             raise InvalidInput(*dict.fromkeys(self.messages))
 
@@ -84,7 +95,8 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     """Return ' Did you mean "…"?' for the known word nearest to `word`, or '' if none is near."""
     names = {str(name).lower(): str(name) for name in known}
     typed = str(word).lower()
-    near = [name for name in names if name.startswith(typed)] or difflib.get_close_matches(typed, names, 1)
+    completions = [name for name in names if name.startswith(typed)]
+    near = completions or difflib.get_close_matches(typed, names, 1)
     return f' Did you mean "{names[near[0]]}"?' if near else ""
 
 
@@ -99,3 +111,17 @@ def warn_of(notes: Iterable[str]) -> None:
     """Pass notes on to the caller of a public function that returns a plain table."""
     for note in notes:
         warnings.warn(note, stacklevel=3)
+
+
+def is_number(value: object) -> bool:
+    """Whether a value is a finite real number. True and False do not count."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_whole(value: Any) -> bool:
+    return is_number(value) and value == int(value)
+
+
+def check_seed(seed: Any, faults: Faults) -> None:
+    if not is_whole(seed) or seed < 0:
+        faults.add("seed", None, f"must be a whole number of 0 or more, not {seed!r}.")

@@ -1,4 +1,7 @@
-"""The planning horizon: stages, growth, prices, scenarios and policies."""
+"""The planning horizon: stages, growth, prices, scenarios and policies, with their checks and their discounting.
+
+Every present value refers to the start of the horizon's first year.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +15,17 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, suggestion
+from pp_expansion.core.errors import Faults, is_number, is_whole, suggestion
 from pp_expansion.core.rules import HOURS_PER_YEAR, Rules
-from pp_expansion.core.scalars import is_number, is_whole
-from pp_expansion.core.scenarios import check_scenarios, filled
+from pp_expansion.core.scenarios import check_scenarios, fill_defaults
 
 YEARLY_PRICES = ("energy_price_per_mwh", "loss_price_per_mwh", "co2_price_per_t")
+"""The arguments of a Horizon that may be given year by year."""
 LAST_DEMAND = "last_demand"
+"""The value of `Horizon.static` with which every year has the demand of the last."""
 
 _END_OF_HORIZON = ("residual", "perpetual")
-_LONGEST_CURRENCY = 12
+_MAX_CURRENCY_LENGTH = 12
 _NOT_NEGATIVE = (
     "discount_rate",
     "switching_cost",
@@ -41,13 +45,16 @@ class _Copied(Generic[T]):
         self._default = default
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name, self._slot = name, f"_{name}"
+        self._name = name
+        self._slot = f"_{name}"
 
     def __get__(self, instance: object, owner: type) -> T | None:
         if instance is None:
             return self._default
-        own = vars(instance)  # an older pickle has a price under the field's own name
-        return copy.deepcopy(own[self._slot if self._slot in own else self._name])
+        stored = vars(instance)
+        # An older pickle has a price under the name of the field itself.
+        key = self._slot if self._slot in stored else self._name
+        return copy.deepcopy(stored[key])
 
     def __set__(self, instance: object, value: T | None) -> None:
         vars(instance)[self._slot] = dict(value) if isinstance(value, Mapping) else copy.deepcopy(value)
@@ -158,13 +165,15 @@ class Horizon:
             object.__setattr__(self, "end_year", int(self.end_year))
             _check_policies(self, faults)
             _check_prices(self, faults)
-        _check_scalars(self, faults)
+        _check_rates_and_costs(self, faults)
+        _check_options(self, faults)
         _check_currency(self.currency, faults)
         if self.scenarios is not None:
             check_scenarios(self.scenarios, faults)
         faults.raise_any()
-        if (scenarios := self.scenarios) is not None:
-            object.__setattr__(self, "scenarios", filled(scenarios))
+        scenarios = self.scenarios
+        if scenarios is not None:
+            object.__setattr__(self, "scenarios", fill_defaults(scenarios))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Horizon):
@@ -182,8 +191,9 @@ def scenario_table(horizon: Horizon) -> pd.DataFrame:
 
 
 def year_fault(horizon: Horizon, year: object) -> str | None:
-    """Say what a year must be, unless it is one of the horizon."""
-    first, end = horizon.years[0], horizon.end_year
+    """Return the fault of a year that lies outside the horizon, or None."""
+    first = horizon.years[0]
+    end = horizon.end_year
     is_inside = is_whole(year) and year in range(first, end)
     return None if is_inside else f"must be from {first} to {end - 1}, not {year!r}."
 
@@ -201,60 +211,113 @@ def per_stage(horizon: Horizon, limit: float | Mapping[int, float] | None) -> np
 
 
 def prices_of(horizon: Horizon, year: int) -> tuple[float, ...]:
-    """Return the YEARLY_PRICES."""
-    prices = (getattr(horizon, name) for name in YEARLY_PRICES)
-    return tuple(
-        float(price[max(start for start in price if start <= year)] if isinstance(price, Mapping) else price)
-        for price in prices
-    )
+    """Return the YEARLY_PRICES that hold in a year."""
+    return tuple(_price_in(getattr(horizon, name), year) for name in YEARLY_PRICES)
+
+
+def _price_in(price: float | Mapping[int, float], year: int) -> float:
+    if not isinstance(price, Mapping):
+        return float(price)
+    return float(price[max(start for start in price if start <= year)])
 
 
 def demand_year(horizon: Horizon, years: Any) -> Any:
-    """Return the year whose demand each of these has."""
+    """Return the year whose demand each of `years` has. That is the year itself, except under LAST_DEMAND."""
     if horizon.static != LAST_DEMAND:
         return years
-    return np.full(np.shape(years), horizon.end_year - 1 if horizon.hold_through_stage else horizon.years[-1])
+    last_priced_year = horizon.end_year - 1 if horizon.hold_through_stage else horizon.years[-1]
+    return np.full(np.shape(years), last_priced_year)
 
 
-def _same(one: object, other: object) -> bool:
-    if isinstance(one, pd.DataFrame):
-        return bool(one.equals(other))
-    return not isinstance(other, pd.DataFrame) and one == other
+def discount(horizon: Horizon, year: float) -> float:
+    """Present value of 1 paid at the start of `year`."""
+    return float((1 + horizon.discount_rate) ** -(year - horizon.years[0]))
+
+
+def annuity(horizon: Horizon, first: int, end: float) -> float:
+    """Present value of 1 paid at the end of each year from `first` until before `end`."""
+    if horizon.discount_rate == 0:
+        return end - first
+    return (discount(horizon, first) - discount(horizon, end)) / horizon.discount_rate
+
+
+def year_weights(horizon: Horizon) -> dict[int, float]:
+    """Present value of a cost of 1 in each year. In a perpetual horizon the last year stands for all after it."""
+    weights = {year: annuity(horizon, year, year + 1) for year in range(horizon.years[0], horizon.end_year)}
+    if horizon.end_of_horizon == "perpetual":
+        weights[horizon.end_year - 1] = annuity(horizon, horizon.end_year - 1, math.inf)
+    return weights
+
+
+def stage_annuities(horizon: Horizon) -> np.ndarray:
+    """Present value of a yearly cost of 1 in each stage."""
+    weights = year_weights(horizon)
+    return np.array([sum(weights[year] for year in range(*span)) for span in stage_spans(horizon)])
+
+
+def purchase_factor(horizon: Horizon, year: int, lifetime_years: float | None) -> float:
+    """Present cost of buying for 1 in `year`, with renewals, less the life left at the end."""
+    first = discount(horizon, year)
+    if lifetime_years is None:
+        return first
+    if horizon.end_of_horizon == "perpetual":
+        return first / (1 - (1 + horizon.discount_rate) ** -lifetime_years)
+    lives = (horizon.end_year - year) / lifetime_years
+    purchases = math.ceil(lives - 1e-9)
+    paid = sum(discount(horizon, year + number * lifetime_years) for number in range(purchases))
+    return paid - (purchases - lives) * discount(horizon, horizon.end_year)
+
+
+def _same(first: object, second: object) -> bool:
+    if isinstance(first, pd.DataFrame):
+        return bool(first.equals(second))
+    return not isinstance(second, pd.DataFrame) and first == second
 
 
 def _check_years(horizon: Horizon, faults: Faults) -> bool:
+    """Check `years` and `end_year`, and return whether they can be used."""
     years = list(horizon.years) if np.ndim(horizon.years) == 1 else []
     if not years or not all(is_whole(year) for year in years):
-        problem = f"years must be a list of whole years, such as [2027, 2032], not {horizon.years!r}."
+        fault = f"years must be a list of whole years, such as [2027, 2032], not {horizon.years!r}."
     elif any(later <= earlier for earlier, later in pairwise(years)):
-        problem = f"years must be in ascending order without repeats, not {[int(y) for y in years]}."
+        fault = f"years must be in ascending order without repeats, not {[int(y) for y in years]}."
     elif not is_whole(horizon.end_year) or horizon.end_year <= years[-1]:
-        problem = f"end_year must be a whole year after {years[-1]}, not {horizon.end_year!r}."
+        fault = f"end_year must be a whole year after {years[-1]}, not {horizon.end_year!r}."
     else:
         return True
-    faults.add("horizon", None, problem)
+    faults.add("horizon", None, fault)
     return False
 
 
-def _check_scalars(horizon: Horizon, faults: Faults) -> None:
-    optional = () if horizon.load_shedding_price_per_mwh is None else ("load_shedding_price_per_mwh",)
-    for name in (*_NOT_NEGATIVE, *optional):
-        value = getattr(horizon, name)
-        if not is_number(value) or value < 0:
-            faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+def _check_not_negative(name: str, value: Any, faults: Faults) -> None:
+    if not is_number(value) or value < 0:
+        faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+
+
+def _check_rates_and_costs(horizon: Horizon, faults: Faults) -> None:
+    for name in _NOT_NEGATIVE:
+        _check_not_negative(name, getattr(horizon, name), faults)
+    if horizon.load_shedding_price_per_mwh is not None:
+        _check_not_negative("load_shedding_price_per_mwh", horizon.load_shedding_price_per_mwh, faults)
     for name in ("load_growth", "sgen_growth"):
         value = getattr(horizon, name)
         if not is_number(value) or not -1 < value <= 1:
             faults.add("horizon", None, f"{name} must be a yearly rate (0.04 is 4 %), not {value!r}.")
-    if is_number(horizon.discount_rate) and horizon.discount_rate >= 1:
-        rate = horizon.discount_rate
+    rate = horizon.discount_rate
+    if is_number(rate) and rate >= 1:
         faults.add("horizon", None, f"discount_rate must be a yearly rate (0.05 is 5 %), not {rate!r}.")
+
+
+def _check_options(horizon: Horizon, faults: Faults) -> None:
     for name in ("hold_through_stage", "budget_carries_over"):
-        if not isinstance(value := getattr(horizon, name), bool | np.bool_):
+        value = getattr(horizon, name)
+        if not isinstance(value, bool | np.bool_):
             faults.add("horizon", None, f"{name} must be True or False, not {value!r}.")
-    if not isinstance(static := horizon.static, bool | np.bool_) and str(static) != LAST_DEMAND:
+    static = horizon.static
+    if not isinstance(static, bool | np.bool_) and str(static) != LAST_DEMAND:
         faults.add("horizon", None, f'static must be True or False, or "{LAST_DEMAND}", not {static!r}.')
-    if (share := horizon.max_dg_share) is not None and not (is_number(share) and 0 <= share <= 1):
+    share = horizon.max_dg_share
+    if share is not None and not (is_number(share) and 0 <= share <= 1):
         faults.add("horizon", None, f"max_dg_share must be from 0 to 1 (0.25 is 25 %), not {share!r}.")
     if not isinstance(horizon.rules, Rules):
         faults.add("horizon", None, f"rules must be like Rules(meshed=True), not {horizon.rules!r}.")
@@ -267,8 +330,8 @@ def _check_scalars(horizon: Horizon, faults: Faults) -> None:
 
 def _check_currency(currency: object, faults: Faults) -> None:
     is_label = isinstance(currency, str) and currency.isprintable() and currency == currency.strip()
-    if currency is not None and not (is_label and 0 < len(str(currency)) <= _LONGEST_CURRENCY):
-        wanted = f'a label of up to {_LONGEST_CURRENCY} characters, such as "EUR"'
+    if currency is not None and not (is_label and 0 < len(str(currency)) <= _MAX_CURRENCY_LENGTH):
+        wanted = f'a label of up to {_MAX_CURRENCY_LENGTH} characters, such as "EUR"'
         faults.add("horizon", None, f"currency must be {wanted}, not {currency!r}.")
 
 
@@ -277,13 +340,13 @@ def _check_prices(horizon: Horizon, faults: Faults) -> None:
     for name in YEARLY_PRICES:
         price = getattr(horizon, name)
         by_year = price if isinstance(price, Mapping) else {first: price}
-        if wrong := [year for year in by_year if not is_whole(year)]:
-            faults.add("horizon", None, f"{name} names {wrong[0]!r}, which is not a year.")
+        not_years = [year for year in by_year if not is_whole(year)]
+        if not_years:
+            faults.add("horizon", None, f"{name} names {not_years[0]!r}, which is not a year.")
         elif min(by_year, default=math.inf) > first:
             faults.add("horizon", None, f"{name} needs a price for {first}. Each holds until the next.")
         for value in by_year.values():
-            if not is_number(value) or value < 0:
-                faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+            _check_not_negative(name, value, faults)
 
 
 def _check_policies(horizon: Horizon, faults: Faults) -> None:
@@ -291,13 +354,14 @@ def _check_policies(horizon: Horizon, faults: Faults) -> None:
         limit = getattr(horizon, name)
         if limit is None:
             continue
-        for year, value in (limit if isinstance(limit, Mapping) else {horizon.years[0]: limit}).items():
+        by_year = limit if isinstance(limit, Mapping) else {horizon.years[0]: limit}
+        for year, value in by_year.items():
             if year not in horizon.years:
                 faults.add("horizon", None, f"{name} names {year!r}, which is not one of years.")
-            if not is_number(value) or value < 0:
-                faults.add("horizon", None, f"{name} must be a number of 0 or more, not {value!r}.")
+            _check_not_negative(name, value, faults)
     sites = horizon.max_sites
-    if sites is not None and not (
-        isinstance(sites, Mapping) and all(is_whole(count) and count >= 0 for count in sites.values())
-    ):
+    has_counts = isinstance(sites, Mapping) and all(
+        is_whole(count) and count >= 0 for count in sites.values()
+    )
+    if sites is not None and not has_counts:
         faults.add("horizon", None, f'max_sites must be like {{"capacitor": 6}}, not {sites!r}.')

@@ -10,7 +10,11 @@ from contextlib import contextmanager
 
 @contextmanager
 def uninterrupted(then_raise: bool = True) -> Iterator[None]:
-    """Hold Ctrl-C back until the block has ended. Without `then_raise` it is dropped, for a call that ends there."""
+    """Hold Ctrl-C back until the block has ended.
+
+    Without `then_raise`, Python's KeyboardInterrupt is dropped instead, which suits a call that ends with the block.
+    A handler that the user has installed is called either way.
+    """
     handler = signal.getsignal(signal.SIGINT)
     # Only the main thread is ever interrupted, and only by a handler in Python.
     if threading.current_thread() is not threading.main_thread() or not callable(handler):

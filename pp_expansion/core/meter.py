@@ -18,7 +18,7 @@ from contextlib import contextmanager
 from pp_expansion.core import clock
 
 THREADS = 2
-"""Unless the user asks for another number."""
+"""How many threads run at a time, unless the user asks for another number."""
 
 
 class Stopped(Exception):
@@ -26,13 +26,15 @@ class Stopped(Exception):
 
 
 class _Cores:
-    """Lets so many threads run at a time. The thread that makes it is the first."""
+    """Lets `count` threads run at a time. The thread that creates this object holds the first core."""
 
     def __init__(self, count: int) -> None:
-        self.count, self._free = count, threading.Semaphore(count - 1)
+        self.count = count
+        self._free = threading.Semaphore(count - 1)
 
     @contextmanager
     def taken(self) -> Iterator[None]:
+        """Wait for a free core, and hold it for the block."""
         with self._free:
             yield
 
@@ -54,12 +56,17 @@ class Meter:
     """The work of one thread, and when that thread must pause or stop."""
 
     def __init__(self, parent: Meter | None, deadline: float = math.inf, threads: int | None = None) -> None:
-        """Without a number of `threads`, it shares the cores of its parent."""
-        self.parent, self.deadline = parent, deadline
+        """Make a meter that shares the cores of its parent, unless it is given a number of `threads`."""
+        self.parent = parent
+        self.deadline = deadline
+        """The time of the clock at which the thread stops. [s]"""
         self.cores: _Cores = parent.cores if parent and threads is None else _Cores(threads or THREADS)
         self.done = 0
+        """The work counted so far."""
         self.most_work = math.inf
+        """The value of `done` at which the thread stops."""
         self.turn_ends = math.inf
+        """The value of `done` from which a checkpoint calls `pause`."""
         self.pause: Callable[[], None] = lambda: None
         self._is_stopped = False
 
@@ -69,6 +76,7 @@ class Meter:
 
     @property
     def is_stopped(self) -> bool:
+        """Whether this meter, or one above it, has been stopped or has reached its deadline or its limit of work."""
         if self.done >= self.most_work or (self.deadline < math.inf and clock.now() >= self.deadline):
             self._is_stopped = True
         return self._is_stopped or (self.parent is not None and self.parent.is_stopped)
@@ -81,8 +89,9 @@ class Meter:
 
     @contextmanager
     def running(self) -> Iterator[Meter]:
-        """Make it the meter of this thread."""
-        before, _THREAD.meter = _THREAD.meter, self
+        """Make this the meter of the calling thread, for the block."""
+        before = _THREAD.meter
+        _THREAD.meter = self
         try:
             yield self
         finally:
@@ -98,10 +107,12 @@ _THREAD = _Thread()
 
 
 def current() -> Meter:
+    """Return the meter of the calling thread."""
     return _THREAD.meter
 
 
 def count(work: float) -> None:
+    """Add work to the meter of the calling thread."""
     _THREAD.meter.done += int(work)
 
 
@@ -130,13 +141,13 @@ def must_stop() -> bool:
 
 
 def checkpoint() -> None:
-    """Call it often, but never while holding a lock."""
+    """Pause if the turn is used up, and raise Stopped if the thread must end. Never call it while holding a lock."""
     if must_stop():
         raise Stopped
 
 
 def seconds_left() -> float:
-    """For a solver that reaches no checkpoint. Nothing else may go by it."""
+    """Return the seconds until the nearest deadline. Only a solver that reaches no checkpoint may go by this."""
     return min(meter.deadline for meter in current().lineage()) - clock.now()
 
 
@@ -154,7 +165,7 @@ def uncounted() -> Iterator[None]:
 
 @contextmanager
 def until(deadline: float, most_work: float = math.inf) -> Iterator[Meter]:
-    """Have the checkpoints within stop at this time of the clock, or after so much work."""
+    """Make the checkpoints in the block stop at the clock's time `deadline`, or after `most_work`."""
     meter = Meter(current(), deadline)
     meter.most_work = most_work
     try:

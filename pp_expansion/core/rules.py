@@ -1,4 +1,4 @@
-"""The operator's planning rules."""
+"""The operator's planning rules, `Rules` and `NMinus1`, with their checks and the voltage levels that they name."""
 
 from __future__ import annotations
 
@@ -13,15 +13,17 @@ import numpy as np
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 
 LEVELS = ("lv", "mv", "hv")
-LV_KV, MV_KV = 1.0, 60.0
-"""The highest nominal voltages of the first two."""
+LV_KV = 1.0
+"""The highest nominal voltage of the level "lv"."""
+MV_KV = 60.0
+"""The highest nominal voltage of the level "mv"."""
 LV_VOLTAGE_FACTORS = {6: (1.05, 0.95), 10: (1.1, 0.9)}
-"""IEC 60909's for the highest and the lowest short-circuit current, by the voltage tolerance in percent."""
-_FALL_OF_SIMULTANEITY = -0.75
-"""The power of the number of customers with which their factor nears its least."""
+"""IEC 60909's voltage factors for the highest and the lowest fault current, by the voltage tolerance in percent."""
+_SIMULTANEITY_EXPONENT = -0.75
+"""In g(n) = g + (1 - g)·n^exponent, the simultaneity factor of n customers, where g is that of very many."""
 HOURS_PER_YEAR = 8760.0
-USUAL_STEPS = 6
-"""Of a restoration: a tie and two transfers of load, with one to spare."""
+DEFAULT_MAX_STEPS = 6
+"""The default limit on the steps of a restoration: a tie and two transfers of load, with one step to spare."""
 
 
 class _FrozenDict(dict):
@@ -74,14 +76,13 @@ class NMinus1:
             ("max_vm_pu", 1, 1.5, "pu"),
         ):
             value = getattr(self, name)
-            if value is not None and not (_is_up_to(value, high) and value >= low):
+            if value is not None and not (_is_positive_up_to(value, high) and value >= low):
                 faults.add("NMinus1", None, f"{name} must be from {low} to {high} {unit}, not {value!r}.")
         steps = self.max_steps
-        if steps is not None and not (
-            _is_real(steps) and steps >= 0 and (steps == math.inf or steps % 1 == 0)
-        ):
+        if steps is not None and not _is_step_count(steps):
             faults.add("NMinus1", None, f"max_steps must be a whole number of 0 or more, not {steps!r}.")
-        if not isinstance(backs_up := self.parallel_is_backup, bool | np.bool_):
+        backs_up = self.parallel_is_backup
+        if not isinstance(backs_up, bool | np.bool_):
             faults.add("NMinus1", None, f"parallel_is_backup must be True or False, not {backs_up!r}.")
         faults.raise_any()
         object.__setattr__(self, "parallel_is_backup", bool(backs_up))
@@ -96,7 +97,9 @@ def as_n_minus_1(value: object) -> NMinus1 | None:
     if not isinstance(value, Mapping):
         raise InvalidInput(f"n_minus_1 must be True, False or an NMinus1, not {value!r}.")
     known = [field.name for field in fields(NMinus1)]
-    for name in value.keys() - set(known):
+    unknown = value.keys() - set(known)
+    if unknown:
+        name = next(iter(unknown))
         raise InvalidInput(
             f'n_minus_1 names "{name}", which is not one of {listing(known)}.{suggestion(name, known)}'
         )
@@ -104,19 +107,21 @@ def as_n_minus_1(value: object) -> NMinus1 | None:
 
 
 def most_steps(limits: NMinus1) -> float:
-    return float(USUAL_STEPS if limits.max_steps is None else limits.max_steps)
+    """Return the most switching steps that a restoration may take."""
+    return float(DEFAULT_MAX_STEPS if limits.max_steps is None else limits.max_steps)
 
 
 def without_usual_steps(limits: NMinus1) -> NMinus1:
-    """Return them as an argument of a function means them: the steps have no limit unless one is given."""
+    """Return the limits as the argument of a function means them: the steps have no limit unless one is given."""
     return replace(limits, max_steps=math.inf) if limits.max_steps is None else limits
 
 
 def as_stored(rule: Any) -> Any:
-    """Return the value of a rule in plain types."""
+    """Return the value of a rule in plain types. An NMinus1 gives what differs from the defaults, or else True."""
     if not isinstance(rule, NMinus1):
         return rule
-    return {name: value for name, value in vars(rule).items() if value != getattr(NMinus1, name)} or True
+    changed = {name: value for name, value in vars(rule).items() if value != getattr(NMinus1, name)}
+    return changed or True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,29 +169,30 @@ class Rules:
     lv_tol_percent: int = 10
 
     def __post_init__(self) -> None:
-        faults, most = Faults(), self.max_unbalance_percent
+        faults = Faults()
+        max_unbalance = self.max_unbalance_percent
         for name in ("meshed", "three_phase", "short_circuit"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 faults.add("rules", None, f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if most is not None:
-            if not _is_up_to(most, 100):
+        if max_unbalance is not None:
+            if not _is_positive_up_to(max_unbalance, 100):
                 faults.add(
-                    "rules", None, f"max_unbalance_percent must be above 0 and at most 100, not {most!r}."
+                    "rules",
+                    None,
+                    f"max_unbalance_percent must be above 0 and at most 100, not {max_unbalance!r}.",
                 )
             elif not self.three_phase:
                 faults.add("rules", None, "max_unbalance_percent needs three_phase to be True.")
-        for fault in (*_rise_faults(self.max_voltage_rise_percent), *_group_faults(self.simultaneity)):
+        for fault in (*_rise_faults(self.max_voltage_rise_percent), *_simultaneity_faults(self.simultaneity)):
             faults.add("rules", None, fault)
-        if self.max_saidi_h is not None and not _is_up_to(self.max_saidi_h, HOURS_PER_YEAR):
+        if self.max_saidi_h is not None and not _is_positive_up_to(self.max_saidi_h, HOURS_PER_YEAR):
             faults.add("rules", None, f"max_saidi_h must be hours above 0, not {self.max_saidi_h!r}.")
         if _is_real(self.lv_tol_percent) and self.lv_tol_percent in LV_VOLTAGE_FACTORS:
             object.__setattr__(self, "lv_tol_percent", int(self.lv_tol_percent))
         else:
             faults.add("rules", None, f"lv_tol_percent must be 6 or 10, not {self.lv_tol_percent!r}.")
         try:
-            if not isinstance(self.n_minus_1, bool):
-                asked = as_n_minus_1(self.n_minus_1)
-                object.__setattr__(self, "n_minus_1", bool(asked) if asked in (None, NMinus1()) else asked)
+            object.__setattr__(self, "n_minus_1", _normalised_n_minus_1(self.n_minus_1))
         except InvalidInput as error:
             for fault in error.faults:
                 faults.add("rules", None, fault)
@@ -205,19 +211,31 @@ def is_mv(vn_kv: Any) -> Any:
 
 
 def most_rises(rules: Rules) -> np.ndarray:
-    """Return the allowed rise of each of the LEVELS in pu; 0 where there is no limit."""
-    most = rules.max_voltage_rise_percent
-    return np.array([most.get(name, 0) if isinstance(most, Mapping) else most or 0 for name in LEVELS]) / 100
+    """Return the allowed voltage rise of each of the LEVELS in pu; 0 where there is no limit."""
+    percent = rules.max_voltage_rise_percent
+    if isinstance(percent, Mapping):
+        return np.array([percent.get(level, 0) for level in LEVELS]) / 100
+    return np.array([percent or 0] * len(LEVELS)) / 100
 
 
 def simultaneity_factors(curve: float | Mapping[int, float], counts: np.ndarray) -> np.ndarray:
     """Return a group's factor for each number of customers. A table starts at 1 for one, unless it says otherwise."""
     if not isinstance(curve, Mapping):
-        return curve + (1 - curve) * np.maximum(counts, 1.0) ** _FALL_OF_SIMULTANEITY
-    return np.interp(counts, *np.transpose(sorted({1: 1.0, **curve}.items())))
+        return curve + (1 - curve) * np.maximum(counts, 1.0) ** _SIMULTANEITY_EXPONENT
+    known_counts, factors = np.transpose(sorted({1: 1.0, **curve}.items()))
+    return np.interp(counts, known_counts, factors)
+
+
+def _normalised_n_minus_1(value: object) -> bool | NMinus1:
+    """Return a bool wherever that says as much, so that equal rules compare equal."""
+    limits = as_n_minus_1(value)
+    if limits is None:
+        return False
+    return True if limits == NMinus1() else limits
 
 
 def _frozen(value: Any) -> Any:
+    """Return nested mappings as _FrozenDicts, and an empty one as None."""
     if not isinstance(value, Mapping):
         return value
     return _FrozenDict({key: _frozen(item) for key, item in value.items()}) or None
@@ -227,28 +245,36 @@ def _is_real(value: Any) -> bool:
     return not isinstance(value, bool) and isinstance(value, numbers.Real)
 
 
-def _is_up_to(value: Any, most: float) -> bool:
+def _is_positive_up_to(value: Any, most: float) -> bool:
     return _is_real(value) and 0 < float(value) <= most
 
 
-def _rise_faults(most: Any) -> Iterator[str]:
-    by_level = most if isinstance(most, Mapping) else {} if most is None else {LEVELS[0]: most}
+def _is_step_count(value: Any) -> bool:
+    return _is_real(value) and value >= 0 and (value == math.inf or value % 1 == 0)
+
+
+def _rise_faults(percent: Any) -> Iterator[str]:
+    if percent is None:
+        return
+    by_level = percent if isinstance(percent, Mapping) else {LEVELS[0]: percent}
     for level, value in by_level.items():
         if level not in LEVELS:
             yield f"max_voltage_rise_percent names {level!r}, which is not one of {listing(LEVELS)}."
-        elif not _is_up_to(value, 100):
+        elif not _is_positive_up_to(value, 100):
             yield f"max_voltage_rise_percent must be above 0 and at most 100, not {value!r}."
 
 
-def _group_faults(groups: Any) -> Iterator[str]:
+def _simultaneity_faults(groups: Any) -> Iterator[str]:
     if groups is not None and not isinstance(groups, Mapping):
         yield f'simultaneity must be like {{"home": 0.07}}, not {groups!r}.'
         return
     for name, curve in (groups or {}).items():
         if not isinstance(name, str) or name.isdecimal():
             yield f"simultaneity must name its groups by words, not {name!r}."
-        for count, factor in ((curve or {1: curve}) if isinstance(curve, Mapping) else {1: curve}).items():
-            if not _is_up_to(count, 1e9) or count % 1:
+        is_table = isinstance(curve, Mapping) and len(curve) > 0
+        by_count = curve if is_table else {1: curve}
+        for count, factor in by_count.items():
+            if not _is_positive_up_to(count, 1e9) or count % 1:
                 yield f'simultaneity of "{name}" needs whole numbers of customers, not {count!r}.'
-            elif not _is_up_to(factor, 1):
+            elif not _is_positive_up_to(factor, 1):
                 yield f'simultaneity of "{name}" must be above 0 and at most 1, not {factor!r}.'

@@ -1,4 +1,8 @@
-"""Shares work out among threads, so that no result depends on their timing."""
+"""Shares work out among threads, so that no result depends on their timing.
+
+`side_by_side` runs short tasks to their end. `in_turns` and `Worker` run long ones in turns that are measured in
+counted work, so that each task is at the same point after a turn in every run.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +16,19 @@ from pp_expansion.core.meter import Meter, checkpoint, count, current
 T = TypeVar("T")
 
 LANES = 2
-"""Into how many shares a search deals its work, however many threads there are."""
-_TURN = 400_000
+"""Into how many tasks a search splits its work. It is fixed, so that results do not depend on the threads."""
+_WORK_PER_TURN = 400_000
 """The work of each task in a round of `in_turns`."""
 
 
 def side_by_side(tasks: Iterable[Callable[[], T]]) -> list[T]:
     """Run tasks to their end on the cores that are free. No task may read what another writes."""
     checkpoint()
-    tasks, parent = list(tasks), current()
+    tasks = list(tasks)
+    parent = current()
     group = Meter(parent)
-    meters, failures = [Meter(group) for _ in tasks], list[BaseException]()
+    meters = [Meter(group) for _ in tasks]
+    failures = list[BaseException]()
 
     def attempt(task: Callable[[], T], meter: Meter) -> T | None:
         with meter.running(), meter.cores.taken():
@@ -50,33 +56,37 @@ class Worker:
     """
 
     def __init__(self, task: Callable[[], object]) -> None:
-        self._task, self._meter = task, Meter(current())
+        self._task = task
+        self._meter = Meter(current())
         self._meter.pause = self._pause
-        self._may_go, self._has_paused = threading.Semaphore(0), threading.Semaphore(0)
+        self._may_go = threading.Semaphore(0)
+        self._has_paused = threading.Semaphore(0)
         self._failure: BaseException | None = None
-        self._counted, self._has_ended = 0, False
+        self._counted = 0
+        self._has_ended = False
         self.is_done = False
-        """As of the last meeting."""
+        """Whether the task had ended at the last `meet`."""
         threading.Thread(target=self._run, name="pp_expansion worker").start()
 
     def start(self, work: float) -> None:
-        """Let it take a turn of so much work, while the caller goes on."""
+        """Let the task take a turn of so much work, while the caller goes on."""
         self._meter.turn_ends = self._meter.done + work
         self._may_go.release()
 
     def meet(self) -> int:
-        """Wait for the end of its turn, and return the work of that, which now counts as the caller's too."""
+        """Wait for the end of the turn, and return its work, which now counts as the caller's too."""
         with self._meter.cores.lent():
             self._has_paused.acquire()
         if self._failure:
             raise self._failure
-        work, self._counted = self._meter.done - self._counted, self._meter.done
+        work = self._meter.done - self._counted
+        self._counted = self._meter.done
         self.is_done = self._has_ended
         count(work)
         return work
 
     def dismiss(self) -> None:
-        """End its thread, without waiting for that. What it has done since the last meeting does not count."""
+        """End the thread, without waiting for that. Work since the last `meet` does not count."""
         self._meter.stop()
         self._may_go.release()
 
@@ -106,14 +116,21 @@ def in_turns(
     """
     workers = [Worker(task) for task in tasks]
     try:
-        while left := [worker for worker in workers if not worker.is_done]:
-            for together in [left] if at_once else [[worker] for worker in left]:
-                checkpoint()
-                for worker in together:
-                    worker.start(_TURN)
-                for worker in together:
-                    worker.meet()
+        while unfinished := [worker for worker in workers if not worker.is_done]:
+            if at_once:
+                _take_turn(unfinished)
+            else:
+                for worker in unfinished:
+                    _take_turn([worker])
             between()
     finally:
         for worker in workers:
             worker.dismiss()
+
+
+def _take_turn(workers: list[Worker]) -> None:
+    checkpoint()
+    for worker in workers:
+        worker.start(_WORK_PER_TURN)
+    for worker in workers:
+        worker.meet()
