@@ -1,6 +1,7 @@
 """The planning problem as frozen arrays.
 
-Their rows and units are in records.py.
+The fields and units of their rows are in records.py.
+
 An *edge* is a corridor between two nodes, or an infeed. Its *variants* are the combinations of lines or
 transformers that can stand in it. The closed edges form a forest, but for loops made only of edges that `may_loop`.
 
@@ -18,7 +19,6 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.controllers import TAP_CONTROLLER, InverterControl, ShuntControl
 from pp_expansion.model.records import (
     CLOSED,
@@ -31,16 +31,19 @@ from pp_expansion.model.records import (
     is_unusual,
 )
 from pp_expansion.model.security import Security
-from pp_expansion.model.topology import Graph
+from pp_expansion.model.topology import BlockTree, Graph
 
 
 class Operating(Protocol):
     """What a device sees of the optimisation model, for one stage."""
 
     cases: np.ndarray
+    """The CASE records in which the device runs."""
     units: Any
+    """The units that stand, as a number or an expression of the model."""
     max_units: int
     p: list[Any]
+    """The device's injection in each of the cases. [MW]"""
     exact: bool
     """True when the dispatch will be used, False when a relaxation is enough."""
 
@@ -61,8 +64,11 @@ class Device:
     """The candidate, or the existing element, as table and index."""
     node: int
     profile: np.ndarray
+    """(P,) PROFILE: its range and price in each case."""
     investment: int = -1
+    """The investment that builds it, or -1 if it exists already."""
     cost_item: str = "fuel"
+    """The heading under which its running cost is reported."""
     capability: tuple[tuple[float, float, float], ...] = ()
     """Rows (a, b, c) of a·p + b·q <= c·units."""
     q_step: float = 0.0
@@ -85,7 +91,7 @@ class Device:
     group: int = -1
     """The simultaneity group of the load that it turns down, if the edges above that can differ in their factor."""
     peak_per_mw: float = 1.0
-    """Each MW of it then takes this much off the load's peak, and off an edge that times the edge's factor."""
+    """With a `group`, what each MW takes off the load's peak. An edge is relieved by that times its factor."""
     is_frozen: bool = False
     """The search must leave its units as they are."""
     curve: tuple[tuple[float, float], ...] = ()
@@ -112,14 +118,14 @@ class Device:
         return not (self.is_inverter or self.is_controlled)
 
     def renumbered(self, nodes: np.ndarray) -> Device:
-        """Return it in a grid in which each node has this number, or -1."""
+        """Return the device in another grid. `nodes` has each node's number there, or -1."""
         control = self.control
         if isinstance(control, ShuntControl) and control.watched >= 0:
             control = replace(control, watched=int(nodes[control.watched]))
         return replace(self, node=int(nodes[self.node]), control=control)
 
     def with_profile(self, profile: np.ndarray) -> Device:
-        """The same as `dataclasses.replace`, in a tenth of the time."""
+        """Return a copy with another profile, as `dataclasses.replace` would, but in a tenth of the time."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), profile=profile)
         return other
@@ -133,24 +139,31 @@ class Problem:
     """Everything that a method needs. Shapes: T stages, N nodes, P cases, C investments, S switch states."""
 
     years: tuple[int, ...]
+    """The first year of each stage."""
     nodes: np.ndarray
+    """(N,) NODE"""
     edges: np.ndarray
-    """Infeeds come first."""
+    """EDGE records. Infeeds come first."""
     variants: np.ndarray
+    """VARIANT records, in the order of their edges."""
     limits: np.ndarray
+    """LIMIT records. Each variant has a range of them."""
     options: np.ndarray
+    """The investments that can stand in each edge, in the order of the edges."""
     option_shares: np.ndarray
     """The part of each option's cost that falls to its edge. It is 1 unless that is linked to others."""
     cases: np.ndarray
-    """In order of their switch state."""
+    """(P,) CASE, in the order of their switch states."""
     p: np.ndarray
-    """(P, N) demand less fixed generation."""
+    """(P, N) demand less fixed generation. [MW]"""
     q: np.ndarray
+    """(P, N) reactive demand less fixed generation. [Mvar]"""
     s_peak: np.ndarray
     """(P, N) largest apparent demand among the cases merged into each."""
     required: np.ndarray
     """(T, N) whether the node must be supplied."""
     investments: np.ndarray
+    """(C,) INVESTMENT"""
     own_cost: np.ndarray
     """(T, C) present cost of owning a unit in the stage; building in t costs the sum from t on."""
     buildable: np.ndarray
@@ -162,39 +175,40 @@ class Problem:
     """Per rule, whether it is a choice of the horizon, such as a budget, and not a fact about the candidates."""
     devices: tuple[Device, ...]
     pool_demand: np.ndarray
-    """(P, pools)"""
+    """(P, pools) the demand that the devices of each pool must take between them. [MW]"""
     switching_cost: np.ndarray
     """(T,) present cost of one change at the start of the stage."""
     co2_cap: np.ndarray
     """(T,) tonnes a year."""
     grid_co2: float
+    """Tonnes of CO2 per MWh bought at an infeed, apart from the `extra_co2` of its variant."""
     names: dict[str, list[str]] = field(repr=False)
     """What to call each "node", "edge", "investment", "rule" and "pool" in a message."""
     security: Security | None = None
     """What is asked of the grid when something fails, if anything is."""
     outages: np.ndarray = field(default_factory=lambda: np.zeros(0, OUTAGE))
-    """Those that have a switch state and cases here. A method takes them on as they bind; see outages.py."""
+    """The outages that have a switch state and cases. A method adds them as they bind; see outages.py."""
     needed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
-    """(outages, N) whether the node must be supplied."""
+    """(outages, N) whether the node must be supplied after the outage. It takes the place of `required`."""
     outage_modes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.int64))
-    """(outages, edges) in place of the edges' own."""
+    """(outages, edges) each edge's mode after the outage. It takes the place of `edges["mode"]`."""
     positions: np.ndarray = field(default_factory=lambda: np.zeros(0, VARIANT))
-    """Variants at one position of their tap."""
+    """VARIANT records, one for each tap position of each variant that `is_tabled`."""
     tap_controllers: np.ndarray = field(default_factory=lambda: np.zeros(0, TAP_CONTROLLER))
     unbalance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 3), complex))
     """(P, N, 3) three times each phase's demand, less the node's. Empty unless limits hold per phase."""
     most_unbalance: float = np.inf
-    """Negative-sequence voltage over positive."""
+    """The limit on the ratio of negative-sequence to positive-sequence voltage."""
     phase_margin: float = 1.005
     """Factor on the estimate of what unbalance does, so that runpp_3ph does not find more."""
     generation: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
     """(P, N) the fixed generation in p and q. Empty unless the voltage rise is limited."""
     customers: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 3)))
-    """(P, N, groups, 3) their number, and their summed p and q. Empty unless switching changes their simultaneity."""
+    """(P, N, groups, 3) count and summed peak p and q of customers. Empty unless switching changes simultaneity."""
     factors: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     """(groups, counts) the simultaneity of each number of customers."""
     corrections: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
-    """(P, N) what p and q hold for that already; see simultaneity.py."""
+    """(P, N) the corrections for simultaneity that p and q include already; see simultaneity.py."""
     later_converters: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), complex))
     """(P, N) the part of the nodes' converter_mva or angled_current that is yet to be installed. Empty if none is."""
     fixed_cost: float = 0.0
@@ -202,7 +216,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         for item in fields(self):
-            if isinstance(value := getattr(self, item.name), np.ndarray):
+            value = getattr(self, item.name)
+            if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     @property
@@ -211,14 +226,16 @@ class Problem:
 
     @cached_property
     def profiles(self) -> np.ndarray:
-        """(devices, P) their profiles in one array."""
+        """(devices, P) the profiles of all devices in one array."""
         # numpy would compare the fields of every two arrays that it joins.
         joined = bytearray().join(device.profile.tobytes() for device in self.devices)
         return np.frombuffer(joined, PROFILE).reshape(len(self.devices), len(self.cases))
 
     def devices_with(self, profiles: np.ndarray) -> tuple[Device, ...]:
         """Return the devices, each with its row of these profiles."""
-        return tuple(device.with_profile(own) for device, own in zip(self.devices, profiles, strict=True))
+        return tuple(
+            device.with_profile(profile) for device, profile in zip(self.devices, profiles, strict=True)
+        )
 
     def device_units(self, units: np.ndarray) -> np.ndarray:
         """Return the (..., devices) units that stand, given the (..., C) built. An existing device is one."""
@@ -236,20 +253,21 @@ class Problem:
 
     @cached_property
     def blocks(self) -> BlockTree:
-        """Of all edges that may ever carry power."""
+        """The blocks and bridges of all edges that may ever carry power."""
         return BlockTree(self.graph, self.edges["mode"] != OPEN)
 
     @cached_property
     def ring_switches(self) -> np.ndarray:
         """The switchable edges that may close a loop, or change places with another of a ring."""
-        mode, ends = self.edges["mode"], self.edges["ends"]
-        fused = self.graph.groups(mode == CLOSED, joined_above=True)[ends]
-        can_close = self.edges["may_loop"] | (fused[:, 0] != fused[:, 1])
-        found = (mode == SWITCHABLE) & self.blocks.on_ring & can_close
+        mode = self.edges["mode"]
+        ends = self.edges["ends"]
+        fixed_groups = self.graph.groups(mode == CLOSED, joined_above=True)[ends]
+        can_close = self.edges["may_loop"] | (fixed_groups[:, 0] != fixed_groups[:, 1])
+        is_ring_switch = (mode == SWITCHABLE) & self.blocks.on_ring & can_close
         if len(self.outages):
             on_ring = BlockTree(self.graph, (self.outage_modes != OPEN).any(axis=0)).on_ring
-            found |= on_ring & (self.outage_modes == SWITCHABLE).any(axis=0)
-        return np.flatnonzero(found)
+            is_ring_switch |= on_ring & (self.outage_modes == SWITCHABLE).any(axis=0)
+        return np.flatnonzero(is_ring_switch)
 
     @cached_property
     def all_variants(self) -> np.ndarray:
@@ -257,22 +275,21 @@ class Problem:
         return self.variants if self.security is None else np.append(self.variants, self.security.remains)
 
     def variants_in(self, state: int, numbers: np.ndarray) -> np.ndarray:
-        """Return what these variants are in a switch state, as rows of `all_variants`."""
+        """Return what the variants `numbers` are in a switch state, as rows of `all_variants`."""
         if state < self.n_stages or self.security is None:
             return numbers
         _, edge, circuit = self.outages[state - self.n_stages].tolist()
-        return np.where(
-            self.edge_of_variant[numbers] == edge, self.security.left_of(numbers, circuit), numbers
-        )
+        has_failed = self.edge_of_variant[numbers] == edge
+        return np.where(has_failed, self.security.left_of(numbers, circuit), numbers)
 
     @cached_property
     def chords(self) -> np.ndarray:
-        """Mask of edges without which no loop can close: one for each, and a fixed one only in a fixed loop."""
+        """Mask of one edge for each independent loop that may close. A fixed edge is chosen only in a fixed loop."""
         return self.graph.chords(self.edges["may_loop"] & (self.edges["mode"] != OPEN), self.edges["mode"])
 
     @cached_property
     def unusual_edges(self) -> np.ndarray:
-        """Mask of those that are no ordinary line or transformer."""
+        """Mask of the windings of three-winding transformers, and of edges with a tabled tap or an unusual variant."""
         variants = self.variants["is_tabled"] | is_unusual(self.variants)
         return self.edges["is_winding"] | np.logical_or.reduceat(variants, self.edges["first"])
 
@@ -283,18 +300,22 @@ class Problem:
 
     @cached_property
     def n_sources(self) -> int:
+        """The number of infeeds, which are the first edges."""
         return int(np.count_nonzero(self.edges["ends"][:, 0] < 0))
 
     @cached_property
     def limits_dg(self) -> bool:
+        """Whether the generators' share of the demand is limited in any case."""
         return bool(np.isfinite(self.cases["dg_room"]).any())
 
     @cached_property
     def limits_faults(self) -> bool:
+        """Whether any node has a limit on its short-circuit current."""
         return bool(self.nodes["fault_mva"].any())
 
     @cached_property
     def caps_energy(self) -> bool:
+        """Whether any device has a yearly allowance of energy."""
         return any(device.is_capped for device in self.devices)
 
     @property
@@ -304,7 +325,7 @@ class Problem:
 
     @property
     def has_fixed_demand(self) -> bool:
-        """The relaxations take each node's demand as given, but simultaneity may shift it with the switching."""
+        """Whether each node's demand is as given, as the relaxations assume. Simultaneity may shift it by switching."""
         return not self.customers.size
 
     @cached_property
@@ -315,7 +336,8 @@ class Problem:
     @property
     def cannot_earn(self) -> bool:
         """Whether no plan can cost less than nothing."""
-        cases, profiles = self.cases, self.profiles
+        cases = self.cases
+        profiles = self.profiles
         credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
         payments = profiles["weight"] * profiles["price"] * np.array([profiles["p_min"], profiles["p_max"]])
         return not (
@@ -328,8 +350,9 @@ class Problem:
         return np.flatnonzero(self.edges["switch"] >= 0)
 
     def lacks_switch(self, units: np.ndarray) -> np.ndarray:
-        """Return the (T, edges) mask of those among them whose switch is not in the (T, C) units."""
-        lacking, edges = np.zeros((len(units), len(self.edges)), bool), self.awaiting_switches
+        """Return the (T, edges) mask of the edges that need a switch to open, which the (T, C) units do not have."""
+        lacking = np.zeros((len(units), len(self.edges)), bool)
+        edges = self.awaiting_switches
         lacking[:, edges] = units[:, self.edges["switch"][edges]] == 0
         return lacking
 
@@ -348,17 +371,18 @@ class Problem:
         )
 
     def at_positions(self, numbers: list[int]) -> np.ndarray:
-        """Return the records of these variants, where one with a tabled tap gives one for each position."""
+        """Return the records of the variants `numbers`. A variant with a tabled tap gives one for each position."""
         variants = self.variants[numbers]
         if not variants["is_tabled"].any():
             return variants
-        spans = variants[["is_tabled", "position_0", "tap_min", "tap_max"]].tolist()
-        return np.concatenate(
-            [
-                self.positions[today + low : today + high + 1] if is_tabled else variants[at : at + 1]
-                for at, (is_tabled, today, low, high) in enumerate(spans)
-            ]
-        )
+        taps = variants[["is_tabled", "position_0", "tap_min", "tap_max"]].tolist()
+        records = []
+        for row, (is_tabled, today, low, high) in enumerate(taps):
+            if is_tabled:
+                records.append(self.positions[today + low : today + high + 1])
+            else:
+                records.append(variants[row : row + 1])
+        return np.concatenate(records)
 
     @cached_property
     def edge_of_variant(self) -> np.ndarray:
@@ -366,7 +390,7 @@ class Problem:
 
     @cached_property
     def leads(self) -> np.ndarray:
-        """For each edge, the first of those that it is linked to, or itself."""
+        """For each edge its *lead*: the first of the edges that it is linked to, or itself."""
         return np.arange(len(self.edges)) - self.edges["linked_before"]
 
     @cached_property
@@ -383,14 +407,15 @@ class Problem:
 
     @cached_property
     def variant_parts(self) -> scipy.sparse.csr_array:
-        """(variants, C) the share of each investment in each. A bound may size linked edges apart with these."""
+        """(variants, C) each investment's share in each variant, with which a bound may size linked edges apart."""
         return self._in_variants(self.option_shares)
 
     @cached_property
     def variant_units(self) -> scipy.sparse.csr_array:
-        """The same, but an investment counts in full in its lead."""
+        """(variants, C) 1 where a variant of a lead has the investment, so that linked edges count it once."""
         counts = self.edges["stop_option"] - self.edges["first_option"]
         leading = self.edges[(self.edges["linked_before"] == 0) & (counts > 0)]
+        # The running sum of these steps is 1 over the options of each lead, and 0 elsewhere.
         steps = np.zeros(len(self.options) + 1)
         steps[leading["first_option"]] += 1
         steps[leading["stop_option"]] -= 1
@@ -404,47 +429,57 @@ class Problem:
         return variant, edges["first_option"][self.edge_of_variant[variant]] + bit
 
     def _in_variants(self, by_option: np.ndarray) -> scipy.sparse.csr_array:
-        variant, at = self.options_in_variants()
+        variant, option = self.options_in_variants()
         shape = len(self.variants), len(self.investments)
-        return scipy.sparse.csr_array((by_option[at], (variant, self.options[at])), shape=shape)
+        return scipy.sparse.csr_array((by_option[option], (variant, self.options[option])), shape=shape)
 
     def switch_states(self, units: np.ndarray, closed: np.ndarray) -> np.ndarray:
-        """Return (T, edges) which are switched on. One that carries nothing is opened only if it has a live end."""
-        edges, states = self.edges, []
+        """Return the (T, edges) mask of the edges that are switched on, given those that carry power.
+
+        An edge that carries nothing is opened only if it has a live end. Otherwise it stays as it was.
+        """
+        edges = self.edges
+        states = []
         state = edges["closed_today"] | edges["is_new"]
-        for variants, own in zip(self.variants_built(units), closed, strict=True):
-            is_near = np.append(self.graph.nodes_at(own), True)[edges["ends"]].any(axis=1)
+        for variants, live in zip(self.variants_built(units), closed, strict=True):
+            has_live_end = np.append(self.graph.nodes_at(live), True)[edges["ends"]].any(axis=1)
             has_stood = self.variants["present"][variants] | ~edges["is_new"]
-            state = np.where(is_near & has_stood & (edges["mode"] == SWITCHABLE), own, state)
+            state = np.where(has_live_end & has_stood & (edges["mode"] == SWITCHABLE), live, state)
             states.append(state)
         return np.array(states)
 
     def cases_of(self, state: int) -> np.ndarray:
-        """Return the cases of a switch state. Those of a stage's number are its normal operation."""
+        """Return the cases of a switch state. The state with a stage's number is that stage's normal operation."""
         return np.flatnonzero(self.cases["state"] == state)
 
     def secured_cases(self, stage: int) -> np.ndarray:
-        """Return those of a stage that must hold after outages too."""
+        """Return the cases of a stage that must hold after outages too."""
         return np.flatnonzero((self.cases["state"] == stage) & ~self.cases["is_exempt"])
 
     def options_of(self, edge: int) -> np.ndarray:
+        """Return the investments of an edge, in the order of their bits in a variant's `built`."""
         return self.options[self.edges["first_option"][edge] : self.edges["stop_option"][edge]]
 
     def variants_of(self, edge: int) -> slice:
         return slice(self.edges["first"][edge], self.edges["stop"][edge])
 
     def able_to_stand(self, edge: int, units: np.ndarray) -> np.ndarray:
-        """Return the (T, C) units without those options of an edge that need another, which is missing."""
-        options, known = self.options_of(edge), self.variants["built"][self.variants_of(edge)]
-        bits, units = 1 << np.arange(len(options)), units.copy()
-        for owned in units:
-            owned[options] = known[known & ~(owned[options] @ bits) == 0].max() & bits > 0
+        """Return the (T, C) units without those options of an edge that need another option, which is missing."""
+        options = self.options_of(edge)
+        valid_masks = self.variants["built"][self.variants_of(edge)]
+        bits = 1 << np.arange(len(options))
+        units = units.copy()
+        for stage_units in units:
+            owned_mask = stage_units[options] @ bits
+            largest_subset = valid_masks[(valid_masks & ~owned_mask) == 0].max()
+            stage_units[options] = (largest_subset & bits) > 0
         return units
 
     @cached_property
     def _option_bits(self) -> np.ndarray:
         """For each investment on an edge, its bit in the `built` of that edge's variants."""
-        bits, edges = np.zeros(len(self.investments), np.int64), self.edges
+        bits = np.zeros(len(self.investments), np.int64)
+        edges = self.edges
         counts = edges["stop_option"] - edges["first_option"]
         for bit in range(counts.max()):
             bits[self.options[edges["first_option"][counts > bit] + bit]] = 1 << bit
@@ -452,17 +487,19 @@ class Problem:
 
     @cached_property
     def _variant_numbers(self) -> dict[tuple[int, int], int]:
-        """By their edge and their `built`."""
+        """The number of each variant, by its edge and its `built`."""
         keys = zip(self.edge_of_variant.tolist(), self.variants["built"].tolist(), strict=True)
         return {key: number for number, key in enumerate(keys)}
 
     def variants_built(self, units: np.ndarray) -> np.ndarray:
         """Return the (T, edges) variant that stands in each edge, given the (T, C) units built."""
         chosen = np.tile(self.edges["first"], (self.n_stages, 1))
-        on_edge, masks = self.investments["edge"], np.zeros(chosen.shape, np.int64)
+        on_edge = self.investments["edge"]
+        masks = np.zeros(chosen.shape, np.int64)
         stages, numbers = np.nonzero((units > 0) & (on_edge >= 0))
         np.add.at(masks, (stages, on_edge[numbers]), self._option_bits[numbers])
         stages, edges = np.nonzero(masks)
         keys = zip(edges.tolist(), masks[stages, edges].tolist(), strict=True)
         chosen[stages, edges] = [self._variant_numbers[key] for key in keys]
+        # Linked edges take the variant at the same offset as their lead.
         return self.edges["first"] + (chosen - self.edges["first"]).take(self.leads, axis=1)

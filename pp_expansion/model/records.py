@@ -19,18 +19,19 @@ ANY_PU = (0.5, 1.6)
 
 
 def record(**types: Any) -> np.dtype:
+    """Return the dtype of a record array with these fields, aligned so that kernels can read it."""
     return np.dtype(list(types.items()), align=True)
 
 
 NODE = record(
-    v_min="f8",
+    v_min="f8",  # the limits of its squared voltage
     v_max="f8",
     g="f8",  # constant admittance; it draws g·v and -b·v
     b="f8",
     g_lost="f8",  # the part of g that is lost in lines
     zip_p="(2,)f8",  # shares of the node's demand that go with the voltage and with its square
     zip_q="(2,)f8",
-    has_zip="?",
+    has_zip="?",  # any of those shares is not 0
     v_held="f8",  # the voltage at which generators hold it, or 0
     q_low="f8",  # the reactive power that they can inject for that
     q_high="f8",
@@ -39,18 +40,18 @@ NODE = record(
     most_rise="f8",  # by which generators may lift its voltage, not squared; 0 for no limit
     # For short circuits, with one of each pair for the HIGHEST and one for the LOWEST current:
     fault_mva="(2,)f8",  # the limits, as currents in pu; 0 for none
-    voltage_factor="(2,)f8",
-    fault_y="(2,)c16",  # of its machines
+    voltage_factor="(2,)f8",  # c of IEC 60909
+    fault_y="(2,)c16",  # the admittance of its machines
     converter_mva="f8",  # the current of its converters that have no angle of their own
     converter_direction="c16",  # the direction of that current; 0 for that of a fault at this node
     angled_current="c16",  # the current of its other converters
 )
 EDGE = record(
     ends="(2,)i8",  # an infeed starts at -1
-    mode="i8",
+    mode="i8",  # CLOSED, SWITCHABLE or OPEN
     closed_today="?",
     is_new="?",  # nothing stands in the corridor today
-    pays_switching="?",
+    pays_switching="?",  # opening or closing it costs the Problem's switching_cost
     switch="i8",  # the investment without which it cannot be opened, or -1
     first="i8",  # its variants are first to stop; the first is today's
     stop="i8",
@@ -59,13 +60,13 @@ EDGE = record(
     may_loop="?",  # it may be part of a closed loop
     is_winding="?",  # of a three-winding transformer
     # Edges that share an investment are *linked*. They come in a row, with the same options and as many variants.
-    linked_before="i8",
+    linked_before="i8",  # how many of them come before this one, and how many after it
     linked_after="i8",
 )
 VARIANT = record(
     built="i8",  # bit n is set if the edge's nth investment is part of it
     present="?",  # False for an empty corridor, which borrows the data of a real variant
-    r="f8",
+    r="f8",  # series impedance in pu
     x="f8",
     ratio="(2,)f8",  # per end: the node's squared voltage over that at the series impedance
     g="(2,)f8",  # shunts at the two ends of the series impedance
@@ -73,11 +74,11 @@ VARIANT = record(
     stub_g="(2,)f8",  # what the nodes at its ends see while the edge is open
     stub_b="(2,)f8",
     rating="f8",  # series current at which the first limit is met, roughly; MVA for an infeed
-    first_limit="i8",
+    first_limit="i8",  # its limits are limits[first_limit:stop_limit]
     stop_limit="i8",
     tap_end="i8",  # end at which a tap changer works, or -1
     tap_step="f8",  # position n multiplies that node's voltage by 1 + n·tap_step
-    tap_min="i8",
+    tap_min="i8",  # the range of positions, counted from today's
     tap_max="i8",
     v_low="f8",  # infeeds only: range of the setpoint, and least power
     v_high="f8",
@@ -93,14 +94,14 @@ VARIANT = record(
     stop_controller="i8",
     # For unbalanced load:
     z2="c16",  # negative-sequence impedance
-    z0="c16",
+    z0="c16",  # zero-sequence impedance
     is_earthed="?",  # zero-sequence current returns here, and does not reach the grid above
     fault_y="(2,3)c16",  # y_00, y_01 and y_11 for the HIGHEST and the LOWEST short-circuit current
 )
 LIMIT = record(
     # Squared loading = terms · (l, w, P, Q), with one set of terms per sending end.
     terms="(2,4)f8",
-    end="i8",
+    end="i8",  # the end of the edge at which the limit holds
     share="f8",  # of the element's rating, at which this limit lies; 0 for an infeed
     is_mv="i8",  # 1 if the element is an MV line or feeds MV, else 0
     emergency_share="f8",  # in place of `share` after an outage; 0 if that stays
@@ -116,8 +117,8 @@ CASE = record(
     weight="f8",  # present hours: hours times the present value of the years that it prices
     capped_hours="f8",  # those that count against the CO2 cap, which is on the first year of a stage
     energy_price="f8",  # per MWh at the infeeds, with the Problem's grid_co2
-    loss_price="f8",
-    co2_price="f8",
+    loss_price="f8",  # per MWh lost, on top of the energy price
+    co2_price="f8",  # per tonne
     dg_room="f8",  # the most that the devices which generate may inject together; inf for no limit
     source_v="f8",  # NaN where the infeeds keep their own setpoints
     v_min="f8",  # a band for all nodes, which holds where it is narrower than their own
@@ -125,7 +126,7 @@ CASE = record(
     max_loading="(2,)f8",  # by a limit's is_mv: a share of the rating, which holds if it is below the limit's; or inf
     is_exempt="?",  # it need not hold after outages
     is_emergency="?",  # something has failed
-    emergency_band="(2,)f8",  # it then holds where it is wider; 0 for none
+    emergency_band="(2,)f8",  # squared voltage limits that then hold where they are wider; 0 for none
     cycle="i8",  # cases that share an energy balance; -1 for a lone design case
     duration="f8",  # hours that the case lasts at a stretch
     ordered="?",  # the cases of the cycle follow each other in time
@@ -136,8 +137,8 @@ INVESTMENT = record(
     max_units="i8",
     must_build="?",
     site="i8",  # the investment that this one needs first, or -1
-    is_site="?",
-    edge="i8",  # or -1
+    is_site="?",  # it is owned only because others need it
+    edge="i8",  # the edge of which it is an option, or -1
     slot="i8",  # options of an edge with the same slot exclude each other
     is_retirement="?",  # it is no candidate, but follows from an end of life
     is_switch="?",
@@ -151,8 +152,8 @@ PROFILE = record(
     q_max="f8",
     q_per_p="f8",
     s_peak="f8",  # largest apparent power, also among the cases merged into this one
-    q_rated="f8",  # what its curve is a share of
-    q_base="f8",  # and what that is added to
+    q_rated="f8",  # a device with a curve injects q_base + share · q_rated
+    q_base="f8",
     p_base="f8",  # the p at which the inverter would deliver no active power
     allowance="f8",  # MWh that a capped device may move in the case's year
     price="f8",  # per MWh injected
@@ -174,28 +175,37 @@ def tightening(shares: Any, max_loading: Any) -> Any:
 
 
 def has_free_tap(variants: np.ndarray) -> np.ndarray:
+    """Return the mask of the variants whose tap the plan sets, since no controller does."""
     return (variants["tap_end"] >= 0) & (variants["watched"] < 0)
 
 
 def is_unusual(variants: np.ndarray) -> np.ndarray:
-    """Return the mask of those whose losses may be negative."""
+    """Return the mask of the variants whose losses may be negative."""
     return (variants["r"] < 0) | (variants["x"] < 0) | (variants["skew"] != 0)
 
 
 def current_limits(
     limits: np.ndarray, variants: np.ndarray, sender: np.ndarray, w_high: np.ndarray
 ) -> np.ndarray:
-    """Return a series current that no variant can exceed, up to the squared sending voltage `w_high`."""
-    taps, least = tap_ranges(variants), np.full(len(variants), np.inf)
-    for offset in range((variants["stop_limit"] - variants["first_limit"]).max(initial=0)):
-        has = np.flatnonzero(variants["first_limit"] + offset < variants["stop_limit"])
-        row = variants["first_limit"][has] + offset
-        rows = np.array([row, row - (offset > 0)])
-        room = np.where(limits["end"][rows] == variants["tap_end"][has], taps[1, has], 1.0)
-        both = limits["terms"][rows, sender[has]] / room[:, :, None]
+    """Return for each variant a series current that it cannot exceed, up to the squared sending voltage `w_high`.
+
+    A limit says a·l + b·w + c·P + d·Q <= 1. With l = i², b·w >= 0 and |c·P + d·Q| <= hypot(c, d)·√w·i, that leaves
+    a·i² - 2·half·i <= 1, where half = hypot(c, d)·√w / 2. The larger root bounds i.
+    """
+    highest_tap_factor = tap_ranges(variants)[1]
+    currents = np.full(len(variants), np.inf)
+    n_limits = variants["stop_limit"] - variants["first_limit"]
+    for offset in range(n_limits.max(initial=0)):
+        limited = np.flatnonzero(offset < n_limits)
+        row = variants["first_limit"][limited] + offset
+        previous_row = row - 1 if offset else row
+        rows = np.array([row, previous_row])
+        is_at_tap = limits["end"][rows] == variants["tap_end"][limited]
+        tap_factors = np.where(is_at_tap, highest_tap_factor[limited], 1.0)
+        both = limits["terms"][rows, sender[limited]] / tap_factors[:, :, None]
         # The mean of two limits holds too. For the two ends of a cable, the charging current cancels in it.
         for terms in (both[0], both.mean(axis=0)):
-            half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[has]) / 2
-            most = (half + np.sqrt(half**2 + terms[:, 0])) / terms[:, 0]
-            least[has] = np.minimum(least[has], most)
-    return least
+            half = np.hypot(terms[:, 2], terms[:, 3]) * np.sqrt(w_high[limited]) / 2
+            root = (half + np.sqrt(half**2 + terms[:, 0])) / terms[:, 0]
+            currents[limited] = np.minimum(currents[limited], root)
+    return currents

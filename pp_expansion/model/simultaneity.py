@@ -1,6 +1,7 @@
-"""Customers who do not all draw their peak at once. An edge carries less than the sum of those that it feeds.
+"""Simultaneity: customers do not all draw their peak at once, so an edge carries less than the sum of their peaks.
 
-The difference is a *correction* to the demand at each node, which depends on the switch state.
+The difference is a *correction* to the demand at each node, which depends on the switch state. This module finds it
+for a given forest, with numpy. `flow/simultaneity.py` finds it inside the kernels, for whatever is being swept.
 """
 
 from __future__ import annotations
@@ -18,16 +19,21 @@ def corrections(
 ) -> np.ndarray:
     """Return the (P, N) complex corrections for `customers` and `factors` as a Problem has them.
 
+    A node's correction is what its edge carries, less what the edges below it carry and less its customers' peaks.
     A node that `adds_up` passes on what the edges below it carry, with no further diversity.
     """
-    total, fed = np.zeros(customers.shape[1::-1], complex), np.flatnonzero(forest.above >= 0)
-    for own, table in zip(customers.transpose(2, 3, 1, 0), factors, strict=True):
-        counts, peaks, steps = own[0], own[1] + 1j * own[2], np.arange(len(table))
-        flows = np.interp(forest.sum_behind(counts), steps, table) * forest.sum_behind(peaks)
-        flows[adds_up] = np.interp(counts[adds_up], steps, table) * peaks[adds_up]
+    n_cases, n_nodes = customers.shape[:2]
+    total = np.zeros((n_nodes, n_cases), complex)
+    diversified = np.flatnonzero((forest.above >= 0) & ~adds_up)
+    summing_upwards = forest.order[adds_up[forest.order]][::-1]
+    for (counts, peak_p, peak_q), table in zip(customers.transpose(2, 3, 1, 0), factors, strict=True):
+        peaks = peak_p + 1j * peak_q
+        table_counts = np.arange(len(table))
+        flows = np.interp(forest.sum_behind(counts), table_counts, table) * forest.sum_behind(peaks)
+        flows[adds_up] = np.interp(counts[adds_up], table_counts, table) * peaks[adds_up]
         below = np.zeros_like(flows)
-        np.add.at(below, forest.above[fed[~adds_up[fed]]], flows[fed[~adds_up[fed]]])
-        for node in forest.order[adds_up[forest.order]][::-1]:
+        np.add.at(below, forest.above[diversified], flows[diversified])
+        for node in summing_upwards:
             flows[node] += below[node]
             if forest.above[node] >= 0:
                 below[forest.above[node]] += flows[node]
@@ -42,18 +48,24 @@ def adding_up(problem: Problem, forest: Forest) -> np.ndarray:
 
 def corrected(problem: Problem, forests: list[Forest]) -> Problem:
     """Return the Problem whose demand holds the corrections of these forests, one for each switch state."""
-    found = np.zeros(problem.p.shape, complex)
+    new_corrections = np.zeros(problem.p.shape, complex)
     for state, forest in enumerate(forests):
-        own = problem.cases_of(state)
-        found[own] = corrections(forest, adding_up(problem, forest), problem.customers[own], problem.factors)
-    demand = problem.p + 1j * problem.q + found - problem.corrections
+        cases = problem.cases_of(state)
+        new_corrections[cases] = corrections(
+            forest, adding_up(problem, forest), problem.customers[cases], problem.factors
+        )
+    demand = problem.p + 1j * problem.q + new_corrections - problem.corrections
     return replace(
-        problem, p=demand.real.copy(), q=demand.imag.copy(), s_peak=np.abs(demand), corrections=found
+        problem,
+        p=demand.real.copy(),
+        q=demand.imag.copy(),
+        s_peak=np.abs(demand),
+        corrections=new_corrections,
     )
 
 
 def turned_down(problem: Problem, customers: np.ndarray, injections: np.ndarray) -> np.ndarray:
-    """Return the (P, N, groups, 3) customers with what these (P, devices) complex powers leave of their peaks."""
+    """Return the (P, N, groups, 3) customers, with their peaks lowered by the (P, devices) complex injections."""
     customers = customers.copy()
     for device, power in zip(problem.devices, injections.T, strict=True):
         if device.group >= 0:
@@ -63,13 +75,15 @@ def turned_down(problem: Problem, customers: np.ndarray, injections: np.ndarray)
 
 
 def turns_down_customers(problem: Problem) -> bool:
+    """Whether any device lowers a load whose simultaneity differs from edge to edge."""
     return any(device.group >= 0 for device in problem.devices)
 
 
 def as_plain_demand(problem: Problem) -> Problem:
     """Return the Problem in which the corrections follow neither the switching nor the devices."""
     devices = tuple(
-        replace(one, group=-1, peak_per_mw=1.0) if one.group >= 0 else one for one in problem.devices
+        replace(device, group=-1, peak_per_mw=1.0) if device.group >= 0 else device
+        for device in problem.devices
     )
     return replace(
         problem, customers=np.zeros((0, 0, 0, 3)), corrections=np.zeros((0, 0), complex), devices=devices
