@@ -1,4 +1,7 @@
-"""One round of pandapower's run_control: every controller of a level acts on the same power flow."""
+"""One round of pandapower's run_control, in which every controller of a level acts on the same power flow.
+
+`operation.py` solves the flow and calls these kernels in turns, until all controllers are at rest.
+"""
 
 from __future__ import annotations
 
@@ -17,60 +20,63 @@ _VOLTAGE_PER_SHARE = 0.1
 
 @kernel
 def _set_power(device: Record, active: Record, bus: Record, p: float, q: float) -> None:
+    """Change a device's injection to p and q."""
     inject(device, bus, p - active.p, q - active.q)
     active.p, active.q = p, q
 
 
 @kernel
 def restart_controllers(data: Data, work: Work) -> None:
-    """Where a controller comes to rest depends on where it starts, which is today's position."""
+    """Put every controller back to today's position, since where it comes to rest depends on where it starts."""
     for bus in work.buses[: work.control[0].n_buses]:
         if data.variants[bus.variant].watched >= 0:
             set_tap(bus, data.variants[bus.variant], data.positions, 0.0)
             bus.setpoint = np.nan
     for active in work.active[: work.control[0].n_active]:
-        device, bus = data.devices[active.device], work.buses[active.bus]
+        device = data.devices[active.device]
+        bus = work.buses[active.bus]
         if device.stop_step > device.first_step:
             active.step = device.start
-            p, q = (
-                data.points[device.first_step + active.step, 0],
-                data.points[device.first_step + active.step, 1],
-            )
+            row = device.first_step + active.step
+            p, q = data.points[row, 0], data.points[row, 1]
             _set_power(device, active, bus, p * bus.v, q)
-        elif device.restarts:
+        elif device.has_control:
             _set_power(device, active, bus, 0.0, 0.0)
 
 
 @kernel
 def _voltage_at(work: Work, node: int) -> float:
-    """In pu; NaN for a node that is not in the region."""
+    """Return a node's voltage in pu, or NaN if the node is not in the region."""
     if node < 0:
         return np.nan
-    at = work.place[node]
+    at = work.bus_of_node[node]
     if at >= work.control[0].n_buses or work.buses[at].node != node:
         return np.nan
     return np.sqrt(max(work.buses[at].v, 0.0))
 
 
 @kernel
-def _on_curve(points: np.ndarray, count: int, x: float) -> float:
-    for at in range(count):
-        if x < points[at, 0]:
-            if at == 0:
+def _interpolate(points: np.ndarray, count: int, x: float) -> float:
+    """Read a piecewise linear curve of `count` points at x. It is flat beyond its ends."""
+    for point in range(count):
+        if x < points[point, 0]:
+            if point == 0:
                 return points[0, 1]
-            share = (x - points[at - 1, 0]) / (points[at, 0] - points[at - 1, 0])
-            return points[at - 1, 1] + share * (points[at, 1] - points[at - 1, 1])
+            share = (x - points[point - 1, 0]) / (points[point, 0] - points[point - 1, 0])
+            return points[point - 1, 1] + share * (points[point, 1] - points[point - 1, 1])
     return points[count - 1, 1]
 
 
 @kernel
 def _measured(controller: Record, bus: Record, v_above: float, watched: int) -> float:
     """Return what a setpoint goes by. Power counts into the transformer, as in res_trafo."""
-    p_above, q_above = bus.P + bus.g_send * bus.w, bus.Q - bus.b_send * bus.w
+    p_above = bus.P + bus.g_send * bus.w
+    q_above = bus.Q - bus.b_send * bus.w
     p_below = bus.r * bus.l + bus.g_receive * bus.u - bus.P
     q_below = bus.x * bus.l - bus.b_receive * bus.u - bus.Q
     end_below = 0 if bus.node == watched else 1
-    below, above = controller.weights[end_below], controller.weights[1 - end_below]
+    below = controller.weights[end_below]
+    above = controller.weights[1 - end_below]
     if controller.measures == CURRENT:
         current_above = np.hypot(p_above, q_above) / np.sqrt(max(v_above, 1e-12))
         current_below = np.hypot(p_below, q_below) / np.sqrt(max(bus.v, 1e-12))
@@ -82,43 +88,47 @@ def _measured(controller: Record, bus: Record, v_above: float, watched: int) -> 
 
 @kernel
 def _give_setpoint(controller: Record, bus: Record, v_above: float, watched: int) -> bool:
-    """Return whether the setpoint is new."""
+    """Let a SETPOINT controller set the target of the bus's tap. Returns whether that target is new."""
     before = bus.setpoint
-    bus.setpoint = _on_curve(
-        controller.points, controller.n_points, _measured(controller, bus, v_above, watched)
-    )
+    measured = _measured(controller, bus, v_above, watched)
+    bus.setpoint = _interpolate(controller.points, controller.n_points, measured)
     return not abs(bus.setpoint - before) < controller.tolerance
 
 
 @kernel
 def _step_tap(data: Data, controller: Record, bus: Record, vm_pu: float) -> bool:
-    """Return whether the controller is not at rest."""
-    target, lower, upper = controller.target, controller.band[0], controller.band[1]
+    """Let a controller move its tap once. Returns False if it is at rest: within its band, or at its last position."""
+    target = controller.target
+    lower, upper = controller.band[0], controller.band[1]
     if controller.follows_setpoint and not np.isnan(bus.setpoint):
         target = bus.setpoint
         if controller.kind == DISCRETE:
-            lower, upper = target - controller.tolerance, target + controller.tolerance
+            lower = target - controller.tolerance
+            upper = target + controller.tolerance
         else:
-            lower, upper = target / (1 + controller.tolerance), target / (1 - controller.tolerance)
+            lower = target / (1 + controller.tolerance)
+            upper = target / (1 - controller.tolerance)
     if lower < vm_pu < upper:
         return False
     variant = data.variants[bus.variant]
-    low, high = max(controller.low, variant.tap_min), min(controller.high, variant.tap_max)
+    low = max(controller.low, variant.tap_min)
+    high = min(controller.high, variant.tap_max)
     step = controller.gain * (vm_pu - target)
     if controller.kind == DISCRETE:
         step = np.sign(controller.gain) * (1.0 if vm_pu > lower else -1.0)
     if bus.setting == (high if step > 0 else low):
         return False
+    can_step = bus.setting < high if step > 0 else bus.setting > low
     if controller.kind != DISCRETE:
         set_tap(bus, variant, data.positions, min(max(bus.setting + step, low), high))
-    elif bus.setting < high if step > 0 else bus.setting > low:
+    elif can_step:
         set_tap(bus, variant, data.positions, bus.setting + step)
     return True
 
 
 @kernel
 def step_taps(data: Data, work: Work, level: int) -> bool:
-    """Returns whether any controller of a tap is not at rest."""
+    """Run the tap controllers of a level once. Returns whether any is not at rest."""
     is_moving = False
     for bus in work.buses[: work.control[0].n_buses]:
         variant = data.variants[bus.variant]
@@ -137,7 +147,7 @@ def step_taps(data: Data, work: Work, level: int) -> bool:
 
 @kernel
 def step_shunts(data: Data, work: Work, level: int) -> bool:
-    """Returns whether any controller of a shunt is not at rest."""
+    """Run the shunt controllers of a level once. Returns whether any is not at rest."""
     is_moving = False
     for active in work.active[: work.control[0].n_active]:
         device = data.devices[active.device]
@@ -164,13 +174,16 @@ def follow_voltages(data: Data, work: Work, case: int, level: int, damping: floa
     """
     farthest = 0.0
     for active in work.active[: work.control[0].n_active]:
-        device, profile = data.devices[active.device], data.profiles[active.device, case]
+        device = data.devices[active.device]
+        profile = data.profiles[active.device, case]
         bus = work.buses[active.bus]
         if device.stop_step > device.first_step:
-            p, q, pace = data.points[device.first_step + active.step, 0] * bus.v, active.q, 1.0
+            p = data.points[device.first_step + active.step, 0] * bus.v
+            q = active.q
+            pace = 1.0
         elif device.stop_point > device.first_point and device.levels >> level & 1:
             curve = data.points[device.first_point : device.stop_point]
-            share = _on_curve(curve, len(curve), np.sqrt(max(bus.v, 0.0)))
+            share = _interpolate(curve, len(curve), np.sqrt(max(bus.v, 0.0)))
             q = min(max(profile.q_base + share * profile.q_rated, profile.q_min), profile.q_max)
             # What it has given up on the way, it does not take back.
             room = np.sqrt(max(device.most_mva**2 - (q - profile.q_base) ** 2, 0.0))
@@ -179,8 +192,7 @@ def follow_voltages(data: Data, work: Work, case: int, level: int, damping: floa
         else:
             continue
         distance = abs(p - active.p) + abs(q - active.q)
-        farthest = max(
-            farthest, distance / max(abs(profile.q_rated), profile.s_peak, 1e-9) * _VOLTAGE_PER_SHARE
-        )
+        size = max(abs(profile.q_rated), profile.s_peak, 1e-9)
+        farthest = max(farthest, distance / size * _VOLTAGE_PER_SHARE)
         _set_power(device, active, bus, active.p + pace * (p - active.p), active.q + pace * (q - active.q))
     return farthest

@@ -1,20 +1,24 @@
-"""What the evaluator has found broken in a Plan, in a planner's units."""
+"""Reads the broken limits out of a Plan, in a planner's units.
+
+The estimate of the phases folds each phase's voltage, and the limit on unbalance, into a node's voltage limits. The
+functions at the end tell these apart again.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.plan import Plan
+from pp_expansion.flow.evaluator import PowerFlow, excess_dg_mw, unserved_mw  # noqa: F401
+from pp_expansion.model.plan import FEASIBLE, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import HIGHEST, LOWEST
-from pp_expansion.model.violations import FEASIBLE, LEAST_MW, Limit, Violation
 
 
 class Violations(NamedTuple):
-    """Many of one kind, as arrays. The fields are those of a Violation."""
+    """Many violations of one kind, as arrays of equal length. The fields but `case` are those of a Violation."""
 
     case: np.ndarray
     where: np.ndarray
@@ -23,68 +27,108 @@ class Violations(NamedTuple):
     excess: np.ndarray
 
 
-def unserved_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
-    """Return (P, pools): the demand that the devices of each pool do not take."""
-    pools = np.array([device.pool for device in problem.devices], int)
-    return problem.pool_demand + injections @ (pools[:, None] == np.arange(problem.pool_demand.shape[1]))
-
-
-def excess_dg_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
-    """Return (P,) by how much the generators pass their share of the demand; 0 where they keep it."""
-    excess = injections @ np.array([device.generates for device in problem.devices], float)
-    excess -= problem.cases["dg_room"]
-    return np.where(excess > LEAST_MW, excess, 0.0)
-
-
-def excess_mwh(problem: Problem, injections: np.ndarray) -> Iterator[tuple[int, int, float]]:
-    """Yield each capped device that passes its allowance, with the year and the MWh by which it does so most."""
-    cases = problem.cases
-    years, firsts, year_of = np.unique(cases["year"], return_index=True, return_inverse=True)
-    for number, device in enumerate(problem.devices if problem.caps_energy else ()):
-        if device.is_capped:
-            used = np.bincount(year_of, cases["hours"] * ~cases["merged"] * np.abs(injections[:, number]))
-            excess = used - device.profile["allowance"][firsts]
-            if np.any(excess > LEAST_MW * (1 + used)):
-                yield number, int(years[excess.argmax()]), float(excess.max())
-
-
 def broken_limits(problem: Problem, plan: Plan, cases: np.ndarray) -> dict[Limit, Violations]:
     """Return what the evaluator found broken in these cases, by kind."""
-    found, flows, voltages = {}, plan.flows[cases], plan.voltages[cases]
+    flows = plan.flows[cases]
+    voltages = plan.voltages[cases]
+    faults = plan.faults[cases]
+    return {
+        Limit.LOADING: _overloads(flows, cases),
+        Limit.LOW_VOLTAGE: _voltages_beyond(voltages, cases, "too_low"),
+        Limit.HIGH_VOLTAGE: _voltages_beyond(voltages, cases, "too_high"),
+        Limit.RISE: _rises_beyond(problem, voltages, plan.rises[cases], cases),
+        Limit.HIGH_FAULT_LEVEL: _fault_levels_beyond(problem, faults, cases, HIGHEST),
+        Limit.LOW_FAULT_LEVEL: _fault_levels_beyond(problem, faults, cases, LOWEST),
+        Limit.LEAST_POWER: _shortfalls(flows, cases),
+    }
+
+
+def _overloads(flows: np.ndarray, cases: np.ndarray) -> Violations:
     row, edge = np.nonzero(flows["loading"] ** 2 > 1 + FEASIBLE)
     loading = flows["loading"][row, edge]
-    found[Limit.LOADING] = cases[row], edge, 100 * loading, np.full(len(row), 100.0), loading - 1
-    for kind, name, sign in ((Limit.LOW_VOLTAGE, "too_low", 1), (Limit.HIGH_VOLTAGE, "too_high", -1)):
-        row, node = np.nonzero(voltages[name] > FEASIBLE)
-        own = voltages[row, node]
-        vm_pu, limit = np.sqrt(np.maximum(own["v"], 0)), np.sqrt(own["v"] + sign * own[name]).round(10)
-        found[kind] = cases[row], node, vm_pu, limit, np.abs(vm_pu - limit)
-    rises, faults = plan.rises[cases], plan.faults[cases]
+    return Violations(cases[row], edge, 100 * loading, np.full(len(row), 100.0), loading - 1)
+
+
+def _voltages_beyond(voltages: np.ndarray, cases: np.ndarray, side: str) -> Violations:
+    row, node = np.nonzero(voltages[side] > FEASIBLE)
+    broken = voltages[row, node]
+    sign = 1 if side == "too_low" else -1
+    vm_pu = np.sqrt(np.maximum(broken["v"], 0))
+    limit = np.sqrt(broken["v"] + sign * broken[side]).round(10)
+    return Violations(cases[row], node, vm_pu, limit, np.abs(vm_pu - limit))
+
+
+def _rises_beyond(problem: Problem, voltages: np.ndarray, rises: np.ndarray, cases: np.ndarray) -> Violations:
     row, node = np.nonzero(rises["too_high"] > FEASIBLE)
-    v, most = voltages["v"][row, node], problem.nodes["most_rise"][node]
+    v = voltages["v"][row, node]
+    allowed = problem.nodes["most_rise"][node]
     excess = np.sqrt(v) - np.sqrt(v - rises["too_high"][row, node])
-    found[Limit.RISE] = cases[row], node, 100 * (most + excess), (100 * most).round(10), excess
-    for kind, extreme in ((Limit.HIGH_FAULT_LEVEL, HIGHEST), (Limit.LOW_FAULT_LEVEL, LOWEST)):
-        row, node = np.nonzero(faults["excess"][:, :, extreme] > FEASIBLE)
-        own = faults[row, node]
-        percent = 100 * own["mva"][:, extreme] / problem.nodes["fault_mva"][node, extreme]
-        found[kind] = cases[row], node, percent, np.full(len(row), 100.0), own["excess"][:, extreme]
+    return Violations(cases[row], node, 100 * (allowed + excess), (100 * allowed).round(10), excess)
+
+
+def _fault_levels_beyond(problem: Problem, faults: np.ndarray, cases: np.ndarray, extreme: int) -> Violations:
+    row, node = np.nonzero(faults["excess"][:, :, extreme] > FEASIBLE)
+    broken = faults[row, node]
+    percent = 100 * broken["mva"][:, extreme] / problem.nodes["fault_mva"][node, extreme]
+    return Violations(cases[row], node, percent, np.full(len(row), 100.0), broken["excess"][:, extreme])
+
+
+def _shortfalls(flows: np.ndarray, cases: np.ndarray) -> Violations:
     row, edge = np.nonzero(flows["shortfall"] > FEASIBLE)
-    own = flows[row, edge]
-    found[Limit.LEAST_POWER] = (
-        cases[row],
-        edge,
-        own["P"],
-        (own["P"] + own["shortfall"]).round(10),
-        own["shortfall"],
-    )
-    return {kind: Violations(*columns) for kind, columns in found.items()}
+    broken = flows[row, edge]
+    least_mw = (broken["P"] + broken["shortfall"]).round(10)
+    return Violations(cases[row], edge, broken["P"], least_mw, broken["shortfall"])
 
 
 def violations_in(problem: Problem, plan: Plan, case: int) -> list[Violation]:
+    """Return each limit that a plan breaks in one case."""
     year = int(problem.cases["year"][case])
-    return [
-        Violation(kind, index, year, *numbers)
-        for kind, (_, *columns) in broken_limits(problem, plan, np.array([case])).items()
-        for index, *numbers in zip(*(column.tolist() for column in columns), strict=True)
-    ]
+    violations = []
+    for kind, broken in broken_limits(problem, plan, np.array([case])).items():
+        columns = (broken.where, broken.value, broken.limit, broken.excess)
+        for where, value, limit, excess in zip(*(column.tolist() for column in columns), strict=True):
+            violations.append(Violation(kind, where, year, value, limit, excess))
+    return violations
+
+
+def limits_unbalance(problem: Problem) -> bool:
+    return bool(problem.unbalance.size and np.isfinite(problem.most_unbalance))
+
+
+def without_unbalance_limit(problem: Problem) -> Problem:
+    """Return the Problem in which a voltage limit is broken only by the voltage of a phase."""
+    return replace(problem, most_unbalance=np.inf)
+
+
+def phase_voltages_beyond(problem: Problem, plan: Plan, cases: np.ndarray) -> list[Violations]:
+    """Return the phases that are below their band in these cases of normal operation, and those above it. [pu]"""
+    if limits_unbalance(problem):
+        plan = PowerFlow(without_unbalance_limit(problem)).run(plan.decision, plan.dispatch)
+    by_side = []
+    for side, column, tighter, sign in (
+        ("too_low", "v_min", np.maximum, -1),
+        ("too_high", "v_max", np.minimum, 1),
+    ):
+        row, node = np.nonzero(plan.voltages[side][cases] > FEASIBLE)
+        case = cases[row]
+        nodes = problem.nodes[node]
+        in_case = tighter(nodes[column], problem.cases[column][case])
+        v_limit = np.where(nodes["is_inner"], nodes[column], in_case)
+        vm_pu = np.sqrt(np.maximum(v_limit + sign * plan.voltages[side][case, node], 0))
+        limit = np.sqrt(v_limit).round(10)
+        by_side.append(Violations(case, node, vm_pu, limit, np.abs(vm_pu - limit)))
+    return by_side
+
+
+def unbalance_beyond(problem: Problem, plan: Plan, cases: np.ndarray) -> Violations:
+    """Return the nodes that pass the limit on unbalance in these cases. Its values are in percent."""
+    # `check_unbalance` moves a voltage limit by twice the excess. Over a limit of -1, that outweighs all else.
+    flow = PowerFlow(replace(problem, most_unbalance=-1.0))
+    voltages = flow.run(plan.decision, plan.dispatch).voltages[cases]
+    unbalance = np.maximum(voltages["too_low"], voltages["too_high"]) / 2 - 1
+    row, node = np.nonzero(unbalance > problem.most_unbalance + FEASIBLE)
+    shares = unbalance[row, node]
+    limit = round(100 * problem.most_unbalance, 10)
+    return Violations(
+        cases[row], node, 100 * shares, np.full(len(row), limit), shares - problem.most_unbalance
+    )

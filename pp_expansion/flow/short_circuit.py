@@ -11,19 +11,22 @@ from pp_expansion.core.compiling import as_int, kernel, part_if
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import LEAST_VIOLATION
 from pp_expansion.flow.memory import Work
-from pp_expansion.flow.mesh import inverse
+from pp_expansion.flow.solvers import inverse
+from pp_expansion.model.plan import FEASIBLE
 from pp_expansion.model.records import HIGHEST, LOWEST
-from pp_expansion.model.violations import FEASIBLE
 
 
 @kernel
 def _eliminate(data: Data, work: Work, extreme: int) -> None:
-    """Find each bus's own impedance with all chords cut."""
-    control, buses, faults = work.control[0], work.buses, work.faults
+    """Find each bus's short-circuit impedance with all chords cut."""
+    control = work.control[0]
+    buses = work.buses
+    faults = work.faults
     for at in range(control.n_buses):
         bus, fault = buses[at], faults[at]
         y = data.variants[bus.variant].fault_y[extreme]
-        fault.pivot, fault.link = y[2 - 2 * bus.sender], y[1]
+        fault.pivot = y[2 - 2 * bus.sender]
+        fault.link = y[1]
         if at < control.n_buses - control.n_chords:
             fault.pivot += data.nodes[bus.node].fault_y[extreme]
         if not bus.is_infeed:
@@ -41,9 +44,12 @@ def _eliminate(data: Data, work: Work, extreme: int) -> None:
 
 
 @kernel
-def _respond(work: Work, closed: int) -> None:
-    """Turn the currents in row `closed` of the responses into their voltages, with so many chords closed."""
-    control, buses, faults, values = work.control[0], work.buses, work.faults, work.responses[closed]
+def _respond(work: Work, n_closed: int) -> None:
+    """Turn the currents in row `n_closed` of work.responses into their voltages, with so many chords closed."""
+    control = work.control[0]
+    buses = work.buses
+    faults = work.faults
+    values = work.responses[n_closed]
     for at in range(control.n_buses - 1, 0, -1):
         if not buses[at].is_infeed:
             values[buses[at].up] -= faults[at].link * faults[at].pivot * values[at]
@@ -51,8 +57,9 @@ def _respond(work: Work, closed: int) -> None:
         if not buses[at].is_infeed:
             values[at] -= faults[at].link * values[buses[at].up]
         values[at] *= faults[at].pivot
-    for chord in range(closed):
-        cut, earlier = control.n_buses - control.n_chords + chord, work.responses[chord]
+    for chord in range(n_closed):
+        cut = control.n_buses - control.n_chords + chord
+        earlier = work.responses[chord]
         twin = work.phasors[cut].twin
         current = (values[cut] - values[twin]) * inverse(earlier[cut] - earlier[twin])
         for at in range(control.n_buses):
@@ -61,13 +68,16 @@ def _respond(work: Work, closed: int) -> None:
 
 @kernel
 def _close_chords(work: Work) -> None:
+    """Correct the short-circuit impedances for one chord after the other."""
     control = work.control[0]
     for chord in range(control.n_chords):
-        cut, values = control.n_buses - control.n_chords + chord, work.responses[chord]
+        cut = control.n_buses - control.n_chords + chord
+        values = work.responses[chord]
         twin = work.phasors[cut].twin
         for at in range(control.n_buses):
             values[at] = 0j
-        values[cut], values[twin] = 1 + 0j, -1 + 0j
+        values[cut] = 1 + 0j
+        values[twin] = -1 + 0j
         _respond(work, chord)
         admittance = inverse(values[cut] - values[twin])
         for at in range(control.n_buses):
@@ -76,15 +86,17 @@ def _close_chords(work: Work) -> None:
 
 @kernel
 def _feed_converters(data: Data, work: Work, case: int) -> None:
-    """Put the voltages that they cause into the last response."""
-    control, values = work.control[0], work.responses[work.control[0].n_chords]
+    """Put the voltages that the converters' currents cause into the last row of work.responses that is in use."""
+    control = work.control[0]
+    values = work.responses[work.control[0].n_chords]
     for at in range(control.n_buses):
         is_node = at < control.n_buses - control.n_chords
-        values[at] = data.nodes[work.buses[at].node].converter_mva * is_node + 0j
+        values[at] = data.nodes[work.buses[at].node].converter_mva + 0j if is_node else 0j
     for active in work.active[: control.n_active]:
         values[active.bus] += data.devices[active.device].converter_mva * active.units
     for at in range(control.n_buses - control.n_chords):
-        node, z = data.nodes[work.buses[at].node], work.faults[at].z
+        node = data.nodes[work.buses[at].node]
+        z = work.faults[at].z
         direction = node.converter_direction
         later = data.later_converters[case, work.buses[at].node] if case >= 0 else 0j
         if direction == 0:
@@ -95,14 +107,18 @@ def _feed_converters(data: Data, work: Work, case: int) -> None:
 
 
 @part_if(lambda problem: problem.limits_faults)
-def weigh_faults(data: Data, work: Work, case: int) -> None:
+def check_short_circuits(data: Data, work: Work, case: int) -> None:
     """Set each bus's fault levels, its violation, and how far the impedance that feeds it may change.
 
     With a `case` of -1, the later converters count too.
     """
-    control, buses, faults = work.control[0], work.buses, work.faults
+    control = work.control[0]
+    buses = work.buses
+    faults = work.faults
     for fault in faults[: control.n_buses]:
-        fault.violation, fault.room[HIGHEST], fault.room[LOWEST] = 0.0, np.inf, np.inf
+        fault.violation = 0.0
+        fault.room[HIGHEST] = np.inf
+        fault.room[LOWEST] = np.inf
     for extreme in range(2):
         if not data.fault_extremes[extreme]:
             continue
@@ -111,15 +127,22 @@ def weigh_faults(data: Data, work: Work, case: int) -> None:
         if extreme == HIGHEST:
             _feed_converters(data, work, case)
         for at in range(control.n_buses - control.n_chords):
-            node, fault = data.nodes[buses[at].node], faults[at]
+            node = data.nodes[buses[at].node]
+            fault = faults[at]
             added = abs(work.responses[control.n_chords, at]) if extreme == HIGHEST else 0.0
             fault.mva[extreme] = (node.voltage_factor[extreme] + added) / abs(fault.z)
             if node.fault_mva[extreme] > 0:
-                excess = (fault.mva[extreme] / node.fault_mva[extreme] - 1) * (
-                    1 if extreme == HIGHEST else -1
-                )
-                fault.violation += excess + LEAST_VIOLATION if excess > FEASIBLE else 0.0
+                excess = fault_excess(fault.mva[extreme], node.fault_mva[extreme], extreme)
+                if excess > FEASIBLE:
+                    fault.violation += excess + LEAST_VIOLATION
                 fault.room[extreme] = -excess * abs(fault.z)
         for at in range(control.n_buses - 1, 0, -1):
             above = faults[buses[at].up]
             above.room[extreme] = min(above.room[extreme], faults[at].room[extreme])
+
+
+@kernel
+def fault_excess(mva: float, limit: float, extreme: int) -> float:
+    """Return by what share a short-circuit current is beyond its limit; negative where it has room."""
+    above_limit = mva / limit - 1
+    return above_limit if extreme == HIGHEST else -above_limit
