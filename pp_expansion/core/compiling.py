@@ -28,8 +28,8 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, is_jitted, typeof_impl
 
-from pp_expansion.core import clock
 from pp_expansion.core.arrays import numba_type
+from pp_expansion.core.clock import paused
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -234,7 +234,7 @@ def load_parts(entries: Iterable[Any], subject: Any = None, announce: bool = Fal
     with _LOAD_LOCK, ExitStack() as stack:
         missing = [entry for entry in needed if not entry.is_loaded and not entry.is_cached]
         if missing:
-            stack.enter_context(clock.paused())
+            stack.enter_context(paused())
             if announce:
                 print("Compiling what this study needs. That is done once after installing.", flush=True)
             _compile(sorted(missing, key=lambda entry: -entry.size))
