@@ -1,7 +1,12 @@
-"""Checks of pandapower's own tables."""
+"""Checks pandapower's tables before a net is read, and mends the lines that runpp cannot solve.
+
+`check_net` records what cannot be modelled, cells outside the ranges of `ranges.py`, and cells that contradict each
+other. The columns that this package adds to pandapower's tables are declared here too.
+"""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -15,6 +20,7 @@ from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 from pp_expansion.network.read.columns import (
     course_of,
     flags,
+    in_use,
     is_among,
     numbers,
     read_std_type,
@@ -23,27 +29,29 @@ from pp_expansion.network.read.columns import (
     voltage_limits,
 )
 from pp_expansion.network.read.controllers import check_controllers
-from pp_expansion.network.read.customers import check_groups
-from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.read.customers import OUTAGE_PRICE, check_groups
+from pp_expansion.network.read.demand import DEMAND_TABLES
 from pp_expansion.network.read.options import check_options
-from pp_expansion.network.read.outage_prices import OUTAGE_PRICE
-from pp_expansion.network.read.ranges import BUS_COLUMNS, POWER_FLOW, SHORT_CIRCUIT, THREE_PHASE
-from pp_expansion.network.read.short_circuit import check_fault_data
-from pp_expansion.network.read.transformers import SIDES
-from pp_expansion.network.read.values import (
+from pp_expansion.network.read.ranges import (
+    BUS_COLUMNS,
     FLAG,
     LIMIT,
     NOT_NEGATIVE,
     NUMBER,
+    POWER_FLOW,
     RATING,
+    SHORT_CIRCUIT,
+    THREE_PHASE,
     Range,
     Ranges,
     check_columns,
     check_texts,
-    in_use,
 )
+from pp_expansion.network.read.short_circuit import check_fault_data
+from pp_expansion.network.read.transformers import SIDES
 
 MAX_BUSES = 50_000
+"""The largest net that is read."""
 
 _REFUSED = {
     "dcline": "DC lines are not modelled. Use a load and an sgen.",
@@ -53,6 +61,7 @@ _REFUSED = {
         "DC grids are not modelled. Take it out of service.",
     ),
 }
+"""The tables that may have no row in service, each with its message."""
 ZERO_SEQUENCE = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
     "trafo": ("vector_group", "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
@@ -60,12 +69,16 @@ ZERO_SEQUENCE = {
     "impedance": tuple(f"{name}0_pu" for name in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")),
 }
 """The columns that runpp_3ph needs."""
+
 MAINTENANCE = "maintenance_per_year"
 MAINTAINED = ("line", "trafo", "trafo3w", "switch", "ext_grid", "gen", "sgen", "storage", "shunt")
-"""The tables that may have that column."""
-END_OF_LIFE, AGEING = "end_of_life_year", ("line", "trafo", "trafo3w")
+"""The tables that may have the column MAINTENANCE."""
+END_OF_LIFE = "end_of_life_year"
+AGEING = ("line", "trafo", "trafo3w")
+"""The tables that may have the column END_OF_LIFE."""
 EMERGENCY_ONLY = "emergency_only"
-FLEXIBILITY_PRICE, CURTAILED_SHARE = "flexibility_price_per_mwh", "max_curtailed_share"
+FLEXIBILITY_PRICE = "flexibility_price_per_mwh"
+CURTAILED_SHARE = "max_curtailed_share"
 _RATE = replace(NOT_NEGATIVE, reads_text=True)
 _SHARE = Range("from 0 to 1 (0.03 is 3 %)", least=0, most=1, reads_text=True)
 _YEAR = Range("a year", least=0, is_limit=True, reads_text=True)
@@ -89,13 +102,23 @@ _ADDED_COLUMNS: tuple[tuple[str, tuple[str, ...], Range], ...] = (
 )
 """Our columns on pandapower's tables: the name, the tables, and what it may hold."""
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
+_SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+"""The table of a switch's element, by its et."""
 _EMPTY_TEXTS = ("", "nan", "None", "<NA>", "False")
 """What converters and files make of an empty cell."""
 _TYPE_COLUMNS = ("std_type", "line_type")
-"""Of the candidate tables."""
+"""The columns in which candidates name a std_type."""
+
+_MIN_LENGTH_KM = 0.001
+"""The least length that a line of length 0 is given."""
+_MIN_IMPEDANCE_PU = 1e-6
+"""What a mended line aims at, on the net's base. Rounding keeps runpp from converging across much less."""
+_MENDED_X_PER_R = 1e-3
+"""The reactance that a line without one is given, as a share of its resistance."""
 
 
 def check_size(net: pandapowerNet) -> None:
+    """Refuse a net with more than MAX_BUSES."""
     if len(net.bus) > MAX_BUSES:
         raise InvalidInput(
             f"bus: the net has {len(net.bus):,} buses, and the limit is {MAX_BUSES:,}. "
@@ -108,12 +131,13 @@ def check_net(net: pandapowerNet, rules: Rules, faults: Faults) -> None:
     """Record what cannot be modelled, and values that are missing or impossible."""
     check_tables(net, POWER_FLOW, faults)
     for table, reason in _REFUSED.items():
-        if len(rows := net.get(table, ())):
-            _flag(faults, table, rows, flags(rows, "in_service", True), reason)
+        rows = net.get(table, ())
+        if len(rows):
+            _report_rows(faults, table, rows, flags(rows, "in_service", True), reason)
     _check_bases(net, faults)
     _check_offered_types(net, faults)
     low, high = voltage_limits(net)
-    _flag(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
+    _report_rows(faults, "bus", net.bus, low > high, "min_vm_pu is above max_vm_pu.")
     _check_branches(net, faults)
     _check_tap_texts(net, faults)
     _check_switches(net, faults)
@@ -136,90 +160,101 @@ def check_tables(net: pandapowerNet, tables: Iterable[str], faults: Faults) -> N
         _check_labels(table, net[table], faults)
     faults.raise_any()
     for table in tables:
-        if not len(rows := net[table]):
-            continue
-        added = {column: allowed for column, holders, allowed in _ADDED_COLUMNS if table in holders}
-        check_columns(table, rows, {**POWER_FLOW[table], **added}, faults)
-        for name in BUS_COLUMNS.get(table, ()) if table != "switch" else ():
-            unknown = ~is_among(rows[name], net.bus.index)
-            _flag(faults, table, rows, unknown, f"{name} {{{name}}} is not in net.bus.")
-        if table in DEMAND_TABLES:
-            check_texts(table, rows, "profile", faults)
-        if table in AGEING and END_OF_LIFE in rows and rows[END_OF_LIFE].dtype.kind not in "mM":
-            years = numbers(rows, END_OF_LIFE)
-            is_date = np.isfinite(years) & (years > _LAST_YEAR)  # such as 20340630, or a spreadsheet's 49125
-            _flag(faults, table, rows, is_date, f"{END_OF_LIFE} must be a year, not {{{END_OF_LIFE}}}.")
+        if len(net[table]):
+            _check_cells(net, table, faults)
+
+
+def _check_cells(net: pandapowerNet, table: str, faults: Faults) -> None:
+    rows = net[table]
+    added = {column: allowed for column, tables, allowed in _ADDED_COLUMNS if table in tables}
+    check_columns(table, rows, {**POWER_FLOW[table], **added}, faults)
+    if table != "switch":  # see _check_switches
+        for name in BUS_COLUMNS.get(table, ()):
+            is_unknown = ~is_among(rows[name], net.bus.index)
+            _report_rows(faults, table, rows, is_unknown, f"{name} {{{name}}} is not in net.bus.")
+    if table in DEMAND_TABLES:
+        check_texts(table, rows, "profile", faults)
+    if table in AGEING and END_OF_LIFE in rows and rows[END_OF_LIFE].dtype.kind not in "mM":
+        years = numbers(rows, END_OF_LIFE)
+        is_date = np.isfinite(years) & (years > _LAST_YEAR)  # such as 20340630, or a spreadsheet's 49125
+        _report_rows(faults, table, rows, is_date, f"{END_OF_LIFE} must be a year, not {{{END_OF_LIFE}}}.")
 
 
 def check_places(net: pandapowerNet, faults: Faults) -> None:
     """Record each bus.geo that is filled with something else than a point. One with NaN in it is empty."""
-    for index, geo in net.bus["geo"].dropna().items() if "geo" in net.bus else ():
-        place = course_of(geo)
+    if "geo" not in net.bus:
+        return
+    for index, geo in net.bus["geo"].dropna().items():
+        points = course_of(geo)
         is_empty = str(geo) in _EMPTY_TEXTS or any(word in str(geo).lower() for word in ("nan", "null", "[]"))
-        if (np.abs(place) > LARGEST).any() or not (len(place) or is_empty):
+        is_unreadable = not len(points) and not is_empty
+        if is_unreadable or (np.abs(points) > LARGEST).any():
             faults.add("bus", index, f"geo must be a GeoJSON Point or empty, not {geo!r}.")
 
 
 def _check_three_phase_data(net: pandapowerNet, faults: Faults) -> None:
+    """Record the elements that runpp_3ph cannot solve, and the zero-sequence data that it would lack."""
     for table in ("trafo3w", "gen", "xward"):
         message = "runpp_3ph cannot solve this element, so three_phase cannot be judged."
-        _flag(faults, table, net[table], flags(net[table], "in_service", True), message)
-    lines, trafos = _used(net, "line"), _used(net, "trafo")
+        _report_rows(faults, table, net[table], flags(net[table], "in_service", True), message)
+
+    lines = _rows_in_use(net, "line")
     is_shorted = (numbers(lines, "r0_ohm_per_km") == 0) & (numbers(lines, "x0_ohm_per_km") == 0)
-    _flag(faults, "line", lines, is_shorted, "r0_ohm_per_km and x0_ohm_per_km must not both be 0.")
+    _report_rows(faults, "line", lines, is_shorted, "r0_ohm_per_km and x0_ohm_per_km must not both be 0.")
+
+    trafos = _rows_in_use(net, "trafo")
     check_texts("trafo", trafos, "vector_group", faults)
-    is_unknown = np.array(
-        [group.lower() not in ("", "dyn", "yzn", "ynyn") for group in texts(trafos, "vector_group")], bool
-    )
-    _flag(
-        faults,
-        "trafo",
-        trafos,
-        is_unknown,
-        "runpp_3ph needs a vector_group of Dyn, Yzn or YNyn, not {vector_group}.",
-    )
+    groups = texts(trafos, "vector_group")
+    is_unknown = np.array([group.lower() not in ("", "dyn", "yzn", "ynyn") for group in groups], bool)
+    message = "runpp_3ph needs a vector_group of Dyn, Yzn or YNyn, not {vector_group}."
+    _report_rows(faults, "trafo", trafos, is_unknown, message)
+
     for table, columns in ZERO_SEQUENCE.items():
-        rows = _used(net, table)
-        for name in columns if len(rows) else ():
-            if name not in rows:
-                faults.add(table, None, f'three_phase needs the column "{name}".')
+        rows = _rows_in_use(net, table)
+        if not len(rows):
+            continue
+        for name in columns:
+            if name in rows:
+                is_empty = rows[name].isna().to_numpy()
+                _report_rows(faults, table, rows, is_empty, f"three_phase needs {name}, which is empty.")
             else:
-                _flag(
-                    faults,
-                    table,
-                    rows,
-                    rows[name].isna().to_numpy(),
-                    f"three_phase needs {name}, which is empty.",
-                )
+                faults.add(table, None, f'three_phase needs the column "{name}".')
 
 
-def _flag(faults: Faults, table: str, rows: pd.DataFrame, wrong: np.ndarray, message: str) -> None:
+def _report_rows(faults: Faults, table: str, rows: pd.DataFrame, is_wrong: np.ndarray, message: str) -> None:
     """Record `message` for each wrong row, filling in {column} with the row's cell."""
-    if not wrong.any():
+    if not is_wrong.any():
         return
-    for index, cells in zip(rows.index[wrong], rows[wrong].to_dict("records"), strict=True):
+    for index, cells in zip(rows.index[is_wrong], rows[is_wrong].to_dict("records"), strict=True):
         faults.add(table, index, message.format(**{str(name): value for name, value in cells.items()}))
 
 
-def _used(net: pandapowerNet, table: str) -> pd.DataFrame:
+def _rows_in_use(net: pandapowerNet, table: str) -> pd.DataFrame:
     return rows_where(net[table], in_use(net[table]))
 
 
 def _check_labels(table: str, rows: pd.DataFrame, faults: Faults) -> None:
+    """Record what is wrong with a table's column names and index, on which all other checks rely."""
     if not isinstance(rows, pd.DataFrame):
         faults.add(table, None, "must be a DataFrame.")
         return
-    for name in rows.columns[rows.columns.duplicated()] if rows.columns.has_duplicates else ():
-        faults.add(table, None, f'the column "{name}" is there twice.')
+    if rows.columns.has_duplicates:
+        for name in rows.columns[rows.columns.duplicated()]:
+            faults.add(table, None, f'the column "{name}" is there twice.')
     if table.endswith("_characteristic_table"):  # their rows are found by their cells
         return
-    for name in (*BUS_COLUMNS[table], "et") if table == "switch" else BUS_COLUMNS[table]:
+    needed = list(BUS_COLUMNS[table])
+    if table == "switch":
+        needed.append("et")
+    for name in needed:
         if name not in rows:
             faults.add(table, None, f'the column "{name}" is missing.')
     if rows.index.has_duplicates:
         faults.add(table, rows.index[rows.index.duplicated()][0], "the index is used twice.")
-    if rows.index.dtype.kind not in "iu" and (odd := [index for index in rows.index if not is_whole(index)]):
-        faults.add(table, odd[0], "the index must be a whole number.")
+    if rows.index.dtype.kind not in "iu":
+        not_whole = [index for index in rows.index if not is_whole(index)]
+        if not_whole:
+            faults.add(table, not_whole[0], "the index must be a whole number.")
 
 
 def _check_ranges(net: pandapowerNet, ranges: dict[str, Ranges], faults: Faults) -> None:
@@ -228,19 +263,21 @@ def _check_ranges(net: pandapowerNet, ranges: dict[str, Ranges], faults: Faults)
 
 
 def _check_bases(net: pandapowerNet, faults: Faults) -> None:
+    """Record a base power or a frequency that is no positive number."""
     for name in ("sn_mva", "f_hz"):
         if not is_number(net[name]) or net[name] <= 0:
             faults.add("net", None, f"{name} must be a number above 0, not {net[name]!r}.")
 
 
 def _check_offered_types(net: pandapowerNet, faults: Faults) -> None:
-    """The types that candidates name must hold numbers where the rows that are built from them will."""
+    """Record the std_types that candidates name, and that hold no number where an element built from them needs one."""
     named = set[str]()
     for name, rows in net.items():
         if name.startswith("candidate_") and isinstance(rows, pd.DataFrame) and rows.columns.is_unique:
             named.update(*(texts(rows, column) for column in _TYPE_COLUMNS))
     for table in ("line", "trafo", "trafo3w"):
-        if not (names := sorted(named.intersection(net.std_types.get(table, ())))):
+        names = sorted(named.intersection(net.std_types.get(table, ())))
+        if not names:
             continue
         types = pd.DataFrame([read_std_type(net, table, name) for name in names], names)
         ranges = {name: LIMIT if allowed.is_limit else NUMBER for name, allowed in POWER_FLOW[table].items()}
@@ -248,66 +285,94 @@ def _check_offered_types(net: pandapowerNet, faults: Faults) -> None:
 
 
 def _check_branches(net: pandapowerNet, faults: Faults) -> None:
-    trafos = _used(net, "trafo")
+    """Record the impedances that runpp cannot work with."""
+    trafos = _rows_in_use(net, "trafo")
     for name in net.trafo.columns.intersection(["leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"]):
-        _flag(
-            faults,
-            "trafo",
-            trafos,
-            np.isnan(numbers(trafos, name)),
-            f"{name} is empty. The usual value is 0.5.",
-        )
-    for table, side in (("trafo", ""), *(("trafo3w", f"_{side}") for side in SIDES)):
-        rows, vk, vkr = _used(net, table), f"vk{side}_percent", f"vkr{side}_percent"
-        _flag(
-            faults,
-            table,
-            rows,
-            abs(numbers(rows, vkr)) >= abs(numbers(rows, vk)),
-            f"{vkr} must be below {vk}.",
-        )
+        is_empty = np.isnan(numbers(trafos, name))
+        _report_rows(faults, "trafo", trafos, is_empty, f"{name} is empty. The usual value is 0.5.")
+
+    windings = [("trafo", ""), *(("trafo3w", f"_{side}") for side in SIDES)]
+    for table, side in windings:
+        rows = _rows_in_use(net, table)
+        vk, vkr = f"vk{side}_percent", f"vkr{side}_percent"
+        has_no_reactance = abs(numbers(rows, vkr)) >= abs(numbers(rows, vk))
+        _report_rows(faults, table, rows, has_no_reactance, f"{vkr} must be below {vk}.")
+
     for table, column in (("impedance", "xft_pu"), ("impedance", "xtf_pu"), ("xward", "x_ohm")):
-        rows = _used(net, table)
-        _flag(
-            faults,
-            table,
-            rows,
-            numbers(rows, column) == 0,
-            f"{column} must not be 0, which runpp cannot solve.",
-        )
+        rows = _rows_in_use(net, table)
+        is_zero = numbers(rows, column) == 0
+        _report_rows(faults, table, rows, is_zero, f"{column} must not be 0, which runpp cannot solve.")
 
 
 def _check_tap_texts(net: pandapowerNet, faults: Faults) -> None:
-    """runpp takes a tap for neutral if it does not know its side or type."""
+    """Record the taps off neutral whose side or type is unknown, since runpp would take them for neutral."""
     for table in ("trafo", "trafo3w"):
-        rows = _used(net, table)
+        rows = _rows_in_use(net, table)
         is_off_neutral = abs(numbers(rows, "tap_pos") - numbers(rows, "tap_neutral")) > 0
         for name, choices in (("tap_side", SIDES), ("tap_changer_type", _TAP_CHANGERS)):
             if name in rows and is_off_neutral.any():
                 is_known = rows[name].isna() | rows[name].astype(str).isin([*choices, *_EMPTY_TEXTS])
                 message = f"{name} must be one of {listing(choices)}, or empty, not {{{name}!r}}."
-                _flag(faults, table, rows, is_off_neutral & ~is_known.to_numpy(), message)
+                _report_rows(faults, table, rows, is_off_neutral & ~is_known.to_numpy(), message)
 
 
 def _check_switches(net: pandapowerNet, faults: Faults) -> None:
+    """Record the switches whose element does not exist, or whose bus is not where it must be."""
     codes = np.array(texts(net.switch, "et"), str)
-    is_known = np.isin(codes, ("b", "l", "t", "t3"))
-    _flag(faults, "switch", net.switch, ~is_known, 'et must be "b", "l", "t" or "t3", not {et!r}.')
-    for code, table, ends in (
-        ("b", "bus", ()),
-        ("l", "line", ("from_bus", "to_bus")),
-        ("t", "trafo", ("hv_bus", "lv_bus")),
-        ("t3", "trafo3w", ("hv_bus", "mv_bus", "lv_bus")),
-    ):
+    is_known = np.isin(codes, list(_SWITCHED_TABLES))
+    _report_rows(faults, "switch", net.switch, ~is_known, 'et must be "b", "l", "t" or "t3", not {et!r}.')
+    for code, table in _SWITCHED_TABLES.items():
         if code not in codes:
             continue
         rows = rows_where(net.switch, codes == code)
-        known = is_among(rows.element, net[table].index)
-        _flag(faults, "switch", rows, ~known, f"element {{element}} is not in net.{table}.")
-        at_end = is_among(rows.bus, net.bus.index)
-        if ends:
-            at_end = np.any(
-                [net[table][end].reindex(rows.element).to_numpy() == rows.bus for end in ends], axis=0
+        has_element = is_among(rows.element, net[table].index)
+        _report_rows(faults, "switch", rows, ~has_element, f"element {{element}} is not in net.{table}.")
+        if table == "bus":
+            is_placed = is_among(rows.bus, net.bus.index)
+            where = "in net.bus"
+        else:
+            ends = [net[table][end].reindex(rows.element).to_numpy() for end in BUS_COLUMNS[table]]
+            is_placed = np.any([buses == rows.bus for buses in ends], axis=0)
+            where = f"an end of {table} {{element}}"
+        _report_rows(faults, "switch", rows, has_element & ~is_placed, f"bus {{bus}} is not {where}.")
+
+
+def mend_lines(net: pandapowerNet, notes: list[str]) -> pandapowerNet:
+    """Return the net, or a shallow copy in which no line in use has a length or a reactance of 0.
+
+    Grids made from maps have such lines, and runpp cannot solve them. `notes` gets what was changed, and the lines
+    that join two voltage levels.
+    """
+    lines = net.line
+    from_kv = net.bus.vn_kv.reindex(lines["from_bus"]).to_numpy(float)
+    to_kv = net.bus.vn_kv.reindex(lines["to_bus"]).to_numpy(float)
+    is_used = flags(lines, "in_service") | flags(lines, "switchable")
+    joins_levels = is_used & ~np.isclose(from_kv, to_kv)
+    if joins_levels.any():
+        notes.append(
+            f"Line {listing(lines.index[joins_levels])} joins different vn_kv. As in runpp, it acts as a transformer."
+        )
+
+    length = numbers(lines, "length_km")
+    r = numbers(lines, "r_ohm_per_km")
+    x = numbers(lines, "x_ohm_per_km")
+    no_length = is_used & (length == 0)
+    no_reactance = is_used & (x == 0)
+    if not (no_length | no_reactance).any():
+        return net
+
+    least_ohm = _MIN_IMPEDANCE_PU * from_kv**2 / net.sn_mva * numbers(lines, "parallel", 1)
+    least_x = np.where(r == 0, least_ohm / np.maximum(length, _MIN_LENGTH_KM), _MENDED_X_PER_R * abs(r))
+    x = np.where(no_reactance, least_x, x)
+    ohm_per_km = np.hypot(r, np.where(is_used, x, 1))  # an unused line must not cause a division by 0
+    length = np.where(no_length, np.maximum(least_ohm / ohm_per_km, _MIN_LENGTH_KM), length)
+
+    mended = copy.copy(net)
+    mended["line"] = lines.assign(length_km=length, x_ohm_per_km=x)
+    for column, was_zero in (("length_km", no_length), ("x_ohm_per_km", no_reactance)):
+        if was_zero.any():
+            notes.append(
+                f"{column} is 0 in line {listing(lines.index[was_zero])}, which runpp cannot solve. The plan and its "
+                f"nets have up to {mended.line[column][was_zero].max():.2g} there."
             )
-        where = f"an end of {table} {{element}}" if ends else "in net.bus"
-        _flag(faults, "switch", rows, known & ~at_end, f"bus {{bus}} is not {where}.")
+    return mended

@@ -16,7 +16,7 @@ OBEYED = {
     "consider_line_temperature": False,
     "trafo3w_losses": "hv",
 }
-"""With runpp's defaults."""
+"""The options that a plan obeys, with runpp's defaults."""
 ONLY_AS_DEFAULT = {
     "ac": True,
     "mode": "pf",
@@ -30,14 +30,18 @@ ONLY_AS_DEFAULT = {
     "delta": 0,
     "delta_q": 0,
 }
+"""The options that are refused unless they have this value."""
 NUMERICAL = ("algorithm", "calculate_voltage_angles", "init", "init_vm_pu", "init_va_degree", "max_iteration")
-LINE_TEMPERATURE = ("temperature_degree_celsius", "alpha")
+"""The options that are passed on to help runpp converge."""
+_TEMPERATURE = "temperature_degree_celsius"
+LINE_TEMPERATURE = (_TEMPERATURE, "alpha")
 """The columns that consider_line_temperature reads."""
-_USUAL_ALPHA = 4e-3
-"""runpp's, per kelvin, for a net without that column."""
+_DEFAULT_ALPHA = 4e-3
+"""runpp's temperature coefficient of resistance, per kelvin, for a net without the column alpha."""
 
 
 def option(net: pandapowerNet, name: str) -> Any:
+    """Return the net's value of one of the OBEYED options."""
     return net.get("user_pf_options", {}).get(name, OBEYED[name])
 
 
@@ -46,25 +50,32 @@ def obeyed_options(net: pandapowerNet) -> dict[str, Any]:
 
 
 def check_options(net: pandapowerNet, faults: Faults) -> None:
-    def refuse(message: str) -> None:
-        faults.add("user_pf_options", None, message)
-
+    """Record the options that are not modelled, and the data that an obeyed option lacks or cannot work with."""
     for name, value in net.get("user_pf_options", {}).items():
-        if name in ONLY_AS_DEFAULT and value != (default := ONLY_AS_DEFAULT[name]):
-            refuse(
+        if name in ONLY_AS_DEFAULT and value != ONLY_AS_DEFAULT[name]:
+            default = ONLY_AS_DEFAULT[name]
+            message = (
                 f"{name}={value!r} is not modelled. Remove it only if the plan may go by {name}={default!r}."
             )
-    if str(losses_at := option(net, "trafo3w_losses")).lower() not in ("hv", "mv", "lv", "star"):
-        refuse(f'trafo3w_losses={losses_at!r} must be "hv", "mv", "lv" or "star".')
+            faults.add("user_pf_options", None, message)
+
+    losses_at = option(net, "trafo3w_losses")
+    if str(losses_at).lower() not in ("hv", "mv", "lv", "star"):
+        message = f'trafo3w_losses={losses_at!r} must be "hv", "mv", "lv" or "star".'
+        faults.add("user_pf_options", None, message)
+
     if option(net, "consider_line_temperature"):
-        for index in net.line.index[~np.isfinite(numbers(net.line, LINE_TEMPERATURE[0]))]:
-            faults.add(
-                "line", index, f"consider_line_temperature=True needs a number in {LINE_TEMPERATURE[0]}."
-            )
-    for table in ("gen", "sgen") if enforces_q_limits(net) else ():
-        for index in net[table].index[flags(net[table], "reactive_capability_curve") & active(net, table)]:
-            message = "reactive_capability_curve is not modelled with enforce_q_lims. Use min_q_mvar and max_q_mvar."
-            faults.add(table, index, message)
+        for index in net.line.index[~np.isfinite(numbers(net.line, _TEMPERATURE))]:
+            faults.add("line", index, f"consider_line_temperature=True needs a number in {_TEMPERATURE}.")
+
+    if enforces_q_limits(net):
+        message = (
+            "reactive_capability_curve is not modelled with enforce_q_lims. Use min_q_mvar and max_q_mvar."
+        )
+        for table in ("gen", "sgen"):
+            has_curve = flags(net[table], "reactive_capability_curve") & active(net, table)
+            for index in net[table].index[has_curve]:
+                faults.add(table, index, message)
 
 
 def enforces_q_limits(net: pandapowerNet) -> bool:
@@ -72,17 +83,19 @@ def enforces_q_limits(net: pandapowerNet) -> bool:
 
 
 def reactive_limits(net: pandapowerNet, table: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the range of q that runpp keeps each gen or sgen in."""
-    rows = net[table] if enforces_q_limits(net) else net[table][[]]
+    """Return the least and the most Mvar between which runpp keeps each gen or sgen."""
+    rows = net[table]
+    if not enforces_q_limits(net):
+        return np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
     return numbers(rows, "min_q_mvar", -np.inf), numbers(rows, "max_q_mvar", np.inf)
 
 
-def warming(net: pandapowerNet, line: dict[str, Any]) -> float:
+def temperature_factor(net: pandapowerNet, line: dict[str, Any]) -> float:
     """Return the factor that a line's temperature puts on its resistance in runpp."""
     if not option(net, "consider_line_temperature"):
         return 1.0
-    alpha = cell(line, "alpha", 0.0) if "alpha" in net.line else _USUAL_ALPHA
-    return float(1 + alpha * (cell(line, LINE_TEMPERATURE[0], 20.0) - 20))
+    alpha = cell(line, "alpha", 0.0) if "alpha" in net.line else _DEFAULT_ALPHA
+    return float(1 + alpha * (cell(line, _TEMPERATURE, 20.0) - 20))
 
 
 def numerical_options(net: pandapowerNet) -> dict[str, Any]:

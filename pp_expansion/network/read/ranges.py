@@ -1,26 +1,139 @@
-"""What each of pandapower's columns may hold, for all that a study reads. By table."""
+"""What each of pandapower's columns may hold, and the check of a table's cells against that.
+
+The first part defines a `Range` and checks columns by it. The second lists the ranges by table: POWER_FLOW for
+every study, and SHORT_CIRCUIT and THREE_PHASE for the rules of those names. `checks.py` applies them to a net.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
-from pp_expansion.network.read.columns import EMERGENCY_LOADING
+import numpy as np
+import pandas as pd
+
+from pp_expansion.core.errors import Faults
+from pp_expansion.core.scalars import LARGEST
+from pp_expansion.network.read.columns import EMERGENCY_LOADING, in_use, numbers
 from pp_expansion.network.read.transformers import SIDES
-from pp_expansion.network.read.values import (
-    FLAG,
-    LIMIT,
-    LOWER_LIMIT,
-    NOT_NEGATIVE,
-    NUMBER,
-    POSITIVE,
-    RATING,
-    UPPER_LIMIT,
-    Range,
-    Ranges,
-    also_as_text,
-    optional,
-    required,
-)
+
+
+@dataclass(frozen=True)
+class Range:
+    """The numbers that a column may hold."""
+
+    wanted: str = "a number"
+    """Ends the sentence "... must be"."""
+    least: float = -math.inf
+    most: float = math.inf
+    is_flag: bool = False
+    """Whether only 0 and 1 are allowed."""
+    is_limit: bool = False
+    """Whether the value may be infinite, as a limit may, but not a rate or an impedance."""
+    is_required: bool = False
+    """Whether each row in use needs a value."""
+    reads_text: bool = False
+    """Whether a text such as "80" counts as its number, as in powers and prices from a spreadsheet."""
+
+
+NUMBER = Range()
+POSITIVE = Range("above 0", least=1 / LARGEST)
+NOT_NEGATIVE = Range("0 or more", least=0)
+LIMIT = Range(is_limit=True)
+LOWER_LIMIT = Range("a number, or -inf for no limit", most=LARGEST, is_limit=True)
+UPPER_LIMIT = Range("a number, or inf for no limit", least=-LARGEST, is_limit=True)
+RATING = replace(NOT_NEGATIVE, is_limit=True)
+FLAG = Range("True or False", least=0, most=1, is_flag=True)
+
+Ranges = Mapping[str, Range]
+"""The Range of each column of a table."""
+
+
+def required(allowed: Range, *columns: str) -> dict[str, Range]:
+    """Return the ranges of columns that each row in use must fill."""
+    return dict.fromkeys(columns, replace(allowed, is_required=True))
+
+
+def optional(allowed: Range, *columns: str) -> dict[str, Range]:
+    """Return the ranges of columns that may be empty or missing."""
+    return dict.fromkeys(columns, allowed)
+
+
+def also_as_text(ranges: Ranges) -> dict[str, Range]:
+    """Return the ranges with `reads_text` set."""
+    return {column: replace(allowed, reads_text=True) for column, allowed in ranges.items()}
+
+
+def check_columns(table: str, rows: pd.DataFrame, ranges: Ranges, faults: Faults) -> None:
+    """Record each cell that is no number, since runpp reads all rows, and each impossible number of a row in use."""
+    if not len(rows):
+        return
+    is_used = in_use(rows)
+    for column, allowed in ranges.items():
+        if column in rows:
+            for position, wanted in _wrong_cells(rows, column, allowed, is_used):
+                value = _shown(rows[column].iloc[position])
+                faults.add(table, rows.index[position], f"{column} must be {wanted}, not {value}.")
+        elif allowed.is_required and is_used.any():
+            faults.add(table, None, f'the column "{column}" is missing.')
+
+
+def check_texts(table: str, rows: pd.DataFrame, column: str, faults: Faults) -> None:
+    """Record each filled cell that is no text, and would be taken for an empty one."""
+    if column not in rows:
+        return
+    for index, value in rows[column].dropna().items():
+        if not isinstance(value, str):
+            faults.add(table, index, f"{column} must be a text or empty, not {_shown(value)}.")
+
+
+def _wrong_cells(
+    rows: pd.DataFrame, column: str, allowed: Range, is_used: np.ndarray
+) -> list[tuple[int, str]]:
+    """Return the position of each wrong cell of a column, and what the cell must be instead."""
+    values, is_no_number = _read_numbers(rows, column, allowed)
+    is_outside = (values < allowed.least) | (values > allowed.most)
+    if allowed.is_flag:
+        is_outside |= (values > 0) & (values < 1)
+    if allowed.is_required:
+        is_outside |= np.isnan(values)
+    largest = math.inf if allowed.is_limit else LARGEST
+    is_huge = ~is_outside & (np.abs(values) > largest)
+    if not (is_no_number | is_outside | is_huge).any():
+        return []
+    is_checked = is_used & ~is_no_number
+    findings = (
+        (is_no_number, allowed.wanted if allowed.is_flag else NUMBER.wanted),
+        (is_checked & is_outside, allowed.wanted),
+        (is_checked & is_huge & np.isinf(values), "finite"),
+        (is_checked & is_huge & np.isfinite(values), f"no larger than {LARGEST:g}"),
+    )
+    return [(position, wanted) for mask, wanted in findings for position in np.flatnonzero(mask).tolist()]
+
+
+def _read_numbers(rows: pd.DataFrame, column: str, allowed: Range) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's numbers, and which of its cells are filled with something else."""
+    cells = rows[column]
+    if cells.dtype.kind in "fiub":
+        return numbers(rows, column), np.zeros(len(cells), bool)
+    values = np.array([_as_number(value, allowed.reads_text) for value in cells.tolist()], float)
+    return values, np.isnan(values) & cells.notna().to_numpy()
+
+
+def _as_number(value: Any, reads_text: bool) -> float:
+    """Return a cell's number, or NaN if it has none."""
+    if isinstance(value, str) and reads_text:
+        return float(pd.to_numeric(value, errors="coerce"))
+    is_number = isinstance(value, Real | np.bool_) and not isinstance(value, np.timedelta64)
+    return float(value) if is_number else math.nan
+
+
+def _shown(value: Any) -> str:
+    return f"the text {value!r}" if isinstance(value, str) else str(value)
+
 
 _POWER_FACTOR = replace(POSITIVE, wanted="above 0 and at most 1", most=1)
 _SHARE = Range("from 0 to 1", least=0, most=1)
@@ -28,10 +141,11 @@ _PERCENT = Range("from -100 to 100", least=-100, most=100)
 
 
 def _of_sides(*patterns: str) -> list[str]:
+    """Return the column names that these patterns give for each side of a three-winding transformer."""
     return [pattern.format(side) for pattern in patterns for side in SIDES]
 
 
-def _tap(name: str) -> dict[str, Range]:
+def _tap_columns(name: str) -> dict[str, Range]:
     parts = ("pos", "neutral", "min", "max", "step_percent", "step_degree")
     return optional(NUMBER, *(f"{name}_{part}" for part in parts))
 
@@ -39,7 +153,7 @@ def _tap(name: str) -> dict[str, Range]:
 _IN_SERVICE = required(FLAG, "in_service")
 _LOADING = optional(RATING, "max_loading_percent", EMERGENCY_LOADING)
 _TAP_CHANGER = {
-    **_tap("tap"),
+    **_tap_columns("tap"),
     **optional(FLAG, "oltc", "tap_dependency_table"),
     **optional(NUMBER, "id_characteristic_table"),
 }
@@ -76,7 +190,7 @@ POWER_FLOW: dict[str, Ranges] = {
         **optional(NUMBER, "vk0_percent", "vkr0_percent", "mag0_percent", "mag0_rx", "si0_hv_partial"),
         **optional(NUMBER, "rn_ohm", "xn_ohm"),
         **_TAP_CHANGER,
-        **_tap("tap2"),
+        **_tap_columns("tap2"),
         **_LOADING,
     },
     "trafo3w": {
@@ -95,9 +209,11 @@ POWER_FLOW: dict[str, Ranges] = {
         **optional(NUMBER, "gf_pu", "bf_pu", "gt_pu", "bt_pu"),
         **optional(NUMBER, *(f"{name}0_pu" for name in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt"))),
     },
-    "switch": required(FLAG, "closed")
-    | also_as_text(optional(NOT_NEGATIVE, "z_ohm"))
-    | optional(LIMIT, "in_ka"),
+    "switch": {
+        **required(FLAG, "closed"),
+        **also_as_text(optional(NOT_NEGATIVE, "z_ohm")),
+        **optional(LIMIT, "in_ka"),
+    },
     "ext_grid": {
         **_IN_SERVICE,
         **required(POSITIVE, "vm_pu"),
@@ -169,12 +285,14 @@ POWER_FLOW: dict[str, Ranges] = {
     },
     "shunt_characteristic_table": optional(NUMBER, "id_characteristic", "step", "p_mw", "q_mvar"),
 }
-"""These are read in every study. A column that only a rule needs may hold any number while that rule is off."""
+"""The columns that every study reads. One that only a rule needs may hold any number while that rule is off."""
 
 SHORT_CIRCUIT: dict[str, Ranges] = {
     "bus": also_as_text(optional(NUMBER, "min_ikss_ka") | optional(LIMIT, "max_ikss_ka")),
-    "ext_grid": optional(POSITIVE, "s_sc_max_mva", "s_sc_min_mva")
-    | optional(NOT_NEGATIVE, "rx_max", "rx_min"),
+    "ext_grid": {
+        **optional(POSITIVE, "s_sc_max_mva", "s_sc_min_mva"),
+        **optional(NOT_NEGATIVE, "rx_max", "rx_min"),
+    },
     "line": optional(NOT_NEGATIVE, "endtemp_degree"),
     **dict.fromkeys(("trafo", "trafo3w"), optional(FLAG, "power_station_unit")),
     "gen": {
@@ -195,6 +313,7 @@ SHORT_CIRCUIT: dict[str, Ranges] = {
         **optional(NOT_NEGATIVE, "rx", "pn_mech_mw"),
     },
 }
+"""The further ranges that hold with Rules(short_circuit=True)."""
 
 THREE_PHASE: dict[str, Ranges] = {
     "ext_grid": optional(POSITIVE, "s_sc_max_mva", "x0x_max") | optional(NOT_NEGATIVE, "rx_max", "r0x0_max"),
@@ -204,6 +323,7 @@ THREE_PHASE: dict[str, Ranges] = {
         **optional(_SHARE, "si0_hv_partial"),
     },
 }
+"""The further ranges that hold with Rules(three_phase=True)."""
 
 BUS_COLUMNS: dict[str, tuple[str, ...]] = {
     "bus": (),

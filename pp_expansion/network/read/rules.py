@@ -1,4 +1,8 @@
-"""The fields of a Problem by which it keeps the operator's rules."""
+"""The fields of a Problem by which it keeps the operator's rules. `Problem` says what each of them holds.
+
+The rules are those on unbalance, voltage rise, short circuits and simultaneity. A study without a rule leaves its
+fields empty.
+"""
 
 from __future__ import annotations
 
@@ -18,32 +22,36 @@ from pp_expansion.network.read.short_circuit import converter_currents
 
 
 def rule_fields(rules: Rules, demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, Any]:
-    """Return those for the phases and for the voltage rise, where they have a limit."""
-    found, places = dict[str, Any](), (grid.node_of, len(grid.nodes))
-    if rules.three_phase and (unbalance := demand.unbalance(cases, *places)).any():
-        found |= {"unbalance": unbalance, "most_unbalance": (rules.max_unbalance_percent or np.inf) / 100}
+    """Return the Problem's fields for the phases and for the voltage rise, where those have a limit."""
+    fields: dict[str, Any] = {}
+    if rules.three_phase:
+        unbalance = demand.unbalance(cases, grid.node_of, len(grid.nodes))
+        if unbalance.any():
+            fields["unbalance"] = unbalance
+            fields["most_unbalance"] = (rules.max_unbalance_percent or np.inf) / 100
     if grid.nodes["most_rise"].any():
-        found["generation"] = demand.generation(cases, *places)
-    return found
+        fields["generation"] = demand.generation(cases, grid.node_of, len(grid.nodes))
+    return fields
 
 
 def later_converters(net: pandapowerNet, demand: Demand, cases: np.ndarray, grid: Grid) -> np.ndarray:
-    """Return the Problem's field of that name."""
+    """Return the (cases, nodes) fault current of the sgens that are not installed yet; empty if there are none."""
+    empty = np.zeros((0, 0), complex)
     if not grid.nodes["fault_mva"].any():
-        return np.zeros((0, 0), complex)
-    found, currents = np.zeros((len(cases), len(grid.nodes)), complex), converter_currents(net)
+        return empty
+    currents = converter_currents(net)
+    by_case = np.zeros((len(cases), len(grid.nodes)), complex)
     for year in np.unique(cases["year"]).tolist():
         later = np.flatnonzero(demand.later_sgens(year))
-        at_nodes = np.zeros(len(grid.nodes), complex)
-        np.add.at(
-            at_nodes, np.array([grid.node_of[bus] for bus in net.sgen.bus.iloc[later]], int), currents[later]
-        )
-        found[cases["year"] == year] = at_nodes
-    return found if found.any() else found[:0, :0]
+        nodes = np.array([grid.node_of[bus] for bus in net.sgen.bus.iloc[later]], int)
+        by_node = np.zeros(len(grid.nodes), complex)
+        np.add.at(by_node, nodes, currents[later])
+        by_case[cases["year"] == year] = by_node
+    return by_case if by_case.any() else empty
 
 
 def customer_fields(demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, Any]:
-    """Return those for the simultaneity, before any correction."""
+    """Return the Problem's fields for the simultaneity, before any correction."""
     if not demand.customers:
         return {}
     return {
@@ -54,11 +62,16 @@ def customer_fields(demand: Demand, cases: np.ndarray, grid: Grid) -> dict[str, 
 
 
 def with_simultaneity(problem: Problem, has_outages: bool) -> Problem:
-    """Correct the demand for today's switch states. Where nothing can change that, it is all there is to it."""
+    """Correct the demand for the simultaneity in today's switch states.
+
+    If neither switching, an outage nor a device can change the correction, it becomes part of the plain demand.
+    """
     if not problem.customers.size:
         return problem
     edges = problem.edges
+    # The forest takes the fixed edges first, then those closed today, the other existing ones, and new ones last.
     rank = np.select([edges["mode"] == CLOSED, edges["closed_today"], ~edges["is_new"]], [0, 1, 2], 3)
-    today = corrected(problem, [Forest(problem.graph, edges["mode"] != OPEN, rank)] * problem.n_stages)
+    forest = Forest(problem.graph, edges["mode"] != OPEN, rank)
+    today = corrected(problem, [forest] * problem.n_stages)
     can_change = len(problem.ring_switches) or has_outages or turns_down_customers(problem)
     return today if can_change else as_plain_demand(today)

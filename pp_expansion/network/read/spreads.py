@@ -1,7 +1,8 @@
 """Margins for uncertainty that are independent of each other, and so add up at a bus by their squares.
 
-A scenario's factor holds its whole margin, and its `_spread` column says how much that is. At a bus with several
-such margins, each keeps only a share.
+A scenario's factor holds its whole margin, and its `_spread` column says how much that is. Margins m of several
+factors at one bus would add up to sum(m), where sqrt(sum(m²)) is enough. So each keeps only the share sqrt(sum(m²))
+/ sum(m).
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ from pp_expansion.core.scenarios import SPREAD
 from pp_expansion.network.read.columns import numbers
 
 
-class Followers(NamedTuple):
-    """The rows of one table of elements."""
+class ElementFactors(NamedTuple):
+    """Which scenario factor each row of one table of elements follows, and at which bus and power."""
 
     columns: np.ndarray
     """The name of each row's factor."""
@@ -27,61 +28,75 @@ class Followers(NamedTuple):
 
 
 class Spreads:
-    def __init__(self, scenarios: pd.DataFrame, buses: pd.Index, tables: dict[str, Followers]) -> None:
+    """The scenario columns that have a spread, and the margins that they make at each bus."""
+
+    def __init__(self, scenarios: pd.DataFrame, buses: pd.Index, tables: dict[str, ElementFactors]) -> None:
         self.columns = pd.Index(
             [name for name in scenarios if f"{name}{SPREAD}" in scenarios and name != "price"]
         )
-        self._buses, self.tables = buses, tables if len(self.columns) else {}
-        # The last column stands for all factors that have no spread.
-        self._spreads, factors = np.zeros((2, len(scenarios), len(self.columns) + 1))
-        for at, name in enumerate(self.columns):
-            self._spreads[:, at] = numbers(scenarios, f"{name}{SPREAD}", 0.0)
-            factors[:, at] = numbers(scenarios, name)
-        self._shares = np.divide(self._spreads, factors, out=np.zeros(factors.shape), where=factors != 0)
-        self._places = {
-            name: (self.columns.get_indexer(own.columns), buses.get_indexer(own.buses))
-            for name, own in self.tables.items()
+        """The factors that have a spread."""
+        self.tables = tables if len(self.columns) else {}
+        """The tables of elements that the spreads apply to; none if there is no spread."""
+        self._buses = buses
+
+        # The last column stands for all factors that have no spread, to which get_indexer gives -1.
+        shape = (len(scenarios), len(self.columns) + 1)
+        self._spreads = np.zeros(shape)
+        factors = np.zeros(shape)
+        for column, name in enumerate(self.columns):
+            self._spreads[:, column] = numbers(scenarios, f"{name}{SPREAD}", 0.0)
+            factors[:, column] = numbers(scenarios, name)
+        self._relative_spreads = np.divide(self._spreads, factors, out=np.zeros(shape), where=factors != 0)
+        self._positions = {
+            table: (self.columns.get_indexer(elements.columns), buses.get_indexer(elements.buses))
+            for table, elements in self.tables.items()
         }
+        """By table, the position of each element's column and of its bus."""
         self._margins: dict[tuple[int, int], np.ndarray] = {}
 
     def multipliers(self, table: str, year: int, scenarios: np.ndarray) -> np.ndarray:
-        """Return (scenarios, rows) what takes each element from its whole margin to its share."""
-        columns, buses = self._places[table]
-        found = np.ones((len(scenarios), len(buses)))
-        for at in np.flatnonzero(self._spreads[scenarios].any(axis=1)):
-            margins = self._margins_mw(year, scenarios[at])
-            whole = margins.sum(axis=0)
-            kept = np.divide(np.linalg.norm(margins, axis=0), whole, out=np.ones(len(whole)), where=whole > 0)
-            found[at] -= (1 - kept[buses]) * self._shares[scenarios[at], columns]
-        return found
+        """Return the (scenarios, rows) factors that take each element from its whole margin to its share of it."""
+        columns, buses = self._positions[table]
+        multipliers = np.ones((len(scenarios), len(buses)))
+        for position in np.flatnonzero(self._spreads[scenarios].any(axis=1)):
+            scenario = scenarios[position]
+            margins = self._margins_mw(year, scenario)
+            summed = margins.sum(axis=0)
+            kept = np.divide(
+                np.linalg.norm(margins, axis=0), summed, out=np.ones(len(summed)), where=summed > 0
+            )
+            multipliers[position] -= (1 - kept[buses]) * self._relative_spreads[scenario, columns]
+        return multipliers
 
     def spared_by_new(self, column: str, bus: int, most_mw: float, cases: np.ndarray) -> np.ndarray:
         """Return, per case, what to take off the factor of new generators, of which a bus can get `most_mw`.
 
         With none and with all of them the bus then has its exact margin, and in between a little more.
         """
-        spared = np.zeros(len(cases))
+        reduction = np.zeros(len(cases))
         if column not in self.columns or not most_mw:
-            return spared
-        own, place = self.columns.get_loc(column), self._buses.get_loc(bus)
-        for at in np.flatnonzero(self._spreads[cases["scenario"], own]):
-            spread = self._spreads[cases["scenario"][at], own]
-            margins, added = (
-                self._margins_mw(*cases[["year", "scenario"]][at].tolist())[:, place],
-                abs(spread) * most_mw,
-            )
-            growth = np.linalg.norm(margins + added * (np.arange(len(margins)) == own)) - np.linalg.norm(
-                margins
-            )
-            spared[at] = (1 - growth / added) * spread
-        return spared
+            return reduction
+        column_position = self.columns.get_loc(column)
+        bus_position = self._buses.get_loc(bus)
+        for case in np.flatnonzero(self._spreads[cases["scenario"], column_position]):
+            year, scenario = cases[["year", "scenario"]][case].tolist()
+            spread = self._spreads[scenario, column_position]
+            added_mw = abs(spread) * most_mw
+            before = self._margins_mw(year, scenario)[:, bus_position]
+            after = before.copy()
+            after[column_position] += added_mw
+            growth_mw = np.linalg.norm(after) - np.linalg.norm(before)
+            reduction[case] = (1 - growth_mw / added_mw) * spread
+        return reduction
 
     def _margins_mw(self, year: int, scenario: int) -> np.ndarray:
-        """(columns, buses) the size of each."""
+        """Return the (columns, buses) size of the margin that each factor makes at each bus."""
         if (year, scenario) not in self._margins:
             margins = np.zeros((self._spreads.shape[1], len(self._buses)))
-            for name, (columns, buses) in self._places.items():
-                own = self.tables[name].base_mw(year, scenario) * self._spreads[scenario, columns]
-                np.add.at(margins, (columns, buses), own)
+            for table, (columns, buses) in self._positions.items():
+                element_margins = (
+                    self.tables[table].base_mw(year, scenario) * self._spreads[scenario, columns]
+                )
+                np.add.at(margins, (columns, buses), element_margins)
             self._margins[year, scenario] = np.abs(margins)
         return self._margins[year, scenario]

@@ -1,4 +1,4 @@
-"""Typed, checked reading of a table's cells."""
+"""Reads the cells of our tables into typed rows, and checks each against its declared `Column`."""
 
 from __future__ import annotations
 
@@ -22,20 +22,28 @@ _PLAIN_TYPES = {type(None), bool, int, float, str}
 
 
 def is_empty(value: Any) -> bool:
-    if value is None or isinstance(value, float | int):
-        return value is None or bool(value != value)
-    return value == "" if isinstance(value, str) else np.ndim(value) == 0 and bool(pd.isna(value))
+    """Whether a cell holds None, an empty text, or any of numpy's and pandas' missing values."""
+    if value is None:
+        return True
+    if isinstance(value, float | int):
+        return bool(value != value)  # NaN, without the cost of pd.isna
+    if isinstance(value, str):
+        return value == ""
+    return np.ndim(value) == 0 and bool(pd.isna(value))
 
 
 def plain_cells(column: pd.Series) -> list[Any]:
-    """Return a column's cells as `DataFrame.to_dict` has them: Python's own numbers, and None for pandas' NA."""
+    """Return a column's cells as `DataFrame.to_dict` has them: Python numbers, and None for pandas' NA."""
     cells = column.tolist()
     if set(map(type, cells)) <= _PLAIN_TYPES:
         return cells
-    return [
-        None if one is pd.NA else one.item() if isinstance(one, np.number | np.bool_) else one
-        for one in cells
-    ]
+    return [_plain_value(value) for value in cells]
+
+
+def _plain_value(value: Any) -> Any:
+    if value is pd.NA:
+        return None
+    return value.item() if isinstance(value, np.number | np.bool_) else value
 
 
 def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Faults) -> list[Row]:
@@ -43,36 +51,47 @@ def check_rows(net: pandapowerNet, table: Table, frame: pd.DataFrame, faults: Fa
     if frame.index.has_duplicates:
         faults.add(table.name, frame.index[frame.index.duplicated()][0], "the index is used twice.")
         return []
-    missing = [column.name for column in table.columns if column.name not in frame and not column.is_later]
+    _check_column_names(table, frame, faults)
+
     names = table.names
-    is_ours = frame.columns.isin([*names, ANCHOR])
-    for name in () if is_ours.all() else frame.columns.difference([*names, ANCHOR]):
-        # Columns of the user's own are welcome, unless one looks like a misspelt column of ours.
-        if hint := suggestion(name, missing):
-            faults.add(table.name, None, f'unknown column "{name}".{hint}')
     cells = {name: plain_cells(column) for name, column in frame.items() if name in names}
-    wrong: dict[int, list[str]] = defaultdict(list)
-    columns = [_read_column(net, column, cells, len(frame), wrong) for column in table.columns]
+    row_faults: dict[int, list[str]] = defaultdict(list)
+    columns = [_read_column(net, column, cells, len(frame), row_faults) for column in table.columns]
     rows = []
-    for at, (index, *values) in enumerate(zip(frame.index.tolist(), *columns, strict=True)):
+    for position, (index, *values) in enumerate(zip(frame.index.tolist(), *columns, strict=True)):
         if type(index) is not int and not is_whole(index):
             faults.add(table.name, index, "the index must be a whole number.")
-        elif at in wrong:
-            for message in wrong[at]:
+        elif position in row_faults:
+            for message in row_faults[position]:
                 faults.add(table.name, index, message)
         else:
             rows.append(Row(index=int(index), **dict(zip(names, values, strict=True))))
     return rows
 
 
+def _check_column_names(table: Table, frame: pd.DataFrame, faults: Faults) -> None:
+    """Record the user's columns that look like a misspelling of a missing one of ours. Others are welcome."""
+    declared = [*table.names, ANCHOR]
+    if frame.columns.isin(declared).all():
+        return
+    missing = [column.name for column in table.columns if column.name not in frame and not column.is_later]
+    for name in frame.columns.difference(declared):
+        if hint := suggestion(name, missing):
+            faults.add(table.name, None, f'unknown column "{name}".{hint}')
+
+
 def _read_column(
-    net: pandapowerNet, column: Column, cells: dict[str, list[Any]], count: int, wrong: dict[int, list[str]]
+    net: pandapowerNet,
+    column: Column,
+    cells: dict[str, list[Any]],
+    n_rows: int,
+    row_faults: dict[int, list[str]],
 ) -> list[Any]:
-    """Return a column's values, and add its faults to `wrong` by position. Equal cells are checked once."""
-    blank, naming = [None] * count, (column.refers_to or "").removeprefix("@")
-    targets = [column.refers_to] * count
-    if column.refers_to and naming != column.refers_to:
-        targets = [str(name) for name in cells.get(naming, blank)]
+    """Return a column's values, and add its faults to `row_faults` by position. Equal cells are checked once."""
+    blank = [None] * n_rows
+    targets = [column.refers_to] * n_rows
+    if column.refers_to and column.refers_to.startswith("@"):
+        targets = [str(name) for name in cells.get(column.refers_to[1:], blank)]
     indices = {name: set(getattr(net[name], "index", ())) for name in set(targets) if name and name in net}
 
     def read(given: Any, target: str | None) -> tuple[Any, str | None]:
@@ -84,14 +103,16 @@ def _read_column(
             return None, f"{column.name} {fault}"
         return value, None
 
-    values, read_once = [], lru_cache(maxsize=None, typed=True)(read)
-    for at, (given, target) in enumerate(zip(cells.get(column.name, blank), targets, strict=True)):
+    read_cached = lru_cache(maxsize=None, typed=True)(read)
+    values = []
+    for position, (given, target) in enumerate(zip(cells.get(column.name, blank), targets, strict=True)):
         if type(given) in _PLAIN_TYPES:
-            value, fault = read_once(given if given == given else None, target)
+            is_nan = given != given  # NaN equals no key, and would never be found in the cache
+            value, fault = read_cached(None if is_nan else given, target)
         else:
             value, fault = read(given, target)
         if fault:
-            wrong[at].append(fault)
+            row_faults[position].append(fault)
         values.append(value)
     return values
 
@@ -104,6 +125,7 @@ def referred_table(column: Column, cells: dict[str, Any]) -> str | None:
 
 
 def _parse(column: Column, value: Any) -> Any:
+    """Return a cell as the column's type. Raises a ValueError whose text follows the column's name in the fault."""
     if is_empty(value):
         if column.required:
             raise ValueError("is empty or NaN, but needs a value.")
@@ -114,6 +136,10 @@ def _parse(column: Column, value: Any) -> Any:
         return bool(value)
     if column.type is str:
         return _parse_text(column, value)
+    return _parse_number(column, value)
+
+
+def _parse_number(column: Column, value: Any) -> Any:
     if not is_number(value):
         raise ValueError(f"must be a finite number, not {value!r}.")
     if column.type is int and not is_whole(value):
@@ -130,7 +156,9 @@ def _parse(column: Column, value: Any) -> Any:
 
 
 def _parse_text(column: Column, value: Any) -> str:
-    text = str(int(value)) if not isinstance(value, str) and is_whole(value) else str(value)
+    if not isinstance(value, str) and is_whole(value):
+        value = int(value)  # a name such as 7 must not become "7.0"
+    text = str(value)
     if not column.choices:
         return text
     if text.lower() not in column.choices:
@@ -142,9 +170,13 @@ def _parse_text(column: Column, value: Any) -> str:
 def _check_reference(
     net: pandapowerNet, column: Column, value: Any, target: str | None, indices: dict[str, set[Any]]
 ) -> None:
+    """Raise a ValueError if the value names an element of the `target` table, or a std_type, that the net lacks."""
     if target and value not in indices.get(target, ()):
         raise ValueError(f"{value} is not in net.{target}.")
-    if column.std_type_of and value not in (known := net.std_types.get(column.std_type_of, {})):
+    if not column.std_type_of:
+        return
+    std_types = net.std_types.get(column.std_type_of, {})
+    if value not in std_types:
         raise ValueError(
-            f'"{value}" is not in net.std_types["{column.std_type_of}"].{suggestion(value, known)}'
+            f'"{value}" is not in net.std_types["{column.std_type_of}"].{suggestion(value, std_types)}'
         )

@@ -1,4 +1,4 @@
-"""Forecasts of single elements, which override the horizon's growth."""
+"""The table of forecasts for single elements, which override the horizon's growth. `read/demand.py` applies them."""
 
 from __future__ import annotations
 
@@ -50,10 +50,10 @@ def set_forecast(
     q_mvar : float or sequence, optional
         Replaces its ``q_mvar``. By default the element keeps its power factor. [Mvar]
     """
-    kind = element.lower() if isinstance(element, str) else element
-    add_rows(
-        net, FORECAST, {"element": kind, "element_index": index, "year": year, "p_mw": p_mw, "q_mvar": q_mvar}
-    )
+    if isinstance(element, str):
+        element = element.lower()
+    values = {"element": element, "element_index": index, "year": year, "p_mw": p_mw, "q_mvar": q_mvar}
+    add_rows(net, FORECAST, values)
     table = net[FORECAST.name]
     outdated = table.duplicated(["element", "element_index", "year"], keep="last")
     if np.any(outdated):
