@@ -1,4 +1,9 @@
-"""The kinds of asset. Each module holds one kind's columns, model and write-back."""
+"""The kinds of asset, and the list by which the rest of the package knows them.
+
+Each kind has one module, with its candidate table, its model and the rows that it adds to a net. Three modules
+serve them all: `base` has the interface, `inheritance` fills the optional cells of a new row, and `takeover` gives
+a new line or transformer the switches, controllers and groups of an old one.
+"""
 
 from __future__ import annotations
 
@@ -45,10 +50,17 @@ KINDS: list[Kind] = [
 """Read and built in this order, so a kind may refer to those before it."""
 
 
+def kinds_by_name() -> dict[str, Kind]:
+    """Return the registered kinds. It is not cached, since users may append to KINDS."""
+    return {kind.name: kind for kind in KINDS}
+
+
 def candidate_kinds() -> dict[str, Table]:
+    """Return the candidate table of each kind that has one, by the kind's name."""
     return {kind.name: kind.table for kind in KINDS if kind.table}
 
 
 def input_tables() -> list[Table]:
-    """Every table that users fill, each after those that it refers to."""
-    return [*candidate_kinds().values(), FORECAST, *(table for kind in KINDS for table in kind.forecasts)]
+    """Return every table that users fill, each after the tables that it refers to."""
+    forecasts = [table for kind in KINDS for table in kind.forecasts]
+    return [*candidate_kinds().values(), FORECAST, *forecasts]

@@ -56,6 +56,8 @@ def create_candidate_capacitors(
 
 
 class Capacitor(Kind):
+    """A device whose reactive power comes in whole modules. Each stage's modules become one shunt or sgen."""
+
     name = "capacitor"
     table = TABLE
 
@@ -66,12 +68,11 @@ class Capacitor(Kind):
                 self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost
             )
             profile = reader.profile(q_min=0.0 if row.switched else row.q_mvar, q_max=row.q_mvar)
-            element, node = (TABLE.name, row.index), reader.grid.node_of[row.bus]
             reader.add_device(
                 Device(
                     self.name,
-                    element,
-                    node,
+                    (TABLE.name, row.index),
+                    reader.grid.node_of[row.bus],
                     profile,
                     investment,
                     q_step=row.q_mvar,
@@ -85,27 +86,28 @@ class Capacitor(Kind):
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []
         for build in builds:
-            row, name = build.row, self.label(build)
+            row = build.row
+            name = self.label(build)
             if row.constant_q:
+                table = "sgen"
                 size = row.q_mvar * build.units
-                element = "sgen", pp.create_sgen(net, row.bus, 0.0, sn_mva=size, name=name, type="capacitor")
-                add_fault_current(net, element[1], 0.0)
+                index = pp.create_sgen(net, row.bus, 0.0, sn_mva=size, name=name, type="capacitor")
+                add_fault_current(net, index, 0.0)
             else:
-                element = (
-                    "shunt",
-                    pp.create_shunt(net, row.bus, -row.q_mvar, step=0, max_step=build.units, name=name),
-                )
-            self.mark(net, element[0], [element[1]], [build])
-            elements.append((element[0], int(element[1])))
+                table = "shunt"
+                index = pp.create_shunt(net, row.bus, -row.q_mvar, step=0, max_step=build.units, name=name)
+            self.mark(net, table, [index], [build])
+            elements.append((table, int(index)))
         return elements
 
     def dispatch(
         self, net: pp.pandapowerNet, device: Device, elements: list[Built], p_mw: float, q_mvar: float
     ) -> None:
-        left = round(q_mvar / device.q_step)
+        """Switch on as many modules as give this reactive power, the oldest first."""
+        steps_left = round(q_mvar / device.q_step)
         for element in elements:
-            steps = min(left, element.units)
-            left -= steps
+            steps = min(steps_left, element.units)
+            steps_left -= steps
             if device.is_shunt:
                 net.shunt.at[element.index, "step"] = steps
             else:

@@ -14,8 +14,11 @@ from pp_expansion.network.kinds.storage import create_candidate_storage
 
 _KJ_PER_MWH = 3.6e6
 _AIR_KJ_PER_KG_K = 1.005
+"""The heat capacity of air at constant pressure."""
 _AIR_BAR_M3_PER_KG_K = 287.05e-5
+"""The gas constant of air."""
 _AIR_EXPONENT = 0.4 / 1.4
+"""(κ - 1) / κ of air: an isentropic change multiplies the temperature by the pressure ratio to this power."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +44,7 @@ class CompressedAirPlant:
         Share of the exhaust's heat that warms the air from the tank.
     ambient_k, intercooled_k, turbine_inlet_k, hot_oil_k : float
         Temperature of the intake, air tank and cold oil; at the second compressor's inlet; at both
-        turbines' inlets; and of the hot oil. [K]
+        turbines' inlets_k; and of the hot oil. [K]
     oil_kj_per_m3_k : float
         Heat capacity of the oil. [kJ/(m³ K)]
     """
@@ -68,11 +71,10 @@ class CompressedAirPlant:
         faults = Faults()
         for field in fields(self):
             value = getattr(self, field.name)
-            share = field.name.endswith(("efficiency", "effectiveness"))
-            if not is_number(value) or value <= 0 or (share and value > 1):
-                faults.add(
-                    "plant", None, f"{field.name} must be above 0{' and at most 1' * share}, not {value!r}."
-                )
+            is_share = field.name.endswith(("efficiency", "effectiveness"))
+            if not is_number(value) or value <= 0 or (is_share and value > 1):
+                allowed = "above 0 and at most 1" if is_share else "above 0"
+                faults.add("plant", None, f"{field.name} must be {allowed}, not {value!r}.")
         faults.raise_any()
         if self.min_pressure_bar >= self.max_pressure_bar or self.pressure_ratio <= 1:
             faults.add(
@@ -113,17 +115,22 @@ def create_candidate_compressed_air(
         )
         warnings.warn(message, stacklevel=2)
 
-    # All energies are in kJ per kg of air.
-    rise = (plant.pressure_ratio**_AIR_EXPONENT - 1) / plant.compressor_efficiency
-    inlets = plant.ambient_k + plant.intercooled_k
-    heat_stored = _AIR_KJ_PER_KG_K * inlets * rise  # the coolers take out all that the compressors put in
+    # Charging, in kJ per kg of air. Each compressor heats the air by a share of its inlet temperature.
+    relative_heating = (plant.pressure_ratio**_AIR_EXPONENT - 1) / plant.compressor_efficiency
+    inlets_k = plant.ambient_k + plant.intercooled_k
+    heat_stored = (
+        _AIR_KJ_PER_KG_K * inlets_k * relative_heating
+    )  # the coolers take out all that the compressors put in
     drawn = heat_stored / plant.compressor_efficiency / plant.motor_efficiency
-    fall = plant.turbine_inlet_k * plant.turbine_efficiency * (1 - plant.pressure_ratio**-_AIR_EXPONENT)
-    delivered = 2 * _AIR_KJ_PER_KG_K * fall * plant.turbine_efficiency * plant.generator_efficiency
-    recuperated_k = plant.recuperator_effectiveness * (plant.turbine_inlet_k - fall - plant.ambient_k)
-    heat_used = _AIR_KJ_PER_KG_K * (plant.turbine_inlet_k - plant.ambient_k - recuperated_k + fall)
+
+    # Discharging, in kJ per kg of air. Each of the two turbines cools the air by the same amount.
+    cooling_k = plant.turbine_inlet_k * plant.turbine_efficiency * (1 - plant.pressure_ratio**-_AIR_EXPONENT)
+    delivered = 2 * _AIR_KJ_PER_KG_K * cooling_k * plant.turbine_efficiency * plant.generator_efficiency
+    recuperated_k = plant.recuperator_effectiveness * (plant.turbine_inlet_k - cooling_k - plant.ambient_k)
+    heat_used = _AIR_KJ_PER_KG_K * (plant.turbine_inlet_k - plant.ambient_k - recuperated_k + cooling_k)
 
     full_kg = plant.max_pressure_bar * plant.air_tank_m3 / (_AIR_BAR_M3_PER_KG_K * plant.ambient_k)
+    oil_kj = plant.oil_tank_m3 * plant.oil_kj_per_m3_k * (plant.hot_oil_k - plant.ambient_k)
     # The air is counted as the electricity that it would deliver.
     values = {
         "charge_p_mw": plant.charge_p_mw,
@@ -131,10 +138,7 @@ def create_candidate_compressed_air(
         "charge_efficiency": delivered / drawn * min(heat_stored / heat_used, 1.0),
         "discharge_efficiency": 1.0,
         "min_soc_percent": 100 * plant.min_pressure_bar / plant.max_pressure_bar,
-        "heat_mwh": plant.oil_tank_m3
-        * plant.oil_kj_per_m3_k
-        * (plant.hot_oil_k - plant.ambient_k)
-        / _KJ_PER_MWH,
+        "heat_mwh": oil_kj / _KJ_PER_MWH,
         "heat_per_charge": heat_stored / drawn,
         "heat_per_discharge": heat_used / delivered,
     }

@@ -1,4 +1,8 @@
-"""Demand response: smart meters that let a share of a bus's load react to the price."""
+"""Demand response: smart meters that let a share of a bus's load react to the price.
+
+The reaction is linear in the relative deviation of the price from a flat tariff: the self-elasticity weighs that of the
+same hour, and the cross-elasticity those of the day's other hours. The plan decides only whether to buy the meters.
+"""
 
 from __future__ import annotations
 
@@ -52,82 +56,86 @@ def create_candidate_demand_responses(
 
 
 class DemandResponse(Kind):
+    """A device with a fixed injection in each case: the fall in the demand of its bus."""
+
     name = "demand_response"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         if not rows:
             return
-        own, others = _price_signals(reader)
-        kinds = {(row.self_elasticity, row.cross_elasticity) for row in rows}
-        margins = {elasticities: _margins(reader, *elasticities) for elasticities in kinds}
-        if not own.any() and not any(margin.any() for margin in margins.values()):
+        this_hour, other_hours = _price_deviations(reader)
+        elasticities = {(row.self_elasticity, row.cross_elasticity) for row in rows}
+        margins = {pair: _margins(reader, *pair) for pair in elasticities}
+        if not this_hour.any() and not any(margin.any() for margin in margins.values()):
             reader.notes.append(f"{TABLE.name} has no effect, because the scenarios' price does not vary.")
         loads = reader.demand.sure_load(reader.cases)
         for row in rows:
-            response = row.self_elasticity * own + row.cross_elasticity * others
+            response = row.self_elasticity * this_hour + row.cross_elasticity * other_hours
+            # Demand can fall by no more than all of it.
             response = np.maximum(response + margins[row.self_elasticity, row.cross_elasticity], -1)
-            relief = (
-                -row.penetration
-                * response
-                * loads[:, (reader.net.load.bus == row.bus).to_numpy()].sum(axis=1)
-            )
+            bus_load = loads[:, (reader.net.load.bus == row.bus).to_numpy()].sum(axis=1)
+            relief = -row.penetration * response * bus_load
             profile = reader.profile(
                 p_min=relief.real, p_max=relief.real, q_min=relief.imag, q_max=relief.imag
             )
             investment = reader.investments.add(
                 self.name, row, bus=row.bus, exclusive=f"one smart-meter level at bus {row.bus}"
             )
-            reader.add_device(
-                Device(self.name, (TABLE.name, row.index), reader.grid.node_of[row.bus], profile, investment)
-            )
+            node = reader.grid.node_of[row.bus]
+            reader.add_device(Device(self.name, (TABLE.name, row.index), node, profile, investment))
 
     def describe(self, row: Row) -> str:
         return f"smart meters for {100 * row.penetration:g} % of the load at bus {row.bus}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = [
-            pp.create_load(net, b.row.bus, 0.0, name=self.label(b), type="demand_response") for b in builds
+            pp.create_load(net, build.row.bus, 0.0, name=self.label(build), type="demand_response")
+            for build in builds
         ]
         self.mark(net, "load", indices, builds)
         return [("load", int(index)) for index in indices]
 
 
 def _flat_tariff(reader: Reader) -> float:
-    """It is the year's mean price."""
+    """Return the year's mean of the scenarios' price factor."""
     hours = reader.demand.factor("hours")
     return float(np.average(reader.demand.factor("price"), weights=hours if hours.any() else None))
 
 
 def _margins(reader: Reader, self_elasticity: float, cross_elasticity: float) -> np.ndarray:
     """Return how far each case's response moves if the price is off by its spread in the worst hours of the day."""
-    cases, flat, margins = reader.cases, _flat_tariff(reader), np.zeros(len(reader.cases))
-    spreads, budgets = (
-        numbers(reader.demand.scenarios, name, 0.0)[cases["scenario"]]
-        for name in ("price_spread", "price_hours")
-    )
-    for cycle in cycles(cases) if flat > 0 and spreads.any() else ():
-        sizes, hours = np.abs(spreads[cycle]) / flat, cases["duration"][cycle]
-        for at, case in enumerate(cycle):
-            # One hour of the case's own duration is the hour itself.
-            effects = np.append(cross_elasticity * sizes, -self_elasticity * sizes[at])
-            lengths = np.append(np.maximum(hours - (cycle == case), 0), 1.0)
-            margins[case] = np.sign(spreads[case]) * effects @ spend(effects, lengths, budgets[case])
+    cases = reader.cases
+    tariff = _flat_tariff(reader)
+    spreads = numbers(reader.demand.scenarios, "price_spread", 0.0)[cases["scenario"]]
+    budget_hours = numbers(reader.demand.scenarios, "price_hours", 0.0)[cases["scenario"]]
+    margins = np.zeros(len(cases))
+    if not (tariff > 0 and spreads.any()):
+        return margins
+    for cycle in cycles(cases):
+        deviations = np.abs(spreads[cycle]) / tariff
+        durations = cases["duration"][cycle]
+        for position, case in enumerate(cycle):
+            # One hour of the case's own duration is the hour itself, and goes last.
+            effects = np.append(cross_elasticity * deviations, -self_elasticity * deviations[position])
+            lengths = np.append(np.maximum(durations - (cycle == case), 0), 1.0)
+            margins[case] = np.sign(spreads[case]) * effects @ spend(effects, lengths, budget_hours[case])
     return margins
 
 
-def _price_signals(reader: Reader) -> tuple[np.ndarray, np.ndarray]:
+def _price_deviations(reader: Reader) -> tuple[np.ndarray, np.ndarray]:
     """Return each case's relative deviation from the flat tariff, and its sum over the day's other hours.
 
     A block without order stands for a day of the same mix.
     """
-    flat = _flat_tariff(reader)
-    own = reader.factor("price") / flat - 1 if flat > 0 else np.zeros(len(reader.cases))
-    others = np.zeros(len(own))
+    tariff = _flat_tariff(reader)
+    this_hour = reader.factor("price") / tariff - 1 if tariff > 0 else np.zeros(len(reader.cases))
+    other_hours = np.zeros(len(this_hour))
     for cycle in cycles(reader.cases):
         cases = reader.cases[cycle]
+        deviations = this_hour[cycle]
         if cases["ordered"][0]:
-            others[cycle] = own[cycle] @ cases["duration"] - own[cycle]
+            other_hours[cycle] = deviations @ cases["duration"] - deviations
         elif cases["hours"].any():
-            others[cycle] = HOURS_PER_DAY * np.average(own[cycle], weights=cases["hours"]) - own[cycle]
-    return own, others
+            other_hours[cycle] = HOURS_PER_DAY * np.average(deviations, weights=cases["hours"]) - deviations
+    return this_hour, other_hours

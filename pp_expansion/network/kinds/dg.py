@@ -1,11 +1,15 @@
-"""Distributed generation: new plants, and curtailment of existing ones."""
+"""Distributed generation: new plants, and curtailment of existing ones.
+
+The reactive columns of a candidate each allow a convex area of the P-Q plane. The device gets the half-planes that
+bound those areas, and as its profile the smallest box around what they leave together.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -66,10 +70,33 @@ TABLE = candidate_table(
     ),
 )
 CONVERTER_K = 1.2
-"""Assumed short-circuit current over the rated current."""
-_FREE_Q = ("min_power_factor", "min_q_mvar", "max_q_mvar", "sn_mva", "capability")
+"""The short-circuit current that a converter is assumed to feed, as a multiple of its rated current."""
+_FREE_Q_COLUMNS = ("min_power_factor", "min_q_mvar", "max_q_mvar", "sn_mva", "capability")
+"""The columns that leave the reactive power to the plan, within limits."""
+_HALF_CIRCLE_CORNERS = 17
+"""The corners of the 32-gon that stands for the circle of sn_mva, in the half with p >= 0."""
+_UNLIMITED_Q_PER_P = 1e3
+"""As a multiple of the rated power: the limit of q on a side that has none, before the half-planes cut it."""
+_CONVEX_TOLERANCE = 1e-9
+"""How far a corner of the column capability may lie outside a side, in MVA."""
+_CLIP_TOLERANCE = 1e-12
+"""How far a corner may lie outside a half-plane and still be kept."""
 
-Capability = list[tuple[float, float, float]]
+Corner = tuple[float, float]
+"""(p, q) in MW and Mvar."""
+HalfPlane = tuple[float, float, float]
+"""(a, b, c) of a·p + b·q <= c."""
+
+
+class _OperatingArea(NamedTuple):
+    """The powers at which one unit of a generator can run."""
+
+    q_fields: dict[str, float]
+    """The fields of its profile that concern reactive power."""
+    half_planes: tuple[HalfPlane, ...]
+    """The `capability` of its Device."""
+    min_p_mw: float
+    max_p_mw: float
 
 
 @documented(TABLE)
@@ -91,6 +118,8 @@ def create_candidate_dgs(
 
 
 class Generation(Kind):
+    """A device for each candidate generator, and one that curtails each controllable sgen."""
+
     name = "dg"
     table = TABLE
     technologies = TECHNOLOGIES
@@ -99,50 +128,37 @@ class Generation(Kind):
         most_mw = _most_mw(reader, rows)
         for row in rows:
             try:
-                self._read_candidate(reader, row, most_mw[row.bus, _column(reader, row)])
+                self._read_candidate(reader, row, most_mw[row.bus, _availability_column(reader, row)])
             except ValueError as fault:
                 reader.faults.add(TABLE.name, row.index, str(fault))
         self._read_curtailment(reader)
 
     def _read_candidate(self, reader: Reader, row: Row, most_mw: float) -> None:
-        if row.profile is not None and row.profile not in reader.demand.scenarios:
-            raise ValueError(f'profile "{row.profile}" is not a column of the scenarios.')
-        if (
-            row.technology != "dispatchable"
-            and row.availability == 1
-            and not {row.profile, row.technology} & set(reader.demand.scenarios)
-        ):
-            note = f'No scenario column "{row.technology}": those candidates follow "sgen", or are always available.'
-            reader.notes.append(note)
-        column = _column(reader, row)
-        factor = reader.factor(column) - reader.demand.spreads.spared_by_new(
-            column, row.bus, most_mw, reader.cases
-        )
-        available = row.p_mw * row.availability * np.maximum(factor, 0)
-        reactive, capability, p_range = _reactive(row, float(available.max()))
-        available = np.minimum(available, p_range[1])
-        if np.any(available < p_range[0]):
+        """Add a candidate's investment and device, or raise ValueError with what is wrong in its row."""
+        available = _available_mw(reader, row, most_mw)
+        area = _operating_area(row, float(available.max()))
+        available = np.minimum(available, area.max_p_mw)
+        if np.any(available < area.min_p_mw):
             raise ValueError(
-                f"capability and the reactive columns need {p_range[0]:g} MW, more than is available."
+                f"capability and the reactive columns need {area.min_p_mw:g} MW, more than is available."
             )
         profile = reader.profile(
-            p_min=p_range[0] if row.curtailable else available,
+            p_min=area.min_p_mw if row.curtailable else available,
             p_max=available,
             price=row.cost_per_mwh + reader.cases["co2_price"] * row.co2_t_per_mwh,
-            **reactive,
+            **area.q_fields,
         )
         investment = reader.investments.add(
             self.name, row, max_units=row.max_units, bus=row.bus, technology=row.technology
         )
-        element, node = (TABLE.name, row.index), reader.grid.node_of[row.bus]
         reader.add_device(
             Device(
                 self.name,
-                element,
-                node,
+                (TABLE.name, row.index),
+                reader.grid.node_of[row.bus],
                 profile,
                 investment,
-                capability=capability,
+                capability=area.half_planes,
                 co2_t_per_mwh=row.co2_t_per_mwh,
                 generates=True,
                 converter_mva=CONVERTER_K * (row.sn_mva or row.p_mw),
@@ -150,20 +166,22 @@ class Generation(Kind):
         )
 
     def _read_curtailment(self, reader: Reader) -> None:
-        """A controllable sgen stays in the demand, and a device takes back what is curtailed."""
-        sgen = reader.net.sgen
-        chosen = np.flatnonzero(flags(sgen, "controllable") & active(reader.net, "sgen"))
-        if not chosen.size:
+        """Add a device for each controllable sgen. The sgen stays in the demand, and the device draws what is cut."""
+        sgens = reader.net.sgen
+        controllable = np.flatnonzero(flags(sgens, "controllable") & active(reader.net, "sgen"))
+        if not controllable.size:
             return
-        power = reader.demand.power("sgen", reader.cases)
-        floors = np.maximum(numbers(sgen, "min_p_mw", 0.0), 0)
-        prices = numbers(sgen, "curtailment_price_per_mwh", reader.horizon.curtailment_price_per_mwh)
-        for at in chosen:
-            room = np.maximum(power[:, at].real - floors[at], 0)
-            profile = reader.profile(p_min=-room, q_per_p=q_per_p(power[:, at]), price=-prices[at])
-            element, node = ("sgen", int(sgen.index[at])), reader.grid.node_of[sgen.bus.iloc[at]]
+        powers = reader.demand.power("sgen", reader.cases)
+        floors = np.maximum(numbers(sgens, "min_p_mw", 0.0), 0)
+        prices = numbers(sgens, "curtailment_price_per_mwh", reader.horizon.curtailment_price_per_mwh)
+        for position in controllable:
+            power = powers[:, position]
+            curtailable_mw = np.maximum(power.real - floors[position], 0)
+            profile = reader.profile(p_min=-curtailable_mw, q_per_p=q_per_p(power), price=-prices[position])
+            element = ("sgen", int(sgens.index[position]))
+            node = reader.grid.node_of[sgens.bus.iloc[position]]
             device = Device(self.name, element, node, profile, cost_item="curtailment", generates=True)
-            reader.add_device(reader.capped(device, power[:, at].real))
+            reader.add_device(reader.capped(device, power.real))
 
     def describe(self, row: Row) -> str:
         return f"{row.p_mw:g} MW {row.technology} at bus {row.bus}"
@@ -194,94 +212,122 @@ class Generation(Kind):
             add_power(net, elements[0], p_mw, q_mvar)
 
 
-def _column(reader: Reader, row: Row) -> str:
+def _availability_column(reader: Reader, row: Row) -> str:
     """Return the scenario column with a row's availability; empty if it has none."""
     weather = () if row.technology == "dispatchable" else (row.technology, "sgen")
     return reader.demand.first_column(row.profile, *weather)
 
 
 def _most_mw(reader: Reader, rows: list[Row]) -> dict[tuple[int, str], float]:
-    """Return the most that can be built, by bus and by the column that it follows."""
-    by_group, totals = (
-        defaultdict[tuple[int, str, object], float](float),
-        defaultdict[tuple[int, str], float](float),
-    )
+    """Return the most power that can be built, by bus and by the scenario column with its availability."""
+    largest: dict[tuple[int, str, object], float] = defaultdict(float)
     for row in rows:
-        key = (row.bus, _column(reader, row), row.group or (row.index, bool(standing_of(row))))
-        by_group[key] = max(by_group[key], row.p_mw * row.availability * row.max_units)
-    for (bus, column, _), p_mw in by_group.items():
+        # Only one row of a group is built. Units that stand already have a row with the index of their offer.
+        group = row.group or (row.index, bool(standing_of(row)))
+        key = (row.bus, _availability_column(reader, row), group)
+        largest[key] = max(largest[key], row.p_mw * row.availability * row.max_units)
+    totals: dict[tuple[int, str], float] = defaultdict(float)
+    for (bus, column, _), p_mw in largest.items():
         totals[bus, column] += p_mw
     return totals
 
 
-def _reactive(
-    row: Row, p_peak: float
-) -> tuple[dict[str, float], tuple[tuple[float, float, float], ...], tuple[float, float]]:
-    """Return a unit's profile entries for q, its capability rows, and the range of p that they leave."""
-    free = [name for name in _FREE_Q if getattr(row, name) is not None]
-    if row.power_factor is not None:
-        if free or row.power_factor == 0:
-            raise ValueError(
-                f"power_factor is fixed, so {free[0]} must be empty." if free else "power_factor is 0."
-            )
-        return {"q_per_p": math.copysign(tangent(abs(row.power_factor)), row.power_factor)}, (), (0.0, p_peak)
-    if not free:
-        return {}, (), (0.0, p_peak)
+def _available_mw(reader: Reader, row: Row, most_mw: float) -> np.ndarray:
+    """Return the power that one unit can give in each case, with the margin for uncertainty taken off."""
+    scenarios = reader.demand.scenarios
+    if row.profile is not None and row.profile not in scenarios:
+        raise ValueError(f'profile "{row.profile}" is not a column of the scenarios.')
+    has_column = not {row.profile, row.technology}.isdisjoint(scenarios)
+    if row.technology != "dispatchable" and row.availability == 1 and not has_column:
+        note = (
+            f'No scenario column "{row.technology}": those candidates follow "sgen", or are always available.'
+        )
+        reader.notes.append(note)
+    column = _availability_column(reader, row)
+    margin = reader.demand.spreads.spared_by_new(column, row.bus, most_mw, reader.cases)
+    return row.p_mw * row.availability * np.maximum(reader.factor(column) - margin, 0)
 
-    rows: Capability = []
-    if row.min_power_factor is not None:
-        rows += [(-tangent(row.min_power_factor), sign, 0.0) for sign in (1.0, -1.0)]
-    if row.sn_mva is not None:
-        angles = np.linspace(-np.pi / 2, np.pi / 2, 17)
-        rows += _sides([(row.sn_mva * math.cos(angle), row.sn_mva * math.sin(angle)) for angle in angles])
-    if row.capability is not None:
-        rows += _polygon(row.capability)
+
+def _operating_area(row: Row, peak_mw: float) -> _OperatingArea:
+    """Return what the reactive columns allow a unit that gives up to `peak_mw`, or raise ValueError."""
+    given = [name for name in _FREE_Q_COLUMNS if getattr(row, name) is not None]
+    if row.power_factor is not None:
+        if given:
+            raise ValueError(f"power_factor is fixed, so {given[0]} must be empty.")
+        if row.power_factor == 0:
+            raise ValueError("power_factor is 0.")
+        ratio = math.copysign(tangent(abs(row.power_factor)), row.power_factor)
+        return _OperatingArea({"q_per_p": ratio}, (), 0.0, peak_mw)
+    if not given:
+        return _OperatingArea({}, (), 0.0, peak_mw)
+
+    half_planes = _half_planes(row)
     # A limit given on one side only is closed at 0, unless something else closes it.
-    wide = 1e3 * row.p_mw if rows else 0.0
-    low = -wide if row.min_q_mvar is None else row.min_q_mvar
-    high = wide if row.max_q_mvar is None else row.max_q_mvar
+    default_mvar = _UNLIMITED_Q_PER_P * row.p_mw if half_planes else 0.0
+    low = -default_mvar if row.min_q_mvar is None else row.min_q_mvar
+    high = default_mvar if row.max_q_mvar is None else row.max_q_mvar
     if low > high:
         raise ValueError("min_q_mvar is above max_q_mvar.")
-    corners = [(0.0, low), (p_peak, low), (p_peak, high), (0.0, high)]
-    for side in rows:
-        corners = _clip(corners, side)
+    corners = [(0.0, low), (peak_mw, low), (peak_mw, high), (0.0, high)]
+    for half_plane in half_planes:
+        corners = _clip(corners, half_plane)
     if not corners:
-        raise ValueError(f"{' and '.join(free)} leave no operating point.")
+        raise ValueError(f"{' and '.join(given)} leave no operating point.")
     p, q = np.array(corners).T
-    return {"q_min": q.min(), "q_max": q.max()}, tuple(rows), (p.min(), p.max())
+    return _OperatingArea({"q_min": q.min(), "q_max": q.max()}, tuple(half_planes), p.min(), p.max())
 
 
-def _sides(corners: list[tuple[float, float]]) -> Capability:
-    """Return the rows whose left sides hold a counter-clockwise chain of corners."""
-    rows = []
+def _half_planes(row: Row) -> list[HalfPlane]:
+    """Return the half-planes of the columns min_power_factor, sn_mva and capability."""
+    half_planes: list[HalfPlane] = []
+    if row.min_power_factor is not None:
+        half_planes += [(-tangent(row.min_power_factor), sign, 0.0) for sign in (1.0, -1.0)]
+    if row.sn_mva is not None:
+        angles = np.linspace(-np.pi / 2, np.pi / 2, _HALF_CIRCLE_CORNERS)
+        half_planes += _sides(
+            [(row.sn_mva * math.cos(angle), row.sn_mva * math.sin(angle)) for angle in angles]
+        )
+    if row.capability is not None:
+        half_planes += _read_polygon(row.capability)
+    return half_planes
+
+
+def _sides(corners: list[Corner]) -> list[HalfPlane]:
+    """Return the half-plane to the left of each side of a chain of corners: the inside, if it runs anticlockwise."""
+    sides = []
     for (p, q), (next_p, next_q) in pairwise(corners):
         if length := math.hypot(next_p - p, next_q - q):
             a, b = (next_q - q) / length, (p - next_p) / length
-            rows.append((a, b, a * p + b * q))
-    return rows
+            sides.append((a, b, a * p + b * q))
+    return sides
 
 
-def _polygon(text: str) -> Capability:
+def _read_polygon(text: str) -> list[HalfPlane]:
+    """Return the half-planes of the convex area whose corners a cell of capability lists, either way round."""
+    pairs = [corner.split() for corner in text.strip("; ").split(";")]
     try:
-        corners = [
-            (float(p), float(q)) for p, q in (corner.split() for corner in text.strip("; ").split(";"))
-        ]
+        corners = [(float(p), float(q)) for p, q in pairs]
     except ValueError:
         raise ValueError(f'capability must be corners such as "0 -1; 2 0; 0 1", not "{text}".') from None
     for order in (corners, corners[::-1]):
-        rows = _sides([*order, order[0]])
-        if len(rows) >= 3 and all(a * p + b * q <= c + 1e-9 for a, b, c in rows for p, q in corners):
-            return rows
+        sides = _sides([*order, order[0]])
+        holds_all = all(a * p + b * q <= c + _CONVEX_TOLERANCE for a, b, c in sides for p, q in corners)
+        if len(sides) >= 3 and holds_all:
+            return sides
     raise ValueError("capability must list three or more corners of a convex area, in order.")
 
 
-def _clip(corners: list[tuple[float, float]], side: tuple[float, float, float]) -> list[tuple[float, float]]:
+def _clip(corners: list[Corner], half_plane: HalfPlane) -> list[Corner]:
+    """Return the corners of the part of a convex polygon that lies in a half-plane (Sutherland-Hodgman)."""
+    a, b, c = half_plane
     kept = []
-    for one, other in pairwise([*corners, *corners[:1]]):
-        excess = [side[0] * p + side[1] * q - side[2] for p, q in (one, other)]
-        if excess[0] <= 1e-12:
-            kept.append(one)
-        if (excess[0] <= 1e-12) != (excess[1] <= 1e-12):
-            share = excess[0] / (excess[0] - excess[1])
-            kept.append((one[0] + share * (other[0] - one[0]), one[1] + share * (other[1] - one[1])))
+    for (p, q), (next_p, next_q) in pairwise([*corners, *corners[:1]]):
+        excess = a * p + b * q - c
+        next_excess = a * next_p + b * next_q - c
+        is_inside = excess <= _CLIP_TOLERANCE
+        if is_inside:
+            kept.append((p, q))
+        if is_inside != (next_excess <= _CLIP_TOLERANCE):
+            share = excess / (excess - next_excess)
+            kept.append((p + share * (next_p - p), q + share * (next_q - q)))
     return kept

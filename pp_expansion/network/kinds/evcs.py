@@ -80,39 +80,44 @@ def set_ev_demand(net: pp.pandapowerNet, year: Any, p_mw: Any, zone: Any = None)
 
 
 class ChargingStation(Kind):
+    """A device for each type of charger. The chargers of a zone form a pool, which must serve its demand."""
+
     name = "evcs"
     table = TABLE
     forecasts = (DEMAND,)
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         check_site_costs(reader, TABLE, rows)
-        demands = sorted(reader.rows[DEMAND.name], key=lambda row: row.year)
-        zones = list(dict.fromkeys(row.zone for row in demands))
-        if None in zones and len(zones) > 1:
+        demands_by_zone: dict[str | None, list[Row]] = {}
+        for demand in sorted(reader.rows[DEMAND.name], key=lambda row: row.year):
+            demands_by_zone.setdefault(demand.zone, []).append(demand)
+        if None in demands_by_zone and len(demands_by_zone) > 1:
             reader.faults.add(
-                DEMAND.name,
-                next(r.index for r in demands if r.zone is None),
-                "zone is empty, but not in all rows.",
+                DEMAND.name, demands_by_zone[None][0].index, "zone is empty, but not in all rows."
             )
-        if rows and not demands:
+        if rows and not demands_by_zone:
             reader.notes.append(f"{TABLE.name} has rows, but there is no demand for them. See set_ev_demand.")
-        served = set()
-        for zone in zones:
-            power = np.zeros(len(reader.cases))
-            for demand in (row for row in demands if row.zone == zone):
-                power[demand_year(reader.horizon, reader.cases["year"]) >= demand.year] = demand.p_mw
-            stations = [row for row in rows if zone in (None, row.zone)]
-            if power.any() and not stations and not reader.as_it_is:
-                message = "no allowed row of candidate_evcs " + (
-                    f'has zone "{zone}".' if zone else "can serve it."
-                )
-                reader.faults.add(DEMAND.name, next(r.index for r in demands if r.zone == zone), message)
-            served |= {row.index for row in stations}
-            self._add_pool(reader, "the EV demand" + (f' of zone "{zone}"' if zone else ""), power, stations)
-        if idle := [row for row in rows if row.index not in served]:
+        serving: set[int] = set()
+        for zone, demands in demands_by_zone.items():
+            chargers = [row for row in rows if zone in (None, row.zone)]
+            self._read_zone(reader, zone, demands, chargers)
+            serving.update(row.index for row in chargers)
+        if idle := [row for row in rows if row.index not in serving]:
             self._add_pool(reader, "no EV demand", np.zeros(len(reader.cases)), idle)
 
+    def _read_zone(self, reader: Reader, zone: str | None, demands: list[Row], chargers: list[Row]) -> None:
+        """Add the pool of one zone, whose `demands` are in the order of their years."""
+        power = np.zeros(len(reader.cases))
+        for demand in demands:
+            power[demand_year(reader.horizon, reader.cases["year"]) >= demand.year] = demand.p_mw
+        if power.any() and not chargers and not reader.as_it_is:
+            lack = f'has zone "{zone}"' if zone else "can serve it"
+            reader.faults.add(DEMAND.name, demands[0].index, f"no allowed row of candidate_evcs {lack}.")
+        name = f'the EV demand of zone "{zone}"' if zone else "the EV demand"
+        self._add_pool(reader, name, power, chargers)
+
     def _add_pool(self, reader: Reader, name: str, power: np.ndarray, rows: list[Row]) -> None:
+        """Add a demand of `power` MW in each case, and the chargers that share it."""
         pool = len(reader.pools)
         most_mw = sum(row.p_mw * row.max_units for row in rows) if reader.as_it_is else np.inf
         reader.pools[name] = np.minimum(power * reader.factor("ev"), most_mw)
@@ -121,7 +126,8 @@ class ChargingStation(Kind):
                 self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost
             )
             profile = reader.profile(p_min=-row.p_mw, q_per_p=tangent(row.power_factor))
-            element, node = (TABLE.name, row.index), reader.grid.node_of[row.bus]
+            element = (TABLE.name, row.index)
+            node = reader.grid.node_of[row.bus]
             reader.add_device(Device(self.name, element, node, profile, investment, pool=pool))
 
     def describe(self, row: Row) -> str:
@@ -131,13 +137,13 @@ class ChargingStation(Kind):
         indices = [
             pp.create_load(
                 net,
-                b.row.bus,
+                build.row.bus,
                 0.0,
-                sn_mva=b.row.p_mw * b.units / b.row.power_factor,
-                name=self.label(b),
+                sn_mva=build.row.p_mw * build.units / build.row.power_factor,
+                name=self.label(build),
                 type="evcs",
             )
-            for b in builds
+            for build in builds
         ]
         self.mark(net, "load", indices, builds)
         return [("load", int(index)) for index in indices]

@@ -1,4 +1,9 @@
-"""The optional cells of a built element, which it takes from its type or else from an element like it."""
+"""The optional cells of a built element, which it takes from its type or else from an element like it.
+
+A candidate names little more than a type and a place, while a net may have many further columns: zero-sequence data,
+limits, failure rates, the user's own. A new row needs values in them too, so it inherits those of the element that it
+replaces or stands beside, or else of the most similar row of its table.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +20,15 @@ from pp_expansion.network.read.short_circuit import ANGLE, NEW_ANGLE_DEGREE, has
 from pp_expansion.network.tables.cells import is_empty
 
 Cells = dict[str, Any]
+"""One row of a pandapower table, or a standard type, by column."""
 
-_OWN = re.compile(
+_NOT_PASSED_ON = re.compile(
     r"name|std_type|geo|description|expansion_.*|tap2?_.*|id_characteristic_table|oltc|end_of_life_year"
     r"|power_station_unit"
 )
 """Columns that say which element a row is or how old, or describe a tap changer that the new one may not have."""
 _IDENTIFIER = re.compile(r"(.*_)?(id|uuid|guid|mrid)(_.*)?", re.IGNORECASE)
+"""Columns whose text identifies one element in another system."""
 
 
 def passed_on(old: Cells) -> Cells:
@@ -31,7 +38,9 @@ def passed_on(old: Cells) -> Cells:
 
 @lru_cache(maxsize=1024)
 def _is_passed_on(column: object, is_text: bool) -> bool:
-    return not _OWN.fullmatch(str(column)) and not (is_text and _IDENTIFIER.fullmatch(str(column)))
+    if _NOT_PASSED_ON.fullmatch(str(column)):
+        return False
+    return not (is_text and _IDENTIFIER.fullmatch(str(column)))
 
 
 def of_type(std_type: Cells, columns: Collection[str]) -> Cells:
@@ -40,7 +49,10 @@ def of_type(std_type: Cells, columns: Collection[str]) -> Cells:
 
 
 def in_proportion(old: Cells, std_type: Cells, columns: dict[str, str]) -> Cells:
-    """Return zero-sequence data that a type lacks, in the ratio that a row has to the positive sequence."""
+    """Return the zero-sequence data that a type lacks, in the ratio that the row `old` has to its positive sequence.
+
+    `columns` gives the positive-sequence column for each zero-sequence column.
+    """
     return {
         zero: old[zero] * std_type[positive] / old[positive]
         for zero, positive in columns.items()
@@ -49,7 +61,7 @@ def in_proportion(old: Cells, std_type: Cells, columns: dict[str, str]) -> Cells
 
 
 class Neighbours:
-    """The rows of a table, as they are now, that a new one may take after.
+    """Finds the row of a table that a new element should take after, among the rows that the table has now.
 
     Regulators, which are no ordinary transformers, are left out.
     """
@@ -60,20 +72,32 @@ class Neighbours:
         self._vn_kv = net.bus.vn_kv
         buses = np.column_stack([self._rows[column].to_numpy(np.int64) for column in bus_columns])
         self._levels = self._vn_kv.reindex(buses.ravel()).to_numpy(float).reshape(buses.shape)
+        """(rows, bus columns) the nominal voltage at each end, in kV."""
         self._first_on_levels = np.unique(self._levels, axis=0, return_index=True)[1]
-        by_bus = np.argsort(buses.ravel(), kind="stable")
-        self._sorted_buses, self._rows_by_bus = buses.ravel()[by_bus], by_bus // len(bus_columns)
+        """The position of the first row with each combination of voltage levels."""
+        order = np.argsort(buses.ravel(), kind="stable")
+        self._sorted_buses = buses.ravel()[order]
+        self._rows_by_bus = order // len(bus_columns)
+        """The position of the row that each of the sorted buses is an end of."""
         self._passed_on: dict[int, Cells] = {}
 
     def nearest_like(self, *buses: int) -> Cells:
-        """Return what passes on from a row at one of these buses, or else on their voltage levels, or else from any."""
+        """Return the cells that an element between these buses inherits; none if the table is empty.
+
+        They come from the row with the most ends on the same voltage levels. Among equals, a row at one of the
+        buses goes first.
+        """
         if self._rows.empty:
             return {}
-        first, stop = (self._sorted_buses.searchsorted(buses, side) for side in ("left", "right"))
-        touching = np.concatenate([self._rows_by_bus[slice(*span)] for span in zip(first, stop, strict=True)])
-        rivals = np.union1d(touching, self._first_on_levels)
-        on_level = (self._levels[rivals] == [self._vn_kv.at[bus] for bus in buses]).sum(axis=1)
-        best = int(rivals[(2 * on_level + np.isin(rivals, touching)).argmax()])
+        starts = self._sorted_buses.searchsorted(buses, "left")
+        stops = self._sorted_buses.searchsorted(buses, "right")
+        touching = np.concatenate(
+            [self._rows_by_bus[start:stop] for start, stop in zip(starts, stops, strict=True)]
+        )
+        shortlist = np.union1d(touching, self._first_on_levels)
+        ends_on_level = (self._levels[shortlist] == [self._vn_kv.at[bus] for bus in buses]).sum(axis=1)
+        likeness = 2 * ends_on_level + np.isin(shortlist, touching)
+        best = int(shortlist[likeness.argmax()])
         if best not in self._passed_on:
             self._passed_on[best] = passed_on(self._rows.iloc[best].to_dict())
         return self._passed_on[best]
@@ -83,18 +107,23 @@ def add_fault_current(net: pandapowerNet, index: int, k: float) -> None:
     """Make a new sgen a source of `k` times its rated current in a short circuit, as calc_sc needs to know."""
     if "k" not in net.sgen:
         net.sgen["k"] = float("nan")
-    fill_rows(
-        net.sgen, [index], [{"k": k, "kappa": k, "current_source": True, "generator_type": "current_source"}]
-    )
+    cells = {"k": k, "kappa": k, "current_source": True, "generator_type": "current_source"}
+    fill_rows(net.sgen, [index], [cells])
     if has_angles(net):
         fill_rows(net.sgen, [index], [{ANGLE: NEW_ANGLE_DEGREE}])
 
 
+def add_loading_column(table: pd.DataFrame, new_rows: list[Cells]) -> None:
+    """Give a table the column max_loading_percent if it has none, and a row to come has a limit other than 100 %."""
+    if "max_loading_percent" not in table and any(row["max_loading_percent"] != 100 for row in new_rows):
+        table["max_loading_percent"] = 100.0
+
+
 def fill_rows(table: pd.DataFrame, indices: Sequence[int], rows: list[Cells]) -> None:
-    """Write the cells of new rows into the columns that the table has."""
+    """Write the cells of new rows into a table. Cells for which the table has no column are left out."""
     positions = table.index.get_indexer(indices).tolist()
     for column in table.columns.intersection(list({name for row in rows for name in row})):
         values = table[column].to_numpy(object, copy=True)
-        for at, row in zip(positions, rows, strict=True):
-            values[at] = row.get(column, values[at])
+        for position, row in zip(positions, rows, strict=True):
+            values[position] = row.get(column, values[position])
         table[column] = pd.Series(values, table.index, object).infer_objects()

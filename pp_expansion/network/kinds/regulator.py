@@ -48,9 +48,15 @@ _FURTHER_CELLS = {
     "max_loading_percent": 100.0,
     "xn_ohm": 0.0,
 }
-"""For the columns that net.trafo has. Zero-sequence current passes through a regulator as any other does."""
-_STIFFNESS = 8.0
-"""runpp starts flat, and diverges unless the reactance is a few times range² times the impedance upstream."""
+"""Cells of a regulator, for the columns that net.trafo has. Zero-sequence current passes through like any other."""
+_REACTANCE_FACTOR = 8.0
+"""The default reactance over range² times the impedance upstream. runpp starts flat, and diverges with too little."""
+_RATING_FACTOR = 2
+"""A regulator's rating over that of all lines in its corridor together, so that it never limits them."""
+_MOST_RATING_MVA = 500.0
+"""The cap on that rating."""
+_GRID_ABOVE = -1
+"""The node that the corridor of an infeed comes from."""
 
 
 @documented(TABLE)
@@ -70,53 +76,53 @@ def create_candidate_regulators(
 
 
 def are_regulators(rows: pd.DataFrame) -> np.ndarray:
-    """Return which rows of a table a plan has built as regulators."""
+    """Return the mask of the rows of a table that a plan has built as regulators."""
     return np.isin(texts(rows, "expansion_kind"), Regulator.name)
 
 
 def is_regulator(cells: dict[str, Any]) -> bool:
-    """Whether a row of net.trafo is one that an earlier plan has built. It counts as a part of its line."""
+    """Return whether a row of net.trafo is a regulator from an earlier plan, and so counts as a part of its line."""
     return cell(cells, "expansion_kind", "") == Regulator.name
 
 
 class Regulator(Kind):
+    """An option that puts a tapped reactance at one end of a corridor."""
+
     name = "regulator"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
-        grid, distances = reader.grid, _distances(reader) if rows else {}
+        if not rows:
+            return
+        impedances = _impedances_to_infeed(reader)
         for row in rows:
-            if (row.line is None) == (row.route is None):
-                reader.faults.add(TABLE.name, row.index, "needs either line or route.")
-                continue
-            element = ("line", row.line) if row.route is None else _offered_on_route(reader, row.route)
-            if element is None and not row.must_build:
-                continue
-            element = element or ("candidate_line", row.route)
-            if reader.is_dead(element, TABLE.name, row):
-                continue
-            corridor, line = grid.corridor_of[element], grid.branch_of[element]
-            branches = corridor.branches
-            if any(set(branch.buses) != set(line.buses) for branch in branches):
-                reader.faults.add(
-                    TABLE.name, row.index, "its line runs in parallel with one between other buses."
-                )
-                continue
-            buses = line.buses
-            if row.route is not None:
-                route = reader.net.candidate_line.loc[row.route]
-                buses = buses[::-1] if route.from_bus is not None and buses[0] != route.from_bus else buses
-            # Kept on the row, so that what is built is what was modelled.
-            row.bus = buses[row.side == "to"]
-            row.lines = [branch.element for branch in branches]
-            row.sn_mva = min(2 * sum(branch.max_current[0] for branch in branches), 500.0)
-            end = corridor.ends.index(grid.node_of[row.bus])
-            tap = Tap(end, row.range_percent / 100 / row.steps, -row.steps, row.steps)
-            upstream = max(distances.get(node, 0.0) for node in corridor.ends) + abs(1 / line.y_01)
-            row.x_pu = _STIFFNESS * (row.range_percent / 100) ** 2 * upstream
-            row.x_pu = row.x_pu if row.x_ohm is None else row.x_ohm / grid.vn_kv[row.bus] ** 2
-            booster = Booster(row.x_pu, tap, row.sn_mva, grid.voltage_factors(row.bus)[HIGHEST])
-            corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
+            if line := _regulated_line(reader, row):
+                self._add_option(reader, row, line, impedances)
+
+    def _add_option(self, reader: Reader, row: Row, element: Element, impedances: dict[int, float]) -> None:
+        """Offer a regulator on a line or candidate line. Its row keeps the `bus`, `lines`, `sn_mva` and `x_pu`."""
+        grid = reader.grid
+        corridor = grid.corridor_of[element]
+        line = grid.branch_of[element]
+        from_bus, to_bus = line.buses
+        if row.route is not None:
+            # The line may be another row on the route, with its ends the other way round.
+            route = reader.net.candidate_line.loc[row.route]
+            if route.from_bus is not None and from_bus != route.from_bus:
+                from_bus, to_bus = to_bus, from_bus
+        row.bus = to_bus if row.side == "to" else from_bus
+        branches = corridor.branches
+        row.lines = [branch.element for branch in branches]
+        row.sn_mva = min(_RATING_FACTOR * sum(branch.max_current[0] for branch in branches), _MOST_RATING_MVA)
+        if row.x_ohm is None:
+            upstream = max(impedances.get(node, 0.0) for node in corridor.ends) + abs(1 / line.y_01)
+            row.x_pu = _REACTANCE_FACTOR * (row.range_percent / 100) ** 2 * upstream
+        else:
+            row.x_pu = row.x_ohm / grid.vn_kv[row.bus] ** 2
+        end = corridor.ends.index(grid.node_of[row.bus])
+        tap = Tap(end, row.range_percent / 100 / row.steps, -row.steps, row.steps)
+        booster = Booster(row.x_pu, tap, row.sn_mva, grid.voltage_factors(row.bus)[HIGHEST])
+        corridor.options.append(Option(reader.investments.add(self.name, row), "regulator", booster))
 
     def describe(self, row: Row) -> str:
         return f"range of {row.range_percent:g} % at bus {row.bus}"
@@ -124,7 +130,8 @@ class Regulator(Kind):
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []
         for build in builds:
-            row, name = build.row, self.label(build)
+            row = build.row
+            name = self.label(build)
             vn_kv = net.bus.at[row.bus, "vn_kv"]
             inner = add_inner_bus(net, name, row.bus, row.bus)
             index = pp.create_transformer_from_parameters(
@@ -157,28 +164,51 @@ class Regulator(Kind):
         return elements
 
     def keep_up(self, net: pp.pandapowerNet, row: Row, built: dict[Element, Element]) -> None:
-        """Lead its lines through it, also those that are built beside them later."""
-        inner = int(net.trafo.at[built[TABLE.name, row.index][1], "hv_bus"])
-        elements = (built.get(element, element) for element in row.lines)
+        """Move the lines of the corridor and their switches to the regulator's inner bus, also those built later."""
+        _, trafo = built[TABLE.name, row.index]
+        inner = int(net.trafo.at[trafo, "hv_bus"])
+        elements = [built.get(element, element) for element in row.lines]
         lines = [index for table, index in elements if table == "line"]
-        own_switches = net.switch.index[(net.switch.et == "l") & net.switch.element.isin(lines)]
-        for table, indices, column in (
+        switches = net.switch.index[(net.switch.et == "l") & net.switch.element.isin(lines)]
+        for rows, indices, column in (
             (net.line, lines, "from_bus"),
             (net.line, lines, "to_bus"),
-            (net.switch, own_switches, "bus"),
+            (net.switch, switches, "bus"),
         ):
-            for index in (index for index in indices if table.at[index, column] == row.bus):
-                set_cell(table, index, column, inner)
+            for index in indices:
+                if rows.at[index, column] == row.bus:
+                    set_cell(rows, index, column, inner)
 
 
-def _distances(reader: Reader) -> dict[int, float]:
-    """Impedance from each node to the nearest infeed that exists today, in pu."""
+def _regulated_line(reader: Reader, row: Row) -> Element | None:
+    """Return the line or candidate line that a row is for; None if the row cannot be used."""
+    if (row.line is None) == (row.route is None):
+        reader.faults.add(TABLE.name, row.index, "needs either line or route.")
+        return None
+    element = ("line", row.line) if row.route is None else _offered_on_route(reader, row.route)
+    if element is None:
+        if not row.must_build:
+            return None
+        element = ("candidate_line", row.route)  # is_dead reports it
+    if reader.is_dead(element, TABLE.name, row):
+        return None
+    buses = set(reader.grid.branch_of[element].buses)
+    if any(set(branch.buses) != buses for branch in reader.grid.corridor_of[element].branches):
+        reader.faults.add(TABLE.name, row.index, "its line runs in parallel with one between other buses.")
+        return None
+    return element
+
+
+def _impedances_to_infeed(reader: Reader) -> dict[int, float]:
+    """Return by node the impedance to the nearest infeed that exists today, in pu."""
     graph = nx.MultiGraph()
-    graph.add_node(-1)
-    graph.add_edges_from((c.ends for c in reader.grid.infeeds.values() if c.members), weight=0.0)
+    graph.add_node(_GRID_ABOVE)
+    graph.add_edges_from(
+        (infeed.ends for infeed in reader.grid.infeeds.values() if infeed.members), weight=0.0
+    )
     for corridor in reader.grid.corridors:
         graph.add_edge(*corridor.ends, weight=abs(1 / corridor.branches[0].y_01))
-    return nx.single_source_dijkstra_path_length(graph, -1)
+    return nx.single_source_dijkstra_path_length(graph, _GRID_ABOVE)
 
 
 def _offered_on_route(reader: Reader, index: int) -> Element | None:
@@ -187,9 +217,8 @@ def _offered_on_route(reader: Reader, index: int) -> Element | None:
         return "candidate_line", index
     rows = reader.rows["candidate_line"]
     ends = next(({row.from_bus, row.to_bus} for row in rows if row.index == index), None)
-    same = [
-        ("candidate_line", row.index)
-        for row in rows
-        if row.line is None and {row.from_bus, row.to_bus} == ends
-    ]
-    return next((element for element in same if element in reader.grid.corridor_of), None)
+    for row in rows:
+        is_on_route = row.line is None and {row.from_bus, row.to_bus} == ends
+        if is_on_route and ("candidate_line", row.index) in reader.grid.corridor_of:
+            return "candidate_line", row.index
+    return None

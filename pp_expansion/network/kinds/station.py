@@ -1,4 +1,8 @@
-"""New secondary stations: a transformer at a bus of the grid below, and the cable that feeds it."""
+"""New secondary stations: a transformer at a bus of the grid below, and the cable that feeds it.
+
+A station is read and built as a candidate line and a candidate transformer with one investment, which meet at a new
+inner node.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +15,7 @@ from pp_expansion.network.kinds import line, trafo
 from pp_expansion.network.kinds.base import Build, Kind, add_inner_bus
 from pp_expansion.network.kinds.inheritance import Neighbours
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.columns import EMERGENCY_LOADING
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row
@@ -27,8 +32,10 @@ TABLE = candidate_table(
     Column("oltc", bool, "True lets the plan move the type's tap in each scenario.", default=False),
     replace(COURSE, is_later=False),
 )
+_FROM_NEAREST_TRAFO = ("shift_degree", "vector_group", "max_loading_percent", EMERGENCY_LOADING)
+"""The cells that a station's transformer is planned with from the nearest transformer that is like it."""
 CABLE = "candidate_station_cable"
-"""Stands for a table in the element that is a station's cable."""
+"""The table name in the Element of a station's cable. No table has this name; the index is that of the station."""
 
 
 @documented(TABLE)
@@ -48,43 +55,48 @@ def create_candidate_station(
 
 
 class Station(Kind):
+    """Two options that are bought together: one for the cable, and one for the transformer."""
+
     name = "station"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         if not rows:
             return
-        grid, lines, sites = reader.grid, line.NewLines(reader.net), dict[tuple[int, int], int]()
+        new_lines = line.NewLines(reader.net)
         neighbours = Neighbours(reader.net, "trafo", ("hv_bus", "lv_bus"))
+        inner_nodes: dict[tuple[int, int], int] = {}
         for row in rows:
-            # Kept on the row, so that what is built is what was modelled.
             row.trafo, row.cable = _as_rows(row)
-            if (
-                fault := trafo.row_fault(reader, row.trafo)
+            fault = (
+                trafo.row_fault(reader, row.trafo)
                 or line.type_fault(reader.net, row.line_type)
                 or line.course_fault(row)
-            ):
+            )
+            if fault:
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
             alike = neighbours.nearest_like(row.hv_bus, row.lv_bus)
             row.trafo.cells = trafo.planned_cells(reader.net, row.trafo, {})
-            row.trafo.cells |= {name: alike[name] for name in trafo.OF_THE_NEIGHBOURHOOD if name in alike}
-            row.cable.cells = lines.planned_cells(row.cable, {})
+            row.trafo.cells |= {name: alike[name] for name in _FROM_NEAREST_TRAFO if name in alike}
+            row.cable.cells = new_lines.planned_cells(row.cable, {})
             if row.oltc and (fault := trafo.oltc_fault(row.trafo)):
                 reader.faults.add(TABLE.name, row.index, fault)
                 continue
-            if (row.hv_bus, row.lv_bus) not in sites:
-                sites[row.hv_bus, row.lv_bus] = grid.add_inner_node(row.hv_bus)
-            inner = sites[row.hv_bus, row.lv_bus]
-            investment = reader.investments.add(self.name, row, exclusive=f"one station at bus {row.lv_bus}")
-            for table, element, buses, part in (
-                ("line", (CABLE, row.index), (row.hv_bus, inner), row.cable),
-                ("trafo", (TABLE.name, row.index), (inner, row.lv_bus), row.trafo),
-            ):
-                branch = grid.make_branch(table, element, buses, part.cells)
-                reader.add_branch(
-                    grid.bundle(TABLE.name, buses), branch, investment, inner, None, replaces=False
-                )
+            if (row.hv_bus, row.lv_bus) not in inner_nodes:
+                inner_nodes[row.hv_bus, row.lv_bus] = reader.grid.add_inner_node(row.hv_bus)
+            self._add_options(reader, row, inner_nodes[row.hv_bus, row.lv_bus])
+
+    def _add_options(self, reader: Reader, row: Row, inner: int) -> None:
+        """Offer the cable to a station's inner node, and the transformer from there."""
+        investment = reader.investments.add(self.name, row, exclusive=f"one station at bus {row.lv_bus}")
+        for table, element, buses, cells in (
+            ("line", (CABLE, row.index), (row.hv_bus, inner), row.cable.cells),
+            ("trafo", (TABLE.name, row.index), (inner, row.lv_bus), row.trafo.cells),
+        ):
+            branch = reader.grid.make_branch(table, element, buses, cells)
+            corridor = reader.grid.bundle(TABLE.name, buses)
+            reader.add_branch(corridor, branch, investment, inner, None, replaces=False)
 
     def describe(self, row: Row) -> str:
         return f"station of {row.std_type} at bus {row.lv_bus}, with {row.length_km:.3g} km from bus {row.hv_bus}"
@@ -95,19 +107,23 @@ class Station(Kind):
             row = build.row
             inner = add_inner_bus(net, self.label(build), row.hv_bus, row.lv_bus)
             self.mark(net, "bus", [inner], [build])
-            line.create_lines(self, net, [replace(build, row=Row(**vars(row.cable) | {"to_bus": inner}))])
-            elements += trafo.create_trafos(
-                self, net, [replace(build, row=Row(**vars(row.trafo) | {"hv_bus": inner}))]
-            )
+            cable_row = Row(**vars(row.cable) | {"to_bus": inner})
+            line.create_lines(self, net, [replace(build, row=cable_row)])
+            trafo_row = Row(**vars(row.trafo) | {"hv_bus": inner})
+            elements += trafo.create_trafos(self, net, [replace(build, row=trafo_row)])
         return elements
 
     def further_elements(self, net: pp.pandapowerNet, row: Row, built: Element) -> dict[Element, Element]:
-        cable = net.line.index[net.line.to_bus == net.trafo.at[built[1], "hv_bus"]][0]
+        inner = net.trafo.at[built[1], "hv_bus"]
+        cable = net.line.index[net.line.to_bus == inner][0]
         return {(CABLE, row.index): ("line", int(cable))}
 
 
 def _as_rows(row: Row) -> tuple[Row, Row]:
-    """Return it as a row of candidate_trafo, and one of candidate_line that ends where it starts."""
+    """Return a station as a row of candidate_trafo and a row of candidate_line.
+
+    The inner bus does not exist yet, so hv_bus stands for it in both.
+    """
     shared = vars(row) | dict.fromkeys(("replaces", "line", "follows", "mode", "max_loading_percent"))
     cable = {
         "from_bus": row.hv_bus,

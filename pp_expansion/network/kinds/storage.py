@@ -1,4 +1,8 @@
-"""Storage: new units, and existing ones that are marked controllable."""
+"""Storage: new units, and existing ones that are marked controllable.
+
+Storage ties the cases of a cycle together, which a device's profile cannot say. `StorageDevice.constrain` states that
+for the optimisation models. The search takes cases one by one, so it gets a fixed schedule that keeps the same limits.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +31,19 @@ from pp_expansion.network.tables.schema import (
     site_cost_column,
 )
 
+_DEFAULT_EFFICIENCY = 0.95
+"""Of charging and of discharging, where a candidate or an existing storage gives none."""
+_GAIN_TOLERANCE = 1e-9
+"""How much less than the first reservoir another may gain, and still count as keeping up with it."""
+_PEAK_TIE_BREAK = 1e-3
+"""In a schedule that follows the price: what the grid's peak load adds to a case's value, of the highest price."""
+_PEAK_STEEPNESS = 3
+"""In a schedule that shaves peaks, energy is worth exp(this times the grid's load as a share of its peak)."""
+_LEAST_VALUE = 1e-3
+"""The floor of the value of energy in a schedule, so that wasting energy never pays."""
+_CHARGING_MARKUP = 1.001
+"""Makes charging a little dearer than discharging earns, so that a schedule does not do both at once."""
+
 TABLE = candidate_table(
     "storage",
     "Storage units, built as storage rows that run at a power factor of 1.",
@@ -40,7 +57,7 @@ TABLE = candidate_table(
         "charge_efficiency",
         float,
         "Share of the energy drawn that is stored.",
-        default=0.95,
+        default=_DEFAULT_EFFICIENCY,
         above=0,
         maximum=1,
     ),
@@ -48,7 +65,7 @@ TABLE = candidate_table(
         "discharge_efficiency",
         float,
         "Share of the energy taken out that is delivered.",
-        default=0.95,
+        default=_DEFAULT_EFFICIENCY,
         above=0,
         maximum=1,
     ),
@@ -84,44 +101,63 @@ def create_candidate_storages(
 
 @dataclass(frozen=True)
 class Reservoir:
-    """What one unit can hold, and what it gains per MWh charged and loses per MWh discharged."""
+    """A store of energy in one unit. A battery has one, and a compressed-air plant one for air and one for heat."""
 
     usable_mwh: float
+    """Between its lowest and its highest level."""
     gain: float
+    """The MWh that it gains for each MWh drawn from the grid."""
     drain: float
+    """The MWh that it loses for each MWh delivered to the grid."""
     vents: bool = False
+    """Whether a surplus can be let off."""
 
 
 class _Design(NamedTuple):
-    """Of one unit."""
+    """The technical data of one unit. Units of one design share a schedule."""
 
     charging_mw: float
     discharging_mw: float
     reservoirs: tuple[Reservoir, ...]
     cycling_prices: tuple[float, float]
+    """The wear per MWh drawn and per MWh delivered."""
+
+
+class _Plant(NamedTuple):
+    """An existing storage or a candidate, before it has a schedule."""
+
+    element: Element
+    bus: int
+    investment: int
+    """-1 for an existing storage."""
+    design: _Design
 
 
 @dataclass(frozen=True)
 class StorageDevice(Device):
+    """A device whose injection is what it discharges less what it charges, within the size of its reservoirs."""
+
     reservoirs: tuple[Reservoir, ...] = ()
     coupled: ClassVar[bool] = True
 
     def constrain(self, operating: Operating) -> None:
-        units, cases = operating.units, operating.cases
-        charging_mw, discharging_mw = -self.profile["p_min"][0], self.profile["p_max"][0]
-        charge, discharge = ([operating.variable(np.inf) for _ in cases] for _ in range(2))
+        cases = operating.cases
+        charging_mw = -self.profile["p_min"][0]
+        discharging_mw = self.profile["p_max"][0]
+        charge = [operating.variable(np.inf) for _ in cases]
+        discharge = [operating.variable(np.inf) for _ in cases]
         for p, drawn, delivered in zip(operating.p, charge, discharge, strict=True):
             operating.require(p == delivered - drawn)
-            operating.require(drawn / charging_mw + delivered / discharging_mw <= units)
-            if operating.exact:
+            operating.require(drawn / charging_mw + delivered / discharging_mw <= operating.units)
+            if operating.exact:  # a real unit cannot charge and discharge at once
                 operating.prefer_less(drawn + delivered)
                 is_charging = operating.variable(1, integer=True)
                 operating.require(drawn <= charging_mw * operating.max_units * is_charging)
                 operating.require(delivered <= discharging_mw * operating.max_units * (1 - is_charging))
         for reservoir in self.reservoirs:
             for cycle in cycles(cases):
-                gains = [reservoir.gain * charge[at] for at in cycle]
-                drains = [reservoir.drain * discharge[at] for at in cycle]
+                gains = [reservoir.gain * charge[case] for case in cycle]
+                drains = [reservoir.drain * discharge[case] for case in cycle]
                 _balance(operating, reservoir, cases[cycle], gains, drains)
 
 
@@ -135,10 +171,11 @@ def _balance(
         operating.require(change >= 0 if reservoir.vents else change == 0)
 
     if cases["ordered"][0]:
-        level = [operating.variable(np.inf) for _ in cases]
-        for at, duration in enumerate(cases["duration"].tolist()):
-            operating.require(level[at] <= size)
-            conserve(level[at - 1] + duration * (gains[at] - drains[at]) - level[at])
+        levels = [operating.variable(np.inf) for _ in cases]
+        for step, duration in enumerate(cases["duration"].tolist()):
+            operating.require(levels[step] <= size)
+            # The first step starts from the level after the last, which closes the cycle.
+            conserve(levels[step - 1] + duration * (gains[step] - drains[step]) - levels[step])
         return
     for duration, gain, drain in zip(cases["duration"].tolist(), gains, drains, strict=True):
         operating.require(duration * (drain if reservoir.vents else gain + drain) <= size)
@@ -152,33 +189,27 @@ def _balance(
 
 
 class Storage(Kind):
+    """A StorageDevice for each candidate and each controllable storage."""
+
     name = "storage"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         check_site_costs(reader, TABLE, rows)
-        units = self._existing(reader)
+        plants = _take_over_existing(reader)
         for row in rows:
             if row.min_soc_percent >= row.max_soc_percent:
                 reader.faults.add(TABLE.name, row.index, "min_soc_percent must be below max_soc_percent.")
                 continue
-            usable = row.e_mwh * (row.max_soc_percent - row.min_soc_percent) / 100
-            reservoirs = [Reservoir(usable, row.charge_efficiency, 1 / row.discharge_efficiency)]
-            if row.heat_mwh is not None:
-                reservoirs.append(
-                    Reservoir(row.heat_mwh, row.heat_per_charge, row.heat_per_discharge, vents=True)
-                )
-            elif row.heat_per_charge or row.heat_per_discharge:
+            if row.heat_mwh is None and (row.heat_per_charge or row.heat_per_discharge):
                 reader.faults.add(TABLE.name, row.index, "heat_mwh is empty, but other heat columns are set.")
             investment = reader.investments.add(
                 self.name, row, max_units=row.max_units, bus=row.bus, site_cost=row.site_cost
             )
-            prices = (row.charge_cost_per_mwh, row.discharge_cost_per_mwh)
-            design = _Design(row.charge_p_mw or row.p_mw, row.p_mw, tuple(reservoirs), prices)
-            units.append(((TABLE.name, row.index), row.bus, investment, design))
+            plants.append(_Plant((TABLE.name, row.index), row.bus, investment, _candidate_design(row)))
 
-        schedules = {design: _schedule(reader, design) for design in {unit[3] for unit in units}}
-        for element, bus, investment, design in units:
+        schedules = {design: _schedule(reader, design) for design in {plant.design for plant in plants}}
+        for element, bus, investment, design in plants:
             profile = reader.profile(
                 p_min=-design.charging_mw, p_max=design.discharging_mw, schedule=schedules[design]
             )
@@ -194,44 +225,12 @@ class Storage(Kind):
                 )
             )
 
-    def _existing(self, reader: Reader) -> list[tuple[Element, int, int, _Design]]:
-        """Take the active power of each controllable storage out of the demand, to be dispatched."""
-        table, units = reader.net.storage, []
-        controllable = np.flatnonzero(flags(table, "controllable") & active(reader.net, "storage"))
-        if not len(controllable):
-            return []
-        power = reader.demand.power("storage", reader.cases).real
-        for at in controllable:
-            index, cells = int(table.index[at]), table.iloc[at].to_dict()
-            rating = cell(cells, "sn_mva", 0)
-            charging = cell(cells, "max_p_mw", 0) or rating
-            discharging = -cell(cells, "min_p_mw", 0) or rating
-            usable = cell(cells, "max_e_mwh", 0) - cell(cells, "min_e_mwh", 0)
-            efficiencies = [cell(cells, f"{way}_efficiency", 0.95) for way in ("charge", "discharge")]
-            if (
-                min(charging, discharging, usable, *efficiencies) <= 0
-                or max(efficiencies) > 1
-                or np.isinf(usable)
-            ):
-                message = (
-                    "controllable needs a finite max_e_mwh above min_e_mwh, sn_mva or both max_p_mw > 0 and "
-                    "min_p_mw < 0, and efficiencies between 0 and 1."
-                )
-                reader.faults.add("storage", index, message)
-                continue
-            reader.net_demand[:, reader.grid.node_of[cells["bus"]]] -= power[:, at]
-            reservoir = Reservoir(usable, efficiencies[0], 1 / efficiencies[1])
-            drawn, delivered = (
-                float(cell(cells, f"{way}_cost_per_mwh", 0)) for way in ("charge", "discharge")
-            )
-            design = _Design(charging, discharging, (reservoir,), (drawn, delivered))
-            units.append((("storage", index), cells["bus"], -1, design))
-        return units
-
     def enlarged(self, device: Device, units: int) -> Device:
         larger = times(device, units)
         assert isinstance(larger, StorageDevice)
-        reservoirs = tuple(replace(own, usable_mwh=own.usable_mwh * units) for own in larger.reservoirs)
+        reservoirs = tuple(
+            replace(reservoir, usable_mwh=reservoir.usable_mwh * units) for reservoir in larger.reservoirs
+        )
         return replace(larger, reservoirs=reservoirs)
 
     def describe(self, row: Row) -> str:
@@ -240,7 +239,8 @@ class Storage(Kind):
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         indices = []
         for build in builds:
-            row, energy = build.row, build.row.e_mwh * build.units
+            row = build.row
+            energy = row.e_mwh * build.units
             index = pp.create_storage(
                 net,
                 row.bus,
@@ -259,49 +259,133 @@ class Storage(Kind):
     ) -> None:
         if device.investment >= 0:
             super().dispatch(net, device, elements, p_mw, q_mvar)
-        else:
-            index, scaling = elements[0].index, net.storage.at[elements[0].index, "scaling"]
-            net.storage.at[index, "q_mvar"] *= scaling
-            net.storage.loc[index, ["p_mw", "scaling"]] = -p_mw + 0.0, 1.0
+            return
+        # An existing storage keeps its reactive power, so that takes up the scaling.
+        index = elements[0].index
+        net.storage.at[index, "q_mvar"] *= net.storage.at[index, "scaling"]
+        net.storage.loc[index, ["p_mw", "scaling"]] = -p_mw + 0.0, 1.0
+
+
+def _candidate_design(row: Row) -> _Design:
+    usable_mwh = row.e_mwh * (row.max_soc_percent - row.min_soc_percent) / 100
+    reservoirs = [Reservoir(usable_mwh, row.charge_efficiency, 1 / row.discharge_efficiency)]
+    if row.heat_mwh is not None:
+        reservoirs.append(Reservoir(row.heat_mwh, row.heat_per_charge, row.heat_per_discharge, vents=True))
+    prices = (row.charge_cost_per_mwh, row.discharge_cost_per_mwh)
+    return _Design(row.charge_p_mw or row.p_mw, row.p_mw, tuple(reservoirs), prices)
+
+
+def _existing_design(cells: dict[str, Any]) -> _Design | None:
+    """Return the design of a row of net.storage; None if its cells do not make one."""
+    rating = cell(cells, "sn_mva", 0)
+    charging_mw = cell(cells, "max_p_mw", 0) or rating
+    discharging_mw = -cell(cells, "min_p_mw", 0) or rating
+    usable_mwh = cell(cells, "max_e_mwh", 0) - cell(cells, "min_e_mwh", 0)
+    charge_efficiency = cell(cells, "charge_efficiency", _DEFAULT_EFFICIENCY)
+    discharge_efficiency = cell(cells, "discharge_efficiency", _DEFAULT_EFFICIENCY)
+    if min(charging_mw, discharging_mw, usable_mwh, charge_efficiency, discharge_efficiency) <= 0:
+        return None
+    if max(charge_efficiency, discharge_efficiency) > 1 or np.isinf(usable_mwh):
+        return None
+    reservoir = Reservoir(usable_mwh, charge_efficiency, 1 / discharge_efficiency)
+    prices = (float(cell(cells, "charge_cost_per_mwh", 0)), float(cell(cells, "discharge_cost_per_mwh", 0)))
+    return _Design(charging_mw, discharging_mw, (reservoir,), prices)
+
+
+def _take_over_existing(reader: Reader) -> list[_Plant]:
+    """Return the controllable storages, and take their active power out of the demand, since it is dispatched."""
+    storages = reader.net.storage
+    controllable = np.flatnonzero(flags(storages, "controllable") & active(reader.net, "storage"))
+    if not len(controllable):
+        return []
+    powers = reader.demand.power("storage", reader.cases).real
+    plants = []
+    for position in controllable:
+        index = int(storages.index[position])
+        cells = storages.iloc[position].to_dict()
+        design = _existing_design(cells)
+        if design is None:
+            message = (
+                "controllable needs a finite max_e_mwh above min_e_mwh, sn_mva or both max_p_mw > 0 and "
+                "min_p_mw < 0, and efficiencies between 0 and 1."
+            )
+            reader.faults.add("storage", index, message)
+            continue
+        reader.net_demand[:, reader.grid.node_of[cells["bus"]]] -= powers[:, position]
+        plants.append(_Plant(("storage", index), cells["bus"], -1, design))
+    return plants
 
 
 def _schedule(reader: Reader, design: _Design) -> np.ndarray:
-    """Return a valid output per case for the search: follow the price, and shave the peaks of the whole grid."""
-    charging_mw, discharging_mw, reservoirs, (charge_cost, discharge_cost) = design
-    cases, schedule = reader.cases, np.zeros(len(reader.cases))
-    load = reader.net_demand.real.sum(axis=1)
-    # One reservoir that is as tight as all of them together.
-    drain = reservoirs[0].drain
-    gain = min(r.gain * drain / r.drain for r in reservoirs if r.drain)
-    usable = min(r.usable_mwh * drain / r.drain for r in reservoirs if r.drain)
-    if gain < reservoirs[0].gain - 1e-9:
-        return schedule
-    for cycle in cycles(cases):
-        count, durations = len(cycle), cases["duration"][cycle]
-        most = (
-            np.minimum(charging_mw, usable / gain / durations),
-            np.minimum(discharging_mw, usable / drain / durations),
-        )
-        if cases["cycle"][cycle[0]] < 0:
-            schedule[cycle] = most[1] if load[cycle[0]] > 0 else -most[0]
-            continue
-        ordered, hours = cases["ordered"][cycle[0]], cases["hours"][cycle]
-        spans = durations if ordered else HOURS_PER_DAY * hours / hours.sum()
-        price, stress = cases["energy_price"][cycle], load[cycle] / (np.abs(load[cycle]).max() or 1)
-        if price.min() + charge_cost < gain / drain * (price.max() - discharge_cost):
-            worth, wear = price / price.max() + 1e-3 * stress, np.array(design.cycling_prices) / price.max()
-        else:
-            worth, wear = np.exp(3 * stress), np.zeros(2)
-        worth = np.maximum(worth, 1e-3)
-        costs = np.r_[(worth * 1.001 + wear[0]) * spans, (wear[1] - worth) * spans, 0]
-        change = np.hstack([np.diag(gain * spans), np.diag(-drain * spans)])
-        if ordered:  # variables: charge, discharge, starting level
-            levels = np.hstack([np.cumsum(change, axis=0), np.ones((count, 1))])
-            rows, limits = np.vstack([levels, -levels]), np.repeat([usable, 0.0], count)
-        else:
-            rows, limits = np.r_[np.zeros(count), drain * spans, 0][None], np.array([usable])
-        bounds = [(0, high) for high in (*most[0], *most[1], usable)]
-        balance = np.r_[change.sum(axis=0), 0][None]
-        best = linprog(costs, rows, limits, balance, [0], bounds).x
-        schedule[cycle] = best[count : 2 * count] - best[:count]
+    """Return the MW that one unit injects in each case of the search. They keep the limits of `constrain`."""
+    schedule = np.zeros(len(reader.cases))
+    reservoir = _tightest(design.reservoirs)
+    if reservoir.gain < design.reservoirs[0].gain - _GAIN_TOLERANCE:
+        return schedule  # the first reservoir would gain more than it loses, and cannot vent
+    grid_load = reader.net_demand.real.sum(axis=1)
+    for cycle in cycles(reader.cases):
+        schedule[cycle] = _schedule_cycle(design, reservoir, reader.cases[cycle], grid_load[cycle])
     return schedule
+
+
+def _tightest(reservoirs: tuple[Reservoir, ...]) -> Reservoir:
+    """Return one reservoir that is as tight as all of these together, scaled to the drain of the first."""
+    drain = reservoirs[0].drain
+    drained = [reservoir for reservoir in reservoirs if reservoir.drain]
+    gain = min(reservoir.gain * drain / reservoir.drain for reservoir in drained)
+    usable_mwh = min(reservoir.usable_mwh * drain / reservoir.drain for reservoir in drained)
+    return Reservoir(usable_mwh, gain, drain)
+
+
+def _schedule_cycle(
+    design: _Design, reservoir: Reservoir, cases: np.ndarray, grid_load: np.ndarray
+) -> np.ndarray:
+    """Return the injection in the cases of one cycle that earns the most at the `_energy_values`.
+
+    The variables of the linear program are the charging in each case, the discharging in each case, and the level at
+    the start. A lone design case has no cycle to close, so the unit works against the grid's load as hard as it can.
+    """
+    usable_mwh, gain, drain = reservoir.usable_mwh, reservoir.gain, reservoir.drain
+    most_charge = np.minimum(design.charging_mw, usable_mwh / gain / cases["duration"])
+    most_discharge = np.minimum(design.discharging_mw, usable_mwh / drain / cases["duration"])
+    if cases["cycle"][0] < 0:
+        return most_discharge if grid_load[0] > 0 else -most_charge
+
+    count = len(cases)
+    is_ordered = cases["ordered"][0]
+    hours = cases["duration"] if is_ordered else HOURS_PER_DAY * cases["hours"] / cases["hours"].sum()
+    values, (charge_wear, discharge_wear) = _energy_values(
+        design, reservoir, cases["energy_price"], grid_load
+    )
+    costs = np.r_[(values * _CHARGING_MARKUP + charge_wear) * hours, (discharge_wear - values) * hours, 0]
+    level_changes = np.hstack([np.diag(gain * hours), np.diag(-drain * hours)])
+    if is_ordered:  # 0 <= level <= usable_mwh after each case
+        levels = np.hstack([np.cumsum(level_changes, axis=0), np.ones((count, 1))])
+        rows = np.vstack([levels, -levels])
+        limits = np.repeat([usable_mwh, 0.0], count)
+    else:  # at most one full discharge a day
+        rows = np.r_[np.zeros(count), drain * hours, 0][None]
+        limits = np.array([usable_mwh])
+    bounds = [(0, high) for high in (*most_charge, *most_discharge, usable_mwh)]
+    balance = np.r_[level_changes.sum(axis=0), 0][None]
+    best = linprog(costs, rows, limits, balance, [0], bounds).x
+    return best[count : 2 * count] - best[:count]
+
+
+def _energy_values(
+    design: _Design, reservoir: Reservoir, prices: np.ndarray, grid_load: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return what energy is worth in each case of a cycle, and the wear of charging and discharging on that scale.
+
+    Where the spread of the prices pays for losses and wear, the value follows the price. Otherwise it rises with the
+    load of the whole grid, so that the unit shaves the peaks.
+    """
+    charge_cost, discharge_cost = design.cycling_prices
+    relative_load = grid_load / (np.abs(grid_load).max() or 1)
+    if prices.min() + charge_cost < reservoir.gain / reservoir.drain * (prices.max() - discharge_cost):
+        values = prices / prices.max() + _PEAK_TIE_BREAK * relative_load
+        wear = np.array(design.cycling_prices) / prices.max()
+    else:
+        values = np.exp(_PEAK_STEEPNESS * relative_load)
+        wear = np.zeros(2)
+    return np.maximum(values, _LEAST_VALUE), wear

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind
-from pp_expansion.network.kinds.following import declare, in_building_order
+from pp_expansion.network.kinds.base import Build, Kind, declare, in_building_order
 from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.corridors import Infeed, Option
+from pp_expansion.network.read.corridors import Corridor, Infeed, Option
 from pp_expansion.network.read.infeeds import RATES
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.short_circuit import infeed_admittances
@@ -48,7 +47,7 @@ TABLE = candidate_table(
 )
 
 _FAULT_DATA = ("s_sc_", "rx_", "x0x_", "r0x0_")
-"""A new infeed takes the columns that start so from the nearest that exists."""
+"""The prefixes of the short-circuit columns, which a new infeed takes from the nearest that exists."""
 
 
 @documented(TABLE)
@@ -68,6 +67,8 @@ def create_candidate_substations(
 
 
 class Substation(Kind):
+    """An option on the edge from the grid above to a busbar, which adds to that edge's capacity."""
+
     name = "substation"
     table = TABLE
 
@@ -77,33 +78,27 @@ class Substation(Kind):
         neighbours = Neighbours(reader.net, "ext_grid", ["bus"])
         for row, earlier in in_building_order(reader, TABLE, rows, lambda row: row.bus):
             corridor = reader.grid.infeed_at(row.bus)
-            if corridor.members and corridor.members[0].element[0] == "gen":
+            existing = [member.element for member in corridor.members]
+            if existing and existing[0][0] == "gen":
                 reader.pass_over(TABLE.name, row, f"{corridor.name} is the slack there, and has no limit.")
                 continue
-            row.reinforces = corridor.members[0].element[1] if corridor.members else None
-            row.shares_busbar_with = [member.element[1] for member in corridor.members[1:]]
-            if corridor.members and np.isinf(corridor.members[0].max_s_mva):
-                reader.notes.append(
-                    f"{TABLE.name} {row.index} adds nothing: {corridor.name} has no max_s_mva, so it is unlimited."
-                )
-            if corridor.members and row.controllable and np.diff(corridor.members[0].vm_pu) == 0:
-                reader.notes.append(
-                    f"{TABLE.name} {row.index} reinforces {corridor.name}, which stays uncontrollable."
-                )
-            if earlier and not corridor.members and row.controllable != earlier.controllable:
-                reader.notes.append(
-                    f"{TABLE.name} {row.index} keeps the controllable of the row that it follows."
-                )
-            least = 0.0 if corridor.members or earlier else -np.inf if row.min_p_mw is None else row.min_p_mw
+            _note_idle_cells(reader, row, earlier, corridor)
+            row.reinforces = existing[0][1] if existing else None
+            row.shares_busbar_with = [index for _, index in existing[1:]]
+            if existing or earlier:  # more capacity changes neither the least power nor the fault level
+                min_p_mw = 0.0
+                row.fault_data = {}
+            else:
+                min_p_mw = -np.inf if row.min_p_mw is None else row.min_p_mw
+                alike = neighbours.nearest_like(row.bus)
+                row.fault_data = {name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}
             setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
-            rates = {name: getattr(row, name) for name in RATES}
-            # Kept on the row, so that what is built is what was modelled.
-            alike = {} if corridor.members or earlier else neighbours.nearest_like(row.bus)
-            row.fault_data = {name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}
             fault_y = infeed_admittances(row.fault_data, reader.grid.voltage_factors(row.bus))
-            infeed = Infeed((TABLE.name, row.index), row.sn_mva, least, setpoint, fault_y=fault_y, **rates)
+            rates = {name: getattr(row, name) for name in RATES}
+            infeed = Infeed((TABLE.name, row.index), row.sn_mva, min_p_mw, setpoint, fault_y=fault_y, **rates)
             follows = earlier.investment if earlier else -1
             investment = declare(reader, self.name, row, earlier)
+            # Rows that follow the same row, or none, share a slot and so exclude each other.
             corridor.options.append(Option(investment, follows, infeed, follows=follows))
 
     def describe(self, row: Row) -> str:
@@ -113,26 +108,46 @@ class Substation(Kind):
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
         elements = []
         for build in builds:
-            row, index = build.row, build.row.reinforces if build.earlier is None else build.earlier
+            row = build.row
             capacities = net.ext_grid["max_s_mva"].astype(float) if "max_s_mva" in net.ext_grid else np.nan
             net.ext_grid["max_s_mva"] = capacities
+            index = row.reinforces if build.earlier is None else build.earlier
             if index is None:
-                index = pp.create_ext_grid(
-                    net,
-                    row.bus,
-                    vm_pu=row.vm_pu,
-                    name=self.label(build),
-                    min_p_mw=np.nan if row.min_p_mw is None else row.min_p_mw,
-                    controllable=row.controllable,
-                    max_s_mva=row.sn_mva,
-                )
-                fill_rows(net.ext_grid, [index], [row.fault_data])
-                self.mark(net, "ext_grid", [index], [build])
+                index = self._create_infeed(net, build)
             else:
                 net.ext_grid.at[index, "max_s_mva"] += row.sn_mva
-            for name in (name for name in RATES if getattr(row, name) is not None):
-                # Infeeds on one busbar share their rates.
-                net.ext_grid[name] = numbers(net.ext_grid, name)
-                net.ext_grid.loc[[index, *row.shares_busbar_with], name] = getattr(row, name)
+            for name in RATES:
+                if getattr(row, name) is not None:
+                    # Infeeds on one busbar share their rates.
+                    net.ext_grid[name] = numbers(net.ext_grid, name)
+                    net.ext_grid.loc[[index, *row.shares_busbar_with], name] = getattr(row, name)
             elements.append(("ext_grid", int(index)))
         return elements
+
+    def _create_infeed(self, net: pp.pandapowerNet, build: Build) -> int:
+        row = build.row
+        index = pp.create_ext_grid(
+            net,
+            row.bus,
+            vm_pu=row.vm_pu,
+            name=self.label(build),
+            min_p_mw=np.nan if row.min_p_mw is None else row.min_p_mw,
+            controllable=row.controllable,
+            max_s_mva=row.sn_mva,
+        )
+        fill_rows(net.ext_grid, [index], [row.fault_data])
+        self.mark(net, "ext_grid", [index], [build])
+        return index
+
+
+def _note_idle_cells(reader: Reader, row: Row, earlier: Row | None, corridor: Corridor) -> None:
+    """Note where a row's capacity or its `controllable` has no effect on the infeed that it reinforces."""
+    name = f"{TABLE.name} {row.index}"
+    if corridor.members:
+        infeed = corridor.members[0]
+        if np.isinf(infeed.max_s_mva):
+            reader.notes.append(f"{name} adds nothing: {corridor.name} has no max_s_mva, so it is unlimited.")
+        if row.controllable and np.diff(infeed.vm_pu) == 0:
+            reader.notes.append(f"{name} reinforces {corridor.name}, which stays uncontrollable.")
+    elif earlier and row.controllable != earlier.controllable:
+        reader.notes.append(f"{name} keeps the controllable of the row that it follows.")

@@ -1,10 +1,13 @@
-"""Switches on existing lines: to open a line that has none, to isolate faults, and for remote control."""
+"""Switches on existing lines: to open a line that has none, to isolate faults, and for remote control.
+
+Without outages a switch is only of use if it lets the plan open a corridor. With them it is also switchgear, which
+`security/circuits.py` reads from the same rows.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,9 @@ from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import Column, candidate_table, documented
+
+Place = tuple[int, int]
+"""Where a switch stands: its bus and its line."""
 
 REMOTE = "remote"
 _SIDES = ("from_bus", "to_bus")
@@ -53,112 +59,150 @@ def create_candidate_switches(net: pp.pandapowerNet, lines: Any, cost: Any, **co
 
 
 class Switch(Kind):
+    """An investment that lets a corridor be opened, or that only adds switchgear for outages.
+
+    `read` keeps on a row: its `bus`; `sides`, the column of that end by the index of each line that gets a switch;
+    `is_retrofit`, whether a switch stands there already; and `opens`, whether the corridor needs it to be opened.
+    """
+
     name = "switch"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         if not rows:
             return
-        grid, switches = reader.grid, reader.net.switch
+        grid = reader.grid
         graph = Graph(np.array([edge.ends for edge in grid.edges]), len(grid.nodes))
         supplied = graph.supplied(np.array([edge.closed_today for edge in grid.edges], bool))
-        switched = set(switches.element[switches.et == "l"])
-        places = set(zip(switches.element[switches.et == "l"], switches.bus[switches.et == "l"], strict=True))
-        for_faults, offered = has_outages(reader.net, reader.horizon), dict[tuple, int]()
+        taken = _line_switches(reader.net)
+        lines_with_switch = {line for _, line in taken}
+        for_outages = has_outages(reader.net, reader.horizon)
+        offered_by: dict[tuple, int] = {}
         for row in rows:
             if reader.is_dead(("line", row.line), TABLE.name, row):
                 continue
             corridor = grid.corridor_of["line", row.line]
-            marks = {
+            switchable = {
                 index: cell(grid.rows[table, index], "switchable", None) for table, index in corridor.elements
             }
-            # Kept on the row, so that what is built is what was modelled.
-            row.bus = grid.branch_of["line", row.line].buses[row.side == "to"]
-            row.sides = {line: _side(grid, line, row.bus) for line in marks}
-            row.is_retrofit = (row.line, row.bus) in places
-            bare = [line for line, mark in marks.items() if mark is None and line not in switched]
-            place = (id(corridor), *(grid.node_of[row.bus], row.remote) * for_faults)
-            if not bare:
-                why_not = "can be opened already."
-            elif not supplied[corridor.ends[0]]:
-                why_not = "has no supply today."
-            else:
-                why_not = ""
-            if place in offered:
-                message = f"row {offered[place]} offers a switch for {corridor.name} too."
+            from_bus, to_bus = grid.branch_of["line", row.line].buses
+            row.bus = to_bus if row.side == "to" else from_bus
+            row.sides = {line: _side(grid, line, row.bus) for line in switchable}
+            row.is_retrofit = (row.bus, row.line) in taken
+            unswitched = [
+                line for line, mark in switchable.items() if mark is None and line not in lines_with_switch
+            ]
+            why_not = _why_it_cannot_open(corridor, switchable, unswitched, supplied[corridor.ends[0]])
+            # For outages, each end of a corridor can have one offer with remote control and one without.
+            offer = (id(corridor), grid.node_of[row.bus], row.remote) if for_outages else (id(corridor),)
+            if offer in offered_by:
+                message = f"row {offered_by[offer]} offers a switch for {corridor.name} too."
                 reader.faults.add(TABLE.name, row.index, message)
-            elif not for_faults and any(mark is not None and not mark for mark in marks.values()):
-                reader.pass_over(TABLE.name, row, f"switchable is False for {corridor.name}.")
-            elif not for_faults and why_not:
-                reader.pass_over(TABLE.name, row, f"{corridor.name} {why_not}")
-            elif row.is_retrofit and not row.remote and not bare:
+            elif why_not and not for_outages:
+                reader.pass_over(TABLE.name, row, why_not)
+            elif row.is_retrofit and not row.remote and not unswitched:
                 reader.pass_over(TABLE.name, row, f"line {row.line} has a switch at bus {row.bus} already.")
             else:
-                offered[place], investment = row.index, reader.investments.add(self.name, row)
-                is_allowed = all(mark is None or mark for mark in marks.values())
-                row.opens = not why_not and is_allowed and corridor.switch < 0
+                offered_by[offer] = row.index
+                investment = reader.investments.add(self.name, row)
+                row.opens = not why_not and corridor.switch < 0
                 if row.opens:
-                    row.sides = {line: row.sides[line] for line in bare}
+                    row.sides = {line: row.sides[line] for line in unswitched}
                     _let_open(grid, corridor, row, investment)
 
     def describe(self, row: Row) -> str:
-        what = (
-            "remote control of the switch"
-            if row.is_retrofit
-            else "remote-controlled " * row.remote + "switch"
-        )
+        if row.is_retrofit:
+            what = "remote control of the switch"
+        elif row.remote:
+            what = "remote-controlled switch"
+        else:
+            what = "switch"
         return f"{what} on line {row.line} at bus {row.bus}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-        lines, own = net.line, net.switch[net.switch.et == "l"]
-        ends = dict(
-            zip(lines.index.tolist(), map(tuple, lines[list(_SIDES)].to_numpy().tolist()), strict=True)
-        )
-        standing, built = set(lines.index[flags(lines, "in_service")]), defaultdict(set)
-        for line in lines.index[np.isin(texts(lines, "expansion_kind"), "line")].tolist():
-            built[ends[line]].add(line)
-        at_place = dict(zip(zip(own.bus.tolist(), own.element.tolist(), strict=True), own.index, strict=True))
-        places_of, new = [], dict[tuple[int, int], Build]()
-        for build in builds:
-            # Each line gets one unless it has been replaced, and so does what has been built between its ends.
-            places = [
-                (lines.at[line, side], line)
-                for old, side in build.row.sides.items()
-                for line in sorted(({old} | built[ends[old]]) & standing or {old}, key=lines.index.get_loc)
-            ]
-            new = {place: build for place in places if place not in at_place} | new
-            places_of.append(places)
-        if new:
-            ordered = [place for place in dict.fromkeys(chain(*places_of)) if place in new]
-            owners = [new[place] for place in ordered]
-            names = [self.label(build) for build in owners]
-            indices = pp.create_switches(
-                net, *map(list, zip(*ordered, strict=True)), "l", type="LBS", name=names
-            )
-            self.mark(net, "switch", indices, owners)
-            at_place |= zip(ordered, indices, strict=True)
-        remote = [
-            at_place[place]
-            for build, places in zip(builds, places_of, strict=True)
-            for place in places * build.row.remote
-        ]
+        switch_at = _line_switches(net)
+        places_of = _places_to_equip(net, builds)
+        first_build_at: dict[Place, Build] = {}
+        for build, places in zip(builds, places_of, strict=True):
+            for place in places:
+                if place not in switch_at:
+                    first_build_at.setdefault(place, build)
+        if first_build_at:
+            buses = [bus for bus, _ in first_build_at]
+            lines = [line for _, line in first_build_at]
+            names = [self.label(build) for build in first_build_at.values()]
+            indices = pp.create_switches(net, buses, lines, "l", type="LBS", name=names)
+            self.mark(net, "switch", indices, list(first_build_at.values()))
+            switch_at.update(zip(first_build_at, indices, strict=True))
+        remote = []
+        for build, places in zip(builds, places_of, strict=True):
+            if build.row.remote:
+                remote += [switch_at[place] for place in places]
         if remote:
             cells = net.switch.reindex(columns=[REMOTE])[REMOTE].astype(object)
             net.switch[REMOTE] = cells.mask(cells.index.isin(remote), True)
-        return [("switch", int(at_place[places[0]])) for places in places_of]
+        return [("switch", int(switch_at[places[0]])) for places in places_of]
+
+
+def _line_switches(net: pp.pandapowerNet) -> dict[Place, int]:
+    """Return the index of the line switch at each place that has one."""
+    switches = net.switch[net.switch.et == "l"]
+    places = zip(switches.bus.tolist(), switches.element.tolist(), strict=True)
+    return dict(zip(places, switches.index, strict=True))
+
+
+def _places_to_equip(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Place]]:
+    """Return for each build the places that need a switch.
+
+    Each line of the row needs one unless it has been replaced, and so does what has been built between its ends.
+    """
+    lines = net.line
+    bus_pairs = map(tuple, lines[list(_SIDES)].to_numpy().tolist())
+    ends_of = dict(zip(lines.index.tolist(), bus_pairs, strict=True))
+    in_service = set(lines.index[flags(lines, "in_service")])
+    built_between = defaultdict(set)
+    for line in lines.index[np.isin(texts(lines, "expansion_kind"), "line")].tolist():
+        built_between[ends_of[line]].add(line)
+    places_of = []
+    for build in builds:
+        places = []
+        for old, side in build.row.sides.items():
+            standing = ({old} | built_between[ends_of[old]]) & in_service
+            for line in sorted(standing or {old}, key=lines.index.get_loc):
+                places.append((lines.at[line, side], line))
+        places_of.append(places)
+    return places_of
+
+
+def _why_it_cannot_open(
+    corridor: Corridor, switchable: dict[int, Any], unswitched: list[int], is_supplied: bool
+) -> str | None:
+    """Return why a new switch gives the plan no new way to open a corridor; None if it does give one.
+
+    `switchable` has that cell of each line, or None. The `unswitched` lines have neither that cell nor a switch.
+    """
+    if any(mark is not None and not mark for mark in switchable.values()):
+        return f"switchable is False for {corridor.name}."
+    if not unswitched:
+        return f"{corridor.name} can be opened already."
+    if not is_supplied:
+        return f"{corridor.name} has no supply today."
+    return None
 
 
 def _side(grid: Grid, line: int, bus: int) -> str:
     """Return the column of a line's end that is on the busbar of this bus."""
-    nodes = [grid.node_of[own] for own in grid.branch_of["line", line].buses]
+    nodes = [grid.node_of[end_bus] for end_bus in grid.branch_of["line", line].buses]
     return _SIDES[nodes.index(grid.node_of[bus])]
 
 
 def _let_open(grid: Grid, corridor: Corridor, row: Row, investment: int) -> None:
-    for at, member in enumerate(corridor.members):
+    """Make a corridor one that can be opened once the investment is built. Its lines then hang on their other end."""
+    for position, member in enumerate(corridor.members):
         if side := row.sides.get(member.element[1]):
             line = replace(grid.branch_of[member.element], hangs_at=1 - _SIDES.index(side))
-            grid.branch_of[member.element], corridor.members[at] = line, grid.aligned(corridor, line)
+            corridor.members[position] = grid.aligned(corridor, line)
+            grid.branch_of[member.element] = line
     corridor.switch = investment
     if grid.reconfigure:
         corridor.mode = SWITCHABLE

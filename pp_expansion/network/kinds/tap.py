@@ -45,50 +45,64 @@ def create_candidate_taps(
 
 
 def with_tap_at(trafo: Cells, position: float) -> Cells:
-    """runpp moves no tap that has no tap_changer_type, so a reset gives it one."""
-    return trafo | {"tap_pos": position, "tap_changer_type": cell(trafo, "tap_changer_type", "") or "Ratio"}
+    """Return a transformer's cells with its tap at a position. runpp ignores a tap that has no tap_changer_type."""
+    changer_type = cell(trafo, "tap_changer_type", "") or "Ratio"
+    return trafo | {"tap_pos": position, "tap_changer_type": changer_type}
 
 
 class Tap(Kind):
+    """An option that changes the ratio of every transformer in a corridor that has an off-load tap."""
+
     name = "tap"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
         grid = reader.grid
-        offered = {("candidate_trafo", row.index): row for row in reader.rows["candidate_trafo"]}
+        candidates = {("candidate_trafo", row.index): row for row in reader.rows["candidate_trafo"]}
         for row in rows:
-            old = ("trafo", row.trafo)
-            if reader.is_dead(old, TABLE.name, row):
+            trafo = ("trafo", row.trafo)
+            if reader.is_dead(trafo, TABLE.name, row):
                 continue
-            wanted, corridor = with_tap_at(grid.rows[old], row.tap_pos), grid.corridor_of[old]
+            wanted = with_tap_at(grid.rows[trafo], row.tap_pos)
             if fault := tap_fault(wanted):
                 reader.faults.add(TABLE.name, row.index, f"trafo {row.trafo} cannot be set so: {fault}")
-                continue
-            if grid.branch_of[old].tap or old in grid.controllers:
+            elif grid.branch_of[trafo].tap or trafo in grid.controllers:
                 reader.pass_over(TABLE.name, row, f"the tap of trafo {row.trafo} moves under load.")
+            else:
+                self._add_option(reader, row, wanted, candidates)
+
+    def _add_option(self, reader: Reader, row: Row, wanted: Cells, candidates: dict[Element, Row]) -> None:
+        """Offer to bring the off-load taps of a corridor nearest to the ratio of `wanted`.
+
+        The row keeps as `settings` the cells that each transformer or candidate then has.
+        """
+        grid = reader.grid
+        corridor = grid.corridor_of["trafo", row.trafo]
+        row.settings = {}
+        reset = {}
+        for element in [branch.element for branch in corridor.branches if not branch.tap]:
+            cells = candidates[element].cells if element in candidates else grid.rows[element]
+            neutral = with_tap_at(cells, cell(cells, "tap_neutral", 0))
+            if tap_fault(neutral):
                 continue
-            # Kept on the row, so that what is built is what was modelled.
-            row.settings, reset = {}, {}
-            for branch in (grid.branch_of[one.element] for one in corridor.branches if not one.tap):
-                element = branch.element
-                cells = offered[element].cells if element in offered else grid.rows[element]
-                cells = with_tap_at(cells, cell(cells, "tap_neutral", 0))
-                if not tap_fault(cells):
-                    row.settings[element] = cells = with_tap_at(cells, nearest_position(cells, wanted))
-                    moved = grid.make_branch("trafo", element, branch.buses, cells)
-                    reset[element] = grid.aligned(corridor, replace(moved, hangs_at=branch.hangs_at))
-            corridor.options.append(Option(reader.investments.add(self.name, row), self.name, Change(reset)))
+            row.settings[element] = with_tap_at(neutral, nearest_position(neutral, wanted))
+            before = grid.branch_of[element]
+            after = grid.make_branch("trafo", element, before.buses, row.settings[element])
+            reset[element] = grid.aligned(corridor, replace(after, hangs_at=before.hangs_at))
+        corridor.options.append(Option(reader.investments.add(self.name, row), self.name, Change(reset)))
 
     def describe(self, row: Row) -> str:
         return f"tap of trafo {row.trafo} reset to position {row.tap_pos}"
 
     def build(self, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
+        """Add no element: `keep_up` moves the taps."""
         return [("trafo", build.row.trafo) for build in builds]
 
     def keep_up(self, net: pp.pandapowerNet, row: Row, built: dict[Element, Element]) -> None:
+        """Move the taps of the transformers that are in service, also of those that were built after the reset."""
         for element, cells in row.settings.items():
             table, index = built.get(element, element)
             if table == "trafo" and net.trafo.at[index, "in_service"]:
                 set_cell(net.trafo, index, "tap_pos", cells["tap_pos"])
-                kinds = net.trafo.reindex(columns=["tap_changer_type"]).iloc[:, 0].astype(object)
-                net.trafo["tap_changer_type"] = kinds.mask(kinds.index == index, cells["tap_changer_type"])
+                types = net.trafo.reindex(columns=["tap_changer_type"]).iloc[:, 0].astype(object)
+                net.trafo["tap_changer_type"] = types.mask(types.index == index, cells["tap_changer_type"])

@@ -1,4 +1,8 @@
-"""Transformers: added or replaced, with or without an on-load tap changer."""
+"""Transformers: added or replaced, with or without an on-load tap changer.
+
+A new transformer must run in parallel with its neighbour, or do its work. So it takes the neighbour's phase shift,
+and the tap position that comes nearest to the neighbour's ratio.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,20 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.network.kinds.base import Build, Kind, retire
-from pp_expansion.network.kinds.following import declare, in_building_order
-from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows, in_proportion, of_type, passed_on
-from pp_expansion.network.kinds.switchgear import add_switches
+from pp_expansion.network.kinds.base import Build, Kind, declare, in_building_order
+from pp_expansion.network.kinds.inheritance import (
+    Cells,
+    Neighbours,
+    add_loading_column,
+    fill_rows,
+    in_proportion,
+    of_type,
+    passed_on,
+)
+from pp_expansion.network.kinds.takeover import take_over
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.checks import END_OF_LIFE
-from pp_expansion.network.read.columns import EMERGENCY_LOADING, cell, read_std_type
+from pp_expansion.network.read.columns import cell, read_std_type
 from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.transformers import tap_effect, tap_fault
@@ -52,16 +63,17 @@ TABLE = candidate_table(
 _ENDS = ("hv_bus", "lv_bus")
 _RATINGS = ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vkr_percent", "vk_percent", "pfe_kw", "i0_percent")
 _TAP = ("tap_side", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree", "tap_pos")
-_CHANGER = "tap_changer_type"
-OF_THE_NEIGHBOURHOOD = ("shift_degree", "vector_group", "max_loading_percent", EMERGENCY_LOADING)
-"""What one at a new place takes from the nearest that is like it."""
-_PLAIN = {
+_ZERO_SEQUENCE = {"vk0_percent": "vk_percent", "vkr0_percent": "vkr_percent"}
+"""The positive-sequence column for each zero-sequence column."""
+RATED_VOLTAGE_TOLERANCE = 0.2
+"""The share by which the rated voltage of a winding may differ from the nominal voltage of its bus."""
+_DEFAULTS = {
     "df": 1.0,
     "shift_degree": 0.0,
     "leakage_resistance_ratio_hv": 0.5,
     "leakage_reactance_ratio_hv": 0.5,
 }
-"""What holds where neither the type nor a neighbour says more."""
+"""The cells that hold where neither the type nor a neighbour gives any."""
 
 
 @documented(TABLE)
@@ -101,57 +113,65 @@ def create_candidate_trafos(
 
 
 class Trafo(Kind):
+    """An option on a corridor: a transformer at a new place, or in place of or beside another.
+
+    `read` keeps on a row: its planned `cells`; `controlled_as`, the existing transformer whose controller it takes
+    over; and `beside`, the index of a neighbour that lasts through the horizon, if there is one.
+    """
+
     name = "trafo"
     table = TABLE
 
     def read(self, reader: Reader, rows: list[Row]) -> None:
-        grid = reader.grid
-        standing = _standing_between(grid.corridors) if rows else {}
+        if not rows:
+            return
+        closed_between = _closed_trafos_by_nodes(reader.grid.corridors)
         for row, earlier in in_building_order(reader, TABLE, rows, lambda row: (row.hv_bus, row.lv_bus)):
             if fault := row_fault(reader, row):
                 reader.faults.add(TABLE.name, row.index, fault)
-                continue
-            if earlier:
-                self._read_follower(reader, row, earlier)
-                continue
-            buses, old = (row.hv_bus, row.lv_bus), None if row.replaces is None else ("trafo", row.replaces)
-            if old and reader.is_dead(old, TABLE.name, row):
-                continue
-            corridor = grid.corridor_of[old] if old else grid.bundle("trafo", buses)
-            own = corridor.members[0].element if _has_closed_trafo(corridor) else None
-            neighbour = old or own or standing.get(frozenset(corridor.ends))
-            # Kept on the row, so that what is built is what was modelled.
-            row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
-            if (
-                neighbour
-                and float(cell(grid.rows[neighbour], END_OF_LIFE, np.inf)) >= reader.horizon.end_year
-            ):
-                row.beside = neighbour[1]
-            if not neighbour and corridor.options:
-                row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
-            branch = _model(reader, row, old)
-            if not old and not grid.can_share(corridor, branch):
-                corridor = grid.bundle(TABLE.name, buses)
-            investment = declare(reader, self.name, row, None)
-            reader.add_branch(corridor, branch, investment, old or buses, old, replaces=True)
+            elif earlier:
+                self._add_follower(reader, row, earlier)
+            elif row.replaces is None or not reader.is_dead(("trafo", row.replaces), TABLE.name, row):
+                self._add_option(reader, row, closed_between)
 
-    def _read_follower(self, reader: Reader, row: Row, earlier: Row) -> None:
-        grid, old, replaces = reader.grid, (TABLE.name, earlier.index), row.mode != "add"
+    def _add_option(self, reader: Reader, row: Row, closed_between: dict[frozenset[int], Element]) -> None:
+        """Offer a row that follows no other."""
+        grid = reader.grid
+        buses = (row.hv_bus, row.lv_bus)
+        replaced = None if row.replaces is None else ("trafo", row.replaces)
+        corridor = grid.corridor_of[replaced] if replaced else grid.bundle("trafo", buses)
+        neighbour = replaced or _closed_trafo(corridor) or closed_between.get(frozenset(corridor.ends))
+        row.cells = planned_cells(reader.net, row, grid.rows[neighbour] if neighbour else {})
+        if neighbour:
+            end_of_life = float(cell(grid.rows[neighbour], END_OF_LIFE, np.inf))
+            if end_of_life >= reader.horizon.end_year:
+                row.beside = neighbour[1]
+        elif corridor.options:
+            row.cells["shift_degree"] = getattr(corridor.options[0].adds, "shift_degree", 0.0)
+        branch = _make_branch(reader, row, replaced)
+        if not replaced and not grid.can_share(corridor, branch):
+            corridor = grid.bundle(TABLE.name, buses)
+        investment = declare(reader, self.name, row, None)
+        reader.add_branch(corridor, branch, investment, replaced or buses, replaced, replaces=True)
+
+    def _add_follower(self, reader: Reader, row: Row, earlier: Row) -> None:
+        """Offer a row in place of or beside the row that it follows."""
+        predecessor = (TABLE.name, earlier.index)
+        corridor = reader.grid.corridor_of[predecessor]
+        replaces = row.mode != "add"
         row.cells = planned_cells(reader.net, row, earlier.cells)
-        branch = _model(reader, row, earlier.controlled_as if replaces else None)
-        if replaces or grid.can_share(grid.corridor_of[old], branch):
+        branch = _make_branch(reader, row, earlier.controlled_as if replaces else None)
+        if replaces or reader.grid.can_share(corridor, branch):
             investment = declare(reader, self.name, row, earlier)
-            reader.add_branch(grid.corridor_of[old], branch, investment, old, old, replaces)
+            reader.add_branch(corridor, branch, investment, predecessor, predecessor, replaces)
         else:
             message = f"it cannot tap together with row {earlier.index}, whose tap has a controller."
             reader.faults.add(TABLE.name, row.index, message)
 
     def describe(self, row: Row) -> str:
-        what = (
-            f"{row.parallel} x " * (row.parallel > 1)
-            + row.std_type
-            + " with tap changer" * (row.oltc and "OLTC" not in row.std_type)
-        )
+        what = f"{row.parallel} x {row.std_type}" if row.parallel > 1 else row.std_type
+        if row.oltc and "OLTC" not in row.std_type:
+            what += " with tap changer"
         if row.follows is not None:
             return f"{what} {'beside' if row.mode == 'add' else 'in place of'} {TABLE.name} {row.follows}"
         if row.replaces is None and hasattr(row, "beside"):
@@ -165,18 +185,19 @@ class Trafo(Kind):
 
 
 def create_trafos(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[Element]:
-    indices = [index for batch in _batches(net, builds) for index in _create(kind, net, batch)]
+    """Add transformers and their switches to the net, marked as of this kind, and retire those that they replace."""
+    indices = []
+    for batch in _batches(net, builds):
+        indices += _create_batch(kind, net, batch)
     kind.mark(net, "trafo", indices, builds)
-    models = [build.row.replaces if build.earlier is None else build.earlier for build in builds]
-    added = list(zip(indices, models, builds, strict=True))
-    add_switches(kind, net, "trafo", added)
-    replacing = [(old, new) for new, old, build in added if build.row.mode != "add"]
-    retire(net, "trafo", {old: new for old, new in replacing if old is not None})
+    predecessors = [build.row.replaces if build.earlier is None else build.earlier for build in builds]
+    take_over(kind, net, "trafo", indices, predecessors, builds)
     return [("trafo", index) for index in indices]
 
 
-def _create(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
-    neighbours, rows = Neighbours(net, "trafo", _ENDS), [build.row for build in builds]
+def _create_batch(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[int]:
+    neighbours = Neighbours(net, "trafo", _ENDS)
+    rows = [build.row for build in builds]
     trafos = [
         {"tap_dependency_table": False}  # pandapower would put 0.0 into an empty column, which runpp refuses
         | neighbours.nearest_like(row.hv_bus, row.lv_bus)
@@ -184,13 +205,13 @@ def _create(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[int]
         | {"hv_bus": row.hv_bus, "lv_bus": row.lv_bus, "std_type": row.std_type, "in_service": True}
         for row in rows
     ]
-    if any(one["max_loading_percent"] != 100 for one in trafos) and "max_loading_percent" not in net.trafo:
-        net.trafo["max_loading_percent"] = 100.0
+    add_loading_column(net.trafo, trafos)
     has_oltc = "oltc" in net.trafo
     indices = pp.create_transformers_from_parameters(
         net,
-        *([one[end] for one in trafos] for end in _ENDS),
-        **{name: [one[name] for one in trafos] for name in _RATINGS},
+        [trafo["hv_bus"] for trafo in trafos],
+        [trafo["lv_bus"] for trafo in trafos],
+        **{name: [trafo[name] for trafo in trafos] for name in _RATINGS},
         name=[kind.label(build) for build in builds],
     ).tolist()
     if not has_oltc:  # pandapower adds the column, but leaves it empty in the old rows
@@ -199,22 +220,27 @@ def _create(kind: Kind, net: pp.pandapowerNet, builds: list[Build]) -> list[int]
     return indices
 
 
-def _model(reader: Reader, row: Row, controlled_as: Element | None) -> Branch:
-    """`controlled_as` is the existing transformer whose controller it takes over."""
+def _make_branch(reader: Reader, row: Row, controlled_as: Element | None) -> Branch:
+    """Return the model of a candidate, which takes over the controller of the existing transformer `controlled_as`."""
     if row.cells["oltc"] and (fault := oltc_fault(row)):
         reader.faults.add(TABLE.name, row.index, fault)
     row.controlled_as = controlled_as
-    element, buses = (TABLE.name, row.index), (row.hv_bus, row.lv_bus)
-    return reader.grid.make_branch("trafo", element, buses, row.cells, controlled_as)
+    buses = (row.hv_bus, row.lv_bus)
+    return reader.grid.make_branch("trafo", (TABLE.name, row.index), buses, row.cells, controlled_as)
 
 
 def oltc_fault(row: Row) -> str | None:
-    fault = tap_fault(row.cells)
-    return fault and f'oltc is True, but {fault} See std_type "{row.std_type}".'
+    """Return why the tap in a row's planned cells cannot be moved under load, if there is a reason."""
+    if fault := tap_fault(row.cells):
+        return f'oltc is True, but {fault} See std_type "{row.std_type}".'
+    return None
 
 
 def _batches(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Build]]:
-    """One between buses that have no transformer yet starts a batch, since it may take after those built before."""
+    """Split builds into batches that can be created at once.
+
+    A transformer between buses that have none yet starts a batch, since it may take after those built before it.
+    """
     taken = set(zip(*(net.trafo[end].tolist() for end in _ENDS), strict=True))
     batches: list[list[Build]] = []
     for build in builds:
@@ -224,26 +250,35 @@ def _batches(net: pp.pandapowerNet, builds: list[Build]) -> list[list[Build]]:
     return batches
 
 
-def _has_closed_trafo(corridor: Corridor) -> bool:
-    return corridor.closed_today and corridor.members[0].element[0] == "trafo"
+def _closed_trafo(corridor: Corridor) -> Element | None:
+    """Return the first element of a corridor if that is a transformer, and closed today."""
+    if corridor.closed_today and corridor.members[0].element[0] == "trafo":
+        return corridor.members[0].element
+    return None
 
 
-def _standing_between(corridors: list[Corridor]) -> dict[frozenset[int], Element]:
+def _closed_trafos_by_nodes(corridors: list[Corridor]) -> dict[frozenset[int], Element]:
     """Return the first closed transformer between each pair of nodes that has one."""
-    return {
-        frozenset(one.ends): one.members[0].element for one in reversed(corridors) if _has_closed_trafo(one)
-    }
+    trafos: dict[frozenset[int], Element] = {}
+    for corridor in corridors:
+        if trafo := _closed_trafo(corridor):
+            trafos.setdefault(frozenset(corridor.ends), trafo)
+    return trafos
 
 
-def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) -> dict[str, Any]:
-    """Return the new transformer as a row of net.trafo."""
+def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: Cells) -> Cells:
+    """Return a candidate as a row of net.trafo.
+
+    `neighbour` has the cells of the transformer that it replaces or stands beside, and is empty if there is none.
+    """
     std_type = read_std_type(net, "trafo", row.std_type)
-    cells = _PLAIN | passed_on(neighbour) | of_type(std_type, {*net.trafo.columns, *_TAP, _CHANGER})
-    cells |= in_proportion(neighbour, std_type, {"vk0_percent": "vk_percent", "vkr0_percent": "vkr_percent"})
-    if group := cell(neighbour, "vector_group", None) or cell(std_type, "vector_group", "").rstrip(
-        string.digits
-    ):
-        # It goes with the phase shift. pandapower's zero sequence knows the groups only without their clock number.
+    typed_cells = of_type(std_type, {*net.trafo.columns, *_TAP, "tap_changer_type"})
+    cells = (
+        _DEFAULTS | passed_on(neighbour) | typed_cells | in_proportion(neighbour, std_type, _ZERO_SEQUENCE)
+    )
+    # The group goes with the phase shift. pandapower's zero sequence knows it only without its clock number.
+    group = cell(neighbour, "vector_group", None) or cell(std_type, "vector_group", "").rstrip(string.digits)
+    if group:
         cells["vector_group"] = group
     cells |= {
         "parallel": row.parallel,
@@ -251,30 +286,38 @@ def planned_cells(net: pp.pandapowerNet, row: Row, neighbour: dict[str, Any]) ->
         "tap_pos": cell(std_type, "tap_neutral", None),
         "max_loading_percent": row.max_loading_percent or cell(neighbour, "max_loading_percent", 0) or 100.0,
     }
-    if not any(cell(cells, name, None) is None for name in _TAP if name != "tap_step_degree"):
+    has_tap = all(cell(cells, name, None) is not None for name in _TAP if name != "tap_step_degree")
+    if has_tap:
         cells["tap_changer_type"] = cell(cells, "tap_changer_type", "Ratio")
         if neighbour:
             cells["tap_pos"] = nearest_position(cells, neighbour)
     if neighbour:
-        cells["shift_degree"] = neighbour["shift_degree"] + tap_effect(neighbour)[2] - tap_effect(cells)[2]
+        _, _, neighbours_tap_degree = tap_effect(neighbour)
+        _, _, tap_degree = tap_effect(cells)
+        cells["shift_degree"] = neighbour["shift_degree"] + neighbours_tap_degree - tap_degree
     return cells
 
 
-def nearest_position(trafo: dict[str, Any], other: dict[str, Any]) -> int:
-    """Return the tap position at which a transformer comes nearest to the ratio of another."""
-    positions = sorted(
-        range(int(trafo["tap_min"]), int(trafo["tap_max"]) + 1), key=lambda n: abs(n - trafo["tap_neutral"])
-    )
-    return min(positions, key=lambda n: abs(_ratio(trafo | {"tap_pos": n}) - _ratio(other)))
+def nearest_position(trafo: Cells, other: Cells) -> int:
+    """Return the tap position at which a transformer comes nearest to the ratio of another.
+
+    Of equally good positions, the one nearest to neutral is taken.
+    """
+    positions = range(int(trafo["tap_min"]), int(trafo["tap_max"]) + 1)
+    from_neutral = sorted(positions, key=lambda position: abs(position - trafo["tap_neutral"]))
+    return min(from_neutral, key=lambda position: abs(_ratio(trafo | {"tap_pos": position}) - _ratio(other)))
 
 
-def _ratio(trafo: dict[str, Any]) -> float:
+def _ratio(trafo: Cells) -> float:
+    """Return the ratio of the voltages of a transformer at its tap position."""
     hv_factor, lv_factor, _ = tap_effect(trafo)
     return float(trafo["vn_hv_kv"] * hv_factor / (trafo["vn_lv_kv"] * lv_factor))
 
 
 def row_fault(reader: Reader, row: Row) -> str | None:
-    grid, std_type = reader.grid, read_std_type(reader.net, "trafo", row.std_type)
+    """Return what is wrong with the type or the place of a candidate, if anything."""
+    grid = reader.grid
+    std_type = read_std_type(reader.net, "trafo", row.std_type)
     if missing := [name for name in _RATINGS if cell(std_type, name, -1) < 0]:
         return f'std_type "{row.std_type}" has no usable {missing[0]}.'
     if std_type["vkr_percent"] >= std_type["vk_percent"] or std_type["sn_mva"] == 0:
@@ -283,7 +326,7 @@ def row_fault(reader: Reader, row: Row) -> str | None:
         return f"hv_bus {row.hv_bus} and lv_bus {row.lv_bus} are the same busbar."
     for side, bus in (("hv", row.hv_bus), ("lv", row.lv_bus)):
         rated = std_type[f"vn_{side}_kv"]
-        if abs(rated / grid.vn_kv[bus] - 1) > 0.2:
+        if abs(rated / grid.vn_kv[bus] - 1) > RATED_VOLTAGE_TOLERANCE:
             return f'{side}_bus {bus} is at {grid.vn_kv[bus]:g} kV, but "{row.std_type}" is for {rated:g} kV.'
     if row.follows is None and row.mode is not None:
         return (

@@ -1,1 +1,5 @@
-"""Outages in pandapower's terms: what can fail and what parts it from the rest, and runpp's check of restorations."""
+"""Outages in pandapower's terms.
+
+`reading` adds a Security to a study, from the `circuits` that can fail and the `backup` that loads can have.
+`restorations` checks a plan's restorations with runpp.
+"""

@@ -1,4 +1,8 @@
-"""Copies of a net, which cost a fraction of what copy.deepcopy does."""
+"""Copies of a net, which cost a fraction of what copy.deepcopy does.
+
+From the cheapest to the dearest: a `working_copy` is for changing cells and running power flows. A `private_copy`
+shares nothing that we change, and a `deep_copy` nothing that a user would.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,11 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 _TEMPLATES = "_empty_res_"
-"""pandapower only makes copies of these tables."""
+"""The prefix of the templates for result tables, which pandapower copies and never changes."""
 
 
 def working_copy(net: pandapowerNet) -> pandapowerNet:
-    """Return a net whose tables, controllers and lists of types are its own. What lies deeper is shared."""
+    """Return a net with copies of the tables, controllers and lists of types. What lies deeper is shared."""
     copied = copy.copy(net)
     for name, value in net.items():
         if isinstance(value, pd.DataFrame | dict) and not _is_never_changed(name, value):
@@ -26,30 +30,30 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
 
 
 def deep_copy(net: pandapowerNet) -> pandapowerNet:
-    """Return what copy.deepcopy does, but for the templates. It may go to the user."""
+    """Return a deep copy that shares only the templates for results with the net. It may go to the user."""
     return _deep_copy_without(net, {name for name in net if name.startswith(_TEMPLATES)})
 
 
 def private_copy(net: pandapowerNet) -> pandapowerNet:
-    """The same for our own use."""
+    """Return a deep copy that also shares the empty result tables with the net, and so is not for the user."""
     return _deep_copy_without(net, {name for name, value in net.items() if _is_never_changed(name, value)})
 
 
 def _deep_copy_without(net: pandapowerNet, not_copied: set[str]) -> pandapowerNet:
     copied = copy.copy(net)
-    copies = {id(net): copied}
+    memo = {id(net): copied}
     for name, value in net.items():
         if name in not_copied:
             continue
         if not isinstance(value, pd.DataFrame):
-            copied[name] = copy.deepcopy(value, copies)
+            copied[name] = copy.deepcopy(value, memo)
         elif len(value):  # only a net's deepcopy knows the cells that hold objects
-            copied[name] = copy.deepcopy(pandapowerNet({name: value}), copies)[name]
+            copied[name] = copy.deepcopy(pandapowerNet({name: value}), memo)[name]
         else:
             copied[name] = value.copy()
     return copied
 
 
 def _is_never_changed(name: str, value: Any) -> bool:
-    """Half of a net's tables are empty ones for results. pandapower replaces them when it has rows to write."""
+    """Return whether an entry of a net is an empty result table, which pandapower replaces when it writes results."""
     return name.startswith(("res_", _TEMPLATES)) and isinstance(value, pd.DataFrame) and not len(value)

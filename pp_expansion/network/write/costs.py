@@ -1,4 +1,7 @@
-"""What a plan costs, year by year. The flows are runpp's where it has run, and else those of the exact sweep."""
+"""What a plan costs, year by year and by component.
+
+The flows are runpp's in the cases that it has run, and the planner's own in the others.
+"""
 
 from __future__ import annotations
 
@@ -27,22 +30,29 @@ ITEMS = (
     "curtailment",
     "load_shedding",
 )
+"""The components of cost that every result has. Devices and priced outages may add others."""
+_LEAST_WEIGHT = 1e-30
+"""The floor of an infeed's weight in a mean, so that the mean is defined where no infeed carries power."""
 
 
 def operation_table(study: Study, plan: Plan, check: Check) -> pd.DataFrame:
     """Return a row per case with the powers that cost money. They are NaN where there is no power flow."""
-    problem, infeeds = study.problem, plan.flows[:, : study.problem.n_sources]
+    problem = study.problem
+    infeeds = plan.flows[:, : problem.n_sources]
     powers = np.column_stack([infeeds["P"].sum(axis=1), plan.outcomes["loss"], infeeds["l"].sum(axis=1)])
     powers[plan.outcomes["collapsed"]] = np.nan
     powers[check.chosen] = np.column_stack([check.cases.import_mw, check.cases.loss_mw, check.squared_mva])
     import_mw, loss_mw, squared_mva = powers.T
-    standing = problem.variants[problem.variants_built(plan.decision.units)[:, : problem.n_sources]]
-    rates, loads = standing[problem.cases["stage"]], np.maximum(infeeds["l"], 1e-30)
+
+    infeeds_by_stage = problem.variants[problem.variants_built(plan.decision.units)[:, : problem.n_sources]]
+    rates = infeeds_by_stage[problem.cases["stage"]]
+    mva_price = np.average(rates["mva_price"], axis=1, weights=np.maximum(infeeds["l"], _LEAST_WEIGHT))
     emitted = plan.dispatch.p @ np.array([device.co2_t_per_mwh for device in problem.devices])
     emitted += (rates["extra_co2"] * infeeds["P"]).sum(axis=1)
+
     items = np.array([device.cost_item for device in problem.devices], object)
     prices = np.reshape([device.profile["price"] for device in problem.devices], (-1, len(powers))).T
-    is_dear = (items == "fuel") & (prices > np.maximum(problem.cases["energy_price"], 0)[:, None])
+    is_dearer_than_grid = (items == "fuel") & (prices > np.maximum(problem.cases["energy_price"], 0)[:, None])
     return pd.DataFrame(
         {
             "import_mw": import_mw,
@@ -50,10 +60,10 @@ def operation_table(study: Study, plan: Plan, check: Check) -> pd.DataFrame:
             "squared_mva": squared_mva,
             "year": problem.cases["year"],
             "hours": problem.cases["hours"],
-            "substation_cost": squared_mva * np.average(rates["mva_price"], axis=1, weights=loads),
+            "substation_cost": squared_mva * mva_price,
             "co2_t_per_h": problem.grid_co2 * import_mw + emitted,
             "curtailed_mw": 0.0 - plan.dispatch.p @ (items == "curtailment"),
-            "fuelled_mw": (plan.dispatch.p * is_dear).sum(axis=1),
+            "fuelled_mw": (plan.dispatch.p * is_dearer_than_grid).sum(axis=1),
             "dimmed_mw": plan.dispatch.p @ (items == FLEXIBILITY),
             "shed_mw": plan.dispatch.p @ (items == "load_shedding"),
         }
@@ -64,35 +74,42 @@ def yearly_costs(
     study: Study, plan: Plan, stages: StageNets, investments: pd.DataFrame, operation: pd.DataFrame
 ) -> pd.DataFrame:
     """Return the present cost of every year by component."""
-    horizon, problem, first = study.horizon, study.problem, study.horizon.years[0]
+    horizon, problem = study.horizon, study.problem
+    first_year = horizon.years[0]
     weight_of = year_weights(horizon)
-    years, weights = np.array(list(weight_of), np.int64), np.array(list(weight_of.values()))
-    priced_at = np.array([study.priced_at[year] for year in weight_of]) - first
-    shares = _shares(weights, priced_at)
+    years = np.array(list(weight_of), np.int64)
+    weights = np.array(list(weight_of.values()))
     costs = {item: np.zeros(len(years)) for item in ITEMS}
+
+    # The cases of one year also stand for the years that repeat it, so those share their cost.
+    priced_at = np.array([study.priced_at[year] for year in weight_of]) - first_year
+    shares = _shares(weights, priced_at)
     for item, by_case in _operating_costs(study, plan, operation).items():
-        costs[item] = np.bincount(problem.cases["year"] - first, by_case)[priced_at] * shares
-
+        costs[item] = np.bincount(problem.cases["year"] - first_year, by_case)[priced_at] * shares
     if prices_outages(study.net, horizon):
-        hours = (
-            np.full(problem.required.shape, np.nan)
-            if plan.interruptions is None
-            else plan.interruptions[:, 1]
-        )
-        costs["outages"] = np.array(
-            [hourly @ hours[stage_of(horizon, year)] for year, hourly in hourly_outage_costs(study).items()]
-        )
+        costs["outages"] = _outage_costs(study, plan)
 
-    stage = np.array([stage_of(horizon, year) for year in weight_of])
+    stage_of_year = np.array([stage_of(horizon, year) for year in weight_of])
     maintenance = (study.investments.maintenance_costs() * plan.decision.units).sum(axis=1)
     maintenance += study.investments.existing_maintenance_costs()
-    costs["maintenance"] = maintenance[stage] * _shares(weights, stage)
-    np.add.at(costs["investment"], investments.year.to_numpy() - first, investments.present_cost.to_numpy())
-    for number, edge, _ in stages.changes():
+    costs["maintenance"] = maintenance[stage_of_year] * _shares(weights, stage_of_year)
+    np.add.at(
+        costs["investment"], investments.year.to_numpy() - first_year, investments.present_cost.to_numpy()
+    )
+    for stage, edge, _ in stages.changes():
         if not problem.edges["is_new"][edge]:
-            year = problem.years[number]
-            costs["switching"][year - first] += horizon.switching_cost * discount(horizon, year)
+            year = problem.years[stage]
+            costs["switching"][year - first_year] += horizon.switching_cost * discount(horizon, year)
     return pd.DataFrame({"year": years, **costs, "total": sum(costs.values())})
+
+
+def _outage_costs(study: Study, plan: Plan) -> np.ndarray:
+    """Return the present cost of each year's interruptions; NaN if the plan has no figures for them."""
+    unknown = np.full(study.problem.required.shape, np.nan)
+    hours = unknown if plan.interruptions is None else plan.interruptions[:, 1]
+    return np.array(
+        [prices @ hours[stage_of(study.horizon, year)] for year, prices in hourly_outage_costs(study).items()]
+    )
 
 
 def _shares(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -101,7 +118,9 @@ def _shares(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def by_stage(study: Study, yearly: pd.DataFrame) -> pd.DataFrame:
-    years, costs = np.array(study.horizon.years), yearly.drop(columns="year")
+    """Return the yearly costs summed over each stage."""
+    years = np.array(study.horizon.years)
+    costs = yearly.drop(columns="year")
     table = pd.DataFrame(np.add.reduceat(costs.to_numpy(), years - years[0]), columns=costs.columns)
     table.insert(0, "year", years.astype("int64"))
     return table
@@ -109,7 +128,9 @@ def by_stage(study: Study, yearly: pd.DataFrame) -> pd.DataFrame:
 
 def _operating_costs(study: Study, plan: Plan, operation: pd.DataFrame) -> dict[str, np.ndarray]:
     """Return each case's present cost by component. CO2 is taken out of the prices that hold it."""
-    problem, cases, co2_price = study.problem, study.problem.cases, study.problem.cases["co2_price"]
+    problem = study.problem
+    cases = problem.cases
+    co2_price = cases["co2_price"]
     hourly = {
         "energy": (cases["energy_price"] - co2_price * problem.grid_co2) * operation.import_mw.to_numpy(),
         "losses": cases["loss_price"] * operation.loss_mw.to_numpy(),
@@ -117,8 +138,9 @@ def _operating_costs(study: Study, plan: Plan, operation: pd.DataFrame) -> dict[
         "co2": co2_price * operation.co2_t_per_h.to_numpy(),
     }
     costs = {item: cases["weight"] * values for item, values in hourly.items()}
-    for device, p in zip(problem.devices, plan.dispatch.p.T, strict=True):
+    for device, p_mw in zip(problem.devices, plan.dispatch.p.T, strict=True):
         price = device.profile["price"] - co2_price * device.co2_t_per_mwh
-        hourly_cost = price * p + np.where(p > 0, device.cycling_prices[1], -device.cycling_prices[0]) * p
+        per_mwh_drawn, per_mwh_delivered = device.cycling_prices
+        hourly_cost = price * p_mw + np.where(p_mw > 0, per_mwh_delivered, -per_mwh_drawn) * p_mw
         costs[device.cost_item] = costs.get(device.cost_item, 0.0) + device.profile["weight"] * hourly_cost
     return costs

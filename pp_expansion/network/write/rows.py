@@ -32,6 +32,10 @@ _OFF_UNLESS_SET = (
 
 @contextmanager
 def adding_rows(net: pandapowerNet) -> Iterator[None]:
+    """Give a net tables that take any value for the time of a `with` block, and their cells and dtypes back after it.
+
+    Cells of old rows that the block changes on purpose stay changed.
+    """
     originals = {name: net[name] for name in element_tables(net) if _holds_users_data(net, name)}
     loosened = {name: _loosen(table, _usual_columns(name)) for name, table in originals.items()}
     net.update({name: table.copy() for name, table in loosened.items()})
@@ -44,13 +48,13 @@ def adding_rows(net: pandapowerNet) -> Iterator[None]:
 
 
 def _holds_users_data(net: pandapowerNet, table: str) -> bool:
-    """Whether a table has rows, or further columns than pandapower gives it."""
+    """Return whether a table has rows, or further columns than pandapower gives it."""
     return len(net[table]) > 0 or not _usual_columns(table).keys() >= set(net[table].columns.tolist())
 
 
 @cache
 def _usual_columns(table: str) -> dict[str, Any]:
-    """Return the dtype of each."""
+    """Return the dtype of each column that pandapower gives a table."""
     return get_structure_dict().get(table, {})
 
 
@@ -73,53 +77,66 @@ def _is_naive_date(column: pd.Series) -> bool:
 
 
 def _restore(table: str, original: pd.DataFrame, loose: pd.DataFrame, grown: pd.DataFrame) -> pd.DataFrame:
-    is_mapped = table in _ON_THE_MAP
+    """Return the table that has `grown` from the `loose` form of the `original`, in the original's dtypes."""
     columns = {}
     for name, column in grown.items():
-        if name in original and _is_float_as_before(original[name], column):
-            columns[name] = column
-        elif name in original:
-            cells, dtype = _cells(original[name], loose[name], column), original[name].dtype
-            needs_none = (
-                is_mapped and _is_never_empty(dtype) and cells.hasnans and name not in POWER_FLOW[table]
-            )
-            columns[name] = cells if needs_none else with_dtype(cells, dtype)
-        elif is_mapped and column.hasnans:
+        if name in original:
+            columns[name] = _restore_column(table, original[name], loose[name], column)
+        elif table in _ON_THE_MAP and column.hasnans:
             columns[name] = column.astype(object).where(column.notna(), None)
         else:
             columns[name] = column
-    if (
-        "geo" in columns and columns["geo"].dtype == object
-    ):  # pandapower's files take None for no place, but not NaN
+    # pandapower's files take None for no place, but not NaN.
+    if "geo" in columns and columns["geo"].dtype == object:
         columns["geo"] = columns["geo"].where(columns["geo"].notna(), None)
     rows = pd.DataFrame(columns).rename_axis(original.index.name)
     rows.attrs = original.attrs
     return rows
 
 
+def _restore_column(table: str, original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series:
+    if _is_float_as_before(original, grown):
+        return grown
+    cells = _merged_cells(original, loose, grown)
+    needs_none = (
+        table in _ON_THE_MAP
+        and _is_never_empty(original.dtype)
+        and cells.hasnans
+        and grown.name not in POWER_FLOW[table]
+    )
+    return cells if needs_none else with_dtype(cells, original.dtype)
+
+
 def _is_never_empty(dtype: Any) -> bool:
+    """Return whether a dtype has no value for an empty cell, as numpy's booleans and integers have none."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biu"
 
 
 def _is_float_as_before(original: pd.Series, grown: pd.Series) -> bool:
+    """Return whether a column of floats has only grown."""
     return original.dtype == grown.dtype == np.float64 and np.array_equal(
         original.to_numpy(), grown.to_numpy()[: len(original)], equal_nan=True
     )
 
 
-def _cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series:
-    """Return the old cells but for deliberate edits, and then the new ones."""
-    cells, count = grown.to_numpy(object, copy=True), len(original)
-    cells[:count] = original.to_numpy(object)
-    for at, (was, now) in enumerate(zip(loose.tolist(), grown.tolist(), strict=False)):
-        if was is not now and not (type(was) is type(now) is int and was == now) and _is_edit(was, now):
-            cells[at] = now
+def _merged_cells(original: pd.Series, loose: pd.Series, grown: pd.Series) -> pd.Series:
+    """Return a column of objects: the original cells but for deliberate edits, and then the new cells."""
+    n_old = len(original)
+    cells = grown.to_numpy(object, copy=True)
+    cells[:n_old] = original.to_numpy(object)
+    for row, (was, now) in enumerate(zip(loose.tolist(), grown.tolist(), strict=False)):
+        # Most cells are untouched, and are passed over without the slower test.
+        if was is now or (type(was) is type(now) is int and was == now):
+            continue
+        if _is_edit(was, now):
+            cells[row] = now
     blank = _blank(original)
     # runpp takes a flag column that is all empty, but not one of NaN and 0.0.
-    is_unused = count > 0 and original.isna().all()
-    for at in range(count, len(cells)):
-        if (is_empty(cells[at]) and not isinstance(cells[at], str)) or (is_unused and cells[at] is False):
-            cells[at] = blank
+    is_unused = n_old > 0 and original.isna().all()
+    for row in range(n_old, len(cells)):
+        has_no_value = is_empty(cells[row]) and not isinstance(cells[row], str)
+        if has_no_value or (is_unused and cells[row] is False):
+            cells[row] = blank
     return pd.Series(cells, grown.index, object)
 
 
@@ -132,9 +149,13 @@ def _blank(column: pd.Series) -> Any:
 
 
 def _is_edit(was: Any, now: Any) -> bool:
+    """Return whether a cell was given another value, and not merely cast to bool or float by pandapower."""
     if isinstance(was, float | int) and isinstance(now, float | int) and was == now:
         return False
-    if not all(isinstance(one, float | int | str | None) or np.ndim(one) == 0 for one in (was, now)):
+    if not all(isinstance(value, float | int | str | None) or np.ndim(value) == 0 for value in (was, now)):
         return True
     is_cast = now == bool(was) if isinstance(now, bool) else isinstance(was, int) and now == float(was)
-    return not (is_cast or (is_empty(was) and is_empty(now)) or (not is_empty(was) and was == now))
+    if is_cast:
+        return False
+    is_same = is_empty(now) if is_empty(was) else was == now
+    return not is_same

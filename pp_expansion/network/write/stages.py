@@ -1,10 +1,14 @@
-"""Each stage of a Decision as an ordinary pandapower net."""
+"""Each stage of a Decision as an ordinary pandapower net.
+
+The Problem speaks of edges, investments and devices, and a net of rows. `StageNets` has the kinds build each stage's
+assets, remembers which rows stand for what, and so can switch a net and operate it in any case.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from itertools import chain
+from itertools import chain, cycle
 
 import numpy as np
 import pandas as pd
@@ -12,9 +16,11 @@ from pandapower import pandapowerNet
 
 from pp_expansion.model.controllers import ShuntControl
 from pp_expansion.model.plan import Decision, Dispatch
+from pp_expansion.model.problem import Device
 from pp_expansion.model.topology import Forest
-from pp_expansion.network.kinds import KINDS
+from pp_expansion.network.kinds import KINDS, kinds_by_name
 from pp_expansion.network.kinds.base import Build, Built, set_cell, take_out
+from pp_expansion.network.kinds.takeover import follow_replacements
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.checks import EMERGENCY_ONLY
 from pp_expansion.network.read.columns import element_tables, flags, numbers
@@ -22,10 +28,10 @@ from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.read.standing import UNITS, standing_of
 from pp_expansion.network.study import Study
+from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.version import SNAPSHOT
 from pp_expansion.network.write.copies import deep_copy, working_copy
-from pp_expansion.network.write.followers import follow_replacements
-from pp_expansion.network.write.plain_dtypes import use_plain_dtypes
+from pp_expansion.network.write.power_flow import use_plain_dtypes
 from pp_expansion.network.write.rows import adding_rows
 from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
 
@@ -34,65 +40,93 @@ class StageNets:
     """Builds the assets stage by stage, so that an element has the same index in every stage."""
 
     def __init__(self, study: Study, decision: Decision) -> None:
-        self._study, self._decision = study, decision
+        self._study = study
+        self._decision = decision
         self._variants = study.problem.variants_built(decision.units)
+        """(stages, edges) the variant that stands."""
         self.built: dict[int, list[tuple[int, Built]]] = defaultdict(list)
         """By investment: the stage and element of each addition, or of each row of a job."""
         self._elements: dict[Element, Element] = {}
         """What each candidate that is built has become."""
-        self._nets: list[pandapowerNet] = []
-        net, items, kinds = study.net, study.investments.items, {kind.name: kind for kind in KINDS}
-        self._standing = {
+        self._built_earlier = {
             number: [Built(*element) for element in elements]
-            for number, item in enumerate(items)
+            for number, item in enumerate(study.investments.items)
             if (elements := standing_of(item.row))
         }
         """By investment, the elements of the devices that an earlier plan has built."""
-        net = working_copy(net) if self._standing else net
-        for own in chain(*self._standing.values()):
-            net[own.table].at[own.index, "in_service"] = True
-        for stage, added in enumerate(np.diff(decision.units, axis=0, prepend=0)):
-            due = [c for c in np.flatnonzero(added).tolist() if items[c].is_candidate]
-            net = working_copy(net) if added.any() else net
-            while due:
-                due = self._build(net, stage, {c: int(added[c]) for c in due})
-            for c in self.built if added.any() else ():
-                kinds[items[c].kind].keep_up(net, items[c].row, self._elements)
-            for table, index in (old for c in np.flatnonzero(added) for old in items[c].retires):
-                take_out(net[table], [index])
-            self._nets.append(net)
+        self._nets = self._build_stages()
+        """The assets of each stage, with today's switch states. A stage that adds nothing shares the net before it."""
         self._built_taps: dict[tuple[int, Element], float] = {}
         self._forests: dict[int, Forest] = {}
         self._states = study.problem.switch_states(decision.units, decision.closed)
-        self._controls = [self._find_controls(stage) for stage in range(len(self._nets))]
+        """(stages, edges) which are switched on."""
+        self._controls = [
+            self.controls_among(stage, decision.closed[stage]) for stage in range(len(self._nets))
+        ]
 
     @property
     def decision(self) -> Decision:
         return self._decision
 
-    def _build(self, net: pandapowerNet, stage: int, units: dict[int, int]) -> list[int]:
-        """Add these units of each investment, and return those that must wait for another of them."""
-        items, year = self._study.investments.items, self._study.problem.years[stage]
-        waiting = [c for c in units if items[c].follows in units]
-        builds: dict[str, list[tuple[int, Build]]] = defaultdict(list)
-        for c in (c for c in units if c not in waiting):
-            name = items[c].kind
-            for row in items[c].rows:
-                earlier = (
-                    self._elements[f"candidate_{name}", row.follows][1] if items[c].follows >= 0 else None
-                )
-                builds[name].append((c, Build(row, units[c], year, earlier)))
+    def _build_stages(self) -> list[pandapowerNet]:
+        net = self._study.net
+        if self._built_earlier:  # the study has them out of service, since devices take their place
+            net = working_copy(net)
+            for element in chain(*self._built_earlier.values()):
+                net[element.table].at[element.index, "in_service"] = True
+        nets = []
+        for stage, added in enumerate(np.diff(self._decision.units, axis=0, prepend=0)):
+            if added.any():
+                net = working_copy(net)
+                self._build_stage(net, stage, added)
+            nets.append(net)
+        return nets
+
+    def _build_stage(self, net: pandapowerNet, stage: int, added: np.ndarray) -> None:
+        """Add the units that each investment gains in a stage, and take out what is retired in it."""
+        items = self._study.investments.items
+        changed = np.flatnonzero(added).tolist()
+        due = {number: int(added[number]) for number in changed if items[number].is_candidate}
+        while due:
+            # An investment that follows another needs the element of that one, so it waits for the next round.
+            ready = {number: units for number, units in due.items() if items[number].follows not in due}
+            self._build_at_once(net, stage, ready)
+            due = {number: units for number, units in due.items() if number not in ready}
+        kinds = kinds_by_name()
+        for number in self.built:
+            kinds[items[number].kind].keep_up(net, items[number].row, self._elements)
+        for number in changed:
+            for table, index in items[number].retires:
+                take_out(net[table], [index])
+
+    def _build_at_once(self, net: pandapowerNet, stage: int, units_of: dict[int, int]) -> None:
+        """Add these units of each investment, with one call of each kind."""
+        year = self._study.problem.years[stage]
+        orders: dict[str, list[tuple[int, Build]]] = defaultdict(list)
+        for number, units in units_of.items():
+            item = self._study.investments.items[number]
+            for row in item.rows:
+                earlier = None
+                if item.follows >= 0:
+                    _, earlier = self._elements[f"candidate_{item.kind}", row.follows]
+                orders[item.kind].append((number, Build(row, units, year, earlier)))
         with adding_rows(net):
-            for kind in (kind for kind in KINDS if kind.name in builds):
-                own = builds[kind.name]
-                for (c, build), element in zip(
-                    own, kind.build(net, [build for _, build in own]), strict=True
-                ):
-                    self.built[c].append((stage, Built(*element, units=build.units)))
+            for kind in KINDS:
+                if kind.name not in orders:
+                    continue
+                elements = kind.build(net, [build for _, build in orders[kind.name]])
+                for (number, build), element in zip(orders[kind.name], elements, strict=True):
+                    self.built[number].append((stage, Built(*element, units=build.units)))
                     self._elements[f"candidate_{kind.name}", build.row.index] = element
                     self._elements |= kind.further_elements(net, build.row, element)
         follow_replacements(net)
-        return waiting
+
+    def additions(self, investment: int) -> list[tuple[int, Row, Built]]:
+        """Return the stage, candidate row and element of each addition to an investment, or of each row of a job."""
+        rows = cycle(self._study.investments.items[investment].rows)
+        return [
+            (stage, row, built) for (stage, built), row in zip(self.built[investment], rows, strict=False)
+        ]
 
     def for_study(self, study: Study) -> StageNets:
         """Return the same nets, to be operated in the cases of another study of the same net and candidates."""
@@ -109,12 +143,12 @@ class StageNets:
         return self._switched(deep_copy(self._nets[stage]), stage)
 
     def switched_net(self, stage: int) -> pandapowerNet:
-        """The same as a `working_copy`, which is not for the user."""
+        """Return what `users_net` does as a cheaper `working_copy`, which is not for the user."""
         return self._switched(working_copy(self._nets[stage]), stage)
 
     def net(self, stage: int) -> pandapowerNet:
-        """The `users_net`, ready to `operate`. It shows one moment, and is no study to plan on from."""
-        net = self._corrected(self.users_net(stage), stage)
+        """Return the `users_net`, ready to `operate`. It shows one moment, and is no study to plan on from."""
+        net = self._with_corrections(self.users_net(stage), stage)
         for table in element_tables(net):
             if UNITS in net[table]:
                 del net[table][UNITS]
@@ -122,8 +156,8 @@ class StageNets:
         return net
 
     def working_net(self, stage: int) -> pandapowerNet:
-        """That as a `working_copy`, which is not for the user."""
-        net = self._corrected(self.switched_net(stage), stage)
+        """Return a net to `operate` and to solve, as a `working_copy`, which is not for the user."""
+        net = self._with_corrections(self.switched_net(stage), stage)
         use_plain_dtypes(net)
         return net
 
@@ -132,53 +166,59 @@ class StageNets:
             self._forests[stage] = Forest(self._study.problem.graph, self._decision.closed[stage])
         return self._forests[stage]
 
-    def _corrected(self, net: pandapowerNet, stage: int) -> pandapowerNet:
+    def _with_corrections(self, net: pandapowerNet, stage: int) -> pandapowerNet:
         if self._study.demand.customers:
             add_corrections(net, self._study, self._forest(stage))
         return net
 
     def _switched(self, net: pandapowerNet, stage: int) -> pandapowerNet:
-        edges, states = self._study.problem.edges, self._states[stage]
-        changed = np.flatnonzero(states != (edges["closed_today"] | edges["is_new"])).tolist()
-        set_switches(
-            net,
-            {
-                element: bool(states[edge])
-                for edge in changed
-                for element in self.standing(edge, stage, boosters=False)
-            },
-        )
-        # Those that were bought for faults stay closed, so that an open line hangs as it was modelled.
-        for number in self.built if changed else ():
+        """Give a copy of a stage's net the stage's switch states, and return it."""
+        states = self._states[stage]
+        changed = np.flatnonzero(states != self._initial_states()).tolist()
+        if not changed:
+            return net
+        closed = {
+            element: bool(states[edge])
+            for edge in changed
+            for element in self.standing(edge, stage, boosters=False)
+        }
+        _set_switches(net, closed)
+        # Switches that were bought for outages stay closed, so that an open line hangs as it was modelled.
+        for number in self.built:
             item = self._study.investments.items[number]
             if item.kind == "switch" and not item.row.opens and "expansion_kind" in net.switch:
-                is_own = (net.switch.expansion_kind == "switch") & (
-                    numbers(net.switch, "expansion_candidate") == item.row.index
-                )
-                net.switch.loc[is_own, "closed"] = True
+                is_of_row = numbers(net.switch, "expansion_candidate") == item.row.index
+                net.switch.loc[(net.switch.expansion_kind == "switch") & is_of_row, "closed"] = True
         return net
 
+    def _initial_states(self) -> np.ndarray:
+        """Return the mask of the edges that are closed before any switching: today's, and all new ones."""
+        edges = self._study.problem.edges
+        return edges["closed_today"] | edges["is_new"]
+
     def standing(self, edge: int, stage: int, boosters: bool = True) -> list[Element]:
-        """Return the elements that stand in an edge, as tables and indices of the stage's net."""
-        corridor, elements = self._study.grid.edges[edge], []
-        for part in corridor.standing_in(self._study.problem.variants["built"][self._variants[stage, edge]]):
+        """Return the elements of a stage's net that stand in an edge; its regulators only with `boosters`."""
+        corridor = self._study.grid.edges[edge]
+        built_options = self._study.problem.variants["built"][self._variants[stage, edge]]
+        elements = []
+        for part in corridor.standing_in(built_options):
             if not isinstance(part, Booster):
                 elements.append(self.element_of(part.element))
             elif boosters:
-                built = self.built[next(own.investment for own in corridor.options if own.adds is part)][0][1]
-                elements.append((built.table, built.index))
+                investment = next(option.investment for option in corridor.options if option.adds is part)
+                _, regulator = self.built[investment][0]
+                elements.append((regulator.table, regulator.index))
         return list(dict.fromkeys(elements))
 
     def changes(self) -> list[tuple[int, int, bool]]:
         """Return (stage, edge, closed) for each change. New elements count as closed until opened."""
-        edges = self._study.problem.edges
-        changed = np.diff(self._states, axis=0, prepend=(edges["closed_today"] | edges["is_new"])[None])
+        changed = np.diff(self._states, axis=0, prepend=self._initial_states()[None])
         return [
             (stage, edge, bool(self._states[stage, edge])) for stage, edge in np.argwhere(changed).tolist()
         ]
 
     def switching(self) -> list[tuple[int, int, Element, bool]]:
-        """The same with each element that is switched."""
+        """Return (stage, edge, element, closed) for each element that one of the `changes` switches."""
         return [
             (stage, edge, element, closed)
             for stage, edge, closed in self.changes()
@@ -189,37 +229,43 @@ class StageNets:
         """Return the edges whose tap or setpoint differs by case, with the elements that carry it out."""
         return self._controls[stage]
 
-    def _find_controls(self, stage: int) -> list[tuple[int, Element]]:
+    def controls_among(self, stage: int, closed: np.ndarray) -> list[tuple[int, Element]]:
+        """Return the `controls` of a stage in another switch state, given the mask of its closed edges."""
         variants = self._study.problem.variants[self._variants[stage]]
-        free = self._decision.closed[stage] & (
-            (variants["tap_end"] >= 0) | (variants["v_low"] < variants["v_high"])
-        )
+        is_adjustable = (variants["tap_end"] >= 0) | (variants["v_low"] < variants["v_high"])
         return [
             (edge, element)
-            for edge in np.flatnonzero(free).tolist()
+            for edge in np.flatnonzero(closed & is_adjustable).tolist()
             for element in self.standing(edge, stage)
             if element[0] != "line"
         ]
 
     def devices(self, stage: int) -> list[tuple[int, list[Built]]]:
-        """Return the devices that exist in a stage, with their elements."""
-        found = []
+        """Return the number of each device that exists in a stage, with its elements."""
+        existing = []
         for number, device in enumerate(self._study.problem.devices):
-            additions = self.built.get(device.investment, [])[: 1 if device.is_inverter else None]
-            built = [element for at, element in additions if at <= stage]
-            if built and device.is_inverter:  # of the rows of a job, only its own
-                built = [Built(*self._elements[device.element])]
-            built = self._standing.get(device.investment, built)
-            if built or device.investment < 0:
-                found.append((number, built or [Built(*device.element)]))
-        return found
+            if elements := self._elements_of_device(device, stage):
+                existing.append((number, elements))
+        return existing
+
+    def _elements_of_device(self, device: Device, stage: int) -> list[Built]:
+        if device.investment < 0:
+            return [Built(*device.element)]
+        if device.investment in self._built_earlier:
+            return self._built_earlier[device.investment]
+        elements = [built for built_in, built in self.built.get(device.investment, []) if built_in <= stage]
+        if elements and device.is_inverter:  # each row of a job has its own device
+            return [Built(*self._elements[device.element])]
+        return elements
 
     def tap_position(self, stage: int, element: Element, setting: float) -> float:
+        """Return the tap_pos of a transformer whose setting in a Dispatch counts steps from where it was built."""
         if (stage, element) not in self._built_taps:
             self._built_taps[stage, element] = float(self._nets[stage][element[0]].at[element[1], "tap_pos"])
         return self._built_taps[stage, element] + float(setting)
 
     def _set_controls(self, net: pandapowerNet, stage: int, settings: np.ndarray) -> None:
+        """Set the infeeds' setpoints and the taps, given the setting of each edge in one case."""
         taps: dict[str, dict[int, float]] = defaultdict(dict)
         for edge, (table, index) in self.controls(stage):
             if edge < self._study.problem.n_sources:
@@ -234,42 +280,52 @@ class StageNets:
                     set_cell(net[table], index, "tap_pos", position)
 
     def before_control(self, dispatch: Dispatch) -> Dispatch:
-        """Return it with today's state for all that net.controller moves, so that run_control finds its own way."""
+        """Return a dispatch with today's state for all that net.controller moves, for run_control to start from."""
         problem = self._study.problem
         if not (len(problem.tap_controllers) or any(device.control for device in problem.devices)):
             return dispatch
-        is_controlled = problem.variants["watched"][self._variants] >= 0
         p, q = dispatch.p.copy(), dispatch.q.copy()
-        for number, control in enumerate(device.control for device in problem.devices):
-            if control:
-                p[:, number], q[:, number] = (
-                    control.powers[control.start] if isinstance(control, ShuntControl) else (0, 0)
-                )
+        for number, device in enumerate(problem.devices):
+            if isinstance(device.control, ShuntControl):
+                p[:, number], q[:, number] = device.control.powers[device.control.start]
+            elif device.control:
+                p[:, number] = q[:, number] = 0
+        is_controlled = problem.variants["watched"][self._variants] >= 0
         return Dispatch(p, q, np.where(is_controlled[problem.cases["stage"]], 0.0, dispatch.setting))
 
     def operate(self, net: pandapowerNet, case: int, dispatch: Dispatch, only_built: bool = False) -> None:
         """Set a stage's net to a case's demand and dispatch, or with `only_built` just its new devices."""
-        problem, kinds = self._study.problem, {kind.name: kind for kind in KINDS}
-        stage, year, scenario, source_v = problem.cases[["stage", "year", "scenario", "source_v"]][
-            case
-        ].tolist()
+        problem = self._study.problem
+        stage = int(problem.cases["stage"][case])
         if not only_built:
-            self._study.demand.write(net, year, scenario)
-            if self._study.demand.customers:
-                own = np.array([case])
-                set_corrections(net, self._study, self._forest(stage), problem.cases[own], dispatch.at(own))
-            net.ext_grid["vm_pu"] = numbers(self._nets[stage].ext_grid, "vm_pu")
-            if len(net.gen):
-                net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")
-            if not np.isnan(source_v):
-                set_infeeds(net, self._study.grid, np.sqrt(source_v))
+            self._set_demand(net, stage, case, dispatch)
+            self._set_source_voltages(net, stage, case)
             self._set_controls(net, stage, dispatch.setting[case])
+        kinds = kinds_by_name()
         for number, elements in self.devices(stage):
             device = problem.devices[number]
-            if not only_built or (device.investment in self.built and not device.is_inverter):
+            is_new = device.investment in self.built and not device.is_inverter
+            if is_new or not only_built:
                 kinds[device.kind].dispatch(
                     net, device, elements, dispatch.p[case, number], dispatch.q[case, number]
                 )
+
+    def _set_demand(self, net: pandapowerNet, stage: int, case: int, dispatch: Dispatch) -> None:
+        cases = self._study.problem.cases
+        year, scenario = cases[["year", "scenario"]][case].tolist()
+        self._study.demand.write(net, year, scenario)
+        if self._study.demand.customers:
+            only_case = np.array([case])
+            set_corrections(net, self._study, self._forest(stage), cases[only_case], dispatch.at(only_case))
+
+    def _set_source_voltages(self, net: pandapowerNet, stage: int, case: int) -> None:
+        """Give infeeds and gens their setpoints as built, and then the infeeds that of the case, if it has one."""
+        net.ext_grid["vm_pu"] = numbers(self._nets[stage].ext_grid, "vm_pu")
+        if len(net.gen):
+            net.gen["vm_pu"] = numbers(self._nets[stage].gen, "vm_pu")
+        squared_pu = float(self._study.problem.cases["source_v"][case])
+        if not np.isnan(squared_pu):
+            set_infeeds(net, self._study.grid, np.sqrt(squared_pu))
 
 
 def set_infeeds(net: pandapowerNet, grid: Grid, vm_pu: float) -> None:
@@ -280,18 +336,19 @@ def set_infeeds(net: pandapowerNet, grid: Grid, vm_pu: float) -> None:
         net.gen["vm_pu"] = np.where(on_infeeds, vm_pu, numbers(net.gen, "vm_pu"))
 
 
-def set_switches(net: pandapowerNet, closed: dict[Element, bool]) -> None:
+def _set_switches(net: pandapowerNet, closed: dict[Element, bool]) -> None:
+    """Close or open each of these elements."""
     groups = defaultdict(list)
     for (table, index), state in closed.items():
         groups[table, state].append(index)
     for (table, state), indices in groups.items():
-        switches, rows = operated(net, table, indices, state)
+        switches, rows = switched_by(net, table, indices, state)
         net.switch.loc[switches, "closed"] = state
         if len(rows):
             net[table].loc[rows, "in_service"] = state
 
 
-def operated(
+def switched_by(
     net: pandapowerNet, table: str, indices: list[int], closes: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mask of the switches that close or open these elements, and the indices whose in_service does.
@@ -301,9 +358,12 @@ def operated(
     """
     if table == "switch":
         return net.switch.index.isin(indices), np.zeros(0, np.int64)
+    code = BRANCH_TABLES[table][0] if table in BRANCH_TABLES else ""
     elements = net.switch.element.to_numpy()
-    own = (net.switch.et.to_numpy() == BRANCH_TABLES.get(table, ("",))[0]) & np.isin(elements, indices)
+    is_operated = (net.switch.et.to_numpy() == code) & np.isin(elements, indices)
     if table != "line":
-        marked = own & (flags(net.switch, "switchable") | flags(net.switch, EMERGENCY_ONLY))
-        own = marked | (own & ~np.isin(elements, elements[marked]))
-    return own, np.array(indices) if closes else np.setdiff1d(indices, elements[own])
+        is_marked = is_operated & (flags(net.switch, "switchable") | flags(net.switch, EMERGENCY_ONLY))
+        is_operated = is_marked | (is_operated & ~np.isin(elements, elements[is_marked]))
+    if closes:
+        return is_operated, np.array(indices)
+    return is_operated, np.setdiff1d(indices, elements[is_operated])

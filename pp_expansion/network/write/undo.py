@@ -15,24 +15,29 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.interrupts import uninterrupted
 from pp_expansion.network.kinds.regulator import are_regulators
+from pp_expansion.network.kinds.takeover import follow_replacements, return_to_replaced
 from pp_expansion.network.read.columns import element_tables, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.tables.version import UNDO, WAS, check_version, stamp_version
-from pp_expansion.network.write.followers import follow_replacements, return_to_replaced
 
 RESULT_PREFIX = "res_expansion_"
+"""The prefix of the result's tables in a planned net."""
 _ADDED = "added"
+"""Stands for the old cells of a row, or the old dtype of a column, that the plan has added."""
 
 
 def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd.DataFrame]) -> None:
     """Make `net`, which holds no plan, equal to its `planned` copy, and remember how to go back."""
-    log, tables = [], {}
+    log = []
+    tables = {}
     for name in element_tables(net):
         before, after = net[name], planned[name]
         if _are_equal(before, after):
             continue
-        tables[name] = after = after.copy()
-        history = _changed_cells(before, after) | dict.fromkeys(after.index[len(before) :], _ADDED)
+        after = after.copy()
+        tables[name] = after
+        added_rows = after.index[len(before) :]
+        history = _changed_cells(before, after) | dict.fromkeys(added_rows, _ADDED)
         after[WAS] = pd.Series([history.get(index) for index in after.index.tolist()], after.index, object)
         # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
         log += [
@@ -48,7 +53,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
 
 
 def _are_equal(before: pd.DataFrame, after: pd.DataFrame) -> bool:
-    """Most tables have no rows, and a plan does nothing to a table that it leaves without."""
+    """Return whether a plan has left a table as it is. Most have no rows, and need no comparing."""
     return not (len(before) or len(after)) or before.equals(after)
 
 
@@ -70,61 +75,85 @@ def clear_plan(net: pandapowerNet) -> None:
     if UNDO not in net:
         return
     log = net.pop(UNDO)
-    dropped, outer_buses = {}, _outer_buses(net)
+    outer_buses = _outer_buses(net)
+    removed = {}
     for name, columns in log.groupby("table", sort=False):
-        if name == "expansion_format":
-            if columns["dtype"].iloc[0] == _ADDED and not any(key.startswith("candidate_") for key in net):
-                net.pop(name, None)
-            continue
-        table = net[name]
-        built = table[WAS] == _ADDED if WAS in table else np.zeros(len(table), bool)
-        return_to_replaced(net, name, table.index[built])
-        dropped[name], table = table.index[built], table[~built].copy()
-        for index, text in table.get(WAS, pd.Series()).dropna().items():
-            for column, value in json.loads(text).items():
-                is_end = column in ("bus", "from_bus", "to_bus")
-                table.at[index, column] = outer_buses.get(table.at[index, column], value) if is_end else value
-        for column, dtype in zip(columns["column"], columns["dtype"], strict=True):
-            if column in table:
-                _restore_column(table, column, dtype)
-        net[name] = table
-        if f"res_{name}" in net:
-            net[f"res_{name}"] = net[f"res_{name}"].drop(dropped[name], errors="ignore")
+        if name != "expansion_format":
+            removed[name] = _restore_table(net, name, columns, outer_buses)
+        elif columns["dtype"].iloc[0] == _ADDED and not any(key.startswith("candidate_") for key in net):
+            net.pop(name, None)
+    # The user may have put switches on built elements since.
     for name, (code, *_) in BRANCH_TABLES.items():
-        orphans = (net.switch.et == code) & net.switch.element.isin(dropped.get(name, []))
+        orphans = (net.switch.et == code) & net.switch.element.isin(removed.get(name, []))
         if orphans.any():
             net["switch"] = net.switch[~orphans].copy()
 
 
+def _restore_table(net: pandapowerNet, name: str, log: pd.DataFrame, outer_buses: dict[int, int]) -> pd.Index:
+    """Undo a plan in one table, given that table's rows of the log, and return the indices of the removed rows."""
+    planned = net[name]
+    is_built = planned[WAS] == _ADDED if WAS in planned else np.zeros(len(planned), bool)
+    built = planned.index[is_built]
+    return_to_replaced(net, name, built)
+    table = planned[~is_built].copy()
+    for index, old_cells in table.get(WAS, pd.Series()).dropna().items():
+        for column, value in json.loads(old_cells).items():
+            if column in (
+                "bus",
+                "from_bus",
+                "to_bus",
+            ):  # the stored index is out of date if buses were reindexed
+                value = outer_buses.get(table.at[index, column], value)
+            table.at[index, column] = value
+    for column, dtype in zip(log["column"], log["dtype"], strict=True):
+        if column in table:
+            _restore_column(table, column, dtype)
+    net[name] = table
+    if f"res_{name}" in net:
+        net[f"res_{name}"] = net[f"res_{name}"].drop(built, errors="ignore")
+    return built
+
+
 def _outer_buses(net: pandapowerNet) -> dict[int, int]:
-    """Return, by the bus inside each built regulator, that at which it stands. Both may have been reindexed."""
+    """Return the bus at which each built regulator stands, by the bus inside it. Both may have been reindexed."""
     built = net.trafo[are_regulators(net.trafo) & np.isin(texts(net.trafo, WAS), _ADDED)]
     return dict(zip(built.hv_bus.tolist(), built.lv_bus.tolist(), strict=True))
 
 
 def _changed_cells(before: pd.DataFrame, after: pd.DataFrame) -> dict[Any, str]:
-    old: dict[Any, dict[str, Any]] = {}
+    """Return the old cells of each changed row as JSON text, by the row's index."""
+    old_cells: dict[Any, dict[str, Any]] = {}
     old_rows = after.iloc[: len(before)]
-    for column, was in before.items():
-        now = old_rows[column]
-        if was.equals(now):
+    for name, column in before.items():
+        if column.equals(old_rows[name]):
             continue
-        for index, one, other in zip(before.index, was.tolist(), now.tolist(), strict=True):
-            if one is other or (type(one) is type(other) is float and one == other):
-                continue
-            empty = [np.ndim(value) == 0 and pd.isna(value) for value in (one, other)]
-            if not all(empty) and (any(empty) or np.any(one != other)):
-                old.setdefault(index, {})[column] = None if empty[0] else np.asarray(one).item()
-    return {index: json.dumps(cells) for index, cells in old.items()}
+        for index, was, now in zip(before.index, column.tolist(), old_rows[name].tolist(), strict=True):
+            if _differ(was, now):
+                old_cells.setdefault(index, {})[name] = None if _is_missing(was) else np.asarray(was).item()
+    return {index: json.dumps(cells) for index, cells in old_cells.items()}
+
+
+def _differ(was: Any, now: Any) -> bool:
+    """Return whether two cells differ. None, NaN and NA count as the same."""
+    if was is now or (type(was) is type(now) is float and was == now):
+        return False
+    if _is_missing(was) or _is_missing(now):
+        return _is_missing(was) != _is_missing(now)
+    return bool(np.any(was != now))
+
+
+def _is_missing(value: Any) -> bool:
+    return np.ndim(value) == 0 and pd.isna(value)
 
 
 def _dtype_name(column: pd.Series) -> str:
-    """A plan appends categories, so their number is enough to take them out again."""
+    """Return the dtype of a column for the log. A plan appends categories, so their number is enough to undo that."""
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     return f"category {len(column.cat.categories)}" if is_categorical else str(column.dtype)
 
 
 def _restore_column(table: pd.DataFrame, column: str, dtype: str) -> None:
+    """Remove a column that the plan added, or give it the dtype that the log has for it."""
     if dtype == _ADDED:
         del table[column]
     elif dtype.startswith("category "):

@@ -1,8 +1,13 @@
-"""The judge: pandapower.runpp, in the years of a plan that decide whether it holds."""
+"""The AC check of a plan with pandapower.runpp, in the years that decide whether it holds.
+
+The check reads limits and results from the stage's pandapower net alone, so it is independent of the planner's own
+power flow. It also compares the two, since a proof holds only if the planner has seen the grid as pandapower does.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,6 +15,8 @@ import pandapower as pp
 import pandas as pd
 
 from pp_expansion.core.scenarios import LIMIT_COLUMNS
+from pp_expansion.core.wording import DISAGREES
+from pp_expansion.flow.features import has_controllers
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.violations import Limit
@@ -18,22 +25,25 @@ from pp_expansion.network.read.columns import active, flags, infeed_limits, numb
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
 from pp_expansion.network.study import Study
-from pp_expansion.network.write.agreement import disagreement
 from pp_expansion.network.write.cases import solve_cases
 from pp_expansion.network.write.limits import (
     NOT_CONVERGED,
+    BrokenLimit,
     NetLimits,
+    judge_rise,
+    judge_short_circuits,
     phase_loadings,
     phase_voltages,
     result_of,
 )
 from pp_expansion.network.write.power_flow import solve_in_phases
-from pp_expansion.network.write.rules import judge_rise, judge_short_circuits
 from pp_expansion.network.write.stages import StageNets
 
 VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
 _STRAIN_WEIGHTS = np.array([[1.0], [5.0], [5.0]])
-"""0.01 pu of room to a voltage limit counts like 10 % of a rating."""
+"""Weights for the rows of `Plan.strain`, so that 0.01 pu of room to a voltage limit counts like 10 % of a rating."""
+_OPF_LIMIT_TOLERANCE = 1e-6
+"""By how many MW or Mvar one of pandapower's OPF limits may be passed without a note."""
 _Q_LIMITS_NOTE = (
     "A gen passes its min_q_mvar or max_q_mvar to hold its voltage, as in a plain runpp. To keep those limits, call "
     "pandapower.set_user_pf_options(net, enforce_q_lims=True) before planning."
@@ -49,24 +59,40 @@ _MEASURES = (
     "vm_error_pu",
     "loss_error_mw",
 )
+"""The columns of `Check.cases` that every study has, and that are NaN where runpp finds no solution."""
+
+_SAME_PU = 1e-5
+"""How far the voltages of the two power flows may be apart."""
+_SAME_WITH_CONTROLLERS_PU = 2e-4
+"""How far they may be apart in a net with controllers, since pandapower's stop within a tolerance."""
+_SAME_LOSS_SHARE = 0.01
+"""The share by which the losses of the two power flows may differ."""
+_SAME_LOSS_MW = 1e-4
+"""What the losses may differ by on top of that share."""
+_NEAR_COLLAPSE_PU = 0.75
+"""Below this voltage two sound power flows may differ, so they are not compared."""
 
 
 @dataclass(frozen=True)
 class Check:
+    """What runpp has found for a plan."""
+
     chosen: np.ndarray
-    """The cases that were run."""
+    """The numbers of the cases that were run."""
     cases: pd.DataFrame
-    """One row for each."""
+    """One row for each of them: its year, scenario and hours, whether it is valid, and its measures."""
     violations: pd.DataFrame
+    """One row of VIOLATION_COLUMNS for each limit that a case breaks."""
     squared_mva: np.ndarray
-    """For each, summed over the infeeds."""
+    """For each case that was run, the sum of the squared apparent powers of the infeeds, in MVA²."""
     disagreement: str | None
     """A note on the first case in which the planner's own power flow has found otherwise."""
     notes: list[str]
+    """For the user: tolerances that runpp needed, and OPF limits that the plan passes."""
 
 
 def scenario_labels(study: Study) -> list[Any]:
-    """The scenarios' index labels, as scalars that every file format can hold."""
+    """Return the scenarios' index labels, as scalars that every file format can hold."""
     return [
         label if isinstance(label, int | float | str) else str(label)
         for label in study.demand.scenarios.index.tolist()
@@ -78,29 +104,36 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
 
     It also has the cases that show from which year each single limit is broken.
     """
-    problem, years = study.problem, outer_years(study.horizon, study.priced_at)
-    violation = plan.outcomes["violation"]
+    problem = study.problem
+    years = outer_years(study.horizon, study.priced_at)
     tightness = (plan.strain(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
     for stage in range(problem.n_stages):
-        own = problem.cases_of(stage)
-        chosen = [tightness[own].argmax(), violation[own].argmax(), (violation[own] > 0).argmax()]
-        years |= set(problem.cases["year"][own[chosen]].tolist())
+        cases = problem.cases_of(stage)
+        violation = plan.outcomes["violation"][cases]
+        deciding = cases[[tightness[cases].argmax(), violation.argmax(), (violation > 0).argmax()]]
+        years.update(problem.cases["year"][deciding].tolist())
     is_deciding = np.isin(problem.cases["year"], list(years))
     return is_deciding if plan.is_valid else is_deciding | _first_failures(study, plan)
 
 
 def _first_failures(study: Study, plan: Plan) -> np.ndarray:
     """Return the mask of the cases in which some limit is broken for the first time in a stage."""
-    problem, cases = study.problem, study.problem.cases
+    problem = study.problem
+    cases = problem.cases
     collapsed = np.flatnonzero(plan.outcomes["collapsed"])
-    dark, node = np.nonzero(np.isnan(plan.v) & (problem.s_peak > 0))
-    findings: list[tuple] = [(collapsed, 0, 0.0, False), (dark, node, problem.s_peak[dark, node], False)]
-    for kind, found in broken_limits(problem, plan, np.flatnonzero(plan.outcomes["violation"] > 0)).items():
-        findings.append(
-            (found.case, found.where, found.excess, _stand_for_several(study, plan, kind, found.where))
+    unsupplied, nodes = np.nonzero(np.isnan(plan.v) & (problem.s_peak > 0))
+    # For each kind of failure: the cases, places and excesses, and whether a place stands for several elements.
+    failures: list[tuple] = [
+        (collapsed, 0, 0.0, False),
+        (unsupplied, nodes, problem.s_peak[unsupplied, nodes], False),
+    ]
+    failing = np.flatnonzero(plan.outcomes["violation"] > 0)
+    for kind, broken in broken_limits(problem, plan, failing).items():
+        failures.append(
+            (broken.case, broken.where, broken.excess, _stand_for_several(study, plan, kind, broken.where))
         )
     is_first = np.zeros(len(cases), bool)
-    for case, place, excess, is_several in findings:
+    for case, place, excess, is_several in failures:
         # Each element of such a place has a first year of its own, so all its failing years are needed.
         period = np.where(is_several, cases["year"][case], cases["stage"][case])
         table = pd.DataFrame(
@@ -127,70 +160,100 @@ def _stand_for_several(study: Study, plan: Plan, kind: Limit, places: np.ndarray
 
 
 def validate(study: Study, plan: Plan, stages: StageNets, only: np.ndarray | None = None) -> Check:
-    """Run every case, or `only` the masked."""
-    problem, labels = study.problem, scenario_labels(study)
+    """Run every case of a plan through runpp, or `only` the masked cases."""
+    problem = study.problem
+    labels = scenario_labels(study)
     chosen = np.arange(len(problem.cases)) if only is None else np.flatnonzero(only)
-    rows, violations, squared, notes = [], [], np.zeros(len(problem.cases)), set[str]()
-    rules, own_limits = (
-        study.horizon.rules,
-        np.array([numbers(study.demand.scenarios, name) for name in LIMIT_COLUMNS]),
-    )
-    has_own_limits = not np.isnan(own_limits).all()
-    buses = [group[0] for group in study.grid.buses_of[: study.grid.n_outer_nodes]]
+    rows = []
+    violations = []
+    squared_mva = np.zeros(len(problem.cases))
+    notes: set[str] = set()
     for stage in range(problem.n_stages):
-        if not len(cases := np.intersect1d(problem.cases_of(stage), chosen)):
+        cases = np.intersect1d(problem.cases_of(stage), chosen)
+        if not len(cases):
             continue
         net = stages.working_net(stage)
-        limits, positions = NetLimits(net), net.bus.index.get_indexer(buses)
-        faults_by_sgens: dict[bytes, list[tuple]] = {}
+        checker = _CaseChecker(study, plan, net)
         for case, options in solve_cases(study, plan, stages, net, cases):
-            year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
+            broken = [NOT_CONVERGED]
             measures: dict[str, float] = dict.fromkeys(_MEASURES, np.nan)
-            found: list[tuple] = [NOT_CONVERGED]
             if options is not None:
-                if tolerance := options.get("tolerance_mva"):
-                    notes.add(
-                        f"runpp needs tolerance_mva={tolerance:g} on this net, as with a line of almost no length."
-                    )
-                if has_own_limits:
-                    limits.tighten(*own_limits[:, scenario])
-                found, measures = limits.broken(), _measure(net, limits)
-                if rules.short_circuit:
-                    later = study.demand.later_sgens(year).tobytes()
-                    if later not in faults_by_sgens:
-                        faults_by_sgens[later] = judge_short_circuits(net, rules)
-                    found += faults_by_sgens[later]
-                planned_pu = np.sqrt(np.abs(plan.v[case, : len(buses)]))
-                measures["vm_error_pu"] = _largest(
-                    np.abs(result_of(net, "bus", "vm_pu")[positions] - planned_pu)
-                )
-                measures["loss_error_mw"] = plan.outcomes["loss"][case] - measures["loss_mw"]
-                squared[case] = (abs(limits.infeed_power()) ** 2).sum() + (
-                    abs(limits.slack_power()) ** 2
-                ).sum()
-                notes |= _unplanned_limits(net, limits)
-                if rules.three_phase:
-                    found += _judge_phases(net, limits, rules.max_unbalance_percent, measures)
-                if rules.max_voltage_rise_percent:
-                    risen, measures["max_voltage_rise_percent"] = judge_rise(net, rules)
-                    found += risen
-            violations += [(year, labels[scenario], *violation) for violation in found]
+                broken, measures = checker.check(case)
+                squared_mva[case] = checker.squared_mva()
+                notes |= checker.notes(options)
+            year, scenario, hours = problem.cases[["year", "scenario", "hours"]][case].tolist()
+            violations += [(year, labels[scenario], *limit) for limit in broken]
             rows.append(
-                {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not found, **measures}
+                {"year": year, "scenario": labels[scenario], "hours": hours, "valid": not broken, **measures}
             )
     return Check(
         chosen,
         pd.DataFrame(rows),
         pd.DataFrame(violations, columns=VIOLATION_COLUMNS),
-        squared[chosen],
-        disagreement(study, plan, chosen, rows),
+        squared_mva[chosen],
+        _disagreement(study, plan, chosen, rows),
         sorted(notes),
     )
 
 
+class _CaseChecker:
+    """Reads the results that the working net of a stage holds, case after case."""
+
+    def __init__(self, study: Study, plan: Plan, net: pp.pandapowerNet) -> None:
+        self._study = study
+        self._plan = plan
+        self._net = net
+        self._limits = NetLimits(net)
+        self._scenario_limits = np.array([numbers(study.demand.scenarios, name) for name in LIMIT_COLUMNS])
+        """(LIMIT_COLUMNS, scenarios), NaN where a scenario sets none."""
+        self._has_scenario_limits = not np.isnan(self._scenario_limits).all()
+        first_buses = [buses[0] for buses in study.grid.buses_of[: study.grid.n_outer_nodes]]
+        self._bus_of_node = net.bus.index.get_indexer(first_buses)
+        """The position in net.bus of one bus of each outer node."""
+        self._short_circuits: dict[bytes, list[BrokenLimit]] = {}
+        """By the mask of the sgens that are still to come. One calculation serves all cases with the same mask."""
+
+    def check(self, case: int) -> tuple[list[BrokenLimit], dict[str, float]]:
+        """Return the limits that the net breaks in the case that it was solved for, and the case's measures."""
+        net, limits, rules = self._net, self._limits, self._study.horizon.rules
+        year, scenario = self._study.problem.cases[["year", "scenario"]][case].tolist()
+        if self._has_scenario_limits:
+            limits.tighten(*self._scenario_limits[:, scenario])
+        broken = limits.broken()
+        measures = _measure(net, limits)
+        if rules.short_circuit:
+            later_sgens = self._study.demand.later_sgens(year).tobytes()
+            if later_sgens not in self._short_circuits:
+                self._short_circuits[later_sgens] = judge_short_circuits(net, rules)
+            broken += self._short_circuits[later_sgens]
+        planned_pu = np.sqrt(np.abs(self._plan.v[case, : len(self._bus_of_node)]))
+        solved_pu = result_of(net, "bus", "vm_pu")[self._bus_of_node]
+        measures["vm_error_pu"] = _largest(np.abs(solved_pu - planned_pu))
+        measures["loss_error_mw"] = self._plan.outcomes["loss"][case] - measures["loss_mw"]
+        if rules.three_phase:
+            broken += _judge_phases(net, limits, rules.max_unbalance_percent, measures)
+        if rules.max_voltage_rise_percent:
+            rises, measures["max_voltage_rise_percent"] = judge_rise(net, rules)
+            broken += rises
+        return broken, measures
+
+    def squared_mva(self) -> float:
+        """Return the sum of the squared apparent powers of the infeeds and slack gens."""
+        return (abs(self._limits.infeed_power()) ** 2).sum() + (abs(self._limits.slack_power()) ** 2).sum()
+
+    def notes(self, options: dict[str, Any]) -> set[str]:
+        """Return the notes on the case at hand, for which runpp needed these options."""
+        notes = _notes_on_opf_limits(self._net, self._limits)
+        if tolerance := options.get("tolerance_mva"):
+            notes.add(
+                f"runpp needs tolerance_mva={tolerance:g} on this net, as with a line of almost no length."
+            )
+        return notes
+
+
 def _judge_phases(
     net: pp.pandapowerNet, limits: NetLimits, most_unbalance: float | None, measures: dict[str, float]
-) -> list[tuple]:
+) -> list[BrokenLimit]:
     """Return the limits that a solved net breaks in a phase, and widen the measures to the phases' extremes."""
     if (solved := solve_in_phases(net)) is None:
         return [NOT_CONVERGED]
@@ -204,13 +267,15 @@ def _judge_phases(
 
 
 def _measure(net: pp.pandapowerNet, limits: NetLimits) -> dict[str, float]:
-    def most_loaded(*tables: str) -> float:
-        return _largest(
-            np.array([_largest(result_of(net, one, "loading_percent")) for one in tables if len(net[one])])
-        )
+    """Return the extreme voltages and loadings of a solved net, and its import and losses."""
 
-    vm_pu, capacity = result_of(net, "bus", "vm_pu"), limits.capacity
-    if "expansion_kind" in net.bus:  # a bus that the plan added lies inside a regulator, and serves no one
+    def most_loaded(*tables: str) -> float:
+        loadings = [_largest(result_of(net, table, "loading_percent")) for table in tables if len(net[table])]
+        return _largest(np.array(loadings))
+
+    vm_pu = result_of(net, "bus", "vm_pu")
+    capacity = limits.capacity
+    if "expansion_kind" in net.bus:  # a bus that the plan added lies inside an asset, and serves no one
         vm_pu = vm_pu[net.bus.expansion_kind.isna()]
     limited = np.isfinite(capacity) & (capacity > 0)
     return {
@@ -225,32 +290,83 @@ def _measure(net: pp.pandapowerNet, limits: NetLimits) -> dict[str, float]:
 
 
 def _losses(net: pp.pandapowerNet) -> float:
+    """Return the MW that a solved net loses in its branches, extended wards and bus switches."""
     tables = [table for table in (*BRANCH_TABLES, "impedance") if len(net[table])]
     losses = sum(np.nansum(result_of(net, table, "pl_mw")) for table in tables)
     if len(net.xward):  # what it draws beyond its load is lost in its inner resistance
-        xwards, drawn = net.xward[active(net, "xward")], net.res_xward
+        xwards = net.xward[active(net, "xward")]
+        drawn = net.res_xward
         losses += (drawn.p_mw - xwards.ps_mw - xwards.pz_mw * drawn.vm_pu**2).sum()
-    if (resistive := numbers(net.switch, "z_ohm") > 0).any():
+    resistive = numbers(net.switch, "z_ohm") > 0
+    if resistive.any():
         losses += net.res_switch.loc[resistive & (net.switch.et == "b"), ["p_from_mw", "p_to_mw"]].sum().sum()
     return losses
 
 
 def _largest(values: np.ndarray) -> float:
+    """Return the largest of the values that are not NaN, or NaN if there is none."""
     return float(np.fmax.reduce(values, initial=np.nan))
 
 
-def _unplanned_limits(net: pp.pandapowerNet, limits: NetLimits) -> set[str]:
-    """pandapower's OPF limits are not ours, but a plan that passes one should say so."""
+def _notes_on_opf_limits(net: pp.pandapowerNet, limits: NetLimits) -> set[str]:
+    """Return a note for each of pandapower's OPF limits that a solved net passes. They do not bind a plan."""
     notes = set()
-    for column, sign in (("max_p_mw", 1), ("max_q_mvar", 1), ("min_q_mvar", -1)):
-        excess = sign * (result_of(net, "ext_grid", column[4:]) - infeed_limits(net.ext_grid, column))
-        for index in net.ext_grid.index[(excess > 1e-6) & limits.live_infeeds]:
+    for column, result, sign in (
+        ("max_p_mw", "p_mw", 1),
+        ("max_q_mvar", "q_mvar", 1),
+        ("min_q_mvar", "q_mvar", -1),
+    ):
+        excess = sign * (result_of(net, "ext_grid", result) - infeed_limits(net.ext_grid, column))
+        for index in net.ext_grid.index[(excess > _OPF_LIMIT_TOLERANCE) & limits.live_infeeds]:
             notes.add(f"ext_grid {index} passes its {column}, which is no planning limit. Use max_s_mva.")
     if len(net.gen) and not enforces_q_limits(net):
         q_mvar = result_of(net, "gen", "q_mvar")
-        passes = (q_mvar < numbers(net.gen, "min_q_mvar") - 1e-6) | (
-            q_mvar > numbers(net.gen, "max_q_mvar") + 1e-6
-        )
-        if np.any(passes & active(net, "gen") & ~flags(net.gen, "slack")):
+        too_low = q_mvar < numbers(net.gen, "min_q_mvar") - _OPF_LIMIT_TOLERANCE
+        too_high = q_mvar > numbers(net.gen, "max_q_mvar") + _OPF_LIMIT_TOLERANCE
+        if np.any((too_low | too_high) & active(net, "gen") & ~flags(net.gen, "slack")):
             notes.add(_Q_LIMITS_NOTE)
     return notes
+
+
+def _disagreement(study: Study, plan: Plan, cases: np.ndarray, rows: list[dict[str, Any]]) -> str | None:
+    """Return a note on the first case in which our power flow and pandapower's differ. `rows` has one for each case."""
+    if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
+        return None  # our flow goes through an element that is not in the net
+    same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
+    # Other breaches count in our verdict on a case, but are no matter of the power flow.
+    can_compare_verdicts = all(breach.kind == Limit.OUTAGE for breach in plan.breaches)
+    for outcome, cells in zip(plan.outcomes[cases], rows, strict=True):
+        row = SimpleNamespace(**cells)
+        difference = _difference_in_flow(outcome, row, same_pu)
+        if can_compare_verdicts and not difference:
+            difference = _difference_in_verdict(outcome, row, study.horizon.rules.three_phase)
+        if difference:
+            return f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."
+    return None
+
+
+def _difference_in_flow(outcome: np.void, row: SimpleNamespace, same_pu: float) -> str | None:
+    """Say how our outcome of a case and pandapower's row differ in convergence, voltages or losses, if they do."""
+    if outcome["collapsed"]:
+        return "only pandapower finds a solution" if row.valid else None
+    if not row.min_vm_pu > _NEAR_COLLAPSE_PU:
+        return None
+    if row.vm_error_pu > same_pu:
+        return f"their voltages are up to {row.vm_error_pu:.2g} pu apart"
+    if abs(row.loss_error_mw) > _SAME_LOSS_SHARE * abs(row.loss_mw) + _SAME_LOSS_MW:
+        return f"their losses are {abs(row.loss_error_mw):.2g} MW apart"
+    return None
+
+
+def _difference_in_verdict(outcome: np.void, row: SimpleNamespace, in_phases: bool) -> str | None:
+    """Say which of the two power flows alone finds that the limits of a case hold, if one does.
+
+    With limits in each phase, runpp_3ph may find more than our estimate. That is no disagreement: a search with wider
+    margins follows.
+    """
+    if row.valid and outcome["violation"] > 0:
+        return "only pandapower finds that the limits hold"
+    is_solved = np.isfinite(row.min_vm_pu)
+    if is_solved and not row.valid and outcome["violation"] == 0 and not in_phases:
+        return "only pandapower finds that a limit is broken"
+    return None
