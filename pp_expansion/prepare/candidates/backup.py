@@ -1,12 +1,15 @@
 """What outages add to the offer: stronger ways round, second circuits, ties, couplers and switches.
 
-The flows after an outage are estimated by moving a feeder's power round the loop that an open line would close.
+A *link* is a branch outside the tree that closes a loop: one of today's, or a new tie or coupler. For each side of its
+loop, the first line is taken to fail, and the power that it carried is moved round the loop. That estimates the
+currents and the voltage drop on the way round without a power flow. What lies on no loop, or only on a weak one, is
+offered second circuits too.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -21,20 +24,32 @@ from pp_expansion.network.read.corridors import Corridor
 from pp_expansion.network.read.outage_prices import weighs_reliability
 from pp_expansion.network.security.circuits import FaultData
 from pp_expansion.network.security.switchgear import Switchgear
-from pp_expansion.prepare.candidates.choices import Choice, Choices, Job, Offer, as_job, that_may_win
+from pp_expansion.prepare.candidates.basis import DesignBasis
+from pp_expansion.prepare.candidates.choices import Candidate, Choice, Choices, Job, as_job, undominated
 from pp_expansion.prepare.candidates.design import Design
-from pp_expansion.prepare.candidates.flow import TOO_HIGH, TOO_LOW
-from pp_expansion.prepare.candidates.need import Need
-from pp_expansion.prepare.candidates.upgrades import Wish
+from pp_expansion.prepare.candidates.flow import NodeLimit
+from pp_expansion.prepare.candidates.streets import LENGTH_ALLOWANCE
+from pp_expansion.prepare.candidates.upgrades import Proposal
 
-_SAG = 1.1
-"""Current per MVA after an outage, for lower voltages and higher losses."""
-_VOLTAGE_ROOM = 0.7
-"""A loop is offered lower impedances once its estimate uses this share of the room to a voltage limit."""
-_HEAVY, _LEAST_IMPEDANCE = 0.25, 0.3
-"""Those go to the lines that carry this share of the loop's highest flow, and down to this share of today's."""
-_TIES_PER_SPUR = 3
-_SAME_STATION_KM, _COUPLER_KM = 0.2, 0.02
+_CURRENT_PER_MVA = 1.1
+"""The current in pu per MVA after an outage. It is above 1 for the lower voltages and higher losses."""
+_MOST_VOLTAGE_USE = 0.7
+"""A way round is offered lower impedances once it uses more than this share of the room to a voltage limit."""
+_LEAST_VOLTAGE_ROOM = 1e-3
+"""The room to a voltage limit is taken to be at least this. [pu²]"""
+_HEAVY_SHARE = 0.25
+"""Lower impedances go to the sections that carry this share of the highest current on the way round."""
+_LEAST_IMPEDANCE_SHARE = 0.3
+"""No impedance is asked to be below this share of that in the reference design."""
+_SECOND_CIRCUIT_RESERVE = 1.02
+"""What is left of parallel circuits after an outage must carry their current times this."""
+_IMPEDANCE_ALLOWANCE = 1.05
+"""What is left of them may have so many times the impedance that the reference design builds."""
+_MOST_TIES_PER_SPUR = 3
+"""Ties are offered to so many ends of a spur, the farthest."""
+_SAME_STATION_KM = 0.2
+"""Transformers within this distance stand in one station."""
+_SHORTEST_COUPLER_KM = 0.02
 
 
 class Link(NamedTuple):
@@ -46,220 +61,318 @@ class Link(NamedTuple):
 
 
 class Backup:
-    def __init__(self, need: Need, choices: Choices, reference: Design, measures: Collection[str]) -> None:
-        self._need, self._choices, self._reference, self._measures = need, choices, reference, measures
-        self._tree = tree = need.tree
-        self._limits = as_n_minus_1(need.horizon.rules.n_minus_1) or NMinus1()
-        percents = numbers(choices.stock.net.line, EMERGENCY_LOADING, self._limits.max_loading_percent or 0)
-        least = percents.min() if len(percents) else self._limits.max_loading_percent or 0
-        self._overload = max(least / 100, 1)
-        self._current = reference.flow.current.max(axis=1)
-        self._leads_to_marked = tree.forest.sum_behind(1 * self._marked()) > 0
-        self.joined = {frozenset(corridor.ends) for corridor in tree.grid.corridors}
-        self._on_loop, self._is_stressed = np.zeros((2, len(tree.nodes)), bool)
-        self.wishes: list[Wish] = []
-        self.jobs: list[Job] = []
-        for link in list(self._links_of_today()):
-            self._size_loop(link)
-        is_bridge = ~self._on_loop
-        for link in [*self._couplers(), *self._ties(is_bridge)]:
-            self._size_loop(link)
-        is_trafo = np.array([section.table == "trafo" for section in tree.sections])
-        self._double(self._leads_to_marked & (is_bridge | is_trafo | self._is_stressed))
+    """Works out what outages add to the offer, from the flows of the reference design."""
 
-    def _marked(self) -> np.ndarray:
-        """Return the mask of the sections with a load that counts. All do for reliability, or if none is marked yet."""
-        tree, loads = self._tree, self._choices.stock.net.load
-        counts = loads.in_service.to_numpy(bool)
-        if MARK in loads and not weighs_reliability(self._choices.stock.net, self._need.horizon):
-            counts = counts & marked_loads(loads)
-        return (
-            np.isin(tree.nodes, [tree.grid.node_of.get(bus, -1) for bus in loads.bus[counts]]) & tree.is_real
+    def __init__(
+        self, basis: DesignBasis, choices: Choices, reference: Design, measures: Collection[str]
+    ) -> None:
+        tree = basis.tree
+        self._tree = tree
+        self._choices = choices
+        self._reference = reference
+        self._measures = measures
+        self._net = choices.catalogue.net
+        self._weighs_reliability = weighs_reliability(self._net, basis.horizon)
+        self._limits = as_n_minus_1(basis.horizon.rules.n_minus_1) or NMinus1()
+        self._emergency_factor = self._least_emergency_factor()
+        self._peak_current = reference.flow.peak_current
+        self._needs_backup = tree.forest.sum_behind(self._has_marked_load().astype(int)) > 0
+        """Per section, whether it feeds a load that counts."""
+        self._is_on_loop = np.zeros(len(tree.sections), bool)
+        self._has_weak_backup = np.zeros(len(tree.sections), bool)
+        """Per section, whether a way round it is overloaded, or near a voltage limit."""
+
+        self.joined_nodes = tree.joined_nodes()
+        """The pairs of nodes that have a branch between them, or an offer of one."""
+        self.proposals: list[Proposal] = []
+        """Upgrades of sections."""
+        self.jobs: list[Job] = []
+        """New lines, and upgrades of the links."""
+
+        for link in self._existing_links():
+            self._size_loop(link)
+        is_bridge = ~self._is_on_loop
+        for link in [*self._offer_couplers(), *self._offer_ties(is_bridge)]:
+            self._size_loop(link)
+        self._propose_second_circuits(
+            self._needs_backup & (is_bridge | tree.is_in_table("trafo") | self._has_weak_backup)
         )
 
-    def _links_of_today(self) -> Iterator[Link]:
+    def _least_emergency_factor(self) -> float:
+        """Return the factor on its rating that every line may carry after an outage; 1 or more."""
+        general_percent = self._limits.max_loading_percent or 0
+        percents = numbers(self._net.line, EMERGENCY_LOADING, general_percent)
+        least_percent = percents.min() if len(percents) else general_percent
+        return max(least_percent / 100, 1)
+
+    def _has_marked_load(self) -> np.ndarray:
+        """Return the mask of the sections with a load that counts. All do for reliability, or if none is marked yet."""
+        tree, loads = self._tree, self._net.load
+        counts = loads.in_service.to_numpy(bool)
+        if MARK in loads and not self._weighs_reliability:
+            counts = counts & marked_loads(loads)
+        nodes = [tree.grid.node_of.get(bus, -1) for bus in loads.bus[counts]]
+        return np.isin(tree.nodes, nodes) & tree.is_real
+
+    def _existing_links(self) -> Iterator[Link]:
         tree = self._tree
-        feeding = {
-            member.element for at in np.flatnonzero(tree.is_real) for member in tree.sections[at].members
+        in_tree = {
+            member.element
+            for section in np.flatnonzero(tree.is_real)
+            for member in tree.sections[section].members
         }
         for corridor in tree.grid.corridors:
-            one, other = tree.section_of[list(corridor.ends)].tolist()
+            start, end = tree.section_of[list(corridor.ends)].tolist()
             can_close = corridor.mode != OPEN or corridor.is_held
-            if can_close and min(one, other) >= 0 and corridor.members[0].element not in feeding:
-                yield Link((one, other), corridor)
+            if can_close and min(start, end) >= 0 and corridor.members[0].element not in in_tree:
+                yield Link((start, end), corridor)
 
-    def _couplers(self) -> Iterator[Link]:
-        """Between the busbars of transformers that stand in one station."""
-        tree, stations = self._tree, defaultdict(list)
-        for number in tree.of_table("trafo") if "coupler" in self._measures else ():
-            if tree.is_real[number] and self._leads_to_marked[number]:
-                stations[tree.vn_kv[number], tree.vn_kv[number] <= LV_KV and tree.parent[number]].append(
-                    number
-                )
-        for one, other in (pair for own in stations.values() for pair in combinations(own, 2)):
-            km = float(np.linalg.norm(tree.positions[one] - tree.positions[other]))
-            is_near = km <= _SAME_STATION_KM or (np.isnan(km) and tree.parent[one] == tree.parent[other])
-            if is_near and self._offer_route(
-                "coupler", one, other, self._current[[one, other]].max(), max(_COUPLER_KM, km)
-            ):
-                yield Link((one, other), None)
-
-    def _ties(self, is_bridge: np.ndarray) -> Iterator[Link]:
-        """From the far ends of each spur to the nearest bus outside it."""
+    def _offer_couplers(self) -> list[Link]:
+        """Offer short cables between the busbars of transformers that stand in one station."""
+        if "coupler" not in self._measures:
+            return []
         tree = self._tree
-        is_line = np.array([section.table == "line" for section in tree.sections])
-        on_spur = is_bridge & is_line & self._leads_to_marked & tree.is_real
-        heads = tree.forest.nearest(on_spur & ~np.append(on_spur, False)[tree.parent])
-        km = tree.forest.sum_along(np.array([section.length_km for section in tree.sections], float))
-        is_end = on_spur & ~np.isin(np.arange(len(km)), tree.parent[on_spur])
-        for head in np.unique(heads[on_spur]).tolist() if "tie" in self._measures else ():
-            ends = np.flatnonzero(is_end & (heads == head))
-            outside = tree.nodes[tree.is_real & (tree.vn_kv == tree.vn_kv[head]) & ~tree.forest.behind(head)]
-            reach = 1.001 * (km[ends].max() - km[tree.parent[head]])
-            lengths, sources = self._choices.streets.nearest(outside, reach)
-            for end in ends[np.argsort(-km[ends], kind="stable")][:_TIES_PER_SPUR].tolist():
-                source = int(tree.section_of[sources[tree.nodes[end]]])
-                if np.isfinite(lengths[tree.nodes[end]]) and self._offer_route(
-                    "tie", source, end, self._current[head]
+        # Busbars of one voltage can be coupled; in LV only if their transformers hang on the same node.
+        groups = defaultdict(list)
+        for section in tree.of_table("trafo"):
+            if tree.is_real[section] and self._needs_backup[section]:
+                vn_kv = tree.vn_kv[section]
+                groups[vn_kv, tree.parent[section] if vn_kv <= LV_KV else None].append(section)
+        links = []
+        for busbars in groups.values():
+            for start, end in combinations(busbars, 2):
+                km = float(np.linalg.norm(tree.positions[start] - tree.positions[end]))
+                in_one_station = (
+                    tree.parent[start] == tree.parent[end] if np.isnan(km) else km <= _SAME_STATION_KM
+                )
+                current = self._peak_current[[start, end]].max()
+                if in_one_station and self._offer_route(
+                    "coupler", start, end, current, max(_SHORTEST_COUPLER_KM, km)
                 ):
-                    yield Link((source, end), None)
+                    links.append(Link((start, end), None))
+        return links
+
+    def _offer_ties(self, is_bridge: np.ndarray) -> list[Link]:
+        """Offer lines from the far ends of each spur to the nearest bus outside it. A bridge lies on no loop."""
+        if "tie" not in self._measures:
+            return []
+        tree = self._tree
+        on_spur = is_bridge & tree.is_in_table("line") & self._needs_backup & tree.is_real
+        parent_on_spur = np.append(on_spur, False)[tree.parent]
+        spur_head = tree.forest.nearest(on_spur & ~parent_on_spur)
+        is_end = on_spur & ~np.isin(np.arange(len(tree.sections)), tree.parent[on_spur])
+        links = []
+        for head in np.unique(spur_head[on_spur]).tolist():
+            ends = np.flatnonzero(is_end & (spur_head == head))
+            is_outside = tree.is_real & (tree.vn_kv == tree.vn_kv[head]) & ~tree.forest.behind(head)
+            spur_km = tree.distance_km[ends].max() - tree.distance_km[tree.parent[head]]
+            km_to_node, nearest_node = self._choices.streets.nearest(
+                tree.nodes[is_outside], LENGTH_ALLOWANCE * spur_km
+            )
+            farthest_first = ends[np.argsort(-tree.distance_km[ends], kind="stable")]
+            for end in farthest_first[:_MOST_TIES_PER_SPUR].tolist():
+                node = tree.nodes[end]
+                if not np.isfinite(km_to_node[node]):
+                    continue
+                source = int(tree.section_of[nearest_node[node]])
+                if self._offer_route("tie", source, end, self._peak_current[head]):
+                    links.append(Link((source, end), None))
+        return links
 
     def _offer_route(
-        self, measure: str, one: int, other: int, current: float, km: float | None = None
+        self, measure: str, start: int, end: int, current: float, straight_km: float | None = None
     ) -> bool:
-        """Offer the cheapest new line that carries a current, and each dearer size of it that is stiffer."""
-        nodes = self._tree.nodes[[one, other]].tolist()
-        if frozenset(nodes) in self.joined or one == other:
+        """Offer the cheapest line between two sections that carries a current, and each dearer type that is stiffer.
+
+        Returns whether there is one.
+        """
+        start_node, end_node = self._tree.nodes[[start, end]].tolist()
+        nodes = frozenset((start_node, end_node))
+        if nodes in self.joined_nodes or start == end:
             return False
-        sizes = self._choices.routes(measure, nodes[0], nodes[1], straight_km=km)
-        enough = sorted(
-            (own for own in sizes if own.rating * self._overload >= _SAG * current), key=lambda own: own.cost
-        )
-        if enough:
-            alike = [own for own in enough if own.units == enough[0].units]
-            self.jobs += [as_job(own.offers) for own in that_may_win(alike)]
-            self.joined.add(frozenset(nodes))
-        return bool(enough)
+        lines = self._choices.for_new_route(measure, start_node, end_node, straight_km=straight_km)
+        sufficient = [
+            line for line in lines if line.rating * self._emergency_factor >= _CURRENT_PER_MVA * current
+        ]
+        if not sufficient:
+            return False
+        sufficient.sort(key=lambda line: line.cost)
+        as_many_circuits = [line for line in sufficient if line.units == sufficient[0].units]
+        self.jobs += [as_job(line.candidates) for line in undominated(as_many_circuits)]
+        self.joined_nodes.add(nodes)
+        return True
 
     def _size_loop(self, link: Link) -> None:
+        """Size each side of a link's loop for an outage on the other."""
+        start, end = link.ends
+        start_side, end_side = self._side_of_loop(start, end), self._side_of_loop(end, start)
+        self._is_on_loop[start_side + end_side] = True
+        for failing, helping, source in ((start_side, end_side, end), (end_side, start_side, start)):
+            if not failing:
+                continue
+            # The first line fails or, on a side without lines, the last section.
+            lines = [section for section in failing if self._tree.sections[section].table == "line"]
+            failed = lines[0] if lines else failing[-1]
+            if self._needs_backup[failed]:
+                self._size_way_round(link, failing[failing.index(failed) :], helping, source)
+
+    def _side_of_loop(self, end: int, other_end: int) -> list[int]:
+        """Return the sections down to one end of a link that do not feed its other end, without an infeed."""
         tree = self._tree
-        paths = [tree.path(end) for end in link.ends]
-        sides = [
-            [one for one in own if one not in others and tree.parent[one] >= 0]
-            for own, others in (paths, paths[::-1])
+        other_path = tree.path(other_end)
+        return [
+            section for section in tree.path(end) if section not in other_path and tree.parent[section] >= 0
         ]
-        self._on_loop[[*sides[0], *sides[1]]] = True
-        for (failing, helping), end in zip((sides, sides[::-1]), link.ends[::-1], strict=True):
-            lines = [at for at, one in enumerate(failing) if tree.sections[one].table == "line"]
-            head = (lines or [len(failing) - 1])[0]
-            if failing and self._leads_to_marked[failing[head]]:
-                self._size_way_round(link, failing[head:], helping, end)
 
     def _size_way_round(self, link: Link, failing: list[int], helping: list[int], source: int) -> None:
-        """The first of `failing` is out, and all behind it is fed through the link from the section `source`."""
+        """Size for an outage of the first section in `failing`.
+
+        All behind it is then fed through `helping`, the link from the section `source`, and the rest of `failing`
+        backwards.
+        """
         tree, flow, built = self._tree, self._reference.flow, self._reference.built
-        moved, way = flow.power[failing[0]], [*helping, *failing[1:]]
-        powers = np.vstack([flow.power[helping] + moved, moved - flow.power[failing[1:]]])
-        currents = dict(zip(way, (_SAG * np.abs(powers).max(axis=1) / self._overload).tolist(), strict=True))
-        z = np.array([built[one].z for one in way])[:, None]
-        fall = 2 * (
-            z.conj() * np.vstack([moved[None].repeat(len(helping), 0), powers[len(helping) :]])
-        ).real.sum(axis=0)
-        rooms = self._voltage_rooms(source)
-        strain = max((fall / rooms[0]).max(), (-fall / rooms[1]).max())
-        for is_beside in (True, False):
-            self._wish(
-                [one for one in way if currents[one] > self._choices.today[one].rating],
-                lambda one, choice, is_beside=is_beside: (  # type: ignore[misc]
-                    choice.rating >= currents[one]
-                    and choice.offers[0].measure.startswith("parallel") == is_beside
-                ),
+        moved = flow.power[failing[0]]
+        way_round = [*helping, *failing[1:]]
+        backward_power = moved - flow.power[failing[1:]]
+        peak_mva = np.abs(np.vstack([flow.power[helping] + moved, backward_power])).max(axis=1)
+        ratings = (_CURRENT_PER_MVA * peak_mva / self._emergency_factor).tolist()
+        needed_rating = dict(zip(way_round, ratings, strict=True))
+        self._propose_for_loading(needed_rating, is_parallel=True)
+        self._propose_for_loading(needed_rating, is_parallel=False)
+
+        # The source's voltage has the drop of the helping side's own load in it already.
+        added_power = np.vstack([moved[None].repeat(len(helping), 0), backward_power])
+        z = np.array([built[section].z for section in way_round])[:, None]
+        drop = 2 * (z.conj() * added_power).real.sum(axis=0)
+        room_down, room_up = self._voltage_rooms(source)
+        voltage_use = max((drop / room_down).max(), (-drop / room_up).max())
+        if voltage_use > _MOST_VOLTAGE_USE:
+            for impedance_share in {1.0, max(_MOST_VOLTAGE_USE / voltage_use, _LEAST_IMPEDANCE_SHARE)}:
+                self._propose_lower_impedances(needed_rating, impedance_share)
+            self._propose(
+                [int(tree.busbar[source])],
+                lambda busbar, choice: choice.has_tap and choice.rating >= self._peak_current[busbar],
             )
-        if strain > _VOLTAGE_ROOM:
-            heavy = [one for one in way if currents[one] >= _HEAVY * max(currents.values())]
-            for share in {1.0, max(_VOLTAGE_ROOM / strain, _LEAST_IMPEDANCE)}:
-                self._wish(
-                    heavy,
-                    lambda one, choice, share=share: (  # type: ignore[misc]
-                        choice.rating >= currents[one] and abs(choice.z) < 0.99 * share * abs(built[one].z)
-                    ),
-                )
-            busbar = int(tree.busbar[source])
-            self._wish([busbar], lambda one, choice: choice.tap and choice.rating >= self._current[one])
-        current = float(np.abs(moved).max())
-        is_weak = self._size_link(link, current)
-        if is_weak or strain > _VOLTAGE_ROOM or any(currents[one] > built[one].rating for one in way):
-            self._is_stressed[failing] = True
-            end = link.ends[link.ends[0] == source]
-            if "split" in self._measures and tree.sections[end].table == "line":
-                self._offer_route("split", int(tree.busbar[end]), end, current)
+
+        moved_mva = float(np.abs(moved).max())
+        is_link_weak = self._upgrade_link(link, moved_mva)
+        is_overloaded = any(needed_rating[section] > built[section].rating for section in way_round)
+        if is_link_weak or is_overloaded or voltage_use > _MOST_VOLTAGE_USE:
+            self._has_weak_backup[failing] = True
+            far_end = link.ends[1] if link.ends[0] == source else link.ends[0]
+            if "split" in self._measures and tree.sections[far_end].table == "line":
+                self._offer_route("split", int(tree.busbar[far_end]), far_end, moved_mva)
 
     def _voltage_rooms(self, section: int) -> np.ndarray:
-        """Return (2, cases): how far its squared voltage may fall and rise in an emergency."""
+        """Return (2, cases): how far a section's squared voltage may fall, and rise, in an emergency."""
         flow, limits = self._reference.flow, self._limits
         v = flow.v[section]
-        down = np.maximum(-flow.excess[TOO_LOW][section], v - (limits.min_vm_pu or np.inf) ** 2)
-        up = np.maximum(-flow.excess[TOO_HIGH][section], (limits.max_vm_pu or 0) ** 2 - v)
-        return np.maximum([down, up], 1e-3)
+        down = np.maximum(-flow.excess[NodeLimit.MIN_VOLTAGE][section], v - (limits.min_vm_pu or np.inf) ** 2)
+        up = np.maximum(-flow.excess[NodeLimit.MAX_VOLTAGE][section], (limits.max_vm_pu or 0) ** 2 - v)
+        return np.maximum([down, up], _LEAST_VOLTAGE_ROOM)
 
-    def _size_link(self, link: Link, current: float) -> bool:
-        """Offer upgrades of an open line that is too weak for a current, and return whether it is."""
+    def _upgrade_link(self, link: Link, mva: float) -> bool:
+        """Offer upgrades of an existing line that is too weak as a link for this power, and return whether it is."""
         members = link.corridor.members if link.corridor else []
         if not members or members[0].element[0] != "line":
             return False
-        needed = _SAG * current / self._overload
-        if is_weak := Choice(members).rating < needed:
-            enough = [one for one in self._choices.for_open_line(members) if one.rating >= needed]
-            cheapest = {one.offers[0].measure: one for one in reversed(enough)}
-            self.jobs += [as_job(one.offers) for one in cheapest.values()]
+        needed_rating = _CURRENT_PER_MVA * mva / self._emergency_factor
+        is_weak = Choice(members).rating < needed_rating
+        if is_weak:
+            sufficient = [
+                choice for choice in self._choices.for_open_line(members) if choice.rating >= needed_rating
+            ]
+            cheapest_by_measure = {choice.measure: choice for choice in reversed(sufficient)}
+            self.jobs += [as_job(choice.candidates) for choice in cheapest_by_measure.values()]
         return is_weak
 
-    def _double(self, sections: np.ndarray) -> None:
-        """Wish for circuits side by side of which any one may fail."""
-        built, rows = self._reference.built, self._tree.grid.rows
+    def _propose_for_loading(self, needed_rating: dict[int, float], is_parallel: bool) -> None:
+        """Propose units beside, or in place of, the sections that lack their needed rating today."""
+        today = self._choices.today
+        self._propose(
+            [section for section, rating in needed_rating.items() if rating > today[section].rating],
+            lambda section, choice: (
+                choice.rating >= needed_rating[section] and choice.is_parallel == is_parallel
+            ),
+        )
 
-        def holds(number: int, choice: Choice) -> bool:
-            left = choice.without_its_strongest(rows)
-            is_stiff = not built[number].offers or abs(left.z) <= 1.05 * abs(built[number].z)
-            return bool(left.rating * self._overload >= 1.02 * self._current[number] and left.z and is_stiff)
+    def _propose_lower_impedances(self, needed_rating: dict[int, float], share: float) -> None:
+        """Propose, for the heavily loaded sections, impedances clearly below this share of the reference design's."""
+        built = self._reference.built
+        least_heavy = _HEAVY_SHARE * max(needed_rating.values())
 
-        weak = [one for one in np.flatnonzero(sections).tolist() if not holds(one, self._choices.today[one])]
-        self._wish(weak, holds)
-        self._wish(weak, lambda one, choice: choice.tap and holds(one, choice))
+        def suits(section: int, choice: Choice) -> bool:
+            return choice.rating >= needed_rating[section] and abs(choice.z) < 0.99 * share * abs(
+                built[section].z
+            )
+
+        self._propose([section for section, rating in needed_rating.items() if rating >= least_heavy], suits)
+
+    def _propose_second_circuits(self, is_wanted: np.ndarray) -> None:
+        """Propose, for a mask of sections, circuits side by side of which any one may fail."""
+        today = self._choices.today
+        weak = [
+            section
+            for section in np.flatnonzero(is_wanted).tolist()
+            if not self._is_redundant(section, today[section])
+        ]
+        self._propose(weak, self._is_redundant)
+        self._propose(weak, lambda section, choice: choice.has_tap and self._is_redundant(section, choice))
         # A second circuit may be enough once some load has been moved away.
-        self._wish(weak, lambda _, choice: choice.offers[0].measure.startswith("parallel"))
+        self._propose(weak, lambda _, choice: choice.is_parallel)
 
-    def _wish(self, sections: list[int], suits: Callable[[int, Choice], bool]) -> None:
-        """Add the wish for the cheapest choice that suits each section."""
-        found = {
-            one: next((own for own in self._choices.of(one) if suits(one, own)), None) for one in sections
-        }
-        self.wishes.append({one: choice for one, choice in found.items() if choice})
+    def _is_redundant(self, section: int, choice: Choice) -> bool:
+        """Whether a choice still does a section's job after its strongest circuit has failed."""
+        built = self._reference.built[section]
+        remainder = choice.after_worst_outage(self._tree.grid.rows)
+        if not remainder.z:  # no circuit is left
+            return False
+        carries = (
+            remainder.rating * self._emergency_factor >= _SECOND_CIRCUIT_RESERVE * self._peak_current[section]
+        )
+        is_stiff = not built.candidates or abs(remainder.z) <= _IMPEDANCE_ALLOWANCE * abs(built.z)
+        return bool(carries and is_stiff)
 
-    def switches(self, offered: Collection[tuple[int, str]]) -> list[Job]:
+    def _propose(self, sections: Iterable[int], suits: Callable[[int, Choice], bool]) -> None:
+        """Add a proposal with the cheapest choice that suits each section."""
+        proposal = {}
+        for section in sections:
+            for choice in self._choices.of(section):
+                if suits(section, choice):
+                    proposal[section] = choice
+                    break
+        self.proposals.append(proposal)
+
+    def switches(self, ends_with_offer: Collection[tuple[int, str]]) -> list[Job]:
         """Return switches for the line ends that lack one and, for reliability, remote control.
 
-        `offered` has the lines and sides that have an offer already.
+        `ends_with_offer` has the lines and sides that have a candidate switch already.
         """
-        tree, stock, jobs = self._tree, self._choices.stock, list[Job]()
-        grid, weighs = tree.grid, weighs_reliability(self._choices.stock.net, self._need.horizon)
-        gear = Switchgear(stock.net, grid, FaultData())
-        matters = set(tree.nodes[self._leads_to_marked | self._on_loop].tolist())
-        remotes = stock.of_element("remote")[: weighs and "remote_control" in self._measures]
+        grid, catalogue = self._tree.grid, self._choices.catalogue
+        switchgear = Switchgear(self._net, grid, FaultData())
+        relevant_nodes = set(self._tree.nodes[self._needs_backup | self._is_on_loop].tolist())
+        remotes = catalogue.of_element("remote")
+        offers_remotes = bool(remotes) and self._weighs_reliability and "remote_control" in self._measures
+        jobs: list[Job] = []
         for corridor in grid.corridors:
             lines = [member.element for member in corridor.members if member.element[0] == "line"]
-            for side, bus in (
-                zip(("from", "to"), grid.branch_of[lines[0]].buses, strict=True) if lines else ()
-            ):
-                if (lines[0][1], side) in offered or grid.node_of[bus] not in matters:
+            if not lines:
+                continue
+            index = lines[0][1]
+            for side, bus in zip(("from", "to"), grid.branch_of[lines[0]].buses, strict=True):
+                if (index, side) in ends_with_offer or grid.node_of[bus] not in relevant_nodes:
                     continue
-                hours, _, _, is_listed = gear.at(lines[0], bus)
-                place, kind = (("line", lines[0][1]), ("side", side)), stock.switch(grid.vn_kv[bus])
-                if hours == np.inf:
-                    jobs.append((Offer("switch", "switch", place, kind, 1, kind.price(len(lines))),))
-                for _, remote in remotes if hours in (BY_HAND, np.inf) and grid.vn_kv[bus] > LV_KV else ():
-                    cost = remote.price(len(lines)) + kind.price(len(lines)) * (not is_listed)
+                switching_h, _, _, is_listed = switchgear.at(lines[0], bus)
+                place = (("line", index), ("side", side))
+                switch = catalogue.switch(grid.vn_kv[bus])
+                if switching_h == np.inf:
+                    jobs.append((Candidate("switch", "switch", place, switch, 1, switch.price(len(lines))),))
+                if offers_remotes and switching_h in (BY_HAND, np.inf) and grid.vn_kv[bus] > LV_KV:
+                    _, remote = remotes[0]
+                    cost = remote.price(len(lines))
+                    if not is_listed:  # net.switch has none here that could be fitted with it
+                        cost += switch.price(len(lines))
                     jobs.append(
-                        (Offer("remote_control", "switch", (*place, ("remote", True)), remote, 1, cost),)
+                        (Candidate("remote_control", "switch", (*place, ("remote", True)), remote, 1, cost),)
                     )
         return jobs

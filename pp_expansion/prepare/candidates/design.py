@@ -1,22 +1,42 @@
-"""A greedy reinforcement of today's topology that keeps every limit. It shows what a plan may need."""
+"""A greedy reinforcement of today's topology that keeps every limit. It shows what a plan may need.
+
+Each round runs the power flow and mends one thing: overloads if there are any to mend, else voltages, else
+short-circuit currents that are too low. An overloaded section gets the cheapest choice that carries its current.
+A node beyond a limit gets, along its path, the choices that relieve it most for their price, by a linear estimate
+that the next round's power flow corrects.
+
+The search in `solve/` cannot do this job. It chooses among the candidates of a Problem, and a design is how the
+generator finds out which of the catalogue's many sizes should become candidates at all.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.prepare.candidates.choices import Choice, Choices
-from pp_expansion.prepare.candidates.flow import RISEN, TOO_HIGH, TOO_LOW, TOO_WEAK, Cases, Flow, drop, solve
+from pp_expansion.prepare.candidates.flow import (
+    SAGGING_V,
+    DesignCases,
+    NodeLimit,
+    TreeFlow,
+    tree_flow,
+    voltage_drop,
+)
 
-_ROUNDS = 150
-_BREACHES = ((TOO_LOW, TOO_HIGH, RISEN), (TOO_WEAK,))
-"""Those that a stronger path mends, grouped by their unit."""
+_MOST_ROUNDS = 150
+_MOST_UNITS = 3
+"""The most parallel units that a design builds for the sake of a node's limit, unless it is told otherwise."""
+_VOLTAGE_LIMITS = (NodeLimit.MIN_VOLTAGE, NodeLimit.MAX_VOLTAGE, NodeLimit.VOLTAGE_RISE)
 _UNBALANCED_DROP = 4
 """Fall of a phase's squared voltage per |z| and current: twice that of a voltage, and again in the neutral."""
+_NEGLIGIBLE = 1e-9
+"""A smaller relief counts as none, and a smaller cost as this."""
 
 
 @dataclass(frozen=True)
@@ -24,151 +44,194 @@ class Margin:
     """How far a design stays from the limits."""
 
     loading: float
+    """The share of its rating that a section may carry."""
     v: float
-    """In squared pu: twice the margin in pu."""
+    """The distance from the voltage limits, about twice that in pu. [pu²]"""
 
 
-TIGHT, ROOMY = Margin(0.99, 0.001), Margin(0.85, 0.016)
+TIGHT = Margin(loading=0.99, v=0.001)
+"""For a design that only just keeps the limits."""
+GENEROUS = Margin(loading=0.85, v=0.016)
+"""For a design with a reserve."""
 
 
 @dataclass(frozen=True)
 class Design:
+    """A choice for each section, and the power flow that results, without any margin."""
+
     built: list[Choice]
-    flow: Flow
+    flow: TreeFlow
     overloaded: np.ndarray
     """Per section, whether the design leaves it above its rating."""
 
 
+class _Remedy(NamedTuple):
+    """A stronger choice for one section on the path to a node that is beyond a limit."""
+
+    section: int
+    choice: Choice
+    relief: float
+    """By how much it lowers the node's excess, in the unit of that."""
+    added_cost: float
+
+
 def design(
     choices: Choices,
-    cases: Cases,
+    cases: DesignCases,
     margin: Margin = TIGHT,
     regulated: Collection[int] = (),
-    most_units: int | None = 3,
+    most_units: int | None = _MOST_UNITS,
     start: list[Choice] | None = None,
 ) -> Design:
-    """Mend overloads with the cheapest choice, then voltages with those that do most for their price.
+    """Reinforce the tree until it keeps its limits in all cases, or no choice helps any more.
 
-    The `regulated` sections get a tap changer. `most_units` limits the parallel units built for voltage.
-    `start` is what stands in each section at first; by default today's.
+    The `regulated` sections get a tap changer. `most_units` limits the parallel units that are built for a node's
+    limit. `start` is what stands in each section at first; by default today's.
     """
-    tree, built = choices.tree, list(start or choices.today)
-    for number in regulated:
-        built[number] = next(choice for choice in choices.of(number) if choice.tap)
-    flow = solve(tree, built, cases, margin.v)
-    for _ in range(_ROUNDS):
-        # The currents at a sagging voltage overstate the need, so the first mending assumes a sound one.
-        sound = flow.current * np.sqrt(
-            np.clip(flow.v, 0.5, None) / (flow.v + np.maximum(flow.excess[TOO_LOW], 0))
+    built = list(start or choices.today)
+    for section in regulated:
+        built[section] = next(choice for choice in choices.of(section) if choice.has_tap)
+    flow = tree_flow(choices.tree, built, cases, margin.v)
+    for _ in range(_MOST_ROUNDS):
+        has_changed = (
+            _mend_overloads(choices, built, flow, margin)
+            or _mend_nodes(choices, built, flow, margin, most_units, _VOLTAGE_LIMITS)
+            or _mend_nodes(choices, built, flow, margin, most_units, (NodeLimit.MIN_FAULT_CURRENT,))
         )
-        if not (
-            _mend_loading(choices, built, np.minimum(sound, flow.current).max(axis=1) / margin.loading)
-            or any(_mend_paths(choices, built, flow, margin, most_units, breaches) for breaches in _BREACHES)
-        ):
+        if not has_changed:
             break
-        flow = solve(tree, built, cases, margin.v)
-    flow = solve(tree, built, cases)
-    overloaded = flow.current.max(axis=1) > [choice.rating for choice in built]
-    return Design(built, flow, overloaded)
+        flow = tree_flow(choices.tree, built, cases, margin.v)
+    flow = tree_flow(choices.tree, built, cases)
+    return Design(built, flow, overloaded=flow.peak_current > [choice.rating for choice in built])
 
 
-def _stronger(choices: Choices, number: int, now: Choice, current: float) -> list[Choice]:
-    return [one for one in choices.of(number) if one.rating >= current and (one.tap or not now.tap)]
+def _mend_overloads(choices: Choices, built: list[Choice], flow: TreeFlow, margin: Margin) -> bool:
+    """Put a choice that is strong enough into each overloaded section of `built`. Returns whether any was."""
+    # The currents at a sagging voltage overstate the need, so they are scaled to a voltage at its lower limit.
+    mended_v = flow.v + np.maximum(flow.excess[NodeLimit.MIN_VOLTAGE], 0)
+    mended_current = flow.current * np.sqrt(np.clip(flow.v, SAGGING_V, None) / mended_v)
+    needed_rating = np.minimum(mended_current, flow.current).max(axis=1) / margin.loading
+
+    has_changed = False
+    for section in np.flatnonzero(needed_rating > [choice.rating for choice in built]).tolist():
+        standing = built[section]
+        sufficient = choices.rated_for(section, needed_rating[section], with_tap=standing.has_tap)
+        if sufficient:
+            as_stiff = (choice for choice in sufficient if abs(choice.z) <= abs(standing.z))
+            built[section] = next(as_stiff, sufficient[0])
+            has_changed = True
+    return has_changed
 
 
-def _mend_loading(choices: Choices, built: list[Choice], current: np.ndarray) -> bool:
-    changed = False
-    for number in np.flatnonzero(current > [choice.rating for choice in built]).tolist():
-        now = built[number]
-        if enough := _stronger(choices, number, now, current[number]):
-            built[number], changed = next((c for c in enough if abs(c.z) <= abs(now.z)), enough[0]), True
-    return changed
-
-
-def _mend_paths(
+def _mend_nodes(
     choices: Choices,
     built: list[Choice],
-    flow: Flow,
+    flow: TreeFlow,
     margin: Margin,
     most_units: int | None,
-    breaches: tuple[int, ...],
+    limits: tuple[NodeLimit, ...],
 ) -> bool:
-    """Mend the worst nodes whose paths do not overlap, and return whether anything was built."""
-    tree, touched = choices.tree, set[int]()
-    excess = np.max([flow.excess[breach] for breach in breaches], axis=0)
-    worst = excess.max(axis=1)
-    steps_of = cache(partial(_steps, choices, built, flow, margin, most_units))
-    for node in np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > FEASIBLE)].tolist():
-        case, path = int(excess[node].argmax()), tree.path(node)
-        breach = max(breaches, key=lambda own: flow.excess[own][node, case])
-        if breach in (TOO_LOW, TOO_HIGH):
-            # Above a tap changer that has steps left, a stronger grid does nothing for this node.
-            free = (flow.can_raise if breach == TOO_LOW else flow.can_lower)[path, case]
-            path = path[np.flatnonzero(free)[-1] + 1 if free.any() else 0 :]
-        if touched.intersection(path):
+    """Strengthen in `built` the paths to the nodes that are beyond `limits`, which must share one unit.
+
+    The worst node comes first. A node whose path has changed in this round waits for the next power flow.
+    Returns whether anything was built.
+    """
+    excess = np.max([flow.excess[limit] for limit in limits], axis=0)
+    worst_excess = excess.max(axis=1)
+    n_beyond = np.count_nonzero(worst_excess > FEASIBLE)
+    remedies_in = cache(partial(_remedies, choices, built, flow, margin, most_units))
+    changed: set[int] = set()
+    for node in np.argsort(-worst_excess, kind="stable")[:n_beyond].tolist():
+        case = int(excess[node].argmax())
+        worst_limit = max(limits, key=lambda limit: flow.excess[limit][node, case])
+        path = _effective_part(choices.tree.path(node), flow, case, worst_limit)
+        if changed.intersection(path):
             continue
-        steps = [step for number in path for step in steps_of(number, case, breach)]
-        if chosen := _cheapest_relief(steps, excess[node, case]):
-            for number, choice in chosen.items():
-                built[number] = choice
-            touched.update(chosen)
-    return bool(touched)
+        remedies = [remedy for section in path for remedy in remedies_in(section, case, worst_limit)]
+        for section, choice in _cheapest_relief(remedies, excess[node, case]).items():
+            built[section] = choice
+            changed.add(section)
+    return bool(changed)
 
 
-Step = tuple[int, Choice, float, float]
-"""A section, a choice for it, how much of a breach this mends, and its added cost."""
+def _effective_part(path: list[int], flow: TreeFlow, case: int, limit: NodeLimit) -> list[int]:
+    """Return the end of a path in which a stronger grid helps: below the last tap changer that has steps left."""
+    if limit not in (NodeLimit.MIN_VOLTAGE, NodeLimit.MAX_VOLTAGE):
+        return path
+    can_regulate = flow.can_raise if limit == NodeLimit.MIN_VOLTAGE else flow.can_lower
+    regulating = np.flatnonzero(can_regulate[path, case])
+    return path[regulating[-1] + 1 :] if len(regulating) else path
 
 
-def _steps(
+def _remedies(
     choices: Choices,
     built: list[Choice],
-    flow: Flow,
+    flow: TreeFlow,
     margin: Margin,
     most_units: int | None,
-    number: int,
+    section: int,
     case: int,
-    breach: int,
-) -> list[Step]:
-    now = built[number]
-    options = _stronger(choices, number, now, min(flow.current[number].max() / margin.loading, now.rating))
-    most = np.inf if most_units is None else max(most_units, now.units)
-    options = [one for one in options if one.units <= most and abs(one.z) < abs(now.z)]
-    z, current = np.array([one.z for one in (now, *options)]), flow.current[number, case]
-    sign = 1 if breach == TOO_LOW else -1
-    if breach == TOO_WEAK:
-        left = np.abs(z)
-    elif breach == RISEN:
-        left = drop(z, flow.lift[number, case], np.zeros(1))
-    else:
-        power = flow.power[number, case]
-        left = (
-            _UNBALANCED_DROP * np.abs(z) * current if flow.is_unbalanced else sign * drop(z, power, current)
-        )
-        left = left - sign * np.array([one.gain for one in (now, *options)])
-    won = (left[0] - left[1:]).tolist()
+    limit: NodeLimit,
+) -> list[_Remedy]:
+    """Return the stiffer choices for a section that relieve the nodes behind it."""
+    standing = built[section]
+    least_rating = min(flow.current[section].max() / margin.loading, standing.rating)
+    allowed_units = np.inf if most_units is None else max(most_units, standing.units)
+    stiffer = [
+        choice
+        for choice in choices.rated_for(section, least_rating, with_tap=standing.has_tap)
+        if choice.units <= allowed_units and abs(choice.z) < abs(standing.z)
+    ]
+    contributions = _contributions([standing, *stiffer], flow, section, case, limit)
+    reliefs = (contributions[0] - contributions[1:]).tolist()
     return [
-        (number, one, gain, one.cost - now.cost)
-        for one, gain in zip(options, won, strict=True)
-        if gain > 1e-9
+        _Remedy(section, choice, relief, choice.cost - standing.cost)
+        for choice, relief in zip(stiffer, reliefs, strict=True)
+        if relief > _NEGLIGIBLE
     ]
 
 
-def _cheapest_relief(steps: list[Step], needed: float) -> dict[int, Choice]:
-    """Return choices that together win what is `needed`, or none if they cannot."""
-    most: dict[int, float] = {}
-    for number, _, gain, _ in steps:
-        most[number] = max(most.get(number, 0.0), gain)
-    if sum(most.values()) < needed:
+def _contributions(
+    alternatives: list[Choice], flow: TreeFlow, section: int, case: int, limit: NodeLimit
+) -> np.ndarray:
+    """Return what each alternative for a section adds to the excess of the nodes behind it, at unchanged flows."""
+    z = np.array([choice.z for choice in alternatives])
+    if limit == NodeLimit.MIN_FAULT_CURRENT:
+        return np.abs(z)
+    if limit == NodeLimit.VOLTAGE_RISE:
+        return voltage_drop(z, flow.generated[section, case], np.zeros(1))
+    sign = 1 if limit == NodeLimit.MIN_VOLTAGE else -1
+    current = flow.current[section, case]
+    if flow.is_unbalanced:
+        along_impedance = _UNBALANCED_DROP * np.abs(z) * current
+    else:
+        along_impedance = sign * voltage_drop(z, flow.power[section, case], current)
+    return along_impedance - sign * np.array([choice.gain for choice in alternatives])
+
+
+def _cheapest_relief(remedies: list[_Remedy], needed: float) -> dict[int, Choice]:
+    """Return choices by section that together give the `needed` relief, or none if they cannot.
+
+    The remedy with the most relief for its price is taken, again and again. The other remedies of its section then
+    count only with what they add to it.
+    """
+    most_relief: dict[int, float] = {}
+    for remedy in remedies:
+        most_relief[remedy.section] = max(most_relief.get(remedy.section, 0.0), remedy.relief)
+    if sum(most_relief.values()) < needed:
         return {}
-    numbers = np.array([step[0] for step in steps])
-    won, cost = (np.array([step[column] for step in steps], float) for column in (2, 3))
+    sections = np.array([remedy.section for remedy in remedies])
+    relief = np.array([remedy.relief for remedy in remedies], float)
+    cost = np.array([remedy.added_cost for remedy in remedies], float)
     chosen = {}
     while needed > 0:
-        merit = np.where(won > 1e-9, np.minimum(won, needed) / np.maximum(cost, 1e-9), 0)
+        merit = np.where(relief > _NEGLIGIBLE, np.minimum(relief, needed) / np.maximum(cost, _NEGLIGIBLE), 0)
         best = int(merit.argmax())
         if merit[best] <= 0:
             return {}
-        chosen[steps[best][0]], needed = steps[best][1], needed - won[best]
-        same = numbers == numbers[best]
-        won[same], cost[same] = won[same] - won[best], cost[same] - cost[best]
+        chosen[remedies[best].section] = remedies[best].choice
+        needed = needed - relief[best]
+        in_section = sections == sections[best]
+        relief[in_section] -= relief[best]
+        cost[in_section] -= cost[best]
     return chosen

@@ -1,4 +1,7 @@
-"""The measures that are nearly free: another position of an off-load tap, and reactive power from inverters."""
+"""The measures that are nearly free: another position of an off-load tap, and reactive power from inverters.
+
+Both are offered where today's grid, with nothing built, breaks a limit on the voltage.
+"""
 
 from __future__ import annotations
 
@@ -9,69 +12,99 @@ from pp_expansion.network.kinds.inverter import settable_sgens
 from pp_expansion.network.kinds.tap import OFF_LOAD_STEPS, with_tap_at
 from pp_expansion.network.read.columns import cell
 from pp_expansion.network.read.transformers import Cells, tap_effect, tap_fault
-from pp_expansion.prepare.candidates.choices import Choices, Job, Offer, as_job
-from pp_expansion.prepare.candidates.flow import RISEN, TOO_HIGH, TOO_LOW, Flow
+from pp_expansion.prepare.candidates.choices import Candidate, Choices, Job, as_job
+from pp_expansion.prepare.candidates.flow import NodeLimit, TreeFlow
 
-_MOST_POSITIONS = 4
-"""Of one tap, the nearest to today's."""
+_MOST_TAP_POSITIONS = 4
+"""So many positions of one tap are offered, the nearest to today's."""
 
 
-def tap_resets(choices: Choices, today: Flow) -> tuple[list[Job], np.ndarray]:
-    """Return the resets towards the voltages that break their band, and each section's factor with the best."""
-    tree, jobs, best = choices.tree, list[Job](), np.ones(len(choices.today))
-    kinds = choices.stock.of_element("tap") if "tap_reset" in choices.measures else []
-    wanted = {
-        sign: tree.forest.sum_behind(1.0 * today.breaks(own)) > 0
-        for sign, own in ((1, TOO_LOW), (-1, TOO_HIGH))
-    }
-    for number in tree.of_table("trafo") if kinds else ():
-        unit, kind = tree.sections[number].members[0], kinds[0][1]
+def tap_resets(choices: Choices, today: TreeFlow) -> tuple[list[Job], np.ndarray]:
+    """Return the resets that move a voltage towards its band, and each section's gain with its best reset.
+
+    A gain is a factor on the squared voltage below the section.
+    """
+    tree = choices.tree
+    best_gains = np.ones(len(tree.sections))
+    tap_types = choices.catalogue.of_element("tap")
+    if "tap_reset" not in choices.measures or not tap_types:
+        return [], best_gains
+    _, tap_type = tap_types[0]
+    feeds_low_voltage = tree.forest.sum_behind(today.breaks(NodeLimit.MIN_VOLTAGE).astype(float)) > 0
+    feeds_high_voltage = tree.forest.sum_behind(today.breaks(NodeLimit.MAX_VOLTAGE).astype(float)) > 0
+
+    jobs = []
+    for section in tree.of_table("trafo"):
+        unit = tree.sections[section].members[0]
         cells = tree.grid.rows[unit.element]
-        if unit.tap or unit.element in tree.grid.controllers or not _is_off_load(cells):
+        if unit.tap or unit.element in tree.grid.controllers or not _has_off_load_tap(cells):
             continue
-        gains = _gains(cells, 1 if unit.buses[0] == cells["hv_bus"] else -1)
-        useful = [at for at, gain in gains.items() if gain != 1 and wanted[1 if gain > 1 else -1][number]]
-        useful = sorted(useful, key=lambda at: abs(gains[at] - 1))[:_MOST_POSITIONS]
-        places = ((("trafo", unit.element[1]), ("tap_pos", position)) for position in useful)
-        jobs += [as_job([Offer("tap_reset", "tap", place, kind, 1, kind.cost)]) for place in places]
-        low, high = (today.excess[own][tree.busbar == number].max() for own in (TOO_LOW, TOO_HIGH))
-        best[number] = min(
-            (1.0, *(gains[at] for at in useful)), key=lambda gain: max(low - (gain - 1), high + (gain - 1), 0)
+        gains = _gains(cells, is_fed_from_hv=unit.buses[0] == cells["hv_bus"])
+        helpful = [
+            position
+            for position, gain in gains.items()
+            if (gain > 1 and feeds_low_voltage[section]) or (gain < 1 and feeds_high_voltage[section])
+        ]
+        offered = sorted(helpful, key=lambda position: abs(gains[position] - 1))[:_MOST_TAP_POSITIONS]
+        for position in offered:
+            place = (("trafo", unit.element[1]), ("tap_pos", position))
+            jobs.append(as_job([Candidate("tap_reset", "tap", place, tap_type, 1, tap_type.cost)]))
+        best_gains[section] = _best_gain(
+            [gains[position] for position in offered], today, tree.busbar == section
         )
-    return jobs, best
+    return jobs, best_gains
 
 
-def _is_off_load(trafo: Cells) -> bool:
+def _has_off_load_tap(trafo: Cells) -> bool:
     if tap_fault(with_tap_at(trafo, cell(trafo, "tap_neutral", 0))):
         return False
     return bool(trafo["vn_lv_kv"] <= LV_KV or trafo["tap_max"] - trafo["tap_min"] <= OFF_LOAD_STEPS)
 
 
-def _gains(trafo: Cells, way: int) -> dict[int, float]:
-    """Return each position's factor on the squared voltage below. `way` is -1 if that is the high-voltage side."""
+def _gains(trafo: Cells, is_fed_from_hv: bool) -> dict[int, float]:
+    """Return each tap position's factor on the squared voltage below the transformer, against today's position."""
 
-    def ratio(cells: Cells) -> float:
+    def squared_ratio(cells: Cells) -> float:
         hv_factor, lv_factor, _ = tap_effect(cells)
-        return (lv_factor / hv_factor) ** (2 * way)
+        return (lv_factor / hv_factor) ** (2 if is_fed_from_hv else -2)
 
     positions = range(int(trafo["tap_min"]), int(trafo["tap_max"]) + 1)
-    return {position: ratio(with_tap_at(trafo, position)) / ratio(trafo) for position in positions}
+    return {
+        position: squared_ratio(with_tap_at(trafo, position)) / squared_ratio(trafo) for position in positions
+    }
 
 
-def inverter_settings(choices: Choices, today: Flow) -> list[list[Job]]:
-    """Return, for each grid in which a voltage is too high or rises too much, a job for each setting."""
-    tree, net = choices.tree, choices.stock.net
-    kinds = choices.stock.of_element("inverter") if "inverter" in choices.measures else []
+def _best_gain(gains: list[float], today: TreeFlow, is_fed: np.ndarray) -> float:
+    """Return the gain that leaves the fed sections least beyond their band; 1 if none does better than today."""
+    too_low = today.excess[NodeLimit.MIN_VOLTAGE][is_fed].max()
+    too_high = today.excess[NodeLimit.MAX_VOLTAGE][is_fed].max()
+    return min([1.0, *gains], key=lambda gain: max(too_low - (gain - 1), too_high + (gain - 1), 0))
+
+
+def inverter_settings(choices: Choices, today: TreeFlow) -> list[list[Job]]:
+    """Return a list of jobs for each busbar behind which a voltage is too high or rises too much.
+
+    Each job gives one of the catalogue's settings to all inverters behind the busbar. The cheapest comes first.
+    """
+    tree, net = choices.tree, choices.catalogue.net
+    settings = choices.catalogue.of_element("inverter")
+    if "inverter" not in choices.measures or not settings:
+        return []
     sgens = net.sgen[settable_sgens(net)]
-    sections = tree.section_of[[tree.grid.node_of[bus] for bus in sgens.bus]]
-    found: list[list[Job]] = []
-    for busbar in np.unique(tree.busbar[today.breaks(TOO_HIGH) | today.breaks(RISEN)]) if kinds else ():
-        if own := sgens.index[(sections >= 0) & (tree.busbar[sections] == busbar)].tolist():
-            found.append([])
-            for row, kind in kinds:
-                setting = (("control", row.control or "fixed"), ("power_factor", row.power_factor))
-                offers = (
-                    Offer("inverter", "inverter", (("sgen", at), *setting), kind, 1, kind.cost) for at in own
-                )
-                found[-1].append(as_job(offers))
-    return found
+    sgen_sections = tree.section_of[[tree.grid.node_of[bus] for bus in sgens.bus]]
+    is_too_high = today.breaks(NodeLimit.MAX_VOLTAGE) | today.breaks(NodeLimit.VOLTAGE_RISE)
+
+    jobs_by_busbar = []
+    for busbar in np.unique(tree.busbar[is_too_high]):
+        behind = sgens.index[(sgen_sections >= 0) & (tree.busbar[sgen_sections] == busbar)].tolist()
+        if not behind:
+            continue
+        jobs = []
+        for row, priced in settings:
+            setting = (("control", row.control or "fixed"), ("power_factor", row.power_factor))
+            places = [(("sgen", sgen), *setting) for sgen in behind]
+            jobs.append(
+                as_job(Candidate("inverter", "inverter", place, priced, 1, priced.cost) for place in places)
+            )
+        jobs_by_busbar.append(jobs)
+    return jobs_by_busbar

@@ -1,139 +1,198 @@
-"""New sources: secondary stations that split an LV grid, and primary substations where the user has a site."""
+"""New sources: secondary stations that split an LV grid, and primary substations where the user has a site.
+
+A secondary station is valued like a new line into its feeder, by `Routes.payback`. A substation is always offered.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_expansion.core.errors import Faults
 from pp_expansion.core.rules import LV_KV
-from pp_expansion.prepare.candidates.choices import Job, Offer, as_job
-from pp_expansion.prepare.candidates.routes import WORTH, Route, Routes
-from pp_expansion.prepare.candidates.stock import Type
+from pp_expansion.prepare.candidates.catalogue import PricedType
+from pp_expansion.prepare.candidates.choices import Candidate, Job, as_job
+from pp_expansion.prepare.candidates.routes import LEAST_PAYBACK, Route, Routes
 
-_STATIONS_PER_GRID, _CUTS_TRIED, _SIZES = 2, 8, 2
-_LEAST_MOVED = 0.3
-"""Share of its feeder's load that a station takes over."""
-_FEEDERS_PER_SITE = 4
+_MOST_STATIONS_PER_GRID = 2
+"""So many places for a station are offered in one LV grid, each in another feeder."""
+_TRAFO_SIZES = 2
+"""A station is offered with so many transformers, the smallest that carry its load."""
+_CUTS_TRIED = 8
+"""About so many cuts are tried in a feeder. They are thinned out from twice as many on."""
+_LEAST_MOVED_SHARE = 0.3
+"""A station takes over at least this share of its feeder's current."""
+_MOST_FEEDERS_PER_SITE = 4
+"""A new substation is offered lines to so many feeders, the nearest."""
+
+
+class _Station(NamedTuple):
+    """A place for a secondary station."""
+
+    route: Route
+    """Its MV cable, from the nearest MV node to the LV node at which it stands."""
+    trafo_types: list[PricedType]
+    cable_type: PricedType
 
 
 def secondary_stations(routes: Routes) -> list[Job]:
-    """Return the stations that are expected to save most, each in the middle of the load that it takes over."""
-    tree, stock = routes.tree, routes.choices.stock
-    if not (buildings := stock.of_element("station")):
+    """Return the stations that are expected to save most, and note their cuts."""
+    buildings = routes.catalogue.of_element("station")
+    if not buildings:
         return []
-    building = buildings[0][1]
-    nearest_above = cache(
-        lambda vn_kv: routes.streets.nearest(tree.nodes[(tree.vn_kv == vn_kv) & tree.is_real])
-    )
-    found: dict[int, list[tuple[Route, list[Type], Type]]] = {}
-    for members in routes.stressed_feeders:
-        busbar = int(tree.busbar[members[0]])
-        section, above = tree.sections[busbar], int(tree.parent[busbar])
-        if section.table != "trafo" or tree.vn_kv[busbar] > LV_KV or not stock.lines(tree.vn_kv[above]):
-            continue
-        cable, (km, sources) = stock.lines(tree.vn_kv[above])[0], nearest_above(tree.vn_kv[above])
-        fixed = [kind for kind in stock.trafos(tree.grid.rows[section.members[0].element]) if not kind.oltc]
-        for cut, site in _cuts_and_sites(routes, members):
-            types = sorted(
-                (kind for kind in fixed if stock.sn_mva(kind) >= routes.peak[cut]), key=stock.sn_mva
-            )
-            if types:
-                node, z = tree.nodes[site], stock.impedance(types[0])
-                price = building.price() + types[0].price() + cable.price(km[node])
-                route = routes.estimate(above, site, cut, km[node], members, z, price)
-                route = route._replace(source=int(tree.section_of[sources[node]]))
-                found.setdefault(busbar, []).append((route, types[:_SIZES], cable))
+    _, building = buildings[0]
     jobs = []
-    for own in found.values():
-        by_feeder = {routes.feeder[one[0].cut]: one for one in sorted(own, key=lambda one: one[0].worth)}
-        for route, types, cable in sorted(by_feeder.values(), key=lambda one: -one[0].worth)[
-            :_STATIONS_PER_GRID
-        ]:
-            if route.worth >= WORTH:
+    for stations in _stations_by_grid(routes, building).values():
+        ascending = sorted(stations, key=lambda station: station.route.payback)
+        best_by_feeder = {routes.feeder_head[station.route.cut]: station for station in ascending}
+        best_first = sorted(best_by_feeder.values(), key=lambda station: -station.route.payback)
+        for route, trafo_types, cable_type in best_first[:_MOST_STATIONS_PER_GRID]:
+            if route.payback >= LEAST_PAYBACK:
                 routes.cuts.add(route.cut)
-                jobs += [_station(routes, route, building, kind, cable) for kind in types]
+                jobs += [
+                    _station_job(routes, route, building, trafo_type, cable_type)
+                    for trafo_type in trafo_types
+                ]
     return jobs
 
 
-def _cuts_and_sites(routes: Routes, members: np.ndarray) -> Iterator[tuple[int, int]]:
-    peak, parents = routes.peak, routes.tree.parent[members]
-    cuts = [
-        cut
-        for cut in members.tolist()
-        if routes.may_open(cut) and peak[cut] >= _LEAST_MOVED * peak[members[0]]
-    ]
-    for cut in cuts[:: max(len(cuts) // _CUTS_TRIED, 1)]:
+def _stations_by_grid(routes: Routes, building: PricedType) -> dict[int, list[_Station]]:
+    """Return the places that are tried in the stressed LV feeders, by the section of their transformer."""
+    tree, catalogue = routes.tree, routes.catalogue
+
+    @cache
+    def nearest_on_level(vn_kv: float) -> tuple[np.ndarray, np.ndarray]:
+        return routes.streets.nearest(tree.nodes[(tree.vn_kv == vn_kv) & tree.is_real])
+
+    stations: dict[int, list[_Station]] = {}
+    for feeder in routes.stressed_feeders:
+        busbar = int(tree.busbar[feeder[0]])
+        mv_section = int(tree.parent[busbar])
+        is_lv_grid = tree.sections[busbar].table == "trafo" and tree.vn_kv[busbar] <= LV_KV
+        if not is_lv_grid or not catalogue.lines(tree.vn_kv[mv_section]):
+            continue
+        cable_type = catalogue.lines(tree.vn_kv[mv_section])[0]
+        km_to_mv, nearest_mv_node = nearest_on_level(tree.vn_kv[mv_section])
+        old_trafo = tree.grid.rows[tree.sections[busbar].members[0].element]
+        without_oltc = sorted(
+            (priced for priced in catalogue.trafos(old_trafo) if not priced.oltc), key=catalogue.sn_mva
+        )
+        for cut, site in _cuts_and_sites(routes, feeder):
+            sufficient = [
+                priced for priced in without_oltc if catalogue.sn_mva(priced) >= routes.peak_current[cut]
+            ]
+            if not sufficient:
+                continue
+            node = tree.nodes[site]
+            price = building.price() + sufficient[0].price() + cable_type.price(km_to_mv[node])
+            # The estimate takes the new station to have the MV voltage of the old one.
+            payback = routes.payback(
+                mv_section, site, cut, feeder, catalogue.trafo_impedance(sufficient[0]), price
+            )
+            route = Route(int(tree.section_of[nearest_mv_node[node]]), site, cut, km_to_mv[node], payback)
+            stations.setdefault(busbar, []).append(_Station(route, sufficient[:_TRAFO_SIZES], cable_type))
+    return stations
+
+
+def _cuts_and_sites(routes: Routes, feeder: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Yield sections at which a feeder could be opened, each with the section in the middle of the load behind it."""
+    current, parents = routes.peak_current, routes.tree.parent[feeder]
+    least_current = _LEAST_MOVED_SHARE * current[feeder[0]]
+    cuts = [cut for cut in feeder.tolist() if routes.may_open(cut) and current[cut] >= least_current]
+    stride = max(len(cuts) // _CUTS_TRIED, 1)
+    for cut in cuts[::stride]:
         site = cut
-        while len(below := members[parents == site]) and peak[below].max() > peak[cut] / 2:
-            site = int(below[peak[below].argmax()])
+        children = feeder[parents == site]
+        while len(children) and current[children].max() > current[cut] / 2:
+            site = int(children[current[children].argmax()])
+            children = feeder[parents == site]
         yield cut, site
 
 
-def _station(routes: Routes, route: Route, building: Type, kind: Type, cable: Type) -> Job:
+def _station_job(
+    routes: Routes, route: Route, building: PricedType, trafo_type: PricedType, cable_type: PricedType
+) -> Job:
     tree = routes.tree
     way = routes.streets.way(tree.nodes[route.source], tree.nodes[route.target], route.km)
-    buses = ("hv_bus", tree.bus(route.source)), ("lv_bus", tree.bus(route.target))
-    place = (*buses, ("line_type", cable.name), ("length_km", round(way.km, 4)), ("course", way.geo))
-    lead_time = max(part.lead_time_years for part in (building, kind, cable))
-    whole = kind._replace(lifetime_years=building.lifetime_years, job_cost=0.0, lead_time_years=lead_time)
-    return (
-        Offer("station", "station", place, whole, 1, building.price() + kind.price() + cable.price(way.km)),
+    place = (
+        ("hv_bus", tree.bus(route.source)),
+        ("lv_bus", tree.bus(route.target)),
+        ("line_type", cable_type.name),
+        ("length_km", round(way.km, 4)),
+        ("course", way.geo),
     )
+    lead_time = max(part.lead_time_years for part in (building, trafo_type, cable_type))
+    station_type = trafo_type._replace(
+        lifetime_years=building.lifetime_years, job_cost=0.0, lead_time_years=lead_time
+    )
+    cost = building.price() + trafo_type.price() + cable_type.price(way.km)
+    return (Candidate("station", "station", place, station_type, 1, cost),)
 
 
 def primary_substations(routes: Routes, sites: list[int]) -> list[Job]:
     """Return an infeed in each size at each of these buses, and the lines from it to the nearest feeders."""
-    tree, stock, faults, jobs = routes.tree, routes.choices.stock, Faults(), list[Job]()
+    tree = routes.tree
+    faults = Faults()
+    jobs = []
     for bus in sites:
         node = tree.grid.node_of.get(bus, -1)
-        types = stock.for_level("substation", tree.grid.vn_kv[bus]) if node >= 0 else []
         if node < 0 or tree.grid.has_infeed(node):
             faults.add("sites", None, f"bus {bus!r} must be in net.bus, in service and without an ext_grid.")
-        elif not types:
-            faults.add(
-                "sites",
-                None,
-                f"the catalogue has no substation for bus {bus}, at {tree.grid.vn_kv[bus]:g} kV.",
-            )
-        elif not (targets := _nearest_feeders(routes, node, tree.grid.vn_kv[bus])):
+            continue
+        vn_kv = tree.grid.vn_kv[bus]
+        substations = routes.catalogue.for_level("substation", vn_kv)
+        if not substations:
+            faults.add("sites", None, f"the catalogue has no substation for bus {bus}, at {vn_kv:g} kV.")
+            continue
+        targets = _nearest_feeders(routes, node, vn_kv)
+        if not targets:
             faults.add(
                 "sites",
                 None,
                 f"bus {bus} needs a geo, and a feeder of its voltage with one, or a line to it.",
             )
-        else:
-            vm_pu = round(float(np.sqrt(routes.planned_v[tree.busbar[targets[0]]].mean())), 3)
-            for row, kind in types:
-                place = (("bus", bus), ("sn_mva", row.sn_mva), ("vm_pu", vm_pu))
-                jobs.append(as_job([Offer("substation", "substation", place, kind, 1, kind.cost)]))
-            for target in targets:
-                jobs += _feed(routes, node, target)
+            continue
+
+        # The infeed holds the mean voltage of the busbar of the nearest feeder.
+        vm_pu = round(float(np.sqrt(routes.design_flow.v[tree.busbar[targets[0]]].mean())), 3)
+        for row, priced in substations:
+            place = (("bus", bus), ("sn_mva", row.sn_mva), ("vm_pu", vm_pu))
+            jobs.append(as_job([Candidate("substation", "substation", place, priced, 1, priced.cost)]))
+        for target in targets:
+            routes.cuts.update(_cuts_above(routes, target))
+            jobs += _lines_to_feeder(routes, node, target)
     faults.raise_any()
     return jobs
 
 
 def _nearest_feeders(routes: Routes, node: int, vn_kv: float) -> list[int]:
-    """Return the nearest section of each."""
+    """Return the section that is nearest to a node, for each of the nearest feeders of a voltage level."""
     tree = routes.tree
-    level = np.flatnonzero((tree.vn_kv == vn_kv) & tree.is_real & (routes.feeder != tree.busbar))
+    level = np.flatnonzero((tree.vn_kv == vn_kv) & tree.is_real & (routes.feeder_head != tree.busbar))
     km = routes.streets.nearest(np.array([node]))[0][tree.nodes[level]]
-    nearest: dict[int, int] = {}
-    for number in level[np.argsort(km, kind="stable")][: np.isfinite(km).sum()].tolist():
-        nearest.setdefault(routes.feeder[number], number)
-    return list(nearest.values())[:_FEEDERS_PER_SITE]
+    reachable = level[np.argsort(km, kind="stable")][: np.isfinite(km).sum()]
+    nearest_by_head: dict[int, int] = {}
+    for section in reachable.tolist():
+        nearest_by_head.setdefault(routes.feeder_head[section], section)
+    return list(nearest_by_head.values())[:_MOST_FEEDERS_PER_SITE]
 
 
-def _feed(routes: Routes, node: int, target: int) -> list[Job]:
-    """Return the lines that can carry a whole feeder, and note where that could be opened."""
-    tree, head = routes.tree, routes.feeder[target]
-    path = tree.path(target)
-    if cuts := [number for number in path[path.index(head) :] if routes.may_open(number)]:
-        routes.cuts |= {cuts[0], cuts[len(cuts) // 2], cuts[-1]}
-    if node == tree.nodes[target] or frozenset((node, tree.nodes[target])) in routes.joined:
+def _cuts_above(routes: Routes, target: int) -> list[int]:
+    """Return the first, the middle and the last section that could be opened between a target and its busbar."""
+    path = routes.tree.path(target)
+    cuts = [section for section in path[path.index(routes.feeder_head[target]) :] if routes.may_open(section)]
+    return [cuts[0], cuts[len(cuts) // 2], cuts[-1]] if cuts else []
+
+
+def _lines_to_feeder(routes: Routes, node: int, target: int) -> list[Job]:
+    """Return the cheapest line from a node to a section, and the cheapest that can carry that section's feeder."""
+    target_node = routes.tree.nodes[target]
+    if node == target_node or frozenset((node, target_node)) in routes.joined_nodes:
         return []
-    sizes = sorted(routes.choices.routes("substation", node, tree.nodes[target]), key=lambda one: one.cost)
-    enough = [one for one in sizes if one.rating >= routes.peak[head]][:1]
-    return [as_job(one.offers) for one in dict.fromkeys([*sizes[:1], *enough])]
+    lines = sorted(routes.choices.for_new_route("substation", node, target_node), key=lambda line: line.cost)
+    feeder_current = routes.peak_current[routes.feeder_head[target]]
+    sufficient = [line for line in lines if line.rating >= feeder_current]
+    return [as_job(line.candidates) for line in dict.fromkeys([*lines[:1], *sufficient[:1]])]
