@@ -13,37 +13,45 @@ from pp_expansion.core.scenarios import STORAGE_CHARGING
 
 class _Standard(NamedTuple):
     rules: Rules
-    least_load: float
+    feed_in_case_load: float
+    """The factor on the loads in the feed-in case."""
     source: str
     heat_pump: float = 1.0
-    """In the load case, like the next two."""
+    """The factor on the heat pumps in the load case."""
     wallbox: float = 1.0
+    """The factor on the wallboxes in the load case."""
     mv_loading_percent: float | None = None
+    """The limit of MV lines and HV/MV transformers in the load case, if they keep a reserve."""
 
 
-_RISE = {"lv": 3.0, "mv": 2.0}
-_FACTORS = "Factors: eDisGo's defaults, after dena-Verteilnetzstudie, p. 98. Voltage rise: ding0's defaults."
+_RISE_PERCENT = {"lv": 3.0, "mv": 2.0}
+_COMMON_SOURCE = (
+    "Factors: eDisGo's defaults, after dena-Verteilnetzstudie, p. 98. Voltage rise: ding0's defaults."
+)
 _STANDARDS = {
-    "german_lv": _Standard(Rules(max_voltage_rise_percent=_RISE), 0.10, _FACTORS),
+    "german_lv": _Standard(
+        Rules(max_voltage_rise_percent=_RISE_PERCENT), feed_in_case_load=0.10, source=_COMMON_SOURCE
+    ),
     "german_lv_peaks": _Standard(
         Rules(
-            max_voltage_rise_percent=_RISE,
+            max_voltage_rise_percent=_RISE_PERCENT,
             simultaneity={"home": 0.07, "commerce": 0.5, "public": 0.6, "heat_pump": 0.8, "wallbox": 0.2},
         ),
-        0.10,
-        f"{_FACTORS} Simultaneity: pylovo's for buildings; for heat pumps and wallboxes, eDisGo's MV factors are "
-        "assumed as those of very many.",
+        feed_in_case_load=0.10,
+        source=f"{_COMMON_SOURCE} Simultaneity: pylovo's for buildings; for heat pumps and wallboxes, "
+        "eDisGo's MV factors are assumed as those of very many.",
     ),
     "german_mv_rings": _Standard(
-        Rules(max_voltage_rise_percent=_RISE),
-        0.15,
-        f"{_FACTORS} Loading: eDisGo's, after Verteilnetzstudie Baden-Württemberg, 2017.",
+        Rules(max_voltage_rise_percent=_RISE_PERCENT),
+        feed_in_case_load=0.15,
+        source=f"{_COMMON_SOURCE} Loading: eDisGo's, after Verteilnetzstudie Baden-Württemberg, 2017.",
         heat_pump=0.8,
         wallbox=0.2,
         mv_loading_percent=50.0,
     ),
 }
-_PV_AT_MOST = 0.85
+_FEED_IN_CASE_PV = 0.85
+"""The output of PV in the feed-in case, per unit of its rating."""
 
 
 def planning_standard(name: str) -> tuple[Rules, pd.DataFrame]:
@@ -74,9 +82,9 @@ def planning_standard(name: str) -> tuple[Rules, pd.DataFrame]:
     standard = _STANDARDS[name]
     columns = {
         "hours": [0.0, 0.0],
-        "load": [1.0, standard.least_load],
+        "load": [1.0, standard.feed_in_case_load],
         "sgen": [0.0, 1.0],
-        "pv": [0.0, _PV_AT_MOST],
+        "pv": [0.0, _FEED_IN_CASE_PV],
         "gen": [0.0, 1.0],
         "heat_pump": [standard.heat_pump, 0.0],
         "wallbox": [standard.wallbox, 0.0],

@@ -1,4 +1,8 @@
-"""Checking and mending of measured time series."""
+"""Checks and mends measured time series, before they are reduced to scenarios or a plan is replayed over them.
+
+What has one harmless explanation is mended with a note: unsorted rows, a meter's small negative offset, a clock
+change, a gap. Anything else is a fault that names the time and the column.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +13,21 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.rules import HOURS_PER_YEAR
 from pp_expansion.core.scenarios import LABEL_COLUMNS
 
-HOUR, DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+HOUR = pd.Timedelta(hours=1)
+DAY = pd.Timedelta(days=1)
 
 _RESERVED = ("hours", "duration_h", *LABEL_COLUMNS)
 _NOT_NEGATIVE = ("load", "sgen", "pv", "wind", "ev")
-_NOISE = 0.01  # share of a column's peak up to which a negative value is a meter's offset
-_INTERPOLATED, _LONGEST_GAP = 2 * HOUR, 7 * DAY
-_MOST_MISSING = 0.2
+_METER_OFFSET = 0.01
+"""A negative value up to this share of its column's peak is taken for a meter's offset."""
+_LONGEST_INTERPOLATED_GAP = 2 * HOUR
+_LONGEST_GAP = 7 * DAY
+"""Up to this, a gap that is too long to interpolate is copied from other days."""
+_MOST_MISSING_SHARE = 0.2
 _LAST_CLOCK_CHANGE_HOUR = 3
+"""Clocks go back between 23:00 and the end of this hour."""
+_LEAST_BETWEEN_CLOCK_CHANGES = 300 * DAY
+"""Clocks go back once a year."""
 
 
 def clean_series(series: pd.DataFrame | pd.Series) -> tuple[pd.DataFrame, float, list[str]]:
@@ -33,7 +44,7 @@ def clean_series(series: pd.DataFrame | pd.Series) -> tuple[pd.DataFrame, float,
             notes.append("The rows were sorted by time.")
         frame = frame.sort_index(kind="stable")
     step = time_step(frame.index, "series")
-    _check_grid(frame.index, step)
+    _check_regular(frame.index, step)
     frame = _without_negatives(frame, notes)
     frame = _without_repeats(frame, notes)
     frame = frame.reindex(pd.date_range(frame.index[0], frame.index[-1], freq=step, name=frame.index.name))
@@ -45,8 +56,8 @@ def clean_series(series: pd.DataFrame | pd.Series) -> tuple[pd.DataFrame, float,
         raise InvalidInput(f"series: it covers {24 * days:g} hours, but at least a whole day is needed.")
     if not _is_one_year(len(frame) * step_h):
         whole_years = days > 365 and abs(days - 365.25 * round(days / 365.25)) <= 1
-        doubt = "" if whole_years else " The seasons are not covered evenly."
-        notes.append(f"The series covers {days:g} days, and was weighted to a year of 8,760 hours.{doubt}")
+        caveat = "" if whole_years else " The seasons are not covered evenly."
+        notes.append(f"The series covers {days:g} days, and was weighted to a year of 8,760 hours.{caveat}")
     return frame, step_h, notes
 
 
@@ -98,7 +109,8 @@ def _as_frame(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
 
 def _as_numbers(series: pd.DataFrame) -> pd.DataFrame:
-    faults, columns = Faults(), {}
+    faults = Faults()
+    columns = {}
     for name, cells in series.items():
         if cells.dtype.kind in "mMc":
             faults.add("series", None, f"{name} must hold real numbers, not {cells.dtype}.")
@@ -106,24 +118,24 @@ def _as_numbers(series: pd.DataFrame) -> pd.DataFrame:
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         wrong = np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy())
         if len(wrong):
-            problem = f'{name} must be a number, not "{cells.iloc[wrong[0]]}"{_others(len(wrong))}.'
+            problem = f'{name} must be a number, not "{cells.iloc[wrong[0]]}"{_rows_in_all(len(wrong))}.'
             faults.add("series", series.index[wrong[0]], problem)
         columns[name] = values
     faults.raise_any()
     return pd.DataFrame(columns, index=series.index)
 
 
-def _others(count: int) -> str:
+def _rows_in_all(count: int) -> str:
     return f" ({count:,} such rows in all)" if count > 1 else ""
 
 
-def _check_grid(index: pd.DatetimeIndex, step: pd.Timedelta) -> None:
+def _check_regular(index: pd.DatetimeIndex, step: pd.Timedelta) -> None:
     phases = pd.Series((index - index[0]) % step)
     off = index[(phases != phases.mode().iloc[0]).to_numpy()]
     if len(off):
         raise InvalidInput(
             f"series {off[0]}: this time lies between the steps of {step.total_seconds() / 60:g} minutes"
-            f"{_others(len(off))}. Resample the series first."
+            f"{_rows_in_all(len(off))}. Resample the series first."
         )
 
 
@@ -131,84 +143,96 @@ def _without_negatives(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     faults = Faults()
     for name in frame.columns.intersection(_NOT_NEGATIVE):
         values = frame[name]
-        wrong = values[values < -_NOISE * max(values.max(), 0)]
+        wrong = values[values < -_METER_OFFSET * max(values.max(), 0)]
         if len(wrong):
-            problem = f"{name} must not be negative, but is {wrong.iloc[0]:g}{_others(len(wrong))}."
+            problem = f"{name} must not be negative, but is {wrong.iloc[0]:g}{_rows_in_all(len(wrong))}."
             faults.add("series", wrong.index[0], problem)
         elif count := int((values < 0).sum()):
             notes.append(f"{name}: slightly negative values were set to 0 ({count:,} steps).")
             frame[name] = values.clip(lower=0)
-    if "source_vm_pu" in frame and len(wrong := frame.index[frame["source_vm_pu"] <= 0]):
-        faults.add("series", wrong[0], f"source_vm_pu must be above 0{_others(len(wrong))}.")
+    if "source_vm_pu" in frame:
+        times = frame.index[frame["source_vm_pu"] <= 0]
+        if len(times):
+            faults.add("series", times[0], f"source_vm_pu must be above 0{_rows_in_all(len(times))}.")
     faults.raise_any()
     return frame
 
 
 def _without_repeats(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop rows that are exact copies, and average the hour that occurs twice when clocks go back."""
     if not frame.index.has_duplicates:
         return frame
     repeats = frame[frame.index.duplicated(keep=False)].groupby(level=0)
-    differs, counts = repeats.max() > repeats.min(), repeats.size()
+    differs = repeats.max() > repeats.min()
+    counts = repeats.size()
     clashes = differs.index[differs.any(axis=1)]
-    faults, last_change = Faults(), None
+    faults = Faults()
+    last_change = None
     for day, times in clashes.groupby(clashes.normalize()).items():
-        # Clocks go back once a year, by an hour, in the night; an index with a time zone never repeats.
-        if (
-            frame.index.tz is None
-            and times[-1] - times[0] < HOUR
-            and (times[-1].hour <= _LAST_CLOCK_CHANGE_HOUR or times[0].hour == 23)
-            and (counts[times] == 2).all()
-            and (last_change is None or day - last_change > 300 * DAY)
-        ):
+        is_due = last_change is None or day - last_change > _LEAST_BETWEEN_CLOCK_CHANGES
+        # An index with a time zone never repeats.
+        if frame.index.tz is None and is_due and _could_be_clock_change(times) and (counts[times] == 2).all():
             last_change = day
             notes.append(f"The hour from {times[0]} occurs twice, as when clocks go back, and was averaged.")
         else:
             name = differs.loc[times[0]].idxmax()
             faults.add("series", times[0], f"this time occurs more than once, with different {name}.")
     faults.raise_any()
-    if len(copies := differs.index.difference(clashes)):
+    copies = differs.index.difference(clashes)
+    if len(copies):
         notes.append(f"Repeated rows were dropped at {listing(copies, 3)}.")
     return frame.groupby(level=0).mean()
 
 
+def _could_be_clock_change(times: pd.DatetimeIndex) -> bool:
+    """Whether the repeated times of a day lie within one hour of the night."""
+    is_at_night = times[-1].hour <= _LAST_CLOCK_CHANGE_HOUR or times[0].hour == 23
+    return is_at_night and times[-1] - times[0] < HOUR
+
+
 def _without_gaps(frame: pd.DataFrame, step: pd.Timedelta, notes: list[str]) -> pd.DataFrame:
-    faults, per_day = Faults(), DAY // step
-    mended: dict[str, list[str]] = {}
+    """Interpolate the short gaps, and fill the longer ones from other days."""
+    faults = Faults()
+    per_day = DAY // step
+    columns_by_note: dict[str, list[str]] = {}
     for name in frame.columns[frame.isna().any()]:
         values = frame[name].to_numpy(copy=True)
         missing = np.isnan(values)
         starts, ends = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
-        lengths, longest = ends - starts, np.argmax(ends - starts)
+        lengths = ends - starts
+        longest = np.argmax(lengths)
         if lengths[longest] > _LONGEST_GAP // step:
             problem = f"{name} is missing from here for {lengths[longest] / per_day:.4g} days"
             faults.add("series", frame.index[starts[longest]], f"{problem}; at most 7 can be filled.")
             continue
-        if missing.mean() > _MOST_MISSING:
+        if missing.mean() > _MOST_MISSING_SHARE:
             problem = f"{name} is missing here and in {100 * missing.mean():.0f} % of all steps"
             faults.add("series", frame.index[starts[0]], f"{problem}; at most 20 % can be filled.")
             continue
 
         gaps = np.flatnonzero(missing)
-        short = np.repeat(lengths <= _INTERPOLATED // step, lengths)
-        values[gaps[~short]] = _from_other_days(values, gaps[~short], per_day)
-        values[gaps[short]] = np.interp(gaps[short], np.flatnonzero(~missing), values[~missing])
-        if len(left := frame.index[np.isnan(values)]):
-            faults.add("series", left[0], f"{name} is missing, and no day within a week has this time.")
-        for how, filled in (("interpolated", gaps[short]), ("copied from a nearby day", gaps[~short])):
+        is_short = np.repeat(lengths <= _LONGEST_INTERPOLATED_GAP // step, lengths)
+        interpolated, copied = gaps[is_short], gaps[~is_short]
+        values[copied] = _from_other_days(values, copied, per_day)
+        values[interpolated] = np.interp(interpolated, np.flatnonzero(~missing), values[~missing])
+        unfilled = frame.index[np.isnan(values)]
+        if len(unfilled):
+            faults.add("series", unfilled[0], f"{name} is missing, and no day within a week has this time.")
+        for how, filled in (("interpolated", interpolated), ("copied from a nearby day", copied)):
             if len(filled):
                 note = f"missing values were {how} ({len(filled):,} steps, first {frame.index[filled[0]]})."
-                mended.setdefault(note, []).append(name)
+                columns_by_note.setdefault(note, []).append(name)
         frame[name] = values
     faults.raise_any()
-    notes += [f"{listing(names)}: {note}" for note, names in mended.items()]
+    notes += [f"{listing(names)}: {note}" for note, names in columns_by_note.items()]
     return frame
 
 
 def _from_other_days(values: np.ndarray, gaps: np.ndarray, per_day: int) -> np.ndarray:
     """Return the values at the same time of the same weekday, or else of the nearest day that has one."""
-    found = np.full(len(gaps), np.nan)
+    fillers = np.full(len(gaps), np.nan)
     for days in (7, 1, 2, 3, 4, 5, 6):
         for source in (gaps - days * per_day, gaps + days * per_day):
-            usable = np.isnan(found) & (source >= 0) & (source < len(values))
-            found[usable] = values[source[usable]]
-    return found
+            usable = np.isnan(fillers) & (source >= 0) & (source < len(values))
+            fillers[usable] = values[source[usable]]
+    return fillers

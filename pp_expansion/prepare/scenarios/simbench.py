@@ -1,4 +1,8 @@
-"""The load cases and profiles that a SimBench net carries, as scenario and series tables."""
+"""The load cases and profiles that a SimBench net carries, as scenario and series tables.
+
+Each profile in use becomes a column of the series. Each element also has a *general* column, which it would follow
+without a profile: load, sgen, pv, wind or storage. The load cases have only those.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +28,15 @@ _CASE_COLUMNS = {
     "wind": "Wind_p",
     "source_vm_pu": "Slack_vm",
 }
-# Per table of the net: where its profiles are in net.profiles, and the suffix of those for active power.
+"""Our scenario columns, and their names in net.loadcases."""
 _PROFILES = {
     "load": (("load",), "_pload"),
     "sgen": (("renewables", "powerplants"), ""),
     "storage": (("storage",), ""),
 }
-_TIME_FORMAT, _TIME_ZONE = "%d.%m.%Y %H:%M", "Europe/Berlin"
+"""Per table of the net: where its profiles are in net.profiles, and the suffix of those for active power."""
+_TIME_FORMAT = "%d.%m.%Y %H:%M"
+_TIME_ZONE = "Europe/Berlin"
 
 
 def simbench_scenarios(
@@ -65,7 +71,7 @@ def simbench_scenarios(
     pandas.DataFrame
         The scenarios of the year, if any, and then a row for each case under its name.
     """
-    table = _cases(net, cases, hours)
+    table = _load_cases(net, cases, hours)
     if source_vm_pu is not None and (not is_number(source_vm_pu) or source_vm_pu <= 0):
         raise InvalidInput(f"source_vm_pu must be a voltage in pu, such as 1.025, not {source_vm_pu!r}.")
     if profiles is not None:
@@ -75,7 +81,7 @@ def simbench_scenarios(
             profiles = scenarios_from_series(simbench_series(net), int(profiles), net=net)
         if not isinstance(profiles, pd.DataFrame) or "hours" not in profiles:
             raise InvalidInput("profiles must be a number of scenarios, such as 40, or a scenario table.")
-        table = _joined(net, profiles, table)
+        table = _year_and_cases(net, profiles, table)
     if source_vm_pu is not None:
         table["source_vm_pu"] = float(source_vm_pu)
     return table
@@ -100,14 +106,16 @@ def simbench_series(net: pandapowerNet) -> pd.DataFrame:
     profiles = net.get("profiles") if isinstance(net, Mapping) else None
     if not isinstance(profiles, Mapping) or "time" not in profiles.get("load", ()):
         raise InvalidInput("net.profiles is missing or empty. Load the net with simbench.get_simbench_net.")
-    index, faults = _times(profiles["load"]["time"]), Faults()
+    index = _times(profiles["load"]["time"])
+    faults = Faults()
     columns: dict[str, np.ndarray] = {}
+    # By general column: the summed power of its elements at each time, and at a factor of 1.
     totals: dict[str, np.ndarray] = {}
     ratings: dict[str, float] = {}
 
     for table, (sources, suffix) in _PROFILES.items():
         known = {name: values for source in sources for name, values in profiles.get(source, {}).items()}
-        elements = _elements(net, table)
+        elements = _elements_with_profile(net, table)
         for (profile, column, general), rows in elements.groupby(["profile", "column", "general"]):
             parts = {"": (profile + suffix, rows["p_mw"])}
             if table == "load":
@@ -118,9 +126,11 @@ def simbench_series(net: pandapowerNet) -> pd.DataFrame:
                 if len(known.get(name, ())) != len(index):
                     faults.add(table, rows.index[0], f'profile "{name}" is not in net.profiles, or is short.')
                     continue
-                columns[column + ending] = values = known[name].to_numpy(dtype=float)
-                totals[general + ending] = totals.get(general + ending, 0.0) + power.abs().sum() * values
-                ratings[general + ending] = ratings.get(general + ending, 0.0) + power.abs().sum()
+                values = known[name].to_numpy(dtype=float)
+                rating = power.abs().sum()
+                columns[column + ending] = values
+                totals[general + ending] = totals.get(general + ending, 0.0) + rating * values
+                ratings[general + ending] = ratings.get(general + ending, 0.0) + rating
     faults.raise_any()
     means = {name: totals[name] / rating for name, rating in sorted(ratings.items()) if rating}
     # Idle turbines draw a few watts, but the general columns must not be negative.
@@ -128,15 +138,16 @@ def simbench_series(net: pandapowerNet) -> pd.DataFrame:
     return pd.DataFrame(means | columns, index)
 
 
-def _elements(net: pandapowerNet, table: str) -> pd.DataFrame:
+def _elements_with_profile(net: pandapowerNet, table: str) -> pd.DataFrame:
     """Return the rows that name a profile, with its column in the series and their general column."""
-    users = Counter(name for other in _PROFILES for name in set(texts(net[other], "profile")))
-    rows, names = net[table], texts(net[table], "profile")
+    tables_using = Counter(name for other in _PROFILES for name in set(texts(net[other], "profile")))
+    rows = net[table]
+    names = texts(rows, "profile")
     elements = pd.DataFrame(
         {
             "profile": names,
-            "column": [f"{table}.{name}" if users[name] > 1 else name for name in names],
-            "general": [_technology(kind) if table == "sgen" else table for kind in texts(rows, "type")],
+            "column": [f"{table}.{name}" if tables_using[name] > 1 else name for name in names],
+            "general": [_general_column(table, element_type) for element_type in texts(rows, "type")],
             "p_mw": numbers(rows, "p_mw", 0.0),
             "q_mvar": numbers(rows, "q_mvar", 0.0),
         },
@@ -145,8 +156,14 @@ def _elements(net: pandapowerNet, table: str) -> pd.DataFrame:
     return elements[elements["profile"] != ""]
 
 
-def _technology(kind: str) -> str:
-    return "pv" if "pv" in kind.lower() else "wind" if "wind" in kind.lower() or kind == "WP" else "sgen"
+def _general_column(table: str, element_type: str) -> str:
+    if table != "sgen":
+        return table
+    if "pv" in element_type.lower():
+        return "pv"
+    if "wind" in element_type.lower() or element_type == "WP":
+        return "wind"
+    return "sgen"
 
 
 def _times(column: pd.Series) -> pd.DatetimeIndex:
@@ -161,13 +178,14 @@ def _times(column: pd.Series) -> pd.DatetimeIndex:
     return times if local.hasnans else local
 
 
-def _joined(net: pandapowerNet, year: pd.DataFrame, cases: pd.DataFrame) -> pd.DataFrame:
+def _year_and_cases(net: pandapowerNet, year: pd.DataFrame, cases: pd.DataFrame) -> pd.DataFrame:
     """Append the cases to a table of the year, giving each part the columns that only the other has."""
-    if len(both := year.index.intersection(cases.index)):
+    both = year.index.intersection(cases.index)
+    if len(both):
         raise InvalidInput(f"profiles: the table already has the rows {listing(both)}.")
     general: dict[str, str] = {}
     for table in _PROFILES:
-        for column, names in _elements(net, table).groupby("column")["general"]:
+        for column, names in _elements_with_profile(net, table).groupby("column")["general"]:
             if column in year and names.nunique() > 1:
                 raise InvalidInput(
                     f'{table} {names.index[0]}: profile "{column}" is shared by types that the load cases '
@@ -175,6 +193,7 @@ def _joined(net: pandapowerNet, year: pd.DataFrame, cases: pd.DataFrame) -> pd.D
                 )
             general[column] = names.iloc[0]
             general[f"{column}_q"] = f"{names.iloc[0]}_q"
+    # In the load cases, a profile has the factor of its general column.
     added = {
         name: cases.get(general.get(name, ""), 1.0)
         for name in year.columns.difference([*cases.columns, *LABEL_COLUMNS])
@@ -188,18 +207,20 @@ def _joined(net: pandapowerNet, year: pd.DataFrame, cases: pd.DataFrame) -> pd.D
     return table
 
 
-def _cases(
+def _load_cases(
     net: pandapowerNet, cases: str | Sequence[str] | None, hours: Mapping[str, float] | None
 ) -> pd.DataFrame:
+    """Return the chosen rows of net.loadcases as scenarios."""
     known = net.get("loadcases") if isinstance(net, Mapping) else None
     if not isinstance(known, pd.DataFrame) or known.empty:
         raise InvalidInput("net.loadcases is missing or empty. Load the net with simbench.get_simbench_net.")
     if hours is not None and not isinstance(hours, Mapping):
         raise InvalidInput(f'hours must be like {{"hL": 2000, "lW": 500}}, not {hours!r}.')
-    names = list(
-        dict.fromkeys([cases] if isinstance(cases, str) else known.index if cases is None else cases)
-    )
-    hours, faults = hours or {}, Faults()
+    if cases is None:
+        cases = known.index
+    names = [cases] if isinstance(cases, str) else list(dict.fromkeys(cases))
+    hours = hours or {}
+    faults = Faults()
     if not names:
         faults.add("cases", None, f"name at least one of {listing(known.index)}.")
     for column in _CASE_COLUMNS.values():

@@ -11,7 +11,7 @@ import pandas as pd
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.scalars import is_number
-from pp_expansion.prepare.uncertainty.factors import RATES, table_of
+from pp_expansion.prepare.uncertainty.factors import RATES, lacks_days, table_of
 
 _FIELDS = ("probability", *RATES)
 
@@ -37,7 +37,7 @@ def with_futures(horizon: Horizon, futures: Mapping[str, Mapping[str, float]] | 
     table = table_of(horizon)
     if taken := [name for name in ("future", *RATES) if name in table]:
         raise InvalidInput(f"scenarios: they have futures already, in the columns {listing(taken)}.")
-    if "day" in table and (table["day"].isna() & (table["hours"] > 0)).any():
+    if "day" in table and lacks_days(table):
         raise InvalidInput('scenarios: to be crossed with futures, every row with hours needs its "day".')
     parts = []
     for name, future in _read_futures(futures).items():
@@ -54,6 +54,7 @@ def with_futures(horizon: Horizon, futures: Mapping[str, Mapping[str, float]] | 
 
 
 def _read_futures(futures: Any) -> dict[str, Mapping[str, float]]:
+    """Return the checked futures by name."""
     if isinstance(futures, pd.DataFrame):
         pairs = [(name, row.dropna().to_dict()) for name, row in futures.iterrows()]
     else:
@@ -63,7 +64,8 @@ def _read_futures(futures: Any) -> dict[str, Mapping[str, float]]:
             'futures must be like {"slow": {"probability": 0.6, "load_growth": 0.01}, "fast": {...}}, '
             "or a DataFrame with a row per future."
         )
-    faults, named = Faults(), {str(name): future for name, future in pairs}
+    faults = Faults()
+    named = {str(name): future for name, future in pairs}
     if len(named) < len(pairs):
         faults.add("futures", None, "every future needs a name of its own.")
     for name, future in named.items():
@@ -73,9 +75,9 @@ def _read_futures(futures: Any) -> dict[str, Mapping[str, float]]:
                 faults.add("futures", name, f'"{field}" is not one of {listing(_FIELDS)}.{hint}')
             elif field in RATES and not (is_number(value) and -1 < value <= 1):
                 faults.add("futures", name, f"{field} must be a yearly rate (0.04 is 4 %), not {value!r}.")
-        share: Any = future.get("probability")
-        if not (is_number(share) and 0 <= share <= 1):
-            faults.add("futures", name, f"probability must be a number from 0 to 1, not {share!r}.")
+        probability: Any = future.get("probability")
+        if not (is_number(probability) and 0 <= probability <= 1):
+            faults.add("futures", name, f"probability must be a number from 0 to 1, not {probability!r}.")
     faults.raise_any()
     total = sum(future["probability"] for future in named.values())
     if abs(total - 1) > 1e-6:

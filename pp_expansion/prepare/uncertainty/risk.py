@@ -1,4 +1,9 @@
-"""Chance constraints, as a box of outcomes in whose corners the plan must hold."""
+"""Chance constraints, as a box of outcomes in whose corners the plan must hold.
+
+Each uncertain multiplier gets an interval of k standard deviations around its mean. The chance that any leaves its
+interval is at most the sum of the single chances, however they are correlated. So k is the least for which that sum
+is within the risk. A single chance is the normal distribution's, or else a bound that holds for every distribution.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
@@ -29,6 +35,10 @@ from pp_expansion.prepare.uncertainty.factors import (
 
 _DISTRIBUTIONS = ("any", "gaussian")
 _FIELDS = ("mean", "std", "min", "max", "group")
+_GENERATION = {"sgen", "pv", "wind"}
+_BISECTIONS = 100
+_LOW, _HIGH = 0, 1
+"""The sides of an interval, as positions in a pair."""
 
 
 @dataclass(frozen=True)
@@ -37,26 +47,32 @@ class _Quantity:
 
     columns: Columns
     mean: tuple[float, float]
+    """The interval in which its mean lies."""
     std: float
+    """Its highest standard deviation."""
     least: float
+    """It is never below this."""
     most: float
+    """It is never above this."""
     group: str
+    """The quantities of a group are high together and low together."""
 
-    def ends(self, k: float) -> tuple[float, float]:
-        """The interval of k standard deviations around every allowed mean."""
+    def interval(self, k: float) -> tuple[float, float]:
+        """Return the interval of k standard deviations around every allowed mean."""
         return max(self.mean[0] - k * self.std, self.least), min(self.mean[1] + k * self.std, self.most)
 
-    def outside(self, k: float, distribution: str) -> float:
-        """The most probability that can lie beyond those ends."""
-        low, high = self.ends(k)
-        sides = (low > self.least) + (high < self.most) if self.std else 0
-        if not sides:
+    def tail_probability(self, k: float, distribution: str) -> float:
+        """Return the most probability that can lie outside the interval for k."""
+        low, high = self.interval(k)
+        open_sides = (low > self.least) + (high < self.most)
+        if not self.std or not open_sides:
             return 0.0
         # The worst mean is at an end of its interval, this many deviations from the middle.
         offset = (self.mean[1] - self.mean[0]) / 2 / self.std
         if distribution == "gaussian":
-            return float(ndtr(-k) + (sides == 2) * ndtr(-k - 2 * offset))
-        if sides == 1 or offset * k >= 1:
+            far_tail = ndtr(-k - 2 * offset) if open_sides == 2 else 0.0
+            return float(ndtr(-k) + far_tail)
+        if open_sides == 1 or offset * k >= 1:
             return 1 / (1 + k * k)  # Cantelli
         return (1 + offset**2) / (k + offset) ** 2  # Selberg, which is Chebyshev for a known mean
 
@@ -103,7 +119,8 @@ def with_risk(
     Horizon
         With added rows labelled like ``"<scenario> | load high, wind low"``.
     """
-    table, faults = table_of(horizon), Faults()
+    table = table_of(horizon)
+    faults = Faults()
     if not isinstance(uncertainty, Mapping) or not uncertainty:
         raise InvalidInput('uncertainty must be a dict such as {"load": {"mean": 1.0, "std": 0.1}}.')
     if not is_number(risk) or not 0 < risk < 1:
@@ -114,7 +131,10 @@ def with_risk(
     if not isinstance(per_bus, bool | np.bool_):
         faults.add("per_bus", None, f"must be True or False, not {per_bus!r}.")
     keys = read_keys(uncertainty, table, "uncertainty", faults)
-    read = [_read(columns, given, faults) for columns, given in zip(keys, uncertainty.values(), strict=True)]
+    read = [
+        _read_quantity(columns, given, faults)
+        for columns, given in zip(keys, uncertainty.values(), strict=True)
+    ]
     faults.raise_any()
     quantities = [quantity for quantity in read if quantity]
     groups = list(dict.fromkeys(quantity.group for quantity in quantities))
@@ -126,56 +146,86 @@ def with_risk(
 
     if per_bus:
         refuse_margins(table)
-    k = _one_sided_margin(risk, distribution) if per_bus else _margin(quantities, risk, distribution)
+        k = _one_sided_margin(risk, distribution)
+    else:
+        k = _joint_margin(quantities, risk, distribution)
     table = with_columns(table, [name for columns in keys for name in columns])
-    # The hardest corners lead, since the search starts from the first of the rows with equal demand.
-    feeding = {quantity.group for quantity in quantities if set(quantity.columns) <= {"sgen", "pv", "wind"}}
-    peak = tuple(int(group not in feeding) for group in groups)
-    hardest, corners = [peak, tuple(1 - side for side in peak)], {}
-    for sides in dict.fromkeys([*hardest, *itertools.product((1, 0), repeat=len(groups))]):
-        side_of = dict(zip(groups, sides, strict=True))
-        title = ", ".join(f"{group} {'high' if side else 'low'}" for group, side in side_of.items())
-        multipliers = {
-            name: np.minimum(quantity.ends(k)[side_of[quantity.group]], room(table, name))
-            for quantity in quantities
-            for name in quantity.columns
-        }
-        corners[title] = multiplied(table, multipliers)
-        for quantity in _independent(quantities) if per_bus else ():
-            name, side = quantity.columns[0], side_of[quantity.group]
-            margin = (k if side else -k) * quantity.std
-            # A multiplier that stops at its bound is certain not to pass it, and shares no risk with the others.
-            is_free = np.isclose(multipliers[name], quantity.mean[side] + margin, rtol=1e-12)
-            corners[title][f"{name}{SPREAD}"] = table[name] * margin * is_free
+    corners = {}
+    for side_of in _corner_sides(quantities, groups):
+        title = ", ".join(f"{group} {'high' if side == _HIGH else 'low'}" for group, side in side_of.items())
+        corners[title] = _corner(table, quantities, side_of, k, per_bus)
     return replace(horizon, scenarios=with_design_rows(table, corners))
 
 
+def _corner_sides(quantities: list[_Quantity], groups: list[str]) -> list[dict[str, int]]:
+    """Return, for each corner of the box, the side at which each group is.
+
+    The corners of the highest load and of the highest generation lead, since the search starts from the first of the
+    rows with equal demand.
+    """
+    generating = {quantity.group for quantity in quantities if set(quantity.columns) <= _GENERATION}
+    peak_load = tuple(_LOW if group in generating else _HIGH for group in groups)
+    peak_generation = tuple(_HIGH if group in generating else _LOW for group in groups)
+    all_corners = itertools.product((_HIGH, _LOW), repeat=len(groups))
+    return [
+        dict(zip(groups, sides, strict=True))
+        for sides in dict.fromkeys([peak_load, peak_generation, *all_corners])
+    ]
+
+
+def _corner(
+    table: pd.DataFrame, quantities: list[_Quantity], side_of: dict[str, int], k: float, per_bus: bool
+) -> pd.DataFrame:
+    """Return the table with each quantity at an end of its interval; `per_bus`, with the margins in spread columns."""
+    multipliers = {
+        name: np.minimum(quantity.interval(k)[side_of[quantity.group]], room(table, name))
+        for quantity in quantities
+        for name in quantity.columns
+    }
+    corner = multiplied(table, multipliers)
+    if not per_bus:
+        return corner
+    for quantity in _independent(quantities):
+        name = quantity.columns[0]
+        side = side_of[quantity.group]
+        margin = (k if side == _HIGH else -k) * quantity.std
+        # A multiplier that stops at its bound is certain not to pass it, and shares no risk with the others.
+        is_unbounded = np.isclose(multipliers[name], quantity.mean[side] + margin, rtol=1e-12)
+        corner[f"{name}{SPREAD}"] = table[name] * margin * is_unbounded
+    return corner
+
+
 def _independent(quantities: list[_Quantity]) -> list[_Quantity]:
-    """Return those that have one column, and a group of their own."""
+    """Return the quantities that multiply one column of power, and are alone in their group."""
     groups = [quantity.group for quantity in quantities]
-    alone = [one for one in quantities if len(one.columns) == 1 and groups.count(one.group) == 1]
-    return [one for one in alone if one.columns != ("price",)]
+    return [
+        quantity
+        for quantity in quantities
+        if len(quantity.columns) == 1 and quantity.columns != ("price",) and groups.count(quantity.group) == 1
+    ]
 
 
 def _one_sided_margin(risk: float, distribution: str) -> float:
-    """For any distribution it is Cantelli's."""
+    """Return the standard deviations beyond which one side has at most this risk; Cantelli's for any distribution."""
     return max(float(ndtri(1 - risk)), 0.0) if distribution == "gaussian" else math.sqrt(1 / risk - 1)
 
 
-def _margin(quantities: list[_Quantity], risk: float, distribution: str) -> float:
+def _joint_margin(quantities: list[_Quantity], risk: float, distribution: str) -> float:
     """Bisect for the least k whose tails add up to `risk`. One k for all nests the boxes of all risks."""
     low, high = 0.0, math.sqrt(len(quantities) / risk) + 1
-    for _ in range(100):
+    for _ in range(_BISECTIONS):
         k = (low + high) / 2
-        if sum(quantity.outside(k, distribution) for quantity in quantities) <= risk:
+        if sum(quantity.tail_probability(k, distribution) for quantity in quantities) <= risk:
             high = k
         else:
             low = k
     return high
 
 
-def _read(columns: Columns, given: Any, faults: Faults) -> _Quantity | None:
-    name, before = "+".join(map(str, columns)), len(faults.messages)
+def _read_quantity(columns: Columns, given: Any, faults: Faults) -> _Quantity | None:
+    """Return one entry of the argument `uncertainty`, and record its faults."""
+    name = "+".join(map(str, columns))
+    faults_before = len(faults.messages)
     if not isinstance(given, Mapping) or "std" not in given:
         faults.add("uncertainty", name, f'must be a dict with a "std", like {{"std": 0.1}}, not {given!r}.')
         return None
@@ -194,7 +244,7 @@ def _read(columns: Columns, given: Any, faults: Faults) -> _Quantity | None:
     least, most = given.get("min", 0.0), given.get("max", math.inf)
     if not is_number(least) or not (is_number(most) or most == math.inf) or not 0 <= least <= most:
         faults.add("uncertainty", name, f"needs numbers with 0 <= min <= max, not {least!r} and {most!r}.")
-    if len(faults.messages) > before:
+    if len(faults.messages) > faults_before:
         return None
     low, high = intervals["mean"]
     if low < least or high > most:

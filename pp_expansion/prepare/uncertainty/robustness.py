@@ -1,4 +1,9 @@
-"""Budgeted robustness, after Bertsimas and Sim."""
+"""Budgeted robustness, after Bertsimas and Sim.
+
+Each factor may be off by a share z of its largest deviation, with every |z| at most 1 and their sum at most the budget.
+That set is a polytope, and a limit that is linear in z holds in all of it if it holds at the vertices. So the vertices
+become design rows. The price is apart, since it enters the cost, and may have a budget of hours in each day.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +14,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pp_expansion.core.budgets import spend
 from pp_expansion.core.errors import Faults, InvalidInput
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.scalars import is_number, is_whole
+from pp_expansion.network.read.columns import numbers
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
+    Columns,
+    lacks_days,
     multiplied,
     read_keys,
+    refuse_margins,
     room,
     table_of,
     with_columns,
     with_design_rows,
 )
-from pp_expansion.prepare.uncertainty.prices import at_worst_prices, check_price_hours, with_surcharge
 
-_HALVINGS = 40
+_BISECTIONS = 40
 
 
 def with_robustness(
@@ -56,22 +66,34 @@ def with_robustness(
     Horizon
         With added rows labelled like ``"<scenario> | load +10%, wind -15%"``.
     """
-    table, faults = table_of(horizon), Faults()
-    _check(deviations, budget)
+    table = table_of(horizon)
+    _check_deviations(deviations, budget)
+    faults = Faults()
     keys = read_keys(deviations, table, "deviations", faults)
     if any("price" in columns and len(columns) > 1 for columns in keys):
         faults.add("deviations", None, '"price" needs a deviation of its own.')
     if price_hours is not None:
-        check_price_hours(table, price_hours, ("price",) in keys, faults)
+        _check_price_hours(table, price_hours, ("price",) in keys, faults)
     faults.raise_any()
     sizes = {columns: size for columns, size in zip(keys, deviations.values(), strict=True) if size > 0}
     if (budget == 0 and not price_hours) or not sizes:
         return horizon
 
     table = with_columns(table, [name for columns in sizes for name in columns])
-    rise = sizes.pop(("price",), 0.0)
-    if rise and price_hours is None:
-        table["price"] = table["price"] + table["price"].abs() * rise * min(budget, 1)
+    price_deviation = sizes.pop(("price",), 0.0)
+    if price_deviation and price_hours is None:
+        table["price"] = table["price"] + table["price"].abs() * price_deviation * min(budget, 1)
+    corners = _corners(table, sizes, budget)
+    if price_deviation and price_hours:
+        corners = _at_worst_prices(corners or {"": table}, price_deviation, price_hours)
+        table = _with_surcharge(table, price_deviation, price_hours)
+    return replace(horizon, scenarios=with_design_rows(table, corners))
+
+
+def _corners(table: pd.DataFrame, sizes: dict[Columns, float], budget: float) -> dict[str, pd.DataFrame]:
+    """Return the table at each vertex, by its title. `sizes` has the largest deviations."""
+    if not sizes or not budget:
+        return {}
     vertices = list(itertools.islice(_vertices(len(sizes), min(budget, len(sizes))), MAX_CORNERS + 1))
     if len(vertices) > MAX_CORNERS:
         raise InvalidInput(
@@ -79,22 +101,60 @@ def with_robustness(
             "for each scenario. Join columns that move as one in a tuple, or use a smaller or whole budget."
         )
     corners = {}
-    for shares in vertices if sizes and budget else ():
-        moves = [
-            (key, size, share) for (key, size), share in zip(sizes.items(), shares, strict=True) if share
-        ]
-        title = ", ".join(f"{'+'.join(key)} {100 * size * share:+.4g}%" for key, size, share in moves)
-        # Near a ceiling the upward deviation itself is smaller. Cutting the vertices off would lose outcomes.
-        multipliers = {
-            name: 1 + share * (np.minimum(size, room(table, name) - 1) if share > 0 else size)
-            for key, size, share in moves
-            for name in key
-        }
-        corners[title] = multiplied(table, multipliers)
-    if rise and price_hours:
-        corners = at_worst_prices(corners or {"": table}, rise, price_hours)
-        table = with_surcharge(table, rise, price_hours)
-    return replace(horizon, scenarios=with_design_rows(table, corners))
+    for vertex in vertices:
+        titles = []
+        multipliers = {}
+        for (columns, size), share in zip(sizes.items(), vertex, strict=True):
+            if not share:
+                continue
+            titles.append(f"{'+'.join(columns)} {100 * size * share:+.4g}%")
+            for name in columns:
+                # Near a ceiling the upward deviation itself is smaller. Cutting the vertices off would lose outcomes.
+                deviation = np.minimum(size, room(table, name) - 1) if share > 0 else size
+                multipliers[name] = 1 + share * deviation
+        corners[", ".join(titles)] = multiplied(table, multipliers)
+    return corners
+
+
+def _vertices(n: int, budget: float) -> Iterator[list[float]]:
+    """Yield the vertices of the set in which each of n shares |z| is at most 1, and their sum at most `budget`."""
+    whole, fraction = divmod(round(budget, 9), 1)
+    for at_full in itertools.combinations(range(n), int(whole)):
+        # What is left of the budget goes to any one of the others.
+        remainders = [{other: fraction} for other in range(n) if other not in at_full] if fraction else [{}]
+        for remainder in remainders:
+            shares = dict.fromkeys(at_full, 1.0) | remainder
+            for signs in itertools.product((1, -1), repeat=len(shares)):
+                vertex = [0.0] * n
+                for (position, share), sign in zip(shares.items(), signs, strict=True):
+                    vertex[position] = sign * share
+                yield vertex
+
+
+def _at_worst_prices(
+    corners: Mapping[str, pd.DataFrame], deviation: float, hours: float
+) -> dict[str, pd.DataFrame]:
+    """Return each corner twice: with the prices at which demand response draws most, and least."""
+    doubled = {}
+    for title, rows in corners.items():
+        for response, sign in (("response high", 1), ("response low", -1)):
+            spread = sign * deviation * rows["price"].abs()
+            doubled[f"{title}, {response}" if title else response] = rows.assign(
+                price_spread=spread, price_hours=float(hours)
+            )
+    return doubled
+
+
+def _with_surcharge(table: pd.DataFrame, deviation: float, hours: float) -> pd.DataFrame:
+    """Let energy cost more in the hours of each day in which that weighs most. Demand response does not see it."""
+    rises = deviation * np.abs(numbers(table, "price"))
+    duration_h = numbers(table, "duration_h", 1.0)
+    cost_per_hour = rises * numbers(table, "load", 1.0) * numbers(table, "hours") / duration_h
+    surcharge = np.zeros(len(table))
+    for day in table.groupby("day").indices.values():
+        raised_h = spend(cost_per_hour[day], duration_h[day], hours)
+        surcharge[day] = rises[day] * raised_h / duration_h[day]
+    return table.assign(price_surcharge=surcharge)
 
 
 def violation_bound(deviations: Mapping[Any, float] | int, budget: float) -> float:
@@ -116,7 +176,7 @@ def violation_bound(deviations: Mapping[Any, float] | int, budget: float) -> flo
     float
         A probability; 0 once the budget covers all deviations.
     """
-    return _binomial_bound(_count(deviations, budget), budget)
+    return _binomial_bound(_count_deviations(deviations, budget), budget)
 
 
 def budget_for(deviations: Mapping[Any, float] | int, risk: float) -> float:
@@ -134,24 +194,31 @@ def budget_for(deviations: Mapping[Any, float] | int, risk: float) -> float:
     float
         The budget. For a few deviations and a low risk it is their number.
     """
-    n = _count(deviations, 0)
+    n = _count_deviations(deviations, 0)
     if not is_number(risk) or not 0 <= risk <= 1:
         raise InvalidInput(f"risk must be a probability from 0 to 1 (0.05 is 5 %), not {risk!r}.")
-    low, high = 0.0, 0.0 if _binomial_bound(n, 0) <= risk else float(n)
-    for _ in range(_HALVINGS):
+    if _binomial_bound(n, 0) <= risk:
+        return 0.0
+    low, high = 0.0, float(n)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (low, middle) if _binomial_bound(n, middle) <= risk else (middle, high)
+        if _binomial_bound(n, middle) <= risk:
+            high = middle
+        else:
+            low = middle
     return high
 
 
-def _count(deviations: Any, budget: float) -> int:
+def _count_deviations(deviations: Any, budget: float) -> int:
+    """Check the arguments, and return how many deviations bear on the limits."""
     if is_whole(deviations) and deviations >= 1:
         deviations = dict.fromkeys(range(int(deviations)), 1.0)
-    _check(deviations, budget)
+    _check_deviations(deviations, budget)
     return sum(size > 0 and key not in ("price", ("price",)) for key, size in deviations.items())
 
 
 def _binomial_bound(n: int, budget: float) -> float:
+    """Return the chance of (budget + n) / 2 or more heads in n tosses, interpolated between whole numbers."""
     if budget >= n:
         return 0.0
     whole, part = divmod((budget + n) / 2, 1)
@@ -159,18 +226,7 @@ def _binomial_bound(n: int, budget: float) -> float:
     return float((1 - part) * (math.comb(n, int(whole)) / 2**n) + beyond / 2**n)
 
 
-def _vertices(n: int, budget: float) -> Iterator[list[float]]:
-    """Yield the vertices of the set in which every |z| is at most 1, and their sum at most `budget`."""
-    whole, part = divmod(round(budget, 9), 1)
-    for full in itertools.combinations(range(n), int(whole)):
-        for extra in [{at: part} for at in range(n) if at not in full] if part else [{}]:
-            sizes = dict.fromkeys(full, 1.0) | extra
-            for signs in itertools.product((1, -1), repeat=len(sizes)):
-                signed = {at: sign * size for (at, size), sign in zip(sizes.items(), signs, strict=True)}
-                yield [signed.get(at, 0.0) for at in range(n)]
-
-
-def _check(deviations: Any, budget: float) -> None:
+def _check_deviations(deviations: Any, budget: float) -> None:
     if not isinstance(deviations, Mapping) or not deviations:
         raise InvalidInput('deviations must be a dict such as {"load": 0.1, "wind": 0.3}.')
     faults = Faults()
@@ -181,3 +237,13 @@ def _check(deviations: Any, budget: float) -> None:
         problem = f"must be from 0 to the number of deviations, {len(deviations)}, not {budget!r}."
         faults.add("budget", None, problem)
     faults.raise_any()
+
+
+def _check_price_hours(table: pd.DataFrame, hours: float, has_price: bool, faults: Faults) -> None:
+    refuse_margins(table)
+    if not is_number(hours) or hours < 0:
+        faults.add("price_hours", None, f"must be a number of 0 or more, not {hours!r}.")
+    if not has_price:
+        faults.add("price_hours", None, 'needs a deviation for "price".')
+    if "day" not in table or lacks_days(table):
+        faults.add("price_hours", None, 'needs scenarios in which every row with hours has its "day".')
