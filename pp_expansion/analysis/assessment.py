@@ -1,4 +1,7 @@
-"""`assess`: how often a plan breaks a limit over a year or over samples, and what it costs to run."""
+"""`assess`: how often a plan breaks a limit over a year or over samples, and what it costs to run.
+
+`study/series/replay.py` runs the power flows. This module turns their outcomes into probabilities, tables and text.
+"""
 
 from __future__ import annotations
 
@@ -26,8 +29,10 @@ from pp_expansion.study.solution import solution_of
 from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
 
 _CONFIDENCE = 0.95
+"""Of the interval around a probability."""
 _PLACES_SHOWN = 6
-_YEARLY = ["loss_mwh", "curtailed_mwh", "shed_mwh", "co2_t"]
+"""So many broken limits are named in the summary."""
+_YEARLY_SUMS = ["loss_mwh", "curtailed_mwh", "shed_mwh", "co2_t"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,7 +76,7 @@ class Assessment:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return "\n".join(_lines(self))
+        return "\n".join(_summary_lines(self))
 
 
 def assess(
@@ -118,7 +123,7 @@ def assess(
     -------
     Assessment
     """
-    call = Progress(progress)
+    reporter = Progress(progress)
     _check_arguments(result, year, time_limit_s, seed)
     if (series is None) == (samples is None):
         raise InvalidInput("Give either series or samples.")
@@ -131,10 +136,10 @@ def assess(
     years = checked_years(result) if year is None else [int(year)]
 
     def show(share: float) -> None:
-        call.show(lambda: f"{share:.0%} of the steps replayed")
+        reporter.show(lambda: f"{share:.0%} of the steps replayed")
 
-    found = replay(result, steps, years, bool(optimise), time_limit_s, on_share=show)
-    return _summarise(result, steps, found, bool(optimise))
+    replayed = replay(result, steps, years, bool(optimise), time_limit_s, on_share=show)
+    return _summarise(result, steps, replayed, bool(optimise))
 
 
 def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed: int) -> None:
@@ -149,52 +154,63 @@ def _check_arguments(result: Result, year: int | None, time_limit_s: float, seed
     faults.raise_any()
 
 
-def _summarise(result: Result, steps: Steps, found: Replayed, optimised: bool) -> Assessment:
-    solution, rows = solution_of(result), {}
-    outcomes = PowerFlow(solution.study.problem).run(solution.decision, solution.dispatch).outcomes
-    planned = pd.Series(outcomes["cost"]).groupby(solution.study.problem.cases["year"]).sum()
-    spent = found.cases.groupby("year")["cost"].sum(min_count=1)
-    for year, own in found.cases.groupby("year"):
-        probability, low, high = _estimate(steps, own["row"][own["excess"].notna()].to_numpy())
-        sums = own[_YEARLY].sum(min_count=1)
-        priced = year in planned.index and math.isfinite(steps.hours)
-        costs = (spent[year], planned[year]) if priced else (np.nan, np.nan)
-        rows[year] = (probability, low, high, probability * steps.hours, *sums, *costs)
-    columns = ["probability", "low", "high", "hours", *_YEARLY, "operating_cost", "planned_cost"]
-    years = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("year")
+def _summarise(result: Result, steps: Steps, replayed: Replayed, optimised: bool) -> Assessment:
+    years = _yearly_table(result, steps, replayed)
     worst = years.loc[years["probability"].idxmax()]
 
     def labelled(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-        at = table["row"].to_numpy(int)
-        future = {"future": steps.table["future"].to_numpy()[at]} if "future" in steps.table else {}
-        named = table.reset_index(drop=True).assign(step=steps.labels[at], **future)
+        """Return these columns after the year and any future, with the step's label for its position."""
+        rows = table["row"].to_numpy(int)
+        future = {"future": steps.table["future"].to_numpy()[rows]} if "future" in steps.table else {}
+        named = table.reset_index(drop=True).assign(step=steps.labels[rows], **future)
         return named[["year", *future, *columns]]
 
-    broken = found.cases.dropna(subset="excess").astype({"element_index": int})
-    places = found.places.assign(hours=found.places["probability"] * steps.hours)
+    broken = replayed.cases.dropna(subset="excess").astype({"element_index": int})
+    places = replayed.places.assign(hours=replayed.places["probability"] * steps.hours)
     places = labelled(places, [*PLACE, "probability", "hours", "value", "step"])
     return Assessment(
-        float(worst["probability"]),
-        (float(worst["low"]), float(worst["high"])),
-        float(years["operating_cost"].sum(min_count=1)),
-        float(years["planned_cost"].sum(min_count=1)),
-        years,
-        labelled(broken, ["step", *PLACE, "value"]),
-        places.rename(columns={"value": "worst_value", "step": "worst_step"}),
-        labelled(found.checked, ["step", *found.checked.columns.drop(["year", "row"])]),
-        (*steps.notes, *_notes(result, found, years, optimised)),
+        probability=float(worst["probability"]),
+        interval=(float(worst["low"]), float(worst["high"])),
+        operating_cost=float(years["operating_cost"].sum(min_count=1)),
+        planned_cost=float(years["planned_cost"].sum(min_count=1)),
+        years=years,
+        violations=labelled(broken, ["step", *PLACE, "value"]),
+        places=places.rename(columns={"value": "worst_value", "step": "worst_step"}),
+        validation=labelled(replayed.checked, ["step", *replayed.checked.columns.drop(["year", "row"])]),
+        notes=(*steps.notes, *_notes(result, replayed, years, optimised)),
     )
 
 
-def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
-    """Return the probability and Clopper and Pearson's interval.
+def _yearly_table(result: Result, steps: Steps, replayed: Replayed) -> pd.DataFrame:
+    """Return the table `Assessment.years`."""
+    solution = solution_of(result)
+    problem = solution.study.problem
+    outcomes = PowerFlow(problem).run(solution.decision, solution.dispatch).outcomes
+    planned_cost = pd.Series(outcomes["cost"]).groupby(problem.cases["year"]).sum()
+    operating_cost = replayed.cases.groupby("year")["cost"].sum(min_count=1)
+    rows = {}
+    for year, cases in replayed.cases.groupby("year"):
+        violated = cases["row"][cases["excess"].notna()].to_numpy()
+        probability, low, high = _violation_probability(steps, violated)
+        sums = cases[_YEARLY_SUMS].sum(min_count=1)
+        is_priced = year in planned_cost.index and math.isfinite(steps.hours)
+        costs = (operating_cost[year], planned_cost[year]) if is_priced else (np.nan, np.nan)
+        rows[year] = (probability, low, high, probability * steps.hours, *sums, *costs)
+    columns = ["probability", "low", "high", "hours", *_YEARLY_SUMS, "operating_cost", "planned_cost"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("year")
 
-    Days count as the number of independent steps that would scatter as much as they do.
+
+def _violation_probability(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
+    """Return the probability p of the `violated` rows, and the ends of Clopper and Pearson's interval for it.
+
+    That interval is for n independent trials, but the steps of a day are alike. So n is the number of independent
+    steps whose estimate would have the variance, p (1 - p) / n, that the scatter between the days shows.
     """
-    weights = np.bincount(steps.trial, steps.share)
-    hits = np.bincount(steps.trial[violated], steps.share[violated], len(weights))
-    p = min(float(hits.sum() / weights.sum()), 1.0)
-    variance, n = float(((hits - p * weights) ** 2).sum()), float(len(weights))
+    trial_shares = np.bincount(steps.trial, steps.share)
+    violated_shares = np.bincount(steps.trial[violated], steps.share[violated], len(trial_shares))
+    p = min(float(violated_shares.sum() / trial_shares.sum()), 1.0)
+    variance = float(((violated_shares - p * trial_shares) ** 2).sum())
+    n = float(len(trial_shares))
     if variance > 1e-20:
         n = min(p * (1 - p) / variance, float(steps.counted.sum()))
     tail = (1 - _CONFIDENCE) / 2
@@ -203,21 +219,22 @@ def _estimate(steps: Steps, violated: np.ndarray) -> tuple[float, float, float]:
     return p, float(low), float(high)
 
 
-def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
-    notes, cases, horizon, solution = [*found.notes], found.cases, result.horizon, solution_of(result)
-    notes += notes_on_the_net(result)
-    notes += _outage_notes(result, found)
+def _notes(result: Result, replayed: Replayed, years: pd.DataFrame, optimised: bool) -> list[str]:
+    cases = replayed.cases
+    horizon = result.horizon
+    solution = solution_of(result)
+    notes = [*replayed.notes, *notes_on_the_net(result), *_outage_notes(result, replayed)]
     if untried := int((cases["excess"].notna() & ~cases["tried"]).sum()):
         notes.append(
             f"{untried:,} of the violations were dispatched by rules alone. An optimal dispatch may avoid "
             "some, so the probability errs on the high side."
         )
-    dearer = years["operating_cost"].sum() > years["planned_cost"].sum()
-    if dearer and not optimised and flexible_stages(solution.study.problem, solution.decision).any():
+    costs_more = years["operating_cost"].sum() > years["planned_cost"].sum()
+    if costs_more and not optimised and flexible_stages(solution.study.problem, solution.decision).any():
         notes.append("Part of the added cost may come from dispatching by rules. optimise=True avoids that.")
     if years["shed_mwh"].max() > 1e-6:
         notes.append(f"Up to {years['shed_mwh'].max():,.1f} MWh a year are shed: a cost, not a violation.")
-    if found.timed_out:
+    if replayed.timed_out:
         notes.append("time_limit_s ended the linear programs early.")
     if unsolved := int((cases["quantity"] == "converged").sum()):
         notes.append(
@@ -232,25 +249,27 @@ def _notes(result: Result, found: Replayed, years: pd.DataFrame, optimised: bool
     return notes
 
 
-def _outage_notes(result: Result, found: Replayed) -> list[str]:
+def _outage_notes(result: Result, replayed: Replayed) -> list[str]:
     if not solution_of(result).study.horizon.rules.n_minus_1:
         return []
     if not replays_outages(result):
         return ["No outage is replayed, since this plan has no restorations: it breaks its limits already."]
     note = "Each outage is replayed with its planned restoration, by the package's own power flow."
-    if found.places["quantity"].str.endswith(AFTER_OUTAGE).any():
+    if replayed.places["quantity"].str.endswith(AFTER_OUTAGE).any():
         note += " A step counts if an outage would break a limit then, however rare that is. Other switching may hold."
     return [note]
 
 
-def _lines(assessment: Assessment) -> list[str]:
+def _summary_lines(assessment: Assessment) -> list[str]:
     years, places, checks = assessment.years, assessment.places, assessment.validation
-    worst, (low, high) = years["probability"].idxmax(), assessment.interval
+    worst_year = years["probability"].idxmax()
+    low, high = assessment.interval
     verdict = "no limit is broken"
     if len(places):
-        hours = years["hours"][worst]
-        verdict = f"a limit is broken with a probability of {assessment.probability:.3%} in {worst}"
-        verdict += f", {hours:,.1f} hours a year" if math.isfinite(hours) else ""
+        hours = years["hours"][worst_year]
+        verdict = f"a limit is broken with a probability of {assessment.probability:.3%} in {worst_year}"
+        if math.isfinite(hours):
+            verdict += f", {hours:,.1f} hours a year"
     lines = [
         f"Replay of {', '.join(map(str, years.index))}: {verdict}",
         f"95 % confidence interval of the probability of a violation: {low:.3%} to {high:.3%}",
@@ -264,11 +283,10 @@ def _lines(assessment: Assessment) -> list[str]:
     elif math.isfinite(assessment.operating_cost):
         lines.append(f"Present operating cost {money(assessment.operating_cost)}")
     agreeing = int(checks["agrees"].sum())
-    lines.append(
-        f"runpp confirms the {len(checks)} hardest power flows"
-        if agreeing == len(checks)
-        else f"runpp DISAGREES in {len(checks) - agreeing} of the {len(checks)} hardest power flows"
-    )
+    if agreeing == len(checks):
+        lines.append(f"runpp confirms the {len(checks)} hardest power flows")
+    else:
+        lines.append(f"runpp DISAGREES in {len(checks) - agreeing} of the {len(checks)} hardest power flows")
     for row in places.head(_PLACES_SHOWN).itertuples():
         where = row.element if row.element_index < 0 else f"{row.element} {row.element_index}"
         lines.append(

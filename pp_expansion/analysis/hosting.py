@@ -1,4 +1,8 @@
-"""`hosting_capacity`: the room for more generation and load at each bus."""
+"""`hosting_capacity`: the room for more generation and load at each bus.
+
+`study/hosting.py` finds the room of a given grid. A Result asks it directly; this module asks it for a net with nothing
+built, whose elements may reach their end of life within the horizon.
+"""
 
 from __future__ import annotations
 
@@ -79,11 +83,12 @@ def hosting_capacity(
         )
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
-    call = Progress.checked(progress, time_limit_s)
-    inputs, faults = private_inputs(net, horizon), Faults()
-    asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
+    reporter = Progress.checked(progress, time_limit_s)
+    inputs = private_inputs(net, horizon)
+    faults = Faults()
+    asked_buses = check_question(inputs.net, horizon, year, buses, power_factor, faults)
     faults.raise_any()
-    table, notes = _with_nothing_built(inputs.net, horizon, year, asked, power_factor, call)
+    table, notes = _with_nothing_built(inputs.net, horizon, year, asked_buses, power_factor, reporter)
     warn_of(notes)
     return table
 
@@ -94,44 +99,55 @@ def _with_nothing_built(
     year: int | None,
     buses: pd.Index,
     power_factor: float,
-    call: Progress,
+    reporter: Progress,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table and its warnings. Each run of years has the grid that the ends of life leave of it."""
+    """Return the table and its warnings. Each period between two ends of life has a grid of its own."""
     wanted = range(horizon.years[0], horizon.end_year) if year is None else range(int(year), int(year) + 1)
-    whole = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
-    aged = ends_of_life(whole.net, whole.grid, horizon)
-    ends = {element: end for element, end in aged.items() if end < wanted.stop}
-    starts = sorted({wanted.start, *(end for end in ends.values() if end in wanted)})
-    tables, notes = [], list(whole.not_obeyed)
-    for start, stop in pairwise([*starts, wanted.stop]):
-        years = {whole.priced_at[one]: one for one in reversed(range(start, stop))}.values()
-        study = whole
-        if gone := [element for element, end in ends.items() if end <= start]:
-            study = read_problem(_without(net, gone), horizon, (), False, years, as_it_is=True)
-        run, is_wanted = Run(study.problem), np.isin(study.problem.cases["year"], list(years))
-        plan = best_dispatch(run, run.flow.run(run.untouched()), is_wanted)
-        table, said = Hosting(study, plan.decision, plan.dispatch).table(years, buses, power_factor, call)
+    intact = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
+    end_years = {
+        element: end
+        for element, end in ends_of_life(intact.net, intact.grid, horizon).items()
+        if end < wanted.stop
+    }
+    period_starts = sorted({wanted.start, *(end for end in end_years.values() if end in wanted)})
+
+    tables = []
+    notes = list(intact.not_obeyed)
+    for start, stop in pairwise([*period_starts, wanted.stop]):
+        # Of the years that repeat each other's demand, only the first is asked.
+        first_by_demand = {intact.priced_at[each]: each for each in reversed(range(start, stop))}
+        years = first_by_demand.values()
+        gone = [element for element, end in end_years.items() if end <= start]
+        study = (
+            read_problem(_without(net, gone), horizon, (), False, years, as_it_is=True) if gone else intact
+        )
+        run = Run(study.problem)
+        is_asked = np.isin(study.problem.cases["year"], list(years))
+        plan = best_dispatch(run, run.flow.run(run.untouched()), is_asked)
+        hosting = Hosting(study, plan.decision, plan.dispatch)
+        table, table_notes = hosting.table(years, buses, power_factor, reporter)
         tables.append(table)
         if disagreement := disagreement_on(study, plan):
             notes.append(disagreement)
-        notes += said
-    if ends:
-        names = listing(f"{table} {index} in {end}" for (table, index), end in ends.items())
+        notes += table_notes
+    if end_years:
+        names = listing(f"{table} {index} in {end}" for (table, index), end in end_years.items())
         notes.append(
             f"With nothing built, these are gone at their end of life: {names}. What they alone supply has no room, "
             "and draws no power. For the room after their renewal, ask a plan."
         )
-    return reduce(_least, tables), list(dict.fromkeys(notes))
+    return reduce(_smaller_rooms, tables), list(dict.fromkeys(notes))
 
 
 def _without(net: pandapowerNet, gone: list[Element]) -> pandapowerNet:
+    """Return a copy of the net with these elements out of service."""
     net = copy.deepcopy(net)
     for table, index in gone:
         take_out(net[table], [index])
     return net
 
 
-def _least(table: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+def _smaller_rooms(table: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
     """Return the smaller room of each bus, with its limit. One that either table leaves unanswered stays so."""
     table = table.copy()
     for name in ("generation", "load"):

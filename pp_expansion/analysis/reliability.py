@@ -15,6 +15,7 @@ from pp_expansion.network.customers import customer_counts, mean_demand
 from pp_expansion.network.security.circuits import Circuits, FaultData
 from pp_expansion.network.security.reading import read_security
 from pp_expansion.network.security.restorations import read_steps
+from pp_expansion.network.study import Study
 from pp_expansion.study.result import Result
 from pp_expansion.study.solution import inputs_of, restore_solution
 
@@ -71,8 +72,8 @@ def reliability(
     InvalidInput
         If an argument or a cell is not a number of 0 or more, or the plan is invalid.
     """
-    _check(result, emergency)
-    data = FaultData(
+    _check_arguments(result, emergency)
+    fault_data = FaultData(
         line_failures_per_km_year,
         trafo_failures_per_year,
         line_repair_h,
@@ -82,27 +83,41 @@ def reliability(
         fuse_replacement_h,
     )
     limits = without_usual_steps(emergency or NMinus1())
-    inputs, has_own = inputs_of(result), len(result.restorations) > 0
-    solution = restore_solution(result, replace(inputs, n_minus_1=limits))
-    plain = replace(solution.study, notes=[])
-    study = read_security(plain, Circuits(plain, None if has_own else limits), None, limits, data)
-    plan = PowerFlow(study.problem).run(solution.decision, solution.dispatch)
-    given = read_steps(study, plan.decision, solution.stages, result.restorations) if has_own else None
-    interruptions = OutageCheck(study.problem).checked(plan, EXHAUSTIVE, given).interruptions
-    assert interruptions is not None
+    study, interruptions = _interruptions(result, limits, fault_data)
 
     rows = []
-    for year, customers, (times, hours) in zip(
+    for year, customers, (frequency, hours) in zip(
         study.problem.years, customer_counts(study), interruptions, strict=True
     ):
         shares = customers / (customers.sum() or np.nan)
-        rows.append((year, customers.sum(), shares @ times, shares @ hours, mean_demand(study, year) @ hours))
+        rows.append(
+            (year, customers.sum(), shares @ frequency, shares @ hours, mean_demand(study, year) @ hours)
+        )
     indices = pd.DataFrame(rows, columns=["year", "customers", "saifi", "saidi_h", "ens_mwh"])
     indices.attrs["notes"] = tuple(study.notes)
     return indices
 
 
-def _check(result: Result, emergency: object) -> None:
+def _interruptions(result: Result, limits: NMinus1, fault_data: FaultData) -> tuple[Study, np.ndarray]:
+    """Return the plan's study with its outages, and per stage how often and how long each node is out in a year.
+
+    A plan's restorations are followed. If it has none, they are sought within the `limits`.
+    """
+    has_restorations = len(result.restorations) > 0
+    solution = restore_solution(result, replace(inputs_of(result), n_minus_1=limits))
+    without_notes = replace(solution.study, notes=[])
+    circuits = Circuits(without_notes, None if has_restorations else limits)
+    study = read_security(without_notes, circuits, None, limits, fault_data)
+    plan = PowerFlow(study.problem).run(solution.decision, solution.dispatch)
+    planned_steps = None
+    if has_restorations:
+        planned_steps = read_steps(study, plan.decision, solution.stages, result.restorations)
+    interruptions = OutageCheck(study.problem).checked(plan, EXHAUSTIVE, planned_steps).interruptions
+    assert interruptions is not None
+    return study, interruptions
+
+
+def _check_arguments(result: Result, emergency: object) -> None:
     if not isinstance(result, Result):
         raise InvalidInput(f"result must be a Result, not a {type(result).__name__}.")
     faults = Faults()

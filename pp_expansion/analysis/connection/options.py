@@ -1,27 +1,29 @@
-"""`connection_options`: the best few points for a request, each with its costs."""
+"""`connection_options`: the best few points for a request, each with its costs.
+
+It checks the arguments, takes or makes a plan without the request, and shortlists buses near the site. Each is priced
+with its own cable, with the reinforcement that it needs, and as a flexible connection.
+"""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.analysis.connection.arguments import check_options, check_position, check_request
 from pp_expansion.analysis.connection.flexible import curtail
-from pp_expansion.analysis.connection.points import Cable, Site, level_for
-from pp_expansion.analysis.connection.reinforcing import NONE, as_planned, reinforce
-from pp_expansion.analysis.connection.request import Request
+from pp_expansion.analysis.connection.reinforcing import NO_REINFORCEMENT, Generate, as_planned, reinforce
+from pp_expansion.analysis.connection.request import Cable, Position, Request, Site
 from pp_expansion.core import clock
-from pp_expansion.core.errors import Faults, InvalidInput, listing, warn_of
+from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion, warn_of
 from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.scalars import is_number
+from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 from pp_expansion.core.wording import money
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -35,16 +37,19 @@ from pp_expansion.study.result import Result
 from pp_expansion.study.solution import inputs_of, solution_of
 
 _PLAN_SHARE = 0.3
-"""Of the time limit, for the plan without the request."""
+"""The share of the time limit that goes to the plan without the request."""
 _NEAREST_TRIED = 300
 """So many buses are asked whether the request fits, and all busbars."""
-_UNRELATED, _OBSTACLE = "unrelated_saving", "obstacle"
-"""Columns for the warnings alone."""
-_NOTABLE_SHARE = 0.1
-"""Of the cheapest option. A plan that can be improved by more is a shaky ground for its price."""
+_NOTABLE_SAVING_SHARE = 0.1
+"""A plan is warned of if it can be improved by more than this share of the cheapest option's cost."""
+# Columns for the warnings alone.
+_UNRELATED_SAVING = "unrelated_saving"
+_OBSTACLE = "obstacle"
 
 
 class _Point(NamedTuple):
+    """A bus at which the request could be connected, with the customer's cable to it."""
+
     bus: int
     node: int
     way: Way
@@ -120,97 +125,127 @@ def connection_options(
     UserWarning
         If the prices are placeholders, the scenarios cannot tell how much is curtailed, or the plan is a poor one.
     """
-    call = Progress(progress, time_limit_s if is_number(time_limit_s) else math.inf)
+    reporter = Progress(progress, time_limit_s if is_number(time_limit_s) else math.inf)
     if isinstance(net, Result) and horizon is not None and horizon != net.horizon:
         raise InvalidInput("horizon: a result has its own.")
     inputs = inputs_of(net) if isinstance(net, Result) else private_inputs(net, horizon)  # type: ignore[arg-type]
-    if not isinstance(horizon := inputs.ruling_horizon, Horizon):
+    horizon = inputs.ruling_horizon
+    if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
     faults = Faults()
-    asked = check_question(inputs.net, horizon, year, buses, power_factor, faults)
-    if asked.empty:
+    asked_buses = check_question(inputs.net, horizon, year, buses, power_factor, faults)
+    if asked_buses.empty:
         faults.add("buses", None, "must name a bus, or be None.")
-    place = check_position(inputs.net, position, faults)
-    check_request(horizon, year, generation_mw, load_mw, profile, faults)
-    check_options(inputs.net, count, vn_kv, detour_factor, time_limit_s, seed, faults)
+    site_position = _check_position(inputs.net, position, faults)
+    _check_request(horizon, year, generation_mw, load_mw, profile, faults)
+    _check_options(inputs.net, count, vn_kv, detour_factor, time_limit_s, seed, faults)
     faults.raise_any()
     newcomer = Newcomer(load_mw is None, power_factor, profile)
     request = Request(newcomer, float(generation_mw or load_mw or 0), int(year or horizon.years[0]))
-    types, courses = read_catalogue(catalogue), [] if streets is None else read_streets(streets)
+    catalogue_rows = read_catalogue(catalogue)
+    street_courses = read_streets(streets)
 
-    def generate(own: pandapowerNet) -> None:
+    def generate(private_net: pandapowerNet) -> None:
         # What the offer cannot mend shows as a plan, or a reinforcement, that is not found.
-        renew_offer(own, horizon, catalogue, None, detour_factor, streets, (), 0, lambda warning: None)
+        renew_offer(
+            private_net,
+            horizon,
+            catalogue,
+            None,
+            detour_factor,
+            streets,
+            sites=(),
+            widenings=0,
+            warn=lambda _: None,
+        )
 
     result = (
         net if isinstance(net, Result) else _quick_plan(inputs.net, horizon, generate, time_limit_s, seed)
     )
     if result.status == "invalid":
         raise InvalidInput("net: this plan breaks limits without the request. Give a valid one.")
-    caveats, result = caveats_of(result), at_hardest_steps(result, newcomer)
-    horizon, solution = inputs_of(result).ruling_horizon, solution_of(result)
+    caveats = caveats_of(result)
+    result = at_hardest_steps(result, newcomer)
+    horizon = inputs_of(result).ruling_horizon  # with the hardest steps of its series, if it has one
+    solution = solution_of(result)
     hosting = Hosting(solution.study, solution.decision, solution.dispatch)
-    cases = np.flatnonzero(request.shares(hosting.study) > 0)
+    cases = np.flatnonzero(request.connected_shares(hosting.study) > 0)
     if not newcomer.demand(hosting.study).real.any():
         raise InvalidInput(
             "profile: every scenario scales this request by 0. Name a column in which it has power."
         )
-    site = Site(hosting.study.net, place, types, courses, detour_factor)
-    supplied = _supplied(hosting, cases, asked, must_all_be=buses is not None)
-    if buses is None:
-        levels = inputs.net.bus.vn_kv[supplied]
-        level = levels.index[np.isclose(levels, vn_kv or level_for(request, levels.to_numpy()))].tolist()
-        if not level:
-            raise InvalidInput(f"vn_kv: no bus of {vn_kv:g} kV has supply from that year on.")
-        supplied = _shortlist(hosting, request, cases, site.nearest(level), int(count))
-    points = _with_cables(hosting, request, site, site.nearest(supplied))
 
-    rows = _price(result, hosting, request, cases, points, generate, call, int(seed))
+    site = Site(hosting.study.net, site_position, catalogue_rows, street_courses, detour_factor)
+    chosen_buses = _supplied_buses(hosting, cases, asked_buses, must_all_be=buses is not None)
+    if buses is None:
+        on_level = _on_voltage_level(inputs.net, chosen_buses, request, vn_kv)
+        chosen_buses = _shortlist(hosting, request, cases, site.by_distance(on_level), int(count))
+    points = _with_cables(hosting, request, site, site.by_distance(chosen_buses))
+
+    rows = _price_points(result, hosting, request, cases, points, generate, reporter, int(seed))
     warn_of([*_notes(horizon, catalogue is None, rows), *caveats])
-    rows = rows.drop(columns=[_UNRELATED, _OBSTACLE]).sort_values("present_cost", kind="stable")
+    rows = rows.drop(columns=[_UNRELATED_SAVING, _OBSTACLE]).sort_values("present_cost", kind="stable")
     return rows.head(int(count)) if buses is None else rows
 
 
 def _quick_plan(
-    net: pandapowerNet, horizon: Horizon, generate: Callable, seconds: float, seed: int
+    net: pandapowerNet, horizon: Horizon, generate: Generate, time_limit_s: float, seed: int
 ) -> Result:
+    """Plan a private net without the request, with generated candidates if it has none."""
     if not any(len(net.get(table.name, ())) for table in candidate_kinds().values()):
         generate(net)
-    limit = _PLAN_SHARE * seconds
-    return plan(net, horizon, method="tabu", time_limit_s=limit, inplace=False, progress=False, seed=seed)
+    seconds = _PLAN_SHARE * time_limit_s
+    return plan(net, horizon, method="tabu", time_limit_s=seconds, inplace=False, progress=False, seed=seed)
 
 
-def _supplied(hosting: Hosting, cases: np.ndarray, buses: pd.Index, must_all_be: bool) -> list[int]:
-    """Return those of the buses that have supply in all these cases."""
-    is_live, node_of = ~np.isnan(hosting.plan.v[cases]).any(axis=0), hosting.study.grid.node_of
-    found = [bus for bus in buses if bus in node_of and is_live[node_of[bus]]]
-    if must_all_be and len(found) < len(buses):
-        raise InvalidInput(f"buses: {listing(buses.difference(found))} has no supply from that year on.")
-    return found
+def _supplied_buses(hosting: Hosting, cases: np.ndarray, buses: pd.Index, must_all_be: bool) -> list[int]:
+    """Return the buses that have supply in all these cases."""
+    node_of = hosting.study.grid.node_of
+    is_live = ~np.isnan(hosting.plan.v[cases]).any(axis=0)
+    supplied = [bus for bus in buses if bus in node_of and is_live[node_of[bus]]]
+    if must_all_be and len(supplied) < len(buses):
+        raise InvalidInput(f"buses: {listing(buses.difference(supplied))} has no supply from that year on.")
+    return supplied
+
+
+def _on_voltage_level(
+    net: pandapowerNet, buses: list[int], request: Request, vn_kv: float | None
+) -> list[int]:
+    """Return the buses that have this voltage or, by default, that which suits the request."""
+    bus_kv = net.bus.vn_kv[buses]
+    wanted_kv = vn_kv or request.suitable_kv(bus_kv.to_numpy())
+    on_level = bus_kv.index[np.isclose(bus_kv, wanted_kv)].tolist()
+    if not on_level:
+        raise InvalidInput(f"vn_kv: no bus of {vn_kv:g} kV has supply from that year on.")
+    return on_level
 
 
 def _shortlist(
     hosting: Hosting, request: Request, cases: np.ndarray, buses: list[int], count: int
 ) -> list[int]:
-    """Of buses in order of distance, return the nearest that has room, and the nearest of each feeder."""
-    graph, nodes = hosting.study.problem.graph, np.array([hosting.study.grid.node_of[bus] for bus in buses])
-    asked = np.zeros(graph.n_nodes)
-    asked[nodes[:_NEAREST_TRIED]] = asked[nodes[hosting.busbars[nodes]]] = request.p_mw
-    has_room = hosting.in_normal_operation(request.newcomer, asked, cases).mw[nodes] >= request.p_mw
+    """Of buses in order of distance, return the nearest, the nearest that has room, and the nearest of each feeder."""
+    graph = hosting.study.problem.graph
+    nodes = np.array([hosting.study.grid.node_of[bus] for bus in buses])
+    asked_mw = np.zeros(graph.n_nodes)
+    asked_mw[nodes[:_NEAREST_TRIED]] = request.p_mw
+    asked_mw[nodes[hosting.busbars[nodes]]] = request.p_mw
+    has_room = hosting.in_normal_operation(request.newcomer, asked_mw, cases).mw[nodes] >= request.p_mw
+    first_with_room = np.flatnonzero(has_room)[:1].tolist()
     feeders = graph.feeders(hosting.plan.decision.closed[-1], hosting.busbars)[nodes]
-    nearest = np.sort(np.unique(feeders, return_index=True)[1]).tolist()
-    order = dict.fromkeys([nearest[0], *np.flatnonzero(has_room)[:1].tolist(), *nearest])
+    first_of_each_feeder = np.sort(np.unique(feeders, return_index=True)[1]).tolist()
+    positions = list(dict.fromkeys([0, *first_with_room, *first_of_each_feeder]))
     # Even for one point, the nearest and the nearest with room are both priced.
-    return [buses[at] for at in list(order)[: max(count, 2)]]
+    return [buses[position] for position in positions[: max(count, 2)]]
 
 
 def _with_cables(hosting: Hosting, request: Request, site: Site, buses: list[int]) -> list[_Point]:
-    ways = {bus: site.way(bus) for bus in buses}
-    points = [
-        _Point(bus, hosting.study.grid.node_of[bus], way, cable)
-        for bus, way in ways.items()
-        if (cable := site.cable(request, bus, way.km))
-    ]
+    """Return a point for each bus to which some cable takes the request."""
+    points = []
+    for bus in dict.fromkeys(buses):
+        way = site.way(bus)
+        cable = site.cable(request, bus, way.km)
+        if cable:
+            points.append(_Point(bus, hosting.study.grid.node_of[bus], way, cable))
     if not points:
         raise InvalidInput(
             f"No cable of the catalogue takes {request.p_mw:g} MW to bus {listing(buses)}. Give a higher vn_kv."
@@ -218,28 +253,37 @@ def _with_cables(hosting: Hosting, request: Request, site: Site, buses: list[int
     return points
 
 
-def _price(
+def _price_points(
     result: Result,
     hosting: Hosting,
     request: Request,
     cases: np.ndarray,
     points: list[_Point],
-    generate: Callable,
-    call: Progress,
+    generate: Generate,
+    reporter: Progress,
     seed: int,
 ) -> pd.DataFrame:
-    study, nodes, rows = hosting.study, [point.node for point in points], dict[int, Any]()
-    asked = np.where(np.isin(np.arange(len(study.problem.nodes)), nodes), np.inf, 0.0)
-    rooms = hosting.rooms(request.newcomer, asked, cases)
-    lacking = int((rooms.mw[nodes] < request.p_mw).sum())
+    """Return a row for each point. The time that is left is shared evenly among those that lack room."""
+    study = hosting.study
+    nodes = [point.node for point in points]
+    asked_mw = np.zeros(len(study.problem.nodes))
+    asked_mw[nodes] = np.inf
+    rooms = hosting.rooms(request.newcomer, asked_mw, cases)
+    searches_left = int((rooms.mw[nodes] < request.p_mw).sum())
     curtailments = curtail(hosting, request, nodes, rooms.mw[nodes])
+    rows: dict[int, dict[str, Any]] = {}
     for (bus, node, way, cable), flexible in zip(points, curtailments, strict=True):
-        call.show(lambda: f"{len(rows)} of {len(points)} points priced")
-        now, fits = clock.now(), rooms.mw[node] >= request.p_mw
-        own_deadline = now + (call.deadline - now) / max(lacking, 1)
-        firm = as_planned(result, request, bus) if fits else None
-        firm = firm or reinforce(result, request, bus, generate, own_deadline, seed)
-        lacking -= not fits
+        reporter.show(lambda: f"{len(rows)} of {len(points)} points priced")
+        now = clock.now()
+        point_deadline = now + (reporter.deadline - now) / max(searches_left, 1)
+        firm = None
+        if rooms.mw[node] >= request.p_mw:
+            firm = as_planned(result, request, bus)
+        else:
+            searches_left -= 1
+        if firm is None:
+            firm = reinforce(result, request, bus, generate, point_deadline, seed)
+        is_reinforced = firm.description != NO_REINFORCEMENT
         cable_cost = cable.cost * purchase_factor(study.horizon, request.year, cable.type.lifetime_years)
         rows[bus] = {
             "name": study.net.bus.name[bus] if "name" in study.net.bus else None,
@@ -251,27 +295,28 @@ def _price(
             "room_mw": rooms.mw[node],
             "limit": rooms.limit[node] and f"{rooms.limit[node]}: {rooms.where[node]}",
             "reinforcement": firm.description,
-            "flexible_saving": 0.0 if firm.description == NONE else firm.present_cost - flexible.present_cost,
+            "flexible_saving": firm.present_cost - flexible.present_cost if is_reinforced else 0.0,
             "curtailed_mwh": flexible.mwh,
             "curtailed_percent": flexible.percent,
             "most_curtailed_mw": flexible.most_mw,
             "geo": way.geo,
             _OBSTACLE: flexible.obstacle,
-            _UNRELATED: firm.unrelated_saving,
+            _UNRELATED_SAVING: firm.unrelated_saving,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("bus")
 
 
 def _notes(horizon: Horizon, has_default_prices: bool, rows: pd.DataFrame) -> list[str]:
-    notes = [
-        "The prices are the default catalogue's placeholders. Give your own as catalogue."
-    ] * has_default_prices
+    notes = []
+    if has_default_prices:
+        notes.append("The prices are the default catalogue's placeholders. Give your own as catalogue.")
     if horizon.scenarios is None and rows.curtailed_mwh.any():
         notes.append(
             "Without scenarios the request has its full power all year, beside the net's. That overstates what a "
             "flexible connection loses."
         )
-    if (saving := rows[_UNRELATED].max()) > _NOTABLE_SHARE * rows.present_cost.abs().min():
+    saving = rows[_UNRELATED_SAVING].max()
+    if saving > _NOTABLE_SAVING_SHARE * rows.present_cost.abs().min():
         notes.append(
             f"Even without the request, the search has found a plan that is {money(saving)} cheaper, and has "
             "compared with that. For firmer figures, generate candidates, plan with more time, and pass the result."
@@ -291,3 +336,58 @@ def _notes(horizon: Horizon, has_default_prices: bool, rows: pd.DataFrame) -> li
     if (rows.curtailed_mwh.isna() & rows[_OBSTACLE].isna()).any():
         notes.append("No scenario with hours gives the request power, so its curtailed energy is unknown.")
     return notes
+
+
+def _check_position(net: pandapowerNet, position: Any, faults: Faults) -> Position:
+    """Return the position as a bus or as coordinates, or record its fault."""
+    if is_whole(position) and position in net.bus.index:
+        return int(position)
+    is_pair = np.shape(np.array(position, object)) == (2,)
+    if is_pair and all(is_number(coordinate) and abs(coordinate) < LARGEST for coordinate in position):
+        return float(position[0]), float(position[1])
+    faults.add("position", None, f"must be x and y as in bus.geo, or an index of net.bus, not {position!r}.")
+    return -1
+
+
+def _check_request(
+    horizon: Horizon, year: Any, generation_mw: Any, load_mw: Any, profile: Any, faults: Faults
+) -> None:
+    arguments = {"generation_mw": generation_mw, "load_mw": load_mw}
+    sizes = {name: p_mw for name, p_mw in arguments.items() if p_mw is not None}
+    if len(sizes) != 1:
+        faults.add("generation_mw", None, "give either this or load_mw. For a battery, ask once for each.")
+    for name, p_mw in sizes.items():
+        if not is_number(p_mw) or p_mw <= 0:
+            faults.add(name, None, f"must be a number above 0, not {p_mw!r}.")
+        elif p_mw > LARGEST:
+            faults.add(name, None, f"must be no larger than {LARGEST:g}, not {p_mw!r}.")
+    if not horizon.hold_through_stage and year not in (None, *horizon.years):
+        faults.add(
+            "year", None, "must start a stage, since without hold_through_stage no other year is checked."
+        )
+    columns = scenario_table(horizon).columns
+    table = "sgen" if load_mw is None else "load"
+    if profile is not None and str(profile) not in columns and f"{table}.{profile}" not in columns:
+        faults.add(
+            "profile", None, f'"{profile}" is no column of the scenarios.{suggestion(profile, columns)}'
+        )
+
+
+def _check_options(
+    net: pandapowerNet,
+    count: Any,
+    vn_kv: Any,
+    detour_factor: Any,
+    time_limit_s: Any,
+    seed: Any,
+    faults: Faults,
+) -> None:
+    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+        if not is_whole(value) or value < least:
+            faults.add(name, None, f"must be a whole number of {least} or more, not {value!r}.")
+    if vn_kv is not None and not (is_number(vn_kv) and np.isclose(net.bus.vn_kv, vn_kv).any()):
+        faults.add("vn_kv", None, f"must be one of {listing(sorted(set(net.bus.vn_kv)))}, not {vn_kv!r}.")
+    if not is_number(detour_factor) or detour_factor < 1:
+        faults.add("detour_factor", None, f"must be a number of 1 or more, not {detour_factor!r}.")
+    if not is_number(time_limit_s) or time_limit_s <= 0:
+        faults.add("time_limit_s", None, f"must be a number of seconds above 0, not {time_limit_s!r}.")

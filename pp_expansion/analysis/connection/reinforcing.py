@@ -1,4 +1,9 @@
-"""What a plan needs beyond its own investments once a request is connected at a bus."""
+"""What a plan needs beyond its own investments once a request is connected at a bus.
+
+The offer is generated anew for the net with the request. A short search then starts from the plan, and may change its
+investments only in the feeders that supply the bus. The search may also find savings that owe nothing to the request,
+so its plan is compared with the best that is known without the request, and not simply with the given one.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +39,12 @@ from pp_expansion.study.result import Result
 from pp_expansion.study.solution import inputs_of, solution_of
 
 _SEARCH_SHARE = 0.6
-"""Of the time that is left once the offer is made. The rest is for the comparison, and for runpp."""
+"""The search's share of the time that is left once the offer is made. The rest is for the comparison, and for runpp."""
 
 
 class Reinforcement(NamedTuple):
+    """What a firm connection costs at one bus."""
+
     cost: float
     """The money that is spent beyond the plan's."""
     present_cost: float
@@ -47,53 +54,53 @@ class Reinforcement(NamedTuple):
     """What the search has found to save on the plan even without the request. None of it is in the costs above."""
 
 
-NONE = "none"
-NOT_FOUND = Reinforcement(np.nan, np.nan, "none was found that keeps the limits")
+NO_REINFORCEMENT = "none"
+"""The description where the plan needs no change."""
+_NOT_FOUND = Reinforcement(np.nan, np.nan, "none was found that keeps the limits")
+
+Generate = Callable[[pandapowerNet], object]
+"""Renews the generated candidates of a net."""
 
 
 def as_planned(result: Result, request: Request, bus: int) -> Reinforcement | None:
     """Return what the request adds to the cost of the unchanged plan, if runpp finds that valid."""
     inputs = _with_request(result, request, bus)
     study = _read(inputs)
-    run = Run(study.problem)
-    plan = _operated(run, _planned(result, study))
-    if not plan.is_valid or not _judged(inputs, study, plan):
+    plan = _dispatched(Run(study.problem), _planned_decision(result, study))
+    if not plan.is_valid or not _confirmed(inputs, study, plan):
         return None
-    without = Run(_read_without(inputs, request).problem)
+    without_request = _dispatched(Run(_read_without(inputs, request).problem), plan.decision)
     return Reinforcement(
-        0.0, plan.cost - _operated(without, plan.decision).cost - _energy_cost(study, request), NONE
+        0.0, plan.cost - without_request.cost - _energy_cost(study, request), NO_REINFORCEMENT
     )
 
 
 def reinforce(
-    result: Result,
-    request: Request,
-    bus: int,
-    generate: Callable[[pandapowerNet], object],
-    deadline: float,
-    seed: int,
+    result: Result, request: Request, bus: int, generate: Generate, deadline: float, seed: int
 ) -> Reinforcement:
-    """`generate` renews the generated candidates of a net."""
+    """Search until the `deadline` for what the plan needs more with the request at a bus."""
     inputs = _with_request(result, request, bus)
     generate(inputs.net)
     keep_built(inputs.net, inputs_of(result).net, result.investments)
     study = _read(inputs)
-    start = _planned(result, study)
-    problem = _pinned(study, start, study.grid.node_of[bus])
-    best = _searched(problem, start, deadline, seed)
-    found = _operated(Run(problem), best.decision)
-    found = found if found.is_valid else best
-    if not found.is_valid or not (judged := _judged(inputs, study, found)):
-        return NOT_FOUND
+    planned = _planned_decision(result, study)
+    problem = _with_distant_investments_fixed(study, planned, study.grid.node_of[bus])
+    searched = _search(problem, planned, deadline, seed)
+    redispatched = _dispatched(Run(problem), searched.decision)
+    reinforced = redispatched if redispatched.is_valid else searched
+    confirmed = _confirmed(inputs, study, reinforced) if reinforced.is_valid else None
+    if not confirmed:
+        return _NOT_FOUND
 
-    without = _read_without(inputs, request)
-    units, cost, unrelated = _reference(without, problem, start, found.decision, deadline)
+    without_request = _read_without(inputs, request)
+    baseline, unrelated_saving = _baseline(without_request, problem, planned, reinforced.decision, deadline)
+    units, baseline_units = reinforced.decision.units, baseline.decision.units
     prices = np.array([item.cost for item in study.investments.items])
     return Reinforcement(
-        float(prices @ (found.decision.units[-1] - units[-1])),
-        found.cost - cost - _energy_cost(study, request),
-        _described(study, judged, found.decision.units, units),
-        unrelated,
+        cost=float(prices @ (units[-1] - baseline_units[-1])),
+        present_cost=reinforced.cost - baseline.cost - _energy_cost(study, request),
+        description=_describe_changes(study, confirmed, units, baseline_units),
+        unrelated_saving=unrelated_saving,
     )
 
 
@@ -111,9 +118,10 @@ def _read_without(inputs: Inputs, request: Request) -> Study:
     return _read(replace(inputs, net=request.taken_from(inputs.net)))
 
 
-def _planned(result: Result, study: Study) -> Decision:
+def _planned_decision(result: Result, study: Study) -> Decision:
     """Return the result's plan in the terms of a study with another offer."""
-    solution, closed = solution_of(result), np.zeros((study.problem.n_stages, len(study.grid.edges)), bool)
+    solution = solution_of(result)
+    closed = np.zeros((study.problem.n_stages, len(study.grid.edges)), bool)
     edge_of = _edges_by_element(study)
     for key, edge in _edges_by_element(solution.study).items():
         if key in edge_of:
@@ -122,7 +130,10 @@ def _planned(result: Result, study: Study) -> Decision:
 
 
 def _edges_by_element(study: Study) -> dict[tuple, int]:
-    """A station and a three-winding transformer have several edges, which the buses at their ends tell apart."""
+    """Return the edges by element and end buses, a key that does not depend on the offer.
+
+    The buses tell apart the several edges of a station, or of a three-winding transformer.
+    """
     grid = study.grid
     return {
         (element, *(grid.buses_of[end][0] for end in corridor.ends if end >= 0)): edge
@@ -131,83 +142,107 @@ def _edges_by_element(study: Study) -> dict[tuple, int]:
     }
 
 
-def _operated(run: Run, decision: Decision) -> Plan:
+def _dispatched(run: Run, decision: Decision) -> Plan:
     """Dispatch by the rules, and exactly only in the years in which those fail."""
-    plan, years = run.flow.run(decision), run.problem.cases["year"]
-    failing = np.isin(years, years[plan.outcomes["violation"] > 0]) | bool(plan.breaches)
-    return run.checked(best_dispatch(run, plan, failing) if failing.any() else plan)
+    plan = run.flow.run(decision)
+    years = run.problem.cases["year"]
+    is_failing = np.isin(years, years[plan.outcomes["violation"] > 0])
+    if plan.breaches:
+        is_failing[:] = True
+    if is_failing.any():
+        plan = best_dispatch(run, plan, is_failing)
+    return run.checked(plan)
 
 
-def _judged(inputs: Inputs, study: Study, plan: Plan) -> Result | None:
+def _confirmed(inputs: Inputs, study: Study, plan: Plan) -> Result | None:
     """Return the plan as a Result, if runpp finds it valid."""
-    judged = judge(inputs, study, completed(study.problem, plan)).result
-    return None if judged.status == "invalid" else judged
+    result = judge(inputs, study, completed(study.problem, plan)).result
+    return None if result.status == "invalid" else result
 
 
 def _energy_cost(study: Study, request: Request) -> float:
     """Return the present cost of buying the request's own energy at the infeeds; negative for a plant."""
-    cases, p_mw = study.problem.cases, request.p_mw * request.newcomer.demand(study).real
-    return float((cases["weight"] * request.shares(study) * cases["energy_price"]) @ p_mw)
+    cases = study.problem.cases
+    drawn_mw = request.p_mw * request.newcomer.demand(study).real
+    return float((cases["weight"] * request.connected_shares(study) * cases["energy_price"]) @ drawn_mw)
 
 
-def _pinned(study: Study, planned: Decision, node: int) -> Problem:
+def _with_distant_investments_fixed(study: Study, planned: Decision, node: int) -> Problem:
     """Keep the plan's investments, and none later than planned, but for those in the feeders that supply the node."""
-    problem, graph = study.problem, study.problem.graph
-    is_busbar, is_near = busbars(study, planned), np.zeros(graph.n_nodes, bool)
+    problem = study.problem
+    is_near = _in_supplying_feeders(study, planned, node)
+    edge = problem.investments["edge"]
+    # The appended entry is for node -1, at which the infeeds start.
+    is_on_near_edge = np.append(is_near, True)[problem.graph.ends[edge]].all(axis=1)
+    may_change = np.where(edge >= 0, is_on_near_edge, is_near[investment_nodes(problem)])
+    is_fixed = (planned.units[-1] > 0) & ~may_change & (problem.investments["max_units"] == 1)
+
+    investments = problem.investments.copy()
+    investments["must_build"] |= is_fixed & ~investments["is_site"]
+    is_built_earlier = np.zeros(planned.units.shape, bool)
+    is_built_earlier[1:] = planned.units[:-1] > 0
+    fixed = replace(
+        problem, investments=investments, buildable=problem.buildable & ~(is_built_earlier & is_fixed)
+    )
+    return with_needed_switches(fixed) if problem.security else fixed
+
+
+def _in_supplying_feeders(study: Study, planned: Decision, node: int) -> np.ndarray:
+    """Return the mask of the nodes in any feeder through which a node is supplied, in any stage of the plan."""
+    graph = study.problem.graph
+    is_busbar = busbars(study, planned)
+    is_in_feeders = np.zeros(graph.n_nodes, bool)
     for closed in planned.closed:
         feeders = graph.feeders(closed, is_busbar)
-        on_the_way = graph.ends[Forest(graph, closed).path(node)]
-        is_near |= np.isin(feeders, feeders[on_the_way[on_the_way >= 0]])
-    on_edge = problem.investments["edge"]
-    is_free = np.where(
-        on_edge >= 0,
-        np.append(is_near, True)[graph.ends[on_edge]].all(axis=1),
-        is_near[investment_nodes(problem)],
-    )
-    is_kept = (planned.units[-1] > 0) & ~is_free & (problem.investments["max_units"] == 1)
-    investments, was_built = problem.investments.copy(), np.roll(planned.units > 0, 1, axis=0)
-    investments["must_build"] |= is_kept & ~investments["is_site"]
-    was_built[0] = False
-    pinned = replace(problem, investments=investments, buildable=problem.buildable & ~(was_built & is_kept))
-    return with_needed_switches(pinned) if problem.security else pinned
+        on_path = graph.ends[Forest(graph, closed).path(node)]
+        is_in_feeders |= np.isin(feeders, feeders[on_path[on_path >= 0]])
+    return is_in_feeders
 
 
-def _searched(problem: Problem, start: Decision, deadline: float, seed: int) -> Plan:
-    """Until there is a valid plan, the search may use all the time."""
+def _search(problem: Problem, start: Decision, deadline: float, seed: int) -> Plan:
+    """Return the best plan of a quick search. Until it has a valid one, it may use all the time."""
     reserve_s = (1 - _SEARCH_SHARE) * max(deadline - clock.now(), 0.0)
     limits = Limits(deadline=deadline, seconds_after=lambda plan: reserve_s if plan.is_valid else 0.0)
     return solve(problem, Settings(QUICK, seed=seed, starts=(start,)), limits).best
 
 
-def _reference(
-    study: Study, pinned: Problem, planned: Decision, found: Decision, deadline: float
-) -> tuple[np.ndarray, float, float]:
-    """Return the units and the cost of the best plan known without the request, and its saving on the planned.
+def _baseline(
+    without_request: Study, searched: Problem, planned: Decision, reinforced: Decision, deadline: float
+) -> tuple[Plan, float]:
+    """Return the best plan known without the request, and its saving on the planned one.
 
-    The search may have improved the plan in ways that owe nothing to the request. Those must not count for it.
+    It is the planned one, the reinforced one, or what a descent makes of that with the investments of these two.
     """
-    is_known = (planned.units[-1] > 0) | (found.units[-1] > 0)
-    problem = replace(study.problem, investments=pinned.investments, buildable=pinned.buildable & is_known)
-    trimmed = solve(problem, Settings(DESCENT, starts=(found,)), Limits(deadline=deadline)).best.decision
+    is_known = (planned.units[-1] > 0) | (reinforced.units[-1] > 0)
+    problem = replace(
+        without_request.problem, investments=searched.investments, buildable=searched.buildable & is_known
+    )
+    descended = solve(
+        problem, Settings(DESCENT, starts=(reinforced,)), Limits(deadline=deadline)
+    ).best.decision
+    distinct = {decision.key(): decision for decision in (planned, descended, reinforced)}
     run = Run(problem)
-    plans = [_operated(run, own) for own in {one.key(): one for one in (planned, trimmed, found)}.values()]
-    best = plans[0]
-    for other in plans[1:]:
-        best = other if other.is_valid and other.cost < best.cost - run.tie else best
-    return best.decision.units, best.cost, plans[0].cost - best.cost
+    given, *others = [_dispatched(run, decision) for decision in distinct.values()]
+    best = given
+    for other in others:
+        if other.is_valid and other.cost < best.cost - run.tie:
+            best = other
+    return best, given.cost - best.cost
 
 
-def _described(study: Study, judged: Result, units: np.ndarray, before: np.ndarray) -> str:
-    rows, items = judged.investments, study.investments.items
-    numbers = [study.investments.by_row[key][0] for key in zip(rows.kind, rows.candidate, strict=True)]
+def _describe_changes(study: Study, reinforced: Result, units: np.ndarray, baseline_units: np.ndarray) -> str:
+    """Say what a plan builds more or earlier than the baseline. The units of both are (stages, investments)."""
+    rows = reinforced.investments
+    investments = [study.investments.by_row[key][0] for key in zip(rows.kind, rows.candidate, strict=True)]
     stages = np.searchsorted(study.problem.years, rows.year)
-    is_added = pd.Series(units[stages, numbers] > before[stages, numbers], rows.index)
-    is_earlier = is_added & (units[-1, numbers] <= before[-1, numbers])
-    parts = [
-        f"{job.description} {when} {job.year}"
-        for chosen, when in ((is_added & ~is_earlier, "in"), (is_earlier, "brought forward to"))
-        for job in group_projects(study, rows[chosen]).itertuples()
-    ]
-    dropped = sum(items[number].is_candidate for number in np.flatnonzero(units[-1] < before[-1]))
-    parts += [f"in place of {dropped} of the plan's investments"] * bool(dropped)
+    is_added = pd.Series(units[stages, investments] > baseline_units[stages, investments], rows.index)
+    is_earlier = is_added & (units[-1, investments] <= baseline_units[-1, investments])
+    parts = []
+    for is_chosen, when in ((is_added & ~is_earlier, "in"), (is_earlier, "brought forward to")):
+        jobs = group_projects(study, rows[is_chosen])
+        parts += [f"{job.description} {when} {job.year}" for job in jobs.itertuples()]
+    dropped = np.flatnonzero(units[-1] < baseline_units[-1])
+    n_dropped = sum(study.investments.items[investment].is_candidate for investment in dropped)
+    if n_dropped:
+        parts.append(f"in place of {n_dropped} of the plan's investments")
     return "; ".join(parts) or "only switching and operation"
