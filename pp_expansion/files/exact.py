@@ -1,4 +1,9 @@
-"""Tables as CSV and values as JSON, in a form that reads back exactly."""
+"""Tables as CSV and values as JSON, in a form that reads back exactly. Result folders are stored this way.
+
+CSV has no types, so each table comes with a *layout* that JSON can hold: the number of ``rows``, and an entry for
+each level of the ``index`` and each of the ``columns``. An entry has the ``name``, the ``dtype``, and under ``cells``
+the Python type of the cells: one word if all have the same, or else a word for each.
+"""
 
 from __future__ import annotations
 
@@ -18,62 +23,84 @@ import pandas as pd
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.files.decoding import read_bytes
 from pp_expansion.files.guard import guard, unguard
+from pp_expansion.files.writing import encode_for_excel
 
 
 def encode_table(frame: pd.DataFrame) -> tuple[bytes, dict[str, Any]]:
     """Return a table as a CSV file and the layout that reads it back."""
-    index = frame.index
-    is_plain = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(frame))) and not index.name
-    levels = [] if is_plain else [index.get_level_values(level) for level in range(index.nlevels)]
-    layouts, texts = [], []
-    for column in (*levels, *(frame.iloc[:, at] for at in range(frame.shape[1]))):
-        cells = [_to_text(value) for value in column.tolist()]
-        types = [kind for kind, _ in cells]
-        layout = {"name": encode_value(column.name), "dtype": str(column.dtype)}
-        layout["cells"] = types[0] if len(set(types)) == 1 else " ".join(types)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            layout |= {
-                "categories": encode_value(list(column.dtype.categories)),
-                "ordered": column.dtype.ordered,
-            }
-        layouts.append(layout)
-        title = "index" if column.name is None else str(column.name)
-        texts.append([guard(title), *(guard(text) if kind == "text" else text for kind, text in cells)])
-    csv.writer(stream := io.StringIO()).writerows(zip(*texts, strict=True))
-    text = stream.getvalue()
-    # Excel takes a file for UTF-8 only if it has the byte-order mark.
-    data = text.encode("ascii" if text.isascii() else "utf-8-sig")
-    return data, {"rows": len(frame), "index": layouts[: len(levels)], "columns": layouts[len(levels) :]}
+    levels = _levels_to_store(frame.index)
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    encoded = [_encode_column(column) for column in (*levels, *columns)]
+    stream = io.StringIO()
+    csv.writer(stream).writerows(zip(*(texts for texts, _ in encoded), strict=True))
+    entries = [entry for _, entry in encoded]
+    layout = {"rows": len(frame), "index": entries[: len(levels)], "columns": entries[len(levels) :]}
+    return encode_for_excel(stream.getvalue()), layout
+
+
+def _levels_to_store(index: pd.Index) -> list[pd.Index]:
+    """Return the levels of an index, or none if it only counts the rows."""
+    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))) and not index.name:
+        return []
+    return [index.get_level_values(level) for level in range(index.nlevels)]
+
+
+def _encode_column(column: pd.Series | pd.Index) -> tuple[list[str], dict[str, Any]]:
+    """Return a column's title and cells as text, and its entry in the layout."""
+    cells = [_to_text(value) for value in column.tolist()]
+    types = [kind for kind, _ in cells]
+    entry = {"name": encode_value(column.name), "dtype": str(column.dtype)}
+    entry["cells"] = types[0] if len(set(types)) == 1 else " ".join(types)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        entry["categories"] = encode_value(list(column.dtype.categories))
+        entry["ordered"] = column.dtype.ordered
+    title = "index" if column.name is None else str(column.name)
+    texts = [guard(text) if kind == "text" else text for kind, text in cells]
+    return [guard(title), *texts], entry
 
 
 def decode_table(path: Path, layout: dict[str, Any]) -> pd.DataFrame:
-    data, specs, n_rows = read_bytes(path), [*layout["index"], *layout["columns"]], layout["rows"]
+    """Read a file of `encode_table`. Raises InvalidInput if it no longer fits its layout."""
+    data = read_bytes(path)
+    entries = [*layout["index"], *layout["columns"]]
+    n_rows = layout["rows"]
     try:
-        header, *rows = list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline=""))) or [[]]
-        if specs and len(rows) != n_rows:
+        lines = list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline="")))
+        header, *rows = lines or [[]]
+        if entries and len(rows) != n_rows:
             raise ValueError(f"it has {len(rows)} rows, not {n_rows}")
-        columns = zip(specs, zip(header, *rows, strict=True), strict=True)
-        series = [_read_column(spec, cells[1:]) for spec, cells in columns]
+        by_column = zip(header, *rows, strict=True)
+        series = [_decode_column(entry, cells[1:]) for entry, cells in zip(entries, by_column, strict=True)]
     except (ValueError, KeyError, csv.Error) as error:
         raise InvalidInput(
             f"{path}: was changed after it was saved ({error}). Restore it, or save the result again."
         ) from error
-    levels, series = series[: len(layout["index"])], series[len(layout["index"]) :]
-    frame = pd.DataFrame(dict(enumerate(series)), index=pd.RangeIndex(n_rows))
-    frame.columns = [column.name for column in series] or frame.columns
+    n_levels = len(layout["index"])
+    levels, columns = series[:n_levels], series[n_levels:]
+    frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(n_rows))
+    if columns:
+        frame.columns = [column.name for column in columns]
     if levels:
-        frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+        frame.index = pd.MultiIndex.from_arrays(levels) if n_levels > 1 else pd.Index(levels[0])
     return frame
 
 
-def _read_column(spec: dict[str, Any], cells: tuple[str, ...]) -> pd.Series:
-    types, dtype = spec["cells"].split(), spec["dtype"]
-    pairs = zip(types * len(cells) if len(types) == 1 else types, cells, strict=True)
-    values = [_FROM_TEXT[kind](unguard(cell) if kind == "text" else cell) for kind, cell in pairs]
+def _decode_column(entry: dict[str, Any], cells: tuple[str, ...]) -> pd.Series:
+    """Return the column that an entry of the layout describes, from its cells under the title."""
+    types = entry["cells"].split()
+    if len(types) == 1:
+        types *= len(cells)
+    values = [
+        _FROM_TEXT[kind](unguard(cell) if kind == "text" else cell)
+        for kind, cell in zip(types, cells, strict=True)
+    ]
+    dtype = entry["dtype"]
     if dtype == "category":
-        dtype = pd.CategoricalDtype(decode_value(spec["categories"]), spec["ordered"])
-    column = pd.Series(values, dtype=object, name=decode_value(spec["name"]))
-    return (pd.to_datetime(column, utc=True) if ", " in spec["dtype"] else column).astype(dtype)
+        dtype = pd.CategoricalDtype(decode_value(entry["categories"]), entry["ordered"])
+    column = pd.Series(values, dtype=object, name=decode_value(entry["name"]))
+    if ", " in entry["dtype"]:  # a time zone, as in "datetime64[ns, UTC]"
+        column = pd.to_datetime(column, utc=True)
+    return column.astype(dtype)
 
 
 # Single values.
@@ -130,6 +157,7 @@ def encode_value(value: Any) -> Any:
 
 
 def decode_value(stored: Any) -> Any:
+    """Return the value that `encode_value` was given. An array comes back as a list."""
     if isinstance(stored, list):
         return [decode_value(item) for item in stored]
     if not isinstance(stored, dict):

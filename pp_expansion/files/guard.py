@@ -1,7 +1,7 @@
 """Keeps text from turning into a formula, number or date when a spreadsheet opens a CSV file.
 
-Such text is written after an apostrophe, and before a second one if it ends in a space or apostrophe.
-So is text that reading would otherwise tidy.
+Such text is *guarded*: it is written after an apostrophe, and before a second one if it ends in a space or
+apostrophe. So is text that `tidy` would change on reading. Hence ``unguard(tidy(guard(text))) == text``.
 """
 
 from __future__ import annotations
@@ -13,10 +13,11 @@ TOTAL = re.compile(r"(?:grand )?totals?:?|sum(?:me)?:?|gesamt:?", re.IGNORECASE)
 """What starts a row of totals."""
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_AT_RISK = re.compile(
+_CONVERTED_BY_SPREADSHEETS = re.compile(
     rf"[=+\-@#\s].*|.*\s|true|false|(?=.*\d)(?:[\d\s.,:/%()$€£'\u2019\u2212+\-etz]|[ap]m|{_MONTH})+",
     re.IGNORECASE | re.DOTALL,
 )
+"""Text like a formula, comment, truth value, number, date or time, and text with outer spaces."""
 
 
 def tidy(cell: str) -> str:
@@ -31,7 +32,9 @@ def guard(text: str) -> str:
     """Return the cell to write for this text."""
     if not _needs_guard(text):
         return text
-    return "'" + text + "'" * (text[-1].isspace() or text[-1] in "'\u200b")
+    if text[-1].isspace() or text[-1] in "'\u200b":
+        return f"'{text}'"
+    return f"'{text}"
 
 
 def unguard(cell: str) -> str:
@@ -46,4 +49,6 @@ def _needs_guard(text: str) -> bool:
     # One letter and a number, such as T1 or E2, is a common name that no spreadsheet converts.
     if re.fullmatch(r"[A-Za-z]\d+", text):
         return False
-    return bool(_AT_RISK.fullmatch(text) or TOTAL.fullmatch(text)) or unguard(tidy(text)) != text
+    if _CONVERTED_BY_SPREADSHEETS.fullmatch(text) or TOTAL.fullmatch(text):
+        return True
+    return unguard(tidy(text)) != text

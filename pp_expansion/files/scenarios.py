@@ -1,4 +1,7 @@
-"""Reads scenario tables, whose factor columns are the user's to name."""
+"""Reads the tables of a Horizon, above all its scenarios.
+
+These have no fixed schema, as the user names the factor columns. `series.py` reads its columns in the same way.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,18 @@ import pandas as pd
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.scenarios import LABEL_COLUMNS, LIMIT_COLUMNS, SECURED, STORAGE_CHARGING, may_be_empty
-from pp_expansion.files.options import Options
-from pp_expansion.files.references import check_spellings
-from pp_expansion.files.remarks import announce, is_remark, is_remark_title, near_miss, remark_text, titles
-from pp_expansion.files.sheet import OWN, Sheet, key, read_sheet, split_unit
-from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag
+from pp_expansion.files.columns import (
+    Cells,
+    column_titles,
+    is_remark,
+    is_remark_title,
+    remark_text,
+    spelling_hint,
+    warn_of_remark,
+)
+from pp_expansion.files.decoding import Options
+from pp_expansion.files.sheet import USER_PREFIX, Sheet, name_key, read_sheet, split_unit
+from pp_expansion.files.values import NumberReader, check_spellings, is_blank, read_column, read_flag
 
 FACTORS = ("load", "sgen", "pv", "wind", "storage", "ev", "price", "source_vm_pu", "load_q", "sgen_q")
 _COLUMNS = (
@@ -30,6 +40,7 @@ _COLUMNS = (
     *FACTORS,
 )
 _INDEX_NAMES = ("index", "scenario", "", "unnamed0")
+"""The column_titles of a column that labels the rows, by preference. pandas writes the last two."""
 
 
 def read_scenarios(
@@ -76,67 +87,82 @@ def load_scenarios(
     path: str | os.PathLike[str], options: Options, profiles: Iterable[str] = ()
 ) -> pd.DataFrame:
     """Return a checked scenario table. `profiles` are further names to spell as the net does."""
-    faults, known = Faults(), [*_COLUMNS, *profiles]
-    sheet = read_sheet(path, [*_INDEX_NAMES[:2], *known], options, faults, "scenarios")
-    labels, cells = _split_index(sheet, named_columns(sheet, known, faults))
+    faults = Faults()
+    known = [*_COLUMNS, *profiles]
+    sheet = read_sheet(path, ["index", "scenario", *known], options, faults, "scenarios")
+    cells = named_columns(sheet, known, faults)
+    labels = _take_labels(cells)
     remarks = take_remarks(sheet, cells, known, faults)
     if "hours" not in cells:
         near = next((f' Is it "{name}"?' for name in cells if suggestion(name, ["hours"])), "")
         faults.add(
             sheet.name, None, f'the column "hours" is missing.{near} Give the hours a year of each row.'
         )
-    numbers = Numbers(
+    numbers = NumberReader(
         sheet, [column for name, column in cells.items() if name not in (*LABEL_COLUMNS, SECURED)]
     )
+    frame = _read_scenario_columns(sheet, cells, numbers, faults)
+    if any(any(column) for column in remarks):
+        if "name" in cells:
+            remarks.insert(0, read_column(sheet, "name", cells["name"], remark_text, faults))
+        frame["name"] = [_joined(parts) for parts in zip(*remarks, strict=True)]
+    index = _read_labels(sheet, labels, numbers, faults)
+    check_spellings(sheet.where, frame.set_axis(sheet.row_numbers[: len(frame)]), faults)
+    if len(frame) and "hours" in frame:
+        _check_as_horizon(sheet, frame, faults)
+    faults.raise_any()
+    return frame.set_axis(index)
 
-    def needed(cell: Any) -> float:
-        if (number := numbers.read(cell)) is None:
+
+def _read_scenario_columns(sheet: Sheet, cells: Cells, numbers: NumberReader, faults: Faults) -> pd.DataFrame:
+    """Return the columns' values. A column needs a number in every row, unless it is known not to."""
+
+    def required_number(cell: Any) -> float:
+        number = numbers.read(cell)
+        if number is None:
             raise ValueError("is empty, but needs a number.")
         return number
 
     optional = [name for name in cells if may_be_empty(name)]
-    readers = dict.fromkeys(LABEL_COLUMNS, numbers.label) | dict.fromkeys(optional, numbers.read)
+    readers = dict.fromkeys(LABEL_COLUMNS, numbers.read_untyped) | dict.fromkeys(optional, numbers.read)
     readers[SECURED] = read_flag
     frame = pd.DataFrame(
-        {name: read_column(sheet, name, cells[name], readers.get(name, needed), faults) for name in cells}
+        {
+            name: read_column(sheet, name, cells[name], readers.get(name, required_number), faults)
+            for name in cells
+        }
     )
-    frame = frame.astype({name: float for name in optional if frame[name].dtype == object})
-    if any(map(any, remarks)):
-        names = [read_column(sheet, "name", cells["name"], remark_text, faults)] if "name" in cells else []
-        frame["name"] = list(map(_joined, zip(*names, *remarks, strict=True)))
-    index = _read_labels(sheet, labels, numbers, faults)
-    check_spellings(sheet.where, frame.set_axis(sheet.row_numbers[: len(frame)]), faults)
-    if len(frame) and "hours" in frame:
-        _check(sheet, frame, faults)
-    faults.raise_any()
-    return frame.set_axis(index)
+    return frame.astype({name: float for name in optional if frame[name].dtype == object})
 
 
 def load_labelled(path: str | os.PathLike[str], options: Options, title: str) -> pd.DataFrame:
     """Return a table without a schema, each cell typed as it is written."""
     faults = Faults()
     sheet = read_sheet(path, ["index"], options, faults, title)
-    labels, cells = _split_index(sheet, named_columns(sheet, [], faults))
-    numbers = Numbers(sheet, cells.values())
+    cells = named_columns(sheet, [], faults)
+    labels = _take_labels(cells)
+    numbers = NumberReader(sheet, cells.values())
     frame = pd.DataFrame(
-        {name: read_column(sheet, name, cells[name], numbers.label, faults) for name in cells}
+        {name: read_column(sheet, name, cells[name], numbers.read_untyped, faults) for name in cells}
     )
     index = _read_labels(sheet, labels, numbers, faults)
     faults.raise_any()
     return frame.set_axis(index)
 
 
-def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, list[Any]]:
-    """Return the columns but for the user's own, with known names spelt the known way."""
-    spelling = {key(name): name for name in reversed(known)}
-    columns: dict[str, list[Any]] = {}
-    for position, (title, cells) in enumerate(zip(titles(sheet), sheet.columns, strict=True)):
+def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> Cells:
+    """Return all columns but those with a "#", with known names spelt the known way."""
+    spelling = {name_key(name): name for name in reversed(known)}
+    columns: Cells = {}
+    for position, (title, cells) in enumerate(zip(column_titles(sheet), sheet.columns, strict=True)):
         # In the first column, "#" can also be the mark of a header that was written as a comment.
-        if title.startswith(OWN) and (position > 0 or key(title) not in spelling):
+        if title.startswith(USER_PREFIX) and (position > 0 or name_key(title) not in spelling):
             continue
         bare, unit = split_unit(title)
-        name = title if title in known else spelling.get(key(title)) or spelling.get(key(bare), title)
-        if name != title and name in FACTORS and key(unit or "") not in ("", "pu", "factor"):
+        name = title
+        if title not in known:
+            name = spelling.get(name_key(title)) or spelling.get(name_key(bare), title)
+        if name != title and name in FACTORS and name_key(unit or "") not in ("", "pu", "factor"):
             remedy = f"Convert it, and call it {name}."
             faults.add(sheet.name, None, f'column "{title}" must be a factor, not in {unit}. {remedy}')
         if name in columns:
@@ -146,19 +172,20 @@ def named_columns(sheet: Sheet, known: list[str], faults: Faults) -> dict[str, l
 
 
 def take_remarks(
-    sheet: Sheet, cells: dict[str, list[Any]], known: Collection[str], faults: Faults
+    sheet: Sheet, cells: Cells, known: Collection[str], faults: Faults
 ) -> list[list[str | None]]:
     """Take the columns of free text out of `cells`, and return them. One that is nearly a known name is a fault."""
-    remarks, absent = [], [name for name in known if name not in cells]
+    remarks = []
+    absent = [name for name in known if name not in cells]
     for name in [name for name in cells if name not in known]:
-        filled = [cell for cell in cells[name] if not is_nothing(cell)]
+        filled = [cell for cell in cells[name] if not is_blank(cell)]
         # An empty column may be a factor that is yet to be filled in.
         if is_remark(name, filled, absent) and (filled or is_remark_title(name)):
-            announce(sheet, name)
+            warn_of_remark(sheet, name)
             remarks.append(read_column(sheet, name, cells.pop(name), remark_text, faults))
         elif filled and all(isinstance(cell, str) and cell[0].isalpha() for cell in filled):
-            message = f'unknown column "{name}" holds text.{near_miss(name, absent)}'
-            faults.add(sheet.name, None, f'{message} Call it "{OWN}{name}" to have it skipped.')
+            message = f'unknown column "{name}" holds text.{spelling_hint(name, absent)}'
+            faults.add(sheet.name, None, f'{message} Call it "{USER_PREFIX}{name}" to have it skipped.')
             del cells[name]
     return remarks
 
@@ -167,29 +194,34 @@ def _joined(parts: tuple[Any, ...]) -> str | None:
     return "; ".join(str(part) for part in parts if part is not None) or None
 
 
-def _split_index(sheet: Sheet, cells: dict[str, list[Any]]) -> tuple[list[Any] | None, dict[str, list[Any]]]:
-    title = next((title for name in _INDEX_NAMES for title in cells if key(title) == name), None)
-    return None if title is None else cells.pop(title), cells
+def _take_labels(cells: Cells) -> list[Any] | None:
+    """Take the column that labels the rows out of `cells`, and return it; None if there is none."""
+    for name in _INDEX_NAMES:
+        for title in cells:
+            if name_key(title) == name:
+                return cells.pop(title)
+    return None
 
 
-def _read_labels(sheet: Sheet, cells: list[Any] | None, numbers: Numbers, faults: Faults) -> pd.Index:
+def _read_labels(sheet: Sheet, cells: list[Any] | None, numbers: NumberReader, faults: Faults) -> pd.Index:
+    """Return the rows' labels, or their positions if the file gives none."""
     if cells is None or all(cell is None for cell in cells):
         return pd.RangeIndex(len(sheet.row_numbers))
     seen = set()
 
     def read(cell: Any) -> Any:
-        label = numbers.label(cell)
-        if label is None or label in seen:
-            raise ValueError(
-                f"{'is empty' if label is None else f'{label} is used twice'}. Give each row its own."
-            )
+        label = numbers.read_untyped(cell)
+        if label is None:
+            raise ValueError("is empty. Give each row its own.")
+        if label in seen:
+            raise ValueError(f"{label} is used twice. Give each row its own.")
         seen.add(label)
         return label
 
     return pd.Index(read_column(sheet, "the label", cells, read, faults))
 
 
-def _check(sheet: Sheet, frame: pd.DataFrame, faults: Faults) -> None:
+def _check_as_horizon(sheet: Sheet, frame: pd.DataFrame, faults: Faults) -> None:
     """Record what a Horizon would refuse, by row of the file."""
     # Cells that could not be read have their fault already, so they get a value that passes.
     passing = {name: 0.0 if name == "hours" else 1.0 for name in frame if name not in LABEL_COLUMNS}

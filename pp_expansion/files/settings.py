@@ -18,8 +18,7 @@ import tomli_w
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules, as_stored
-from pp_expansion.files.decoding import decode, read_bytes
-from pp_expansion.files.options import Options
+from pp_expansion.files.decoding import Options, decode, read_bytes
 
 SETTINGS = "study.toml"
 STUDY_VERSION = 1
@@ -40,9 +39,12 @@ _FILES_HELP = """\
 
 @dataclass(frozen=True)
 class Settings:
+    """What study.toml holds."""
+
     horizon: dict[str, Any] | None
-    """Arguments of the Horizon; None if one that it needs is missing."""
+    """The arguments of the Horizon; None if one that it needs is missing."""
     files: dict[str, Options]
+    """How to read each table's file, by the table's name."""
 
 
 def frame_fields() -> list[str]:
@@ -58,7 +60,15 @@ def changed_rules(rules: Rules) -> dict[str, Any]:
 
 
 def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
-    """Read the file. Faults that leave nothing to go on are raised, and the others recorded."""
+    """Read study.toml. Faults that leave nothing to go on are raised, and the others recorded."""
+    document = _section(_read_document(path), "", ("format_version", *_SECTIONS, "files"), faults)
+    horizon = _read_horizon_arguments(document, faults)
+    files = _read_file_options(document.get("files", {}), tables, faults)
+    return Settings(horizon, files)
+
+
+def _read_document(path: Path) -> dict[str, Any]:
+    """Parse the file, and check that this release can read its format."""
     text = "\n".join(decode(read_bytes(path), path.name).replace("\xa0", " ").splitlines())
     try:
         document = tomllib.loads(text)
@@ -77,24 +87,38 @@ def read_settings(path: Path, tables: list[str], faults: Faults) -> Settings:
             f"{path.name}: the study has format_version {version}, and this release reads up to "
             f"{STUDY_VERSION}. Upgrade pp_expansion."
         )
-    document = _section(document, "", ("format_version", *_SECTIONS, "files"), faults)
+    return document
+
+
+def _read_horizon_arguments(document: dict[str, Any], faults: Faults) -> dict[str, Any] | None:
+    """Return the arguments of the Horizon with its rules, or None if one that it needs is missing."""
     horizon = _section(document.get("horizon", {}), "horizon", _SECTIONS["horizon"], faults)
+    missing = []
     for field in fields(Horizon):
-        if re.fullmatch(r"_Copied\[pd\.DataFrame\]", str(field.type)) and horizon.pop(field.name, None):
+        is_always_table = re.fullmatch(r"_Copied\[pd\.DataFrame\]", str(field.type))
+        if is_always_table and horizon.pop(field.name, None):
             faults.add(SETTINGS, None, f"{field.name} is not set here, but read from {field.name}.csv.")
-    needed = [f.name for f in fields(Horizon) if f.default is MISSING and f.default_factory is MISSING]
-    if missing := [name for name in needed if name not in horizon]:
+        is_required = field.default is MISSING and field.default_factory is MISSING
+        if is_required and field.name not in horizon:
+            missing.append(field.name)
+    if missing:
         faults.add(f"{SETTINGS} [horizon]", None, f"needs {listing(missing)}.")
     horizon["rules"] = _read_rules(document.get("rules", {}), faults)
+    if missing:
+        return None
+    return {name: _from_toml(value) for name, value in horizon.items()}
 
-    files = {name: Options(toml_section=f"files.{name}") for name in tables}
-    for name, given in _section(document.get("files", {}), "files", tables, faults).items():
+
+def _read_file_options(content: Any, tables: list[str], faults: Faults) -> dict[str, Options]:
+    """Return the options for every table's file: those of its section, or else the defaults."""
+    options = {name: Options(toml_section=f"files.{name}") for name in tables}
+    for name, given in _section(content, "files", tables, faults).items():
         section = f"files.{name}"
         try:
-            files[name] = Options(**_section(given, section, _FILE_OPTIONS, faults), toml_section=section)
+            options[name] = Options(**_section(given, section, _FILE_OPTIONS, faults), toml_section=section)
         except InvalidInput as error:
             faults.messages += error.faults
-    return Settings(None if missing else {name: _from_toml(v) for name, v in horizon.items()}, files)
+    return options
 
 
 def _read_rules(content: Any, faults: Faults) -> Rules:
@@ -117,8 +141,9 @@ def _section(content: Any, title: str, known: Iterable[str], faults: Faults) -> 
     for name in content:
         if name in known:
             continue
-        if homes := [home for home, names in _SECTIONS.items() if name in names]:
-            faults.add(where, None, f"{name} belongs under [{homes[0]}].")
+        right_sections = [section for section, names in _SECTIONS.items() if name in names]
+        if right_sections:
+            faults.add(where, None, f"{name} belongs under [{right_sections[0]}].")
         elif name in _SECTIONS:
             faults.add(where, None, f"{name} must be a section of its own, headed [{name}].")
         else:
@@ -128,7 +153,7 @@ def _section(content: Any, title: str, known: Iterable[str], faults: Faults) -> 
 
 
 def _from_toml(value: Any) -> Any:
-    """TOML's keys are all text, so those that are years become numbers again."""
+    """Return a value with its keys that are years as numbers again, since TOML's keys are all text."""
     if isinstance(value, dict):
         return {int(name) if name.isdecimal() else name: _from_toml(item) for name, item in value.items()}
     return value
@@ -148,20 +173,24 @@ def settings_bytes(horizon: Horizon, by_index: Iterable[str]) -> bytes:
 
 
 def _section_lines(title: str, settings: Horizon | Rules, defaults: Mapping[str, Any]) -> list[str]:
-    meanings, described, lines = _meanings(type(settings)), "", ["", f"[{title}]"]
+    """Return a section of the file, with each setting under a comment that explains it."""
+    meanings = _meanings(type(settings))
+    lines = ["", f"[{title}]"]
+    last_meaning = ""
     for name in _SECTIONS[title]:
         value = as_stored(getattr(settings, name))
         if isinstance(value, pd.DataFrame) or (value is None and name in frame_fields()):
             continue
-        if (meaning := meanings.get(name, "")) != described:
+        meaning = meanings.get(name, "")
+        if meaning != last_meaning:  # several fields may share an entry of the docstring
             lines += ["", *textwrap.wrap(meaning, 100, initial_indent="## ", subsequent_indent="## ")]
-            described = meaning
+            last_meaning = meaning
         try:
             text = "..." if value is None else _to_toml(value)
         except TypeError:
             raise InvalidInput(f"{title}: {name} = {value!r} cannot be written to {SETTINGS}.") from None
         is_default = value is None or (np.ndim(value) == 0 and value == defaults[name])
-        lines.append(f"{'# ' * bool(is_default)}{name} = {text}")
+        lines.append(f"# {name} = {text}" if is_default else f"{name} = {text}")
     return lines
 
 
@@ -184,10 +213,9 @@ def _to_key(name: Any) -> str:
 def _meanings(settings: type) -> dict[str, str]:
     """Return what a class's docstring says of each field."""
     entries = re.findall(r"^([\w, ]+) : .*\n((?: {4}.*\n?)+)", inspect.getdoc(settings) or "", re.MULTILINE)
-    return {
-        name: re.sub(
-            r"\b(True|False)\b", lambda word: word[0].lower(), " ".join(text.replace("`", "").split())
-        )
-        for names, text in entries
-        for name in names.split(", ")
-    }
+    meanings: dict[str, str] = {}
+    for names, text in entries:
+        plain = " ".join(text.replace("`", "").split())
+        as_in_toml = re.sub(r"\b(True|False)\b", lambda word: word[0].lower(), plain)
+        meanings |= dict.fromkeys(names.split(", "), as_in_toml)
+    return meanings

@@ -1,4 +1,8 @@
-"""Reads a file into a table that has a schema."""
+"""Reads a file into a table that has a schema: candidates, forecasts, EV demand, or a catalogue.
+
+The file is opened (`sheet.py`), its columns are matched (`columns.py`), its cells are read (`values.py`), and its
+rows are checked against the schema. The faults of all these steps are raised together.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,19 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.files.columns import INDEX, Cells, match_columns
-from pp_expansion.files.options import Options
-from pp_expansion.files.references import Elements, check_spellings, folded
-from pp_expansion.files.remarks import remark_text
-from pp_expansion.files.sheet import OWN, Sheet, read_sheet
-from pp_expansion.files.values import Numbers, is_nothing, read_column, read_flag, read_text
+from pp_expansion.files.columns import INDEX, Cells, match_columns, remark_text
+from pp_expansion.files.decoding import Options
+from pp_expansion.files.sheet import USER_PREFIX, Sheet, read_sheet
+from pp_expansion.files.values import (
+    ElementFinder,
+    NumberReader,
+    check_spellings,
+    folded,
+    is_blank,
+    read_column,
+    read_flag,
+    read_text,
+)
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.kinds.evcs import DEMAND
 from pp_expansion.network.tables.cells import check_rows
@@ -29,12 +40,17 @@ from pp_expansion.network.tables.schema import Column, Table
 from pp_expansion.network.tables.version import check_version
 
 _IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}
+"""For the tables in which a new row replaces an old one, the columns in which the two agree."""
 
 
 @dataclass(frozen=True)
 class _Loaded:
+    """The checked rows of a file."""
+
     frame: pd.DataFrame
-    own: pd.DataFrame
+    """The table's columns, under the indices that the rows get in the net."""
+    user_columns: pd.DataFrame
+    """The remarks and the columns with a "#", for the same rows in the same order."""
 
 
 def import_table(
@@ -81,7 +97,7 @@ def import_table(
         Listing every fault with its file, row and column.
     """
     check_version(net)
-    tables = {name: one for one in input_tables() for name in (one.name, short_name(one))}
+    tables = {name: schema for schema in input_tables() for name in (schema.name, short_name(schema))}
     chosen = tables.get(str(table).lower())
     if chosen is None:
         kinds = listing(map(short_name, input_tables()), 20)
@@ -101,7 +117,7 @@ def read_frame(
 
     References to a net's elements and standard types are taken as they stand.
     """
-    return _load(pandapowerNet({}), unlinked(table), path, Options(encoding, decimal, sheet)).frame
+    return _load(pandapowerNet({}), _without_references(table), path, Options(encoding, decimal, sheet)).frame
 
 
 def append_file(
@@ -114,7 +130,7 @@ def append_file(
     with uninterrupted():
         added = add_rows(net, table, {**loaded.frame.to_dict("list"), INDEX: loaded.frame.index})
         rows = net[table.name]
-        for name, cells in loaded.own.items():
+        for name, cells in loaded.user_columns.items():
             earlier = rows[name].drop(added).tolist() if name in rows else [None] * (len(rows) - len(added))
             rows[name] = pd.Series([*earlier, *cells.tolist()], rows.index)
         if table.name in _IDENTIFIED_BY:
@@ -128,59 +144,74 @@ def check_file(net: pandapowerNet, table: Table, path: str | os.PathLike[str], o
 
 
 def short_name(table: Table) -> str:
+    """Return "line" for candidate_line."""
     return table.name.partition("_")[2]
 
 
-def unlinked(table: Table, targets: set[str] | None = None) -> Table:
-    """Return the table without its references into the net, or with text for those into `targets`."""
-    if targets is None:
-        return replace(
-            table, columns=tuple(replace(c, refers_to=None, std_type_of=None) for c in table.columns)
-        )
-    columns = (replace(c, refers_to=None, type=str) if c.refers_to in targets else c for c in table.columns)
+def _without_references(table: Table) -> Table:
+    """Return the table without its references to a net's elements and standard types."""
+    columns = [replace(column, refers_to=None, std_type_of=None) for column in table.columns]
+    return replace(table, columns=tuple(columns))
+
+
+def references_as_text(table: Table, targets: set[str]) -> Table:
+    """Return the table with plain text in place of its references into the tables `targets`."""
+    columns = [
+        replace(column, refers_to=None, type=str) if column.refers_to in targets else column
+        for column in table.columns
+    ]
     return replace(table, columns=tuple(columns))
 
 
 def _load(net: pandapowerNet, table: Table, path: str | os.PathLike[str], options: Options) -> _Loaded:
+    """Read and check a file, and raise all its faults together."""
     faults = Faults()
     sheet = read_sheet(path, [INDEX, *table.names], options, faults, table.name)
-    cells, own, remarks = match_columns(net, sheet, table, faults)
-    numeric = [c.name for c in table.columns if c.type in (int, float) and not c.refers_to]
-    numbers = Numbers(sheet, [cells[name] for name in numeric if name in cells])
+    cells, user_columns, remarks = match_columns(net, sheet, table, faults)
+    numeric = [
+        column.name for column in table.columns if column.type in (int, float) and not column.refers_to
+    ]
+    numbers = NumberReader(sheet, [cells[name] for name in numeric if name in cells])
     index = _read_index(sheet, cells.get(INDEX), net.get(table.name), numbers, faults)
     values = _read_values(net, table, sheet, cells, numbers, faults)
-    labels = {name: read_column(sheet, OWN + name, own[name], numbers.label, faults) for name in own}
-    labels |= {name: read_column(sheet, name, remarks[name], remark_text, faults) for name in remarks}
+    extras = {
+        name: read_column(sheet, USER_PREFIX + name, column, numbers.read_untyped, faults)
+        for name, column in user_columns.items()
+    }
+    extras |= {name: read_column(sheet, name, remarks[name], remark_text, faults) for name in remarks}
 
-    frame = _checked(net, table, sheet, cells, values, faults)
+    frame = _checked_rows(net, table, sheet, cells, values, faults)
     check_spellings(sheet.where, frame, faults)
-    if identity := _IDENTIFIED_BY.get(table.name):
+    identity = _IDENTIFIED_BY.get(table.name)
+    if identity:
         for number in frame.index[frame.duplicated(identity)]:
             faults.add(sheet.where, number, f"repeats the {listing(identity)} of a row above. Keep one.")
     faults.raise_any()
-    return _Loaded(frame.set_axis(pd.Index(index, dtype="int64")), pd.DataFrame(labels, dtype=object))
+    return _Loaded(frame.set_axis(pd.Index(index, dtype="int64")), pd.DataFrame(extras, dtype=object))
 
 
-def _checked(
+def _checked_rows(
     net: pandapowerNet, table: Table, sheet: Sheet, cells: Cells, values: Cells, faults: Faults
 ) -> pd.DataFrame:
     """Return the rows that keep the schema, by row number, and record the faults of the others."""
-    found = Faults()
+    row_faults = Faults()
     by_row = pd.DataFrame(values, sheet.row_numbers, table.names, dtype=object)
-    rows = check_rows(net, replace(table, name=sheet.where), by_row, found)
+    rows = check_rows(net, replace(table, name=sheet.where), by_row, row_faults)
     # A missing column and a cell that could not be read have their fault, and are not also called empty.
     explained = {
         f"{sheet.where} {number}: {name}"
         for name in table.names
-        for at, number in enumerate(sheet.row_numbers)
-        if name not in cells or not is_nothing(cells[name][at])
+        for position, number in enumerate(sheet.row_numbers)
+        if name not in cells or not is_blank(cells[name][position])
     }
-    faults.messages += [fault for fault in found.messages if fault.partition(" is empty")[0] not in explained]
+    faults.messages += [
+        fault for fault in row_faults.messages if fault.partition(" is empty")[0] not in explained
+    ]
     return typed_frame(table, rows)
 
 
 def _read_index(
-    sheet: Sheet, cells: list[Any] | None, old: pd.DataFrame | None, numbers: Numbers, faults: Faults
+    sheet: Sheet, cells: list[Any] | None, old: pd.DataFrame | None, numbers: NumberReader, faults: Faults
 ) -> list[int]:
     """Return the index of each row. Rows without one get the next that are free."""
     taken = set() if old is None else set(old.index)
@@ -207,28 +238,34 @@ def _read_values(
     table: Table,
     sheet: Sheet,
     cells: Cells,
-    numbers: Numbers,
+    numbers: NumberReader,
     faults: Faults,
 ) -> Cells:
-    elements = cache(lambda target: Elements(net, target, sheet.options))
+    """Return the values of each of the table's columns that the file has."""
+    elements = cache(lambda target: ElementFinder(net, target, sheet.options))
     values: Cells = {}
     read: Callable[[Any], Any]
-    for column in (column for column in table.columns if column.name in cells):
+    for column in table.columns:
+        if column.name not in cells:
+            continue
         if column.refers_to and column.refers_to.startswith("@"):
-            targets = values.get(column.refers_to[1:], [None] * len(sheet.row_numbers))
-            choices = table.columns[table.names.index(column.refers_to[1:])].choices
+            # An earlier column names, row by row, the table that this one refers to.
+            naming_column = column.refers_to[1:]
+            targets = values.get(naming_column, [None] * len(sheet.row_numbers))
+            choices = table.columns[table.names.index(naming_column)].choices
             values[column.name] = []
             for number, target, cell in zip(sheet.row_numbers, targets, cells[column.name], strict=True):
                 read = elements(target).find if target in choices else lambda cell: None
-                one_row = replace(sheet, row_numbers=[number])
-                values[column.name] += read_column(one_row, column.name, [cell], read, faults)
+                single_row = replace(sheet, row_numbers=[number])
+                values[column.name] += read_column(single_row, column.name, [cell], read, faults)
         else:
-            read = elements(column.refers_to).find if column.refers_to else _reader(net, column, numbers)
+            read = elements(column.refers_to).find if column.refers_to else _cell_reader(net, column, numbers)
             values[column.name] = read_column(sheet, column.name, cells[column.name], read, faults)
     return values
 
 
-def _reader(net: pandapowerNet, column: Column, numbers: Numbers) -> Callable[[Any], Any]:
+def _cell_reader(net: pandapowerNet, column: Column, numbers: NumberReader) -> Callable[[Any], Any]:
+    """Return the reader of a column's cells. It mends the case and spacing of choices and standard types."""
     if column.type is bool:
         return read_flag
     if column.type is not str:
@@ -245,6 +282,8 @@ def _reader(net: pandapowerNet, column: Column, numbers: Numbers) -> Callable[[A
         if text is None or text in known:
             return text
         same = spellings.get(folded(text), [])
-        return same[0] if len(same) == 1 else None if is_nothing(cell) else text
+        if len(same) == 1:
+            return same[0]
+        return None if is_blank(cell) else text
 
     return read
