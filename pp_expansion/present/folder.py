@@ -1,4 +1,8 @@
-"""Result folders: a CSV file per table, pandapower nets, and a JSON file that describes them."""
+"""Result folders: a CSV file per table, pandapower nets, and the *manifest*, a JSON file that describes them.
+
+The manifest has the result's single values, the horizon, each table's layout (see `files/exact.py`), and the list of
+the folder's files. Only files on that list are ever replaced.
+"""
 
 from __future__ import annotations
 
@@ -76,26 +80,24 @@ def save_result(
 ) -> None:
     """Write a result folder. An error leaves it unchanged, and Ctrl-C leaves it wholly old or wholly new."""
     files_to_replace(Path(folder), overwrite)
-    store(result_files(result, reports), Path(folder), overwrite)
+    store_result(result_files(result, reports), Path(folder), overwrite)
 
 
 def result_files(result: Result, reports: bool, fingerprint: str | None = None) -> dict[str, bytes]:
     """Return the content of a result folder. `fingerprint` lets a later run recognise the same study."""
-    inputs, files = inputs_of(result), dict[str, bytes]()
+    inputs = inputs_of(result)
+    files: dict[str, bytes] = {}
 
-    def table(name: str, frame: pd.DataFrame) -> dict[str, Any]:
+    def add_table(name: str, frame: pd.DataFrame) -> dict[str, Any]:
+        """Add a table's file, and return its layout."""
         files[f"{name}.csv"], layout = encode_table(frame)
         return layout
 
-    horizon = {field.name: getattr(inputs.horizon, field.name) for field in fields(Horizon)}
-    frames = {name: horizon.pop(name) for name in list(horizon) if isinstance(horizon[name], pd.DataFrame)}
-    if rules := changed_rules(horizon.pop("rules")):
-        horizon["rules"] = rules
-    if horizon["currency"] is None:  # so that a release without currencies can read it
-        del horizon["currency"]
+    horizon, frames = _horizon_to_store(inputs.horizon)
     files[_INPUT_NET] = network_bytes(inputs.net)
     files |= {f"net_{year}.json": network_bytes(result.net(year)) for year in inputs.horizon.years}
-    files |= _reports(result) if reports else {}
+    if reports:
+        files |= _report_files(result)
     manifest = {
         "format": _FORMAT,
         "format_version": RESULT_VERSION,
@@ -108,18 +110,33 @@ def result_files(result: Result, reports: bool, fingerprint: str | None = None) 
         "n_minus_1": encode_value(as_stored(inputs.n_minus_1)),
         "fingerprint": fingerprint,
         "horizon": {name: encode_value(value) for name, value in horizon.items()},
-        "input_tables": {name: table(f"input_{name}", frame) for name, frame in frames.items()},
-        "tables": {name: table(name, getattr(result, name)) for name in TABLES},
-        **({} if inputs.series is None else {"series": table(_SERIES, inputs.series)}),
-        "files": sorted(files),
+        "input_tables": {name: add_table(f"input_{name}", frame) for name, frame in frames.items()},
+        "tables": {name: add_table(name, getattr(result, name)) for name in TABLES},
     }
+    if inputs.series is not None:
+        manifest["series"] = add_table(_SERIES, inputs.series)
+    manifest["files"] = sorted(files)
     return {MANIFEST: json.dumps(manifest, indent=1, allow_nan=False).encode() + b"\n"} | files
 
 
-def store(files: Mapping[str, bytes], folder: Path, overwrite: bool) -> None:
+def _horizon_to_store(horizon: Horizon) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Return the fields of a horizon that go into the manifest, and those that are tables."""
+    values = {field.name: getattr(horizon, field.name) for field in fields(Horizon)}
+    frames = {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
+    settings = {name: value for name, value in values.items() if name not in frames}
+    rules = changed_rules(settings.pop("rules"))
+    if rules:
+        settings["rules"] = rules
+    if settings["currency"] is None:  # so that a release without currencies can read it
+        del settings["currency"]
+    return settings, frames
+
+
+def store_result(files: Mapping[str, bytes], folder: Path, overwrite: bool) -> None:
     """Put the files of `result_files` in place of the folder's result, leaving all else in it."""
     old = files_to_replace(folder, overwrite)
-    if foreign := [name for name in files if name not in old and os.path.lexists(folder / name)]:
+    foreign = [name for name in files if name not in old and os.path.lexists(folder / name)]
+    if foreign:
         raise InvalidInput(
             f"{folder}: {listing(foreign)} is no part of the result there, and would be replaced. "
             "Move it away, or choose another folder."
@@ -156,8 +173,8 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return manifest if isinstance(manifest, dict) and manifest.get("format") == _FORMAT else None
 
 
-def _reports(result: Result) -> dict[str, bytes]:
-    """The GeoJSON is among them if a GIS can place it unaided."""
+def _report_files(result: Result) -> dict[str, bytes]:
+    """Return the page and the workbook, and the GeoJSON too if a GIS can place it unaided."""
     names = _REPORTS if coordinate_fault(result) else (*_REPORTS, _GEOJSON)
     with tempfile.TemporaryDirectory() as scratch:
         for name in names:
@@ -165,24 +182,36 @@ def _reports(result: Result) -> dict[str, bytes]:
         return {name: Path(scratch, name).read_bytes() for name in names}
 
 
-def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
-    horizon = {name: decode_value(value) for name, value in manifest["horizon"].items()}
-    for name in (field.name for field in fields(Horizon) if field.name in manifest["input_tables"]):
-        horizon[name] = decode_table(folder / f"input_{name}.csv", manifest["input_tables"][name])
-    rules = horizon.pop("rules", {})
-    unknown = {*horizon, *manifest["input_tables"]} - {field.name for field in fields(Horizon)}
+def _read_horizon(folder: Path, manifest: dict[str, Any]) -> Horizon:
+    """Return the stored horizon. A setting that this release does not know is a fault."""
+    settings = {name: decode_value(value) for name, value in manifest["horizon"].items()}
+    layouts = manifest["input_tables"]
+    known = [field.name for field in fields(Horizon)]
+    for name in known:
+        if name in layouts:
+            settings[name] = decode_table(folder / f"input_{name}.csv", layouts[name])
+    rules = settings.pop("rules", {})
+    unknown = {*settings, *layouts} - set(known)
     unknown |= {f"rules.{name}" for name in rules.keys() - {field.name for field in fields(Rules)}}
     if unknown:
         raise InvalidInput(f"{folder}: its horizon sets {listing(sorted(unknown))}. Upgrade pp_expansion.")
-    kinds, layouts = manifest["candidates"], manifest["tables"]
+    return Horizon(**settings, rules=Rules(**rules))
+
+
+def _read_result(folder: Path, manifest: dict[str, Any]) -> Result:
+    """Return the stored result. A damaged manifest raises whatever its reading runs into."""
+    horizon = _read_horizon(folder, manifest)
+    kinds = manifest["candidates"]
+    layouts = manifest["tables"]
     inputs = Inputs(
         read_network(folder / _INPUT_NET),
-        Horizon(**horizon, rules=Rules(**rules)),
+        horizon,
         None if kinds is None else tuple(kinds),
         manifest["reconfigure"],
         as_n_minus_1(decode_value(manifest.get("n_minus_1"))),
         decode_table(folder / f"{_SERIES}.csv", manifest["series"]) if "series" in manifest else None,
     )
+    # A result of an earlier release lacks the tables that were added since.
     tables = {name: pd.DataFrame() for name in TABLES} | later_tables()
     tables |= {
         name: decode_table(folder / f"{name}.csv", layouts[name]) for name in TABLES if name in layouts

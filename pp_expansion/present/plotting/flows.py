@@ -14,9 +14,12 @@ from pp_expansion.core.scalars import is_whole
 from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import set_cell
+from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
+from pp_expansion.network.read.grid import BRANCH_TABLES
+from pp_expansion.network.study import Study
 from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.limits import NetLimits
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
@@ -33,13 +36,15 @@ TRANSFORMERS = ("trafo", "trafo3w")
 
 @dataclass(frozen=True)
 class Flow:
-    """A net after runpp, and the limits that it breaks."""
+    """A net after runpp in one year and scenario, and the limits that it breaks."""
 
     net: pandapowerNet
     year: int
     scenario: Hashable
+    """The label of a row of the horizon's scenarios."""
     converged: bool
     broken: pd.DataFrame
+    """A row for each broken limit, as in `Result.violations` but without the year and scenario."""
     phases: pandapowerNet | None = None
     """The net after runpp_3ph, if the limits hold in each phase. `broken` then goes by the worst one."""
     settled: bool = True
@@ -60,23 +65,30 @@ class Flow:
         return np.fmax(percent, self.phases[f"res_{table}_3ph"].loading_percent.reindex(percent.index))
 
     def breaking(self, element: str, *quantities: str) -> list[int]:
+        """Return the rows of a table that break their limit on any of these quantities."""
         rows = self.broken[(self.broken.element == element) & self.broken.quantity.isin(quantities)]
         return rows.element_index.unique().tolist()
 
     def voltage_faults(self) -> list[str]:
+        """Return a phrase for each way in which voltages fail, such as "3 buses outside the voltage limits"."""
         counts = {
             "outside the voltage limits": len(self.breaking("bus", "vm_pu")),
             "with too much voltage rise": len(self.breaking("bus", "voltage_rise_percent")),
             "with too much unbalance": len(self.breaking("bus", "unbalance_percent")),
         }
         faults = [f"{counted(count, 'bus')} {fault}" for fault, count in counts.items() if count]
-        return faults + self.supply_faults() + ["controllers that do not settle"] * (not self.settled)
+        faults += self.supply_faults()
+        if not self.settled:
+            faults.append("controllers that do not settle")
+        return faults
 
     def supply_faults(self) -> list[str]:
-        dead = len(self.breaking("bus", "supplied"))
-        return [f"{counted(dead, 'bus')} without supply"] * bool(dead)
+        """Return a phrase on the buses without supply, if there are any."""
+        n_unsupplied = len(self.breaking("bus", "supplied"))
+        return [f"{counted(n_unsupplied, 'bus')} without supply"] if n_unsupplied else []
 
     def overloads(self) -> list[str]:
+        """Return a phrase for each type of overloaded element, such as "2 lines overloaded"."""
         counts = {
             "line": len(self.breaking("line", "loading_percent")),
             "transformer": sum(len(self.breaking(table, "loading_percent")) for table in TRANSFORMERS),
@@ -91,17 +103,28 @@ def infeed_buses(net: pandapowerNet) -> list[int]:
     return sorted({*net.ext_grid.bus[active(net, "ext_grid")], *slacks})
 
 
-def when(result: Result, flow: Flow) -> str:
+def idle_branches(net: pandapowerNet, table: str) -> set[int]:
+    """Return the branches that are out of service, or have an open switch."""
+    rows = net[table]
+    open_switches = net.switch[~flags(net.switch, "closed")]
+    is_open = rows.index.isin(open_switches.element[open_switches.et == BRANCH_TABLES[table][0]])
+    return set(rows.index[is_open | ~flags(rows, "in_service")])
+
+
+def year_and_scenario(result: Result, flow: Flow) -> str:
     """Name the year, and the scenario if there is more than one."""
     study = solution_of(result).study
     labels = scenario_labels(study)
+    if len(labels) == 1:
+        return str(flow.year)
     label = labels[study.demand.scenarios.index.get_loc(flow.scenario)]
-    return f"{flow.year}" + f", scenario {plain(label, 24)}" * (len(labels) > 1)
+    return f"{flow.year}, scenario {plain(label, 24)}"
 
 
-def with_plan(result: Result, year: int | None = None, scenario: Hashable | None = None) -> Flow:
+def flow_with_plan(result: Result, year: int | None = None, scenario: Hashable | None = None) -> Flow:
     """Solve a year of the plan: by default the last one checked, or the last that breaks a limit."""
-    study, broken = solution_of(result).study, result.violations
+    study = solution_of(result).study
+    broken = result.violations
     if year is None:
         year = int((broken if len(broken) else result.validation).year.max())
     if scenario is None and is_whole(year):
@@ -110,114 +133,143 @@ def with_plan(result: Result, year: int | None = None, scenario: Hashable | None
             labels = [str(label) for label in scenario_labels(study)]
             scenario = study.demand.scenarios.index[labels.index(failing.value_counts().idxmax())]
         else:
-            scenario = _extremes(result, year)[0]
+            scenario, _ = _extreme_scenarios(result, year)
     return _solve(result, result.net(year, scenario), int(year), scenario)
 
 
-def without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
+def flow_without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
     """Solve today's grid at a year's demand.
 
-    Its own taps and setpoints move as they do in the plan, and from there as its controllers have them.
+    Its taps and setpoints move as they do in the plan, and from there as its controllers have them.
     """
     study = solution_of(result).study
-    net, scenarios = deep_copy(study.net), study.demand.scenarios
-    position = scenarios.index.get_loc(scenario)
-    study.demand.write(net, year, position)
-    if study.demand.customers:
-        today, own = study.problem.edges["closed_today"], study.problem.cases[:1].copy()
-        own["year"], own["scenario"], forest = year, position, Forest(study.problem.graph, today)
-        add_corrections(net, study, forest)
-        set_corrections(net, study, forest, own)
-    if not np.isnan(source := numbers(scenarios, "source_vm_pu")[position]):
-        set_infeeds(net, study.grid, source)
-    dated = result.dispatch.year
-    rows = result.dispatch[dated == dated[dated <= _checked_year(result, year)].max()]
-    rows = rows[rows.scenario.astype(str) == str(scenario_labels(study)[position])]
-    for kind, column in (("tap", "tap_pos"), ("setpoint", "vm_pu")):
-        for table, index, value in rows.loc[
-            rows.kind == kind, ["element", "element_index", column]
-        ].to_numpy():
-            if index in net[table].index:
-                set_cell(net[table], index, column, value)
+    position = study.demand.scenarios.index.get_loc(scenario)
+    net = _todays_net(study, year, position)
+    _copy_settings(result, net, year, position)
     if not obeyed(net).any():
         return _solve(result, net, year, scenario)
-    if (flow := _solve(result, deep_copy(net), year, scenario)).converged:
-        return flow
+    controlled = _solve(result, deep_copy(net), year, scenario)
+    if controlled.converged:
+        return controlled
     net.controller["in_service"] = False
     return replace(_solve(result, net, year, scenario), settled=False)
+
+
+def _todays_net(study: Study, year: int, position: int) -> pandapowerNet:
+    """Return a copy of today's net, with a year's demand and source voltage in the scenario at `position`."""
+    net = deep_copy(study.net)
+    study.demand.write(net, year, position)
+    if study.demand.customers:
+        case = study.problem.cases[:1].copy()
+        case["year"] = year
+        case["scenario"] = position
+        forest = Forest(study.problem.graph, study.problem.edges["closed_today"])
+        add_corrections(net, study, forest)
+        set_corrections(net, study, forest, case)
+    source_vm_pu = numbers(study.demand.scenarios, "source_vm_pu")[position]
+    if not np.isnan(source_vm_pu):
+        set_infeeds(net, study.grid, source_vm_pu)
+    return net
+
+
+def _copy_settings(result: Result, net: pandapowerNet, year: int, position: int) -> None:
+    """Give the net's elements the plan's taps and setpoints, for a year and the scenario at `position`."""
+    years = result.dispatch.year
+    latest = years[years <= _checked_year(result, year)].max()
+    label = scenario_labels(solution_of(result).study)[position]
+    rows = result.dispatch[years == latest]
+    rows = rows[rows.scenario.astype(str) == str(label)]
+    for kind, column in (("tap", "tap_pos"), ("setpoint", "vm_pu")):
+        settings = rows.loc[rows.kind == kind, ["element", "element_index", column]]
+        for table, index, value in settings.to_numpy():
+            if index in net[table].index:
+                set_cell(net[table], index, column, value)
 
 
 def before_and_after(
     result: Result, year: int | None = None, scenario: Hashable | None = None
 ) -> tuple[Flow, Flow]:
     """Solve both grids; by default at peak load, or at peak generation if today's grid fares worse then."""
-    after = with_plan(result, year, scenario)
-    before = without_plan(result, after.year, after.scenario)
-    if scenario is None and before.converged and after.broken.empty:
-        generation = _extremes(result, after.year)[1]
-        if generation != after.scenario:
-            other = without_plan(result, after.year, generation)
-            if not other.converged or len(other.broken) > len(before.broken):
-                return other, with_plan(result, after.year, generation)
+    after = flow_with_plan(result, year, scenario)
+    before = flow_without_plan(result, after.year, after.scenario)
+    if scenario is not None or not before.converged or not after.broken.empty:
+        return before, after
+    _, peak_generation = _extreme_scenarios(result, after.year)
+    if peak_generation != after.scenario:
+        alternative = flow_without_plan(result, after.year, peak_generation)
+        if not alternative.converged or len(alternative.broken) > len(before.broken):
+            return alternative, flow_with_plan(result, after.year, peak_generation)
     return before, after
 
 
-def replacements(result: Result) -> dict[tuple[str, int], int]:
+def replacements(result: Result) -> dict[Element, int]:
     """Return, for each line or transformer built in place of an old one, the old one's index."""
-    rows, found = solution_of(result).study.investments.by_row, {}
-    for built in result.investments[result.investments.kind.isin(["line", *TRANSFORMERS])].itertuples():
-        row = rows[built.kind, built.candidate][1]
-        old = row.replaces if built.kind in TRANSFORMERS else None if row.mode == "add" else row.line
+    candidates = solution_of(result).study.investments.by_row
+    branches = result.investments[result.investments.kind.isin(["line", *TRANSFORMERS])]
+    predecessors = {}
+    for built in branches.itertuples():
+        row = candidates[built.kind, built.candidate][1]
+        if built.kind == "line" and row.mode == "add":
+            continue
+        old = row.line if built.kind == "line" else row.replaces
         if old is not None:
-            found[built.element, built.element_index] = int(old)
-    return found
+            predecessors[built.element, built.element_index] = int(old)
+    return predecessors
 
 
 def _checked_year(result: Result, year: int) -> int:
+    """Return the year whose cases stand for this one."""
     priced_at = solution_of(result).study.priced_at
     return priced_at.get(int(year), min(priced_at))  # `Result.net` refuses a year outside the horizon
 
 
-def _extremes(result: Result, year: int) -> tuple[Hashable, Hashable]:
+def _extreme_scenarios(result: Result, year: int) -> tuple[Hashable, Hashable]:
     """Return the scenarios with the highest load and with the lowest net demand."""
     study = solution_of(result).study
-    cases, labels = study.problem.cases, study.demand.scenarios.index
-    own = np.flatnonzero(cases["year"] == _checked_year(result, year))
-    lowest = own[study.problem.p[own].sum(axis=1).argmin()]
-    return labels[cases["scenario"][highest_load(study, own)]], labels[cases["scenario"][lowest]]
+    cases = study.problem.cases
+    labels = study.demand.scenarios.index
+    year_cases = np.flatnonzero(cases["year"] == _checked_year(result, year))
+    lowest = year_cases[study.problem.p[year_cases].sum(axis=1).argmin()]
+    return labels[cases["scenario"][highest_load(study, year_cases)]], labels[cases["scenario"][lowest]]
 
 
 def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) -> Flow:
+    """Run the power flows that the rules ask for on the net itself, and find the limits that it breaks."""
     rules = result.horizon.rules
-    unsolved = Flow(net, year, scenario, False, _table([]))
+    unsolved = Flow(net, year, scenario, converged=False, broken=_violation_table([]))
     if not infeed_buses(net):
         study = solution_of(result).study
         required = np.flatnonzero(study.problem.required[stage_of(result.horizon, year)])
         needed = [bus for node in required for bus in study.grid.buses_of[node]]
         # runpp refuses a net without an infeed, which is how a green field starts.
-        return replace(unsolved, broken=_table([("bus", bus, "supplied", 0.0, 1.0) for bus in needed]))
+        return replace(
+            unsolved, broken=_violation_table([("bus", bus, "supplied", 0.0, 1.0) for bus in needed])
+        )
     if converging_options(net, with_controllers=True) is None:
         return unsolved
     limits = NetLimits(net)
     scenarios = scenario_table(result.horizon)
     limits.tighten(*(numbers(scenarios, name)[scenarios.index.get_loc(scenario)] for name in LIMIT_COLUMNS))
-    balanced = limits.broken() + (judge_rise(net, rules)[0] if rules.max_voltage_rise_percent else [])
+    balanced = limits.broken()
+    if rules.max_voltage_rise_percent:
+        balanced = balanced + judge_rise(net, rules)[0]
     if not rules.three_phase:
-        return replace(unsolved, converged=True, broken=_table(balanced))
-    if (phases := solve_in_phases(net)) is None:
+        return replace(unsolved, converged=True, broken=_violation_table(balanced))
+    phases = solve_in_phases(net)
+    if phases is None:
         return unsolved
     # Where a limit is broken in a phase too, that is the worse.
     broken = {row[:3]: row for row in balanced}
     for table, index, quantity, *values in limits.broken_in_phases(phases, rules.max_unbalance_percent):
         key = (table, index, quantity.removeprefix("phase_"))
         broken[key] = (*key, *values)
-    return replace(unsolved, converged=True, phases=phases, broken=_table(list(broken.values())))
+    return replace(unsolved, converged=True, phases=phases, broken=_violation_table(list(broken.values())))
 
 
-def _table(broken: list[tuple]) -> pd.DataFrame:
+def _violation_table(broken: list[tuple]) -> pd.DataFrame:
     return pd.DataFrame(broken, columns=VIOLATION_COLUMNS[2:])
 
 
-def no_solution(flow: Flow) -> str:
+def why_unsolved(flow: Flow) -> str:
     """Say why a flow has no results."""
     return "the power flow does not converge" if flow.broken.empty else "there is no infeed"

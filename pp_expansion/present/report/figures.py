@@ -1,4 +1,7 @@
-"""Loading and voltage of every element in the worst scenario of each year, from the planner's own power flow."""
+"""Loading and voltage of every element in the worst scenario of each year, for the page's map and the GeoJSON.
+
+They come from the planner's power flow, which runs all cases at once, and not from runpp.
+"""
 
 from __future__ import annotations
 
@@ -19,14 +22,16 @@ from pp_expansion.network.study import Study
 from pp_expansion.study.result import Result
 from pp_expansion.study.solution import Solution, solution_of
 
-CLOSE_PU, NEAR_PU = 0.01, 0.03
-"""The room to a voltage limit below which a bus is close to it, and near it."""
+CLOSE_PU = 0.01
+"""A bus with less room than this to a voltage limit is close to it."""
+NEAR_PU = 0.03
+"""A bus with less room than this to a voltage limit, but not close to it, is near it."""
 _LEAST_OVERLOAD_PERCENT = 100.1
-"""So that no rounding hides an overload."""
+"""An overload is given as at least this, so that no rounding hides it."""
 
 
 class Band(IntEnum):
-    """Where a bus stands against its voltage limits."""
+    """Where a bus stands against its voltage limits. map_model.js has the same numbers."""
 
     UNUSED = 0
     NO_SUPPLY = 1
@@ -45,19 +50,20 @@ class Figures:
     """One year of a grid that has a solution."""
 
     loading: dict[Element, float]
-    """In percent of its limit, of each branch and limited infeed that carries power.
+    """The loading of each branch and limited infeed that carries power, in percent of its limit.
 
-    Those in parallel all have the figure of the fullest.
+    Elements in parallel all have the figure of the fullest.
     """
     buses: pd.DataFrame
     """Each bus's ``lowest`` and ``highest`` voltage, the one ``nearest`` to a limit [pu], and its ``band``."""
 
 
 Years = dict[int, Figures | None]
-"""By the years of different demand. None where the power flow of a scenario has no solution."""
+"""The figures of each year that has cases. None where the power flow of a scenario has no solution."""
 
 
 def figures_with_plan(result: Result) -> Years:
+    """Solve the planned grid, with the plan's dispatch."""
     solution = solution_of(result)
     plan = PowerFlow(solution.study.problem).run(solution.decision, solution.dispatch)
     return _by_year(solution.study, plan, lambda edge, stage: solution.stages.standing(edge, stage, False))
@@ -66,7 +72,8 @@ def figures_with_plan(result: Result) -> Years:
 def figures_without_plan(result: Result) -> Years | None:
     """Solve today's grid. Returns None if it has closed loops that the study's power flow would open."""
     solution = solution_of(result)
-    study, problem = solution.study, solution.study.problem
+    study = solution.study
+    problem = study.problem
     closed = np.tile(problem.edges["closed_today"], (problem.n_stages, 1))
     idle = np.zeros_like(solution.dispatch.p)
     plan = PowerFlow(problem).run(
@@ -76,28 +83,36 @@ def figures_without_plan(result: Result) -> Years | None:
     opened = problem.edges["ends"][closed[0] & ~plan.decision.closed[0]]
     if np.isfinite(plan.v[0, opened[:, 1]]).any():
         return None
-    return _by_year(study, plan, lambda edge, _: [own.element for own in study.grid.edges[edge].members])
+    return _by_year(
+        study, plan, lambda edge, _: [member.element for member in study.grid.edges[edge].members]
+    )
 
 
 def _settings_of_todays_elements(solution: Solution) -> np.ndarray:
-    """Taps and setpoints are the plan's, but for the tap of a transformer that the plan has replaced."""
-    problem, settings = solution.study.problem, solution.dispatch.setting.copy()
+    """Return the plan's taps and setpoints, but 0 for the tap of a transformer that the plan has replaced."""
+    problem = solution.study.problem
+    settings = solution.dispatch.setting.copy()
     for edge in np.flatnonzero(settings.any(axis=0)).tolist():
+        if edge < problem.n_sources:
+            continue
         today = {member.element for member in solution.study.grid.edges[edge].members}
-        for stage in range(problem.n_stages) if edge >= problem.n_sources else ():
+        for stage in range(problem.n_stages):
             if today.isdisjoint(solution.stages.standing(edge, stage)):
                 settings[problem.cases_of(stage), edge] = 0.0
     return settings
 
 
 def _by_year(study: Study, plan: Plan, elements_in: Callable[[int, int], list[Element]]) -> Years:
-    problem, years = study.problem, Years()
+    """Return the figures of each year. `elements_in` gives the elements that stand in an edge in a stage."""
+    problem = study.problem
+    years: Years = {}
     carrying = [
         [(edge, element) for edge in np.flatnonzero(closed).tolist() for element in elements_in(edge, stage)]
         for stage, closed in enumerate(plan.decision.closed[: problem.n_stages])
     ]
     for year in sorted(set(study.priced_at.values())):
-        cases, stage = np.flatnonzero(problem.cases["year"] == year), stage_of(study.horizon, year)
+        cases = np.flatnonzero(problem.cases["year"] == year)
+        stage = stage_of(study.horizon, year)
         years[year] = None
         if not plan.outcomes["collapsed"][cases].any():
             loading = _loading(plan, cases, carrying[stage], problem.n_sources)
@@ -108,6 +123,7 @@ def _by_year(study: Study, plan: Plan, elements_in: Callable[[int, int], list[El
 def _loading(
     plan: Plan, cases: np.ndarray, carrying: list[tuple[int, Element]], n_infeeds: int
 ) -> dict[Element, float]:
+    """Return `Figures.loading` over these cases. `carrying` pairs each closed edge with each of its elements."""
     shares = plan.flows["loading"][cases].max(axis=0)
     percent = np.where(
         shares**2 > 1 + FEASIBLE, np.maximum(100 * shares, _LEAST_OVERLOAD_PERCENT), 100 * shares
@@ -121,17 +137,20 @@ def _loading(
 
 
 def _voltages(study: Study, plan: Plan, cases: np.ndarray, stage: int) -> pd.DataFrame:
-    own = plan.voltages[cases]
-    vm_pu = np.sqrt(own["v"])
-    room_below = vm_pu - np.sqrt(np.maximum(own["v"] + own["too_low"], 0))
-    room_above = np.sqrt(np.maximum(own["v"] - own["too_high"], 0)) - vm_pu
-    worst = np.minimum(room_below, room_above).argmin(axis=0), np.arange(vm_pu.shape[1])
-    is_low, room = room_below[worst] <= room_above[worst], np.minimum(room_below, room_above)[worst]
-    is_outside = (np.maximum(own["too_low"], own["too_high"]) > FEASIBLE).any(axis=0)
+    """Return `Figures.buses` over these cases. A bus is in the first band whose condition it meets."""
+    voltages = plan.voltages[cases]  # (cases, nodes), with the squared voltage and its excess over each limit
+    vm_pu = np.sqrt(voltages["v"])
+    room_below = vm_pu - np.sqrt(np.maximum(voltages["v"] + voltages["too_low"], 0))
+    room_above = np.sqrt(np.maximum(voltages["v"] - voltages["too_high"], 0)) - vm_pu
+    room_by_case = np.minimum(room_below, room_above)
+    worst = (room_by_case.argmin(axis=0), np.arange(vm_pu.shape[1]))  # indexes each node's worst case
+    room = room_by_case[worst]
+    is_low = room_below[worst] <= room_above[worst]
+    is_outside = (np.maximum(voltages["too_low"], voltages["too_high"]) > FEASIBLE).any(axis=0)
     has_risen = (plan.rises["too_high"][cases] > FEASIBLE).any(axis=0) if plan.rises.size else False
-    is_dead = np.isnan(room)
+    is_unsupplied = np.isnan(room)
     bands: list[tuple[Any, Any]] = [
-        (is_dead, np.where(study.problem.required[stage], Band.NO_SUPPLY, Band.UNUSED)),
+        (is_unsupplied, np.where(study.problem.required[stage], Band.NO_SUPPLY, Band.UNUSED)),
         (is_outside, np.where(is_low, Band.TOO_LOW, Band.TOO_HIGH)),
         (has_risen, Band.TOO_MUCH_RISE),
         (room < CLOSE_PU, np.where(is_low, Band.CLOSE_TO_LOW, Band.CLOSE_TO_HIGH)),

@@ -15,20 +15,21 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.prepare.candidates.geo import Map
 from pp_expansion.present.plotting.canvas import Locator
-from pp_expansion.present.plotting.flows import replacements
-from pp_expansion.present.plotting.grid import idle_branches
+from pp_expansion.present.plotting.flows import idle_branches, replacements
 from pp_expansion.present.plotting.layout import Layout, geodata
 from pp_expansion.present.report import facts
+from pp_expansion.present.report.facts import built_branches, job_of_investments, last_net
 from pp_expansion.present.report.figures import Years, figures_with_plan, figures_without_plan
-from pp_expansion.present.report.jobs import built_branches, job_of_investments, last_net
 from pp_expansion.study.prices import has_placeholder_price
 from pp_expansion.study.result import Result
 from pp_expansion.study.solution import inputs_of, solution_of
 
 _MOST_DEGREES = (180, 90)
+"""The largest longitude and latitude."""
 _FAR_FROM_ORIGIN_KM = 1000
 """A place on the globe is further from its centre than this; one on a plane, within `_MOST_DEGREES`, is not."""
 _DECIMALS = 4
+"""The numbers among the properties are rounded to so many; coordinates are not."""
 _DEVICE_ACTIONS = {"tap": "set", "inverter": "set", "demand_response": "contract"}
 _NO_GEODATA = (
     "The net has no geodata, so the features have no geometry. Join them to your own layers by element and "
@@ -49,13 +50,16 @@ Feature = dict[str, Any]
 def geojson_bytes(result: Result) -> bytes:
     """Return a FeatureCollection with a feature to a line. Warns if a GIS cannot place it unaided."""
     features = _Features(result)
-    if fault := coordinate_fault(result):
+    notes = facts.warnings(result)
+    fault = coordinate_fault(result)
+    if fault:
         warnings.warn(fault, stacklevel=3)
+        notes.insert(0, fault)
     head = {
         "type": "FeatureCollection",
         "title": facts.heading(result),
         "status": result.status,
-        "warnings": [fault] * bool(fault) + facts.warnings(result),
+        "warnings": notes,
     }
     rows = ",\n".join(
         json.dumps(feature, allow_nan=False, separators=(",", ":"))
@@ -67,7 +71,8 @@ def geojson_bytes(result: Result) -> bytes:
 def coordinate_fault(result: Result) -> str | None:
     """Say why the net's coordinates are not those that GeoJSON asks for; None if they are."""
     net = solution_of(result).study.net
-    buses, lines = geodata(net, "bus", 1), geodata(net, "line", 2)
+    buses = geodata(net, "bus", 1)
+    lines = geodata(net, "line", 2)
     if not buses and not lines:
         return _NO_GEODATA
     places = np.vstack([*buses.values(), *lines.values()])
@@ -78,17 +83,21 @@ def coordinate_fault(result: Result) -> str | None:
 
 
 class _Features:
+    """Makes the features of the three layers: jobs, switching and grid."""
+
     def __init__(self, result: Result) -> None:
-        self._result, self._net = result, last_net(result)
+        self._result = result
+        self._net = last_net(result)
         # Only the net's own places: none is made up for an element that has none.
         layout = Layout(geodata(self._net, "bus", 1), geodata(self._net, "line", 2), aspect=1.0)
         self._locator = Locator(self._net, layout)
-        self._predecessors, self._builders = replacements(result), built_branches(result, self._net)
+        self._predecessors = replacements(result)
+        self._builders = built_branches(result, self._net)
         names = result.projects.name
         self._job_names = {label: names[job] for label, job in job_of_investments(result).items()}
 
     def jobs(self) -> Iterator[Feature]:
-        """One for each investment. Only these have a cost, so that a sum over all features is the plan's."""
+        """Yield a feature for each investment. Only these have a cost, so the sum over all is the plan's."""
         result = self._result
         is_placeholder = has_placeholder_price(inputs_of(result).net, result.investments)
         lines = {label: index for (table, index), label in self._builders.items() if table == "line"}
@@ -120,13 +129,16 @@ class _Features:
             )
 
     def switching(self) -> Iterator[Feature]:
+        """Yield a feature for each opening and closing."""
         for change in self._result.switching.itertuples():
-            element, action = (change.element, change.element_index), "close" if change.closed else "open"
+            element = (change.element, change.element_index)
+            action = "close" if change.closed else "open"
             yield self._feature("switching", element, year=change.year, action=action)
 
     def grid(self) -> Iterator[Feature]:
-        """One for each bus, line, transformer and infeed that ever stands, with its extremes over the horizon."""
-        result, net = self._result, self._net
+        """Yield a feature for each bus, branch and infeed that ever stands, with its extremes over the horizon."""
+        result = self._result
+        net = self._net
         extremes = _extremes(figures_with_plan(result), "")
         extremes |= _extremes(figures_without_plan(result) or {}, "_nothing_built")
         years = result.investments.year
@@ -145,14 +157,15 @@ class _Features:
                     year=None if label is None else years[label],
                     replaced_in=replaced.get(element),
                     closed_at_end=None if idle is None else index not in idle,
-                    **{name: own.get(element) for name, own in extremes.items()},
+                    **{name: by_element.get(element) for name, by_element in extremes.items()},
                 )
 
     def _feature(self, layer: str, element: Element, **properties: Any) -> Feature:
-        """Properties without a value are left out, which a GIS reads as empty."""
+        """Return an element's feature. Properties without a value are left out, which a GIS reads as empty."""
         properties = {"layer": layer, "element": element[0], "element_index": element[1], **properties}
-        plain = {name: own for name, value in properties.items() if (own := _plain(value)) is not None}
-        return {"type": "Feature", "geometry": self._geometry(*element), "properties": plain}
+        values = {name: _json_value(value) for name, value in properties.items()}
+        filled = {name: value for name, value in values.items() if value is not None}
+        return {"type": "Feature", "geometry": self._geometry(*element), "properties": filled}
 
     def _geometry(self, table: str, index: int) -> dict[str, Any] | None:
         layout = self._locator.layout
@@ -171,7 +184,8 @@ def _extremes(years: Years, suffix: str) -> dict[str, dict[Element, float]]:
         return {}
     loading: dict[Element, float] = {}
     for figures in solved:
-        loading |= {element: max(own, loading.get(element, own)) for element, own in figures.loading.items()}
+        for element, percent in figures.loading.items():
+            loading[element] = max(percent, loading.get(element, percent))
     buses = pd.concat([figures.buses for figures in solved]).groupby(level=0)
     return {
         f"max_percent_of_limit{suffix}": loading,
@@ -180,7 +194,7 @@ def _extremes(years: Years, suffix: str) -> dict[str, dict[Element, float]]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     """Return a value that JSON can hold, or None."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):

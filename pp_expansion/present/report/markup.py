@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 1000
+"""The page leaves the further rows of a table to the workbook."""
 _ROWS_UNFOLDED = 40
+"""A long table shows so many rows, and the rest on a click."""
+_MOST_ROWS_WITHOUT_FOLD = 50
+"""A table of up to so many rows is shown whole."""
 
 
 class Html(str):
@@ -25,11 +29,13 @@ class Html(str):
 
 
 def tag(name: str, *content: object, **attributes: str) -> Html:
-    """Return an element. Write the attribute class as `class_`, and data-job as `data_job`."""
+    """Return an element, without its empty attributes. Write class as `class_`, and data-job as `data_job`."""
     named = {key.rstrip("_").replace("_", "-"): value for key, value in attributes.items() if value}
     settings = "".join(f' {key}="{escape(value)}"' for key, value in named.items())
     inner = "".join(part if isinstance(part, Html) else escape(str(part)) for part in content)
-    return Html(f"<{name}{settings}>" + ("" if name == "img" else f"{inner}</{name}>"))
+    if name == "img":
+        return Html(f"<{name}{settings}>")
+    return Html(f"<{name}{settings}>{inner}</{name}>")
 
 
 def asset(name: str) -> str:
@@ -61,32 +67,33 @@ def data_block(name: str, data: object) -> Html:
 
 
 def bullets(lines: Iterable[str]) -> Html:
+    """Return the lines as a list, or nothing if there are none."""
     items = [tag("li", line) for line in lines]
     return tag("ul", *items) if items else Html()
 
 
 def table(frame: pd.DataFrame, formats: Mapping[str, Callable[[Any], str]] | None = None) -> Html:
     """Return a table without its empty columns. Those with a format are aligned as numbers."""
-    frame, numeric = frame.dropna(axis=1, how="all"), formats or {}
+    frame = frame.dropna(axis=1, how="all")
+    numeric = formats or {}
 
-    def cell(name: str, column: str, text: object) -> Html:
-        return tag(name, text, class_="number" * (column in numeric))
+    def cell(name: str, column: str, content: object) -> Html:
+        return tag(name, content, class_="number" if column in numeric else "")
+
+    def data_cell(column: str, value: Any) -> Html:
+        if pd.isna(value):
+            return cell("td", column, "")
+        return cell("td", column, numeric[column](value) if column in numeric else value)
 
     def rows(part: pd.DataFrame) -> Html:
         head = tag("tr", *(cell("th", column, column) for column in part))
         body = [
-            tag(
-                "tr",
-                *(
-                    cell("td", column, "" if pd.isna(value) else numeric.get(column, lambda own: own)(value))
-                    for column, value in zip(part, values, strict=True)
-                ),
-            )
+            tag("tr", *(data_cell(column, value) for column, value in zip(part, values, strict=True)))
             for values in part.itertuples(index=False, name=None)
         ]
         return tag("div", tag("table", tag("thead", head), tag("tbody", *body)), class_="table")
 
-    if len(frame) <= _ROWS_UNFOLDED + 10:
+    if len(frame) <= _MOST_ROWS_WITHOUT_FOLD:
         return rows(frame)
     rest = frame.iloc[_ROWS_UNFOLDED:_MOST_ROWS]
     folded = [tag("summary", f"{len(rest):,} more rows"), rows(rest)]
@@ -105,13 +112,15 @@ def picture(draw: Callable[[Axes], object], alt: str, height: float, wide: bool 
         draw(figure.add_subplot())
         png = _as_png(figure)
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    return tag("img", src=source, alt=alt, class_="wide" * wide)
+    return tag("img", src=source, alt=alt, class_="wide" if wide else "")
 
 
 def _as_png(figure: Any) -> bytes:
-    figure.savefig(png := io.BytesIO(), format="png", dpi=170, metadata={"Software": None})
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=170, metadata={"Software": None})
     return png.getvalue()
 
 
 def pictures(*images: Html) -> Html:
+    """Return a block of pictures, or nothing if there are none."""
     return tag("div", *images, class_="pictures") if images else Html()

@@ -57,7 +57,7 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
         with uninterrupted(), tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as scratch:
             draft = Path(scratch, "report")
             draft.write_bytes(data)
-            _check_free(target, overwrite)
+            _check_free(target, overwrite)  # again, since making the report takes a while
             os.replace(draft, target)
     except OSError as error:
         raise InvalidInput(

@@ -1,16 +1,16 @@
 // Joins the controls, the canvas and the list of jobs.
 
-const REACH_PX = 8;
+const REACH_PX = 8; // how far from an element the mouse still picks it
 const FINGER_REACH_PX = 16;
-const SAME_SPOT_PX = 0.5;
+const SAME_PLACE_PX = 0.5; // elements that are about as near as the nearest are picked with it
 const TIP_OFFSET_PX = 14;
-const MOST_DESCRIBED = 3;
+const MOST_DESCRIBED = 3; // further elements at one place are only counted
 const BUSES_PER_ZOOM = 50; // the larger the grid, the closer the map may go to a job
 
 const byId = (id) => document.getElementById(id);
 const checked = (name) => document.querySelector(`input[name=${name}]:checked`).value;
 
-function distanceToCourse(point, points) {
+function distanceToRoute(point, points) {
   let least = distance(point, points[0]);
   for (let at = 1; at < points.length; at++) {
     const [[x, y], [toX, toY]] = [points[at - 1], points[at]];
@@ -21,9 +21,10 @@ function distanceToCourse(point, points) {
   return least;
 }
 
+/** The interactive map. `chosen` holds the jobs, buses and branches of the last click. */
 class PlanMap {
   constructor(model) {
-    const places = [...model.buses.map((bus) => bus.place), ...model.branches.flatMap((own) => own.course)];
+    const places = [...model.buses.map((bus) => bus.place), ...model.branches.flatMap((branch) => branch.route)];
     this.model = model;
     this.chosen = { jobs: [], buses: [], branches: [] };
     this.view = new View(byId("canvas"), places, () => this.repaint());
@@ -58,9 +59,10 @@ class PlanMap {
     }
   }
 
-  /** Follows the controls and the choice. */
+  /** Brings the map and its texts in line with the controls and the chosen elements. */
   update() {
-    const scene = (this.scene = new Scene(this.model, Number(byId("year").value), checked("grid")));
+    const scene = new Scene(this.model, Number(byId("year").value), checked("grid"));
+    this.scene = scene;
     this.colourBy = checked("colour");
     this.layers = makeLayers(scene, this.colourBy, this.chosen.jobs);
     byId("year-shown").textContent = scene.year;
@@ -72,6 +74,7 @@ class PlanMap {
     this.repaint();
   }
 
+  /** Paints at the next frame, once however often it is asked. */
   repaint() {
     this.frame ??= requestAnimationFrame(() => {
       this.frame = null;
@@ -79,40 +82,45 @@ class PlanMap {
     });
   }
 
-  /** What lies at a point of the canvas. All that shares the nearest spot is found, such as parallel lines. */
+  /** What lies at a point of the canvas. All that shares the nearest place is found, such as parallel lines. */
   find(point, reach) {
     const { scene, view } = this;
     const nearest = (items, placesOf, within) => {
-      const gaps = items.map((item) => placesOf(item).reduce((least, course) => {
-        return Math.min(least, distanceToCourse(point, course.map((place) => view.toScreen(place))));
+      const gaps = items.map((item) => placesOf(item).reduce((least, route) => {
+        return Math.min(least, distanceToRoute(point, route.map((place) => view.toScreen(place))));
       }, Infinity));
-      const least = gaps.reduce((one, other) => Math.min(one, other), Infinity);
-      return least > within ? [] : items.filter((_, at) => gaps[at] <= least + SAME_SPOT_PX);
+      const least = gaps.reduce((smallest, gap) => Math.min(smallest, gap), Infinity);
+      return least > within ? [] : items.filter((_, at) => gaps[at] <= least + SAME_PLACE_PX);
     };
     const shown = scene.jobs.filter((job) => scene.isBuilt(job) || this.colourBy === "works");
     const buses = nearest(this.model.buses, (bus) => [[bus.place]], reach);
-    const symbols = nearest(scene.branches.filter((own) => own.spot), (own) => [[own.spot]], reach);
-    const isOnSpot = buses.length || symbols.length;
-    const branches = isOnSpot ? symbols : nearest(scene.branches, (own) => [own.course], reach);
-    let jobs = nearest(shown, (job) => job.spots.map((spot) => [spot]), reach + JOB_RADIUS_PX / 2);
-    if (!jobs.length) jobs = nearest(shown, (job) => job.branches.map((own) => own.course), reach);
+    const withSymbol = scene.branches.filter((branch) => branch.symbolPlace);
+    const symbols = nearest(withSymbol, (branch) => [[branch.symbolPlace]], reach);
+    const isOnSymbol = buses.length || symbols.length;
+    const branches = isOnSymbol ? symbols : nearest(scene.branches, (branch) => [branch.route], reach);
+    let jobs = nearest(shown, (job) => job.markers.map((marker) => [marker]), reach + JOB_RADIUS_PX / 2);
+    if (!jobs.length) jobs = nearest(shown, (job) => job.branches.map((branch) => branch.route), reach);
     return { jobs, branches, buses };
   }
 
   describe({ branches, buses }) {
     const scene = this.scene;
     const standing = branches.filter((branch) => scene.state(branch) !== ABSENT);
-    const all = [...standing.map((own) => branchLines(scene, own)), ...buses.map((own) => busLines(scene, own))];
+    const all = [
+      ...standing.map((branch) => branchLines(scene, branch)),
+      ...buses.map((bus) => busLines(scene, bus)),
+    ];
     const rest = all.length - MOST_DESCRIBED;
     const more = rest > 0 ? [element("p", `and ${rest} more here`, "hint")] : [];
     return [...all.slice(0, MOST_DESCRIBED).flatMap(paragraphs), ...more];
   }
 
+  /** Shows a tip on what lies at a point of the canvas, or hides it for null. */
   hover(point) {
     const tip = byId("tip");
-    const found = point ? this.find(point, REACH_PX) : { jobs: [], branches: [], buses: [] };
-    const jobs = found.jobs.map((job) => element("h3", `${job.name}, ${job.year}: click for its reason`));
-    tip.replaceChildren(...jobs.slice(0, MOST_DESCRIBED), ...this.describe(found));
+    const hovered = point ? this.find(point, REACH_PX) : { jobs: [], branches: [], buses: [] };
+    const jobs = hovered.jobs.map((job) => element("h3", `${job.name}, ${job.year}: click for its reason`));
+    tip.replaceChildren(...jobs.slice(0, MOST_DESCRIBED), ...this.describe(hovered));
     tip.hidden = !tip.children.length;
     this.view.canvas.classList.toggle("on-job", jobs.length > 0);
     if (tip.hidden) return;
@@ -129,7 +137,7 @@ class PlanMap {
     byId("year").value = Math.max(job.year, this.scene.year);
     this.chosen = { jobs: [job], branches: [], buses: [] };
     this.update();
-    const places = [...job.spots, ...job.branches.flatMap((branch) => branch.course)];
+    const places = [...job.markers, ...job.branches.flatMap((branch) => branch.route)];
     this.view.goTo(places, this.model.buses.length / BUSES_PER_ZOOM);
     byId("map").scrollIntoView();
     byId("chosen").scrollIntoView({ block: "nearest" });

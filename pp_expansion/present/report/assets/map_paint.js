@@ -5,12 +5,14 @@ const COLOUR = {
   blue: "#0072b2", sky: "#56b4e9", navy: "#3b1c8c", green: "#009e73",
   sand: "#d9c24a", orange: "#e69f00", red: "#c4161c", purple: "#cc79a7",
 };
+// The loadings at which a branch changes colour.
 const BUSY_PERCENT = 50;
 const TIGHT_PERCENT = 80;
+// With more than these in sight, buses and jobs go without their labels.
 const MOST_BUS_LABELS = 60;
 const MOST_JOB_LABELS = 45;
 const BUSES_AT_FULL_SIZE = 100; // with more in sight, lines and symbols are drawn finer
-const LEAST_SIZE = 0.45;
+const LEAST_SIZE = 0.45; // of the full size
 const FAULT_WIDTH_PX = 6;
 const JOB_RADIUS_PX = 7;
 const SYMBOL_RADIUS_PX = 8;
@@ -49,12 +51,14 @@ function makeLooks({ margins: [close, near], inPhases }) {
 
 const BAND_LOOKS = Object.keys(BAND).map((name) => (name === "unused" ? "unknown" : name));
 
+/** The name of a bus's look, or null if it gets no mark. */
 function busLook(scene, colourBy, bus) {
   const band = scene.band(bus);
   if (colourBy === "voltage" || band === BAND.noSupply) return BAND_LOOKS[band];
   return colourBy === "works" && BROKEN_BANDS.includes(band) ? "outside" : null;
 }
 
+/** The name of a branch's look. By voltage, that is the look of whichever of its buses is drawn on top. */
 function branchLook(scene, colourBy, branch, looks) {
   const loading = scene.loading(branch);
   if (scene.state(branch) === OPEN) return colourBy === "works" && branch.job ? "newOpen" : "open";
@@ -63,19 +67,24 @@ function branchLook(scene, colourBy, branch, looks) {
     return Object.keys(looks).findLast((name) => name !== "noSupply" && ends.includes(name)) ?? "unknown";
   }
   if (loading > FULL_PERCENT) return "overloaded";
-  if (colourBy === "works") return !branch.job ? "existing" : branch.replaces >= 0 ? "replaced" : "new";
+  if (colourBy === "works") {
+    if (!branch.job) return "existing";
+    return branch.replaces >= 0 ? "replaced" : "new";
+  }
   if (loading === null) return "unknown";
-  return loading > TIGHT_PERCENT ? "tight" : loading > BUSY_PERCENT ? "busy" : "light";
+  if (loading > TIGHT_PERCENT) return "tight";
+  return loading > BUSY_PERCENT ? "busy" : "light";
 }
 
 /** Sorts a scene into layers, one for each look that it uses. Moving the map does not change them. */
 function makeLayers(scene, colourBy, chosenJobs) {
   const looks = makeLooks(scene.model);
-  const layers = Object.fromEntries(Object.keys(looks).map((n) => [n, { ...looks[n], branches: [], buses: [] }]));
+  const layers = {};
+  for (const [name, look] of Object.entries(looks)) layers[name] = { ...look, branches: [], buses: [] };
   for (const branch of scene.branches) layers[branchLook(scene, colourBy, branch, looks)].branches.push(branch);
   for (const bus of scene.model.buses) layers[busLook(scene, colourBy, bus)]?.buses.push(bus);
   for (const job of scene.jobs) {
-    const lines = job.branches.filter((branch) => !branch.spot);
+    const lines = job.branches.filter((branch) => !branch.symbolPlace);
     if (chosenJobs.includes(job)) layers.chosen.branches.push(...lines);
     if (colourBy !== "works") continue;
     if (!scene.isBuilt(job)) layers.later.branches.push(...lines);
@@ -84,6 +93,7 @@ function makeLayers(scene, colourBy, chosenJobs) {
   return Object.values(layers).filter((layer) => layer.branches.length || layer.buses.length);
 }
 
+/** Draws a scene's layers on the canvas of a view. */
 class Painter {
   constructor(view) {
     this.view = view;
@@ -98,7 +108,7 @@ class Painter {
     const buses = scene.model.buses.filter((bus) => view.shows(view.toScreen(bus.place)));
     this.size = Math.min(1, Math.max(LEAST_SIZE, (BUSES_AT_FULL_SIZE / buses.length) ** 0.25));
     this.isCrowded = this.size === LEAST_SIZE; // then only the buses with a fault get a mark
-    for (const layer of layers) this.courses(layer);
+    for (const layer of layers) this.routes(layer);
     if (!this.isCrowded) this.dots(buses.map((bus) => bus.place), 2.5, COLOUR.grey);
     for (const layer of layers) if (!this.isCrowded || layer.width === FAULT_WIDTH_PX) this.buses(layer);
     for (const layer of layers) this.symbols(layer);
@@ -127,14 +137,14 @@ class Painter {
     return places.map((place) => this.view.toScreen(place)).filter((point) => this.view.shows(point));
   }
 
-  courses(layer) {
+  routes(layer) {
     const [width, height] = this.view.size;
     const isOutside = (points) =>
       points.every(([x]) => x < 0) || points.every(([x]) => x > width) ||
       points.every(([, y]) => y < 0) || points.every(([, y]) => y > height);
-    const courses = layer.branches.map((branch) => branch.course.map((place) => this.view.toScreen(place)));
+    const routes = layer.branches.map((branch) => branch.route.map((place) => this.view.toScreen(place)));
     const look = { ...layer, width: layer.width * this.size };
-    this.draw(courses.filter((points) => !isOutside(points)), (points) => this.trace(points), look);
+    this.draw(routes.filter((points) => !isOutside(points)), (points) => this.trace(points), look);
   }
 
   circles(places, radius, look) {
@@ -166,40 +176,42 @@ class Painter {
       [false, [[0, -r], [r, 0], [0, r], [-r, 0], [0, -r]]],
     ];
     for (const [isInfeed, corners] of shapes) {
-      const spots = layer.branches.filter((own) => own.spot && own.isInfeed === isInfeed).map((own) => own.spot);
+      const branches = layer.branches.filter((branch) => branch.symbolPlace && branch.isInfeed === isInfeed);
+      const places = branches.map((branch) => branch.symbolPlace);
       const look = { colour: COLOUR.ink, width: this.size, fill: layer.dash ? COLOUR.white : layer.colour };
-      this.draw(this.inSight(spots), ([x, y]) => this.trace(corners.map(([dx, dy]) => [x + dx, y + dy])), look);
+      this.draw(this.inSight(places), ([x, y]) => this.trace(corners.map(([dx, dy]) => [x + dx, y + dy])), look);
     }
   }
 
   switching(scene) {
     for (const [state, fill] of [[OPEN, COLOUR.white], [CLOSED, COLOUR.ink]]) {
-      const switched = scene.branches.filter((own) => scene.isSwitched(own) && scene.state(own) === state);
-      this.circles(switched.map((own) => middle(own.course)), 3.5, { colour: COLOUR.ink, width: 1.2, fill });
+      const switched = scene.branches.filter((branch) => scene.isSwitched(branch) && scene.state(branch) === state);
+      const places = switched.map((branch) => middle(branch.route));
+      this.circles(places, 3.5, { colour: COLOUR.ink, width: 1.2, fill });
     }
   }
 
   /** A ring for each job, which leaves the colours under it to be seen. */
   jobs(scene, colourBy, chosenJobs) {
     const radius = JOB_RADIUS_PX * this.size + 4;
-    const spots = (jobs) => jobs.flatMap((job) => job.spots);
+    const markers = (jobs) => jobs.flatMap((job) => job.markers);
     if (colourBy === "works") {
       const later = scene.jobs.filter((job) => !scene.isBuilt(job));
-      this.circles(spots(later), radius, { colour: COLOUR.sky, width: 1.5, dash: [3, 2] });
+      this.circles(markers(later), radius, { colour: COLOUR.sky, width: 1.5, dash: [3, 2] });
     }
-    const built = spots(scene.jobs.filter((job) => scene.isBuilt(job)));
+    const built = markers(scene.jobs.filter((job) => scene.isBuilt(job)));
     const look = colourBy === "works" ? { colour: COLOUR.blue, width: 2.5 } : { colour: COLOUR.ink, width: 1 };
     this.circles(built, radius, { ...look, width: look.width * this.size });
-    this.circles(spots(chosenJobs), radius + 3, { colour: COLOUR.ink, width: 3 });
+    this.circles(markers(chosenJobs), radius + 3, { colour: COLOUR.ink, width: 3 });
   }
 
   /** Names the jobs and numbers the buses, where few are in sight, and leaves out what would overlap. */
   labels(scene, buses, chosenJobs) {
     const { pen, view } = this;
-    const jobs = scene.jobs.filter((job) => scene.isBuilt(job) && view.shows(view.toScreen(job.spots[0])));
+    const jobs = scene.jobs.filter((job) => scene.isBuilt(job) && view.shows(view.toScreen(job.markers[0])));
     const taken = [];
     const write = (text, place, [right, down], font, colour) => {
-      const [x, y] = view.toScreen(place).map((own, axis) => own + [right, down][axis]);
+      const [x, y] = view.toScreen(place).map((coordinate, axis) => coordinate + [right, down][axis]);
       Object.assign(pen, { font, fillStyle: colour, strokeStyle: COLOUR.white, lineWidth: 3 });
       const width = pen.measureText(text).width;
       const left = x + width > view.size[0] ? x - 2 * right - width : x;
@@ -210,16 +222,19 @@ class Painter {
       pen.fillText(text, left, y);
     };
     pen.setLineDash([]);
-    for (const job of [...chosenJobs, ...(jobs.length <= MOST_JOB_LABELS ? jobs : [])]) {
-      write(job.name, job.spots[0], [12, 17], "600 12px system-ui, sans-serif", COLOUR.ink);
+    const labelled = jobs.length <= MOST_JOB_LABELS ? [...chosenJobs, ...jobs] : chosenJobs;
+    for (const job of labelled) {
+      write(job.name, job.markers[0], [12, 17], "600 12px system-ui, sans-serif", COLOUR.ink);
     }
-    for (const bus of buses.length <= MOST_BUS_LABELS ? buses : []) {
+    if (buses.length > MOST_BUS_LABELS) return;
+    for (const bus of buses) {
       write(String(bus.index), bus.place, [8, -9], "11px system-ui, sans-serif", "#555555");
     }
   }
 }
 
-function middle(course) {
-  const [one, other] = [course[Math.floor((course.length - 1) / 2)], course[Math.floor(course.length / 2)]];
-  return [(one[0] + other[0]) / 2, (one[1] + other[1]) / 2];
+function middle(route) {
+  const before = route[Math.floor((route.length - 1) / 2)];
+  const after = route[Math.floor(route.length / 2)];
+  return [(before[0] + after[0]) / 2, (before[1] + after[1]) / 2];
 }

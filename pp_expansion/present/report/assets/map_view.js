@@ -5,10 +5,11 @@ const ZOOM_STEP = 1.6;
 const KEY_STEP_PX = 60;
 const WHEEL_PX_PER_DOUBLING = 250;
 const WHEEL_PX_PER_LINE = 30;
-const LEAST_DRAG_PX = 5;
+const LEAST_DRAG_PX = 5; // a press that moves less is a click
 const LEAST_ZOOM = 0.5; // of the scale at which all fits
 const MOST_SCALE = 8; // pixels for one step of the data's places
 
+/** Maps the data's places to points of the canvas. `scale` is in pixels per step of the data. */
 class View {
   constructor(canvas, places, onChange) {
     this.canvas = canvas;
@@ -66,24 +67,27 @@ class View {
     this.onChange();
   }
 
-  /** The point `about` stays where it is on the screen. */
+  /** Zooms so that the point `about` stays where it is on the screen. */
   zoom(factor, about = [this.size[0] / 2, this.size[1] / 2]) {
     const scale = Math.min(Math.max(this.scale * factor, LEAST_ZOOM * this.wholeScale), MOST_SCALE);
     const shift = 1 / this.scale - 1 / scale;
-    this.centre = this.centre.map((own, axis) => own + (about[axis] - this.size[axis] / 2) * shift);
+    this.centre = this.centre.map((coordinate, axis) => coordinate + (about[axis] - this.size[axis] / 2) * shift);
     this.scale = scale;
     this.onChange();
   }
 }
 
-function distance(one, other) {
-  return Math.hypot(one[0] - other[0], one[1] - other[1]);
+function distance(from, to) {
+  return Math.hypot(from[0] - to[0], from[1] - to[1]);
 }
 
-/** `onHover` gets a point of the canvas or null, and `onClick` a point and whether a finger touched it. */
+/**
+ * Lets the mouse and fingers drag and zoom the view.
+ * `onHover` gets a point of the canvas or null, and `onClick` a point and whether a finger touched it.
+ */
 function followPointers(view, onHover, onClick) {
   const canvas = view.canvas;
-  const held = new Map();
+  const held = new Map(); // the last point of each pointer that is down
   let start = null; // of a press that may still be a click
   const pointOf = (event) => {
     const box = canvas.getBoundingClientRect();
