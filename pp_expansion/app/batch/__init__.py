@@ -1,7 +1,6 @@
 """Many studies at once, and sweeps over one input."""
 
 from pp_expansion.app.batch.many import plan_many
-from pp_expansion.app.batch.plot import plot_sweep
-from pp_expansion.app.batch.sweeps import sweep
+from pp_expansion.app.batch.sweeps import plot_sweep, sweep
 
 __all__ = ["plan_many", "plot_sweep", "sweep"]

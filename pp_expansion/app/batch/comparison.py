@@ -21,9 +21,10 @@ from pp_expansion.network.read.columns import flags
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import Result
 
-_RESOURCES = ("dg", "storage", "demand_response")
-_BASE, _ROBUST = "grid alone", "+ uncertainty"
-_SHOWN: dict[str, Callable[[float], str]] = {
+_DEFAULT_RESOURCES = ("dg", "storage", "demand_response")
+_BASE_CASE = "grid alone"
+_UNCERTAIN_CASE = "+ uncertainty"
+_COLUMN_FORMATS: dict[str, Callable[[float], str]] = {
     **dict.fromkeys(("investment", "operation", "cost"), money),
     "gap": "{:.2%}".format,
     "built": "{:,.0f}".format,
@@ -59,7 +60,9 @@ class Comparison:
         return self._readable().to_html()
 
     def _readable(self) -> pd.DataFrame:
-        shown = {name: self.summary[name].map(form, na_action="ignore") for name, form in _SHOWN.items()}
+        shown = {
+            name: self.summary[name].map(form, na_action="ignore") for name, form in _COLUMN_FORMATS.items()
+        }
         return self.summary[["status"]].assign(**shown).astype(object).where(pd.notna, "")
 
 
@@ -100,17 +103,18 @@ def compare_resources(
     InvalidInput
         Before any solve, if a resource is unknown or has no candidates.
     """
-    for name, given in (("horizon", horizon), ("uncertain", horizon if uncertain is None else uncertain)):
-        if not isinstance(given, Horizon):
-            raise InvalidInput(f"{name} must be a Horizon, not a {type(given).__name__}.")
+    if not isinstance(horizon, Horizon):
+        raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
+    if uncertain is not None and not isinstance(uncertain, Horizon):
+        raise InvalidInput(f"uncertain must be a Horizon, not a {type(uncertain).__name__}.")
     inputs = private_inputs(net, horizon, plan_options.get("candidates"))
     if inputs.candidates is not None:
         plan_options["candidates"] = inputs.candidates
     kinds = _read_resources(inputs.net, resources, inputs.candidates)
-    names = [_BASE, *(f"+ {kind}" for kind in kinds)]
-    studies = {name: (_without(inputs.net, kinds[at:]), horizon) for at, name in enumerate(names)}
+    names = [_BASE_CASE, *(f"+ {kind}" for kind in kinds)]
+    studies = {name: (_without(inputs.net, kinds[position:]), horizon) for position, name in enumerate(names)}
     if uncertain is not None:
-        studies[_ROBUST] = (inputs.net, uncertain)
+        studies[_UNCERTAIN_CASE] = (inputs.net, uncertain)
     results = plan_many(studies, executor, **plan_options)
     return Comparison(results, _summary(results, kinds))
 
@@ -118,7 +122,9 @@ def compare_resources(
 def _read_resources(
     net: pandapowerNet, resources: Iterable[str] | None, allowed: tuple[str, ...] | None
 ) -> list[str]:
-    tables, faults = candidate_kinds(), Faults()
+    """Return the kinds to compare, in order. Each needs a candidate in service, and must be `allowed`."""
+    faults = Faults()
+    tables = candidate_kinds()
     offered = [
         kind
         for kind, table in tables.items()
@@ -126,11 +132,12 @@ def _read_resources(
         and kind in (allowed or tables)
     ]
     if resources is None:
-        kinds = [kind for kind in _RESOURCES if kind in offered]
+        kinds = [kind for kind in _DEFAULT_RESOURCES if kind in offered]
     else:
         kinds = list(dict.fromkeys([resources] if isinstance(resources, str) else resources))
-    for kind in (kind for kind in kinds if kind not in offered):
-        faults.add("resources", None, f'"{kind}" has no candidates here.{suggestion(kind, offered)}')
+    for kind in kinds:
+        if kind not in offered:
+            faults.add("resources", None, f'"{kind}" has no candidates here.{suggestion(kind, offered)}')
     if not kinds:
         faults.add("resources", None, f"name a kind to compare. The net offers {listing(offered) or 'none'}.")
     faults.raise_any()
@@ -138,37 +145,46 @@ def _read_resources(
 
 
 def _without(net: pandapowerNet, kinds: list[str]) -> pandapowerNet:
-    own, tables = copy.deepcopy(net), candidate_kinds()
+    """Return a copy of the net in which the candidates of these kinds are out of service."""
+    reduced = copy.deepcopy(net)
+    tables = candidate_kinds()
     for kind in kinds:
-        own[tables[kind].name]["in_service"] = False
-    return own
+        reduced[tables[kind].name]["in_service"] = False
+    return reduced
 
 
 def _summary(results: Batch, kinds: list[str]) -> pd.DataFrame:
+    """Return the table `Comparison.summary`."""
     table = results.summary.rename_axis("case")
     table = table.join(pd.DataFrame(map(_figures, results.values()), table.index, dtype=float))
-    cost, bound = table["cost"], table["bound"]
-    before = cost.shift()
+    cost = table["cost"]
+    bound = table["bound"]
     table["built"] = np.nan
     for kind in kinds:
-        if isinstance(result := results[case := f"+ {kind}"], Result):
+        case = f"+ {kind}"
+        result = results[case]
+        if isinstance(result, Result):
             table.loc[case, "built"] = result.investments.units[result.investments.kind == kind].sum()
-    # A plan that builds none of its resource is a plan for the case before, and any plan for that is one for this.
-    before = before.mask((table["built"] == 0) & (cost < before), cost)
-    floor = np.where(table.index == _ROBUST, -np.inf, 0)
+    # A plan that builds none of its resource is also a plan for the case before, and may be the better one.
+    cost_before = cost.shift()
+    cost_before = cost_before.mask((table["built"] == 0) & (cost < cost_before), cost)
+    # Any plan for the case before is one for this case too, so a resource has no negative benefit. Safety can.
+    floor = np.where(table.index == _UNCERTAIN_CASE, -np.inf, 0)
     table = table.assign(
         operation=cost - table["investment"],
-        net_benefit=(before - cost).clip(lower=floor),
+        net_benefit=(cost_before - cost).clip(lower=floor),
         least_benefit=(bound.shift() - cost).clip(lower=floor),
-        most_benefit=before - bound,
+        most_benefit=cost_before - bound,
     )
-    return table[["status", *_SHOWN, "error"]]
+    return table[["status", *_COLUMN_FORMATS, "error"]]
 
 
 def _figures(outcome: Result | Exception) -> dict[str, float | None]:
+    """Return the bound, and the peak and its ratio to the mean of the power at the infeeds in the last year."""
     if not isinstance(outcome, Result):
         return dict.fromkeys(("bound", "peak_mw", "peak_to_average"))
     checks = outcome.validation
     last = checks[(checks.year == checks.year.max()) & (checks.hours > 0)]
-    peak, mean = last.import_mw.max(), np.average(last.import_mw, weights=last.hours) if len(last) else np.nan
+    peak = last.import_mw.max()
+    mean = np.average(last.import_mw, weights=last.hours) if len(last) else np.nan
     return {"bound": outcome.bound, "peak_mw": peak, "peak_to_average": peak / mean if mean > 0 else None}

@@ -1,4 +1,4 @@
-"""What `plan_many` returns."""
+"""`Batch`, which `plan_many` returns, and the words and tables in which its outcomes are shown."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pp_expansion.core.errors import ExpansionError, NoPlanFound, PlanningInfeas
 from pp_expansion.core.wording import money
 from pp_expansion.study.result import Result
 
-_NUMBERS: dict[str, Callable[[float], str]] = {
+_COLUMN_FORMATS: dict[str, Callable[[float], str]] = {
     "cost": money,
     "gap": "{:.3%}".format,
     "investment": money,
@@ -42,14 +42,15 @@ class Batch(Mapping[Hashable, Result | Exception]):
         resumed: Iterable[Hashable],
         folders: Mapping[Hashable, Path],
     ) -> None:
-        self._outcomes, resumed = dict(outcomes), set(resumed)
+        self._outcomes = dict(outcomes)
+        resumed = set(resumed)
         rows = [
-            _row(outcome) | {"resumed": name in resumed, "folder": str(folders.get(name, ""))}
+            _summary_row(outcome) | {"resumed": name in resumed, "folder": str(folders.get(name, ""))}
             for name, outcome in outcomes.items()
         ]
-        columns = ["status", *_NUMBERS, "error", "resumed", "folder"]
-        table = pd.DataFrame(rows, labels(outcomes, "study"), columns)
-        self.summary = table.astype(dict.fromkeys(_NUMBERS, float) | {"resumed": bool})
+        columns = ["status", *_COLUMN_FORMATS, "error", "resumed", "folder"]
+        table = pd.DataFrame(rows, index_of(outcomes, "study"), columns)
+        self.summary = table.astype(dict.fromkeys(_COLUMN_FORMATS, float) | {"resumed": bool})
 
     def spread(self) -> Spread:
         """Sum up studies that are draws of one grid, such as those of `add_adoption` with many seeds.
@@ -77,16 +78,16 @@ class Batch(Mapping[Hashable, Result | Exception]):
         return len(self._outcomes)
 
     def __repr__(self) -> str:
-        return f"{tally(self.values())}\n{readable(self.summary).to_string(max_rows=60)}"
+        return f"{count_statuses(self.values())}\n{readable_summary(self.summary).to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{tally(self.values())}</p>{readable(self.summary).to_html(max_rows=60)}"
+        return f"<p>{count_statuses(self.values())}</p>{readable_summary(self.summary).to_html(max_rows=60)}"
 
 
-def readable(summary: pd.DataFrame) -> pd.DataFrame:
+def readable_summary(summary: pd.DataFrame) -> pd.DataFrame:
     """Return a summary as short text, without the columns that have nothing to say."""
     shown = summary.filter(["value", "status"]).astype(str)
-    for name, form in _NUMBERS.items():
+    for name, form in _COLUMN_FORMATS.items():
         if name in summary and (name == "cost" or summary[name].fillna(0).any()):
             shown[name] = ["" if pd.isna(number) else form(number) for number in summary[name]]
     if any(summary["error"]):
@@ -94,13 +95,14 @@ def readable(summary: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def labels(names: Iterable[Hashable], title: str | None) -> pd.Index:
+def index_of(names: Iterable[Hashable], title: str | None) -> pd.Index:
     """Return an index that keeps each name as it is: None stays None, and a tuple one label."""
     index = pd.Index(list(names), dtype=object, name=title, tupleize_cols=False)
     return index if index.hasnans else index.infer_objects()
 
 
 def status_of(outcome: Result | Exception) -> str:
+    """Return a result's status, or for an error "infeasible", "no plan" or "failed"."""
     if isinstance(outcome, Result):
         return outcome.status
     if isinstance(outcome, PlanningInfeasible):
@@ -109,15 +111,18 @@ def status_of(outcome: Result | Exception) -> str:
 
 
 def message_of(error: Exception) -> str:
+    """Return an error's message, after the name of its class unless it is an ExpansionError."""
     return str(error) if isinstance(error, ExpansionError) else f"{type(error).__name__}: {error}"
 
 
-def tally(outcomes: Iterable[Result | Exception]) -> str:
+def count_statuses(outcomes: Iterable[Result | Exception]) -> str:
+    """Return how many outcomes have each status, the commonest first, as in "3 optimal, 1 failed"."""
     counts = Counter(map(status_of, outcomes))
     return ", ".join(f"{count} {status}" for status, count in counts.most_common()) or "No studies"
 
 
-def _row(outcome: Result | Exception) -> dict[str, Any]:
+def _summary_row(outcome: Result | Exception) -> dict[str, Any]:
+    """Return a study's cells in `Batch.summary`. One without a plan has only a status and an error."""
     if not isinstance(outcome, Result):
         return {"status": status_of(outcome), "error": message_of(outcome)}
     checks = outcome.validation

@@ -1,27 +1,39 @@
-"""`sweep`: the same study, planned for several values of one input."""
+"""`sweep` plans the same study for several values of one input, and `plot_sweep` draws the costs."""
 
 from __future__ import annotations
 
 import copy
 import html
+import textwrap
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.app.batch.many import plan_many
-from pp_expansion.app.batch.results import Batch, labels, readable
+from pp_expansion.app.batch.results import Batch, index_of, readable_summary
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules
+from pp_expansion.core.scalars import is_number
+from pp_expansion.present.plotting import style
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Change = Callable[[pandapowerNet, Horizon, Any], Horizon | None]
-EVERY_PLAN = "in_every_plan"
+"""Applies one value of a sweep: it edits the net, returns another Horizon, or does both."""
+_EVERY_PLAN = "in_every_plan"
+
+_MOST_LEVEL_TICKS = 8
+"""With more values than this that are not numbers, their labels stand upright."""
+_LEAST_GAP_SHOWN = 0.002
+"""The band down to the bound is drawn only if a plan's gap is wider than this."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,16 +60,14 @@ class Sweep:
     investments: pd.DataFrame
 
     def __repr__(self) -> str:
-        return (
-            f"Sweep of {self.parameter}\n{readable(self.summary).to_string(index=False)}\n{self._verdict()}"
-        )
+        return f"Sweep of {self.parameter}\n{readable_summary(self.summary).to_string(index=False)}\n{self._verdict()}"
 
     def _repr_html_(self) -> str:
-        table = readable(self.summary).to_html(index=False)
+        table = readable_summary(self.summary).to_html(index=False)
         return f"<p>Sweep of {html.escape(self.parameter)}</p>{table}<p>{self._verdict()}</p>"
 
     def _verdict(self) -> str:
-        always = self.investments[EVERY_PLAN]
+        always = self.investments[_EVERY_PLAN]
         return f"Built in every plan: {always.sum()}; in only some: {(~always).sum()}. See .investments."
 
 
@@ -103,13 +113,14 @@ def sweep(
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
     base = private_inputs(net, horizon).net
-    change = parameter if callable(parameter) else _setter(base, parameter)
+    change = parameter if callable(parameter) else _change_for(base, parameter)
     name = parameter if isinstance(parameter, str) else getattr(parameter, "__name__", "value")
-    studies, faults = {}, Faults()
+    studies = {}
+    faults = Faults()
     for key, value in _by_key(values).items():
-        own = copy.deepcopy(base)
+        variant = copy.deepcopy(base)
         try:
-            changed = change(own, horizon, value)
+            changed = change(variant, horizon, value)
         except InvalidInput as error:
             faults.messages += error.faults
             continue
@@ -118,7 +129,7 @@ def sweep(
                 f"parameter: the function returned a {type(changed).__name__}. It must edit the net that "
                 "it is given, and return a Horizon or nothing."
             )
-        studies[key] = (own, changed or horizon)
+        studies[key] = (variant, changed or horizon)
     faults.raise_any()
     results = plan_many(studies, executor, **plan_options)
     summary = results.summary.drop(columns=["seconds", "resumed", "folder"]).reset_index(drop=True)
@@ -127,8 +138,10 @@ def sweep(
 
 
 def _by_key(values: Iterable[Any]) -> dict[Hashable, Any]:
-    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-    items = [item.item() if isinstance(item, np.generic) else item for item in values] if is_list else []
+    """Return each value under the name of its study: the value itself, or its text if it cannot be a key."""
+    items = []
+    if isinstance(values, Iterable) and not isinstance(values, str | Mapping):
+        items = [item.item() if isinstance(item, np.generic) else item for item in values]
     if not items:
         raise InvalidInput(f"values must be a list of at least one value, not {values!r}.")
     keyed = {_key(item): item for item in items}
@@ -145,7 +158,8 @@ def _key(value: Any) -> Hashable:
     return value
 
 
-def _setter(net: pandapowerNet, parameter: object) -> Change:
+def _change_for(net: pandapowerNet, parameter: object) -> Change:
+    """Return the Change that sets the named field of the horizon, rule, or column of the net."""
     settings = [field.name for field in fields(Horizon)]
     if parameter in settings:
         return lambda _, horizon, value: replace(horizon, **{str(parameter): value})
@@ -175,22 +189,102 @@ def _setter(net: pandapowerNet, parameter: object) -> Change:
 
 
 def _investments(results: Batch) -> pd.DataFrame:
+    """Return the table `Sweep.investments`, with the candidates that most plans build first."""
     plans = {
-        at: result.investments for at, result in enumerate(results.values()) if isinstance(result, Result)
+        position: result.investments
+        for position, result in enumerate(results.values())
+        if isinstance(result, Result)
     }
     descriptions: dict[tuple[str, int], str] = {}
     for plan in plans.values():
         for row in plan.itertuples():
             descriptions.setdefault((row.kind, row.candidate), row.description)
     keys = sorted(descriptions)
-    row_of = {key: at for at, key in enumerate(keys)}
+    row_of = {key: position for position, key in enumerate(keys)}
     units = np.full((len(keys), len(results)), np.nan)
-    for at, plan in plans.items():
+    for position, plan in plans.items():
         rows = np.array([row_of[key] for key in zip(plan.kind, plan.candidate, strict=True)], int)
-        units[:, at] = np.bincount(rows, plan.units, len(keys))
+        units[:, position] = np.bincount(rows, plan.units, len(keys))
     index = pd.MultiIndex.from_tuples(keys, names=["kind", "candidate"])
     table = pd.DataFrame(units, index)
     table.insert(0, "description", [descriptions[key] for key in keys])
-    table.insert(1, EVERY_PLAN, (units[:, list(plans)] > 0).all(axis=1))
-    table.columns = labels(["description", EVERY_PLAN, *results], None)
-    return table.iloc[np.argsort(-(units > 0).sum(axis=1), kind="stable")]
+    table.insert(1, _EVERY_PLAN, (units[:, list(plans)] > 0).all(axis=1))
+    table.columns = index_of(["description", _EVERY_PLAN, *results], None)
+    n_plans_building = (units > 0).sum(axis=1)
+    return table.iloc[np.argsort(-n_plans_building, kind="stable")]
+
+
+def plot_sweep(sweep: Sweep, ax: Axes | None = None) -> Axes:
+    """Draw the present cost and the investment against the values of a sweep.
+
+    A band under the cost reaches down to the proven bound, and a cross marks each value without a plan.
+    If any value is not a number, such as None for no cap, the values are spaced evenly in their order.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        From `sweep`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import FuncFormatter
+
+    if not isinstance(sweep, Sweep):
+        raise InvalidInput(f"plot_sweep takes what sweep returns, not a {type(sweep).__name__}.")
+    if ax is None:
+        _, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    table = sweep.summary
+    formatter = FuncFormatter(lambda value, _: _tick_label(value))
+    if all(is_number(value) for value in table["value"]):
+        table = table.sort_values("value")
+        x = table["value"].to_numpy(float)
+        ax.xaxis.set_major_formatter(formatter)
+        ax.locator_params(axis="x", nbins=6)
+    else:
+        x = np.arange(len(table))
+        ax.set_xticks(
+            x,
+            [_tick_label(value) for value in table["value"]],
+            rotation=90 if len(x) > _MOST_LEVEL_TICKS else 0,
+        )
+
+    cost = table["cost"].to_numpy()
+    gap = table["gap"].to_numpy()
+    ax.plot(x, cost, "o-", color=style.BLUE, label="Total cost", markersize=7)
+    if (gap > _LEAST_GAP_SHOWN).any():
+        bound = cost - gap * np.abs(cost)
+        ax.fill_between(x, bound, cost, color=style.BLUE, alpha=0.2, label="Down to the proven bound")
+    ax.plot(x, table["investment"], "s--", color=style.ORANGE, label="Investment", markersize=4.5)
+    missing = np.isnan(cost)
+    if missing.any():
+        ax.plot(
+            x[missing],
+            np.zeros(missing.sum()),
+            "X",
+            color=style.RED,
+            markersize=9,
+            label="No plan",
+            transform=ax.get_xaxis_transform(),
+            clip_on=False,
+            zorder=3,
+        )
+    ax.set_ylim(bottom=None if (cost < 0).any() else 0)
+    ax.yaxis.set_major_formatter(formatter)
+    ax.set_xlabel(sweep.parameter, parse_math=False)
+    ax.set_ylabel("Present value")
+    ax.grid(axis="y", color="0.9")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize="small")
+    return ax
+
+
+def _tick_label(value: object) -> str:
+    if is_number(value):
+        # Adding 0 turns -0.0 into 0.0.
+        return f"{round(value, 12) + 0:,.10g}"  # type: ignore[call-overload]
+    return textwrap.fill(str(value), 14, max_lines=3, placeholder="...").replace("$", r"\$")
