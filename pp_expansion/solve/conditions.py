@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from pp_expansion.flow.features import is_large
 from pp_expansion.solve.bounds.cuts.proof import can_be_cut
+from pp_expansion.solve.outages import has_many_outages
 from pp_expansion.solve.proving import Proving
-from pp_expansion.solve.scheduler import Standing
+from pp_expansion.solve.scheduler import SearchStatus
 from pp_expansion.solve.searching import Searching
 from pp_expansion.solve.sizes import CLOSABLE, MOST_BRANCHED, MOST_RELAXED, QUICKLY_RELAXED, SLOWLY_RELAXED
 
 Engine = Searching | Proving
 
 _MOST_STAGES_AT_ONCE = 4
-"""With more, the relaxation of them all takes longer than the MILPs of each."""
+"""With more stages, the relaxation of them all takes longer than the MILPs of each."""
 
 
 def outages(engine: Engine) -> bool:
@@ -27,45 +27,51 @@ def by_vnd(engine: Engine) -> bool:
     return engine.run.settings.method == "vnd"
 
 
-def plan(engine: Engine) -> bool:
+def valid_plan(engine: Engine) -> bool:
     return engine.run.has_plan
 
 
-def no_plan(engine: Engine) -> bool:
+def no_valid_plan(engine: Engine) -> bool:
     return not engine.run.has_plan
 
 
 def small(engine: Engine) -> bool:
-    """Whether the whole MILP closes the study at once. With outages, that has a grid for each."""
-    return not is_large(engine.run.problem) if outages(engine) else engine.sizes.is_small
+    """Whether the whole MILP closes the study at once. With outages, that MILP has a grid for each."""
+    if outages(engine):
+        return not has_many_outages(engine.run.problem)
+    return engine.sizes.is_small
 
 
-def large(engine: Engine) -> bool:
+def large_model(engine: Engine) -> bool:
     return not small(engine)
 
 
 def only_switching(engine: Engine) -> bool:
-    """Shaking then does better than annealing, and the load classes than the model's relaxations."""
+    """Whether a large model without outages has nothing to build, and only open points to choose.
+
+    Shaking then does better than annealing, and the load classes do better than the model's relaxations.
+    """
     problem = engine.run.problem
     has_only_switches = not problem.buildable.any() and len(problem.ring_switches) > 0
-    return no_outages(engine) and has_only_switches and large(engine)
+    return no_outages(engine) and has_only_switches and large_model(engine)
 
 
 def more_than_switching(engine: Engine) -> bool:
     return not only_switching(engine)
 
 
-def storage_or_no_plan(engine: Engine) -> bool:
-    """The search cannot schedule storage."""
-    return not no_storage(engine) or no_plan(engine)
-
-
 def no_storage(engine: Engine) -> bool:
     return not any(device.coupled for device in engine.run.problem.devices)
 
 
+def storage_or_no_valid_plan(engine: Engine) -> bool:
+    """Whether the search needs the help of MILPs early. It cannot schedule storage."""
+    return not no_storage(engine) or no_valid_plan(engine)
+
+
 def closable_stages(engine: Engine) -> bool:
-    return no_outages(engine) and large(engine) and engine.sizes.of_a_stage <= CLOSABLE
+    """Whether a large model without outages has stages whose MILPs can be closed."""
+    return no_outages(engine) and large_model(engine) and engine.sizes.of_a_stage <= CLOSABLE
 
 
 def quick_coarse_grid(engine: Engine) -> bool:
@@ -73,12 +79,16 @@ def quick_coarse_grid(engine: Engine) -> bool:
 
 
 def feeders_fit(engine: Engine) -> bool:
-    """A study is left to the MILPs if they can prove anything, and close it at once or better than stand-ins could."""
-    sizes, has_milps = engine.sizes, engine.run.problem.has_fixed_demand
-    if outages(engine) or (has_milps and small(engine)) or not sizes.feeders:
+    """Whether the master over feeders is to take the study.
+
+    It is left to the MILPs if they can prove anything, and close it at once or better than the master's stand-ins.
+    """
+    sizes = engine.sizes
+    milps_can_prove = engine.run.problem.has_fixed_demand
+    if outages(engine) or (milps_can_prove and small(engine)) or not sizes.feeders:
         return False
-    takes_all = all(grid.network and not grid.network.has_stand_ins for grid in sizes.feeders)
-    return takes_all or not has_milps or sizes.largest > CLOSABLE
+    takes_all_exactly = all(grid.network and not grid.network.has_stand_ins for grid in sizes.feeders)
+    return takes_all_exactly or not milps_can_prove or sizes.largest > CLOSABLE
 
 
 def feeders_keep_up(engine: Proving) -> bool:
@@ -86,6 +96,7 @@ def feeders_keep_up(engine: Proving) -> bool:
 
 
 def few_rings(engine: Engine) -> bool:
+    """Whether the open points of the rings can be enumerated."""
     return engine.sizes.open_points is not None
 
 
@@ -98,48 +109,55 @@ def slow_relaxation(engine: Engine) -> bool:
 
 
 def classes_help(engine: Proving) -> bool:
+    """Whether tightening the bound by load classes is likely to raise the run's."""
     return engine.can_tighten_classes and (engine.classes_lead or only_switching(engine))
 
 
 def relaxing_helps(engine: Proving) -> bool:
-    """With one stage and a plan, the MILP that follows starts with the same relaxation."""
-    sizes, n_stages = engine.sizes, engine.run.problem.n_stages
-    is_next_anyway = n_stages == 1 and sizes.largest <= CLOSABLE and plan(engine)
-    is_next_anyway |= n_stages > _MOST_STAGES_AT_ONCE and stages_help(engine)
-    fits = large(engine) and min(sizes.whole, sizes.coarse) <= MOST_RELAXED
-    return fits and engine.is_wide_open and not is_next_anyway
+    """Whether the conic relaxation is affordable, may raise the bound, and is not better left to the MILPs."""
+    sizes = engine.sizes
+    n_stages = engine.run.problem.n_stages
+    # With one stage and a valid plan, the whole MILP starts with the same relaxation.
+    milp_follows = n_stages == 1 and sizes.largest <= CLOSABLE and valid_plan(engine)
+    stages_are_quicker = n_stages > _MOST_STAGES_AT_ONCE and stages_help(engine)
+    fits = large_model(engine) and min(sizes.whole, sizes.coarse) <= MOST_RELAXED
+    return fits and engine.models_can_add and not (milp_follows or stages_are_quicker)
 
 
 def stages_help(engine: Proving) -> bool:
-    fits = no_outages(engine) and large(engine) and engine.sizes.of_a_stage <= MOST_BRANCHED
-    return fits and engine.run.problem.n_stages > 1 and plan(engine) and engine.is_wide_open
+    """Whether a MILP of each stage is affordable, and may raise the bound."""
+    fits = no_outages(engine) and large_model(engine) and engine.sizes.of_a_stage <= MOST_BRANCHED
+    return fits and engine.run.problem.n_stages > 1 and valid_plan(engine) and engine.models_can_add
 
 
 def milp_helps(engine: Engine) -> bool:
+    """Whether the whole MILP is to be attempted. Without a valid plan, a larger one is."""
     if outages(engine):
         return small(engine) or engine.run.settings.method == "milp"
-    return engine.sizes.whole <= MOST_RELAXED and (engine.sizes.largest <= MOST_BRANCHED or no_plan(engine))
+    sizes = engine.sizes
+    return sizes.whole <= MOST_RELAXED and (sizes.largest <= MOST_BRANCHED or no_valid_plan(engine))
 
 
 def ordinary_branches(engine: Engine) -> bool:
+    """Whether the bound by cut sets can take the grid."""
     return can_be_cut(engine.run.problem)
 
 
-# When a proof may start beside the search. Else it waits until that has ended.
+# When a proof may start beside the search. Else it waits until the search has ended.
 
 
-def soon(engine: Proving, standing: Standing) -> bool:
-    return standing.has_head_start and engine.run.best is not None
+def soon(engine: Proving, status: SearchStatus) -> bool:
+    return status.has_had_head_start and engine.run.best is not None
 
 
-def soon_with_plan(engine: Proving, standing: Standing) -> bool:
-    return standing.has_head_start and plan(engine)
+def soon_with_valid_plan(engine: Proving, status: SearchStatus) -> bool:
+    return status.has_had_head_start and valid_plan(engine)
 
 
-def once_calm(engine: Proving, standing: Standing) -> bool:
-    return standing.is_calm and plan(engine)
+def once_stalled(engine: Proving, status: SearchStatus) -> bool:
+    return status.has_stalled and valid_plan(engine)
 
 
-def once_calm_if_closable(engine: Proving, standing: Standing) -> bool:
-    """The root of a larger MILP cannot be paused, and would hold up the search."""
-    return once_calm(engine, standing) and closable_stages(engine)
+def once_stalled_if_closable(engine: Proving, status: SearchStatus) -> bool:
+    """A larger MILP waits for the search's end. Its root cannot be paused, and would hold up the search."""
+    return once_stalled(engine, status) and closable_stages(engine)

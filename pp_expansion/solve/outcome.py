@@ -1,4 +1,4 @@
-"""What a solve has to show after some amount of work."""
+"""What the scheduler publishes of a run after each turn, and `solve` returns in the end."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pp_expansion.model.plan import Plan
 
 
 class Stop(StrEnum):
-    """The values of `Result.stopped_by`."""
+    """Why a run has ended: the values of `Result.stopped_by`."""
 
     GAP = "gap"
     NOTHING_LEFT = "nothing_left"
@@ -28,13 +28,16 @@ def is_telling(cost: float, bound: float) -> bool:
 
 
 class StepRecord(NamedTuple):
-    """Times are those of the clock. Cost and bound are those at the step's end, with the fixed cost."""
+    """A row of `Result.steps`. The end, the cost and the bound are NaN until the step has ended."""
 
     step: str
     start_s: float
+    """The time of the clock."""
     end_s: float = math.nan
     cost: float = math.nan
+    """Of the published plan at the step's end, with the fixed cost."""
     bound: float = math.nan
+    """At the step's end, with the fixed cost."""
     work: int = 0
 
 
@@ -47,18 +50,19 @@ class Shown(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """But for its times, it follows from the Problem, the Settings and `work`."""
+    """The state of a run after some work. But for its times, it follows from the Problem, the Settings and `work`."""
 
     work: int = 0
     plans: tuple[Shown, ...] = ()
-    """The best first. The others are for the case that runpp does not confirm it."""
+    """The last few valid plans, the best first. The others are for the case that runpp does not confirm it."""
     closest: Plan | None = None
     """The least violating plan, for as long as there is no valid one."""
     bound: float = -math.inf
-    """inf if it is proven that there is no plan."""
+    """Without the fixed cost. It is inf if it is proven that there is no plan."""
     normal_plan: Plan | None = None
+    """The best plan without outages, in a study that has them."""
     fails_normally: bool = False
-    """This and the last are those of the Run."""
+    """Whether it is proven that there is no plan even without outages."""
     history: tuple[tuple[float, float, float], ...] = ()
     """The time of the clock, the best plan's cost and the bound, with the fixed cost; NaN for what is missing."""
     steps: tuple[StepRecord, ...] = ()
@@ -66,9 +70,18 @@ class Outcome:
 
     @property
     def has_plan(self) -> bool:
+        """Whether there is a valid plan."""
         return bool(self.plans)
 
+    @property
+    def best(self) -> Plan:
+        """The best valid plan or else the closest. What `solve` returns has one of them."""
+        plan = self.plans[0].plan if self.plans else self.closest
+        assert plan is not None
+        return plan
+
     def without_proof(self) -> Outcome:
+        """Return the Outcome with every bound withdrawn."""
         return replace(
             self,
             bound=-math.inf,
@@ -77,10 +90,3 @@ class Outcome:
             steps=tuple(step._replace(bound=math.nan) for step in self.steps),
             stopped_by=Stop.NOTHING_LEFT if self.stopped_by == Stop.GAP else self.stopped_by,
         )
-
-    @property
-    def best(self) -> Plan:
-        """The best valid plan or else the closest. What `solve` returns has one of them."""
-        plan = self.plans[0].plan if self.plans else self.closest
-        assert plan is not None
-        return plan

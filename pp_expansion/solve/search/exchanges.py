@@ -1,6 +1,10 @@
-"""Moves that close one edge and open another of its loop, so that every switch state keeps a spanning forest.
+"""The moves that change switch states.
 
-An edge that may be part of a closed loop is also closed or opened on its own, as a chord.
+A *branch exchange* closes an open edge and opens another of the loop that this makes, so that the switch state keeps a
+spanning forest. An edge that may be part of a closed loop is also closed or opened alone, as a chord.
+
+The first T switch states are those of normal operation in each stage. The others are those after an outage. An
+exchange in one state seldom pays unless others follow it, so most moves repeat theirs in other stages or outages.
 """
 
 from __future__ import annotations
@@ -23,130 +27,219 @@ from pp_expansion.flow.features import has_meshes, has_security
 from pp_expansion.flow.journal import note
 from pp_expansion.flow.memory import EDGE, Draft, Record, Work
 from pp_expansion.model.records import SWITCHABLE
-from pp_expansion.solve.search.chance import below, uniform
-from pp_expansion.solve.search.memory import ALL_OUTAGES, ITS_OWN, LEAST_LOSS, SAME_OUTAGE, Walk
+from pp_expansion.solve.search.memory import (
+    ALL_OUTAGES,
+    LEAST_LOSS,
+    NO_OUTAGES,
+    SAME_OUTAGE,
+    Walk,
+    random_index,
+    record_changed,
+    uniform,
+)
 
-# The odds that a move:
-_OPENS_NEARBY = 0.6
-"""prefers an edge near the one that it closes, which shifts little load;"""
-_GOES_BY_LOSSES = 0.25
-"""opens the edge that promises the least losses;"""
-_COPIES_STAGE, _FOLLOWS_STAGE = 0.03, 0.2
-"""takes over all switch states of the next or previous stage, or opens an edge that is open there;"""
-_STAYS_IN_STAGE, _ALSO_EARLIER, _ALSO_ALL = 0.2, 0.35, 0.75
-"""cumulatively: is made in its own stage alone, in the earlier ones too, or in all. Else in the later ones too;"""
-_ON_ITS_OWN = 0.5
-"""closes or opens an edge that may loop without an exchange;"""
-_AFTER_OUTAGE, _OUTAGES_FOLLOW = 0.6, 0.5
-"""is made after an outage; and else is made after the outages of its stages too;"""
-_FOR_ONE_OUTAGE, _IN_ALL_STAGES, _FOR_ALL_OUTAGES = 0.25, 0.6, 0.8
-"""cumulatively, if it is after one: stays there, is made for that outage in all stages, or is made for all outages.
-Else its edge is closed after all outages, wherever that is best opened;"""
-_SHEDS, _ABANDONS = 0.15, 0.05
-"""cuts off what is not needed after an outage or takes it on again, and gives up a new route after all of them."""
-_CERTAIN, _NEARLY_CERTAIN = 1e12, 1e6
-"""Weights in a draw among weights of at most 1."""
-_NO_OTHER = -2
-_MOST_DRAWS = 20
+_P_OPEN_NEARBY = 0.6
+"""Probability that an exchange prefers to open an edge near the one that it closes, which shifts little load."""
+_NEARBY_DECAY = 0.5
+"""Where near edges are preferred, the factor on the weight for each switch further away."""
+_P_LEAST_LOSS = 0.25
+"""Probability that an exchange opens the edge that promises the least losses."""
+_P_COPY_STATE = 0.03
+"""Probability that a move copies the whole forest of a neighbouring switch state."""
+_P_FOLLOW_STATE = 0.2
+"""Probability that an exchange prefers to open an edge that is open in a neighbouring switch state."""
+_P_CHORD = 0.5
+"""Probability that an edge that may loop is closed or opened as a chord, without an exchange."""
+
+# One draw decides in which stages a move in normal operation is repeated. Above the last value, in the later ones.
+_UP_TO_NO_STAGE = 0.2
+"""Up to here, in no other stage."""
+_UP_TO_EARLIER_STAGES = 0.35
+"""Up to here, in the earlier stages."""
+_UP_TO_ALL_STAGES = 0.75
+"""Up to here, in all stages."""
+
+_P_AFTER_OUTAGE = 0.6
+"""Probability that a move is made in the switch state after an outage, where there are any."""
+_P_OUTAGES_FOLLOW = 0.5
+"""Probability that an exchange in normal operation is repeated after the outages of its stages."""
+_P_SHED = 0.15
+"""Probability that a move after an outage cuts off a node that is not needed, or takes it on again."""
+_P_ABANDON = 0.05
+"""Probability that a move gives up a new route, where there are outages."""
+
+# One draw decides where an exchange after an outage is repeated. Above the last value, its edge is closed after all
+# outages, and each of them opens the edge that promises the least losses.
+_UP_TO_NO_OUTAGE = 0.25
+"""Up to here, nowhere."""
+_UP_TO_SAME_OUTAGE = 0.6
+"""Up to here, after the same outage in other stages."""
+_UP_TO_ALL_OUTAGES = 0.8
+"""Up to here, after all outages."""
+
+_WANTED_WEIGHT = 1e12
+"""Of the wanted edge, in the draw of the edge to open. An ordinary edge has at most 1."""
+_FOLLOWING_WEIGHT = 1e6
+"""Added in that draw for an edge that is open in the switch state to follow."""
+_DRAWS_TO_SHED = 20
+"""The most nodes that are drawn in search of one to shed."""
+_DRAWS_PER_SWITCH = 4
+"""The most draws in search of an edge to close, for each switch to choose from."""
+
+_NONE = -1
+"""In place of an edge or a switch state."""
+_ONLY_WANTED = -2
+"""In place of the switch state to follow: open the wanted edge, or make no exchange."""
 
 
 @kernel
 def _can_close(data: Data, draft: Draft, state: int, edge: int) -> bool:
-    item, stage = data.edges[edge], data.states[state].stage
+    """Whether an edge is switchable, is outside the forest but between nodes of it, and stands or can be built."""
     if mode_in(data, state, edge) != SWITCHABLE or is_in_forest(data.edges, draft.nodes, state, edge):
         return False
-    for node in item.ends:
+    edge_data = data.edges[edge]
+    for node in edge_data.ends:
         if node >= 0 and draft.nodes[state, node].feeder < 0:
             return False
-    can_stand = not item.is_new
-    for variant in range(item.first + 1, item.stop):
-        can_stand |= data.offers[stage, variant].cost < np.inf
-    return can_stand
+    if not edge_data.is_new:
+        return True
+    stage = data.states[state].stage
+    for variant in range(edge_data.first + 1, edge_data.stop):  # noqa: SIM110 - numba compiles no generators here
+        if data.offers[stage, variant].cost < np.inf:
+            return True
+    return False
+
+
+@kernel
+def _node_above(edges: np.ndarray, nodes: np.ndarray, state: int, node: int) -> int:
+    return other_end(edges, as_int(nodes[state, node].feeder), node)
 
 
 @kernel
 def _trace_loop(edges: np.ndarray, nodes: np.ndarray, walk: Walk, state: int, edge: int) -> tuple[int, int]:
-    """List in walk.loop, for each end of an open edge, the nodes whose feeding edges close the loop."""
+    """List in walk.loop, from each end of an open edge upwards, the nodes whose feeding edges make its loop.
+
+    Returns the lengths of the two sides. They end where they meet, or else at their infeeds.
+    """
     walk.progress[0].loop += 1
-    mark, node = walk.progress[0].loop, edges[edge].ends[0]
+    mark = walk.progress[0].loop
+    node = edges[edge].ends[0]
     while node >= 0:
         walk.seen_in[node] = mark
-        node = other_end(edges, as_int(nodes[state, node].feeder), node)
-    second, meeting = 0, edges[edge].ends[1]
+        node = _node_above(edges, nodes, state, node)
+
+    n_second = 0
+    meeting = edges[edge].ends[1]
     while meeting >= 0 and walk.seen_in[meeting] != mark:
-        walk.loop[1, second] = meeting
-        second, meeting = second + 1, other_end(edges, as_int(nodes[state, meeting].feeder), meeting)
-    first, node = 0, edges[edge].ends[0]
+        walk.loop[1, n_second] = meeting
+        n_second += 1
+        meeting = _node_above(edges, nodes, state, meeting)
+
+    n_first = 0
+    node = edges[edge].ends[0]
     while node != meeting:
-        walk.loop[0, first] = node
-        first, node = first + 1, other_end(edges, as_int(nodes[state, node].feeder), node)
-    return first, second
+        walk.loop[0, n_first] = node
+        n_first += 1
+        node = _node_above(edges, nodes, state, node)
+    return n_first, n_second
 
 
 @kernel
-def _flow_size(data: Data, state: int, own: Record) -> float:
-    """It goes with the root of the losses. Those after an outage have no price."""
-    return np.sqrt(abs(own.resistance_cost)) if data.states[state].failed < 0 else own.current * own.live
+def _flow_size(data: Data, state: int, edge_state: Record) -> float:
+    """Return a measure of an edge's current: the root of what its losses cost for each unit of resistance.
+
+    Losses after an outage have no price, so there it is the highest current.
+    """
+    if data.states[state].failed < 0:
+        return np.sqrt(abs(edge_state.resistance_cost))
+    return edge_state.current * edge_state.live
 
 
 @kernel
 def _least_loss(data: Data, draft: Draft, walk: Walk, state: int, edge: int, lengths: tuple[int, int]) -> int:
-    """Return the edge of the traced loop that is best opened, if all power flowed away from the infeed."""
-    resistance, tilt = data.variants[draft.edges[state, edge].variant].r, 0.0
-    for end in range(2):
-        for node in walk.loop[end, : lengths[end]]:
-            own = draft.edges[state, draft.nodes[state, node].feeder]
-            resistance += data.variants[own.variant].r
-            tilt += (1 - 2 * end) * data.variants[own.variant].r * _flow_size(data, state, own)
-    best, least = -1, np.inf
-    for end in range(2):
-        for node in walk.loop[end, : lengths[end]]:
-            other = as_int(draft.nodes[state, node].feeder)
-            shifted = _flow_size(data, state, draft.edges[state, other])
-            change = shifted * (shifted * resistance - 2 * (1 - 2 * end) * tilt)
-            if mode_in(data, state, other) == SWITCHABLE and shifted > 0 and change < least:
-                best, least = other, change
-    return best
+    """Return the edge of the traced loop whose opening promises the least losses, or -1.
+
+    Moving a current I to the other side changes the losses by I * (I * R - 2 * drop). R is the loop's resistance, and
+    drop is the sum of r * I on this side less that on the other. This takes all power to flow away from the infeed.
+    """
+    resistance = data.variants[draft.edges[state, edge].variant].r
+    drop = 0.0
+    for side in range(2):
+        sign = 1 - 2 * side
+        for node in walk.loop[side, : lengths[side]]:
+            edge_state = draft.edges[state, draft.nodes[state, node].feeder]
+            resistance += data.variants[edge_state.variant].r
+            drop += sign * data.variants[edge_state.variant].r * _flow_size(data, state, edge_state)
+    best_edge = _NONE
+    least_change = np.inf
+    for side in range(2):
+        sign = 1 - 2 * side
+        for node in walk.loop[side, : lengths[side]]:
+            candidate = as_int(draft.nodes[state, node].feeder)
+            moved = _flow_size(data, state, draft.edges[state, candidate])
+            change = moved * (moved * resistance - 2 * sign * drop)
+            if mode_in(data, state, candidate) == SWITCHABLE and moved > 0 and change < least_change:
+                best_edge = candidate
+                least_change = change
+    return best_edge
+
+
+@kernel
+def _draw_open_point(
+    data: Data, draft: Draft, walk: Walk, state: int, lengths: tuple[int, int], wanted: int, follows: int
+) -> tuple[int, int]:
+    """Draw a switchable edge of the traced loop, by weighted reservoir sampling.
+
+    Returns the side and the position in walk.loop of the node that it feeds. The side is -1 if there is none.
+    """
+    decay = _NEARBY_DECAY if uniform(walk.seed) < _P_OPEN_NEARBY else 1.0
+    chosen_side = chosen_position = -1
+    total_weight = 0.0
+    for side in range(2):
+        nearness = 1.0
+        for position in range(lengths[side]):
+            candidate = as_int(draft.nodes[state, walk.loop[side, position]].feeder)
+            if mode_in(data, state, candidate) != SWITCHABLE:
+                continue
+            if follows == _ONLY_WANTED and candidate != wanted:
+                continue
+            weight = _WANTED_WEIGHT if candidate == wanted else nearness
+            if follows >= 0 and not is_in_forest(data.edges, draft.nodes, follows, candidate):
+                weight += _FOLLOWING_WEIGHT
+            total_weight += weight
+            nearness *= decay
+            if uniform(walk.seed) * total_weight < weight:
+                chosen_side = side
+                chosen_position = position
+    return chosen_side, chosen_position
 
 
 @part
 def _exchange(
-    data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, wanted: int, like: int
+    data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, wanted: int, follows: int
 ) -> int:
     """Close `edge` and open another of its loop, which is returned; -1 if there is none.
 
-    That is `wanted` if it lies on the loop, else one that is open in the state `like`, else a random one.
-    With _NO_OTHER as `like`, it is `wanted` or none.
+    The edge to open is `wanted` if that lies on the loop, else one that is open in the switch state `follows`, else a
+    random one. Either may be _NONE. `wanted` may also be LEAST_LOSS, and `follows` _ONLY_WANTED.
     """
     if not _can_close(data, draft, state, edge):
-        return -1
+        return _NONE
     lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
     if wanted == LEAST_LOSS:
         wanted = _least_loss(data, draft, walk, state, edge, lengths)
-    decay = 0.5 if uniform(walk.seed) < _OPENS_NEARBY else 1.0
-    side, depth, total = -1, -1, 0.0
-    for end in range(2):
-        weight = 1.0
-        for at in range(lengths[end]):
-            other = as_int(draft.nodes[state, walk.loop[end, at]].feeder)
-            if mode_in(data, state, other) != SWITCHABLE or (like == _NO_OTHER and other != wanted):
-                continue
-            chance = _CERTAIN if other == wanted else weight
-            if like >= 0 and not is_in_forest(data.edges, draft.nodes, like, other):
-                chance += _NEARLY_CERTAIN
-            total, weight = total + chance, weight * decay
-            if uniform(walk.seed) * total < chance:
-                side, depth = end, at
+    side, open_point = _draw_open_point(data, draft, walk, state, lengths, wanted, follows)
     if side < 0:
-        return -1
+        return _NONE
     if draft.edges[state, edge].is_chord:
         set_chord(data, draft, work, state, edge, as_flag(False))
     touch(data, draft, work, state, walk.loop[side, 0])
+    # The nodes up to the open point are now fed from below: each by the edge that fed the node before it.
     opened = edge
-    for at in range(depth + 1):
-        node = draft.nodes[state, walk.loop[side, at]]
+    for position in range(open_point + 1):
+        node = draft.nodes[state, walk.loop[side, position]]
         node.feeder, opened = opened, as_int(node.feeder)
-    touch(data, draft, work, state, walk.loop[side, depth])
+    touch(data, draft, work, state, walk.loop[side, open_point])
     set_live(data, draft, work, state, opened, as_flag(False))
     reconsider_size(data, work, opened)
     return opened
@@ -154,159 +247,212 @@ def _exchange(
 
 @part_if(has_security)
 def _exchange_after_outages(
-    data: Data, draft: Draft, work: Work, walk: Walk, edge: int, opened: int, first: int, stop: int, like: int
+    data: Data,
+    draft: Draft,
+    work: Work,
+    walk: Walk,
+    edge: int,
+    opened: int,
+    first: int,
+    stop: int,
+    outage_state: int,
 ) -> None:
-    """Make an exchange after the outages of some stages: all, or those of the edge that has failed in `like`."""
+    """Close `edge` and open `opened` after the outages of the stages from `first` to `stop`.
+
+    Unless `outage_state` is _NONE, only after outages of the edge that has failed in that switch state.
+    """
     for state in range(len(draft.units), len(data.states)):
-        own = data.states[state]
-        if first <= own.stage < stop and (like < 0 or own.failed == data.states[like].failed):
-            _exchange(data, draft, work, walk, state, edge, opened, as_int(_NO_OTHER))
+        outage = data.states[state]
+        is_included = outage_state < 0 or outage.failed == data.states[outage_state].failed
+        if first <= outage.stage < stop and is_included:
+            _exchange(data, draft, work, walk, state, edge, opened, as_int(_ONLY_WANTED))
 
 
 @part_if(has_security)
 def _shed(data: Data, draft: Draft, work: Work, walk: Walk, state: int) -> bool:
-    """Open or close the edge to some node that an outage leaves optional. Returns False if none turns up."""
-    needed = data.needed[state - len(draft.units)]
-    for _ in range(_MOST_DRAWS):
-        node = below(walk.seed, len(needed))
+    """Open or close the edge to a random node that an outage leaves optional. Returns False if none turns up."""
+    is_needed = data.needed[state - len(draft.units)]
+    for _ in range(_DRAWS_TO_SHED):
+        node = random_index(walk.seed, len(is_needed))
         edge = as_int(draft.nodes[state, node].feeder)
-        if not needed[node] and edge >= 0 and mode_in(data, state, edge) == SWITCHABLE:
+        if not is_needed[node] and edge >= 0 and mode_in(data, state, edge) == SWITCHABLE:
             note(work.journal, EDGE, state, edge)
             draft.edges[state, edge].is_shed = draft.edges[state, edge].live
             touch(data, draft, work, state, node)
-            walk.progress[0].changed[0] = walk.progress[0].changed[1] = edge
+            record_changed(walk, edge, edge)
             return True
     return False
 
 
 @part
-def copy_state(data: Data, draft: Draft, work: Work, walk: Walk, state: int, like: int) -> bool:
-    """Take over another switch state's forest, as far as that can be. Returns whether anything changes."""
-    moved = False
+def copy_state(data: Data, draft: Draft, work: Work, walk: Walk, state: int, original: int) -> bool:
+    """Give a switch state the forest of the `original`, as far as exchanges can. Returns whether anything changes."""
+    has_moved = False
     for edge in range(len(data.edges)):
-        if is_in_forest(data.edges, draft.nodes, like, edge):
-            moved |= _exchange(data, draft, work, walk, state, edge, as_int(-1), like) >= 0
-    return moved
+        if is_in_forest(data.edges, draft.nodes, original, edge):
+            opened = _exchange(data, draft, work, walk, state, edge, as_int(_NONE), original)
+            if opened >= 0:
+                has_moved = True
+    return has_moved
 
 
 @part_if(has_security)
-def abandon(data: Data, draft: Draft, work: Work, walk: Walk, edge: int, first: int, stop: int) -> bool:
-    """Open a new route in all switch states of some stages, or none of them could save its price."""
-    start, moved = below(walk.seed, len(data.edges)), False
+def abandon(data: Data, draft: Draft, work: Work, walk: Walk, route: int, first: int, stop: int) -> bool:
+    """Open a new route in all switch states of the stages from `first` to `stop`. Returns whether anything changes.
+
+    Its price is saved only once no switch state uses it. Each closes an edge that stands already in its place.
+    """
+    n_edges = len(data.edges)
+    start = random_index(walk.seed, n_edges)
+    has_moved = False
     for state in range(len(data.states)):
-        is_due = first <= data.states[state].stage < stop
-        for at in range(len(data.edges) * (is_due and is_in_forest(data.edges, draft.nodes, state, edge))):
-            other = (start + at) % len(data.edges)
-            stands = data.variants[
-                variant_in(data, state, other, as_int(draft.edges[state, other].variant))
-            ].present
-            if stands and _exchange(data, draft, work, walk, state, other, edge, as_int(_NO_OTHER)) >= 0:
-                moved = True
+        is_included = first <= data.states[state].stage < stop
+        if not (is_included and is_in_forest(data.edges, draft.nodes, state, route)):
+            continue
+        for offset in range(n_edges):
+            tie_line = (start + offset) % n_edges
+            variant = variant_in(data, state, tie_line, as_int(draft.edges[state, tie_line].variant))
+            if not data.variants[variant].present:
+                continue
+            if _exchange(data, draft, work, walk, state, tie_line, route, as_int(_ONLY_WANTED)) >= 0:
+                has_moved = True
                 break
-    return moved
+    return has_moved
 
 
 @kernel
 def _abandon_any(data: Data, draft: Draft, work: Work, walk: Walk, switches: np.ndarray) -> bool:
-    n_stages, start = len(draft.units), below(walk.seed, len(switches))
-    for at in range(len(switches)):
-        edge = switches[(start + at) % len(switches)]
+    """Abandon a random new route that is built: in all stages, or up to a random one."""
+    n_stages = len(draft.units)
+    start = random_index(walk.seed, len(switches))
+    for offset in range(len(switches)):
+        edge = switches[(start + offset) % len(switches)]
         if data.edges[edge].is_new and draft.edges[n_stages - 1, edge].variant != data.edges[edge].first:
-            stop = n_stages if uniform(walk.seed) < 0.5 else 1 + below(walk.seed, n_stages)
-            walk.progress[0].changed[0] = walk.progress[0].changed[1] = edge
+            stop = n_stages if uniform(walk.seed) < 0.5 else 1 + random_index(walk.seed, n_stages)
+            record_changed(walk, edge, edge)
             return abandon(data, draft, work, walk, edge, as_int(0), stop)
     return False
 
 
 @kernel
 def move_switches(data: Data, draft: Draft, work: Work, walk: Walk, switches: np.ndarray) -> bool:
-    """Make an exchange in one switch state, and often in other stages too. Returns False if there is none."""
-    n_stages, none = len(draft.units), as_int(-1)
-    state, n_outages = below(walk.seed, n_stages), len(data.states) - n_stages
-    if n_outages and uniform(walk.seed) < _ABANDONS and _abandon_any(data, draft, work, walk, switches):
+    """Make a random change to one switch state, and often repeat it in others. Returns False if there is none."""
+    n_stages = len(draft.units)
+    n_outages = len(data.states) - n_stages
+    state = random_index(walk.seed, n_stages)
+    if n_outages and uniform(walk.seed) < _P_ABANDON and _abandon_any(data, draft, work, walk, switches):
         if uniform(walk.seed) < 0.5:  # another route in its place
-            edge = switches[below(walk.seed, len(switches))]
-            _exchange_after_outages(
-                data, draft, work, walk, edge, as_int(LEAST_LOSS), as_int(0), n_stages, none
-            )
+            edge = switches[random_index(walk.seed, len(switches))]
+            _exchange_after_outages(data, draft, work, walk, edge, LEAST_LOSS, 0, n_stages, _NONE)
         return True
-    if n_outages and uniform(walk.seed) < _AFTER_OUTAGE:
-        state = n_stages + below(walk.seed, n_outages)
-        if uniform(walk.seed) < _SHEDS and _shed(data, draft, work, walk, state):
+    if n_outages and uniform(walk.seed) < _P_AFTER_OUTAGE:
+        state = n_stages + random_index(walk.seed, n_outages)
+        if uniform(walk.seed) < _P_SHED and _shed(data, draft, work, walk, state):
             return True
-    like = state + (1 if state == 0 or (state + 1 < n_stages and uniform(walk.seed) < 0.5) else -1)
-    like = data.states[state].stage if state >= n_stages else like if like < n_stages else none
-    if like >= 0 and uniform(walk.seed) < _COPIES_STAGE:
-        return copy_state(data, draft, work, walk, state, like)
-
-    for _ in range(4 * len(switches)):
-        edge = switches[below(walk.seed, len(switches))]
+    neighbour = _neighbouring_state(data, walk, state, n_stages)
+    if neighbour >= 0 and uniform(walk.seed) < _P_COPY_STATE:
+        return copy_state(data, draft, work, walk, state, neighbour)
+    for _ in range(_DRAWS_PER_SWITCH * len(switches)):
+        edge = switches[random_index(walk.seed, len(switches))]
         if _can_close(data, draft, state, edge):
-            break
+            return _switch_edge(data, draft, work, walk, state, edge, neighbour)
+    return False
+
+
+@kernel
+def _neighbouring_state(data: Data, walk: Walk, state: int, n_stages: int) -> int:
+    """Return a switch state to learn from, or -1: for an outage its stage, and for a stage the next or previous."""
+    if state >= n_stages:
+        return data.states[state].stage
+    if n_stages == 1:
+        return _NONE
+    if state == 0 or (state + 1 < n_stages and uniform(walk.seed) < 0.5):
+        return state + 1
+    return state - 1
+
+
+@kernel
+def _switch_edge(
+    data: Data, draft: Draft, work: Work, walk: Walk, state: int, edge: int, neighbour: int
+) -> bool:
+    """Close an edge by an exchange, or switch it as a chord. Returns False if its loop has no edge to open."""
+    n_stages = len(draft.units)
+    follows = neighbour if neighbour >= 0 and uniform(walk.seed) < _P_FOLLOW_STATE else _NONE
+    as_chord = data.edges[edge].may_loop and uniform(walk.seed) < _P_CHORD
+    wanted = LEAST_LOSS if uniform(walk.seed) < _P_LEAST_LOSS else _NONE
+    closes_chord = not draft.edges[state, edge].is_chord
+    if as_chord:
+        set_chord(data, draft, work, state, edge, closes_chord)
+        opened = edge
     else:
-        return False
-    like = like if like >= 0 and uniform(walk.seed) < _FOLLOWS_STAGE else none
-    is_alone = data.edges[edge].may_loop and uniform(walk.seed) < _ON_ITS_OWN
-    closes = not draft.edges[state, edge].is_chord
-    if is_alone:
-        set_chord(data, draft, work, state, edge, closes)
-    wanted = as_int(LEAST_LOSS) if uniform(walk.seed) < _GOES_BY_LOSSES else none
-    opened = edge if is_alone else _exchange(data, draft, work, walk, state, edge, wanted, like)
+        opened = _exchange(data, draft, work, walk, state, edge, wanted, follows)
     if opened < 0:
         return False
-    walk.progress[0].changed[0], walk.progress[0].changed[1] = edge, opened
+    record_changed(walk, edge, opened)
+
     draw = uniform(walk.seed)
     if state >= n_stages:
-        if not is_alone and draw > _FOR_ONE_OUTAGE:
+        if not as_chord and draw > _UP_TO_NO_OUTAGE:
             first = 0 if uniform(walk.seed) < 0.5 else data.states[state].stage
-            target = opened if draw < _FOR_ALL_OUTAGES else as_int(LEAST_LOSS)
-            like = state if draw < _IN_ALL_STAGES else none
-            _exchange_after_outages(data, draft, work, walk, edge, target, first, n_stages, like)
+            to_open = opened if draw < _UP_TO_ALL_OUTAGES else LEAST_LOSS
+            outage_state = state if draw < _UP_TO_SAME_OUTAGE else _NONE
+            _exchange_after_outages(data, draft, work, walk, edge, to_open, first, n_stages, outage_state)
         return True
-    first = 0 if _STAYS_IN_STAGE < draw < _ALSO_ALL else state
-    stop = n_stages if draw > _ALSO_EARLIER else state
-    if n_outages and not is_alone and uniform(walk.seed) < _OUTAGES_FOLLOW:
-        _exchange_after_outages(data, draft, work, walk, edge, opened, first, max(stop, state + 1), none)
+
+    first = 0 if _UP_TO_NO_STAGE < draw < _UP_TO_ALL_STAGES else state
+    stop = n_stages if draw > _UP_TO_EARLIER_STAGES else state + 1
+    has_outages = len(data.states) > n_stages
+    if has_outages and not as_chord and uniform(walk.seed) < _P_OUTAGES_FOLLOW:
+        _exchange_after_outages(data, draft, work, walk, edge, opened, first, stop, _NONE)
     for stage in range(first, stop):
-        if stage != state and not is_alone:
+        if stage == state:
+            continue
+        if not as_chord:
             _exchange(data, draft, work, walk, stage, edge, opened, state)
-        elif stage != state and _can_close(data, draft, stage, edge):
-            set_chord(data, draft, work, stage, edge, closes)
+        elif _can_close(data, draft, stage, edge):
+            set_chord(data, draft, work, stage, edge, closes_chord)
     return True
 
 
 @kernel
-def try_exchange(data: Data, draft: Draft, work: Work, walk: Walk, trial: Record) -> bool:
-    """Make a listed exchange. An edge that is its own target is closed or opened as a chord."""
-    edge, state = trial.subject, trial.state
+def make_listed_exchange(data: Data, draft: Draft, work: Work, walk: Walk, move: Record) -> bool:
+    """Make a listed EXCHANGE, and return whether that can be. If its subject is its target, it switches a chord."""
+    edge = move.subject
+    state = move.state
     if not _can_close(data, draft, state, edge):
         return False
-    if trial.target == edge:
+    if move.target == edge:
         set_chord(data, draft, work, state, edge, not draft.edges[state, edge].is_chord)
         return True
-    opened = _exchange(data, draft, work, walk, state, edge, trial.target, as_int(-1))
-    if opened < 0 or trial.target not in (opened, LEAST_LOSS):
+    opened = _exchange(data, draft, work, walk, state, edge, move.target, as_int(_NONE))
+    if opened < 0 or move.target not in (opened, LEAST_LOSS):
         return False
-    is_normal = data.states[state].failed < 0
-    for stage in range(trial.first, trial.stop * is_normal):
-        if stage != state:
-            _exchange(data, draft, work, walk, stage, edge, opened, state)
-    if trial.reach != ITS_OWN:
-        target, like = trial.target if trial.reach == ALL_OUTAGES else opened, as_int(-1)
-        like = state if trial.reach == SAME_OUTAGE else like
-        _exchange_after_outages(data, draft, work, walk, edge, target, trial.first, trial.stop, like)
+    if data.states[state].failed < 0:
+        for stage in range(move.first, move.stop):
+            if stage != state:
+                _exchange(data, draft, work, walk, stage, edge, opened, state)
+    if move.after_outages != NO_OUTAGES:
+        to_open = move.target if move.after_outages == ALL_OUTAGES else opened
+        outage_state = state if move.after_outages == SAME_OUTAGE else _NONE
+        _exchange_after_outages(data, draft, work, walk, edge, to_open, move.first, move.stop, outage_state)
     return True
 
 
-@part_if(has_meshes)
+@kernel
 def loops_are_allowed(data: Data, draft: Draft, walk: Walk) -> bool:
     """Whether every chord's loop is made of edges that may loop."""
+    return len(data.loop_edges) == 0 or _check_chords(data, draft, walk)
+
+
+@part_if(has_meshes)
+def _check_chords(data: Data, draft: Draft, walk: Walk) -> bool:
     for state in range(len(data.states)):
         for edge in data.loop_edges:
-            if draft.edges[state, edge].is_chord:
-                lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
-                for end in range(2):
-                    for node in walk.loop[end, : lengths[end]]:
-                        if not data.edges[draft.nodes[state, node].feeder].may_loop:
-                            return False
+            if not draft.edges[state, edge].is_chord:
+                continue
+            lengths = _trace_loop(data.edges, draft.nodes, walk, state, edge)
+            for side in range(2):
+                for node in walk.loop[side, : lengths[side]]:
+                    if not data.edges[draft.nodes[state, node].feeder].may_loop:
+                        return False
     return True

@@ -1,185 +1,220 @@
-"""Annealing and tabu search, in rounds in which two chains walk side by side."""
+"""`Search`: the local search as the rest of the package calls it.
+
+In a *round*, each of a few chains anneals from the same plan, side by side and at its own temperature. The *effort* of
+a round is its moves for each choice and stage. A descent tries listed moves instead, until none pays.
+
+The chains see only the *active* cases and outages: a few means of each stage's cases, and those that have failed.
+What a chain finds is then evaluated in all of them. Those that it fails become active, and the plan is mended.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial, reduce
-from itertools import cycle, islice
+from itertools import cycle
 
 import numpy as np
 
 from pp_expansion.core import meter, threads
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.features import LARGE_GRID, is_large
+from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.dispatch import best_dispatch
+from pp_expansion.solve.outages import has_many_outages
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.search import trials
+from pp_expansion.solve.search import listed_moves
 from pp_expansion.solve.search.chain import Chain, Growth, choices_at, count_choices
-from pp_expansion.solve.search.districts import combine, deal, stands_alone, trunk_of
+from pp_expansion.solve.search.districts import Trunk, combine, deal_districts, stands_alone, trunk_of
+from pp_expansion.solve.search.exact_sizing import RepeatedSizing
 from pp_expansion.solve.search.memory import Choices
-from pp_expansion.solve.search.shaking import shake
-from pp_expansion.solve.search.sizing_turns import SizingTurns
-from pp_expansion.solve.search.trunk import Trunk
 
 VAST_GRID = 15_000
-"""Nodes. Exact sizing takes minutes there, so what is quicker goes first."""
-_MEANS, _FEW_STAGES = 4, 5
-"""Of the cases of each stage. With more stages there are half as many."""
-_TABU_SAMPLE = 24
+"""Above so many nodes exact sizing takes minutes, so a new trunk is first only mended."""
+_MEANS = 4
+"""Into so many means the cases of each stage are merged for the chains."""
+_FEW_STAGES = 5
+"""With more stages than this, each gets half as many means."""
+_FINISHED_KEPT = 3
+"""So many earlier results of `finish` are remembered beside the latest."""
+
 _TEMPERATURES = (3.0, 10.0, 1.0, 30.0, 0.3)
-"""The chains take turns with these, as multiples of the price of a typical change."""
-_COOLER = (0.3, 1.0, 0.1, 3.0, 0.6)
-"""The same with many outages, where a round has time for few moves."""
-_FULL_EFFORT, _LEAST_EFFORT = 750, 0.25
-"""Above so many nodes a round makes fewer moves per choice, down to this share."""
-_NEARBY = 2
-"""Switches by which a quick descent moves an open point."""
-_LEEWAYS = (0.5, 0.2, 0.1, 0.3, 0.05)
-"""The rounds on a trunk take turns with these."""
-_TRUNK_EFFORT, _TRUNK_ROUNDS = 4, 4
-_SHAKEN_NODES, _SHAKES = 50_000, (10, 100)
-"""Shaking ends after so many nodes times shakes without a gain, and within this range of shakes."""
-_ROUND_WORK, _ROUND_SHARE, _LEAST_CAP = 15_000_000, 0.3, 4
-"""A limit loses the round that it cuts. So a round has about this much work at most, or this share of all so far, but
-no less than this effort. Shorter rounds cool too fast to leave a deep local optimum."""
-_OFFER_WORK, _OFFER_SHARE = 1_500_000, 0.07
-"""A descent offers its progress after so much work, or after this share of all so far."""
+"""The initial temperatures that the chains take turns with, as multiples of the price of a typical change."""
+_TEMPERATURES_WITH_OUTAGES = (0.3, 1.0, 0.1, 3.0, 0.6)
+"""The initial temperatures with many outages, where a round has time for few moves."""
+_MOVES_PER_QUENCHING_MOVE = 5
+"""An annealing is followed by one move at a temperature of 0 for so many of its moves."""
+_TABU_SAMPLE = 24
+"""The moves that a step of tabu search chooses from."""
 _GROWTHS = (Growth((1, 300), (0.5, 0.5)), Growth((3, 300), (2, 0.1)), Growth((0.3, 100), (0.1, 0.1)))
-"""The chains take turns with these."""
-_GAIN = 0.02
-"""Share of the allowed gap that a round must save to count as progress."""
+"""The schedules of regrowing that the chains take turns with."""
+_MENDING_EFFORT = 3
+"""Of the round at a temperature of 0 with which `mend` ends."""
+
+_ROUND_WORK = 15_000_000
+"""A limit loses the round that it cuts, so the effort is capped where a round would take more than this work."""
+_ROUND_WORK_SHARE = 0.3
+"""A round may also take this share of all work so far."""
+_LEAST_EFFORT_CAP = 4
+"""The effort is not capped below this. Shorter rounds cool too fast to leave a deep local optimum."""
+_LEAST_SAVING = 0.02
+"""The share of the allowed gap that a round or a shake must save to count as progress."""
+_VIOLATION_LEFT = 0.99
+"""A round is also progress if it leaves less than this share of the violation."""
+
+_FULL_EFFORT_NODES = 750
+"""Above so many nodes, the effort in the districts falls in inverse proportion to the nodes."""
+_LEAST_EFFORT_SHARE = 0.25
+"""The effort in the districts falls no lower than this share."""
+_UPGRADE_SHARES = (0.5, 0.2, 0.1, 0.3, 0.05)
+"""The searches of a trunk take turns with these shares of the voltage that upgrades in the branches could win."""
+_TRUNK_EFFORT = 4
+"""The least effort of a round on a trunk that is searched alone."""
+_TRUNK_ROUNDS = 4
+"""The rounds of one such search."""
+
+_NEARBY_SWITCHES = 2
+"""By up to so many switches a quick descent moves an open point."""
+_OFFER_WORK = 1_500_000
+"""A descent offers its progress to the run after so much work."""
+_OFFER_WORK_SHARE = 0.07
+"""A descent waits with an offer for at least this share of all work so far."""
+
+_SHAKEN_NODES = 50_000
+"""Shaking ends after so many nodes times shakes without progress."""
+_SHAKING_PATIENCE = (10, 100)
+"""The least and the most shakes without progress after which shaking ends."""
 
 
 class Search:
-    """Carries its chains from round to round."""
+    """The local search for one Run. It carries its chains and its active cases from call to call."""
 
     def __init__(self, run: Run, tabu: bool = False, stream: int = 0) -> None:
         """Searches of one run draw the same random numbers unless their `stream` differs."""
         self._run = run
         self._sample = _TABU_SAMPLE if tabu else 1
-        self._active = ActiveCases(
-            run.problem, _MEANS if run.problem.n_stages <= _FEW_STAGES else _MEANS // 2, for_bound=False
-        )
+        n_means = _MEANS if run.problem.n_stages <= _FEW_STAGES else _MEANS // 2
+        self._active = ActiveCases(run.problem, n_means, for_bound=False)
         self._random = np.random.default_rng([run.settings.seed, stream])
-        self._rounds = 0
-        self._is_offer_due, self._offered_cost = meter.after(math.inf), math.inf
-        """In the descent that is under way."""
+        self._n_rounds = 0
         self._work_per_effort = 1.0
-        """In the last round."""
-        self.sizing = SizingTurns(run, self._flow_around, self._mend_sized)
+        """As measured in the last round."""
+        self.sizing = RepeatedSizing(run, self._flow_around, self._mend_sized)
         self._finished: dict[bytes, Plan] = {}
-        self._built_for, self._own_chains = b"", list[Chain]()
-        self._around = run.untouched()
-        self._outages_key = run.outages.key(self._around)
+        """The latest results of `finish`, by the key of their Decision."""
+        self._built_chains: list[Chain] = []
+        self._chains_key = b""
+        """Of the active cases and outages that the chains were built for."""
+        self._outages_around = run.untouched()
+        """The Decision whose switch states decide what the active outages cut off."""
+        self._outages_key = run.outages.key(self._outages_around)
+
+    # What the chains see.
 
     @property
     def _chains(self) -> list[Chain]:
-        """One for each lane, on the cases that are active now."""
-        if self._built_for != (key := self._active.binding.tobytes() + self._outages_key):
+        """The chains. They are built anew whenever the active cases or outages have changed."""
+        key = self._active.binding.tobytes() + self._outages_key
+        if key != self._chains_key:
             run = self._run
-            flow = PowerFlow(run.outages.added_to(self._active.problem(), self._around))
-            self._built_for = key
+            flow = PowerFlow(run.outages.added_to(self._active.problem(), self._outages_around))
+            self._chains_key = key
             seeds = [int(self._random.integers(2**62)) for _ in range(threads.LANES)]
-            self._own_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
-        return self._own_chains
+            self._built_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
+        return self._built_chains
 
-    def _look_at(self, decision: Decision) -> Decision:
-        """Have the chains see the outages that are active now, as they are around this Decision."""
-        self._around, self._outages_key = decision, self._run.outages.key(decision)
-        return decision
+    def _see_outages_around(self, decision: Decision) -> None:
+        """Have the chains see the outages that are active now, as they are around a Decision."""
+        self._outages_around = decision
+        self._outages_key = self._run.outages.key(decision)
 
     def _flow_around(self, decision: Decision) -> PowerFlow:
-        self._look_at(decision)
+        """Return the PowerFlow of the active cases, with the active outages as they are around a Decision."""
+        self._see_outages_around(decision)
         return self._chains[0].flow
 
-    def _until_all_hold(self, solve: Callable[[Plan | None], Plan]) -> Plan:
-        """Solve again for as long as that brings up cases or outages that the chains have not seen."""
-        plan, seen = self._active.until_all_hold(solve, _violations), {self._outages_key}
-        while self._learns_from(plan) and self._outages_key not in seen:
-            seen.add(self._outages_key)
-            plan = self._active.until_all_hold(lambda last, plan=plan: solve(last or plan), _violations)  # type: ignore[misc]
-        return plan
-
-    def _learns_from(self, plan: Plan) -> bool:
-        """Take on the outages that a plan fails, and return whether the chains now see anything else."""
+    def _activate_failed_outages(self, plan: Plan) -> bool:
+        """Make outages active that a plan fails, and return whether the chains now see anything else."""
         if plan.is_valid or not self._run.check:
             return False
-        before, outages = self._outages_key, self._run.outages
-        outages.add_failing(plan)
-        held_valid = (chain.best().units for chain in self._own_chains if chain.violation == 0)
-        if any(np.array_equal(units, plan.decision.units) for units in held_valid):
-            outages.tighten_saidi(plan)
-        self._look_at(plan.decision)
-        return self._outages_key != before
+        key_before = self._outages_key
+        self._run.outages.add_failing(plan)
+        # If a chain takes these units for valid, a SAIDI that they break is one that its estimate has understated.
+        units_held_valid = (chain.best().units for chain in self._built_chains if chain.violation == 0)
+        if any(np.array_equal(units, plan.decision.units) for units in units_held_valid):
+            self._run.outages.tighten_saidi(plan)
+        self._see_outages_around(plan.decision)
+        return self._outages_key != key_before
 
-    def _next_offer(self) -> Callable[[], bool]:
-        return meter.after(max(_OFFER_WORK, _OFFER_SHARE * self._run.work))
+    def _activate_failures(self, plan: Plan) -> bool:
+        """Make cases and outages active that a plan fails, and return whether the chains now see anything else."""
+        has_new_cases = self._active.add_failing(_violations(plan))
+        has_new_outages = self._activate_failed_outages(plan)
+        return has_new_cases or has_new_outages
 
-    @property
-    def _most_effort(self) -> float:
-        return max(max(_ROUND_WORK, _ROUND_SHARE * self._run.work) / self._work_per_effort, _LEAST_CAP)
+    def _until_all_hold(self, solve: Callable[[Plan | None], Plan]) -> Plan:
+        """Solve again for as long as that brings up cases or outages that the chains have not seen.
+
+        `solve` gets the plan that has failed, or None the first time.
+        """
+
+        def solve_from(failed: Plan, last: Plan | None) -> Plan:
+            return solve(last or failed)
+
+        plan = self._active.until_all_hold(solve, _violations)
+        seen_keys = {self._outages_key}
+        while self._activate_failed_outages(plan) and self._outages_key not in seen_keys:
+            seen_keys.add(self._outages_key)
+            plan = self._active.until_all_hold(partial(solve_from, plan), _violations)
+        return plan
+
+    # Making a plan valid, and ready to be offered.
+
+    def construct(self, decision: Decision) -> Plan:
+        """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
+
+        def resize(failed: Plan | None) -> Plan:
+            meter.checkpoint()
+            start = failed.decision if failed else decision
+            self._see_outages_around(start)
+            chain = self._chains[0]
+            chain.start(start, mend=True)
+            return self._run.evaluate(chain.best())
+
+        return self._until_all_hold(resize)
+
+    def secured(self, plan: Plan) -> Plan:
+        """Check a plan after all outages, make active what it fails, and size it for that."""
+        plan = self._run.checked(plan)
+        return self.construct(plan.decision) if self._activate_failures(plan) else plan
+
+    def mend(self, plan: Plan) -> Plan:
+        """Look for a valid plan near one that just fails."""
+        sized = self.construct(plan.decision)
+        return self.finish(self.round(sized.decision, _MENDING_EFFORT, temperature=0.0))
+
+    def _mend_sized(self, decision: Decision) -> Plan:
+        """Mend by sizing and, if that is not enough, by a quick descent as far as the first valid plan."""
+        plan = self.construct(decision)
+        return plan if plan.is_valid else self.descend(plan.decision, fully=False, until_valid=True)
+
+    def finish(self, plan: Plan) -> Plan:
+        """Give a plan its best dispatch, in place of that by the search's rules, and check it after all outages."""
+        key = plan.decision.key()
+        # With outages, the same Decision may come again with better restorations.
+        if key not in self._finished or (self._run.check and not self._finished[key].is_valid):
+            finished = self._run.checked(best_dispatch(self._run, plan))
+            self._finished = dict(list(self._finished.items())[-_FINISHED_KEPT:])
+            self._finished[key] = finished
+        return self._finished[key]
+
+    # Descent.
 
     @property
     def descends_slowly(self) -> bool:
         """Whether annealing on all cores gains more in the time that a descent takes."""
         problem = self._run.problem
         return problem.needs_whole_trees and len(problem.nodes) > LARGE_GRID
-
-    def construct(self, decision: Decision) -> Plan:
-        """Mend a Decision by sizing alone, until it holds in all cases or nothing more helps."""
-
-        def resize(last: Plan | None) -> Plan:
-            meter.checkpoint()
-            start = self._look_at(last.decision if last else decision)
-            self._chains[0].start(start, mend=True)
-            return self._run.evaluate(self._chains[0].best())
-
-        return self._until_all_hold(resize)
-
-    def regrown(self, best: Decision, effort: float, most_work: float) -> list[Plan]:
-        """Let each chain regrow the best plan. With a single stage, every other starts from today's grid instead.
-
-        Returns the plans that keep the limits which the chains see, the cheapest first. They may fail other outages.
-        """
-        run, choices = self._run, choices_at(self._flow_around(best).problem)
-        chains, moves = self._chains, int(effort * count_choices(choices) * len(best.closed))
-
-        def regrow(chain: Chain, start: Decision, growth: Growth) -> None:
-            chain.start(start, mend=False)
-            chain.regrow(choices, moves, most_work / len(chains), growth)
-
-        growths = [_GROWTHS[(self._rounds + at) % len(_GROWTHS)] for at in range(len(chains))]
-        starts = islice(cycle([best, self._today] if run.problem.n_stages == 1 else [best]), len(chains))
-        threads.side_by_side(partial(regrow, *own) for own in zip(chains, starts, growths, strict=True))
-        self._rounds += 1
-        return sorted((run.flow.run(chain.best()) for chain in chains if not chain.violation), key=run.rank)
-
-    @cached_property
-    def _today(self) -> Decision:
-        """With the best restorations that are found quickly."""
-        return self._run.evaluate(self._run.untouched()).decision
-
-    def secured(self, plan: Plan) -> Plan:
-        """Check a plan in all cases and outages, take on those that it fails, and size it for them."""
-        plan = self._run.checked(plan)
-        is_news = self._active.add_failing(plan.outcomes["violation"])
-        return self.construct(plan.decision) if self._learns_from(plan) or is_news else plan
-
-    def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
-        """Search from a Decision with `effort` moves per choice and switch state, and return the best found."""
-        began = meter.done()
-        finalists = self.finalists(start, effort, temperature)
-        self._work_per_effort = max(meter.done() - began, 1) / effort
-        plan = min(finalists, key=self._run.rank)
-        # A cheaper finalist may fail only in a case that the chains have not seen.
-        for own in [plan, *(other for other in finalists if plan.is_valid and other.cost < plan.cost)]:
-            is_news = self._active.add_failing(own.outcomes["violation"])
-            if self._learns_from(own) or is_news:
-                plan = min(plan, self.construct(own.decision), key=self._run.rank)
-        return plan
 
     def descend(
         self,
@@ -188,197 +223,303 @@ class Search:
         until_valid: bool = False,
         is_enough: Callable[[], bool] = lambda: False,
     ) -> Plan:
-        """Make single changes while any pays: the most promising ones, or `fully` all that there are."""
+        """Make single moves while any pays: the most promising ones, or `fully` all that there are."""
 
-        def settle(last: Plan | None) -> Plan:
-            decision, chain = self._look_at(last.decision if last else start), self._chains[0]
-            chain.start(decision, mend=last is not None)
-            self._is_offer_due, self._offered_cost = self._next_offer(), chain.cost
-            problem = chain.flow.problem
-            quick = [
-                lambda: trials.other_restorations(problem, chain.best().units),
-                lambda: trials.promising_exchanges(problem, chain.feeders),
-                lambda: trials.exchanges(problem, chain.feeders, _NEARBY),
-                lambda: trials.unit_changes(problem, chain.best().units),
-            ]
-            rest = [lambda: trials.resizings(problem), lambda: trials.exchanges(problem, chain.feeders)]
-            lists = quick + rest if fully else quick
+        def descend_in_active_cases(failed: Plan | None) -> Plan:
+            decision = failed.decision if failed else start
+            self._see_outages_around(decision)
+            chain = self._chains[0]
+            chain.start(decision, mend=failed is not None)
+            offers = _InterimOffers(self._run, chain)
 
-            def stop() -> bool:
-                self._offer_now_and_then(chain)
+            def should_stop() -> bool:
+                offers.offer_if_due()
                 return is_enough() or (until_valid and chain.violation == 0)
 
-            while not stop() and any(chain.try_all(listed(), not fully, is_enough=stop) for listed in lists):
-                pass
+            # After any list that has brought a gain, it starts over with the first.
+            while not should_stop():
+                lists = _move_lists(chain, fully)
+                if not any(chain.try_all(moves, not fully, is_enough=should_stop) for moves in lists):
+                    break
             return self._run.evaluate(chain.best())
 
-        return self._until_all_hold(settle)
-
-    def _offer_now_and_then(self, chain: Chain) -> None:
-        """So that a limit in the midst of a long descent does not lose all of it."""
-        if self._is_offer_due() and chain.violation == 0 and chain.cost < self._offered_cost:
-            self._run.offer(self._run.flow.run(chain.best()))
-            self._is_offer_due, self._offered_cost = self._next_offer(), chain.cost
+        return self._until_all_hold(descend_in_active_cases)
 
     def shake(self) -> None:
-        """Shake the run's best plan on every lane, again and again, until that has long brought nothing."""
-        run, idle = self._run, 0
+        """Let each chain shake the incumbent and descend, again and again, until that has long brought nothing."""
+        run = self._run
+        patience = np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKING_PATIENCE)
         best = run.evaluate(run.best_plan.decision)
-        while idle < np.clip(_SHAKEN_NODES / len(run.problem.nodes), *_SHAKES):
-            chains, randoms = self._chains, self._random.spawn(threads.LANES)
-            tasks = [
-                partial(shake, chain, best.decision, random, run.scale)
-                for chain, random in zip(chains, randoms, strict=True)
-            ]
-            threads.side_by_side(tasks)
-            plan = run.evaluate(min(chains, key=lambda chain: (chain.violation, chain.cost)).best())
-            self._active.add_failing(plan.outcomes["violation"])
-            idle = 0 if plan.is_valid and plan.cost < best.cost - _GAIN * run.allowed_gap else idle + 1
+        n_idle = 0
+        while n_idle < patience:
+            chains = self._chains
+            randoms = self._random.spawn(threads.LANES)
+            pairs = zip(chains, randoms, strict=True)
+            threads.side_by_side([partial(chain.shake, best.decision, random) for chain, random in pairs])
+            plan = run.evaluate(min(chains, key=Chain.rank).best())
+            self._active.add_failing(_violations(plan))
+            is_progress = plan.is_valid and plan.cost < best.cost - _LEAST_SAVING * run.allowed_gap
+            n_idle = 0 if is_progress else n_idle + 1
             if run.rank(plan) < run.rank(best):
                 best = plan
                 run.offer(self.finish(best))
 
-    def _mend_sized(self, decision: Decision) -> Plan:
-        plan = self.construct(decision)
-        return plan if plan.is_valid else self.descend(plan.decision, False, until_valid=True)
-
-    def mend(self, plan: Plan) -> Plan:
-        """Make the nearest valid plan of one that just fails."""
-        return self.finish(self.round(self.construct(plan.decision).decision, 3, 0.0))
-
-    def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
-        """Let each chain walk once, and return where they got to."""
-        problem, first = self._run.problem, threads.LANES * self._rounds
-        usual = _COOLER if self._run.check and is_large(problem) else _TEMPERATURES
-        temperatures = [
-            usual[(first + at) % len(usual)] if temperature is None else temperature
-            for at in range(threads.LANES)
-        ]
-        self._rounds += 1
-        self._look_at(start)
-        if not self._has_districts:
-            choices = choices_at(self._chains[0].flow.problem)
-            return self._walk(start, [[choices]] * threads.LANES, effort, temperatures)
-        order, is_trunk = self._trunk(start)
-        plans: list[Plan] = []
-        for on_trunk in (True, False):
-            start = min(plans, key=self._run.rank).decision if plans else start
-            nodes = order[is_trunk[order] == on_trunk]
-            if not len(nodes):
-                continue
-            if plans:
-                self._run.offer(min(plans, key=self._run.rank))
-            if on_trunk and stands_alone(problem, is_trunk):
-                plans += self.search_trunk(self._run.evaluate(start), effort)
-            elif any(districts := deal(problem, nodes, on_trunk, threads.LANES, self._random)):
-                share = np.clip(_FULL_EFFORT / len(problem.nodes), _LEAST_EFFORT, 1)
-                plans += self._walk(start, districts, share * effort, temperatures)
-        return plans or [self._run.evaluate(start)]
-
-    @property
-    def _has_districts(self) -> bool:
-        """Restorations reach across them."""
-        return len(self._run.problem.nodes) > LARGE_GRID and not self._run.check
-
-    def _trunk(self, start: Decision) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes in the order in which the last stage feeds them, and the mask of its trunk."""
-        last = self._run.problem.n_stages - 1
-        forest = self._run.flow.forest(last, start.closed[last], True)
-        return forest.order, trunk_of(self._run.problem, forest)
-
-    def search_trunk(self, start: Plan, effort: float = 0.0) -> list[Plan]:
-        """Search the trunk as a small grid, and size the whole for the switch states that this finds."""
-        run, nodes = self._run, self._trunk(start.decision)[1]
-        if not self._has_districts or not stands_alone(run.problem, nodes):
-            return []
-        trunk = Trunk(run.problem, start, nodes, _LEEWAYS[self._rounds % len(_LEEWAYS)])
-        part = Run(trunk.problem, run.settings)
-        search = Search(part, stream=int(self._random.integers(2**31)))
-        part.offer(search.descend(search.construct(trunk.start).decision, fully=False))
-        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS)
-        found = trunk.put_back(search.descend(part.best_plan.decision, fully=True).decision)
-        self._active.binding |= search._active.binding
-        if len(run.problem.nodes) > VAST_GRID:
-            return [self._mend_sized(found)]
-        return [] if self.sizing.is_sized(found) else [self.sizing.size(found)]
-
-    def _walk(
-        self, start: Decision, shares: list[list[Choices]], effort: float, temperatures: list[float]
-    ) -> list[Plan]:
-        def walk(chain: Chain, districts: list[Choices], temperature: float) -> None:
-            chain.start(start, mend=False)
-            for choices in districts:
-                moves = int(effort * count_choices(choices) * len(start.closed))
-                if temperature > 0:
-                    chain.improve(choices, moves, temperature, self._sample)
-                chain.improve(choices, moves // 5 if temperature > 0 else moves, 0.0)
-
-        chains = self._chains
-        threads.side_by_side(partial(walk, *own) for own in zip(chains, shares, temperatures, strict=True))
-        if self._has_districts:
-            return [self._run.evaluate(self._combined(start))]
-        if not self._run.check:
-            return [self._run.evaluate(chain.best()) for chain in chains]
-        plans = []
-        for chain in sorted(chains, key=lambda chain: (chain.violation, chain.cost)):
-            plans.append(self._run.evaluate(chain.best()))
-            if plans[-1].is_valid or chain.violation:  # checking all outages takes long
-                break
-        return plans
-
-    def _combined(self, start: Decision) -> Decision:
-        """Return the changes of all chains together or, if that is no better, those of the best."""
-        chains = self._chains
-        best = min(chains, key=lambda chain: (chain.violation, chain.cost))
-        rank, alone = (best.violation, best.cost), best.best()
-        together = reduce(partial(combine, self._run.problem, start), [chain.best() for chain in chains])
-        best.start(together, mend=False)
-        if best.violation:
-            best.start(together, mend=True)
-        return best.best() if (best.violation, best.cost) <= rank else alone
-
-    def finish(self, plan: Plan) -> Plan:
-        """Give a finalist its best dispatch."""
-        key = plan.decision.key()
-        if key not in self._finished or (self._run.check and not self._finished[key].is_valid):
-            finished = self._run.checked(best_dispatch(self._run, plan))
-            self._finished = dict(list(self._finished.items())[-3:]) | {key: finished}
-        return self._finished[key]
+    # Rounds of annealing or of tabu search.
 
     def converge(self, efforts: Iterable[float], patience: int) -> None:
+        """Go through all of `rounds`."""
         for _ in self.rounds(efforts, patience):
             pass
 
     def rounds(self, efforts: Iterable[float], patience: int) -> Iterator[None]:
-        """Search round after round from the run's best plan, until `patience` rounds in a row bring little.
+        """Search from the incumbent with each effort in turn, until `patience` rounds in a row bring little.
 
-        It offers the run what it finds, and yields after each round.
+        It offers the run what it finds, and yields after each round. A Search's first round is at a temperature of 0.
         """
-        run, idle = self._run, 0
-        # The rules' dispatch is compared with its own kind, and only the winners get the exact one.
+        run = self._run
+        # `best` is dispatched by the search's rules, like the plans that it is compared with. The incumbent is not.
         best = run.evaluate(run.best.decision if run.best else run.untouched())
-        known = best.decision.key()
+        incumbent_key = best.decision.key()
+        n_idle = 0
         for effort in efforts:
             meter.checkpoint()
-            if run.best and run.best.decision.key() not in (known, best.decision.key()):
-                known = run.best.decision.key()
+            if run.best and run.best.decision.key() not in (incumbent_key, best.decision.key()):
+                incumbent_key = run.best.decision.key()
                 best = min(best, run.evaluate(run.best.decision), key=run.rank)
-            plan = self.round(best.decision, min(effort, self._most_effort), None if self._rounds else 0.0)
+            temperature = None if self._n_rounds else 0.0
+            plan = self.round(best.decision, min(effort, self._effort_cap), temperature)
             if run.problem.devices and not self.descends_slowly:
                 if plan.is_valid:
                     run.offer(plan)  # before a limit can cut the descent
                 plan = min(plan, self.descend(plan.decision, fully=False), key=run.rank)
-            (violation, cost), (least, cheapest) = run.rank(plan), run.rank(best)
-            saving = cheapest - cost if violation <= least else 0.0
-            idle = 0 if saving > _GAIN * run.allowed_gap or violation < 0.99 * least else idle + 1
-            if (violation, cost) < (least, cheapest) or self._rounds == 1:
+            n_idle = 0 if self._is_progress(plan, best) else n_idle + 1
+            if run.rank(plan) < run.rank(best) or self._n_rounds == 1:
                 best = min(best, plan, key=run.rank)
                 if best.is_valid:
                     run.offer(best)
                 run.offer(self.finish(best))
             yield
-            if idle >= patience or run.is_finished:
+            if n_idle >= patience or run.is_finished:
                 return
+
+    @property
+    def _effort_cap(self) -> float:
+        most_work = max(_ROUND_WORK, _ROUND_WORK_SHARE * self._run.work)
+        return max(most_work / self._work_per_effort, _LEAST_EFFORT_CAP)
+
+    def _is_progress(self, plan: Plan, before: Plan) -> bool:
+        violation, cost = self._run.rank(plan)
+        violation_before, cost_before = self._run.rank(before)
+        saving = cost_before - cost if violation <= violation_before else 0.0
+        return (
+            saving > _LEAST_SAVING * self._run.allowed_gap or violation < _VIOLATION_LEFT * violation_before
+        )
+
+    def round(self, start: Decision, effort: float, temperature: float | None = None) -> Plan:
+        """Search one round from a Decision, and return the best plan. Without a `temperature`, the usual are taken."""
+        began = meter.done()
+        finalists = self.finalists(start, effort, temperature)
+        self._work_per_effort = max(meter.done() - began, 1) / effort
+        best = min(finalists, key=self._run.rank)
+        to_mend = [best]
+        if best.is_valid:  # a cheaper finalist may fail only in a case that the chains have not seen
+            to_mend += [plan for plan in finalists if plan.cost < best.cost]
+        for plan in to_mend:
+            if self._activate_failures(plan):
+                best = min(best, self.construct(plan.decision), key=self._run.rank)
+        return best
+
+    def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
+        """Let each chain anneal once, and return the plans that they have reached, evaluated in all cases."""
+        temperatures = self._usual_temperatures() if temperature is None else [temperature] * threads.LANES
+        self._n_rounds += 1
+        self._see_outages_around(start)
+        if self._has_districts:
+            return self._anneal_trunk_and_branches(start, effort, temperatures)
+        choices = choices_at(self._chains[0].flow.problem)
+        self._anneal(start, [[choices]] * threads.LANES, effort, temperatures)
+        if not self._run.check:
+            return [self._run.evaluate(chain.best()) for chain in self._chains]
+        # Checking all outages takes long, so a further chain gets that only where an unseen failure stops a better.
+        plans = []
+        for chain in sorted(self._chains, key=Chain.rank):
+            plans.append(self._run.evaluate(chain.best()))
+            if plans[-1].is_valid or chain.violation:
+                break
+        return plans
+
+    def _usual_temperatures(self) -> list[float]:
+        """Return the initial temperature of each chain in the next round."""
+        ladder = _TEMPERATURES_WITH_OUTAGES if has_many_outages(self._run.problem) else _TEMPERATURES
+        first = threads.LANES * self._n_rounds
+        return [ladder[(first + number) % len(ladder)] for number in range(threads.LANES)]
+
+    def _anneal(
+        self,
+        start: Decision,
+        districts_by_chain: list[list[Choices]],
+        effort: float,
+        temperatures: list[float],
+    ) -> None:
+        """Let the chains anneal side by side from a Decision, each in its districts one after another."""
+
+        def anneal(chain: Chain, districts: list[Choices], temperature: float) -> None:
+            chain.start(start, mend=False)
+            for choices in districts:
+                moves = _count_moves(choices, start, effort)
+                if temperature > 0:
+                    chain.improve(choices, moves, temperature, self._sample)
+                    chain.improve(choices, moves // _MOVES_PER_QUENCHING_MOVE, 0.0)
+                else:
+                    chain.improve(choices, moves, 0.0)
+
+        by_chain = zip(self._chains, districts_by_chain, temperatures, strict=True)
+        threads.side_by_side(partial(anneal, *arguments) for arguments in by_chain)
+
+    # Large grids.
+
+    @property
+    def _has_districts(self) -> bool:
+        """Whether the grid is searched in parts. With outages it is not, since restorations reach across them."""
+        return len(self._run.problem.nodes) > LARGE_GRID and not self._run.check
+
+    def _find_trunk(self, decision: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes in the order in which the last stage feeds them, and the mask of its trunk."""
+        last_stage = self._run.problem.n_stages - 1
+        forest = self._run.flow.forest(last_stage, decision.closed[last_stage], True)
+        return forest.order, trunk_of(self._run.problem, forest)
+
+    def _anneal_trunk_and_branches(
+        self, start: Decision, effort: float, temperatures: list[float]
+    ) -> list[Plan]:
+        """Search the trunk, and from its best plan the branches."""
+        run = self._run
+        order, in_trunk = self._find_trunk(start)
+        trunk_nodes = order[in_trunk[order]]
+        branch_nodes = order[~in_trunk[order]]
+        if len(trunk_nodes) and stands_alone(run.problem, in_trunk):
+            plans = self.search_trunk(run.evaluate(start), effort)
+        else:
+            plans = self._anneal_districts(start, trunk_nodes, effort, temperatures, on_trunk=True)
+        if plans and len(branch_nodes):
+            best = min(plans, key=run.rank)
+            run.offer(best)
+            start = best.decision
+        plans += self._anneal_districts(start, branch_nodes, effort, temperatures, on_trunk=False)
+        return plans or [run.evaluate(start)]
+
+    def _anneal_districts(
+        self, start: Decision, nodes: np.ndarray, effort: float, temperatures: list[float], on_trunk: bool
+    ) -> list[Plan]:
+        """Deal the nodes out to the chains, and return the plan that they reach together; none without a choice."""
+        problem = self._run.problem
+        if not len(nodes):
+            return []
+        districts_by_chain = deal_districts(problem, nodes, on_trunk, threads.LANES, self._random)
+        if not any(districts_by_chain):
+            return []
+        effort_share = np.clip(_FULL_EFFORT_NODES / len(problem.nodes), _LEAST_EFFORT_SHARE, 1)
+        self._anneal(start, districts_by_chain, effort_share * effort, temperatures)
+        return [self._run.evaluate(self._combined(start))]
+
+    def _combined(self, start: Decision) -> Decision:
+        """Return the changes of all chains together or, if that is worse, those of the best."""
+        chains = self._chains
+        leader = min(chains, key=Chain.rank)
+        rank_alone = leader.rank()
+        alone = leader.best()
+        together = reduce(partial(combine, self._run.problem, start), [chain.best() for chain in chains])
+        leader.start(together, mend=False)
+        if leader.violation:
+            leader.start(together, mend=True)
+        return leader.best() if leader.rank() <= rank_alone else alone
+
+    def search_trunk(self, start: Plan, effort: float = 0.0) -> list[Plan]:
+        """Search the trunk as a small grid, and size the whole for the switch states that this finds.
+
+        Returns that one plan; none if the trunk cannot be searched alone, or if those states have been sized before.
+        """
+        run = self._run
+        _, in_trunk = self._find_trunk(start.decision)
+        if not self._has_districts or not stands_alone(run.problem, in_trunk):
+            return []
+        trunk = Trunk(run.problem, start, in_trunk, _UPGRADE_SHARES[self._n_rounds % len(_UPGRADE_SHARES)])
+        trunk_run = Run(trunk.problem, run.settings)
+        search = Search(trunk_run, stream=int(self._random.integers(2**31)))
+        trunk_run.offer(search.descend(search.construct(trunk.start).decision, fully=False))
+        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS)
+        best_trunk = search.descend(trunk_run.best_plan.decision, fully=True)
+        decision = trunk.put_back(best_trunk.decision)
+        self._active.binding |= search._active.binding
+        if len(run.problem.nodes) > VAST_GRID:
+            return [self._mend_sized(decision)]
+        if self.sizing.is_sized(decision):
+            return []
+        return [self.sizing.size(decision)]
+
+    # Regrowing, for outages.
+
+    def regrown(self, start: Decision, effort: float, most_work: float, also_from_today: bool) -> list[Plan]:
+        """Let each chain regrow a Decision. With `also_from_today`, every second regrows today's grid instead.
+
+        Returns the plans that keep the limits which the chains see, the best first. They may fail other outages.
+        """
+        run = self._run
+        choices = choices_at(self._flow_around(start).problem)
+        moves = _count_moves(choices, start, effort)
+        chains = self._chains
+
+        def regrow(chain: Chain, decision: Decision, growth: Growth) -> None:
+            chain.start(decision, mend=False)
+            chain.regrow(choices, moves, most_work / len(chains), growth)
+
+        starts = [start, self._todays_grid] if also_from_today else [start]
+        growths = [_GROWTHS[(self._n_rounds + number) % len(_GROWTHS)] for number in range(len(chains))]
+        threads.side_by_side(partial(regrow, *arguments) for arguments in zip(chains, cycle(starts), growths))
+        self._n_rounds += 1
+        plans = [run.flow.run(chain.best()) for chain in chains if not chain.violation]
+        return sorted(plans, key=run.rank)
+
+    @cached_property
+    def _todays_grid(self) -> Decision:
+        """Today's grid, with the best restorations that are found quickly."""
+        return self._run.evaluate(self._run.untouched()).decision
+
+
+class _InterimOffers:
+    """Offers a chain's best plan now and then, so that a limit in the midst of a long descent does not lose it all."""
+
+    def __init__(self, run: Run, chain: Chain) -> None:
+        self._run = run
+        self._chain = chain
+        self._wait()
+
+    def _wait(self) -> None:
+        self._is_due = meter.after(max(_OFFER_WORK, _OFFER_WORK_SHARE * self._run.work))
+        self._cost_to_beat = self._chain.cost
+
+    def offer_if_due(self) -> None:
+        chain = self._chain
+        if self._is_due() and chain.violation == 0 and chain.cost < self._cost_to_beat:
+            self._run.offer(self._run.flow.run(chain.best()))
+            self._wait()
+
+
+def _move_lists(chain: Chain, fully: bool) -> Iterator[np.ndarray]:
+    """Yield a descent's lists of moves, each from the chain's best plan as it is by then. The long ones come last."""
+    problem = chain.flow.problem
+    yield listed_moves.other_restorations(problem, chain.best().units)
+    yield listed_moves.promising_exchanges(problem, chain.feeders)
+    yield listed_moves.exchanges(problem, chain.feeders, _NEARBY_SWITCHES)
+    yield listed_moves.unit_changes(problem, chain.best().units)
+    if fully:
+        yield listed_moves.resizings(problem)
+        yield listed_moves.exchanges(problem, chain.feeders)
+
+
+def _count_moves(choices: Choices, decision: Decision, effort: float) -> int:
+    """Return the moves of a round: `effort` for each choice in each stage."""
+    return int(effort * count_choices(choices) * len(decision.closed))
 
 
 def _violations(plan: Plan) -> np.ndarray:
