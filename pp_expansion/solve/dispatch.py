@@ -45,7 +45,7 @@ _STEADY_ERRORS = 10
 _MOST_REFINEMENTS = 8
 """How often a program's relaxation is solved and given further tangents."""
 _MOST_BRANCHING_NODES = 200
-"""Of the branch and bound that makes a program's steps whole."""
+"""The most nodes of the branch and bound in one MILP."""
 _MOST_WORK_PER_SOLVE = 20_000_000
 """The work after which one call of the solver is ended."""
 

@@ -35,9 +35,9 @@ class StepRecord(NamedTuple):
     """The time of the clock."""
     end_s: float = math.nan
     cost: float = math.nan
-    """Of the published plan at the step's end, with the fixed cost."""
+    """The published plan's cost at the step's end, with the fixed cost."""
     bound: float = math.nan
-    """At the step's end, with the fixed cost."""
+    """The bound at the step's end, with the fixed cost."""
     work: int = 0
 
 
@@ -58,7 +58,7 @@ class Outcome:
     closest: Plan | None = None
     """The least violating plan, for as long as there is no valid one."""
     bound: float = -math.inf
-    """Without the fixed cost. It is inf if it is proven that there is no plan."""
+    """The bound, without the fixed cost. It is inf if it is proven that there is no plan."""
     normal_plan: Plan | None = None
     """The best plan without outages, in a study that has them."""
     fails_normally: bool = False

@@ -39,9 +39,9 @@ _SLOW_CLOSING = 0.75
 _FAR_BEHIND = 1.3
 """A master that has given way does not go on if its gap was more than so many times that which others have reached."""
 _FEW_BRANCHINGS = 8
-"""Of the conic relaxation, where the stages' MILPs can be closed after it."""
+"""The branchings on the conic relaxation, where the stages' MILPs can be closed after it."""
 _MANY_BRANCHINGS = 200
-"""Of the conic relaxation, where the stages' MILPs cannot be closed."""
+"""The branchings on the conic relaxation, where the stages' MILPs cannot be closed."""
 _OPEN_POINTS_GAP_SHARE = 0.05
 """The least share of the allowed gap that the stages may leave open, when their open points are searched."""
 _STAGE_MILPS_GAP_SHARE = 0.3

@@ -33,29 +33,29 @@ _FIRST_EFFORTS = (2, 8, 15)
 _USUAL_EFFORT = 30
 """The effort of the rounds that follow them."""
 _USUAL_PATIENCE = 4
-"""Of the main search."""
+"""The patience of the main search."""
 _PATIENCE_BEFORE_QUICK_PROOF = 2
-"""Of the main search where a quick proof follows, which finds cheaper plans too."""
+"""The patience of the main search where a quick proof follows, which finds cheaper plans too."""
 _QUICK_PASS = 3_000_000
 """The search over open points is a quick proof if a pass of it takes less than this work."""
 _LONGER_EFFORT = 40
-"""Of the longer search that follows the main one."""
+"""The effort of the longer search that follows the main one."""
 _LONGER_PATIENCE = 3
-"""Of the longer search."""
+"""The patience of the longer search."""
 _PATIENCE_WITHOUT_PLAN = 12
-"""Of the longer search while there is no valid plan."""
+"""The patience of the longer search while there is no valid plan."""
 _BESIDE_PROOF_EFFORT = 60
-"""Of the search that goes on for as long as a proof runs."""
+"""The effort of the search that goes on for as long as a proof runs."""
 _BESIDE_PROOF_PATIENCE = 30
-"""Of that search."""
+"""The patience of the search beside a proof."""
 _BRIEF_EFFORTS = (2, 8, 15, 30, 30, 30)
 """The efforts of all rounds of a brief search."""
 _BRIEF_PATIENCE = 3
-"""Of a brief search."""
+"""The patience of a brief search."""
 _TABU_PATIENCE = 10
-"""Of the tabu search."""
+"""The patience of the tabu search."""
 _UNDOING_EFFORT = 2
-"""Of the round at a temperature of 0 that undoes needless switching."""
+"""The effort of the round at a temperature of 0 that undoes needless switching."""
 
 _FIRST_INTERIM_DESCENT = 10_000_000
 """A long search descends to a local optimum in between: after so much work, and whenever the work has doubled."""

@@ -55,7 +55,7 @@ class Thinning:
         self._outages = _LazyOutages(run) if run.problem.security else None
         self._screen: Chain | None = None
         self._screen_key = b""
-        """Of the active cases that the screen was built for."""
+        """The key of the active cases that the screen was built for."""
         self._refused = set[Cutback]()
         """The cutbacks that have broken a limit. They are left out until a last pass tries all."""
 
@@ -232,7 +232,7 @@ class _Failure(NamedTuple):
 
     cutback: Cutback
     stage: int
-    """Of the outage."""
+    """The stage of the outage."""
     plans_before: int
     """How many thinner plans there were when it failed."""
 

@@ -43,9 +43,9 @@ _SCREENED_ON_TRUNK = 0.95
 _MOST_EQUIVALENTS = 4_000_000
 """The most nodes times cases to keep equivalents for, at 430 bytes each. Beyond that, whole trees are swept."""
 _SWEEP_TOLERANCE = 3e-7
-"""In squared voltage."""
+"""The tolerance of the search's sweeps, in squared voltage."""
 _STEP_COST = 0.05
-"""Of a step of a restoration in a large grid, as a share of the price of a typical change. No Plan's cost has it."""
+"""The cost of a restoration's step in a large grid, as a share of a typical change. No Plan's cost has it."""
 _FINAL_TEMPERATURE = 0.003
 """The temperature at the end of an annealing, as a share of that at its start."""
 _HIGHEST_PENALTY = 1e4

@@ -30,7 +30,7 @@ _LEVELS = (np.inf, 10_000, LARGE_GRID + 1, 0)
 _MOST_ROW_ROUNDS = 12
 """How often rows are added to the relaxation, and in each level."""
 _MOST_BRANCHING_NODES = 200
-"""Of each branch and bound."""
+"""The most nodes of the branch and bound in one MILP."""
 _MILP_GAP = 2e-3
 """The gap of each MILP, as a share of the cost of its integer columns in the relaxation."""
 _TOLERANCE = 1e-6

@@ -78,9 +78,9 @@ _UP_TO_ALL_OUTAGES = 0.8
 """Up to here, after all outages."""
 
 _WANTED_WEIGHT = 1e12
-"""Of the wanted edge, in the draw of the edge to open. An ordinary edge has at most 1."""
+"""The weight of the wanted edge in the draw of the edge to open. An ordinary edge has at most 1."""
 _FOLLOWING_WEIGHT = 1e6
-"""Added in that draw for an edge that is open in the switch state to follow."""
+"""The weight that is added for an edge that is open in the switch state to follow."""
 _DRAWS_TO_SHED = 20
 """The most nodes that are drawn in search of one to shed."""
 _DRAWS_PER_SWITCH = 4

@@ -73,7 +73,7 @@ _P_ANOTHER_SWITCH = 0.5
 """Probability that another switch follows in the same move."""
 
 _MOST_DRAWS = 200
-"""In search of an edge to resize, or of a switch that is owned."""
+"""The most draws in search of an edge to resize, or of a switch that is owned."""
 
 
 @part

@@ -49,7 +49,7 @@ _TABU_SAMPLE = 24
 _GROWTHS = (Growth((1, 300), (0.5, 0.5)), Growth((3, 300), (2, 0.1)), Growth((0.3, 100), (0.1, 0.1)))
 """The schedules of regrowing that the chains take turns with."""
 _MENDING_EFFORT = 3
-"""Of the round at a temperature of 0 with which `mend` ends."""
+"""The effort of the round at a temperature of 0 with which `mend` ends."""
 
 _ROUND_WORK = 15_000_000
 """A limit loses the round that it cuts, so the effort is capped where a round would take more than this work."""
@@ -98,13 +98,13 @@ class Search:
         self._random = np.random.default_rng([run.settings.seed, stream])
         self._n_rounds = 0
         self._work_per_effort = 1.0
-        """As measured in the last round."""
+        """The work for each unit of effort, as measured in the last round."""
         self.sizing = RepeatedSizing(run, self._flow_around, self._mend_sized)
         self._finished: dict[bytes, Plan] = {}
         """The latest results of `finish`, by the key of their Decision."""
         self._built_chains: list[Chain] = []
         self._chains_key = b""
-        """Of the active cases and outages that the chains were built for."""
+        """The key of the active cases and outages that the chains were built for."""
         self._outages_around = run.untouched()
         """The Decision whose switch states decide what the active outages cut off."""
         self._outages_key = run.outages.key(self._outages_around)

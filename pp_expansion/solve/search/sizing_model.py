@@ -32,7 +32,7 @@ _VOLTAGE_TOLERANCE = 1e-6
 _UNIT_TOLERANCE = 1e-6
 """Units of a generator are rounded down, unless they are this close to the next whole number."""
 _BREACH_COST = 100.0
-"""Of a thousandth in squared voltage, or of a variant that is overloaded, in multiples of the dearest variant."""
+"""The cost of breaking a voltage row by one unit, or of an overload, in multiples of the dearest variant."""
 _WORK_PER_CALL = 6000
 """The work that a pass over the model counts for, whatever its size."""
 _WORK_PER_CELL = 0.3
@@ -106,9 +106,9 @@ class SizingModel:
             problem if with_generators else replace(problem, devices=()), self.states[: problem.n_stages]
         )
         self._first_shift = self._costs.size
-        """Position among the values."""
+        """The position of the first shift among the values."""
         self._first_unit = self._first_shift + len(self._controls)
-        """Position among the values."""
+        """The position of the first generator's units among the values."""
 
     def _with_running_costs(self, owning_costs: np.ndarray) -> np.ndarray:
         """Add what each variant does to the losses and to overloads, in all switch states of each stage."""
