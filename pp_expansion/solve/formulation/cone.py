@@ -1,21 +1,39 @@
-"""The three ways to state l·w >= P² + Q². Each only relaxes the AC equation, so bounds stay valid."""
+"""The three ways to state l·w >= P² + Q². Each only relaxes the AC equation, so bounds stay valid.
+
+The rotated cone itself needs a conic solver. A polyhedron around it is linear, with a known error. Tangents are the
+default: a few are laid at the start, and `refine` adds more wherever a solution understates l. A *point* of the cone
+is the complex ratio (P + jQ) / w, in the flow's scale.
+"""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_expansion.solve.formulation.parts import Flow, Model, is_number, value
 
 FLOW_MODELS = ("tangents", "polyhedral", "cone")
-_LADDER = 0.55
+_TANGENT_RATIO = 0.55
 """Ratio of neighbouring starting tangents. Refinement adds more where solutions fall between them."""
+_PRICED_TANGENTS = 4
+"""The most starting tangents in each direction of a flow whose losses have a price."""
+_UNPRICED_TANGENTS = 2
+"""The most starting tangents in each direction of a flow whose losses have no price."""
+_NARROW_RANGE = 0.3
+"""A range of power that is narrower than this share of its middle starts with one tangent there."""
+_MOST_Q_PER_P = 0.45
+"""The starting tangents of a wide range lie at no more reactive power per active than this."""
+_NEAR_LIMIT = 0.8
+"""A limited flow above this share of its scale is refined to the full tolerance."""
+_LOOSER_TOLERANCE = 20
+"""Factor on the tolerance of a flow that is not near a limit."""
 
 
 def add_cones(model: Model, flow_model: str, accuracy: int = 0) -> None:
+    """State the cone of each flow in one of the `FLOW_MODELS`. `accuracy` is the levels of a polyhedron."""
     for flow in model.flows:
         if flow_model == "cone":
             w = model.variable("w_cone")
@@ -28,12 +46,12 @@ def add_cones(model: Model, flow_model: str, accuracy: int = 0) -> None:
         else:
             _add_starting_tangents(model, flow)
             # Only a tangent that rises with both P and Q keeps them out of an arc that is off.
-            if not is_number(flow.on) and not any(min(at) >= 0.1 for at in flow.tangents):
+            if not is_number(flow.on) and not any(min(point) >= 0.1 for point in flow.tangents):
                 add_tangent(model, flow, 0.7 + 0.3j)
 
 
 def _add_polygon(model: Model, x: Any, y: Any, radius: Any, levels: int) -> None:
-    """Ben-Tal and Nemirovski's hull of x² + y² <= radius²: each level folds the circle in half."""
+    """Add Ben-Tal and Nemirovski's hull of x² + y² <= radius², in which each level folds the circle in half."""
     along, across = model.variable("polygon"), model.variable("polygon")
     for size, term in ((along, x), (across, y)):
         model.require("cone", size >= term)
@@ -48,17 +66,20 @@ def _add_polygon(model: Model, x: Any, y: Any, radius: Any, levels: int) -> None
     model.require("cone", across <= math.tan(math.pi / 2 ** (levels + 1)) * along)
 
 
-def add_tangent(model: Model, flow: Flow, at: complex, digits: int = 2) -> bool:
-    """Add l >= 2aP + 2bQ - (a² + b²)w for (P + jQ)/w = a + jb, unless there is one equal to `digits`."""
-    key = (round(at.real, digits), round(at.imag, digits))
+def add_tangent(model: Model, flow: Flow, point: complex, digits: int = 2) -> bool:
+    """Add l >= 2aP + 2bQ - (a² + b²)w for the point a + jb, unless there is one equal to `digits`; return if added."""
+    key = (round(point.real, digits), round(point.imag, digits))
     if key in flow.tangents or key == (0, 0):
         return False
     flow.tangents.add(key)
-    model.require("cone", flow.l >= 2 * at.real * flow.P + 2 * at.imag * flow.Q - abs(at) ** 2 * flow.w)
+    model.require(
+        "cone", flow.l >= 2 * point.real * flow.P + 2 * point.imag * flow.Q - abs(point) ** 2 * flow.w
+    )
     return True
 
 
 def add_limit(model: Model, flow: Flow, terms: tuple[float, ...]) -> None:
+    """Add a loading limit, given as in `Flow.limits`."""
     quantities = (flow.l, flow.w, flow.P, flow.Q, flow.on)
     model.require(
         "loading_limit", sum(term * quantity for term, quantity in zip(terms, quantities, strict=True)) <= 0
@@ -66,88 +87,111 @@ def add_limit(model: Model, flow: Flow, terms: tuple[float, ...]) -> None:
 
 
 def _add_starting_tangents(model: Model, flow: Flow) -> None:
-    low, high = flow.span
+    """Add a geometric series of tangents for each direction in which the active power can flow."""
+    low, high = flow.power_range
     middle = (low + high) / 2
-    if abs(high - low) < 0.3 * abs(middle):
+    if abs(high - low) < _NARROW_RANGE * abs(middle):
         add_tangent(model, flow, middle)
         return
-    for extreme in (
-        complex(high.real, middle.imag if high.imag < -low.imag else min(high.imag, 0.45 * high.real)),
-        complex(low.real, 0),
-    ):
-        if extreme.real * (1 if extreme.real == high.real else -1) <= 0:
+    forward_q = middle.imag if high.imag < -low.imag else min(high.imag, _MOST_Q_PER_P * high.real)
+    has_one_direction = low.real * high.real > 0
+    n_tangents = _PRICED_TANGENTS if flow.price > 0 else _UNPRICED_TANGENTS
+    for extreme in (complex(high.real, forward_q), complex(low.real, 0)):
+        direction = 1 if extreme.real == high.real else -1
+        if extreme.real * direction <= 0:
             continue
-        at = extreme * min(1, 1 / abs(extreme))
-        for _ in range(4 if flow.price > 0 else 2):
-            add_tangent(model, flow, at)
-            if abs(at.real) * _LADDER < min(abs(low.real), abs(high.real)) and low.real * high.real > 0:
-                break
-            at *= _LADDER
+        point = extreme * min(1, 1 / abs(extreme))
+        for _ in range(n_tangents):
+            add_tangent(model, flow, point)
+            if has_one_direction and abs(point.real) * _TANGENT_RATIO < min(abs(low.real), abs(high.real)):
+                break  # the next would lie outside the range
+            point *= _TANGENT_RATIO
 
 
 def add_tangents_at(
     model: Model, flows: np.ndarray, factors: tuple[float, ...] = (1.0,), digits: int = 2
 ) -> None:
-    """Add tangents at an AC solution, given as FLOW records in the model's cases."""
-    for flow in (flow for flow in model.flows if flow.case < len(flows)):  # the references come after them
-        seen = flows[flow.case, flow.edge]
-        if seen["w"] > 0 and seen["sender"] == flow.sender:
-            for factor in factors if flow.price > 0 or flow.is_limited else (1.0,):
-                add_tangent(
-                    model,
-                    flow,
-                    factor * complex(seen["P"], seen["Q"]) / float(seen["w"]) / flow.scale,
-                    digits,
-                )
+    """Add tangents at an AC solution, given as FLOW records in the model's cases.
+
+    A flow whose losses have a price, or whose limit can bind, gets one at each of these multiples of it.
+    """
+    for flow in model.flows:
+        if flow.case >= len(flows):  # the references and the outages come after the model's cases
+            continue
+        exact = flows[flow.case, flow.edge]
+        if not (exact["w"] > 0 and exact["sender"] == flow.sender):
+            continue
+        multiples = factors if flow.price > 0 or flow.is_limited else (1.0,)
+        for factor in multiples:
+            point = factor * complex(exact["P"], exact["Q"]) / float(exact["w"]) / flow.scale
+            add_tangent(model, flow, point, digits)
 
 
 def add_tangents_at_solution(model: Model) -> None:
+    """Add a tangent at the solution that is loaded, for each flow that is on in it."""
     for flow in model.flows:
         if value(flow.on) > 1e-3 and (w := value(flow.w)) > 1e-6:
             add_tangent(model, flow, complex(value(flow.P), value(flow.Q)) / w)
 
 
+class _Shortfall(NamedTuple):
+    """A flow whose l lies below its cone in the solution."""
+
+    flow: Flow
+    point: complex
+    cost: float
+    """The cost of the losses that this hides."""
+    is_beyond_tolerance: bool
+
+
 def refine(
     model: Model, allowed_error: float, tolerance: float = 1e-3, spread: bool = False
 ) -> tuple[int, float]:
-    """Cut off the model's solution where it understates l. Returns the cuts added and the cost it hid.
+    """Cut off the model's solution where it understates l. Returns the cuts added and the cost that it hid.
 
     Arcs are cut in order of their hidden cost until `allowed_error` is left, and wherever l is short by
-    more than `tolerance`. With `spread`, an arc's other variants get the same cut.
+    more than `tolerance`. With `spread`, an arc's other variants get the same cut. Loading limits that were
+    held back are added where they are broken.
     """
-    short, added = [], 0
+    shortfalls = []
+    n_added = 0
     for flow in model.flows:
         on = value(flow.on)
         if on > 1e-4 and (w := value(flow.w)) > 1e-6:
-            at = complex(value(flow.P), value(flow.Q)) / w
-            for terms in list(flow.limits):
-                if (
-                    np.dot(terms, (max(value(flow.l), abs(at) ** 2 * w), w, at.real * w, at.imag * w, on))
-                    > 1e-7
-                ):
-                    flow.limits.remove(terms)
-                    add_limit(model, flow, terms)
-                    added += 1
-            if (missing := abs(at) ** 2 * w - (flow.l.value or 0.0)) > 1e-8:
-                near_limit = flow.is_limited and abs(at) > 0.8
-                short.append(
-                    (
-                        max(flow.price, 0) * missing,
-                        missing / (tolerance if near_limit else 20 * tolerance),
-                        at,
-                        flow,
-                    )
+            point = complex(value(flow.P), value(flow.Q)) / w
+            n_added += _add_broken_limits(model, flow, point, w, on)
+            missing = abs(point) ** 2 * w - (flow.l.value or 0.0)
+            if missing > 1e-8:
+                is_near_limit = flow.is_limited and abs(point) > _NEAR_LIMIT
+                allowed = tolerance if is_near_limit else _LOOSER_TOLERANCE * tolerance
+                shortfalls.append(
+                    _Shortfall(flow, point, max(flow.price, 0) * missing, missing / allowed > 1)
                 )
-    short.sort(key=lambda entry: -entry[0])
-    siblings = defaultdict(list)
-    for flow in model.flows if spread else []:
-        siblings[flow.case, flow.edge, flow.sender].append(flow)
-    left = hidden = sum(entry[0] for entry in short)
-    for cost, excess, at, flow in short:
-        if left > allowed_error or excess > 1:
-            added += add_tangent(model, flow, at, 5)
-            for other in siblings[flow.case, flow.edge, flow.sender]:
+    shortfalls.sort(key=lambda shortfall: -shortfall.cost)
+
+    variants_of_arc = defaultdict(list)
+    if spread:
+        for flow in model.flows:
+            variants_of_arc[flow.case, flow.edge, flow.sender].append(flow)
+    hidden_cost = sum(shortfall.cost for shortfall in shortfalls)
+    still_hidden = hidden_cost
+    for flow, point, cost, is_beyond_tolerance in shortfalls:
+        if still_hidden > allowed_error or is_beyond_tolerance:
+            n_added += add_tangent(model, flow, point, digits=5)
+            for other in variants_of_arc[flow.case, flow.edge, flow.sender]:
                 if other is not flow:
-                    add_tangent(model, other, at * flow.scale / other.scale)
-        left -= cost
-    return added, hidden
+                    add_tangent(model, other, point * flow.scale / other.scale)
+        still_hidden -= cost
+    return n_added, hidden_cost
+
+
+def _add_broken_limits(model: Model, flow: Flow, point: complex, w: float, on: float) -> int:
+    """Add the limits of a flow that its solution breaks once l is lifted onto the cone, and return their number."""
+    if not flow.limits:
+        return 0
+    solution = (max(value(flow.l), abs(point) ** 2 * w), w, point.real * w, point.imag * w, on)
+    broken = [terms for terms in flow.limits if np.dot(terms, solution) > 1e-7]
+    for terms in broken:
+        flow.limits.remove(terms)
+        add_limit(model, flow, terms)
+    return len(broken)

@@ -1,8 +1,13 @@
-"""Ranges that the flows and voltages of every valid plan stay within. The tighter, the better the bound."""
+"""Ranges that the flows and voltages of every valid plan stay within. The tighter they are, the better the bound.
+
+Currents and powers follow from what the nodes behind an arc can draw, and voltages from the best and the worst path
+from an infeed. Above a chord or a held voltage the nodes behind say nothing, and ratings and impedances take over.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,14 +19,22 @@ from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
 from pp_expansion.solve.formulation.scope import Scope
 
 _ANGLES = np.linspace(0, np.pi / 2, 7)
+"""The least flow is found along each of these directions, from active to reactive power."""
 _IDEAL_PU = 1e-10
-_ROOM = 1e-3
-"""On each side of a range of voltages. Where one is as narrow as its tolerance, HiGHS can cut off the optimum."""
+"""An edge with less impedance counts as a switch."""
+_SWEEPS = 2
+"""The voltages of each sweep tighten the next."""
+_MOST_LOG_GAIN = 50
+"""The logarithm of the product of all ratios behind an arc is cut off here, which keeps that finite."""
+_BUSBAR_ROUNDS = 3
+"""How often the currents in a mesh are tightened by those of their neighbours."""
+_VOLTAGE_PADDING = 1e-3
+"""Added on each side of a range of voltages. If one is as narrow as its tolerance, HiGHS can cut off the optimum."""
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """For one stage. The last axis is its cases; a leading axis of 2 is lowest and highest."""
+    """The ranges of one stage, per unit. The last axis is its cases; a leading axis of 2 is lowest and highest."""
 
     local: np.ndarray
     """(2, N, cases) complex power drawn at a supplied node, with all shunts."""
@@ -30,157 +43,233 @@ class Envelope:
     current: np.ndarray
     """(arcs, cases) highest series current; apparent power for an infeed."""
     v: np.ndarray
-    """(2, N, cases)"""
+    """(2, N, cases) squared voltage of a supplied node."""
     may_invent_losses: np.ndarray
     """(cases,) whether losses could help to keep a limit or to lower the cost."""
 
 
 def find_envelope(problem: Problem, scope: Scope, stage: int, arcs: Arcs) -> Envelope:
+    """Return the ranges of a stage's arcs and nodes, for all valid plans of the scope."""
     cases = problem.cases_of(stage)
-    flat = _Flat(problem, arcs)
-    limits = voltage_bands(problem, cases)
-    thermal = np.where(problem.cases["is_unlimited"][cases], np.inf, flat.highest(flat.thermal)[:, None])
-    v, anywhere, is_infeed = limits, arcs.surely_behind + arcs.maybe_behind, arcs.start[:, None] < 0
-
-    def at_ends(values: np.ndarray) -> np.ndarray:
-        largest = np.zeros((len(problem.nodes), *values.shape[1:]))
-        np.maximum.at(largest, arcs.end, values)
-        return largest
-
-    def behind(values: np.ndarray, side: np.ufunc) -> np.ndarray:
-        return arcs.surely_behind @ values + arcs.maybe_behind @ side(values, 0)
-
-    def at_or_above(own: np.ndarray) -> np.ndarray:
-        nodes = problem.graph.nodes_at(arcs.edge[own]) | (problem.nodes["v_held"] > 0)
-        return (own | (anywhere @ nodes.astype(float) > 0))[:, None]
-
-    # The power of the nodes behind an arc bounds neither its current, if it is meshed, nor its power, if it is loose.
-    is_meshed = at_or_above(arcs.is_chord)
-    is_loose = at_or_above(arcs.is_chord | flat.highest(is_unusual(flat.variants)))
-
-    for _ in range(2):  # the voltages of the first pass tighten the second
+    records = problem.cases[cases]
+    sweep = _BackwardSweep(problem, arcs, records["is_unlimited"])
+    arc_variants = sweep.arc_variants
+    v = limits = voltage_bands(problem, cases)
+    for _ in range(_SWEEPS):
         # The cases merged into a mean can lie outside its range of voltages.
-        v_any = np.where(problem.cases["merged"][cases], limits, v)
-        local, peak = _local_power(problem, scope, stage, v_any)
-        # By Kirchhoff's current law, no arc carries more than all the currents behind it.
-        boost = np.exp(np.minimum(anywhere @ at_ends(flat.highest(np.log(flat.current_gain))), 50))[:, None]
-        current = boost * (anywhere @ (peak / np.sqrt(v_any[0])))
-        vm_high = np.sqrt(
-            np.where(is_infeed, v_any[1][arcs.end], v_any[1][arcs.start] * flat.highest(flat.w_gain)[:, None])
-        )
-        if is_meshed.any():
-            current = np.where(
-                is_meshed, _meshed_currents(problem, arcs, flat, peak / np.sqrt(v_any[0])), current
-            )
-        current = np.minimum(current * np.where(is_infeed, vm_high, 1), thermal)
-        apparent = current * np.where(is_infeed, 1, vm_high)
-        losses = [at_ends(flat.highest(part)[:, None] * current**2) for part in (flat.r, flat.x)]
-        along = [local[0].real * np.cos(angle) + local[0].imag * np.sin(angle) for angle in _ANGLES]
-        least = np.concatenate(along, axis=1)
-        least = _least_flows(arcs, least, behind(least, np.minimum)).reshape(-1, len(_ANGLES), len(cases))
-        low = [np.maximum(least[:, at], -apparent) for at in (0, -1)]
-        high = [
-            np.minimum(behind(part, np.maximum) + anywhere @ loss, apparent)
-            for part, loss in zip((local[1].real, local[1].imag), losses, strict=True)
-        ]
-        least_drop = flat.least_drop(least.swapaxes(0, 1))
-        most_drop = 2 * (flat.r[:, None] * high[0][flat.arc] + flat.x[:, None] * high[1][flat.arc])
-        if is_loose.any():
-            low, high = (
-                [np.where(is_loose, sign * apparent, part) for part in parts]
-                for sign, parts in ((-1, low), (1, high))
-            )
-            swing = np.hypot(flat.r, flat.x)[:, None] * current[flat.arc]
-            swing *= 2 * vm_high[flat.arc] + swing
-            least_drop = np.where(is_loose[flat.arc], -swing, least_drop)
-            most_drop = np.where(is_loose[flat.arc], swing, most_drop)
-        source_v = problem.cases["source_v"][cases]
-        upper = _walk(arcs, flat, 1, least_drop, limits[1], source_v)
-        lower = _walk(arcs, flat, -1, most_drop, limits[0], source_v)
-        reached = np.isfinite(upper)
-        v = np.where(reached, [np.clip(lower, *limits), np.clip(upper, *limits)], limits)
+        v_unmerged = np.where(records["merged"], limits, v)
+        local, peak = _local_power(problem, scope, stage, v_unmerged)
+        flows = sweep.run(local, peak, v_unmerged)
+        highest = _extreme_voltages(arcs, arc_variants, 1, flows.least_drop, limits[1], records["source_v"])
+        lowest = _extreme_voltages(arcs, arc_variants, -1, flows.most_drop, limits[0], records["source_v"])
+        is_reached = np.isfinite(highest)
+        v = np.where(is_reached, [np.clip(lowest, *limits), np.clip(highest, *limits)], limits)
         v[0] = np.minimum(v[0], v[1])
 
-    power = np.array([low[0] + 1j * low[1], high[0] + 1j * high[1]])
-    farthest = np.hypot(np.maximum(-low[0], high[0]), np.maximum(-low[1], high[1]))
-    w_low = np.where(is_infeed, 1, v[0][arcs.start] * flat.lowest(flat.w_loss)[:, None])
+    (p_low, q_low), (p_high, q_high) = flows.low, flows.high
+    most_power = np.hypot(np.maximum(-p_low, p_high), np.maximum(-q_low, q_high))
+    least_send = arc_variants.lowest(arc_variants.send_low)[:, None]
+    w_low = np.where(arcs.start[:, None] < 0, 1, v[0][arcs.start] * least_send)
     current = np.where(
-        problem.cases["merged"][cases], current, np.minimum(current, farthest / np.sqrt(w_low))
+        records["merged"], flows.current, np.minimum(flows.current, most_power / np.sqrt(w_low))
     )
-    prices = problem.cases["energy_price"][cases] + problem.cases["loss_price"][cases]
-    inventive = (upper > limits[1] + 1e-9).any(axis=0) | (low[0] < -1e-9).any(axis=0) | (prices < 0)
-    inventive |= np.any(problem.variants["p_min"] > 0) | is_loose.any()
-    widened = np.clip([v[0] - _ROOM, v[1] + _ROOM], *limits)
-    return Envelope(local, power, current, widened, inventive)
+
+    may_be_too_high = (highest > limits[1] + 1e-9).any(axis=0)
+    may_flow_back = (p_low < -1e-9).any(axis=0)
+    losses_pay = records["energy_price"] + records["loss_price"] < 0
+    in_any_case = np.any(problem.variants["p_min"] > 0) or sweep.has_free_power.any()
+    return Envelope(
+        local=local,
+        power=np.array([p_low + 1j * q_low, p_high + 1j * q_high]),
+        current=current,
+        v=np.clip([v[0] - _VOLTAGE_PADDING, v[1] + _VOLTAGE_PADDING], *limits),
+        may_invent_losses=may_be_too_high | may_flow_back | losses_pay | in_any_case,
+    )
 
 
-class _Flat:
-    """The variants of all arcs in one array, arc by arc."""
+class _FlowRanges(NamedTuple):
+    """What one backward sweep finds."""
+
+    current: np.ndarray
+    """(arcs, cases) as in the Envelope."""
+    low: list[np.ndarray]
+    """The (arcs, cases) least p and q."""
+    high: list[np.ndarray]
+    least_drop: np.ndarray
+    """(arc variants, cases) of the squared voltage across the series impedance."""
+    most_drop: np.ndarray
+
+
+class _BackwardSweep:
+    """Finds the ranges of the arcs' currents, powers and voltage drops, given those of the nodes."""
+
+    def __init__(self, problem: Problem, arcs: Arcs, is_unlimited: np.ndarray) -> None:
+        """`is_unlimited` masks the stage's cases in which no rating holds."""
+        self._problem = problem
+        self._arcs = arcs
+        self.arc_variants = arc_variants = _ArcVariants(problem, arcs)
+        self._thermal = np.where(is_unlimited, np.inf, arc_variants.highest(arc_variants.thermal)[:, None])
+        self._can_feed = arcs.surely_behind + arcs.maybe_behind
+        self._is_infeed = arcs.start[:, None] < 0
+        self._has_free_current = self._at_or_above(arcs.is_chord)
+        """(arcs, 1) where what the nodes behind draw does not bound the current."""
+        self.has_free_power = self._at_or_above(
+            arcs.is_chord | arc_variants.highest(is_unusual(arc_variants.variants))
+        )
+        """(arcs, 1) where what the nodes behind draw does not bound the power."""
+
+    def _at_or_above(self, marked: np.ndarray) -> np.ndarray:
+        """Return which arcs are marked, or can feed an end of a marked one or a node whose voltage is held."""
+        nodes = self._problem.graph.nodes_at(self._arcs.edge[marked]) | (self._problem.nodes["v_held"] > 0)
+        return (marked | (self._can_feed @ nodes.astype(float) > 0))[:, None]
+
+    def _largest_at_ends(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each node, the largest value of the arcs into it, and at least 0."""
+        largest = np.zeros((len(self._problem.nodes), *values.shape[1:]))
+        np.maximum.at(largest, self._arcs.end, values)
+        return largest
+
+    def _sum_behind(self, values: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+        """Return, for each arc, the least or the greatest sum of the values of the nodes that it feeds."""
+        return self._arcs.surely_behind @ values + self._arcs.maybe_behind @ extreme(values, 0)
+
+    def _most_currents(self, node_currents: np.ndarray) -> np.ndarray:
+        """Return the highest currents by Kirchhoff's law: no arc carries more than all that is drawn behind it."""
+        arc_variants = self.arc_variants
+        log_gains = self._largest_at_ends(arc_variants.highest(np.log(arc_variants.current_gain)))
+        gain = np.exp(np.minimum(self._can_feed @ log_gains, _MOST_LOG_GAIN))[:, None]
+        current = gain * (self._can_feed @ node_currents)
+        if self._has_free_current.any():
+            meshed = _meshed_currents(self._problem, self._arcs, arc_variants, node_currents)
+            current = np.where(self._has_free_current, meshed, current)
+        return current
+
+    def run(self, local: np.ndarray, peak: np.ndarray, v: np.ndarray) -> _FlowRanges:
+        """Return the ranges, given what `_local_power` returns for this range of voltages."""
+        arcs, arc_variants, is_infeed = self._arcs, self.arc_variants, self._is_infeed
+        arc, r, x = arc_variants.arc, arc_variants.r, arc_variants.x
+        w_high = v[1][arcs.start] * arc_variants.highest(arc_variants.send_high)[:, None]
+        vm_high = np.sqrt(np.where(is_infeed, v[1][arcs.end], w_high))
+        current = self._most_currents(peak / np.sqrt(v[0]))
+        current = np.minimum(current * np.where(is_infeed, vm_high, 1), self._thermal)
+        apparent = current * np.where(is_infeed, 1, vm_high)
+
+        # The least flows have no losses, and the greatest have the most of every arc behind.
+        along = np.concatenate(
+            [local[0].real * np.cos(angle) + local[0].imag * np.sin(angle) for angle in _ANGLES], axis=1
+        )
+        least = _least_flows(arcs, along, self._sum_behind(along, np.minimum))
+        least = least.reshape(-1, len(_ANGLES), local.shape[-1])
+        low = [np.maximum(least[:, 0], -apparent), np.maximum(least[:, -1], -apparent)]
+        high = []
+        for drawn, impedance in ((local[1].real, r), (local[1].imag, x)):
+            losses = self._largest_at_ends(arc_variants.highest(impedance)[:, None] * current**2)
+            high.append(np.minimum(self._sum_behind(drawn, np.maximum) + self._can_feed @ losses, apparent))
+        least_drop = arc_variants.least_drop(least.swapaxes(0, 1))
+        most_drop = 2 * (r[:, None] * high[0][arc] + x[:, None] * high[1][arc])
+
+        is_free = self.has_free_power
+        if is_free.any():
+            low = [np.where(is_free, -apparent, part) for part in low]
+            high = [np.where(is_free, apparent, part) for part in high]
+            across = np.hypot(r, x)[:, None] * current[arc]
+            widest_drop = across * (2 * vm_high[arc] + across)
+            least_drop = np.where(is_free[arc], -widest_drop, least_drop)
+            most_drop = np.where(is_free[arc], widest_drop, most_drop)
+        return _FlowRanges(current, low, high, least_drop, most_drop)
+
+
+class _ArcVariants:
+    """The variants of all arcs in one array, arc by arc. A tabled tap has an entry for each position."""
 
     def __init__(self, problem: Problem, arcs: Arcs) -> None:
-        count = (lambda numbers: len(problem.at_positions(numbers))) if len(problem.positions) else len
-        sizes = np.array([count(numbers) for numbers in arcs.variants], np.int64)
-        self._starts, self.arc = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+        if len(problem.positions):
+            sizes = np.array([len(problem.at_positions(numbers)) for numbers in arcs.variants], np.int64)
+        else:
+            sizes = np.array([len(numbers) for numbers in arcs.variants], np.int64)
+        self._starts = np.cumsum(sizes) - sizes
+        self.arc = np.repeat(np.arange(len(sizes)), sizes)
         self.variants = variants = problem.at_positions(
             [number for numbers in arcs.variants for number in numbers]
         )
         self.r, self.x = variants["r"], variants["x"]
-        sender, rows = arcs.sender[self.arc], np.arange(len(variants))
-        taps = tap_ranges(variants)
-        sending, self.receiving = (
-            variants["ratio"][rows, end] * np.where(variants["tap_end"] == end, taps, 1)
-            for end in (sender, 1 - sender)
-        )
-        self.w_loss, self.w_gain = 1 / sending[1], 1 / sending[0]
-        self.current_gain = np.sqrt(np.maximum(self.w_gain, 1) * np.maximum(self.receiving[1], 1))
-        self.current_gain *= np.maximum(abs(1 + variants["skew"]), 1 / abs(1 + variants["skew"]))
 
+        sender = arcs.sender[self.arc]
+        rows = np.arange(len(variants))
+        taps = tap_ranges(variants)
+
+        def ratios_at(end: np.ndarray) -> np.ndarray:
+            return variants["ratio"][rows, end] * np.where(variants["tap_end"] == end, taps, 1)
+
+        sending = ratios_at(sender)
+        self.send_low, self.send_high = 1 / sending[1], 1 / sending[0]
+        """The range of w over the squared voltage at the start."""
+        self.receiving = ratios_at(1 - sender)
+        """The range of the squared voltage at the end over that behind the series impedance."""
+        self.current_gain = np.sqrt(np.maximum(self.send_high, 1) * np.maximum(self.receiving[1], 1))
+        """The most by which a current can grow on its way from the end towards the start."""
+        self.current_gain *= np.maximum(abs(1 + variants["skew"]), 1 / abs(1 + variants["skew"]))
         ratios = np.sqrt(np.concatenate([sending, self.receiving]))
         self.widest_ratio = np.maximum(ratios, 1 / ratios).max(axis=0) * self.current_gain
-        """Between the series current and that at either node, either way round."""
-
-        w_high = np.append(problem.nodes["v_max"], 0)[arcs.start[self.arc]] * self.w_gain
+        """The largest ratio between the series current and that at either node, either way round."""
+        w_high = np.append(problem.nodes["v_max"], 0)[arcs.start[self.arc]] * self.send_high
         self.thermal = current_limits(problem.limits, variants, sender, w_high)
+        """The highest series current that the ratings allow."""
 
     def highest(self, values: np.ndarray) -> np.ndarray:
+        """Return the highest value of each arc's variants."""
         return np.maximum.reduceat(values, self._starts, axis=0)
 
     def lowest(self, values: np.ndarray) -> np.ndarray:
+        """Return the lowest value of each arc's variants."""
         return np.minimum.reduceat(values, self._starts, axis=0)
 
     def least_drop(self, along: np.ndarray) -> np.ndarray:
         """Bound 2(rP + xQ) from below, by the least flows along the two angles on either side of r + jx."""
-        step, angle = _ANGLES[1], np.clip(np.arctan2(self.x, self.r), 0, np.pi / 2)
+        step = _ANGLES[1]
+        angle = np.clip(np.arctan2(self.x, self.r), 0, np.pi / 2)
         below = np.minimum(angle // step, len(_ANGLES) - 2).astype(int)
         size = 2 * np.hypot(self.r, self.x) / np.sin(step)
         shares = size * np.sin(_ANGLES[below + 1] - angle), size * np.sin(angle - _ANGLES[below])
         return shares[0][:, None] * along[below, self.arc] + shares[1][:, None] * along[below + 1, self.arc]
 
 
-def _meshed_currents(problem: Problem, arcs: Arcs, flat: _Flat, drawn: np.ndarray) -> np.ndarray:
+def _meshed_currents(
+    problem: Problem, arcs: Arcs, arc_variants: _ArcVariants, drawn: np.ndarray
+) -> np.ndarray:
     """Return (arcs, cases) currents that hold whatever the loops and the held voltages do.
 
     An impedance carries at most its rating, what its end voltages can drive, and what the others at its ends can.
     Switches and infeeds carry at most what enters and leaves the busbar that they make up.
     """
-    z, ends, v_max = np.hypot(flat.r, flat.x), problem.edges["ends"], problem.nodes["v_max"]
-    driving = np.sqrt(v_max[arcs.start[flat.arc]] * flat.w_gain) + np.sqrt(
-        v_max[arcs.end[flat.arc]] / flat.receiving[0]
+    ends, v_max = problem.edges["ends"], problem.nodes["v_max"]
+    z = np.hypot(arc_variants.r, arc_variants.x)
+    w_high = v_max[arcs.start[arc_variants.arc]] * arc_variants.send_high
+    u_high = v_max[arcs.end[arc_variants.arc]] / arc_variants.receiving[0]
+    driving = np.sqrt(w_high) + np.sqrt(u_high)
+    is_ideal = np.isin(np.arange(len(ends)), arcs.edge[arc_variants.highest(z) < _IDEAL_PU])
+    current, gain = np.zeros(len(ends)), np.ones(len(ends))
+    np.maximum.at(
+        current,
+        arcs.edge[arc_variants.arc],
+        np.minimum(arc_variants.thermal, driving / np.maximum(z, _IDEAL_PU)),
     )
-    is_ideal = np.isin(np.arange(len(ends)), arcs.edge[flat.highest(z) < _IDEAL_PU])
-    most, gain = np.zeros(len(ends)), np.ones(len(ends))
-    np.maximum.at(most, arcs.edge[flat.arc], np.minimum(flat.thermal, driving / np.maximum(z, _IDEAL_PU)))
-    np.maximum.at(gain, arcs.edge[flat.arc], flat.widest_ratio)
-    most[is_ideal] = 0
+    np.maximum.at(gain, arcs.edge[arc_variants.arc], arc_variants.widest_ratio)
+    current[is_ideal] = 0
 
     busbar = problem.graph.groups(is_ideal)
     is_source = np.bincount(busbar, problem.is_infeed | (problem.nodes["v_held"] > 0)) > 0
-    own, at = np.bincount(busbar, drawn.max(axis=1)), busbar[ends]
-    for _ in range(3):
-        total = own + np.bincount(at.ravel(), np.repeat(most * gain, 2), len(own))
-        others = np.where(is_source[at], np.inf, total[at] - (most * gain)[:, None]).min(axis=1)
-        most = np.minimum(most, others * gain + 1e-9)
-    return np.where(is_ideal, 2 * total[at[:, 1]], most)[arcs.edge][:, None]
+    drawn_at_busbar = np.bincount(busbar, drawn.max(axis=1))
+    busbars_of_edge = busbar[ends]
+    for _ in range(_BUSBAR_ROUNDS):
+        total = drawn_at_busbar + np.bincount(
+            busbars_of_edge.ravel(), np.repeat(current * gain, 2), len(drawn_at_busbar)
+        )
+        others = np.where(
+            is_source[busbars_of_edge], np.inf, total[busbars_of_edge] - (current * gain)[:, None]
+        ).min(axis=1)
+        current = np.minimum(current, others * gain + 1e-9)
+    return np.where(is_ideal, 2 * total[busbars_of_edge[:, 1]], current)[arcs.edge][:, None]
 
 
 def _least_flows(arcs: Arcs, local: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -189,46 +278,53 @@ def _least_flows(arcs: Arcs, local: np.ndarray, floor: np.ndarray) -> np.ndarray
     onward = scipy.sparse.csr_array((np.ones(len(later)), (earlier, later)), shape=(len(arcs.end),) * 2)
     flows = np.zeros_like(floor)
     for _ in range(len(local)):  # no tree is deeper than that
-        new = np.maximum(
-            local[arcs.end] + onward @ np.where(arcs.is_certain[:, None], flows, np.minimum(flows, 0)), floor
-        )
+        unless_off = np.where(arcs.is_certain[:, None], flows, np.minimum(flows, 0))
+        new = np.maximum(local[arcs.end] + onward @ unless_off, floor)
         if np.array_equal(new, flows):
             break
         flows = new
     return flows
 
 
-def _walk(
-    arcs: Arcs, flat: _Flat, sign: int, drop: np.ndarray, limit: np.ndarray, source_v: np.ndarray
+def _extreme_voltages(
+    arcs: Arcs,
+    arc_variants: _ArcVariants,
+    sign: int,
+    drop: np.ndarray,
+    limit: np.ndarray,
+    source_v: np.ndarray,
 ) -> np.ndarray:
     """Return the highest (sign 1) or lowest (-1) squared voltage that any path from an infeed can give."""
-    side, extreme = (1, flat.highest) if sign > 0 else (0, flat.lowest)
-    gain = extreme(flat.receiving[side] * (flat.w_gain if sign > 0 else flat.w_loss))[:, None]
-    rise = flat.highest(np.max(-sign * drop * flat.receiving[:, :, None], axis=0))
-    setpoint = extreme(flat.variants["v_high" if sign > 0 else "v_low"])[:, None]
+    if sign > 0:
+        gain = arc_variants.highest(arc_variants.receiving[1] * arc_variants.send_high)[:, None]
+        setpoint = arc_variants.highest(arc_variants.variants["v_high"])[:, None]
+    else:
+        gain = arc_variants.lowest(arc_variants.receiving[0] * arc_variants.send_low)[:, None]
+        setpoint = arc_variants.lowest(arc_variants.variants["v_low"])[:, None]
+    rise = arc_variants.highest(np.max(-sign * drop * arc_variants.receiving[:, :, None], axis=0))
+    at_infeeds = np.where(np.isnan(source_v), setpoint, source_v)
     # Everything is multiplied by the sign, so that the extreme is always a maximum.
-    value = np.where(
-        arcs.start[:, None] < 0, sign * np.where(np.isnan(source_v), setpoint, source_v), -np.inf
-    )
+    at_ends = np.where(arcs.start[:, None] < 0, sign * at_infeeds, -np.inf)
 
     later, earlier = arcs.turns
     if later.size:
         fed, firsts = np.unique(later, return_index=True)
         ceiling = sign * limit[arcs.start[fed]]
         for _ in range(len(limit)):  # no path is longer than that
-            sending = np.minimum(np.maximum.reduceat(value[earlier], firsts, axis=0), ceiling)
+            sending = np.minimum(np.maximum.reduceat(at_ends[earlier], firsts, axis=0), ceiling)
             new = gain[fed] * sending + rise[fed]
-            if np.array_equal(new, value[fed]):
+            if np.array_equal(new, at_ends[fed]):
                 break
-            value[fed] = new
+            at_ends[fed] = new
     at_nodes = np.full(limit.shape, -np.inf)
-    np.maximum.at(at_nodes, arcs.end, value)
+    np.maximum.at(at_nodes, arcs.end, at_ends)
     return sign * at_nodes
 
 
 def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the range of the complex power that each node draws, and its highest apparent power."""
-    cases, nodes = problem.cases_of(stage), problem.nodes
+    cases = problem.cases_of(stage)
+    nodes = problem.nodes
     demand = np.array([problem.p[cases].T, problem.q[cases].T])
     extra = voltage_dependence(problem, cases, v)
     admittance = np.array([nodes["g"], -nodes["b"]])[None].repeat(2, axis=0)
@@ -237,7 +333,7 @@ def _local_power(problem: Problem, scope: Scope, stage: int, v: np.ndarray) -> t
             continue
         numbers = possible_variants(problem, scope, stage, edge)
         variants = problem.at_positions(numbers)
-        states = []
+        states = []  # the edge's shunts: closed, at its extreme taps, and open
         if scope.may_close[stage, edge]:
             states.append(np.array([variants["g"], -variants["b"]]) / variants["ratio"])
             for factor in np.unique(tap_ranges(variants[variants["tap_end"] >= 0])):

@@ -1,4 +1,10 @@
-"""The multistage expansion model. docs/formulation.md states the same in symbols."""
+"""The multistage expansion model. docs/formulation.md states the same in symbols.
+
+Without an `Anchor` it is a relaxation: every valid plan solves it at its AC cost, since each departure from the AC
+problem only widens it. The cone is an inequality, taps and steps are continuous, and all ranges hold for every valid
+plan. Its bound therefore holds for the AC problem. With an `Anchor` it is *corrected* at an AC solution, which is good
+for finding plans and dispatches, and proves nothing.
+"""
 
 from __future__ import annotations
 
@@ -6,23 +12,24 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_expansion.core import meter
+from pp_expansion.core.rules import HOURS_PER_YEAR
 from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.problem import Problem
-from pp_expansion.solve.formulation.angles import add_angles, nominal_angles
 from pp_expansion.solve.formulation.arcs import find_arcs
 from pp_expansion.solve.formulation.balance import (
-    Ledger,
+    CaseTerms,
     add_open_lines,
     add_operating_cost,
     add_power_balance,
+    add_rise_limits,
     add_voltages,
+    with_references,
 )
-from pp_expansion.solve.formulation.branch_flow import add_branch_flow
+from pp_expansion.solve.formulation.branch_flow import add_angles, add_branch_flow, nominal_angles
 from pp_expansion.solve.formulation.cone import add_cones
 from pp_expansion.solve.formulation.devices import add_devices
 from pp_expansion.solve.formulation.envelope import find_envelope
 from pp_expansion.solve.formulation.parts import Anchor, Model, Reference, Stage
-from pp_expansion.solve.formulation.rise import add_rise_limits, with_references
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.formulation.topology import add_investments, add_radial_topology, add_switching_cost
 
@@ -33,8 +40,9 @@ def make_model(
     anchor: Anchor | None = None,
     with_tangents: bool = True,
 ) -> Model:
-    """Build the model of a scope."""
-    coarse, references = None, list[Reference]()
+    """Build the model of a scope. Unless `with_tangents`, it has no cones yet."""
+    coarse = None
+    references: list[Reference] = []
     if isinstance(problem, CoarseGrid):
         coarse, problem = problem, problem.grid
     elif anchor is None:
@@ -53,6 +61,7 @@ def make_model(
 
 
 def add_stage(model: Model, number: int) -> Stage:
+    """Add the switch state of a stage, and its operation in all its cases."""
     arcs = find_arcs(model.problem, model.scope, number)
     stage = Stage(number, arcs, find_envelope(model.problem, model.scope, number, arcs))
     model.stages.append(stage)
@@ -63,32 +72,34 @@ def add_stage(model: Model, number: int) -> Stage:
 
 
 def add_operation(model: Model, stage: Stage) -> None:
+    """Add the power flow and the cost of each case. The balances come last, once all terms are known."""
     cases = model.problem.cases_of(stage.number).tolist()
-    ledgers = [Ledger(case, column) for column, case in enumerate(cases)]
-    model.running_costs[stage.number], model.emissions[stage.number] = [], []
-    for ledger in ledgers:
+    all_case_terms = [CaseTerms(case, column) for column, case in enumerate(cases)]
+    model.running_costs[stage.number] = []
+    model.emissions[stage.number] = []
+    for case_terms in all_case_terms:
         meter.checkpoint()
-        add_voltages(model, stage, ledger)
-        add_branch_flow(model, stage, ledger)
-        add_angles(model, stage, ledger)
-        add_open_lines(model, stage, ledger)
-    add_devices(model, stage, ledgers)
-    add_rise_limits(model, stage, ledgers)
-    for ledger in ledgers:
+        add_voltages(model, stage, case_terms)
+        add_branch_flow(model, stage, case_terms)
+        add_angles(model, stage, case_terms)
+        add_open_lines(model, stage, case_terms)
+    add_devices(model, stage, all_case_terms)
+    add_rise_limits(model, stage, all_case_terms)
+    for case_terms in all_case_terms:
         meter.checkpoint()
-        add_power_balance(model, stage, ledger)
-        add_operating_cost(model, stage, ledger)
+        add_power_balance(model, stage, case_terms)
+        add_operating_cost(model, stage, case_terms)
 
 
 def add_co2_cap(model: Model, stage: Stage) -> None:
     cap = float(model.problem.co2_cap[stage.number])
     if np.isfinite(cap):
-        margin = model.anchor.margin if model.anchor else 0.0
-        model.require("co2_cap", sum(model.emissions[stage.number]) / 8760 <= cap * (1 - margin) / 8760)
+        per_hour = sum(model.emissions[stage.number]) / HOURS_PER_YEAR
+        model.require("co2_cap", per_hour <= cap * (1 - model.margin) / HOURS_PER_YEAR)
 
 
 def add_present_cost(model: Model) -> None:
     operation = [cost for costs in model.running_costs.values() for cost in costs]
-    if model.anchor and model.anchor.exact:
-        operation += [0.01 * model.tie * flow.l for flow in model.flows if flow.price == 0]
+    if model.is_exact:  # a slight cost keeps l on its cone where losses have no price
+        operation += [0.01 * model.tie_breaker * flow.l for flow in model.flows if flow.price == 0]
     model.pyomo.present_cost = pyo.Objective(expr=sum(model.costs) + sum(operation))

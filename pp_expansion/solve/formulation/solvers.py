@@ -1,6 +1,7 @@
 """The differences between solvers. HiGHS solves every LP relaxation; the chosen solver gets the MILPs.
 
-No other solver can be paused. Each gets most of the time that is left, and its work counts as one turn.
+No other solver can be paused. Each gets most of the time that is left, and its work counts as one turn. CBC and SCIP
+are run directly, so that the time limit and Ctrl-C can stop them. Any other goes through Pyomo.
 """
 
 from __future__ import annotations
@@ -12,33 +13,45 @@ import re
 import shutil
 import subprocess
 import tempfile
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.opt import TerminationCondition
+from pyomo.repn.plugins.nl_writer import NLWriter
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pp_expansion.core import meter
 from pp_expansion.core.errors import InvalidInput, suggestion
-from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request
-from pp_expansion.solve.formulation.scip import solve_with_scip
+from pp_expansion.solve.formulation.highs import INFEASIBLE, Answer, Program, Request, active_objective
 
+_SCIP_POLL_S = 0.05
+"""How often a thread looks whether SCIP has to stop."""
+_SCIP_LOCK = threading.Lock()
+"""Not all the libraries that SCIP calls are safe in several threads."""
 _INTERFACES = {"gurobi": ("gurobi_direct", "gurobi")}
-"""In the order in which they are tried. Pyomo's "gurobi" would keep sys.stdout while it runs."""
+"""Pyomo's interfaces to try for a solver, in order. Its "gurobi" would keep sys.stdout while it runs."""
 _NAMES_OF_SCIP = ("scip", "scip_direct", "scip_persistent")
 _LONGEST_S = 1e9
+"""The time limit that stands for none."""
 _TIME_SHARE = 0.9
-"""Of the time that is left. In the rest, the answer is read and checked."""
-_WORK = 200_000
+"""A solver's share of the time that is left. In the rest, the answer is read and checked."""
+_WORK_PER_SOLVE = 200_000
+"""The work that a solve by any solver but HiGHS counts as."""
 _NODE_LIMITS = {"gurobi": "NodeLimit", "cplex": "mip_limits_nodes", "scip": "limits/nodes"}
+"""Each solver's option for a limit on the branching nodes."""
+_CBC_INFINITY = 1e40
+"""CBC writes a larger number where it has none."""
 _CBC_NUMBER = r"(-?[\d.]+(?:e[-+]?\d+)?)"
 
 
 def check_solver(name: str) -> None:
+    """Raise InvalidInput unless the solver of this name can be used."""
     if name == "cbc":
         _cbc_path()
     elif name != "highs" and not _is_pyscipopt(name):
@@ -49,24 +62,25 @@ def solve(name: str, model: Any, program: Program, request: Request) -> Answer:
     """Solve a Pyomo model, of which `program` is the copy in HiGHS."""
     if name == "highs":
         return program.solve(request)
-    meter.count(_WORK)
+    meter.count(_WORK_PER_SOLVE)
     if name == "cbc":
         return _solve_with_cbc(program, request)
     if _is_pyscipopt(name):
-        return solve_with_scip(model, lambda: _options(name, max(_seconds(), 0.1), request))
+        return _solve_with_scip(model, lambda: _options(name, max(_seconds_to_give(), 0.1), request))
     return _solve_with_pyomo(name, model, request)
 
 
 def _is_pyscipopt(name: str) -> bool:
-    """Without that package, Pyomo looks for a scip program."""
+    """Return whether a name means SCIP through pyscipopt. Without that package, Pyomo looks for a scip program."""
     return name in _NAMES_OF_SCIP and importlib.util.find_spec("pyscipopt") is not None
 
 
-def _seconds() -> float:
+def _seconds_to_give() -> float:
     return min(_TIME_SHARE * meter.seconds_left(), _LONGEST_S)
 
 
 def _cbc_path() -> str:
+    """Return the CBC program of the cbcbox package, or else that on PATH."""
     try:
         import cbcbox
     except ImportError:
@@ -80,67 +94,69 @@ def _cbc_path() -> str:
 
 
 def _solve_with_cbc(program: Program, request: Request) -> Answer:
-    """CBC is run directly, because Pyomo can neither interrupt it nor read its bound at a time limit."""
+    """Run CBC on a file, because Pyomo can neither interrupt it nor read its bound at a time limit."""
     if program.is_contradictory():
         return INFEASIBLE
     if not program.set_integrality(True):
         return program.solve(request)
-    offset, gap = program.highs.getObjectiveOffset()[1], max(request.gap / program.scale, 1e-6)
+    gap = max(request.gap / program.scale, 1e-6)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        program.highs.changeObjectiveOffset(0.0)
-        program.highs.writeModel(str(folder / "model.mps"))
-        program.highs.changeObjectiveOffset(offset)
-        command = [
-            _cbc_path(),
-            "model.mps",
-            "-timeMode",
-            "elapsed",
-            "-ratioGap",
-            "0",
-            "-allowableGap",
-            f"{gap}",
-        ]
-        command += ["-increment", "1e-7", "-randomCbcSeed", f"{request.seed + 1}"]
-        if request.nodes is not None:
-            command += ["-maxNodes", f"{request.nodes}"]
-        if request.start:
-            lines = [
-                f"{program.column(v)} c{program.column(v)} {number:g}"
-                for v, number in request.start
-                if v.is_integer()
-            ]
-            (folder / "start.sol").write_text("\n".join(["Feasible - objective value 0", *lines, ""]))
-            command += ["-mipStart", "start.sol"]
+        command = _prepare_cbc(program, request, gap, folder)
         # Its preprocessing, too, has called feasible models infeasible.
-        for extra in ([], ["-preprocess", "off", "-presolve", "off"]):
-            limit = ["-seconds", f"{max(_seconds(), 0.1)}", "-solve", "-solution", "model.sol"]
-            log = _run(command + extra + limit, folder)
-            lines = (
-                (folder / "model.sol").read_text().splitlines() if (folder / "model.sol").exists() else [""]
-            )
+        for safer in ([], ["-preprocess", "off", "-presolve", "off"]):
+            solving = ["-seconds", f"{max(_seconds_to_give(), 0.1)}", "-solve", "-solution", "model.sol"]
+            log = _run_cbc(command + safer + solving, folder)
+            solution = folder / "model.sol"
+            lines = solution.read_text().splitlines() if solution.exists() else [""]
             if "nfeasible" not in lines[0]:
-                break
-        else:
-            return INFEASIBLE
+                return _read_cbc(program, log, lines, gap)
+    return INFEASIBLE
 
+
+def _prepare_cbc(program: Program, request: Request, gap: float, folder: Path) -> list[str]:
+    """Write the program without its constant cost, and the start. Returns the command with the options."""
+    offset = program.highs.getObjectiveOffset()[1]
+    program.highs.changeObjectiveOffset(0.0)
+    program.highs.writeModel(str(folder / "model.mps"))
+    program.highs.changeObjectiveOffset(offset)
+    command = [_cbc_path(), "model.mps", "-timeMode", "elapsed"]
+    command += ["-ratioGap", "0", "-allowableGap", f"{gap}", "-increment", "1e-7"]
+    command += ["-randomCbcSeed", f"{request.seed + 1}"]
+    if request.nodes is not None:
+        command += ["-maxNodes", f"{request.nodes}"]
+    if request.start:
+        lines = [
+            f"{program.column(variable)} c{program.column(variable)} {number:g}"
+            for variable, number in request.start
+            if variable.is_integer()
+        ]
+        (folder / "start.sol").write_text("\n".join(["Feasible - objective value 0", *lines, ""]))
+        command += ["-mipStart", "start.sol"]
+    return command
+
+
+def _read_cbc(program: Program, log: str, lines: list[str], gap: float) -> Answer:
+    """Take the bound from CBC's log, and load the solution from the lines of its file."""
+    offset = program.highs.getObjectiveOffset()[1]
     bounds = re.findall(rf"(?:Lower bound:|Bound:|best possible)\s*{_CBC_NUMBER}", log)
     bound = float(bounds[-1]) if bounds else -math.inf
-    found = re.match(rf"(Optimal|Stopped on \w+)[^-]*- objective value {_CBC_NUMBER}", lines[0])
-    if not found or "no integer solution" in lines[0] or float(found[2]) > 1e40:
-        return Answer(bound=(bound + offset) * program.scale if bound < 1e40 else -math.inf)
+    header = re.match(rf"(Optimal|Stopped on \w+)[^-]*- objective value {_CBC_NUMBER}", lines[0])
+    if not header or "no integer solution" in lines[0] or float(header[2]) > _CBC_INFINITY:
+        return Answer(bound=(bound + offset) * program.scale if bound < _CBC_INFINITY else -math.inf)
     values = [0.0] * len(program.variables)
     for line in lines[1:]:
         _, column, number, *_ = line.removeprefix("**").split()
         values[int(column[1:])] = float(number)
     program.load(values)
-    objective = float(found[2])
+    objective = float(header[2])
     # The log rounds its figures, and nodes within the allowed gap were dropped unexplored.
-    bound = objective - gap if found[1] == "Optimal" else min(bound - 1e-5 * abs(bound), objective - gap)
+    bound = objective - gap if header[1] == "Optimal" else min(bound - 1e-5 * abs(bound), objective - gap)
     return Answer((objective + offset) * program.scale, (bound + offset) * program.scale)
 
 
-def _run(command: list[str], folder: Path) -> str:
+def _run_cbc(command: list[str], folder: Path) -> str:
+    """Run CBC in a folder until it ends or the meter stops, and return its log."""
     (folder / "model.sol").unlink(missing_ok=True)
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, stdin=subprocess.DEVNULL)
@@ -155,9 +171,13 @@ def _run(command: list[str], folder: Path) -> str:
 
 @contextmanager
 def _without_pyomo_warnings() -> Iterator[None]:
-    """Pyomo logs a warning for each solver that it cannot find."""
+    """Hide the warning that Pyomo logs for each solver that it cannot find."""
     logger = logging.getLogger("pyomo.opt")
-    logger.addFilter(is_error := lambda record: record.levelno > logging.WARNING)
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.WARNING
+
+    logger.addFilter(is_error)
     try:
         yield
     finally:
@@ -165,6 +185,7 @@ def _without_pyomo_warnings() -> Iterator[None]:
 
 
 def _pyomo_solver(name: str) -> Any:
+    """Return Pyomo's interface to a solver, or raise InvalidInput with what to do."""
     known = [str(solver) for solver in pyo.SolverFactory]
     for candidate in _INTERFACES.get(name, (name,)):
         if candidate in known:
@@ -178,8 +199,8 @@ def _pyomo_solver(name: str) -> Any:
     raise InvalidInput(f'solver: "{name}" is not installed, or Pyomo cannot find it.{remedy}')
 
 
-def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
-    """Several of Pyomo's interfaces ignore its `timelimit`, so a solver that we know gets its own option too."""
+def _limit_options(name: str, seconds: float, gap: float) -> dict[str, float]:
+    """Return a known solver's options for the time and the gap. Several of Pyomo's interfaces ignore `timelimit`."""
     if "gurobi" in name:
         return {"TimeLimit": seconds, "MIPGapAbs": gap, "MIPGap": 0.0}
     if "cplex" in name:
@@ -199,14 +220,15 @@ def _own_options(name: str, seconds: float, gap: float) -> dict[str, float]:
 
 
 def _options(name: str, seconds: float, request: Request) -> dict[str, float]:
-    options = _own_options(name, seconds, request.gap)
+    options = _limit_options(name, seconds, request.gap)
     if request.nodes is not None:
         options |= {option: request.nodes for known, option in _NODE_LIMITS.items() if known in name}
     return options
 
 
 def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
-    solver, seconds = _pyomo_solver(name), max(math.floor(_seconds()), 1)
+    solver = _pyomo_solver(name)
+    seconds = max(math.floor(_seconds_to_give()), 1)
     if isinstance(solver, PersistentSolver):
         solver.set_instance(model)
     options = _options(name, seconds, request)
@@ -219,5 +241,74 @@ def _solve_with_pyomo(name: str, model: Any, request: Request) -> Answer:
         return Answer(bound=bound)
     results.solver.status = pyo.SolverStatus.ok  # a solution at the time limit is as good as any
     model.solutions.load_from(results)
-    objective = pyo.value(next(model.component_data_objects(pyo.Objective, active=True)), exception=False)
+    objective = pyo.value(active_objective(model), exception=False)
     return Answer(objective, bound)
+
+
+def _solve_with_scip(model: Any, options: Callable[[], dict[str, float]]) -> Answer:
+    """Solve a Pyomo model with SCIP. `options` is called just before, since it tells the time that is left.
+
+    Pyomo's own interface holds the interpreter's lock for the whole solve, and takes over the standard output
+    meanwhile. So the model goes to pyscipopt as a file.
+    """
+    import pyscipopt
+
+    with _SCIP_LOCK:
+        scip = pyscipopt.Model()
+        scip.hideOutput()
+        try:
+            variables = _load_into_scip(model, scip)
+        except InfeasibleConstraintException:
+            return INFEASIBLE
+        scip.setParams(options() | {"misc/catchctrlc": False})
+        with _stopping_with_the_meter(scip):
+            scip.optimizeNogil()
+    if meter.current().is_stopped:
+        raise meter.Stopped
+    if scip.getStatus() == "infeasible":
+        return INFEASIBLE
+    bound = scip.getDualbound() if abs(scip.getDualbound()) < scip.infinity() else -math.inf
+    if not scip.getNSols():
+        return Answer(bound=bound)
+    for column in scip.getVars():
+        if column.name in variables:  # SCIP adds some of its own
+            variables[column.name].set_value(scip.getVal(column), skip_validation=True)
+    objective = active_objective(model)
+    return Answer(pyo.value(objective, exception=False), bound)
+
+
+def _load_into_scip(model: Any, scip: Any) -> dict[str, Any]:
+    """Give SCIP the model, and return Pyomo's variables by their names there."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.nl")
+        with path.open("w", newline="") as stream:
+            written = NLWriter().write(
+                model, stream, linear_presolve=False, scale_model=False, export_defined_variables=False
+            )
+        variables = {f"pyomo{number}": variable for number, variable in enumerate(written.variables)}
+        path.with_suffix(".col").write_text("".join(f"{name}\n" for name in variables), newline="")
+        if variables:  # else no file has been written
+            scip.readProblem(str(path))
+        else:
+            scip.addObjoffset(pyo.value(active_objective(model)))
+    return variables
+
+
+@contextmanager
+def _stopping_with_the_meter(scip: Any) -> Iterator[None]:
+    """Interrupt SCIP from a second thread once this thread's meter stops."""
+    watched = meter.current()
+    has_ended = threading.Event()
+
+    def watch() -> None:
+        while not has_ended.wait(_SCIP_POLL_S):
+            if watched.is_stopped:
+                scip.interruptSolve()
+
+    watcher = threading.Thread(target=watch, name="pp_expansion SCIP watcher")
+    watcher.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        watcher.join()
