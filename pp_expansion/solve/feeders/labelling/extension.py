@@ -165,11 +165,12 @@ def _extend_flow(
     flow = _Flow(p, q, current, drop, v, u, w)
 
     # The power that the sender gives. What simultaneity has narrowed holds for this edge only, and is not handed on.
+    has_simultaneity = case.customers[0] < case.customers[1]
+    if has_simultaneity:
+        drawn_p, drawn_q = plus_product(drawn_p, current, r), plus_product(drawn_q, current, x)
     entering_p = _with_losses(p, q, r, flow, case.is_mean)
     entering_q = _with_losses(q, p, x, flow, case.is_mean)
-    if case.customers[0] < case.customers[1]:
-        drawn_p, drawn_q = plus_product(drawn_p, current, r), plus_product(drawn_q, current, x)
-    else:
+    if not has_simultaneity:
         drawn_p, drawn_q = entering_p, entering_q
     drawn_p = plus_product(drawn_p, w, circuit.g_send)
     drawn_q = plus_product(drawn_q, w, -circuit.b_send)
@@ -339,8 +340,7 @@ def _extend_rise(
     demand = stage.demands[grid.subtrees[subtree].node, number]
     above, below = stage.supplies[subtree, SENDER, number], stage.supplies[subtree, RECEIVER, number]
     power = complex(values[behind, at + P_LOW], values[behind, at + Q_LOW])
-    if demand.is_taken_out:
-        power += 1j * less_q
+    power += 1j * less_q * demand.is_taken_out  # the difference has only the inverters that are taken out
     needed = values[behind, at + V_LOW]
     if demand.most_rise > 0:
         # (√v - most_rise)² - v

@@ -137,8 +137,8 @@ def _widen_by_rise(above: Record, below: Record, circuit: Record, most_l: float,
     """Widen the supply below an edge in a RISE, for a variant with at most this squared current with the generators."""
     u = at_receiving_side(circuit, (band[0], band[1]))
     w = _at_sending_side(circuit, (above.v[0], above.v[1]))
-    shunts = least_shunt_power(u, circuit.g_receive, circuit.b_receive)
-    shunts += least_shunt_power(w, circuit.g_send, circuit.b_send)
+    at_receiver = least_shunt_power(u, circuit.g_receive, circuit.b_receive)
+    shunts = at_receiver + least_shunt_power(w, circuit.g_send, circuit.b_send)
     _lengthen_path(above, below, circuit, shunts - complex(circuit.r, circuit.x) * most_l, 0j)
     below.no_load_v[0] = below.p[0] = -np.inf
     below.p[1] = np.inf
@@ -153,8 +153,7 @@ def _lengthen_path(above: Record, below: Record, circuit: Record, least: complex
     r = circuit.r * circuit.receive[0], circuit.r * circuit.receive[1]
     x = circuit.x * circuit.receive[0], circuit.x * circuit.receive[1]
     if circuit.is_plain:
-        r = r[0] + above.r[0], r[1] + above.r[1]
-        x = x[0] + above.x[0], x[1] + above.x[1]
+        r, x = (r[0] + above.r[0], r[1] + above.r[1]), (x[0] + above.x[0], x[1] + above.x[1])
         no_load_v = above.no_load_v[0], above.no_load_v[1]
     else:
         w = _at_sending_side(circuit, (above.v[0], above.v[1]))
@@ -162,8 +161,7 @@ def _lengthen_path(above: Record, below: Record, circuit: Record, least: complex
     _widen(below.r, r[0], r[1])
     _widen(below.x, x[0], x[1])
     lowest = no_load_v[0] - 2 * (r[1] * most.real + x[1] * most.imag)
-    highest = no_load_v[1] - 2 * (r[1] * least.real + x[1] * least.imag)
-    _widen(below.no_load_v, lowest, highest)
+    _widen(below.no_load_v, lowest, no_load_v[1] - 2 * (r[1] * least.real + x[1] * least.imag))
 
 
 @kernel
