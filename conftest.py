@@ -10,8 +10,8 @@ from simbench import get_simbench_net
 
 from pp_expansion.core import clock
 from pp_expansion.present.report import markup
+from pp_expansion.solve.entry import compile_kernels
 from pp_expansion.solve.run import FALSE_BOUNDS
-from pp_expansion.solve.warm_up import compile_kernels
 
 
 def pytest_configure():

@@ -36,7 +36,7 @@ def plan_by_rule(net, horizon, candidates=None, for_losses=False):
     for stage in range(problem.n_stages):
         lasting = hours[stage:].sum() / hours[stage] if for_losses and hours[stage] else 0.0
         rules = _Rules(
-            single_stage(problem, stage), problem.own_cost[stage:].sum(axis=0), is_setting, lasting
+            single_stage(problem, stage), problem.ownership_cost[stage:].sum(axis=0), is_setting, lasting
         )
         mended = rules.mend(Decision(units[stage : stage + 1], closed[stage : stage + 1]))
         edge_of, added = problem.investments["edge"], mended.units[0] > units[stage]
@@ -135,7 +135,7 @@ class _Rules:
             units, edge = owned.copy(), problem.investments["edge"][setting]
             units[0, self.is_setting & (problem.investments["edge"] == edge) & (edge >= 0)] = 0
             units[0, setting] = 1
-            if edge < 0 or (problem.able_to_stand(edge, units) == units).all():
+            if edge < 0 or (problem.without_orphaned_options(edge, units) == units).all():
                 trials.append(self.flow.run(Decision(units, plan.decision.closed)))
         best = min(
             (one for one in trials if len(one.breaches) <= len(plan.breaches)), key=excess, default=plan

@@ -16,7 +16,7 @@ from studies import STUDIES
 import pp_expansion as ppe
 from pp_expansion.prepare.candidates import generate
 from pp_expansion.prepare.candidates.choices import Choices, as_job
-from pp_expansion.prepare.candidates.flow import solve
+from pp_expansion.prepare.candidates.flow import tree_flow
 
 NAMES = (
     *(f"busbars:{name}" for name in ("oberrhein", "comm", "semiurb", "rural")),
@@ -27,29 +27,32 @@ MOST_DRAWS, NEIGHBOURS = 100_000, 8
 
 
 class DoubledOffer(generate._Offer):
-    def __init__(self, need, stock, measures, sites):
-        super().__init__(need, stock, measures, sites)
-        self.tree, self.random = need.tree, np.random.default_rng(0)
-        self.choices = Choices(need.tree, stock, need.streets, need.aged, measures)
-        current = solve(need.tree, self.choices.today, need.cases).current.max(axis=1)
-        is_branch = np.array([section.table in ("line", "trafo") for section in self.tree.sections])
+    def __init__(self, basis, catalogue, measures, sites):
+        super().__init__(basis, catalogue, measures, sites)
+        self.tree, self.random = basis.tree, np.random.default_rng(0)
+        self.choices = Choices(basis.tree, catalogue, basis.streets, basis.aged, measures)
+        current = tree_flow(basis.tree, self.choices.today, basis.cases).peak_current
+        is_branch = self.tree.is_in_table("line", "trafo")
         ratings = np.array([choice.rating for choice in self.choices.today])
         self.odds = is_branch * self.tree.is_real * current / ratings
         self.odds /= self.odds.sum()
-        self.joined = {frozenset(corridor.ends) for corridor in self.tree.grid.corridors}
+        self.joined = self.tree.joined_nodes()
 
     def write(self, net, horizon, widenings):
         super().write(net, horizon, widenings)
         known = set(self.jobs)
         count = len(known)
         for draw, share in ((self.upgrade, count // 2), (self.route, count - count // 2)):
-            self._others += islice(self.new_jobs(draw, known), share)
+            self._other_jobs += islice(self.new_jobs(draw, known), share)
         return super().write(net, horizon, 0)
 
     def new_jobs(self, draw, known):
         for _ in range(MOST_DRAWS):
             choices = [one for one in draw(self.random.choice(len(self.odds), p=self.odds)) if one.units == 1]
-            if choices and (job := as_job(choices[self.random.integers(len(choices))].offers)) not in known:
+            if (
+                choices
+                and (job := as_job(choices[self.random.integers(len(choices))].candidates)) not in known
+            ):
                 known.add(job)
                 yield job
 
@@ -68,7 +71,7 @@ class DoubledOffer(generate._Offer):
             and frozenset(ends) not in self.joined
             and tree.vn_kv[source] == tree.vn_kv[section]
         )
-        return self.choices.routes("tie", *ends) if is_new else ()
+        return self.choices.for_new_route("tie", *ends) if is_new else ()
 
 
 def planned(name, seconds):

@@ -1,4 +1,4 @@
-"""Measures the tables of docs/benchmarks.md, and writes them into it.
+"""Measures the tables of docs/internals/benchmarks.md, and writes them into it.
 
     python benchmarks/page.py [TABLE ...]
 

@@ -68,7 +68,9 @@ def run(name, meshed, seconds):
     started = time.perf_counter()
     try:
         ppe.generate_candidates(net, horizon)
-        result = ppe.plan(net, horizon, time_limit_s=seconds - (time.perf_counter() - started), progress=False)
+        result = ppe.plan(
+            net, horizon, time_limit_s=seconds - (time.perf_counter() - started), progress=False
+        )
     except ppe.ExpansionError as error:
         took = time.perf_counter() - started
         print(f"| {name} | {len(net.bus)} | {type(error).__name__} | | | {took:.1f} |", flush=True)
@@ -77,7 +79,9 @@ def run(name, meshed, seconds):
         took = time.perf_counter() - started
         first = result.history.dropna(subset="cost").seconds.min()
         gap = "" if result.gap is None else f"{result.gap:.1%}"
-        print(f"| {name} | {len(net.bus)} | {result.cost:,.0f} | {gap} | {first:.1f} | {took:.1f} |", flush=True)
+        print(
+            f"| {name} | {len(net.bus)} | {result.cost:,.0f} | {gap} | {first:.1f} | {took:.1f} |", flush=True
+        )
     return result
 
 
@@ -93,7 +97,9 @@ def main():
     answers = {name: run(name, options.meshed, options.seconds) for name in options.names}
     failed = {name: answer for name, answer in answers.items() if isinstance(answer, ppe.ExpansionError)}
     costs = [answer.cost for name, answer in answers.items() if name not in failed]
-    print(f"\n{len(costs)} of {len(answers)} got a valid plan, and {costs.count(0)} of those need nothing built.")
+    print(
+        f"\n{len(costs)} of {len(answers)} got a valid plan, and {costs.count(0)} of those need nothing built."
+    )
     for name, cause in failed.items():
         print(f"\n{name}: {cause}")
 

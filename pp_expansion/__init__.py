@@ -9,8 +9,7 @@ from pp_expansion.analysis.hosting import hosting_capacity
 from pp_expansion.analysis.reliability import reliability
 from pp_expansion.app.batch.comparison import compare_resources
 from pp_expansion.app.batch.many import plan_many
-from pp_expansion.app.batch.plot import plot_sweep
-from pp_expansion.app.batch.sweeps import sweep
+from pp_expansion.app.batch.sweeps import plot_sweep, sweep
 from pp_expansion.core import VERSION
 from pp_expansion.core.errors import ExpansionError, InvalidInput, NoPlanFound, PlanningInfeasible
 from pp_expansion.core.horizon import Horizon

@@ -104,7 +104,7 @@ def cheapest_by_schedule(flow):
             costs = arrivals.min(axis=0) + operating_costs(tuple(units[stage]))[stage]
             paths = np.column_stack([paths[arrivals.argmin(axis=0)], np.arange(len(states))])
         if np.isfinite(costs.min()):
-            cost = costs.min() + (problem.own_cost * units).sum()
+            cost = costs.min() + (problem.ownership_cost * units).sum()
             found.append((cost, Decision(units, states[paths[costs.argmin()]])))
     return sorted(found, key=lambda pair: pair[0])
 
@@ -116,7 +116,7 @@ def _sturdy_plan(problem, random):
         plan = flow.run(Decision(units, np.tile(random.choice(states), (problem.n_stages, 1))))
         if not plan.breaches and not plan.outcomes["collapsed"].any():
             plans.append(plan)
-    return min(plans, key=lambda plan: plan.strain().max(axis=1) @ [1, 5, 5], default=None)
+    return min(plans, key=lambda plan: plan.limit_excess().max(axis=1) @ [1, 5, 5], default=None)
 
 
 def rises_pu(problem, plan):

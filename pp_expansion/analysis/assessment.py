@@ -13,20 +13,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.errors import Faults, InvalidInput, check_seed, is_number
 from pp_expansion.core.horizon import per_stage, year_fault
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.scalars import check_seed, is_number
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.solve.dispatch import flexible_stages
 from pp_expansion.study.questions import notes_on_the_net
-from pp_expansion.study.result import Result, checked_years
+from pp_expansion.study.record import checked_years, solution_of
+from pp_expansion.study.result import Result
 from pp_expansion.study.series.limits import AFTER_OUTAGE, PLACE
 from pp_expansion.study.series.outages import replays_outages
 from pp_expansion.study.series.replay import Replayed, needs_whole_cycles, replay
-from pp_expansion.study.solution import solution_of
-from pp_expansion.study.steps.reading import Steps, steps_of_samples, steps_of_series
+from pp_expansion.study.steps import Steps, steps_of_samples, steps_of_series
 
 _CONFIDENCE = 0.95
 """Of the interval around a probability."""

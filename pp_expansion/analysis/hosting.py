@@ -24,9 +24,9 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.run import Run
-from pp_expansion.study.confirming import disagreement_on
 from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import private_inputs
+from pp_expansion.study.judge import disagreement_on
 from pp_expansion.study.result import Result
 
 

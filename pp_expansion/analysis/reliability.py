@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.rules import NMinus1, without_usual_steps
+from pp_expansion.core.rules import NMinus1, with_unlimited_steps
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.network.customers import customer_counts, mean_demand
@@ -16,8 +16,8 @@ from pp_expansion.network.security.circuits import Circuits, FaultData
 from pp_expansion.network.security.reading import read_security
 from pp_expansion.network.security.restorations import read_steps
 from pp_expansion.network.study import Study
+from pp_expansion.study.record import inputs_of, restore_solution
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of, restore_solution
 
 
 def reliability(
@@ -82,7 +82,7 @@ def reliability(
         remote_switching_h,
         fuse_replacement_h,
     )
-    limits = without_usual_steps(emergency or NMinus1())
+    limits = with_unlimited_steps(emergency or NMinus1())
     study, interruptions = _interruptions(result, limits, fault_data)
 
     rows = []

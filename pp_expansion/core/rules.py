@@ -111,7 +111,7 @@ def most_steps(limits: NMinus1) -> float:
     return float(DEFAULT_MAX_STEPS if limits.max_steps is None else limits.max_steps)
 
 
-def without_usual_steps(limits: NMinus1) -> NMinus1:
+def with_unlimited_steps(limits: NMinus1) -> NMinus1:
     """Return the limits as the argument of a function means them: the steps have no limit unless one is given."""
     return replace(limits, max_steps=math.inf) if limits.max_steps is None else limits
 

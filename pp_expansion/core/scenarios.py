@@ -122,7 +122,7 @@ def _check_limit_columns(scenarios: pd.DataFrame, faults: Faults) -> None:
         report(limits(name).between(0, 1, "right"), f"{name} is in percent: write 50 for half the rating.")
 
 
-def spend(effects: np.ndarray, lengths: np.ndarray, budget: float) -> np.ndarray:
+def allocate_hours(effects: np.ndarray, lengths: np.ndarray, budget: float) -> np.ndarray:
     """Share a budget of hours out among scenarios where it has the most effect, and return the hours of each.
 
     `effects` are per hour, and a scenario takes no more than its entry in `lengths`. This is a fractional knapsack, for

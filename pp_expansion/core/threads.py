@@ -15,7 +15,7 @@ from pp_expansion.core.meter import Meter, checkpoint, count, current
 
 T = TypeVar("T")
 
-LANES = 2
+SEARCH_TASKS = 2
 """Into how many tasks a search splits its work. It is fixed, so that results do not depend on the threads."""
 _WORK_PER_TURN = 400_000
 """The work of each task in a round of `in_turns`."""

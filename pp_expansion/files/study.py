@@ -26,10 +26,9 @@ from pp_expansion.files.values import ElementFinder, check_spellings
 from pp_expansion.files.writing import csv_bytes, write_files
 from pp_expansion.network.kinds import input_tables
 from pp_expansion.network.tables.cells import referred_table
-from pp_expansion.network.tables.losses import toolbox_notes
 from pp_expansion.network.tables.rows import read_rows, typed_frame
-from pp_expansion.network.tables.schema import ANCHOR, TAG, Table
-from pp_expansion.network.tables.version import VERSION_TABLE, check_version
+from pp_expansion.network.tables.schema import ANCHOR, TAG, VERSION_TABLE, Table, check_version
+from pp_expansion.network.tables.toolbox import toolbox_notes
 from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 

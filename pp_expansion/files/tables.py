@@ -36,8 +36,7 @@ from pp_expansion.network.kinds.evcs import DEMAND
 from pp_expansion.network.tables.cells import check_rows
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import add_rows, typed_frame
-from pp_expansion.network.tables.schema import Column, Table
-from pp_expansion.network.tables.version import check_version
+from pp_expansion.network.tables.schema import Column, Table, check_version
 
 _IDENTIFIED_BY = {FORECAST.name: ["element", "element_index", "year"], DEMAND.name: ["year", "zone"]}
 """For the tables in which a new row replaces an old one, the columns in which the two agree."""

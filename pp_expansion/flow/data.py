@@ -159,7 +159,7 @@ class Data(Arrays):
     q: FloatTable
     required: FlagTable
     investments: Annotated[np.ndarray, INVESTMENT, 1]
-    own_cost: FloatTable
+    ownership_cost: FloatTable
     buildable: FlagTable
     pool_demand: FloatTable
     switching_cost: Floats
@@ -220,12 +220,12 @@ def pack(problem: Problem) -> Data:
     n_nodes = len(problem.nodes)
     branches = np.arange(problem.n_sources, len(ends))
     links = np.zeros(n_nodes, LINKS)
-    ends_by_node, links["first_edge"], links["stop_edge"] = group(ends[branches].ravel(), n_nodes)
+    ends_by_node, links["first_edge"], links["stop_edge"] = group_ranges(ends[branches].ravel(), n_nodes)
     stubs = problem.variants["stub_b"] ** 2 + problem.variants["stub_g"] ** 2
     links["has_stub"][ends[np.add.reduceat(stubs, problem.edges["first"]) > 0]] = True
 
     devices, sides, points = _pack_devices(problem.devices)
-    devices_by_node, links["first_device"], links["stop_device"] = group(devices["node"], n_nodes)
+    devices_by_node, links["first_device"], links["stop_device"] = group_ranges(devices["node"], n_nodes)
     level_bits = np.append(problem.tap_controllers["levels"], devices["levels"])
 
     rules = scipy.sparse.csc_array(problem.rules / rule_scales(problem)[:, None])
@@ -235,7 +235,7 @@ def pack(problem: Problem) -> Data:
     offers = _offers(problem)
     before, offers["first_before"], offers["stop_before"] = _predecessors(problem)
     opened_by = np.full(len(problem.investments), -1)
-    opened_by[problem.edges["switch"][problem.awaiting_switches]] = problem.awaiting_switches
+    opened_by[problem.edges["switch"][problem.edges_needing_switch]] = problem.edges_needing_switch
     return Data(
         **shared_fields(problem),
         links=links,
@@ -260,7 +260,7 @@ def pack(problem: Problem) -> Data:
     )
 
 
-def is_large(problem: Problem) -> bool:
+def uses_equivalents(problem: Problem) -> bool:
     """Whether a search may replace the parts of a tree that a move does not touch by equivalents."""
     return len(problem.nodes) > (_LARGE_WITH_OUTAGES if problem.security else LARGE_GRID)
 
@@ -364,7 +364,7 @@ def rule_scales(problem: Problem) -> np.ndarray:
     return abs(problem.rules).max(axis=1).toarray().ravel() if problem.rules.nnz else np.ones(0)
 
 
-def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def group_ranges(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the order that sorts `keys`, and where each key's run starts and stops in it."""
     sizes = np.bincount(keys, minlength=count)
     return np.argsort(keys, kind="stable"), np.cumsum(sizes) - sizes, np.cumsum(sizes)
@@ -391,7 +391,7 @@ def _states(problem: Problem) -> np.ndarray:
     after_outages = states[problem.n_stages :]
     after_outages["failed"] = problem.outages["edge"]
     after_outages["circuit"] = problem.outages["circuit"]
-    _, states["first_case"], states["stop_case"] = group(problem.cases["state"], len(stages))
+    _, states["first_case"], states["stop_case"] = group_ranges(problem.cases["state"], len(stages))
     for stage in np.unique(problem.outages["stage"]):
         of_stage = np.flatnonzero(stages == stage)
         states["next_state"][of_stage[:-1]] = of_stage[1:]
@@ -409,7 +409,7 @@ def _offers(problem: Problem) -> np.ndarray:
         option = problem.edges["first_option"][edge_of[variants]] + bit
         investment = problem.options[option]
         has_option = (problem.variants["built"][variants] >> bit & 1).astype(bool)
-        shared_cost = problem.own_cost[:, investment] * problem.option_shares[option]
+        shared_cost = problem.ownership_cost[:, investment] * problem.option_shares[option]
         cost = np.where(can_be_owned[:, investment], shared_cost, np.inf)
         offers["cost"][:, variants[has_option]] += cost[:, has_option]
         lacks_mandatory = ~has_option & problem.investments["must_build"][investment]

@@ -142,7 +142,7 @@ def start_devices(data: Data, draft: Draft, work: Work, case_number: int, as_giv
     price = energy_price(data, work, case_number)
     lacking_q = 0.0
     for at in range(work.control[0].n_buses):
-        outside_q = work.rests[at].q + work.rests[at].q_slope if len(work.rests) else 0.0
+        outside_q = work.outside[at].q + work.outside[at].q_slope if len(work.outside) else 0.0
         lacking_q += work.buses[at].q + outside_q
     is_any_flexible = False
     for active in work.active[: work.control[0].n_active]:
@@ -208,9 +208,9 @@ def _added_q_range(variants: np.ndarray, buses: np.ndarray, at: int) -> tuple[fl
         low, high = max(low, bus.Q - room), min(high, bus.Q + room)
         at_limit |= bus.loading > 1 - CONTROL_MARGIN / 2
         if bus.path_x > 0:
-            low = max(low, -bus.fall / (2 * bus.path_x))
-            high = min(high, bus.rise / (2 * bus.path_x))
-            at_limit |= min(bus.rise, bus.fall) < 0
+            low = max(low, -bus.room_down / (2 * bus.path_x))
+            high = min(high, bus.room_up / (2 * bus.path_x))
+            at_limit |= min(bus.room_up, bus.room_down) < 0
         at = bus.up
     return low, high, at_limit
 
@@ -257,7 +257,7 @@ def adjust_devices(data: Data, work: Work, case_number: int, round_number: int) 
             continue
         if must_measure:
             measure_loading(data.variants, data.limits, buses, control)
-            measure_room(data.variants, buses, work.rests, control.n_buses, as_flag(True))
+            measure_room(data.variants, buses, work.outside, control.n_buses, as_flag(True))
             must_measure = False
 
         curvature, gain_p, gain_q = _path_losses(buses, active.bus, loss_price, mva_price)
@@ -315,8 +315,8 @@ def _estimate_path(work: Work, at: int, p: float, q: float, is_traced: bool) -> 
         if bus.loading >= _LIGHT_LOADING:
             bus.loading *= (bus.P**2 + bus.Q**2) / max(before, 1e-12)
         shift = 2 * (path_r * p + path_x * q)
-        bus.rise -= shift
-        bus.fall += shift
+        bus.room_up -= shift
+        bus.room_down += shift
         at = bus.up
 
 
@@ -347,12 +347,12 @@ def _added_p_range(
         high = min(high, (middle + room) / gain)
         effect = 2 * (path_r + path_x * q_per_p)
         if effect > 1e-12:
-            up = bus.rise - 2 * bus.path_x * added_q
-            down = bus.fall + 2 * bus.path_x * added_q
+            up = bus.room_up - 2 * bus.path_x * added_q
+            down = bus.room_down + 2 * bus.path_x * added_q
             # A breach that is far away is left to nearer devices, and only not made worse.
-            if bus.path_r < shared_path * bus.rise_r:
+            if bus.path_r < shared_path * bus.room_up_r:
                 up = max(up, 0.0)
-            if bus.path_r < shared_path * bus.fall_r:
+            if bus.path_r < shared_path * bus.room_down_r:
                 down = max(down, 0.0)
             low, high = max(low, -down / effect), min(high, up / effect)
         at = bus.up

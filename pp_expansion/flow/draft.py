@@ -13,7 +13,7 @@ from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
 from pp_expansion.flow.data import Data, has_controllers, has_meshes
 from pp_expansion.flow.limits import LEAST_VIOLATION
 from pp_expansion.flow.memory import EDGE, NODE, RULE, UNITS, Draft, Journal, Work
-from pp_expansion.model.plan import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.records import SWITCHABLE
 
 UNTOUCHED, STALE, SWEPT = range(3)
@@ -127,8 +127,8 @@ def is_in_forest(edges: np.ndarray, nodes: np.ndarray, state: int, edge: int) ->
 @kernel
 def _mark_security_stale(work: Work, state: int) -> None:
     """Have `update_security` look at a switch state again."""
-    if len(work.fault.is_stale):
-        work.fault.is_stale[state] = True
+    if len(work.outage.is_stale):
+        work.outage.is_stale[state] = True
 
 
 @kernel
@@ -290,7 +290,7 @@ def buy_switch(data: Data, draft: Draft, work: Work, switch: int, edge: int) -> 
     least_cost = np.inf if must_own else 0.0
     cost = 0.0
     for stage in range(n_stages - 1, -1, -1):
-        cost += data.own_cost[stage, switch]
+        cost += data.ownership_cost[stage, switch]
         if stage <= needed_from and data.buildable[stage, switch] and cost < least_cost:
             bought_in = stage
             least_cost = cost
@@ -312,7 +312,7 @@ def _timing_excess(data: Data, draft: Draft, investment: int) -> float:
 @kernel
 def _book_rule_excess(totals: np.ndarray, excess: float, sign: int) -> None:
     """Add a rule's excess to the totals if the rule is broken, or with a `sign` of -1 take it out again."""
-    if excess > FEASIBLE:
+    if excess > FEASIBILITY_TOL:
         total = totals[0]
         total.broken_rules += sign
         total.rule_violation += sign * (excess + LEAST_VIOLATION)
@@ -331,7 +331,7 @@ def _set_units(data: Data, draft: Draft, work: Work, stage: int, investment: int
         held.built = units
         if change:
             _mark_security_stale(work, stage)
-        draft.totals[0].cost += change * (data.own_cost[stage, investment] + work.control[0].tie)
+        draft.totals[0].cost += change * (data.ownership_cost[stage, investment] + work.control[0].tie)
         column = stage * len(data.investments) + investment
         for term in range(data.first_term[column], data.first_term[column + 1]):
             rule = data.terms[term].rule

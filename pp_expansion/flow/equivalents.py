@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import kernel, part_if
-from pp_expansion.flow.data import BAY_SIZE, Data, is_large
+from pp_expansion.flow.data import BAY_SIZE, Data, uses_equivalents
 from pp_expansion.flow.draft import bay_at, is_touched, join_region, other_end
 from pp_expansion.flow.limits import bus_loss
 from pp_expansion.flow.memory import Draft, Record, Work
@@ -66,14 +66,14 @@ def _node_fed(edges: np.ndarray, draft: Draft, state: int, edge: int, node: int)
     return below if draft.nodes[state, below].feeder == edge and draft.edges[state, edge].live else -1
 
 
-@part_if(is_large)
+@part_if(uses_equivalents)
 def attach_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
     """Hang on each bus the sum of the equivalents of what it feeds outside the region."""
     state = data.cases[case].state
     n_nodes = work.control[0].n_buses - work.control[0].n_chords
     for at in range(work.control[0].n_buses):
         bus = work.buses[at]
-        outside = work.rests[at]
+        outside = work.outside[at]
         _clear(outside)
         entry = data.links[bus.node].first_edge
         stop = data.links[bus.node].stop_edge
@@ -99,7 +99,7 @@ def _is_outdated(equivalent: Record, v: float, is_congested: bool) -> bool:
     )
 
 
-@part_if(is_large)
+@part_if(uses_equivalents)
 def widen_region(data: Data, draft: Draft, work: Work, case: int) -> bool:
     """Let the parts join whose equivalents the sweep has outdated. Returns whether there are any."""
     state = data.cases[case].state
@@ -112,7 +112,7 @@ def widen_region(data: Data, draft: Draft, work: Work, case: int) -> bool:
         bus.is_congested = is_congested_above or bus.loading > _CONGESTED
         work.pending[0].node = bus.node
         work.pending[0].v = bus.v
-        n_pending = 1 if _is_outdated(work.rests[at], bus.v, bus.is_congested) else 0
+        n_pending = 1 if _is_outdated(work.outside[at], bus.v, bus.is_congested) else 0
         while n_pending:
             n_pending -= 1
             node = work.pending[n_pending].node
@@ -132,21 +132,21 @@ def widen_region(data: Data, draft: Draft, work: Work, case: int) -> bool:
     return widened
 
 
-@part_if(is_large)
+@part_if(uses_equivalents)
 def store_equivalents(data: Data, draft: Draft, work: Work, case: int) -> None:
     """Work out the equivalents of the solved region, from the far ends up.
 
-    `measure_room` must have run. The sums in work.rests are overwritten on the way.
+    `measure_room` must have run. The sums in work.outside are overwritten on the way.
     """
     control = work.control[0]
     for active in work.active[: control.n_active]:
-        _add_device(data, active, case, work.buses[active.bus].v, work.rests[active.bus])
+        _add_device(data, active, case, work.buses[active.bus].v, work.outside[active.bus])
     for at in range(control.n_buses - control.n_chords - 1, -1, -1):
         bus = work.buses[at]
         if not bus.is_infeed:
             equivalent = draft.equivalents[case, bus.node]
-            _linearise(data.nodes[bus.node], data.variants[bus.variant], bus, work.rests[at], equivalent)
-            _add(work.rests[bus.up], equivalent)
+            _linearise(data.nodes[bus.node], data.variants[bus.variant], bus, work.outside[at], equivalent)
+            _add(work.outside[bus.up], equivalent)
         _sum_bays(data, draft, work, case, bus.node)
 
 

@@ -25,9 +25,9 @@ from pp_expansion.flow.solvers import V_COLLAPSED
 from pp_expansion.model.outages import closed_in_states, decision_of
 from pp_expansion.model.plan import (
     FAULT_LEVEL,
-    FEASIBLE,
+    FEASIBILITY_TOL,
+    FEASIBILITY_TOL_MW,
     FLOW,
-    LEAST_MW,
     OUTCOME,
     RISE,
     VOLTAGE,
@@ -76,7 +76,7 @@ class PowerFlow:
 
     def __init__(self, problem: Problem, like: PowerFlow | None = None) -> None:
         """Pack a Problem. That is quicker if it is `like` another, with the same links, offers, rules and devices."""
-        load_parts(EVALUATOR, problem)
+        load_parts(EVALUATOR_PARTS, problem)
         meter.count(_WORK_TO_PACK + _WORK_PER_VARIANT * (len(problem.variants) + len(problem.devices)))
         self.problem = problem
         self.data: Data = replace(like.data, **shared_fields(problem)) if like else pack(problem)
@@ -109,7 +109,7 @@ class PowerFlow:
         modes = self._modes(state)
         rank = ranks[stage]
         wanted = np.where(self.problem.edges["may_loop"], _WANTED_IN_LOOP, _WANTED)
-        wanted[self.problem.awaiting_switches] = _FIXED
+        wanted[self.problem.edges_needing_switch] = _FIXED
         if failed >= 0:
             rank = np.where(modes == CLOSED, rank, np.maximum(rank, _CLOSED_TODAY))
             rank[failed] = _NOT_YET
@@ -195,7 +195,7 @@ class PowerFlow:
         live = draft.edges["live"].copy()
         units = draft.units["built"].astype(np.int64)
         switched = np.diff(live[: len(units)], axis=0, prepend=edges["closed_today"][None]) & ~edges["is_new"]
-        cost = (problem.own_cost * units).sum() + out.outcomes["cost"].sum()
+        cost = (problem.ownership_cost * units).sum() + out.outcomes["cost"].sum()
         cost += problem.switching_cost @ (switched & edges["pays_switching"]).sum(axis=1)
         return Plan(
             decision=decision_of(problem, units, live, decision.steps),
@@ -216,7 +216,7 @@ class PowerFlow:
 
     def _rule_and_supply_breaches(self, draft: Draft) -> Iterator[Violation]:
         problem = self.problem
-        for rule in np.flatnonzero(draft.rule_excess > FEASIBLE).tolist():
+        for rule in np.flatnonzero(draft.rule_excess > FEASIBILITY_TOL).tolist():
             yield Violation(Limit.RULE, rule, excess=draft.rule_excess[rule])
         stages = self.data.states["stage"]
         required = np.vstack([problem.required, *problem.needed])
@@ -231,14 +231,14 @@ class PowerFlow:
         co2_by_state = np.bincount(cases["state"], out.outcomes["co2"] * cases["capped_hours"])
         for stage, co2 in enumerate(co2_by_state[: problem.n_stages].tolist()):
             cap = problem.co2_cap[stage]
-            if co2 > cap * (1 + FEASIBLE) + FEASIBLE:
+            if co2 > cap * (1 + FEASIBILITY_TOL) + FEASIBILITY_TOL:
                 yield Violation(Limit.CO2, stage, problem.years[stage], co2, cap, 1 - cap / co2)
         if excess_dg.any():
             worst = int(excess_dg.argmax())
             yield Violation(Limit.DG_SHARE, worst, cases["year"][worst], excess_dg[worst])
         yield from _allowance_breaches(problem, out.p)
         for pool, unmet in enumerate(unserved_mw(problem, out.p).T):
-            if np.abs(unmet).max() > LEAST_MW:
+            if np.abs(unmet).max() > FEASIBILITY_TOL_MW:
                 yield Violation(Limit.SHARED_DEMAND, pool, cases["year"][unmet.argmax()], unmet.max())
 
     def _building_breaches(self, draft: Draft) -> Iterator[Violation]:
@@ -270,7 +270,7 @@ def excess_dg_mw(problem: Problem, injections: np.ndarray) -> np.ndarray:
     """Return (P,) by how much the generators pass their share of the demand; 0 where they keep it."""
     excess = injections @ np.array([device.generates for device in problem.devices], float)
     excess -= problem.cases["dg_room"]
-    return np.where(excess > LEAST_MW, excess, 0.0)
+    return np.where(excess > FEASIBILITY_TOL_MW, excess, 0.0)
 
 
 def _allowance_breaches(problem: Problem, injections: np.ndarray) -> Iterator[Violation]:
@@ -285,7 +285,7 @@ def _allowance_breaches(problem: Problem, injections: np.ndarray) -> Iterator[Vi
             continue
         used_mwh = np.bincount(year_of_case, counted_hours * np.abs(injections[:, number]))
         excess = used_mwh - device.profile["allowance"][first_cases]
-        if np.any(excess > LEAST_MW * (1 + used_mwh)):
+        if np.any(excess > FEASIBILITY_TOL_MW * (1 + used_mwh)):
             yield Violation(Limit.CURTAILED_ENERGY, number, int(years[excess.argmax()]), float(excess.max()))
 
 
@@ -301,7 +301,7 @@ def _write_rises_and_faults(data: Data, work: Work, out: Flows, case: int) -> No
         bus = work.buses[at]
         if len(work.saved_flows):
             voltage_rise = out.rises[case, bus.node]
-            voltage_rise.too_high = bus.v - bus.v_risen
+            voltage_rise.too_high = bus.v - bus.v_rise_limit
             voltage_rise.lift = complex(bus.lift_p, bus.lift_q)
         if len(work.faults):
             level = out.faults[case, bus.node]
@@ -363,7 +363,7 @@ def sweep_all(data: Data, draft: Draft, work: Work, out: Flows, given: int) -> N
                 sweep_case(data, draft, work, out, case, given)
 
 
-EVALUATOR = (load, sweep_all)
+EVALUATOR_PARTS = (load, sweep_all)
 """The compiled parts that a PowerFlow calls."""
 
 

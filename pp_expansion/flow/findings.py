@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.flow.evaluator import PowerFlow, excess_dg_mw, unserved_mw  # noqa: F401
-from pp_expansion.model.plan import FEASIBLE, Limit, Plan, Violation
+from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.model.plan import FEASIBILITY_TOL, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import HIGHEST, LOWEST
 
@@ -44,13 +44,13 @@ def broken_limits(problem: Problem, plan: Plan, cases: np.ndarray) -> dict[Limit
 
 
 def _overloads(flows: np.ndarray, cases: np.ndarray) -> Violations:
-    row, edge = np.nonzero(flows["loading"] ** 2 > 1 + FEASIBLE)
+    row, edge = np.nonzero(flows["loading"] ** 2 > 1 + FEASIBILITY_TOL)
     loading = flows["loading"][row, edge]
     return Violations(cases[row], edge, 100 * loading, np.full(len(row), 100.0), loading - 1)
 
 
 def _voltages_beyond(voltages: np.ndarray, cases: np.ndarray, side: str) -> Violations:
-    row, node = np.nonzero(voltages[side] > FEASIBLE)
+    row, node = np.nonzero(voltages[side] > FEASIBILITY_TOL)
     broken = voltages[row, node]
     sign = 1 if side == "too_low" else -1
     vm_pu = np.sqrt(np.maximum(broken["v"], 0))
@@ -59,7 +59,7 @@ def _voltages_beyond(voltages: np.ndarray, cases: np.ndarray, side: str) -> Viol
 
 
 def _rises_beyond(problem: Problem, voltages: np.ndarray, rises: np.ndarray, cases: np.ndarray) -> Violations:
-    row, node = np.nonzero(rises["too_high"] > FEASIBLE)
+    row, node = np.nonzero(rises["too_high"] > FEASIBILITY_TOL)
     v = voltages["v"][row, node]
     allowed = problem.nodes["most_rise"][node]
     excess = np.sqrt(v) - np.sqrt(v - rises["too_high"][row, node])
@@ -67,14 +67,14 @@ def _rises_beyond(problem: Problem, voltages: np.ndarray, rises: np.ndarray, cas
 
 
 def _fault_levels_beyond(problem: Problem, faults: np.ndarray, cases: np.ndarray, extreme: int) -> Violations:
-    row, node = np.nonzero(faults["excess"][:, :, extreme] > FEASIBLE)
+    row, node = np.nonzero(faults["excess"][:, :, extreme] > FEASIBILITY_TOL)
     broken = faults[row, node]
     percent = 100 * broken["mva"][:, extreme] / problem.nodes["fault_mva"][node, extreme]
     return Violations(cases[row], node, percent, np.full(len(row), 100.0), broken["excess"][:, extreme])
 
 
 def _shortfalls(flows: np.ndarray, cases: np.ndarray) -> Violations:
-    row, edge = np.nonzero(flows["shortfall"] > FEASIBLE)
+    row, edge = np.nonzero(flows["shortfall"] > FEASIBILITY_TOL)
     broken = flows[row, edge]
     least_mw = (broken["P"] + broken["shortfall"]).round(10)
     return Violations(cases[row], edge, broken["P"], least_mw, broken["shortfall"])
@@ -109,7 +109,7 @@ def phase_voltages_beyond(problem: Problem, plan: Plan, cases: np.ndarray) -> li
         ("too_low", "v_min", np.maximum, -1),
         ("too_high", "v_max", np.minimum, 1),
     ):
-        row, node = np.nonzero(plan.voltages[side][cases] > FEASIBLE)
+        row, node = np.nonzero(plan.voltages[side][cases] > FEASIBILITY_TOL)
         case = cases[row]
         nodes = problem.nodes[node]
         in_case = tighter(nodes[column], problem.cases[column][case])
@@ -126,7 +126,7 @@ def unbalance_beyond(problem: Problem, plan: Plan, cases: np.ndarray) -> Violati
     flow = PowerFlow(replace(problem, most_unbalance=-1.0))
     voltages = flow.run(plan.decision, plan.dispatch).voltages[cases]
     unbalance = np.maximum(voltages["too_low"], voltages["too_high"]) / 2 - 1
-    row, node = np.nonzero(unbalance > problem.most_unbalance + FEASIBLE)
+    row, node = np.nonzero(unbalance > problem.most_unbalance + FEASIBILITY_TOL)
     shares = unbalance[row, node]
     limit = round(100 * problem.most_unbalance, 10)
     return Violations(

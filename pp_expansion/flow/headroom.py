@@ -21,11 +21,11 @@ from pp_expansion.flow.memory import Draft, Record, Work
 from pp_expansion.flow.operation import GIVEN_DEVICES, GIVEN_SETTINGS, operate
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.solvers import V_COLLAPSED
-from pp_expansion.model.plan import FEASIBLE, Decision, Dispatch, Limit
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Limit
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import HIGHEST, record
 
-WATCHED = (
+TRIAL_LIMITS = (
     Limit.LOADING,
     Limit.LEAST_POWER,
     Limit.LOW_VOLTAGE,
@@ -34,9 +34,9 @@ WATCHED = (
     Limit.HIGH_FAULT_LEVEL,
 )
 """The limits that more power can break."""
-OF_EDGES = 2
+N_EDGE_LIMITS = 2
 """So many of those limits, from the first, belong to the edge that feeds a bus. The others belong to its node."""
-_N_LIMITS = len(WATCHED)
+_N_LIMITS = len(TRIAL_LIMITS)
 _LOADING, _LEAST_POWER, _LOW, _HIGH, _RISE, _FAULT = range(_N_LIMITS)
 NO_SOLUTION = -1
 """In place of a limit, where the power flow has none."""
@@ -62,7 +62,7 @@ _SECANT_ROUNDS = 10
 TRIAL = record(
     mw="f8",  # the size of the addition; 0 for none
     used="f8",  # the largest share that it takes of the room to a limit. It fits up to 1
-    limit="i8",  # which that is, as a position in WATCHED
+    limit="i8",  # which that is, as a position in TRIAL_LIMITS
     where="i8",  # its node or edge
     was_broken="?",  # it is broken without the addition
 )
@@ -111,7 +111,7 @@ def _excess(data: Data, work: Work, at: int, limit: int) -> float:
     if limit == _HIGH:
         return bus.v - bus.v_max
     if limit == _RISE:
-        return bus.v - bus.v_risen
+        return bus.v - bus.v_rise_limit
     max_mva = data.nodes[bus.node].fault_mva[HIGHEST]
     is_limited = max_mva > 0 and at < control.n_buses - control.n_chords
     return work.faults[at].mva[HIGHEST] / max_mva - 1 if is_limited and len(work.faults) else -1.0
@@ -133,7 +133,7 @@ def _solve(data: Data, draft: Draft, work: Work, planned: Flows, case: int, give
     for bus in work.buses[: control.n_buses]:
         unexplained -= bus.overload
         lowest = min(lowest, bus.v)
-    is_unsettled = unexplained > LEAST_VIOLATION / 2 and control.shortfall <= FEASIBLE
+    is_unsettled = unexplained > LEAST_VIOLATION / 2 and control.shortfall <= FEASIBILITY_TOL
     return not (is_unsettled or control.has_diverged or lowest < V_COLLAPSED)
 
 
@@ -154,7 +154,7 @@ def _measure(data: Data, work: Work, added: Additions, node: int, case: int, tri
             is_broken = before > _NOISE
             room = allowed - before
             if is_broken:
-                zone = added.edge_zones[bus.edge] if limit < OF_EDGES else added.node_zones[bus.node]
+                zone = added.edge_zones[bus.edge] if limit < N_EDGE_LIMITS else added.node_zones[bus.node]
                 if added.touched_by[zone] != node:
                     continue
                 # An overload that the addition has relieved is no licence for one in the other direction.
@@ -167,7 +167,7 @@ def _measure(data: Data, work: Work, added: Additions, node: int, case: int, tri
                 used = share
                 tightest = limit
                 was_broken = is_broken
-                where = bus.edge if limit < OF_EDGES else bus.node
+                where = bus.edge if limit < N_EDGE_LIMITS else bus.node
     if used < trial.used:
         trial.used = used
         trial.limit = tightest

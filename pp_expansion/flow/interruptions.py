@@ -1,4 +1,4 @@
-"""Follows a fault through a stage: who loses supply, and for how long. docs/reliability.md states the model.
+"""Follows a fault through a stage: who loses supply, and for how long. docs/security.md#reliability states the model.
 
 A fault trips the nearest breaker, and every node behind that is first charged the whole repair time. `add_fault` then
 goes through the times at which more switches have been operated. At each it finds the section that is still joined to
@@ -17,7 +17,7 @@ from pp_expansion.flow.data import Data, has_security
 from pp_expansion.flow.draft import is_live, other_end
 from pp_expansion.flow.limits import LEAST_VIOLATION
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.model.plan import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.security import BY_HAND
 
@@ -28,8 +28,8 @@ _STEP_WEIGHT = 0.1
 @part_if(has_security)
 def begin_stage(data: Data, draft: Draft, work: Work, stage: int) -> None:
     """Clear the sums of the interruptions, and note the hours of the switchgear that the stage owns."""
-    hours = work.fault.hours
-    sums = work.fault.interruptions
+    hours = work.outage.hours
+    sums = work.outage.interruptions
     for node in range(sums.shape[1]):
         sums[0, node] = sums[1, node] = 0.0
     for edge in range(len(hours)):
@@ -50,7 +50,7 @@ def add_fault(
     `restored` has the closed edges of its restoration, which switches the edges `steps`. If `restored` is empty, the
     restoration is not known, and any tie that seems strong enough is taken.
     """
-    walk = work.fault
+    walk = work.outage
     circuit = data.protection.circuits[row]
     is_known = len(restored) > 0
     remains = data.variants[circuit.remains]
@@ -146,8 +146,8 @@ def _list_interrupted(
     """
     work.control[0].stamp += 1
     stamp = work.control[0].stamp
-    marks = work.fault.marks
-    listed = work.fault.interrupted
+    marks = work.outage.marks
+    listed = work.outage.interrupted
     nodes = draft.nodes[stage]
     ends = data.protection.ends
     count = 0
@@ -197,7 +197,7 @@ def _mark_section(
     """Mark the section that is still joined to the faulted edge, so many hours after the fault."""
     if edge < 0:
         return
-    walk = work.fault
+    walk = work.outage
     stamp = work.control[0].stamp
     at = 0
     count = _join_section(data, work, edge, circuit, fault_stamp, hours, as_int(0))
@@ -220,7 +220,7 @@ def _join_section(
 
     `count` is the length of the queue, and the new length is returned.
     """
-    walk = work.fault
+    walk = work.outage
     stamp = work.control[0].stamp
     walk.edge_isolated[edge] = stamp
     for end in range(2):
@@ -255,7 +255,7 @@ def _resupply(
     restored: Flags,
 ) -> int:
     """Queue those of the `count` interrupted nodes that can have supply after so many hours. Returns how many."""
-    walk = work.fault
+    walk = work.outage
     marks = walk.marks
     stamp = work.control[0].stamp
     n_sources = draft.trees.shape[1]
@@ -316,21 +316,21 @@ def _conducts(
 ) -> bool:
     """Whether an edge can feed one of its nodes so many hours after the fault."""
     edge_state = draft.edges[stage, edge]
-    if work.fault.edge_isolated[edge] == work.control[0].stamp:
+    if work.outage.edge_isolated[edge] == work.control[0].stamp:
         return False
     if len(restored):
         return restored[edge] if hours >= switched_h else edge_state.live
     if edge_state.live:
         return True
     is_usable = data.variants[edge_state.variant].present and data.protection.modes[edge] <= SWITCHABLE
-    is_ready = is_usable and _edge_h(work.fault.hours, edge, circuit) <= hours
+    is_ready = is_usable and _edge_h(work.outage.hours, edge, circuit) <= hours
     return is_ready and _seems_strong_enough(data, draft, work, stage, edge, node)
 
 
 @kernel
 def _seems_strong_enough(data: Data, draft: Draft, work: Work, stage: int, tie: int, node: int) -> bool:
     """Whether the ratings allow a tie to take on all that is cut off with one of its nodes, by the peak currents."""
-    marks = work.fault.marks
+    marks = work.outage.marks
     stamp = work.control[0].stamp
     edges = draft.edges[stage]
     room = _emergency_rating(data, data.variants[edges[tie].variant])
@@ -341,7 +341,7 @@ def _seems_strong_enough(data: Data, draft: Draft, work: Work, stage: int, tie: 
         edge = as_int(draft.nodes[stage, top].feeder)
         moved = edges[edge].current
         top = other_end(data.edges, edge, top)
-        if work.fault.edge_isolated[edge] == stamp:
+        if work.outage.edge_isolated[edge] == stamp:
             break
         room = min(room, _emergency_rating(data, data.variants[edges[edge].variant]) + moved)
     # The edges above the fault have carried that load already.
@@ -360,7 +360,7 @@ def _seems_strong_enough(data: Data, draft: Draft, work: Work, stage: int, tie: 
 @part_if(has_security)
 def update_security(data: Data, draft: Draft, work: Work) -> None:
     """Bring Draft.security up to date: the steps of each outage's switch state, and each stage's interruptions."""
-    is_stale = work.fault.is_stale
+    is_stale = work.outage.is_stale
     n_stages = len(draft.units)
     for state in range(n_stages, len(data.states)):
         if is_stale[state] or is_stale[data.states[state].stage]:
@@ -394,10 +394,10 @@ def _count_steps(data: Data, draft: Draft, state: int) -> int:
 def _estimate_interruptions(data: Data, draft: Draft, work: Work, stage: int) -> None:
     """Set the cost of a stage's interruptions and its excess of SAIDI, without knowing the restorations."""
     protection = data.protection
-    hours = work.fault.interruptions[1]
+    hours = work.outage.interruptions[1]
     # A kernel cannot allocate, so these empty arrays are slices of others.
-    unknown = work.fault.is_stale[:0]
-    no_steps = work.fault.queue[:0]
+    unknown = work.outage.is_stale[:0]
+    no_steps = work.outage.queue[:0]
     begin_stage(data, draft, work, stage)
     for edge in range(len(data.edges)):
         variant = as_int(draft.edges[stage, edge].variant)
@@ -410,4 +410,4 @@ def _estimate_interruptions(data: Data, draft: Draft, work: Work, stage: int) ->
         saidi += protection.customers[stage, node] * hours[node]
     excess = saidi / protection.most_saidi[stage] - 1
     draft.security[stage].cost = cost
-    draft.security[stage].violation = excess + LEAST_VIOLATION if excess > FEASIBLE else 0.0
+    draft.security[stage].violation = excess + LEAST_VIOLATION if excess > FEASIBILITY_TOL else 0.0

@@ -11,7 +11,7 @@ import numpy as np
 from pp_expansion.core.compiling import kernel
 from pp_expansion.flow.data import Data
 from pp_expansion.flow.memory import Draft, Record, Work
-from pp_expansion.model.plan import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 
 LEAST_VIOLATION = 0.02
 """Added to every violation, so that no breach is too small to be worth mending."""
@@ -107,18 +107,18 @@ def check_case(data: Data, work: Work, case_number: int, last_change: float) -> 
     loss = overload = voltage_violation = device_cost = co2 = 0.0
     for at in range(control.n_buses):
         bus = work.buses[at]
-        breach = max(bus.v_min - bus.v, bus.v - min(bus.v_max, bus.v_risen))
-        bus.voltage_violation = VOLTAGE_WEIGHT * min(breach, _MAX_BREACH) if breach > FEASIBLE else 0.0
+        breach = max(bus.v_min - bus.v, bus.v - min(bus.v_max, bus.v_rise_limit))
+        bus.voltage_violation = VOLTAGE_WEIGHT * min(breach, _MAX_BREACH) if breach > FEASIBILITY_TOL else 0.0
         bus.overload = 0.0
-        if bus.loading > 1 + FEASIBLE:
+        if bus.loading > 1 + FEASIBILITY_TOL:
             bus.overload = min(np.sqrt(bus.loading), _MAX_LOADING) - 1 + LEAST_VIOLATION
         if len(work.faults):
             bus.overload += work.faults[at].violation
         loss += bus_loss(bus)
         overload += bus.overload
         voltage_violation += bus.voltage_violation
-        if len(work.rests):
-            outside = work.rests[at]
+        if len(work.outside):
+            outside = work.outside[at]
             loss += outside.loss + outside.loss_slope * bus.v
             overload += outside.overload
             voltage_violation += outside.voltage_violation
@@ -146,7 +146,7 @@ def check_case(data: Data, work: Work, case_number: int, last_change: float) -> 
             extra_co2 += infeed.extra_co2 * bus.P
             substation_cost += infeed.mva_price * bus.l
             control.shortfall = max(control.shortfall, infeed.p_min - bus.P)
-            if infeed.p_min - bus.P > FEASIBLE:
+            if infeed.p_min - bus.P > FEASIBILITY_TOL:
                 overload += (infeed.p_min - bus.P) / min(infeed.rating, 1 + abs(bus.P)) + LEAST_VIOLATION
     if control.is_meshed:
         loss += control.skew_loss

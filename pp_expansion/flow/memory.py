@@ -1,6 +1,6 @@
 """What the kernels write: the `Draft`, a plan that is being worked on, and `Work`, the scratch memory of one thread.
 
-The kernels allocate nothing, so all their memory is made here. Symbols are those of docs/formulation.md: P and Q are
+The kernels allocate nothing, so all their memory is made here. Symbols are those of docs/internals/formulation.md: P and Q are
 the power into an edge's series impedance, l its squared current, and u, v and w are squared voltages.
 """
 
@@ -163,7 +163,7 @@ BUS = record(
     loading="f8",  # squared, as a share of the limit
     v_min="f8",  # the limits in this case
     v_max="f8",
-    v_risen="f8",  # the highest v that the limit on voltage rise allows
+    v_rise_limit="f8",  # the highest v that the limit on voltage rise allows
     lift_p="f8",  # what the generators take off P and Q
     lift_q="f8",
     allowed="f8",  # the factor that the case puts on the limit of its edge
@@ -171,10 +171,10 @@ BUS = record(
     voltage_violation="f8",
     path_r="f8",  # impedance up to the infeed
     path_x="f8",
-    rise="f8",  # how far the squared voltages from here down may move before one meets a limit
-    fall="f8",
-    rise_r="f8",  # path_r of the buses that meet it first
-    fall_r="f8",
+    room_up="f8",  # how far the squared voltages from here down may move before one meets a limit
+    room_down="f8",
+    room_up_r="f8",  # path_r of the buses that meet it first
+    room_down_r="f8",
     shift="f8",  # expected change of v
     # What a change of v would do from here down; see price_voltages in taps.py:
     p_price="f8",  # hourly cost of more demand at the bus
@@ -190,8 +190,8 @@ BUS = record(
     conductance_cost="f8",
     peak_loading="f8",
     voltage_room="f8",
-    least_rise="f8",
-    least_fall="f8",
+    least_room_up="f8",
+    least_room_down="f8",
 )
 # A bus in complex numbers, where a region needs them.
 PHASOR = record(
@@ -336,7 +336,7 @@ class Work(Arrays):
     """(1,)"""
     buses: Annotated[np.ndarray, BUS, 1]
     """The region, each after the bus above it."""
-    rests: Annotated[np.ndarray, EQUIVALENT, 1]
+    outside: Annotated[np.ndarray, EQUIVALENT, 1]
     """Per bus, the sum of all that it feeds outside the region."""
     active: Annotated[np.ndarray, ACTIVE, 1]
     """The devices of the region."""
@@ -367,7 +367,7 @@ class Work(Arrays):
     """(groups, buses) the number of customers from each bus down."""
     responses: Annotated[np.ndarray, np.complex128, 2]
     """In a short circuit, the buses' voltages from a current through each chord, and from the converters."""
-    fault: OutageWork
+    outage: OutageWork
 
 
 def _n_nodes_and_bays(data: Data) -> int:
@@ -421,7 +421,7 @@ def empty_work(problem: Problem, data: Data, draft: Draft) -> Work:
     return Work(
         control=np.zeros(1, CONTROL),
         buses=np.zeros(n_buses, BUS),
-        rests=np.zeros(n_buses if len(draft.equivalents) else 0, EQUIVALENT),
+        outside=np.zeros(n_buses if len(draft.equivalents) else 0, EQUIVALENT),
         active=np.zeros(len(data.devices), ACTIVE),
         pending=np.zeros(n_nodes, PENDING),
         tree_status=np.zeros(draft.trees.shape, np.int8),
@@ -441,7 +441,9 @@ def empty_work(problem: Problem, data: Data, draft: Draft) -> Work:
         faults=np.zeros(n_fault_buses, FAULT),
         customer_counts=np.zeros((len(data.factors), n_customer_buses)),
         responses=np.zeros((n_chords + 1, n_fault_buses), complex),
-        fault=_outage_work(0, 0, 0) if problem.security is None else _outage_work(n_states, n_nodes, n_edges),
+        outage=_outage_work(0, 0, 0)
+        if problem.security is None
+        else _outage_work(n_states, n_nodes, n_edges),
     )
 
 

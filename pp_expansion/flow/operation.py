@@ -53,7 +53,7 @@ def operate(data: Data, draft: Draft, work: Work, case_number: int, given: int) 
         apply_simultaneity(data, work, case_number)
     if len(data.later_converters) and len(work.faults) and not case.is_emergency:
         check_short_circuits(data, work, case_number)
-    if len(work.rests):
+    if len(work.outside):
         attach_equivalents(data, draft, work, case_number)
     root = work.buses[0]
     low, high = _setpoint_range(data.variants[root.variant], case)
@@ -108,7 +108,7 @@ def _load_case(data: Data, work: Work, case_number: int, given: int) -> None:
         bus.g = bus.g_fixed
         bus.b = bus.b_fixed
         bus.v_min, bus.v_max = voltage_band(data.nodes[bus.node], case)
-        bus.v_risen = _NO_LIMIT
+        bus.v_rise_limit = _NO_LIMIT
         bus.lift_p = bus.lift_q = 0.0
         if bus.has_tap:
             position = bus.setting if given & GIVEN_SETTINGS else 0.0
@@ -127,12 +127,12 @@ def _move_controls(
     control = work.control[0]
     buses = work.buses
     count = control.n_buses
-    measure_room(data.variants, buses, work.rests, count, as_flag(False))
+    measure_room(data.variants, buses, work.outside, count, as_flag(False))
     if control.n_chords:
         share_room(work)
     measure_loading(data.variants, data.limits, buses, control)
     for at in range(count):
-        is_overloaded_outside = len(work.rests) > 0 and buses[at].v < work.rests[at].v_full
+        is_overloaded_outside = len(work.outside) > 0 and buses[at].v < work.outside[at].v_full
         if buses[at].loading > 1 or is_overloaded_outside:
             control.must_relieve = True
     for_cost = round_number < _ROUNDS_FOR_COST and (

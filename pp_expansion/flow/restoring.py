@@ -24,7 +24,7 @@ from pp_expansion.flow.interruptions import add_fault, begin_stage
 from pp_expansion.flow.memory import Draft, Work
 from pp_expansion.flow.operation import BY_RULES, GIVEN_DEVICES
 from pp_expansion.flow.region import list_region
-from pp_expansion.model.outages import Aftermath, NormalOperation, switched, without_shedding
+from pp_expansion.model.outages import NormalOperation, PostFaultState, switched, without_shedding
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.security import BY_HAND, Outage, Restoration, Steps
 from pp_expansion.model.topology import Forest
@@ -142,10 +142,10 @@ def _build_forest(data: Data, draft: Draft, work: Work, stage: int, closed: Flag
     """Make the closed edges the stage's forest and chords. Returns inf if they have a loop that is not allowed."""
     nodes = draft.nodes[stage]
     edges = draft.edges[stage]
-    queue = work.fault.queue
+    queue = work.outage.queue
     count = 0
     # Nodes share a zone where edges that may loop join them. Zone -1 is that of the grid above.
-    zones = work.fault.interrupted  # borrowed as scratch memory
+    zones = work.outage.interrupted  # borrowed as scratch memory
     for node in range(len(queue)):
         nodes[node].feeder = -1
     for edge in range(len(closed)):
@@ -180,7 +180,7 @@ def _build_forest(data: Data, draft: Draft, work: Work, stage: int, closed: Flag
     return 0.0
 
 
-RESTORING = (try_states, begin_stage, add_fault)
+RESTORER_PARTS = (try_states, begin_stage, add_fault)
 """The compiled parts that a Restorer calls."""
 
 
@@ -208,14 +208,14 @@ class Restorer:
         self._out = emergency.empty_flows(None)
         self._planned = emergency.empty_flows(without_shedding(emergency.problem, plan.dispatch))
         begin_stage(emergency.data, self._draft, self._work, stage)
-        hours = self._work.fault.hours
+        hours = self._work.outage.hours
         self._switching_h = np.where(hours == BY_HAND, np.inf, hours).min(axis=1)
         """Per edge, the hours of its quicker switch. Switching by hand ranks last."""
         self.effort = 0
         """Nodes swept in searches so far."""
 
     def guess(
-        self, outage: Outage, after: Aftermath, hints: Iterable[Steps], ties_first: bool
+        self, outage: Outage, after: PostFaultState, hints: Iterable[Steps], ties_first: bool
     ) -> Restoration:
         """Return the best of the hints, no switching, and each single tie. With `ties_first` the hints come last."""
         meter.checkpoint()
@@ -225,7 +225,7 @@ class Restorer:
         batch = [toggles for toggles in guesses if self._is_within_step_limit(outage, toggles)]
         return self._best(outage, after, batch)
 
-    def _single_ties(self, after: Aftermath) -> list[Toggles]:
+    def _single_ties(self, after: PostFaultState) -> list[Toggles]:
         """Return the states that close one tie between the cut-off nodes and the rest, the quickest to switch first."""
         crossing = np.append(after.cut_off, False)[self.normal.problem.edges["ends"]].sum(axis=1) == 1
         ties = np.flatnonzero(crossing & after.is_free & ~after.closed).tolist()
@@ -258,7 +258,7 @@ class Restorer:
             if restoration.violation == 0:
                 yield restoration.steps
 
-    def search(self, outage: Outage, after: Aftermath, start: Restoration, effort: float) -> Restoration:
+    def search(self, outage: Outage, after: PostFaultState, start: Restoration, effort: float) -> Restoration:
         """Search best-first from `start` and from no switching, until a state holds or `effort` is spent."""
         graph = self.normal.problem.graph
         if np.any(after.needed & ~graph.supplied(after.closed | after.is_free)):
@@ -289,7 +289,7 @@ class Restorer:
             ]
             n_expansions += 1
 
-    def shortened(self, outage: Outage, after: Aftermath, restoration: Restoration) -> Restoration:
+    def shortened(self, outage: Outage, after: PostFaultState, restoration: Restoration) -> Restoration:
         """Leave out steps, two or one at a time, for as long as the restoration holds."""
         toggles = _as_toggles(after, restoration.steps)
         while len(toggles) > 1:
@@ -301,7 +301,9 @@ class Restorer:
             toggles = _as_toggles(after, restoration.steps)
         return restoration
 
-    def flows(self, outage: Outage, after: Aftermath, steps: Steps, cases: np.ndarray | None = None) -> Plan:
+    def flows(
+        self, outage: Outage, after: PostFaultState, steps: Steps, cases: np.ndarray | None = None
+    ) -> Plan:
         """Return the power flows of a restoration, in arrays that the next call overwrites.
 
         Only the rows of `cases` mean anything. By default those are the stage's secured cases.
@@ -344,7 +346,7 @@ class Restorer:
                 edges = np.array(sorted(_as_toggles(after, steps)), np.int64)
                 after.closed[edges] ^= True
                 add_fault(*memory, outage.edge, row, after.closed, edges)
-        return self._work.fault.interruptions.copy()
+        return self._work.outage.interruptions.copy()
 
     def _is_within_step_limit(self, outage: Outage, toggles: Toggles) -> bool:
         """Whether a state needs few enough steps. Circuits beside the failed one trip, which is no step."""
@@ -353,7 +355,7 @@ class Restorer:
     def _best(
         self,
         outage: Outage,
-        after: Aftermath,
+        after: PostFaultState,
         batch: Sequence[Toggles],
         queue: list[_QueuedState] | None = None,
     ) -> Restoration:
@@ -406,7 +408,7 @@ class Restorer:
         return results
 
     def _neighbours(
-        self, after: Aftermath, toggles: Toggles, tree: int, lacks_supply: bool
+        self, after: PostFaultState, toggles: Toggles, tree: int, lacks_supply: bool
     ) -> Iterator[list[int]]:
         """Yield the edges to switch next: to reach further, to shed or move load, or to close or open a loop.
 
@@ -441,7 +443,7 @@ def _is_zero_or_power_of_two(number: int) -> bool:
     return number & (number - 1) == 0
 
 
-def _as_toggles(after: Aftermath, steps: Steps) -> Toggles:
+def _as_toggles(after: PostFaultState, steps: Steps) -> Toggles:
     """Return the state that some steps lead to, leaving out those that are not possible or are taken already."""
     edges = ((max(step, ~step), step >= 0) for step in steps)
     return frozenset(edge for edge, closes in edges if after.is_free[edge] and after.closed[edge] != closes)

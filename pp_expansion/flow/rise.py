@@ -51,7 +51,7 @@ def _switch_off(data: Data, work: Work, case: int, level: int) -> bool:
 
 @part_if(lambda problem: problem.generation.size)
 def set_rise_limits(data: Data, work: Work, case: int) -> None:
-    """Set each bus's v_risen, lift_p and lift_q, for the flow that has been solved. That flow stays."""
+    """Set each bus's v_rise_limit, lift_p and lift_q, for the flow that has been solved. That flow stays."""
     control = work.control[0]
     buses = work.buses
     count = control.n_buses
@@ -81,7 +81,7 @@ def set_rise_limits(data: Data, work: Work, case: int) -> None:
                 bus.lift_p = bus.P - work.saved_flows[at].P
                 bus.lift_q = bus.Q - work.saved_flows[at].Q
             if node.level == level and node.most_rise > 0:
-                bus.v_risen = (np.sqrt(max(bus.v, 0.0)) + node.most_rise) ** 2
+                bus.v_rise_limit = (np.sqrt(max(bus.v, 0.0)) + node.most_rise) ** 2
     for at in range(count):
         _copy_flow(work.saved_flows[at], buses[at])
     control.n_levels_off = 0

@@ -17,10 +17,10 @@ import numpy as np
 
 from pp_expansion.core.compiling import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.restoring import RESTORING, Restorer
+from pp_expansion.flow.restoring import RESTORER_PARTS, Restorer
 from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.outages import Aftermath, NormalOperation, in_emergency, security_of
-from pp_expansion.model.plan import FEASIBLE, Limit, Plan, Violation
+from pp_expansion.model.outages import NormalOperation, PostFaultState, in_emergency, security_of
+from pp_expansion.model.plan import FEASIBILITY_TOL, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage, Restoration, Steps
 
@@ -61,7 +61,7 @@ class OutageCheck:
     """
 
     def __init__(self, problem: Problem) -> None:
-        load_parts(RESTORING, problem)
+        load_parts(RESTORER_PARTS, problem)
         self._problem = problem
         self._security = security_of(problem)
         self._flow = PowerFlow(in_emergency(problem, np.arange(len(problem.cases))))
@@ -122,7 +122,7 @@ class OutageCheck:
         """Yield the stages whose SAIDI is too high, given the (T, N) hours a year without supply."""
         saidi = (self._security.customers * hours).sum(axis=1)
         limits = self._security.most_saidi
-        for stage in np.flatnonzero(saidi > limits * (1 + FEASIBLE)).tolist():
+        for stage in np.flatnonzero(saidi > limits * (1 + FEASIBILITY_TOL)).tolist():
             value, limit = float(saidi[stage]), float(limits[stage])
             yield Violation(Limit.SAIDI, stage, self._problem.years[stage], value, limit, value / limit - 1)
 
@@ -225,7 +225,7 @@ class OutageCheck:
         failed_feeders: set[int] = set()
         restorations: dict[Outage, Restoration] = {}
 
-        def attempt(outage: Outage, after: Aftermath, effort: float) -> Restoration:
+        def attempt(outage: Outage, after: PostFaultState, effort: float) -> Restoration:
             last_here = self._last_steps.get((outage.stage, outage.edge))
             last_in_next_stage = self._last_steps.get((outage.stage + 1, outage.edge))
             known = [hints.get(outage), last_here, *recent, last_in_next_stage]

@@ -12,7 +12,7 @@ from pp_expansion.flow.data import Data
 from pp_expansion.flow.limits import LEAST_VIOLATION
 from pp_expansion.flow.memory import Work
 from pp_expansion.flow.solvers import inverse
-from pp_expansion.model.plan import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.records import HIGHEST, LOWEST
 
 
@@ -133,7 +133,7 @@ def check_short_circuits(data: Data, work: Work, case: int) -> None:
             fault.mva[extreme] = (node.voltage_factor[extreme] + added) / abs(fault.z)
             if node.fault_mva[extreme] > 0:
                 excess = fault_excess(fault.mva[extreme], node.fault_mva[extreme], extreme)
-                if excess > FEASIBLE:
+                if excess > FEASIBILITY_TOL:
                     fault.violation += excess + LEAST_VIOLATION
                 fault.room[extreme] = -excess * abs(fault.z)
         for at in range(control.n_buses - 1, 0, -1):

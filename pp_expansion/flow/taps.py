@@ -70,10 +70,10 @@ def _tap_shift(bus: Record, variant: Record, position: int) -> float:
 def room_above(bus: Record, variant: Record) -> tuple[float, float]:
     """Return how far the voltage above a bus may rise and fall, if its tap offsets what it can."""
     if not bus.has_tap:
-        return bus.rise, bus.fall
+        return bus.room_up, bus.room_down
     shift_at_min = _tap_shift(bus, variant, variant.tap_min)
     shift_at_max = _tap_shift(bus, variant, variant.tap_max)
-    return bus.rise - min(shift_at_min, shift_at_max), bus.fall + max(shift_at_min, shift_at_max)
+    return bus.room_up - min(shift_at_min, shift_at_max), bus.room_down + max(shift_at_min, shift_at_max)
 
 
 @kernel
@@ -87,26 +87,26 @@ def measure_room(
     for at in range(count):
         bus = buses[at]
         margin = CONTROL_MARGIN if at else 0.0
-        bus.rise = bus.v_max - bus.v - margin
-        bus.fall = bus.v - bus.v_min - margin
+        bus.room_up = bus.v_max - bus.v - margin
+        bus.room_down = bus.v - bus.v_min - margin
         if with_rise:
-            bus.rise = min(bus.rise, bus.v_risen - bus.v - margin)
+            bus.room_up = min(bus.room_up, bus.v_rise_limit - bus.v - margin)
         if len(outside):
-            bus.rise = min(bus.rise, outside[at].ceiling - bus.v)
-            bus.fall = min(bus.fall, bus.v - outside[at].floor)
-        bus.rise_r = bus.fall_r = bus.path_r
+            bus.room_up = min(bus.room_up, outside[at].ceiling - bus.v)
+            bus.room_down = min(bus.room_down, bus.v - outside[at].floor)
+        bus.room_up_r = bus.room_down_r = bus.path_r
     for at in range(count - 1, 0, -1):
         bus = buses[at]
         above = buses[bus.up]
-        up, down = room_above(bus, variants[bus.variant]) if bus.has_tap else (bus.rise, bus.fall)
+        up, down = room_above(bus, variants[bus.variant]) if bus.has_tap else (bus.room_up, bus.room_down)
         if with_rise and bus.has_tap and bus.lift_p > 0:
-            up = bus.rise
-        if up < above.rise:
-            above.rise = up
-            above.rise_r = bus.rise_r
-        if down < above.fall:
-            above.fall = down
-            above.fall_r = bus.fall_r
+            up = bus.room_up
+        if up < above.room_up:
+            above.room_up = up
+            above.room_up_r = bus.room_up_r
+        if down < above.room_down:
+            above.room_down = down
+            above.room_down_r = bus.room_down_r
 
 
 @kernel
@@ -129,8 +129,8 @@ def share_room(work: Work) -> None:
             second = buses[heads[1]]
             if heads[0] != heads[1]:
                 first.shares_loop = second.shares_loop = True
-                first.rise = second.rise = min(first.rise, second.rise)
-                first.fall = second.fall = min(first.fall, second.fall)
+                first.room_up = second.room_up = min(first.room_up, second.room_up)
+                first.room_down = second.room_down = min(first.room_down, second.room_down)
 
 
 @kernel
@@ -153,7 +153,7 @@ def regulate(data: Data, buses: np.ndarray, count: int, low: float, high: float,
         if variant.watched >= 0:
             bus.shift = 0.0  # its controller will offset the shift from above
             continue
-        up, down = bus.rise - bus.shift, bus.fall + bus.shift
+        up, down = bus.room_up - bus.shift, bus.room_down + bus.shift
         for_cost = cost_counts and not bus.shares_loop
         if min(up, down) > -CONTROL_MARGIN and not for_cost:
             continue
@@ -193,10 +193,10 @@ def _best_position(
 @kernel
 def _setpoint_shift(root: Record, least: float, most: float) -> float:
     """Return the best change of the infeed's squared voltage, from `least` to `most`."""
-    if least == most or root.rise + root.fall < 0:
-        return min(max((root.rise - root.fall) / 2, least), most)
-    low = min(max(-root.fall, least), most)
-    high = min(max(root.rise, least), most)
+    if least == most or root.room_up + root.room_down < 0:
+        return min(max((root.room_up - root.room_down) / 2, least), most)
+    low = min(max(-root.room_down, least), most)
+    high = min(max(root.room_up, least), most)
     low = min(max(root.least_shift + CONTROL_MARGIN, low), high)
     return _cheapest_shift(root, low, min(max(root.most_shift - CONTROL_MARGIN, low), high))
 
@@ -236,12 +236,12 @@ def price_voltages(data: Data, work: Work, case_number: int, relieve: bool) -> N
             by_vm = 0.5 / np.sqrt(max(bus.v, V_COLLAPSED))
             bus.p_by_v += bus.p * (node.zip_p[0] * by_vm + node.zip_p[1])
             bus.q_by_v += bus.q * (node.zip_q[0] * by_vm + node.zip_q[1])
-        outside_loss_slope = work.rests[at].loss_slope if len(work.rests) else 0.0
+        outside_loss_slope = work.outside[at].loss_slope if len(work.outside) else 0.0
         used = bus.p_by_v - bus.g_lost - outside_loss_slope
         # The prices count all power as lost, so what is used instead is credited.
         bus.demand_cost = bus.p_price * bus.p_by_v + bus.q_price * bus.q_by_v - loss_price * used
         bus.loss_saving = l_price * bus.l / w
-        bus.least_shift = work.rests[at].v_full - bus.v if len(work.rests) else -np.inf
+        bus.least_shift = work.outside[at].v_full - bus.v if len(work.outside) else -np.inf
         bus.most_shift = np.inf
     _sum_slopes_behind(data.variants, buses, count)
 

@@ -18,7 +18,7 @@ from pp_expansion.flow.memory import EDGE, Draft, Work
 from pp_expansion.flow.operation import BY_RULES, operate
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.taps import measure_room
-from pp_expansion.model.plan import FEASIBLE, LEAST_MW
+from pp_expansion.model.plan import FEASIBILITY_TOL, FEASIBILITY_TOL_MW
 
 _CURRENT_CHANGE = 0.02
 """An edge's size is reconsidered when its peak current changes by more than this share."""
@@ -56,14 +56,14 @@ def _sweep_cases(data: Data, draft: Draft, work: Work, state: int, source: int) 
     for at in range(count):
         bus = work.buses[at]
         bus.resistance_cost = bus.conductance_cost = bus.peak_loading = 0.0
-        bus.voltage_room = bus.least_rise = bus.least_fall = np.inf
+        bus.voltage_room = bus.least_room_up = bus.least_room_down = np.inf
         if not data.variants[bus.variant].present:
             tree.violation += 1
     worst_breach = 0.0
     for case_number in range(data.states[state].first_case, data.states[state].stop_case):
         operate(data, draft, work, case_number, as_int(BY_RULES))
-        measure_room(data.variants, work.buses, work.rests, count, as_flag(False))
-        if len(work.rests):
+        measure_room(data.variants, work.buses, work.outside, count, as_flag(False))
+        if len(work.outside):
             if not control.trusts_equivalents and widen_region(data, draft, work, case_number):
                 return False
             store_equivalents(data, draft, work, case_number)
@@ -94,14 +94,14 @@ def _add_case_to_buses(data: Data, work: Work, case_number: int) -> float:
         bus.peak_loading = max(bus.peak_loading, bus.loading)
         # A stronger edge lifts the voltages behind it when it feeds them, and lowers them when it drains.
         is_feeding = bus.r * bus.P + bus.x * bus.Q > 0
-        bus.voltage_room = min(bus.voltage_room, bus.fall if is_feeding else bus.rise)
-        bus.least_rise = min(bus.least_rise, bus.rise)
-        bus.least_fall = min(bus.least_fall, bus.fall)
+        bus.voltage_room = min(bus.voltage_room, bus.room_down if is_feeding else bus.room_up)
+        bus.least_room_up = min(bus.least_room_up, bus.room_up)
+        bus.least_room_down = min(bus.least_room_down, bus.room_down)
     if len(work.saved_flows):  # the voltage rise is limited
-        measure_room(data.variants, buses, work.rests, count, as_flag(True))
+        measure_room(data.variants, buses, work.outside, count, as_flag(True))
         for bus in buses[:count]:
             if bus.lift_p > 0:
-                bus.voltage_room = min(bus.voltage_room, bus.rise)
+                bus.voltage_room = min(bus.voltage_room, bus.room_up)
     return breach
 
 
@@ -115,8 +115,8 @@ def _record_for_sizing(data: Data, draft: Draft, work: Work, state: int) -> None
         variant = data.variants[bus.variant]
         current = np.sqrt(bus.peak_loading) * variant.rating if bus.peak_loading > 0 else 0.0
         breaks_limit = bus.peak_loading > 1 or not variant.present
-        edge.tap_room[0] = bus.least_rise
-        edge.tap_room[1] = bus.least_fall
+        edge.tap_room[0] = bus.least_room_up
+        edge.tap_room[1] = bus.least_room_down
         edge.sender = bus.sender
         for extreme in range(2):
             edge.fault_room[extreme] = work.faults[at].room[extreme] if len(work.faults) else np.inf
@@ -155,13 +155,13 @@ def totals(data: Data, draft: Draft) -> tuple[float, float, float]:
             for case in range(state.first_case, state.stop_case):
                 must_run_mw, _, _ = generation(data, draft, case, 0.0)
                 excess = must_run_mw - data.cases[case].dg_room
-                if excess > LEAST_MW:
+                if excess > FEASIBILITY_TOL_MW:
                     violation += excess / (1 + excess) + LEAST_VIOLATION
         for pool in range(draft.pool_capacity.shape[1]):
             capacity = draft.pool_capacity[state.stage, pool]
             peak = 0.0
             for case in range(state.first_case, state.stop_case):
                 peak = max(peak, data.pool_demand[case, pool])
-            if peak > capacity + FEASIBLE:
+            if peak > capacity + FEASIBILITY_TOL:
                 violation += 1 - capacity / peak + LEAST_VIOLATION
     return cost, violation, voltage_violation

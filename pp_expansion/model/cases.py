@@ -122,7 +122,7 @@ class ActiveCases:
         resistance = problem.variants["r"][problem.variants_built(plan.decision.units)]
         weighted = plan.flows["P"] * np.sqrt(np.abs(resistance[problem.cases["stage"]]))
         self._features = weighted[:, np.argsort(-weighted.var(axis=0), kind="stable")[:_FLOWS_COMPARED]]
-        overload, *voltages = plan.strain(~problem.is_infeed)
+        overload, *voltages = plan.limit_excess(~problem.is_infeed)
         self._bind_highest(overload + _NEAR_RATING)
         # Controls sit at a voltage limit by choice, which says nothing about what binds.
         if not problem.is_dispatched:

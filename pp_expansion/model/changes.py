@@ -49,7 +49,7 @@ def cutbacks(problem: Problem, decision: Decision) -> Iterator[Cutback]:
 
 def price_saved(problem: Problem, cutback: Cutback) -> float:
     """Return the present cost of building that a cutback saves for each of its units."""
-    prices = problem.own_cost[cutback.first : cutback.stop]
+    prices = problem.ownership_cost[cutback.first : cutback.stop]
     instead = prices[:, cutback.smaller].sum() if cutback.smaller >= 0 else 0.0
     return float(prices[:, cutback.investment].sum() - instead)
 
@@ -63,8 +63,8 @@ def _smaller_sizes(problem: Problem, investment: int, stage: int) -> list[int]:
         places = {(device.kind, device.node) for device in problem.devices if device.investment == investment}
         alike = {device.investment for device in problem.devices if (device.kind, device.node) in places}
         others = np.array(sorted(alike - {-1}), int)
-    prices = problem.own_cost[stage:, others].sum(axis=0)
-    price = problem.own_cost[stage:, investment].sum()
+    prices = problem.ownership_cost[stage:, others].sum(axis=0)
+    price = problem.ownership_cost[stage:, investment].sum()
     is_smaller = (prices < price) & problem.buildable[stage, others]
     return others[is_smaller][np.argsort(-prices[is_smaller], kind="stable")].tolist()
 
@@ -126,7 +126,7 @@ def without_units(
     closed = decision.closed.copy()
     edge = problem.investments["edge"][investment]
     if edge >= 0:
-        units = problem.able_to_stand(edge, units)
+        units = problem.without_orphaned_options(edge, units)
         is_linked = problem.leads == edge
         is_missing = ~problem.variants["present"][problem.variants_built(units)] & is_linked
         lacks_new = (is_missing & problem.edges["is_new"]).any(axis=1)

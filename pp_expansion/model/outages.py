@@ -29,7 +29,7 @@ def security_of(problem: Problem) -> Security:
     return problem.security
 
 
-class Aftermath(NamedTuple):
+class PostFaultState(NamedTuple):
     """A stage once a fault has been isolated, and before any restoration. The fields are masks."""
 
     closed: np.ndarray
@@ -80,9 +80,9 @@ class NormalOperation:
 
     def remains(self, outage: Outage) -> int:
         """Return what is left of the edge, as a row of the Problem's all_variants."""
-        return int(self.security.left_of(self.variants[outage.edge], outage.circuit))
+        return int(self.security.remains_of(self.variants[outage.edge], outage.circuit))
 
-    def after(self, outage: Outage) -> Aftermath:
+    def after(self, outage: Outage) -> PostFaultState:
         """Isolate the fault at the nearest switches, and return what that leaves."""
         meter.count(_WORK_PER_OUTAGE)
         problem = self.problem
@@ -100,7 +100,7 @@ class NormalOperation:
         needed = (problem.required[self.stage] & ~cut_off & ~lost) | self.security.marked[self.stage]
         if not self.security.is_n_minus_1:
             needed &= ~lost
-        return Aftermath(closed, is_free, lost, cut_off, needed)
+        return PostFaultState(closed, is_free, lost, cut_off, needed)
 
     def _cut_off_by(self, is_out: np.ndarray) -> np.ndarray:
         """Return the mask of the live nodes that have no supply without the masked edges."""
@@ -108,7 +108,7 @@ class NormalOperation:
             return ~self.problem.graph.supplied(self.live & ~is_out) & (self.forest.feeder >= 0)
         return np.any([self.forest.behind(edge) for edge in np.flatnonzero(is_out).tolist()], axis=0)
 
-    def with_all_in_reach(self, after: Aftermath) -> Aftermath:
+    def with_all_in_reach(self, after: PostFaultState) -> PostFaultState:
         """Return `after` with each required node needed that switching can reach; `after` itself if none is added."""
         wanted = self.problem.required[self.stage] & ~after.needed & ~after.lost
         if wanted.any():
@@ -218,7 +218,7 @@ def with_outages(
 
 
 def _outage_modes(
-    problem: Problem, outages: Collection[Outage], post_faults: list[Aftermath], doubles_lines: bool
+    problem: Problem, outages: Collection[Outage], post_faults: list[PostFaultState], doubles_lines: bool
 ) -> np.ndarray:
     """Return the (outages, edges) modes. The failed edge stays usable only if a variant of it has a circuit left."""
     security = security_of(problem)
@@ -228,7 +228,7 @@ def _outage_modes(
     for modes, outage, after in zip(all_modes, outages, post_faults, strict=True):
         edge = outage.edge
         variants = np.arange(problem.edges["first"][edge], problem.edges["stop"][edge])
-        can_survive = problem.all_variants["present"][security.left_of(variants, outage.circuit)].any()
+        can_survive = problem.all_variants["present"][security.remains_of(variants, outage.circuit)].any()
         may_rely_on_it = doubles_lines or not is_ring_section[edge] or after.is_free[edge]
         modes[edge] = SWITCHABLE if can_survive and may_rely_on_it and modes[edge] != OPEN else OPEN
         modes[problem.graph.edges_at(after.lost)] = OPEN

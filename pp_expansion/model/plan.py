@@ -20,7 +20,7 @@ VOLTAGE = record(
     too_low="f8",  # by how much v is below its limit; negative where it has room
     too_high="f8",  # by how much v is above its limit; negative where it has room
 )
-# Symbols are those of docs/formulation.md.
+# Symbols are those of docs/internals/formulation.md.
 FLOW = record(
     P="f8",  # power into the series impedance
     Q="f8",
@@ -47,9 +47,9 @@ OUTCOME = record(
 )
 
 
-FEASIBLE = 1e-9
+FEASIBILITY_TOL = 1e-9
 """By how much a limit may be passed and still hold."""
-LEAST_MW = 1e-6
+FEASIBILITY_TOL_MW = 1e-6
 """By how many MW a sum of powers that a linear program has dispatched may pass its limit and still hold."""
 _BREACH_WEIGHT = 0.1
 """The least that a broken rule adds to a plan's violation: as much as 10 % of overload."""
@@ -217,7 +217,7 @@ class Plan:
     def is_valid(self) -> bool:
         return self.violation == 0
 
-    def strain(self, nodes: np.ndarray | bool = True, edges: np.ndarray | bool = True) -> np.ndarray:
+    def limit_excess(self, nodes: np.ndarray | bool = True, edges: np.ndarray | bool = True) -> np.ndarray:
         """Return (3, P): how far the masked parts go beyond a rating, a lower and an upper voltage limit.
 
         A fault level counts with the first, and a rise with the last.

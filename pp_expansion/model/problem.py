@@ -164,7 +164,7 @@ class Problem:
     """(T, N) whether the node must be supplied."""
     investments: np.ndarray
     """(C,) INVESTMENT"""
-    own_cost: np.ndarray
+    ownership_cost: np.ndarray
     """(T, C) present cost of owning a unit in the stage; building in t costs the sum from t on."""
     buildable: np.ndarray
     """(T, C) whether units may be added in the stage."""
@@ -280,7 +280,7 @@ class Problem:
             return numbers
         _, edge, circuit = self.outages[state - self.n_stages].tolist()
         has_failed = self.edge_of_variant[numbers] == edge
-        return np.where(has_failed, self.security.left_of(numbers, circuit), numbers)
+        return np.where(has_failed, self.security.remains_of(numbers, circuit), numbers)
 
     @cached_property
     def chords(self) -> np.ndarray:
@@ -334,25 +334,25 @@ class Problem:
         return bool(self.variants["extra_co2"].any() and self.cases["co2_price"].any())
 
     @property
-    def cannot_earn(self) -> bool:
+    def has_nonnegative_cost(self) -> bool:
         """Whether no plan can cost less than nothing."""
         cases = self.cases
         profiles = self.profiles
         credits = cases["weight"] * (np.abs(cases["energy_price"]) + np.maximum(-cases["loss_price"], 0))
         payments = profiles["weight"] * profiles["price"] * np.array([profiles["p_min"], profiles["p_max"]])
         return not (
-            credits.any() or np.any(payments < 0) or np.any(self.own_cost < 0) or self.prices_co2_apart
+            credits.any() or np.any(payments < 0) or np.any(self.ownership_cost < 0) or self.prices_co2_apart
         )
 
     @property
-    def awaiting_switches(self) -> np.ndarray:
+    def edges_needing_switch(self) -> np.ndarray:
         """The edges that can be opened only once a switch is bought."""
         return np.flatnonzero(self.edges["switch"] >= 0)
 
     def lacks_switch(self, units: np.ndarray) -> np.ndarray:
         """Return the (T, edges) mask of the edges that need a switch to open, which the (T, C) units do not have."""
         lacking = np.zeros((len(units), len(self.edges)), bool)
-        edges = self.awaiting_switches
+        edges = self.edges_needing_switch
         lacking[:, edges] = units[:, self.edges["switch"][edges]] == 0
         return lacking
 
@@ -406,7 +406,7 @@ class Problem:
         return total
 
     @cached_property
-    def variant_parts(self) -> scipy.sparse.csr_array:
+    def variant_shares(self) -> scipy.sparse.csr_array:
         """(variants, C) each investment's share in each variant, with which a bound may size linked edges apart."""
         return self._in_variants(self.option_shares)
 
@@ -463,7 +463,7 @@ class Problem:
     def variants_of(self, edge: int) -> slice:
         return slice(self.edges["first"][edge], self.edges["stop"][edge])
 
-    def able_to_stand(self, edge: int, units: np.ndarray) -> np.ndarray:
+    def without_orphaned_options(self, edge: int, units: np.ndarray) -> np.ndarray:
         """Return the (T, C) units without those options of an edge that need another option, which is missing."""
         options = self.options_of(edge)
         valid_masks = self.variants["built"][self.variants_of(edge)]

@@ -125,7 +125,7 @@ def single_stage(problem: Problem, stage: int) -> Problem:
         cases=cases,
         required=problem.required[this_stage],
         investments=investments,
-        own_cost=problem.own_cost[this_stage],
+        ownership_cost=problem.ownership_cost[this_stage],
         buildable=np.logical_or.accumulate(problem.buildable)[this_stage],
         rules=rules,
         rule_limits=limits,
@@ -163,7 +163,7 @@ def _rules_of_stage(problem: Problem, stage: int) -> tuple[scipy.sparse.csr_arra
     return rows, limits, np.append(caps, budgets[-1])
 
 
-class Part:
+class Subgrid:
     """Some nodes of a Problem without pools, with the edges among them and what can be built there.
 
     `nodes`, `edges` and `investments` are masks over those of the whole Problem. Linked edges must be all inside or
@@ -206,7 +206,7 @@ class Part:
             options=new_investment[whole.options[has_option]],
             option_shares=whole.option_shares[has_option],
             investments=investments,
-            own_cost=whole.own_cost[:, self.investments],
+            ownership_cost=whole.ownership_cost[:, self.investments],
             buildable=whole.buildable[:, self.investments],
             rules=rules[kept_rules],
             rule_limits=(whole.rule_limits - used_elsewhere)[kept_rules],
@@ -268,7 +268,7 @@ def fixed_grid(
         s_peak=np.abs(demand),
         required=np.ones((1, len(nodes)), bool),
         investments=np.zeros(0, INVESTMENT),
-        own_cost=np.zeros((1, 0)),
+        ownership_cost=np.zeros((1, 0)),
         buildable=np.zeros((1, 0), bool),
         rules=scipy.sparse.csr_array((0, 0)),
         rule_limits=np.zeros(0),
@@ -335,7 +335,7 @@ def _links(problem: Problem) -> np.ndarray:
     far_ends = edges["ends"][:, 1]
     has_stub = (variants["stub_g"] != 0).any(axis=1) | (variants["stub_b"] != 0).any(axis=1)
     is_link = (edges["mode"] != OPEN) | (edges["stop"] - edges["first"] > 1) | has_stub[edges["first"]]
-    awaiting = problem.awaiting_switches
+    awaiting = problem.edges_needing_switch
     rules = problem.rules.tocsr()
     in_rules = investment_node[rules.indices % max(len(investment_node), 1)]
     first_of_rule = np.repeat(rules.indptr[:-1], np.diff(rules.indptr))
@@ -360,7 +360,7 @@ def investment_nodes(problem: Problem) -> np.ndarray:
     """Return a node for each investment, by which it belongs to one part of the grid."""
     investments = problem.investments
     nodes = problem.edges["ends"][investments["edge"], 1]
-    switched_edges = problem.edges[problem.awaiting_switches]
+    switched_edges = problem.edges[problem.edges_needing_switch]
     nodes[switched_edges["switch"]] = switched_edges["ends"][:, 1]
     for device in problem.devices:
         investment = device.investment
@@ -370,7 +370,7 @@ def investment_nodes(problem: Problem) -> np.ndarray:
     return nodes
 
 
-def all_at_once(problem: Problem) -> Problem:
+def as_one_stage(problem: Problem) -> Problem:
     """Return the last stage with its outages, in which jobs and losses cost what they would over all stages."""
     last = single_stage(problem, problem.n_stages - 1)
     security = problem.security
@@ -394,7 +394,7 @@ def all_at_once(problem: Problem) -> Problem:
     return replace(
         last,
         cases=cases,
-        own_cost=problem.own_cost.sum(axis=0, keepdims=True),
+        ownership_cost=problem.ownership_cost.sum(axis=0, keepdims=True),
         switching_cost=problem.switching_cost[:1],
         security=security,
     )

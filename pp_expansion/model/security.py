@@ -124,7 +124,7 @@ class Security:
         counts = self.count(variants)
         return np.where(counts > 0, self.first_circuit[variants] + np.minimum(circuit, counts - 1), -1)
 
-    def left_of(self, variants: np.ndarray, circuit: int) -> np.ndarray:
+    def remains_of(self, variants: np.ndarray, circuit: int) -> np.ndarray:
         """Return what each variant is without this circuit, as a row of the Problem's all_variants."""
         rows = self.row(variants, circuit)
         return np.where(rows >= 0, np.append(self.circuits["remains"], -1)[rows], variants)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.finance import year_weights
+from pp_expansion.core.horizon import year_weights
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.customers import outage_prices
 from pp_expansion.network.study import Study
@@ -103,6 +103,3 @@ def hourly_outage_costs(study: Study) -> dict[int, np.ndarray]:
         year: weight * mean_demand(study, year, prices)
         for year, weight in year_weights(study.horizon).items()
     }
-
-
-MARK = NEEDS_BACKUP  # former name

@@ -16,8 +16,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.finance import discount
-from pp_expansion.core.horizon import Horizon, per_stage, scenario_table
+from pp_expansion.core.horizon import Horizon, discount, per_stage, scenario_table
 from pp_expansion.core.scenarios import (
     HOME_DEVICES,
     LABEL_COLUMNS,
@@ -339,7 +338,7 @@ def _assemble(reader: Reader, required: np.ndarray, rules: SideRules) -> Problem
         s_peak=np.abs(reader.net_demand),
         required=required,
         investments=_investment_records(grid, investments),
-        own_cost=np.ascontiguousarray(investments.ownership_costs()),
+        ownership_cost=np.ascontiguousarray(investments.ownership_costs()),
         buildable=investments.buildable(),
         rules=rules.matrix,
         rule_limits=rules.limits,

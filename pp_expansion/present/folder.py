@@ -26,8 +26,8 @@ from pp_expansion.files.writing import write_files
 from pp_expansion.present.report import write_report
 from pp_expansion.present.report.gis import coordinate_fault
 from pp_expansion.study.inputs import Inputs
-from pp_expansion.study.result import TABLES, Result, later_tables, saves_results
-from pp_expansion.study.solution import inputs_of
+from pp_expansion.study.record import TABLES, inputs_of, later_tables
+from pp_expansion.study.result import Result, saves_results
 
 MANIFEST = "result.json"
 RESULT_VERSION = 1

@@ -35,7 +35,7 @@ def no_valid_plan(engine: Engine) -> bool:
     return not engine.run.has_plan
 
 
-def small(engine: Engine) -> bool:
+def small_model(engine: Engine) -> bool:
     """Whether the whole MILP closes the study at once. With outages, that MILP has a grid for each."""
     if outages(engine):
         return not has_many_outages(engine.run.problem)
@@ -43,7 +43,7 @@ def small(engine: Engine) -> bool:
 
 
 def large_model(engine: Engine) -> bool:
-    return not small(engine)
+    return not small_model(engine)
 
 
 def only_switching(engine: Engine) -> bool:
@@ -85,7 +85,7 @@ def feeders_fit(engine: Engine) -> bool:
     """
     sizes = engine.sizes
     milps_can_prove = engine.run.problem.has_fixed_demand
-    if outages(engine) or (milps_can_prove and small(engine)) or not sizes.feeders:
+    if outages(engine) or (milps_can_prove and small_model(engine)) or not sizes.feeders:
         return False
     takes_all_exactly = all(grid.network and not grid.network.has_stand_ins for grid in sizes.feeders)
     return takes_all_exactly or not milps_can_prove or sizes.largest > CLOSABLE
@@ -133,7 +133,7 @@ def stages_help(engine: Proving) -> bool:
 def milp_helps(engine: Engine) -> bool:
     """Whether the whole MILP is to be attempted. Without a valid plan, a larger one is."""
     if outages(engine):
-        return small(engine) or engine.run.settings.method == "milp"
+        return small_model(engine) or engine.run.settings.method == "milp"
     sizes = engine.sizes
     return sizes.whole <= MOST_RELAXED and (sizes.largest <= MOST_BRANCHED or no_valid_plan(engine))
 

@@ -155,9 +155,11 @@ def _dispatch_batch(run: Run, problem: Problem, decision: Decision, start: Dispa
 
 
 def _anchor_at(plan: Plan, margin: float, frees_taps: bool) -> Anchor:
-    v_risen = plan.v - plan.rises["too_high"] if plan.rises.size else None
+    v_rise_limit = plan.v - plan.rises["too_high"] if plan.rises.size else None
     taps = None if frees_taps else plan.dispatch.setting
-    return Anchor(plan.flows, plan.v, taps, margin, exact=True, v_risen=v_risen, dispatch=plan.dispatch)
+    return Anchor(
+        plan.flows, plan.v, taps, margin, exact=True, v_rise_limit=v_rise_limit, dispatch=plan.dispatch
+    )
 
 
 def _solve_program(model: Model, error: float, margin: float) -> bool:

@@ -11,16 +11,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pp_expansion.core import clock, meter
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
-from pp_expansion.flow.evaluator import EVALUATOR
-from pp_expansion.flow.restoring import RESTORING
+from pp_expansion.flow.evaluator import EVALUATOR_PARTS
+from pp_expansion.flow.restoring import RESTORER_PARTS
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.classes.kernels import PARTS
 from pp_expansion.solve.bounds.rings.explore import explore
-from pp_expansion.solve.feeders import stage
+from pp_expansion.solve.feeders.subproblem.pricer import PRICING_PARTS
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.scheduler import Scheduler
@@ -55,11 +55,11 @@ def compile_kernels(progress: bool, problem: Problem | None = None) -> None:
 
     Compiling them in one go keeps all cores busy. With `progress`, a line is printed if any must be compiled.
     """
-    parts = [*EVALUATOR, advance, try_sizes]
+    parts = [*EVALUATOR_PARTS, advance, try_sizes]
     if problem is None:
-        parts += [explore, *PARTS, *stage.PARTS]
+        parts += [explore, *PARTS, *PRICING_PARTS]
     if problem is None or problem.security is not None:
-        parts += RESTORING
+        parts += RESTORER_PARTS
     load_parts(parts, problem, progress)
 
 

@@ -13,10 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.model.outages import NormalOperation, security_of, with_outages
-from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.plan import Decision, Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage
-from pp_expansion.model.violations import Limit
 
 _MANY_OUTAGES_NODES = 60
 """A grid with N-1 has many outages above so many nodes."""

@@ -22,7 +22,7 @@ class Stop(StrEnum):
     """Only between the solves for a series: the work that was asked for is done."""
 
 
-def is_telling(cost: float, bound: float) -> bool:
+def is_informative(cost: float, bound: float) -> bool:
     """Whether a bound says anything of a plan: its gap is below 100 %, to a tenth of a percent."""
     return math.isfinite(bound) and cost - bound <= 0.999 * abs(cost)
 
@@ -41,7 +41,7 @@ class StepRecord(NamedTuple):
     work: int = 0
 
 
-class Shown(NamedTuple):
+class PublishedPlan(NamedTuple):
     """A valid plan that may be handed out."""
 
     plan: Plan
@@ -53,7 +53,7 @@ class Outcome:
     """The state of a run after some work. But for its times, it follows from the Problem, the Settings and `work`."""
 
     work: int = 0
-    plans: tuple[Shown, ...] = ()
+    plans: tuple[PublishedPlan, ...] = ()
     """The last few valid plans, the best first. The others are for the case that runpp does not confirm it."""
     closest: Plan | None = None
     """The least violating plan, for as long as there is no valid one."""

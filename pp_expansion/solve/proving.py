@@ -15,10 +15,10 @@ from pp_expansion.core import meter, threads
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.bounds.capacity import lacks_capacity
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
-from pp_expansion.solve.bounds.coarse import CoarseRelaxation
+from pp_expansion.solve.bounds.cuts.cut_sets import with_cuts
 from pp_expansion.solve.bounds.cuts.proof import CutProof
-from pp_expansion.solve.bounds.cuts.rules import with_cuts
-from pp_expansion.solve.bounds.proof import Proof
+from pp_expansion.solve.bounds.milp import Proof
+from pp_expansion.solve.bounds.session import CoarseRelaxation
 from pp_expansion.solve.bounds.stagewise import Stagewise, close_by_milp
 from pp_expansion.solve.feeders.proof import FeederProof
 from pp_expansion.solve.feeders.separate import SeparateProofs
@@ -147,11 +147,11 @@ class Proving:
     def _cut_sets(self) -> CutProof:
         return CutProof(self.run)
 
-    def relax_borders(self) -> None:
+    def relax_cut_sets(self) -> None:
         """Bound the cost of the ratings that the cut sets need, by a linear program."""
         self._cut_sets.relax()
 
-    def close_borders(self) -> None:
+    def close_cut_sets(self) -> None:
         """Bound the cost of the ratings that the cut sets need, in whole numbers."""
         self._cut_sets.close()
 

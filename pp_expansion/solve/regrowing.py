@@ -19,7 +19,7 @@ import numpy as np
 from pp_expansion.model.changes import Cutback, cutbacks, price_saved, with_cutbacks
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.reduce import all_at_once
+from pp_expansion.model.reduce import as_one_stage
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.thinning import Thinning
@@ -53,7 +53,7 @@ class Regrowing:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._last_stage = all_at_once(run.problem)
+        self._last_stage = as_one_stage(run.problem)
         self._streams = count(1)
         """Gives each attempt other random numbers."""
         self._times_held_back = Counter[Cutback]()
@@ -124,7 +124,7 @@ class Regrowing:
         units = last.units * np.logical_or.accumulate(problem.buildable)
         is_late = last.units[0] > units[0]
         for edge in set(problem.investments["edge"][is_late].tolist()) - {-1}:
-            units = problem.able_to_stand(edge, units)
+            units = problem.without_orphaned_options(edge, units)
         steps = {
             outage._replace(stage=stage): switching
             for outage, switching in last.steps.items()
@@ -202,7 +202,7 @@ def _is_within(share: float, plan: Plan, best: Plan) -> bool:
 
 def _held_back(problem: Problem, cutback: Cutback, start: Decision) -> Problem:
     """Return the Problem in which neither the cutback can be undone, nor its saving spent on a single other job."""
-    building_costs = np.cumsum(problem.own_cost[::-1], axis=0)[::-1]
+    building_costs = np.cumsum(problem.ownership_cost[::-1], axis=0)[::-1]
     is_barred = building_costs >= price_saved(problem, cutback)
     options = problem.options_of(problem.investments["edge"][cutback.investment])
     is_barred[: cutback.stop, options] = True

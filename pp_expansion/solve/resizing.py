@@ -4,7 +4,7 @@
 loading and a change of voltage that do not depend on the other edges. Given such costs for each stage,
 `cheapest_sequences` chooses the variants of all edges by dynamic programming. Exact sizing and the bounds use both.
 
-P, Q, l, w, v, r, x, g and b are the symbols of docs/formulation.md.
+P, Q, l, w, v, r, x, g and b are the symbols of docs/internals/formulation.md.
 """
 
 from __future__ import annotations
@@ -198,18 +198,18 @@ def cheapest_sequences(data: Data, costs: np.ndarray) -> tuple[np.ndarray, np.nd
     for stage in range(1, len(costs)):
         is_barred = added & ~offers["new_bits"][stage, targets]
         by_transition = np.where(is_barred, np.inf, path_costs[data.before])
-        best_transitions = least_of_runs(by_transition, starts)
+        best_transitions = argmin_per_segment(by_transition, starts)
         path_costs = by_transition[best_transitions] + costs[stage]
         predecessors.append(data.before[best_transitions])
 
-    last_variants = least_of_runs(path_costs, data.edges["first"])
+    last_variants = argmin_per_segment(path_costs, data.edges["first"])
     backwards = [last_variants]
     for predecessor in reversed(predecessors):
         backwards.append(predecessor[backwards[-1]])
     return np.array(backwards[::-1]), path_costs[last_variants]
 
 
-def least_of_runs(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def argmin_per_segment(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return the position of the first least value in each segment. The segments begin at `starts`."""
     least = np.repeat(np.minimum.reduceat(values, starts), np.diff(starts, append=len(values)))
     return np.minimum.reduceat(np.where(values == least, np.arange(len(values)), len(values)), starts)

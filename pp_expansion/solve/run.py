@@ -88,7 +88,7 @@ def _typical_loss_cost(problem: Problem) -> float:
 
 def _typical_investment(problem: Problem) -> float:
     """Return the median price of the investments in edges or, without any, of all."""
-    prices = problem.own_cost.sum(axis=0)
+    prices = problem.ownership_cost.sum(axis=0)
     has_price = prices > 0
     for is_counted in (has_price & (problem.investments["edge"] >= 0), has_price):
         if is_counted.any():
@@ -257,7 +257,7 @@ class Run:
             option_bits = problem.variants["built"][variants][np.argmin(variant_costs[variants])]
             is_wanted = (option_bits >> np.arange(len(options))) & 1
             units[:, options] = may_stand[:, options] * is_wanted
-            units = problem.able_to_stand(edge, units)
+            units = problem.without_orphaned_options(edge, units)
         return Decision(units, np.tile(problem.edges["closed_today"], (problem.n_stages, 1)))
 
     def start_plan(self) -> Decision:

@@ -19,7 +19,7 @@ import numpy as np
 
 from pp_expansion.core import clock, meter, threads
 from pp_expansion.model.plan import Plan
-from pp_expansion.solve.outcome import Outcome, Shown, StepRecord, is_telling
+from pp_expansion.solve.outcome import Outcome, PublishedPlan, StepRecord, is_informative
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.sizes import Sizes
 from pp_expansion.solve.thinning import Thinning
@@ -144,7 +144,7 @@ class _Publisher:
         self._run = run
         self._publish = publish
         self._began = meter.done()
-        self.plans: list[Shown] = []
+        self.plans: list[PublishedPlan] = []
         """The best first. It may lag behind the incumbent, until that is thinned."""
         self._history: list[tuple[float, float, float]] = []
         self._records: list[StepRecord] = []
@@ -160,7 +160,7 @@ class _Publisher:
 
     def put_first(self, plan: Plan, is_thinned: bool) -> None:
         others = [entry for entry in self.plans if entry.plan is not plan]
-        self.plans = [Shown(plan, is_thinned), *others][:_PLANS_KEPT]
+        self.plans = [PublishedPlan(plan, is_thinned), *others][:_PLANS_KEPT]
 
     def open_record(self, name: str) -> int:
         """Log the start of a step, and return the number of its record."""
@@ -182,7 +182,7 @@ class _Publisher:
         if not self.plans:
             return math.nan, bound if 0 < bound < math.inf else math.nan
         cost = self.plans[0].plan.cost + fixed_cost
-        return cost, bound if is_telling(cost, bound) else math.nan
+        return cost, bound if is_informative(cost, bound) else math.nan
 
     def publish(self) -> None:
         meter.checkpoint()  # so that nothing is published which a stop has cut short
@@ -315,7 +315,7 @@ class Scheduler:
         is_first_valid = run.has_plan and not publisher.plans
         if run.has_plan and not publisher.has_thinned_plan:
             publisher.put_first(run.best_plan, is_thinned=False)
-        if self._valid_cost == 0 and not run.settings.customise and run.problem.cannot_earn:
+        if self._valid_cost == 0 and not run.settings.customise and run.problem.has_nonnegative_cost:
             run.prove(0.0, at_fixed_demand=False)
         if worker.is_done:
             publisher.close_record(engine.record)

@@ -16,12 +16,10 @@ from itertools import chain, repeat
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.flow.features import LARGE_GRID
+from pp_expansion.flow.data import LARGE_GRID
 from pp_expansion.model.outages import security_of
 from pp_expansion.model.plan import Decision, Plan
-from pp_expansion.solve.papers.descent import Descent
-from pp_expansion.solve.papers.lossless import lossless_start
-from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
+from pp_expansion.solve.papers.descent import Descent, Neighbourhoods, lossless_start
 from pp_expansion.solve.regrowing import Regrowing
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.exact_sizing import can_all_be_sized
@@ -211,14 +209,14 @@ class Searching:
             run.offer(search.descend(start.decision, fully=False))
         shares_budget = problem.devices and problem.is_policy.any()
         if shares_budget and not self.sizes.is_small and can_all_be_sized(problem):
-            sized = search.sizing.size(run.best_plan.decision, with_earners=True)
+            sized = search.sizing.size(run.best_plan.decision, with_generators=True)
             run.offer(search.descend(sized.decision, fully=False))
 
     def descend_quickly(self) -> None:
         """Descend from the incumbent by the promising moves."""
         self.run.offer(self._search.descend(self.run.best_plan.decision, fully=False))
 
-    def settle(self, most_work: float = math.inf) -> None:
+    def reach_local_optimum(self, most_work: float = math.inf) -> None:
         """Go on until neither exact sizing nor any single move improves the incumbent, or `most_work` is done."""
         run = self.run
         search = self._search
@@ -287,7 +285,7 @@ class Searching:
         run = self.run
         for _ in self._search.rounds(efforts, patience):
             if run.work >= self._next_interim_descent and run.has_plan and run.local_optimum is not run.best:
-                self.settle(_INTERIM_DESCENT_SHARE * run.work)
+                self.reach_local_optimum(_INTERIM_DESCENT_SHARE * run.work)
                 self._next_interim_descent = 2 * run.work
 
     def search_one_round(self) -> None:

@@ -11,12 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.coarse import CoarseGrid
+from pp_expansion.model.cases import ActiveCases, CoarseGrid
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.solve.bounds.open_points import OpenPoints
-from pp_expansion.solve.bounds.proof import model_size
+from pp_expansion.solve.bounds.session import model_size
 from pp_expansion.solve.feeders.separate import SeparateGrid, grids_of
 from pp_expansion.solve.formulation.scope import Scope
 

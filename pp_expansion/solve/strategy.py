@@ -1,7 +1,7 @@
 """The methods, each as a table of steps for the scheduler.
 
 A row names a step, the engine's method that takes it, and the conditions under which it applies. Each engine goes down
-its rows in order. A proof's row also says when it may start beside the search. docs/methods.md has the same in words.
+its rows in order. A proof's row also says when it may start beside the search. docs/internals/methods.md has the same in words.
 """
 
 from __future__ import annotations
@@ -91,11 +91,11 @@ def _start_without_outages(engine: Searching) -> None:
 
 def _prove_without_outages(engine: Proving) -> None:
     _solve_without_outages(engine.run, engine.run.settings.method)
-    if when.small(engine):
+    if when.small_model(engine):
         engine.size_the_normal_plan()
 
 
-def _prove_within_borders(engine: Proving) -> None:
+def _prove_with_cut_sets(engine: Proving) -> None:
     """Take the proofs of normal operation, with the tightest cut sets as rules, and hand on only their bounds.
 
     Their incumbent is the plan with outages, and no search looks for one without.
@@ -146,7 +146,7 @@ _CONSTRUCT = _opening("size today's grid", Searching.construct, when.no_outages)
 _SIZE_EXACTLY = _opening("trunk and exact sizing", Searching.size_trunk_and_branches, when.no_outages)
 _PROMISING = _search("promising changes", Searching.improve_quickly, when.no_outages)
 _UNTIL_VALID = _search("search for a valid plan", Searching.search_until_valid, when.no_valid_plan)
-_LOCAL_OPTIMUM = _search("every single change", Searching.settle, when.valid_plan)
+_LOCAL_OPTIMUM = _search("every single change", Searching.reach_local_optimum, when.valid_plan)
 _UNDO_SWITCHING = _search("undo needless switching", Searching.undo_needless_switching)
 _SIZE_STARTS = _search("size the starts", Searching.size_the_starts)
 _DESCEND = _search("promising changes", Searching.descend_quickly)
@@ -189,9 +189,9 @@ _AUTO_PROOFS = (
     _proof("load classes", Proving.prove_by_classes, when.once_stalled, when.classes_help, when.slow_relaxation),
     _proof("conic relaxation", Proving.relax, when.once_stalled, when.no_outages, when.relaxing_helps),
     _proof("load classes", Proving.prove_by_classes, when.once_stalled, when.classes_help),
-    _proof("borders", Proving.relax_borders, when.once_stalled, *_HAS_CUT_SETS),
-    _proof("bound within borders", _prove_within_borders, when.once_stalled, *_HAS_CUT_SETS, when.large_model),
-    _proof("borders", Proving.close_borders, when.once_stalled, *_HAS_CUT_SETS),
+    _proof("borders", Proving.relax_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
+    _proof("bound within borders", _prove_with_cut_sets, when.once_stalled, *_HAS_CUT_SETS, when.large_model),
+    _proof("borders", Proving.close_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
     _proof("bound without outages", _prove_without_outages, when.once_stalled, when.outages),
     _feeders(Proving.prove_by_feeders, when.feeders_keep_up),
     _proof("MILP of each stage", Proving.prove_by_stages, when.once_stalled_if_closable, when.stages_help),
@@ -206,9 +206,9 @@ _PROOFS_AT_FIXED_DEMAND = (
     Proving.prove_by_stages,
     Proving.prove_by_classes,
     Proving.prove_by_milp,
-    Proving.relax_borders,
-    _prove_within_borders,
-    Proving.close_borders,
+    Proving.relax_cut_sets,
+    _prove_with_cut_sets,
+    Proving.close_cut_sets,
 )
 """The tasks that prove nothing where switching changes the simultaneity."""
 _PROOFS_TO_LEAVE_OUT = (*_PROOFS_AT_FIXED_DEMAND, Proving.prove_by_feeders_at_first, Proving.prove_by_feeders)

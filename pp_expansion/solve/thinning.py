@@ -18,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.flow.as_planned import AsPlanned
-from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.evaluator import AsPlanned, PowerFlow
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.changes import Cutback, cutbacks, price_saved, variants_after, with_cutbacks
 from pp_expansion.model.plan import Plan

@@ -10,11 +10,10 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import InvalidInput
 from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.network.advance.assets import with_assets
-from pp_expansion.network.advance.demand import grow
-from pp_expansion.network.advance.horizon import rest_of_horizon
+from pp_expansion.network.advance.horizon import grow, rest_of_horizon
+from pp_expansion.network.advance.obstacles import obstacles
 from pp_expansion.network.advance.offers import carry_offers, renew_stamp
 from pp_expansion.network.advance.past import Past
-from pp_expansion.network.advance.proof import obstacles
 from pp_expansion.network.read.offer import offer_stamp
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.record import ResultRecord, inputs_of, solution_of

@@ -12,8 +12,7 @@ from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.network.study import Study
-from pp_expansion.network.tables.schema import is_generated
-from pp_expansion.network.tables.version import SNAPSHOT
+from pp_expansion.network.tables.schema import SNAPSHOT, is_generated
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.study.missing_switches import unclosable_routes_note
 
@@ -178,7 +177,7 @@ def _replaced_early(study: Study, investments: pd.DataFrame) -> list[str]:
     replaced = [
         items[item.follows].name
         for item in items
-        if item.takes_its_place
+        if item.replaces_predecessor
         and (item.kind, item.row.index) in built
         and items[item.follows].row.lifetime_years
     ]

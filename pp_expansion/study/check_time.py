@@ -14,9 +14,8 @@ from pp_expansion.core import clock
 from pp_expansion.core.progress import Progress
 from pp_expansion.flow.securing import FULL, OutageCheck
 from pp_expansion.model.plan import Plan
-from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.security.restorations import StageJudge
-from pp_expansion.network.study import Study
+from pp_expansion.network.study import Study, collector_paused
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import deciding_cases, validate
 

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, warn_of
+from pp_expansion.core.errors import Faults, InvalidInput, check_seed, warn_of
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.scalars import check_seed
 from pp_expansion.flow.securing import EXHAUSTIVE
 from pp_expansion.model.plan import Decision
 from pp_expansion.model.reduce import with_units
@@ -19,8 +18,8 @@ from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import read_problem
-from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.tables import read_units
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.entry import Limits, solve

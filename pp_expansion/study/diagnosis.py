@@ -18,11 +18,10 @@ from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import money
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import has_caps, without_caps
-from pp_expansion.model.violations import Limit
-from pp_expansion.network.read.offer import STALE
+from pp_expansion.network.read.offer import STALE_OFFER
 from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.formulation.user_rules import USERS_RULE, has_user_rules
@@ -161,7 +160,9 @@ class Diagnosis:
 
     def _notes_that_may_explain(self) -> list[str]:
         """Return the notes on what is not obeyed, on controllers, and on an offer that is out of date."""
-        notes = [note for note in self.study.notes if "controller" in note.lower() or note.startswith(STALE)]
+        notes = [
+            note for note in self.study.notes if "controller" in note.lower() or note.startswith(STALE_OFFER)
+        ]
         return list(dict.fromkeys([*self.study.not_obeyed, *notes]))
 
 

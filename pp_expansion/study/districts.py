@@ -8,11 +8,11 @@ from itertools import compress
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.flow.features import has_controllers, has_meshes
+from pp_expansion.flow.data import has_controllers, has_meshes
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, EDGE
-from pp_expansion.model.reduce import Part, investment_nodes, is_coupled
+from pp_expansion.model.reduce import Subgrid, investment_nodes, is_coupled
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.read.corridors import Infeed, describe_parts
 from pp_expansion.network.read.nodes import inner_node
@@ -86,7 +86,7 @@ class Districts:
         if not decision.closed[:, trafo].all():
             return None
         nodes[top] = True
-        part = Part(whole, nodes)
+        part = Subgrid(whole, nodes)
         part.edges[: whole.n_sources] = False
         if np.any(part.edges != part.edges[whole.leads]):
             return None

@@ -10,14 +10,19 @@ import pandas as pd
 
 from pp_expansion.flow.securing import EXHAUSTIVE, OutageCheck
 from pp_expansion.model.outages import security_of
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.model.security import Outage
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import Limit
-from pp_expansion.network.security.failures import NO_SOLUTION, RESTORED, UNSUPPLIED, failed_outages, when
 from pp_expansion.network.security.reading import with_security
+from pp_expansion.network.security.restorations import (
+    NO_SOLUTION,
+    RESTORED,
+    UNSUPPLIED,
+    case_labels,
+    failed_outages,
+)
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS
@@ -55,7 +60,7 @@ def outage_violations(study: Study, plan: Plan, stages: StageNets) -> tuple[pd.D
     feeders = _feeders(study, plan)
     rows = [
         (
-            *when(study, failure.case),
+            *case_labels(study, failure.case),
             *failure.failed,
             RESTORED,
             failure.value,

@@ -13,18 +13,15 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core import meter
-from pp_expansion.core.errors import Faults, listing
+from pp_expansion.core.errors import Faults, is_number, is_whole, listing
 from pp_expansion.core.horizon import Horizon, year_fault
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.core.wording import NOT_REACHED
-from pp_expansion.flow.additions import NO_SOLUTION, OF_EDGES, WATCHED
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.headroom import ROOM, Addition, Headroom
-from pp_expansion.flow.phase_findings import limits_unbalance, without_unbalance_limit
-from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.flow.findings import limits_unbalance, without_unbalance_limit
+from pp_expansion.flow.headroom import N_EDGE_LIMITS, NO_SOLUTION, ROOM, TRIAL_LIMITS, Addition, Headroom
+from pp_expansion.model.plan import Decision, Dispatch, Limit, Plan
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import Limit
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.read.columns import active
 from pp_expansion.network.security.reading import with_security
@@ -176,9 +173,9 @@ class Hosting:
         shrunk = np.flatnonzero(headroom.narrow(records, case, addition))
         for node in shrunk.tolist():
             mw, limit, where, was_broken = records[node].tolist()
-            place = self._problem.names["edge" if 0 <= limit < OF_EDGES else "node"][where]
+            place = self._problem.names["edge" if 0 <= limit < N_EDGE_LIMITS else "node"][where]
             rooms.mw[node] = mw
-            rooms.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[WATCHED[limit]]
+            rooms.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[TRIAL_LIMITS[limit]]
             rooms.where[node] = f"{place}{when}, broken already" if was_broken else f"{place}{when}"
         return shrunk
 

@@ -12,7 +12,7 @@ from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import NMinus1
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.study import Study, read_problem
-from pp_expansion.network.tables.version import check_version
+from pp_expansion.network.tables.schema import check_version
 from pp_expansion.network.write.copies import private_copy
 from pp_expansion.network.write.undo import clear_plan
 

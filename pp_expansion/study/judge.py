@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import Limit
 from pp_expansion.network.security.restorations import judge_outages
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.costs import operation_table

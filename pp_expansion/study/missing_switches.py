@@ -9,7 +9,7 @@ from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, SWITCHABLE
 from pp_expansion.model.topology import Forest
-from pp_expansion.network.read.outage_prices import has_outages
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits
 from pp_expansion.study.inputs import Inputs

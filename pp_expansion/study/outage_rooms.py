@@ -14,11 +14,10 @@ import numpy as np
 from pp_expansion.flow.headroom import Headroom
 from pp_expansion.flow.securing import EXHAUSTIVE, QUICK, OutageCheck
 from pp_expansion.model.outages import with_outages, without_shedding
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.model.security import Outage, Steps
-from pp_expansion.model.violations import Limit
 
 _CELLS_AT_ONCE = 500_000
 """Nodes times cases after outages that are held in memory together."""

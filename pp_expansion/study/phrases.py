@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.flow.findings import violations_in
-from pp_expansion.flow.phase_findings import limits_unbalance
+from pp_expansion.flow.findings import limits_unbalance, violations_in
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage, Restoration
-from pp_expansion.model.violations import Limit, Violation
-from pp_expansion.network.security.failures import RESTORED
+from pp_expansion.network.security.restorations import RESTORED
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.validate import scenario_labels
 

@@ -12,18 +12,25 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core import clock
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.compiling import cores
+from pp_expansion.core.errors import (
+    Faults,
+    InvalidInput,
+    check_seed,
+    is_number,
+    is_whole,
+    listing,
+    suggestion,
+)
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.core.loading import cores
 from pp_expansion.core.meter import THREADS
 from pp_expansion.core.progress import Progress, check_time_limit
-from pp_expansion.core.rules import NMinus1, as_n_minus_1, without_usual_steps
-from pp_expansion.core.scalars import check_seed, is_number, is_whole
+from pp_expansion.core.rules import NMinus1, as_n_minus_1, with_unlimited_steps
 from pp_expansion.core.wording import TO_REPEAT
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.kinds import input_tables
-from pp_expansion.network.tables.anchors import renew_anchors
+from pp_expansion.network.tables.toolbox import renew_anchors
 from pp_expansion.network.write.undo import apply_plan, clear_plan
 from pp_expansion.solve.entry import Limits
 from pp_expansion.solve.formulation.cone import FLOW_MODELS
@@ -221,7 +228,7 @@ def _n_minus_1_option(value: object, horizon: Horizon) -> NMinus1 | None:
     if in_argument is None:
         return None
     if in_rules is None:
-        return without_usual_steps(in_argument)
+        return with_unlimited_steps(in_argument)
     if in_argument not in (in_rules, NMinus1()):
         raise InvalidInput("n_minus_1: the horizon's rules have other limits. Give them in one place.")
     return None

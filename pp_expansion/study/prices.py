@@ -17,8 +17,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.wording import money
 from pp_expansion.network.tables.schema import JOB, is_generated
-from pp_expansion.prepare.candidates.catalogue import read_catalogue
-from pp_expansion.prepare.candidates.stock import Stock, Type
+from pp_expansion.prepare.candidates.catalogue import FittedCatalogue, PricedType, read_catalogue
 
 _EURO = ("EUR", "€", "EURO")
 _ROUNDING = 0.006
@@ -75,8 +74,10 @@ class _DefaultPrices:
 
     def __init__(self, net: pandapowerNet) -> None:
         self._net = net
-        # A Stock adds the types that it hands out to its net.
-        self._stock = Stock(pandapowerNet({"std_types": copy.deepcopy(net.std_types)}), read_catalogue(None))
+        # A FittedCatalogue adds the types that it hands out to its net.
+        self._stock = FittedCatalogue(
+            pandapowerNet({"std_types": copy.deepcopy(net.std_types)}), read_catalogue(None)
+        )
 
     def among(self, kind: str, rows: list[Any]) -> list[Any]:
         """Return the rows whose cost is one that the default catalogue gives."""
@@ -133,7 +134,7 @@ class _DefaultPrices:
             return [price * count for price in units for count in range(1, _MOST_CIRCUITS_SWITCHED + 1)]
         return self._listed(kind)
 
-    def _trafos(self, row: Any) -> list[Type]:
+    def _trafos(self, row: Any) -> list[PricedType]:
         """Return the types that are offered between the buses of a row."""
         trafos = self._net.trafo
         types = []
@@ -147,7 +148,7 @@ class _DefaultPrices:
         return [offered.price() for _, offered in self._stock.of_element(element)]
 
 
-def _named(types: list[Type], name: str) -> list[Type]:
+def _named(types: list[PricedType], name: str) -> list[PricedType]:
     return [offered for offered in types if offered.name == name]
 
 

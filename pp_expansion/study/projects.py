@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import listing
-from pp_expansion.core.scalars import is_whole
+from pp_expansion.core.errors import is_whole, listing
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study

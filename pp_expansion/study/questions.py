@@ -17,7 +17,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.study import Study
-from pp_expansion.prepare.uncertainty.factors import table_of
+from pp_expansion.prepare.uncertainty.factors import scenarios_of
 from pp_expansion.study.hosting import Newcomer
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.record import (
@@ -85,7 +85,7 @@ def _with_hardest_steps(
     rows = np.flatnonzero(~steps.table.drop(columns=["day", "hours"]).duplicated())
     if len(rows) > _FEW_STEPS:
         rows = rows[_tightest(inputs, study.problem, decision, steps.table.iloc[rows], newcomers)]
-    table = aligned(table_of(inputs.horizon), steps)
+    table = aligned(scenarios_of(inputs.horizon), steps)
     is_chosen = np.isin(np.arange(len(steps.table)), rows)
     scenarios = pd.concat([table, design_rows(steps, is_chosen, np.zeros_like(is_chosen), table)])
     return replace(inputs, horizon=replace(inputs.horizon, scenarios=scenarios), series=None)

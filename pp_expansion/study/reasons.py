@@ -12,18 +12,16 @@ import pandas as pd
 
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import NOT_REACHED, money
-from pp_expansion.flow.as_planned import AsPlanned
-from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.evaluator import AsPlanned, PowerFlow
 from pp_expansion.flow.findings import violations_in
 from pp_expansion.flow.securing import OutageCheck
 from pp_expansion.model.changes import without_units
 from pp_expansion.model.outages import security_of
-from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import FEASIBLE, Limit, Violation
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.investments import Investment
-from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.security.restorations import read_steps
 from pp_expansion.network.study import Study
@@ -212,7 +210,7 @@ class OutageTrials:
 
 def is_worse(plan: Plan, base: Plan) -> np.ndarray:
     """Return the mask of the cases in which `plan` breaks the limits by more than `base` does."""
-    return plan.outcomes["violation"] > base.outcomes["violation"] + FEASIBLE
+    return plan.outcomes["violation"] > base.outcomes["violation"] + FEASIBILITY_TOL
 
 
 def new_breaches(base: Plan, plan: Plan) -> list[Violation]:
@@ -242,7 +240,7 @@ def first_breach(study: Study, problem: Problem, base: Plan, plan: Plan) -> str 
     worsened = [
         new
         for new in violations_in(problem, plan, case)
-        if new.excess > before.get((new.kind, new.where), 0) + FEASIBLE
+        if new.excess > before.get((new.kind, new.where), 0) + FEASIBILITY_TOL
     ]
     if breach and (not worsened or breach.year <= years[case]):
         return breach.describe(problem)

@@ -17,10 +17,10 @@ from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.core.progress import Progress
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.network.study import Study
-from pp_expansion.network.tables.dtypes import typed_table
+from pp_expansion.network.tables.rows import typed_table
 from pp_expansion.network.write.costs import ITEMS
-from pp_expansion.network.write.restore import read_dispatch, read_switching, read_units
 from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.tables import read_dispatch, read_switching, read_units
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Run

@@ -9,13 +9,11 @@ import pandas as pd
 
 from pp_expansion.core.errors import listing
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.findings import broken_limits
-from pp_expansion.flow.phase_findings import limits_unbalance, without_unbalance_limit
-from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.flow.findings import broken_limits, limits_unbalance, without_unbalance_limit
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import FEASIBLE, Limit
 from pp_expansion.study.missing_switches import unclosable_bypasses
 
 _REMEDIES = {
@@ -52,7 +50,7 @@ class Remedies:
             violation = plan.outcomes["violation"]
             problem = without_unbalance_limit(problem)
             plan = PowerFlow(problem).run(plan.decision, plan.dispatch)
-            self._is_unbalanced = bool((violation > plan.outcomes["violation"] + FEASIBLE).any())
+            self._is_unbalanced = bool((violation > plan.outcomes["violation"] + FEASIBILITY_TOL).any())
         self._problem = problem
         self._plan = plan
         self._broken = broken_limits(problem, plan, np.arange(len(problem.cases)))
@@ -123,7 +121,7 @@ class Remedies:
         names = problem.names
         impedance = np.hypot(problem.variants["r"], problem.variants["x"])
         voltage = self._with_strongest(worst_bus.path, worst_bus.case, -impedance).voltages[0, worst_bus.node]
-        is_mended = bool(max(voltage["too_low"], voltage["too_high"]) <= FEASIBLE)
+        is_mended = bool(max(voltage["too_low"], voltage["too_high"]) <= FEASIBILITY_TOL)
         changes = np.ptp(self._plan.v[worst_bus.case, problem.edges["ends"][worst_bus.path]], axis=1)
         steepest = [worst_bus.path[at] for at in np.argsort(-changes, kind="stable")[:_MOST_NAMED]]
         offers = "; ".join(

@@ -13,7 +13,7 @@ from pp_expansion.core.rules import NMinus1
 from pp_expansion.core.wording import SECURITY, money
 from pp_expansion.model.outages import security_of
 from pp_expansion.model.problem import Problem
-from pp_expansion.network.customers import MARK, drawing_loads
+from pp_expansion.network.customers import NEEDS_BACKUP, drawing_loads
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.network.security.backup import weak_links
 from pp_expansion.network.security.circuits import Circuits
@@ -47,7 +47,7 @@ def can_be_backed_up(
     weak = weak_links(study, Circuits(study))
     drawing = drawing_loads(study)
     possible = drawing.any(axis=0) & ~(drawing & (weak != "")).any(axis=0)
-    return pd.Series(possible, net.load.index, name=MARK)
+    return pd.Series(possible, net.load.index, name=NEEDS_BACKUP)
 
 
 def price_of_security(problem: Problem, settings: Settings, outcome: Outcome, cost: float) -> tuple[str, ...]:

@@ -15,15 +15,13 @@ from pp_expansion.core.wording import NOT_THINNED
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
-from pp_expansion.solve.entry import Limits, solve
-from pp_expansion.solve.formulation.expose import customise, expose
+from pp_expansion.solve.entry import Limits, compile_kernels, solve
 from pp_expansion.solve.formulation.parts import Model
-from pp_expansion.solve.formulation.user_rules import with_user_rules
+from pp_expansion.solve.formulation.user_rules import customise, expose, with_user_rules
 from pp_expansion.solve.outages import with_needed_switches
-from pp_expansion.solve.outcome import Outcome, Shown, Stop, is_telling
+from pp_expansion.solve.outcome import Outcome, PublishedPlan, Stop, is_informative
 from pp_expansion.solve.run import Settings, report_if_false
 from pp_expansion.solve.strategy import QUICK_AND_THIN
-from pp_expansion.solve.warm_up import compile_kernels
 from pp_expansion.study.check_time import CheckTime
 from pp_expansion.study.diagnosis import Diagnosis, overrule_infeasible
 from pp_expansion.study.inputs import Inputs
@@ -138,7 +136,7 @@ def _prepared(
     return study, problem, settings
 
 
-def _judge_until_one_holds(verdicts: Verdicts, plans: Iterable[Shown]) -> bool:
+def _judge_until_one_holds(verdicts: Verdicts, plans: Iterable[PublishedPlan]) -> bool:
     """Judge the plans in turn. Returns whether one holds and has been thinned."""
     for shown in plans:
         if verdicts.judge(shown.plan).holds:
@@ -152,7 +150,7 @@ def _changes_the_grid(judged: Judged) -> bool:
 
 def _with_wider_margins(
     problem: Problem, settings: Settings, limits: Limits, outcome: Outcome
-) -> Iterator[Shown]:
+) -> Iterator[PublishedPlan]:
     """Yield plans that leave ever more room for unbalance, once runpp_3ph has found the estimate too low.
 
     Each search runs to its end, so that the plan does not depend on the time that is left.
@@ -214,7 +212,7 @@ def _with_proof(result: Result, bound: float, gap: float) -> Result:
     notes = result.notes
     if report_if_false(bound, result.cost):
         notes += ("The solver's bound was above the cost of a valid plan, so it is not reported.",)
-    elif is_telling(result.cost, bound):
+    elif is_informative(result.cost, bound):
         # The solver is exact only to its tolerances.
         bound = min(bound, result.cost) - 1e-8 * abs(result.cost)
         result = replace(

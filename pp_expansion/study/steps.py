@@ -19,15 +19,15 @@ from pp_expansion.model.plan import Plan
 from pp_expansion.network.read.cases import make_cases
 from pp_expansion.network.read.checks import CURTAILED_SHARE
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.demand import GROWN
+from pp_expansion.network.read.demand import GROWN_COLUMNS
 from pp_expansion.network.study import Study
 from pp_expansion.prepare.scenarios.series import clean_series, year_hours
 from pp_expansion.prepare.uncertainty.factors import (
     RATES,
     factor_columns,
     multiplied,
-    read_keys,
-    room,
+    multiplier_to_ceiling,
+    read_factor_keys,
     with_columns,
 )
 
@@ -95,7 +95,7 @@ def steps_of_series(horizon: Horizon, series: pd.DataFrame) -> Steps:
 
 def _futures(scenarios: pd.DataFrame) -> list[tuple[dict[str, object], float]]:
     """Return the cells that tell each future from the others, and its probability."""
-    columns = [name for name in ("future", *RATES, *GROWN.values()) if name in scenarios]
+    columns = [name for name in ("future", *RATES, *GROWN_COLUMNS.values()) if name in scenarios]
     if not columns:
         return [({}, 1.0)]
     hours = scenarios.groupby(columns, sort=False, dropna=False, as_index=False)["hours"].sum()
@@ -159,7 +159,8 @@ def steps_of_samples(
     rows = np.concatenate(drawn_cycles)
     sample = np.repeat(np.arange(count), [len(cycle) for cycle in drawn_cycles])
     multipliers = {
-        name: np.minimum(values[sample], room(table, name)[rows]) for name, values in draws.items()
+        name: np.minimum(values[sample], multiplier_to_ceiling(table, name)[rows])
+        for name, values in draws.items()
     }
     steps = multiplied(table.iloc[rows], multipliers).reset_index(drop=True)
     cycle_hours = np.bincount(sample, hours[rows])[sample]
@@ -199,7 +200,7 @@ def _read_samples(samples: pd.DataFrame, table: pd.DataFrame) -> dict[str, np.nd
         raise InvalidInput('samples: must be a DataFrame with a row per draw and columns such as "load".')
     faults = Faults()
     draws = {}
-    keys = read_keys(samples.columns, table, "samples", faults)
+    keys = read_factor_keys(samples.columns, table, "samples", faults)
     for columns, (key, cells) in zip(keys, samples.items(), strict=True):
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         wrong = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (key != "price")))
@@ -277,7 +278,7 @@ class LiftedCaps:
         if not self._capped_devices:
             return
         cases = study.problem.cases
-        powers = {"sgen": study.demand.power("sgen", cases), "load": study.demand.sure_load(cases)}
+        powers = {"sgen": study.demand.power("sgen", cases), "load": study.demand.coincident_load(cases)}
         for device in self._capped_devices:
             table, index = study.problem.devices[device].element
             available_mw = np.maximum(powers[table][:, study.net[table].index.get_loc(index)].real, 0)

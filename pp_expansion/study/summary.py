@@ -11,7 +11,7 @@ from pp_expansion.core.errors import listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
 from pp_expansion.core.wording import DISAGREES, NOT_THINNED, NOT_USED, SECURITY, TO_REPEAT, money, with_unit
 from pp_expansion.network.tables.schema import JOB
-from pp_expansion.solve.outcome import is_telling
+from pp_expansion.solve.outcome import is_informative
 from pp_expansion.study.phrases import worst_violations
 from pp_expansion.study.prices import placeholder_note
 from pp_expansion.study.record import ResultRecord, inputs_of
@@ -104,7 +104,7 @@ def _ac_check_line(result: ResultRecord) -> str:
 
 def telling_bound(result: ResultRecord) -> float | None:
     """Return the bound, unless it is too low to say anything. An earlier release may have stored such a one."""
-    if result.bound is None or not is_telling(result.cost, result.bound):
+    if result.bound is None or not is_informative(result.cost, result.bound):
         return None
     return result.bound
 

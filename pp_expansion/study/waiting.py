@@ -10,17 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.finance import annuity, purchase_factor, stage_annuities, year_weights
+from pp_expansion.core.horizon import annuity, purchase_factor, stage_annuities, year_weights
 from pp_expansion.core.progress import Progress
 from pp_expansion.core.wording import NOT_REACHED
-from pp_expansion.flow.as_planned import units_by_case
-from pp_expansion.flow.evaluator import PowerFlow
+from pp_expansion.flow.evaluator import PowerFlow, units_by_case
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.changes import without_units
-from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.plan import Decision, Dispatch, Limit, Plan
 from pp_expansion.model.reduce import only_cases, single_stage
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.demand import ASYMMETRIC
 from pp_expansion.network.study import Study
 from pp_expansion.study.hosting import busbars, feeder_heads

@@ -6,7 +6,7 @@ import pytest
 from grids import feeder, one_year
 
 import pp_expansion as ppe
-from pp_expansion.app.batch import job
+from pp_expansion.app.batch import workers
 
 HORIZON = one_year(
     {"hours": [100, 100], "day": [0, 0], "load": [0.5, 1], "price": [0.5, 1.5]}, energy_price_per_mwh=100
@@ -47,7 +47,7 @@ def test_each_resource_is_worth_what_it_saves_on_top_of_those_before():
 
 
 def test_a_resource_that_is_not_built_gets_no_credit_for_a_better_search(monkeypatch):
-    net, plan = study(), job.plan
+    net, plan = study(), workers.plan
     net.candidate_storage["cost"] = 1e6
     margins = iter([300.0, 0.0])
 
@@ -55,7 +55,7 @@ def test_a_resource_that_is_not_built_gets_no_credit_for_a_better_search(monkeyp
         result = plan(*study, **options)
         return dataclasses.replace(result, cost=result.cost + next(margins))
 
-    monkeypatch.setattr(job, "plan", plan_unevenly)
+    monkeypatch.setattr(workers, "plan", plan_unevenly)
     table = compare(net, ["storage"]).summary
     assert table.cost.diff().iloc[1] == pytest.approx(-300)
     assert list(table.loc["+ storage", ["built", "net_benefit", "least_benefit"]]) == [0, 0, 0]

@@ -13,7 +13,7 @@ from pandapower.control.basic_controller import Controller
 
 import pp_expansion as ppe
 from pp_expansion.app.batch.many import plan_many
-from pp_expansion.app.batch.pool import LocalPool
+from pp_expansion.app.batch.workers import LocalPool
 from pp_expansion.network.kinds import KINDS
 from pp_expansion.present.folder import load_result
 

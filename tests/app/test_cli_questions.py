@@ -11,8 +11,8 @@ import pytest
 from grids import SITE, plan, street, two_feeders
 
 import pp_expansion as ppe
+from pp_expansion.app import commands
 from pp_expansion.app.cli import main
-from pp_expansion.app.commands import adoption
 
 HORIZON = ppe.Horizon([2030, 2032], 2035, 0.05, load_growth=0.1)
 RISKY = "=1+1"
@@ -75,7 +75,7 @@ def test_waiting_advance_and_report(folders, capsys):
 
 @pytest.mark.long
 def test_adopt_one_draw_and_spread_several(capsys, monkeypatch):
-    monkeypatch.setattr(adoption, "plan_many", partial(ppe.plan_many, executor=ThreadPoolExecutor(1)))
+    monkeypatch.setattr(commands, "plan_many", partial(ppe.plan_many, executor=ThreadPoolExecutor(1)))
     net, horizon = street(homes=4, p_mw=0.002), ppe.Horizon([2030], 2031, 0.05)
     ppe.write_study(net, horizon, "street")
     Path("shares.csv").write_text("year;wallbox\n2030;100 %\n")

@@ -29,7 +29,7 @@ def factor():
     return FACTOR
 """
 PROGRAM = """
-from tiny.core.loading import load_parts
+from tiny.core.compiling import load_parts
 from tiny.main import scaled
 load_parts([scaled], {subject!r}, announce=True)
 print(scaled({x}))
@@ -42,7 +42,7 @@ def package(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "tiny" / "core").mkdir(parents=True)
     texts = {"__init__": "", "core/__init__": "", "main": MAIN, "middle": MIDDLE, "constants": "FACTOR = 2"}
-    for name in ("arrays", "clock", "compiling", "loading"):
+    for name in ("arrays", "clock", "compiling"):
         source = Path(core.__file__).with_name(f"{name}.py").read_text()
         texts[f"core/{name}"] = source.replace("pp_expansion", "tiny")
     for name, text in texts.items():

@@ -14,7 +14,7 @@ import pp_expansion as ppe
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
-from pp_expansion.study.solution import solution_of
+from pp_expansion.study.record import solution_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Calculation does not support")
 HORIZON = one_year(rules=ppe.Rules(short_circuit=True))

@@ -8,7 +8,8 @@ import pytest
 from grids import empty_net, one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.network.study import read_problem, rule_fields
+from pp_expansion.network.read.rules import rule_fields
+from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 
 PHASES = ppe.Rules(three_phase=True)

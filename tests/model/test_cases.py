@@ -9,7 +9,7 @@ from grids import feeder, one_year
 import pp_expansion as ppe
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import violations_in
-from pp_expansion.model.violations import Limit
+from pp_expansion.model.plan import Limit
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.rounds import Search

@@ -4,8 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pp_expansion.model.blocks import BlockTree
-from pp_expansion.model.topology import Forest, Graph
+from pp_expansion.model.topology import BlockTree, Forest, Graph
 
 
 def random_graph(seed):

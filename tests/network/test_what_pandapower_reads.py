@@ -16,7 +16,7 @@ from meshes import THREE_WINDING
 from pandapower.network_structure import get_structure_dict
 
 import pp_expansion as ppe
-from pp_expansion.network.read import controllers, not_obeyed, options
+from pp_expansion.network.read import controllers, notes, options
 from pp_expansion.network.read.checks import _REFUSED
 
 POWER = "bus p_mw q_mvar scaling in_service"
@@ -104,7 +104,7 @@ def test_every_column_of_pandapower_is_classed():
     assert "r0_ohm_per_km" in tables["line"]
     for table in tables.keys() - _REFUSED.keys() - OTHER_CALCULATIONS:
         classed = " ".join(one.get(table, "") for one in (READ, BEHIND_A_REFUSAL, WITHOUT_EFFECT))
-        named = {column for of_table, column in not_obeyed.NAMED if of_table == table}
+        named = {column for of_table, column in notes.IGNORED_LIMITS if of_table == table}
         unclassed += [f"{table}.{name}" for name in tables[table] - {*f"{classed} {LABELS}".split(), *named}]
     assert not sorted(unclassed)
 
@@ -141,7 +141,7 @@ def test_every_setting_of_an_obeyed_controller_is_classed(kind):
 
 def test_the_manual_lists_each_option_and_named_column():
     manual = (Path(__file__).parents[2] / "docs" / "grids.md").read_text(encoding="utf-8")
-    named = [column for _, column in not_obeyed.NAMED]
+    named = [column for _, column in notes.IGNORED_LIMITS]
     names = [
         *options.OBEYED,
         *options.ONLY_AS_DEFAULT,

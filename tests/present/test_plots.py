@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 
 import pp_expansion as ppe
 from pp_expansion.present import plotting
-from pp_expansion.present.plotting.stress import stress_layout
+from pp_expansion.present.plotting.layout import stress_layout
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 PLOTS = [getattr(plotting, name) for name in plotting.__all__ if name != "plot_hosting_capacity"]

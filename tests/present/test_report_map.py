@@ -11,7 +11,7 @@ from test_plots import plan
 import pp_expansion as ppe
 from pp_expansion.present.folder import save_result
 from pp_expansion.present.report.figures import Band
-from pp_expansion.present.report.map_data import map_data
+from pp_expansion.present.report.map_section import map_data
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
 SCENARIOS = pd.DataFrame(

@@ -18,8 +18,7 @@ from pandapower.control import DiscreteTapControl
 
 import pp_expansion as ppe
 from pp_expansion.present.folder import load_result, save_result
-from pp_expansion.study.result import TABLES
-from pp_expansion.study.solution import inputs_of
+from pp_expansion.study.record import TABLES, inputs_of
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "result_v1"
 TEXTS = ["=1+1", "007", "", " a ", "nan", "true", "'x", "'=1'", 'a,"b"\r\nc', "Größe", "1-2", "\ufeffz", "@x"]

@@ -12,8 +12,7 @@ import pp_expansion as ppe
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve import strategy
-from pp_expansion.solve.bounds.cuts.borders import Cut
-from pp_expansion.solve.bounds.cuts.rules import with_cuts
+from pp_expansion.solve.bounds.cuts.cut_sets import Cut, with_cuts
 from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.search.rounds import Search
@@ -27,9 +26,9 @@ def bounds(net, horizon):
     Search(run).converge([10] * 4, 4)
     assert run.has_plan
     engine = Proving(run, Sizes(run.problem))
-    engine.relax_borders()
+    engine.relax_cut_sets()
     alone = run.bound
-    strategy._prove_within_borders(engine)
+    strategy._prove_with_cut_sets(engine)
     return alone, run.bound, run.best.cost
 
 
@@ -62,7 +61,7 @@ def test_a_plan_that_keeps_a_cut_keeps_its_rule():
         for bits in itertools.product([0, 1], repeat=len(problem.investments)):
             units = np.array([bits])
             if all(
-                np.array_equal(problem.able_to_stand(edge, units), units)
+                np.array_equal(problem.without_orphaned_options(edge, units), units)
                 for edge in range(len(problem.edges))
             ):
                 is_kept = (ruled.rules @ units[0] <= ruled.rule_limits).all()

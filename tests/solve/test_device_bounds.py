@@ -8,10 +8,9 @@ import pytest
 from grids import auto_with, built, feeder, one_year, plan
 
 import pp_expansion as ppe
-from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.coarse import CoarseGrid
+from pp_expansion.model.cases import ActiveCases, CoarseGrid
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.bounds.classes.devices import cheapest_units
+from pp_expansion.solve.bounds.classes.prices import cheapest_units
 from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.searching import Searching
 
@@ -78,7 +77,7 @@ def test_the_cheapest_units_at_shared_sites_against_enumeration(seed):
     ppe.create_candidate_dgs(net, 1, 1.0, 1.0, ["wind", "pv"], **columns)
     horizon = dataclasses.replace(ppe.Horizon([2030, 2031], 2032, 0.0), max_sites={"dg": 1, "wind": 1})
     problem = read_problem(net, horizon).problem
-    own, prices = problem.investments, random.uniform(-1, 0.7, problem.own_cost.shape)
+    own, prices = problem.investments, random.uniform(-1, 0.7, problem.ownership_cost.shape)
     prices[:, own["is_site"]] = np.abs(prices[:, own["is_site"]])
 
     def is_allowed(units):

@@ -10,7 +10,7 @@ import pytest
 from grids import THICK, auto_with, holds, losses_mw, plan, random_study
 
 from pp_expansion.solve import sizes
-from pp_expansion.solve.bounds import proof
+from pp_expansion.solve.bounds import session
 from pp_expansion.solve.proving import Proving
 
 
@@ -119,7 +119,7 @@ ROUTES = {
 def test_each_route_to_a_bound_stays_below_the_enumerated_optimum(seed, generation, route, monkeypatch):
     best, (work, share) = enumerated(seed, generation), ROUTES[route]
     monkeypatch.setattr(sizes, "SMALL", 0)
-    monkeypatch.setattr(proof, "_CONIC_FROM", 0 if route == "cones" else math.inf)
+    monkeypatch.setattr(session, "_CONIC_FROM", 0 if route == "cones" else math.inf)
     auto_with(monkeypatch, build_everything, work)
     result = plan(*random_study(seed, generation), gap=1e-4)
     assert share * best <= result.bound <= best

@@ -13,13 +13,15 @@ from feeders import enumerated_study, rises_pu
 from grids import feeder, one_year, two_bus_loss_mw
 
 from pp_expansion.core import meter
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.feeders import layout, network, proof, stage
-from pp_expansion.solve.feeders.master import Master
-from pp_expansion.solve.feeders.program import Anchor
-from pp_expansion.solve.feeders.settling import Settling
-from pp_expansion.solve.feeders.watched import NO_RISE, Limit
+from pp_expansion.solve.feeders import proof
+from pp_expansion.solve.feeders.grid import layout, network
+from pp_expansion.solve.feeders.master.column_generation import ColumnGeneration
+from pp_expansion.solve.feeders.master.master import Master
+from pp_expansion.solve.feeders.master.program import Stabilisation
+from pp_expansion.solve.feeders.subproblem import pricer
+from pp_expansion.solve.feeders.subproblem.watched import NO_RISE, Limit
 from pp_expansion.solve.run import Run, Settings
 
 SEEDS, QUICK_SEEDS = range(300), range(10)
@@ -76,14 +78,16 @@ def bound_of_only(problem, plan):
         [Limit(case, level) for case in problem.cases_of(number)[:4].tolist() for level in levels]
         for number in range(problem.n_stages)
     ]
-    load_parts(stage.PARTS)
+    load_parts(pricer.PRICING_PARTS)
     master = Master(grid, limits, plan, money := abs(plan.cost) + 1)
     standing = np.vstack([np.minimum(plan.decision.units, 1), np.ones_like(plan.decision.units[:1])])
     starts, arcs = np.diff(standing, axis=0, prepend=0) > 0, np.repeat(plan.decision.closed, 2, axis=1)
-    if not master.enter(replace(master.whole, starts=starts, arcs=arcs)):
+    if not master.enter(replace(master.root, starts=starts, arcs=arcs)):
         return math.inf
-    settling = Settling(master, Anchor(master.first_multipliers, money, 1e-3), master.add_plan(plan), 16)
-    return max(itertools.islice(settling.bounds(lambda value: 1e-6 * money), 8))
+    generation = ColumnGeneration(
+        master, Stabilisation(master.first_duals, money, 1e-3), master.add_plan(plan), 16
+    )
+    return max(itertools.islice(generation.bounds(lambda value: 1e-6 * money), 8))
 
 
 def test_every_feature_occurs():
@@ -118,8 +122,8 @@ def test_the_bound_of_a_single_plan_is_not_above_its_cost(seed):
 @pytest.mark.quick_for(seed=QUICK_SEEDS[:4])
 @pytest.mark.parametrize("seed", SEEDS[:100])
 def test_the_bound_holds_when_labels_are_merged(seed, monkeypatch):
-    monkeypatch.setattr(stage, "FIRST_LABELS", 2)
-    monkeypatch.setattr(proof, "FIRST_CAP", 2)
+    monkeypatch.setattr(pricer, "FIRST_LABELS", 2)
+    monkeypatch.setattr(proof, "FIRST_LABEL_CAP", 2)
     study = enumerated_study(seed)
     assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
 
@@ -130,7 +134,7 @@ LV_SEEDS = [seed for seed in SEEDS if "new station" in features_of(seed)]
 @pytest.mark.quick_for(seed=LV_SEEDS[:1])
 @pytest.mark.parametrize("seed", LV_SEEDS)
 def test_the_bound_holds_when_each_stage_sizes_the_lv_grids(seed, monkeypatch):
-    monkeypatch.setattr(layout.Layout, "_minor_edges", lambda self: self._problem.edges["is_new"])
+    monkeypatch.setattr(layout.Layout, "_edges_sized_by_stage", lambda self: self._problem.edges["is_new"])
     study = enumerated_study(seed)
     assert_bound_holds(proven(study.problem, study.dear), study.cheapest)
 

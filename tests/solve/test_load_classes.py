@@ -16,8 +16,7 @@ from pp_expansion.model.cases import ActiveCases
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.bounds.classes.layout import Layout
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
-from pp_expansion.solve.bounds.classes.ranges import Circuits, find_ranges
-from pp_expansion.solve.bounds.classes.spans import Spans
+from pp_expansion.solve.bounds.classes.ranges import Choices, Circuits, find_ranges
 from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.run import Run, Settings
 from pp_expansion.solve.search.rounds import Search
@@ -37,8 +36,8 @@ def assert_within_ranges(flow, found, stage, classes):
     problem, closed = flow.problem, found.decision.closed[stage]
     cases, standing = problem.cases_of(stage), problem.variants_built(found.decision.units)[stage]
     layout = Layout(problem, stage, problem.blocks.forest, problem.p[cases[0]], classes)
-    spans, forest = (
-        Spans(layout, problem.variants["present"][layout.variant]),
+    choices, forest = (
+        Choices(layout, problem.variants["present"][layout.variant]),
         flow.forest(stage, closed, False),
     )
     loads = layout.weights.copy()
@@ -46,10 +45,10 @@ def assert_within_ranges(flow, found, stage, classes):
         if layout.in_ring[node] and forest.above[node] != layout.above[node]:
             loads[forest.above[node]] += loads[node]
     for case in cases:
-        ranges = find_ranges(spans, Circuits.of(layout), case)
-        ends = layout.end[spans.arc]
-        is_used = layout.variant[spans.way] == standing[forest.feeder[ends]]
-        is_used &= (forest.feeder[ends] >= 0) & (spans.load == np.minimum(loads[ends], classes))
+        ranges = find_ranges(choices, Circuits.of(layout), case)
+        ends = layout.end[choices.arc]
+        is_used = layout.variant[choices.arc_variant] == standing[forest.feeder[ends]]
+        is_used &= (forest.feeder[ends] >= 0) & (choices.load_class == np.minimum(loads[ends], classes))
         assert sorted(ends[is_used]) == sorted(forest.order)
         edges = forest.feeder[ends[is_used]]
         flows, variants = found.flows[case, edges], problem.variants[standing[edges]]
@@ -103,7 +102,11 @@ def test_a_radial_grid_is_proven_at_once(monkeypatch):
 def test_more_classes_close_in_on_the_published_least_loss(monkeypatch):
     """Baran and Wu's feeder loses 139.55 kW at best."""
     auto_with(
-        monkeypatch, Searching.construct, Searching.settle, Proving.prove_quickly, Proving.prove_by_classes
+        monkeypatch,
+        Searching.construct,
+        Searching.reach_local_optimum,
+        Proving.prove_quickly,
+        Proving.prove_by_classes,
     )
     net = pn.case33bw()
     net.line["switchable"] = True

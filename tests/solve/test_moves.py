@@ -10,7 +10,7 @@ from pandapower.control import DiscreteTapControl
 from rings import region
 
 import pp_expansion as ppe
-from pp_expansion.flow.features import LARGE_GRID
+from pp_expansion.flow.data import LARGE_GRID
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.chain import Chain, choices_at

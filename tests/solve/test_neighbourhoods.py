@@ -6,9 +6,7 @@ from grids import feeder, one_year
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
-from pp_expansion.solve.papers.descent import Descent
-from pp_expansion.solve.papers.lossless import lossless_start
-from pp_expansion.solve.papers.neighbourhoods import Neighbourhoods
+from pp_expansion.solve.papers.descent import Descent, Neighbourhoods, lossless_start
 from pp_expansion.solve.run import Run, Settings
 
 

@@ -16,14 +16,13 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.model.reduce import independent_grids
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve import sizes
-from pp_expansion.solve.bounds.rings.chains import merge_chains, openings
 from pp_expansion.solve.bounds.rings.data import empty_memory
 from pp_expansion.solve.bounds.rings.explore import explore
-from pp_expansion.solve.bounds.rings.pack import base_cost, pack
+from pp_expansion.solve.bounds.rings.pack import base_cost, merge_chains, openings, pack
 from pp_expansion.solve.proving import Proving
 from pp_expansion.solve.resizing import resizing_costs
 from pp_expansion.solve.searching import Searching
-from pp_expansion.study.result import solution_of
+from pp_expansion.study.record import solution_of
 
 
 def count_configurations(ends, switchable):
@@ -55,7 +54,7 @@ def test_too_many_openings_are_refused():
     assert openings(chains, 7**5 - 1) is None
 
 
-def proven(flow, goal, patience):
+def proven(flow, goal, step_limit):
     """The bound of one pass. A plan that is found does not lower the goal, so that it cannot hide a wrong cut."""
     costs = flow.data.offers["cost"][0]
     grid, base = (
@@ -64,7 +63,7 @@ def proven(flow, goal, patience):
     )
     memory, floors = empty_memory(grid), np.full(len(grid.openings), -math.inf)
     progress = memory.progress[0]
-    progress["goal"], progress["tolerance"], progress["patience"] = goal - base, -1e3, patience
+    progress["goal"], progress["tolerance"], progress["step_limit"] = goal - base, -1e3, step_limit
     explore(grid, memory, np.arange(len(floors)), floors, 10**6)
     return base + floors.min()
 
@@ -77,8 +76,8 @@ def test_the_bound_is_never_above_the_best_plan_and_comes_close(seed):
     if best == math.inf:
         assert flow.problem.is_dispatched or proven(flow, 1e9, 10**5) >= 1e9
         return
-    for above, patience in itertools.product((1.0, 1e3, 1e5), (0, 20, 10**5)):
-        assert proven(flow, best + above, patience) <= best + 1e-8 * abs(best) + 1e-6
+    for above, step_limit in itertools.product((1.0, 1e3, 1e5), (0, 20, 10**5)):
+        assert proven(flow, best + above, step_limit) <= best + 1e-8 * abs(best) + 1e-6
     if not flow.problem.is_dispatched:  # the enumeration sets taps by rules, which need not be best
         assert proven(flow, best + 1.0, 10**5) >= best - 1e-3 * abs(best) - 1.0
 
@@ -92,7 +91,7 @@ def test_resizing_costs_match_the_power_flow(seed):
     today = flow.run(Decision(np.zeros((1, 3), int), closed))
     estimates = resizing_costs(problem, today)
     for units in np.eye(3, dtype=int)[:, None]:
-        exact = flow.run(Decision(units, closed)).cost - problem.own_cost[0] @ units[0] - today.cost
+        exact = flow.run(Decision(units, closed)).cost - problem.ownership_cost[0] @ units[0] - today.cost
         assert estimates[problem.variants_built(units)[0]].sum() == pytest.approx(exact, rel=0.1, abs=1e-6)
 
 

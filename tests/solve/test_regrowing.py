@@ -27,7 +27,7 @@ def run_with_the_route(upgrade_cost, horizon=None, p_mw=2.5):
     ppe.create_candidate_line_upgrades(net, [1, 2], "old", 1e4, mode="add")
     ppe.create_candidate_line(net, 0, 2, 1.5, "old", 1e6)
     run = Run(with_security(read_problem(net, horizon or one_year(rules=SECURE))).problem)
-    is_route = np.isclose(run.problem.own_cost.sum(axis=0), 1e6)
+    is_route = np.isclose(run.problem.ownership_cost.sum(axis=0), 1e6)
     run.offer(
         run.evaluate(
             replace(run.untouched(), units=np.tile(is_route, (run.problem.n_stages, 1)).astype(np.int64))

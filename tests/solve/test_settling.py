@@ -14,9 +14,8 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search import districts
-from pp_expansion.solve.search.districts import trunk_of
+from pp_expansion.solve.search.districts import Trunk, trunk_of
 from pp_expansion.solve.search.rounds import Search
-from pp_expansion.solve.search.trunk import Trunk
 from pp_expansion.solve.searching import Searching
 from pp_expansion.solve.sizes import Sizes
 
@@ -25,7 +24,7 @@ def settled(problem):
     run = Run(problem)
     solver = Searching(run, Sizes(problem))
     solver.construct()
-    solver.settle()
+    solver.reach_local_optimum()
     return run.best_plan
 
 
@@ -87,7 +86,7 @@ def test_exact_sizing_finds_the_cheapest_sizes_and_years(seed, add):
 def test_a_budget_goes_to_the_generators_that_earn_most_together(monkeypatch):
     """The one that earns most for its price leaves no room for another. Two lesser ones earn more."""
     auto_with(
-        monkeypatch, Searching.construct, lambda solver: solver.run.offer(sized_with_earners(solver.run))
+        monkeypatch, Searching.construct, lambda solver: solver.run.offer(sized_with_generators(solver.run))
     )
     net = feeder([2.0, 2.0], r_ohm=0.01, x_ohm=0.01)
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
@@ -97,8 +96,8 @@ def test_a_budget_goes_to_the_generators_that_earn_most_together(monkeypatch):
     assert [candidate for _, _, candidate, _ in built(result)] == [1, 2]
 
 
-def sized_with_earners(run):
-    return Search(run).sizing.size(run.untouched(), with_earners=True)
+def sized_with_generators(run):
+    return Search(run).sizing.size(run.untouched(), with_generators=True)
 
 
 def test_the_trunk_alone_has_the_flows_of_the_whole():

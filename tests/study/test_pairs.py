@@ -144,5 +144,5 @@ def test_a_pair_gets_the_cheapest_valid_plan(pair, work_limit=3e7):
     "pair", [pair for pair in PAIRS if {"outages", "constraints_on_building"} & set(pair)], ids="+".join
 )
 def test_the_steps_for_large_grids_take_them_too(pair, monkeypatch):
-    monkeypatch.setattr(conditions, "small", lambda engine: False)
+    monkeypatch.setattr(conditions, "small_model", lambda engine: False)
     test_a_pair_gets_the_cheapest_valid_plan(pair, work_limit=2e6)

@@ -10,7 +10,7 @@ from grids import holds, plan
 from outages import ring
 
 import pp_expansion as ppe
-from pp_expansion.study.series import design, outages
+from pp_expansion.study.series import outages, planning
 
 SECURE = ppe.Rules(n_minus_1=True)
 PROFILES = ["one", "two", "three"]
@@ -51,7 +51,7 @@ def survives(net, factors):
 def test_a_plan_for_a_series_survives_the_outages_at_its_peak(monkeypatch, is_screened):
     """The peak keeps every limit in normal operation, with room to spare."""
     if is_screened:
-        monkeypatch.setattr(design, "_REPLAYED_AT_ONCE", 0)
+        monkeypatch.setattr(planning, "_REPLAYED_AT_ONCE", 0)
     result = plan(*study(), series=with_peak(480))
     assert result.cost == pytest.approx(2e5) and result.status == "optimal"
     assert survives(result.net(2030), [1.35] * 3)
@@ -87,13 +87,13 @@ def test_an_inverter_setting_counts_when_steps_are_cleared():
 
 
 def test_steps_far_from_the_limits_are_cleared_in_groups(monkeypatch):
-    doubtful_runs, shares = outages.PlannedOutages.doubtful_runs, []
+    uncleared_runs, shares = outages.PlannedOutages.uncleared_runs, []
 
     def counting(*arguments):
-        shares.append((found := doubtful_runs(*arguments)).mean())
+        shares.append((found := uncleared_runs(*arguments)).mean())
         return found
 
-    monkeypatch.setattr(outages.PlannedOutages, "doubtful_runs", counting)
+    monkeypatch.setattr(outages.PlannedOutages, "uncleared_runs", counting)
     assert len(ppe.assess(plan(*study()), with_peak(480)).violations) == 1
     assert 0 < max(shares) < 0.05
 

@@ -15,11 +15,11 @@ from pp_expansion.analysis.assessment import assess
 from pp_expansion.core.progress import Progress
 from pp_expansion.prepare.uncertainty import with_futures
 from pp_expansion.solve.entry import Limits
-from pp_expansion.study.series import design, replay
-from pp_expansion.study.series.feedback import plan_until_it_holds
-from pp_expansion.study.series.screen import doubtful_steps
-from pp_expansion.study.solution import solution_of, with_solution
-from pp_expansion.study.steps.reading import steps_of_series
+from pp_expansion.study.record import solution_of, with_solution
+from pp_expansion.study.series import planning, replay
+from pp_expansion.study.series.planning import plan_until_it_holds
+from pp_expansion.study.series.screening import uncleared_steps
+from pp_expansion.study.steps import steps_of_series
 
 FULL_MW = brentq(lambda p: two_bus_loss_mw(p) - 3 * 0.2**2 * 0.5, 1, 10)
 """The load at which the feeder's line carries its 0.2 kA."""
@@ -183,7 +183,7 @@ def test_bad_input(plain, arguments, message):
 @pytest.mark.parametrize("is_long", [False, True])
 def test_a_missed_peak_is_fed_back(monkeypatch, is_long):
     if is_long:
-        monkeypatch.setattr(design, "_REPLAYED_AT_ONCE", 0)
+        monkeypatch.setattr(planning, "_REPLAYED_AT_ONCE", 0)
     net, series = feeder([5]), hourly(load=np.where(np.arange(8760) == 100, 1.3, 1.0))
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
     horizon = ppe.Horizon([2030, 2031], 2033, 0.05, 0.04, scenarios=pd.DataFrame({"hours": [8760]}))
@@ -244,7 +244,7 @@ def test_the_screen_clears_most_steps_and_none_that_breaks_a_limit(oltc):
     series = hourly(**dict(zip(("load", "load_q", "farm", "sgen"), (weather * (2, 3, 3, 2)).T, strict=True)))
     scenarios = series.iloc[:1].assign(hours=8760).reset_index(drop=True) * [0, 0, 0, 0, 1]
     result = plan(net, ppe.Horizon([2030, 2033], 2036, 0.05, 0.04, 0.02, scenarios=scenarios), method="tabu")
-    doubtful = series.index[doubtful_steps(result, steps_of_series(result.horizon, series))]
+    doubtful = series.index[uncleared_steps(result, steps_of_series(result.horizon, series))]
     broken = assess(result, series).violations["step"]
     assert len(broken) and broken.isin(doubtful).all() and len(doubtful) < 0.6 * len(series)
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from pp_expansion.analysis.connection.request import Request
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.plan import Plan
-from pp_expansion.model.violations import Limit
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.study.hosting import Hosting
 
 

@@ -19,11 +19,18 @@ from pp_expansion.analysis.connection.flexible import curtail
 from pp_expansion.analysis.connection.reinforcing import NO_REINFORCEMENT, Generate, as_planned, reinforce
 from pp_expansion.analysis.connection.request import Cable, Position, Request, Site
 from pp_expansion.core import clock
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion, warn_of
-from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon, scenario_table
+from pp_expansion.core.errors import (
+    LARGEST,
+    Faults,
+    InvalidInput,
+    is_number,
+    is_whole,
+    listing,
+    suggestion,
+    warn_of,
+)
+from pp_expansion.core.horizon import Horizon, purchase_factor, scenario_table
 from pp_expansion.core.progress import Progress
-from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 from pp_expansion.core.wording import money
 from pp_expansion.network.kinds import candidate_kinds
 from pp_expansion.prepare.candidates.catalogue import read_catalogue
@@ -33,8 +40,8 @@ from pp_expansion.study.hosting import Hosting, Newcomer, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.planning import plan
 from pp_expansion.study.questions import at_hardest_steps, caveats_of
+from pp_expansion.study.record import inputs_of, solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of, solution_of
 
 _PLAN_SHARE = 0.3
 """The share of the time limit that goes to the plan without the request."""

@@ -24,7 +24,7 @@ from pp_expansion.model.reduce import investment_nodes
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
-from pp_expansion.network.write.restore import read_units
+from pp_expansion.network.write.tables import read_units
 from pp_expansion.prepare.candidates.writing import keep_built
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.entry import Limits, solve
@@ -35,8 +35,8 @@ from pp_expansion.study.hosting import busbars
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import judge
 from pp_expansion.study.projects import group_projects
+from pp_expansion.study.record import inputs_of, solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of, solution_of
 
 _SEARCH_SHARE = 0.6
 """The search's share of the time that is left once the offer is made. The rest is for the comparison, and for runpp."""

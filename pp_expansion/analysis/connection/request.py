@@ -12,8 +12,7 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.finance import year_weights
-from pp_expansion.core.horizon import demand_year
+from pp_expansion.core.horizon import demand_year, year_weights
 from pp_expansion.core.rules import Rules, level_of
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.read.elements import read_grid

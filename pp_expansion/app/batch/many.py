@@ -24,14 +24,13 @@ from pandapower import pandapowerNet
 from pp_expansion.app.batch.results import Batch, count_statuses, message_of, status_of
 from pp_expansion.app.batch.resume import fingerprint, folder_names, saved_result
 from pp_expansion.app.batch.workers import Answer, LocalPool, pack, stop_if_importing_main, unpack, work
-from pp_expansion.core.errors import ExpansionError, Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import ExpansionError, Faults, InvalidInput, is_whole, listing, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.core.scalars import is_whole
 from pp_expansion.core.wording import money
 from pp_expansion.files.study import read_study
 from pp_expansion.present.folder import files_to_replace, store_result
-from pp_expansion.solve.warm_up import compile_kernels
+from pp_expansion.solve.entry import compile_kernels
 from pp_expansion.study.planning import plan
 from pp_expansion.study.result import Result
 

@@ -18,10 +18,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import InvalidInput
+from pp_expansion.core.errors import InvalidInput, is_number
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules
-from pp_expansion.core.scalars import is_number
 from pp_expansion.files.exact import encode_table, encode_value
 from pp_expansion.files.network import encode_models
 from pp_expansion.files.settings import changed_rules

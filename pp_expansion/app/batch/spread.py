@@ -22,8 +22,8 @@ from pp_expansion.core.errors import InvalidInput, PlanningInfeasible, listing
 from pp_expansion.core.wording import money
 from pp_expansion.network.read.columns import cell, label
 from pp_expansion.network.tables.schema import without_origin
+from pp_expansion.study.record import inputs_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of
 
 _QUANTILES = {"lowest": 0.0, "10 %": 0.1, "median": 0.5, "90 %": 0.9, "highest": 1.0}
 _NEARLY_ALL = 0.9

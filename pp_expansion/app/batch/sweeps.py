@@ -15,10 +15,9 @@ from pandapower import pandapowerNet
 
 from pp_expansion.app.batch.many import plan_many
 from pp_expansion.app.batch.results import Batch, index_of, readable_summary
-from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import Rules
-from pp_expansion.core.scalars import is_number
 from pp_expansion.present.plotting import style
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.result import Result

@@ -18,9 +18,9 @@ from pp_expansion.network.kinds.base import CANDIDATE_MARK, KIND_MARK, YEAR_MARK
 from pp_expansion.network.kinds.dg import Generation
 from pp_expansion.network.kinds.inverter import Inverters
 from pp_expansion.network.kinds.regulator import are_regulators
+from pp_expansion.network.read.candidates import STANDING_UNITS, standing_of
 from pp_expansion.network.read.checks import MAINTAINED, MAINTENANCE
 from pp_expansion.network.read.columns import element_tables, numbers, texts
-from pp_expansion.network.read.standing import UNITS, standing_of
 from pp_expansion.network.tables.schema import GENERATED, is_generated
 
 _TABLES_THAT_KEEP_KIND = ("bus", "switch")
@@ -77,7 +77,7 @@ def _mark_devices(net: pandapowerNet, past: Past, warnings: list[str]) -> None:
             rows[KIND_MARK] = pd.Series(rows.get(KIND_MARK), rows.index, object)
             rows.at[built.index, KIND_MARK] = past.items[number].kind
             _set_cell_or_add_column(rows, built.index, CANDIDATE_MARK, row.index)
-            _set_cell_or_add_column(rows, built.index, UNITS, built.units)
+            _set_cell_or_add_column(rows, built.index, STANDING_UNITS, built.units)
     operated = {device.investment for device in past.study.problem.devices if device.kind != Inverters.name}
     if lost := [past.items[number].name for number in past.built_without_device if number in operated]:
         warnings.append(f"What {listing(lost)} did to existing elements is no longer operated.")
@@ -146,7 +146,7 @@ def _clear_marks(net: pandapowerNet) -> None:
     """Clear the marks of the past, so that they can show what the next plan builds, but for those that it must read."""
     for name in element_tables(net):
         table = net[name]
-        is_device = np.isfinite(numbers(table, UNITS))
+        is_device = np.isfinite(numbers(table, STANDING_UNITS))
         kept_rows = {
             YEAR_MARK: np.zeros(len(table), bool),
             KIND_MARK: is_device | (name in _TABLES_THAT_KEEP_KIND) | are_regulators(table),

@@ -16,9 +16,9 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import Faults
 from pp_expansion.core.horizon import Horizon, per_stage, scenario_table
 from pp_expansion.network.advance.past import Past
+from pp_expansion.network.read.candidates import STANDING_UNITS
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.demand import GROWN, TABLES
-from pp_expansion.network.read.standing import UNITS
+from pp_expansion.network.read.demand import DEMAND_TABLES, GROWN_COLUMNS
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
@@ -117,9 +117,9 @@ def grow(net: pandapowerNet, horizon: Horizon, year: int) -> None:
     q_per_p = {row.index: _q_per_p(net, row) for row in forecasts}
     for table, columns in _GROWING.items():
         rows = net[table]
-        rate = str(TABLES[table][1])
+        rate = str(DEMAND_TABLES[table][1])
         expected, _ = _growth(horizon, rate, year)
-        is_device = np.isfinite(numbers(rows, UNITS))
+        is_device = np.isfinite(numbers(rows, STANDING_UNITS))
         factors = np.where(is_device, 1.0, expected)
         if (factors != 1).any():
             for column in columns:
@@ -132,7 +132,7 @@ def _grown_scenarios(horizon: Horizon, year: int) -> pd.DataFrame | None:
     scenarios = horizon.scenarios
     if scenarios is None:
         return None
-    for rate, column in GROWN.items():
+    for rate, column in GROWN_COLUMNS.items():
         expected, by_scenario = _growth(horizon, rate, year)
         if column in scenarios or (by_scenario != expected).any():
             scenarios[column] = by_scenario / expected
@@ -143,7 +143,7 @@ def _growth(horizon: Horizon, rate: str, year: int) -> tuple[float, np.ndarray]:
     """Return the expected factor on the first year's values, and that of each scenario. `rate` names the growth."""
     scenarios = scenario_table(horizon)
     rates = numbers(scenarios, rate, getattr(horizon, rate))
-    factors = numbers(scenarios, GROWN[rate], 1.0) * (1 + rates) ** (year - horizon.years[0])
+    factors = numbers(scenarios, GROWN_COLUMNS[rate], 1.0) * (1 + rates) ** (year - horizon.years[0])
     if (factors == factors[0]).all():
         return float(factors[0]), factors
     hours = numbers(scenarios, "hours")

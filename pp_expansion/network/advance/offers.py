@@ -20,15 +20,14 @@ from pp_expansion.network.kinds import candidate_kinds, line, regulator, switch,
 from pp_expansion.network.kinds.base import REPLACES
 from pp_expansion.network.kinds.inheritance import Cells
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.candidates import STANDING_UNITS, job_of
 from pp_expansion.network.read.columns import element_tables, numbers, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.network.read.jobs import job_of
 from pp_expansion.network.read.offer import OFFER, offer_stamp
-from pp_expansion.network.read.standing import UNITS
-from pp_expansion.network.tables.anchors import make_anchors
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.network.tables.schema import ANCHOR, Table
+from pp_expansion.network.tables.toolbox import make_anchors
 
 _ENDS = ("from_bus", "to_bus")
 _OTHER_SIDE = {"from": "to", "to": "from"}
@@ -82,9 +81,9 @@ def _rows_of_devices(net: pandapowerNet) -> set[Element]:
     """Return the candidate rows by which the devices that stand are operated."""
     rows = set()
     for name in element_tables(net):
-        if UNITS not in net[name]:
+        if STANDING_UNITS not in net[name]:
             continue
-        devices = net[name][net[name][UNITS].notna()]
+        devices = net[name][net[name][STANDING_UNITS].notna()]
         kinds = texts(devices, "expansion_kind")
         for kind, index in zip(kinds, numbers(devices, "expansion_candidate", -1), strict=True):
             rows.add((f"candidate_{kind}", int(index)))

@@ -26,7 +26,7 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.checks import MAINTENANCE
 from pp_expansion.network.read.columns import flags
 from pp_expansion.network.read.reader import Reader
-from pp_expansion.network.read.short_circuit import LIMITS
+from pp_expansion.network.read.short_circuit import FAULT_LIMITS
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.schema import Table
 
@@ -159,7 +159,7 @@ def add_inner_bus(net: pandapowerNet, name: str, like: int, place: int) -> int:
     low, high = ANY_PU
     inner = pp.create_bus(net, net.bus.at[like, "vn_kv"], name=name, type="n", min_vm_pu=low, max_vm_pu=high)
     outer = net.bus.loc[like].drop(["min_vm_pu", "max_vm_pu", "type"], errors="ignore").to_dict()
-    no_fault_limits = dict.fromkeys(LIMITS.values(), np.nan)
+    no_fault_limits = dict.fromkeys(FAULT_LIMITS.values(), np.nan)
     fill_rows(net.bus, [inner], [passed_on(outer) | no_fault_limits | {"geo": net.bus.loc[place].get("geo")}])
     return int(inner)
 

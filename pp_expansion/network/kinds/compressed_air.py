@@ -8,8 +8,7 @@ from typing import Any
 
 import pandapower as pp
 
-from pp_expansion.core.errors import Faults
-from pp_expansion.core.scalars import is_number
+from pp_expansion.core.errors import Faults, is_number
 from pp_expansion.network.kinds.storage import create_candidate_storage
 
 _KJ_PER_MWH = 3.6e6

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from pp_expansion.core.budgets import spend
+from pp_expansion.core.scenarios import allocate_hours
 from pp_expansion.model.cases import cycles
 from pp_expansion.model.problem import Device
 from pp_expansion.model.records import HOURS_PER_DAY
@@ -69,7 +69,7 @@ class DemandResponse(Kind):
         margins = {pair: _margins(reader, *pair) for pair in elasticities}
         if not this_hour.any() and not any(margin.any() for margin in margins.values()):
             reader.notes.append(f"{TABLE.name} has no effect, because the scenarios' price does not vary.")
-        loads = reader.demand.sure_load(reader.cases)
+        loads = reader.demand.coincident_load(reader.cases)
         for row in rows:
             response = row.self_elasticity * this_hour + row.cross_elasticity * other_hours
             # Demand can fall by no more than all of it.
@@ -119,7 +119,9 @@ def _margins(reader: Reader, self_elasticity: float, cross_elasticity: float) ->
             # One hour of the case's own duration is the hour itself, and goes last.
             effects = np.append(cross_elasticity * deviations, -self_elasticity * deviations[position])
             lengths = np.append(np.maximum(durations - (cycle == case), 0), 1.0)
-            margins[case] = np.sign(spreads[case]) * effects @ spend(effects, lengths, budget_hours[case])
+            margins[case] = (
+                np.sign(spreads[case]) * effects @ allocate_hours(effects, lengths, budget_hours[case])
+            )
     return margins
 
 

@@ -18,9 +18,9 @@ from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, q_per_p, tangent
 from pp_expansion.network.kinds.inheritance import add_fault_current
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.candidates import standing_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.reader import Reader
-from pp_expansion.network.read.standing import standing_of
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows
 from pp_expansion.network.tables.schema import (
@@ -244,7 +244,7 @@ def _available_mw(reader: Reader, row: Row, most_mw: float) -> np.ndarray:
         )
         reader.notes.append(note)
     column = _availability_column(reader, row)
-    margin = reader.demand.spreads.spared_by_new(column, row.bus, most_mw, reader.cases)
+    margin = reader.demand.spreads.margin_reduction(column, row.bus, most_mw, reader.cases)
     return row.p_mw * row.availability * np.maximum(reader.factor(column) - margin, 0)
 
 

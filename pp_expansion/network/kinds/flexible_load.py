@@ -43,7 +43,7 @@ class FlexibleLoads(LoadReduction):
         if FLEXIBILITY_PRICE not in loads:
             return
         flexible = flexible_mw(reader)
-        powers = reader.demand.sure_load(reader.cases)
+        powers = reader.demand.coincident_load(reader.cases)
         prices = numbers(loads, FLEXIBILITY_PRICE)
         for position in np.flatnonzero(flexible.any(axis=0)):
             power = powers[:, position]
@@ -52,6 +52,6 @@ class FlexibleLoads(LoadReduction):
             )
             element = ("load", int(loads.index[position]))
             node = reader.grid.node_of[loads.bus.iloc[position]]
-            simultaneity = reader.demand.customers.turning_down(int(position))
+            simultaneity = reader.demand.customers.curtailment_fields(int(position))
             device = Device(self.name, element, node, profile, cost_item=FLEXIBILITY, **simultaneity)
             reader.add_device(reader.capped(device, power.real))

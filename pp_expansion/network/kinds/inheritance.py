@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.network.read.short_circuit import ANGLE, NEW_ANGLE_DEGREE, has_angles
+from pp_expansion.network.read.short_circuit import CURRENT_ANGLE, NEW_ANGLE_DEGREE, has_angles
 from pp_expansion.network.tables.cells import is_empty
 
 Cells = dict[str, Any]
@@ -110,7 +110,7 @@ def add_fault_current(net: pandapowerNet, index: int, k: float) -> None:
     cells = {"k": k, "kappa": k, "current_source": True, "generator_type": "current_source"}
     fill_rows(net.sgen, [index], [cells])
     if has_angles(net):
-        fill_rows(net.sgen, [index], [{ANGLE: NEW_ANGLE_DEGREE}])
+        fill_rows(net.sgen, [index], [{CURRENT_ANGLE: NEW_ANGLE_DEGREE}])
 
 
 def add_loading_column(table: pd.DataFrame, new_rows: list[Cells]) -> None:

@@ -12,14 +12,13 @@ from pp_expansion.model.controllers import InverterControl
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import Build, Built, Kind, add_power, set_cell, tangent
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.candidates import STANDING_UNITS, job_by_job
 from pp_expansion.network.read.columns import active, flags, numbers, texts
 from pp_expansion.network.read.controllers import Controllers
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.inverter_control import inverters
-from pp_expansion.network.read.jobs import job_by_job
 from pp_expansion.network.read.options import reactive_limits
 from pp_expansion.network.read.reader import Reader, make_profile
-from pp_expansion.network.read.standing import UNITS
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_rows
 from pp_expansion.network.tables.schema import JOB, START_PLAN, Column, candidate_table, documented
@@ -67,7 +66,9 @@ def settable_sgens(net: pp.pandapowerNet) -> np.ndarray:
 
 def _unoperated_sgens(net: pp.pandapowerNet) -> np.ndarray:
     """Return the mask of the sgens in service that neither a controller nor the plan operates."""
-    is_free = active(net, "sgen") & ~flags(net.sgen, "controllable") & np.isnan(numbers(net.sgen, UNITS))
+    is_free = (
+        active(net, "sgen") & ~flags(net.sgen, "controllable") & np.isnan(numbers(net.sgen, STANDING_UNITS))
+    )
     is_free[[inverter.position for inverter in inverters(net, Controllers(net))]] = False
     return is_free
 
@@ -206,13 +207,13 @@ def _controller_devices(
     net: pp.pandapowerNet, demand: Demand, cases: np.ndarray, node_of: dict[int, int]
 ) -> list[Device]:
     """Return a device for each sgen in service whose reactive power follows a controller."""
-    if not demand.following:
+    if not demand.device_inverters:
         return []
     powers = demand.power("sgen", cases)
     q_ranges = _q_ranges(net)
     scalings = numbers(net.sgen, "scaling", 1.0) * active(net, "sgen")
     devices = []
-    for inverter in demand.following:
+    for inverter in demand.device_inverters:
         position = inverter.position
         scaling = scalings[position]
         if not scaling > 0:

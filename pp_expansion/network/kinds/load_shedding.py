@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_expansion.core.finance import annuity
+from pp_expansion.core.horizon import annuity
 from pp_expansion.model.problem import Device
 from pp_expansion.network.kinds.base import q_per_p
 from pp_expansion.network.kinds.flexible_load import LoadReduction, flexible_mw
@@ -25,7 +25,7 @@ class LoadShedding(LoadReduction):
         # Shedding must never be free: a year that is only replayed pays for its own, and a design case allows none.
         year_weight = np.array([annuity(horizon, year, year + 1) for year in cases["year"]])
         weight = np.where(cases["weight"] > 0, cases["weight"], cases["hours"] * year_weight)
-        powers = reader.demand.sure_load(cases)
+        powers = reader.demand.coincident_load(cases)
         flexible = flexible_mw(reader)
         for position, (index, bus) in enumerate(reader.net.load.bus.items()):
             power = powers[:, position]
@@ -39,7 +39,7 @@ class LoadShedding(LoadReduction):
             )
             element = ("load", int(index))
             node = reader.grid.node_of[bus]
-            simultaneity = reader.demand.customers.turning_down(position)
+            simultaneity = reader.demand.customers.curtailment_fields(position)
             reader.add_device(
                 Device(self.name, element, node, profile, cost_item="load_shedding", **simultaneity)
             )

@@ -11,8 +11,7 @@ from pp_expansion.network.kinds.base import Build, Kind, declare, in_building_or
 from pp_expansion.network.kinds.inheritance import Neighbours, fill_rows
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.corridors import Corridor, Infeed, Option
-from pp_expansion.network.read.infeeds import RATES
+from pp_expansion.network.read.corridors import INFEED_RATES, Corridor, Infeed, Option
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.short_circuit import infeed_admittances
 from pp_expansion.network.tables.cells import Row
@@ -94,7 +93,7 @@ class Substation(Kind):
                 row.fault_data = {name: alike[name] for name in alike if name.startswith(_FAULT_DATA)}
             setpoint = reader.grid.setpoint_range(row.bus, row.vm_pu, row.controllable)
             fault_y = infeed_admittances(row.fault_data, reader.grid.voltage_factors(row.bus))
-            rates = {name: getattr(row, name) for name in RATES}
+            rates = {name: getattr(row, name) for name in INFEED_RATES}
             infeed = Infeed((TABLE.name, row.index), row.sn_mva, min_p_mw, setpoint, fault_y=fault_y, **rates)
             follows = earlier.investment if earlier else -1
             investment = declare(reader, self.name, row, earlier)
@@ -116,7 +115,7 @@ class Substation(Kind):
                 index = self._create_infeed(net, build)
             else:
                 net.ext_grid.at[index, "max_s_mva"] += row.sn_mva
-            for name in RATES:
+            for name in INFEED_RATES:
                 if getattr(row, name) is not None:
                     # Infeeds on one busbar share their rates.
                     net.ext_grid[name] = numbers(net.ext_grid, name)

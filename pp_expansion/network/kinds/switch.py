@@ -19,8 +19,8 @@ from pp_expansion.network.kinds.base import Build, Kind
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import cell, flags, texts
 from pp_expansion.network.read.corridors import Corridor
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.grid import Grid
-from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.rows import add_row, add_rows

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+from pp_expansion.core.errors import LARGEST
 from pp_expansion.core.rules import is_mv
-from pp_expansion.core.scalars import LARGEST
 from pp_expansion.network.read.columns import EMERGENCY_LOADING, Cells, cell
 from pp_expansion.network.read.short_circuit import heated_impedance
 

@@ -18,9 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, listing, suggestion
+from pp_expansion.core.errors import Faults, is_whole, listing, suggestion
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.core.scalars import is_whole
 from pp_expansion.network.read.columns import active, element_tables, flags, numbers, texts
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
@@ -292,6 +291,3 @@ def _standing_row(row: Row, elements: list[Standing], horizon: Horizon) -> Row:
         "latest_year": horizon.years[0],
     }
     return Row(**(vars(row) | changes))
-
-
-UNITS = STANDING_UNITS  # former name

@@ -11,8 +11,7 @@ from collections.abc import Callable, Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.finance import year_weights
-from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans
+from pp_expansion.core.horizon import Horizon, prices_of, scenario_table, stage_spans, year_weights
 from pp_expansion.core.scenarios import LOADING_COLUMNS, SECURED
 from pp_expansion.model.records import CASE
 from pp_expansion.network.read.columns import numbers
@@ -103,6 +102,3 @@ def _cycles(scenarios: pd.DataFrame) -> np.ndarray:
         return np.where(day >= 0, day + 1, np.where(has_hours, 0, -1))
     block = pd.factorize(scenarios["block"])[0] + 1 if "block" in scenarios else 0
     return np.where(has_hours, block, -1)
-
-
-stand_ins = pricing_years  # former name

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.errors import LARGEST, Faults, InvalidInput, is_number, is_whole, listing
 from pp_expansion.core.rules import Rules
-from pp_expansion.core.scalars import LARGEST, is_number, is_whole
 from pp_expansion.network.read.columns import (
     course_of,
     flags,

@@ -474,7 +474,3 @@ def _loading_terms(current: list[complex], z: complex, sender: int) -> tuple[flo
         b = 0j
     cross = 2 * a * b.conjugate()
     return abs(a) ** 2, abs(b) ** 2, cross.real + 0.0, cross.imag + 0.0  # adding 0.0 turns -0.0 into 0.0
-
-
-Known = VariantCache  # former name
-RATES = INFEED_RATES  # former name

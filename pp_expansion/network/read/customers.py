@@ -75,7 +75,7 @@ class Customers:
             if least < self.factors[group, 1 : total + 1].max():
                 self._varying_group[is_member] = group
 
-    def turning_down(self, position: int) -> dict[str, Any]:
+    def curtailment_fields(self, position: int) -> dict[str, Any]:
         """Return the simultaneity fields of a Device that curtails the load at this position of net.load.
 
         The device's power is that at the load's least factor.
@@ -128,6 +128,3 @@ def weighs_reliability(net: pandapowerNet, horizon: Horizon) -> bool:
 def has_outages(net: pandapowerNet, horizon: Horizon) -> bool:
     """Whether outages bear on the study at all, through N-1 or through reliability."""
     return bool(horizon.rules.n_minus_1) or weighs_reliability(net, horizon)
-
-
-GROUP = SIMULTANEITY_GROUP  # former name

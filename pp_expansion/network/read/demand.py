@@ -120,7 +120,7 @@ class Demand:
         self.spreads = Spreads(self.scenarios, net.bus.index, element_factors)
         self.customers = Customers(net, horizon.rules)
         self._inverters = inverters(net, controllers or Controllers(net))
-        self.following = [inverter for inverter in self._inverters if inverter.is_device]
+        self.device_inverters = [inverter for inverter in self._inverters if inverter.is_device]
         """The inverters for which a device adds what their controller does."""
         self._sgen_q_range = reactive_limits(net, "sgen")
         self._zip_factors = _zip_factors(net)
@@ -208,7 +208,7 @@ class Demand:
         sizes = abs(factors.real)
         return sizes.min(axis=0)[column_of], sizes.max(axis=0)[column_of]
 
-    def sure_load(self, cases: np.ndarray) -> np.ndarray:
+    def coincident_load(self, cases: np.ndarray) -> np.ndarray:
         """Return the (cases, loads) power that every edge above a load carries, whatever the simultaneity."""
         return self.power("load", cases) * self.customers.least_factors
 
@@ -218,7 +218,7 @@ class Demand:
         generated = np.zeros(len(cases))
         for table in self._tables:
             if table == "load":
-                consumed += self.sure_load(cases).real.sum(axis=1)
+                consumed += self.coincident_load(cases).real.sum(axis=1)
             elif table in GENERATORS:
                 generated += self.power(table, cases).real.sum(axis=1)
             elif table != "storage":
@@ -525,7 +525,3 @@ def phase_powers(rows: pd.DataFrame) -> np.ndarray:
     line_currents = delta_currents - np.roll(delta_currents, 1, axis=1)
     is_delta = np.isin(texts(rows, "type"), "delta")[:, None]
     return np.where(is_delta, line_currents * _PHASE_VOLTAGES, power)
-
-
-TABLES = DEMAND_TABLES  # former name
-GROWN = GROWN_COLUMNS  # former name

@@ -16,8 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.core.errors import Faults, listing
-from pp_expansion.core.finance import purchase_factor, stage_annuities
-from pp_expansion.core.horizon import Horizon, per_stage
+from pp_expansion.core.horizon import Horizon, per_stage, purchase_factor, stage_annuities
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.candidates import buildable_stages, job_of, standing_of
 from pp_expansion.network.tables.cells import Row
@@ -47,7 +46,7 @@ class Investment:
     """The position of its slot among those of that edge."""
     follows: int = -1
     """The investment that must be built first, or -1."""
-    takes_its_place: bool = False
+    replaces_predecessor: bool = False
     """Whether it replaces what the investment that it `follows` has built."""
     ended_maintenance: float | np.ndarray = 0.0
     """The yearly maintenance of what it replaces or retires: one figure, or one for each stage."""

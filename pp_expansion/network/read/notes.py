@@ -35,7 +35,7 @@ from pp_expansion.network.read.inverter_control import inverters
 from pp_expansion.network.read.reader import Reader
 from pp_expansion.network.read.short_circuit import FAULT_LIMITS
 
-NAMED = {
+IGNORED_LIMITS = {
     ("switch", "in_ka"): "No switch is checked against it.",
     ("line", "max_temperature_degree_celsius"): "Lines are held to max_i_ka and max_loading_percent.",
 }
@@ -73,7 +73,7 @@ def _ignored_voltage_areas(net: pandapowerNet, grid: Grid) -> Iterator[str]:
 
 
 def _ignored_columns(net: pandapowerNet) -> Iterator[str]:
-    for (table, name), instead in NAMED.items():
+    for (table, name), instead in IGNORED_LIMITS.items():
         limits = numbers(net[table], name)
         rows = net[table].index[np.isfinite(limits) & (limits > 0)]
         if len(rows):

@@ -114,6 +114,3 @@ def _digest(parts: Iterable[Any]) -> str:
         else:
             digest.update(repr(part).encode())
     return "d" + digest.hexdigest()[:16]
-
-
-STALE = STALE_OFFER  # former name

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.errors import Faults
-from pp_expansion.core.scalars import LARGEST
+from pp_expansion.core.errors import LARGEST, Faults
 from pp_expansion.network.read.columns import EMERGENCY_LOADING, in_use, numbers
 from pp_expansion.network.read.transformers import SIDES
 

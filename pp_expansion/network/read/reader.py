@@ -136,7 +136,7 @@ class Reader:
                 branch = replace(branch, hangs_at=hangs_at)
         aligned = self.grid.aligned(corridor, branch)
         item = self.investments.items[investment]
-        item.takes_its_place = replaces and item.follows >= 0
+        item.replaces_predecessor = replaces and item.follows >= 0
         if any(option.investment == investment for option in corridor.options):
             self.faults.add(*branch.element, f"{item.name} has another row between the same buses.")
             return

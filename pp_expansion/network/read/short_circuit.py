@@ -238,8 +238,3 @@ def _generator_correction(gen: Cells, vn_kv: float, voltage_factor: float) -> fl
     regulated_kv = gen["vn_kv"] * (1 + cell(gen, "pg_percent", 0) / 100)
     sin_phi = math.sqrt(max(1 - gen["cos_phi"] ** 2, 0))
     return float(vn_kv / regulated_kv * voltage_factor / (1 + gen["xdss_pu"] * sin_phi))
-
-
-LIMITS = FAULT_LIMITS  # former name
-CASES = CALC_SC_CASES  # former name
-ANGLE = CURRENT_ANGLE  # former name

@@ -68,7 +68,7 @@ class Spreads:
             multipliers[position] -= (1 - kept[buses]) * self._relative_spreads[scenario, columns]
         return multipliers
 
-    def spared_by_new(self, column: str, bus: int, most_mw: float, cases: np.ndarray) -> np.ndarray:
+    def margin_reduction(self, column: str, bus: int, most_mw: float, cases: np.ndarray) -> np.ndarray:
         """Return, per case, what to take off the factor of new generators, of which a bus can get `most_mw`.
 
         With none and with all of them the bus then has its exact margin, and in between a little more.

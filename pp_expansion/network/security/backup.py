@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.model.blocks import BlockTree
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import OPEN, SWITCHABLE
 from pp_expansion.model.security import Security
-from pp_expansion.model.topology import Graph
-from pp_expansion.network.customers import HOW_TO_MARK, MARK, drawing_loads, load_nodes, marked_loads
+from pp_expansion.model.topology import BlockTree, Graph
+from pp_expansion.network.customers import HOW_TO_MARK, NEEDS_BACKUP, drawing_loads, load_nodes, marked_loads
 from pp_expansion.network.security.circuits import Circuits
 from pp_expansion.network.study import Study
 
@@ -34,7 +33,7 @@ def check_marks(study: Study, circuits: Circuits, must_be_possible: bool) -> Non
         if weak.size and np.all(weak[-1] != ""):
             advice = f"None can have backup without a way round {listing(dict.fromkeys(weak[-1]))}."
         raise InvalidInput(
-            f"load: {MARK} is True for no load that is in service and has power, so N-1 would ask for "
+            f"load: {NEEDS_BACKUP} is True for no load that is in service and has power, so N-1 would ask for "
             f"nothing. {advice}"
         )
     if not must_be_possible:
@@ -46,7 +45,7 @@ def check_marks(study: Study, circuits: Circuits, must_be_possible: bool) -> Non
         for link in dict.fromkeys(weak[stage, stranded]):
             loads = listing(study.net.load.index[stranded & (weak[stage] == link)], 20)
             message = (
-                f"{MARK} is True, but in {year} no switch or allowed candidate gives a way round {link}. "
+                f"{NEEDS_BACKUP} is True, but in {year} no switch or allowed candidate gives a way round {link}. "
                 f"Offer a tie or a circuit that backs it up, or mark only what can have backup: {HOW_TO_MARK}"
             )
             faults.add("load", loads, message)
@@ -70,7 +69,7 @@ def weak_links(study: Study, circuits: Circuits) -> np.ndarray:
     ]
     weak = []
     for can_be_built in np.logical_or.accumulate(problem.buildable, axis=0):
-        missing_parts = problem.variant_parts.astype(bool) @ (1.0 * ~can_be_built)
+        missing_parts = problem.variant_shares.astype(bool) @ (1.0 * ~can_be_built)
         can_stand = problem.variants["present"] & (missing_parts == 0)
         paths = np.maximum.reduceat(paths_of_variant * can_stand, edges["first"])
         edge_of = np.repeat(np.arange(len(edges)), paths * can_close)

@@ -22,8 +22,8 @@ from pp_expansion.network.kinds.station import CABLE
 from pp_expansion.network.kinds.switch import REMOTE
 from pp_expansion.network.read.branches import Branch, Element
 from pp_expansion.network.read.columns import active, cell, flags, records, texts
-from pp_expansion.network.read.corridors import Booster, Corridor, Known, Option, make_variants
-from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.read.corridors import Booster, Corridor, Option, VariantCache, make_variants
+from pp_expansion.network.read.demand import DEMAND_TABLES
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
 from pp_expansion.network.study import Study
 
@@ -163,7 +163,7 @@ class Circuits:
         problem = self._study.problem
         limits = list(problem.limits)
         positions = list(problem.positions)
-        known = Known()
+        known = VariantCache()
         circuits = []
         remains: list[Any] = []
         counts = [0]
@@ -195,7 +195,7 @@ class Circuits:
         )
 
     def _without(
-        self, edge: int, variant: int, element: Element, limits: list, positions: list, known: Known
+        self, edge: int, variant: int, element: Element, limits: list, positions: list, known: VariantCache
     ) -> Any:
         """Return the VARIANT record that a failed circuit leaves. It may append to `limits` and `positions`."""
         problem = self._study.problem

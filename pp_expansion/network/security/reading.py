@@ -7,13 +7,12 @@ from dataclasses import fields, replace
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, listing
 from pp_expansion.core.rules import NMinus1, as_n_minus_1, most_steps
-from pp_expansion.core.scalars import is_number
 from pp_expansion.core.scenarios import LIMIT_COLUMNS, SECURED
 from pp_expansion.model.security import Security
 from pp_expansion.network.customers import (
-    MARK,
+    NEEDS_BACKUP,
     at_nodes,
     customer_counts,
     drawing_loads,
@@ -23,7 +22,7 @@ from pp_expansion.network.customers import (
 from pp_expansion.network.kinds.switch import REMOTE
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.outage_prices import has_outages, weighs_reliability
+from pp_expansion.network.read.customers import has_outages, weighs_reliability
 from pp_expansion.network.security.backup import check_marks, emergency_modes, with_isolation_needs
 from pp_expansion.network.security.circuits import (
     RATES,
@@ -80,7 +79,7 @@ def read_security(
     problem, net = study.problem, study.net
     assumed = data or FaultData()
     _check_fault_data(net, assumed)
-    marks = marked_loads(net.load) if MARK in net.load else False
+    marks = marked_loads(net.load) if NEEDS_BACKUP in net.load else False
     switchgear = Switchgear(net, study.grid, assumed)
     records = circuits.records(assumed)
     if data:

@@ -18,11 +18,10 @@ from pandapower import pandapowerNet
 
 from pp_expansion.flow.restoring import Restorer
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.outages import Aftermath, security_of
-from pp_expansion.model.plan import Decision, Dispatch, Plan
+from pp_expansion.model.outages import PostFaultState, security_of
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Plan
 from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.model.topology import Forest
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.customers import LoadsInStage
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.columns import numbers
@@ -87,7 +86,7 @@ class Failure(NamedTuple):
     """The name of the node or edge at which it does so."""
 
 
-def when(study: Study, case: int) -> tuple:
+def case_labels(study: Study, case: int) -> tuple:
     """Return the year of a case and the label of its scenario."""
     year, scenario = study.problem.cases[["year", "scenario"]][case].tolist()
     return year, scenario_labels(study)[scenario]
@@ -132,7 +131,7 @@ def _worst_violation(
     edge = int(flows["loading"].argmax())
     loading = flows["loading"][edge]
     # A squared voltage moves twice as far as the voltage.
-    if squared_excess[node] > FEASIBLE and _LOADING_PER_PU * squared_excess[node] / 2 > loading - 1:
+    if squared_excess[node] > FEASIBILITY_TOL and _LOADING_PER_PU * squared_excess[node] / 2 > loading - 1:
         squared_pu, too_low, too_high = voltages[node].tolist()
         squared_limit = squared_pu + too_low if too_low > too_high else squared_pu - too_high
         return "vm_pu", squared_pu**0.5, round(squared_limit**0.5, 10), problem.names["node"][node]
@@ -141,7 +140,7 @@ def _worst_violation(
         return "loading_percent", percent * float(loading), percent, problem.names["edge"][edge]
     infeed = int(flows["shortfall"].argmax())
     p_mw, shortfall = flows[["P", "shortfall"]][infeed].tolist()
-    if shortfall > FEASIBLE:
+    if shortfall > FEASIBILITY_TOL:
         return "p_mw", p_mw, round(p_mw + shortfall, 10), problem.names["edge"][infeed]
     return NO_SOLUTION, 0.0, 1.0, "the grid"
 
@@ -224,7 +223,7 @@ def judge_outages(study: Study, plan: Plan, nets: StageNets) -> tuple[pd.DataFra
 
 def _violation(study: Study, case: int, failed: Element, value: float, limit: float) -> tuple:
     """Return the row of VIOLATION_COLUMNS for an outage that is not restored."""
-    return *when(study, case), *failed, RESTORED, value, limit
+    return *case_labels(study, case), *failed, RESTORED, value, limit
 
 
 class StageJudge:
@@ -285,7 +284,7 @@ class StageJudge:
         )
 
     def _actions(
-        self, outage: Outage, modelled: Element, after: Aftermath, restoration: Restoration
+        self, outage: Outage, modelled: Element, after: PostFaultState, restoration: Restoration
     ) -> list[_Action]:
         """Return the failure of the `modelled` element, and the switching that follows it."""
         failed = self._nets.element_of(modelled)
@@ -308,7 +307,7 @@ class StageJudge:
         return list(dict.fromkeys(actions))
 
     def _switching(
-        self, outage: Outage, after: Aftermath, restoration: Restoration
+        self, outage: Outage, after: PostFaultState, restoration: Restoration
     ) -> Iterator[tuple[str, int, bool]]:
         """Yield "open" or "close", the edge, and whether that isolates the fault.
 
@@ -467,7 +466,7 @@ class StageJudge:
         else:
             results = (np.nan,) * 5
         outage = (self._problem.years[self._stage], *trial.failed)
-        worst_case = when(self._study, trial.tightest_case)
+        worst_case = case_labels(self._study, trial.tightest_case)
         return [
             (*outage, action, table, index, setting, *worst_case, *results, isolates, column, step)
             for action, table, index, setting, isolates, column, step in trial.actions
@@ -480,7 +479,7 @@ def _binding_cases(restored: Plan, cases: np.ndarray) -> np.ndarray:
     The case with the highest voltage counts only if that limit is near, or nearer than the other two.
     """
     # The room to each kind of limit. A squared voltage moves twice as far as the voltage.
-    to_rating, to_low_pu, to_high_pu = -restored.strain()[:, cases] / [[1], [2], [2]]
+    to_rating, to_low_pu, to_high_pu = -restored.limit_excess()[:, cases] / [[1], [2], [2]]
     chosen = {int(to_rating.argmin()), int(to_low_pu.argmin())}
     others_pu = min(to_low_pu.min(), to_rating.min() / _LOADING_PER_PU)
     if to_high_pu.min() < max(_NEAR_PU, others_pu):

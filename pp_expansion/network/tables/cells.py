@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, suggestion
-from pp_expansion.core.scalars import LARGEST, is_number, is_whole
+from pp_expansion.core.errors import LARGEST, Faults, is_number, is_whole, suggestion
 from pp_expansion.network.tables.schema import ANCHOR, Column, Table
 
 Row = SimpleNamespace

@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, suggestion
+from pp_expansion.core.errors import LARGEST, Faults, InvalidInput, is_whole, suggestion
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.core.scalars import LARGEST, is_whole
 from pp_expansion.network.tables.cells import Row, check_rows
 from pp_expansion.network.tables.schema import ANCHOR, Table, check_version, stamp_version
 from pp_expansion.network.tables.toolbox import check_anchors, make_anchors

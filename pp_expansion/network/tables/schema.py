@@ -256,7 +256,3 @@ def check_version(net: pandapowerNet) -> None:
             f"{VERSION_TABLE}: the net's tables have format version {version}, and this release reads up "
             f"to {FORMAT_VERSION}. Upgrade pp_expansion."
         )
-
-
-UNDO = UNDO_TABLE  # former name
-WAS = WAS_COLUMN  # former name

@@ -20,8 +20,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, listing
-from pp_expansion.core.scalars import is_whole
+from pp_expansion.core.errors import Faults, is_whole, listing
 from pp_expansion.network.tables.cells import is_empty, plain_cells, referred_table
 from pp_expansion.network.tables.schema import (
     ANCHOR,

@@ -8,12 +8,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.finance import discount, year_weights
+from pp_expansion.core.horizon import discount, year_weights
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.customers import hourly_outage_costs
 from pp_expansion.network.kinds.flexible_load import FLEXIBILITY
 from pp_expansion.network.read.cases import stage_of
-from pp_expansion.network.read.outage_prices import prices_outages
+from pp_expansion.network.read.customers import prices_outages
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check

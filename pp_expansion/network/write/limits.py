@@ -31,13 +31,12 @@ from pp_expansion.network.read.columns import (
     texts,
     voltage_limits,
 )
-from pp_expansion.network.read.demand import GENERATORS
-from pp_expansion.network.read.demand import TABLES as DEMAND_TABLES
+from pp_expansion.network.read.demand import DEMAND_TABLES, GENERATORS
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.short_circuit import (
-    ANGLE,
-    CASES,
-    LIMITS,
+    CALC_SC_CASES,
+    CURRENT_ANGLE,
+    FAULT_LIMITS,
     NEW_ANGLE_DEGREE,
     has_angles,
     limited_extremes,
@@ -301,15 +300,15 @@ def judge_short_circuits(net: pandapowerNet, rules: Rules) -> list[BrokenLimit]:
         faulted = working_copy(net)
         faulted["user_pf_options"] = {}
         faulted["switch"] = with_z_ohm(faulted.switch)
-        faulted["sgen"] = net.sgen.assign(current_source=True).drop(columns=ANGLE, errors="ignore")
+        faulted["sgen"] = net.sgen.assign(current_source=True).drop(columns=CURRENT_ANGLE, errors="ignore")
         if has_angles(net):
-            faulted.sgen[ANGLE] = numbers(net.sgen, ANGLE, NEW_ANGLE_DEGREE)
+            faulted.sgen[CURRENT_ANGLE] = numbers(net.sgen, CURRENT_ANGLE, NEW_ANGLE_DEGREE)
         with warnings.catch_warnings(action="ignore"):
-            calc_sc(faulted, case=CASES[extreme], lv_tol_percent=rules.lv_tol_percent)
+            calc_sc(faulted, case=CALC_SC_CASES[extreme], lv_tol_percent=rules.lv_tol_percent)
         currents = result_of(faulted, "bus", "ikss_ka", "_sc")
-        limits = numbers(net.bus, LIMITS[extreme])
+        limits = numbers(net.bus, FAULT_LIMITS[extreme])
         beyond = _above if extreme == HIGHEST else _below
         broken += beyond(
-            "bus", net.bus.index, LIMITS[extreme], currents, limits, _SHORT_CIRCUIT_SCALE * limits
+            "bus", net.bus.index, FAULT_LIMITS[extreme], currents, limits, _SHORT_CIRCUIT_SCALE * limits
         )
     return broken

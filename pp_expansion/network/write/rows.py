@@ -19,7 +19,7 @@ from pandapower.network_structure import get_structure_dict
 from pp_expansion.network.read.columns import element_tables
 from pp_expansion.network.read.ranges import POWER_FLOW
 from pp_expansion.network.tables.cells import is_empty
-from pp_expansion.network.tables.dtypes import with_dtype
+from pp_expansion.network.tables.rows import with_dtype
 
 _ON_THE_MAP = ("bus", "line")
 """pandapower's GeoJSON export writes the cells of these tables as they are, and JSON has no NaN."""

@@ -16,8 +16,8 @@ from pp_expansion.model.simultaneity import adding_up, corrections, turned_down
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import KIND_MARK
 from pp_expansion.network.read.columns import active, numbers, texts
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.nodes import VOLTAGE_SHARES
-from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.rules import customer_fields
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.rows import adding_rows

@@ -22,14 +22,14 @@ from pp_expansion.network.kinds import KINDS, kinds_by_name
 from pp_expansion.network.kinds.base import Build, Built, set_cell, take_out
 from pp_expansion.network.kinds.takeover import follow_replacements
 from pp_expansion.network.read.branches import Element
+from pp_expansion.network.read.candidates import STANDING_UNITS, standing_of
 from pp_expansion.network.read.checks import EMERGENCY_ONLY
 from pp_expansion.network.read.columns import element_tables, flags, numbers
 from pp_expansion.network.read.corridors import Booster
 from pp_expansion.network.read.grid import BRANCH_TABLES, Grid
-from pp_expansion.network.read.standing import UNITS, standing_of
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
-from pp_expansion.network.tables.version import SNAPSHOT
+from pp_expansion.network.tables.schema import SNAPSHOT
 from pp_expansion.network.write.copies import deep_copy, working_copy
 from pp_expansion.network.write.power_flow import use_plain_dtypes
 from pp_expansion.network.write.rows import adding_rows
@@ -150,8 +150,8 @@ class StageNets:
         """Return the `users_net`, ready to `operate`. It shows one moment, and is no study to plan on from."""
         net = self._with_corrections(self.users_net(stage), stage)
         for table in element_tables(net):
-            if UNITS in net[table]:
-                del net[table][UNITS]
+            if STANDING_UNITS in net[table]:
+                del net[table][STANDING_UNITS]
         net[SNAPSHOT] = pd.DataFrame({"stage": [self._study.problem.years[stage]]})
         return net
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, suggestion
-from pp_expansion.core.scalars import is_whole
+from pp_expansion.core.errors import Faults, is_whole, suggestion
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.network.kinds import candidate_kinds, kinds_by_name
 from pp_expansion.network.study import Study
-from pp_expansion.network.tables.dtypes import typed_table
+from pp_expansion.network.tables.rows import typed_table
 from pp_expansion.network.write.costs import by_stage, yearly_costs
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check, scenario_labels

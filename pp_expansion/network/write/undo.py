@@ -18,7 +18,7 @@ from pp_expansion.network.kinds.regulator import are_regulators
 from pp_expansion.network.kinds.takeover import follow_replacements, return_to_replaced
 from pp_expansion.network.read.columns import element_tables, texts
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.network.tables.version import UNDO, WAS, check_version, stamp_version
+from pp_expansion.network.tables.schema import UNDO_TABLE, WAS_COLUMN, check_version, stamp_version
 
 RESULT_PREFIX = "res_expansion_"
 """The prefix of the result's tables in a planned net."""
@@ -38,7 +38,9 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
         tables[name] = after
         added_rows = after.index[len(before) :]
         history = _changed_cells(before, after) | dict.fromkeys(added_rows, _ADDED)
-        after[WAS] = pd.Series([history.get(index) for index in after.index.tolist()], after.index, object)
+        after[WAS_COLUMN] = pd.Series(
+            [history.get(index) for index in after.index.tolist()], after.index, object
+        )
         # Dtypes are logged even where they are kept, as the stored files do not keep all of them.
         log += [
             (name, column, _dtype_name(before[column]) if column in before else _ADDED) for column in after
@@ -48,7 +50,7 @@ def apply_plan(net: pandapowerNet, planned: pandapowerNet, results: dict[str, pd
     log.append(("expansion_format", "version", "int64" if had_version else _ADDED))
     net.update(tables)
     follow_replacements(net)
-    net[UNDO] = pd.DataFrame(log, columns=["table", "column", "dtype"])
+    net[UNDO_TABLE] = pd.DataFrame(log, columns=["table", "column", "dtype"])
     net.update({RESULT_PREFIX + name: table.copy() for name, table in results.items()})
 
 
@@ -72,9 +74,9 @@ def clear_plan(net: pandapowerNet) -> None:
     check_version(net)
     for name in [name for name in net if name.startswith(RESULT_PREFIX)]:
         del net[name]
-    if UNDO not in net:
+    if UNDO_TABLE not in net:
         return
-    log = net.pop(UNDO)
+    log = net.pop(UNDO_TABLE)
     outer_buses = _outer_buses(net)
     removed = {}
     for name, columns in log.groupby("table", sort=False):
@@ -92,11 +94,11 @@ def clear_plan(net: pandapowerNet) -> None:
 def _restore_table(net: pandapowerNet, name: str, log: pd.DataFrame, outer_buses: dict[int, int]) -> pd.Index:
     """Undo a plan in one table, given that table's rows of the log, and return the indices of the removed rows."""
     planned = net[name]
-    is_built = planned[WAS] == _ADDED if WAS in planned else np.zeros(len(planned), bool)
+    is_built = planned[WAS_COLUMN] == _ADDED if WAS_COLUMN in planned else np.zeros(len(planned), bool)
     built = planned.index[is_built]
     return_to_replaced(net, name, built)
     table = planned[~is_built].copy()
-    for index, old_cells in table.get(WAS, pd.Series()).dropna().items():
+    for index, old_cells in table.get(WAS_COLUMN, pd.Series()).dropna().items():
         for column, value in json.loads(old_cells).items():
             if column in (
                 "bus",
@@ -116,7 +118,7 @@ def _restore_table(net: pandapowerNet, name: str, log: pd.DataFrame, outer_buses
 
 def _outer_buses(net: pandapowerNet) -> dict[int, int]:
     """Return the bus at which each built regulator stands, by the bus inside it. Both may have been reindexed."""
-    built = net.trafo[are_regulators(net.trafo) & np.isin(texts(net.trafo, WAS), _ADDED)]
+    built = net.trafo[are_regulators(net.trafo) & np.isin(texts(net.trafo, WAS_COLUMN), _ADDED)]
     return dict(zip(built.hv_bus.tolist(), built.lv_bus.tolist(), strict=True))
 
 

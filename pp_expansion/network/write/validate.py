@@ -16,10 +16,9 @@ import pandas as pd
 
 from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.core.wording import DISAGREES
-from pp_expansion.flow.features import has_controllers
+from pp_expansion.flow.data import has_controllers
 from pp_expansion.flow.findings import broken_limits
-from pp_expansion.model.plan import Plan
-from pp_expansion.model.violations import Limit
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, flags, infeed_limits, numbers
 from pp_expansion.network.read.grid import BRANCH_TABLES
@@ -106,7 +105,7 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
     """
     problem = study.problem
     years = outer_years(study.horizon, study.priced_at)
-    tightness = (plan.strain(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
+    tightness = (plan.limit_excess(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
     for stage in range(problem.n_stages):
         cases = problem.cases_of(stage)
         violation = plan.outcomes["violation"][cases]

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_whole, listing, suggestion
 from pp_expansion.core.rules import LV_KV
-from pp_expansion.core.scalars import is_whole
 from pp_expansion.core.scenarios import HOME_DEVICES
 from pp_expansion.files.tables import read_frame
 from pp_expansion.network.read.columns import active, flags, numbers, texts
-from pp_expansion.network.read.customers import GROUP
+from pp_expansion.network.read.customers import SIMULTANEITY_GROUP
 from pp_expansion.network.read.demand import phase_powers
 from pp_expansion.network.tables.cells import check_rows
 from pp_expansion.network.tables.schema import Column, Table
@@ -69,7 +68,7 @@ def has_device_today(net: pandapowerNet, homes: np.ndarray, device: str) -> np.n
             message = f'sgen {listing(uncounted)}: at a home, but not counted as PV. If it is, set its type to "pv".'
             warnings.warn(message, stacklevel=3)
     else:
-        is_device = np.isin(texts(rows, GROUP), device)
+        is_device = np.isin(texts(rows, SIMULTANEITY_GROUP), device)
     devices = np.where(is_device, numbers(rows, "customers", 1.0), 0.0)
     devices_at_bus = pd.Series(devices).groupby(rows.bus.to_numpy()).sum()
     position_at_bus = pd.Series(homes).groupby(homes).cumcount().to_numpy()
@@ -82,7 +81,7 @@ def _homes_at_lv_loads(net: pandapowerNet) -> list[tuple[int, float]]:
     faults = Faults()
     for table in ("load", "asymmetric_load"):
         is_lv = net.bus.vn_kv.reindex(net[table].bus).to_numpy() <= LV_KV
-        is_device = np.isin(texts(net[table], GROUP), DEVICES)
+        is_device = np.isin(texts(net[table], SIMULTANEITY_GROUP), DEVICES)
         rows = net[table][active(net, table) & is_lv & ~is_device]
         given = rows.get("customers", pd.Series(np.nan, rows.index))
         counts = numbers(rows, "customers")

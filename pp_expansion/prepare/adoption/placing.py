@@ -20,16 +20,15 @@ import pandas as pd
 from pandapower import pandapowerNet
 from pandapower.toolbox import drop_elements
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, is_whole, listing, suggestion
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.kinds.inverter import TABLE as INVERTERS
 from pp_expansion.network.read.checks import check_tables
 from pp_expansion.network.read.columns import numbers, texts
-from pp_expansion.network.read.customers import GROUP
-from pp_expansion.network.read.short_circuit import ANGLE, NEW_ANGLE_DEGREE, has_angles
+from pp_expansion.network.read.customers import SIMULTANEITY_GROUP
+from pp_expansion.network.read.short_circuit import CURRENT_ANGLE, NEW_ANGLE_DEGREE, has_angles
 from pp_expansion.network.tables.forecast import FORECAST, set_forecast
 from pp_expansion.network.tables.rows import read_rows
 from pp_expansion.network.tables.schema import is_generated
@@ -243,7 +242,7 @@ def _replace_loads(net: pandapowerNet, horizon: Horizon, placed: pd.DataFrame) -
     with adding_rows(net):
         added = np.asarray(pp.create_loads(net, placed.bus.to_numpy(), 0.0, name=placed.device.to_numpy()))
         _set_texts(net.load, added, _MARK, placed.device)
-        _set_texts(net.load, added, GROUP, placed.device)
+        _set_texts(net.load, added, SIMULTANEITY_GROUP, placed.device)
         # Simultaneity counts devices by this column. The SAIDI counts customers by it, and a device is none.
         net.load.loc[added, "customers"] = placed.homes.to_numpy() if horizon.rules.simultaneity else 0
     return added
@@ -271,7 +270,7 @@ def _replace_pv(net: pandapowerNet, horizon: Horizon, placed: pd.DataFrame) -> n
         if horizon.rules.short_circuit:
             net.sgen.loc[sgens, "k"] = CONVERTER_K
         if has_angles(net):
-            net.sgen.loc[sgens, ANGLE] = NEW_ANGLE_DEGREE
+            net.sgen.loc[sgens, CURRENT_ANGLE] = NEW_ANGLE_DEGREE
     return np.asarray(sgens, np.int64)
 
 

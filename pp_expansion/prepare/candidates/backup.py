@@ -18,12 +18,11 @@ import numpy as np
 from pp_expansion.core.rules import LV_KV, NMinus1, as_n_minus_1
 from pp_expansion.model.records import OPEN
 from pp_expansion.model.security import BY_HAND
-from pp_expansion.network.customers import MARK, marked_loads
+from pp_expansion.network.customers import NEEDS_BACKUP, marked_loads
 from pp_expansion.network.read.columns import EMERGENCY_LOADING, numbers
 from pp_expansion.network.read.corridors import Corridor
-from pp_expansion.network.read.outage_prices import weighs_reliability
-from pp_expansion.network.security.circuits import FaultData
-from pp_expansion.network.security.switchgear import Switchgear
+from pp_expansion.network.read.customers import weighs_reliability
+from pp_expansion.network.security.circuits import FaultData, Switchgear
 from pp_expansion.prepare.candidates.basis import DesignBasis
 from pp_expansion.prepare.candidates.choices import Candidate, Choice, Choices, Job, as_job, undominated
 from pp_expansion.prepare.candidates.design import Design
@@ -109,7 +108,7 @@ class Backup:
         """Return the mask of the sections with a load that counts. All do for reliability, or if none is marked yet."""
         tree, loads = self._tree, self._net.load
         counts = loads.in_service.to_numpy(bool)
-        if MARK in loads and not self._weighs_reliability:
+        if NEEDS_BACKUP in loads and not self._weighs_reliability:
             counts = counts & marked_loads(loads)
         nodes = [tree.grid.node_of.get(bus, -1) for bus in loads.bus[counts]]
         return np.isin(tree.nodes, nodes) & tree.is_real

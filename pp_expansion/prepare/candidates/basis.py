@@ -16,23 +16,21 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.finance import purchase_factor
-from pp_expansion.core.horizon import Horizon
+from pp_expansion.core.horizon import Horizon, purchase_factor
 from pp_expansion.core.rules import Rules
 from pp_expansion.model.simultaneity import corrections
 from pp_expansion.network.kinds.inverter import inverter_devices
 from pp_expansion.network.kinds.shunt import shunt_devices
 from pp_expansion.network.read.ageing import last_stages
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.cases import make_cases, stand_ins
-from pp_expansion.network.read.checks import check_net, check_places
+from pp_expansion.network.read.cases import make_cases, pricing_years
+from pp_expansion.network.read.checks import check_net, check_places, mend_lines
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
-from pp_expansion.network.read.loops import mark_loops
-from pp_expansion.network.read.mending import mend_lines
-from pp_expansion.network.read.outage_prices import has_outages
 from pp_expansion.network.read.rules import customer_fields, rule_fields
+from pp_expansion.network.read.topology import mark_loops
 from pp_expansion.network.study import check_names
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.tables.forecast import FORECAST
@@ -95,7 +93,7 @@ def read_basis(
         years = [row.year for row in forecasts] or [1]
         horizon = Horizon([min(years) - 1], max(years) + 1, 0.0, scenarios=pd.DataFrame(_ASSUMED_SCENARIOS))
     demand = Demand(net, horizon, forecasts)
-    cases = make_cases(horizon, stand_ins(horizon, demand.fingerprint))
+    cases = make_cases(horizon, pricing_years(horizon, demand.fingerprint))
     if is_assumed:
         is_early = cases["scenario"] < _ASSUMED_EARLY_SCENARIOS
     else:

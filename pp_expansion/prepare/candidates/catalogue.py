@@ -17,7 +17,7 @@ from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
 from pp_expansion.core.rules import LV_KV, level_of
-from pp_expansion.files.remarks import is_remark_title
+from pp_expansion.files.columns import is_remark_title
 from pp_expansion.files.tables import read_frame
 from pp_expansion.network.kinds import trafo3w
 from pp_expansion.network.kinds.inverter import CONTROL, POWER_FACTOR

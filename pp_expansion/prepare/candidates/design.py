@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.prepare.candidates.choices import Choice, Choices
 from pp_expansion.prepare.candidates.flow import (
     SAGGING_V,
@@ -138,7 +138,7 @@ def _mend_nodes(
     """
     excess = np.max([flow.excess[limit] for limit in limits], axis=0)
     worst_excess = excess.max(axis=1)
-    n_beyond = np.count_nonzero(worst_excess > FEASIBLE)
+    n_beyond = np.count_nonzero(worst_excess > FEASIBILITY_TOL)
     remedies_in = cache(partial(_remedies, choices, built, flow, margin, most_units))
     changed: set[int] = set()
     for node in np.argsort(-worst_excess, kind="stable")[:n_beyond].tolist():

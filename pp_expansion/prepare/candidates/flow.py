@@ -14,11 +14,10 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import EDGE, HIGHEST, LIMIT, LOWEST, SWITCHABLE, VARIANT
 from pp_expansion.model.reduce import fixed_grid
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.network.read.corridors import describe_parts
 from pp_expansion.prepare.candidates.choices import Choice
 from pp_expansion.prepare.candidates.tree import Tree
@@ -77,7 +76,7 @@ class TreeFlow:
 
     def breaks(self, limit: NodeLimit) -> np.ndarray:
         """Return the mask of the sections at whose node any case is beyond this limit."""
-        return self.excess[limit].max(axis=1) > FEASIBLE
+        return self.excess[limit].max(axis=1) > FEASIBILITY_TOL
 
     @property
     def off_band(self) -> np.ndarray:

@@ -16,17 +16,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, is_whole, listing, suggestion
 from pp_expansion.core.horizon import Horizon, scenario_table
 from pp_expansion.core.interrupts import uninterrupted
-from pp_expansion.core.scalars import is_number, is_whole
-from pp_expansion.network.collector import collector_paused
 from pp_expansion.network.read.checks import check_size
 from pp_expansion.network.read.columns import numbers
+from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.offer import OFFER, offer_stamp
-from pp_expansion.network.read.outage_prices import has_outages
-from pp_expansion.network.study import read_problem
-from pp_expansion.network.tables.version import VERSION_TABLE, check_version
+from pp_expansion.network.study import collector_paused, read_problem
+from pp_expansion.network.tables.schema import VERSION_TABLE, check_version
 from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.undo import clear_plan
 from pp_expansion.prepare.candidates.backup import Backup

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.network.read.columns import cell
 from pp_expansion.prepare.candidates.basis import DesignBasis
 from pp_expansion.prepare.candidates.choices import (
@@ -79,7 +79,7 @@ class Routes:
         self._v = today.v
         self._too_low = today.excess[NodeLimit.MIN_VOLTAGE]
         self._too_high = np.maximum(today.excess[NodeLimit.MAX_VOLTAGE], today.excess[NodeLimit.VOLTAGE_RISE])
-        self._worst_excess = np.maximum(self._too_low, self._too_high).max(axis=1) - FEASIBLE
+        self._worst_excess = np.maximum(self._too_low, self._too_high).max(axis=1) - FEASIBILITY_TOL
 
         # The currents are the design's, since today's grid may collapse.
         self.design_flow = without_routes.flow

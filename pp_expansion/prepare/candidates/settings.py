@@ -10,8 +10,8 @@ import numpy as np
 from pp_expansion.core.rules import LV_KV
 from pp_expansion.network.kinds.inverter import settable_sgens
 from pp_expansion.network.kinds.tap import OFF_LOAD_STEPS, with_tap_at
-from pp_expansion.network.read.columns import cell
-from pp_expansion.network.read.transformers import Cells, tap_effect, tap_fault
+from pp_expansion.network.read.columns import Cells, cell
+from pp_expansion.network.read.transformers import tap_effect, tap_fault
 from pp_expansion.prepare.candidates.choices import Candidate, Choices, Job, as_job
 from pp_expansion.prepare.candidates.flow import NodeLimit, TreeFlow
 

@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, listing, suggestion
+from pp_expansion.core.errors import Faults, is_whole, listing, suggestion
 from pp_expansion.core.horizon import Horizon
 from pp_expansion.core.rules import HOURS_PER_YEAR
-from pp_expansion.core.scalars import is_whole
 from pp_expansion.model.records import CASE
-from pp_expansion.network.read.demand import TABLES, Demand
+from pp_expansion.network.read.demand import DEMAND_TABLES, Demand
 from pp_expansion.prepare.scenarios.grouping import Influence, by_days, by_kmeans, by_levels, day_layout
 from pp_expansion.prepare.scenarios.series import clean_series, year_hours
 
@@ -157,7 +156,7 @@ def _power_by_column(names: pd.Index, net: pandapowerNet) -> tuple[np.ndarray, n
     cases = np.zeros(len(probes), CASE)
     cases["scenario"] = np.arange(len(probes))
     load, generation, mva = np.zeros((3, len(names)))
-    for table, (sign, _, default) in TABLES.items():
+    for table, (sign, _, default) in DEMAND_TABLES.items():
         power = demand.power(table, cases)
         response = power[1:] - power[0]
         mva[factors] += np.abs(response).sum(axis=1)

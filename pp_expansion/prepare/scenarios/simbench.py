@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, is_whole, listing, suggestion
 from pp_expansion.core.rules import HOURS_PER_YEAR
-from pp_expansion.core.scalars import is_number, is_whole
 from pp_expansion.core.scenarios import LABEL_COLUMNS
 from pp_expansion.network.read.columns import numbers, texts
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, InvalidInput
-from pp_expansion.core.scalars import is_number, is_whole
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, is_whole
 from pp_expansion.prepare.scenarios.series import DAY, HOUR, time_step
 
 # The standard test conditions, at which a module is rated.

@@ -25,7 +25,7 @@ from pp_expansion.core.scenarios import (
     STORAGE_CHARGING,
     is_margin,
 )
-from pp_expansion.network.read.demand import GROWN
+from pp_expansion.network.read.demand import GROWN_COLUMNS
 
 Columns = tuple[str, ...]
 """The factor columns that share one multiplier."""
@@ -42,14 +42,14 @@ _NOT_FACTORS = (
     SECURED,
     STORAGE_CHARGING,
     *RATES,
-    *GROWN.values(),
+    *GROWN_COLUMNS.values(),
     *LABEL_COLUMNS,
     *LIMIT_COLUMNS,
 )
 _WEATHER = ("pv", "wind")
 
 
-def table_of(horizon: Horizon) -> pd.DataFrame:
+def scenarios_of(horizon: Horizon) -> pd.DataFrame:
     """Return a copy of the scenarios of what a user gave as a horizon."""
     if not isinstance(horizon, Horizon):
         raise InvalidInput(f"horizon must be a Horizon, not a {type(horizon).__name__}.")
@@ -69,7 +69,9 @@ def goes_with_load(table: pd.DataFrame, device: str) -> bool:
     return bool((repeats_load | (table[device] == 0)).all())
 
 
-def read_keys(keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: Faults) -> list[Columns]:
+def read_factor_keys(
+    keys: Iterable[Any], table: pd.DataFrame, argument: str, faults: Faults
+) -> list[Columns]:
     """Return the columns that each key of the user's `argument` names, and record those that cannot be multiplied.
 
     A key is a column or a tuple of columns. "load" takes the devices along whose column only repeats it.
@@ -137,7 +139,7 @@ def _ceiling(table: pd.DataFrame, name: str) -> float:
     return max(1.0, float(table[name].max()))
 
 
-def room(table: pd.DataFrame, name: str) -> np.ndarray:
+def multiplier_to_ceiling(table: pd.DataFrame, name: str) -> np.ndarray:
     """Return, per row, the multiplier that takes a factor to its ceiling."""
     values = table[name].to_numpy(float)
     return np.divide(_ceiling(table, name), values, out=np.full(len(values), np.inf), where=values > 0)

@@ -8,10 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, listing, suggestion
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.core.scalars import is_number
-from pp_expansion.prepare.uncertainty.factors import RATES, lacks_days, table_of
+from pp_expansion.prepare.uncertainty.factors import RATES, lacks_days, scenarios_of
 
 _FIELDS = ("probability", *RATES)
 
@@ -34,7 +33,7 @@ def with_futures(horizon: Horizon, futures: Mapping[str, Mapping[str, float]] | 
     Horizon
         With every scenario once per future, labelled ``"<future> | <scenario>"``.
     """
-    table = table_of(horizon)
+    table = scenarios_of(horizon)
     if taken := [name for name in ("future", *RATES) if name in table]:
         raise InvalidInput(f"scenarios: they have futures already, in the columns {listing(taken)}.")
     if "day" in table and lacks_days(table):

@@ -17,18 +17,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, listing, suggestion
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.core.scalars import is_number
 from pp_expansion.core.scenarios import SPREAD
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
     Columns,
     multiplied,
-    read_keys,
+    multiplier_to_ceiling,
+    read_factor_keys,
     refuse_margins,
-    room,
-    table_of,
+    scenarios_of,
     with_columns,
     with_design_rows,
 )
@@ -119,7 +118,7 @@ def with_risk(
     Horizon
         With added rows labelled like ``"<scenario> | load high, wind low"``.
     """
-    table = table_of(horizon)
+    table = scenarios_of(horizon)
     faults = Faults()
     if not isinstance(uncertainty, Mapping) or not uncertainty:
         raise InvalidInput('uncertainty must be a dict such as {"load": {"mean": 1.0, "std": 0.1}}.')
@@ -130,7 +129,7 @@ def with_risk(
         faults.add("distribution", None, f'must be "any" or "gaussian", not {distribution!r}.{hint}')
     if not isinstance(per_bus, bool | np.bool_):
         faults.add("per_bus", None, f"must be True or False, not {per_bus!r}.")
-    keys = read_keys(uncertainty, table, "uncertainty", faults)
+    keys = read_factor_keys(uncertainty, table, "uncertainty", faults)
     read = [
         _read_quantity(columns, given, faults)
         for columns, given in zip(keys, uncertainty.values(), strict=True)
@@ -178,7 +177,7 @@ def _corner(
 ) -> pd.DataFrame:
     """Return the table with each quantity at an end of its interval; `per_bus`, with the margins in spread columns."""
     multipliers = {
-        name: np.minimum(quantity.interval(k)[side_of[quantity.group]], room(table, name))
+        name: np.minimum(quantity.interval(k)[side_of[quantity.group]], multiplier_to_ceiling(table, name))
         for quantity in quantities
         for name in quantity.columns
     }

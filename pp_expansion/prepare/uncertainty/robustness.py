@@ -16,20 +16,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.budgets import spend
-from pp_expansion.core.errors import Faults, InvalidInput
+from pp_expansion.core.errors import Faults, InvalidInput, is_number, is_whole
 from pp_expansion.core.horizon import Horizon
-from pp_expansion.core.scalars import is_number, is_whole
+from pp_expansion.core.scenarios import allocate_hours
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.prepare.uncertainty.factors import (
     MAX_CORNERS,
     Columns,
     lacks_days,
     multiplied,
-    read_keys,
+    multiplier_to_ceiling,
+    read_factor_keys,
     refuse_margins,
-    room,
-    table_of,
+    scenarios_of,
     with_columns,
     with_design_rows,
 )
@@ -66,10 +65,10 @@ def with_robustness(
     Horizon
         With added rows labelled like ``"<scenario> | load +10%, wind -15%"``.
     """
-    table = table_of(horizon)
+    table = scenarios_of(horizon)
     _check_deviations(deviations, budget)
     faults = Faults()
-    keys = read_keys(deviations, table, "deviations", faults)
+    keys = read_factor_keys(deviations, table, "deviations", faults)
     if any("price" in columns and len(columns) > 1 for columns in keys):
         faults.add("deviations", None, '"price" needs a deviation of its own.')
     if price_hours is not None:
@@ -110,7 +109,7 @@ def _corners(table: pd.DataFrame, sizes: dict[Columns, float], budget: float) ->
             titles.append(f"{'+'.join(columns)} {100 * size * share:+.4g}%")
             for name in columns:
                 # Near a ceiling the upward deviation itself is smaller. Cutting the vertices off would lose outcomes.
-                deviation = np.minimum(size, room(table, name) - 1) if share > 0 else size
+                deviation = np.minimum(size, multiplier_to_ceiling(table, name) - 1) if share > 0 else size
                 multipliers[name] = 1 + share * deviation
         corners[", ".join(titles)] = multiplied(table, multipliers)
     return corners
@@ -152,7 +151,7 @@ def _with_surcharge(table: pd.DataFrame, deviation: float, hours: float) -> pd.D
     cost_per_hour = rises * numbers(table, "load", 1.0) * numbers(table, "hours") / duration_h
     surcharge = np.zeros(len(table))
     for day in table.groupby("day").indices.values():
-        raised_h = spend(cost_per_hour[day], duration_h[day], hours)
+        raised_h = allocate_hours(cost_per_hour[day], duration_h[day], hours)
         surcharge[day] = rises[day] * raised_h / duration_h[day]
     return table.assign(price_surcharge=surcharge)
 

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.errors import InvalidInput, listing
-from pp_expansion.core.scalars import is_whole
+from pp_expansion.core.errors import InvalidInput, is_whole, listing
 from pp_expansion.model.cases import cycles
 from pp_expansion.network.kinds.storage import StorageDevice
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.write.validate import scenario_labels
 from pp_expansion.present.plotting import style
+from pp_expansion.study.record import solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import solution_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_expansion.core.errors import is_whole
 from pp_expansion.core.horizon import scenario_table
-from pp_expansion.core.scalars import is_whole
 from pp_expansion.core.scenarios import LIMIT_COLUMNS
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import set_cell
@@ -21,15 +21,14 @@ from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.copies import deep_copy
-from pp_expansion.network.write.limits import NetLimits
+from pp_expansion.network.write.limits import NetLimits, judge_rise
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
-from pp_expansion.network.write.rules import judge_rise
 from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
 from pp_expansion.network.write.stages import set_infeeds
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
-from pp_expansion.study.result import Result, highest_load
-from pp_expansion.study.solution import solution_of
+from pp_expansion.study.record import highest_load, solution_of
+from pp_expansion.study.result import Result
 
 TRANSFORMERS = ("trafo", "trafo3w")
 

@@ -16,8 +16,8 @@ from pandapower.topology import create_nxgraph
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
+from pp_expansion.study.record import solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import solution_of
 
 Places = dict[int, np.ndarray]
 """By index, the x and y of each bus, or the (points, 2) route of each line."""

@@ -26,8 +26,8 @@ from pp_expansion.present.plotting.flows import (
     year_and_scenario,
 )
 from pp_expansion.present.plotting.layout import lay_out, layout_of
+from pp_expansion.study.record import solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import solution_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,15 +21,10 @@ from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.present.plotting.style import counted, period, symbol
 from pp_expansion.study.caveats import SHEDDING
+from pp_expansion.study.phrases import worst_violations
+from pp_expansion.study.record import inputs_of, solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of, solution_of
-from pp_expansion.study.summary import (
-    emergency_limits,
-    placeholder_prices,
-    telling_bound,
-    unpriced_years,
-    worst_violations,
-)
+from pp_expansion.study.summary import emergency_limits, placeholder_prices, telling_bound, unpriced_years
 
 _MOST_VIOLATIONS = 3
 """So many of the worst violations are named among the warnings."""

@@ -14,13 +14,12 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.plan import Decision, Dispatch, Plan
-from pp_expansion.model.violations import FEASIBLE
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Plan
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.study import Study
+from pp_expansion.study.record import Solution, solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import Solution, solution_of
 
 CLOSE_PU = 0.01
 """A bus with less room than this to a voltage limit is close to it."""
@@ -126,7 +125,7 @@ def _loading(
     """Return `Figures.loading` over these cases. `carrying` pairs each closed edge with each of its elements."""
     shares = plan.flows["loading"][cases].max(axis=0)
     percent = np.where(
-        shares**2 > 1 + FEASIBLE, np.maximum(100 * shares, _LEAST_OVERLOAD_PERCENT), 100 * shares
+        shares**2 > 1 + FEASIBILITY_TOL, np.maximum(100 * shares, _LEAST_OVERLOAD_PERCENT), 100 * shares
     )
     loading: dict[Element, float] = {}
     for edge, element in carrying:
@@ -146,8 +145,8 @@ def _voltages(study: Study, plan: Plan, cases: np.ndarray, stage: int) -> pd.Dat
     worst = (room_by_case.argmin(axis=0), np.arange(vm_pu.shape[1]))  # indexes each node's worst case
     room = room_by_case[worst]
     is_low = room_below[worst] <= room_above[worst]
-    is_outside = (np.maximum(voltages["too_low"], voltages["too_high"]) > FEASIBLE).any(axis=0)
-    has_risen = (plan.rises["too_high"][cases] > FEASIBLE).any(axis=0) if plan.rises.size else False
+    is_outside = (np.maximum(voltages["too_low"], voltages["too_high"]) > FEASIBILITY_TOL).any(axis=0)
+    has_risen = (plan.rises["too_high"][cases] > FEASIBILITY_TOL).any(axis=0) if plan.rises.size else False
     is_unsupplied = np.isnan(room)
     bands: list[tuple[Any, Any]] = [
         (is_unsupplied, np.where(study.problem.required[stage], Band.NO_SUPPLY, Band.UNUSED)),

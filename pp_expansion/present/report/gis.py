@@ -13,7 +13,7 @@ import pandas as pd
 
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.prepare.candidates.geo import Map
+from pp_expansion.prepare.candidates.streets import Map
 from pp_expansion.present.plotting.canvas import Locator
 from pp_expansion.present.plotting.flows import idle_branches, replacements
 from pp_expansion.present.plotting.layout import Layout, geodata
@@ -21,8 +21,8 @@ from pp_expansion.present.report import facts
 from pp_expansion.present.report.facts import built_branches, job_of_investments, last_net
 from pp_expansion.present.report.figures import Years, figures_with_plan, figures_without_plan
 from pp_expansion.study.prices import has_placeholder_price
+from pp_expansion.study.record import inputs_of, solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import inputs_of, solution_of
 
 _MOST_DEGREES = (180, 90)
 """The largest longitude and latitude."""

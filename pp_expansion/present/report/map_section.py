@@ -35,8 +35,8 @@ from pp_expansion.present.report.figures import (
     figures_without_plan,
 )
 from pp_expansion.present.report.markup import Html, asset, data_block, picture, pictures, tag
+from pp_expansion.study.record import solution_of
 from pp_expansion.study.result import Result
-from pp_expansion.study.solution import solution_of
 
 SCRIPTS = ("map_model.js", "map_view.js", "map_paint.js", "map_words.js", "map.js")
 """The map's scripts. The page runs them as one, in this order."""

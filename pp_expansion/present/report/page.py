@@ -20,14 +20,9 @@ from pp_expansion.present.report import facts
 from pp_expansion.present.report.facts import job_of_investments, jobs_with_reasons
 from pp_expansion.present.report.map_section import SCRIPTS, map_section
 from pp_expansion.present.report.markup import Html, bullets, document, picture, pictures, table, tag
+from pp_expansion.study.phrases import worst_violations
 from pp_expansion.study.result import Result
-from pp_expansion.study.summary import (
-    covers_every_year,
-    outage_table,
-    security_lines,
-    telling_bound,
-    worst_violations,
-)
+from pp_expansion.study.summary import covers_every_year, outage_table, security_lines, telling_bound
 
 _MOST_OUTAGES = 4
 """So many outages are listed for each way of being the hardest."""

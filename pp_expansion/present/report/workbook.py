@@ -14,7 +14,8 @@ import pandas as pd
 from pp_expansion.core.horizon import scenario_table
 from pp_expansion.core.wording import NOT_USED
 from pp_expansion.present.report import facts
-from pp_expansion.study.result import TABLES, Result
+from pp_expansion.study.record import TABLES
+from pp_expansion.study.result import Result
 from pp_expansion.study.summary import placeholder_prices, telling_bound
 
 # Excel's limits.

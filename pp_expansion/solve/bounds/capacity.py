@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.draws import SLACK, demand_range, device_draws, scaled, voltage_limits
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import LIMIT_WIDENING, demand_range, device_draws, scaled_range, voltage_limits
 from pp_expansion.model.records import OPEN, current_limits, tap_ranges
 from pp_expansion.model.reduce import single_stage
 from pp_expansion.solve.formulation.matrix import Matrix, row_limits
@@ -55,11 +55,11 @@ def _lossless_program(problem: Problem, is_offered: np.ndarray) -> Matrix:
     draws = least_draws(problem, case, angle, problem.required[0])
     present = problem.variants["present"]
     current, v = most_currents(problem, problem.variants)
-    capacity = np.minimum(current * np.sqrt(v) * (1 + SLACK), np.abs(draws).sum()) * present
+    capacity = np.minimum(current * np.sqrt(v) * (1 + LIMIT_WIDENING), np.abs(draws).sum()) * present
     largest = scipy.sparse.diags_array(np.maximum.reduceat(capacity, problem.edges["first"]))
     fed_in = -np.minimum(draws, 0).sum() * identity
     # Devices and sites are left out of the rules, which they could only make tighter.
-    rules = problem.rules @ problem.variant_parts.T
+    rules = problem.rules @ problem.variant_shares.T
 
     groups: list[tuple[list[Any], Any, Any]] = [
         # Each edge has one variant, and feeds only if that is a line or a transformer.
@@ -73,7 +73,7 @@ def _lossless_program(problem: Problem, is_offered: np.ndarray) -> Matrix:
         ([-of_edge * capacity, None, None, -identity], -np.inf, 0.0),
         ([None, -largest, -fed_in, identity], -np.inf, 0.0),
         ([None, -fed_in, -largest, -identity], -np.inf, 0.0),
-        ([rules, None, None, None], -np.inf, problem.rule_limits * (1 + SLACK) + SLACK),
+        ([rules, None, None, None], -np.inf, problem.rule_limits * (1 + LIMIT_WIDENING) + LIMIT_WIDENING),
     ]
     blocks, lows, highs = zip(*groups, strict=True)
     heights = [next(block.shape[0] for block in row if block is not None) for row in blocks]
@@ -138,8 +138,8 @@ def least_draws(problem: Problem, case: int, angle: float, needed: np.ndarray) -
     v = voltage_limits(problem, case)
     powers = demand_range(problem, case, v)
     powers += possible_device_draws(problem, case, v)[0]
-    draws = scaled(cos, powers[:, 0])[0] + scaled(sin, powers[:, 1])[0]
-    draws += scaled(cos * nodes["g"] - sin * nodes["b"], v)[0]
+    draws = scaled_range(cos, powers[:, 0])[0] + scaled_range(sin, powers[:, 1])[0]
+    draws += scaled_range(cos * nodes["g"] - sin * nodes["b"], v)[0]
     if_closed = (cos * variants["g"] - sin * variants["b"]) * highest_series_voltage(problem, variants)[
         :, None
     ]

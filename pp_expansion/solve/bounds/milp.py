@@ -21,9 +21,8 @@ import numpy as np
 from pp_expansion.core import meter
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.plan import Decision, Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Limit, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import FEASIBLE, Limit
 from pp_expansion.solve.bounds.session import RELAXATION_ERROR, Session, model_size
 from pp_expansion.solve.formulation.highs import Answer
 from pp_expansion.solve.formulation.outages import can_be_modelled
@@ -58,8 +57,8 @@ def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
     """Return, per case, a measure of the limits that a plan breaks inside the scope."""
     if scope.nodes.all():
         return plan.outcomes["violation"]
-    strain = plan.strain(scope.nodes, scope.nodes[problem.edges["ends"][:, 1]])
-    return np.maximum(strain - FEASIBLE, 0).sum(axis=0)
+    strain = plan.limit_excess(scope.nodes, scope.nodes[problem.edges["ends"][:, 1]])
+    return np.maximum(strain - FEASIBILITY_TOL, 0).sum(axis=0)
 
 
 class _Attempt(NamedTuple):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_expansion.core import meter, threads
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
 from pp_expansion.flow.data import pack as pack_search
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
@@ -37,7 +37,7 @@ from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.run import Run, total_bound
 from pp_expansion.solve.search.rounds import Search
 
-_N_BATCHES = 2 * threads.LANES
+_N_BATCHES = 2 * threads.SEARCH_TASKS
 """The openings of a pass are dealt into so many batches, which can be searched at once."""
 _MOST_OPENINGS = 2_000_000
 """A grid with more openings is never searched."""
@@ -174,7 +174,7 @@ class _GridSearch:
         progress = memory.progress[0]
         progress["goal"] = self._goal
         progress["tolerance"] = self._allowed_gap
-        progress["patience"] = self._cells_per_opening / cells_per_step
+        progress["step_limit"] = self._cells_per_opening / cells_per_step
         while progress["opening"] < len(todo):
             meter.checkpoint()
             explore(grid, memory, todo, self._opening_bounds, int(_CELLS_PER_CHECKPOINT / cells_per_step) + 1)
@@ -232,8 +232,8 @@ class _GridSearch:
                 variant = edges["first"][edge] + np.argmin(costs[problem.variants_of(edge)])
             options = problem.options_of(edge)
             units[0, options] = problem.variants["built"][variant] >> np.arange(len(options)) & 1
-        switches = edges["switch"][problem.awaiting_switches]
-        units[0, switches] = always_owned(problem)[switches] | ~closed[0, problem.awaiting_switches]
+        switches = edges["switch"][problem.edges_needing_switch]
+        units[0, switches] = always_owned(problem)[switches] | ~closed[0, problem.edges_needing_switch]
         return Decision(units, closed)
 
     def _add_failing(self, plan: Plan) -> bool:

@@ -17,9 +17,8 @@ from typing import Any
 import numpy as np
 
 from pp_expansion.core import meter, threads
-from pp_expansion.model.cases import ActiveCases
+from pp_expansion.model.cases import ActiveCases, CoarseGrid
 from pp_expansion.model.changes import with_sites
-from pp_expansion.model.coarse import CoarseGrid
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import condense

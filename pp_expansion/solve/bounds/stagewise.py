@@ -81,7 +81,7 @@ class Multipliers:
 
     def __init__(self, problem: Problem, stages: list[Problem]) -> None:
         self._stages = stages
-        self._owning_costs = problem.own_cost
+        self._owning_costs = problem.ownership_cost
         self._first_variant = problem.edges["first"]
         self._edge_of = problem.edge_of_variant
         self._on_edge = problem.investments["edge"] >= 0
@@ -260,7 +260,7 @@ class Stagewise:
     def _stage_run(self, stage: int, share: float, starts: list[Decision] | None = None) -> Run:
         """Return a run of one stage at the current prices, with these plans or else the cheapest known."""
         prices = self._multipliers.prices[stage : stage + 1]
-        stage_run = self._run.part(replace(self._stages[stage], own_cost=prices), share)
+        stage_run = self._run.part(replace(self._stages[stage], ownership_cost=prices), share)
         for decision in starts or self._multipliers.cheapest(stage):
             stage_run.offer(stage_run.flow.run(decision))
         return stage_run

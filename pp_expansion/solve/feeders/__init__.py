@@ -1,6 +1,6 @@
 """Branch-and-price over whole feeders, which proves a lower bound on the cost of all plans and finds cheaper ones.
 
-docs/feeders.md has the method and its limits. This is a guide to the code.
+docs/internals/bounds.md#whole-feeders has the method and its limits. This is a guide to the code.
 
 How a bound is proven
 ---------------------

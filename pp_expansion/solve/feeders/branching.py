@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.feeders.grid.layout import Layout
 from pp_expansion.solve.feeders.labelling.data import LOSSES, P_LOW, RISE, V_HIGH, V_LOW
 from pp_expansion.solve.feeders.labelling.dominance import MOST_LABELS
@@ -26,7 +25,7 @@ from pp_expansion.solve.feeders.master.column_generation import ColumnGeneration
 from pp_expansion.solve.feeders.master.master import Master, Solution, UsedFeeders
 from pp_expansion.solve.feeders.master.restrictions import Restrictions
 
-FIRST_CAP = 256
+FIRST_LABEL_CAP = 256
 """The cap on the length of a list of labels at first. It is doubled whenever that promises more than any branching."""
 LONGER_LISTS = "labels"
 """The kind of the branching with one child that stands for doubling that cap."""
@@ -98,7 +97,7 @@ class BranchingRule:
         candidates = _candidates(master, solution, gap)
         pricing_error = generation.pricing_error(gap) if label_cap < MOST_LABELS else 0.0
         if pricing_error:
-            estimate = pricing_error * (FIRST_CAP / label_cap) ** 2
+            estimate = pricing_error * (FIRST_LABEL_CAP / label_cap) ** 2
             candidates.append(Branching(LONGER_LISTS, estimate, (master.restrictions,)))
         best = max(candidates, key=self._expected_gain, default=None)
         if best and self._expected_gain(best) >= _LEAST_GAIN * gap:
@@ -143,7 +142,7 @@ def _place_of_greatest(table: np.ndarray) -> tuple[int, int]:
 
 def _building_costs(problem: Problem) -> np.ndarray:
     """Return the (T, C) size of the cost of building in each stage. It is never 0: all must be decided."""
-    return np.abs(np.cumsum(problem.own_cost[::-1], axis=0)[::-1]) + 1e-9
+    return np.abs(np.cumsum(problem.ownership_cost[::-1], axis=0)[::-1]) + 1e-9
 
 
 def _on_investment(master: Master, solution: Solution) -> Branching | None:
@@ -358,10 +357,10 @@ def _summed_by_receiver(layout: Layout, values: np.ndarray) -> np.ndarray:
 def _failing_parts(master: Master, plan: Plan) -> np.ndarray:
     """Return the (T, parts) mask of those in which a plan breaks a rating, a band or a limit on the rise."""
     problem, layout = master.network.problem, master.network.layout
-    fails = (plan.voltages["too_low"] > FEASIBLE) | (plan.voltages["too_high"] > FEASIBLE)
+    fails = (plan.voltages["too_low"] > FEASIBILITY_TOL) | (plan.voltages["too_high"] > FEASIBILITY_TOL)
     if plan.rises.size:
-        fails |= plan.rises["too_high"] > FEASIBLE
-    cases, edges = np.nonzero(plan.flows["loading"] > 1 + FEASIBLE)
+        fails |= plan.rises["too_high"] > FEASIBILITY_TOL
+    cases, edges = np.nonzero(plan.flows["loading"] > 1 + FEASIBILITY_TOL)
     fails[cases[:, None], problem.edges["ends"][edges]] = True
     cases, nodes = np.nonzero(fails & ~layout.is_busbar)
     is_failing = np.zeros((problem.n_stages, layout.parts.max() + 1), bool)

@@ -17,10 +17,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
 from pp_expansion.model.plan import Plan
 from pp_expansion.solve.feeders.branching import (
-    FIRST_CAP,
+    FIRST_LABEL_CAP,
     LONGER_LISTS,
     Branching,
     BranchingRule,
@@ -114,15 +114,15 @@ class FeederProof:
     def _start_tree(self, earlier_duals: np.ndarray | None = None) -> None:
         """Make a new master and its root, with the duals of an earlier one that watched fewer limits."""
         master = self._master = Master(self._network, self._limits, self._run.best_plan, self._cost_scale)
-        duals = master.first_multipliers.copy()
+        duals = master.first_duals.copy()
         if earlier_duals is not None:
             duals[: master.rows.n_rows] = earlier_duals[: master.rows.n_rows]
-        self._open = [_BranchingNode(self.bound, 0, master.whole, duals, np.zeros(0, np.int64))]
+        self._open = [_BranchingNode(self.bound, 0, master.root, duals, np.zeros(0, np.int64))]
         """A heap, with the lowest bound on top."""
         self._least_closed_bound = math.inf
         self._plan_in_pool: Plan | None = None
         """The last best plan whose feeders were added to the master."""
-        self._label_cap = FIRST_CAP
+        self._label_cap = FIRST_LABEL_CAP
 
     @property
     def _work(self) -> int:

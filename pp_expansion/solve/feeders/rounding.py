@@ -84,7 +84,7 @@ def _rounded(master: Master, solution: Solution, best: Decision) -> Decision:
     problem, is_forced = master.network.problem, master.network.layout.is_forced
     units = np.logical_or.accumulate(solution.built > 0.5 + LEAST_SHARE, axis=0).astype(np.int64)
     for edge in np.setdiff1d(problem.investments["edge"][units[-1] > 0], -1):
-        units = problem.able_to_stand(edge, units)
+        units = problem.without_orphaned_options(edge, units)
     units = with_sites(problem, units * np.maximum(best.units, 1))
 
     # A forest takes the lowest ranks first: the forced edges, then whole feeders, and then the rest by their use.

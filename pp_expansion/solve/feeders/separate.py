@@ -13,7 +13,7 @@ import numpy as np
 from pp_expansion.core import meter, threads
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.reduce import Part, separate_grids
+from pp_expansion.model.reduce import Subgrid, separate_grids
 from pp_expansion.solve.bounds.classes.proof import LoadClasses
 from pp_expansion.solve.feeders.grid.network import Network, network_of
 from pp_expansion.solve.feeders.proof import FeederProof
@@ -27,7 +27,7 @@ _TURN = 300_000
 class SeparateGrid:
     """One of the grids of a net."""
 
-    part: Part
+    part: Subgrid
     """Where it lies in the whole Problem."""
     problem: Problem
     network: Network | None
@@ -36,10 +36,10 @@ class SeparateGrid:
 
 def grids_of(problem: Problem) -> list[SeparateGrid]:
     """Return the grids of a Problem that share nothing. A single one has the Problem itself."""
-    parts = [Part(problem, nodes) for nodes in separate_grids(problem)]
+    parts = [Subgrid(problem, nodes) for nodes in separate_grids(problem)]
     problems = [problem]
     if len(parts) > 1:
-        nothing_built = np.zeros(problem.own_cost.shape, np.int64)
+        nothing_built = np.zeros(problem.ownership_cost.shape, np.int64)
         problems = [part.problem(problem, nothing_built) for part in parts]
     return [
         SeparateGrid(part, grid_problem, network_of(grid_problem))
@@ -58,7 +58,7 @@ class _GridProof:
         self.is_done = False
         self._work = 0
         self._rounds = self._all_rounds()
-        if grid.problem.cannot_earn:
+        if grid.problem.has_nonnegative_cost:
             self.run.prove(0.0, at_fixed_demand=False)
 
     @property
@@ -115,7 +115,7 @@ class SeparateProofs:
         while not all(proof.is_done for proof in self._proofs) and not run.is_finished:
             self._hand_out_plan()
             unfinished = [proof for proof in self._proofs if not proof.is_done]
-            due = sorted(unfinished, key=lambda proof: -proof.priority)[: threads.LANES]
+            due = sorted(unfinished, key=lambda proof: -proof.priority)[: threads.SEARCH_TASKS]
             plans_before = [proof.run.best for proof in due]
             threads.side_by_side(proof.take_turn for proof in due)
             if any(proof.run.best is not before for proof, before in zip(due, plans_before, strict=True)):

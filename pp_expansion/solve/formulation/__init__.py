@@ -1,6 +1,6 @@
 """The planning problem as a mixed-integer conic model in Pyomo, and the solvers that take it.
 
-docs/formulation.md states the model in symbols. Start at `model`, which reads as its table of contents.
+docs/internals/formulation.md states the model in symbols. Start at `model`, which reads as its table of contents.
 
 Before the model:
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from pp_expansion.model.draws import voltage_bands
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import voltage_bands
 from pp_expansion.model.reduce import only_cases
 from pp_expansion.solve.formulation.arcs import possible_variants
 from pp_expansion.solve.formulation.parts import Model, Reference, Stage, is_number
@@ -63,8 +63,8 @@ def add_voltages(model: Model, stage: Stage, case_terms: CaseTerms) -> None:
     else:
         # A corrected model may stray from the envelope, which holds for exact flows.
         low, high = voltage_bands(model.problem, np.array([case_terms.case]))[:, :, 0]
-        if anchor.v_risen is not None:
-            high = np.fmin(high, anchor.v_risen[case_terms.case])
+        if anchor.v_rise_limit is not None:
+            high = np.fmin(high, anchor.v_rise_limit[case_terms.case])
         is_infeed = np.isin(np.arange(len(low)), stage.arcs.end[stage.arcs.start < 0])
         margins = np.where(is_infeed, 0.0, anchor.margin)
         low, high = low + margins, high - margins

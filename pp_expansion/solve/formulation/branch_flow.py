@@ -165,7 +165,7 @@ def _add_infeed(
         low, high = float(variant["v_low"]), float(variant["v_high"])
     else:
         low = high = float(case["source_v"])
-    if low < high and model.anchor and model.anchor.v_risen is not None:
+    if low < high and model.anchor and model.anchor.v_rise_limit is not None:
         low = high = float(model.anchor.v[case_terms.case, node])
     setpoint = low * on
     if low < high:

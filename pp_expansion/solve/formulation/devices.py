@@ -14,8 +14,8 @@ import pyomo.environ as pyo
 
 from pp_expansion.core import meter
 from pp_expansion.core.rules import HOURS_PER_YEAR
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.problem import Device, Problem
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.formulation.balance import CaseTerms
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.parts import Model, Stage, is_number, value
@@ -82,7 +82,7 @@ def add_devices(model: Model, stage: Stage, all_case_terms: list[CaseTerms]) -> 
     for case in cases:
         room = float(problem.cases["dg_room"][case])
         if np.isfinite(room):
-            model.require("dg_share", sum(generated[case]) <= room + FEASIBLE)
+            model.require("dg_share", sum(generated[case]) <= room + FEASIBILITY_TOL)
         for pool, demand in enumerate(problem.pool_demand[case].tolist()):
             model.require("shared_demand", sum(pooled[case, pool]) == -demand)
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from pp_expansion.model.draws import device_draws, voltage_bands, voltage_dependence
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import device_draws, voltage_bands, voltage_dependence
 from pp_expansion.model.records import current_limits, is_unusual, tap_ranges
 from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
 from pp_expansion.solve.formulation.scope import Scope

@@ -167,7 +167,7 @@ class GrowingProgram:
         return info.mip_dual_bound * self._scale, np.array(highs.getSolution().col_value)
 
 
-def solve_from_inside(
+def solve_by_interior_point(
     costs: np.ndarray, bounds: np.ndarray, matrix: scipy.sparse.csc_array, limits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the variables and the rows' multipliers at the least cost, or None if that fails.

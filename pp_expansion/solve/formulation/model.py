@@ -1,4 +1,4 @@
-"""The multistage expansion model. docs/formulation.md states the same in symbols.
+"""The multistage expansion model. docs/internals/formulation.md states the same in symbols.
 
 Without an `Anchor` it is a relaxation: every valid plan solves it at its AC cost, since each departure from the AC
 problem only widens it. The cone is an inequality, taps and steps are continuous, and all ranges hold for every valid
@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 
 from pp_expansion.core import meter
 from pp_expansion.core.rules import HOURS_PER_YEAR
-from pp_expansion.model.coarse import CoarseGrid
+from pp_expansion.model.cases import CoarseGrid
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.arcs import find_arcs
 from pp_expansion.solve.formulation.balance import (

@@ -58,7 +58,7 @@ def _problem_after(whole: Problem, outage: Outage, cases: np.ndarray, lost: np.n
     edges, variants = part.edges.copy(), part.variants.copy()
     failed = whole.variants_of(outage.edge)
     variants[failed] = whole.all_variants[
-        security.left_of(np.arange(failed.start, failed.stop), outage.circuit)
+        security.remains_of(np.arange(failed.start, failed.stop), outage.circuit)
     ]
     variants["built"] = whole.variants["built"]
     edges["mode"] = security.modes

@@ -10,7 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pp_expansion.core import meter
-from pp_expansion.model.coarse import CoarseGrid
+from pp_expansion.model.cases import CoarseGrid
 from pp_expansion.model.plan import Decision, Dispatch
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import investment_nodes
@@ -38,7 +38,7 @@ class Anchor:
     """By how much to stay inside the limits, in squared voltage and squared loading."""
     exact: bool = False
     """The dispatch will be used, so steps are whole and storage does one thing at a time."""
-    v_risen: np.ndarray | None = None
+    v_rise_limit: np.ndarray | None = None
     """(P, N) the most that the limit on the rise allows. It holds for the anchor's taps and setpoints."""
     dispatch: Dispatch | None = None
     """The devices that follow their voltage are held at this."""

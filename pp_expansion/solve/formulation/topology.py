@@ -24,7 +24,7 @@ def add_investments(model: Model) -> None:
     for stage in range(problem.n_stages):
         low = scope.low[stage].tolist()
         high = scope.high[stage].tolist()
-        prices = problem.own_cost[stage].tolist()
+        prices = problem.ownership_cost[stage].tolist()
         owned = units[stage]
         for investment in in_scope:
             if low[investment] < high[investment]:

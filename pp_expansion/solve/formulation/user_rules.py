@@ -122,7 +122,7 @@ def with_user_rules(
             return None
         factors = np.array(terms.linear_coefs, float)
         places = [0] * len(factors), [columns[id(variable)] for variable in terms.linear_vars]
-        row = scipy.sparse.csr_array((factors, places), (1, problem.own_cost.size))
+        row = scipy.sparse.csr_array((factors, places), (1, problem.ownership_cost.size))
         for sign, limit in ((1, constraint.ub), (-1, constraint.lb)):
             if limit is not None:
                 rows.append(sign * row)
@@ -150,7 +150,7 @@ def _decisions_alone(problem: Problem, candidates: dict[tuple[str, int], int], l
     """Return a model that has only the components that users may rely on."""
     model = pyo.ConcreteModel()
     n_investments = len(problem.investments)
-    model.units_built = pyo.Var(range(problem.own_cost.size))
+    model.units_built = pyo.Var(range(problem.ownership_cost.size))
     model.anything_else = pyo.Var()
     built = {
         (*key, year): model.units_built[stage * n_investments + investment]

@@ -20,9 +20,8 @@ from pp_expansion.model.cases import dispatched_together
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import only_cases, single_stage
-from pp_expansion.solve.bounds.coarse import coarse_grid
-from pp_expansion.solve.bounds.exclusion import exclude, is_final
-from pp_expansion.solve.bounds.proof import Session
+from pp_expansion.solve.bounds.milp import exclude, is_final
+from pp_expansion.solve.bounds.session import Session, coarse_grid
 from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.formulation.highs import Request
 from pp_expansion.solve.formulation.parts import Model, is_number, value
@@ -200,7 +199,9 @@ class _Subproblem:
         self.stage = stage
         problem = single_stage(only_cases(run.problem, cases), stage)
         # The master pays for the investments and the switching.
-        problem = replace(problem, own_cost=np.zeros_like(problem.own_cost), switching_cost=np.zeros(1))
+        problem = replace(
+            problem, ownership_cost=np.zeros_like(problem.ownership_cost), switching_cost=np.zeros(1)
+        )
         each_case_alone = list(np.arange(len(cases))[:, None])
         self._session = Session(run.part(problem, 1.0), scope.in_stage(stage), each_case_alone, None)
         self.floor = self._session.relax(_FLOOR_GAP * run.allowed_gap).bound

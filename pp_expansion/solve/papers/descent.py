@@ -16,14 +16,13 @@ from itertools import islice
 import numpy as np
 
 from pp_expansion.core import meter, threads
-from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.coarse import CoarseGrid
+from pp_expansion.model.cases import ActiveCases, CoarseGrid
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.model.reduce import investment_nodes, is_coupled
 from pp_expansion.model.topology import Forest
-from pp_expansion.solve.bounds.proof import Session, model_size
+from pp_expansion.solve.bounds.session import Session, model_size
 from pp_expansion.solve.formulation.scope import Scope
 from pp_expansion.solve.run import Run
 
@@ -120,7 +119,7 @@ class Descent:
     def _explore(self, scopes: Iterator[Scope]) -> None:
         """Solve the scopes a few side by side. Each batch is made around the best plan that those before have left."""
         run = self._run
-        while batch := list(islice(scopes, threads.LANES)):
+        while batch := list(islice(scopes, threads.SEARCH_TASKS)):
             best = run.best_plan
             self._active_cases.add_binding(best)
             groups = self._active_cases.groups()

@@ -17,8 +17,18 @@ import numpy as np
 from pp_expansion.core.arrays import Arrays, Floats, Ints, IntTable
 from pp_expansion.core.compiling import as_flag, as_int, kernel, part
 from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import STALE, UNTOUCHED, mark_stale, reconsider_size, set_variant
-from pp_expansion.flow.journal import SINCE_BEST, THIS_MOVE, clear_page, copy_changes, note
+from pp_expansion.flow.draft import (
+    SINCE_BEST,
+    STALE,
+    THIS_MOVE,
+    UNTOUCHED,
+    clear_page,
+    copy_changes,
+    mark_stale,
+    note,
+    reconsider_size,
+    set_variant,
+)
 from pp_expansion.flow.memory import NODE, Draft, Record, Work
 from pp_expansion.flow.update import totals, update
 from pp_expansion.solve.search.memory import Choices, Walk, random_index, uniform

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_expansion.core import meter
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
+from pp_expansion.flow.data import uses_equivalents
 from pp_expansion.flow.evaluator import PowerFlow, count_sweeps
-from pp_expansion.flow.features import is_large
 from pp_expansion.flow.memory import Draft, empty_draft, empty_work
 from pp_expansion.model.outages import decision_of
 from pp_expansion.model.plan import Decision
@@ -121,7 +121,9 @@ class Chain:
         self.flow = flow
         self._scale = scale
         fits_in_memory = len(problem.nodes) <= _MOST_EQUIVALENTS / len(problem.cases)
-        self._uses_equivalents = is_large(problem) and fits_in_memory and not problem.needs_whole_trees
+        self._uses_equivalents = (
+            uses_equivalents(problem) and fits_in_memory and not problem.needs_whole_trees
+        )
         """Whether a move sweeps only the paths that it touches, with equivalents for all that hangs on them."""
         self._drafts = Drafts(self._empty_draft(), self._empty_draft(), self._empty_draft())
 
@@ -132,7 +134,7 @@ class Chain:
 
         self._walk = empty_walk(problem, seed)
         self._progress = self._walk.progress[0]
-        dearest = np.abs(problem.own_cost).sum(axis=0).max(initial=0)
+        dearest = np.abs(problem.ownership_cost).sum(axis=0).max(initial=0)
         self._progress["least_penalty"] = scale
         self._progress["highest_penalty"] = max(_HIGHEST_PENALTY * scale, _HIGHEST_PENALTY_BY_PRICE * dearest)
         self._forget_best()
@@ -170,7 +172,7 @@ class Chain:
         self._drafts.best.memory[:] = trial.memory
         self._forget_best()
         self._progress["penalty"] = self._progress["highest_penalty"]
-        self._work.fault.is_stale[:] = True
+        self._work.outage.is_stale[:] = True
         self._advance(SWEEP_ALL)
         if not mend:
             return

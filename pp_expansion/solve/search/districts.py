@@ -11,13 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_expansion.flow.features import LARGE_GRID
-from pp_expansion.model.blocks import BlockTree
+from pp_expansion.flow.data import LARGE_GRID
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.records import OPEN
-from pp_expansion.model.reduce import Part, is_coupled
-from pp_expansion.model.topology import Forest
+from pp_expansion.model.reduce import Subgrid, is_coupled
+from pp_expansion.model.topology import BlockTree, Forest
 from pp_expansion.solve.resizing import Resizing
 from pp_expansion.solve.search.chain import choices_at
 from pp_expansion.solve.search.exact_sizing import can_all_be_sized
@@ -61,7 +60,7 @@ class Trunk:
 
         The trunk may count on the branches to win `upgrade_share` of the voltage that their upgrades could.
         """
-        self._part = Part(problem, in_trunk)
+        self._part = Subgrid(problem, in_trunk)
         self._whole_decision = plan.decision
         ends = problem.edges["ends"]
         is_inside = in_trunk[ends]

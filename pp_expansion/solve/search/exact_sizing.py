@@ -17,8 +17,8 @@ from itertools import pairwise
 import numpy as np
 
 from pp_expansion.core import meter, threads
+from pp_expansion.flow.data import LARGE_GRID
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.matrix import Matrix, Solution
@@ -201,17 +201,17 @@ class RepeatedSizing:
         """Whether there is nothing more to gain for a Decision's switch states and devices."""
         return not can_be_sized(self._run.problem) or self._key(decision) in self._sized_keys
 
-    def size(self, start: Decision, with_earners: bool = False) -> Plan:
+    def size(self, start: Decision, with_generators: bool = False) -> Plan:
         """Choose all sizes and years for a Decision's switch states, and return the best plan that this leads to.
 
-        If `with_earners` is set, the generators that pay by their energy are placed too.
+        If `with_generators` is set, the generators that pay by their energy are placed too.
         """
         run = self._run
         self._sized_keys.add(self._key(start))
         plans: list[Plan] = []
         previous = run.evaluate(start)
         for number in range(_MOST_REPEATS):
-            plan = self._size_and_mend(previous.decision, with_earners and number == 0)
+            plan = self._size_and_mend(previous.decision, with_generators and number == 0)
             plans.append(plan)
             is_steady = abs(plan.cost - previous.cost) <= _STEADY_COST * abs(previous.cost)
             is_worse = number > 0 and run.rank(plan) >= run.rank(previous)

@@ -12,10 +12,11 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.core.compiling import as_flag, as_int, kernel, part, part_if
-from pp_expansion.flow.data import Data
+from pp_expansion.flow.data import Data, has_meshes, has_security
 from pp_expansion.flow.draft import (
     is_in_forest,
     mode_in,
+    note,
     other_end,
     reconsider_size,
     set_chord,
@@ -23,8 +24,6 @@ from pp_expansion.flow.draft import (
     touch,
     variant_in,
 )
-from pp_expansion.flow.features import has_meshes, has_security
-from pp_expansion.flow.journal import note
 from pp_expansion.flow.memory import EDGE, Draft, Record, Work
 from pp_expansion.model.records import SWITCHABLE
 from pp_expansion.solve.search.memory import (

@@ -9,10 +9,8 @@ import numpy as np
 
 from pp_expansion.core.arrays import Ints
 from pp_expansion.core.compiling import as_int, kernel, part, part_if
-from pp_expansion.flow.data import Data
-from pp_expansion.flow.draft import buy_switch, linked, other_end, set_device
-from pp_expansion.flow.features import has_security
-from pp_expansion.flow.journal import note
+from pp_expansion.flow.data import Data, has_security
+from pp_expansion.flow.draft import buy_switch, linked, note, other_end, set_device
 from pp_expansion.flow.memory import UNITS, Draft, Record, Work
 from pp_expansion.solve.search.exchanges import (
     abandon,

@@ -16,8 +16,8 @@ from itertools import cycle
 import numpy as np
 
 from pp_expansion.core import meter, threads
+from pp_expansion.flow.data import LARGE_GRID
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.features import LARGE_GRID
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.solve.dispatch import best_dispatch
@@ -119,7 +119,7 @@ class Search:
             run = self._run
             flow = PowerFlow(run.outages.added_to(self._active.problem(), self._outages_around))
             self._chains_key = key
-            seeds = [int(self._random.integers(2**62)) for _ in range(threads.LANES)]
+            seeds = [int(self._random.integers(2**62)) for _ in range(threads.SEARCH_TASKS)]
             self._built_chains = [Chain(flow, seed, run.scale, run.tie) for seed in seeds]
         return self._built_chains
 
@@ -253,7 +253,7 @@ class Search:
         n_idle = 0
         while n_idle < patience:
             chains = self._chains
-            randoms = self._random.spawn(threads.LANES)
+            randoms = self._random.spawn(threads.SEARCH_TASKS)
             pairs = zip(chains, randoms, strict=True)
             threads.side_by_side([partial(chain.shake, best.decision, random) for chain, random in pairs])
             plan = run.evaluate(min(chains, key=Chain.rank).best())
@@ -331,13 +331,15 @@ class Search:
 
     def finalists(self, start: Decision, effort: float, temperature: float | None) -> list[Plan]:
         """Let each chain anneal once, and return the plans that they have reached, evaluated in all cases."""
-        temperatures = self._usual_temperatures() if temperature is None else [temperature] * threads.LANES
+        temperatures = (
+            self._usual_temperatures() if temperature is None else [temperature] * threads.SEARCH_TASKS
+        )
         self._n_rounds += 1
         self._see_outages_around(start)
         if self._has_districts:
             return self._anneal_trunk_and_branches(start, effort, temperatures)
         choices = choices_at(self._chains[0].flow.problem)
-        self._anneal(start, [[choices]] * threads.LANES, effort, temperatures)
+        self._anneal(start, [[choices]] * threads.SEARCH_TASKS, effort, temperatures)
         if not self._run.check:
             return [self._run.evaluate(chain.best()) for chain in self._chains]
         # Checking all outages takes long, so a further chain gets that only where an unseen failure stops a better.
@@ -351,8 +353,8 @@ class Search:
     def _usual_temperatures(self) -> list[float]:
         """Return the initial temperature of each chain in the next round."""
         ladder = _TEMPERATURES_WITH_OUTAGES if has_many_outages(self._run.problem) else _TEMPERATURES
-        first = threads.LANES * self._n_rounds
-        return [ladder[(first + number) % len(ladder)] for number in range(threads.LANES)]
+        first = threads.SEARCH_TASKS * self._n_rounds
+        return [ladder[(first + number) % len(ladder)] for number in range(threads.SEARCH_TASKS)]
 
     def _anneal(
         self,
@@ -415,7 +417,7 @@ class Search:
         problem = self._run.problem
         if not len(nodes):
             return []
-        districts_by_chain = deal_districts(problem, nodes, on_trunk, threads.LANES, self._random)
+        districts_by_chain = deal_districts(problem, nodes, on_trunk, threads.SEARCH_TASKS, self._random)
         if not any(districts_by_chain):
             return []
         effort_share = np.clip(_FULL_EFFORT_NODES / len(problem.nodes), _LEAST_EFFORT_SHARE, 1)

@@ -19,8 +19,8 @@ from pp_expansion.flow.operation import BY_RULES, operate
 from pp_expansion.flow.region import list_region
 from pp_expansion.flow.taps import measure_room
 from pp_expansion.flow.update import totals, update
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.records import HIGHEST, LOWEST
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.search.memory import Walk, uniform
 
 SIZING_PASSES = 5
@@ -176,7 +176,7 @@ def _voltage_gain(bus: Record, swept: Record, old: Record, new: Record, breach: 
         gain = 4 * (np.hypot(old.r, old.x) - np.hypot(new.r, new.x)) * swept.current
     if old.tap_end < 0 <= new.tap_end:
         tap_range = abs(new.tap_step) * min(-new.tap_min, new.tap_max) * 2 * bus.v
-        room = bus.rise if sign > 0 else bus.fall
+        room = bus.room_up if sign > 0 else bus.room_down
         gain += max(min(tap_range, room), 0.0)
     # A fixed ratio holds in every case, so it helps only if it breaks nothing in the others.
     shift = sign * _ratio_shift(old, new, bus.sender) * bus.v
@@ -241,10 +241,10 @@ def _worst_voltage(buses: np.ndarray, n_buses: int) -> tuple[int, int, float]:
     """Return the position of the bus with the worst voltage or -1, its kind of breach, and the excess."""
     worst = -1
     worst_breach = as_int(_TOO_LOW)
-    worst_excess = FEASIBLE
+    worst_excess = FEASIBILITY_TOL
     for position in range(1, n_buses):
         bus = buses[position]
-        for breach, excess in enumerate((bus.v_min - bus.v, bus.v - bus.v_max, bus.v - bus.v_risen)):
+        for breach, excess in enumerate((bus.v_min - bus.v, bus.v - bus.v_max, bus.v - bus.v_rise_limit)):
             if excess > worst_excess and not bus.is_hopeless:
                 worst = position
                 worst_breach = breach
@@ -282,7 +282,7 @@ def _best_upgrade(
             first = data.edges[lead].first
             for offset in range(data.edges[lead].stop - first):
                 gain = _linked_gain(data, draft, buses, state, position, offset, breach)
-                if gain < FEASIBLE:
+                if gain < FEASIBILITY_TOL:
                     continue
                 price = _upgrade_price(data, draft, stage, lead, offset)
                 score = (price + work.control[0].tie) / min(gain, excess) * (1 + noise * uniform(walk.seed))
@@ -310,11 +310,11 @@ def _expect_gains(data: Data, draft: Draft, work: Work, state: int, lead: int, b
                 bus.shift += gain
             bus.variant = variant
         if breach == _RISEN:
-            bus.v_risen += bus.shift
+            bus.v_rise_limit += bus.shift
         else:
             shift = bus.shift if breach == _TOO_LOW else -bus.shift
             bus.v += shift
-            bus.v_risen += shift
+            bus.v_rise_limit += shift
 
 
 @kernel
@@ -400,7 +400,7 @@ def complete_move(
         only_mends = number >= SIZING_PASSES
         cost, violation, voltage_violation = totals(data, draft)
         change = 0.0
-        if not only_mends or violation > voltage_violation + FEASIBLE:
+        if not only_mends or violation > voltage_violation + FEASIBILITY_TOL:
             change = _size_touched_edges(data, draft, work, walk, only_mends)
         # What the upgrades for the voltages may cost, if they mend them all.
         allowance = threshold - (cost + penalty * (violation - voltage_violation) + _OPTIMISM * change)
@@ -415,7 +415,7 @@ def complete_move(
                     continue
                 list_region(data, draft, work, state, source)
                 operate(data, draft, work, draft.trees[state, source].worst_case, as_int(BY_RULES))
-                measure_room(data.variants, work.buses, work.rests, control.n_buses, as_flag(False))
+                measure_room(data.variants, work.buses, work.outside, control.n_buses, as_flag(False))
                 allowance -= _mend_voltage(data, draft, work, walk, state, _OPTIMISM * allowance, noise)
                 if allowance < 0 and number == 0:
                     return np.inf

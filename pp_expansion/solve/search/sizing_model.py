@@ -21,7 +21,7 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.solve.formulation.matrix import Matrix
-from pp_expansion.solve.resizing import Resizing, cheapest_sequences, least_of_runs
+from pp_expansion.solve.resizing import Resizing, argmin_per_segment, cheapest_sequences
 
 _SMALL_BRANCH = 40
 """Of the broken limits in a branch of up to so many nodes, only the worst becomes a row at a time."""
@@ -169,7 +169,7 @@ class SizingModel:
             for sign, effect in effects.items():
                 excess = forest.sum_along(effect[state.cases][:, forest.feeder].T)[nodes].T
                 excess += self._excess(sign)[np.ix_(state.cases, nodes)]
-                for position in least_of_runs(-excess.max(axis=0), branch_starts):
+                for position in argmin_per_segment(-excess.max(axis=0), branch_starts):
                     if excess[:, position].max() > _VOLTAGE_TOLERANCE:
                         case = state.cases[excess[:, position].argmax()]
                         broken.append(VoltageRow(int(case), int(nodes[position]), sign))
@@ -354,7 +354,7 @@ def _paying_generators(problem: Problem, stages: list[Resizing]) -> tuple[np.nda
 
     With these costs, sizing can weigh them against wires under a budget. A cost is inf where the node is not supplied.
     """
-    costs = problem.own_cost.copy()
+    costs = problem.ownership_cost.copy()
     is_independent = np.zeros(len(problem.investments), bool)
     for device in problem.devices:
         if device.investment < 0 or device.coupled or device.is_frozen or device.pool >= 0:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from pp_expansion.flow.data import has_controllers
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.flow.features import has_controllers
 from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.reduce import BY_CASE

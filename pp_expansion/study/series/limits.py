@@ -5,11 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_expansion.flow.findings import broken_limits, excess_dg_mw, unserved_mw
-from pp_expansion.flow.phase_findings import limits_unbalance, phase_voltages_beyond, unbalance_beyond
-from pp_expansion.model.plan import Plan
+from pp_expansion.flow.evaluator import excess_dg_mw, unserved_mw
+from pp_expansion.flow.findings import (
+    broken_limits,
+    limits_unbalance,
+    phase_voltages_beyond,
+    unbalance_beyond,
+)
+from pp_expansion.model.plan import Limit, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import Limit
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import TOLERANCE

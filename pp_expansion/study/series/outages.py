@@ -72,7 +72,7 @@ class PlannedOutages:
         restored = (switched(normal.after(outage).closed, steps.get(outage, ())) for outage in outages)
         return np.array([is_radial(self._problem, closed) for closed in restored], bool)
 
-    def doubtful_runs(
+    def uncleared_runs(
         self,
         cases: np.ndarray,
         least: np.ndarray,
@@ -136,7 +136,7 @@ class PlannedOutages:
             if not len(cases):
                 continue
             restorer = check.restorer(plan, stage)
-            may_fail = self.doubtful_runs(problem.cases[cases], demand[cases], demand[cases], _GROUP_SIZES)
+            may_fail = self.uncleared_runs(problem.cases[cases], demand[cases], demand[cases], _GROUP_SIZES)
             for outage, is_uncleared in zip(self._outages(stage), may_fail, strict=True):
                 uncleared = cases[is_uncleared]
                 if not len(uncleared):

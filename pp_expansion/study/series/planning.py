@@ -23,15 +23,15 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.network.read.columns import flags
 from pp_expansion.prepare.scenarios.reduction import scenarios_from_series
 from pp_expansion.prepare.scenarios.series import clean_series
-from pp_expansion.prepare.uncertainty.factors import table_of
+from pp_expansion.prepare.uncertainty.factors import scenarios_of
 from pp_expansion.solve.entry import LEAST_S, Limits
-from pp_expansion.solve.outcome import Stop, is_telling
+from pp_expansion.solve.outcome import Stop, is_informative
 from pp_expansion.study.questions import disagreements_of
 from pp_expansion.study.record import checked_years, inputs_of, is_proven, solution_of, stop_of, with_solution
 from pp_expansion.study.result import Result
 from pp_expansion.study.series.outages import replays_outages
 from pp_expansion.study.series.replay import needs_whole_cycles, replay
-from pp_expansion.study.series.screening import doubtful_steps, likely_worst_steps
+from pp_expansion.study.series.screening import likely_worst_steps, uncleared_steps
 from pp_expansion.study.steps import aligned, design_rows, steps_of_series
 
 _STEPS_A_ROUND = 12
@@ -82,7 +82,7 @@ class DesignSteps:
         self.horizon = horizon
         self.steps = steps_of_series(horizon, series)
         self._series = clean_series(series)[0].copy()
-        self._table = aligned(table_of(horizon), self.steps)
+        self._table = aligned(scenarios_of(horizon), self.steps)
         self._added = np.zeros(len(self.steps.table), bool)
         self._in_days = np.zeros(len(self.steps.table), bool)
         """The mask of the added steps that have come with their whole day."""
@@ -98,7 +98,7 @@ class DesignSteps:
             rows = np.arange(len(self.steps.table))
             most_rows = _REPLAYED_AT_ONCE / (len(years) * len(solution_of(result).study.problem.nodes))
             if len(rows) > most_rows:
-                rows = doubtful_steps(result, self.steps)
+                rows = uncleared_steps(result, self.steps)
             if len(rows) > most_rows and not needs_whole_cycles(result):
                 likely_worst = rows[likely_worst_steps(result, self.steps.only(rows))]
                 if shortfall := self._replay(result, likely_worst, years):
@@ -178,7 +178,7 @@ def plan_until_it_holds(
     A horizon without scenarios gets them from the series, for which `net` and `seed` are used. Only real steps are
     added, so a bound, or a proof that there is no plan, holds for the whole year too.
     """
-    table_of(horizon)  # refuses what is no Horizon
+    scenarios_of(horizon)  # refuses what is no Horizon
     if horizon.scenarios is None:
         method = "days" if net is not None and _may_shift_energy(net) else "kmeans"
         horizon = replace(horizon, scenarios=scenarios_from_series(series, None, method, net=net, seed=seed))
@@ -292,7 +292,7 @@ class _Rounds:
         if self._has_disagreed:
             return replace(held, bound=None, status="feasible")
         is_higher = held.bound is None or held.bound < self._bound
-        if not (is_higher and self._bound <= held.cost and is_telling(held.cost, self._bound)):
+        if not (is_higher and self._bound <= held.cost and is_informative(held.cost, self._bound)):
             return held
         status = "optimal" if is_proven(held.cost, self._bound, self._gap) else held.status
         return replace(held, bound=self._bound, status=status)

@@ -24,8 +24,8 @@ from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.forecast import FORECAST
 from pp_expansion.network.tables.rows import read_rows
-from pp_expansion.network.write.restore import read_units
 from pp_expansion.network.write.stages import StageNets
+from pp_expansion.network.write.tables import read_units
 from pp_expansion.network.write.validate import validate
 from pp_expansion.solve.dispatch import best_dispatch, flexible_stages
 from pp_expansion.solve.run import Run
@@ -291,7 +291,7 @@ def _hardest_cases(
     study: Study, plan: Plan, case_table: pd.DataFrame, is_counted: np.ndarray
 ) -> _HardestCases:
     """Keep each year's highest loading, lowest and highest voltage, and worst violation."""
-    scores = pd.DataFrame(plan.strain(~study.problem.is_infeed).T, columns=_STRAINS)
+    scores = pd.DataFrame(plan.limit_excess(~study.problem.is_infeed).T, columns=_STRAINS)
     scores = scores.assign(violation=case_table["excess"].fillna(0))[is_counted]
     chosen = np.unique(scores.groupby(case_table["year"]).idxmax().to_numpy(int))
     kept = case_table.loc[chosen, ["year", "row", "excess"]].join(scores).reset_index(drop=True)

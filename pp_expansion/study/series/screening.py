@@ -28,7 +28,7 @@ _ESTIMATED_AT_ONCE = 400_000
 """Steps times nodes that are estimated at once. Each chunk gives its own extremes."""
 
 
-def doubtful_steps(result: ResultRecord, steps: Steps) -> np.ndarray:
+def uncleared_steps(result: ResultRecord, steps: Steps) -> np.ndarray:
     """Return the rows that may break a limit in some year. Those are all, unless the plan is a plain tree."""
     if not _can_be_screened(result, steps):
         return np.arange(len(steps.table))
@@ -57,7 +57,7 @@ def doubtful_steps(result: ResultRecord, steps: Steps) -> np.ndarray:
             corners = at_corners(problem, firsts, *ranges)
             is_clear[runs] &= are_clear(corners, decision)
             if outages:
-                is_clear[runs] &= ~outages.doubtful_runs(firsts, *ranges).any(axis=0)
+                is_clear[runs] &= ~outages.uncleared_runs(firsts, *ranges).any(axis=0)
     return np.flatnonzero(~is_clear[run])
 
 

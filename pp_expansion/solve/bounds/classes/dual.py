@@ -43,10 +43,10 @@ from pp_expansion.solve.bounds.classes.prices import (
     node_terms,
     open_terms,
 )
-from pp_expansion.solve.bounds.classes.ranges import Circuits, Spans, find_ranges, usual_direction
+from pp_expansion.solve.bounds.classes.ranges import Choices, Circuits, find_ranges, usual_direction
 from pp_expansion.solve.formulation.matrix import Matrix
+from pp_expansion.solve.resizing import argmin_per_segment, cheapest_sequences
 from pp_expansion.solve.run import Run
-from pp_expansion.solve.sequences import cheapest_sequences, least_of_runs
 
 _TRACE_STEPS_PER_ROW = 20
 """Steps for each row after which the tracing of the cheapest trees stops."""
@@ -105,7 +105,7 @@ class PricedStage:
         """The term of each variant while its edge is open."""
 
         is_offered = np.isfinite(flow.data.offers["cost"][stage]) & problem.variants["present"]
-        choices = Spans(layout, is_offered[layout.variant])
+        choices = Choices(layout, is_offered[layout.variant])
         marginal = MarginalPrices(layout, plan, stage, self._best)
         largest_first = cases[np.argsort(-sizes, kind="stable")]
         bridge_sums, ring_sums, prices = self._price_cases(choices, largest_first, marginal, limit_prices)
@@ -125,7 +125,7 @@ class PricedStage:
         np.minimum.at(self.on_bridges, layout.variant[on_bridges], bridge_sums[on_bridges])
 
     def _price_cases(
-        self, choices: Spans, cases: np.ndarray, marginal: MarginalPrices, limit_prices: np.ndarray | None
+        self, choices: Choices, cases: np.ndarray, marginal: MarginalPrices, limit_prices: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, dict[int, Prices]]:
         """Add the cases' terms to `constant` and `while_open`, and drop the choices that fail in any.
 
@@ -157,11 +157,11 @@ class PricedStage:
             ring_sums[in_rings] += terms[len(on_bridges) :]
         return bridge_sums, ring_sums, prices_by_case
 
-    def _places(self, choices: Spans) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    def _places(self, choices: Choices) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
         """Return the arc variants of the bridges' choices, and the other choices' rows and columns in `_terms`."""
         split = np.searchsorted(choices.arc, self.layout.n_bridges)
-        in_rings = choices.way[split:] - self._first_in_ring, choices.load[split:]
-        return choices.way[:split], in_rings
+        in_rings = choices.arc_variant[split:] - self._first_in_ring, choices.load_class[split:]
+        return choices.arc_variant[:split], in_rings
 
     @property
     def cuts_off_a_node(self) -> bool:
@@ -235,8 +235,8 @@ class Dual:
         """Where each ring edge's variants begin among `_ring_variants`."""
         self._ring_edge = np.cumsum(self._on_ring)[problem.edge_of_variant] - 1
         """For each variant, the position of its edge among those of the rings."""
-        self._ring_parts = problem.variant_parts[self._ring_variants]
-        self._prices = problem.own_cost + [stage.per_unit for stage in stages]
+        self._ring_parts = problem.variant_shares[self._ring_variants]
+        self._prices = problem.ownership_cost + [stage.per_unit for stage in stages]
         """(T, C) the cost of owning a unit, with the terms of its devices."""
         self._ruled_out = np.where(np.isfinite(flow.data.offers["cost"]), 0, np.inf)
         """(T, variants) inf for a variant that is not on offer, and else 0."""
@@ -371,18 +371,18 @@ class Dual:
         problem = self._flow.problem
         is_bridge = ~self._on_ring
         terms = [stage.on_bridges for stage in self._stages]
-        costs = prices @ problem.variant_parts.T + self._ruled_out + terms
+        costs = prices @ problem.variant_shares.T + self._ruled_out + terms
         chosen, least = cheapest_sequences(self._flow.data, costs)
         units = cheapest_units(problem, prices)
         total = least[is_bridge].sum() + (prices * units).sum()
-        bridge_units = [problem.variant_parts[variants[is_bridge]].sum(axis=0) for variants in chosen]
+        bridge_units = [problem.variant_shares[variants[is_bridge]].sum(axis=0) for variants in chosen]
         return float(total), units + np.array(bridge_units)
 
     def _ring_costs(self, number: int, prices: np.ndarray) -> _RingCosts:
         stage, variants = self._stages[number], self._ring_variants
         owning = self._ring_parts @ prices + self._ruled_out[number, variants]
         if_open = owning + stage.while_open[variants]
-        open_variant = least_of_runs(if_open, self._ring_firsts)
+        open_variant = argmin_per_segment(if_open, self._ring_firsts)
         while_open = if_open[open_variant]
         closing = (
             owning[np.searchsorted(variants, stage.variants)] - while_open[self._ring_edge[stage.variants]]

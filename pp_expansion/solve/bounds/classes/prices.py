@@ -17,12 +17,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from pp_expansion.model.draws import demand_range, scaled, voltage_limits
 from pp_expansion.model.plan import Plan
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import demand_range, scaled_range, voltage_limits
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.classes.layout import Layout
-from pp_expansion.solve.bounds.classes.ranges import HUGE, Ranges, Spans, squared_size
+from pp_expansion.solve.bounds.classes.ranges import HUGE, Choices, Ranges, squared_size
 from pp_expansion.solve.formulation.devices import least_cycle_costs
 
 _PRICING_SWEEPS = 3
@@ -152,9 +152,9 @@ def node_terms(problem: Problem, case: int, prices: Prices, needed: np.ndarray) 
     v = voltage_limits(problem, case)
     power = prices.power[:, :-1]
     demand = demand_range(problem, case, v)
-    terms = scaled(power[0] + prices.energy, demand[:, 0])[0] + scaled(power[1], demand[:, 1])[0]
+    terms = scaled_range(power[0] + prices.energy, demand[:, 0])[0] + scaled_range(power[1], demand[:, 1])[0]
     on_v = (power[0] + prices.energy) * nodes["g"] - power[1] * nodes["b"]
-    terms += scaled(on_v + (prices.loss - prices.energy) * nodes["g_lost"], v)[0]
+    terms += scaled_range(on_v + (prices.loss - prices.energy) * nodes["g_lost"], v)[0]
     pools = prices.energy * problem.pool_demand[case].sum()
     return float(np.where(needed, terms, np.minimum(terms, 0)).sum() + pools)
 
@@ -165,12 +165,12 @@ def open_terms(problem: Problem, case: int, prices: Prices, needed: np.ndarray) 
     ends = problem.edges["ends"][problem.edge_of_variant]
     on_p, on_q = prices.power[0, ends] + prices.loss, prices.power[1, ends]
     on_v = on_p * variants["stub_g"] - on_q * variants["stub_b"]
-    terms = scaled(on_v, voltage_limits(problem, case)[:, ends])[0] * (ends[:, :1] >= 0)
+    terms = scaled_range(on_v, voltage_limits(problem, case)[:, ends])[0] * (ends[:, :1] >= 0)
     return np.where(needed[ends], terms, np.minimum(terms, 0)).sum(axis=1)
 
 
 def choice_terms(
-    choices: Spans, ranges: Ranges, case: int, prices: Prices, is_decoupled: np.ndarray, is_flat: np.ndarray
+    choices: Choices, ranges: Ranges, case: int, prices: Prices, is_decoupled: np.ndarray, is_flat: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return the term of each choice, and the sum of the terms of the voltage limits.
 
@@ -183,7 +183,7 @@ def choice_terms(
     circuits = ranges.circuits
     start, end = layout.start[choices.arc], layout.end[choices.arc]
     decoupled = is_decoupled[layout.edge[choices.arc]]
-    variants = layout.variant[choices.way]
+    variants = layout.variant[choices.arc_variant]
     v = _raised_at_entries(layout, ranges, prices.v, is_decoupled)
     rotated = ranges.turn @ (prices.power + np.array([[prices.loss], [0]]))
     at_start, at_end = rotated[:, start], rotated[:, end]
@@ -196,8 +196,8 @@ def choice_terms(
     on_l = (at_start * circuits.z).sum(axis=0)
     on_l += problem.cases["weight"][case] * problem.variants["mva_price"][variants]
     terms = np.minimum(on_l, 0) * ranges.max_l
-    terms += scaled((at_start * circuits.y_send).sum(axis=0), ranges.v_start * circuits.send)[0]
-    terms += scaled((at_end * circuits.y_receive).sum(axis=0), ranges.u)[0]
+    terms += scaled_range((at_start * circuits.y_send).sum(axis=0), ranges.v_start * circuits.send)[0]
+    terms += scaled_range((at_end * circuits.y_receive).sum(axis=0), ranges.u)[0]
 
     # Losses that cost go with |S|²/u, and 1/u lies above its tangent at v. The tangent's slope prices the voltage.
     has_tangent = ~(circuits.has_tap | circuits.is_infeed | is_flat[end])
@@ -210,7 +210,7 @@ def choice_terms(
     for on_v in on_v_range:
         side = (on_v > 0).astype(np.int64), np.arange(len(end))
         on_v_start = on_v * (1 - circuits.send[side] * circuits.receive[side])
-        if_coupled = scaled(on_v_start, ranges.v_start)[0] - on_v * v[start]
+        if_coupled = scaled_range(on_v_start, ranges.v_start)[0] - on_v * v[start]
         term = on_v * v[end] + np.where(decoupled, -on_v * ranges.v_end[side], if_coupled)
         on_drop = on_v * circuits.receive[side] * ~decoupled
         on_l_by_drop = on_drop * (circuits.z**2).sum(axis=0)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from pp_expansion.core import threads
-from pp_expansion.core.loading import load_parts
+from pp_expansion.core.compiling import load_parts
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.cases import ActiveCases
 from pp_expansion.model.plan import Plan
@@ -21,9 +21,9 @@ from pp_expansion.model.records import is_unusual
 from pp_expansion.solve.bounds.classes.dual import Dual, PricedStage
 from pp_expansion.solve.bounds.classes.kernels import PARTS
 from pp_expansion.solve.bounds.classes.prices import cheapest_units, device_terms, flat_prices, node_terms
+from pp_expansion.solve.resizing import cheapest_sequences
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.exact_sizing import ExactSizing, can_all_be_sized
-from pp_expansion.solve.sequences import cheapest_sequences
 
 _QUICK_CLASSES = 4
 """The number of classes of the quick bound."""
@@ -130,7 +130,7 @@ def cost_without_edges(run: Run) -> float:
     if problem.prices_co2_apart or not _losses_never_pay(problem):
         return -math.inf
     total = 0.0
-    prices = problem.own_cost.copy()
+    prices = problem.ownership_cost.copy()
     for stage, needed in enumerate(problem.required):
         flat = {case: flat_prices(problem, case) for case in problem.cases_of(stage)}
         existing, per_unit = device_terms(problem, flat, needed)

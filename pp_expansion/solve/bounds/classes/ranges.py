@@ -1,6 +1,6 @@
 """The flows and voltages that each choice can have in any radial plan. A choice that must break a limit is dropped.
 
-`Spans` has the two tools: the range of a sum over all that a choice can feed, and the range of the voltage that can
+`Choices` has the two tools: the range of a sum over all that a choice can feed, and the range of the voltage that can
 reach it. `find_ranges` applies them in turns to one case, as a backward and forward sweep in interval arithmetic.
 
 A range has a leading axis of 2 for lowest and highest. The kernels only minimise sums and maximise voltages, so the
@@ -14,7 +14,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pp_expansion.model.draws import SLACK, demand_range, scaled, voltage_limits
+from pp_expansion.model.ranges import LIMIT_WIDENING, demand_range, scaled_range, voltage_limits
 from pp_expansion.model.records import current_limits, tap_ranges
 from pp_expansion.solve.bounds.capacity import possible_device_draws
 from pp_expansion.solve.bounds.classes.kernels import (
@@ -33,10 +33,10 @@ _SWEEPS = 3
 """Each sweep takes the losses and voltages of the one before into the flows."""
 
 
-class Spans:
+class Choices:
     """The choices of a Layout that are still thought possible, in order of their arc classes.
 
-    `arc`, `arc_class`, `way` and `load` have an entry for each choice.
+    `arc`, `arc_class`, `arc_variant` and `load_class` have an entry for each choice.
     """
 
     def __init__(self, layout: Layout, is_offered: np.ndarray) -> None:
@@ -68,9 +68,9 @@ class Spans:
         counts = np.diff(layout.first_arc_variant)[self._arc_of_class]
         self.arc_class = np.repeat(np.arange(len(counts)), counts)
         offsets = layout.first_arc_variant[self._arc_of_class] - np.cumsum(counts) + counts
-        self.way = np.arange(len(self.arc_class)) + offsets[self.arc_class]
-        self.load = np.append(np.zeros(n_bridges, np.int64), ring_classes)[self.arc_class]
-        self.keep(is_offered[self.way])
+        self.arc_variant = np.arange(len(self.arc_class)) + offsets[self.arc_class]
+        self.load_class = np.append(np.zeros(n_bridges, np.int64), ring_classes)[self.arc_class]
+        self.keep(is_offered[self.arc_variant])
 
     def __len__(self) -> int:
         return len(self.arc_class)
@@ -78,8 +78,8 @@ class Spans:
     def keep(self, mask: np.ndarray) -> None:
         """Drop all choices but the masked ones."""
         self.arc_class = self.arc_class[mask]
-        self.way = self.way[mask]
-        self.load = self.load[mask]
+        self.arc_variant = self.arc_variant[mask]
+        self.load_class = self.load_class[mask]
         self.arc = self._arc_of_class[self.arc_class]
         self._firsts = np.flatnonzero(np.diff(self.arc_class, prepend=-1))
 
@@ -222,8 +222,8 @@ class Circuits:
             y_receive=y_receive,
             send=1 / near[::-1],
             receive=far,
-            max_l=current_limits(problem.limits, variants, sender, w_high) ** 2 * (1 + SLACK),
-            least_p=np.where(start < 0, variants["p_min"] - SLACK, -np.inf),
+            max_l=current_limits(problem.limits, variants, sender, w_high) ** 2 * (1 + LIMIT_WIDENING),
+            least_p=np.where(start < 0, variants["p_min"] - LIMIT_WIDENING, -np.inf),
             setpoint=np.array([variants["v_low"], variants["v_high"]]),
             is_infeed=start < 0,
             has_tap=variants["tap_end"] >= 0,
@@ -273,11 +273,12 @@ def usual_direction(loads: np.ndarray) -> complex:
 def _rotated(turn: np.ndarray, power_range: np.ndarray) -> np.ndarray:
     """Return the range of a rotated power, given its (2, parts, ...) range."""
     return np.stack(
-        [scaled(row[0], power_range[:, 0]) + scaled(row[1], power_range[:, 1]) for row in turn], axis=1
+        [scaled_range(row[0], power_range[:, 0]) + scaled_range(row[1], power_range[:, 1]) for row in turn],
+        axis=1,
     )
 
 
-def find_ranges(choices: Spans, all_circuits: Circuits, case: int) -> Ranges:
+def find_ranges(choices: Choices, all_circuits: Circuits, case: int) -> Ranges:
     """Return the ranges of one case, and drop from `choices` those that must break a limit in it."""
     layout = choices.layout
     problem = layout.problem
@@ -288,7 +289,7 @@ def find_ranges(choices: Spans, all_circuits: Circuits, case: int) -> Ranges:
     least_drops = 2 * _most_fed_in(all_circuits, draws, stubs, v) @ all_circuits.z
     draws, stubs = _rotated(turn, draws), _rotated(turn, stubs)
     all_circuits = all_circuits.rotated(turn)
-    circuits = all_circuits.take(choices.way)
+    circuits = all_circuits.take(choices.arc_variant)
     start, end = layout.start[choices.arc], layout.end[choices.arc]
 
     # Each node draws as if all its edges were open, and an arc that is on takes its two stubs off again.
@@ -313,20 +314,26 @@ def find_ranges(choices: Spans, all_circuits: Circuits, case: int) -> Ranges:
     holds = np.ones(len(choices), bool)
     for _ in range(_SWEEPS):
         # Backward: the powers.
-        at_end = scaled(circuits.y_receive, u) - stub_at_end
+        at_end = scaled_range(circuits.y_receive, u) - stub_at_end
         steps = (
-            at_end + scaled(circuits.z, l) + scaled(circuits.y_send, v_start * circuits.send) - stub_at_start
+            at_end
+            + scaled_range(circuits.z, l)
+            + scaled_range(circuits.y_send, v_start * circuits.send)
+            - stub_at_start
         )
         _empty_unless(holds, steps)
         power = np.stack([choices.sums(draws[:, part], steps[:, part]) for part in (0, 1)], axis=1) + at_end
         apparent = np.sqrt(max_l * np.where(circuits.is_infeed, 1, u[1]))
-        fits = np.maximum(power[0], -apparent) <= np.minimum(power[1], apparent) + SLACK * apparent + 1e-9
+        fits = (
+            np.maximum(power[0], -apparent)
+            <= np.minimum(power[1], apparent) + LIMIT_WIDENING * apparent + 1e-9
+        )
         holds &= fits.all(axis=0)
         power = np.clip(power, -apparent, apparent)
 
         # Forward: the voltages, with w - u = 2(rP + xQ) + |z|²·l.
-        drop = 2 * scaled(circuits.z, power).sum(axis=1) + (circuits.z**2).sum(axis=0) * l
-        drop[0] = np.maximum(drop[0], least_drops[choices.way])
+        drop = 2 * scaled_range(circuits.z, power).sum(axis=1) + (circuits.z**2).sum(axis=0) * l
+        drop[0] = np.maximum(drop[0], least_drops[choices.arc_variant])
         rises = np.where(circuits.is_infeed, setpoint, -circuits.receive * drop[::-1])
         _empty_unless(holds, rises)
         v_start = choices.voltages(v, gains, rises)
@@ -339,14 +346,14 @@ def find_ranges(choices: Spans, all_circuits: Circuits, case: int) -> Ranges:
 
         # The currents, with l = (P² + Q²) / u. In a mean of several cases, l may be higher than that.
         l[0] = squared_size(power)[0] / u[1]
-        holds &= l[0] <= max_l * (1 + SLACK) + 1e-12
-        holds &= scaled(turn[:, :1], power)[1].sum(axis=0) >= circuits.least_p
+        holds &= l[0] <= max_l * (1 + LIMIT_WIDENING) + 1e-12
+        holds &= scaled_range(turn[:, :1], power)[1].sum(axis=0) >= circuits.least_p
         if not problem.cases["merged"][case]:
             l[1] = np.minimum(l[1], squared_size(power)[1] / u[0])
     choices.keep(holds)
     return Ranges(
         turn=turn,
-        circuits=all_circuits.take(choices.way),
+        circuits=all_circuits.take(choices.arc_variant),
         power=power[..., holds],
         max_l=l[1, holds],
         v_start=v_start[:, holds],
@@ -388,10 +395,10 @@ def _node_draws(
     ends, first = problem.edges["ends"], problem.edges["first"]
     devices, device_peak = possible_device_draws(problem, case, v)
     demand = demand_range(problem, case, v)
-    draws = demand + devices + scaled(np.array([nodes["g"], -nodes["b"]]), v)
+    draws = demand + devices + scaled_range(np.array([nodes["g"], -nodes["b"]]), v)
 
     open_y = np.array([variants["stub_g"], -variants["stub_b"]])
-    hanging = scaled(open_y, v[:, ends[problem.edge_of_variant]])
+    hanging = scaled_range(open_y, v[:, ends[problem.edge_of_variant]])
     stubs = np.array(
         [np.minimum.reduceat(hanging[0], first, axis=1), np.maximum.reduceat(hanging[1], first, axis=1)]
     )

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
-from pp_expansion.model.draws import SLACK
 from pp_expansion.model.outages import security_of, with_emergency_limits
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import LIMIT_WIDENING
 from pp_expansion.model.records import OPEN
 from pp_expansion.solve.bounds.capacity import least_draws, most_currents
 from pp_expansion.solve.formulation.user_rules import with_policy_rules
@@ -74,7 +74,7 @@ def _requirements(
     numbers = np.arange(len(problem.variants))
     is_usable = modes[problem.edge_of_variant] != OPEN
     capacity, losses = _capacities(limited, numbers) * is_usable
-    capacity_left, losses_left = _capacities(limited, security_of(problem).left_of(numbers, 0)) * is_usable
+    capacity_left, losses_left = _capacities(limited, security_of(problem).remains_of(numbers, 0)) * is_usable
     requirements = []
     for stage in range(problem.n_stages):
         cases = problem.secured_cases(stage) if with_outage else problem.cases_of(stage)
@@ -99,8 +99,8 @@ def _capacities(problem: Problem, numbers: np.ndarray) -> np.ndarray:
     unlimited = _UNLIMITED * problem.s_peak.sum(axis=1).max()
     unlimited += _UNLIMITED * sum(device.profile["s_peak"].max() * most_units for device in problem.devices)
     current, v = most_currents(problem, variants)
-    current = np.minimum(current, 1 / SLACK)
-    capacity = np.minimum(current * np.sqrt(v) * (1 + SLACK), unlimited)
+    current = np.minimum(current, 1 / LIMIT_WIDENING)
+    capacity = np.minimum(current * np.sqrt(v) * (1 + LIMIT_WIDENING), unlimited)
     losses = np.minimum(variants["r"] * current**2, unlimited)
     return np.array([capacity, losses]) * variants["present"]
 
@@ -188,16 +188,16 @@ def with_cuts(problem: Problem, cuts: list[Cut]) -> Problem:
 
     With them, the bounds for normal operation see what outages ask to be built.
     """
-    rows = np.zeros((len(cuts), *problem.own_cost.shape))
+    rows = np.zeros((len(cuts), *problem.ownership_cost.shape))
     limits = np.zeros(len(cuts))
     for number, cut in enumerate(cuts):
         weights = np.bincount(problem.lead_variants, cut.weights, len(cut.weights))
         lacking = 1 - weights[problem.edges["first"]].sum()
         rows[number, cut.stage] = -np.minimum(_by_investment(problem, weights), lacking)
-        limits[number] = SLACK - lacking
+        limits[number] = LIMIT_WIDENING - lacking
     is_kept = (limits < 0) & rows.any(axis=(1, 2))
     count = np.count_nonzero(is_kept)
-    added = scipy.sparse.csr_array(rows[is_kept].reshape(count, problem.own_cost.size))
+    added = scipy.sparse.csr_array(rows[is_kept].reshape(count, problem.ownership_cost.size))
     return with_policy_rules(problem, [added], limits[is_kept], ["a border"] * count)
 
 

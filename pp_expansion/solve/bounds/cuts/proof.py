@@ -17,9 +17,9 @@ from scipy.sparse.linalg import splu
 
 from pp_expansion.core import meter
 from pp_expansion.model.cases import ActiveCases
-from pp_expansion.model.draws import SLACK
 from pp_expansion.model.outages import security_of
 from pp_expansion.model.problem import Problem
+from pp_expansion.model.ranges import LIMIT_WIDENING
 from pp_expansion.model.records import OPEN, is_unusual
 from pp_expansion.model.topology import Forest
 from pp_expansion.solve.bounds.capacity import highest_series_voltage, least_draws
@@ -195,7 +195,7 @@ class CutProof:
             bound, values = self._program.close(0.2 * run.allowed_gap, _MOST_BRANCHING_NODES)
         else:
             bound, values = self._program.relax()
-        run.prove(self._other_costs + bound - SLACK * abs(bound))
+        run.prove(self._other_costs + bound - LIMIT_WIDENING * abs(bound))
         if values is None or run.is_finished:
             return bound
         planned = self._planned_shares
@@ -231,7 +231,7 @@ class CutProof:
         regions: dict[bytes, np.ndarray] = {}
         outages = [*self._main_outages, *islice(self._outages_in_turn, _OUTAGES_IN_TURN)]
         for requirement in self._requirements:
-            typical = max(np.median(requirement.capacity[self._problem.edges["first"]]), SLACK)
+            typical = max(np.median(requirement.capacity[self._problem.edges["first"]]), LIMIT_WIDENING)
             failed_edges = [-1] if requirement.capacity_left is None else outages
             for edge in failed_edges:
                 meter.checkpoint()
@@ -282,7 +282,7 @@ def _choice_of_variants(problem: Problem, costs: np.ndarray, scale: float) -> Ma
     groups: list[tuple[Any, Any, Any]] = [
         (scipy.sparse.kron(each_stage, of_edge), 1.0, 1.0),
         (added_units, 0.0, np.where(problem.buildable.ravel(), np.inf, 0)),
-        (problem.rules @ units, -np.inf, problem.rule_limits * (1 + SLACK) + SLACK),
+        (problem.rules @ units, -np.inf, problem.rule_limits * (1 + LIMIT_WIDENING) + LIMIT_WIDENING),
     ]
     blocks, lows, highs = zip(*groups, strict=True)
     heights = [block.shape[0] for block in blocks]

@@ -2,7 +2,7 @@
 
 Powers, admittances, impedances and prices are complex: active and reactive part. An admittance y draws y·v.
 A pair of fields x_low and x_high bounds each part of x on its own. Everything is per unit on 1 MVA, voltages and
-currents are squared, and costs are present costs. Along an arc, as in docs/formulation.md:
+currents are squared, and costs are present costs. Along an arc, as in docs/internals/formulation.md:
 
     v at the start  --send-->  w  --series impedance z, with S going in and R coming out-->  u  --receive-->  v
 """
@@ -172,7 +172,7 @@ PROGRESS = record(
     plan_cost="f8",  # of the plan in Memory.plan, or inf
     steps="i8",  # relaxations tried in this opening
     leaf_tries="i8",  # how often a branching node with nothing left to decide has been bounded
-    patience="i8",  # steps after which an opening is left with the bound that it has
+    step_limit="i8",  # steps after which an opening is left with the bound that it has
 )
 
 

@@ -88,11 +88,11 @@ def explore(grid: Grid, memory: Memory, todo: Ints, opening_bounds: Floats, step
         level = progress.level
         steps_before = progress.steps
         bound = (
-            memory.bounds[level] if steps_before > progress.patience else _raise_bound(grid, memory, level)
+            memory.bounds[level] if steps_before > progress.step_limit else _raise_bound(grid, memory, level)
         )
         steps -= progress.steps - steps_before
 
-        if bound < progress.goal and progress.steps <= progress.patience and level + 1 < len(memory.bounds):
+        if bound < progress.goal and progress.steps <= progress.step_limit and level + 1 < len(memory.bounds):
             if _branch(grid, memory, level, progress.goal - bound):
                 memory.bounds[level + 1] = bound
                 progress.level = level + 1

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 
-from pp_expansion.flow.data import group
+from pp_expansion.flow.data import group_ranges
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import OPEN, SWITCHABLE, current_limits, tap_ranges
 from pp_expansion.model.topology import Forest, Graph
@@ -151,7 +151,7 @@ def pack(problem: Problem, costs: np.ndarray, nodes: np.ndarray, most_openings: 
 
     stubs = _stubs(problem, extra_costs)
     buses = _buses(problem, stubs, ~usable)
-    order, buses["first"], buses["stop"] = group(ends[usable].ravel() % len(buses), len(buses))
+    order, buses["first"], buses["stop"] = group_ranges(ends[usable].ravel() % len(buses), len(buses))
     return Grid(
         buses=buses,
         incident=np.flatnonzero(usable)[order // 2],
@@ -269,20 +269,20 @@ def closing_costs(problem: Problem) -> np.ndarray:
     edges = problem.edges
     paying = edges["pays_switching"] & ~edges["is_new"]
     costs = problem.switching_cost[0] * paying * np.where(edges["closed_today"], -1.0, 1.0)
-    switches = edges["switch"][problem.awaiting_switches]
-    purchase_costs = np.where(always_owned(problem), 0, np.maximum(problem.own_cost[0], 0))
-    costs[problem.awaiting_switches] -= purchase_costs[switches]
+    switches = edges["switch"][problem.edges_needing_switch]
+    purchase_costs = np.where(always_owned(problem), 0, np.maximum(problem.ownership_cost[0], 0))
+    costs[problem.edges_needing_switch] -= purchase_costs[switches]
     return costs
 
 
 def always_owned(problem: Problem) -> np.ndarray:
     """Return which investments the cheapest plan has, needed or not."""
-    return problem.buildable[0] & (problem.investments["must_build"] | (problem.own_cost[0] < 0))
+    return problem.buildable[0] & (problem.investments["must_build"] | (problem.ownership_cost[0] < 0))
 
 
 def base_cost(problem: Problem, costs: np.ndarray) -> float:
     """Return what the kernels count from: the least that owning can cost, with every edge open."""
-    of_investments = problem.own_cost[0] * always_owned(problem)
+    of_investments = problem.ownership_cost[0] * always_owned(problem)
     of_edges = least_costs(problem, costs) - np.minimum(closing_costs(problem), 0)
     return float(of_edges.sum() + of_investments[problem.investments["edge"] < 0].sum())
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_expansion.model.plan import FEASIBILITY_TOL
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import current_limits, tap_ranges
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.feeders.labelling.data import CIRCUIT
 
-LIMIT_MARGIN = 100 * FEASIBLE
+LIMIT_MARGIN = 100 * FEASIBILITY_TOL
 """By so much every limit is widened, so that no rounding loses a plan which the evaluator lets pass."""
 NO_LIMIT = 1e6
 """A current in pu that nothing reaches."""

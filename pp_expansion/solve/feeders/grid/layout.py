@@ -57,10 +57,10 @@ class Layout:
         """(N,) each node's part. No feeder has nodes of two parts. A busbar is a part by itself."""
         self.groups = graph.feeders(self.is_forced, self.is_busbar)
         """(N,) each node's group. The nodes of a group are always on the same feeder. A busbar is a group by itself."""
-        self.is_sized_by_stage = self._minor_edges()
+        self.is_sized_by_stage = self._edges_sized_by_stage()
         """Mask of the edges that each stage sizes as if it had not built before."""
 
-    def _minor_edges(self) -> np.ndarray:
+    def _edges_sized_by_stage(self) -> np.ndarray:
         """Return the mask of the edges with options in the LV grids under an MV grid, if they are many.
 
         A feeder then has so many choices that column generation could not settle a dual for each.

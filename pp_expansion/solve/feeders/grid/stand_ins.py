@@ -116,7 +116,7 @@ def _with_free_devices(problem: Problem, device_powers: np.ndarray) -> Problem:
     """
     cases, max_units = problem.cases, problem.investments["max_units"]
     devices = list(problem.devices)
-    unit_costs = problem.own_cost.copy()
+    unit_costs = problem.ownership_cost.copy()
     for number in np.flatnonzero(_needs_free_range(problem)).tolist():
         device, drawn = devices[number], device_powers[number]
         stand_in = _free_range(problem, device.node, drawn, -cases["energy_price"])
@@ -135,7 +135,7 @@ def _with_free_devices(problem: Problem, device_powers: np.ndarray) -> Problem:
     unit_costs = np.minimum(unit_costs, unit_costs * max_units)
     investments = problem.investments.copy()
     investments["max_units"] = np.minimum(max_units, 1)
-    return replace(problem, devices=tuple(devices), own_cost=unit_costs, investments=investments)
+    return replace(problem, devices=tuple(devices), ownership_cost=unit_costs, investments=investments)
 
 
 # Nodes and edges

@@ -4,5 +4,3 @@
 `master` works out the Lagrangian bound of any duals. `column_generation` looks for good duals, with the linear
 `program`.
 """
-
-from pp_expansion.solve.feeders.master.master import Master  # noqa: F401

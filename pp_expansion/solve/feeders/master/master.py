@@ -101,12 +101,12 @@ class Master:
         n_cases = max(len(subproblem.cases) for subproblem in self.subproblems)
         self.rows = Rows(problem, network.layout)
         self._supply = SupplyRows(network, self.rows, n_cases)
-        self.first_multipliers = np.pad(self.rows.first_multipliers, (0, self._supply.n_rows))
+        self.first_duals = np.pad(self.rows.first_duals, (0, self._supply.n_rows))
         self.pool = ColumnPool(self._pricers, network.grid, WIDTH * n_cases)
         peak_mw = np.abs(problem.p).sum(axis=1).max() or 1.0
         self._program = RestrictedMaster(self.rows, self._supply, cost_scale, peak_mw)
-        self.whole = Restrictions.at_root(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
-        self.restrictions = self.whole
+        self.root = Restrictions.at_root(problem, self.rows, network.layout.is_busbar.sum(), n_cases)
+        self.restrictions = self.root
         """Of the branching node at hand."""
         self._set_reference(plan.decision)
 
@@ -158,7 +158,7 @@ class Master:
         of_rows = np.clip(of_rows, rows.lowest_duals, rows.highest_duals)
         # Rows that hold by themselves at this branching node need no dual.
         of_rows[rows.building][~restrictions.is_undecided.ravel()[rows.building_units]] = 0
-        of_rows[rows.counts][(restrictions.counts == self.whole.counts).ravel()] = 0
+        of_rows[rows.counts][(restrictions.counts == self.root.counts).ravel()] = 0
         of_rows = rows.with_raised_building_duals(of_rows, restrictions.starts)
         return np.append(of_rows, np.maximum(of_supply, 0))
 

@@ -22,7 +22,7 @@ from pp_expansion.solve.feeders.grid.layout import Layout
 from pp_expansion.solve.feeders.master.restrictions import Restrictions
 from pp_expansion.solve.feeders.master.rows import Rows, incidence
 from pp_expansion.solve.feeders.master.supply_rows import SupplyRows
-from pp_expansion.solve.formulation.interior import solve_from_inside
+from pp_expansion.solve.formulation.matrix import solve_by_interior_point
 
 LEAST_SHARE = 1e-3
 """A share of a feeder or an investment below this counts as none."""
@@ -214,7 +214,7 @@ class RestrictedMaster:
         low = high.copy()
         low[n_covers + np.flatnonzero(other_rows >= self._rows.switching.stop)] = -np.inf
         meter.count(_WORK_PER_SOLVE)
-        optimum = solve_from_inside(costs / self._cost_unit, bounds, program, np.array([low, high]))
+        optimum = solve_by_interior_point(costs / self._cost_unit, bounds, program, np.array([low, high]))
         if optimum is None:
             return None
         amounts, scaled_duals = optimum

@@ -57,7 +57,7 @@ class Rows:
         self._switched_edges = np.flatnonzero(
             edges["pays_switching"] & ~edges["is_new"] & problem.switching_cost.any()
         )
-        self._switches = edges["switch"][problem.awaiting_switches]
+        self._switches = edges["switch"][problem.edges_needing_switch]
         """The investment of each opening row in a stage."""
         set_of_option = _option_sets(problem, layout)
         self._set_investments = problem.options[np.unique(set_of_option, return_index=True)[1]]
@@ -87,7 +87,7 @@ class Rows:
         )
         self.on_starts = csr_array(self._on_units(rules) @ units_of_starts)
         """(rows, (T + 1)·C)"""
-        self.start_costs = problem.own_cost.ravel() @ units_of_starts
+        self.start_costs = problem.ownership_cost.ravel() @ units_of_starts
         """((T + 1)·C,) the present cost of each start."""
 
         self.limits = np.zeros(self.n_rows)
@@ -102,7 +102,7 @@ class Rows:
         self._switching_costs = np.repeat(problem.switching_cost, len(self._switched_edges))
         self.lowest_duals, self.highest_duals = self._dual_ranges()
         """Only duals between these give a bound."""
-        self.first_multipliers = self._first_duals()
+        self.first_duals = self._first_duals()
         """The duals with which a feeder pays in full for all that it changes."""
 
     def limits_with(self, counts: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ class Rows:
             scipy.sparse.kron(each_stage, self._entering_groups(layout)),
             scipy.sparse.kron(less_stage_before, edge_use[self._switched_edges]),
             scipy.sparse.kron(each_stage, set_options @ self.options[np.arange(n_choices) // 2].T),
-            scipy.sparse.kron(each_stage, -edge_use[problem.awaiting_switches]),
+            scipy.sparse.kron(each_stage, -edge_use[problem.edges_needing_switch]),
             csr_array((n_rules, self.n_stages * n_choices)),
         ]
 
@@ -175,7 +175,7 @@ class Rows:
         return lowest, highest
 
     def _first_duals(self) -> np.ndarray:
-        problem, unit_costs = self._problem, self._problem.own_cost
+        problem, unit_costs = self._problem, self._problem.ownership_cost
         duals = np.zeros(self.n_rows)
         signs = np.where(problem.edges["closed_today"][self._switched_edges], -1, 1)
         duals[self.switching] = self._switching_costs * np.tile(signs, self.n_stages)

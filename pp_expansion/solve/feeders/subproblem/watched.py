@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_expansion.model.plan import Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Plan
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.violations import FEASIBLE
 from pp_expansion.solve.feeders.grid.node_ranges import heaviest_case, loss_prices
 
 NO_RISE = -1
@@ -78,7 +77,7 @@ def more_limits(problem: Problem, plan: Plan, stage: int, limits: list[Limit]) -
             _worst(voltages["too_low"]), _worst(voltages["too_high"]), overload / _OVERLOAD_PER_V
         )
     worst = max(violations, key=violations.__getitem__)
-    worst_watched = max(FEASIBLE, *(violations[limit] for limit in limits))
+    worst_watched = max(FEASIBILITY_TOL, *(violations[limit] for limit in limits))
     if violations[worst] > _FAR_WORSE * worst_watched and len(limits) < _MOST_LIMITS:
         return list(dict.fromkeys([*limits, Limit(worst.case), worst]))
     return limits

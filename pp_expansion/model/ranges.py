@@ -11,7 +11,7 @@ import numpy as np
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import ANY_PU
 
-SLACK = 1e-5
+LIMIT_WIDENING = 1e-5
 """The share by which a bound widens every limit. It is more than the power flow allows a valid plan."""
 
 
@@ -26,8 +26,8 @@ def voltage_bands(problem: Problem, cases: np.ndarray) -> np.ndarray:
 
 
 def voltage_limits(problem: Problem, case: int) -> np.ndarray:
-    """Return the (2, N) voltage limits of one case, widened by SLACK."""
-    return voltage_bands(problem, np.array([case]))[:, :, 0] * [[1 - SLACK], [1 + SLACK]]
+    """Return the (2, N) voltage limits of one case, widened by LIMIT_WIDENING."""
+    return voltage_bands(problem, np.array([case]))[:, :, 0] * [[1 - LIMIT_WIDENING], [1 + LIMIT_WIDENING]]
 
 
 def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:
     return nominal + voltage_dependence(problem, np.array([case]), v[:, :, None])[..., 0]
 
 
-def scaled(factor: np.ndarray | float, span: np.ndarray) -> np.ndarray:
+def scaled_range(factor: np.ndarray | float, span: np.ndarray) -> np.ndarray:
     """Return the range `span` times a factor of either sign."""
     at_low = factor * span[0]
     at_high = factor * span[1]

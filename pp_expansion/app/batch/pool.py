@@ -1,3 +1,0 @@
-"""Forwards to app.batch.workers."""
-
-from pp_expansion.app.batch.workers import LocalPool  # noqa: F401

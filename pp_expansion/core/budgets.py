@@ -1,3 +1,0 @@
-"""Moved to core.scenarios."""
-
-from pp_expansion.core.scenarios import spend  # noqa: F401

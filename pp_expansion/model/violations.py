@@ -1,3 +1,0 @@
-"""Moved to model.plan."""
-
-from pp_expansion.model.plan import FEASIBLE, Limit, Violation  # noqa: F401

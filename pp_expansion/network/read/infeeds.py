@@ -1,1 +1,0 @@
-from pp_expansion.network.read.corridors import RATES  # noqa: F401

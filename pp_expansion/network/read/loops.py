@@ -1,1 +1,0 @@
-from pp_expansion.network.read.topology import mark_loops  # noqa: F401

@@ -1,1 +1,0 @@
-from pp_expansion.network.read.notes import NAMED  # noqa: F401

@@ -1,3 +1,0 @@
-"""Forwards to `write.limits`."""
-
-from pp_expansion.network.write.limits import judge_rise  # noqa: F401

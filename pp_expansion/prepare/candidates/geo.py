@@ -1,3 +1,0 @@
-"""Moved to `streets`."""
-
-from pp_expansion.prepare.candidates.streets import Map  # noqa: F401

@@ -1,6 +1,0 @@
-"""Moved to `catalogue`."""
-
-from pp_expansion.prepare.candidates.catalogue import FittedCatalogue, PricedType
-
-Stock = FittedCatalogue
-Type = PricedType

@@ -1,3 +1,0 @@
-"""Forwards to the modules that now hold these names."""
-
-from pp_expansion.solve.bounds.cuts.cut_sets import Cut  # noqa: F401

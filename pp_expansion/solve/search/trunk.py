@@ -1,1 +1,0 @@
-from pp_expansion.solve.search.districts import Trunk  # noqa: F401

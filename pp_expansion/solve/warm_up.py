@@ -1,1 +1,0 @@
-from pp_expansion.solve.entry import compile_kernels  # noqa: F401
