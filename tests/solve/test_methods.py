@@ -10,6 +10,7 @@ from grids import auto_with, feeder, holds, losses_mw, one_year, plan, random_st
 
 import pp_expansion as ppe
 from pp_expansion.network.study import read_problem
+from pp_expansion.solve.formulation import highs
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import is_number
@@ -129,3 +130,23 @@ def test_no_power_passes_an_arc_that_is_off(generation):
         answer = Program(model.pyomo).solve(Request(0.0), relax=True)
         assert answer.bound > -1e-6
         model.pyomo.del_component(off)
+
+
+def test_a_simplex_that_stalls_is_cut_short_and_the_interior_point_method_answers(monkeypatch):
+    problem = read_problem(*random_study(0)).problem
+
+    def relaxed():
+        program = Program(make_model(problem, Scope.whole(problem)).pyomo)
+        return program.solve(Request(0.0), relax=True).bound, program.highs.getInfo().ipm_iteration_count
+
+    by_simplex, _ = relaxed()
+    monkeypatch.setattr(highs, "_most_iterations", lambda _: 1)
+    bound, interior_iterations = relaxed()
+    assert interior_iterations > 0
+    assert bound == pytest.approx(by_simplex, rel=1e-6)
+
+
+@pytest.mark.long
+def test_a_work_limit_ends_benders_on_a_study_whose_subproblem_stalls_the_simplex():
+    net, horizon = ppe.read_study(Path(__file__).parents[2] / "networks" / "sask24")
+    assert plan(net, horizon, method="benders", work_limit=8e6).stopped_by == "work_limit"

@@ -51,6 +51,9 @@ _SPARE_S = 0.5
 """HiGHS's own time limit lies this much after ours. It is for the linear programs, in which HiGHS makes no calls."""
 _DEPENDENT_EQUATIONS = 1 << 10
 """A rule of presolve that gives up after a share of the time limit, and is therefore switched off."""
+_LEAST_ITERATION_LIMIT = 10_000
+_ITERATIONS_PER_ROW_OR_COLUMN = 10
+"""A linear program that takes more simplex iterations than these allow has stalled, and might never end."""
 _LARGEST_COST = 1e3
 """A model's objective is scaled so that HiGHS sees this as its largest coefficient."""
 
@@ -84,6 +87,7 @@ def run_highs(highs: Any, is_mip: bool, is_enough: Callable[[float], bool] | Non
     seconds = max(meter.seconds_left(), 0) + _SPARE_S + (0 if is_mip else highs.getRunTime())
     highs.setOptionValue("time_limit", seconds)
     highs.setOptionValue("presolve_rule_off", _DEPENDENT_EQUATIONS)
+    highs.setOptionValue("simplex_iteration_limit", highspy.kHighsIInf if is_mip else _most_iterations(highs))
     if is_enough:
         highs.cbMipInterrupt.subscribe(on_interrupt)
     try:
@@ -104,6 +108,10 @@ def run_highs(highs: Any, is_mip: bool, is_enough: Callable[[float], bool] | Non
     meter.count(max(work - (meter.done() - began), 0))
     if meter.current().is_stopped:
         raise meter.Stopped
+
+
+def _most_iterations(highs: Any) -> int:
+    return _LEAST_ITERATION_LIMIT + _ITERATIONS_PER_ROW_OR_COLUMN * (highs.getNumRow() + highs.getNumCol())
 
 
 @dataclass(frozen=True)
@@ -301,7 +309,7 @@ class Program:
                 self._start_from(request.start)
             self._run(request, is_mip)
             status, info = highs.getModelStatus(), highs.getInfo()
-            has_failed = status in (_Status.kSolveError, _Status.kUnknown)
+            has_failed = status in (_Status.kSolveError, _Status.kUnknown, _Status.kIterationLimit)
             is_suspect = presolve != "off" and status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
             if not (has_failed or is_suspect) or (is_mip and presolve == "off"):
                 break

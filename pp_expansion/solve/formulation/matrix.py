@@ -61,7 +61,8 @@ class Matrix:
         """
         highs, scale = self.to_highs(integer, gap, most_nodes)
         run_highs(highs, is_mip=integer is not None)
-        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+        has_stalled = highs.getModelStatus() == highspy.HighsModelStatus.kIterationLimit
+        if has_stalled or highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
             return None
         solution = highs.getSolution()
         return Solution(np.array(solution.col_value), np.array(solution.row_dual) * scale)
