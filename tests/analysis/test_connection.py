@@ -178,3 +178,13 @@ def test_bad_requests_are_named(arguments, message):
         ppe.connection_options(
             two_feeders(), **{"horizon": HORIZON, "position": SITE, "load_mw": 1} | arguments
         )
+
+
+def test_a_plant_gets_an_angle_for_its_fault_current_where_the_other_generators_have_one():
+    net = two_feeders()
+    net.ext_grid[["s_sc_max_mva", "rx_max"]] = 100.0, 0.1
+    net.bus["max_ikss_ka"] = 20.0
+    pp.create_sgen(net, 1, 0.1, sn_mva=0.1, k=1.2, current_angle_degree=-20.0)
+    horizon = replace(HORIZON, rules=ppe.Rules(short_circuit=True))
+    options = ppe.connection_options(net, horizon, position=SITE, generation_mw=3)
+    assert options.present_cost.notna().all()

@@ -15,6 +15,7 @@ from pp_expansion.core.errors import Faults, InvalidInput, listing
 from pp_expansion.core.horizon import demand_year, year_weights
 from pp_expansion.core.rules import Rules, level_of
 from pp_expansion.network.kinds.dg import CONVERTER_K
+from pp_expansion.network.kinds.inheritance import add_fault_current
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
@@ -65,7 +66,8 @@ class Request:
             cells["profile"] = self.newcomer.profile
         with adding_rows(net):
             if generates:
-                index = pp.create_sgen(net, bus, 0.0, sn_mva=self.s_mva, k=CONVERTER_K, **cells)
+                index = pp.create_sgen(net, bus, 0.0, sn_mva=self.s_mva, **cells)
+                add_fault_current(net, index, CONVERTER_K)
             else:
                 index = pp.create_load(net, bus, 0.0, **cells)
         q_mvar = -self.drawn_mva.imag if generates else self.drawn_mva.imag
