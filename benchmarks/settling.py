@@ -1,6 +1,6 @@
 """Plans each study with several seeds, and prints how far apart they end and what is proven.
 
-python benchmarks/settling.py                    # the studies of docs/internals/benchmarks.md; takes a quarter of an hour
+python benchmarks/settling.py                    # the studies of the manual; takes a quarter of an hour
 python benchmarks/settling.py my_study_folder --seeds 3
 """
 

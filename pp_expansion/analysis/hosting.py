@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from functools import reduce
 from itertools import pairwise
 
-import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -21,12 +20,10 @@ from pp_expansion.core.progress import Progress
 from pp_expansion.network.kinds.base import take_out
 from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.study import read_problem
-from pp_expansion.solve.dispatch import best_dispatch
-from pp_expansion.solve.run import Run
 from pp_expansion.study.hosting import Hosting, check_question
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.judge import disagreement_on
+from pp_expansion.study.nothing_built import operate_with_nothing_built, read_with_nothing_built
 from pp_expansion.study.result import Result
 
 
@@ -103,7 +100,7 @@ def _with_nothing_built(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the table and its warnings. Each period between two ends of life has a grid of its own."""
     wanted = range(horizon.years[0], horizon.end_year) if year is None else range(int(year), int(year) + 1)
-    intact = read_problem(net, horizon, (), False, None if year is None else wanted, as_it_is=True)
+    intact = read_with_nothing_built(net, horizon, None if year is None else wanted)
     end_years = {
         element: end
         for element, end in ends_of_life(intact.net, intact.grid, horizon).items()
@@ -118,12 +115,8 @@ def _with_nothing_built(
         first_by_demand = {intact.priced_at[each]: each for each in reversed(range(start, stop))}
         years = first_by_demand.values()
         gone = [element for element, end in end_years.items() if end <= start]
-        study = (
-            read_problem(_without(net, gone), horizon, (), False, years, as_it_is=True) if gone else intact
-        )
-        run = Run(study.problem)
-        is_asked = np.isin(study.problem.cases["year"], list(years))
-        plan = best_dispatch(run, run.flow.run(run.untouched()), is_asked)
+        study = read_with_nothing_built(_without(net, gone), horizon, years) if gone else intact
+        plan = operate_with_nothing_built(study, years)
         hosting = Hosting(study, plan.decision, plan.dispatch)
         table, table_notes = hosting.table(years, buses, power_factor, reporter)
         tables.append(table)

@@ -285,9 +285,9 @@ def buy_switch(data: Data, draft: Draft, work: Work, switch: int, edge: int) -> 
         if is_wanted or (edge >= 0 and _is_opened(data, draft, needed_from, edge)):
             break
         needed_from += 1
-    must_own = needed_from < n_stages or data.investments[switch].must_build
+    must_buy = needed_from < n_stages or data.investments[switch].must_build
     bought_in = needed_from
-    least_cost = np.inf if must_own else 0.0
+    least_cost = np.inf if must_buy else 0.0
     cost = 0.0
     for stage in range(n_stages - 1, -1, -1):
         cost += data.ownership_cost[stage, switch]

@@ -1,6 +1,8 @@
 """What the kernels write: the `Draft`, a plan that is being worked on, and `Work`, the scratch memory of one thread.
 
-The kernels allocate nothing, so all their memory is made here. Symbols are those of docs/internals/formulation.md: P and Q are
+The kernels allocate nothing, so all their memory is made here.
+
+Symbols are those of docs/internals/formulation.md: P and Q are
 the power into an edge's series impedance, l its squared current, and u, v and w are squared voltages.
 """
 

@@ -28,5 +28,6 @@ The other files
 - `regrowing`: the search of a large grid with outages.
 - `papers/`: neighbourhood descent and Benders decomposition, for the methods "vnd" and "benders".
 
-Read `strategy.py` first, then `run.py` and `scheduler.py`. docs/internals/methods.md describes the methods for their users.
+Read `strategy.py` first, then `run.py` and `scheduler.py`.
+docs/internals/methods.md describes the methods for their users.
 """

@@ -1,7 +1,7 @@
 """The methods, each as a table of steps for the scheduler.
 
 A row names a step, the engine's method that takes it, and the conditions under which it applies. Each engine goes down
-its rows in order. A proof's row also says when it may start beside the search. docs/internals/methods.md has the same in words.
+its rows in order. A proof's row also says when it may start beside the search.
 """
 
 from __future__ import annotations

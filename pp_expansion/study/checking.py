@@ -17,11 +17,9 @@ from pp_expansion.model.reduce import with_units
 from pp_expansion.network.read.ageing import ends_of_life
 from pp_expansion.network.read.checks import END_OF_LIFE
 from pp_expansion.network.security.reading import with_security
-from pp_expansion.network.study import read_problem
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.tables import read_units
 from pp_expansion.network.write.validate import validate
-from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.entry import Limits, solve
 from pp_expansion.solve.outcome import Stop
 from pp_expansion.solve.run import Run, Settings
@@ -30,6 +28,7 @@ from pp_expansion.study.check_time import CheckTime
 from pp_expansion.study.failed_outages import OUTAGE_COLUMNS, LimitsByFeeder, outage_violations
 from pp_expansion.study.inputs import private_inputs
 from pp_expansion.study.judge import judge
+from pp_expansion.study.nothing_built import operate_with_nothing_built, read_with_nothing_built
 from pp_expansion.study.record import with_outcome
 from pp_expansion.study.result import Result
 
@@ -66,9 +65,8 @@ def check_limits(net: pandapowerNet, horizon: Horizon) -> pd.DataFrame:
     """
     inputs = private_inputs(net, horizon)
     years = range(horizon.years[0], horizon.end_year) if isinstance(horizon, Horizon) else ()
-    study = read_problem(inputs.net, horizon, (), False, years, as_it_is=True)
-    run = Run(study.problem)
-    plan = best_dispatch(run, run.flow.run(run.untouched()))
+    study = read_with_nothing_built(inputs.net, horizon, years)
+    plan = operate_with_nothing_built(study)
     stages = StageNets(study, plan.decision)
     check = validate(study, plan, stages)
     warn_of(study.notes)

@@ -25,6 +25,7 @@ from pp_expansion.solve.dispatch import best_dispatch
 from pp_expansion.solve.outcome import Outcome, Stop
 from pp_expansion.solve.run import Run
 from pp_expansion.study.inputs import Inputs
+from pp_expansion.study.nothing_built import operate_with_nothing_built, read_with_nothing_built
 from pp_expansion.study.projects import group_projects
 
 TABLES = (
@@ -116,6 +117,10 @@ class ResultRecord:
     def _solution(self) -> Solution:
         return restore_solution(self, self._inputs)
 
+    @cached_property
+    def _nothing_built(self) -> Solution:
+        return _with_nothing_built(self._inputs)
+
 
 RecordT = TypeVar("RecordT", bound=ResultRecord)
 
@@ -127,6 +132,20 @@ def inputs_of(result: ResultRecord) -> Inputs:
 def solution_of(result: ResultRecord) -> Solution:
     """Return the plan in the terms of its Problem. A loaded result rebuilds that from its tables, once."""
     return result._solution
+
+
+def nothing_built_of(result: ResultRecord, year: int | None = None) -> Solution:
+    """Return the result's grid with nothing built: in all years of different demand, or with cases for this one."""
+    solution = result._nothing_built
+    if year is None or solution.study.operated_as(year) in solution.study.problem.cases["year"]:
+        return solution
+    return _with_nothing_built(result._inputs, [year])
+
+
+def _with_nothing_built(inputs: Inputs, years: list[int] | None = None) -> Solution:
+    study = read_with_nothing_built(inputs.net, inputs.horizon, years)
+    plan = operate_with_nothing_built(study, years)
+    return Solution(study, plan.decision, plan.dispatch, StageNets(study, plan.decision))
 
 
 def restore_solution(result: ResultRecord, inputs: Inputs, years: list[int] | None = None) -> Solution:

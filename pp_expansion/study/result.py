@@ -261,7 +261,7 @@ class Result(ResultRecord):
         _savers[-1](self, folder, overwrite)
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("_solution", "_reasons", "_at_hardest_steps")
+        cached = ("_solution", "_nothing_built", "_reasons", "_at_hardest_steps")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -140,7 +140,7 @@ def test_every_setting_of_an_obeyed_controller_is_classed(kind):
 
 
 def test_the_manual_lists_each_option_and_named_column():
-    manual = (Path(__file__).parents[2] / "docs" / "grids.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs" / "reference" / "grids.md").read_text(encoding="utf-8")
     named = [column for _, column in notes.IGNORED_LIMITS]
     names = [
         *options.OBEYED,

@@ -19,6 +19,7 @@ from scipy.spatial import KDTree
 
 import pp_expansion as ppe
 from pp_expansion.present import plotting
+from pp_expansion.present.plotting.flows import before_and_after
 from pp_expansion.present.plotting.layout import stress_layout
 
 THIN, THICK = "NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"
@@ -205,6 +206,22 @@ def test_before_and_after_are_the_power_flows_of_that_year(grown):
         "nothing built: 1 line overloaded, 1 bus without supply",
         "with the plan: no overload",
     ]
+
+
+def test_with_nothing_built_the_taps_serve_todays_grid_and_not_the_plan():
+    net = station(vm_pu=1.0, loads_mw=(2, 2, 6), band=(0.98, 1.06), oltc=True)
+    net.line["length_km"] = 5.0
+    ppe.create_candidate_line_upgrades(
+        net, [0, 1], "NA2XS2Y 1x240 RM/25 12/20 kV", 1.0, parallel=3, must_build=True
+    )
+    result = ppe.plan(net, one_year(), inplace=False, progress=False)
+    before, after = before_and_after(result)
+    assert ppe.check_limits(net, one_year()).empty
+    assert before.broken.empty
+
+    net.trafo["tap_pos"] = after.net.trafo.tap_pos
+    pp.runpp(net)
+    assert net.res_bus.vm_pu.min() < 0.98 <= before.net.res_bus.vm_pu.min()
 
 
 def test_a_mesh_with_a_three_winding_transformer(meshed):

@@ -141,6 +141,15 @@ def test_a_mesh_with_a_three_winding_transformer():
 def test_no_figures_are_made_up():
     collapsed = plan(chain([5000.0]), ppe.Horizon([2030], 2031, 0.0))
     assert map_data(collapsed, 2030)["figures"] == {"plan": {2030: None}, "today": {2030: None}}
+
+
+def test_with_nothing_built_a_ring_that_the_plan_opens_stays_closed():
     ring = chain([1.0, 1.0])
     pp.create_switch(ring, 0, pp.create_line(ring, 0, 2, 1.0, THIN), "l")
-    assert map_data(plan(ring, ppe.Horizon([2030], 2031, 0.0)), 2030)["figures"]["today"] is None
+    data = map_data(plan(ring, ppe.Horizon([2030], 2031, 0.0)), 2030)
+    ppe.clear_plan(ring)
+    pp.runpp(ring)
+    loading, _, _ = shown(data, "today", 2030)
+    assert [loading["line", line] for line in ring.line.index] == pytest.approx(
+        ring.res_line.loading_percent.tolist(), abs=0.051
+    )

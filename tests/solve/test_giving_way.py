@@ -9,12 +9,12 @@ from pp_expansion.solve import proving
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.sizes import Sizes
 
-LOOK = proving._FIRST_LOOK
+REVIEW = proving._FIRST_REVIEW
 MOST_ROUNDS = 16
 
 
 def engine_whose_master_has(monkeypatch, gap_after):
-    """Each of its rounds is as much work as the first look waits for, and leaves `gap_after(rounds so far)`."""
+    """Each of its rounds is as much work as the first review waits for, and leaves `gap_after(rounds so far)`."""
     problem = read_problem(feeder([4.0]), one_year(loss_price_per_mwh=80)).problem
     run = Run(problem)
     run.offer(run.evaluate(run.untouched()))
@@ -26,7 +26,7 @@ def engine_whose_master_has(monkeypatch, gap_after):
 
         def rounds(self):
             for number in range(1, MOST_ROUNDS + 1):
-                meter.count(LOOK)
+                meter.count(REVIEW)
                 taken.append(number)
                 self.bound = run.best.cost * (1 - gap_after(number))
                 run.prove(self.bound)

@@ -12,22 +12,17 @@ from pandapower import pandapowerNet
 from pp_expansion.core.errors import is_whole
 from pp_expansion.core.horizon import scenario_table
 from pp_expansion.core.scenarios import LIMIT_COLUMNS
-from pp_expansion.model.topology import Forest
-from pp_expansion.network.kinds.base import set_cell
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
-from pp_expansion.network.study import Study
 from pp_expansion.network.write.copies import deep_copy
 from pp_expansion.network.write.limits import NetLimits, judge_rise
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
-from pp_expansion.network.write.simultaneity import add_corrections, set_corrections
-from pp_expansion.network.write.stages import set_infeeds
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
-from pp_expansion.study.record import highest_load, solution_of
+from pp_expansion.study.record import highest_load, nothing_built_of, solution_of
 from pp_expansion.study.result import Result
 
 TRANSFORMERS = ("trafo", "trafo3w")
@@ -137,14 +132,13 @@ def flow_with_plan(result: Result, year: int | None = None, scenario: Hashable |
 
 
 def flow_without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
-    """Solve today's grid at a year's demand.
-
-    Its taps and setpoints move as they do in the plan, and from there as its controllers have them.
-    """
-    study = solution_of(result).study
-    position = study.demand.scenarios.index.get_loc(scenario)
-    net = _todays_net(study, year, position)
-    _copy_settings(result, net, year, position)
+    """Solve the grid with nothing built at a year's demand. Its controllers start from today's state."""
+    solution = nothing_built_of(result, year)
+    study = solution.study
+    years_cases = np.flatnonzero(study.problem.cases["year"] == study.operated_as(year))
+    case = years_cases[study.demand.scenarios.index.get_loc(scenario)]
+    net = solution.stages.net(study.problem.cases["stage"][case])
+    solution.stages.operate(net, case, solution.stages.before_control(solution.dispatch))
     if not obeyed(net).any():
         return _solve(result, net, year, scenario)
     controlled = _solve(result, deep_copy(net), year, scenario)
@@ -152,37 +146,6 @@ def flow_without_plan(result: Result, year: int, scenario: Hashable) -> Flow:
         return controlled
     net.controller["in_service"] = False
     return replace(_solve(result, net, year, scenario), settled=False)
-
-
-def _todays_net(study: Study, year: int, position: int) -> pandapowerNet:
-    """Return a copy of today's net, with a year's demand and source voltage in the scenario at `position`."""
-    net = deep_copy(study.net)
-    study.demand.write(net, year, position)
-    if study.demand.customers:
-        case = study.problem.cases[:1].copy()
-        case["year"] = year
-        case["scenario"] = position
-        forest = Forest(study.problem.graph, study.problem.edges["closed_today"])
-        add_corrections(net, study, forest)
-        set_corrections(net, study, forest, case)
-    source_vm_pu = numbers(study.demand.scenarios, "source_vm_pu")[position]
-    if not np.isnan(source_vm_pu):
-        set_infeeds(net, study.grid, source_vm_pu)
-    return net
-
-
-def _copy_settings(result: Result, net: pandapowerNet, year: int, position: int) -> None:
-    """Give the net's elements the plan's taps and setpoints, for a year and the scenario at `position`."""
-    years = result.dispatch.year
-    latest = years[years <= _checked_year(result, year)].max()
-    label = scenario_labels(solution_of(result).study)[position]
-    rows = result.dispatch[years == latest]
-    rows = rows[rows.scenario.astype(str) == str(label)]
-    for kind, column in (("tap", "tap_pos"), ("setpoint", "vm_pu")):
-        settings = rows.loc[rows.kind == kind, ["element", "element_index", column]]
-        for table, index, value in settings.to_numpy():
-            if index in net[table].index:
-                set_cell(net[table], index, column, value)
 
 
 def before_and_after(

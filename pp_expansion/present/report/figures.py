@@ -5,7 +5,6 @@ They come from the planner's power flow, which runs all cases at once, and not f
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -14,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.flow.evaluator import PowerFlow
-from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Plan
+from pp_expansion.model.plan import FEASIBILITY_TOL, Plan
 from pp_expansion.network.read.branches import Element
 from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.study import Study
-from pp_expansion.study.record import Solution, solution_of
+from pp_expansion.study.record import Solution, nothing_built_of, solution_of
 from pp_expansion.study.result import Result
 
 CLOSE_PU = 0.01
@@ -63,50 +62,25 @@ Years = dict[int, Figures | None]
 
 def figures_with_plan(result: Result) -> Years:
     """Solve the planned grid, with the plan's dispatch."""
-    solution = solution_of(result)
-    plan = PowerFlow(solution.study.problem).run(solution.decision, solution.dispatch)
-    return _by_year(solution.study, plan, lambda edge, stage: solution.stages.standing(edge, stage, False))
+    return _by_year(solution_of(result))
 
 
-def figures_without_plan(result: Result) -> Years | None:
-    """Solve today's grid. Returns None if it has closed loops that the study's power flow would open."""
-    solution = solution_of(result)
+def figures_without_plan(result: Result) -> Years:
+    """Solve the grid with nothing built."""
+    return _by_year(nothing_built_of(result))
+
+
+def _by_year(solution: Solution) -> Years:
     study = solution.study
     problem = study.problem
-    closed = np.tile(problem.edges["closed_today"], (problem.n_stages, 1))
-    idle = np.zeros_like(solution.dispatch.p)
-    plan = PowerFlow(problem).run(
-        Decision(np.zeros_like(solution.decision.units), closed),
-        Dispatch(idle, idle, _settings_of_todays_elements(solution)),
-    )
-    opened = problem.edges["ends"][closed[0] & ~plan.decision.closed[0]]
-    if np.isfinite(plan.v[0, opened[:, 1]]).any():
-        return None
-    return _by_year(
-        study, plan, lambda edge, _: [member.element for member in study.grid.edges[edge].members]
-    )
-
-
-def _settings_of_todays_elements(solution: Solution) -> np.ndarray:
-    """Return the plan's taps and setpoints, but 0 for the tap of a transformer that the plan has replaced."""
-    problem = solution.study.problem
-    settings = solution.dispatch.setting.copy()
-    for edge in np.flatnonzero(settings.any(axis=0)).tolist():
-        if edge < problem.n_sources:
-            continue
-        today = {member.element for member in solution.study.grid.edges[edge].members}
-        for stage in range(problem.n_stages):
-            if today.isdisjoint(solution.stages.standing(edge, stage)):
-                settings[problem.cases_of(stage), edge] = 0.0
-    return settings
-
-
-def _by_year(study: Study, plan: Plan, elements_in: Callable[[int, int], list[Element]]) -> Years:
-    """Return the figures of each year. `elements_in` gives the elements that stand in an edge in a stage."""
-    problem = study.problem
+    plan = PowerFlow(problem).run(solution.decision, solution.dispatch)
     years: Years = {}
     carrying = [
-        [(edge, element) for edge in np.flatnonzero(closed).tolist() for element in elements_in(edge, stage)]
+        [
+            (edge, element)
+            for edge in np.flatnonzero(closed).tolist()
+            for element in solution.stages.standing(edge, stage, boosters=False)
+        ]
         for stage, closed in enumerate(plan.decision.closed[: problem.n_stages])
     ]
     for year in sorted(set(study.priced_at.values())):

@@ -140,7 +140,7 @@ class _Features:
         result = self._result
         net = self._net
         extremes = _extremes(figures_with_plan(result), "")
-        extremes |= _extremes(figures_without_plan(result) or {}, "_nothing_built")
+        extremes |= _extremes(figures_without_plan(result), "_nothing_built")
         years = result.investments.year
         replaced = {(new[0], old): years[self._builders[new]] for new, old in self._predecessors.items()}
         for table in (*BRANCH_TABLES, "ext_grid", "bus"):

@@ -68,10 +68,6 @@ def map_section(result: Result, before: Flow, after: Flow) -> list[Html]:
         notes.append(
             "Loadings and colours go by an estimate of the worst phase; voltages are the balanced ones."
         )
-    if data["figures"]["today"] is None:
-        notes.append(
-            "The grid with nothing built is not shown, since it has loops that the rules do not allow."
-        )
     schematic = "The net has too little geodata, so the layout is automatic and not to scale."
     return [
         tag("div", Html(asset("map.html")), tag("p", " ".join(notes), class_="hint"), class_="live"),
@@ -89,7 +85,6 @@ def map_data(result: Result, first_shown: int) -> dict[str, Any]:
     projection = _Projection(layout)
     buses = study.net.bus[flags(study.net.bus, "in_service", True)]
     states = _states(result)
-    today = figures_without_plan(result)
     return {
         "years": [
             {"year": year, "stage": stage_of(result.horizon, year), "solvedAs": solved_as}
@@ -108,7 +103,7 @@ def map_data(result: Result, first_shown: int) -> dict[str, Any]:
         "jobs": _jobs(result, locator, projection),
         "figures": {
             "plan": _figures(figures_with_plan(result), list(states), buses.index),
-            "today": today and _figures(today, list(states), buses.index),
+            "today": _figures(figures_without_plan(result), list(states), buses.index),
         },
     }
 

@@ -29,6 +29,6 @@ cuts/
     For outages. The power of any region must cross its cut set, also with one circuit out. Maximum flows find the
     weakest cut sets, and a linear program buys the cheapest ratings for them.
 
-The master over whole feeders is in `solve/feeders/`, and Benders decomposition in `solve/papers/`. docs/internals/methods.md
-compares all routes, and docs/internals/formulation.md defines the symbols.
+The master over whole feeders is in `solve/feeders/`, and Benders decomposition in `solve/papers/`.
+docs/internals/bounds.md compares all routes, and docs/internals/formulation.md defines the symbols.
 """

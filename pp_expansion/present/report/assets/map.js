@@ -32,7 +32,6 @@ class PlanMap {
 
     const [min, max] = [model.years[0].year, model.years.at(-1).year];
     Object.assign(byId("year"), { min, max, value: model.firstShown, disabled: min === max });
-    byId("grid").hidden = !model.figures.today;
     this.update();
     this.view.resize();
     this.listen();

@@ -2,8 +2,8 @@
 
 What an edge costs depends on its flow, and in a ring that depends on the switching. So each node of a ring gets a
 whole weight that goes with its load, and the *class* of an arc is the sum of the weights that it feeds. The class
-confines the arc's flow, and a dynamic programme can make the classes add up along a tree. docs/internals/bounds.md#load-classes has
-the method.
+confines the arc's flow, and a dynamic programme can make the classes add up along a tree.
+docs/internals/bounds.md has the method.
 
     arc          an edge in one direction
     bridge       an edge on no ring. It always feeds the same nodes, so it has one arc and one class

@@ -1,4 +1,4 @@
-"""A compiled branch and bound over the open points of one stage's rings; docs/internals/bounds.md#open-points has the method.
+"""A compiled branch and bound over the open points of one stage's rings; docs/internals/bounds.md has the method.
 
 An *opening* names, for each ring, the chain of edges that is open somewhere. Each opening is the root of a search
 tree. A *branching node* of that tree is a set of plans: a range of open points for each ring, a set of variants for
