@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.records import ANY_PU
+from pp_expansion.model.records import ANY_PU, tap_ranges
 
 LIMIT_WIDENING = 1e-5
 """The share by which a bound widens every limit. It is more than the power flow allows a valid plan."""
+MOST_LOG_GAIN = 50.0
+"""The logarithm of a product of many ratios is cut off here, which keeps that product finite."""
 
 
 def voltage_bands(problem: Problem, cases: np.ndarray) -> np.ndarray:
@@ -28,6 +30,12 @@ def voltage_bands(problem: Problem, cases: np.ndarray) -> np.ndarray:
 def voltage_limits(problem: Problem, case: int) -> np.ndarray:
     """Return the (2, N) voltage limits of one case, widened by LIMIT_WIDENING."""
     return voltage_bands(problem, np.array([case]))[:, :, 0] * [[1 - LIMIT_WIDENING], [1 + LIMIT_WIDENING]]
+
+
+def ratio_ranges(variants: np.ndarray, end: np.ndarray | int) -> np.ndarray:
+    """Return the (2, variants) range of each variant's squared ratio at one of its ends, over all tap positions."""
+    fixed_ratio = variants["ratio"][np.arange(len(variants)), end]
+    return fixed_ratio * np.where(variants["tap_end"] == end, tap_ranges(variants), 1)
 
 
 def demand_range(problem: Problem, case: int, v: np.ndarray) -> np.ndarray:

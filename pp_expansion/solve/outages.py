@@ -12,13 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_expansion.flow.data import uses_equivalents
 from pp_expansion.model.outages import NormalOperation, security_of, with_outages
 from pp_expansion.model.plan import Decision, Limit, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage
 
-_MANY_OUTAGES_NODES = 60
-"""A grid with N-1 has many outages above so many nodes."""
 _DOUBLING_NODES = 30
 """Up to so many nodes, the search may double lines from its start."""
 _LEAST_TIGHTENING = 0.002
@@ -27,7 +26,7 @@ _LEAST_TIGHTENING = 0.002
 
 def has_many_outages(problem: Problem) -> bool:
     """Whether there are too many outages for the whole MILP, or for a round of annealing to make many moves."""
-    return problem.security is not None and len(problem.nodes) > _MANY_OUTAGES_NODES
+    return problem.security is not None and uses_equivalents(problem)
 
 
 class ActiveOutages:

@@ -46,7 +46,7 @@ _BESIDE_PROOF_EFFORT = 60
 """The effort of the search that goes on for as long as a proof runs."""
 _BESIDE_PROOF_PATIENCE = 30
 """The patience of the search beside a proof."""
-_BRIEF_EFFORTS = (2, 8, 15, 30, 30, 30)
+_BRIEF_EFFORTS = (*_FIRST_EFFORTS, _USUAL_EFFORT, _USUAL_EFFORT, _USUAL_EFFORT)
 """The efforts of all rounds of a brief search."""
 _BRIEF_PATIENCE = 3
 """The patience of a brief search."""

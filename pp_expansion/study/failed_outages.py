@@ -24,10 +24,10 @@ from pp_expansion.network.security.restorations import (
     failed_outages,
 )
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.limits import LOADING_PER_PU
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS
 from pp_expansion.study.hosting import busbars, feeder_heads
-from pp_expansion.study.phrases import VOLTAGE_WEIGHT
 
 OUTAGE_COLUMNS = ("breaks", "where", "feeder")
 _PRINTED_COLUMNS = {
@@ -77,7 +77,7 @@ def outage_violations(study: Study, plan: Plan, stages: StageNets) -> tuple[pd.D
 
 
 def _worst_first(outages: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
-    weights = np.where(outages.breaks == "vm_pu", 100 * VOLTAGE_WEIGHT, 1.0)  # loadings are in percent
+    weights = np.where(outages.breaks == "vm_pu", 100 * LOADING_PER_PU, 1.0)  # loadings are in percent
     excess = (weights * (values - outages.limit).abs()).to_numpy(float)
     ranks = [_RANKS.get(quantity, len(_RANKS)) for quantity in outages.breaks]
     return outages.iloc[np.lexsort((-excess, ranks))]

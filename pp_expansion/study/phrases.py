@@ -17,14 +17,13 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.network.security.restorations import RESTORED
 from pp_expansion.network.study import Study
+from pp_expansion.network.write.limits import LOADING_PER_PU
 from pp_expansion.network.write.validate import scenario_labels
 
-VOLTAGE_WEIGHT = 10.0
-"""In choosing the violation to name, 0.01 pu beyond a limit counts like 10 % of overload."""
 _WEIGHTS = {
-    Limit.LOW_VOLTAGE: VOLTAGE_WEIGHT,
-    Limit.HIGH_VOLTAGE: VOLTAGE_WEIGHT,
-    Limit.RISE: VOLTAGE_WEIGHT,
+    Limit.LOW_VOLTAGE: LOADING_PER_PU,
+    Limit.HIGH_VOLTAGE: LOADING_PER_PU,
+    Limit.RISE: LOADING_PER_PU,
     Limit.LEAST_POWER: 0.0,
 }
 _UNITS = {
@@ -111,7 +110,7 @@ def worst_violations(
 
 def _ranked(violations: pd.DataFrame) -> pd.DataFrame:
     """Return the worst row of each element and quantity, with the year ``since`` which it breaks that limit."""
-    weight = np.where(violations.quantity.isin(["vm_pu", "phase_vm_pu"]), VOLTAGE_WEIGHT, 1.0)
+    weight = np.where(violations.quantity.isin(["vm_pu", "phase_vm_pu"]), LOADING_PER_PU, 1.0)
     excess = weight * (violations.value - violations.limit).abs() / violations.limit.abs().clip(lower=1)
     is_above = violations.value > violations.limit
     since = violations.groupby(["element", "element_index", "quantity", is_above]).year.transform("min")

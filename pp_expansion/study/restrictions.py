@@ -230,10 +230,6 @@ def _carried_over(study: Study, decision: Decision, other: Study, today: Decisio
     closed = today.closed.copy()
     if [item.name for item in study.investments.items] == [item.name for item in other.investments.items]:
         units = decision.units
-    edge_of = {
-        (corridor.elements[0], corridor.winding): edge for edge, corridor in enumerate(study.grid.edges)
-    }
-    for edge, corridor in enumerate(other.grid.edges):
-        if (key := (corridor.elements[0], corridor.winding)) in edge_of:
-            closed[:, edge] = decision.closed[:, edge_of[key]]
+    for edge, planned_edge in other.grid.same_edges(study.grid):
+        closed[:, edge] = decision.closed[:, planned_edge]
     return Decision(units, closed)

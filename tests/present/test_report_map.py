@@ -151,5 +151,5 @@ def test_with_nothing_built_a_ring_that_the_plan_opens_stays_closed():
     pp.runpp(ring)
     loading, _, _ = shown(data, "today", 2030)
     assert [loading["line", line] for line in ring.line.index] == pytest.approx(
-        ring.res_line.loading_percent.tolist(), abs=0.051
+        (100 * ring.res_line.loading_percent / ring.line.max_loading_percent.fillna(100)).tolist(), abs=0.051
     )

@@ -122,24 +122,9 @@ def _planned_decision(result: Result, study: Study) -> Decision:
     """Return the result's plan in the terms of a study with another offer."""
     solution = solution_of(result)
     closed = np.zeros((study.problem.n_stages, len(study.grid.edges)), bool)
-    edge_of = _edges_by_element(study)
-    for key, edge in _edges_by_element(solution.study).items():
-        if key in edge_of:
-            closed[:, edge_of[key]] |= solution.decision.closed[:, edge]
+    for edge, planned_edge in study.grid.same_edges(solution.study.grid):
+        closed[:, edge] |= solution.decision.closed[:, planned_edge]
     return Decision(read_units(study, result.investments), closed)
-
-
-def _edges_by_element(study: Study) -> dict[tuple, int]:
-    """Return the edges by element and end buses, a key that does not depend on the offer.
-
-    The buses tell apart the several edges of a station, or of a three-winding transformer.
-    """
-    grid = study.grid
-    return {
-        (element, *(grid.buses_of[end][0] for end in corridor.ends if end >= 0)): edge
-        for edge, corridor in enumerate(grid.edges)
-        for element in corridor.elements
-    }
 
 
 def _dispatched(run: Run, decision: Decision) -> Plan:

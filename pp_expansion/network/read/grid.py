@@ -6,7 +6,7 @@ then become the nodes and edges of the Problem.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -102,6 +102,18 @@ class Grid:
         if key not in self._bundles:
             self._bundles[key] = self.new_corridor(buses)
         return self._bundles[key]
+
+    def same_edges(self, other: Grid) -> Iterator[tuple[int, int]]:
+        """Yield each edge with the edge that has one of its elements in another reading of the same net."""
+        in_other = {
+            (element, corridor.winding): edge
+            for edge, corridor in enumerate(other.edges)
+            for element in corridor.elements
+        }
+        for edge, corridor in enumerate(self.edges):
+            for element in corridor.elements:
+                if (element, corridor.winding) in in_other:
+                    yield edge, in_other[element, corridor.winding]
 
     def label(self, table: str, index: int) -> str:
         """Call an element by its table and index, and by its name if that says more."""

@@ -28,7 +28,7 @@ from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.security.circuits import Circuits
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.cases import State, copies_at_once, stack
-from pp_expansion.network.write.limits import NOT_CONVERGED, BrokenLimit, NetLimits
+from pp_expansion.network.write.limits import LOADING_PER_PU, NOT_CONVERGED, BrokenLimit, NetLimits
 from pp_expansion.network.write.power_flow import run_power_flow
 from pp_expansion.network.write.simultaneity import correcting_loads, correcting_powers
 from pp_expansion.network.write.stages import StageNets, switched_by
@@ -41,8 +41,6 @@ UNSUPPLIED = "unsupplied_mw"
 """What a restoration breaks if it leaves a load without the supply that it needs."""
 NO_SOLUTION = "converged"
 """What a restoration breaks if its power flow has no solution, or if no other limit accounts for its failure."""
-_LOADING_PER_PU = 10.0
-"""Makes voltages and loadings comparable: 0.01 pu to a limit weighs as much as 10 % of a rating."""
 
 # The cells in which the copies of a stack can differ, as table and column.
 _TOPOLOGY = (
@@ -131,7 +129,7 @@ def _worst_violation(
     edge = int(flows["loading"].argmax())
     loading = flows["loading"][edge]
     # A squared voltage moves twice as far as the voltage.
-    if squared_excess[node] > FEASIBILITY_TOL and _LOADING_PER_PU * squared_excess[node] / 2 > loading - 1:
+    if squared_excess[node] > FEASIBILITY_TOL and LOADING_PER_PU * squared_excess[node] / 2 > loading - 1:
         squared_pu, too_low, too_high = voltages[node].tolist()
         squared_limit = squared_pu + too_low if too_low > too_high else squared_pu - too_high
         return "vm_pu", squared_pu**0.5, round(squared_limit**0.5, 10), problem.names["node"][node]
@@ -481,13 +479,13 @@ def _binding_cases(restored: Plan, cases: np.ndarray) -> np.ndarray:
     # The room to each kind of limit. A squared voltage moves twice as far as the voltage.
     to_rating, to_low_pu, to_high_pu = -restored.limit_excess()[:, cases] / [[1], [2], [2]]
     chosen = {int(to_rating.argmin()), int(to_low_pu.argmin())}
-    others_pu = min(to_low_pu.min(), to_rating.min() / _LOADING_PER_PU)
+    others_pu = min(to_low_pu.min(), to_rating.min() / LOADING_PER_PU)
     if to_high_pu.min() < max(_NEAR_PU, others_pu):
         chosen.add(int(to_high_pu.argmin()))
 
     def least_room(position: int) -> float:
         return min(
-            to_rating[position], _LOADING_PER_PU * to_low_pu[position], _LOADING_PER_PU * to_high_pu[position]
+            to_rating[position], LOADING_PER_PU * to_low_pu[position], LOADING_PER_PU * to_high_pu[position]
         )
 
     return cases[sorted(chosen, key=lambda position: (least_room(position), position))]

@@ -43,7 +43,7 @@ _TABLE_OF_SWITCH_TYPE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 _BUSES_PER_STACK = 6000
 """How many buses the copies in a stack may have together."""
 
-_SAME_PU = 1e-5
+SAME_PU = 1e-5
 """How far runpp may end from the plan's voltages. They agree to about 1e-8 pu, and another solution lies far off."""
 
 
@@ -214,7 +214,7 @@ class _WarmStart:
     def is_confirmed(self, case: int) -> bool:
         """Return whether the net's results have the plan's voltages."""
         planned = self._at_buses(np.sqrt(np.abs(self._plan.v[case])))
-        return not (np.abs(result_of(self._net, "bus", "vm_pu") - planned) > _SAME_PU).any()
+        return not (np.abs(result_of(self._net, "bus", "vm_pu") - planned) > SAME_PU).any()
 
     def _at_buses(self, by_node: np.ndarray) -> np.ndarray:
         """Return the value of each bus's node; NaN for a bus that has none."""

@@ -47,6 +47,8 @@ from pp_expansion.network.write.power_flow import converging_options, may_start_
 BrokenLimit = tuple[Any, ...]
 """The table and index of an element, a quantity, its value, and the limit that it breaks."""
 
+LOADING_PER_PU = 10.0
+"""Makes voltages and loadings comparable: 0.01 pu to a limit weighs as much as 10 % of a rating."""
 TOLERANCE = 1e-7
 """How far a limit may be passed, in pu of voltage or of a rating: ten times runpp's own tolerance."""
 _PERCENT = 100

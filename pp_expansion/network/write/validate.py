@@ -24,8 +24,9 @@ from pp_expansion.network.read.columns import active, flags, infeed_limits, numb
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
 from pp_expansion.network.study import Study
-from pp_expansion.network.write.cases import solve_cases
+from pp_expansion.network.write.cases import SAME_PU, solve_cases
 from pp_expansion.network.write.limits import (
+    LOADING_PER_PU,
     NOT_CONVERGED,
     BrokenLimit,
     NetLimits,
@@ -39,8 +40,8 @@ from pp_expansion.network.write.power_flow import solve_in_phases
 from pp_expansion.network.write.stages import StageNets
 
 VIOLATION_COLUMNS = ["year", "scenario", "element", "element_index", "quantity", "value", "limit"]
-_STRAIN_WEIGHTS = np.array([[1.0], [5.0], [5.0]])
-"""Weights for the rows of `Plan.strain`, so that 0.01 pu of room to a voltage limit counts like 10 % of a rating."""
+_EXCESS_WEIGHTS = np.array([[1.0], [LOADING_PER_PU / 2], [LOADING_PER_PU / 2]])
+"""Weights for the rows of `Plan.limit_excess`. Its voltages are squared, which doubles their excess."""
 _OPF_LIMIT_TOLERANCE = 1e-6
 """By how many MW or Mvar one of pandapower's OPF limits may be passed without a note."""
 _Q_LIMITS_NOTE = (
@@ -60,8 +61,6 @@ _MEASURES = (
 )
 """The columns of `Check.cases` that every study has, and that are NaN where runpp finds no solution."""
 
-_SAME_PU = 1e-5
-"""How far the voltages of the two power flows may be apart."""
 _SAME_WITH_CONTROLLERS_PU = 2e-4
 """How far they may be apart in a net with controllers, since pandapower's stop within a tolerance."""
 _SAME_LOSS_SHARE = 0.01
@@ -105,7 +104,7 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
     """
     problem = study.problem
     years = outer_years(study.horizon, study.priced_at)
-    tightness = (plan.limit_excess(~problem.is_infeed) * _STRAIN_WEIGHTS).max(axis=0)
+    tightness = (plan.limit_excess(~problem.is_infeed) * _EXCESS_WEIGHTS).max(axis=0)
     for stage in range(problem.n_stages):
         cases = problem.cases_of(stage)
         violation = plan.outcomes["violation"][cases]
@@ -331,7 +330,7 @@ def _disagreement(study: Study, plan: Plan, cases: np.ndarray, rows: list[dict[s
     """Return a note on the first case in which our power flow and pandapower's differ. `rows` has one for each case."""
     if any(breach.kind == Limit.NOT_BUILT for breach in plan.breaches):
         return None  # our flow goes through an element that is not in the net
-    same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else _SAME_PU
+    same_pu = _SAME_WITH_CONTROLLERS_PU if has_controllers(study.problem) else SAME_PU
     # Other breaches count in our verdict on a case, but are no matter of the power flow.
     can_compare_verdicts = all(breach.kind == Limit.OUTAGE for breach in plan.breaches)
     for outcome, cells in zip(plan.outcomes[cases], rows, strict=True):

@@ -57,8 +57,8 @@ def violations_within(problem: Problem, scope: Scope, plan: Plan) -> np.ndarray:
     """Return, per case, a measure of the limits that a plan breaks inside the scope."""
     if scope.nodes.all():
         return plan.outcomes["violation"]
-    strain = plan.limit_excess(scope.nodes, scope.nodes[problem.edges["ends"][:, 1]])
-    return np.maximum(strain - FEASIBILITY_TOL, 0).sum(axis=0)
+    excess = plan.limit_excess(scope.nodes, scope.nodes[problem.edges["ends"][:, 1]])
+    return np.maximum(excess - FEASIBILITY_TOL, 0).sum(axis=0)
 
 
 class _Attempt(NamedTuple):

@@ -13,7 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.ranges import device_draws, voltage_bands, voltage_dependence
+from pp_expansion.model.ranges import (
+    MOST_LOG_GAIN,
+    device_draws,
+    ratio_ranges,
+    voltage_bands,
+    voltage_dependence,
+)
 from pp_expansion.model.records import current_limits, is_unusual, tap_ranges
 from pp_expansion.solve.formulation.arcs import Arcs, possible_variants
 from pp_expansion.solve.formulation.scope import Scope
@@ -24,8 +30,6 @@ _IDEAL_PU = 1e-10
 """An edge with less impedance counts as a switch."""
 _SWEEPS = 2
 """The voltages of each sweep tighten the next."""
-_MOST_LOG_GAIN = 50
-"""The logarithm of the product of all ratios behind an arc is cut off here, which keeps that finite."""
 _BUSBAR_ROUNDS = 3
 """How often the currents in a mesh are tightened by those of their neighbours."""
 _VOLTAGE_PADDING = 1e-3
@@ -137,7 +141,7 @@ class _BackwardSweep:
         """Return the highest currents by Kirchhoff's law: no arc carries more than all that is drawn behind it."""
         arc_variants = self.arc_variants
         log_gains = self._largest_at_ends(arc_variants.highest(np.log(arc_variants.current_gain)))
-        gain = np.exp(np.minimum(self._can_feed @ log_gains, _MOST_LOG_GAIN))[:, None]
+        gain = np.exp(np.minimum(self._can_feed @ log_gains, MOST_LOG_GAIN))[:, None]
         current = gain * (self._can_feed @ node_currents)
         if self._has_free_current.any():
             meshed = _meshed_currents(self._problem, self._arcs, arc_variants, node_currents)
@@ -195,16 +199,10 @@ class _ArcVariants:
         self.r, self.x = variants["r"], variants["x"]
 
         sender = arcs.sender[self.arc]
-        rows = np.arange(len(variants))
-        taps = tap_ranges(variants)
-
-        def ratios_at(end: np.ndarray) -> np.ndarray:
-            return variants["ratio"][rows, end] * np.where(variants["tap_end"] == end, taps, 1)
-
-        sending = ratios_at(sender)
+        sending = ratio_ranges(variants, sender)
         self.send_low, self.send_high = 1 / sending[1], 1 / sending[0]
         """The range of w over the squared voltage at the start."""
-        self.receiving = ratios_at(1 - sender)
+        self.receiving = ratio_ranges(variants, 1 - sender)
         """The range of the squared voltage at the end over that behind the series impedance."""
         self.current_gain = np.sqrt(np.maximum(self.send_high, 1) * np.maximum(self.receiving[1], 1))
         """The most by which a current can grow on its way from the end towards the start."""

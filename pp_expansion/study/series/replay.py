@@ -38,7 +38,7 @@ _CHUNK = 2_000_000
 """Cases times nodes and devices that are held in memory at once."""
 _PATIENCE = 3
 """Linear programs that may fail in a row, before a chunk's worse violations are taken as they are."""
-_STRAINS = ["overload", "too_low", "too_high"]
+_EXCESSES = ["overload", "too_low", "too_high"]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class _HardestCases:
     decision: Decision
     dispatch: Dispatch
     scores: pd.DataFrame
-    """For each case its year, row and ``excess``, and how near it comes to each of the `_STRAINS`."""
+    """For each case its year, row and ``excess``, and how near it comes to each of the `_EXCESSES`."""
 
 
 def devices_in_use(result: ResultRecord) -> list[Device]:
@@ -291,7 +291,7 @@ def _hardest_cases(
     study: Study, plan: Plan, case_table: pd.DataFrame, is_counted: np.ndarray
 ) -> _HardestCases:
     """Keep each year's highest loading, lowest and highest voltage, and worst violation."""
-    scores = pd.DataFrame(plan.limit_excess(~study.problem.is_infeed).T, columns=_STRAINS)
+    scores = pd.DataFrame(plan.limit_excess(~study.problem.is_infeed).T, columns=_EXCESSES)
     scores = scores.assign(violation=case_table["excess"].fillna(0))[is_counted]
     chosen = np.unique(scores.groupby(case_table["year"]).idxmax().to_numpy(int))
     kept = case_table.loc[chosen, ["year", "row", "excess"]].join(scores).reset_index(drop=True)
@@ -302,7 +302,7 @@ def _hardest_cases(
 def _checked_in_pandapower(chunks: list[_HardestCases]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Run each year's hardest cases of all chunks in pandapower. Returns those cases, and their violations."""
     by_year = pd.concat([chunk.scores for chunk in chunks], keys=range(len(chunks))).groupby("year")
-    hardest = set(by_year[_STRAINS].idxmax().to_numpy().ravel())
+    hardest = set(by_year[_EXCESSES].idxmax().to_numpy().ravel())
     hardest.update(by_year["violation"].idxmax()[by_year["violation"].max() > 0])
     stages = StageNets(chunks[0].study, chunks[0].decision)
     checked = []

@@ -14,8 +14,15 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pp_expansion.model.ranges import LIMIT_WIDENING, demand_range, scaled_range, voltage_limits
-from pp_expansion.model.records import current_limits, tap_ranges
+from pp_expansion.model.ranges import (
+    LIMIT_WIDENING,
+    MOST_LOG_GAIN,
+    demand_range,
+    ratio_ranges,
+    scaled_range,
+    voltage_limits,
+)
+from pp_expansion.model.records import current_limits
 from pp_expansion.solve.bounds.capacity import possible_device_draws
 from pp_expansion.solve.bounds.classes.kernels import (
     cap_along_tree,
@@ -27,8 +34,6 @@ from pp_expansion.solve.bounds.classes.layout import Layout
 
 HUGE = 1e30
 """In place of infinity, where that would be subtracted from itself."""
-_MOST_LOG_GAIN = 30.0
-"""The logarithm of the product of a mesh's factors is cut off here, which keeps that finite."""
 _SWEEPS = 3
 """Each sweep takes the losses and voltages of the one before into the flows."""
 
@@ -121,7 +126,7 @@ class Choices:
 
         # For the bridges, the nodes of a ring hang on its entry, with the worst that its factors can do to them.
         logs = np.bincount(ends, np.log(np.maximum(ring_factors, 1)), n_nodes)
-        gain = np.exp(np.minimum(layout.per_mesh(logs), _MOST_LOG_GAIN))
+        gain = np.exp(np.minimum(layout.per_mesh(logs), MOST_LOG_GAIN))
         gain *= layout.per_mesh(np.bincount(ends, ring_factors, n_nodes)) > 0
         is_unscaled = layout.per_mesh(np.bincount(ends, ring_factors != 1, n_nodes)) == 0
         by_sign = np.array([gain, is_unscaled])
@@ -209,11 +214,8 @@ class Circuits:
         variants = problem.variants[layout.variant]
         sender, start = layout.sender[layout.arc], layout.start[layout.arc]
         rows = np.arange(len(variants))
-        taps = tap_ranges(variants)
         ends = sender, 1 - sender
-        near, far = (
-            variants["ratio"][rows, end] * np.where(variants["tap_end"] == end, taps, 1) for end in ends
-        )
+        near, far = (ratio_ranges(variants, end) for end in ends)
         y_send, y_receive = (np.array([variants["g"][rows, end], -variants["b"][rows, end]]) for end in ends)
         w_high = np.append(problem.nodes["v_max"], 1.0)[start] / near[0]
         return Circuits(

@@ -14,7 +14,8 @@ import numpy as np
 
 from pp_expansion.flow.data import group_ranges
 from pp_expansion.model.problem import Problem
-from pp_expansion.model.records import OPEN, SWITCHABLE, current_limits, tap_ranges
+from pp_expansion.model.ranges import ratio_ranges
+from pp_expansion.model.records import OPEN, SWITCHABLE, current_limits
 from pp_expansion.model.topology import Forest, Graph
 from pp_expansion.solve.bounds.rings.data import BRANCH, BUS, CIRCUIT, LINK, PRICE, SHUNT, Grid
 
@@ -235,7 +236,7 @@ def _circuits(problem: Problem, costs: np.ndarray) -> np.ndarray:
         circuit["tap_high"][tapped] = n_variants + first_position[tapped] + n_positions[tapped] - 1
         for name, end in (("send", sender), ("receive", 1 - sender)):
             circuit[f"y_{name}"] = rows["g"][:, end] - 1j * rows["b"][:, end]
-            ratios = rows["ratio"][:, end] * np.where(rows["tap_end"] == end, tap_ranges(rows), 1)
+            ratios = ratio_ranges(rows, end)
             circuit[f"{name}_low"], circuit[f"{name}_high"] = 1 / ratios[::-1] if name == "send" else ratios
         start = problem.edges["ends"][problem.edge_of_variant[variant_of_row], sender]
         w_high = np.append(problem.nodes["v_max"], 1.0)[start] * circuit["send_high"]
