@@ -9,7 +9,13 @@ from grids import built, feeder, one_year, plan
 from outages import ring
 
 import pp_expansion as ppe
+from pp_expansion.network.security.reading import with_security
+from pp_expansion.network.study import read_problem
 from pp_expansion.solve import sizes
+from pp_expansion.solve.bounds.capacity import lacks_capacity
+from pp_expansion.solve.bounds.cuts.proof import CutProof
+from pp_expansion.solve.formulation.user_rules import with_user_rules
+from pp_expansion.solve.run import Run, Settings
 
 YEARS = [2030, 2033]
 
@@ -89,3 +95,43 @@ def test_the_constraint_that_leaves_no_plan_is_named():
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e5)
     with pytest.raises(ppe.PlanningInfeasible, match="your constraint not_the_cable"):
         plan(net, one_year(), constraints=forbid)
+
+
+def only_with_a_generator(model):
+    model.both = pyo.Constraint(expr=model.built["line", 0, 2030] <= model.built["dg", 0, 2030])
+
+
+def test_a_cable_that_may_come_only_with_a_device_is_no_proof_that_the_ratings_cannot_do():
+    net = feeder((8.0,))
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e5)
+    ppe.create_candidate_dg(net, 1, 0.01, 1e3, "pv")
+    problem = with_constraints(read_problem(net, one_year()), only_with_a_generator)
+    assert not lacks_capacity(Run(problem))
+
+
+def two_of_the_three(model):
+    model.two = pyo.Constraint(expr=sum(model.built["line", row, 2030] for row in range(3)) >= 2)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "least"), [(only_with_a_generator, 101e3), (two_of_the_three, 210e3)]
+)
+def test_the_cut_sets_prove_no_more_than_the_cheapest_plan_that_keeps_them(constraints, least):
+    """Without line 3 the ring overloads line 0 alone, which has a cheap and a dear upgrade on offer."""
+    net = ring((3.3, 2.3, 2.5), open_line=2)
+    net.line.loc[3, "max_i_ka"] = 1.0
+    ppe.create_candidate_line_upgrades(net, [0, 1, 2, 0], "new", [1e5, 1.1e5, 1.2e5, 5e5])
+    ppe.create_candidate_dg(net, 1, 0.01, 1e3, "pv")
+    horizon = one_year(rules=ppe.Rules(n_minus_1=True))
+    run = Run(with_constraints(with_security(read_problem(net, horizon)), constraints), Settings(gap=1e-6))
+    run.offer(run.evaluate(run.untouched()))
+    proof = CutProof(run)
+    proof.relax()
+    proof.close()
+    assert 0.99e5 < run.bound <= least
+    assert plan(net, horizon, constraints=constraints).cost == pytest.approx(least)
+
+
+def with_constraints(study, constraints):
+    investments = {key: number for key, (number, _) in study.investments.by_row.items()}
+    return with_user_rules(study.problem, investments, {}, constraints)

@@ -58,7 +58,6 @@ def _lossless_program(problem: Problem, is_offered: np.ndarray) -> Matrix:
     capacity = np.minimum(current * np.sqrt(v) * (1 + LIMIT_WIDENING), np.abs(draws).sum()) * present
     largest = scipy.sparse.diags_array(np.maximum.reduceat(capacity, problem.edges["first"]))
     fed_in = -np.minimum(draws, 0).sum() * identity
-    # Devices and sites are left out of the rules, which they could only make tighter.
     rules = problem.rules @ problem.variant_shares.T
 
     groups: list[tuple[list[Any], Any, Any]] = [
@@ -73,7 +72,7 @@ def _lossless_program(problem: Problem, is_offered: np.ndarray) -> Matrix:
         ([-of_edge * capacity, None, None, -identity], -np.inf, 0.0),
         ([None, -largest, -fed_in, identity], -np.inf, 0.0),
         ([None, -fed_in, -largest, -identity], -np.inf, 0.0),
-        ([rules, None, None, None], -np.inf, problem.rule_limits * (1 + LIMIT_WIDENING) + LIMIT_WIDENING),
+        ([rules, None, None, None], -np.inf, rule_limits_for_edges(problem)),
     ]
     blocks, lows, highs = zip(*groups, strict=True)
     heights = [next(block.shape[0] for block in row if block is not None) for row in blocks]
@@ -87,6 +86,18 @@ def _lossless_program(problem: Problem, is_offered: np.ndarray) -> Matrix:
         row_low=row_limits(lows, heights),
         row_high=row_limits(highs, heights),
     )
+
+
+def rule_limits_for_edges(problem: Problem) -> np.ndarray:
+    """Return the rules' limits for a relaxation that chooses only the variants of the edges.
+
+    It leaves out devices, sites and switches. Where a user's constraint gives one of those a negative factor, building
+    it makes room, so the limit is raised by the most room that all of them could make.
+    """
+    is_left_out = problem.variant_shares.sum(axis=0) == 0
+    most_units = np.tile(np.where(is_left_out, problem.investments["max_units"], 0), problem.n_stages)
+    limits = problem.rule_limits - problem.rules.minimum(0) @ most_units
+    return limits + LIMIT_WIDENING * (np.abs(limits) + 1)
 
 
 def _incidence(rows: np.ndarray, height: int) -> scipy.sparse.csr_array:

@@ -22,7 +22,7 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.ranges import LIMIT_WIDENING
 from pp_expansion.model.records import OPEN, is_unusual
 from pp_expansion.model.topology import Forest
-from pp_expansion.solve.bounds.capacity import highest_series_voltage, least_draws
+from pp_expansion.solve.bounds.capacity import highest_series_voltage, least_draws, rule_limits_for_edges
 from pp_expansion.solve.bounds.classes.proof import cost_without_edges
 from pp_expansion.solve.bounds.cuts.cut_sets import Cut, CutSets, find_requirements
 from pp_expansion.solve.formulation.matrix import GrowingProgram, Matrix, row_limits
@@ -269,10 +269,7 @@ class CutProof:
 
 
 def _choice_of_variants(problem: Problem, costs: np.ndarray, scale: float) -> Matrix:
-    """Return the program without cuts: each edge has one variant, what is built stays, and the rules hold.
-
-    Devices and sites are left out of the rules, which they could only make tighter.
-    """
+    """Return the program without cuts: each edge has one variant, what is built stays, and the rules hold."""
     edge_of = problem.edge_of_variant
     each_stage = scipy.sparse.eye_array(problem.n_stages)
     of_edge = scipy.sparse.csr_array((np.ones(len(edge_of)), (edge_of, np.arange(len(edge_of)))))
@@ -282,7 +279,7 @@ def _choice_of_variants(problem: Problem, costs: np.ndarray, scale: float) -> Ma
     groups: list[tuple[Any, Any, Any]] = [
         (scipy.sparse.kron(each_stage, of_edge), 1.0, 1.0),
         (added_units, 0.0, np.where(problem.buildable.ravel(), np.inf, 0)),
-        (problem.rules @ units, -np.inf, problem.rule_limits * (1 + LIMIT_WIDENING) + LIMIT_WIDENING),
+        (problem.rules @ units, -np.inf, rule_limits_for_edges(problem)),
     ]
     blocks, lows, highs = zip(*groups, strict=True)
     heights = [block.shape[0] for block in blocks]
