@@ -95,6 +95,10 @@ def _members(bundle: Any) -> dict[str, tuple[int, types.Type]]:
     members = {}
     offset = 0
     for name, hint in _hints(bundle).items():
+        if hint in _SCALAR_TYPES and hint is not float:
+            raise TypeError(
+                f"{bundle.__name__}.{name} must be a float, since a bundle holds no other scalars."
+            )
         member_type = numba_type(hint)
         members[name] = (offset, member_type)
         offset += 1 + getattr(member_type, "ndim", 0)

@@ -1,4 +1,4 @@
-"""Follows a fault through a stage: who loses supply, and for how long. docs/security.md#reliability states the model.
+"""Follows a fault through a stage: who loses supply, and for how long. docs/reliability.md states the model.
 
 A fault trips the nearest breaker, and every node behind that is first charged the whole repair time. `add_fault` then
 goes through the times at which more switches have been operated. At each it finds the section that is still joined to

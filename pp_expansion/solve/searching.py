@@ -159,13 +159,13 @@ class Searching:
 
     # Exact sizing and descents.
 
-    def size_trunk_and_branches(self) -> None:
-        """In a large grid, search the trunk, which decides most of the cost, and size all exactly.
+    def size_backbone_and_branches(self) -> None:
+        """In a large grid, search the backbone, which decides most of the cost, and size all exactly.
 
         In any grid, also size for the inverter settings of the start plan.
         """
         if self._is_large_grid:
-            for plan in self._search.search_trunk(self.run.best_plan):
+            for plan in self._search.search_backbone(self.run.best_plan):
                 self.run.offer(plan)
         self._plan_with_settings = self._size_with_settings()
         if self._is_large_grid and not self._is_incumbent(self._plan_with_settings):

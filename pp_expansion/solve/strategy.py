@@ -143,7 +143,7 @@ def _feeders(task: Callable[[Proving], None], condition: _Condition) -> Step:
 
 
 _CONSTRUCT = _opening("size today's grid", Searching.construct, when.no_outages)
-_SIZE_EXACTLY = _opening("trunk and exact sizing", Searching.size_trunk_and_branches, when.no_outages)
+_SIZE_EXACTLY = _opening("backbone and exact sizing", Searching.size_backbone_and_branches, when.no_outages)
 _PROMISING = _search("promising changes", Searching.improve_quickly, when.no_outages)
 _UNTIL_VALID = _search("search for a valid plan", Searching.search_until_valid, when.no_valid_plan)
 _LOCAL_OPTIMUM = _search("every single change", Searching.reach_local_optimum, when.valid_plan)
@@ -189,9 +189,9 @@ _AUTO_PROOFS = (
     _proof("load classes", Proving.prove_by_classes, when.once_stalled, when.classes_help, when.slow_relaxation),
     _proof("conic relaxation", Proving.relax, when.once_stalled, when.no_outages, when.relaxing_helps),
     _proof("load classes", Proving.prove_by_classes, when.once_stalled, when.classes_help),
-    _proof("borders", Proving.relax_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
-    _proof("bound within borders", _prove_with_cut_sets, when.once_stalled, *_HAS_CUT_SETS, when.large_model),
-    _proof("borders", Proving.close_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
+    _proof("cut sets", Proving.relax_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
+    _proof("bound with the cut sets", _prove_with_cut_sets, when.once_stalled, *_HAS_CUT_SETS, when.large_model),
+    _proof("cut sets", Proving.close_cut_sets, when.once_stalled, *_HAS_CUT_SETS),
     _proof("bound without outages", _prove_without_outages, when.once_stalled, when.outages),
     _feeders(Proving.prove_by_feeders, when.feeders_keep_up),
     _proof("MILP of each stage", Proving.prove_by_stages, when.once_stalled_if_closable, when.stages_help),

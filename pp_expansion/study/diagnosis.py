@@ -31,7 +31,7 @@ from pp_expansion.solve.strategy import QUICK, QUICK_AND_THIN
 from pp_expansion.study.inputs import Inputs
 from pp_expansion.study.judge import Judged
 from pp_expansion.study.missing_switches import switches_in_the_way
-from pp_expansion.study.phrases import outage_in_words, worst_violations
+from pp_expansion.study.phrases import failed_in_words, outage_in_words, worst_violations
 from pp_expansion.study.record import with_outcome
 from pp_expansion.study.remedies import Remedies
 from pp_expansion.study.restrictions import find_restrictions, restriction_notes
@@ -173,7 +173,7 @@ def _outages_in_the_way(problem: Problem, plan: Plan) -> list[str]:
     if Limit.OUTAGE in kinds and plan.restorations:
         outage, best = max(plan.restorations.items(), key=lambda item: item[1].violation)
         lines += [
-            f"After an outage of {problem.names['edge'][outage.edge]} in the stage from "
+            f"After an outage of {failed_in_words(problem, plan.decision, outage)} in the stage from "
             f"{problem.years[outage.stage]}, {outage_in_words(OutageCheck(problem), plan, outage, best)}.",
             "Offer a tie, a parallel circuit or stronger elements on the way round it, as generate_candidates does "
             "with N-1 among the rules. Or widen the emergency limits or max_steps, or mark fewer loads.",

@@ -20,23 +20,15 @@ from pp_expansion.core.wording import NOT_REACHED
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.flow.findings import limits_unbalance, without_unbalance_limit
 from pp_expansion.flow.headroom import N_EDGE_LIMITS, NO_SOLUTION, ROOM, TRIAL_LIMITS, Addition, Headroom
-from pp_expansion.model.plan import Decision, Dispatch, Limit, Plan
+from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.read.columns import active
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.study import Study
 from pp_expansion.study.outage_rooms import AfterOutage, RoomAfterOutages, Rooms
-from pp_expansion.study.phrases import case_in_words
+from pp_expansion.study.phrases import LIMIT_TERMS, case_in_words, failed_in_words
 
-_WORDS = {
-    Limit.LOADING: "loading",
-    Limit.LEAST_POWER: "min_p_mw",
-    Limit.LOW_VOLTAGE: "min_vm_pu",
-    Limit.HIGH_VOLTAGE: "max_vm_pu",
-    Limit.RISE: "voltage rise",
-    Limit.HIGH_FAULT_LEVEL: "max_ikss_ka",
-}
 _UNANSWERED = {
     "generation_mw": math.nan,
     "load_mw": math.nan,
@@ -98,7 +90,7 @@ class Hosting:
     def _narrow_after(
         self, demand: np.ndarray, newcomer: Newcomer, rooms: Rooms, state: AfterOutage, case: int
     ) -> None:
-        after = f", after an outage of {self._problem.names['edge'][state.outage.edge]}"
+        after = f", after an outage of {failed_in_words(self._problem, self.plan.decision, state.outage)}"
         addition = self._addition(newcomer, demand[case])
         self._narrow(rooms, state.headroom, state.rows[case], addition, self._when(case) + after)
 
@@ -175,7 +167,9 @@ class Hosting:
             mw, limit, where, was_broken = records[node].tolist()
             place = self._problem.names["edge" if 0 <= limit < N_EDGE_LIMITS else "node"][where]
             rooms.mw[node] = mw
-            rooms.limit[node] = "no solution" if limit == NO_SOLUTION else _WORDS[TRIAL_LIMITS[limit]]
+            rooms.limit[node] = (
+                "no solution" if limit == NO_SOLUTION else LIMIT_TERMS[TRIAL_LIMITS[limit]].setting
+            )
             rooms.where[node] = f"{place}{when}, broken already" if was_broken else f"{place}{when}"
         return shrunk
 

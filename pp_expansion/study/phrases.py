@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pp_expansion.flow.findings import limits_unbalance, violations_in
 from pp_expansion.flow.securing import OutageCheck
-from pp_expansion.model.plan import Limit, Plan, Violation
+from pp_expansion.model.outages import security_of
+from pp_expansion.model.plan import Decision, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.security import Outage, Restoration
 from pp_expansion.network.security.restorations import RESTORED
@@ -20,12 +21,28 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import LOADING_PER_PU
 from pp_expansion.network.write.validate import scenario_labels
 
-_WEIGHTS = {
-    Limit.LOW_VOLTAGE: LOADING_PER_PU,
-    Limit.HIGH_VOLTAGE: LOADING_PER_PU,
-    Limit.RISE: LOADING_PER_PU,
-    Limit.LEAST_POWER: 0.0,
+
+class LimitTerms(NamedTuple):
+    """How one kind of limit on the power flow is named to the user."""
+
+    setting: str
+    """Its name in the table of hosting capacity."""
+    quantity: str
+    """Its name in the tables of a replay."""
+    is_voltage: bool = False
+    """Whether its excess is in pu. Else it is a share of the limit, or in MW."""
+
+
+LIMIT_TERMS = {
+    Limit.LOADING: LimitTerms("loading", "percent_of_limit"),
+    Limit.LEAST_POWER: LimitTerms("min_p_mw", "p_mw"),
+    Limit.LOW_VOLTAGE: LimitTerms("min_vm_pu", "vm_pu", is_voltage=True),
+    Limit.HIGH_VOLTAGE: LimitTerms("max_vm_pu", "vm_pu", is_voltage=True),
+    Limit.RISE: LimitTerms("voltage rise", "voltage_rise_percent", is_voltage=True),
+    Limit.HIGH_FAULT_LEVEL: LimitTerms("max_ikss_ka", "percent_of_max_ikss_ka"),
+    Limit.LOW_FAULT_LEVEL: LimitTerms("min_ikss_ka", "percent_of_min_ikss_ka"),
 }
+"""For every kind that `flow.findings.broken_limits` returns."""
 _UNITS = {
     "vm_pu": "pu",
     "loading_percent": "%",
@@ -38,6 +55,7 @@ _UNITS = {
     "max_ikss_ka": "kA in a short circuit",
     "min_ikss_ka": "kA in a short circuit",
 }
+"""The units of the quantities in runpp's table of violations. Any other is printed with its name."""
 _DIGITS = {"vm_pu": 4, "loading_percent": 1}
 
 
@@ -52,9 +70,7 @@ def case_in_words(study: Study, case: np.void) -> str:
 def worst_in_words(problem: Problem, violations: Iterable[Violation]) -> str:
     """Say what would happen in a case that fails with these violations."""
     names = problem.names
-    worst = max(
-        violations, key=lambda violation: violation.excess * _WEIGHTS.get(violation.kind, 1), default=None
-    )
+    worst = max(violations, key=_severity, default=None)
     if worst is None:
         return "the power flow would have no solution"
     if worst.kind == Limit.LOADING:
@@ -75,6 +91,20 @@ def worst_in_words(problem: Problem, violations: Iterable[Violation]) -> str:
     return f"{node} would be at {worst.value:.{digits}f} pu against a limit of {worst.limit:.4g} pu"
 
 
+def _severity(violation: Violation) -> float:
+    """An infeed that takes too little is named only if nothing else breaks."""
+    if violation.kind == Limit.LEAST_POWER:
+        return 0.0
+    return violation.excess * LOADING_PER_PU if LIMIT_TERMS[violation.kind].is_voltage else violation.excess
+
+
+def failed_in_words(problem: Problem, decision: Decision, outage: Outage) -> str:
+    """Name what is out: an edge, or one of its circuits."""
+    name = problem.names["edge"][outage.edge]
+    variant = problem.variants_built(decision.units)[outage.stage, outage.edge]
+    return f"one circuit of {name}" if security_of(problem).count(variant) > 1 else name
+
+
 def outage_in_words(check: OutageCheck, plan: Plan, outage: Outage, restoration: Restoration) -> str:
     """Say what the best switching that was found for an outage still breaks."""
     restorer = check.restorer(plan, outage.stage)
@@ -89,6 +119,9 @@ def outage_in_words(check: OutageCheck, plan: Plan, outage: Outage, restoration:
         )
     balanced = replace(problem, unbalance=problem.unbalance[:0])
     words = worst_in_words(balanced, violations_in(problem, flows, case))
+    failed_edge_is_at = f"{problem.names['edge'][outage.edge]} would be at"
+    if words.startswith(failed_edge_is_at):
+        words = words.replace(failed_edge_is_at, "the rest would be at")
     return f"{words.replace('its limit', 'its emergency limit')} in {problem.cases['year'][case]}"
 
 
@@ -136,6 +169,6 @@ def _violation_in_words(row: Any, built: dict[tuple[str, int], str]) -> str:
 
     if description := built.get((row.element, row.element_index)):
         name += f" (new: {description})"
-    unit = _UNITS[row.quantity]
+    unit = _UNITS.get(row.quantity, row.quantity)
     digits = _DIGITS.get(row.quantity.removeprefix("phase_"), 3)
     return f"{name} is at {row.value:.{digits}f} {unit} against a limit of {row.limit:g} {unit.split()[0]} in {when}"

@@ -28,7 +28,7 @@ from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.study.districts import Districts
-from pp_expansion.study.phrases import case_in_words, outage_in_words, worst_in_words
+from pp_expansion.study.phrases import case_in_words, failed_in_words, outage_in_words, worst_in_words
 from pp_expansion.study.record import ResultRecord, solution_of
 
 
@@ -197,7 +197,7 @@ class OutageTrials:
         if security.is_n_minus_1 and (failure := self._check.first_failure(plan, stage, failing_anyway)):
             outage, restoration = failure
             what = outage_in_words(self._check, plan, outage, restoration)
-            return f"after an outage of {self._problem.names['edge'][outage.edge]}, {what}", 0.0
+            return f"after an outage of {failed_in_words(self._problem, decision, outage)}, {what}", 0.0
         if base.interruptions is None:
             return None, 0.0
         plan = self._check.checked(plan)

@@ -47,7 +47,8 @@ class Result(ResultRecord):
     cost : float
         Present cost, from the AC power flows.
     bound : float or None
-        No valid plan costs less. None if nothing was proven.
+        No valid plan costs less. None if nothing was proven, if the gap would be 99.9 % or more, or if pandapower
+        has disagreed with the power flow that the proof rests on.
     investments : pandas.DataFrame
         A row per decision: year, kind, candidate, units, cost, present_cost, the element built, and a
         description.

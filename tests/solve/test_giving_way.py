@@ -1,4 +1,4 @@
-"""When the master over feeders leaves the proof to the other routes, and when it goes on after them."""
+"""When the master over feeders leaves the proof to the other relaxations, and when it goes on after them."""
 
 import pytest
 from grids import feeder, one_year

@@ -113,7 +113,7 @@ def test_a_run_that_the_clock_has_ended_says_how_to_repeat_it(crowded, monkeypat
 def test_the_path_for_very_large_grids_repeats_itself(monkeypatch):
     monkeypatch.setattr(rounds, "VAST_GRID", 100)
     monkeypatch.setattr(scheduler, "_EARLY_THINNING", 1)
-    monkeypatch.setattr(rounds, "stands_alone", lambda problem, trunk: True)
+    monkeypatch.setattr(rounds, "stands_alone", lambda problem, backbone: True)
     mended, mend = [], rounds.Search._mend_sized
     monkeypatch.setattr(rounds.Search, "_mend_sized", lambda *own: mended.append(1) or mend(*own))
     net, horizon = region(0)

@@ -14,7 +14,7 @@ from pp_expansion.model.plan import Decision
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search import districts
-from pp_expansion.solve.search.districts import Trunk, trunk_of
+from pp_expansion.solve.search.districts import Backbone, backbone_of
 from pp_expansion.solve.search.rounds import Search
 from pp_expansion.solve.searching import Searching
 from pp_expansion.solve.sizes import Sizes
@@ -100,24 +100,24 @@ def sized_with_generators(run):
     return Search(run).sizing.size(run.untouched(), with_generators=True)
 
 
-def test_the_trunk_alone_has_the_flows_of_the_whole():
+def test_the_backbone_alone_has_the_flows_of_the_whole():
     net, horizon = region(0)
-    net.trafo[["pfe_kw", "i0_percent"]] = 0.0  # the trunk sees the series flow into each branch
+    net.trafo[["pfe_kw", "i0_percent"]] = 0.0  # the backbone sees the series flow into each branch
     run = Run(read_problem(net, horizon).problem)
     whole = Search(run).construct(run.untouched())
-    nodes = trunk_of(run.problem, run.flow.forest(1, whole.decision.closed[1], True))
-    trunk = Trunk(run.problem, whole, nodes, 0.0)
-    assert PowerFlow(trunk.problem).run(trunk.start).v == pytest.approx(whole.v[:, nodes], abs=5e-6)
-    assert trunk.put_back(trunk.start).key() == whole.decision.key()
+    nodes = backbone_of(run.problem, run.flow.forest(1, whole.decision.closed[1], True))
+    backbone = Backbone(run.problem, whole, nodes, 0.0)
+    assert PowerFlow(backbone.problem).run(backbone.start).v == pytest.approx(whole.v[:, nodes], abs=5e-6)
+    assert backbone.put_back(backbone.start).key() == whole.decision.key()
 
 
 @pytest.mark.long
-def test_a_small_trunk_is_searched_alone_and_its_branches_are_sized(monkeypatch):
+def test_a_small_backbone_is_searched_alone_and_its_branches_are_sized(monkeypatch):
     run = Run(read_problem(*region(0)).problem)
     start = Search(run).construct(run.untouched())
-    assert Search(run).search_trunk(start) == []  # this one has a third of the nodes
-    monkeypatch.setattr(districts, "_SMALL_TRUNK", 0.5)
-    (found,) = Search(run).search_trunk(start)
+    assert Search(run).search_backbone(start) == []  # this one has a third of the nodes
+    monkeypatch.setattr(districts, "_SMALL_BACKBONE", 0.5)
+    (found,) = Search(run).search_backbone(start)
     assert found.is_valid and found.cost < start.cost
 
 

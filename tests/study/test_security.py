@@ -92,7 +92,7 @@ def test_plan_and_bound_agree_with_all_investments_and_restorations(seed):
 
 
 @pytest.mark.parametrize(("p_mw", "price", "sgen_mw"), [(3.0, 0, 0), (3.0, 60, 0), (0.1, 0, 3.2)])
-def test_the_borders_alone_prove_what_the_ratings_ask_for(monkeypatch, p_mw, price, sgen_mw):
+def test_the_cut_sets_alone_prove_what_the_ratings_ask_for(monkeypatch, p_mw, price, sgen_mw):
     auto_with(monkeypatch, Searching.size_for_outages, Proving.relax_cut_sets, Proving.close_cut_sets)
     net = ring((p_mw,) * 3)
     pp.create_sgens(net, [1, 2, 3], sgen_mw)

@@ -3,11 +3,16 @@
 import copy
 from dataclasses import replace
 
+import numpy as np
 import pandapower as pp
 import pytest
 from grids import feeder, holds, one_year, plan, solved, street
 
 import pp_expansion as ppe
+from pp_expansion.flow.findings import broken_limits
+from pp_expansion.network.study import read_problem
+from pp_expansion.solve.run import Run
+from pp_expansion.study.phrases import LIMIT_TERMS
 
 GROWING = ppe.Horizon([2030], 2038, 0.05, 0.04)
 SECURE = ppe.Rules(n_minus_1=True)
@@ -102,3 +107,17 @@ def test_an_added_transformer_stands_beside_the_old_one():
     result = ppe.evaluate(net, one_year(), [{"year": 2030, "kind": "trafo", "candidate": 0}])
     assert result.investments.description[0] == "0.4 MVA 20/0.4 kV beside trafo 0"
     assert (solved(result.net(2030)).res_trafo.p_hv_mw > 0).tolist() == [True, True]
+
+
+def test_every_kind_of_broken_limit_has_its_terms():
+    run = Run(read_problem(feeder(), one_year()).problem)
+    kinds = broken_limits(run.problem, run.flow.run(run.untouched()), np.arange(1))
+    assert set(kinds) == set(LIMIT_TERMS)
+
+
+def test_the_outage_of_one_of_two_circuits_does_not_read_like_that_of_both():
+    net = feeder((8.0,))
+    net.line["parallel"], net.load["needs_backup"] = 2, True
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1e5, parallel=2)
+    (reason,) = plan(net, one_year(rules=ppe.Rules(n_minus_1=True))).reasons().reason
+    assert "after an outage of one circuit of line 0, the rest would be at" in reason

@@ -239,7 +239,20 @@ def _busbars(net: pandapowerNet, is_live: np.ndarray) -> np.ndarray:
     return np.array([first.setdefault(fused[bus], index) for bus, index in zip(buses, infeeds, strict=True)])
 
 
-def judge_rise(net: pandapowerNet, rules: Rules) -> tuple[list[BrokenLimit], float]:
+def judge_flow_rules(net: pandapowerNet, rules: Rules) -> tuple[list[BrokenLimit], dict[str, float]]:
+    """Return what a solved net breaks of the rules on its balanced power flow, and their columns of the AC check.
+
+    The AC check and the plots both call this, so a new rule of that kind needs only a branch here.
+    """
+    broken: list[BrokenLimit] = []
+    measures = {}
+    if rules.max_voltage_rise_percent:
+        rises, measures["max_voltage_rise_percent"] = _judge_rise(net, rules)
+        broken += rises
+    return broken, measures
+
+
+def _judge_rise(net: pandapowerNet, rules: Rules) -> tuple[list[BrokenLimit], float]:
     """Return the voltage rises of a solved net that break their limits, and the highest that has a limit, in percent.
 
     The rise at a bus is by how much its voltage falls when the generators on its level and below are switched off.

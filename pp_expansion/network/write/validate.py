@@ -30,7 +30,7 @@ from pp_expansion.network.write.limits import (
     NOT_CONVERGED,
     BrokenLimit,
     NetLimits,
-    judge_rise,
+    judge_flow_rules,
     judge_short_circuits,
     phase_loadings,
     phase_voltages,
@@ -230,10 +230,8 @@ class _CaseChecker:
         measures["loss_error_mw"] = self._plan.outcomes["loss"][case] - measures["loss_mw"]
         if rules.three_phase:
             broken += _judge_phases(net, limits, rules.max_unbalance_percent, measures)
-        if rules.max_voltage_rise_percent:
-            rises, measures["max_voltage_rise_percent"] = judge_rise(net, rules)
-            broken += rises
-        return broken, measures
+        by_rules, rule_measures = judge_flow_rules(net, rules)
+        return broken + by_rules, measures | rule_measures
 
     def squared_mva(self) -> float:
         """Return the sum of the squared apparent powers of the infeeds and slack gens."""

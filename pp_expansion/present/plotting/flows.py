@@ -18,7 +18,7 @@ from pp_expansion.network.read.columns import active, flags, numbers
 from pp_expansion.network.read.controllers import obeyed
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.write.copies import deep_copy
-from pp_expansion.network.write.limits import NetLimits, judge_rise
+from pp_expansion.network.write.limits import NetLimits, judge_flow_rules
 from pp_expansion.network.write.power_flow import converging_options, solve_in_phases
 from pp_expansion.network.write.validate import VIOLATION_COLUMNS, scenario_labels
 from pp_expansion.present.plotting.style import counted, plain
@@ -212,9 +212,7 @@ def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) ->
     limits = NetLimits(net)
     scenarios = scenario_table(result.horizon)
     limits.tighten(*(numbers(scenarios, name)[scenarios.index.get_loc(scenario)] for name in LIMIT_COLUMNS))
-    balanced = limits.broken()
-    if rules.max_voltage_rise_percent:
-        balanced = balanced + judge_rise(net, rules)[0]
+    balanced = limits.broken() + judge_flow_rules(net, rules)[0]
     if not rules.three_phase:
         return replace(unsolved, converged=True, broken=_violation_table(balanced))
     phases = solve_in_phases(net)

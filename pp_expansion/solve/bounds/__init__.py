@@ -3,14 +3,14 @@
 Every bound here comes from a *relaxation*, an easier problem that allows every valid plan at no more than its cost.
 The least cost of a relaxation is a bound, and a relaxation without a solution proves that there is no plan. The best
 known plan often chooses the multipliers, the tangents or the goal. That decides how close a bound comes, and never
-whether it holds. Each route reports to `Run.prove`, which keeps the highest bound, and offers the plans that it meets.
-`solve/proving.py` starts the routes, and `solve/strategy.py` says when.
+whether it holds. Each relaxation reports to `Run.prove`, which keeps the highest bound, and offers the plans that it
+meets. `solve/proving.py` starts the relaxations, and `solve/strategy.py` says when.
 
-A reading guide, from the simplest route on:
+A reading guide, from the simplest relaxation on:
 
 capacity
     Drops losses and voltages. A small MILP then shows whether the ratings can carry the peak at all. It also has the
-    optimistic ratings and demands that other routes use.
+    optimistic ratings and demands that other relaxations use.
 session
     Holds the model of `solve/formulation/`, in which l·w = P² + Q² is relaxed to a cone. Its continuous relaxation is
     a bound, which branching on the dearest investments raises.
@@ -30,5 +30,5 @@ cuts/
     weakest cut sets, and a linear program buys the cheapest ratings for them.
 
 The master over whole feeders is in `solve/feeders/`, and Benders decomposition in `solve/papers/`.
-docs/internals/bounds.md compares all routes, and docs/internals/formulation.md defines the symbols.
+docs/internals/bounds.md compares all relaxations, and docs/internals/formulation.md defines the symbols.
 """

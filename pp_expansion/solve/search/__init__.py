@@ -8,7 +8,7 @@ so the search may pass through plans that are not valid.
 From the top down:
 
 - `rounds`: `Search`, which the rest of the package calls. It decides which cases and outages the chains see.
-- `districts`: the trunk and the districts of a large grid, which are searched apart.
+- `districts`: the backbone and the districts of a large grid, which are searched apart.
 - `exact_sizing`, `sizing_model`: all sizes and years for given switch states, by a MILP.
 - `listed_moves`: the lists of moves that a descent tries.
 - `chain`: one thread's current and best plan, and the calls into the kernels.

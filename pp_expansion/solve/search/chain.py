@@ -37,8 +37,8 @@ _MOVE_WEIGHTS = np.array([3.0, 1.0, 2.0, 3.0])
 """How often exchanges, resizings, moves of devices and moves of switchgear are drawn, relative to each other."""
 _FULL_WEIGHT_FROM = 8
 """A kind of move with fewer choices than this has less weight, in proportion."""
-_SCREENED_ON_TRUNK = 0.95
-"""Share of the moves on the trunk that are screened. The others can find what pays only by savings further out."""
+_SCREENED_ON_BACKBONE = 0.95
+"""Share of the moves on the backbone that are screened. The others can find what pays only by savings further out."""
 
 _MOST_EQUIVALENTS = 4_000_000
 """The most nodes times cases to keep equivalents for, at 430 bytes each. Beyond that, whole trees are swept."""
@@ -88,8 +88,8 @@ class Growth(NamedTuple):
     """The first and the last."""
 
 
-def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool = False) -> Choices:
-    """Return what random moves may pick from at the masked nodes. Moves `on_trunk` are screened."""
+def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_backbone: bool = False) -> Choices:
+    """Return what random moves may pick from at the masked nodes. Moves `on_backbone` are screened."""
     nodes = np.broadcast_to(nodes, len(problem.nodes))
     is_near = problem.graph.edges_at(nodes)
     switches = problem.ring_switches[is_near[problem.ring_switches]]
@@ -100,7 +100,7 @@ def choices_at(problem: Problem, nodes: np.ndarray | bool = True, on_trunk: bool
     lists = switches, sizable, devices, switchgear(problem)
     weights = _MOVE_WEIGHTS * np.minimum([len(members) for members in lists], _FULL_WEIGHT_FROM)
     shares = np.cumsum(weights) / max(weights.sum(), 1)
-    return Choices(*lists, shares, _SCREENED_ON_TRUNK if on_trunk else 0.0)
+    return Choices(*lists, shares, _SCREENED_ON_BACKBONE if on_backbone else 0.0)
 
 
 def count_choices(choices: Choices) -> int:

@@ -1,8 +1,8 @@
-"""Cuts a large grid into a trunk and districts, which are searched apart.
+"""Cuts a large grid into a backbone and districts, which are searched apart.
 
 A chain keeps only its best plan as a whole. Annealed all at once, a large grid would lose a gain in one place with a
-loss in another. So the *trunk*, whose edges each feed a large grid, is searched first, if possible as a small Problem
-of its own. The *branches* that hang on it are then annealed one district of neighbouring nodes at a time.
+loss in another. So the *backbone*, whose edges each feed a large grid, is searched first, if possible as a small
+Problem of its own. The *branches* that hang on it are then annealed one district of neighbouring nodes at a time.
 """
 
 from __future__ import annotations
@@ -24,46 +24,46 @@ from pp_expansion.solve.search.memory import Choices
 
 _DISTRICT_NODES = 100
 """The size of a district, roughly."""
-_SMALL_TRUNK = 0.1
-"""Share of the nodes. A larger trunk gains too little speed alone to make up for not seeing its branches."""
+_SMALL_BACKBONE = 0.1
+"""Share of the nodes. A larger backbone gains too little speed alone to make up for not seeing its branches."""
 
 
-def trunk_of(problem: Problem, forest: Forest) -> np.ndarray:
-    """Return the mask of the trunk: the nodes in blocks through which a forest feeds a large grid."""
+def backbone_of(problem: Problem, forest: Forest) -> np.ndarray:
+    """Return the mask of the backbone: the nodes in blocks through which a forest feeds a large grid."""
     is_linked = np.bincount(problem.leads)[problem.leads] > 1
-    # A station that is not used must not join a branch to the trunk.
+    # A station that is not used must not join a branch to the backbone.
     is_unused = is_linked & problem.edges["is_new"] & (forest.fed < 0)
     blocks = problem.blocks
     if is_unused.any():
         blocks = BlockTree(problem.graph, (problem.edges["mode"] != OPEN) & ~is_unused)
-    in_trunk = (blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
+    in_backbone = (blocks.reach(forest) > LARGE_GRID) & (forest.feeder >= 0)
     while True:  # linked edges stay together
-        is_inside = np.append(in_trunk, True)[problem.edges["ends"]].all(axis=1)
+        is_inside = np.append(in_backbone, True)[problem.edges["ends"]].all(axis=1)
         is_left_out = ~is_inside & np.isin(problem.leads, problem.leads[is_inside & is_linked])
         if not is_left_out.any():
-            return in_trunk
-        in_trunk |= problem.graph.nodes_at(is_left_out)
+            return in_backbone
+        in_backbone |= problem.graph.nodes_at(is_left_out)
 
 
-def stands_alone(problem: Problem, in_trunk: np.ndarray) -> bool:
-    """Whether the trunk is better searched without its branches."""
-    is_small = 0 < in_trunk.mean() < _SMALL_TRUNK
+def stands_alone(problem: Problem, in_backbone: np.ndarray) -> bool:
+    """Whether the backbone is better searched without its branches."""
+    is_small = 0 < in_backbone.mean() < _SMALL_BACKBONE
     is_separable = not (is_coupled(problem, rules=False) or problem.needs_whole_trees)
     return is_small and can_all_be_sized(problem) and is_separable
 
 
-class Trunk:
-    """The trunk of a plan as a small Problem, in which each branch is a load that needs some voltage."""
+class Backbone:
+    """The backbone of a plan as a small Problem, in which each branch is a load that needs some voltage."""
 
-    def __init__(self, problem: Problem, plan: Plan, in_trunk: np.ndarray, upgrade_share: float) -> None:
-        """The nodes `in_trunk` are whole blocks.
+    def __init__(self, problem: Problem, plan: Plan, in_backbone: np.ndarray, upgrade_share: float) -> None:
+        """The nodes `in_backbone` are whole blocks.
 
-        The trunk may count on the branches to win `upgrade_share` of the voltage that their upgrades could.
+        The backbone may count on the branches to win `upgrade_share` of the voltage that their upgrades could.
         """
-        self._part = Subgrid(problem, in_trunk)
+        self._part = Subgrid(problem, in_backbone)
         self._whole_decision = plan.decision
         ends = problem.edges["ends"]
-        is_inside = in_trunk[ends]
+        is_inside = in_backbone[ends]
         branch_edges = np.flatnonzero((is_inside[:, 0] != is_inside[:, 1]) & (ends[:, 0] >= 0))
         junctions = ends[branch_edges, is_inside[branch_edges].argmax(axis=1)]
         flows = plan.flows[:, branch_edges]
@@ -79,7 +79,7 @@ class Trunk:
 
         with_branches_as_loads = replace(
             problem,
-            nodes=_with_branch_limits(problem, plan, in_trunk, upgrade_share),
+            nodes=_with_branch_limits(problem, plan, in_backbone, upgrade_share),
             p=demand.real.copy(),
             q=demand.imag.copy(),
             s_peak=np.abs(demand),
@@ -90,25 +90,25 @@ class Trunk:
         self.start = Decision(
             plan.decision.units[:, self._part.investments], plan.decision.closed[:, self._part.edges]
         )
-        """The trunk's part of the plan."""
+        """The backbone's part of the plan."""
 
-    def put_back(self, trunk_decision: Decision) -> Decision:
-        """Return the Decision of the whole grid, with another for its trunk."""
+    def put_back(self, backbone_decision: Decision) -> Decision:
+        """Return the Decision of the whole grid, with another for its backbone."""
         units = self._whole_decision.units.copy()
-        units[:, self._part.investments] = trunk_decision.units
+        units[:, self._part.investments] = backbone_decision.units
         closed = self._whole_decision.closed.copy()
-        closed[:, self._part.edges] = trunk_decision.closed
+        closed[:, self._part.edges] = backbone_decision.closed
         return Decision(units, closed)
 
 
 def _with_branch_limits(
-    problem: Problem, plan: Plan, in_trunk: np.ndarray, upgrade_share: float
+    problem: Problem, plan: Plan, in_backbone: np.ndarray, upgrade_share: float
 ) -> np.ndarray:
     """Return the node records with the voltage limits that keep the branches within theirs in the last stage."""
     resizing = Resizing(problem, plan, problem.n_stages - 1)
     records = problem.nodes.copy()
-    junctions = resizing.forest.nearest(in_trunk)[resizing.nodes]
-    is_in_branch = ~in_trunk[resizing.nodes] & (junctions >= 0)
+    junctions = resizing.forest.nearest(in_backbone)[resizing.nodes]
+    is_in_branch = ~in_backbone[resizing.nodes] & (junctions >= 0)
     junctions = junctions[is_in_branch]
     junction_v = plan.v[resizing.cases][:, junctions]
     is_standing = resizing.variants == resizing.standing[resizing.edges]
@@ -128,7 +128,7 @@ def _with_branch_limits(
 
 
 def deal_districts(
-    problem: Problem, nodes: np.ndarray, on_trunk: bool, n_chains: int, random: np.random.Generator
+    problem: Problem, nodes: np.ndarray, on_backbone: bool, n_chains: int, random: np.random.Generator
 ) -> list[list[Choices]]:
     """Return the choices in each district of each chain.
 
@@ -145,7 +145,7 @@ def deal_districts(
     choices_by_chain = []
     for districts in districts_by_chain:
         masks = (np.bincount(district, minlength=len(problem.nodes)) > 0 for district in districts)
-        dealt = [choices_at(problem, mask, on_trunk) for mask in masks]
+        dealt = [choices_at(problem, mask, on_backbone) for mask in masks]
         if is_sized_exactly:  # which does better where sizes are the only choice
             dealt = [choices for choices in dealt if len(choices.switches) or len(choices.devices)]
         choices_by_chain.append(dealt)

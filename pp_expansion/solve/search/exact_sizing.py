@@ -2,7 +2,7 @@
 
 The moves of the search size one edge at a time, and so miss upgrades that pay only together. `ExactSizing` solves the
 program of `sizing_model.py` instead: first its relaxation, adding voltage rows as they break, and then in whole
-numbers from the infeed outwards. Once the trunk is fixed, the program falls apart into a small MILP for each branch.
+numbers from the infeed outwards. Once the backbone is fixed, the program falls apart into a small MILP for each branch.
 
 That result holds to first order at the flows that it starts from. `RepeatedSizing` repeats it at the new flows until
 the cost settles.
@@ -26,7 +26,7 @@ from pp_expansion.solve.run import Run
 from pp_expansion.solve.search.sizing_model import SizingModel, VoltageRow
 
 _LEVELS = (np.inf, 10_000, LARGE_GRID + 1, 0)
-"""Edges are fixed in levels, by the nodes that they feed: those that join substations, the trunk, the branches."""
+"""Edges are fixed in levels, by the nodes that they feed: those that join substations, the backbone, the branches."""
 _MOST_ROW_ROUNDS = 12
 """How often rows are added to the relaxation, and in each level."""
 _MOST_BRANCHING_NODES = 200

@@ -25,12 +25,12 @@ from pp_expansion.solve.outages import has_many_outages
 from pp_expansion.solve.run import Run
 from pp_expansion.solve.search import listed_moves
 from pp_expansion.solve.search.chain import Chain, Growth, choices_at, count_choices
-from pp_expansion.solve.search.districts import Trunk, combine, deal_districts, stands_alone, trunk_of
+from pp_expansion.solve.search.districts import Backbone, backbone_of, combine, deal_districts, stands_alone
 from pp_expansion.solve.search.exact_sizing import RepeatedSizing
 from pp_expansion.solve.search.memory import Choices
 
 VAST_GRID = 15_000
-"""Above so many nodes exact sizing takes minutes, so a new trunk is first only mended."""
+"""Above so many nodes exact sizing takes minutes, so a new backbone is first only mended."""
 _MEANS = 4
 """Into so many means the cases of each stage are merged for the chains."""
 _FEW_STAGES = 5
@@ -67,10 +67,10 @@ _FULL_EFFORT_NODES = 750
 _LEAST_EFFORT_SHARE = 0.25
 """The effort in the districts falls no lower than this share."""
 _UPGRADE_SHARES = (0.5, 0.2, 0.1, 0.3, 0.05)
-"""The searches of a trunk take turns with these shares of the voltage that upgrades in the branches could win."""
-_TRUNK_EFFORT = 4
-"""The least effort of a round on a trunk that is searched alone."""
-_TRUNK_ROUNDS = 4
+"""The searches of a backbone take turns with these shares of the voltage that upgrades in the branches could win."""
+_BACKBONE_EFFORT = 4
+"""The least effort of a round on a backbone that is searched alone."""
+_BACKBONE_ROUNDS = 4
 """The rounds of one such search."""
 
 _NEARBY_SWITCHES = 2
@@ -337,7 +337,7 @@ class Search:
         self._n_rounds += 1
         self._see_outages_around(start)
         if self._has_districts:
-            return self._anneal_trunk_and_branches(start, effort, temperatures)
+            return self._anneal_backbone_and_branches(start, effort, temperatures)
         choices = choices_at(self._chains[0].flow.problem)
         self._anneal(start, [[choices]] * threads.SEARCH_TASKS, effort, temperatures)
         if not self._run.check:
@@ -385,39 +385,39 @@ class Search:
         """Whether the grid is searched in parts. With outages it is not, since restorations reach across them."""
         return len(self._run.problem.nodes) > LARGE_GRID and not self._run.check
 
-    def _find_trunk(self, decision: Decision) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes in the order in which the last stage feeds them, and the mask of its trunk."""
+    def _find_backbone(self, decision: Decision) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes in the order in which the last stage feeds them, and the mask of its backbone."""
         last_stage = self._run.problem.n_stages - 1
         forest = self._run.flow.forest(last_stage, decision.closed[last_stage], True)
-        return forest.order, trunk_of(self._run.problem, forest)
+        return forest.order, backbone_of(self._run.problem, forest)
 
-    def _anneal_trunk_and_branches(
+    def _anneal_backbone_and_branches(
         self, start: Decision, effort: float, temperatures: list[float]
     ) -> list[Plan]:
-        """Search the trunk, and from its best plan the branches."""
+        """Search the backbone, and from its best plan the branches."""
         run = self._run
-        order, in_trunk = self._find_trunk(start)
-        trunk_nodes = order[in_trunk[order]]
-        branch_nodes = order[~in_trunk[order]]
-        if len(trunk_nodes) and stands_alone(run.problem, in_trunk):
-            plans = self.search_trunk(run.evaluate(start), effort)
+        order, in_backbone = self._find_backbone(start)
+        backbone_nodes = order[in_backbone[order]]
+        branch_nodes = order[~in_backbone[order]]
+        if len(backbone_nodes) and stands_alone(run.problem, in_backbone):
+            plans = self.search_backbone(run.evaluate(start), effort)
         else:
-            plans = self._anneal_districts(start, trunk_nodes, effort, temperatures, on_trunk=True)
+            plans = self._anneal_districts(start, backbone_nodes, effort, temperatures, on_backbone=True)
         if plans and len(branch_nodes):
             best = min(plans, key=run.rank)
             run.offer(best)
             start = best.decision
-        plans += self._anneal_districts(start, branch_nodes, effort, temperatures, on_trunk=False)
+        plans += self._anneal_districts(start, branch_nodes, effort, temperatures, on_backbone=False)
         return plans or [run.evaluate(start)]
 
     def _anneal_districts(
-        self, start: Decision, nodes: np.ndarray, effort: float, temperatures: list[float], on_trunk: bool
+        self, start: Decision, nodes: np.ndarray, effort: float, temperatures: list[float], on_backbone: bool
     ) -> list[Plan]:
         """Deal the nodes out to the chains, and return the plan that they reach together; none without a choice."""
         problem = self._run.problem
         if not len(nodes):
             return []
-        districts_by_chain = deal_districts(problem, nodes, on_trunk, threads.SEARCH_TASKS, self._random)
+        districts_by_chain = deal_districts(problem, nodes, on_backbone, threads.SEARCH_TASKS, self._random)
         if not any(districts_by_chain):
             return []
         effort_share = np.clip(_FULL_EFFORT_NODES / len(problem.nodes), _LEAST_EFFORT_SHARE, 1)
@@ -436,22 +436,24 @@ class Search:
             leader.start(together, mend=True)
         return leader.best() if leader.rank() <= rank_alone else alone
 
-    def search_trunk(self, start: Plan, effort: float = 0.0) -> list[Plan]:
-        """Search the trunk as a small grid, and size the whole for the switch states that this finds.
+    def search_backbone(self, start: Plan, effort: float = 0.0) -> list[Plan]:
+        """Search the backbone as a small grid, and size the whole for the switch states that this finds.
 
-        Returns that one plan; none if the trunk cannot be searched alone, or if those states have been sized before.
+        Returns that one plan; none if the backbone cannot be searched alone, or if those states have been sized before.
         """
         run = self._run
-        _, in_trunk = self._find_trunk(start.decision)
-        if not self._has_districts or not stands_alone(run.problem, in_trunk):
+        _, in_backbone = self._find_backbone(start.decision)
+        if not self._has_districts or not stands_alone(run.problem, in_backbone):
             return []
-        trunk = Trunk(run.problem, start, in_trunk, _UPGRADE_SHARES[self._n_rounds % len(_UPGRADE_SHARES)])
-        trunk_run = Run(trunk.problem, run.settings)
-        search = Search(trunk_run, stream=int(self._random.integers(2**31)))
-        trunk_run.offer(search.descend(search.construct(trunk.start).decision, fully=False))
-        search.converge([max(effort, _TRUNK_EFFORT)] * _TRUNK_ROUNDS, _TRUNK_ROUNDS)
-        best_trunk = search.descend(trunk_run.best_plan.decision, fully=True)
-        decision = trunk.put_back(best_trunk.decision)
+        backbone = Backbone(
+            run.problem, start, in_backbone, _UPGRADE_SHARES[self._n_rounds % len(_UPGRADE_SHARES)]
+        )
+        backbone_run = Run(backbone.problem, run.settings)
+        search = Search(backbone_run, stream=int(self._random.integers(2**31)))
+        backbone_run.offer(search.descend(search.construct(backbone.start).decision, fully=False))
+        search.converge([max(effort, _BACKBONE_EFFORT)] * _BACKBONE_ROUNDS, _BACKBONE_ROUNDS)
+        best_backbone = search.descend(backbone_run.best_plan.decision, fully=True)
+        decision = backbone.put_back(best_backbone.decision)
         self._active.binding |= search._active.binding
         if len(run.problem.nodes) > VAST_GRID:
             return [self._mend_sized(decision)]

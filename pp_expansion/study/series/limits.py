@@ -18,26 +18,26 @@ from pp_expansion.network.read.branches import Element
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.limits import TOLERANCE
 from pp_expansion.network.write.stages import StageNets
+from pp_expansion.study.phrases import LIMIT_TERMS
 
 PLACE = ["element", "element_index", "quantity", "limit"]
 AFTER_OUTAGE = " after its outage"
 """The end of the quantity in a row about an outage."""
 _COLUMNS = ("case", *PLACE, "value", "excess")
 _AFTER_OUTAGES = (Limit.LOADING, Limit.LOW_VOLTAGE, Limit.HIGH_VOLTAGE, Limit.LEAST_POWER)
-_VOLTAGE_WEIGHT = 3.0
+_WEIGHT_PER_PU = 3.0
 """In the ranking, 0.01 pu beyond a limit counts like 3 % of overload."""
 _NO_SOLUTION = 1e3
 """The excess of a case whose power flow has no solution, which ranks it first."""
-_QUANTITIES = {
-    Limit.LOW_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
-    Limit.HIGH_VOLTAGE: ("vm_pu", _VOLTAGE_WEIGHT),
-    Limit.RISE: ("voltage_rise_percent", _VOLTAGE_WEIGHT),
-    Limit.HIGH_FAULT_LEVEL: ("percent_of_max_ikss_ka", 1.0),
-    Limit.LOW_FAULT_LEVEL: ("percent_of_min_ikss_ka", 1.0),
-    Limit.LOADING: ("percent_of_limit", 1.0),
-    Limit.LEAST_POWER: ("p_mw", 0.1),
-}
-"""The quantity that each kind of limit is reported as, and its weight in the ranking."""
+_WEIGHT_PER_MW = 0.1
+"""In the ranking, 1 MW beyond a limit counts like 10 % of overload."""
+
+
+def _quantity_and_weight(kind: Limit) -> tuple[str, float]:
+    terms = LIMIT_TERMS[kind]
+    if terms.is_voltage:
+        return terms.quantity, _WEIGHT_PER_PU
+    return terms.quantity, _WEIGHT_PER_MW if kind == Limit.LEAST_POWER else 1.0
 
 
 def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFrame:
@@ -62,10 +62,10 @@ def broken_by_element(study: Study, plan: Plan, stages: StageNets) -> pd.DataFra
         if limits_unbalance(problem):
             in_phases.append(("unbalance_percent", unbalance_beyond(problem, plan, failing)))
         for quantity, broken in in_phases:
-            excess = _VOLTAGE_WEIGHT * broken.excess
+            excess = _WEIGHT_PER_PU * broken.excess
             add(broken.case, "bus", buses[broken.where], quantity, broken.limit, broken.value, excess)
     for kind, broken in by_kind.items():
-        quantity, weight = _QUANTITIES[kind]
+        quantity, weight = _quantity_and_weight(kind)
         if kind not in (Limit.LOADING, Limit.LEAST_POWER):
             tables = np.full(len(broken.case), "bus")
             indices = buses[broken.where]
@@ -96,7 +96,7 @@ def broken_after_outage(problem: Problem, flows: Plan, failing: np.ndarray, fail
     parts: list[tuple] = []
     for kind, broken in broken_limits(problem, flows, failing[is_solved]).items():
         if kind in _AFTER_OUTAGES:
-            quantity, weight = _QUANTITIES[kind]
+            quantity, weight = _quantity_and_weight(kind)
             parts.append((broken.case, quantity, broken.limit, broken.value, weight * broken.excess))
     parts.append((failing[~is_solved], "converged", 1.0, 0.0, _NO_SOLUTION))
     tables = [

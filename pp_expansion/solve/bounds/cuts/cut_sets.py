@@ -198,7 +198,7 @@ def with_cuts(problem: Problem, cuts: list[Cut]) -> Problem:
     is_kept = (limits < 0) & rows.any(axis=(1, 2))
     count = np.count_nonzero(is_kept)
     added = scipy.sparse.csr_array(rows[is_kept].reshape(count, problem.ownership_cost.size))
-    return with_policy_rules(problem, [added], limits[is_kept], ["a border"] * count)
+    return with_policy_rules(problem, [added], limits[is_kept], ["a cut set"] * count)
 
 
 def _by_investment(problem: Problem, weights: np.ndarray) -> np.ndarray:

@@ -140,7 +140,7 @@ class CutProof:
         self._losses = _LossCuts(problem)
         self._other_costs = cost_without_edges(run)
         self._program = GrowingProgram(_choice_of_variants(problem, costs, run.scale))
-        self._cuts: dict[bytes, Cut] = {}
+        self._cuts: dict[tuple[int, bytes], Cut] = {}
         self._relaxed_shares = np.zeros(costs.shape)
         """The last solution of the linear program."""
         self._planned_shares = np.zeros(costs.shape)
@@ -249,7 +249,7 @@ class CutProof:
         return [cut for requirement in self._requirements for cut in self._cut_sets.cuts(requirement, region)]
 
     def _add_cut(self, cut: Cut) -> None:
-        key = bytes([cut.stage % 256]) + cut.weights.tobytes()
+        key = cut.stage, cut.weights.tobytes()
         if key not in self._cuts:
             self._cuts[key] = cut
             self._program.add_row(*self._as_row(cut.stage, cut.weights), 1.0)

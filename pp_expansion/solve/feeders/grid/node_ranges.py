@@ -33,7 +33,7 @@ def heaviest_case(problem: Problem, stage: int) -> int:
 # Voltages
 
 
-def voltage_bands(problem: Problem, cases: np.ndarray) -> np.ndarray:
+def bands_of_nodes(problem: Problem, cases: np.ndarray) -> np.ndarray:
     """Return the (cases, N, 2) band of each squared voltage. At an infeed it is the range of the setpoint."""
     nodes, case_rows = problem.nodes, problem.cases[cases]
     low = np.where(nodes["is_inner"], nodes["v_min"], np.maximum(nodes["v_min"], case_rows["v_min"][:, None]))
@@ -57,7 +57,7 @@ def most_rises(problem: Problem, level: int) -> np.ndarray:
 
 def rise_bands(problem: Problem, case: int, level: int) -> np.ndarray:
     """Return the (N, 2) band of the squared voltage without a level's generators, less that with them."""
-    highest = voltage_bands(problem, np.array([case]))[0, :, 1]
+    highest = bands_of_nodes(problem, np.array([case]))[0, :, 1]
     limits = most_rises(problem, level)
     lowest = np.where(limits > 0, limits * (limits - 2 * np.sqrt(highest)), -highest)
     bands = np.stack([lowest, np.full(len(lowest), ANY_PU[1] ** 2)], axis=1)
@@ -116,7 +116,7 @@ def device_ranges(problem: Problem) -> np.ndarray:
     has_control = np.array([device.control is not None for device in problem.devices], bool)
     q[has_control] = with_zero(q[has_control])  # it may come to rest before it has left today's state
     for curve, devices in _devices_by_curve(problem).items():
-        bands = voltage_bands(problem, np.arange(len(problem.cases))).swapaxes(0, 1)
+        bands = bands_of_nodes(problem, np.arange(len(problem.cases))).swapaxes(0, 1)
         q[devices] = _injected_on_curve(curve, profiles[devices], bands[device_nodes(problem)[devices]])
     injected = np.stack([_active_range(profiles), q + _reactive_with_active(profiles)], axis=2)
     return -injected[..., ::-1]
@@ -152,7 +152,7 @@ def _injected_on_curve(curve: _Curve, profiles: np.ndarray, bands: np.ndarray) -
 
 def _drawn_by_point(problem: Problem, curve: _Curve, devices: list[int], cases: list[int]) -> np.ndarray:
     """Return the (devices, cases, points, 2) least reactive demand from each point upwards, and the most up to it."""
-    bands = voltage_bands(problem, np.array(cases)).swapaxes(0, 1)[device_nodes(problem)[devices]]
+    bands = bands_of_nodes(problem, np.array(cases)).swapaxes(0, 1)[device_nodes(problem)[devices]]
     points = np.linspace(bands[..., 0], bands[..., 1], _CURVE_POINTS, axis=-1)
     upwards = np.stack(np.broadcast_arrays(points, bands[..., 1:]), axis=-1)
     downwards = np.stack(np.broadcast_arrays(bands[..., :1], points), axis=-1)

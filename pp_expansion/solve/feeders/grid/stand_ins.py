@@ -17,10 +17,10 @@ from pp_expansion.model.records import PROFILE
 from pp_expansion.model.simultaneity import turned_down, turns_down_customers
 from pp_expansion.solve.feeders.grid.ideal_edges import Capacities, needs_ideal_edge, with_ideal_edges
 from pp_expansion.solve.feeders.grid.node_ranges import (
+    bands_of_nodes,
     device_nodes,
     device_ranges,
     power_ranges,
-    voltage_bands,
 )
 from pp_expansion.solve.feeders.intervals import range_product, times, with_zero
 
@@ -38,7 +38,7 @@ def with_stand_ins(problem: Problem) -> Problem:
         return problem
     if turns_down_customers(problem):
         problem = _with_plain_dimming(problem)
-    by_case = voltage_bands(problem, np.arange(len(problem.cases)))
+    by_case = bands_of_nodes(problem, np.arange(len(problem.cases)))
     bands = np.stack([by_case[..., 0].min(axis=0), by_case[..., 1].max(axis=0)], axis=-1)
     device_powers = _widest_device_ranges(problem, bands)
     relaxed = _with_free_devices(problem, device_powers)

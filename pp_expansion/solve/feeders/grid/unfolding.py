@@ -21,11 +21,11 @@ from pp_expansion.model.records import OPEN
 from pp_expansion.solve.feeders.grid.circuits import circuits_of, most_injected
 from pp_expansion.solve.feeders.grid.layout import Layout
 from pp_expansion.solve.feeders.grid.node_ranges import (
+    bands_of_nodes,
     device_nodes,
     device_ranges,
     heaviest_case,
     power_ranges,
-    voltage_bands,
 )
 from pp_expansion.solve.feeders.labelling.data import EXIT, STEP, SUBTREE, Grid
 
@@ -281,7 +281,7 @@ class _PathLimits:
         self._layout = layout
         self._receivers = layout.receivers.tolist()
         peaks = np.array([heaviest_case(problem, stage) for stage in range(problem.n_stages)])
-        bands = voltage_bands(problem, peaks)
+        bands = bands_of_nodes(problem, peaks)
         v_high = bands[..., 1].max(axis=0)
         self._v_low, self._v_high = bands[..., 0].min(axis=0).tolist(), v_high.tolist()
         least_p = power_ranges(problem, peaks)[:, :, 0, 0].min(axis=0)

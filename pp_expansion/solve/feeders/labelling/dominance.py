@@ -5,7 +5,9 @@ in any key. That alone leaves too many, so a label that is worse by no more than
 The tolerance starts at 0, and is widened whenever the list outgrows its limit.
 
 To *absorb* a label is to take the better of each pair of values, keys or not. The result stands for both, so neither
-the keys nor the tolerance can make a bound false. They only decide how far it lies below the truth.
+the keys nor the tolerance can make a bound false. They only decide how far it lies below the truth. The one
+exception are the slopes of the losses: the absorbed label is dearer, and that makes up for a part of its better slope.
+`Subproblem._set_reference_voltages` says for how much.
 
 Where two long lists meet, each is first sorted into a binary tree of *clusters*. A cluster is a label that stands for
 all below it, so most pairs are absorbed many at a time, and only the other pairs of clusters are halved.

@@ -12,13 +12,13 @@ from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import ANY_PU
 from pp_expansion.solve.feeders.grid.node_ranges import (
     InverterCurves,
+    bands_of_nodes,
     device_nodes,
     factor_ranges,
     loss_prices,
     most_rises,
     power_ranges,
     rise_bands,
-    voltage_bands,
 )
 from pp_expansion.solve.feeders.intervals import times, with_zero
 from pp_expansion.solve.feeders.labelling.data import CASE, CUSTOMERS, DEMAND, LIMITS, LOSSES, RISE
@@ -88,7 +88,7 @@ class Demands:
         """Fill in a power flow, which is the mean of some of the Problem's cases with these shares."""
         problem, nodes = self._problem, self._problem.nodes
         demands = self._without_devices[:, number]
-        bands = voltage_bands(problem, members)
+        bands = bands_of_nodes(problem, members)
         powers = power_ranges(problem, members)
         mean = np.einsum("c,cnab->nab", shares, powers)
         demands["v"] = np.einsum("c,cnb->nb", shares, bands)
@@ -164,7 +164,7 @@ class Demands:
         per_mw_drawn = case_rows["weight"] * case_rows["energy_price"]
         per_mw_lost = case_rows["weight"] * case_rows["loss_price"]
         per_v = per_mw_drawn[:, None] * nodes["g"] + per_mw_lost[:, None] * nodes["g_lost"]
-        of_shunts = (per_v[..., None] * voltage_bands(problem, cases)).min(axis=-1).sum(axis=0)
+        of_shunts = (per_v[..., None] * bands_of_nodes(problem, cases)).min(axis=-1).sum(axis=0)
         of_demand = (
             (per_mw_drawn[:, None, None] * power_ranges(problem, cases)[:, :, 0]).min(axis=-1).sum(axis=0)
         )

@@ -1,6 +1,6 @@
 """Chooses the *keys*: the values in which labels are compared for dominance, each with a weight.
 
-A label that absorbs another takes the better of all values, keys or not. So the keys decide how close a bound is, and
+A label that absorbs another stands for both in all values, keys or not. So the keys decide how close a bound is, and
 never whether it holds. Weights are relative to the active power in a case with limits, as a share of the edge's rating.
 """
 

@@ -1,4 +1,4 @@
-"""The borders of a study with outages, as rules for the bounds of normal operation."""
+"""The cut sets of a study with outages, as rules for the bounds of normal operation."""
 
 import itertools
 from dataclasses import replace
@@ -20,7 +20,7 @@ from pp_expansion.solve.sizes import Sizes
 
 
 def bounds(net, horizon):
-    """Return that of the borders alone, that within them, and the cost of the plan that they start from."""
+    """Return that of the cut sets alone, that within them, and the cost of the plan that they start from."""
     study = read_problem(net, horizon)
     run = Run(with_security(study).problem, Settings(gap=1e-5, without_outages=study.problem))
     Search(run).converge([10] * 4, 4)
