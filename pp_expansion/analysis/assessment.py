@@ -249,7 +249,7 @@ def _notes(result: Result, replayed: Replayed, years: pd.DataFrame, optimised: b
 
 
 def _outage_notes(result: Result, replayed: Replayed) -> list[str]:
-    if not solution_of(result).study.horizon.rules.n_minus_1:
+    if not solution_of(result).study.rules.n_minus_1:
         return []
     if not replays_outages(result):
         return ["No outage is replayed, since this plan has no restorations: it breaks its limits already."]

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pp_expansion.core.errors import Faults, InvalidInput, suggestion
-from pp_expansion.core.horizon import year_weights
 from pp_expansion.network.read.columns import numbers
 from pp_expansion.network.read.customers import outage_prices
 from pp_expansion.network.study import Study
@@ -99,7 +98,4 @@ def mean_demand(study: Study, year: int, weights: np.ndarray | float = 1.0) -> n
 def hourly_outage_costs(study: Study) -> dict[int, np.ndarray]:
     """Return, for each year, the present cost of an hour without supply at each node."""
     prices = outage_prices(study.net, study.horizon)
-    return {
-        year: weight * mean_demand(study, year, prices)
-        for year, weight in year_weights(study.horizon).items()
-    }
+    return {year: weight * mean_demand(study, year, prices) for year, weight in study.year_weights.items()}

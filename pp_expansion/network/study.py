@@ -8,6 +8,7 @@ collected on the way, and raised together.
 from __future__ import annotations
 
 import gc
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,7 +17,8 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing, suggestion
-from pp_expansion.core.horizon import Horizon, discount, per_stage, scenario_table
+from pp_expansion.core.horizon import Horizon, discount, per_stage, scenario_table, year_weights
+from pp_expansion.core.rules import Rules
 from pp_expansion.core.scenarios import (
     HOME_DEVICES,
     LABEL_COLUMNS,
@@ -48,7 +50,7 @@ from pp_expansion.network.read.cases import make_cases, outer_years, pricing_yea
 from pp_expansion.network.read.checks import check_net, check_size, mend_lines
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Infeed, VariantCache, make_variants
-from pp_expansion.network.read.customers import has_outages
+from pp_expansion.network.read.customers import has_outages, prices_outages
 from pp_expansion.network.read.demand import DEMAND_TABLES, GROWN_COLUMNS, Demand
 from pp_expansion.network.read.elements import read_grid
 from pp_expansion.network.read.grid import Grid
@@ -91,6 +93,7 @@ class Study:
     net: pandapowerNet
     """The net as it was read: with its lines mended, and its standing devices out of service."""
     horizon: Horizon
+    """As the user gave it, for notes and reports. Planning and the AC check need only the other fields."""
     problem: Problem
     grid: Grid
     demand: Demand
@@ -101,6 +104,18 @@ class Study:
     """For every year of the horizon, the year whose cases price it."""
     not_obeyed: tuple[str, ...]
     """The notes that every answer about the net must pass on. They are the first of `notes`."""
+    rules: Rules
+    year_weights: dict[int, float]
+    """For every year of the horizon, the present value of 1 that is paid for operation in it."""
+    outer_years: set[int]
+    """The years whose cases stand for the first and the last year of each stage."""
+    has_outages: bool
+    """Whether outages bear on the study at all, through N-1 or through reliability."""
+    prices_outages: bool
+
+    def stage_of(self, year: int) -> int:
+        """Return the stage that a year belongs to, or -1 for a year before the first."""
+        return bisect_right(self.problem.years, year) - 1
 
     def operated_as(self, year: int) -> int:
         """Return the year whose cases have this year's demand, if the Problem has any that do."""
@@ -161,7 +176,8 @@ def read_problem(
     standing = find_standing(net, rows, faults)
     offered = with_standing(offered, rows, standing, horizon)
     net = set_aside(mend_lines(net, notes), standing)
-    grid = read_grid(net, reconfigure, horizon.rules, faults, notes, has_outages(net, horizon))
+    with_outages = has_outages(net, horizon)
+    grid = read_grid(net, reconfigure, horizon.rules, faults, notes, with_outages)
 
     # The cases and their demand.
     demand = Demand(net, horizon, rows[FORECAST.name], grid.net_controllers)
@@ -194,10 +210,23 @@ def read_problem(
     faults.raise_any()
 
     notes += idle_notes(reader)
-    problem = with_simultaneity(_assemble(reader, required, rules), has_outages(net, horizon))
+    problem = with_simultaneity(_assemble(reader, required, rules), with_outages)
     caveats = [*toolbox_damage, *not_obeyed_notes(net, horizon.rules, grid), *miscounted_notes(reader)]
     return Study(
-        net, horizon, problem, grid, demand, investments, [*caveats, *notes], priced_at, tuple(caveats)
+        net=net,
+        horizon=horizon,
+        problem=problem,
+        grid=grid,
+        demand=demand,
+        investments=investments,
+        notes=[*caveats, *notes],
+        priced_at=priced_at,
+        not_obeyed=tuple(caveats),
+        rules=horizon.rules,
+        year_weights=year_weights(horizon),
+        outer_years=outer_years(horizon, priced_at),
+        has_outages=with_outages,
+        prices_outages=prices_outages(net, horizon),
     )
 
 

@@ -63,7 +63,7 @@ class Hosting:
     """A plan, or a grid with nothing built, that is asked what else it can take."""
 
     def __init__(self, study: Study, decision: Decision, dispatch: Dispatch) -> None:
-        if study.horizon.rules.n_minus_1 and not study.problem.security:
+        if study.rules.n_minus_1 and not study.problem.security:
             study = with_security(study, to_plan=False)
         self.study = study
         self._problem = study.problem
@@ -80,7 +80,7 @@ class Hosting:
     def rooms(self, newcomer: Newcomer, most_mw: np.ndarray, cases: np.ndarray) -> Rooms:
         """Return what fits in all these cases, and after every outage of N-1, up to the (N,) `most_mw`."""
         rooms = self.in_normal_operation(newcomer, most_mw, cases)
-        if self.study.horizon.rules.n_minus_1:
+        if self.study.rules.n_minus_1:
             cases = cases[~self._problem.cases["is_exempt"][cases]]
             demand = newcomer.demand(self.study)
             narrowing = partial(self._narrow_after, demand, newcomer)

@@ -9,7 +9,6 @@ from pp_expansion.model.plan import Decision, Plan
 from pp_expansion.model.problem import Problem
 from pp_expansion.model.records import CLOSED, SWITCHABLE
 from pp_expansion.model.topology import Forest
-from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.study import Study
 from pp_expansion.solve.entry import Limits
 from pp_expansion.study.inputs import Inputs
@@ -36,7 +35,7 @@ def unclosable_routes_note(study: Study, decision: Decision) -> list[str]:
     is_built = problem.variants["present"][problem.variants_built(decision.units)[-1, unclosable]]
     names = listing((study.grid.edges[edge].name for edge in unclosable), 4)
     why = "that would close a new loop, in which no switch may be opened."
-    if has_outages(study.net, study.horizon) or is_built.any():
+    if study.has_outages or is_built.any():
         return [f"In normal operation no plan can close {names}: {why}"]
     return [f"No plan can use {names}: {why}"]
 

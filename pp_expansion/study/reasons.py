@@ -20,7 +20,6 @@ from pp_expansion.model.outages import security_of
 from pp_expansion.model.plan import FEASIBILITY_TOL, Decision, Dispatch, Limit, Plan, Violation
 from pp_expansion.model.problem import Problem
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.investments import Investment
 from pp_expansion.network.security.reading import with_security
 from pp_expansion.network.security.restorations import read_steps
@@ -184,7 +183,7 @@ class OutageTrials:
     def of(result: ResultRecord) -> OutageTrials | None:
         """Return None for a study without outages."""
         study = solution_of(result).study
-        return OutageTrials(result) if has_outages(study.net, study.horizon) else None
+        return OutageTrials(result) if study.has_outages else None
 
     def without(self, decision: Decision, stage: int) -> tuple[str | None, float]:
         """Return what a Decision breaks from a stage on that the plan does not, and its extra cost of interruptions."""

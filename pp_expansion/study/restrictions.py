@@ -188,7 +188,7 @@ def _may_be_an_unused_oltc(study: Study, table: str, index: int, cells: dict[str
 
 def _summed_phases(study: Study) -> list[str]:
     """Return the note on asymmetric loads and generators in a study that is not planned in three phases."""
-    if study.horizon.rules.three_phase:
+    if study.rules.three_phase:
         return []
     names = []
     for table in ASYMMETRIC:

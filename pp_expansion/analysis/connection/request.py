@@ -12,7 +12,7 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_expansion.core.errors import Faults, InvalidInput, listing
-from pp_expansion.core.horizon import demand_year, year_weights
+from pp_expansion.core.horizon import demand_year
 from pp_expansion.core.rules import Rules, level_of
 from pp_expansion.network.kinds.dg import CONVERTER_K
 from pp_expansion.network.kinds.inheritance import add_fault_current
@@ -81,7 +81,7 @@ class Request:
 
     def connected_shares(self, study: Study) -> np.ndarray:
         """Return, per case, the part of its weight that falls to the years with the connection."""
-        weights = year_weights(study.horizon)
+        weights = study.year_weights
         case_years = study.problem.cases["year"]
         total, connected = np.zeros((2, len(case_years)))
         for year, priced_at in study.priced_at.items():

@@ -14,7 +14,6 @@ from pp_expansion.model.records import CLOSED, OPEN
 from pp_expansion.network.advance.past import Past
 from pp_expansion.network.kinds import station
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.corridors import Booster, Change, Corridor
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.tables import read_units
@@ -68,7 +67,7 @@ def _not_switchable(past: Past, later: Study, units: np.ndarray) -> list[str]:
     first, problem = past.study.problem, later.problem
     planned = first.switch_states(past.decision.units, past.decision.closed)
     planned &= first.variants["present"][first.variants_built(past.decision.units)]
-    planned = planned[[stage_of(past.study.horizon, year) for year in problem.years]]
+    planned = planned[[past.study.stage_of(year) for year in problem.years]]
     origins = _edges_in_first_study(past, later)
     edges = problem.edges
     present = problem.variants["present"][problem.variants_built(units)]

@@ -9,7 +9,6 @@ import numpy as np
 from pp_expansion.model.plan import Decision
 from pp_expansion.network.kinds.base import Built
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.investments import Investment
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.cells import Row
@@ -24,7 +23,7 @@ class Past:
         self.decision = decision
         self.stages = stages
         self.year = year
-        self.stage = stage_of(study.horizon, year - 1)
+        self.stage = study.stage_of(year - 1)
         """The last stage that starts before the year."""
         self.units = decision.units[self.stage]
         """The units of each investment that stand in that stage."""

@@ -76,7 +76,7 @@ class Circuits:
     def __init__(self, study: Study, limits: NMinus1 | None = None) -> None:
         """`limits` say whether parallel circuits back each other up. By default the horizon's rule does."""
         self._study = study
-        limits = limits or as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
+        limits = limits or as_n_minus_1(study.rules.n_minus_1) or NMinus1()
         self._parallel_is_backup = limits.parallel_is_backup
         self._neighbours: dict[str, Neighbours] = {}
         self._rows: dict[Element, tuple[str, dict[str, Any]]] = {

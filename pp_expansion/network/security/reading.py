@@ -20,9 +20,8 @@ from pp_expansion.network.customers import (
     marked_loads,
 )
 from pp_expansion.network.kinds.switch import REMOTE
-from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.read.columns import numbers
-from pp_expansion.network.read.customers import has_outages, weighs_reliability
+from pp_expansion.network.read.customers import weighs_reliability
 from pp_expansion.network.security.backup import check_marks, emergency_modes, with_isolation_needs
 from pp_expansion.network.security.circuits import (
     RATES,
@@ -51,11 +50,10 @@ def with_security(study: Study, to_plan: bool = True) -> Study:
 
     With `to_plan`, a marked load that no plan can back up raises InvalidInput.
     """
-    horizon = study.horizon
-    if not has_outages(study.net, horizon):
+    if not study.has_outages:
         return study
-    n_minus_1 = as_n_minus_1(horizon.rules.n_minus_1)
-    data = FaultData() if weighs_reliability(study.net, horizon) else None
+    n_minus_1 = as_n_minus_1(study.rules.n_minus_1)
+    data = FaultData() if weighs_reliability(study.net, study.horizon) else None
     circuits = Circuits(study)
     if study.problem.cases["is_exempt"].all():
         raise InvalidInput(f"scenarios: {SECURED} is False in every row, so N-1 would ask for nothing.")
@@ -102,7 +100,7 @@ def read_security(
         switch_needed_from=np.full(len(problem.investments), problem.n_stages),
         prices=prices,
         customers=customers,
-        most_saidi=np.full(problem.n_stages, study.horizon.rules.max_saidi_h or np.inf, float),
+        most_saidi=np.full(problem.n_stages, study.rules.max_saidi_h or np.inf, float),
     )
     notes = list(study.notes)
     if switchgear.has_no_line_switches and len(net.line) > 0:
@@ -124,7 +122,7 @@ def _interruption_weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """Return (stages, nodes) the present cost of an hour a year without supply, and the share of the customers."""
     prices = np.zeros((study.problem.n_stages, len(study.problem.nodes)))
     for year, costs in hourly_outage_costs(study).items():
-        prices[stage_of(study.horizon, year)] += costs
+        prices[study.stage_of(year)] += costs
     counts = customer_counts(study)
     return prices, counts / np.maximum(counts.sum(axis=1, keepdims=True), _NEARLY_ZERO)
 

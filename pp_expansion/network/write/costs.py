@@ -8,12 +8,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pp_expansion.core.horizon import discount, year_weights
 from pp_expansion.model.plan import Plan
 from pp_expansion.network.customers import hourly_outage_costs
 from pp_expansion.network.kinds.flexible_load import FLEXIBILITY
-from pp_expansion.network.read.cases import stage_of
-from pp_expansion.network.read.customers import prices_outages
 from pp_expansion.network.study import Study
 from pp_expansion.network.write.stages import StageNets
 from pp_expansion.network.write.validate import Check
@@ -74,9 +71,9 @@ def yearly_costs(
     study: Study, plan: Plan, stages: StageNets, investments: pd.DataFrame, operation: pd.DataFrame
 ) -> pd.DataFrame:
     """Return the present cost of every year by component."""
-    horizon, problem = study.horizon, study.problem
-    first_year = horizon.years[0]
-    weight_of = year_weights(horizon)
+    problem = study.problem
+    first_year = problem.years[0]
+    weight_of = study.year_weights
     years = np.array(list(weight_of), np.int64)
     weights = np.array(list(weight_of.values()))
     costs = {item: np.zeros(len(years)) for item in ITEMS}
@@ -86,10 +83,10 @@ def yearly_costs(
     shares = _shares(weights, priced_at)
     for item, by_case in _operating_costs(study, plan, operation).items():
         costs[item] = np.bincount(problem.cases["year"] - first_year, by_case)[priced_at] * shares
-    if prices_outages(study.net, horizon):
+    if study.prices_outages:
         costs["outages"] = _outage_costs(study, plan)
 
-    stage_of_year = np.array([stage_of(horizon, year) for year in weight_of])
+    stage_of_year = np.array([study.stage_of(year) for year in weight_of])
     maintenance = (study.investments.maintenance_costs() * plan.decision.units).sum(axis=1)
     maintenance += study.investments.existing_maintenance_costs()
     costs["maintenance"] = maintenance[stage_of_year] * _shares(weights, stage_of_year)
@@ -98,8 +95,7 @@ def yearly_costs(
     )
     for stage, edge, _ in stages.changes():
         if not problem.edges["is_new"][edge]:
-            year = problem.years[stage]
-            costs["switching"][year - first_year] += horizon.switching_cost * discount(horizon, year)
+            costs["switching"][problem.years[stage] - first_year] += problem.switching_cost[stage]
     return pd.DataFrame({"year": years, **costs, "total": sum(costs.values())})
 
 
@@ -108,7 +104,7 @@ def _outage_costs(study: Study, plan: Plan) -> np.ndarray:
     unknown = np.full(study.problem.required.shape, np.nan)
     hours = unknown if plan.interruptions is None else plan.interruptions[:, 1]
     return np.array(
-        [prices @ hours[stage_of(study.horizon, year)] for year, prices in hourly_outage_costs(study).items()]
+        [prices @ hours[study.stage_of(year)] for year, prices in hourly_outage_costs(study).items()]
     )
 
 
@@ -119,7 +115,7 @@ def _shares(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def by_stage(study: Study, yearly: pd.DataFrame) -> pd.DataFrame:
     """Return the yearly costs summed over each stage."""
-    years = np.array(study.horizon.years)
+    years = np.array(study.problem.years)
     costs = yearly.drop(columns="year")
     table = pd.DataFrame(np.add.reduceat(costs.to_numpy(), years - years[0]), columns=costs.columns)
     table.insert(0, "year", years.astype("int64"))

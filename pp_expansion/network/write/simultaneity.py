@@ -16,7 +16,6 @@ from pp_expansion.model.simultaneity import adding_up, corrections, turned_down
 from pp_expansion.model.topology import Forest
 from pp_expansion.network.kinds.base import KIND_MARK
 from pp_expansion.network.read.columns import active, numbers, texts
-from pp_expansion.network.read.customers import has_outages
 from pp_expansion.network.read.nodes import VOLTAGE_SHARES
 from pp_expansion.network.read.rules import customer_fields
 from pp_expansion.network.study import Study
@@ -35,7 +34,7 @@ def add_corrections(net: pp.pandapowerNet, study: Study, forest: Forest) -> None
     loads = net.load[active(net, "load")]
     customer_nodes = [grid.node_of[bus] for bus in study.demand.customers.buses]
     is_needed = forest.sum_behind(np.bincount(customer_nodes, minlength=len(grid.nodes))) > 0
-    if has_outages(study.net, study.horizon):  # a restoration may feed customers through any node
+    if study.has_outages:  # a restoration may feed customers through any node
         is_needed[:] = True
     bus_with_load = {grid.node_of[bus]: bus for bus in loads.bus.tolist()}
     nodes = np.flatnonzero(is_needed & ~grid.nodes["is_inner"]).tolist()

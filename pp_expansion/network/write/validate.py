@@ -19,7 +19,6 @@ from pp_expansion.core.wording import DISAGREES
 from pp_expansion.flow.data import has_controllers
 from pp_expansion.flow.findings import broken_limits
 from pp_expansion.model.plan import Limit, Plan
-from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.columns import active, flags, infeed_limits, numbers
 from pp_expansion.network.read.grid import BRANCH_TABLES
 from pp_expansion.network.read.options import enforces_q_limits
@@ -103,7 +102,7 @@ def deciding_cases(study: Study, plan: Plan) -> np.ndarray:
     It also has the cases that show from which year each single limit is broken.
     """
     problem = study.problem
-    years = outer_years(study.horizon, study.priced_at)
+    years = study.outer_years
     tightness = (plan.limit_excess(~problem.is_infeed) * _EXCESS_WEIGHTS).max(axis=0)
     for stage in range(problem.n_stages):
         cases = problem.cases_of(stage)
@@ -213,7 +212,7 @@ class _CaseChecker:
 
     def check(self, case: int) -> tuple[list[BrokenLimit], dict[str, float]]:
         """Return the limits that the net breaks in the case that it was solved for, and the case's measures."""
-        net, limits, rules = self._net, self._limits, self._study.horizon.rules
+        net, limits, rules = self._net, self._limits, self._study.rules
         year, scenario = self._study.problem.cases[["year", "scenario"]][case].tolist()
         if self._has_scenario_limits:
             limits.tighten(*self._scenario_limits[:, scenario])
@@ -335,7 +334,7 @@ def _disagreement(study: Study, plan: Plan, cases: np.ndarray, rows: list[dict[s
         row = SimpleNamespace(**cells)
         difference = _difference_in_flow(outcome, row, same_pu)
         if can_compare_verdicts and not difference:
-            difference = _difference_in_verdict(outcome, row, study.horizon.rules.three_phase)
+            difference = _difference_in_verdict(outcome, row, study.rules.three_phase)
         if difference:
             return f"{DISAGREES} in {row.year}, scenario {row.scenario}: {difference}."
     return None

@@ -15,7 +15,6 @@ import pandas as pd
 from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import FEASIBILITY_TOL, Plan
 from pp_expansion.network.read.branches import Element
-from pp_expansion.network.read.cases import stage_of
 from pp_expansion.network.study import Study
 from pp_expansion.study.record import Solution, nothing_built_of, solution_of
 from pp_expansion.study.result import Result
@@ -85,7 +84,7 @@ def _by_year(solution: Solution) -> Years:
     ]
     for year in sorted(set(study.priced_at.values())):
         cases = np.flatnonzero(problem.cases["year"] == year)
-        stage = stage_of(study.horizon, year)
+        stage = study.stage_of(year)
         years[year] = None
         if not plan.outcomes["collapsed"][cases].any():
             loading = _loading(plan, cases, carrying[stage], problem.n_sources)

@@ -38,7 +38,7 @@ _GROUP_SIZES = (4096, 256, 16)
 
 def replays_outages(result: ResultRecord) -> bool:
     """Whether a replay of the result includes its outages: with N-1, unless the plan fails that already."""
-    return bool(solution_of(result).study.horizon.rules.n_minus_1) and not result.restorations.empty
+    return bool(solution_of(result).study.rules.n_minus_1) and not result.restorations.empty
 
 
 def planned_restorations(result: ResultRecord) -> dict[Outage, Steps] | None:
@@ -55,7 +55,7 @@ class PlannedOutages:
     def __init__(self, study: Study, decision: Decision, restorations: dict[Outage, Steps]) -> None:
         self._circuits = Circuits(study)
         if not study.problem.security:
-            limits = as_n_minus_1(study.horizon.rules.n_minus_1) or NMinus1()
+            limits = as_n_minus_1(study.rules.n_minus_1) or NMinus1()
             study = read_security(study, self._circuits, limits, limits, None)
         self._problem = study.problem
         self._decision = replace(decision, steps=restorations)

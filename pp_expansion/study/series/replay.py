@@ -19,7 +19,6 @@ from pp_expansion.flow.evaluator import PowerFlow
 from pp_expansion.model.plan import Decision, Dispatch, Plan
 from pp_expansion.model.problem import Device, Problem
 from pp_expansion.model.reduce import only_cases
-from pp_expansion.network.read.cases import outer_years
 from pp_expansion.network.read.demand import Demand
 from pp_expansion.network.study import Study
 from pp_expansion.network.tables.forecast import FORECAST
@@ -157,7 +156,7 @@ def replay(
 def _chunks(result: ResultRecord, steps: Steps, years: list[int]) -> list[tuple[int, int]]:
     """Return the start and the stop of each chunk of rows. No day or block is cut."""
     study = solution_of(result).study
-    all_years = {*years, *outer_years(result.horizon, study.priced_at)}
+    all_years = {*years, *study.outer_years}
     cells_per_row = len(all_years) * (len(study.problem.nodes) + 2 * len(devices_in_use(result)))
     size = _CHUNK // cells_per_row + 1
     starts = np.unique(np.searchsorted(steps.cycle, steps.cycle[::size])).tolist()
