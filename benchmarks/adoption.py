@@ -37,7 +37,7 @@ def local_shares(homes, seed):
     lots = {device: random.random(homes) for device in SHARES}
     return pd.DataFrame(
         {
-            device: {year: np.mean(lots[device] < share) for year, share in own.items()}
-            for device, own in SHARES.items()
+            device: {year: np.mean(lots[device] < share) for year, share in by_year.items()}
+            for device, by_year in SHARES.items()
         }
     )

@@ -48,9 +48,9 @@ def compare(name, earlier, most_seconds):
     study_file.write_bytes(pickle.dumps((*study.make(), options)))
     runs = {checkout: [planned(checkout, study_file, 0)] for checkout in (earlier, ROOT)}
     if runs[ROOT][0][0] > (1 + TOLERANCE) * runs[earlier][0][0]:
-        for checkout, own in runs.items():
-            own += [planned(checkout, study_file, seed) for seed in (1, 2)]
-    before, now = (sorted(own, key=lambda run: run[0])[len(own) // 2] for own in runs.values())
+        for checkout, by_seed in runs.items():
+            by_seed += [planned(checkout, study_file, seed) for seed in (1, 2)]
+    before, now = (sorted(by_seed, key=lambda run: run[0])[len(by_seed) // 2] for by_seed in runs.values())
     cells = [name, f"{seconds:g} s", str(len(runs[ROOT]))]
     for cost, gap, took in (before, now):
         cells += [f"{cost:,.0f}", "none" if gap is None else f"{gap:.2%}", f"{took:.0f} s"]

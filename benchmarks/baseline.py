@@ -29,7 +29,7 @@ def plan_by_rule(net, horizon, candidates=None, for_losses=False):
     problem, run = study.problem, Run(study.problem)
     is_setting = np.zeros(len(problem.investments), bool)
     is_setting[
-        [own[0] for (kind, _), own in study.investments.by_row.items() if kind in ("tap", "inverter")]
+        [entry[0] for (kind, _), entry in study.investments.by_row.items() if kind in ("tap", "inverter")]
     ] = True
     hours = np.bincount(problem.cases["stage"], problem.cases["weight"])
     units, closed = run.untouched().units, run.untouched().closed

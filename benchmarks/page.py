@@ -76,8 +76,8 @@ def measured(name):
     return f"{text}\n" if "|---" in text else f"```text\n{text}\n```\n"
 
 
-def with_block(page, name, own_stamp, text):
-    block = f"<!-- {name}: {own_stamp} -->\n\n{text}\n<!-- end -->"
+def with_block(page, name, measured_with, text):
+    block = f"<!-- {name}: {measured_with} -->\n\n{text}\n<!-- end -->"
     return BLOCK.sub(lambda found: block if found["name"] == name else found[0], page)
 
 
@@ -87,7 +87,9 @@ def with_summary(page):
     for found in BLOCK.finditer(page):
         if found["name"] != SUMMARY:
             names[found["stamp"]].append(f"`{found['name']}`")
-    lines = [f"- {', '.join(own)}: measured with {own_stamp}.\n" for own_stamp, own in names.items()]
+    lines = [
+        f"- {', '.join(tables)}: measured with {measured_with}.\n" for measured_with, tables in names.items()
+    ]
     text = f"All tables were measured with {next(iter(names))}.\n" if len(names) == 1 else "".join(lines)
     return with_block(page, SUMMARY, "written by benchmarks/page.py", text)
 
@@ -97,14 +99,14 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
-    asked, own_stamp = parser.parse_args().tables, stamp()
+    asked, measured_with = parser.parse_args().tables, stamp()
     if unknown := set(asked) - set(TABLES):
         parser.error(f"there is no table {', '.join(sorted(unknown))}")
     stamps = {found["name"]: found["stamp"] for found in BLOCK.finditer(PAGE.read_text(encoding="utf-8"))}
-    for name in asked or [name for name in TABLES if stamps[name] != own_stamp]:
+    for name in asked or [name for name in TABLES if stamps[name] != measured_with]:
         print(f"Measuring {name}", flush=True)
         text = measured(name)
-        page = with_block(PAGE.read_text(encoding="utf-8"), name, own_stamp, text)
+        page = with_block(PAGE.read_text(encoding="utf-8"), name, measured_with, text)
         PAGE.write_text(with_summary(page), encoding="utf-8")
 
 

@@ -85,7 +85,7 @@ def de_lima(options):
         "III, also wind and PV": with_only(net, every, False),
         "IV, also storage": net,
     }
-    cases = ppe.plan_many({name: (own, horizon) for name, own in nets.items()}, **options)
+    cases = ppe.plan_many({name: (case_net, horizon) for name, case_net in nets.items()}, **options)
     print(cases, flush=True)
 
     prices = [round(BATTERY_COST * (1 - YEARLY_FALL) ** years) for years in YEARS_WAITED]

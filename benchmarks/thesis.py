@@ -48,8 +48,8 @@ def sask138_day():
     plants = like.candidate_storage[like.candidate_storage.bus == 1]
     plants = plants.drop(columns=["bus", "name", "group", "earliest_year", "anchor"]).to_dict("list")
     for bus in net.candidate_dg.bus.unique():
-        own = {"group": f"Storage at bus {bus}", "earliest_year": first_year[bus]}
-        ppe.create_candidate_storages(net, bus, **plants, **own)
+        cells = {"group": f"Storage at bus {bus}", "earliest_year": first_year[bus]}
+        ppe.create_candidate_storages(net, bus, **plants, **cells)
     for bus in METERED_BUSES:
         costs = [share * peak_mw[bus] * METER_COST_PER_MW for share in (0.4, 0.6)]
         ppe.create_candidate_demand_responses(net, bus, [0.4, 0.6], costs, earliest_year=first_year[bus])

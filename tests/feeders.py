@@ -34,7 +34,7 @@ def schedules(problem):
     ]
     units = np.array(list(itertools.product(*choices)), np.int64).reshape(-1, len(investments), n_stages)
     units = units.swapaxes(1, 2)
-    is_used = np.array([np.array_equal(own, with_sites(problem, own)) for own in units], bool)
+    is_used = np.array([np.array_equal(owned, with_sites(problem, owned)) for owned in units], bool)
     units = units[is_used]
     spent = problem.rules @ units.reshape(len(units), n_stages * len(investments)).T
     is_allowed = (spent <= problem.rule_limits[:, None] + 1e-9).all(axis=0)

@@ -143,18 +143,24 @@ def enumerate_small_mesh(net, horizon):
         for coupled, tied, ring in itertools.product((False, True), (False, True), rings):
             if np.dot(built, prices) >= best:
                 return best
-            own = copy.deepcopy(net)
-            own.switch["closed"] = [coupled, tied, not tied, ring][: len(own.switch)]
+            trial_net = copy.deepcopy(net)
+            trial_net.switch["closed"] = [coupled, tied, not tied, ring][: len(trial_net.switch)]
             for line in np.flatnonzero(built[:2]):
-                pp.change_std_type(own, line, THICK)
+                pp.change_std_type(trial_net, line, THICK)
             if built[2]:
-                pp.change_std_type(own, 0, "large", "trafo3w")
-            if holds(own, run_control=True, max_iter=100) and own.res_trafo3w.loading_percent.max() <= 100:
+                pp.change_std_type(trial_net, 0, "large", "trafo3w")
+            if (
+                holds(trial_net, run_control=True, max_iter=100)
+                and trial_net.res_trafo3w.loading_percent.max() <= 100
+            ):
                 lost = sum(
-                    own[f"res_{table}"].pl_mw.sum() for table in ("line", "trafo", "trafo3w", "impedance")
+                    trial_net[f"res_{table}"].pl_mw.sum()
+                    for table in ("line", "trafo", "trafo3w", "impedance")
                 )
                 lost += (
-                    own.res_xward.p_mw - own.xward.ps_mw - own.xward.pz_mw * own.res_xward.vm_pu**2
+                    trial_net.res_xward.p_mw
+                    - trial_net.xward.ps_mw
+                    - trial_net.xward.pz_mw * trial_net.res_xward.vm_pu**2
                 ).sum()
                 best = min(best, np.dot(built, prices) + 8760 * horizon.loss_price_per_mwh * lost)
     return best

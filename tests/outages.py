@@ -23,9 +23,9 @@ def switch(net, table, index, closed):
     if table == "switch":
         net.switch.at[index, "closed"] = closed
         return
-    own = (net.switch.et == {"line": "l", "trafo": "t"}.get(table)) & (net.switch.element == index)
-    net.switch.loc[own, "closed"] = closed
-    if closed or not own.any():
+    is_at_element = (net.switch.et == {"line": "l", "trafo": "t"}.get(table)) & (net.switch.element == index)
+    net.switch.loc[is_at_element, "closed"] = closed
+    if closed or not is_at_element.any():
         net[table].at[index, "in_service"] = closed
 
 
@@ -156,11 +156,13 @@ def least_secure_cost(net, loss_price_per_mw, most_steps):
         return losses_mw(net) if holds(net) else math.inf
 
     powers, subsets = net.load.p_mw.copy(), (itertools.combinations(ends, n) for n in range(1, len(net.bus)))
-    trees = [frozenset(own) for own in itertools.chain(*subsets) if len(reached(own)) == len(own) + 1]
+    trees = [frozenset(edges) for edges in itertools.chain(*subsets) if len(reached(edges)) == len(edges) + 1]
 
     def survives(normal, failed, standing, replaced, doubled):
         needed, twin = marked | reached(normal - {failed}), {failed} & doubled
-        for tree in (own for own in trees if own <= standing - {failed} | twin and needed <= reached(own)):
+        for tree in (
+            edges for edges in trees if edges <= standing - {failed} | twin and needed <= reached(edges)
+        ):
             opened = {line for line in normal - tree - {failed} if reached(tree) & set(ends[line])}
             is_short = len(tree - normal) + len(opened) <= most_steps
             if is_short and losses(tree, replaced & tree, (doubled - twin) & tree) < math.inf:
@@ -168,11 +170,11 @@ def least_secure_cost(net, loss_price_per_mw, most_steps):
         return False
 
     least = math.inf
-    choices = (own for n in range(len(offers) + 1) for own in itertools.combinations(offers.index, n))
-    for chosen in sorted((offers.loc[list(own)] for own in choices), key=lambda own: own.cost.sum()):
+    choices = (edges for n in range(len(offers) + 1) for edges in itertools.combinations(offers.index, n))
+    for chosen in sorted((offers.loc[list(edges)] for edges in choices), key=lambda edges: edges.cost.sum()):
         standing = existing | {routes[index] for index in chosen.index if index in routes}
         replaced, doubled = (frozenset(chosen.line[chosen["mode"] == mode]) for mode in ("replace", "add"))
-        for normal in (own for own in trees if own <= standing and reached(own) == everything):
+        for normal in (edges for edges in trees if edges <= standing and reached(edges) == everything):
             if chosen.cost.sum() < least and not replaced & doubled:
                 lost = losses(normal, replaced & normal, doubled & normal)
                 cost = chosen.cost.sum() + loss_price_per_mw * lost if lost < math.inf else lost

@@ -19,7 +19,7 @@ HORIZON = ppe.Horizon([2030], 2070, 0.05)
 SMALL_CABLE, JOB, SWITCH = 100e3, 5e3, 8e3
 
 
-def own_cost(km):
+def cable_cost(km):
     return km * SMALL_CABLE + JOB + SWITCH
 
 
@@ -36,7 +36,7 @@ def test_a_further_point_with_room_beats_the_nearest(depot):
     assert depot.index.tolist()[:2] == [4, 2]
     best = depot.loc[4]
     assert best.length_km == pytest.approx(1.3 * 1.5)
-    assert best.connection_cost == best.present_cost == pytest.approx(own_cost(1.3 * 1.5))
+    assert best.connection_cost == best.present_cost == pytest.approx(cable_cost(1.3 * 1.5))
     assert (best.reinforcement, best.reinforcement_cost, best.flexible_saving) == ("none", 0, 0)
     assert json.loads(best.geo)["coordinates"] == [list(SITE), list(PLACES[4])]
     net = two_feeders()
@@ -53,7 +53,7 @@ def test_the_reinforcement_is_that_of_a_plan_proven_with_the_request(depot):
     assert proven.status == "optimal" and proven.cost > 0
     nearest = depot.loc[2]
     assert nearest.reinforcement_cost == pytest.approx(proven.investments.cost.sum())
-    assert nearest.present_cost == pytest.approx(own_cost(0.65) + proven.cost)
+    assert nearest.present_cost == pytest.approx(cable_cost(0.65) + proven.cost)
     assert nearest.flexible_saving == pytest.approx(proven.cost)
     assert "from bus 4 to bus 2" in nearest.reinforcement and nearest.limit.startswith("loading: line 0")
 
@@ -92,7 +92,7 @@ def test_a_job_of_the_plan_is_brought_forward_and_not_charged_again():
     option = ppe.connection_options(result, position=1, load_mw=4, year=2036, buses=[1]).loc[1]
     assert option.reinforcement_cost == 0 and option.reinforcement.endswith("brought forward to 2035")
     life_left = 1.05**-15 * (1 - 9 / 40)
-    cable = own_cost(0.01) * (1.05**-6 - life_left)
+    cable = cable_cost(0.01) * (1.05**-6 - life_left)
     assert option.present_cost == pytest.approx(cable + 100e3 * (1.05**-5 - 1.05**-10))
 
 
@@ -108,7 +108,7 @@ def test_losses_count_and_the_price_of_its_own_energy_does_not():
     before = losses_mw(net)
     pp.create_load(net, 4, 2.0, 1.5)
     added = (losses_mw(net) - before) * 8760 * 60 * (1 - 1.05**-40) / 0.05
-    assert option.present_cost == pytest.approx(own_cost(0.01) + added, rel=1e-5)
+    assert option.present_cost == pytest.approx(cable_cost(0.01) + added, rel=1e-5)
 
 
 def test_the_route_follows_the_streets_and_the_cable_suits_the_power():

@@ -246,7 +246,7 @@ def all_placings(net):
 @pytest.mark.parametrize("seed", range(3))
 def test_switches_and_a_tie_are_placed_where_they_pay(seed):
     net = feeder_for_switches(seed)
-    price, _, energy = min(all_placings(net), key=lambda own: own[0] + 5000 * own[2])
+    price, _, energy = min(all_placings(net), key=lambda placing: placing[0] + 5000 * placing[2])
     result = plan(net, one_year(outage_price_per_mwh=5000), reconfigure=False, gap=0.01)
     assert price and result.cost == pytest.approx(price + 5000 * energy) and result.bound <= result.cost
     assert result.costs.outages[0] == pytest.approx(5000 * ppe.reliability(result).ens_mwh[0])

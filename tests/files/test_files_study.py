@@ -206,13 +206,13 @@ def test_faulty_rules(folder, lines, fault):
 def test_an_inverter_keeps_its_curve_and_area_and_a_model_of_ones_own_is_refused(net, tmp_path):
     curve = {"vm_points_pu": (0.95, 1.05), "q_points_pu": np.array([1 / 3, -1 / 3])}
     sgen = pp.create_sgen(net, 9, 1.0, sn_mva=1.0)
-    own = DERController(net, sgen, q_model=QModelQVCurve(curve), pqv_area=PQVArea4120V2())
+    controller = DERController(net, sgen, q_model=QModelQVCurve(curve), pqv_area=PQVArea4120V2())
     write_study(net, HORIZON, tmp_path)
     read = read_study(tmp_path)[0].controller.object[0]
     assert read.q_model.step(vm_pu=np.array([0.9])).tolist() == [1 / 3]
-    assert vars(read.pqv_area.pq_area) == vars(own.pqv_area.pq_area)
+    assert vars(read.pqv_area.pq_area) == vars(controller.pqv_area.pq_area)
     assert len(pp.from_json(tmp_path / "network.json").controller) == 1
-    own.q_model = type("Mine", (QModelQVCurve,), {})(curve)
+    controller.q_model = type("Mine", (QModelQVCurve,), {})(curve)
     with pytest.raises(ppe.InvalidInput, match="q_model cannot be stored, as Mine"):
         write_study(net, HORIZON, tmp_path, overwrite=True)
 

@@ -27,11 +27,13 @@ LEVELS = {"hours": [3000, 500, 500], "load": [1, 0.2, 0.5], "sgen": [0, 1, 0.6]}
 def assert_as_run_control(net, tolerance):
     result = plan(net, one_year(LEVELS), inplace=False)
     for scenario, (load, sgen) in enumerate(zip(LEVELS["load"], LEVELS["sgen"], strict=True)):
-        own, planned = copy.deepcopy(net), result.net(2030, scenario)
-        own.load["scaling"], own.sgen["p_mw"] = load, sgen * own.sgen.p_mw
-        pp.runpp(own, run_control=True, max_iter=100)
+        stage_net, planned = copy.deepcopy(net), result.net(2030, scenario)
+        stage_net.load["scaling"], stage_net.sgen["p_mw"] = load, sgen * stage_net.sgen.p_mw
+        pp.runpp(stage_net, run_control=True, max_iter=100)
         pp.runpp(planned)
-        assert planned.res_bus.vm_pu.to_numpy() == pytest.approx(own.res_bus.vm_pu.to_numpy(), abs=tolerance)
+        assert planned.res_bus.vm_pu.to_numpy() == pytest.approx(
+            stage_net.res_bus.vm_pu.to_numpy(), abs=tolerance
+        )
     return result
 
 

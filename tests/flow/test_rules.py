@@ -53,11 +53,11 @@ def test_half_the_rating_holds_under_load_and_all_of_it_under_feed_in(load_mw, c
     assert loadings[0] <= 50 < loadings[1] <= 100
 
 
-@pytest.mark.parametrize(("own_percent", "cost"), [(80, 0), (40, 500e3)])
-def test_the_lower_of_a_lines_own_limit_and_the_scenarios_holds(own_percent, cost):
+@pytest.mark.parametrize(("line_percent", "cost"), [(80, 0), (40, 500e3)])
+def test_the_lower_of_a_lines_own_limit_and_the_scenarios_holds(line_percent, cost):
     net = offered_cable(4.0)
     assert 40 < solved(net).res_line.loading_percent[0] < 50
-    net.line["max_loading_percent"] = own_percent
+    net.line["max_loading_percent"] = line_percent
     assert plan(net, one_year(RESERVE)).cost == cost
 
 

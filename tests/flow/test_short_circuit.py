@@ -124,10 +124,10 @@ def test_the_planners_own_currents_are_those_of_calc_sc(change):
     with_fault_data(net).bus[["min_ikss_ka", "max_ikss_ka"]] = 0.01, 100.0
     result = plan(net, HORIZON, method="tabu", inplace=False)
     solution = solution_of(result)
-    own = PowerFlow(solution.study.problem).run(solution.decision).faults["mva"][0, : len(net.bus)]
+    planned_mva = PowerFlow(solution.study.problem).run(solution.decision).faults["mva"][0, : len(net.bus)]
     for extreme, case in enumerate(("max", "min")):
         expected = currents_ka(result.net(2030), case)[net.bus.index] * 3**0.5 * net.bus.vn_kv
-        assert own[:, extreme] == pytest.approx(expected.to_numpy(), rel=1e-7)
+        assert planned_mva[:, extreme] == pytest.approx(expected.to_numpy(), rel=1e-7)
 
 
 def random_net(seed):

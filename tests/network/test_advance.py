@@ -49,7 +49,7 @@ def assert_is_the_rest(again, first, year):
     assert again.investments.cost.tolist() == first.investments.cost[first.investments.year >= year].tolist()
     assert again.cost == pytest.approx(cost_from(first, year), rel=1e-5)
     flows = ["min_vm_pu", "max_vm_pu", "max_line_loading_percent", "import_mw", "loss_mw"]
-    one, other = (own.validation.groupby("scenario")[flows].last() for own in (first, again))
+    one, other = (outcome.validation.groupby("scenario")[flows].last() for outcome in (first, again))
     np.testing.assert_allclose(other, one, rtol=1e-5, atol=1e-6)
     assert again.validation.vm_error_pu.max() < 1e-7
 
@@ -325,16 +325,16 @@ def test_devices_stand_whatever_may_be_built(devices):
     first, later, rest, again = devices
     typed = ppe.evaluate(later, rest, again.investments)
     assert typed.status == "feasible" and typed.cost == pytest.approx(again.cost, rel=1e-3)
-    own = copy.deepcopy(later)
-    own.candidate_dg["in_service"] = False
-    assert_is_the_rest(plan(own, rest, candidates=["evcs"]), first, 2032)
-    assert own.sgen.p_mw.equals(later.sgen.p_mw) and own.sgen.in_service.all()
+    later_net = copy.deepcopy(later)
+    later_net.candidate_dg["in_service"] = False
+    assert_is_the_rest(plan(later_net, rest, candidates=["evcs"]), first, 2032)
+    assert later_net.sgen.p_mw.equals(later.sgen.p_mw) and later_net.sgen.in_service.all()
 
-    own.line["max_i_ka"] = 0.125
-    assert ppe.check_limits(own, rest).empty
-    own.sgen["in_service"] = False
+    later_net.line["max_i_ka"] = 0.125
+    assert ppe.check_limits(later_net, rest).empty
+    later_net.sgen["in_service"] = False
     with pytest.warns(UserWarning, match="no generator feeds in"):
-        assert not ppe.check_limits(own, rest).empty
+        assert not ppe.check_limits(later_net, rest).empty
 
 
 @pytest.mark.parametrize(

@@ -187,17 +187,17 @@ def test_a_reinforcement_sets_the_rates_of_its_infeed():
     assert list(net.ext_grid.cost_per_mva2h) == [2]
 
 
-@pytest.mark.parametrize("own", [0.0, 0.9])
+@pytest.mark.parametrize("co2_t_per_mwh", [0.0, 0.9])
 @pytest.mark.parametrize("sgen_mw", [0.0, 8.0])
-def test_the_load_classes_price_each_infeed(own, sgen_mw, monkeypatch):
+def test_the_load_classes_price_each_infeed(co2_t_per_mwh, sgen_mw, monkeypatch):
     auto_with(monkeypatch, Searching.construct, Proving.prove_quickly)
     net = feeder([3.0])
     pp.create_sgen(net, 1, sgen_mw)
-    net.ext_grid["co2_t_per_mwh"], net.ext_grid["cost_per_mva2h"] = own, 0.1
+    net.ext_grid["co2_t_per_mwh"], net.ext_grid["cost_per_mva2h"] = co2_t_per_mwh, 0.1
     result = plan(net, one_year(co2_price_per_t=20, grid_co2_t_per_mwh=0.5, energy_price_per_mwh=10))
     assert holds(net)
     p, q = net.res_ext_grid.loc[0]
-    assert result.cost == pytest.approx(8760 * (p * (10 + 20 * own) + 0.1 * (p**2 + q**2)))
+    assert result.cost == pytest.approx(8760 * (p * (10 + 20 * co2_t_per_mwh) + 0.1 * (p**2 + q**2)))
     assert result.bound == pytest.approx(result.cost, rel=0.01)
 
 

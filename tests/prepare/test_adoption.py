@@ -123,10 +123,10 @@ def test_another_call_replaces_the_devices_through_a_plan_and_a_study_folder(net
     ppe.create_candidate_dg(net, 2, 0.001, 10.0, "pv", must_build=True)
     plan(net, horizon())
     ppe.write_study(net, horizon(), tmp_path)
-    for own in (net, ppe.read_study(tmp_path)[0]):
-        pd.testing.assert_frame_equal(ppe.add_adoption(own, horizon(), shares, seed=1), expected)
-        assert (len(own.load), len(own.sgen), len(own.expansion_forecast)) == (15, 5, 11)
-        assert plan(own, horizon()).net(2032).load.p_mw.sum() == pytest.approx(0.021 + 5 * 0.004)
+    for stored in (net, ppe.read_study(tmp_path)[0]):
+        pd.testing.assert_frame_equal(ppe.add_adoption(stored, horizon(), shares, seed=1), expected)
+        assert (len(stored.load), len(stored.sgen), len(stored.expansion_forecast)) == (15, 5, 11)
+        assert plan(stored, horizon()).net(2032).load.p_mw.sum() == pytest.approx(0.021 + 5 * 0.004)
 
 
 def test_the_devices_of_a_stored_study_are_known_as_such():

@@ -228,10 +228,10 @@ def test_running_again_gives_the_same_net_and_keeps_the_users_rows():
 
 def test_a_users_type_of_the_same_name_is_kept():
     net = feeder((8.0,))
-    own = dict(net.std_types["line"]["old"])
-    pp.create_std_type(net, own, "20 kV cable 150 Al")
+    cable = dict(net.std_types["line"]["old"])
+    pp.create_std_type(net, cable, "20 kV cable 150 Al")
     generate_candidates(net, one_year())
-    assert net.std_types["line"]["20 kV cable 150 Al"] == own
+    assert net.std_types["line"]["20 kV cable 150 Al"] == cable
     assert "20 kV cable 150 Al (2)" in set(net.candidate_line.std_type)
 
 

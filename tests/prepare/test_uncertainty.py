@@ -104,7 +104,9 @@ def test_profiles_can_be_grouped_and_are_not_forgotten():
     homes = {f"home{n}": {"std": 0.01} for n in range(9)}
     with pytest.raises(ppe.InvalidInput, match="group"):
         with_risk(horizon, homes, 0.09)
-    grouped = with_risk(horizon, {name: own | {"group": "homes"} for name, own in homes.items()}, 0.09)
+    grouped = with_risk(
+        horizon, {name: quantity | {"group": "homes"} for name, quantity in homes.items()}, 0.09
+    )
     assert grouped.scenarios["home3"].tolist() == pytest.approx([1, 1.1, 0.9])
     with pytest.warns(UserWarning, match="home0"):
         with_risk(horizon, {"load": {"std": 0.1}}, 0.05)

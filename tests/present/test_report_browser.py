@@ -180,9 +180,12 @@ def test_on_paper_and_without_scripts_pictures_show_the_plan(visit, report):
     assert page.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
     assert min(page.evaluate("[...document.images].map(image => image.naturalWidth)")) > 1000
     page.emulate_media(media="print")
-    for own in (page, visit(report, java_script_enabled=False)):
-        assert own.get_by_alt_text("The plan in 2039").is_visible()
-        assert own.locator("canvas").is_hidden() and "Without it" in own.locator("#job-list").inner_text()
+    for shown_page in (page, visit(report, java_script_enabled=False)):
+        assert shown_page.get_by_alt_text("The plan in 2039").is_visible()
+        assert (
+            shown_page.locator("canvas").is_hidden()
+            and "Without it" in shown_page.locator("#job-list").inner_text()
+        )
 
 
 def test_the_warnings_of_a_plan_without_a_solution_are_on_the_first_screen(visit, tmp_path):

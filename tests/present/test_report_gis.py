@@ -34,7 +34,9 @@ def features(path):
     """Return the properties and the geometry by layer, element and index."""
     text = path.read_text(encoding="utf-8")
     assert geojson.loads(text).is_valid  # which refuses NaN too
-    rows = [own["properties"] | {"geometry": own["geometry"]} for own in json.loads(text)["features"]]
+    rows = [
+        feature["properties"] | {"geometry": feature["geometry"]} for feature in json.loads(text)["features"]
+    ]
     return pd.DataFrame(rows).set_index(["layer", "element", "element_index"]).sort_index()
 
 
@@ -77,7 +79,7 @@ def test_other_coordinates_are_kept_with_a_warning_and_none_are_made_up(places, 
     with pytest.warns(UserWarning, match=warning):
         ppe.write_report(planned(places), path := tmp_path / "plan.geojson")
     written = features(path).loc["grid", "bus"].geometry
-    assert [own and tuple(own["coordinates"]) for own in written] == places
+    assert [geometry and tuple(geometry["coordinates"]) for geometry in written] == places
     assert warning in json.loads(path.read_text())["warnings"][0]
 
 

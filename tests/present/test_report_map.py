@@ -40,7 +40,7 @@ def growing():
 
 def shown(data, grid, year):
     """Return the loadings [% of the limit] by element, the voltages [pu] and the bands, as the map reads them."""
-    solved_as = next(own["solvedAs"] for own in data["years"] if own["year"] == year)
+    solved_as = next(entry["solvedAs"] for entry in data["years"] if entry["year"] == year)
     figures, branches = data["figures"][grid][solved_as], data["branches"]
     elements = zip(branches["table"], branches["index"], figures["loading"], strict=True)
     loading = {(table, index): tenths / 10 for table, index, tenths in elements if tenths is not None}
@@ -85,7 +85,7 @@ def test_a_replaced_line_gives_way_to_its_job(grown):
     branches = pd.DataFrame(data["branches"]).query("table == 'line'")
     assert branches.states.tolist() == ["cc-", "ccc", "ccc", "--c"]
     assert branches[["job", "replaces"]].values.tolist()[-1] == [0, 0]
-    assert [own["year"] for own in data["years"]] == list(range(2030, 2040))
+    assert [entry["year"] for entry in data["years"]] == list(range(2030, 2040))
 
 
 def test_a_loaded_result_has_the_same_map(grown, tmp_path):
@@ -130,12 +130,12 @@ def test_a_mesh_with_a_three_winding_transformer():
     result = plan(net, ppe.Horizon([2030], 2031, 0.0, rules=ppe.Rules(meshed=True)))
     data, planned = map_data(result, 2030), result.net(2030)
     ppe.clear_plan(net)
-    for grid, own, standing in (("plan", planned, 1), ("today", net, 0)):
-        pp.runpp(own)
+    for grid, solved, standing in (("plan", planned, 1), ("today", net, 0)):
+        pp.runpp(solved)
         loading, vm_pu, _ = shown(data, grid, 2030)
-        percent = own.res_trafo3w.loading_percent[standing] / 0.4
+        percent = solved.res_trafo3w.loading_percent[standing] / 0.4
         assert loading["trafo3w", standing] == pytest.approx(percent, abs=0.051)
-        assert vm_pu == pytest.approx(own.res_bus.vm_pu.to_numpy(), abs=0.00051)
+        assert vm_pu == pytest.approx(solved.res_bus.vm_pu.to_numpy(), abs=0.00051)
 
 
 def test_no_figures_are_made_up():

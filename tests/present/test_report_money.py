@@ -86,10 +86,10 @@ def test_the_currency_labels_the_money_and_converts_nothing(result, tmp_path):
 def test_only_the_default_prices_are_called_placeholders():
     text = str(plan(offered(), "EUR"))
     assert WARNING in text and "converted" not in text
-    own, edited = ppe.default_catalogue(), offered()
-    own["cost"] *= 1.1
+    my_catalogue, edited = ppe.default_catalogue(), offered()
+    my_catalogue["cost"] *= 1.1
     edited.candidate_line["cost"] += 1
-    assert WARNING not in str(plan(offered(own))) and WARNING not in str(plan(edited))
+    assert WARNING not in str(plan(offered(my_catalogue))) and WARNING not in str(plan(edited))
 
 
 def test_a_plan_with_some_prices_of_its_own_says_how_much_rests_on_placeholders():

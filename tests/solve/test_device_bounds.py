@@ -46,8 +46,8 @@ def test_the_coarse_grid_carries_a_peak_and_a_mean_of_the_day():
     assert (len(problem.cases), len(coarse.hourly.cases), len(coarse.grid.cases)) == (18, 7, 2)
     assert coarse.grid.p.sum(axis=1).max() == pytest.approx(problem.p.sum(axis=1).max())
 
-    def energy_cost(own):
-        return own.cases["weight"] * own.cases["energy_price"] @ own.p.sum(axis=1)
+    def energy_cost(some_problem):
+        return some_problem.cases["weight"] * some_problem.cases["energy_price"] @ some_problem.p.sum(axis=1)
 
     assert energy_cost(coarse.grid) == pytest.approx(energy_cost(problem))
 
@@ -77,19 +77,19 @@ def test_the_cheapest_units_at_shared_sites_against_enumeration(seed):
     ppe.create_candidate_dgs(net, 1, 1.0, 1.0, ["wind", "pv"], **columns)
     horizon = dataclasses.replace(ppe.Horizon([2030, 2031], 2032, 0.0), max_sites={"dg": 1, "wind": 1})
     problem = read_problem(net, horizon).problem
-    own, prices = problem.investments, random.uniform(-1, 0.7, problem.ownership_cost.shape)
-    prices[:, own["is_site"]] = np.abs(prices[:, own["is_site"]])
+    investments, prices = problem.investments, random.uniform(-1, 0.7, problem.ownership_cost.shape)
+    prices[:, investments["is_site"]] = np.abs(prices[:, investments["is_site"]])
 
     def is_allowed(units):
-        at_sites = np.where(own["site"] >= 0, units[:, own["site"]], 1)
+        at_sites = np.where(investments["site"] >= 0, units[:, investments["site"]], 1)
         added = np.diff(units, axis=0, prepend=0)
         return (
             np.all((units == 0) | (at_sites > 0))
             and np.all((added == 0) | ((added > 0) & problem.buildable))
-            and np.all(units[-1] >= own["must_build"])
+            and np.all(units[-1] >= investments["must_build"])
         )
 
-    counts = [range(most + 1) for most in own["max_units"]] * 2
+    counts = [range(most + 1) for most in investments["max_units"]] * 2
     plans = (np.reshape(units, prices.shape) for units in itertools.product(*counts))
     found = cheapest_units(problem, prices)
     assert is_allowed(found)

@@ -115,7 +115,7 @@ def test_the_path_for_very_large_grids_repeats_itself(monkeypatch):
     monkeypatch.setattr(scheduler, "_EARLY_THINNING", 1)
     monkeypatch.setattr(rounds, "stands_alone", lambda problem, backbone: True)
     mended, mend = [], rounds.Search._mend_sized
-    monkeypatch.setattr(rounds.Search, "_mend_sized", lambda *own: mended.append(1) or mend(*own))
+    monkeypatch.setattr(rounds.Search, "_mend_sized", lambda *arguments: mended.append(1) or mend(*arguments))
     net, horizon = region(0)
     one, other = (plan(net, horizon, work_limit=3_000_000, threads=count, inplace=False) for count in (1, 2))
     assert_same(one, other)

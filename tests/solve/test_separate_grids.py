@@ -61,7 +61,9 @@ def test_the_grids_bounds_and_plans_add_up_to_the_optimum(rules):
 def test_a_grid_that_the_master_cannot_take_costs_the_others_nothing(monkeypatch):
     network_of, problem = separate.network_of, read_problem(*rings(1)).problem
     is_first = iter([True, False, False])
-    monkeypatch.setattr(separate, "network_of", lambda own: None if next(is_first) else network_of(own))
+    monkeypatch.setattr(
+        separate, "network_of", lambda subproblem: None if next(is_first) else network_of(subproblem)
+    )
     run, least = proven(problem)
     assert 0.6 * least < run.bound <= least
 
@@ -113,6 +115,8 @@ def test_an_open_line_between_two_grids_loses_none_of_its_cost():
     net, horizon = rings(0)
     a_stub(net)
     problem = read_problem(net, horizon).problem
-    runs = [Run(own) for own in (problem, *(grid.problem for grid in separate.grids_of(problem)))]
+    runs = [
+        Run(subproblem) for subproblem in (problem, *(grid.problem for grid in separate.grids_of(problem)))
+    ]
     whole, *parts = (run.flow.run(run.untouched()).cost for run in runs)
     assert len(parts) > 1 and sum(parts) == pytest.approx(whole, rel=1e-9)

@@ -64,7 +64,7 @@ def cost_by_runpp(net, horizon, jobs):
             ]
         if not holds(stage):
             return np.inf
-        annuity = sum(1.05 ** (2029 - own) for own in range(year, stop))
+        annuity = sum(1.05 ** (2029 - priced_year) for priced_year in range(year, stop))
         cost += 8760 * horizon.loss_price_per_mwh * losses_mw(stage) * annuity
     return cost + sum(rows.cost[candidate] * 1.05 ** (2030 - year) for candidate, year in jobs.items())
 
@@ -79,7 +79,7 @@ def test_no_single_cutback_is_valid_and_cheaper_in_runpp(wasteful, monkeypatch, 
     assert result.cost == pytest.approx(cost_by_runpp(net, horizon, jobs), rel=1e-7)
     assert jobs and result.cost < result.history.cost.iloc[0]
     for candidate, year in jobs.items():
-        rest = {other: own for other, own in jobs.items() if other != candidate}
+        rest = {other: job for other, job in jobs.items() if other != candidate}
         trials = [rest, rest | {candidate: 2035}, rest | {candidate % 4: year}]
         assert all(cost_by_runpp(net, horizon, trial) > result.cost for trial in trials if trial != jobs)
 

@@ -31,9 +31,9 @@ def with_random_constraints(seed):
 
     def add(model):
         model.mine = pyo.ConstraintList()
-        for own, limit in zip(weights.tolist(), limits.tolist(), strict=True):
+        for row, limit in zip(weights.tolist(), limits.tolist(), strict=True):
             terms = (
-                own[at][stage] * model.built["line", at, YEARS[stage]] for at in range(5) for stage in (0, 1)
+                row[at][stage] * model.built["line", at, YEARS[stage]] for at in range(5) for stage in (0, 1)
             )
             model.mine.add(sum(terms) <= limit)
 
@@ -53,9 +53,11 @@ def test_the_plan_is_the_cheapest_that_keeps_them(seed, monkeypatch):
     horizon, least = ppe.Horizon(YEARS, 2035, 0.05, 0.03, loss_price_per_mwh=30 * (seed % 2)), np.inf
     prices = net.candidate_line.cost.to_numpy()
     timelines = [
-        own for own in itertools.product([0, *YEARS], repeat=5) if keeps(own) and not (own[0] and own[1])
+        timeline
+        for timeline in itertools.product([0, *YEARS], repeat=5)
+        if keeps(timeline) and not (timeline[0] and timeline[1])
     ]
-    for years in sorted(timelines, key=lambda own: prices @ np.sign(own)):
+    for years in sorted(timelines, key=lambda timeline: prices @ np.sign(timeline)):
         if prices @ np.sign(years) / 1.05**3 < least:
             rows = [{"year": year, "kind": "line", "candidate": at} for at, year in enumerate(years) if year]
             result = ppe.evaluate(net, horizon, rows)

@@ -100,7 +100,7 @@ def all_investments(study, horizon):
 
 def cheapest_by_enumeration(study, horizon, below):
     least = math.inf
-    for rows, least_cost in sorted(all_investments(study, horizon), key=lambda own: own[1]):
+    for rows, least_cost in sorted(all_investments(study, horizon), key=lambda offer: offer[1]):
         if least_cost >= min(least, below):
             break
         result = ppe.evaluate(study.net, horizon, rows, reconfigure=study.options.get("reconfigure", True))
@@ -112,7 +112,9 @@ def with_the_series_peak(study):
     """As one more scenario, which has no hours."""
     if "series" in study.options:
         peak = {"hours": 0, **study.options["series"].max()}
-        study.scenarios = {name: [*own, peak.get(name, own[0])] for name, own in study.scenarios.items()}
+        study.scenarios = {
+            name: [*column, peak.get(name, column[0])] for name, column in study.scenarios.items()
+        }
     return study.whole_horizon()
 
 

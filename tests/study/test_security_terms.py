@@ -105,15 +105,15 @@ def test_a_stored_study_with_twins_opens():
     assert built(plan(net, horizon)) == [(2030, "line", 1, 1)]
 
 
-@pytest.mark.parametrize(("usual", "own"), [(0, [4000, None]), (1000, [0, None])])
-def test_each_load_pays_its_own_price_for_interruptions(usual, own):
+@pytest.mark.parametrize(("usual", "load_prices"), [(0, [4000, None]), (1000, [0, None])])
+def test_each_load_pays_its_own_price_for_interruptions(usual, load_prices):
     """Each line fails 0.02 times a year for 8 h. A fault behind a load's bus costs it the hour that switching takes."""
     net = feeder((1.0, 2.0))
     switch_both_ends(net)
-    net.load["outage_price_per_mwh"] = own
+    net.load["outage_price_per_mwh"] = load_prices
     result = plan(net, one_year(outage_price_per_mwh=usual))
     mwh = np.array([1.0 * 0.02 * (8 + 1), 2.0 * 0.02 * (8 + 8)])
-    assert result.costs.outages.sum() == pytest.approx(mwh @ [own[0], usual])
+    assert result.costs.outages.sum() == pytest.approx(mwh @ [load_prices[0], usual])
     assert result.cost == pytest.approx(result.costs.outages.sum())
 
 

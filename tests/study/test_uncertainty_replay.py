@@ -204,12 +204,12 @@ def test_a_plan_that_holds_all_year_comes_before_the_proof_and_is_kept(later):
     net, horizon, given = feeder([5]), one_year({"hours": [8760]}), []
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e6)
 
-    def plan_once(own, limits, starts):
+    def plan_once(round_horizon, limits, starts):
         given.append(limits.enough_work)
         if len(given) <= 2:
-            return as_unfinished(plan(net, own, method="tabu", inplace=False))
+            return as_unfinished(plan(net, round_horizon, method="tabu", inplace=False))
         if later == "proves it":
-            return plan(net, own, inplace=False)
+            return plan(net, round_horizon, inplace=False)
         raise KeyboardInterrupt if later == "is interrupted" else ppe.NoPlanFound("Nothing in time.")
 
     result = stubbed(plan_once, horizon, hourly(load=np.where(np.arange(48) == 10, 1.5, 1.0), price=1.0))
@@ -222,12 +222,14 @@ def test_a_cheaper_plan_that_fails_a_step_gives_only_its_bound():
     net, calls = feeder([5]), []
     ppe.create_candidate_line_upgrade(net, 0, "new", 1e4)
 
-    def plan_once(own, limits, starts):
+    def plan_once(round_horizon, limits, starts):
         calls.append(limits)
         net.candidate_line["must_build"] = len(calls) == 1
         if len(calls) > 2:
             raise ppe.NoPlanFound("Nothing in time.")
-        return as_unfinished(plan(net, own, method="tabu" if len(calls) == 1 else "auto", inplace=False))
+        return as_unfinished(
+            plan(net, round_horizon, method="tabu" if len(calls) == 1 else "auto", inplace=False)
+        )
 
     series = hourly(load=np.where(np.arange(48) == 10, 1.5, 1.0))
     result = stubbed(plan_once, one_year({"hours": [8760]}, loss_price_per_mwh=1), series)
