@@ -29,6 +29,7 @@ TABLES = {
     "static": ["papers.py", "static"],
     "thesis": ["papers.py", "thesis24", "thesis138"],
     "de_lima": ["papers.py", "de_lima"],
+    "de_lima_savings": ["papers.py", "de_lima_savings"],
     "real": ["run.py", "oberrhein", "oberrhein:yearly", "simbench_rural"],
     "settling": ["settling.py"],
     "repeating": ["repeating.py"],

@@ -38,6 +38,11 @@ BATTERY_COST, YEARLY_FALL, YEARS_WAITED = 343_000, 0.08, (0, 6, 12, 24)
 """The paper's price and its fall. Its lowest price is that after 12 years."""
 CO2_SHARES = (0.95, 0.9, 0.85, 0.8)
 """Assumed: the caps, as shares of the CO2 of case IV's worst year."""
+TECHNOLOGIES = ["dispatchable", "wind", "pv"]
+GAS_TURBINES = 2
+"""As many as the paper's plans build."""
+RENEWABLES_LIFE_YEARS = 20
+"""Assumed."""
 CHARGER_SITES = ((4, 10, 13, 14, 15), (3, 6, 8, 12, 19), (5, 9, 11, 16, 18))
 
 
@@ -78,11 +83,10 @@ def charger_sites(net, horizon, buses):
 
 def de_lima(options):
     net, horizon = de_lima_study()
-    every = ["dispatchable", "wind", "pv"]
     nets = {
         "I, no generators": with_only(net, [], False),
-        "II, gas turbines": with_only(net, every[:1], False),
-        "III, also wind and PV": with_only(net, every, False),
+        "II, gas turbines": with_only(net, TECHNOLOGIES[:1], False),
+        "III, also wind and PV": with_only(net, TECHNOLOGIES, False),
         "IV, also storage": net,
     }
     cases = ppe.plan_many({name: (case_net, horizon) for name, case_net in nets.items()}, **options)
@@ -101,11 +105,40 @@ def de_lima(options):
     print("\nVII", ppe.sweep(net, horizon, charger_sites, CHARGER_SITES, **options))
 
 
+def de_lima_savings(options):
+    """What generators save, as our assumed data gives way step by step to data under which they pay."""
+    net, horizon = de_lima_study()
+    nets = {"no generators": with_only(net, [], False), "as assumed": with_only(net, TECHNOLOGIES, False)}
+
+    net = with_only(net, TECHNOLOGIES, False)
+    is_gas = net.candidate_dg.technology == "dispatchable"
+    published = ppe.read_study(NETWORKS / "tabares24")[0].candidate_dg.iloc[0]
+    for column in ("p_mw", "cost", "cost_per_mwh", "min_q_mvar", "max_q_mvar", "sn_mva", "capability"):
+        net.candidate_dg.loc[is_gas, column] = published[column]
+    horizon = dataclasses.replace(horizon, max_sites={"dispatchable": GAS_TURBINES})
+    nets["the gas turbines of tabares24"] = copy.deepcopy(net)
+
+    net.candidate_dg.loc[~is_gas, "lifetime_years"] = RENEWABLES_LIFE_YEARS
+    nets["and a credit for the life left in wind and PV"] = copy.deepcopy(net)
+    net.candidate_dg.loc[~is_gas, "cost"] /= 2
+    nets["and those at half the price"] = copy.deepcopy(net)
+    net.candidate_dg.loc[~is_gas, "max_units"] = 2
+    nets["and twice as many of them"] = net
+
+    summary = ppe.plan_many({name: (case, horizon) for name, case in nets.items()}, **options).summary
+    print("| generators | cost | proven gap | saving | less CO2 |\n|---|---|---|---|---|")
+    for name, row in summary.iterrows():
+        saving = 1 - row.cost / summary.cost.iloc[0]
+        less_co2 = 1 - row.co2_t_per_year / summary.co2_t_per_year.iloc[0]
+        print(f"| {name} | {row.cost:,.0f} | {row.gap:.1%} | {saving:.1%} | {less_co2:.0%} |")
+
+
 COMPARISONS = {
     "static": (static, 0.01, 20),
     "thesis24": (lambda options: thesis_cases(*ppe.read_study(NETWORKS / "sask24_day"), options), 0.01, 60),
     "thesis138": (lambda options: thesis_cases(*sask138_day(), options), 0.01, 300),
     "de_lima": (de_lima, 0.001, 25),
+    "de_lima_savings": (de_lima_savings, 0.01, 20),
 }
 """Each with its gap, and its time limit per plan."""
 
