@@ -102,7 +102,8 @@ def failed_in_words(problem: Problem, decision: Decision, outage: Outage) -> str
     """Name what is out: an edge, or one of its circuits."""
     name = problem.names["edge"][outage.edge]
     variant = problem.variants_built(decision.units)[outage.stage, outage.edge]
-    return f"one circuit of {name}" if security_of(problem).count(variant) > 1 else name
+    remains = security_of(problem).remains_of(variant, outage.circuit)
+    return f"one circuit of {name}" if problem.all_variants["present"][remains] else name
 
 
 def outage_in_words(check: OutageCheck, plan: Plan, outage: Outage, restoration: Restoration) -> str:
