@@ -9,12 +9,14 @@ import pytest
 from grids import auto_with, feeder, holds, losses_mw, one_year, plan, random_study
 
 import pp_expansion as ppe
+from pp_expansion.model.cases import ActiveCases, CoarseGrid
 from pp_expansion.network.study import read_problem
 from pp_expansion.solve.formulation import highs
 from pp_expansion.solve.formulation.highs import Program, Request
 from pp_expansion.solve.formulation.model import make_model
 from pp_expansion.solve.formulation.parts import is_number
 from pp_expansion.solve.formulation.scope import Scope
+from pp_expansion.solve.papers import benders
 from pp_expansion.solve.searching import Searching
 
 NETWORKS = Path(__file__).parents[2] / "networks"
@@ -69,6 +71,18 @@ def test_benders_proves_infeasibility():
     ppe.create_candidate_line_upgrade(net, 0, "new", 1.0)
     with pytest.raises(ppe.PlanningInfeasible):
         plan(net, one_year(), method="benders")
+
+
+def test_benders_proves_infeasibility_that_only_a_subproblem_sees(monkeypatch):
+    def peak_only(run):
+        return CoarseGrid.of(run.problem, ActiveCases(run.problem, 1, for_bound=True))
+
+    monkeypatch.setattr(benders, "coarse_grid", peak_only)
+    net = feeder([4.0])
+    ppe.create_candidate_line_upgrade(net, 0, "new", 1.0)
+    horizon = one_year({"hours": [0, 0], "load": [1.0, 0.9], "max_loading_percent": [100, 5]})
+    with pytest.raises(ppe.PlanningInfeasible):
+        plan(net, horizon, method="benders")
 
 
 @pytest.mark.parametrize("method", ["auto", "tabu"])

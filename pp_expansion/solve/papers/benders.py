@@ -64,11 +64,13 @@ def benders(run: Run) -> None:
     master.session.relax(_MASTER_GAP * run.allowed_gap, run.prove)
     if run.is_finished:
         return
-    master.add_subproblems(
-        threads.side_by_side(
-            partial(_Subproblem, run, scope, stage, cases) for stage, cases in _split(problem)
-        )
+    subproblems = threads.side_by_side(
+        partial(_Subproblem, run, scope, stage, cases) for stage, cases in _split(problem)
     )
+    if any(subproblem.floor == math.inf for subproblem in subproblems):  # no decisions make it feasible
+        run.prove(math.inf)
+        return
+    master.add_subproblems(subproblems)
     if run.has_plan:
         master.cut_at(run.best_plan)
     for _ in range(_MOST_ROUNDS):
@@ -117,8 +119,6 @@ class _Master:
     def add_subproblems(self, subproblems: list[_Subproblem]) -> None:
         """Let each stage cost the more of its simplified flow and of what the cuts of its subproblems say."""
         model, scale = self.session.model, self._run.scale
-        if any(subproblem.floor == math.inf for subproblem in subproblems):
-            model.is_contradictory = True
         self._subproblems = subproblems
         self._estimates = [model.variable("estimate", subproblem.floor / scale) for subproblem in subproblems]
         for stage, costs in model.running_costs.items():
