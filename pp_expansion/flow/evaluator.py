@@ -188,6 +188,8 @@ class PowerFlow:
             given = GIVEN_DEVICES | GIVEN_SETTINGS
         sweep_all(self.data, draft, work, out, given)
         count_sweeps(work)
+        if dispatch is not None:
+            self._stop_unsupplied_devices(draft, out)
         excess_dg = excess_dg_mw(problem, out.p)
         out.outcomes["violation"] += excess_dg
 
@@ -213,6 +215,18 @@ class PowerFlow:
             rises=out.rises,
             faults=out.faults,
         )
+
+    def _stop_unsupplied_devices(self, draft: Draft, out: Flows) -> None:
+        """Take the given power off the devices that no sweep has reached, so that no charger there counts as serving.
+
+        After an outage they keep it, since their customers wait for the repair.
+        """
+        cases = self.problem.cases
+        nodes = [device.node for device in self.problem.devices]
+        is_unsupplied = draft.nodes["feeder"][:, nodes][cases["state"]] < 0
+        is_stopped = is_unsupplied & ~cases["is_emergency"][:, None]
+        out.p[is_stopped] = 0.0
+        out.q[is_stopped] = 0.0
 
     def _rule_and_supply_breaches(self, draft: Draft) -> Iterator[Violation]:
         problem = self.problem

@@ -119,3 +119,16 @@ def test_a_plan_that_there_was_no_work_to_thin_says_so_at_once(wasteful, tmp_pat
     ppe.write_report(cut, tmp_path / "plan.html")
     page = (tmp_path / "plan.html").read_text(encoding="utf-8")
     assert "Not thinned" in page[page.index('id="warnings"') :].split("</li>")[0]
+
+
+def test_the_line_to_a_charger_is_no_idle_job():
+    """A charger's planned power must not count as served once its bus has lost its supply."""
+    net = feeder((1.0,))
+    site = pp.create_bus(net, 20.0)
+    ppe.create_candidate_line(net, 1, site, 1.0, "old", 5e4)
+    ppe.create_candidate_evcs(net, site, 0.15, 4e4)
+    ppe.create_candidate_dg(net, 1, 0.1, 1.0, "dispatchable")
+    ppe.set_ev_demand(net, 2030, 0.1)
+    result = plan(net, one_year(energy_price_per_mwh=50))
+    assert sorted(result.investments.kind) == ["dg", "evcs", "line"] and holds(result.net(2030))
+    assert "find no charger" in result.reasons().set_index("kind").reason["line"]
