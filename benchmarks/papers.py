@@ -130,7 +130,8 @@ def de_lima_savings(options):
     for name, row in summary.iterrows():
         saving = 1 - row.cost / summary.cost.iloc[0]
         less_co2 = 1 - row.co2_t_per_year / summary.co2_t_per_year.iloc[0]
-        print(f"| {name} | {row.cost:,.0f} | {row.gap:.1%} | {saving:.1%} | {less_co2:.0%} |")
+        gap = "-" if pd.isna(row.gap) else f"{row.gap:.1%}"
+        print(f"| {name} | {row.cost:,.0f} | {gap} | {saving:.1%} | {less_co2:.0%} |")
 
 
 COMPARISONS = {

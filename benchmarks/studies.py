@@ -153,7 +153,7 @@ STUDIES = {
     "tabares24+both": Study(
         _TABARES,
         [*WIRES, "capacitor", "regulator"],
-        82_880_849,
+        82_874_167,
         published=82_897_393,
         gap=0.01,
         time_limit_s=300,
@@ -169,7 +169,9 @@ STUDIES = {
     "sask24": Study(folder("sask24"), None, 34_989_593),
     "sask138": Study(folder("sask138"), None, 34_262_676),
     "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
-    "sask138:risk": Study(functools.partial(with_chance_constraints, "sask138"), gap=0.02, time_limit_s=120),
+    "sask138:risk": Study(
+        functools.partial(with_chance_constraints, "sask138"), None, 35_317_220, gap=0.02, time_limit_s=120
+    ),
     "sask138_day": Study(sask138_day, gap=0.02, time_limit_s=300),
     "sask138_day:robust": Study(robust_sask138_day, None, 85_731_867, gap=0.02, time_limit_s=300),
     "grid182": Study(grid182, None, 73_605_293, gap=0.02, time_limit_s=120),
@@ -187,12 +189,12 @@ STUDIES = {
         functools.partial(oberrhein, years=list(range(2027, 2042))), gap=0.01, time_limit_s=120
     ),
     "simbench_rural": Study(simbench_rural),
-    "simbench_mvlv": Study(simbench_mvlv, None, 4_145_390, time_limit_s=120),
+    "simbench_mvlv": Study(simbench_mvlv, None, 4_145_316, time_limit_s=120),
     **{
         f"mvlv_{buses}": Study(functools.partial(simbench_mvlv, buses), time_limit_s=20)
         for buses in (500, 5000)
     },
-    "region_5k": Study(functools.partial(generated_region, 1), None, 2_844_593, gap=0.01, time_limit_s=60),
+    "region_5k": Study(functools.partial(generated_region, 1), None, 2_738_919, gap=0.01, time_limit_s=60),
     "region_50k": Study(functools.partial(generated_region, 9), gap=0.01, time_limit_s=300),
     **{
         f"generated:{name}": Study(functools.partial(generated, name), gap=0.01)
