@@ -170,7 +170,7 @@ STUDIES = {
     "sask138": Study(folder("sask138"), None, 34_262_676),
     "sask24_day": Study(folder("sask24_day"), None, 74_583_262, gap=0.02, time_limit_s=300),
     "sask138:risk": Study(
-        functools.partial(with_chance_constraints, "sask138"), None, 35_317_220, gap=0.02, time_limit_s=120
+        functools.partial(with_chance_constraints, "sask138"), None, 35_303_736, gap=0.02, time_limit_s=120
     ),
     "sask138_day": Study(sask138_day, gap=0.02, time_limit_s=300),
     "sask138_day:robust": Study(robust_sask138_day, None, 85_731_867, gap=0.02, time_limit_s=300),
