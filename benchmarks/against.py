@@ -2,8 +2,8 @@
 
     python benchmarks/against.py COMMIT [--most-seconds S] [STUDY ...]
 
-Both plan the same net and offer, one after the other. Where seed 0 ends dearer here, the medians of three seeds are
-compared. The exit status is 1 if any is more than 0.5 % dearer.
+Both plan the same net and offer, one after the other. Where seed 0 ends more than 0.5 % dearer here, the medians
+of three seeds are compared. The exit status is 1 if any study is then still that much dearer.
 """
 
 import argparse
