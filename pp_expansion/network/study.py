@@ -8,7 +8,6 @@ collected on the way, and raised together.
 from __future__ import annotations
 
 import gc
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,7 +45,7 @@ from pp_expansion.network.read.candidates import (
     standing_of,
     with_standing,
 )
-from pp_expansion.network.read.cases import make_cases, outer_years, pricing_years
+from pp_expansion.network.read.cases import make_cases, outer_years, pricing_years, stage_of
 from pp_expansion.network.read.checks import check_net, check_size, mend_lines
 from pp_expansion.network.read.columns import flags, numbers, texts
 from pp_expansion.network.read.corridors import MAX_OPTIONS, MAX_VARIANTS, Infeed, VariantCache, make_variants
@@ -115,7 +114,7 @@ class Study:
 
     def stage_of(self, year: int) -> int:
         """Return the stage that a year belongs to, or -1 for a year before the first."""
-        return bisect_right(self.problem.years, year) - 1
+        return stage_of(self.problem.years, year)
 
     def operated_as(self, year: int) -> int:
         """Return the year whose cases have this year's demand, if the Problem has any that do."""

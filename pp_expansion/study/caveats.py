@@ -132,7 +132,7 @@ def _later_co2(study: Study, operation: pd.DataFrame) -> list[str]:
     if horizon.co2_cap_t is None:
         return []
     tonnes = (operation.co2_t_per_h * operation.hours).groupby(operation.year).sum()
-    caps = per_stage(horizon, horizon.co2_cap_t)[[stage_of(horizon, year) for year in tonnes.index]]
+    caps = per_stage(horizon, horizon.co2_cap_t)[[stage_of(horizon.years, year) for year in tonnes.index]]
     is_above = tonnes > caps * (1 + 1e-6) + 1e-3
     excess = (tonnes - caps)[is_above & ~tonnes.index.isin(horizon.years)]
     if excess.empty:

@@ -40,7 +40,7 @@ def last_stages(net: pandapowerNet, horizon: Horizon) -> dict[Element, int]:
             if year < horizon.years[0] - _LONGEST_OVERDUE_YEARS:
                 faults.add(table, index, f"{END_OF_LIFE} must be a year, or empty for none, not {year:g}.")
             else:
-                stages[table, index] = max(stage_of(horizon, int(year)), 0)
+                stages[table, index] = max(stage_of(horizon.years, int(year)), 0)
     faults.raise_any()
     return stages
 

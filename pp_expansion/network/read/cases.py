@@ -6,7 +6,7 @@ is then the sum of theirs. `priced_at` maps every year of the horizon to the yea
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -37,9 +37,9 @@ def outer_years(horizon: Horizon, priced_at: dict[int, int]) -> set[int]:
     return {priced_at[year] for first, end in stage_spans(horizon) for year in (first, end - 1)}
 
 
-def stage_of(horizon: Horizon, year: int) -> int:
+def stage_of(stage_years: Sequence[int], year: int) -> int:
     """Return the stage that a year belongs to, or -1 for a year before the first."""
-    return int(np.searchsorted(horizon.years, year, side="right")) - 1
+    return int(np.searchsorted(stage_years, year, side="right")) - 1
 
 
 def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int] | None = None) -> np.ndarray:
@@ -58,7 +58,7 @@ def make_cases(horizon: Horizon, priced_at: dict[int, int], years: Iterable[int]
         energy_price, loss_price, co2_price = prices_of(horizon, year)
         cases = template.copy()
         cases["year"] = year
-        cases["stage"] = cases["state"] = stage_of(horizon, year)
+        cases["stage"] = cases["state"] = stage_of(horizon.years, year)
         cases["co2_price"] = co2_price
         cases["energy_price"] = energy_price * price_factor + co2_price * horizon.grid_co2_t_per_mwh
         cases["loss_price"] = loss_price * price_factor

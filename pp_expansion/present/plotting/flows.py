@@ -201,7 +201,7 @@ def _solve(result: Result, net: pandapowerNet, year: int, scenario: Hashable) ->
     unsolved = Flow(net, year, scenario, converged=False, broken=_violation_table([]))
     if not infeed_buses(net):
         study = solution_of(result).study
-        required = np.flatnonzero(study.problem.required[stage_of(result.horizon, year)])
+        required = np.flatnonzero(study.problem.required[stage_of(result.horizon.years, year)])
         needed = [bus for node in required for bus in study.grid.buses_of[node]]
         # runpp refuses a net without an infeed, which is how a green field starts.
         return replace(

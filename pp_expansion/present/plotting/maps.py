@@ -79,7 +79,7 @@ def draw_map(ax: Axes, result: Result, flow: Flow, planned: bool) -> Axes:
         built = built.head(0)
         switched = switched.head(0)
     canvas = Canvas(ax, flow.net, layout_of(result))
-    is_latest = built.year == result.horizon.years[stage_of(result.horizon, flow.year)]
+    is_latest = built.year == result.horizon.years[stage_of(result.horizon.years, flow.year)]
     predecessors = replacements(result)
     replaced = {new: predecessors[new] for new in _elements(built) if new in predecessors}
     _draw_lines(canvas, built, replaced)

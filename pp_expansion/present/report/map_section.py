@@ -87,7 +87,7 @@ def map_data(result: Result, first_shown: int) -> dict[str, Any]:
     states = _states(result)
     return {
         "years": [
-            {"year": year, "stage": stage_of(result.horizon, year), "solvedAs": solved_as}
+            {"year": year, "stage": stage_of(result.horizon.years, year), "solvedAs": solved_as}
             for year, solved_as in sorted(study.priced_at.items())
         ],
         "firstShown": first_shown,
@@ -212,7 +212,7 @@ def _jobs(result: Result, locator: Locator, projection: _Projection) -> list[dic
             {
                 "name": job.name,
                 "year": job.year,
-                "stage": stage_of(result.horizon, job.year),
+                "stage": stage_of(result.horizon.years, job.year),
                 "place": job.place,
                 "what": job.description,
                 "length": facts.kilometres(job.length_km) if job.length_km else "",

@@ -46,7 +46,7 @@ def uncleared_steps(result: ResultRecord, steps: Steps) -> np.ndarray:
     is_clear = np.ones(run[-1] + 1, bool)
     chunks = np.array_split(np.arange(len(is_clear)), -(-len(is_clear) * CORNERS * n_nodes // CHUNK))
     for stage, first_year in enumerate(horizon.years):
-        years = [year for year in checked_years(result) if stage_of(horizon, year) == stage]
+        years = [year for year in checked_years(result) if stage_of(horizon.years, year) == stage]
         cases = make_cases(horizon, study.priced_at, [first_year])
         for runs in filter(len, chunks):
             rows = slice(*np.searchsorted(run, [runs[0], runs[-1] + 1]))
